@@ -1,0 +1,1 @@
+"""Safe Bayesian optimisation for BoTorch, and a tuner built on it."""

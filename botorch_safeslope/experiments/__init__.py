@@ -1,0 +1,1 @@
+"""What the command line runs. Nothing here is public API."""

@@ -1,0 +1,220 @@
+"""A product grid that is never listed unless someone asks for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_bounds, as_count, as_points
+from botorch_safeslope.errors import TooLargeError
+
+MAX_LISTED_POINTS = 4_000_000
+MAX_AXIS_POINTS = 10_000_000
+# A share of the local step: wide enough for float32 copies of grid points.
+_LOOKUP_TOLERANCE = 1e-3
+
+
+class Grid:
+    """The product of `d` axes. Neighbours differ by one step along one axis.
+
+    Only the axes are stored, so a grid may have more than `2**63` points.
+
+    Args:
+        axes: `d` vectors of strictly increasing values, in the parameters' own units.
+            Steps may be uneven.
+        names: One name for each parameter, for messages, tables and plots.
+            The default is `x1`, `x2` and so on.
+    """
+
+    def __init__(self, axes: Iterable[ArrayLike], *, names: Sequence[str] | None = None) -> None:
+        if not isinstance(axes, Iterable):
+            raise TypeError(f"axes must be a list of vectors, got {axes!r:.80}.")
+        self._axes = tuple(_checked_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
+        if not self._axes:
+            raise ValueError("axes is empty; a grid needs at least one axis.")
+        self._names = checked_names(names, len(self._axes))
+        self._shape = tuple(len(axis) for axis in self._axes)
+        self._tolerances = tuple(_tolerances(axis) for axis in self._axes)
+        self._strides = None
+        if self.size < 2**63:
+            self._strides = np.array([math.prod(self._shape[i + 1 :]) for i in range(self.dim)])
+
+    @classmethod
+    def linspace(
+        cls, bounds: ArrayLike, steps: int | Sequence[int], *, names: Sequence[str] | None = None
+    ) -> Grid:
+        """Build an even grid.
+
+        Args:
+            bounds: `2 x d`: the lower ends, then the upper ends. Both are on the grid.
+            steps: The number of points on every axis, or `d` such numbers.
+            names: One name for each parameter.
+        """
+        lower, upper = as_bounds(bounds)
+        given = steps.tolist() if isinstance(steps, Tensor | np.ndarray) else steps
+        counts = list(given) if isinstance(given, Iterable) else [given] * len(lower)
+        if len(counts) != len(lower):
+            raise ValueError(f"steps must be one number or {len(lower)}, got {len(counts)}.")
+        counts = [as_count(count, "steps", least=2, most=MAX_AXIS_POINTS) for count in counts]
+        return cls(map(np.linspace, lower, upper, counts), names=names)
+
+    @property
+    def axes(self) -> tuple[Tensor, ...]:
+        """The `d` axes."""
+        return tuple(torch.tensor(axis) for axis in self._axes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return self._names
+
+    @property
+    def dim(self) -> int:
+        """The number of axes, `d`."""
+        return len(self._axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        """The number of points, `N`."""
+        return math.prod(self._shape)
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d`: the first and the last value of each axis."""
+        return torch.from_numpy(np.array([axis[[0, -1]] for axis in self._axes]).T.copy())
+
+    @property
+    def points(self) -> Tensor:
+        """All `N x d` points, last axis fastest. Refused above four million points."""
+        advice = "Use `nearest`, or a state's `safe_points`."
+        return torch.from_numpy(self._coordinates(self._all_indices("Grid.points", advice)))
+
+    def nearest(self, X: ArrayLike) -> Tensor:
+        """Return the `n x d` grid points nearest to the `n x d` points `X`."""
+        return torch.from_numpy(self._coordinates(self._nearest(as_points(X, "X", self.dim))))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Grid)
+            and self._shape == other._shape
+            and all(map(np.array_equal, self._axes, other._axes))
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._shape)
+
+    def __repr__(self) -> str:
+        return f"Grid(shape={self._shape}, names={self._names})"
+
+    # The rest is for the package's own use. A point is a row of per-axis indices,
+    # and its key is one sortable scalar that keeps the order of `points`.
+
+    def _coordinates(self, indices: Array) -> Array:
+        points = np.empty(indices.shape)
+        for i, axis in enumerate(self._axes):
+            points[:, i] = axis[indices[:, i]]
+        return points
+
+    def _nearest(self, points: Array) -> Array:
+        indices = np.empty(points.shape, dtype=np.int64)
+        for i, axis in enumerate(self._axes):
+            above = np.minimum(axis.searchsorted(points[:, i]), len(axis) - 1)
+            below = np.maximum(above - 1, 0)
+            closer_below = points[:, i] - axis[below] <= axis[above] - points[:, i]
+            indices[:, i] = np.where(closer_below, below, above)
+        return indices
+
+    def _match(self, points: Array) -> tuple[Array, Array]:
+        """Return the nearest indices, and which of the points are on the grid."""
+        indices = self._nearest(points)
+        gaps = np.abs(points - self._coordinates(indices))
+        on_grid = np.ones(len(points), dtype=bool)
+        for i, tolerances in enumerate(self._tolerances):
+            on_grid &= gaps[:, i] <= tolerances[indices[:, i]]
+        return indices, on_grid
+
+    def _locate(self, X: ArrayLike, name: str) -> Array:
+        points = as_points(X, name, self.dim)
+        indices, on_grid = self._match(points)
+        if not on_grid.all():
+            row = int(on_grid.argmin())
+            raise ValueError(
+                f"{name} holds {points[row].tolist()}, which is not on the grid. "
+                f"The nearest grid point is {self._describe(indices[row])}."
+            )
+        return indices
+
+    def _keys(self, indices: Array) -> Array:
+        if self._strides is not None:
+            return indices @ self._strides
+        return np.ascontiguousarray(indices, dtype=">u4").view(f"S{4 * self.dim}").reshape(-1)
+
+    def _indices(self, keys: Array) -> Array:
+        if self._strides is not None:
+            return keys[:, None] // self._strides % self._shape
+        return np.ascontiguousarray(keys).view(">u4").reshape(-1, self.dim).astype(np.int64)
+
+    def _require_listable(self, who: str, advice: str) -> None:
+        if self.size > MAX_LISTED_POINTS:
+            raise TooLargeError(
+                f"{who} lists the whole grid, and {self.size:,} points are too large for that "
+                f"(the limit is {MAX_LISTED_POINTS:,}). {advice}"
+            )
+
+    def _all_indices(self, who: str, advice: str = "Use a coarser grid.") -> Array:
+        self._require_listable(who, advice)
+        return self._indices(np.arange(self.size))
+
+    def _describe(self, index: Array) -> str:
+        values = self._coordinates(np.reshape(index, (1, -1)))[0]
+        # Adding 0 after rounding away linspace's dust prints 0 for -1e-17.
+        values = [
+            round(value, 12 - math.floor(math.log10(np.abs(axis).max() or 1))) + 0
+            for value, axis in zip(values, self._axes, strict=True)
+        ]
+        pairs = zip(self._names, values, strict=True)
+        return "(" + ", ".join(f"{name}={value:.10g}" for name, value in pairs) + ")"
+
+
+def checked_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
+    """Return `dim` distinct parameter names."""
+    if names is None:
+        return tuple(f"x{i + 1}" for i in range(dim))
+    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"names must be a list of non-empty strings, got {names!r:.80}.")
+    if len(names) != dim or len(set(names)) != dim:
+        raise ValueError(f"names must hold {dim} distinct names, got {list(names)}.")
+    return tuple(names)
+
+
+def _checked_axis(values: ArrayLike, name: str) -> Array:
+    axis = as_array(values, name)
+    if axis.ndim != 1 or axis.size == 0:
+        raise ValueError(f"{name} must be a non-empty vector, got shape {axis.shape}.")
+    if axis.size > MAX_AXIS_POINTS:
+        raise TooLargeError(f"{name} has {axis.size:,} values; the limit is {MAX_AXIS_POINTS:,}.")
+    steps = np.diff(axis)
+    if (steps <= 0).any():
+        at = int((steps <= 0).argmax())
+        fault = "repeated" if steps[at] == 0 else "unsorted"
+        raise ValueError(
+            f"{name} must be strictly increasing, but has {fault} values: "
+            f"{axis[at]:g} is followed by {axis[at + 1]:g}."
+        )
+    return axis
+
+
+def _tolerances(axis: Array) -> Array:
+    if len(axis) == 1:
+        return 1e-6 * np.abs(axis)
+    steps = np.concatenate([[np.inf], np.diff(axis), [np.inf]])
+    return _LOOKUP_TOLERANCE * np.minimum(steps[:-1], steps[1:])

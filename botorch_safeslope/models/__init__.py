@@ -1,0 +1,1 @@
+"""Gaussian-process models. Import the public ones from the top level."""

@@ -1,0 +1,1 @@
+"""Confidence bounds, the safe set, and the rules that grow it."""
