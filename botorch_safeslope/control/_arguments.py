@@ -1,0 +1,131 @@
+"""Checks and conventions that all the objectives share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, as_array, as_count, as_points, as_positive
+from botorch_safeslope.errors import TooLargeError
+
+MAX_STATES = 500
+MAX_HORIZON = 100_000
+MAX_MEMBERS = 100_000
+MAX_VALUES = 250_000_000
+# Plain values stop here, so that a finite horizon always gives a finite number.
+LARGEST = 1e300
+_LARGEST_ENTRY = 1e100
+
+
+def as_system(A: Any, B: Any) -> tuple[Array, Array]:
+    """Return `A` and `B`, from two matrices or from one discrete state-space system."""
+    if hasattr(A, "dt"):
+        if B is not None:
+            raise TypeError("B must be left out when A is a system; pass the rest by keyword.")
+        if not hasattr(A, "A"):
+            raise TypeError("A must be a state-space system; convert it with control.ss(...).")
+        if not A.dt:
+            raise ValueError(
+                "A is not a discrete-time system; discretise it with control.c2d(system, dt)."
+            )
+        A, B = A.A, A.B
+    elif B is None:
+        raise TypeError("B is missing; pass the matrices A and B, or one discrete-time system.")
+    A, B = np.atleast_2d(as_array(A, "A")), as_array(B, "B")
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
+        raise ValueError(f"A must be a square matrix, got shape {A.shape}.")
+    B = B.reshape(-1, 1) if B.ndim < 2 else B
+    if B.ndim != 2 or len(B) != len(A) or B.size == 0:
+        raise ValueError(f"B must have shape {len(A)} x inputs to match A, got {B.shape}.")
+    if max(B.shape) > MAX_STATES:
+        raise TooLargeError(
+            f"B has shape {B.shape}; the limit is {MAX_STATES} states and as many inputs. "
+            "Reduce the model."
+        )
+    return _moderate(A, "A"), _moderate(B, "B")
+
+
+def as_weight(value: Any, name: str, size: int) -> Array:
+    """Return a positive semidefinite matrix, from one, from its diagonal or from a number."""
+    weight = _moderate(as_array(1.0 if value is None else value, name), name)
+    if weight.shape in ((), (size,)):
+        weight = weight * np.eye(size)
+    if weight.shape != (size, size):
+        raise ValueError(
+            f"{name} must be a number, {size} diagonal entries or a {size} x {size} matrix, "
+            f"got shape {weight.shape}."
+        )
+    # Wide enough for a matrix that was computed in float32.
+    tolerance = 1e-6 * np.abs(weight).max()
+    if np.abs(weight - weight.T).max() > tolerance:
+        raise ValueError(f"{name} must be symmetric.")
+    weight = (weight + weight.T) / 2
+    least = np.linalg.eigvalsh(weight)[0]
+    if least < -tolerance or (weight.diagonal() < 0).any():
+        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {least:g}.")
+    return weight
+
+
+def as_starts(value: Any, states: int) -> Array:
+    """Return `k x states` initial states. One may come as a vector or as a column."""
+    starts = as_array(value, "z0")
+    starts = as_points(starts.T if starts.shape == (states, 1) else starts, "z0", states)
+    if len(starts) == 0:
+        raise ValueError("z0 is empty; give at least one initial state.")
+    return _moderate(starts, "z0")
+
+
+def as_gains(value: Any, dim: int) -> Array:
+    """Return `n x dim` gains."""
+    return _moderate(as_points(value, "gains", dim), "gains")
+
+
+def as_discount(value: Any) -> float:
+    """Return a discount factor in (0, 1]."""
+    discount = float(as_positive(value, "discount"))
+    if discount > 1:
+        raise ValueError(f"discount must lie in (0, 1], got {discount:g}.")
+    return discount
+
+
+def member_generator(seed: Any) -> np.random.Generator:
+    """Return the stream from which an ensemble's members are drawn."""
+    # A stream of its own, or a test plant drawn with `default_rng(0)` would be the first member.
+    entropy = as_count(seed, "seed", least=0)
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(0x5AFE,)))
+
+
+def from_log(values: Array, *, log: bool) -> Array:
+    """Return logs, kept above -inf, or their exponentials, kept finite where the log is."""
+    if log:
+        return np.maximum(values, -math.log(LARGEST))
+    return np.where(values == np.inf, np.inf, np.exp(np.minimum(values, math.log(LARGEST))))
+
+
+class Noise:
+    """Gaussian measurement noise, from its own seed or else from torch's global generator."""
+
+    def __init__(self, sd: Any, seed: Any) -> None:
+        self.sd = as_positive(sd, "noise_sd", or_zero=True)
+        self._generator = None
+        if seed is not None:
+            self._generator = np.random.default_rng(as_count(seed, "seed", least=0))
+
+    def measure(self, values: Array) -> Tensor:
+        """Return `n` values as a noisy `n x 1` tensor."""
+        column = torch.from_numpy(values).reshape(-1, 1)
+        if self.sd == 0:
+            return column
+        if self._generator is None:
+            return column + self.sd * torch.randn_like(column)
+        return column + self.sd * torch.from_numpy(self._generator.standard_normal(column.shape))
+
+
+def _moderate(array: Array, name: str) -> Array:
+    if array.size and np.abs(array).max() > _LARGEST_ENTRY:
+        raise ValueError(f"{name} has entries above {_LARGEST_ENTRY:g}; change its units.")
+    return array

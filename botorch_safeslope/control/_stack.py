@@ -1,0 +1,139 @@
+"""Linear plants of one shape, evaluated together in pieces that fit the processor's cache."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+
+from botorch_safeslope._checks import Array, as_count, as_flag, as_positive
+from botorch_safeslope.control import _closed_loop as loops
+from botorch_safeslope.control._arguments import (
+    MAX_MEMBERS,
+    MAX_VALUES,
+    as_gains,
+    from_log,
+    member_generator,
+)
+from botorch_safeslope.errors import TooLargeError
+
+Quantity: TypeAlias = Literal["cost", "peak_input", "terminal_decay", "log_terminal_decay"]
+
+_CHUNK_ENTRIES = 2**14
+# Without a floor, the log dives to -inf at deadbeat gains, which no smooth prior can follow.
+_DECAY_FLOOR = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stack:
+    """The matrices of `m` plants, each stored as `rows x columns x m`."""
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    starts: Array  # states x initial states x m
+    horizon: int | None
+    log: bool
+
+    def __len__(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def dim(self) -> int:
+        """The number of gains."""
+        return self.B.shape[0] * self.B.shape[1]
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """What plants must share to be stacked."""
+        shapes = {name: array.shape[:-1] for name, array in self._arrays().items()}
+        return {**shapes, "horizon": self.horizon, "log": self.log}
+
+    def take(self, members: Any) -> Self:
+        """Return the members at a slice or at an array of positions."""
+        arrays = self._arrays().items()
+        return self._with({name: array[..., members] for name, array in arrays})
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """Return these members followed by those of `others`, which have the same layout."""
+        parts = [stack._arrays() for stack in (self, *others)]
+        return self._with({key: np.concatenate([p[key] for p in parts], -1) for key in parts[0]})
+
+    def repeated(self, size: Any) -> Self:
+        """Return `size` copies of the first member."""
+        size = as_count(size, "size", most=MAX_MEMBERS)
+        entries = size * sum(array[..., 0].size for array in self._arrays().values())
+        if entries > MAX_VALUES:
+            raise TooLargeError(
+                f"size={size} needs {entries:,} matrix entries; the limit is {MAX_VALUES:,}. "
+                "Use fewer members."
+            )
+        return self.take(np.zeros(size, dtype=int))
+
+    def perturbed(self, error: Any, relative: Any, size: Any, seed: Any) -> Self:
+        """Return `size` copies of the first member, with random errors in `A` and `B`."""
+        error, copies = as_positive(error, "error"), self.repeated(size)
+        both = np.concatenate([copies.A, copies.B], axis=1)
+        draws = member_generator(seed).standard_normal((len(copies), *both.shape[:2]))
+        errors = error * np.moveaxis(draws, 0, -1)
+        both = both * np.exp(errors) if as_flag(relative, "relative") else both + errors
+        return copies._with({"A": both[:, : len(both)], "B": both[:, len(both) :]})
+
+    def evaluate(self, gains: Any, quantity: Quantity) -> Array:
+        """Return the `m x n` values of `n x dim` gains."""
+        if quantity != "cost" and self.horizon is None:
+            raise ValueError(f"{quantity} needs a finite horizon, but horizon is None.")
+        points = as_gains(gains, self.dim)
+        if len(self) * len(points) > MAX_VALUES:
+            raise TooLargeError(
+                f"gains has {len(points):,} rows, for {len(self):,} members; the limit is "
+                f"{MAX_VALUES:,} values a call. Pass the gains in batches."
+            )
+        values = np.empty((len(self), len(points)))
+        chunk = max(_CHUNK_ENTRIES // (len(self.A) * max(self.starts.shape[:2])), 64)
+        for first in range(0, len(self), chunk):
+            part = self if len(self) <= chunk else self.take(slice(first, first + chunk))
+            step = chunk // len(part)
+            for at in range(0, len(points), step):
+                block = part._block(points[at : at + step], quantity)
+                values[first : first + chunk, at : at + step] = block
+        return values
+
+    def _block(self, points: Array, quantity: Quantity) -> Array:
+        if len(points) == len(self) == 1:
+            # NumPy would sum a lone loop in another order, and change its last digit.
+            return self._block(points.repeat(2, axis=0), quantity)[:, :1]
+        with np.errstate(all="ignore"):
+            logs = self._logs(points, quantity).reshape(len(points), len(self)).T
+            logs[np.isnan(logs)] = np.inf
+            if quantity == "log_terminal_decay":
+                return np.maximum(logs, np.log(_DECAY_FLOOR))
+            return from_log(logs, log=self.log and quantity == "cost")
+
+    def _logs(self, points: Array, quantity: Quantity) -> Array:
+        """Return one log for each loop. Loops run over the gains, then (fastest) the members."""
+        states, inputs = self.B.shape[:2]
+        K = np.ascontiguousarray(points.T).reshape(inputs, -1, len(points), 1)[:, :states]
+        F = (self.A[:, :, None] - loops.product(self.B[:, :, None], K)).reshape(states, states, -1)
+        starts = np.tile(self.starts, len(points))
+        if quantity == "cost":
+            effort = loops.product(loops.transposed(K), loops.product(self.R[:, :, None], K))
+            W = (self.Q[:, :, None] + effort).reshape(F.shape)
+            mean = -np.log(starts.shape[1])
+            if self.horizon is None:
+                return loops.log_infinite_cost(F, W, starts) + mean
+            return loops.log_cost(F, W, starts, self.horizon) + mean
+        assert self.horizon is not None
+        if quantity == "peak_input":
+            return loops.log_peak_input(F, K[..., 0].repeat(len(self), -1), starts, self.horizon)
+        return loops.log_decay(F, starts, self.horizon)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def _with(self, arrays: dict[str, Array]) -> Self:
+        changes: dict[str, Any] = {name: array.copy(order="C") for name, array in arrays.items()}
+        return dataclasses.replace(self, **changes)

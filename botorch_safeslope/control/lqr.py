@@ -1,0 +1,237 @@
+"""The quadratic cost of state feedback on a linear plant, for one plant or an ensemble."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, Self, overload
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import ArrayLike, as_count, as_flag
+from botorch_safeslope.control._arguments import (
+    MAX_HORIZON,
+    Noise,
+    as_gains,
+    as_starts,
+    as_system,
+    as_weight,
+)
+from botorch_safeslope.control._stack import Quantity, Stack
+
+
+class LQRObjective:
+    """The cost of the feedback `u = -K z` on the plant `z_{j+1} = A z_j + B u_j`.
+
+    The cost is `sum_{j < horizon} z_j' Q z_j + u_j' R u_j`, averaged over the initial states.
+    Calling the objective maps `n x (inputs * states)` gains, each the rows of `K` end to end,
+    to an `n x 1` float64 tensor. On a finite horizon it is finite for every gain: a plain cost
+    stops at 1e300. On an infinite one, an unstable gain costs inf.
+
+    Args:
+        A: `states x states`, or a discrete python-control system in place of `A` and `B`.
+        B: `states x inputs`. A vector stands for one input.
+        z0: One initial state, or `k x states` of them. None may be zero.
+        horizon: The number of terms in the sum, or `None` for the infinite sum.
+        Q: The weight of the state: a matrix, its diagonal or a number. The default is 1.
+        R: The weight of the input, in the same forms.
+        log: Return the natural log of the cost.
+        noise_sd: The standard deviation of Gaussian noise added to the returned cost,
+            after the log. The other methods are free of noise.
+        seed: Seeds the noise. With `None` it comes from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: ArrayLike | None = None,
+        *,
+        z0: ArrayLike,
+        horizon: int | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        log: bool = True,
+        noise_sd: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        dynamics, actuation = as_system(A, B)
+        states, inputs = actuation.shape
+        starts = as_starts(z0, states)
+        if not starts.any(axis=1).all():
+            raise ValueError("z0 holds a zero state, from which every gain costs nothing.")
+        self._stack = Stack(
+            A=dynamics[..., None],
+            B=actuation[..., None],
+            Q=as_weight(Q, "Q", states)[..., None],
+            R=as_weight(R, "R", inputs)[..., None],
+            starts=starts.T[..., None].copy(),
+            horizon=None if horizon is None else as_count(horizon, "horizon", most=MAX_HORIZON),
+            log=as_flag(log, "log"),
+        )
+        self._noise = Noise(noise_sd, seed)
+
+    @property
+    def A(self) -> Tensor:
+        """A copy of the `states x states` matrix `A`."""
+        return torch.tensor(self._stack.A[..., 0])
+
+    @property
+    def B(self) -> Tensor:
+        """A copy of the `states x inputs` matrix `B`."""
+        return torch.tensor(self._stack.B[..., 0])
+
+    @property
+    def dim(self) -> int:
+        """The number of gains, `d`."""
+        return self._stack.dim
+
+    def __call__(self, gains: ArrayLike) -> Tensor:
+        """Return the `n x 1` costs of `n x d` gains, with noise."""
+        return self._noise.measure(self._stack.evaluate(gains, "cost"))
+
+    def peak_input(self, gains: ArrayLike) -> Tensor:
+        """Return `n x 1`: the largest `|u|` over inputs, steps and initial states."""
+        return self._column(gains, "peak_input")
+
+    def terminal_decay(self, gains: ArrayLike) -> Tensor:
+        """Return `n x 1`: `|z_horizon| / |z_0|` in the 2-norm, for the worst initial state."""
+        return self._column(gains, "terminal_decay")
+
+    def log_terminal_decay(self, gains: ArrayLike) -> Tensor:
+        """Return `n x 1`: `log(max(terminal_decay, 0.001))`, which is easier to model."""
+        return self._column(gains, "log_terminal_decay")
+
+    def is_stable(self, gains: ArrayLike) -> Tensor:
+        """Return `n` booleans: whether all eigenvalues of `A - B K` lie inside the unit circle."""
+        A, B = self._stack.A[..., 0], self._stack.B[..., 0]
+        K = as_gains(gains, self.dim).reshape(-1, B.shape[1], self.dim // B.shape[1])
+        radius = np.abs(np.linalg.eigvals(A - B @ K[..., : len(A)])).max(axis=-1)
+        # The margin keeps rounding from passing an undamped oscillator as stable.
+        return torch.from_numpy(radius < 1 - 1e-12)
+
+    def optimal_gain(self) -> Tensor:
+        """Return the `d` gains that are optimal on an infinite horizon (the Riccati gain)."""
+        stack = self._stack
+        A, B, Q, R = (matrix[..., 0] for matrix in (stack.A, stack.B, stack.Q, stack.R))
+        try:
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        except ValueError as error:
+            raise ValueError(
+                "The Riccati equation has no stabilising solution: (A, B) must be stabilisable, "
+                "and Q must weigh every mode on the unit circle."
+            ) from error
+        return torch.from_numpy(K.reshape(-1))
+
+    def perturbed(
+        self, error: float, *, relative: bool = False, size: int = 256, seed: int = 0
+    ) -> LQREnsemble:
+        """Return noise-free plants with independent random errors in each entry of `A` and `B`.
+
+        Args:
+            error: The standard deviation of the Gaussian error added to each entry.
+            relative: Multiply each entry by `exp(error * N(0, 1))` instead, which keeps
+                zeros and signs.
+            size: The number of members.
+            seed: The same seed gives the same members.
+        """
+        return LQREnsemble._of(type(self), self._stack.perturbed(error, relative, size, seed))
+
+    def __repr__(self) -> str:
+        states, inputs = self._stack.B.shape[:2]
+        horizon = self._stack.horizon
+        return f"{type(self).__name__}(states={states}, inputs={inputs}, horizon={horizon})"
+
+    def _column(self, gains: ArrayLike, quantity: Quantity) -> Tensor:
+        return torch.from_numpy(self._stack.evaluate(gains, quantity).reshape(-1, 1))
+
+    @classmethod
+    def _of(cls, stack: Stack) -> Self:
+        objective = cls.__new__(cls)
+        objective._stack, objective._noise = stack, Noise(0.0, None)
+        return objective
+
+
+class LQREnsemble(Sequence[Any]):
+    """`m` noise-free linear plants, evaluated together.
+
+    Calling the ensemble maps `n x d` gains to an `m x n` float64 tensor, far faster than calling
+    each member. It is also a sequence: an index gives a member, and a slice a smaller ensemble.
+
+    Args:
+        members: Objectives with the same shapes, `horizon` and `log`. Their noise is dropped.
+    """
+
+    def __init__(self, members: Iterable[LQRObjective]) -> None:
+        plants = list(members) if isinstance(members, Iterable) else [members]
+        if not plants:
+            raise ValueError("members is empty; give at least one LQRObjective.")
+        for i, plant in enumerate(plants):
+            if not isinstance(plant, LQRObjective):
+                raise TypeError(f"members[{i}] must be an LQRObjective, got {plant!r:.80}.")
+            # A subclass's own methods would be bypassed without a word.
+            if type(plant).__call__ is not LQRObjective.__call__:
+                raise TypeError(f"members[{i}] overrides __call__; use a plain list as ensemble.")
+            if plant._stack.layout != plants[0]._stack.layout:
+                raise ValueError(
+                    f"members must have the same shapes, horizon and log, but members[{i}] has "
+                    f"{plant._stack.layout} and members[0] has {plants[0]._stack.layout}."
+                )
+        self._kind = type(plants[0])
+        self._stack = plants[0]._stack.joined([plant._stack for plant in plants[1:]])
+        self._quantity: Quantity = "cost"
+
+    def __call__(self, gains: ArrayLike) -> Tensor:
+        """Return the `m x n` values of `n x d` gains."""
+        return torch.from_numpy(self._stack.evaluate(gains, self._quantity))
+
+    @property
+    def peak_input(self) -> LQREnsemble:
+        """The ensemble of the members' `peak_input`."""
+        return self._measuring("peak_input")
+
+    @property
+    def terminal_decay(self) -> LQREnsemble:
+        """The ensemble of the members' `terminal_decay`."""
+        return self._measuring("terminal_decay")
+
+    @property
+    def log_terminal_decay(self) -> LQREnsemble:
+        """The ensemble of the members' `log_terminal_decay`."""
+        return self._measuring("log_terminal_decay")
+
+    def __len__(self) -> int:
+        return len(self._stack)
+
+    @overload
+    def __getitem__(self, index: int) -> Any: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> LQREnsemble: ...
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return self._of(self._kind, self._stack.take(index))._measuring(self._quantity)
+        position = operator.index(index)
+        if not -len(self) <= position < len(self):
+            raise IndexError(f"index {position} is outside an ensemble of {len(self)} members.")
+        member = self._kind._of(self._stack.take([position]))
+        return member if self._quantity == "cost" else getattr(member, self._quantity)
+
+    def __repr__(self) -> str:
+        return f"LQREnsemble(size={len(self)}, quantity={self._quantity!r})"
+
+    def _measuring(self, quantity: Quantity) -> LQREnsemble:
+        other = copy.copy(self)
+        other._quantity = quantity
+        return other
+
+    @classmethod
+    def _of(cls, kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
+        ensemble = cls.__new__(cls)
+        ensemble._kind, ensemble._stack, ensemble._quantity = kind, stack, "cost"
+        return ensemble
