@@ -1,0 +1,260 @@
+"""The autoregressive multi-fidelity GP of Kennedy and O'Hagan, as a BoTorch model."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import Posterior
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_safeslope._checks import ArrayLike
+from botorch_safeslope.models import ar1_inputs as inputs
+from botorch_safeslope.models.ar1_modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
+
+__all__ = ["AR1GP"]
+
+
+@contextmanager
+def _exact_solves() -> Iterator[None]:
+    with settings.fast_computations(False, False, False), settings.max_cholesky_size(sys.maxsize):
+        yield
+
+
+class AR1GP(SingleTaskGP):
+    """A GP over `L` levels of fidelity: `f_0 = delta_0` and `f_k = rho_k f_{k-1} + delta_k`.
+
+    The `delta_k` are independent GPs, each with a constant mean that starts at 0. The last input
+    column is the level, from 0 (the cheapest) to `L - 1` (the plant). The model computes in
+    float64 with exact solves. It takes up to 20,000 rows and 64 levels.
+
+    Args:
+        train_X: `batch x n x (d + 1)` inputs. A level may have no rows.
+        train_Y: `batch x n x 1` values.
+        train_Yvar: `batch x n x 1` noise variances of single rows, in place of `noise`. A new
+            reading then gets the mean variance of its level.
+        noise: A variance for each level, in squared units of `train_Y`, or one for all levels.
+            `None`, as a whole or for one level, means that fitting learns it.
+        kernels: The kernel of each `delta_k`, over the `d` other columns. They are copied; the
+            model's own are `covar_module.kernels`. `None`, as a whole or for one level, gives
+            Matern 5/2 with variance 1 and lengthscales 1, which is meant to be fitted.
+        rho: `L - 1` factors, or one for all. Fitting starts from them.
+        num_levels: `L`, for when neither the data nor `noise` or `kernels` shows it.
+        outcome_transform: None by default: standardising a few similar values makes far points
+            look safe. With one, `kernels` describe the transformed values.
+        input_transform: A transform that leaves the level column as it is.
+
+    Example:
+        >>> model = AR1GP.from_fidelities([X_low, X], [Y_low, Y], noise=[1e-8, 1e-4])
+        >>> model.posterior(torch.tensor([[0.3, -0.1, 1.0]]))  # level 1
+    """
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        train_Yvar: ArrayLike | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        kernels: Sequence[Kernel | None] | None = None,
+        rho: ArrayLike | None = 1.0,
+        num_levels: int | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        input_transform: InputTransform | None = None,
+    ) -> None:
+        X = inputs.as_inputs(train_X)
+        Y = inputs.as_column(train_Y, "train_Y", X.shape[:-1]).to(X)
+        count = inputs.count_levels(X, num_levels, noise, kernels)
+        X[..., -1].round_()
+        batch = X.shape[:-2]
+        level_noise = inputs.as_level_noise(noise, count).to(X).repeat(*batch, 1)
+        row_noise = torch.full_like(Y[..., 0], math.nan)
+        if train_Yvar is not None:
+            if noise is not None:
+                raise ValueError("Give either noise (by level) or train_Yvar (by row), not both.")
+            row_noise = inputs.as_variances(train_Yvar, "train_Yvar", X.shape[:-1]).to(X)[..., 0]
+            level_noise = _mean_by_level(row_noise, levels_of(X, count), count)
+        seen = (
+            X if input_transform is None else inputs.transformed_inputs(input_transform, X, count)
+        )
+        if outcome_transform is not None:
+            level_noise = _transform_noise(level_noise, outcome_transform, seen, Y)
+            if train_Yvar is not None:
+                transform = deepcopy(outcome_transform).train()
+                row_noise = transform(Y, row_noise.unsqueeze(-1), X=seen)[1][..., 0]
+        kernel = AR1Kernel(
+            inputs.as_kernels(kernels, count, seen),
+            inputs.as_rho(1.0 if rho is None else rho, (*batch, count - 1)),
+        )
+        super().__init__(
+            X,
+            Y,
+            likelihood=LevelLikelihood(level_noise, row_noise),
+            covar_module=kernel,
+            mean_module=AR1Mean(kernel),
+            outcome_transform=outcome_transform,
+            input_transform=input_transform,
+        )
+        self._num_columns = X.shape[-1]
+        self._cached_for = X.new_empty(0)
+
+    @classmethod
+    def from_fidelities(
+        cls, Xs: Sequence[ArrayLike], Ys: Sequence[ArrayLike], **options: Any
+    ) -> Self:
+        """Build the model from the data of each level, cheapest first.
+
+        Args:
+            Xs: For each level, `batch x n_k x d` points without a level column. May be empty.
+            Ys: For each level, `batch x n_k x 1` values.
+            **options: `noise`, `kernels`, `rho` and the transforms, as for the constructor.
+        """
+        X, Y = inputs.stack_levels(Xs, Ys)
+        return cls(X, Y, num_levels=len(Xs), **options)
+
+    @property
+    def num_levels(self) -> int:
+        """The number of levels `L`; the top one is `L - 1`."""
+        return len(self.covar_module.kernels)
+
+    @property
+    def rho(self) -> Tensor:
+        """The `batch x (L - 1)` factors: `rho[k - 1]` scales level `k - 1` in level `k`.
+
+        It can be assigned. To keep it out of fitting, call
+        `model.covar_module.raw_rho.requires_grad_(False)`.
+        """
+        return self.covar_module.raw_rho.detach().clone()
+
+    @rho.setter
+    def rho(self, value: ArrayLike) -> None:
+        parameter = self.covar_module.raw_rho
+        with torch.no_grad():
+            parameter.copy_(inputs.as_rho(value, parameter.shape))
+        self._clear_cache()
+
+    def posterior(self, X: ArrayLike, *args: Any, **kwargs: Any) -> Posterior:
+        """Return the posterior at `batch x q x (d + 1)` inputs, as `SingleTaskGP` does.
+
+        `observation_noise=True` adds the noise of each row's own level.
+        """
+        return super().posterior(self._as_query(X), *args, **kwargs)
+
+    def condition_on_observations(
+        self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None, **kwargs: Any
+    ) -> Self:
+        """Return a new model that has also seen `Y` at `X`.
+
+        Args:
+            X: `batch x m x (d + 1)` inputs, at any levels.
+            Y: `batch' x m x 1` values.
+            noise: `batch x m x 1` variances, after any outcome transform. By default each row
+                gets the noise of its level.
+        """
+        X = self._as_query(X)
+        Y = _as_rows(Y, "Y", X)
+        if noise is None:
+            noise = torch.full_like(X[..., :1], math.nan)
+        else:
+            noise = _as_rows(noise, "noise", X)
+            if (noise < 0).any():
+                raise ValueError("noise holds variances, so it cannot be negative.")
+        self.eval()
+        self._drop_stale_cache()
+        if self.prediction_strategy is None:
+            self.posterior(self._first_row())
+        with _exact_solves():
+            return super().condition_on_observations(X, Y, noise=noise, **kwargs)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the training data. If the number of rows changes, each gets its level's noise."""
+        super().set_train_data(inputs, targets, strict)
+        rows = self.train_inputs[0][..., 0]
+        if rows.shape[-1] != self.likelihood.row_noise.shape[-1]:
+            self.likelihood.row_noise = torch.full_like(rows, math.nan)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if not self.training:
+            self._drop_stale_cache()
+        with _exact_solves():
+            return super().__call__(*args, **kwargs)
+
+    def _drop_stale_cache(self) -> None:
+        """Forget the factorisation if a hyperparameter was edited since it was made."""
+        values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
+        if not torch.equal(values, self._cached_for.to(values)):
+            self._clear_cache()
+            self._cached_for = values
+
+    def _first_row(self) -> Tensor:
+        X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
+        return X[..., :1, :]
+
+    def _as_query(self, X: ArrayLike) -> Tensor:
+        points = (X if isinstance(X, Tensor) else inputs.as_tensor(X, "X")).to(self.train_targets)
+        if points.ndim < 2 or points.shape[-1] != self._num_columns:
+            raise ValueError(
+                f"X must have shape q x {self._num_columns}, with the level in the last column, "
+                f"got {tuple(points.shape)}."
+            )
+        if not points.isfinite().all():
+            raise ValueError("X contains NaN or inf; it must be finite.")
+        levels_of(points, self.num_levels)
+        return points
+
+    def _apply_noise(
+        self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
+    ) -> MultivariateNormal:
+        if observation_noise is True:
+            observation_noise = self.likelihood.noise_at(X).unsqueeze(-1)
+        return super()._apply_noise(X, mvn, observation_noise)
+
+    # `load_state_dict` rescales the data through these two when it replaces an outcome transform.
+    def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
+        row_noise = self.likelihood.row_noise
+        known = None if row_noise.isnan().all() else row_noise.unsqueeze(-1)
+        return self.train_targets.unsqueeze(-1), known
+
+    def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
+        if Yvar is not None:
+            self.likelihood.row_noise = Yvar.squeeze(-1)
+        self.set_train_data(targets=Y.squeeze(-1), strict=strict)
+
+
+def _as_rows(value: ArrayLike, name: str, X: Tensor) -> Tensor:
+    """Return `... x m x 1` finite values for the rows of `X`, keeping any gradient."""
+    rows = (value if isinstance(value, Tensor) else inputs.as_tensor(value, name)).to(X)
+    rows = rows.unsqueeze(-1) if rows.ndim == 1 else rows
+    if rows.shape[-2:] != (X.shape[-2], 1):
+        raise ValueError(f"{name} must have shape {X.shape[-2]} x 1, got {tuple(rows.shape)}.")
+    if not rows.isfinite().all():
+        raise ValueError(f"{name} contains NaN or inf; it must be finite.")
+    return rows
+
+
+def _mean_by_level(row_noise: Tensor, levels: Tensor, count: int) -> Tensor:
+    """Return each level's mean variance, or the largest of all for a level without rows."""
+    largest = row_noise.amax(-1, keepdim=True).repeat_interleave(count, dim=-1)
+    return largest.scatter_reduce(-1, levels, row_noise, "mean", include_self=False)
+
+
+def _transform_noise(noise: Tensor, transform: OutcomeTransform, X: Tensor, Y: Tensor) -> Tensor:
+    """Return the `batch x L` variances in the units that `transform` gives `Y`."""
+    if noise.isnan().all():
+        return noise
+    transform = deepcopy(transform).train()
+    transform(Y, X=X)
+    column = noise.unsqueeze(-1)
+    rows = inputs.at_each_level(X, noise.shape[-1])
+    return transform.eval()(Y[..., :1, :].expand_as(column), column, X=rows)[1].squeeze(-1)
