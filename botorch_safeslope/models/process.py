@@ -1,0 +1,81 @@
+"""A Gaussian-process prior without free parameters, in NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope._checks import Array
+
+
+@dataclass(frozen=True)
+class Process:
+    """The prior `k(x, x') = b(x) . b(x') + (a(x) a(x') + floor) Matern52(x, x') + offset`.
+
+    Methods take the features that `features` returns, so that callers can cache them.
+
+    Attributes:
+        describe: Maps `n x d` points to their means (`n`), amplitudes `a` (`n`) and
+            basis `b` (`n x m`, where `m` may be 0).
+        lengthscale: `d` lengthscales, in the axes' units.
+        floor: The variance of the stationary part.
+        offset: The variance of a constant shift.
+    """
+
+    describe: Callable[[Array], tuple[Array, Array, Array]]
+    lengthscale: Array
+    floor: float
+    offset: float = 0.0
+
+    def features(self, points: Array) -> Array:
+        """Return one row for each of `n x d` points. Column 0 is the mean."""
+        mean, amplitude, basis = self.describe(points)
+        position = points * (np.sqrt(5) / self.lengthscale)
+        return np.concatenate([mean[:, None], amplitude[:, None], position, basis], axis=1)
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        """Return the `... x n x n'` covariance between two stacks of features."""
+        (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
+        if first.ndim == second.ndim == 2:
+            distance = cdist(z1, z2) if len(z1) < len(z2) else cdist(z2, z1).T
+        else:
+            distance = np.linalg.norm(z1[..., :, None, :] - z2[..., None, :, :], axis=-1)
+        covariance = _matern(distance)
+        covariance *= a1[..., :, None] * a2[..., None, :] + self.floor
+        if b1.shape[-1]:
+            covariance += b1 @ b2.swapaxes(-1, -2)
+        covariance += self.offset
+        return covariance
+
+    def paired_covariance(self, first: Array, second: Array) -> Array:
+        """Return the covariance of each row of `first` with the same row of `second`."""
+        (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
+        gap = z1 - z2
+        local = (a1 * a2 + self.floor) * _matern(np.sqrt(_dot(gap, gap)))
+        return local + _dot(b1, b2) + self.offset
+
+    def variance(self, features: Array) -> Array:
+        """Return the prior variance of each row."""
+        amplitude, _, basis = self._split(features)
+        return amplitude**2 + _dot(basis, basis) + (self.floor + self.offset)
+
+    def _split(self, features: Array) -> tuple[Array, Array, Array]:
+        end = 2 + len(self.lengthscale)
+        return features[..., 1], features[..., 2:end], features[..., end:]
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("...i,...i->...", first, second)
+
+
+def _matern(distance: Array) -> Array:
+    """Matern 5/2 of a distance that already carries the factor `sqrt(5) / lengthscale`."""
+    result = distance / 3
+    result += 1
+    result *= distance
+    result += 1
+    result *= np.exp(-distance)
+    return result

@@ -1,0 +1,140 @@
+"""Exact float64 posteriors of a user's BoTorch model, or a reason why it cannot be used."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+
+import gpytorch
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.models.transforms.outcome import Standardize
+from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, as_count, as_number
+from botorch_safeslope.errors import UnsupportedModelError
+from botorch_safeslope.models.ar1 import AR1GP
+
+
+class InputColumns:
+    """Places a grid's `d` coordinates among a model's fixed input columns."""
+
+    def __init__(self, model: Model, dim: int, fixed_features: Mapping[int, float] | None) -> None:
+        if fixed_features is None:
+            fixed_features = {-1: model.num_levels - 1} if isinstance(model, AR1GP) else {}
+        if not isinstance(fixed_features, Mapping):
+            raise TypeError(f"fixed_features must map columns to values, got {fixed_features!r}.")
+        self.width = width = dim + len(fixed_features)
+        self._fixed = {
+            as_count(column, "A column of fixed_features", least=-width, most=width - 1) % width: (
+                as_number(value, "A value of fixed_features")
+            )
+            for column, value in fixed_features.items()
+        }
+        if len(self._fixed) != len(fixed_features):
+            raise ValueError(f"fixed_features names a column twice: {dict(fixed_features)}.")
+        self._free = [column for column in range(width) if column not in self._fixed]
+
+    def fill(self, X: Tensor) -> Tensor:
+        """Turn `... x d` grid points into the model's inputs."""
+        if not self._fixed:
+            return X
+        inputs = X.new_empty(*X.shape[:-1], self.width)
+        inputs[..., self._free] = X
+        for column, value in self._fixed.items():
+            inputs[..., column] = value
+        return inputs
+
+
+class ExactPosterior:
+    """The noise-free posterior of one output of a model, at blocks of `d`-dimensional points."""
+
+    def __init__(self, model: Model, dim: int, fixed_features: Mapping[int, float] | None) -> None:
+        if not isinstance(model, Model):
+            raise UnsupportedModelError(
+                f"model must be a BoTorch Gaussian process, got {type(model).__name__}."
+            )
+        self._columns = InputColumns(model, dim, fixed_features)
+        for module in model.modules():
+            # The caches may come from iterative solves, which can be off by several sd.
+            if isinstance(module, gpytorch.models.ExactGP):
+                module.prediction_strategy = None
+        tensors = [
+            *model.parameters(),
+            *model.buffers(),
+            *(getattr(model, "train_inputs", 0) or ()),
+        ]
+        tensors = [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
+        self._device = tensors[0].device if tensors else None
+        if any(tensor.dtype != torch.float64 for tensor in tensors):
+            # In float32 the variance of a difference goes negative.
+            model = copy.deepcopy(model).double()
+        self._model = model
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Return the `n` means and the `n x n` covariance at `n x d` points."""
+        X = self._columns.fill(torch.as_tensor(points, device=self._device))
+        with (
+            torch.no_grad(),
+            gpytorch.settings.fast_computations(False, False, False),
+            gpytorch.settings.max_cholesky_size(2**31),
+        ):
+            try:
+                posterior = self._model.posterior(X)
+            except (RuntimeError, IndexError) as error:
+                self._check_width(error)
+                raise
+            self._check_gaussian(posterior, len(points))
+            mean = posterior.distribution.mean.reshape(-1).cpu().numpy()
+            covariance = posterior.distribution.covariance_matrix.cpu().numpy()
+        if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
+            raise ValueError(
+                "model has a posterior with NaN or inf, so nothing can be certified. "
+                "Check its training data and its hyperparameters."
+            )
+        return mean, covariance
+
+    def standardized_prior(self) -> tuple[float, float] | None:
+        """Return the prior mean and sd in the outcome's units, if `Standardize` set them."""
+        model = self._model
+        transform = getattr(model, "outcome_transform", None)
+        parts = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
+        scaler = next((part for part in parts if isinstance(part, Standardize)), None)
+        if scaler is None or scaler.means.numel() != 1:
+            return None
+        mean, sd = 0.0, 1.0
+        if isinstance(model, gpytorch.models.ExactGP):
+            with torch.no_grad():
+                prior = model.eval().forward(model.train_inputs[0][-1:])
+                mean, sd = float(prior.mean), float(prior.stddev)
+        return float(scaler.means + scaler.stdvs * mean), float(scaler.stdvs * sd)
+
+    def _check_width(self, cause: Exception) -> None:
+        inputs = getattr(self._model, "train_inputs", None)
+        if inputs and isinstance(inputs[0], Tensor) and inputs[0].shape[-1] != self._columns.width:
+            raise ValueError(
+                f"model takes {inputs[0].shape[-1]} input columns, but the grid and "
+                f"fixed_features give {self._columns.width}. Pass fixed_features="
+                "{column: value} for a task or fidelity column."
+            ) from cause
+
+    @staticmethod
+    def _check_gaussian(posterior: object, count: int) -> None:
+        if isinstance(posterior, GaussianMixturePosterior):
+            reason = "is fully Bayesian, so its posterior is a mixture. Use a fitted GP"
+        elif not isinstance(posterior, GPyTorchPosterior):
+            reason = (
+                f"has a {type(posterior).__name__}, which is not Gaussian. In place of an outcome "
+                "transform such as Log, transform the data and the threshold yourself"
+            )
+        elif posterior.mean.shape != (count, 1):
+            reason = (
+                f"has several outputs or batches (mean of shape {tuple(posterior.mean.shape)}). "
+                "Use a single-output model, or choose a task with fixed_features"
+            )
+        else:
+            return
+        raise UnsupportedModelError(f"model is unsupported: it {reason}.")

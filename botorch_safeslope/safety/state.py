@@ -1,0 +1,152 @@
+"""What a safe search carries from one step to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.grid import Grid
+from botorch_safeslope.safety.table import distinct
+
+STATE_VERSION = 1
+
+
+class NestedBounds(NamedTuple):
+    """Running bounds of `g` guarded quantities at the `n` safe points; low values are safe."""
+
+    lower: Array  # g x n
+    upper: Array  # g x n
+    rise: Array  # g x n x 2d, towards each neighbour
+    widening: float
+
+
+def find_keys(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
+    """Return each key's position in non-empty `sorted_keys`, and whether it is there."""
+    positions = np.minimum(sorted_keys.searchsorted(keys), len(sorted_keys) - 1)
+    return positions, sorted_keys[positions] == keys
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SafeState:
+    """An immutable safe set. Start with `SafeState.initial`; acquisitions return the next one.
+
+    Attributes:
+        grid: The search space.
+        threshold: The bound `h`, in the units of the model's output. Safe means `f <= h`,
+            or `f >= h` with `maximize`. `None` leaves safety to the constraints alone.
+        maximize: Whether high values are both the good and the safe ones.
+        step: The number of steps taken so far.
+    """
+
+    grid: Grid
+    threshold: float | None
+    maximize: bool
+    step: int
+    _seed_keys: Array
+    _safe_keys: Array
+    _nested: NestedBounds | None = None
+
+    @classmethod
+    def initial(
+        cls, grid: Grid, seeds: ArrayLike, threshold: float | None, *, maximize: bool = False
+    ) -> SafeState:
+        """Start from `seeds`: `n x d` grid points that are known to be safe."""
+        if not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+        keys = distinct(grid._keys(grid._locate([] if seeds is None else seeds, "seeds")))
+        if not len(keys):
+            raise ValueError("seeds is empty; give at least one point that is known to be safe.")
+        bound = None if threshold is None else as_number(threshold, "threshold")
+        return cls(grid, bound, as_flag(maximize, "maximize"), 0, keys, keys)
+
+    @property
+    def seeds(self) -> Tensor:
+        """The `n x d` seeds, in the grid's order."""
+        return self._points(self._seed_keys)
+
+    @property
+    def safe_points(self) -> Tensor:
+        """The `n x d` certified points, in the grid's order."""
+        return self._points(self._safe_keys)
+
+    def is_safe(self, X: ArrayLike) -> Tensor:
+        """Return a bool for each of the `... x d` points. A point off the grid is not safe."""
+        points = as_array(X, "X")
+        if points.shape[-1:] != (self.grid.dim,):
+            raise ValueError(f"X must have shape ... x {self.grid.dim}, got {points.shape}.")
+        indices, on_grid = self.grid._match(points.reshape(-1, self.grid.dim))
+        _, inside = find_keys(self._safe_keys, self.grid._keys(indices))
+        return torch.from_numpy(on_grid & inside).reshape(points.shape[:-1])
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return tensors and plain values, which `torch.load(weights_only=True)` reads."""
+        nested = None
+        if self._nested is not None:
+            nested = {
+                name: torch.tensor(value, dtype=torch.float64)
+                for name, value in self._nested._asdict().items()
+            }
+        return {
+            "version": STATE_VERSION,
+            "axes": list(self.grid.axes),
+            "names": list(self.grid.names),
+            "threshold": self.threshold,
+            "maximize": self.maximize,
+            "step": self.step,
+            "seeds": self.seeds,
+            "safe_points": self.safe_points,
+            "nested": nested,
+        }
+
+    @classmethod
+    def from_state_dict(cls, state_dict: Mapping[str, Any]) -> SafeState:
+        """Rebuild the state that `state_dict()` described, grid included."""
+        if not isinstance(state_dict, Mapping):
+            raise TypeError(f"state_dict must be a mapping, got {type(state_dict).__name__}.")
+        try:
+            if state_dict["version"] != STATE_VERSION:
+                raise ValueError(
+                    f"state_dict has version {state_dict['version']!r}, and this release reads "
+                    f"version {STATE_VERSION}. Upgrade botorch_safeslope."
+                )
+            grid = Grid(state_dict["axes"], names=state_dict["names"])
+            start = cls.initial(
+                grid, state_dict["seeds"], state_dict["threshold"], maximize=state_dict["maximize"]
+            )
+            step = as_count(state_dict["step"], "step", least=0)
+            keys = grid._keys(grid._locate(state_dict["safe_points"], "safe_points"))
+            if not len(keys) or not np.array_equal(keys, distinct(keys)):
+                raise ValueError("state_dict's safe_points are empty, repeated or out of order.")
+            nested = _read_nested(state_dict["nested"], len(keys), grid.dim)
+        except KeyError as error:
+            raise ValueError(f"state_dict lacks the entry {error}.") from error
+        return cls(grid, start.threshold, start.maximize, step, start._seed_keys, keys, nested)
+
+    def __repr__(self) -> str:
+        return (
+            f"SafeState(step={self.step}, safe={len(self._safe_keys):,} of {self.grid.size:,}, "
+            f"threshold={self.threshold}, maximize={self.maximize})"
+        )
+
+    def _points(self, keys: Array) -> Tensor:
+        return torch.from_numpy(self.grid._coordinates(self.grid._indices(keys)))
+
+
+def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> NestedBounds | None:
+    if entry is None:
+        return None
+    lower, upper, rise = (
+        as_array(entry[key], key, finite=False) for key in ("lower", "upper", "rise")
+    )
+    fits = lower.shape[1:] == (count,) and upper.shape == lower.shape
+    if not fits or rise.shape != (*lower.shape, 2 * dim) or np.isnan(rise).any():
+        raise ValueError("state_dict's nested bounds do not fit its safe_points.")
+    if not (lower <= upper).all():
+        raise ValueError("state_dict's nested bounds hold NaN or an empty interval.")
+    return NestedBounds(lower, upper, rise, as_number(entry["widening"], "widening"))
