@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior, NormalPrior
-from linear_operator import to_dense
+from linear_operator import to_dense, to_linear_operator
 from linear_operator.operators import DiagLinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
@@ -40,20 +44,71 @@ def by_level(table: Tensor, levels: Tensor) -> Tensor:
     return table.expand(*batch, -1).gather(-1, levels.expand(*batch, levels.shape[-1]))
 
 
+class _AnyMatern(MaternKernel):
+    """A Matern kernel whose `nu` is saved in `state_dict`, and is infinite for the RBF kernel."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register_buffer("inverse_nu", torch.full(self.batch_shape, 0.4, dtype=torch.float64))
+
+    @property
+    def nu(self) -> float:
+        inverse = self.inverse_nu.flatten()[0].item()
+        return round(1 / inverse, 1) if inverse else math.inf
+
+    @nu.setter
+    def nu(self, value: float) -> None:
+        if "inverse_nu" in self._buffers:
+            self.inverse_nu.fill_(1 / value)
+
+    def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
+        family = RBFKernel if math.isinf(self.nu) else MaternKernel
+        return family.forward(self, x1, x2, **params)
+
+
 class DefaultKernel(ScaleKernel):
     """Matern 5/2 with variance 1 and a lengthscale of 1 on each axis.
 
     Its weak priors serve `fit_gpytorch_mll`, which expects inputs and values of order 1.
-    `fit_ar1` knows this class, and uses priors in the data's own units instead.
+    `fit_ar1` uses priors in the data's own units instead, and also picks the smoothness.
     """
 
     def __init__(self, dim: int, batch_shape: torch.Size) -> None:
-        base = MaternKernel(
+        base = _AnyMatern(
             ard_num_dims=dim, batch_shape=batch_shape, lengthscale_prior=LogNormalPrior(0.0, 1.5)
         )
         super().__init__(base, batch_shape=batch_shape, outputscale_prior=LogNormalPrior(0.0, 3.0))
         self.double()
         self.outputscale = base.lengthscale = torch.ones((), dtype=torch.float64)
+
+
+class _OneFactorStrategy(DefaultPredictionStrategy):
+    """Predicts from one Cholesky factor. GPyTorch factorises twice and then inverts the factor."""
+
+    def __init__(self, *args: Any, root: Any = None, **kwargs: Any) -> None:
+        super().__init__(*args, root=root, **kwargs)
+        self._was_conditioned = root is not None
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        covar = self.train_prior_dist.lazy_covariance_matrix.to_dense().detach().clone()
+        noise = self.likelihood._shaped_noise_covar(self.train_shape, self.train_inputs)
+        covar.diagonal().add_(noise.diagonal().detach())
+        factor = psd_safe_cholesky(covar)
+        residual = (self.train_labels - self.train_prior_dist.mean).detach().unsqueeze(-1)
+        return factor, torch.linalg.solve_triangular(factor, residual, upper=False)
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
+    ) -> tuple[Tensor, Any]:
+        if self._was_conditioned or settings.detach_test_caches.off() or self.train_labels.ndim > 1:
+            return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
+        factor, residual = self._factors
+        cross = to_dense(test_train_covar)
+        rows = cross.flatten(end_dim=-2)  # one solve, with no copy of the factor for each batch
+        whitened = torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT.reshape_as(cross)
+        covar = to_dense(test_test_covar) - whitened @ whitened.mT
+        return test_mean + (whitened @ residual).squeeze(-1), to_linear_operator(covar)
 
 
 class AR1Kernel(Kernel):
@@ -98,6 +153,10 @@ class AR1Kernel(Kernel):
             if len(rows) and len(cols):
                 total[..., rows.unsqueeze(-1), cols] += block(kernel, w, rows, cols)
         return total
+
+    def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
+        """Return GPyTorch's object that holds the factorised training covariance."""
+        return _OneFactorStrategy(*args)
 
     def __getitem__(self, index: Any) -> AR1Kernel:
         # GPyTorch's own indexing does not reach into a list of kernels.
