@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_array, as_count, as_points, as_positive
+from botorch_safeslope._checks import Array, as_array, as_count, as_number, as_points, as_positive
 from botorch_safeslope.errors import TooLargeError
 
 MAX_STATES = 500
@@ -84,12 +85,44 @@ def as_gains(value: Any, dim: int) -> Array:
     return _moderate(as_points(value, "gains", dim), "gains")
 
 
+def as_rows(value: Any, name: str) -> Array:
+    """Return a matrix of any width. One row may come as a vector."""
+    array = as_array(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} must be a vector or a matrix, got shape {array.shape}.")
+    return np.atleast_2d(array) if array.size else np.empty((0, 0))
+
+
+def as_callable(value: Any, name: str) -> Callable[..., Any]:
+    """Return a callable."""
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r:.80}.")
+    return value
+
+
+def require_values(members: int, gains: int) -> None:
+    """Refuse a call whose result alone would take gigabytes."""
+    if members * gains > MAX_VALUES:
+        raise TooLargeError(
+            f"gains has {gains:,} rows, for {members:,} members; the limit is "
+            f"{MAX_VALUES:,} values a call. Pass the gains in batches."
+        )
+
+
 def as_discount(value: Any) -> float:
     """Return a discount factor in (0, 1]."""
-    discount = float(as_positive(value, "discount"))
-    if discount > 1:
+    discount = as_number(value, "discount")
+    if not 0 < discount <= 1:
         raise ValueError(f"discount must lie in (0, 1], got {discount:g}.")
     return discount
+
+
+def as_error(value: Any, name: str, *, relative: bool) -> float:
+    """Return a standard deviation, which may be zero."""
+    error = as_positive(value, name, or_zero=True)
+    if relative and error >= 5:
+        raise ValueError(f"{name} is relative and got {error:g}; write 15 % as 0.15.")
+    return error
 
 
 def member_generator(seed: Any) -> np.random.Generator:
@@ -104,6 +137,15 @@ def from_log(values: Array, *, log: bool) -> Array:
     if log:
         return np.maximum(values, -math.log(LARGEST))
     return np.where(values == np.inf, np.inf, np.exp(np.minimum(values, math.log(LARGEST))))
+
+
+def from_total(totals: Array, source: str, *, log: bool) -> Array:
+    """Return summed costs as they are, or their logs."""
+    if not log:
+        return totals
+    if (totals < 0).any():
+        raise ValueError(f"{source} sums to {totals.min():g}, which has no log; pass log=False.")
+    return np.log(np.maximum(totals, 1 / LARGEST))
 
 
 class Noise:

@@ -16,11 +16,16 @@ _CANCELLATION = 1e6
 # A loop that has not decayed after 2**44 steps is marginal, as far as float64 can tell.
 _MOST_DOUBLINGS = 44
 _BLOCK = 8
+# From this size on, one BLAS call for each loop is the faster way.
+_BLAS_SIZE = 12
 
 
 def product(left: Array, right: Array) -> Array:
     """Return `left @ right` for each loop."""
-    return np.einsum("ij...,jk...->ik...", left, right)
+    if min(len(left), *right.shape[:2]) < _BLAS_SIZE:
+        return np.einsum("ij...,jk...->ik...", left, right)
+    left, right = (np.moveaxis(batch, (0, 1), (-2, -1)).copy() for batch in (left, right))
+    return np.moveaxis(left @ right, (-2, -1), (0, 1)).copy()
 
 
 def transposed(batch: Array) -> Array:
@@ -35,6 +40,17 @@ def inner(left: Array, right: Array) -> Array:
 
 def log_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
     """Return `log sum_{j < horizon} trace(z_j' W z_j)`, where `z_0 = starts`."""
+    result = _doubled_cost(F, W, starts, horizon)
+    # Each way is slower and surer than the last, and gets only the loops that are left.
+    for way in (_rescaled_cost, _stepped_cost):
+        left = ~np.isfinite(result)
+        if left.any():
+            F_left, W_left, starts_left = _select(left, F, W, starts)
+            result[left] = way(F_left, W_left, starts_left, horizon)[: left.sum()]
+    return result
+
+
+def _doubled_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
     # `gram` is the sum of z z' over the first n steps, and `power` is F**n. Each binary digit
     # of the horizon doubles n, and adds one if it is set.
     gram, power = product(starts, transposed(starts)), F
@@ -55,19 +71,38 @@ def log_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
             moved = product(power, starts)
             gram += product(moved, transposed(moved))
             power = power if last else product(power, F)
-    cost = inner(W, gram)
-    result = np.log(cost)
-    doubtful = ~(np.isfinite(result) & (terms <= _CANCELLATION * np.trace(gram)))
-    if doubtful.any():
-        F, W, starts = _select(doubtful, F, W, starts)
-        total = np.full(F.shape[-1], -np.inf)
-        z, scale = _normalised(starts)
-        for _ in range(horizon):
-            stage = np.maximum(inner(z, product(W, z)), 0)
-            total = np.logaddexp(total, np.log(stage) + 2 * scale)
-            z, scale = _advance(F, z, scale)
-        result[doubtful] = total[: doubtful.sum()]
-    return result
+    return np.where(terms <= _CANCELLATION * np.trace(gram), np.log(inner(W, gram)), np.nan)
+
+
+def _rescaled_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
+    """The same doubling, with the log of each matrix's scale kept beside it."""
+    first, first_scale = normalised(product(starts, transposed(starts)))
+    gram, gram_scale = first, first_scale
+    power, power_scale = normalised(F)
+    cancelled = np.zeros(F.shape[-1], dtype=bool)
+    for digit in f"{horizon:b}"[1:]:
+        for doubling in (True, False)[: 1 + int(digit)]:
+            part, part_scale = (gram, gram_scale) if doubling else (first, first_scale)
+            part_scale = part_scale + 2 * power_scale
+            part = product(product(power, part), transposed(power))
+            common = np.maximum(gram_scale, part_scale)
+            gram = gram * np.exp(gram_scale - common) + part * np.exp(part_scale - common)
+            gram, growth = normalised(gram)
+            cancelled |= (growth < -np.log(_CANCELLATION)) | ~gram.any(axis=(0, 1))
+            gram_scale = common + growth
+            power, growth = normalised(product(power, power if doubling else F))
+            power_scale = power_scale * (1 + doubling) + growth
+    return np.where(cancelled, np.nan, np.log(inner(W, gram)) + gram_scale)
+
+
+def _stepped_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
+    total = np.full(F.shape[-1], -np.inf)
+    z, scale = normalised(starts)
+    for _ in range(horizon):
+        stage = np.maximum(inner(z, product(W, z)), 0)
+        total = np.logaddexp(total, np.log(stage) + 2 * scale)
+        z, scale = _advance(F, z, scale)
+    return total
 
 
 def log_infinite_cost(F: Array, W: Array, starts: Array) -> Array:
@@ -108,7 +143,7 @@ def log_peak_input(F: Array, K: Array, starts: Array, horizon: int) -> Array:
     if overflowed.any():
         F, K, starts = _select(overflowed, F, K, starts)
         peak = np.full(F.shape[-1], -np.inf)
-        z, scale = _normalised(starts)
+        z, scale = normalised(starts)
         for _ in range(horizon):
             peak = np.maximum(peak, np.log(np.abs(product(K, z)).max(axis=(0, 1))) + scale)
             z, scale = _advance(F, z, scale)
@@ -145,7 +180,7 @@ def _select(mask: Array, *batches: Array) -> list[Array]:
     return [batch.take(rows, axis=-1) for batch in batches]
 
 
-def _normalised(z: Array) -> tuple[Array, Array]:
+def normalised(z: Array) -> tuple[Array, Array]:
     """Split each loop's states into entries of at most 1 and the log of their scale."""
     size = np.abs(z).max(axis=(0, 1))
     size[size == 0] = 1
@@ -153,5 +188,5 @@ def _normalised(z: Array) -> tuple[Array, Array]:
 
 
 def _advance(F: Array, z: Array, scale: Array) -> tuple[Array, Array]:
-    z, growth = _normalised(product(F, z))
+    z, growth = normalised(product(F, z))
     return z, scale + growth

@@ -13,9 +13,11 @@ from botorch_safeslope.control import _closed_loop as loops
 from botorch_safeslope.control._arguments import (
     MAX_MEMBERS,
     MAX_VALUES,
+    as_error,
     as_gains,
     from_log,
     member_generator,
+    require_values,
 )
 from botorch_safeslope.errors import TooLargeError
 
@@ -49,18 +51,23 @@ class Stack:
     @property
     def layout(self) -> dict[str, Any]:
         """What plants must share to be stacked."""
-        shapes = {name: array.shape[:-1] for name, array in self._arrays().items()}
-        return {**shapes, "horizon": self.horizon, "log": self.log}
+        return vars(self) | {name: array.shape[:-1] for name, array in self._arrays().items()}
+
+    def replaced(self, arrays: dict[str, Array]) -> Self:
+        """Return a stack with other arrays under these names."""
+        changes: dict[str, Any] = {name: array.copy(order="C") for name, array in arrays.items()}
+        return dataclasses.replace(self, **changes)
 
     def take(self, members: Any) -> Self:
         """Return the members at a slice or at an array of positions."""
         arrays = self._arrays().items()
-        return self._with({name: array[..., members] for name, array in arrays})
+        return self.replaced({name: array[..., members] for name, array in arrays})
 
     def joined(self, others: Sequence[Self]) -> Self:
         """Return these members followed by those of `others`, which have the same layout."""
         parts = [stack._arrays() for stack in (self, *others)]
-        return self._with({key: np.concatenate([p[key] for p in parts], -1) for key in parts[0]})
+        arrays = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
+        return self.replaced(arrays)
 
     def repeated(self, size: Any) -> Self:
         """Return `size` copies of the first member."""
@@ -75,25 +82,23 @@ class Stack:
 
     def perturbed(self, error: Any, relative: Any, size: Any, seed: Any) -> Self:
         """Return `size` copies of the first member, with random errors in `A` and `B`."""
-        error, copies = as_positive(error, "error"), self.repeated(size)
+        relative, copies = as_flag(relative, "relative"), self.repeated(size)
+        error = as_error(as_positive(error, "error"), "error", relative=relative)
         both = np.concatenate([copies.A, copies.B], axis=1)
         draws = member_generator(seed).standard_normal((len(copies), *both.shape[:2]))
         errors = error * np.moveaxis(draws, 0, -1)
-        both = both * np.exp(errors) if as_flag(relative, "relative") else both + errors
-        return copies._with({"A": both[:, : len(both)], "B": both[:, len(both) :]})
+        both = both * np.exp(errors) if relative else both + errors
+        return copies.replaced({"A": both[:, : len(both)], "B": both[:, len(both) :]})
 
     def evaluate(self, gains: Any, quantity: Quantity) -> Array:
         """Return the `m x n` values of `n x dim` gains."""
         if quantity != "cost" and self.horizon is None:
             raise ValueError(f"{quantity} needs a finite horizon, but horizon is None.")
         points = as_gains(gains, self.dim)
-        if len(self) * len(points) > MAX_VALUES:
-            raise TooLargeError(
-                f"gains has {len(points):,} rows, for {len(self):,} members; the limit is "
-                f"{MAX_VALUES:,} values a call. Pass the gains in batches."
-            )
+        require_values(len(self), len(points))
         values = np.empty((len(self), len(points)))
-        chunk = max(_CHUNK_ENTRIES // (len(self.A) * max(self.starts.shape[:2])), 64)
+        entries = max(self.B.shape[:2]) * max(*self.starts.shape[:2], self.B.shape[1])
+        chunk = max(_CHUNK_ENTRIES // entries, 4)
         for first in range(0, len(self), chunk):
             part = self if len(self) <= chunk else self.take(slice(first, first + chunk))
             step = chunk // len(part)
@@ -116,7 +121,7 @@ class Stack:
     def _logs(self, points: Array, quantity: Quantity) -> Array:
         """Return one log for each loop. Loops run over the gains, then (fastest) the members."""
         states, inputs = self.B.shape[:2]
-        K = np.ascontiguousarray(points.T).reshape(inputs, -1, len(points), 1)[:, :states]
+        K = np.ascontiguousarray(points.T).reshape(inputs, states, -1, 1)
         F = (self.A[:, :, None] - loops.product(self.B[:, :, None], K)).reshape(states, states, -1)
         starts = np.tile(self.starts, len(points))
         if quantity == "cost":
@@ -133,7 +138,3 @@ class Stack:
 
     def _arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-
-    def _with(self, arrays: dict[str, Array]) -> Self:
-        changes: dict[str, Any] = {name: array.copy(order="C") for name, array in arrays.items()}
-        return dataclasses.replace(self, **changes)

@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import ArrayLike, as_count, as_flag
+from botorch_safeslope._checks import ArrayLike, as_array, as_count, as_flag
 from botorch_safeslope.control._arguments import (
     MAX_HORIZON,
     Noise,
@@ -45,6 +45,8 @@ class LQRObjective:
         seed: Seeds the noise. With `None` it comes from torch's global generator.
     """
 
+    _at_rest_is_free = True
+
     def __init__(
         self,
         A: Any,
@@ -61,7 +63,7 @@ class LQRObjective:
         dynamics, actuation = as_system(A, B)
         states, inputs = actuation.shape
         starts = as_starts(z0, states)
-        if not starts.any(axis=1).all():
+        if self._at_rest_is_free and not starts.any(axis=1).all():
             raise ValueError("z0 holds a zero state, from which every gain costs nothing.")
         self._stack = Stack(
             A=dynamics[..., None],
@@ -141,6 +143,36 @@ class LQRObjective:
         """
         return LQREnsemble._of(type(self), self._stack.perturbed(error, relative, size, seed))
 
+    def disturbed(
+        self,
+        A_d: ArrayLike,
+        B_d: ArrayLike | None = None,
+        *,
+        noise_sd: float = 0.0,
+        seed: int | None = None,
+    ) -> Self:
+        """Return this objective on the plant `(A + A_d, B + B_d)`: a linear disturbance.
+
+        Args:
+            A_d: `states x states`.
+            B_d: `states x inputs`. The default is zero.
+            noise_sd: The noise of the new objective.
+            seed: Seeds that noise.
+        """
+        arrays = {}
+        for name, value in (("A", A_d), ("B", B_d)):
+            matrix = getattr(self._stack, name)[..., 0]
+            change = np.zeros_like(matrix) if value is None else as_array(value, f"{name}_d")
+            change = change.reshape(-1, 1) if change.ndim < 2 else change
+            if change.shape != matrix.shape:
+                raise ValueError(
+                    f"{name}_d must have the shape of {name}, {matrix.shape}, got {change.shape}."
+                )
+            arrays[name] = (matrix + change)[..., None]
+        objective = self._of(self._stack.replaced(arrays))
+        objective._noise = Noise(noise_sd, seed)
+        return objective
+
     def __repr__(self) -> str:
         states, inputs = self._stack.B.shape[:2]
         horizon = self._stack.horizon
@@ -173,9 +205,7 @@ class LQREnsemble(Sequence[Any]):
         for i, plant in enumerate(plants):
             if not isinstance(plant, LQRObjective):
                 raise TypeError(f"members[{i}] must be an LQRObjective, got {plant!r:.80}.")
-            # A subclass's own methods would be bypassed without a word.
-            if type(plant).__call__ is not LQRObjective.__call__:
-                raise TypeError(f"members[{i}] overrides __call__; use a plain list as ensemble.")
+            _require_stackable(type(plant))
             if plant._stack.layout != plants[0]._stack.layout:
                 raise ValueError(
                     f"members must have the same shapes, horizon and log, but members[{i}] has "
@@ -232,6 +262,13 @@ class LQREnsemble(Sequence[Any]):
 
     @classmethod
     def _of(cls, kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
+        _require_stackable(kind)
         ensemble = cls.__new__(cls)
         ensemble._kind, ensemble._stack, ensemble._quantity = kind, stack, "cost"
         return ensemble
+
+
+def _require_stackable(kind: type[LQRObjective]) -> None:
+    # An ensemble evaluates the matrices, and would bypass the subclass's cost without a word.
+    if kind.__call__ is not LQRObjective.__call__:
+        raise TypeError(f"{kind.__name__} overrides __call__; use a plain list as the ensemble.")

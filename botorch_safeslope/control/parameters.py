@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from botorch_safeslope._checks import as_array, as_count, as_flag, as_positive
-from botorch_safeslope.control._arguments import MAX_MEMBERS, member_generator
+import numpy as np
+
+from botorch_safeslope._checks import Array, as_array, as_count, as_flag
+from botorch_safeslope.control._arguments import (
+    MAX_MEMBERS,
+    as_callable,
+    as_error,
+    member_generator,
+)
 
 _Simulator = TypeVar("_Simulator", bound=Callable[..., Any])
 
@@ -33,39 +39,38 @@ def ensemble_from_parameters(
         size: The number of members.
         seed: The same seed gives the same members.
     """
-    if not callable(make_simulator):
-        raise TypeError(f"make_simulator must be callable, got {make_simulator!r:.80}.")
+    as_callable(make_simulator, "make_simulator")
     if not isinstance(parameters, Mapping):
         raise TypeError(f"parameters must map names to (nominal, error), got {parameters!r:.80}.")
-    relative, size = as_flag(relative, "relative"), as_count(size, "size", most=MAX_MEMBERS)
-    pairs = {name: _checked_pair(name, pair, relative) for name, pair in parameters.items()}
-    if not any(error for _, error in pairs.values()):
-        raise ValueError("parameters needs at least one error above 0, or all members are equal.")
     members = []
-    for draws in member_generator(seed).standard_normal((size, len(pairs))).tolist():
-        values = {
-            name: nominal * math.exp(error * draw) if relative else nominal + error * draw
-            for (name, (nominal, error)), draw in zip(pairs.items(), draws, strict=True)
-        }
+    for row in _draw(parameters, "parameters", relative, size, seed).tolist():
+        values = dict(zip(parameters, row, strict=True))
         try:
             member = make_simulator(**values)
         except Exception as error:
             error.add_note(f"make_simulator was called with {values}.")
             raise
-        if not callable(member):
-            raise TypeError(f"make_simulator must return a callable, got {member!r:.80}.")
+        as_callable(member, "What make_simulator returns")
         members.append(member)
     return members
 
 
-def _checked_pair(name: str, value: Any, relative: bool) -> tuple[float, float]:
-    label = f"parameters[{name!r}]"
-    pair = as_array(value, label)
+def _draw(pairs: Mapping[str, Any], name: str, relative: Any, size: Any, seed: Any) -> Array:
+    """Return `size x len(pairs)` values of parameters given as `(nominal, error)`."""
+    relative, size = as_flag(relative, "relative"), as_count(size, "size", most=MAX_MEMBERS)
+    checked = [_checked_pair(pair, f"{name}[{key!r}]", relative) for key, pair in pairs.items()]
+    nominal, errors = np.reshape(checked, (-1, 2)).T
+    if not errors.any():
+        raise ValueError(f"{name} needs at least one error above 0, or all members are equal.")
+    steps = errors * member_generator(seed).standard_normal((size, len(pairs)))
+    return nominal * np.exp(steps) if relative else nominal + steps
+
+
+def _checked_pair(value: Any, name: str, relative: bool) -> tuple[float, float]:
+    pair = as_array(value, name)
     if pair.shape != (2,):
-        raise ValueError(f"{label} must be a pair (nominal, error), got {value!r:.80}.")
-    nominal, error = float(pair[0]), as_positive(pair[1], f"The error of {label}", or_zero=True)
-    if relative and error > 5:
-        raise ValueError(f"{label} has the relative error {error:g}; write 15 % as 0.15.")
+        raise ValueError(f"{name} must be a pair (nominal, error), got {value!r:.80}.")
+    nominal, error = float(pair[0]), as_error(pair[1], f"The error of {name}", relative=relative)
     if relative and error and nominal == 0:
-        raise ValueError(f"{label} is 0, which a relative error cannot move; use relative=False.")
+        raise ValueError(f"{name} is 0, which a relative error cannot move; use relative=False.")
     return nominal, error

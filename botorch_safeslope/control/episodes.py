@@ -1,0 +1,117 @@
+"""A Gymnasium environment as the plant. Gymnasium itself is never imported."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.control._arguments import (
+    MAX_HORIZON,
+    Noise,
+    as_callable,
+    as_rows,
+    from_total,
+)
+from botorch_safeslope.control.controllers import Controller
+
+
+class EpisodeObjective:
+    """Minus the total reward of a controller in a Gymnasium environment.
+
+    Calling it maps `n x d` gains to an `n x 1` float64 tensor. Actions are clipped to the
+    environment's action space. An episode ends after `horizon` steps, or when the environment
+    ends it. One with a non-finite observation, action or reward costs inf.
+
+    Args:
+        env: An environment with a `Box` action space. It is reset for every episode.
+        controller: As in `RolloutObjective`. It gets one run at a time.
+        horizon: The most steps in an episode.
+        observe: Maps an observation to the state vector that the controller sees.
+        reset_seeds: One episode is run from each of these seeds, and the costs are averaged.
+        reset_options: Passed to `env.reset` as `options`.
+        termination_cost: Added when the environment reports `terminated`. It is inf by default,
+            because a crash that ends the episode early would otherwise look cheap.
+        log: Return the natural log of the cost, which must then not be negative.
+        noise_sd: The standard deviation of Gaussian noise added after the log.
+        seed: Seeds the noise. With `None` it comes from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        controller: Controller,
+        *,
+        horizon: int,
+        observe: Callable[[Any], ArrayLike] = np.asarray,
+        reset_seeds: Iterable[int] = (0,),
+        reset_options: Mapping[str, Any] | None = None,
+        termination_cost: float = math.inf,
+        log: bool = True,
+        noise_sd: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        if not hasattr(getattr(env, "action_space", None), "low"):
+            raise TypeError(
+                f"env must be a Gymnasium environment with a Box action space, got {env!r:.80}."
+            )
+        if not isinstance(reset_seeds, Iterable):
+            raise TypeError(f"reset_seeds must be a list of seeds, got {reset_seeds!r:.80}.")
+        self._seeds = [as_count(value, "reset_seeds", least=0) for value in reset_seeds]
+        if not self._seeds:
+            raise ValueError("reset_seeds is empty; give at least one seed.")
+        self._env, self._options = env, reset_options
+        self._controller = as_callable(controller, "controller")
+        self._observe = as_callable(observe, "observe")
+        self._horizon = as_count(horizon, "horizon", most=MAX_HORIZON)
+        self._termination_cost = as_number(termination_cost, "termination_cost", finite=False)
+        if not self._termination_cost > -math.inf:
+            raise ValueError(f"termination_cost must be a number or inf, got {termination_cost}.")
+        self._log = as_flag(log, "log")
+        self._noise = Noise(noise_sd, seed)
+
+    def __call__(self, gains: ArrayLike) -> Tensor:
+        """Return the `n x 1` costs of `n x d` gains, with noise."""
+        points = as_rows(gains, "gains")
+        totals = [np.mean([self._episode(row, seed) for seed in self._seeds]) for row in points]
+        return self._noise.measure(from_total(np.array(totals), "Minus the reward", log=self._log))
+
+    def initial_states(self) -> Tensor:
+        """Reset the environment with each seed, and return the `k x states` observed states."""
+        return torch.from_numpy(np.concatenate([self._reset(seed) for seed in self._seeds]))
+
+    def _state(self, observation: Any) -> Array:
+        return as_array(self._observe(observation), "The observation", finite=False).reshape(1, -1)
+
+    def _reset(self, seed: int) -> Array:
+        return self._state(self._env.reset(seed=seed, options=self._options)[0])
+
+    def _episode(self, gains: Array, seed: int) -> float:
+        policy = as_callable(self._controller(gains[None].copy()), "What controller returns")
+        space, z, total = self._env.action_space, self._reset(seed), 0.0
+        for _ in range(self._horizon):
+            u = as_array(policy(z), "The action", finite=False)
+            if u.size != space.low.size:
+                raise ValueError(
+                    f"controller gave {u.size} inputs, but env takes {space.low.size}. "
+                    "Check the number of gains, and what observe returns."
+                )
+            if not np.isfinite(u).all():
+                return math.inf
+            action = np.clip(u.reshape(space.low.shape), space.low, space.high)
+            observation, reward, terminated, truncated, _ = self._env.step(
+                action.astype(space.low.dtype)
+            )
+            z, total = self._state(observation), total - float(reward)
+            if not (np.isfinite(z).all() and math.isfinite(total)):
+                return math.inf
+            if terminated:
+                return total + self._termination_cost
+            if truncated:
+                break
+        return total

@@ -1,0 +1,183 @@
+"""The cost of any controller on any dynamics, by simulation."""
+
+from __future__ import annotations
+
+import collections
+import copy
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.control._arguments import (
+    MAX_HORIZON,
+    Noise,
+    as_callable,
+    as_rows,
+    from_total,
+    require_values,
+)
+from botorch_safeslope.control.controllers import Controller
+from botorch_safeslope.control.parameters import _draw
+
+_RUNS_AT_ONCE = 8192
+
+
+class RolloutObjective:
+    """The cost `sum_{j < horizon} stage_cost(z_j, u_j)` along `z_{j+1} = dynamics(z_j, u_j)`.
+
+    Calling it maps `n x d` gains to an `n x 1` float64 tensor. Many runs are simulated at once,
+    so the three functions get NumPy arrays with one row for each run, and must treat the rows
+    independently. A run whose state or cost stops being finite costs inf.
+
+    Args:
+        dynamics: `(z, u, **parameters)` to the next state. `z` is `runs x states`, `u` is
+            `runs x inputs`, and each parameter is a vector with one value for each run.
+        controller: `state_feedback`, a `PID`, or any function from `runs x d` gains to a policy.
+            The policy maps `z` to `u`, once a step, and may remember the past.
+        stage_cost: `(z, u)` to one cost for each run. `u` is what reaches the plant.
+        z0: One initial state, or `k x states` of them, over which the cost is averaged.
+        horizon: The number of steps.
+        parameters: Named numbers for `dynamics`, which `perturbed` can vary.
+        input_limit: Clip the inputs to `[-input_limit, input_limit]`: one number, or one each.
+        delay: An input reaches the plant this many steps late. Until then the plant gets zero.
+        log: Return the natural log of the cost, which must then not be negative.
+        noise_sd: The standard deviation of Gaussian noise added after the log.
+        seed: Seeds the noise. With `None` it comes from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        controller: Controller,
+        stage_cost: Callable[[Array, Array], Any],
+        *,
+        z0: ArrayLike,
+        horizon: int,
+        parameters: Mapping[str, float] | None = None,
+        input_limit: ArrayLike | None = None,
+        delay: int = 0,
+        log: bool = True,
+        noise_sd: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        self._dynamics = as_callable(dynamics, "dynamics")
+        self._controller = as_callable(controller, "controller")
+        self._stage_cost = as_callable(stage_cost, "stage_cost")
+        self._starts = as_rows(z0, "z0")
+        if len(self._starts) == 0:
+            raise ValueError("z0 is empty; give at least one initial state.")
+        self._horizon = as_count(horizon, "horizon", most=MAX_HORIZON)
+        self._delay = as_count(delay, "delay", least=0, most=self._horizon - 1)
+        if not isinstance(parameters, Mapping | None):
+            raise TypeError(f"parameters must map names to numbers, got {parameters!r:.80}.")
+        self._names = tuple(parameters or {})
+        values = [as_number(v, f"parameters[{k!r}]") for k, v in (parameters or {}).items()]
+        self._values = np.array([values])
+        self._limit = None if input_limit is None else as_array(input_limit, "input_limit")
+        if self._limit is not None and (self._limit.ndim > 1 or (self._limit <= 0).any()):
+            raise ValueError(
+                f"input_limit must be a positive number or vector, got {self._limit.tolist()}."
+            )
+        self._log = as_flag(log, "log")
+        self._noise = Noise(noise_sd, seed)
+
+    def __call__(self, gains: ArrayLike) -> Tensor:
+        """Return the `n x 1` costs of `n x d` gains, with noise."""
+        return self._noise.measure(self._evaluate(gains, self._values))
+
+    def perturbed(
+        self, errors: Mapping[str, float], *, relative: bool = False, size: int = 256, seed: int = 0
+    ) -> Sequence[RolloutObjective]:
+        """Return noise-free members with random parameters, all simulated in one rollout.
+
+        The result is a sequence of members, and a callable from `n x d` gains to `m x n` costs.
+
+        Args:
+            errors: For some of the `parameters`, the standard deviation of a Gaussian error.
+            relative: Multiply by `exp(error * N(0, 1))` instead, which keeps the sign.
+            size: The number of members.
+            seed: The same seed gives the same members.
+        """
+        if not isinstance(errors, Mapping):
+            raise TypeError(f"errors must map parameters' names to numbers, got {errors!r:.80}.")
+        if unknown := [name for name in errors if name not in self._names]:
+            raise ValueError(f"errors names {unknown}, but the parameters are {list(self._names)}.")
+        pairs = {
+            name: (value, as_number(errors.get(name, 0), f"errors[{name!r}]"))
+            for name, value in zip(self._names, self._values[0], strict=True)
+        }
+        return _RolloutEnsemble(self, _draw(pairs, "errors", relative, size, seed))
+
+    def _evaluate(self, gains: ArrayLike, values: Array) -> Array:
+        """Return `m x n` costs, for `m` rows of parameter values."""
+        points = as_rows(gains, "gains")
+        require_values(len(values), len(points))
+        totals, repeats = np.empty(len(values) * len(points)), len(self._starts)
+        chunk = max(_RUNS_AT_ONCE // repeats, 1)
+        for first in range(0, len(totals), chunk):
+            pairs = np.arange(first, min(first + chunk, len(totals)))
+            members, rows = np.divmod(pairs.repeat(repeats), len(points))
+            z = np.tile(self._starts, (len(pairs), 1))
+            parameters = dict(zip(self._names, values[members].T.copy(), strict=True))
+            with np.errstate(all="ignore"):
+                runs = self._run(points[rows], z, parameters)
+                totals[pairs] = runs.reshape(-1, repeats).mean(axis=1)
+        return from_total(totals, "stage_cost", log=self._log).reshape(len(values), len(points))
+
+    def _run(self, gains: Array, z: Array, parameters: dict[str, Array]) -> Array:
+        policy = as_callable(self._controller(gains), "What controller returns")
+        total, queue = np.zeros(len(z)), collections.deque[Array]()
+        for _ in range(self._horizon):
+            u = _returned(policy(z), "controller's policy", len(z), None)
+            if self._limit is not None:
+                if self._limit.size not in (1, u.shape[1]):
+                    raise ValueError(
+                        f"input_limit has {self._limit.size} entries, for {u.shape[1]} inputs."
+                    )
+                u = np.clip(u, -self._limit, self._limit)
+            queue.append(u.copy())
+            u = queue.popleft() if len(queue) > self._delay else np.zeros_like(u)
+            total += _returned(self._stage_cost(z, u), "stage_cost", len(z), 1)[:, 0]
+            z = _returned(self._dynamics(z, u, **parameters), "dynamics", *z.shape)
+        return np.where(np.isfinite(total) & np.isfinite(z).all(axis=1), total, np.inf)
+
+
+class _RolloutEnsemble(Sequence[RolloutObjective]):
+    def __init__(self, nominal: RolloutObjective, values: Array) -> None:
+        self._nominal, self._values = nominal, values
+
+    def __call__(self, gains: ArrayLike) -> Tensor:
+        return torch.from_numpy(self._nominal._evaluate(gains, self._values))
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    @overload
+    def __getitem__(self, index: int) -> RolloutObjective: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> _RolloutEnsemble: ...
+
+    def __getitem__(self, index: int | slice) -> RolloutObjective | _RolloutEnsemble:
+        if isinstance(index, slice):
+            return _RolloutEnsemble(self._nominal, self._values[index])
+        member = copy.copy(self._nominal)
+        member._values, member._noise = self._values[[operator.index(index)]], Noise(0.0, None)
+        return member
+
+
+def _returned(value: Any, name: str, runs: int, columns: int | None) -> Array:
+    plain = isinstance(value, np.ndarray) and value.dtype == np.float64
+    given = value if plain else as_array(value, f"What {name} returns", finite=False)
+    array = given[:, None] if given.ndim == 1 else given
+    if array.ndim != 2 or len(array) != runs or columns not in (None, array.shape[1]):
+        raise ValueError(
+            f"{name} must return shape {runs} x {columns or 'inputs'}, one row for each run, "
+            f"got {given.shape}."
+        )
+    return array

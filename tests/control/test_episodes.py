@@ -1,0 +1,82 @@
+import gymnasium
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from botorch_safeslope.control import EpisodeObjective, RolloutObjective, state_feedback
+
+
+def angle_and_rate(observation):
+    return [np.arctan2(observation[1], observation[0]), observation[2]]
+
+
+def pendulum(env=None, **options):
+    options = {"horizon": 40, "observe": angle_and_rate, **options}
+    return EpisodeObjective(env or gymnasium.make("Pendulum-v1"), state_feedback, **options)
+
+
+class Ending(gymnasium.Wrapper):
+    """Gives one reward at each step, and the stated flags at the third."""
+
+    def __init__(self, terminated, truncated, reward=-1.0):
+        super().__init__(gymnasium.make("Pendulum-v1"))
+        self.flags, self.reward, self.steps = (terminated, truncated), reward, 0
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.steps += 1
+        flags = self.flags if self.steps == 3 else (False, False)
+        return self.env.step(action)[0], self.reward, *flags, {}
+
+
+def test_pendulum_agrees_with_its_equations():
+    def dynamics(z, u):
+        rate = z[:, 1] + 0.05 * (15 * np.sin(z[:, 0]) + 3 / 1.4 * u[:, 0])
+        return np.stack([z[:, 0] + 0.05 * rate, rate], axis=1)
+
+    env = gymnasium.make("Pendulum-v1")
+    env.unwrapped.m = 1.4
+    plant = pendulum(env, reset_seeds=[0, 1, 2], reset_options={"x_init": 0.2, "y_init": 0.2})
+    starts = plant.initial_states()
+    assert starts.shape == (3, 2)
+    assert starts.abs().max() <= 0.2
+    rollout = RolloutObjective(
+        dynamics,
+        state_feedback,
+        lambda z, u: z**2 @ [1, 0.1] + 0.001 * u[:, 0] ** 2,
+        z0=starts,
+        horizon=40,
+        input_limit=2,
+    )
+    gains = [[10, 2], [40, 8], [7.5, 1]]
+    assert_allclose(plant(gains), rollout(gains), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("ending", "options", "expected"),
+    [
+        ((False, False), {}, 40),
+        ((False, True), {}, 3),
+        ((True, False), {}, np.inf),
+        ((True, False), {"termination_cost": 10}, 13),
+        ((False, False, np.nan), {}, np.inf),
+    ],
+)
+def test_how_an_episode_ends(ending, options, expected):
+    assert pendulum(Ending(*ending), log=False, **options)([100, 1]) == expected
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: pendulum(gymnasium.make("CartPole-v1")), TypeError, "Box action space"),
+        (lambda: pendulum(reset_seeds=[]), ValueError, "reset_seeds is empty"),
+        (lambda: pendulum(reset_seeds=3), TypeError, "reset_seeds must be a list"),
+        (lambda: pendulum(termination_cost=np.nan), ValueError, "termination_cost"),
+        (lambda: pendulum()([1, 2, 3, 4]), ValueError, "gave 2 inputs, but env takes 1"),
+        (lambda: pendulum(Ending(False, False, 1.0))([1, 1]), ValueError, "pass log=False"),
+    ],
+)
+def test_bad_input_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
