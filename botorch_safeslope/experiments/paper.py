@@ -163,7 +163,8 @@ def run_method(
 
     X = start = state.seeds
     Y = as_values(plant(X), "plant(X)", len(X))
-    model, widths, safe_sets, recommendations, stopped = None, [], [], [], False
+    model, widths, safe_sets, stopped = None, [], [], False
+    recommendations: list[Tensor] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         for step in range(steps + 1):

@@ -1,0 +1,60 @@
+"""A first point from a simulator, for when no safe point is known."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_flag, as_values
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.grid import Grid
+
+__all__ = ["simulator_start"]
+
+_BLOCK = 2**16
+
+
+def simulator_start(
+    grid: Grid, simulator: Callable[[Tensor], ArrayLike], *, maximize: bool = False
+) -> Tensor:
+    """Return the `1 x d` grid point that the simulator likes best (the paper's Algorithm 2).
+
+    This is a guess, not a known safe point. Used as a seed it is tried on the plant with no
+    certificate, so a poor simulator can make that first trial unsafe.
+
+    Args:
+        grid: The search space, of at most four million points. All of them are simulated.
+        simulator: Maps `n x d` float64 points to `n` or `n x 1` values. A point where it
+            returns NaN or inf counts as unstable and is never chosen.
+        maximize: Whether high values are the good ones.
+
+    Raises:
+        SimulatorError: If the simulator raises, returns a wrong shape or is nowhere finite.
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+    if not callable(simulator):
+        raise TypeError(f"simulator must be callable, got {type(simulator).__name__}.")
+    sign = -1.0 if as_flag(maximize, "maximize") else 1.0
+    grid._require_listable("simulator_start", "Search a coarser grid, then use `grid.nearest`.")
+
+    def points(start: int, count: int) -> Tensor:
+        keys = np.arange(start, min(start + count, grid.size))
+        return torch.from_numpy(grid._coordinates(grid._indices(keys)))
+
+    blocks = [_simulate(simulator, points(start, _BLOCK)) for start in range(0, grid.size, _BLOCK)]
+    costs = sign * np.concatenate(blocks)
+    finite = np.isfinite(costs)
+    if not finite.any():
+        raise SimulatorError("simulator is NaN or inf on the whole grid. Check the grid's bounds.")
+    return points(int(np.where(finite, costs, np.inf).argmin()), 1)
+
+
+def _simulate(simulator: Callable[[Tensor], ArrayLike], X: Tensor) -> Array:
+    try:
+        return as_values(simulator(X), "its result", len(X), finite=False)
+    except Exception as error:
+        raise SimulatorError(f"simulator failed on {len(X)} points: {error}") from error
