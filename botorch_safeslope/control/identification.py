@@ -17,8 +17,8 @@ from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective
 from botorch_safeslope.errors import TooLargeError
 
 _MAX_SNAPSHOT_VALUES = 2_000
-_MAX_LOGGED_VALUES = 100_000
-_MAX_UNKNOWNS = 200
+_MAX_LOGGED_STATES = 12
+_MAX_JACOBIAN_ENTRIES = 2_000_000
 _MOST_HANKEL_ROWS = 20
 # With fewer spare measurements for each state, the error of the estimate has no variance.
 _LEAST_FREEDOM = 3
@@ -152,10 +152,14 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
         )
     before, after = np.hstack([z[:-1], u[: len(z) - 1]]), z[1:]
     size, width = z.shape[1], before.shape[1]
-    if z.size > _MAX_LOGGED_VALUES or size * width > _MAX_UNKNOWNS:
+    if size > _MAX_LOGGED_STATES:
         raise TooLargeError(
-            f"states has {z.size:,} values and [A B] has {size * width:,} entries; the limits are "
-            f"{_MAX_LOGGED_VALUES:,} and {_MAX_UNKNOWNS}. Use a part of the log."
+            f"states has {size} columns; the limit is {_MAX_LOGGED_STATES}. Is it transposed?"
+        )
+    if len(z) > (most := _MAX_JACOBIAN_ENTRIES // (size * size * (width + 2))):
+        raise TooLargeError(
+            f"states has {len(z):,} rows; the limit for {size} states and {u.shape[1]} inputs is "
+            f"{most:,}. Use a part of the log."
         )
     if len(after) < width + _LEAST_FREEDOM:
         raise ValueError(
