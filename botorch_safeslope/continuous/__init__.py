@@ -1,0 +1,7 @@
+"""SafeSlope without a grid. Experimental: no theorem covers it, and its interface may change."""
+
+from botorch_safeslope.continuous.acquisition import ContinuousSafeSlope
+from botorch_safeslope.continuous.gradient import gradient_posterior
+from botorch_safeslope.continuous.region import SafeRegion
+
+__all__ = ["ContinuousSafeSlope", "SafeRegion", "gradient_posterior"]

@@ -1,0 +1,176 @@
+"""The posterior of a GP's gradient."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import AffineInputTransform
+from botorch.models.transforms.outcome import Standardize
+from gpytorch.means import ConstantMean, ZeroMean
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from scipy.linalg import solve_triangular
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_points
+from botorch_safeslope.continuous.kernels import Term, terms_of
+from botorch_safeslope.errors import UnsupportedModelError
+from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.models.ar1_modules import AR1Mean
+from botorch_safeslope.safety.posterior import ExactPosterior
+
+_NUMBERS_PER_BLOCK = 2**19
+
+
+def gradient_posterior(model: SingleTaskGP, X: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Return the Gaussian posterior of the noise-free gradient at each of `n x d` points.
+
+    Args:
+        model: A `SingleTaskGP`, or an `AR1GP`, which is read at its top level. Its mean must be
+            constant, and its kernels RBF or Matern 3/2 or 5/2, which may be scaled and added.
+            `Normalize` and `Standardize` are allowed.
+        X: The points, without a level column.
+
+    Returns:
+        The `n x d` means and the `n x d x d` covariances, in the units of the data.
+
+    Raises:
+        UnsupportedModelError: If the model is not differentiable, or not of that form.
+    """
+    posterior = SmoothPosterior(model)
+    mean, covariance = posterior.gradients(as_points(X, "X", posterior.dim))
+    return torch.from_numpy(mean), torch.from_numpy(covariance)
+
+
+class SmoothPosterior:
+    """A model's posterior of values and gradients, from one Cholesky factor.
+
+    Attributes:
+        dim: The number of inputs, `d`.
+        measured: The `n x d` training points of the top level.
+        standardized_prior: The prior's mean and sd in the data's units, if `Standardize` set them.
+    """
+
+    def __init__(self, model: SingleTaskGP) -> None:
+        _check_form(model)
+        if model.train_targets.dtype != torch.float64:
+            model = copy.deepcopy(model).double()
+        with torch.no_grad():
+            self._read(model.eval())
+        self._check_against(ExactPosterior(model, self.dim, None))
+
+    def values(self, points: Array) -> tuple[Array, Array]:
+        """Return the `n` means and standard deviations."""
+        mean, variance = np.empty((2, len(points)))
+        for part in self._blocks(len(points), 1):
+            cross = sum(
+                term.between(points[part], self._train)[0] * rows for term, _, rows in self._terms
+            )
+            factors = self._whiten(np.asarray(cross))
+            mean[part] = self._prior_mean + factors @ self._weights
+            variance[part] = self._prior_variance - np.einsum("ij,ij->i", factors, factors)
+        return self._shift + self._scale * mean, self._scale * np.sqrt(np.maximum(variance, 0))
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        """Return the `n x d` means and the `n x d x d` covariances."""
+        mean, covariance = np.empty(points.shape), np.empty((*points.shape, self.dim))
+        prior = np.diag(sum(top**2 * term.gradient_variance for term, top, _ in self._terms))
+        for part in self._blocks(len(points), self.dim):
+            cross = self._train.T - points[part, :, None]
+            cross *= sum(
+                (term.between(points[part], self._train)[1] * rows)[:, None]
+                * term.rates[:, None] ** 2
+                for term, _, rows in self._terms
+            )
+            factors = self._whiten(cross)
+            mean[part] = factors @ self._weights
+            covariance[part] = prior - factors @ factors.swapaxes(1, 2)
+        return self._scale * mean, self._scale**2 * covariance
+
+    def _read(self, model: SingleTaskGP) -> None:
+        inputs = model.train_inputs[0]  # Transformed, since the model is in eval mode.
+        raw, stretch = inputs, torch.ones_like(inputs[0])
+        if (transform := getattr(model, "input_transform", None)) is not None:
+            raw = transform.untransform(inputs)
+            corners = transform(torch.stack([raw[0], raw[0] + 1]))
+            stretch = corners[1] - corners[0]
+
+        kernels, weights = [model.covar_module], np.ones((1, 1))
+        levels, top_row = np.zeros(len(inputs), dtype=np.int64), inputs[:1].clone()
+        if isinstance(model, AR1GP):
+            kernels, weights = model.covar_module.kernels, _numpy(model.covar_module.weights())
+            levels = _numpy(inputs[:, -1].round().long())
+            raw, stretch, top_row[0, -1] = raw[:, :-1], stretch[:-1], len(kernels) - 1
+        self._train, self.dim = _numpy(raw), raw.shape[1]
+        self.measured = self._train[levels == len(kernels) - 1]
+        # Each term, its weight in the top level, and that times its weight in each training row.
+        self._terms: list[tuple[Term, float, Array]] = [
+            (term, row[-1], row[-1] * row[levels])
+            for kernel, row in zip(kernels, weights, strict=True)
+            for term in terms_of(kernel, _numpy(stretch))
+        ]
+        self._prior_mean = model.mean_module(top_row).item()
+        self._prior_variance = sum(top**2 * term.variance for term, top, _ in self._terms)
+
+        readings = model.likelihood(model.forward(inputs), [inputs])
+        gram, residual = readings.covariance_matrix, model.train_targets - readings.mean
+        if not (gram.isfinite().all() and residual.isfinite().all()):
+            raise ValueError("model holds NaN or inf. Check its data and its hyperparameters.")
+        self._root = _numpy(psd_safe_cholesky(gram))
+        self._weights = self._whiten(_numpy(residual))
+        self._shift, self._scale = 0.0, 1.0
+        self.standardized_prior: tuple[float, float] | None = None
+        if (outcome := getattr(model, "outcome_transform", None)) is not None:
+            self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
+            sd = self._scale * self._prior_variance**0.5
+            self.standardized_prior = self._shift + self._scale * self._prior_mean, sd
+
+    def _check_against(self, exact: ExactPosterior) -> None:
+        """A subclass may have changed what these formulas take for granted."""
+        rates = np.max([term.rates for term, *_ in self._terms], axis=0)
+        lengths = 1 / np.where(rates > 0, rates, 1)
+        points = self._train[-1] + np.array([[0.0], [0.3], [-1.1]]) * lengths
+        (mean, sd), (exact_mean, covariance) = self.values(points), exact(points)
+        variance = self._scale**2 * self._prior_variance
+        if not (
+            np.allclose(mean, exact_mean, rtol=1e-6, atol=1e-3 * variance**0.5)
+            and np.allclose(sd**2, covariance.diagonal(), rtol=0, atol=1e-4 * variance)
+        ):
+            raise UnsupportedModelError(
+                "model's posterior does not follow from its kernel, mean and noise, so its "
+                "gradient is not known. Use a plain SingleTaskGP or AR1GP."
+            )
+
+    def _whiten(self, rows: Array) -> Array:
+        columns = rows.reshape(-1, len(self._root)).T
+        solved = solve_triangular(self._root, columns, lower=True, check_finite=False)
+        return solved.T.reshape(rows.shape)
+
+    def _blocks(self, count: int, width: int) -> Iterator[slice]:
+        size = max(1, _NUMBERS_PER_BLOCK // (width * len(self._train)))
+        return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _check_form(model: SingleTaskGP) -> None:
+    if not isinstance(model, SingleTaskGP):
+        fault = f"is a {type(model).__name__}. Use a SingleTaskGP or an AR1GP"
+    elif model.num_outputs != 1 or model.batch_shape:
+        fault = "has several outputs or batches. Use a single-output model"
+    elif type(model.mean_module) not in (ZeroMean, ConstantMean, AR1Mean):
+        name = type(model.mean_module).__name__
+        fault = f"has a {name}, whose derivative is not known here. Use a constant mean"
+    elif not isinstance(getattr(model, "input_transform", None), AffineInputTransform | None):
+        fault = f"has the input transform {type(model.input_transform).__name__}. Use Normalize"
+    elif type(getattr(model, "outcome_transform", None)) not in (Standardize, type(None)):
+        name = type(model.outcome_transform).__name__
+        fault = f"has the outcome transform {name}. Transform the data yourself"
+    else:
+        return
+    raise UnsupportedModelError(f"model is unsupported: it {fault}.")
+
+
+def _numpy(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().numpy()

@@ -1,0 +1,188 @@
+"""The benchmark's tuning problems. Each run number draws its own plant, ensemble and seed."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.signal import cont2discrete
+from torch import Tensor
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.control import LQREnsemble, LQRObjective
+from botorch_safeslope.experiments import paper
+from botorch_safeslope.grid import Grid
+
+NOISE_SD = 0.01
+SOLVED_GAP = 0.05
+_HORIZON = 20
+_ENSEMBLE_SIZE = 256
+_CANDIDATE_SEEDS = 4000
+_CART_POLE = np.array([0.5, 0.2, 0.1, 0.006, 0.3])  # cart, pole, friction, inertia, arm
+
+Cost = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One tuning problem. `plant` is noise-free, and `best` is its least value on the grid."""
+
+    grid: Grid
+    plant: Cost
+    design: LQRObjective
+    ensemble: LQREnsemble
+    seeds: Tensor
+    threshold: float
+    best: float
+    design_optimum: Tensor
+    steps: int = 60
+
+
+def make_problem(task: str, run: int) -> Problem:
+    """Draw run number `run` of a task in `TASKS`, again until its conditions hold."""
+    rng = np.random.default_rng([zlib.crc32(task.encode()), run])
+    while (problem := TASKS[task](rng)) is None:
+        pass
+    return problem
+
+
+def _paper(rng: Generator) -> Problem:
+    grid, plant, design = paper.GRID, paper.plant(), paper.design()
+    safe = grid.points[plant(grid.points)[:, 0] <= 0]
+    seeds = safe[rng.choice(len(safe), 3, replace=False)]
+    best, start = _grid_optimum(grid, plant)[1], _grid_optimum(grid, design)[0]
+    return Problem(grid, plant, design, _perturbed(design, 0.05, rng), seeds, 0.0, best, start, 150)
+
+
+def _random(rng: Generator, error: float, dynamics: str = "linear") -> Problem | None:
+    A, B = rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
+    A *= rng.uniform(0.7, 1.2) / np.abs(np.linalg.eigvals(A)).max()
+    B /= np.linalg.norm(B)
+    if abs(np.linalg.det(np.hstack([B, A @ B]))) < 0.05:
+        return None  # All but uncontrollable.
+    design = _lqr(A + rng.normal(0, error, A.shape), B + rng.normal(0, error, B.shape))
+    plant: Cost = _lqr(A, B)
+    if dynamics == "lag":
+        plant = partial(_rollout, A, B, lag=rng.uniform(0.1, 0.4))
+    elif dynamics == "nonlinear":
+        plant = partial(_rollout, A, B, bend=rng.uniform(0.1, 0.3), limit=rng.uniform(1.0, 2.0))
+    grid = _around(design, 1.25, 26)
+    return _finish(rng, grid, plant, design, _perturbed(design, 0.05, rng))
+
+
+def _poor_model(rng: Generator) -> Problem | None:
+    A, B = np.array([[1, 0.3], [0, 1.02]]), np.array([[0.05], [0.6]])
+    design, plant = _lqr(A, B), _lqr(A, B * rng.lognormal(0, 0.5))
+    grid = _around(design, 1.25, 26)
+    if float(plant(_grid_optimum(grid, design)[0])) < _grid_optimum(grid, plant)[1] + 0.25:
+        return None
+    ensemble = LQREnsemble(_lqr(A, B * f) for f in rng.lognormal(0, 0.5, _ENSEMBLE_SIZE))
+    return _finish(rng, grid, plant, design, ensemble)
+
+
+def _cart_pole(rng: Generator) -> Problem | None:
+    design = _cart_pole_model(_CART_POLE)
+    plant, *members = map(
+        _cart_pole_model, _CART_POLE * rng.lognormal(0, 0.15, (1 + _ENSEMBLE_SIZE, 5))
+    )
+    grid = _around(design, 0.8 * design.optimal_gain().abs(), 21)
+    return _finish(rng, grid, plant, design, LQREnsemble(members))
+
+
+def _laplacian(rng: Generator) -> Problem | None:
+    A, B = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1)), np.eye(3)
+    plant = LQRObjective(A, B, z0=np.eye(3), horizon=_HORIZON)
+    design = plant.perturbed(0.1, size=2, seed=int(rng.integers(2**31)))[0]
+    return _finish(rng, _around(design, 0.8, 21), plant, design, _perturbed(design, 0.1, rng))
+
+
+TASKS: dict[str, Callable[[Generator], Problem | None]] = {
+    "paper": _paper,
+    "random": partial(_random, error=0.05),
+    "underrated": partial(_random, error=0.1),
+    "poor-model": _poor_model,
+    "actuator-lag": partial(_random, error=0.05, dynamics="lag"),
+    "nonlinear": partial(_random, error=0.05, dynamics="nonlinear"),
+    "cart-pole": _cart_pole,
+    "laplacian": _laplacian,
+}
+LARGE_TASKS = ("cart-pole", "laplacian")
+
+
+def _lqr(A: Array, B: Array) -> LQRObjective:
+    return LQRObjective(A, B, z0=[1.0, 1.0], horizon=_HORIZON)
+
+
+def _perturbed(design: LQRObjective, error: float, rng: Generator) -> LQREnsemble:
+    return design.perturbed(error, size=_ENSEMBLE_SIZE, seed=int(rng.integers(2**31)))
+
+
+def _rollout(
+    A: Array, B: Array, gains: Tensor, *, lag: float = 0, bend: float = 0, limit: float = math.inf
+) -> Tensor:
+    """The log cost with a first-order actuator lag, a bent state update or a saturating input."""
+    K = gains.numpy().reshape(-1, 2)
+    z, applied, cost = np.ones_like(K), np.zeros(len(K)), np.zeros(len(K))
+    for _ in range(_HORIZON):
+        u = -(K * z).sum(axis=1)
+        cost += (z * z).sum(axis=1) + u * u
+        applied = lag * applied + (1 - lag) * np.clip(u, -limit, limit)
+        z = z @ A.T + applied[:, None] * B.T + bend * np.sin(z[:, ::-1]) * np.tanh(z) ** 2
+    return torch.from_numpy(np.log(cost)[:, None])
+
+
+def _cart_pole_model(parameters: Array) -> LQRObjective:
+    cart, pole, friction, inertia, arm = parameters
+    mass = np.array([[cart + pole, -pole * arm], [-pole * arm, inertia + pole * arm**2]])
+    # States: position, speed, angle, angular speed. The last column is the force.
+    forces = np.array([[0, -friction, 0, 0, 1], [0, 0, pole * 9.8 * arm, 0, 0]])
+    rates = np.zeros((4, 5))
+    rates[0, 1] = rates[2, 3] = 1
+    rates[[1, 3]] = np.linalg.solve(mass, forces)
+    A, B, *_ = cont2discrete((rates[:, :4], rates[:, 4:], np.eye(4), np.zeros((4, 1))), 0.05)
+    return LQRObjective(A, B, z0=[0.2, 0, 0.1, 0], horizon=80)
+
+
+def _around(design: LQRObjective, radius: float | Tensor, steps: int) -> Grid:
+    centre = design.optimal_gain()
+    return Grid.linspace(torch.stack([centre - radius, centre + radius]), steps)
+
+
+def _finish(
+    rng: Generator, grid: Grid, plant: Cost, design: LQRObjective, ensemble: LQREnsemble
+) -> Problem | None:
+    """Set the threshold, and draw a seed at least 1 below it and 0.2 above the optimum."""
+    start, design_best = _grid_optimum(grid, design)
+    threshold, best = design_best + math.log(10), _grid_optimum(grid, plant)[1]
+    indices = rng.integers(grid.shape, size=(_CANDIDATE_SEEDS, grid.dim))
+    candidates = torch.from_numpy(grid._coordinates(indices))
+    costs = plant(candidates)[:, 0]
+    seeds = candidates[(costs <= threshold - 1) & (costs >= best + 0.2)][:1]
+    if not len(seeds):
+        return None
+    return Problem(grid, plant, design, ensemble, seeds, threshold, best, start)
+
+
+def _grid_optimum(grid: Grid, cost: Cost) -> tuple[Tensor, float]:
+    """Return the best `1 x d` grid point and its cost; by local search above four axes."""
+    if grid.dim <= 4:
+        points = grid.points
+        costs = cost(points)
+        return points[[int(costs.argmin())]], float(costs.min())
+    assert isinstance(cost, LQRObjective)
+    moves = np.array(list(itertools.product((0, -1, 1), repeat=grid.dim)))
+    index = grid._nearest(cost.optimal_gain().numpy()[None])
+    while True:
+        block = np.clip(index + moves, 0, np.array(grid.shape) - 1)
+        points = torch.from_numpy(grid._coordinates(block))
+        costs = cost(points)
+        if costs[0] <= costs.min():
+            return points[:1], float(costs[0])
+        index = block[[int(costs.argmin())]]

@@ -1,0 +1,168 @@
+"""The evidence for one level of an AR-1 model, given all levels below it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.models.ar1_search import KernelSpace
+
+__all__: list[str] = []
+
+# Variances here are shares of the level's own variance.
+ERROR_SHARE = 0.1  # the centre of the prior on an error term's variance
+NOISE_SHARE = 1e-8  # the centre of the prior on a learned noise
+NOISE_SD = 6.0  # of the prior on its logarithm
+ROUNDING = 1e-12  # smaller eigenvalues are penalised, so that the model will need no jitter
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Readings of a level and, after them, those of all higher levels.
+
+    `mean` and `covar` are the posterior moments of the level below at all these points.
+    """
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor  # NaN where it is learned
+    mean: Tensor
+    covar: Tensor | None  # None at the cheapest level
+    variance_below: Tensor | float  # of the prior
+
+    def __getitem__(self, rows: Tensor | slice) -> Rows:
+        covar = None if self.covar is None else self.covar[rows][:, rows]
+        columns = self.X[rows], self.y[rows], self.noise[rows], self.mean[rows]
+        return Rows(*columns, covar, self.variance_below)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A level's hyperparameters beside its kernel's."""
+
+    rho: Tensor
+    constant: Tensor
+    noise: Tensor
+
+
+def dense(kernel: Kernel, X: Tensor) -> Tensor:
+    """Return the `n x n` covariance matrix."""
+    with settings.lazily_evaluate_kernels(False):
+        return to_dense(kernel(X))
+
+
+def rows_above(rows: Rows, count: int, kernel: Kernel, setting: Setting) -> Rows:
+    """Condition a level on its own `count` rows; return the rest, with its moments there."""
+    covar = dense(kernel, rows.X)
+    variance = covar.diagonal().mean() + setting.rho**2 * rows.variance_below
+    if rows.covar is not None:
+        covar = covar + setting.rho**2 * rows.covar
+    mean = setting.rho * rows.mean + setting.constant
+    noise = torch.where(rows.noise.isnan(), setting.noise, rows.noise)[:count]
+    factor = torch.linalg.cholesky(covar[:count, :count] + noise.diag())
+    right = torch.column_stack([covar[:count, count:], (rows.y - mean)[:count]])
+    white = torch.linalg.solve_triangular(factor, right, upper=False)
+    update = white[:, :-1].T @ white
+    moments = mean[count:] + update[:, -1], covar[count:, count:] - update[:, :-1]
+    return Rows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
+
+
+class Evidence:
+    """The negative log posterior of one level's hyperparameters.
+
+    With `m` and `C` the posterior moments of the level below, the level's readings are
+    `y ~ N(rho m + c, rho^2 C + K + noise)`, whether or not the designs are nested. The search
+    vector holds the kernel's parameters, the log noise and `rho`; `c` has a closed form. The
+    freedom spent on `c` and `rho` is charged for, as in restricted maximum likelihood.
+
+    Args:
+        kernel: The kernel of the level's own term. It is changed in place.
+        spans: The extent of the data along each axis.
+        sd: The scale of the level's values.
+        rho: The mean and sd of the prior on `rho`, where an sd of 0 holds it fixed. `None` at
+            the cheapest level.
+    """
+
+    def __init__(
+        self, kernel: Kernel, spans: Tensor, sd: float, rho: tuple[float, float] | None
+    ) -> None:
+        self.kernel, self.sd = kernel, sd
+        self._rho, self._rho_sd = rho or (0.0, 0.0)
+        self.space = space = KernelSpace(kernel, spans, sd**2 * (ERROR_SHARE if rho else 1.0))
+        self.bounds = np.c_[space.bounds.cpu().numpy(), [[-20.0, -np.inf], [25.0, np.inf]]]
+        self._precision = torch.cat([space.precision, spans.new_tensor([NOISE_SD**-2, 1.0])])
+        self._given = np.r_[space.current().cpu().numpy(), 0.0, 0.0]
+
+    def starts(self, rows: Rows, count: int, rng: np.random.Generator) -> list[Array]:
+        """Return a plain, a noisy and a very smooth reading of the data, then random ones."""
+        scaled = np.r_[self.space.is_scaled.cpu().numpy(), True, False]
+        plain = np.where(scaled, 0.0, self._given)
+        residual = (rows.y - self._rho * rows.mean) / self.sd
+        slope = self._slope(rows)
+        plain[-1] = float(slope @ residual / (slope @ slope + 1e-2))
+        plain[-2] = math.log(1e-6 / NOISE_SHARE)
+        noisy, smooth = plain - scaled, plain + 2.0 * scaled
+        noisy[-2], smooth[-2] = math.log(1e-2 / NOISE_SHARE), plain[-2]
+        spread = np.r_[np.ones(len(plain) - 2), 3.0, 0.1]
+        draws = plain + spread * rng.standard_normal((count, len(plain)))
+        return [plain, noisy, smooth, *draws][:count]
+
+    def loss(self, rows: Rows, theta: Tensor) -> tuple[Tensor, Setting]:
+        """Return the loss and setting at `theta`, whose kernel part must have been assigned.
+
+        Raises:
+            torch.linalg.LinAlgError: If the covariance is singular.
+        """
+        unit = self.sd**2
+        noise, rho = NOISE_SHARE * unit * theta[-2].exp(), self._rho + self._rho_sd * theta[-1]
+        covar = dense(self.kernel, rows.X)
+        size = covar.diagonal().mean() + rho**2 * rows.variance_below
+        covar = covar + torch.where(rows.noise.isnan(), noise, rows.noise).diag()
+        if rows.covar is not None:
+            covar = covar + rho**2 * rows.covar
+        residual = rows.y - rho * rows.mean
+        shift = residual.mean()
+        columns = [torch.full_like(residual, self.sd), self.sd * self._slope(rows), residual - shift]
+        gram, logdet, trace = _Quadratics.apply(covar, torch.stack(columns, dim=1), unit)
+        constant = gram[0, 2] / gram[0, 0]
+        spent = gram[0, 0] * (gram[1, 1] + 1) - gram[0, 1] ** 2
+        loss = 0.5 * (gram[2, 2] - constant * gram[0, 2] + logdet + spent.log())
+        loss = loss + 0.5 * self._precision @ theta**2 - self.space.own_log_prior()
+        if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
+            loss = loss + ROUNDING * size * trace
+        return loss, Setting(rho, shift + self.sd * constant, noise)
+
+    def _slope(self, rows: Rows) -> Tensor:
+        return (rows.mean - rows.mean.mean()) * self._rho_sd / self.sd
+
+
+class _Quadratics(torch.autograd.Function):
+    """`B' K^-1 B`, `log det (K / unit)` and `trace K^-1`.
+
+    Their gradients have closed forms, several times cheaper than going back through Cholesky.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, K: Tensor, B: Tensor, unit: float) -> tuple[Tensor, Tensor, Tensor]:
+        factor = torch.linalg.cholesky(K)
+        solved, inverse = torch.cholesky_solve(B, factor), torch.cholesky_inverse(factor)
+        ctx.save_for_backward(solved, inverse)
+        return B.T @ solved, (factor.diagonal() ** 2 / unit).log().sum(), inverse.trace()
+
+    @staticmethod
+    def backward(ctx: Any, *by: Tensor) -> tuple[Tensor, Tensor, None]:
+        (solved, inverse), (by_gram, by_logdet, by_trace) = ctx.saved_tensors, by
+        by_B = solved @ (by_gram + by_gram.T)
+        by_K = torch.addmm(inverse, by_B, solved.T, beta=float(by_logdet), alpha=-0.5)
+        if by_trace != 0:
+            by_K.addmm_(inverse, inverse, alpha=-float(by_trace))
+        return by_K, by_B, None
