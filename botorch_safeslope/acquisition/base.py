@@ -91,6 +91,8 @@ class SafeAcquisition(AcquisitionFunction):
             kind(_moments(gp, fixed, table), sign, limit, *multipliers, as_flag(signed, "signed"))
             for gp, fixed, sign, limit in sides
         ]
+        if allowed is not None and not callable(allowed):
+            raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
         veto = None if allowed is None else partial(_ask_allowed, allowed)
         self._safe = SafeSet(state, self._bounds, veto, widening)
         for guard in self._safe.guards:
@@ -241,7 +243,8 @@ def _ask_allowed(allowed: Callable[[Tensor], Tensor], points: Array) -> Array:
     verdicts = np.asarray(allowed(torch.from_numpy(points)))
     if verdicts.dtype != bool or verdicts.shape != (len(points),):
         raise ValueError(
-            f"allowed must return {len(points)} bools, got {verdicts.dtype} of shape {verdicts.shape}."
+            f"allowed must return {len(points)} bools, "
+            f"got {verdicts.dtype} of shape {verdicts.shape}."
         )
     return verdicts
 
