@@ -85,8 +85,9 @@ class SafeSet:
         slots = self.table.slots(keys)
         nested = None
         if self._running:
-            lower, upper, rise = zip(*(part.export(slots) for part in self._running), strict=True)
-            nested = NestedBounds(np.stack(lower), np.stack(upper), np.stack(rise), self._widening)
+            exported = zip(*(part.export(slots) for part in self._running), strict=True)
+            lower, upper, rise = map(np.stack, exported)
+            nested = NestedBounds(lower, upper, rise, self._sides(), self._widening)
         state = replace(self._state, step=self._state.step + 1, _safe_keys=keys, _nested=nested)
         return state, slots
 
@@ -108,30 +109,35 @@ class SafeSet:
         self._marks[seeds[~plausible]] = _BARRED
 
         if not kept.any() and not plausible.any():
+            cause = "the data rule out" if len(seeds) else "`allowed` excludes"
             raise NoSafePointError(
-                f"No point is safe: the data rule out the seeds {self._name(self.seeds)}, and no "
+                f"No point is safe: {cause} the seeds {self._name(self.seeds)}, and no "
                 "other point is certified. Check the threshold and its sign, or give other seeds."
             )
         if not plausible.all():
-            _warn(
-                f"The data show the seeds {self._name(seeds[~plausible])} unsafe; they are left out."
-            )
+            names = self._name(seeds[~plausible])
+            _warn(f"The data show the seeds {names} unsafe; they are left out.")
 
     def _carry_bounds(self, previous: Array, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
         last = self._state._nested
         if not self.nested or (last is not None and last.widening < self._widening):
             last = None  # Intersecting would discard the wider bounds.
-        if last is not None and len(last.lower) != len(self._running):
+        if last is not None and not np.array_equal(last.sides, self._sides()):
             raise ValueError(
                 "constraints changed during a nested search. Start again from SafeState.initial."
             )
+        # A seed that is out already would empty its interval, and reset the slopes, at each step.
+        seeds = np.intersect1d(seeds, previous)
         for i, quantity in enumerate(self._running):
             quantity.start()
             if last is not None:
                 quantity.remember(previous, last.lower[i], last.upper[i], last.rise[i])
             quantity.assume_safe(seeds)
         return last is not None
+
+    def _sides(self) -> Array:
+        return np.array([(quantity.sign, quantity.limit) for quantity in self._running])
 
     def _restart_empty(self, slots: Array) -> Array:
         empty = slots[np.logical_or.reduce([part.restart_empty(slots) for part in self._running])]

@@ -23,6 +23,7 @@ class NestedBounds(NamedTuple):
     lower: Array  # g x n
     upper: Array  # g x n
     rise: Array  # g x n x 2d, towards each neighbour
+    sides: Array  # g x 2: the sign and the limit that each was certified against
     widening: float
 
 
@@ -141,12 +142,15 @@ class SafeState:
 def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> NestedBounds | None:
     if entry is None:
         return None
-    lower, upper, rise = (
-        as_array(entry[key], key, finite=False) for key in ("lower", "upper", "rise")
+    if not isinstance(entry, Mapping):
+        raise TypeError(f"state_dict's nested must be a mapping or None, got {entry!r:.80}.")
+    lower, upper, rise, sides = (
+        as_array(entry[key], key, finite=False) for key in ("lower", "upper", "rise", "sides")
     )
     fits = lower.shape[1:] == (count,) and upper.shape == lower.shape
-    if not fits or rise.shape != (*lower.shape, 2 * dim) or np.isnan(rise).any():
+    fits = fits and rise.shape == (*lower.shape, 2 * dim) and sides.shape == (len(lower), 2)
+    if not fits or np.isnan(rise).any():
         raise ValueError("state_dict's nested bounds do not fit its safe_points.")
     if not (lower <= upper).all():
         raise ValueError("state_dict's nested bounds hold NaN or an empty interval.")
-    return NestedBounds(lower, upper, rise, as_number(entry["widening"], "widening"))
+    return NestedBounds(lower, upper, rise, sides, as_number(entry["widening"], "widening"))
