@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Set
 
 import numpy as np
 import torch
@@ -189,7 +189,8 @@ def checked_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
     """Return `dim` distinct parameter names."""
     if names is None:
         return tuple(f"x{i + 1}" for i in range(dim))
-    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+    ordered = isinstance(names, Collection) and not isinstance(names, str | Set)
+    if not ordered or not all(isinstance(name, str) and name for name in names):
         raise TypeError(f"names must be a list of non-empty strings, got {names!r:.80}.")
     if len(names) != dim or len(set(names)) != dim:
         raise ValueError(f"names must hold {dim} distinct names, got {list(names)}.")

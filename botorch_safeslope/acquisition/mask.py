@@ -40,12 +40,13 @@ class SafeMask(AcquisitionFunction):
     ) -> None:
         if not isinstance(acqf, AcquisitionFunction):
             raise TypeError(f"acqf must be a BoTorch acquisition, got {type(acqf).__name__}.")
-        super().__init__(acqf.model)
+        # Wrappers such as FixedFeatureAcquisitionFunction have no model.
+        super().__init__(getattr(acqf, "model", None))
         self.acqf = acqf
         self.state = checked_state(state)
         self.X_pending: Tensor | None = None
-        self._columns = InputColumns(acqf.model, state.grid.dim, fixed_features)
-        self._own_pending = getattr(acqf, "X_pending", None)
+        self._columns = InputColumns(self.model, state.grid.dim, fixed_features)
+        self._own_pending: Tensor | None = None
 
     @property
     def choices(self) -> Tensor:
@@ -71,6 +72,8 @@ class SafeMask(AcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Hand `n x d` pending points on to `acqf`, which refuses them if it cannot use them."""
         new = [] if X_pending is None else [self._model_inputs(X_pending)]
+        if new and self.X_pending is None:
+            self._own_pending = getattr(self.acqf, "X_pending", None)
         pending = [part for part in (self._own_pending, *new) if part is not None]
         if new or self.X_pending is not None:
             self.acqf.set_X_pending(torch.cat(pending, dim=-2) if pending else None)

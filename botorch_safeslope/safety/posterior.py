@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import gpytorch
 import numpy as np
 import torch
+from botorch.exceptions import BotorchError
 from botorch.models.model import Model
 from botorch.models.transforms.outcome import Standardize
 from botorch.posteriors import GPyTorchPosterior
@@ -81,10 +82,11 @@ class ExactPosterior:
             torch.no_grad(),
             gpytorch.settings.fast_computations(False, False, False),
             gpytorch.settings.max_cholesky_size(2**31),
+            gpytorch.settings.skip_posterior_variances(False),
         ):
             try:
                 posterior = self._model.posterior(X)
-            except (RuntimeError, IndexError) as error:
+            except (RuntimeError, IndexError, ValueError, BotorchError) as error:
                 self._check_width(error)
                 raise
             self._check_gaussian(posterior, len(points))
