@@ -86,7 +86,8 @@ class SafeAcquisition(AcquisitionFunction):
             for value in _betas(state, beta, delta_f, delta_m, guard_count)
         ]
         kind = RunningBounds if as_flag(nested, "nested") else Bounds
-        table = model.moments.table if isinstance(model, IncrementalGP) else PointTable(state.grid)
+        tables = [gp.moments.table for gp, *_ in sides if isinstance(gp, IncrementalGP)]
+        table = tables[0] if tables else PointTable(state.grid)
         self._bounds = [
             kind(_moments(gp, fixed, table), sign, limit, *multipliers, as_flag(signed, "signed"))
             for gp, fixed, sign, limit in sides

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -65,6 +66,15 @@ class Process:
     def _split(self, features: Array) -> tuple[Array, Array, Array]:
         end = 2 + len(self.lengthscale)
         return features[..., 1], features[..., 2:end], features[..., end:]
+
+
+def stationary(mean: float, sd: float, lengthscale: Array, offset_sd: float = 0.0) -> Process:
+    """Return the Matern 5/2 process with a constant mean."""
+    return Process(partial(_constant, mean), lengthscale, sd**2, offset_sd**2)
+
+
+def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:
+    return np.full(len(points), mean), np.zeros(len(points)), np.empty((len(points), 0))
 
 
 def _dot(first: Array, second: Array) -> Array:

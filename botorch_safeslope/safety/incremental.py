@@ -33,7 +33,7 @@ class IncrementalMoments(Moments):
     Args:
         process: The prior.
         table: Numbers the points.
-        points: `n x d` observed points, with `n >= 1`.
+        points: `n x d` observed points; `n` may be 0.
         values: The `n` observations.
         noise: Their `n` noise variances.
     """
@@ -43,7 +43,9 @@ class IncrementalMoments(Moments):
     ) -> None:
         self.process = process
         self.table = table
-        self._observed = observed = process.features(points)
+        # A process needs a point to show the width of its features.
+        probe = points if len(points) else table.points(np.arange(1))
+        self._observed = observed = process.features(probe)[: len(points)]
         gram = process.covariance(observed, observed) + np.diag(noise)
         self._root = np.asfortranarray(cholesky(gram, lower=True))
         self._weights = self._whiten((values - observed[:, 0])[None])[0]
@@ -102,6 +104,8 @@ class IncrementalMoments(Moments):
         return self._mean[b] - self._mean[a], np.sqrt(np.maximum(variance, 0))
 
     def _whiten(self, rows: Array) -> Array:
+        if not rows.size:
+            return rows
         return dtrsm(1.0, self._root, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
 
     def _condition(self, features: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,113 @@
+"""A `Process` as GPyTorch modules and as a BoTorch model."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.models.noise import ExactNoiseLikelihood
+from botorch_safeslope.models.process import Process
+
+
+class _WithoutGradient(torch.autograd.Function):
+    """Ties NumPy's results to their inputs, so that asking for a gradient fails clearly."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, *inputs: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> None:
+        raise RuntimeError(
+            "This model has no gradient in X, since simulators are black boxes. Optimise over "
+            "a list of points, with optimize_safe or optimize_acqf_discrete."
+        )
+
+
+def _features(process: Process, X: Tensor) -> Array:
+    points = X.detach().cpu().double().numpy()
+    if points.shape[-1] != len(process.lengthscale) or not np.isfinite(points).all():
+        raise ValueError(
+            f"X must be finite and have shape ... x {len(process.lengthscale)}, got {points.shape}."
+        )
+    if not points.size:
+        return np.empty((*points.shape[:-1], 2 + points.shape[-1]))
+    # Batches repeat the training points, so each distinct point is described once.
+    distinct, rows = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
+    return process.features(distinct)[rows.reshape(points.shape[:-1])]
+
+
+def _as_result(values: Array, *inputs: Tensor) -> Tensor:
+    return _WithoutGradient.apply(torch.from_numpy(values).to(inputs[0]), *inputs)
+
+
+class ProcessKernel(Kernel):
+    """The covariance of a `Process`. It has nothing to fit."""
+
+    def __init__(self, process: Process) -> None:
+        super().__init__()
+        self.process = process
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        first, second = _features(self.process, x1), _features(self.process, x2)
+        if not (first.size and second.size):
+            return (x1 * x2).sum(-1) if diag else x1 @ x2.mT
+        between = self.process.paired_covariance if diag else self.process.covariance
+        return _as_result(between(first, second), x1, x2)
+
+
+class ProcessMean(Mean):
+    """`sign` times the mean of a `Process`, plus a constant that fitting may move from 0."""
+
+    def __init__(self, process: Process, sign: float) -> None:
+        super().__init__()
+        self.process, self.sign = process, sign
+        self.constant = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _as_result(self.sign * _features(self.process, x)[..., 0], x) + self.constant
+
+
+class ProcessGP(SingleTaskGP):
+    """The exact GP of `sign` times a process, given oriented `values` with variance `noise`."""
+
+    def __init__(
+        self, process: Process, sign: float, points: Array, values: Array, noise: float
+    ) -> None:
+        Y = torch.from_numpy(sign * values)[:, None]
+        super().__init__(
+            torch.from_numpy(points),
+            Y,
+            likelihood=ExactNoiseLikelihood(torch.full_like(Y[:, 0], noise)),
+            covar_module=ProcessKernel(process),
+            mean_module=ProcessMean(process, sign),
+            outcome_transform=None,
+        )
+        self._noise = noise
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> ProcessGP:
+        """Return a model that has also seen `Y` at `X`, by default with the same noise."""
+        if kwargs.get("noise") is None:
+            kwargs["noise"] = torch.full_like(X[..., :1], self._noise)
+        if self.prediction_strategy is None:
+            self.posterior(self.train_inputs[0][..., :1, :])
+        with settings.fast_computations(False, False, False):
+            return super().condition_on_observations(X, Y, **kwargs)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        inputs = [X.to(self.train_targets) for X in args]
+        with (
+            settings.fast_computations(False, False, False),
+            settings.max_cholesky_size(sys.maxsize),
+        ):
+            return super().__call__(*inputs, **kwargs)

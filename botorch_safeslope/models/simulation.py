@@ -1,0 +1,182 @@
+"""Calls a user's simulator and ensemble: lazily, in batches, and once for each point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_values
+from botorch_safeslope.errors import SimulatorError, TooLargeError
+
+Simulator: TypeAlias = Callable[[Tensor], ArrayLike]
+Ensemble: TypeAlias = Sequence[Simulator] | Simulator
+
+MAX_MEMBERS = 10_000
+MAX_CACHED_VALUES = 2**24  # 128 MiB
+MAX_CACHED_POINTS = 500_000
+_BATCH = 1024
+_TASKS_FOR_ONE_CALLABLE = 16
+
+
+class Simulation:
+    """A bounded cache in front of the simulators. The oldest points leave first.
+
+    Attributes:
+        executor: Runs the calls, or `None` to run them here.
+        calls: Simulator evaluations so far: points times simulators.
+    """
+
+    def __init__(
+        self, simulator: Simulator, ensemble: Ensemble | None, executor: Executor | None = None
+    ) -> None:
+        if not callable(simulator):
+            raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
+        self._simulator = simulator
+        self._together = ensemble if callable(ensemble) else None
+        self._members = _listed_members(ensemble)
+        self.executor = checked_executor(executor)
+        self.calls = 0
+        self._rows: dict[bytes, int] = {}
+        self._keys: list[bytes] = []
+        self._values: Array | None = None
+        self._next_row = 0
+
+    def values(self, points: Array) -> Array:
+        """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
+        starts = range(0, len(points), _BATCH)
+        return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
+
+    def __deepcopy__(self, memo: object) -> Simulation:
+        # BoTorch copies models freely; the copies should share the cache and the executor.
+        return self
+
+    def _lookup(self, points: Array) -> Array:
+        keys = [row.tobytes() for row in points + 0.0]  # Adding zero turns -0.0 into 0.0.
+        rows = np.array([self._rows.get(key, -1) for key in keys])
+        if self._values is not None and rows.min() >= 0:
+            return self._values[rows]
+        missing = np.flatnonzero(rows < 0).tolist()
+        first = {keys[i]: i for i in missing}
+        fresh = self._simulate(points[list(first.values())])
+        if self._values is None:
+            capacity = min(MAX_CACHED_VALUES // fresh.shape[1], MAX_CACHED_POINTS)
+            self._values = np.empty((max(capacity, _BATCH), fresh.shape[1]))
+        if fresh.shape[1] != self._values.shape[1]:
+            raise SimulatorError(
+                f"ensemble returned {fresh.shape[1] - 1} members, but {self._values.shape[1] - 1} "
+                "before. It must return m x n values, with the same m members each time."
+            )
+        found = self._values[np.maximum(rows, 0)]
+        order = {key: i for i, key in enumerate(first)}
+        found[missing] = fresh[[order[keys[i]] for i in missing]]
+        self.calls += fresh.size
+        for key, values in zip(first, fresh, strict=True):
+            self._store(key, values, self._values)
+        return found
+
+    def _store(self, key: bytes, values: Array, table: Array) -> None:
+        row = self._next_row % len(table)
+        if row < len(self._keys):
+            self._rows.pop(self._keys[row], None)
+        self._keys[row : row + 1] = [key]
+        table[row] = values
+        self._next_row = row + 1
+        self._rows[key] = row  # Last, so that Ctrl-C never leaves a key on another's values.
+
+    def _simulate(self, points: Array) -> Array:
+        jobs = [("simulator", self._simulator, points)]
+        together = self._together is not None and not (self.executor and self._members)
+        if together:
+            assert self._together is not None
+            parts = min(len(points), _TASKS_FOR_ONE_CALLABLE if self.executor else 1)
+            jobs += [("ensemble", self._together, part) for part in np.array_split(points, parts)]
+        else:
+            jobs += [(f"ensemble[{i}]", member, points) for i, member in enumerate(self._members)]
+        nominal, *rest = self._run(jobs)
+        if together:
+            if len({len(part) for part in rest}) > 1:
+                raise SimulatorError("ensemble must return the same number of members each time.")
+            rest = [np.concatenate(rest, axis=1)]
+        return np.concatenate([nominal, *rest]).T
+
+    def _run(self, jobs: list[tuple[str, Simulator, Array]]) -> list[Array]:
+        if self.executor is None:
+            return [_evaluate(*job) for job in jobs]
+        futures = []
+        try:
+            for job in jobs:
+                futures.append(self.executor.submit(_evaluate, *job))
+            return [future.result() for future in futures]
+        except (SimulatorError, TooLargeError):
+            raise
+        except Exception as error:
+            raise SimulatorError(
+                f"The executor failed ({type(error).__name__}: {error}). A worker may have died, "
+                "or a simulator cannot be pickled. No trial is lost: set `prior.executor` to a "
+                "working executor, or to None, and go on."
+            ) from error
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()
+
+
+def checked_executor(executor: Any) -> Executor | None:
+    """Return `executor` if it is `None` or has a `submit` method."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r:.80}.")
+    return executor
+
+
+def _listed_members(ensemble: Ensemble | None) -> list[Simulator]:
+    if ensemble is None or (callable(ensemble) and not isinstance(ensemble, Sequence)):
+        return []
+    if not isinstance(ensemble, Iterable):
+        raise TypeError(
+            f"ensemble must be a list of simulators or one callable, got {ensemble!r:.80}."
+        )
+    members: list[Simulator] = []
+    for member in ensemble:
+        if not callable(member):
+            raise TypeError(f"ensemble[{len(members)}] must be callable, got {member!r:.80}.")
+        members.append(member)
+        _require_few_members(len(members))
+    if not members:
+        raise ValueError("ensemble is empty. Give some plausible simulators, or ensemble=None.")
+    return members
+
+
+def _require_few_members(count: int) -> None:
+    if count > MAX_MEMBERS:
+        raise TooLargeError(f"ensemble has over {MAX_MEMBERS:,} members; a few hundred are enough.")
+
+
+def _evaluate(name: str, simulator: Simulator, points: Array) -> Array:
+    """Return one row of values for each simulator that `simulator` stands for."""
+    count = len(points)
+    try:
+        with np.errstate(all="ignore"):  # Overflow only means "unstable there".
+            result = simulator(torch.tensor(points))
+    except Exception as error:
+        raise SimulatorError(
+            f"{name} raised {type(error).__name__} on {count} points: {error}. It must take an "
+            "n x d tensor, and return inf or NaN where it is unstable."
+        ) from error
+    try:
+        if name != "ensemble":
+            return as_values(result, f"The result of {name}", count, finite=False)[None]
+        values = as_array(result, "The result of ensemble", finite=False)
+    except (TypeError, ValueError) as error:
+        raise SimulatorError(str(error)) from error
+    if values.shape[1:] not in ((count,), (count, 1)) or not len(values):
+        raise SimulatorError(
+            f"The result of ensemble must have shape m x {count} (members x points), "
+            f"got {values.shape}."
+        )
+    _require_few_members(len(values))
+    return values.reshape(-1, count)

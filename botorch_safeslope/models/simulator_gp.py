@@ -1,0 +1,106 @@
+"""A BoTorch model whose prior comes from simulators."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+
+from botorch_safeslope._checks import (
+    ArrayLike,
+    as_flag,
+    as_number,
+    as_points,
+    as_positive,
+    as_values,
+)
+from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.grid import Grid
+from botorch_safeslope.models.fitted import Readings, Side
+from botorch_safeslope.models.process_gp import ProcessGP
+from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator
+from botorch_safeslope.models.simulator_process import fit_simulators, survey
+
+
+class SimulatorGP(ProcessGP):
+    """A `SingleTaskGP` with simulators as its mean and their disagreement as its covariance.
+
+    Members that match the data count for more, and a constant offset between simulators and
+    plant is learned. There is nothing to fit. The model has no gradient in `X`, so optimise
+    acquisitions over a list of points. In a loop use `SimulatorPrior.build_model`, which keeps
+    the simulators' results from one model to the next.
+
+    Args:
+        train_X: `n x d` measured points, `n >= 1`. Put a safe one first.
+        train_Y: `n x 1` readings.
+        simulator: Maps an `n x d` float64 tensor to `n` or `n x 1` values.
+        ensemble: Plausible variants of the simulator: a list, or one callable that returns
+            `m x n`. NaN or inf means "unstable there". Without an ensemble the variance
+            follows the simulator's local variation.
+        grid: The search space, which sets the lengthscales. Points may lie off it.
+        noise_sd: The standard deviation of a reading.
+        threshold: The safety bound. The model compresses values on its unsafe side, readings
+            included, so its predictions there say "unsafe" but not by how much.
+        maximize: Whether high values are the good and the safe ones.
+        floor: As for `SimulatorPrior`.
+    """
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        simulator: Simulator | Simulation,
+        ensemble: Ensemble | None = None,
+        *,
+        grid: Grid,
+        noise_sd: float,
+        threshold: float | None = None,
+        maximize: bool = False,
+        floor: float | None = None,
+    ) -> None:
+        side, readings = checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize)
+        if not isinstance(simulator, Simulation):
+            simulator = Simulation(simulator, ensemble)
+        floor = None if floor is None else as_positive(floor, "floor")
+        found = survey(simulator, grid, side.seeds)
+        warn_if_ensemble_is_idle(simulator, side, found.has_ensemble)
+        fitted = fit_simulators(simulator, found, side, readings, floor)
+        values = fitted.saturation(readings.values)
+        super().__init__(
+            fitted.process, side.sign, readings.points, values, fitted.noise_variance(side)
+        )
+
+
+def checked_data(
+    grid: Grid,
+    train_X: ArrayLike,
+    train_Y: ArrayLike,
+    noise_sd: float,
+    threshold: float | None,
+    maximize: bool,
+) -> tuple[Side, Readings]:
+    """Orient a user's training data. The first safe point takes the place of the seeds."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+    points = as_points(train_X, "train_X", grid.dim)
+    if not len(points):
+        raise ValueError("train_X is empty; measure at least one safe point first.")
+    sign = -1.0 if as_flag(maximize, "maximize") else 1.0
+    values = sign * as_values(train_Y, "train_Y", len(points))
+    limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
+    seed = points[[np.argmax(values <= limit)]]
+    side = Side(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
+    return side, Readings(points, values, np.ones(len(points)))
+
+
+def warn_if_ensemble_is_idle(simulation: Simulation, side: Side, has_ensemble: bool) -> None:
+    """Say so when an ensemble was given but shows no uncertainty."""
+    if not has_ensemble and simulation.values(side.seeds[:1]).shape[1] > 1:
+        warnings.warn(
+            "ensemble has one member, or identical ones, so it says nothing about the "
+            "simulator's error. The prior falls back on the simulator's local variation, as "
+            "with ensemble=None. Give members that differ as much as the model may be wrong.",
+            SafetyWarning,
+            stacklevel=3,
+        )

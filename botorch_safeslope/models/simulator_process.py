@@ -1,0 +1,230 @@
+"""The prior that a simulator and its ensemble imply. docs/priors.md gives the reasons."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import brentq
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.grid import Grid
+from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
+from botorch_safeslope.models.process import Process, stationary
+from botorch_safeslope.models.simulation import Simulation
+
+# Shares of each axis.
+LENGTHSCALE = 0.12
+_REACH = 0.04
+# Shares of the scale.
+FLOOR = 0.02
+OFFSET = 1.0
+KNEE = 1.0
+_MEMBER_ERROR = 0.05
+_BLIND_SLOPE = 2.0
+# Shares of the ensemble's spread, and of the simulator's local range.
+AMPLITUDE = 0.3
+TAIL = 0.0
+_LOCAL_AMPLITUDE = 0.5
+# Weighting never leaves fewer effective members than this.
+EFFECTIVE_MEMBERS = 32
+# The prior is this many times wider before the first reading, and narrows with each one.
+CAUTION = 3.0
+
+_PROBED_SEEDS = 3
+_PROBES_PER_AXIS = 11
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The simulators along each axis through the first seeds.
+
+    Attributes:
+        nominal: The simulator's finite values there, not oriented.
+        blind: For each axis, whether no simulator changes along it.
+        has_ensemble: Whether at least two members differ.
+    """
+
+    nominal: Array
+    blind: Array
+    has_ensemble: bool
+
+
+def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
+    """Probe the simulators, and refuse those that are unstable at a seed."""
+    at_seeds = np.isfinite(simulation.values(seeds))
+    members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
+    for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):
+        if fails.any():
+            seed = grid._describe(grid._nearest(seeds[fails])[0])
+            raise SimulatorError(
+                f"{name} gives NaN or inf at the seed {seed}, which is known to be safe. "
+                "Correct the simulator, or choose another seed."
+            )
+    lines = probe_lines(grid, seeds)
+    values = simulation.values(lines.reshape(-1, grid.dim)).reshape(*lines.shape[:-1], -1)
+    changes = ~np.isclose(values, values[:, :, :1], rtol=1e-12, atol=0, equal_nan=True)
+    members = values[..., 1:]
+    differ = ~np.isclose(members, members[..., :1], rtol=1e-12, atol=0, equal_nan=True)
+    nominal = np.append(values[..., 0], simulation.values(seeds)[:, 0])
+    blind = ~changes.any(axis=(0, 2, 3)) & (np.array(grid.shape) > 1)
+    return Survey(nominal[np.isfinite(nominal)], blind, bool(differ.any()))
+
+
+def probe_lines(grid: Grid, seeds: Array) -> Array:
+    """Return `seeds x d x probes x d` grid points: each axis from end to end."""
+    starts = grid._nearest(seeds[:_PROBED_SEEDS])
+    indices = np.tile(starts[:, None, None], (1, grid.dim, _PROBES_PER_AXIS, 1))
+    for axis, count in enumerate(grid.shape):
+        indices[:, axis, :, axis] = np.linspace(0, count - 1, _PROBES_PER_AXIS).round()
+    return grid._coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
+
+
+def fit_simulators(
+    simulation: Simulation, found: Survey, side: Side, readings: Readings, floor: float | None
+) -> Fitted:
+    """Return the prior for one side, with the members weighted by the readings so far."""
+    anchor = readings.anchor(side)
+    shift, level = 0.0, side.sign * simulation.values(side.seeds[:1])[0, 0]
+    if anchor is not None:
+        level = readings.values[anchor]
+        shift = _shift(simulation, found, side, readings.points[anchor], level)
+    probed = side.sign * found.nominal + shift
+    scale = _scale(probed, level, side)
+    least = min(probed.min(), level)
+    high = min(side.limit, math.inf)
+    if math.isinf(high):
+        high = max(level, least + 10 * scale)
+    saturation = Saturation(least - 20 * scale, high, KNEE * scale)
+    lengthscale = LENGTHSCALE * _spans(side.grid)
+    caution = math.sqrt((CAUTION**2 + len(readings.values)) / (1 + len(readings.values)))
+
+    simulators = _Simulators(simulation, side, shift, saturation)
+    weights = None
+    if found.has_ensemble:
+        weights = _weights(simulators, readings, lengthscale, scale)
+    blind_slopes = np.where(found.blind, _BLIND_SLOPE * scale / _spans(side.grid), 0.0)
+    describe = _Description(simulators, weights, blind_slopes, caution)
+    floor = FLOOR * scale if floor is None else floor
+    process = Process(describe, lengthscale, (caution * floor) ** 2, (OFFSET * scale) ** 2)
+    return Fitted(process, scale, anchor is not None, saturation)
+
+
+@dataclass(frozen=True)
+class _Simulators:
+    """The simulators' oriented, shifted and saturated values."""
+
+    simulation: Simulation
+    side: Side
+    shift: float
+    saturation: Saturation
+
+    def __call__(self, points: Array, columns: slice = slice(None)) -> Array:
+        values = self.simulation.values(points)[:, columns]
+        return self.saturation(self.side.sign * values + self.shift)
+
+
+@dataclass(frozen=True, eq=False)
+class _Description:
+    """The mean, the Matern amplitude and the basis of the process."""
+
+    simulators: _Simulators
+    weights: Array | None
+    blind_slopes: Array
+    caution: float
+
+    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+        side = self.simulators.side
+        if self.weights is None:
+            around = _surroundings(side.grid, points)
+            values = self.simulators(around.reshape(-1, side.grid.dim), slice(1))
+            values = values.reshape(len(points), -1)
+            mean, basis = values[:, 0], values[:, :0]
+            amplitude = _LOCAL_AMPLITUDE * np.ptp(values, axis=1)
+        else:
+            values = self.simulators(points)
+            mean = values @ self.weights
+            deviations = values - mean[:, None]
+            # The mean absolute deviation heeds a few unstable members less than the sd does.
+            spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
+            amplitude = AMPLITUDE * spread
+            if TAIL:
+                amplitude = np.maximum(amplitude, TAIL * deviations.max(axis=1))
+            basis = deviations * (self.caution * np.sqrt(self.weights))
+            amplitude = self.caution * amplitude
+        blind = np.linalg.norm((points - side.seeds[0]) * self.blind_slopes, axis=1)
+        return mean, np.hypot(amplitude, blind), basis
+
+
+def _spans(grid: Grid) -> Array:
+    return np.array([axis[-1] - axis[0] or 1.0 for axis in grid._axes])
+
+
+def _surroundings(grid: Grid, points: Array) -> Array:
+    """Return `n x (1 + 2d) x d`: each point, then grid points at `_REACH` along each axis."""
+    around = np.repeat(points[:, None], 1 + 2 * grid.dim, axis=1)
+    here, reach = grid._nearest(points), _REACH * _spans(grid)
+    below = np.minimum(grid._nearest(points - reach), np.maximum(here - 1, 0))
+    above = np.maximum(
+        grid._nearest(points + reach), np.minimum(here + 1, np.array(grid.shape) - 1)
+    )
+    axes = np.arange(grid.dim)
+    around[:, 1 + axes, axes] = grid._coordinates(below)
+    around[:, 1 + grid.dim + axes, axes] = grid._coordinates(above)
+    return around
+
+
+def _shift(simulation: Simulation, found: Survey, side: Side, point: Array, value: float) -> float:
+    """Return the gap between plant and simulators, if it is beyond all that they explain."""
+    if found.has_ensemble:
+        expected = simulation.values(point[None])[0]
+    else:
+        expected = simulation.values(_surroundings(side.grid, point[None])[0])[:, 0]
+    expected = side.sign * expected[np.abs(expected) < 1e200]
+    if not len(expected):
+        return 0.0
+    beyond = max(expected.min() - value, value - expected.max())
+    return float(value - np.median(expected)) if beyond > np.ptp(expected) else 0.0
+
+
+def _scale(probed: Array, level: float, side: Side) -> float:
+    """Return how far the quantity moves between its best value and its limit."""
+    least = min(probed.min(), level)
+    if math.isinf(side.limit):
+        scale = max(np.quantile(probed, 0.25), level) - least
+    else:
+        # A limit that the simulator never nears says nothing about its accuracy.
+        scale = min(side.limit - least, np.ptp(probed) or math.inf)
+    if scale <= 0:
+        scale = np.median(np.abs(probed - np.median(probed))) or abs(level) or 1.0
+    return float(max(scale, 10 * side.noise_sd))
+
+
+def _weights(
+    simulators: _Simulators, readings: Readings, lengthscale: Array, scale: float
+) -> Array:
+    """Weigh the members by their fit, tempered so that enough of them still count."""
+    side = simulators.side
+    size = simulators(side.seeds[:1]).shape[1]
+    wanted = max(EFFECTIVE_MEMBERS, size / 8)
+    if size <= wanted or not len(readings.values):
+        return np.full(size, 1 / size)
+    error = stationary(0.0, _MEMBER_ERROR * scale, lengthscale, offset_sd=_MEMBER_ERROR * scale)
+    features = error.features(readings.points)
+    noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
+    gram = cho_factor(error.covariance(features, features) + np.diag(noise))
+    residuals = simulators(readings.points) - simulators.saturation(readings.values)[:, None]
+    misfit = 0.5 * (residuals * cho_solve(gram, residuals)).sum(axis=0)
+    misfit -= misfit.min()
+
+    def tempered(log_power: float) -> Array:
+        weights = np.exp(-math.exp(log_power) * misfit)
+        return weights / weights.sum()
+
+    def surplus(log_power: float) -> float:
+        return 1 / float(np.sum(tempered(log_power) ** 2)) - wanted
+
+    return tempered(0.0 if surplus(0.0) >= 0 else brentq(surplus, -100.0, 0.0))

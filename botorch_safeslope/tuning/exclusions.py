@@ -1,0 +1,76 @@
+"""Points that trials have ruled out, whatever the model says."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.grid import Grid
+
+Index = tuple[int, ...]
+
+# One diagonal step, so that the search can work its way around a failed point.
+_TRUSTED_STEPS = math.sqrt(2) + 1e-9
+
+
+class Exclusions:
+    """Bans points for good, and holds back the surroundings of those that no model explains.
+
+    A point is held back while it is nearer to such a suspect than to any point measured safe.
+
+    Attributes:
+        banned: For each banned point, the number of the trial that banned it.
+        suspects: The banned points whose trials the models have not seen.
+    """
+
+    def __init__(self, grid: Grid, seeds: Array) -> None:
+        self._grid = grid
+        self._steps = np.maximum(np.array(grid.shape) - 1, 1)
+        self._trusted: dict[Index, None] = dict.fromkeys(map(tuple, seeds.tolist()))
+        self.banned: dict[Index, int] = {}
+        self.suspects: dict[Index, int] = {}
+        self._trees: list[KDTree] = []
+
+    def trust(self, index: Index) -> None:
+        """Note a point that was measured safe."""
+        if index not in self._trusted and index not in self.banned:
+            self._trusted[index] = None
+            self._trees = []
+
+    def ban(self, index: Index, trial: int, *, suspect: bool) -> None:
+        """Rule a point out."""
+        self._trusted.pop(index, None)
+        self.banned.setdefault(index, trial)
+        if suspect:
+            self.suspects.setdefault(index, trial)
+        self._trees = []
+
+    def nearest_suspect(self, index: Array) -> int:
+        """Return the number of the trial that holds a point back."""
+        gaps = (np.array(list(self.suspects)) - index) / self._steps
+        return list(self.suspects.values())[int(np.linalg.norm(gaps, axis=1).argmin())]
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """Say which of the `n x d` grid points may be asked."""
+        return torch.from_numpy(self.allows(self._grid._nearest(X.numpy())))
+
+    def allows(self, indices: Array) -> Array:
+        """Say the same of `n x d` indices."""
+        grid = self._grid
+        banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, grid.dim)
+        allowed = ~np.isin(grid._keys(indices), grid._keys(banned))
+        if not self.suspects:
+            return allowed
+        if not self._trusted:
+            return np.zeros_like(allowed)
+        if not self._trees:
+            suspects, trusted = np.array(list(self.suspects)), np.array(list(self._trusted))
+            self._trees = [*map(KDTree, (suspects / self._steps, trusted / self._steps, trusted))]
+        to_suspect, to_trusted = (tree.query(indices / self._steps)[0] for tree in self._trees[:2])
+        beside_trusted = self._trees[2].query(indices)[0] <= _TRUSTED_STEPS
+        return allowed & (beside_trusted | (to_trusted <= to_suspect + 1e-12))

@@ -1,0 +1,112 @@
+"""Judges each reading of one side of one quantity before its belief may see it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.models.fitted import STAND_IN_SCALES, UNSAFE_SDS
+from botorch_safeslope.tuning.belief import Belief
+from botorch_safeslope.tuning.results import Estimate
+
+# Larger readings are stand-ins whatever the scale.
+_HUGE = 1e30
+# One wild reading should widen the bounds, not freeze the search.
+_MOST_SURPRISE = 10.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What one reading means.
+
+    Attributes:
+        stand_in: It is so far out that it only says "blew up".
+        unsafe: It, or the mean at its point, is past the limit by more than noise explains.
+        contradicts: The prior all but ruled it out.
+        surprise: Its standardised prediction error, or `None` if that means nothing yet.
+    """
+
+    stand_in: bool = False
+    unsafe: bool = False
+    contradicts: bool = False
+    surprise: float | None = None
+
+    @property
+    def unexplained(self) -> bool:
+        """Whether a smooth model would be misled by the reading."""
+        return self.stand_in or (self.unsafe and self.contradicts)
+
+
+class Monitor:
+    """A belief, with the record of how well it has predicted."""
+
+    def __init__(self, name: str, belief: Belief) -> None:
+        self.name = name
+        self.belief = belief
+        self.side = belief.side
+        self.guards = math.isfinite(self.side.limit)
+        self._squared_surprise = 0.0
+        self._predictions = 0
+        self._totals: dict[bytes, tuple[float, int]] = {}
+
+    @property
+    def widening(self) -> float:
+        """The root mean square of the standardised errors, and at least 1."""
+        return max(1.0, math.sqrt((1 + self._squared_surprise) / (1 + self._predictions)))
+
+    @property
+    def resolution(self) -> float:
+        """The standard deviation below which one more reading is not worth a trial."""
+        return max(self.side.noise_sd / 2, 1e-3 * self.belief.fitted.scale)
+
+    def judge(self, point: Array, reading: float, tolerance: float, certified: bool) -> Verdict:
+        """Judge a reading, which may miss its prediction by `tolerance` standard deviations."""
+        fitted, side = self.belief.fitted, self.side
+        value = side.sign * reading
+        (mean,), (sd,) = self.belief.marginals(point[None])
+        reach = STAND_IN_SCALES * fitted.scale
+        if self.guards:
+            far_out = value > side.limit + reach
+        else:
+            expected = float(fitted.saturation.inverse(mean + tolerance * sd))
+            far_out = fitted.anchored and value > expected + reach
+        if far_out or abs(value) >= _HUGE:
+            return Verdict(stand_in=True, unsafe=True)
+
+        total, count = self._totals.get(point.tobytes(), (0.0, 0))
+        noise = math.sqrt(self.belief.noise_variance)
+        excess = value - side.limit
+        pooled = ((total + value) / (count + 1) - side.limit) * math.sqrt(count + 1)
+        unsafe = max(excess, pooled) > UNSAFE_SDS * side.noise_sd
+        if not fitted.anchored:
+            return Verdict(unsafe=unsafe)
+        error = float(fitted.saturation(np.array(value)) - mean) / math.hypot(sd, noise)
+        contradicts = abs(error) > tolerance or (certified and excess > tolerance * noise)
+        return Verdict(False, unsafe, contradicts, error)
+
+    def record(self, point: Array, reading: float, verdict: Verdict, *, learn: bool) -> None:
+        """Keep the score of a judged reading. With `learn`, the belief takes it in."""
+        if verdict.surprise is not None:
+            self._squared_surprise += min(abs(verdict.surprise), _MOST_SURPRISE) ** 2
+            self._predictions += 1
+        if learn:
+            value = self.side.sign * reading
+            total, count = self._totals.get(point.tobytes(), (0.0, 0))
+            self._totals[point.tobytes()] = total + value, count + 1
+            self.belief.observe(point, value)
+
+    def reads_safe(self, point: Array) -> bool:
+        """Say whether the mean reading at a point, if there is one, is within the limit."""
+        total, count = self._totals.get(point.tobytes(), (0.0, 0))
+        return not count or total / count <= self.side.limit
+
+    def estimate(self, point: Array, multiplier: float) -> Estimate:
+        """Return the prediction in the user's units and sign."""
+        (mean,), (sd,) = self.belief.marginals(point[None])
+        if not (self.guards or self.belief.fitted.anchored):
+            return Estimate(math.nan, -math.inf, math.inf)
+        bounds = mean + self.side.sign * multiplier * sd * np.array([0.0, -1.0, 1.0])
+        return Estimate(*(self.side.sign * self.belief.fitted.saturation.inverse(bounds)).tolist())

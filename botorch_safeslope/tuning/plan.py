@@ -1,0 +1,202 @@
+"""What to do after a step: the next point, the best point, and why."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.safety.state import find_keys
+from botorch_safeslope.tuning.exclusions import Index
+from botorch_safeslope.tuning.monitor import Monitor
+from botorch_safeslope.tuning.problem import COST
+from botorch_safeslope.tuning.results import Status
+from botorch_safeslope.tuning.search import Search
+
+# Scores this close, relative to the cost's scale, tie. Rounding and units then decide nothing.
+_TIE = 1e-7
+_HOPE_SDS = 2.0
+_NEARBY_POINTS = 128
+# The share of a blocked point's variance that a trial must remove to be worth making.
+LEAST_GAIN = 0.03
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next point to try (`None` if nothing is safe), and where the search stands."""
+
+    ask: Index | None
+    status: Status
+    reason: str
+
+
+def make_plan(search: Search) -> Plan:
+    """Decide on the next trial. A mismatch outranks every other status."""
+    plan = _plan(search)
+    if search.mismatch is None:
+        return plan
+    reason = (
+        f"{search.mismatch} Certificates rest on that prior. If the value was mistyped, undo() "
+        "back to it. Otherwise start again with a wider prior or more noise_sd, and tell the "
+        "trials so far."
+    )
+    return Plan(plan.ask, Status.MODEL_MISMATCH, reason)
+
+
+def best_point(search: Search) -> Index | None:
+    """Return the certified point with the best pessimistic cost whose readings are safe."""
+    cost = search.monitors[0]
+    if search.acquisition is not None:
+        indices = search.acquisition._safe.table.indices
+        slots, upper = search.acquisition._slots, search.acquisition._interval[1].copy()
+    else:
+        seeds = [seed for seed in search.measured if search.is_certified(seed)]
+        if not seeds:
+            return None
+        indices, slots = np.array(seeds), np.arange(len(seeds))
+        upper = cost.belief.marginals(search.grid._coordinates(indices))[0]
+    while np.isfinite(upper).any():
+        position = _first_best(-upper, cost)
+        index = indices[slots[position]]
+        if all(guard.reads_safe(search.point(index)) for guard in search.guards):
+            return tuple(index.tolist())
+        upper[position] = np.inf
+    return None
+
+
+def _plan(search: Search) -> Plan:
+    if seeds := search.unmeasured_seeds():
+        return Plan(seeds[0], Status.SEARCHING, "The seeds are measured first. Go on asking.")
+    try:
+        search.require_safe_point()
+    except NoSafePointError as error:
+        return Plan(None, Status.STALLED, str(error))
+    acquisition = search.acquisition
+    assert acquisition is not None
+    position = _first_best(_scores(acquisition), search.monitors[0])
+    index = acquisition._safe.table.indices[acquisition._slots[position]]
+    pick = tuple(index.tolist())
+    just_certified = not find_keys(
+        search.previous_state._safe_keys, search.grid._keys(index[None])
+    )[1]
+    point = search.point(index)[None]
+    if just_certified or any(
+        monitor.belief.marginals(point)[1][0] > monitor.resolution for monitor in search.monitors
+    ):
+        return Plan(pick, Status.SEARCHING, "Certified points may still hold a gain. Go on asking.")
+    return _plan_when_settled(search, acquisition, pick)
+
+
+def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index) -> Plan:
+    """The acquisition would only repeat itself: either the best point is known, or it is stuck."""
+    cost, table = search.monitors[0], acquisition._safe.table
+    best = table.indices[acquisition._slots[_first_best(-sum(acquisition._interval) / 2, cost)]]
+    only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
+    at_limit, stalled = "", None
+    for target in _promising_neighbours(search, best, hopeless_too=bool(only_seeds)):
+        index = tuple(target.tolist())
+        if not search.exclusions.allows(target[None])[0]:
+            if index in search.exclusions.suspects or index not in search.exclusions.banned:
+                stalled = stalled or _failure_blocks(search, best, target)
+            continue
+        guard, mean, sd = _tightest_guard(search, target)
+        beyond = mean - _HOPE_SDS * sd > guard.side.limit or sd <= 4 * guard.resolution
+        if beyond and not only_seeds:
+            at_limit = at_limit or f", against {_bound(guard)}"
+        elif (helper := _most_informative(search, acquisition, guard, target)) is not None:
+            reason = (
+                f"Trials near the best point may open a way past {_bound(guard)}. Go on asking."
+            )
+            return Plan(helper, Status.SEARCHING, reason)
+        else:
+            stalled = stalled or _guard_blocks(search, best, guard)
+    if stalled:
+        return Plan(pick, Status.STALLED, stalled)
+    reason = (
+        f"The best certified point is {search.describe(best)}{at_limit}, and no certified point "
+        "can beat it by more than the noise. Take recommend(). A better point that no safe path "
+        "leads to needs a seed of its own."
+    )
+    return Plan(pick, Status.CONVERGED, reason)
+
+
+def _promising_neighbours(search: Search, best: Array, *, hopeless_too: bool) -> Array:
+    """Return the uncertified points up to a diagonal step from `best` that may beat it."""
+    grid, cost = search.grid, search.monitors[0]
+    moves = np.concatenate([np.eye(grid.dim, dtype=np.int64), -np.eye(grid.dim, dtype=np.int64)])
+
+    def around(indices: Array) -> tuple[Array, Array]:
+        moved = np.clip(indices[:, None] + moves, 0, np.array(grid.shape) - 1)
+        moved = np.unique(moved.reshape(-1, grid.dim), axis=0)
+        inside = find_keys(search.state._safe_keys, grid._keys(moved))[1]
+        return moved[inside], moved[~inside]
+
+    targets = around(np.concatenate([best[None], around(best[None])[0]]))[1]
+    mean, sd = cost.belief.marginals(grid._coordinates(np.concatenate([best[None], targets])))
+    gain = mean[0] - (mean - _HOPE_SDS * sd)[1:]
+    order = np.argsort(-np.round(gain / cost.belief.fitted.scale, 7), kind="stable")
+    return targets[order[hopeless_too | (gain[order] > 2 * cost.resolution)]]
+
+
+def _tightest_guard(search: Search, target: Array) -> tuple[Monitor, float, float]:
+    """Return the guard with the fewest standard deviations to spare, and its mean and sd."""
+    options = []
+    for guard in search.guards:
+        (mean,), (sd,) = guard.belief.marginals(search.point(target)[None])
+        options.append(((guard.side.limit - mean) / max(sd, 1e-300), guard, mean, sd))
+    return min(options, key=lambda option: option[0])[1:]
+
+
+def _most_informative(
+    search: Search, acquisition: SafeAcquisition, guard: Monitor, target: Array
+) -> Index | None:
+    """Return the certified point whose trial tells most about `guard` at `target`."""
+    indices = acquisition._safe.table.indices[acquisition._slots]
+    nearest = np.argsort(((indices - target) ** 2).sum(axis=1), kind="stable")[:_NEARBY_POINTS]
+    points = search.grid._coordinates(np.concatenate([target[None], indices[nearest]]))
+    covariance = guard.belief.joint(points)[1]
+    variance = np.maximum(covariance.diagonal(), 1e-300)
+    gain = covariance[0, 1:] ** 2 / (variance[1:] + guard.belief.noise_variance) / variance[0]
+    if gain.max() < LEAST_GAIN:
+        return None
+    return tuple(indices[nearest[np.argmax(gain >= gain.max() - _TIE)]].tolist())
+
+
+def _guard_blocks(search: Search, best: Array, guard: Monitor) -> str:
+    return (
+        f"The search cannot move on from {search.describe(best)}: no better neighbour can be "
+        f"certified against {_bound(guard)}. Give a seed with more margin, a finer grid or a "
+        f"tighter prior for {guard.name}, or relax the bound if the rig allows it."
+    )
+
+
+def _failure_blocks(search: Search, best: Array, target: Array) -> str:
+    return (
+        f"The search cannot move on from {search.describe(best)}: better points lie at or behind "
+        f"the failure of trial {search.exclusions.nearest_suspect(target)}. Take recommend(), or "
+        "if the parameters did not cause the failure, undo() back to it."
+    )
+
+
+def _bound(guard: Monitor) -> str:
+    kind = "threshold" if guard.name == COST else "limit"
+    relation = "<=" if guard.side.sign > 0 else ">="
+    return f"the {kind} {guard.name} {relation} {guard.side.sign * guard.side.limit + 0.0:.6g}"
+
+
+def _scores(acquisition: SafeAcquisition) -> Array:
+    if type(acquisition).forward is SafeAcquisition.forward:
+        return acquisition._scores
+    with torch.no_grad():
+        scores = acquisition(acquisition.state.safe_points[:, None]).numpy()
+    if np.isnan(scores).any():
+        raise ValueError("acquisition gave NaN at a safe point.")
+    return scores
+
+
+def _first_best(scores: Array, cost: Monitor) -> int:
+    return int(np.argmax(scores >= scores.max() - _TIE * cost.belief.fitted.scale))

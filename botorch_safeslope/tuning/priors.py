@@ -1,0 +1,175 @@
+"""What is known about a quantity before it is measured."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+from botorch.models.model import Model
+
+from botorch_safeslope._checks import ArrayLike, as_array, as_positive
+from botorch_safeslope.grid import Grid
+from botorch_safeslope.models.fitted import Fitted, Readings, Side
+from botorch_safeslope.models.process import stationary
+from botorch_safeslope.models.process_gp import ProcessGP
+from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator, checked_executor
+from botorch_safeslope.models.simulator_gp import (
+    SimulatorGP,
+    checked_data,
+    warn_if_ensemble_is_idle,
+)
+from botorch_safeslope.models.simulator_process import fit_simulators, survey
+from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.tuning.belief import Belief, IncrementalBelief
+
+
+class Prior(ABC):
+    """The base of `SimulatorPrior`, `MaternPrior` and `TablePrior`. Not for subclassing."""
+
+    def build_model(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        *,
+        grid: Grid,
+        noise_sd: float,
+        threshold: float | None = None,
+        maximize: bool = False,
+    ) -> Model:
+        """Return this prior, conditioned on data, as a BoTorch model in the units of `train_Y`.
+
+        Args:
+            train_X: `n x d` measured points, `n >= 1`.
+            train_Y: `n x 1` readings.
+            grid: The search space.
+            noise_sd: The standard deviation of a reading.
+            threshold: The safety bound that the model is to guard, if any.
+            maximize: Whether high values are the good and the safe ones.
+        """
+        return self._model(*checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize))
+
+    @abstractmethod
+    def _model(self, side: Side, readings: Readings) -> Model:
+        """Return the model of `build_model`."""
+
+    @abstractmethod
+    def _belief(self, side: Side, table: PointTable) -> Belief:
+        """Return the tuner's belief before any reading."""
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """Describe the prior for the journal."""
+
+
+class SimulatorPrior(Prior):
+    """A simulator, and plausible variants of it whose disagreement shows where it may be wrong.
+
+    Simulators are black boxes and must be deterministic. They are called lazily, in batches,
+    and once for each point while it is cached.
+
+    Args:
+        simulator: Maps an `n x d` float64 tensor to `n` or `n x 1` values, tensor or array.
+            NaN or inf means "unstable there".
+        ensemble: A list of such simulators, or one callable that returns `m x n` values.
+            A few hundred members are best. Without an ensemble, or with one member or
+            identical ones (which warns), the variance follows the simulator's local
+            variation. That is less safe.
+        executor: Spreads the members over a `concurrent.futures.Executor`. An ensemble that
+            is one callable has its points spread instead.
+        floor: The standard deviation of the error that remains where all members agree, in the
+            quantity's units. The default is 2 % of the gap between the bound and the best
+            simulated value. Raise it if the plant has effects that no member has.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        ensemble: Ensemble | None = None,
+        *,
+        executor: Executor | None = None,
+        floor: float | None = None,
+    ) -> None:
+        self._simulation = Simulation(simulator, ensemble, executor)
+        self._floor = None if floor is None else as_positive(floor, "floor")
+
+    @property
+    def calls(self) -> int:
+        """The evaluations so far: points times simulators, the ensemble's members included."""
+        return self._simulation.calls
+
+    @property
+    def executor(self) -> Executor | None:
+        """Runs the simulators. Assign a new one after a pool has broken."""
+        return self._simulation.executor
+
+    @executor.setter
+    def executor(self, executor: Executor | None) -> None:
+        self._simulation.executor = checked_executor(executor)
+
+    def _model(self, side: Side, readings: Readings) -> Model:
+        return SimulatorGP(
+            readings.points,
+            side.sign * readings.values,
+            self._simulation,
+            grid=side.grid,
+            noise_sd=side.noise_sd,
+            threshold=None if math.isinf(side.limit) else side.sign * side.limit,
+            maximize=side.sign < 0,
+            floor=self._floor,
+        )
+
+    def _belief(self, side: Side, table: PointTable) -> Belief:
+        found = survey(self._simulation, side.grid, side.seeds)
+        warn_if_ensemble_is_idle(self._simulation, side, found.has_ensemble)
+        fit = partial(fit_simulators, self._simulation, found, side, floor=self._floor)
+        return IncrementalBelief(side, fit, table, learns=found.has_ensemble)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"kind": "SimulatorPrior", "floor": self._floor}
+
+
+class MaternPrior(Prior):
+    """A stationary Matern 5/2 prior, for when there is no simulator.
+
+    Its mean is the bound that it guards (each side of a limit by itself), so that no point is
+    safe without data. Where there is no bound, it is the first reading. This prior cannot see
+    a cliff, such as the edge of stability, that is steeper than `sd / lengthscale`.
+
+    Args:
+        sd: How far the quantity may lie from that mean, in its own units.
+        lengthscale: The distance over which it may change by about `sd`, in the axes' units:
+            one number, or one for each axis.
+    """
+
+    def __init__(self, sd: float, lengthscale: ArrayLike) -> None:
+        self._sd = as_positive(sd, "sd")
+        self._lengthscale = np.atleast_1d(as_array(lengthscale, "lengthscale"))
+        if self._lengthscale.ndim != 1 or not (self._lengthscale > 0).all():
+            raise ValueError(
+                f"lengthscale must be one positive number or one for each axis, got {lengthscale}."
+            )
+
+    def _model(self, side: Side, readings: Readings) -> Model:
+        fitted = self._fit(side, readings)
+        noise = fitted.noise_variance(side)
+        return ProcessGP(fitted.process, side.sign, readings.points, readings.values, noise)
+
+    def _belief(self, side: Side, table: PointTable) -> Belief:
+        return IncrementalBelief(side, partial(self._fit, side), table, learns=False)
+
+    def _fit(self, side: Side, readings: Readings) -> Fitted:
+        if len(self._lengthscale) not in (1, side.grid.dim):
+            raise ValueError(
+                f"lengthscale must be one number or {side.grid.dim}, one for each axis, "
+                f"got {len(self._lengthscale)}."
+            )
+        levels = [side.limit] if math.isfinite(side.limit) else readings.values[:1].tolist()
+        lengthscale = np.broadcast_to(self._lengthscale, side.grid.dim)
+        return Fitted(stationary(sum(levels), self._sd, lengthscale), self._sd, bool(levels))
+
+    def _settings(self) -> dict[str, Any]:
+        return {"kind": "MaternPrior", "sd": self._sd, "lengthscale": self._lengthscale.tolist()}

@@ -1,0 +1,233 @@
+"""The search as a function of the trials: each one updates the beliefs and takes one step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from botorch_safeslope._checks import Array
+from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.acquisition.constraint import SafetyConstraint
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.safety.beta import beta_schedule
+from botorch_safeslope.safety.state import SafeState, find_keys
+from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.tuning.exclusions import Exclusions, Index
+from botorch_safeslope.tuning.monitor import Monitor, Verdict
+from botorch_safeslope.tuning.problem import Problem
+from botorch_safeslope.tuning.trial import Trial
+
+_MISMATCH_RISK = 0.1
+# Touched points that are no longer near the safe set are forgotten past this many.
+_SPARE_POINTS = 30_000
+
+
+@dataclass
+class Findings:
+    """What one trial showed, in sentences for the user."""
+
+    warnings: list[str] = field(default_factory=list)
+    stand_in: bool = False
+
+
+class Search:
+    """The state after some trials. Nothing but `add` changes it.
+
+    Attributes:
+        state: The safe set, over oriented values.
+        acquisition: That of the last step; `None` before the first, or if nothing is safe.
+        mismatch: Describes the first trial that contradicted a prior.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.grid = problem.grid
+        self._table = self._new_table()
+        self._table_floor = 0
+        self.monitors = [
+            Monitor(quantity.name, quantity.prior._belief(side, self._table))
+            for quantity in problem.quantities
+            for side in quantity.sides
+        ]
+        self.guards = [monitor for monitor in self.monitors if monitor.guards]
+        limit = self.monitors[0].side.limit
+        threshold = limit if math.isfinite(limit) else None
+        self.state = replace(problem.start, threshold=threshold, maximize=False)
+        self.previous_state = self.state
+        self.exclusions = Exclusions(self.grid, problem.seeds)
+        self.acquisition: SafeAcquisition | None = None
+        self.mismatch: str | None = None
+        self.count = 0
+        self.measured: dict[Index, None] = {}
+        self._waiting: list[Index] = []
+
+    @cached_property
+    def seeds(self) -> list[Index]:
+        """The seeds, in the user's order."""
+        return list(map(tuple, self.problem.seeds.tolist()))
+
+    def unmeasured_seeds(self) -> list[Index]:
+        """Return the seeds that have had no trial."""
+        return [seed for seed in self.seeds if seed not in self.measured]
+
+    def safe_keys(self) -> Array:
+        """Return the sorted keys of the points that are certified now."""
+        if self.acquisition is not None:
+            return self.state._safe_keys
+        seeds = self.problem.seeds if self.unmeasured_seeds() else self.problem.seeds[:0]
+        banned = [tuple(seed) in self.exclusions.banned for seed in seeds.tolist()]
+        return np.sort(self.grid._keys(seeds[~np.array(banned, dtype=bool)]))
+
+    def is_certified(self, index: Index) -> bool:
+        """Say whether a point is in the safe set."""
+        keys = self.safe_keys()
+        return bool(len(keys) and find_keys(keys, self.grid._keys(np.array([index])))[1][0])
+
+    @property
+    def widening(self) -> float:
+        """The factor on all bounds: the largest that any guard's errors call for."""
+        return max(guard.widening for guard in self.guards)
+
+    @property
+    def multiplier(self) -> float:
+        """The standard deviations on each side of an interval."""
+        if self.acquisition is None:
+            return self._tolerance
+        return self.acquisition._safe.objective.value_multiplier
+
+    def add(self, trial: Trial) -> Findings:
+        """Take in a trial, and take one step once every seed has had its trial."""
+        self.count += 1
+        findings = self._learn(trial)
+        self.measured[trial.index] = None
+        if not self.unmeasured_seeds():
+            self._step()
+        return findings
+
+    def require_safe_point(self) -> None:
+        """Raise if nothing can be asked."""
+        if len(self.safe_keys()):
+            return
+        reasons = [
+            f"the seed {self.describe(seed)} "
+            + (
+                f"failed or was measured unsafe in trial {self.exclusions.banned[seed]}"
+                if seed in self.exclusions.banned
+                else "is ruled out by the data"
+            )
+            for seed in self.seeds[:5]
+        ]
+        raise NoSafePointError(
+            f"No point is safe: {'; '.join(reasons)}. If a trial was mistyped, undo() it. "
+            "Otherwise check the bounds and their sign, or start again with other seeds."
+        )
+
+    def describe(self, index: Index | Array) -> str:
+        """Name a point by its parameters."""
+        return self.grid._describe(np.array(index))
+
+    def point(self, index: Index | Array) -> Array:
+        """Return the coordinates of a point."""
+        return self.grid._coordinates(np.array([index]))[0]
+
+    @property
+    def _tolerance(self) -> float:
+        """The paper's multiplier, widened. A user's small beta should not cause false alarms."""
+        events = self.grid.size * len(self.monitors)
+        return self.widening * math.sqrt(beta_schedule(self.state.step + 1, events, _MISMATCH_RISK))
+
+    def _learn(self, trial: Trial) -> Findings:
+        index, findings = trial.index, Findings()
+        if trial.values is None:
+            self.exclusions.ban(index, self.count, suspect=True)
+            return findings
+        point, tolerance = self.point(index), self._tolerance
+        certified = self.is_certified(index) and index not in self.seeds
+        verdicts = [
+            monitor.judge(point, trial.values[monitor.name], tolerance, certified)
+            for monitor in self.monitors
+        ]
+        findings.stand_in = any(verdict.stand_in for verdict in verdicts)
+        if findings.stand_in:
+            # The other readings of a trial that blew up mean nothing either.
+            verdicts = [verdict if verdict.stand_in else Verdict() for verdict in verdicts]
+        for monitor, verdict in zip(self.monitors, verdicts, strict=True):
+            reading = trial.values[monitor.name]
+            self._report(findings, index, monitor, reading, verdict)
+            learn = not (findings.stand_in or verdict.unexplained)
+            monitor.record(point, reading, verdict, learn=learn)
+        if any(verdict.unsafe for verdict in verdicts):
+            suspect = any(verdict.unexplained for verdict in verdicts)
+            self.exclusions.ban(index, self.count, suspect=suspect)
+        else:
+            self.exclusions.trust(index)
+            self._waiting.append(index)
+        return findings
+
+    def _report(
+        self, findings: Findings, index: Index, monitor: Monitor, reading: float, verdict: Verdict
+    ) -> None:
+        if not (verdict.unsafe or verdict.contradicts):
+            return
+        trial = f"Trial {self.count} at {self.describe(index)} read {monitor.name} = {reading:.6g}"
+        if verdict.stand_in:
+            findings.warnings.append(
+                f"{trial}, which is taken to mean that it blew up. The point is unsafe and is "
+                "never asked again. If the value is a real measurement, the prior is far too narrow."
+            )
+        elif verdict.unsafe:
+            findings.warnings.append(
+                f"{trial}, which is unsafe. The point leaves the safe set and is never asked again."
+            )
+        if verdict.contradicts:
+            expected = monitor.estimate(self.point(index), self._tolerance)
+            sentence = f"{trial}, but the prior expected {expected}."
+            if self.mismatch is None:
+                self.mismatch = sentence
+                findings.warnings.append(f"{sentence} The guarantee no longer holds.")
+
+    def _step(self) -> None:
+        self._forget_old_points()
+        self.previous_state = self.state
+        constraints = [
+            SafetyConstraint(monitor.belief.model, upper=monitor.side.limit)
+            for monitor in self.monitors[1:]
+        ]
+        try:
+            self.acquisition = self.problem.acquisition(
+                self.monitors[0].belief.model,
+                self._with_measured_points(),
+                constraints=constraints,
+                widening=self.widening,
+                allowed=self.exclusions if self.exclusions.banned else None,
+            )
+        except NoSafePointError:
+            self.acquisition = None
+            return
+        self.state = self.acquisition.state
+        self._table_floor = self._table_floor or self._table.size
+
+    def _with_measured_points(self) -> SafeState:
+        """Offer earlier data's points to the next step, which keeps those that it can certify."""
+        waiting, self._waiting = self._waiting, []
+        if not waiting or self.state._nested is not None:
+            return self.state
+        keys = self.grid._keys(np.array(waiting))
+        if find_keys(self.state._safe_keys, keys)[1].all():
+            return self.state
+        return replace(self.state, _safe_keys=np.union1d(self.state._safe_keys, keys))
+
+    def _forget_old_points(self) -> None:
+        needed = max(2 * self._table_floor, 3 * len(self.state._safe_keys) + _SPARE_POINTS)
+        if self._table.size > needed:
+            self._table, self._table_floor = self._new_table(), 0
+            for monitor in self.monitors:
+                monitor.belief.rebuild(self._table)
+
+    def _new_table(self) -> PointTable:
+        table = PointTable(self.grid)
+        table.slots(self.problem.start._seed_keys)
+        return table

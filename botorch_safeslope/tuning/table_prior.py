@@ -1,0 +1,143 @@
+"""A prior from stored simulation results."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from scipy.linalg import cho_factor, cho_solve
+from torch import Tensor
+
+from botorch_safeslope._checks import Array, ArrayLike, as_array, as_values
+from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
+from botorch_safeslope.models.process import Process, stationary
+from botorch_safeslope.models.process_gp import ProcessKernel
+from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.models.simulator_process import fit_simulators, survey
+from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.tuning.belief import Belief, RebuiltBelief
+from botorch_safeslope.tuning.priors import Prior
+
+MAX_TABLE_ROWS = 5_000
+# Candidate lengthscales of the table's own GP, as shares of its extent.
+_LENGTHSCALES = (0.06, 0.12, 0.25, 0.5, 1.0)
+_RELATIVE_NOISE = 1e-8
+
+
+class TablePrior(Prior):
+    """Stored simulation results, as the low fidelity of an `AR1GP` with `rho = 1`.
+
+    The plant may differ from the table as it may from a simulator without an ensemble, and
+    uncertainty grows between and beyond the rows. Each step factorises the whole table, so it
+    is slower than the other priors.
+
+    Args:
+        X_low: `n x d` simulated points, on the grid or not. From 2 to 5,000 rows.
+        Y_low: Their `n` or `n x 1` values. NaN or inf means "unstable there".
+    """
+
+    def __init__(self, X_low: ArrayLike, Y_low: ArrayLike) -> None:
+        self._points = as_array(X_low, "X_low")
+        if self._points.ndim != 2 or len(self._points) < 2:
+            raise ValueError(f"X_low must have shape n x d with n >= 2, got {self._points.shape}.")
+        if len(self._points) > MAX_TABLE_ROWS:
+            raise TooLargeError(
+                f"X_low has {len(self._points):,} rows; the limit is {MAX_TABLE_ROWS:,}. Thin the "
+                "table, or give SimulatorPrior a function that interpolates it."
+            )
+        self._values = as_values(Y_low, "Y_low", len(self._points), finite=False)
+        if not np.isfinite(self._values).any():
+            raise ValueError("Y_low is NaN or inf in every row, so it shows no stable point.")
+
+    def _model(self, side: Side, readings: Readings) -> Model:
+        table = _Table(self._points, self._values, side)
+        fitted = table.fit(readings)
+        values = fitted.saturation(readings.values)
+        noise = np.full(len(values), fitted.noise_variance(side))
+        return table.model(side.sign, fitted, readings.points, values, noise)
+
+    def _belief(self, side: Side, table: PointTable) -> Belief:
+        stored = _Table(self._points, self._values, side)
+        return RebuiltBelief(side, stored.fit, table, partial(stored.model, 1.0))
+
+    def _settings(self) -> dict[str, Any]:
+        # Rounded, since a table that went through a text file differs in its last digits.
+        rows = np.column_stack([self._points, self._values]).ravel() + 0.0
+        digest = hashlib.sha256(",".join(f"{value:.6g}" for value in rows).encode())
+        return {"kind": "TablePrior", "rows": len(self._points), "sha256": digest.hexdigest()}
+
+
+class _Table:
+    """The table as one side sees it: oriented, shifted to the plant's level, and saturated."""
+
+    def __init__(self, points: Array, values: Array, side: Side) -> None:
+        if points.shape[1] != side.grid.dim:
+            raise ValueError(f"X_low must have shape n x {side.grid.dim}, got {points.shape}.")
+        self._points, self._side = points, side
+        finite = side.sign * values[np.isfinite(values)]
+        # Tame the cliffs before interpolating, by the table's own spread: its level may be off.
+        least, middle = finite.min(), np.median(finite)
+        knee = np.quantile(finite, 0.25) - least or np.ptp(finite) or abs(least) or 1.0
+        self._values = Saturation(high=max(middle, least + knee), knee=knee)(side.sign * values)
+        self._smoother, self._weights = _smoother(points, self._values, side)
+        self._simulation = Simulation(self._interpolate, None)
+        self._survey = survey(self._simulation, side.grid, side.seeds)
+
+    def fit(self, readings: Readings) -> Fitted:
+        """Return the prior of a simulator that interpolates the table."""
+        return fit_simulators(self._simulation, self._survey, self._side, readings, None)
+
+    def model(
+        self, sign: float, fitted: Fitted, points: Array, values: Array, noise: Array
+    ) -> AR1GP:
+        """Return the two-level model of `sign` times the oriented values."""
+        low = fitted.process.describe(self._points)[0]
+        variance = self._smoother.floor * (np.var(low) / (np.var(self._values) or 1.0))
+        variance = max(variance, fitted.process.floor)
+        kernel = ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=self._side.grid.dim)).double()
+        kernel.base_kernel.lengthscale = torch.tensor(self._smoother.lengthscale)
+        kernel.outputscale = torch.tensor(variance, dtype=torch.float64)
+        levels = np.repeat([0.0, 1.0], [len(low), len(points)])
+        model = AR1GP(
+            np.column_stack([np.concatenate([self._points, points]), levels]),
+            sign * np.concatenate([low, values]),
+            np.concatenate([np.full(len(low), _RELATIVE_NOISE * variance), noise]),
+            kernels=[kernel, ProcessKernel(fitted.process)],
+            num_levels=2,
+        )
+        with torch.no_grad():
+            # Beyond the table's rows, nothing should look safe.
+            model.mean_module.constants[0] = sign * max(
+                low.mean(), min(self._side.limit, low.max())
+            )
+        return model
+
+    def _interpolate(self, X: Tensor) -> Array:
+        query, rows = self._smoother.features(X.numpy()), self._smoother.features(self._points)
+        return self._side.sign * (
+            query[:, 0] + self._smoother.covariance(query, rows) @ self._weights
+        )
+
+
+def _smoother(points: Array, values: Array, side: Side) -> tuple[Process, Array]:
+    """Return the likeliest Matern process for the table, and the weights of its posterior mean."""
+    spans = np.ptp(np.concatenate([points, side.grid.bounds.numpy()]), axis=0)
+    residuals, candidates = values - values.mean(), []
+    for share in _LENGTHSCALES:
+        process = stationary(values.mean(), 1.0, share * np.where(spans > 0, spans, 1.0))
+        features = process.features(points)
+        gram = process.covariance(features, features) + _RELATIVE_NOISE * np.eye(len(points))
+        root = cho_factor(gram)
+        weights = cho_solve(root, residuals)
+        variance = max(residuals @ weights / len(points), 1e-200)
+        misfit = len(points) * np.log(variance) + 2 * np.log(root[0].diagonal()).sum()
+        candidates.append((misfit, replace(process, floor=variance), weights / variance))
+    return min(candidates, key=lambda candidate: candidate[0])[1:]
