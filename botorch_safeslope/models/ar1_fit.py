@@ -103,8 +103,10 @@ def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
         sd = abs(rho) * sd_below
         if level.count >= 2:
             sd = _scale(own, sd_below, rho)
-            is_free = raw_rho.requires_grad and sd_below > 0
-            rho_prior = rho, max(abs(rho), 2 * sd / sd_below) if is_free else 0.0
+            rho_prior = rho, 0.0
+            if raw_rho.requires_grad and sd_below > 0:
+                reach = 2 * sd / sd_below  # the levels may be in different units
+                rho_prior = min(max(rho, -reach), reach), reach
             level.evidence = Evidence(level.kernel, spans, sd, rho_prior if index else None)
             _fit_one(level, own, spans, restarts, rng)
         try:

@@ -1,0 +1,226 @@
+from copy import deepcopy
+
+import numpy as np
+import pytest
+import torch
+from botorch.models.transforms import Normalize, Standardize
+from gpytorch.constraints import Interval
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import LogNormalPrior
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models import ar1_fit
+from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.models.ar1_evidence import _Quadratics
+from botorch_safeslope.models.ar1_fit import fit_ar1
+from tests.support import fixed_gp, matern
+
+pytestmark = pytest.mark.filterwarnings("error::gpytorch.utils.warnings.NumericalWarning")
+
+LINE = np.linspace(0, 1, 200)[:, None]
+CHEAP, COSTLY = np.linspace(0, 1, 11)[:, None], np.array([[0.0], [0.4], [0.6], [1.0]])
+
+
+def high(X):
+    return (6 * X - 2) ** 2 * np.sin(12 * X - 4)
+
+
+def low(X):
+    return 0.5 * high(X) + 10 * (X - 0.5) - 5
+
+
+def forrester(**options):
+    return AR1GP.from_fidelities([CHEAP, COSTLY], [low(CHEAP), high(COSTLY)], **options)
+
+
+def rbfs():
+    return [ScaleKernel(RBFKernel())] * 2
+
+
+def predict(model, X=LINE):
+    posterior = model.posterior(np.c_[X, np.full(len(X), model.num_levels - 1)])
+    variance = posterior.covariance_matrix.diagonal()[:, None]  # `.variance` has a floor of 1e-10
+    return posterior.mean.detach().numpy(), variance.detach().sqrt().numpy()
+
+
+def rmse(model, truth, X=LINE):
+    return np.sqrt(np.mean((predict(model, X)[0] - truth) ** 2))
+
+
+def covariance(A, B, lengthscale, variance):
+    r = 5**0.5 * cdist(A, B) / lengthscale
+    return variance * (1 + r + r**2 / 3) * np.exp(-r)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_forrester_with_defaults(seed):
+    model = forrester()
+    assert fit_ar1(model, seed=seed) is model
+    assert model.rho.item() == pytest.approx(2, abs=0.05)
+    assert rmse(model, high(LINE)) <= 0.06
+    mean, sd = predict(model)
+    assert np.mean(abs(mean - high(LINE)) <= 1.96 * sd) >= 0.9
+    fresh = forrester()
+    fresh.load_state_dict(model.state_dict())  # the chosen smoothness must travel too
+    assert_allclose(predict(fresh), (mean, sd))
+
+
+@pytest.mark.parametrize(
+    ("axis", "cheap", "costly"), [(1e-4, 1e6, 1e6), (1e4, 1e-6, 1e-6), (1, 1e6, 1), (1, -1e-6, 1)]
+)
+def test_units_do_not_matter(axis, cheap, costly):
+    Xs = [axis * (CHEAP + 50), axis * (COSTLY + 50)]
+    model = AR1GP.from_fidelities(Xs, [cheap * (low(CHEAP) - 300), costly * (high(COSTLY) + 900)])
+    fit_ar1(model, restarts=1)
+    assert model.rho.item() * cheap / costly == pytest.approx(2, abs=0.05)
+    assert rmse(model, costly * (high(LINE) + 900), axis * (LINE + 50)) <= 0.06 * costly
+
+
+def test_three_levels_that_share_no_point():
+    rng = np.random.default_rng(0)
+    Xs = [((np.arange(n) + rng.random(n)) / n)[:, None] for n in (16, 8, 4)]
+    Ys = [0.5 * low(Xs[0]) + 3 * np.sin(3 * Xs[0]), low(Xs[1]), high(Xs[2])]
+    model = fit_ar1(AR1GP.from_fidelities(Xs, Ys), restarts=2)
+    assert_allclose(model.rho, [2, 2], atol=0.05)
+    assert rmse(model, high(LINE)) <= 0.06
+
+
+def test_rho_and_means_equal_generalised_least_squares():
+    rng = np.random.default_rng(0)
+    X = rng.random((30, 2))
+    below = np.sin(5 * X).sum(1)
+    above = 4 - 1.5 * below[:15] + 0.1 * np.cos(3 * X[:15, 0])
+    kernels = [matern(0.5, 1.0).requires_grad_(False), matern(0.8, 0.01).requires_grad_(False)]
+    model = AR1GP.from_fidelities([X, X[:15]], [below, above], noise=[1e-10, 1e-4], kernels=kernels)
+    fit_ar1(model, restarts=1)
+
+    def solve(K, columns, y):
+        weighted = np.linalg.solve(K, columns).T
+        return np.linalg.solve(weighted @ columns, weighted @ y)
+
+    (mean,) = solve(covariance(X, X, 0.5, 1.0), np.ones((30, 1)), below)
+    error = covariance(X[:15], X[:15], 0.8, 0.01) + 1e-4 * np.eye(15)
+    offset, rho = solve(error, np.c_[np.ones(15), below[:15]], above)
+    assert model.rho.item() == pytest.approx(rho, abs=1e-3)
+    assert_allclose(model.mean_module.constants.detach(), [mean, offset], atol=1e-3)
+    torch.testing.assert_close(model.covar_module.kernels[1].state_dict(), kernels[1].state_dict())
+    assert model.likelihood.noise.tolist() == [1e-10, 1e-4]
+
+
+def test_intervals_cover_functions_drawn_from_an_ar1_prior():
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.random((145, 2))
+        cheap, error = (
+            np.linalg.cholesky(covariance(X, X, *scales)) @ rng.standard_normal(len(X))
+            for scales in ((0.4, 4.0), (0.6, 0.25))
+        )
+        truth = 1.5 * cheap + error
+        model = AR1GP.from_fidelities([X[:35], X[35:45]], [cheap[:35], truth[35:45]])
+        mean, sd = predict(fit_ar1(model, restarts=1), X[45:])
+        errors.append(abs(mean[:, 0] - truth[45:]) / sd[:, 0])
+    assert np.mean(np.array(errors) <= 1.96) >= 0.9
+    assert np.mean(np.array(errors) <= 0.674) <= 0.7  # and not by being far too wide
+
+
+def test_noise_is_learned_by_level_from_many_rows():
+    rng = np.random.default_rng(0)
+    Xs = [rng.random((260, 1)), rng.random((60, 1))]
+    Ys = [low(Xs[0]) + rng.normal(0, 0.05, (260, 1)), high(Xs[1]) + rng.normal(0, 0.5, (60, 1))]
+    model = fit_ar1(AR1GP.from_fidelities(Xs, Ys), restarts=2)
+    assert_allclose(model.likelihood.noise.detach().sqrt(), [0.05, 0.5], rtol=0.25)
+    assert rmse(model, high(LINE)) <= 0.25
+
+
+def test_transforms_row_noise_and_shuffled_rows():
+    X = np.r_[np.c_[10 * CHEAP, np.zeros(11)], np.c_[10 * COSTLY, np.ones(4)]]
+    Y, order = np.r_[low(CHEAP), high(COSTLY)], np.random.default_rng(0).permutation(15)
+    transforms = {"input_transform": Normalize(2, indices=[0]), "outcome_transform": Standardize(1)}
+    model = AR1GP(X[order], Y[order], np.full(15, 1e-6), kernels=rbfs(), **transforms)
+    assert rmse(fit_ar1(model, restarts=2), high(LINE), 10 * LINE) <= 0.06
+
+
+def test_a_conditioned_model_is_fitted_on_all_its_rows():
+    model = AR1GP.from_fidelities([CHEAP, []], [low(CHEAP), []], kernels=rbfs())
+    model = model.condition_on_observations(np.c_[COSTLY, np.ones(4)], high(COSTLY))
+    assert rmse(fit_ar1(model, restarts=2), high(LINE)) <= 0.06
+
+
+def test_own_priors_constraints_and_a_fixed_rho_are_kept():
+    bounded = MaternKernel(nu=1.5, lengthscale_constraint=Interval(0.01, 0.05))
+    pinned = RBFKernel(lengthscale_prior=LogNormalPrior(np.log(0.3), 0.01))
+    model = forrester(kernels=[ScaleKernel(bounded), ScaleKernel(pinned)], rho=1.25)
+    model.covar_module.raw_rho.requires_grad_(False)
+    first, second = (k.base_kernel for k in fit_ar1(model, restarts=1).covar_module.kernels)
+    assert first.nu == 1.5
+    assert 0.04 < first.lengthscale.item() <= 0.05
+    assert second.lengthscale.item() == pytest.approx(0.3, rel=0.02)
+    assert model.rho.item() == 1.25
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_level_with_too_few_rows_keeps_its_hyperparameters(count):
+    Xs = [CHEAP, COSTLY[:count]]
+    model = AR1GP.from_fidelities(Xs, [low(Xs[0]), high(Xs[1])], kernels=rbfs(), rho=1.5)
+    before = deepcopy(model.covar_module.kernels)
+    after = fit_ar1(model, restarts=1).covar_module.kernels
+    assert model.rho.item() == 1.5
+    torch.testing.assert_close(after[1].state_dict(), before[1].state_dict())
+    assert after[0].outputscale > 10 * before[0].outputscale
+
+
+def test_constant_values_and_a_constant_axis():
+    Xs = [np.c_[X, np.ones(len(X))] for X in (CHEAP, COSTLY)]
+    model = AR1GP.from_fidelities(Xs, [np.zeros(11), np.full(4, 7.0)], kernels=rbfs())
+    assert rmse(fit_ar1(model, restarts=1), 7.0, np.c_[LINE, np.ones(200)]) < 1e-3
+
+
+def test_the_seed_alone_decides_the_result():
+    state = torch.get_rng_state()
+    first, second = (fit_ar1(forrester(kernels=rbfs()), seed=5).state_dict() for _ in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_an_interrupted_fit_changes_nothing(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model = forrester()
+    before = predict(model)
+    monkeypatch.setattr(ar1_fit, "_refine", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fit_ar1(model, restarts=1)
+    assert_allclose(predict(model), before)
+
+
+def test_closed_form_gradients_equal_finite_differences():
+    root, B = torch.tensor(np.random.default_rng(0).normal(size=(2, 4, 4))).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda root, B: _Quadratics.apply(root @ root.T + torch.eye(4), B, 2.0), (root, B)
+    )
+
+
+def repeated():
+    return AR1GP([[0.0, 0]] * 9 + [[1.0, 0]], np.arange(10.0), noise=0.0, kernels=[RBFKernel()])
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: fit_ar1(fixed_gp(CHEAP, low(CHEAP))), TypeError, "model must be an AR1GP"),
+        (lambda: fit_ar1(AR1GP(np.zeros((2, 3, 2)), np.zeros((2, 3)))), ValueError, "batch"),
+        (lambda: fit_ar1(AR1GP(np.zeros((10_001, 2)), np.zeros(10_001))), TooLargeError, "10,000"),
+        (lambda: fit_ar1(forrester().float()), ValueError, "float64"),
+        (lambda: fit_ar1(forrester(), restarts=0), ValueError, "restarts"),
+        (lambda: fit_ar1(forrester(), restarts=2.5), TypeError, "restarts"),
+        (lambda: fit_ar1(forrester(), seed=-1), ValueError, "seed"),
+        (lambda: fit_ar1(repeated()), ValueError, "level 0 is singular"),
+    ],
+)
+def test_bad_input_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
