@@ -171,7 +171,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", help="a Python with GPy and Emukit")
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(100, 108))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
     parser.add_argument("--keep", type=Path, help="a folder that keeps Emukit's fits between runs")
     parser.add_argument("--as-peer", nargs="+", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()

@@ -10,8 +10,8 @@ from operator import itemgetter
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
-from scipy import stats
+from gpytorch.kernels import Kernel, ScaleKernel
+from scipy.optimize import brentq
 from torch import Tensor
 
 from botorch_safeslope._checks import Array, as_count
@@ -27,7 +27,7 @@ _MAX_ROWS = 10_000
 _SCREEN_ROWS = 128  # restarts run on this many rows; only the winner is refined on all
 _JOINT_ROWS = 300  # with more, the cheap levels are known well enough from their own rows
 _JOINT_TOL = 1e-3
-_MIN_DOF = 2
+_INTERVAL_NATS = 1.92  # half the 95 % point of chi-squared with one degree of freedom
 _SMOOTHNESS = (1.5, 2.5, math.inf)
 
 
@@ -39,6 +39,9 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
     Default kernels also get their smoothness chosen: Matern 3/2, Matern 5/2 or RBF. Your own
     kernels keep their form, priors and constraints, and their parameters without
     `requires_grad` stay fixed. A level with fewer than two rows keeps its hyperparameters.
+
+    The variance of each `ScaleKernel` is left at the top of its 95 % likelihood interval, not at
+    its likeliest value, which from few points gives intervals that are too narrow.
 
     A fit knows only the region of its data. One made on a few safe points does not know how
     steep the cost is elsewhere, and is no ground for a safety guarantee.
@@ -121,21 +124,43 @@ def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
     if len(everything.y) <= _JOINT_ROWS and sum(level.count >= 2 for level in levels) > 1:
         _refine(levels, everything, _JOINT_TOL)
         _loss(levels, everything, np.concatenate([level.theta for level in levels]))
+    _write(model, levels, everything)
+
+
+def _write(model: AR1GP, levels: list[_Level], rows: Rows) -> None:
+    """Put the fitted settings into the model, and widen the kernels, which are its own."""
     for index, level in enumerate(levels):
         model.mean_module.constants[index] = level.setting.constant
         model.likelihood.log_noise[index] = level.setting.noise.log()
         if index:
-            raw_rho[index - 1] = level.setting.rho
-        if level.evidence and isinstance(level.kernel, DefaultKernel):
-            _allow_for_estimation(level, index)
+            model.covar_module.raw_rho[index - 1] = level.setting.rho
+        own = rows[: level.count]
+        if len(rows.y) > level.count:
+            rows = rows_above(rows, level.count, level.kernel, level.setting)
+        _widen(level, own)
 
 
-def _allow_for_estimation(level: _Level, index: int) -> None:
-    """Widen the kernel as Student's t widens a 95 % interval whose variance was estimated."""
-    if level.kernel.raw_outputscale.requires_grad:
-        estimated = len(level.theta) - 2 + (index > 0)
-        ratio = stats.t.ppf(0.975, max(level.count - estimated, _MIN_DOF)) / stats.norm.ppf(0.975)
-        level.kernel.outputscale = level.kernel.outputscale * ratio**2
+def _widen(level: _Level, rows: Rows) -> None:
+    """Raise the kernel's variance to the top of its 95 % likelihood interval.
+
+    From few points the likeliest variance is often near zero, and its intervals far too narrow.
+    """
+    kernel = level.kernel
+    if not (
+        level.evidence and isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad
+    ):
+        return
+    limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
+
+    def excess(log_variance: float) -> float:
+        with suppress(torch.linalg.LinAlgError):
+            return float(_loss([level], rows, np.r_[log_variance, level.theta[1:]])[0]) - limit
+        return _INTERVAL_NATS
+
+    top = level.evidence.bounds[1, 0]
+    if excess(top) > 0:
+        top = brentq(excess, level.theta[0], top, xtol=0.02)
+    level.evidence.space.assign(rows.y.new_tensor(np.r_[top, level.theta[1:-2]]))
 
 
 def _read(model: AR1GP) -> tuple[Rows, list[_Level]]:
