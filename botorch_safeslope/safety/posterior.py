@@ -63,11 +63,8 @@ class ExactPosterior:
             # The caches may come from iterative solves, which can be off by several sd.
             if isinstance(module, gpytorch.models.ExactGP):
                 module.prediction_strategy = None
-        tensors = [
-            *model.parameters(),
-            *model.buffers(),
-            *(getattr(model, "train_inputs", 0) or ()),
-        ]
+        inputs = getattr(model, "train_inputs", None) or ()
+        tensors = [*model.parameters(), *model.buffers(), *inputs]
         tensors = [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
         self._device = tensors[0].device if tensors else None
         if any(tensor.dtype != torch.float64 for tensor in tensors):
