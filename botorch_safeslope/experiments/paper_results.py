@@ -112,8 +112,10 @@ class Results:
     def __str__(self) -> str:
         lines = [f"{'Mean (sd)':34}{'Regret':>14}{'Unsafe':>12}{'Clean':>9}{'Solved':>9}"]
         for row in self._summary():
-            regret = "{regret_mean:.1f} ({regret_sd:.1f})".format(**row)
-            unsafe = "{unsafe_mean:.1f} ({unsafe_sd:.1f})".format(**row)
+            regret, unsafe = (
+                f"{row[f'{key}_mean']:.1f}" + f" ({row[f'{key}_sd']:.1f})" * (row["trials"] > 1)
+                for key in ("regret", "unsafe")
+            )
             clean, solved = (f"{row[key]}/{row['trials']}" for key in ("clean", "solved"))
             lines.append(f"{row['method']:34}{regret:>14}{unsafe:>12}{clean:>9}{solved:>9}")
         lines += ["", "The paper's claims: mean saving in paired trials, with its 95 % interval"]

@@ -30,6 +30,7 @@ def test_the_plant_has_its_reference_values():
     assert costs.min().item() == pytest.approx(PAPER_OPTIMUM)
     assert costs.max().item() == pytest.approx(73.0567, abs=1e-4)
     assert (costs <= 0).sum() == 127
+    assert (~paper.plant().is_stable(GRID.points[costs[:, 0] <= 0])).sum() == 18
 
 
 def test_seeds_are_safe_distinct_and_fixed_by_the_trial():
@@ -116,6 +117,7 @@ def test_reproduce_can_start_from_the_simulators_best_gain(tmp_path, capsys):
     assert tuple(results.outcomes) == METHODS
     assert all(as_set(item.runs[0].seeds) == {(0.3, -0.1)} for item in results.outcomes.values())
     assert {item.verdict for item in results.comparisons} == {"unclear"}
+    assert "nan" not in str(results)
     assert capsys.readouterr() == ("", "")
 
 
