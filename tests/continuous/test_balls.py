@@ -5,7 +5,7 @@ import pytest
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf_discrete
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 
 from botorch_safeslope import AR1GP, Grid, NoSafePointError, SafetyWarning
 from botorch_safeslope.continuous import ContinuousSafeSlope, SafeRegion, acquisition
@@ -86,6 +86,13 @@ def test_forward_is_the_width_on_certified_points_only():
     assert torch.equal(optimize_acqf_discrete(acqf, 1, acqf.choices)[0], acqf.next_point)
     with pytest.raises(ValueError, match="q > 1"):
         optimize_acqf_discrete(acqf, 2, acqf.choices)
+
+
+def test_the_gradient_optimiser_raises():
+    acqf = ContinuousSafeSlope(fixed_gp(SEED, bowl(SEED)), START)
+    for start in ({"raw_samples": 8}, {"batch_initial_conditions": acqf.choices[:2, None]}):
+        with pytest.raises(RuntimeError):
+            optimize_acqf(acqf, BOX, q=1, num_restarts=2, **start)
 
 
 def test_signs_and_units_do_not_change_the_search():
