@@ -39,6 +39,12 @@ class Quantity(NamedTuple):
     prior: Prior
     sides: tuple[Side, ...]
 
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """`(lower, upper)` in the user's sign; `None` where there is none."""
+        given = {side.sign: side.sign * side.limit for side in self.sides if side.limit < math.inf}
+        return given.get(-1.0), given.get(1.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -139,13 +145,14 @@ def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tupl
 
 
 def _checked_acquisition(given: Any, side: Side) -> partial[SafeAcquisition]:
-    acquisition = partial(SafeSlopeLCB if given is None else given) if _callable(given) else None
-    rule = getattr(acquisition, "func", None)
-    if not acquisition or not (isinstance(rule, type) and issubclass(rule, SafeAcquisition)):
+    given = SafeSlopeLCB if given is None else given
+    rule = given.func if isinstance(given, partial) else given
+    if not (isinstance(rule, type) and issubclass(rule, SafeAcquisition)):
         raise TypeError(
             "acquisition must be a safe acquisition's class, such as SafeSlope, or a "
             f"functools.partial of one, got {given!r:.80}."
         )
+    acquisition = partial(given)
     if acquisition.args or _SET_BY_THE_TUNER & set(acquisition.keywords):
         raise ValueError(
             "acquisition may fix keyword options only, and none of "
@@ -155,10 +162,6 @@ def _checked_acquisition(given: Any, side: Side) -> partial[SafeAcquisition]:
         acquisition = partial(rule, **{"signed": True, **acquisition.keywords})
     _try_options(acquisition, side)
     return acquisition
-
-
-def _callable(given: Any) -> bool:
-    return given is None or callable(given)
 
 
 def _try_options(acquisition: partial[SafeAcquisition], side: Side) -> None:
