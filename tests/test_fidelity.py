@@ -115,7 +115,7 @@ def test_a_search_simulates_unsafe_points_and_needs_fewer_plant_trials():
         for _ in range(60):
             Ys = [f(points) for f, points in zip(levels, Xs, strict=True)]
             model = AR1GP.from_fidelities(Xs, Ys, noise=[1e-8, 1e-4], kernels=kernels)
-            acqf = SafeSlope(model, state)
+            acqf = SafeSlope(model, state, hops=None)
             if abs(acqf.recommendation - 1) < 0.06:
                 return Xs
             state, choice = acqf.state, choose_fidelity(acqf, [price, 1], candidates=GRID.points)

@@ -131,7 +131,11 @@ class Evidence:
             covar = covar + rho**2 * rows.covar
         residual = rows.y - rho * rows.mean
         shift = residual.mean()
-        columns = [torch.full_like(residual, self.sd), self.sd * self._slope(rows), residual - shift]
+        columns = [
+            torch.full_like(residual, self.sd),
+            self.sd * self._slope(rows),
+            residual - shift,
+        ]
         gram, logdet, trace = _Quadratics.apply(covar, torch.stack(columns, dim=1), unit)
         constant = gram[0, 2] / gram[0, 0]
         spent = gram[0, 0] * (gram[1, 1] + 1) - gram[0, 1] ** 2

@@ -106,7 +106,9 @@ class KernelSpace:
 
     def _each(self, values: list[Any]) -> Tensor:
         sizes = (parameter.numel() for parameter in self.parameters)
-        return self._none.new_tensor([v for v, n in zip(values, sizes, strict=True) for _ in range(n)])
+        return self._none.new_tensor(
+            [v for v, n in zip(values, sizes, strict=True) for _ in range(n)]
+        )
 
     def _walk(self, module: Any, spans: Tensor, variance: float) -> Iterator[_Slot]:
         dims = getattr(module, "active_dims", None)
