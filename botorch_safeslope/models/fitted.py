@@ -6,6 +6,7 @@ Values here are oriented: multiplied by a sign, so that low is both good and saf
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,6 +75,20 @@ class Saturation:
         return inside + self.knee * np.copysign(np.expm1(np.abs(excess)), excess)
 
 
+class Extremes(NamedTuple):
+    """What single simulators say at `n` points, which a Gaussian summary of them hides.
+
+    Attributes:
+        lowest: The least value of any simulator.
+        highest: The greatest.
+        excess: How far the worst simulator that still fits the data lies above the prior's mean.
+    """
+
+    lowest: Array
+    highest: Array
+    excess: Array
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A prior over saturated, oriented values.
@@ -82,12 +97,14 @@ class Fitted:
         process: The Gaussian process.
         scale: A typical change of the quantity across the safe region.
         anchored: Whether the prior's level is known, so that a reading can contradict it.
+        extremes: Maps `n x d` points to their `Extremes`, if the prior comes from simulators.
     """
 
     process: Process
     scale: float
     anchored: bool
     saturation: Saturation = Saturation()
+    extremes: Callable[[Array], Extremes] | None = None
 
     def noise_variance(self, side: Side) -> float:
         """Return the variance of one reading."""

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from botorch_safeslope._checks import Array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.grid import Grid
-from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
+from botorch_safeslope.models.fitted import Extremes, Fitted, Readings, Saturation, Side
 from botorch_safeslope.models.process import Process, stationary
 from botorch_safeslope.models.simulation import Simulation
 
@@ -27,12 +27,11 @@ _MEMBER_ERROR = 0.05
 _BLIND_SLOPE = 2.0
 # Shares of the ensemble's spread, and of the simulator's local range.
 AMPLITUDE = 0.3
-TAIL = 0.0
 _LOCAL_AMPLITUDE = 0.5
 # Weighting never leaves fewer effective members than this.
 EFFECTIVE_MEMBERS = 32
-# The prior is this many times wider before the first reading, and narrows with each one.
-CAUTION = 3.0
+# A member is ruled out once its log likelihood is this far below the best one's.
+RULED_OUT = 10.0
 
 _PROBED_SEEDS = 3
 _PROBES_PER_AXIS = 11
@@ -100,17 +99,14 @@ def fit_simulators(
         high = max(level, least + 10 * scale)
     saturation = Saturation(least - 20 * scale, high, KNEE * scale)
     lengthscale = LENGTHSCALE * _spans(side.grid)
-    caution = math.sqrt((CAUTION**2 + len(readings.values)) / (1 + len(readings.values)))
 
     simulators = _Simulators(simulation, side, shift, saturation)
-    weights = None
-    if found.has_ensemble:
-        weights = _weights(simulators, readings, lengthscale, scale)
+    misfit = _misfit(simulators, readings, lengthscale, scale) if found.has_ensemble else None
     blind_slopes = np.where(found.blind, _BLIND_SLOPE * scale / _spans(side.grid), 0.0)
-    describe = _Description(simulators, weights, blind_slopes, caution)
+    describe = _Description(simulators, misfit, blind_slopes)
     floor = FLOOR * scale if floor is None else floor
-    process = Process(describe, lengthscale, (caution * floor) ** 2, (OFFSET * scale) ** 2)
-    return Fitted(process, scale, anchor is not None, saturation)
+    process = Process(describe, lengthscale, floor**2, (OFFSET * scale) ** 2)
+    return Fitted(process, scale, anchor is not None, saturation, describe.extremes)
 
 
 @dataclass(frozen=True)
@@ -127,36 +123,44 @@ class _Simulators:
         return self.saturation(self.side.sign * values + self.shift)
 
 
-@dataclass(frozen=True, eq=False)
 class _Description:
     """The mean, the Matern amplitude and the basis of the process."""
 
-    simulators: _Simulators
-    weights: Array | None
-    blind_slopes: Array
-    caution: float
+    def __init__(self, simulators: _Simulators, misfit: Array | None, blind_slopes: Array) -> None:
+        self._simulators, self._blind_slopes = simulators, blind_slopes
+        self._weights = None if misfit is None else _tempered_weights(misfit)
+        self._plausible = None if misfit is None else misfit <= RULED_OUT
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        side = self.simulators.side
-        if self.weights is None:
-            around = _surroundings(side.grid, points)
-            values = self.simulators(around.reshape(-1, side.grid.dim), slice(1))
-            values = values.reshape(len(points), -1)
+        values = self._values(points)
+        if self._weights is None:
             mean, basis = values[:, 0], values[:, :0]
             amplitude = _LOCAL_AMPLITUDE * np.ptp(values, axis=1)
         else:
-            values = self.simulators(points)
-            mean = values @ self.weights
+            mean = values @ self._weights
             deviations = values - mean[:, None]
             # The mean absolute deviation heeds a few unstable members less than the sd does.
-            spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
-            amplitude = AMPLITUDE * spread
-            if TAIL:
-                amplitude = np.maximum(amplitude, TAIL * deviations.max(axis=1))
-            basis = deviations * (self.caution * np.sqrt(self.weights))
-            amplitude = self.caution * amplitude
-        blind = np.linalg.norm((points - side.seeds[0]) * self.blind_slopes, axis=1)
+            amplitude = AMPLITUDE * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
+            basis = deviations * np.sqrt(self._weights)
+        from_seed = points - self._simulators.side.seeds[0]
+        blind = np.linalg.norm(from_seed * self._blind_slopes, axis=1)
         return mean, np.hypot(amplitude, blind), basis
+
+    def extremes(self, points: Array) -> Extremes:
+        values = self._values(points)
+        if self._weights is None:
+            excess = values.max(axis=1) - values[:, 0]
+        else:
+            excess = values[:, self._plausible].max(axis=1) - values @ self._weights
+        return Extremes(values.min(axis=1), values.max(axis=1), np.maximum(excess, 0))
+
+    def _values(self, points: Array) -> Array:
+        """Return all simulators' values or, without an ensemble, the one's around each point."""
+        if self._weights is not None:
+            return self._simulators(points)
+        around = _surroundings(self._simulators.side.grid, points)
+        values = self._simulators(around.reshape(-1, points.shape[1]), slice(1))
+        return values.reshape(len(points), -1)
 
 
 def _spans(grid: Grid) -> Array:
@@ -203,28 +207,31 @@ def _scale(probed: Array, level: float, side: Side) -> float:
     return float(max(scale, 10 * side.noise_sd))
 
 
-def _weights(
-    simulators: _Simulators, readings: Readings, lengthscale: Array, scale: float
-) -> Array:
-    """Weigh the members by their fit, tempered so that enough of them still count."""
+def _misfit(simulators: _Simulators, readings: Readings, lengthscale: Array, scale: float) -> Array:
+    """Return how far each simulator's log likelihood is below the best one's."""
     side = simulators.side
-    size = simulators(side.seeds[:1]).shape[1]
-    wanted = max(EFFECTIVE_MEMBERS, size / 8)
-    if size <= wanted or not len(readings.values):
-        return np.full(size, 1 / size)
+    if not len(readings.values):
+        return np.zeros(simulators(side.seeds[:1]).shape[1])
     error = stationary(0.0, _MEMBER_ERROR * scale, lengthscale, offset_sd=_MEMBER_ERROR * scale)
     features = error.features(readings.points)
     noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
     gram = cho_factor(error.covariance(features, features) + np.diag(noise))
     residuals = simulators(readings.points) - simulators.saturation(readings.values)[:, None]
     misfit = 0.5 * (residuals * cho_solve(gram, residuals)).sum(axis=0)
-    misfit -= misfit.min()
+    return misfit - misfit.min()
 
-    def tempered(log_power: float) -> Array:
-        weights = np.exp(-math.exp(log_power) * misfit)
-        return weights / weights.sum()
+
+def _tempered_weights(misfit: Array) -> Array:
+    """Weigh the simulators by a power of their likelihood that leaves enough of them in play."""
+    wanted = max(EFFECTIVE_MEMBERS, len(misfit) / 8)
+
+    def weights(log_power: float) -> Array:
+        likelihoods = np.exp(-math.exp(log_power) * misfit)
+        return likelihoods / likelihoods.sum()
 
     def surplus(log_power: float) -> float:
-        return 1 / float(np.sum(tempered(log_power) ** 2)) - wanted
+        return 1 / float(np.sum(weights(log_power) ** 2)) - wanted
 
-    return tempered(0.0 if surplus(0.0) >= 0 else brentq(surplus, -100.0, 0.0))
+    if len(misfit) <= wanted:
+        return weights(-math.inf)
+    return weights(0.0 if surplus(0.0) >= 0 else brentq(surplus, -100.0, 0.0))

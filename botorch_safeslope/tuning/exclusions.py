@@ -36,6 +36,11 @@ class Exclusions:
         self.suspects: dict[Index, int] = {}
         self._trees: list[KDTree] = []
 
+    @property
+    def trusted(self) -> Array:
+        """The `n x d` indices of the seeds and the points measured safe, unless banned."""
+        return np.array(list(self._trusted), dtype=np.int64).reshape(-1, self._grid.dim)
+
     def trust(self, index: Index) -> None:
         """Note a point that was measured safe."""
         if index not in self._trusted and index not in self.banned:
@@ -69,7 +74,7 @@ class Exclusions:
         if not self._trusted:
             return np.zeros_like(allowed)
         if not self._trees:
-            suspects, trusted = np.array(list(self.suspects)), np.array(list(self._trusted))
+            suspects, trusted = np.array(list(self.suspects)), self.trusted
             self._trees = [*map(KDTree, (suspects / self._steps, trusted / self._steps, trusted))]
         to_suspect, to_trusted = (tree.query(indices / self._steps)[0] for tree in self._trees[:2])
         beside_trusted = self._trees[2].query(indices)[0] <= _TRUSTED_STEPS

@@ -84,7 +84,12 @@ class Monitor:
         if not fitted.anchored:
             return Verdict(unsafe=unsafe)
         error = float(fitted.saturation(np.array(value)) - mean) / math.hypot(sd, noise)
-        contradicts = abs(error) > tolerance or (certified and excess > tolerance * noise)
+        contradicts = abs(error) > tolerance
+        if contradicts and not count and not unsafe and fitted.extremes is not None:
+            # Ensembles have heavy tails: what a member predicts at a new point is only a surprise.
+            (lowest,), (highest,), _ = fitted.extremes(point[None])
+            contradicts = not lowest <= fitted.saturation(np.array(value)) <= highest
+        contradicts = contradicts or (certified and excess > tolerance * noise)
         return Verdict(False, unsafe, contradicts, error)
 
     def record(self, point: Array, reading: float, verdict: Verdict, *, learn: bool) -> None:

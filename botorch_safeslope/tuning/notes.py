@@ -46,6 +46,7 @@ def notes_before(search: Search, index: Index) -> dict[str, Any]:
     prediction = predict(search, index)
     estimates = {COST: (prediction.cost, *prediction.interval), **prediction.limits}
     return {
+        "seed": index in search.seeds and index not in search.measured,
         "certified": prediction.certified,
         "predicted": {name: finite_or_none(values) for name, values in estimates.items()},
         "simulators": simulator_digests(search.problem, search.point(index)[None]),

@@ -5,20 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.safety.state import find_keys
+from botorch_safeslope.tuning.choice import TIE, choose, first_best
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.problem import COST
 from botorch_safeslope.tuning.results import Status
 from botorch_safeslope.tuning.search import Search
 
-# Scores this close, relative to the cost's scale, tie. Rounding and units then decide nothing.
-_TIE = 1e-7
 _HOPE_SDS = 2.0
 _NEARBY_POINTS = 128
 # The share of a blocked point's variance that a trial must remove to be worth making.
@@ -60,7 +58,7 @@ def best_point(search: Search) -> Index | None:
         indices, slots = np.array(seeds), np.arange(len(seeds))
         upper = cost.belief.marginals(search.grid._coordinates(indices))[0]
     while np.isfinite(upper).any():
-        position = _first_best(-upper, cost)
+        position = first_best(-upper, cost)
         index = indices[slots[position]]
         if all(guard.reads_safe(search.point(index)) for guard in search.guards):
             return tuple(index.tolist())
@@ -77,8 +75,7 @@ def _plan(search: Search) -> Plan:
         return Plan(None, Status.STALLED, str(error))
     acquisition = search.acquisition
     assert acquisition is not None
-    position = _first_best(_scores(acquisition), search.monitors[0])
-    index = acquisition._safe.table.indices[acquisition._slots[position]]
+    index = choose(search, acquisition)
     pick = tuple(index.tolist())
     just_certified = not find_keys(
         search.previous_state._safe_keys, search.grid._keys(index[None])
@@ -94,7 +91,7 @@ def _plan(search: Search) -> Plan:
 def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index) -> Plan:
     """The acquisition would only repeat itself: either the best point is known, or it is stuck."""
     cost, table = search.monitors[0], acquisition._safe.table
-    best = table.indices[acquisition._slots[_first_best(-sum(acquisition._interval) / 2, cost)]]
+    best = table.indices[acquisition._slots[first_best(-sum(acquisition._interval) / 2, cost)]]
     only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
     at_limit, stalled = "", None
     for target in _promising_neighbours(search, best, hopeless_too=bool(only_seeds)):
@@ -163,7 +160,7 @@ def _most_informative(
     gain = covariance[0, 1:] ** 2 / (variance[1:] + guard.belief.noise_variance) / variance[0]
     if gain.max() < LEAST_GAIN:
         return None
-    return tuple(indices[nearest[np.argmax(gain >= gain.max() - _TIE)]].tolist())
+    return tuple(indices[nearest[np.argmax(gain >= gain.max() - TIE)]].tolist())
 
 
 def _guard_blocks(search: Search, best: Array, guard: Monitor) -> str:
@@ -186,17 +183,3 @@ def _bound(guard: Monitor) -> str:
     kind = "threshold" if guard.name == COST else "limit"
     relation = "<=" if guard.side.sign > 0 else ">="
     return f"the {kind} {guard.name} {relation} {guard.side.sign * guard.side.limit + 0.0:.6g}"
-
-
-def _scores(acquisition: SafeAcquisition) -> Array:
-    if type(acquisition).forward is SafeAcquisition.forward:
-        return acquisition._scores
-    with torch.no_grad():
-        scores = acquisition(acquisition.state.safe_points[:, None]).numpy()
-    if np.isnan(scores).any():
-        raise ValueError("acquisition gave NaN at a safe point.")
-    return scores
-
-
-def _first_best(scores: Array, cost: Monitor) -> int:
-    return int(np.argmax(scores >= scores.max() - _TIE * cost.belief.fitted.scale))
