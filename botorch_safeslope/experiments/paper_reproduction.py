@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 from botorch_safeslope._checks import as_count, as_flag
 from botorch_safeslope.experiments import paper, paper_figures
+from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.paper_results import SIDE_CLAIMS, Outcome, Results
 from botorch_safeslope.experiments.parallel import MAX_WORKERS, run_all
 from botorch_safeslope.start import simulator_start
@@ -56,7 +55,7 @@ def reproduce(
         methods += [variant for _, variant in SIDE_CLAIMS]
     work = partial(_run_trial, steps=steps, start=start, literal=as_flag(literal, "literal"))
     label = "Reproducing" if as_flag(verbose, "verbose") else None
-    directory = _writable_directory(output_dir)
+    directory = writable_directory(output_dir)
 
     jobs = [(method, trial) for method in methods for trial in range(trials)]
     runs = run_all(work, jobs, workers=workers, description=label)
@@ -80,19 +79,3 @@ def _run_trial(job: tuple[paper.Method, int], steps: int, start: str, literal: b
     design, plant = paper.design(), paper.plant(paper.NOISE_SD, trial)
     seeds = paper.random_seeds(trial) if start == "random" else simulator_start(paper.GRID, design)
     return paper.run_method(method, paper.GRID, plant, design, seeds, steps=steps, literal=literal)
-
-
-def _writable_directory(output_dir: str | os.PathLike[str]) -> Path:
-    """Find out before the runs, not after them, that the results cannot be saved."""
-    if not isinstance(output_dir, str | os.PathLike):
-        raise TypeError(f"output_dir must be a path, got {output_dir!r:.80}.")
-    directory = Path(output_dir)
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
-    except OSError as error:
-        raise ValueError(
-            f"output_dir {str(directory)!r} cannot be written ({error.strerror}). "
-            "Choose another directory."
-        ) from error
-    return directory

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from botorch_safeslope._checks import Array
+from botorch_safeslope.experiments.output import write_csv
 from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, Method, Run, plant
 
 SOLVED_WITHIN = 0.05
@@ -103,11 +103,7 @@ class Results:
         """Write `summary.csv`, `claims.csv` and `steps.csv`."""
         tables = {"summary": self._summary(), "claims": self._claims(), "steps": self._steps()}
         for name, records in tables.items():
-            rows = list(records)
-            with (directory / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-                writer = csv.DictWriter(file, list(rows[0]))
-                writer.writeheader()
-                writer.writerows(rows)
+            write_csv(directory / f"{name}.csv", records)
 
     def __str__(self) -> str:
         lines = [f"{'Mean (sd)':34}{'Regret':>14}{'Unsafe':>12}{'Clean':>9}{'Solved':>9}"]

@@ -31,7 +31,7 @@ Cost = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Problem:
+class Task:
     """One tuning problem. `plant` is noise-free, and `best` is its least value on the grid."""
 
     grid: Grid
@@ -45,23 +45,23 @@ class Problem:
     steps: int = 60
 
 
-def make_problem(task: str, run: int) -> Problem:
+def make_task(name: str, run: int) -> Task:
     """Draw run number `run` of a task in `TASKS`, again until its conditions hold."""
-    rng = np.random.default_rng([zlib.crc32(task.encode()), run])
-    while (problem := TASKS[task](rng)) is None:
+    rng = np.random.default_rng([zlib.crc32(name.encode()), run])
+    while (task := TASKS[name](rng)) is None:
         pass
-    return problem
+    return task
 
 
-def _paper(rng: Generator) -> Problem:
+def _paper(rng: Generator) -> Task:
     grid, plant, design = paper.GRID, paper.plant(), paper.design()
     safe = grid.points[plant(grid.points)[:, 0] <= 0]
     seeds = safe[rng.choice(len(safe), 3, replace=False)]
     best, start = _grid_optimum(grid, plant)[1], _grid_optimum(grid, design)[0]
-    return Problem(grid, plant, design, _perturbed(design, 0.05, rng), seeds, 0.0, best, start, 150)
+    return Task(grid, plant, design, _perturbed(design, 0.05, rng), seeds, 0.0, best, start, 150)
 
 
-def _random(rng: Generator, error: float, dynamics: str = "linear") -> Problem | None:
+def _random(rng: Generator, error: float, dynamics: str = "linear") -> Task | None:
     A, B = rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
     A *= rng.uniform(0.7, 1.2) / np.abs(np.linalg.eigvals(A)).max()
     B /= np.linalg.norm(B)
@@ -77,7 +77,7 @@ def _random(rng: Generator, error: float, dynamics: str = "linear") -> Problem |
     return _finish(rng, grid, plant, design, _perturbed(design, 0.05, rng))
 
 
-def _poor_model(rng: Generator) -> Problem | None:
+def _poor_model(rng: Generator) -> Task | None:
     A, B = np.array([[1, 0.3], [0, 1.02]]), np.array([[0.05], [0.6]])
     design, plant = _lqr(A, B), _lqr(A, B * rng.lognormal(0, 0.5))
     grid = _around(design, 1.25, 26)
@@ -87,7 +87,7 @@ def _poor_model(rng: Generator) -> Problem | None:
     return _finish(rng, grid, plant, design, ensemble)
 
 
-def _cart_pole(rng: Generator) -> Problem | None:
+def _cart_pole(rng: Generator) -> Task | None:
     design = _cart_pole_model(_CART_POLE)
     plant, *members = map(
         _cart_pole_model, _CART_POLE * rng.lognormal(0, 0.15, (1 + _ENSEMBLE_SIZE, 5))
@@ -96,14 +96,14 @@ def _cart_pole(rng: Generator) -> Problem | None:
     return _finish(rng, grid, plant, design, LQREnsemble(members))
 
 
-def _laplacian(rng: Generator) -> Problem | None:
+def _laplacian(rng: Generator) -> Task | None:
     A, B = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1)), np.eye(3)
     plant = LQRObjective(A, B, z0=np.eye(3), horizon=_HORIZON)
     design = plant.perturbed(0.1, size=2, seed=int(rng.integers(2**31)))[0]
     return _finish(rng, _around(design, 0.8, 21), plant, design, _perturbed(design, 0.1, rng))
 
 
-TASKS: dict[str, Callable[[Generator], Problem | None]] = {
+TASKS: dict[str, Callable[[Generator], Task | None]] = {
     "paper": _paper,
     "random": partial(_random, error=0.05),
     "underrated": partial(_random, error=0.1),
@@ -157,7 +157,7 @@ def _around(design: LQRObjective, radius: float | Tensor, steps: int) -> Grid:
 
 def _finish(
     rng: Generator, grid: Grid, plant: Cost, design: LQRObjective, ensemble: LQREnsemble
-) -> Problem | None:
+) -> Task | None:
     """Set the threshold, and draw a seed at least 1 below it and 0.2 above the optimum."""
     start, design_best = _grid_optimum(grid, design)
     threshold, best = design_best + math.log(10), _grid_optimum(grid, plant)[1]
@@ -167,7 +167,7 @@ def _finish(
     seeds = candidates[(costs <= threshold - 1) & (costs >= best + 0.2)][:1]
     if not len(seeds):
         return None
-    return Problem(grid, plant, design, ensemble, seeds, threshold, best, start)
+    return Task(grid, plant, design, ensemble, seeds, threshold, best, start)
 
 
 def _grid_optimum(grid: Grid, cost: Cost) -> tuple[Tensor, float]:
