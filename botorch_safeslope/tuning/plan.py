@@ -19,6 +19,8 @@ from botorch_safeslope.tuning.search import Search
 
 _HOPE_SDS = 2.0
 _NEARBY_POINTS = 128
+# A blocked point whose sd is this share of the scale is blocked by the limit, not by ignorance.
+_WELL_KNOWN = 0.03
 # The share of a blocked point's variance that a trial must remove to be worth making.
 LEAST_GAIN = 0.03
 
@@ -91,7 +93,9 @@ def _plan(search: Search) -> Plan:
 def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index) -> Plan:
     """The acquisition would only repeat itself: either the best point is known, or it is stuck."""
     cost, table = search.monitors[0], acquisition._safe.table
-    best = table.indices[acquisition._slots[first_best(-sum(acquisition._interval) / 2, cost)]]
+    best = table.indices[
+        acquisition._slots[first_best(-np.mean(acquisition._interval, axis=0), cost)]
+    ]
     only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
     at_limit, stalled = "", None
     for target in _promising_neighbours(search, best, hopeless_too=bool(only_seeds)):
@@ -101,16 +105,16 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
                 stalled = stalled or _failure_blocks(search, best, target)
             continue
         guard, mean, sd = _tightest_guard(search, target)
-        beyond = mean - _HOPE_SDS * sd > guard.side.limit or sd <= 4 * guard.resolution
-        if beyond and not only_seeds:
-            at_limit = at_limit or f", against {_bound(guard)}"
-        elif (helper := _most_informative(search, acquisition, guard, target)) is not None:
-            reason = (
-                f"Trials near the best point may open a way past {_bound(guard)}. Go on asking."
-            )
-            return Plan(helper, Status.SEARCHING, reason)
-        else:
-            stalled = stalled or _guard_blocks(search, best, guard)
+        # A best point can rest against a limit, but never against the cost's own threshold.
+        may_rest = guard.name != COST and not only_seeds
+        is_unsafe = mean - _HOPE_SDS * sd > guard.side.limit
+        if not (may_rest and (is_unsafe or sd <= 4 * guard.resolution)):
+            if (helper := _most_informative(search, acquisition, guard, target)) is not None:
+                reason = f"Trials near the best point may open a way along {_bound(guard)}."
+                return Plan(helper, Status.SEARCHING, f"{reason} Go on asking.")
+            if not (may_rest and sd <= _WELL_KNOWN * guard.belief.fitted.scale):
+                stalled = stalled or _guard_blocks(search, best, guard)
+        at_limit = at_limit or f", against {_bound(guard)}"
     if stalled:
         return Plan(pick, Status.STALLED, stalled)
     reason = (

@@ -167,6 +167,7 @@ class SafeTuner:
             for _ in range(budget):
                 x = self.ask()
                 if stop_early and self.status is not Status.SEARCHING:
+                    bar.total = bar.n
                     break
                 self._require_room()
                 self._tell_result(x, objective(x[None].clone()))
