@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import copy
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
 from botorch_safeslope.control._arguments import (
     MAX_HORIZON,
+    MAX_MEMBERS,
     Noise,
     as_callable,
     as_rows,
@@ -72,7 +73,7 @@ class RolloutObjective:
         if len(self._starts) == 0:
             raise ValueError("z0 is empty; give at least one initial state.")
         self._horizon = as_count(horizon, "horizon", most=MAX_HORIZON)
-        self._delay = as_count(delay, "delay", least=0, most=self._horizon - 1)
+        self._delays = np.array([as_count(delay, "delay", least=0, most=self._horizon - 1)])
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must map names to numbers, got {parameters!r:.80}.")
         self._names = tuple(parameters or {})
@@ -88,10 +89,16 @@ class RolloutObjective:
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
-        return self._noise.measure(self._evaluate(gains, self._values))
+        return self._noise.measure(self._evaluate(gains, self._values, self._delays))
 
     def perturbed(
-        self, errors: Mapping[str, float], *, relative: bool = False, size: int = 256, seed: int = 0
+        self,
+        errors: Mapping[str, float],
+        *,
+        relative: bool = False,
+        delays: Iterable[int] | None = None,
+        size: int = 256,
+        seed: int = 0,
     ) -> Sequence[RolloutObjective]:
         """Return noise-free members with random parameters, all simulated in one rollout.
 
@@ -100,6 +107,8 @@ class RolloutObjective:
         Args:
             errors: For some of the `parameters`, the standard deviation of a Gaussian error.
             relative: Multiply by `exp(error * N(0, 1))` instead, which keeps the sign.
+            delays: The plausible delays, in steps, which the members take in turn. By default
+                all have this objective's. If only the delay is in doubt, pass `errors={}`.
             size: The number of members.
             seed: The same seed gives the same members.
         """
@@ -111,10 +120,23 @@ class RolloutObjective:
             name: (value, as_number(errors.get(name, 0), f"errors[{name!r}]"))
             for name, value in zip(self._names, self._values[0], strict=True)
         }
-        return _RolloutEnsemble(self, _draw(pairs, "errors", relative, size, seed))
+        choices = self._delays if delays is None else self._checked_delays(delays)
+        if any(error for _, error in pairs.values()) or len(set(choices)) == 1:
+            values = _draw(pairs, "errors", relative, size, seed)
+        else:
+            values = self._values.repeat(as_count(size, "size", most=MAX_MEMBERS), axis=0)
+        return _RolloutEnsemble(self, values, np.resize(choices, len(values)))
 
-    def _evaluate(self, gains: ArrayLike, values: Array) -> Array:
-        """Return `m x n` costs, for `m` rows of parameter values."""
+    def _checked_delays(self, delays: Iterable[int]) -> Array:
+        if not isinstance(delays, Iterable):
+            raise TypeError(f"delays must be a list of whole steps, got {delays!r:.80}.")
+        steps = [as_count(delay, "delays", least=0, most=self._horizon - 1) for delay in delays]
+        if not steps:
+            raise ValueError("delays is empty; give at least one delay, or None.")
+        return np.array(steps)
+
+    def _evaluate(self, gains: ArrayLike, values: Array, delays: Array) -> Array:
+        """Return `m x n` costs, for `m` rows of parameter values and `m` delays."""
         points = as_rows(gains, "gains")
         require_values(len(values), len(points))
         totals, repeats = np.empty(len(values) * len(points)), len(self._starts)
@@ -125,13 +147,14 @@ class RolloutObjective:
             z = np.tile(self._starts, (len(pairs), 1))
             parameters = dict(zip(self._names, values[members].T.copy(), strict=True))
             with np.errstate(all="ignore"):
-                runs = self._run(points[rows], z, parameters)
+                runs = self._run(points[rows], z, parameters, delays[members])
                 totals[pairs] = runs.reshape(-1, repeats).mean(axis=1)
         return from_total(totals, "stage_cost", log=self._log).reshape(len(values), len(points))
 
-    def _run(self, gains: Array, z: Array, parameters: dict[str, Array]) -> Array:
+    def _run(self, gains: Array, z: Array, parameters: dict[str, Array], delays: Array) -> Array:
         policy = as_callable(self._controller(gains), "What controller returns")
-        total, queue = np.zeros(len(z)), collections.deque[Array]()
+        total, recent = np.zeros(len(z)), collections.deque[Array](maxlen=int(delays.max()) + 1)
+        groups = [(delay, (delays == delay)[:, None]) for delay in np.unique(delays)]
         for _ in range(self._horizon):
             u = _returned(policy(z), "controller's policy", len(z), None)
             if self._limit is not None:
@@ -140,19 +163,22 @@ class RolloutObjective:
                         f"input_limit has {self._limit.size} entries, for {u.shape[1]} inputs."
                     )
                 u = np.clip(u, -self._limit, self._limit)
-            queue.append(u.copy())
-            u = queue.popleft() if len(queue) > self._delay else np.zeros_like(u)
+            recent.appendleft(u.copy())
+            u = np.zeros_like(u)
+            for delay, runs in groups:
+                if delay < len(recent):
+                    u = np.where(runs, recent[delay], u)
             total += _returned(self._stage_cost(z, u), "stage_cost", len(z), 1)[:, 0]
             z = _returned(self._dynamics(z, u, **parameters), "dynamics", *z.shape)
         return np.where(np.isfinite(total) & np.isfinite(z).all(axis=1), total, np.inf)
 
 
 class _RolloutEnsemble(Sequence[RolloutObjective]):
-    def __init__(self, nominal: RolloutObjective, values: Array) -> None:
-        self._nominal, self._values = nominal, values
+    def __init__(self, nominal: RolloutObjective, values: Array, delays: Array) -> None:
+        self._nominal, self._values, self._delays = nominal, values, delays
 
     def __call__(self, gains: ArrayLike) -> Tensor:
-        return torch.from_numpy(self._nominal._evaluate(gains, self._values))
+        return torch.from_numpy(self._nominal._evaluate(gains, self._values, self._delays))
 
     def __len__(self) -> int:
         return len(self._values)
@@ -165,9 +191,10 @@ class _RolloutEnsemble(Sequence[RolloutObjective]):
 
     def __getitem__(self, index: int | slice) -> RolloutObjective | _RolloutEnsemble:
         if isinstance(index, slice):
-            return _RolloutEnsemble(self._nominal, self._values[index])
-        member = copy.copy(self._nominal)
-        member._values, member._noise = self._values[[operator.index(index)]], Noise(0.0, None)
+            return _RolloutEnsemble(self._nominal, self._values[index], self._delays[index])
+        member, row = copy.copy(self._nominal), [operator.index(index)]
+        member._values, member._delays = self._values[row], self._delays[row]
+        member._noise = Noise(0.0, None)
         return member
 
 

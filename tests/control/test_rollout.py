@@ -101,6 +101,19 @@ def test_an_ensemble_varies_only_the_named_parameters():
     assert_allclose([drawn(1).mean(), drawn(1).std()], [0.2, 0.05], rtol=0.05)
 
 
+@pytest.mark.parametrize("errors", [{}, {"gain": 0.05}])
+def test_members_take_the_plausible_delays_in_turn(errors):
+    gains, delays = np.random.default_rng(2).random((5, 3)), [0, 4, 1]
+    ensemble = loop(delay=2).perturbed(errors, delays=delays, size=7)
+    values = ensemble(gains)
+    for i, member in enumerate(ensemble):
+        alone = loop(delay=delays[i % 3])
+        alone = alone.perturbed(errors, size=7)[i] if errors else alone
+        assert torch.equal(values[i], alone(gains)[:, 0])
+        assert torch.equal(member(gains), alone(gains))
+    assert torch.equal(ensemble[2:5](gains), values[2:5])
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
@@ -119,6 +132,10 @@ def test_an_ensemble_varies_only_the_named_parameters():
         (lambda: loop(controller=state_feedback, z0=[1, 1])([1]), ValueError, "gains must have"),
         (lambda: loop().perturbed({"mass": 1}), ValueError, r"errors names \['mass'\]"),
         (lambda: loop().perturbed(0.1), TypeError, "errors must map"),
+        (lambda: loop().perturbed({}, delays=3), TypeError, "delays must be a list"),
+        (lambda: loop().perturbed({}, delays=[]), ValueError, "delays is empty"),
+        (lambda: loop().perturbed({}, delays=[1, 30]), ValueError, "delays must be at most 29"),
+        (lambda: loop().perturbed({}, delays=[1, 1]), ValueError, "all members are equal"),
         (lambda: PID(dt=0), ValueError, "dt must be positive"),
     ],
 )
