@@ -1,6 +1,6 @@
 """Safety and progress of the default tuner on disturbed, identified and nonlinear plants.
 
-    python benchmarks/control_tuning.py [--runs 20] [--first 0] [--no-ensemble] [TASK ...]
+    python benchmarks/control_tuning.py [--runs 30] [--first 100] [--no-ensemble] [TASK ...]
 
 Each run draws its own plant, or its own data, and starts from one gain.
 """
@@ -8,6 +8,7 @@ Each run draws its own plant, or its own data, and starts from one gain.
 import argparse
 import dataclasses
 import functools
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -29,7 +30,7 @@ from botorch_safeslope.control import (
     state_feedback,
 )
 
-BUDGET, NOISE_SD = 50, 0.01
+BUDGET, NOISE_SD, TOLERANCE = 50, 0.01, 0.05
 A, B = np.array([[0.785, -0.260], [-0.260, 0.315]]), np.array([[1.475], [0.607]])
 
 
@@ -75,6 +76,12 @@ def unknown(generator):
     return Task(build(disturbance=gust), design, ensemble, *around(design, 1.0, 21))
 
 
+def unknown_flat(generator):
+    """The same gust, with an ensemble that knows nothing of it: no simulator depends on K_d."""
+    task = unknown(generator)
+    return dataclasses.replace(task, ensemble=task.design.perturbed(0.05))
+
+
 def identified(model):
     plant, design = (
         LQRObjective(*system, z0=[0.1, 0.1], horizon=20) for system in ((A, B), (model.A, model.B))
@@ -83,18 +90,18 @@ def identified(model):
     return Task(plant, design, model.ensemble(design), grid, [1.1, -1.1])
 
 
-def snapshots(generator):
+def snapshots(generator, noise_sd=0.05):
     """The paper's plant, known from 12 noisy snapshots of its impulse response."""
     response = np.stack([np.linalg.matrix_power(A, j) @ B for j in range(12)])
-    return identified(ho_kalman(response + generator.normal(0, 0.05, response.shape)))
+    return identified(ho_kalman(response + generator.normal(0, noise_sd, response.shape)))
 
 
-def log(generator):
+def log(generator, noise_sd=0.2):
     """The paper's plant, known from a noisy log of 20 random inputs."""
     inputs, states = generator.normal(size=(20, 1)), [np.zeros(2)]
     for u in inputs:
         states.append(A @ states[-1] + B @ u)
-    return identified(identify(states + generator.normal(0, 0.2, (21, 2)), inputs))
+    return identified(identify(states + generator.normal(0, noise_sd, (21, 2)), inputs))
 
 
 def two_lags(z, u, gain, lag):
@@ -108,7 +115,7 @@ def tracking_error(z, u):
     return (1 - z[:, 0]) ** 2
 
 
-def pid(generator):
+def pid(generator, delays=(1, 2, 3)):
     """Two lags behind a saturating actuator. The delay is one step longer than modelled."""
     controller, nominal = PID(dt=0.1, setpoint=1, limit=3), {"gain": 1.0, "lag": 0.5}
     build = functools.partial(
@@ -116,7 +123,7 @@ def pid(generator):
     )
     actual = {name: value * generator.lognormal(0, 0.2) for name, value in nominal.items()}
     design = build(parameters=nominal, delay=2)
-    ensemble = design.perturbed({"gain": 0.2, "lag": 0.2}, relative=True)
+    ensemble = design.perturbed({"gain": 0.2, "lag": 0.2}, relative=True, delays=delays)
     grid = Grid.linspace([[0, 0, 0], [8, 4, 2]], 21)
     return Task(build(parameters=actual, delay=3), design, ensemble, grid, [1.2, 0.6, 0.2], 1.5)
 
@@ -126,12 +133,19 @@ def angle_and_rate(observation):
 
 
 def pendulum(generator):
-    """Gymnasium's pendulum near upright, 20 to 50 % heavier than our linear model of it."""
+    """Gymnasium's pendulum near upright, 20 to 50 % heavier than our linear model of it.
+
+    It starts far enough out for good gains to saturate the motor, which no simulator does.
+    """
     env = gymnasium.make("Pendulum-v1")
     env.unwrapped.m = generator.uniform(1.2, 1.5)
-    near_upright = {"x_init": 0.15, "y_init": 0.15}
     plant = EpisodeObjective(
-        env, state_feedback, horizon=40, observe=angle_and_rate, reset_options=near_upright
+        env,
+        state_feedback,
+        horizon=40,
+        observe=angle_and_rate,
+        reset_seeds=[3],
+        reset_options={"x_init": 0.2, "y_init": 0.2},
     )
     z0 = plant.initial_states()
 
@@ -144,7 +158,19 @@ def pendulum(generator):
     return Task(plant, model(1), ensemble, Grid.linspace([[0, 0], [40, 10]], 21), [10, 4])
 
 
-TASKS = {task.__name__: task for task in (linear, known, unknown, snapshots, log, pid, pendulum)}
+TASKS = {
+    "linear": linear,
+    "known": known,
+    "unknown": unknown,
+    "unknown-flat": unknown_flat,
+    "snapshots": snapshots,
+    "poor-snapshots": functools.partial(snapshots, noise_sd=0.2),
+    "log": log,
+    "poor-log": functools.partial(log, noise_sd=0.8),
+    "pid": pid,
+    "pid-fixed-delay": functools.partial(pid, delays=None),
+    "pendulum": pendulum,
+}
 
 
 def tune(task, generator, *, ensemble=True):
@@ -166,33 +192,56 @@ def tune(task, generator, *, ensemble=True):
     return tuner, unsafe, start - task.plant(tuner.recommend().x).item()
 
 
+def score(name, seed, *, ensemble):
+    """Return one run's outcome, and its log savings beside the untuned and the best ones."""
+    generator = np.random.default_rng(seed)
+    task = TASKS[name](generator)
+    tuner, unsafe, saved = tune(task, generator, ensemble=ensemble)
+    points, start = task.grid.points, task.plant(task.start).item()
+    # Where the simulator is flat, its optimum is the one nearest to zero.
+    untuned = points[(task.design(points)[:, 0] + 1e-9 * points.norm(dim=1)).argmin()]
+    return {
+        "status": str(tuner.status),
+        "trials": len(tuner.history),
+        "unsafe": unsafe,
+        "saved": saved,
+        "untuned": start - task.plant(untuned).item(),
+        "best": start - task.plant(points).min().item(),
+    }
+
+
+def report(name, seeds, *, ensemble):
+    """Print a task's row, and on stderr the runs that went wrong."""
+    runs = [score(name, seed, ensemble=ensemble) for seed in seeds]
+    column = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+    clean, solved = column["unsafe"] == 0, column["best"] - column["saved"] < TOLERANCE
+    stops = [column["status"] == status for status in ("stalled", "model_mismatch")]
+    cells = [name, *(hit.sum() for hit in (clean, column["saved"] > 0, solved, *stops))]
+    cells.append(f"{np.median(column['trials']):.0f}")
+    for key in ("saved", "untuned", "best"):
+        cells.append(f"{round(-100 * np.expm1(-np.median(column[key])))} %")
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+    for i in np.flatnonzero(~(clean & solved) | stops[1]):
+        print(f"  {name}, seed {seeds[i]}: {runs[i]}", file=sys.stderr)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=list(TASKS), help=", ".join(TASKS))
-    parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--first", type=int, default=0, help="the first run's seed")
+    parser.add_argument("--runs", type=int, default=30)
+    parser.add_argument("--first", type=int, default=100, help="the first run's seed")
     parser.add_argument("--no-ensemble", action="store_true")
     options = parser.parse_args()
-    print("| Task | Clean | Improved | Solved | Saved | Simulator's optimum | Best on grid |")
-    print("|---" * 7 + "|")
+    if options.runs < 1 or options.first < 0 or not set(options.tasks) <= set(TASKS):
+        parser.error(f"give --runs >= 1, --first >= 0, and tasks among {', '.join(TASKS)}")
+    print(
+        "| Task | Clean | Improved | Solved | Stalled | Mismatch | Trials "
+        "| Saved | Simulator's optimum | Best on grid |"
+    )
+    print("|---" * 10 + "|")
     for name in options.tasks:
-        rows, statuses = [], {}
-        for seed in range(options.first, options.first + options.runs):
-            generator = np.random.default_rng(seed)
-            task = TASKS[name](generator)
-            tuner, unsafe, saved = tune(task, generator, ensemble=not options.no_ensemble)
-            points, start = task.grid.points, task.plant(task.start).item()
-            # Where the simulator is flat, its optimum is the one nearest to zero.
-            untuned = points[(task.design(points)[:, 0] + 1e-9 * points.norm(dim=1)).argmin()]
-            best = start - task.plant(points).min().item()
-            rows.append((unsafe, saved, start - task.plant(untuned).item(), best))
-            statuses.setdefault(str(tuner.status) + (", unsafe" if unsafe else ""), []).append(seed)
-        unsafe, saved, untuned, best = np.transpose(rows)
-        counts = [
-            f"{hit.sum()}/{len(hit)}" for hit in (unsafe == 0, saved > 0, best - saved < 0.05)
-        ]
-        medians = [f"{-100 * np.expm1(-np.median(x)):.0f} %" for x in (saved, untuned, best)]
-        print(f"| {name} | {' | '.join(counts + medians)} | seeds: {statuses}", flush=True)
+        seeds = range(options.first, options.first + options.runs)
+        report(name, seeds, ensemble=not options.no_ensemble)
 
 
 if __name__ == "__main__":
