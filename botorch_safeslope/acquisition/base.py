@@ -6,7 +6,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from botorch_safeslope.safety.beta import beta_schedule
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds
 from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.moments import ModelMoments, Moments
+from botorch_safeslope.safety.point_filter import as_point_filter
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
@@ -81,10 +82,8 @@ class SafeAcquisition(AcquisitionFunction):
         if (widening := as_number(widening, "widening")) < 1:
             raise ValueError(f"widening must be at least 1, got {widening:g}.")
         guard_count = sum(math.isfinite(limit) for *_, limit in sides)
-        multipliers = [
-            widening * math.sqrt(value)
-            for value in _betas(state, beta, delta_f, delta_m, guard_count)
-        ]
+        beta_f, beta_m = _betas(state, beta, delta_f, delta_m, guard_count)
+        multipliers = widening * math.sqrt(beta_f), widening * math.sqrt(beta_m)
         kind = RunningBounds if as_flag(nested, "nested") else Bounds
         tables = [gp.moments.table for gp, *_ in sides if isinstance(gp, IncrementalGP)]
         table = tables[0] if tables else PointTable(state.grid)
@@ -92,10 +91,7 @@ class SafeAcquisition(AcquisitionFunction):
             kind(_moments(gp, fixed, table), sign, limit, *multipliers, as_flag(signed, "signed"))
             for gp, fixed, sign, limit in sides
         ]
-        if allowed is not None and not callable(allowed):
-            raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
-        veto = None if allowed is None else partial(_ask_allowed, allowed)
-        self._safe = SafeSet(state, self._bounds, veto, widening)
+        self._safe = SafeSet(state, self._bounds, as_point_filter(allowed), widening)
         for guard in self._safe.guards:
             _warn_if_prior_is_safe(guard)
         self._rim = self._grow(self._safe)
@@ -238,16 +234,6 @@ def _moments(model: Model, fixed: Mapping[int, float] | None, table: PointTable)
     if isinstance(model, IncrementalGP) and model.moments.table is table:
         return model.moments
     return ModelMoments(ExactPosterior(model, table.grid.dim, fixed), table)
-
-
-def _ask_allowed(allowed: Callable[[Tensor], Tensor], points: Array) -> Array:
-    verdicts = np.asarray(allowed(torch.from_numpy(points)))
-    if verdicts.dtype != bool or verdicts.shape != (len(points),):
-        raise ValueError(
-            f"allowed must return {len(points)} bools, "
-            f"got {verdicts.dtype} of shape {verdicts.shape}."
-        )
-    return verdicts
 
 
 def _warn_if_prior_is_safe(guard: Bounds) -> None:

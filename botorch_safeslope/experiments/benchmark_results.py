@@ -118,7 +118,7 @@ def _cell(interval: Interval) -> str:
 
 
 def _flattened(row: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in row.items():
         if isinstance(value, tuple):
             flat |= dict(zip((key, f"{key}_low", f"{key}_high"), value, strict=True))

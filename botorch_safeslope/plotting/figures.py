@@ -6,6 +6,7 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -73,8 +74,13 @@ def draw_safe_set(log: Log, axes: Sequence[int], occupied: Array) -> Figure:
     panel, grid = figure.subplots(), log.grid
     edges = [_cell_edges(grid._axes[a], n) for a, n in zip(axes, occupied.shape, strict=True)]
     points = np.reshape([trial.point(grid) for trial in log.trials], (-1, grid.dim))
-    best = log.trials[-1].notes.get("best") if log.trials else None
-    shading = {"cmap": ListedColormap(["white", _SAFE]), "vmin": 0, "vmax": 1, "zorder": 0}
+    best: Any = log.trials[-1].notes.get("best") if log.trials else None
+    shading: dict[str, Any] = {
+        "cmap": ListedColormap(["white", _SAFE]),
+        "vmin": 0,
+        "vmax": 1,
+        "zorder": 0,
+    }
     if len(axes) == 2:
         panel.pcolormesh(*edges, occupied.T, **shading)
         heights, label = points[:, axes[1]], grid.names[axes[1]]
@@ -88,8 +94,8 @@ def draw_safe_set(log: Log, axes: Sequence[int], occupied: Array) -> Figure:
         _fit_range(panel, [*heights, *log.bounds[COST]])
     _draw_trials(panel, log, points[:, axes[0]], heights)
     if best:
-        style = {"color": _BEST, "markersize": 15, "markeredgecolor": "black", "zorder": 4}
-        panel.plot(best["x"][axes[0]], star, "*", label="recommended", **style)
+        x = best["x"][axes[0]]
+        panel.plot(x, star, "*", color=_BEST, ms=15, mec="black", zorder=4, label="recommended")
     panel.set_xlim(edges[0][0], edges[0][-1])
     _label(panel, grid.names[axes[0]], label)
     projected = "certified" if grid.dim == len(axes) else "certified (projected)"
@@ -188,8 +194,8 @@ def _draw_trials(panel: Axes, log: Log, x: Array, y: Array) -> None:
     styles = (("safe", "o", _TRIAL, 4), ("unsafe", "^", _BAD, 7), ("failed", "X", "black", 7))
     for outcome, marker, colour, size in styles:
         if (chosen := (outcomes == outcome) & np.isfinite(x + y)).any():
-            style = {"color": colour, "markersize": size, "clip_on": not on_edge[chosen].any()}
-            panel.plot(x[chosen], y[chosen], marker, label=f"{outcome} trial", zorder=3, **style)
+            (dots,) = panel.plot(x[chosen], y[chosen], marker, color=colour, ms=size, zorder=3)
+            dots.set(label=f"{outcome} trial", clip_on=not on_edge[chosen].any())
 
 
 def _draw_bounds(panel: Axes, log: Log, name: str) -> None:

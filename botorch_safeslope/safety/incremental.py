@@ -143,7 +143,7 @@ class IncrementalMoments(Moments):
         if points * (columns + self._features.shape[1]) > MAX_CACHED_NUMBERS:
             raise TooLargeError(
                 f"The posterior of {points:,} points and {self.count:,} trials is too large (over "
-                "2 GiB). Use SafeSlopeLCB, which grows the safe set within a budget, or a coarser grid."
+                "2 GiB). Use SafeSlopeLCB, which grows the set within a budget, or a coarser grid."
             )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from botorch_safeslope._checks import Array
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds
-from botorch_safeslope.safety.state import NestedBounds, SafeState
+from botorch_safeslope.safety.point_filter import PointFilter
+from botorch_safeslope.safety.state import NestedBounds, SafeState, find_keys
 from botorch_safeslope.safety.table import with_rows
 
 _OPEN, _INSIDE, _BARRED = 0, 1, 2
@@ -25,7 +26,7 @@ class SafeSet:
     Args:
         state: The state after the last step.
         bounds: The objective's, then one for each side of each constraint.
-        allowed: Maps `n x d` points to `n` bools; the others never join.
+        allowed: Points that it refuses never join.
         widening: The factor that the multipliers carry.
     """
 
@@ -33,7 +34,7 @@ class SafeSet:
         self,
         state: SafeState,
         bounds: Sequence[Bounds],
-        allowed: Callable[[Array], Array] | None,
+        allowed: PointFilter | None,
         widening: float,
     ) -> None:
         self.objective = bounds[0]
@@ -69,7 +70,7 @@ class SafeSet:
         self._marks = with_rows(self._marks, self.table.size, _OPEN)
         is_open = self._marks[slots] == _OPEN
         if self._allowed is not None and is_open.any():
-            is_open[is_open] = self._allowed(self.table.points(slots[is_open]))
+            is_open[is_open] = self._allowed.at(self.table, slots[is_open])
         return is_open
 
     def passes(self, slots: Array, *, hopeful: bool = False) -> Array:
@@ -128,7 +129,7 @@ class SafeSet:
                 "constraints changed during a nested search. Start again from SafeState.initial."
             )
         # A seed that is out already would empty its interval, and reset the slopes, at each step.
-        seeds = np.intersect1d(seeds, previous)
+        seeds = seeds[find_keys(self._state._safe_keys, self.table.keys[seeds])[1]]
         for i, quantity in enumerate(self._running):
             quantity.start()
             if last is not None:

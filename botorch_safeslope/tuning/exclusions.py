@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from scipy.spatial import KDTree
-from torch import Tensor
 
 from botorch_safeslope._checks import Array
 from botorch_safeslope.grid import Grid
+from botorch_safeslope.safety.point_filter import PointFilter
+from botorch_safeslope.safety.table import PointTable, with_rows
 
 Index = tuple[int, ...]
 
@@ -18,7 +18,7 @@ Index = tuple[int, ...]
 _TRUSTED_STEPS = math.sqrt(2) + 1e-9
 
 
-class Exclusions:
+class Exclusions(PointFilter):
     """Bans points for good, and holds back the surroundings of those that no model explains.
 
     A point is held back while it is nearer to such a suspect than to any point measured safe.
@@ -35,6 +35,8 @@ class Exclusions:
         self.banned: dict[Index, int] = {}
         self.suspects: dict[Index, int] = {}
         self._trees: list[KDTree] = []
+        # By slot. A point that is allowed stays so until the next ban.
+        self._cleared: tuple[PointTable, Array] | None = None
 
     @property
     def trusted(self) -> Array:
@@ -53,19 +55,24 @@ class Exclusions:
         self.banned.setdefault(index, trial)
         if suspect:
             self.suspects.setdefault(index, trial)
-        self._trees = []
+        self._trees, self._cleared = [], None
 
     def nearest_suspect(self, index: Array) -> int:
         """Return the number of the trial that holds a point back."""
         gaps = (np.array(list(self.suspects)) - index) / self._steps
         return list(self.suspects.values())[int(np.linalg.norm(gaps, axis=1).argmin())]
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """Say which of the `n x d` grid points may be asked."""
-        return torch.from_numpy(self.allows(self._grid._nearest(X.numpy())))
+    def at(self, table: PointTable, slots: Array) -> Array:
+        if self._cleared is None or self._cleared[0] is not table:
+            self._cleared = table, np.zeros(0, dtype=bool)
+        cleared = with_rows(self._cleared[1], table.size, False)
+        self._cleared = table, cleared
+        if len(unknown := slots[~cleared[slots]]):
+            cleared[unknown] = self.allows(table.indices[unknown])
+        return cleared[slots]
 
     def allows(self, indices: Array) -> Array:
-        """Say the same of `n x d` indices."""
+        """Say which of the `n x d` indices may be asked."""
         grid = self._grid
         banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, grid.dim)
         allowed = ~np.isin(grid._keys(indices), grid._keys(banned))
@@ -76,6 +83,10 @@ class Exclusions:
         if not self._trees:
             suspects, trusted = np.array(list(self.suspects)), self.trusted
             self._trees = [*map(KDTree, (suspects / self._steps, trusted / self._steps, trusted))]
-        to_suspect, to_trusted = (tree.query(indices / self._steps)[0] for tree in self._trees[:2])
-        beside_trusted = self._trees[2].query(indices)[0] <= _TRUSTED_STEPS
-        return allowed & (beside_trusted | (to_trusted <= to_suspect + 1e-12))
+        suspects_tree, trusted_tree, steps_tree = self._trees
+        scaled = indices / self._steps
+        near = np.flatnonzero(
+            suspects_tree.query(scaled)[0] < trusted_tree.query(scaled)[0] - 1e-12
+        )
+        allowed[near] &= steps_tree.query(indices[near])[0] <= _TRUSTED_STEPS
+        return allowed

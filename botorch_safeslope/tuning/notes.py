@@ -71,5 +71,5 @@ def _merged(sides: dict[float, Estimate]) -> Estimate:
     if len(sides) == 1:
         return next(iter(sides.values()))
     low, high = sides[-1.0], sides[1.0]
-    ends = sorted([low.lower, high.upper])
-    return Estimate(float(np.clip((low.mean + high.mean) / 2, *ends)), *ends)
+    lower, upper = sorted([low.lower, high.upper])
+    return Estimate(min(max((low.mean + high.mean) / 2, lower), upper), lower, upper)

@@ -176,7 +176,7 @@ class Search:
         if verdict.stand_in:
             findings.warnings.append(
                 f"{trial}, which is taken to mean that it blew up. The point is unsafe and is "
-                "never asked again. If the value is a real measurement, the prior is far too narrow."
+                "never asked again. If it is a real measurement, the prior is far too narrow."
             )
         elif verdict.unsafe:
             findings.warnings.append(

@@ -78,7 +78,8 @@ def require_same_problem(journal: Journal, problem: Problem) -> None:
     now = json.loads(json.dumps(describe_settings(problem)))
     if differences := list(_differences(journal.header["settings"], now, "")):
         raise JournalError(
-            f"{journal.path} was written with other settings: {'; '.join(differences[:5])}. {advice}"
+            f"{journal.path} was written with other settings: {'; '.join(differences[:5])}. "
+            + advice
         )
     probes = [journal.header["simulators"]] if journal.header["simulators"] else []
     for trial in journal.trials:
