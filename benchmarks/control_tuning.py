@@ -188,7 +188,7 @@ def tune(task, generator, *, ensemble=True):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         tuner.run(measure, budget=BUDGET, progress=False)
-    unsafe = sum(cost > threshold for cost in costs)
+    unsafe = int(np.sum(np.array(costs) > threshold))
     return tuner, unsafe, start - task.plant(tuner.recommend().x).item()
 
 
@@ -216,7 +216,7 @@ def report(name, seeds, *, ensemble):
     column = {key: np.array([run[key] for run in runs]) for key in runs[0]}
     clean, solved = column["unsafe"] == 0, column["best"] - column["saved"] < TOLERANCE
     stops = [column["status"] == status for status in ("stalled", "model_mismatch")]
-    cells = [name, *(hit.sum() for hit in (clean, column["saved"] > 0, solved, *stops))]
+    cells = [name, *(hit.sum() for hit in (clean, solved, *stops))]
     cells.append(f"{np.median(column['trials']):.0f}")
     for key in ("saved", "untuned", "best"):
         cells.append(f"{round(-100 * np.expm1(-np.median(column[key])))} %")
@@ -235,10 +235,10 @@ def main():
     if options.runs < 1 or options.first < 0 or not set(options.tasks) <= set(TASKS):
         parser.error(f"give --runs >= 1, --first >= 0, and tasks among {', '.join(TASKS)}")
     print(
-        "| Task | Clean | Improved | Solved | Stalled | Mismatch | Trials "
+        "| Task | Clean | Solved | Stalled | Mismatch | Trials "
         "| Saved | Simulator's optimum | Best on grid |"
     )
-    print("|---" * 10 + "|")
+    print("|---" * 9 + "|")
     for name in options.tasks:
         seeds = range(options.first, options.first + options.runs)
         report(name, seeds, ensemble=not options.no_ensemble)
