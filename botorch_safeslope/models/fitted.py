@@ -6,9 +6,8 @@ Values here are oriented: multiplied by a sign, so that low is both good and saf
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -75,18 +74,14 @@ class Saturation:
         return inside + self.knee * np.copysign(np.expm1(np.abs(excess)), excess)
 
 
-class Extremes(NamedTuple):
-    """What single simulators say at `n` points, which a Gaussian summary of them hides.
+class Simulated(Protocol):
+    """What single simulators say, which a Gaussian summary of them hides."""
 
-    Attributes:
-        lowest: The least value of any simulator.
-        highest: The greatest.
-        excess: How far the worst simulator that still fits the data lies above the prior's mean.
-    """
+    def covers(self, point: Array, value: float) -> bool:
+        """Say whether a saturated value lies within the simulators' range at a point."""
 
-    lowest: Array
-    highest: Array
-    excess: Array
+    def near_cliff(self, points: Array) -> Array:
+        """Say of `n x d` points whether a simulator that fits the data is unsafe close by."""
 
 
 @dataclass(frozen=True)
@@ -97,14 +92,14 @@ class Fitted:
         process: The Gaussian process.
         scale: A typical change of the quantity across the safe region.
         anchored: Whether the prior's level is known, so that a reading can contradict it.
-        extremes: Maps `n x d` points to their `Extremes`, if the prior comes from simulators.
+        simulated: The simulators behind the prior, if there are any.
     """
 
     process: Process
     scale: float
     anchored: bool
     saturation: Saturation = Saturation()
-    extremes: Callable[[Array], Extremes] | None = None
+    simulated: Simulated | None = None
 
     def noise_variance(self, side: Side) -> float:
         """Return the variance of one reading."""

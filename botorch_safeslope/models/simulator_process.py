@@ -12,13 +12,14 @@ from scipy.optimize import brentq
 from botorch_safeslope._checks import Array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.grid import Grid
-from botorch_safeslope.models.fitted import Extremes, Fitted, Readings, Saturation, Side
+from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
 from botorch_safeslope.models.process import Process, stationary
 from botorch_safeslope.models.simulation import Simulation
 
 # Shares of each axis.
 LENGTHSCALE = 0.12
 _REACH = 0.04
+CLIFF_REACH = 0.08
 # Shares of the scale.
 FLOOR = 0.02
 OFFSET = 1.0
@@ -106,7 +107,7 @@ def fit_simulators(
     describe = _Description(simulators, misfit, blind_slopes)
     floor = FLOOR * scale if floor is None else floor
     process = Process(describe, lengthscale, floor**2, (OFFSET * scale) ** 2)
-    return Fitted(process, scale, anchor is not None, saturation, describe.extremes)
+    return Fitted(process, scale, anchor is not None, saturation, describe)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class _Simulators:
     shift: float
     saturation: Saturation
 
-    def __call__(self, points: Array, columns: slice = slice(None)) -> Array:
+    def __call__(self, points: Array, columns: slice | Array = slice(None)) -> Array:
         values = self.simulation.values(points)[:, columns]
         return self.saturation(self.side.sign * values + self.shift)
 
@@ -129,7 +130,7 @@ class _Description:
     def __init__(self, simulators: _Simulators, misfit: Array | None, blind_slopes: Array) -> None:
         self._simulators, self._blind_slopes = simulators, blind_slopes
         self._weights = None if misfit is None else _tempered_weights(misfit)
-        self._plausible = None if misfit is None else misfit <= RULED_OUT
+        self._plausible = slice(1) if misfit is None else misfit <= RULED_OUT
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
         values = self._values(points)
@@ -146,13 +147,15 @@ class _Description:
         blind = np.linalg.norm(from_seed * self._blind_slopes, axis=1)
         return mean, np.hypot(amplitude, blind), basis
 
-    def extremes(self, points: Array) -> Extremes:
-        values = self._values(points)
-        if self._weights is None:
-            excess = values.max(axis=1) - values[:, 0]
-        else:
-            excess = values[:, self._plausible].max(axis=1) - values @ self._weights
-        return Extremes(values.min(axis=1), values.max(axis=1), np.maximum(excess, 0))
+    def covers(self, point: Array, value: float) -> bool:
+        values = self._values(point[None])
+        return bool(values.min() <= value <= values.max())
+
+    def near_cliff(self, points: Array) -> Array:
+        side = self._simulators.side
+        around = _surroundings(side.grid, points, CLIFF_REACH).reshape(-1, side.grid.dim)
+        values = self._simulators(around, self._plausible)
+        return values.reshape(len(points), -1).max(axis=1) > side.limit
 
     def _values(self, points: Array) -> Array:
         """Return all simulators' values or, without an ensemble, the one's around each point."""
@@ -167,10 +170,10 @@ def _spans(grid: Grid) -> Array:
     return np.array([axis[-1] - axis[0] or 1.0 for axis in grid._axes])
 
 
-def _surroundings(grid: Grid, points: Array) -> Array:
-    """Return `n x (1 + 2d) x d`: each point, then grid points at `_REACH` along each axis."""
+def _surroundings(grid: Grid, points: Array, share: float = _REACH) -> Array:
+    """Return `n x (1 + 2d) x d`: each point, then grid points that `share` of each axis away."""
     around = np.repeat(points[:, None], 1 + 2 * grid.dim, axis=1)
-    here, reach = grid._nearest(points), _REACH * _spans(grid)
+    here, reach = grid._nearest(points), share * _spans(grid)
     below = np.minimum(grid._nearest(points - reach), np.maximum(here - 1, 0))
     above = np.maximum(
         grid._nearest(points + reach), np.minimum(here + 1, np.array(grid.shape) - 1)

@@ -17,34 +17,39 @@ TIE = 1e-7
 # The longest move from a point measured safe, as a share of each axis, and at least one step.
 STRIDE = 0.12
 SHORT_STRIDE = 0.04
-# A point is exposed if it would be unsafe with this many times the worst simulator's error.
-EXPOSURE = 2.0
-_BLOCK = 256
+# A point this near to a measured one, perhaps by no step at all, would tell nothing new.
+_SAME_PLACE = 0.015
+# Looking for cliffs calls the simulators, so only these places in the ranking are looked at.
+_RANKS = np.unique(np.geomspace(1, 10_000, 96).astype(int)) - 1
+_BLOCK = 8
 
 
 def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     """Return the indices of the acquisition's best point, within the strides for simulators."""
-    indices, cost = acquisition._safe.table.indices, search.monitors[0]
-    simulated = [guard for guard in search.guards if guard.belief.fitted.extremes is not None]
-    if not (simulated and isinstance(acquisition, SafeSlopeLCB) and len(search.exclusions.trusted)):
-        return indices[acquisition._slots[first_best(_scores(acquisition), cost)]]
+    table, scores, cost = acquisition._safe.table, _scores(acquisition), search.monitors[0]
+    sources = [guard.belief.fitted.simulated for guard in search.guards]
+    simulated = [source for source in sources if source is not None]
+    best = table.indices[acquisition._slots[first_best(scores, cost)]]
+    if not (simulated and isinstance(acquisition, SafeSlopeLCB)):
+        return best
 
-    indices = indices[acquisition._slots]
-    distance = _Distance(search, indices)
-    ranks = np.round(_scores(acquisition) / (TIE * cost.belief.fitted.scale))
-    order = np.argsort(-ranks, kind="stable")
-    order = order[np.isfinite(ranks[order]) & distance.within(STRIDE)[order]]
-    measured, close = distance.within(0), distance.within(SHORT_STRIDE)
-    # First the best point that no simulator casts doubt on. Its reading helps to judge the rest.
-    for start in range(0, len(order), _BLOCK):
-        block = order[start : start + _BLOCK]
-        sheltered = block[measured[block] | ~_is_exposed(search, simulated, acquisition, block)]
-        if len(sheltered) and not measured[sheltered[0]]:
-            return indices[sheltered[0]]
-        if len(sheltered):
+    ranks = np.round(scores / (TIE * cost.belief.fitted.scale))
+    order = np.argsort(-ranks, kind="stable")[: np.isfinite(ranks).sum()]
+    ranked = table.indices[acquisition._slots[order]]
+    ranked = ranked[_within(search, ranked, STRIDE)]
+    # First the best point far from every plausible cliff. Its reading helps to place the cliffs.
+    looked_at = ranked[_RANKS[: _RANKS.searchsorted(len(ranked))]]
+    for start in range(0, len(looked_at), _BLOCK):
+        block = looked_at[start : start + _BLOCK]
+        points = search.grid._coordinates(block)
+        exposed = np.logical_or.reduce([source.near_cliff(points) for source in simulated])
+        known = _within(search, block, _SAME_PLACE, least_steps=0)
+        if (known | ~exposed).any():
+            if not known[first := (known | ~exposed).argmax()]:
+                return block[first]
             break
-    order = order[close[order]]
-    return indices[order[0] if len(order) else first_best(_scores(acquisition), cost)]
+    close = ranked[_within(search, ranked, SHORT_STRIDE)]
+    return close[0] if len(close) else best
 
 
 def first_best(scores: Array, cost: Monitor) -> int:
@@ -52,29 +57,12 @@ def first_best(scores: Array, cost: Monitor) -> int:
     return int(np.argmax(scores >= scores.max() - TIE * cost.belief.fitted.scale))
 
 
-class _Distance:
-    """From `n x d` indices to the nearest point measured safe."""
-
-    def __init__(self, search: Search, indices: Array) -> None:
-        self._indices, self._trusted = indices, search.exclusions.trusted
-        self._steps = np.array(search.grid.shape) - 1
-
-    def within(self, share: float) -> Array:
-        reach = (np.maximum(np.round(share * self._steps), 1) if share else 0) + 0.5
-        tree = KDTree(self._trusted / reach)
-        return tree.query(self._indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1
-
-
-def _is_exposed(
-    search: Search, guards: list[Monitor], acquisition: SafeAcquisition, positions: Array
-) -> Array:
-    slots, exposed = acquisition._slots[positions], np.zeros(len(positions), dtype=bool)
-    for guard in guards:
-        assert guard.belief.fitted.extremes is not None
-        mean = acquisition._bounds[search.monitors.index(guard)].moments.at(slots)[0]
-        excess = guard.belief.fitted.extremes(acquisition._safe.table.points(slots)).excess
-        exposed |= mean + EXPOSURE * excess > guard.side.limit
-    return exposed
+def _within(search: Search, indices: Array, share: float, least_steps: int = 1) -> Array:
+    """Say which points are within `share` of every axis from some point measured safe."""
+    steps = np.round(share * (np.array(search.grid.shape) - 1))
+    reach = np.maximum(steps, least_steps) + 0.5
+    tree = KDTree(search.exclusions.trusted / reach)
+    return tree.query(indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1
 
 
 def _scores(acquisition: SafeAcquisition) -> Array:

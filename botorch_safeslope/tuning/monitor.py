@@ -27,12 +27,14 @@ class Verdict:
         unsafe: It, or the mean at its point, is past the limit by more than noise explains.
         contradicts: The prior all but ruled it out.
         surprise: Its standardised prediction error, or `None` if that means nothing yet.
+        credible: The lowest oriented value that the belief should take from it.
     """
 
     stand_in: bool = False
     unsafe: bool = False
     contradicts: bool = False
     surprise: float | None = None
+    credible: float = -math.inf
 
     @property
     def unexplained(self) -> bool:
@@ -83,14 +85,18 @@ class Monitor:
         unsafe = max(excess, pooled) > UNSAFE_SDS * side.noise_sd
         if not fitted.anchored:
             return Verdict(unsafe=unsafe)
-        error = float(fitted.saturation(np.array(value)) - mean) / math.hypot(sd, noise)
+        squashed, spread = float(fitted.saturation(np.array(value))), math.hypot(sd, noise)
+        error = float(squashed - mean) / spread
         contradicts = abs(error) > tolerance
-        if contradicts and not count and not unsafe and fitted.extremes is not None:
+        if contradicts and not count and not unsafe and fitted.simulated is not None:
             # Ensembles have heavy tails: what a member predicts at a new point is only a surprise.
-            (lowest,), (highest,), _ = fitted.extremes(point[None])
-            contradicts = not lowest <= fitted.saturation(np.array(value)) <= highest
+            contradicts = not fitted.simulated.covers(point, squashed)
         contradicts = contradicts or (certified and excess > tolerance * noise)
-        return Verdict(False, unsafe, contradicts, error)
+        # A reading that is far too good, as from a slipped decimal point, must not certify.
+        least = fitted.saturation.inverse(mean - max(_MOST_SURPRISE * spread, fitted.scale))
+        return Verdict(
+            False, unsafe, contradicts, error, float(least) if self.guards else -math.inf
+        )
 
     def record(self, point: Array, reading: float, verdict: Verdict, *, learn: bool) -> None:
         """Keep the score of a judged reading. With `learn`, the belief takes it in."""
@@ -101,7 +107,7 @@ class Monitor:
             value = self.side.sign * reading
             total, count = self._totals.get(point.tobytes(), (0.0, 0))
             self._totals[point.tobytes()] = total + value, count + 1
-            self.belief.observe(point, value)
+            self.belief.observe(point, max(value, verdict.credible))
 
     def reads_safe(self, point: Array) -> bool:
         """Say whether the mean reading at a point, if there is one, is within the limit."""
