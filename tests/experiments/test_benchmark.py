@@ -1,0 +1,50 @@
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+import torch
+
+from botorch_safeslope.experiments.benchmark import benchmark, score_method
+from botorch_safeslope.experiments.benchmark_results import Score, Table
+from botorch_safeslope.experiments.tasks import TASKS, make_task
+
+
+@pytest.mark.parametrize("name", [name for name in TASKS if name != "paper"])
+def test_tasks_are_seeded_and_meet_their_conditions(name):
+    task = make_task(name, 0)
+    seed_cost = float(task.plant(task.seeds))
+    assert task.best + 0.2 <= seed_cost <= task.threshold - 1
+    assert task.threshold == pytest.approx(float(task.design(task.design_optimum)) + np.log(10))
+    if task.grid.dim == 2:
+        assert torch.equal(make_task(name, 0).seeds, task.seeds)
+        assert make_task(name, 1).best != task.best
+    else:
+        A, B = task.plant.A.numpy(), task.plant.B.numpy()
+        gain = control.dlqr(A, B, np.eye(len(A)), np.eye(B.shape[1]))[0].reshape(1, -1)
+        assert task.best <= float(task.plant(task.grid.nearest(gain)))
+
+
+def test_scores_count_true_costs():
+    task = make_task("poor-model", 0)
+    gap = float(task.plant(task.design_optimum)) - task.best
+    strict = replace(task, threshold=task.best + 0.1)
+    unsafe, last_gap, regret, solved_after, *_ = score_method(strict, "simulator-optimum", 0)
+    assert (unsafe, last_gap, regret, solved_after) == (60, gap, pytest.approx(60 * gap), None)
+    unsafe, last_gap, regret, solved_after, *_ = score_method(task, "tuner", 0)
+    assert unsafe == 0
+    assert last_gap <= 0.05 < 0.25 <= gap
+    assert 1 <= solved_after < 20
+
+
+def test_the_table_gives_wilson_intervals():
+    scores = [Score("t", "m", i, int(i < 2), 0.1 * (i == 9), i, 3, 0.0, "", 0.0) for i in range(10)]
+    (row,) = Table(scores).rows()
+    assert row["clean"] == pytest.approx((80, 49.02, 94.33), abs=0.01)
+    assert (row["solved"][0], row["mean_regret"][0]) == (90, 4.5)
+    assert "80 (49 to 94)" in str(Table(scores))
+
+
+def test_unknown_names_are_refused():
+    with pytest.raises(ValueError, match="tasks must be some of paper"):
+        benchmark(["rocket"])

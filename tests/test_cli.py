@@ -1,0 +1,57 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from botorch_safeslope.cli import main
+
+
+def test_the_demo_runs_as_a_module(tmp_path):
+    command = [sys.executable, "-m", "botorch_safeslope", "demo"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "K = (0.30, -0.10)" in result.stdout
+    assert "Unsafe trials: 0 of" in result.stdout
+    assert "Tuning" in result.stderr
+    assert (tmp_path / "results/demo/search.png").stat().st_size > 10_000
+
+
+def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):
+    arguments = "--trials 2 --steps 4 --workers 1 --start simulator --no-side-claims".split()
+    assert main(["reproduce", "-o", str(tmp_path), *arguments]) == 0
+    assert "SafeSlope, AR-1" in capsys.readouterr().out
+    assert {"costs.png", "progression.png", "regret.png", "summary.csv"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
+
+
+def test_benchmark_prints_and_saves_every_method(tmp_path, capsys):
+    assert main(["benchmark", "-o", str(tmp_path), *"--tasks random --runs 1".split()]) == 0
+    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    printed = capsys.readouterr().out
+    assert len(rows) == 7
+    assert all(row["method"] in printed for row in rows)
+
+
+def test_report_writes_a_page(tmp_path):
+    sample = Path(__file__).parent / "data" / "journal_v1.jsonl"
+    assert main(["report", str(sample), "-o", str(tmp_path / "page.html")]) == 0
+    assert "Recommendation" in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["report", "missing.jsonl"], "does not exist"),
+        (["report", __file__], "is no journal"),
+        (["demo", "--budget", "0"], "budget must be at least 1"),
+        (["demo", "-o", __file__], "cannot be written"),
+        (["benchmark", "--runs", "0"], "runs must be at least 1"),
+        (["reproduce", "--steps", "10000000"], "steps must be at most"),
+    ],
+)
+def test_bad_input_gives_one_line_and_no_traceback(arguments, message, capsys):
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
