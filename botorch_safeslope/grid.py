@@ -163,6 +163,12 @@ class Grid:
             return keys[:, None] // self._strides % self._shape
         return np.ascontiguousarray(keys).view(">u4").reshape(-1, self.dim).astype(np.int64)
 
+    def _two_axis_moves(self) -> Array:
+        """Return the changes of index that take one step along each of two axes."""
+        unit = np.eye(self.dim, dtype=np.int64)
+        first, second = (unit[rows] for rows in np.triu_indices(self.dim, 1))
+        return np.concatenate([first + second, first - second, second - first, -first - second])
+
     def _require_listable(self, who: str, advice: str) -> None:
         if self.size > MAX_LISTED_POINTS:
             raise TooLargeError(

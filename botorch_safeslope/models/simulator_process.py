@@ -22,13 +22,14 @@ _REACH = 0.04
 CLIFF_REACH = 0.08
 # Shares of the scale.
 FLOOR = 0.02
+LONE_FLOOR = 0.1  # Without an ensemble.
 OFFSET = 1.0
 KNEE = 1.0
 _MEMBER_ERROR = 0.05
 _BLIND_SLOPE = 2.0
 # Shares of the ensemble's spread, and of the simulator's local range.
 AMPLITUDE = 0.3
-_LOCAL_AMPLITUDE = 0.5
+_LOCAL_AMPLITUDE = 0.4
 # Weighting never leaves fewer effective members than this.
 EFFECTIVE_MEMBERS = 32
 # A member is ruled out once its log likelihood is this far below the best one's.
@@ -105,7 +106,7 @@ def fit_simulators(
     misfit = _misfit(simulators, readings, lengthscale, scale) if found.has_ensemble else None
     blind_slopes = np.where(found.blind, _BLIND_SLOPE * scale / _spans(side.grid), 0.0)
     describe = _Description(simulators, misfit, blind_slopes)
-    floor = FLOOR * scale if floor is None else floor
+    floor = floor or (FLOOR if found.has_ensemble else LONE_FLOOR) * scale
     process = Process(describe, lengthscale, floor**2, (OFFSET * scale) ** 2)
     return Fitted(process, scale, anchor is not None, saturation, describe)
 
@@ -226,7 +227,7 @@ def _misfit(simulators: _Simulators, readings: Readings, lengthscale: Array, sca
 
 def _tempered_weights(misfit: Array) -> Array:
     """Weigh the simulators by a power of their likelihood that leaves enough of them in play."""
-    wanted = max(EFFECTIVE_MEMBERS, len(misfit) / 8)
+    wanted = EFFECTIVE_MEMBERS
 
     def weights(log_power: float) -> Array:
         likelihoods = np.exp(-math.exp(log_power) * misfit)

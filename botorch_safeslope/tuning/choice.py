@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
-from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.search import Search
 
@@ -30,7 +29,7 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     sources = [guard.belief.fitted.simulated for guard in search.guards]
     simulated = [source for source in sources if source is not None]
     best = table.indices[acquisition._slots[first_best(scores, cost)]]
-    if not (simulated and isinstance(acquisition, SafeSlopeLCB)):
+    if not search.is_guided:
         return best
 
     ranks = np.round(scores / (TIE * cost.belief.fitted.scale))

@@ -14,8 +14,7 @@ from botorch_safeslope.safety.table import PointTable, with_rows
 
 Index = tuple[int, ...]
 
-# One diagonal step, so that the search can work its way around a failed point.
-_TRUSTED_STEPS = math.sqrt(2) + 1e-9
+_DIAGONAL_STEP = math.sqrt(2) + 1e-9
 
 
 class Exclusions(PointFilter):
@@ -82,11 +81,15 @@ class Exclusions(PointFilter):
             return np.zeros_like(allowed)
         if not self._trees:
             suspects, trusted = np.array(list(self.suspects)), self.trusted
-            self._trees = [*map(KDTree, (suspects / self._steps, trusted / self._steps, trusted))]
-        suspects_tree, trusted_tree, steps_tree = self._trees
+            sets = (suspects / self._steps, trusted / self._steps, suspects, trusted)
+            self._trees = list(map(KDTree, sets))
+        suspects_tree, trusted_tree, *step_trees = self._trees
         scaled = indices / self._steps
         near = np.flatnonzero(
             suspects_tree.query(scaled)[0] < trusted_tree.query(scaled)[0] - 1e-12
         )
-        allowed[near] &= steps_tree.query(indices[near])[0] <= _TRUSTED_STEPS
+        # One failure may be a fluke, so the search may pass beside it. Two together mark an edge.
+        beside_trusted = step_trees[1].query(indices[near])[0] <= _DIAGONAL_STEP
+        second_suspect = step_trees[0].query(indices[near], k=[2])[0][:, 0]
+        allowed[near] &= beside_trusted & (second_suspect > 2 * _DIAGONAL_STEP)
         return allowed

@@ -82,7 +82,8 @@ class SimulatorPrior(Prior):
             is one callable has its points spread instead.
         floor: The standard deviation of the error that remains where all members agree, in the
             quantity's units. The default is 2 % of the gap between the bound and the best
-            simulated value. Raise it if the plant has effects that no member has.
+            simulated value, or 10 % without an ensemble. Raise it if the plant has effects that
+            no member has.
     """
 
     def __init__(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -136,8 +135,7 @@ class _Plant:
         if grid.size <= _LISTED_POINTS:
             return float(self.safe_costs(grid._all_indices("rehearse")).min())
         unit = np.eye(grid.dim, dtype=np.int64)
-        single = np.concatenate([0 * unit[:1], unit, -unit])
-        moves = np.unique([a + b for a, b in itertools.product(single, single)], axis=0)
+        moves = np.concatenate([unit, -unit, grid._two_axis_moves()])
         cost = float(self.safe_costs(start[None])[0])
         while True:
             around = np.clip(start + moves, 0, np.array(grid.shape) - 1)

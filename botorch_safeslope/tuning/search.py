@@ -11,10 +11,12 @@ import numpy as np
 from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
+from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.grid import Grid
 from botorch_safeslope.safety.beta import beta_schedule
 from botorch_safeslope.safety.state import SafeState, find_keys
-from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.safety.table import PointTable, distinct
 from botorch_safeslope.tuning.exclusions import Exclusions, Index
 from botorch_safeslope.tuning.monitor import Monitor, Verdict
 from botorch_safeslope.tuning.problem import Problem
@@ -62,12 +64,18 @@ class Search:
         self.mismatch: str | None = None
         self.count = 0
         self.measured: dict[Index, None] = {}
-        self._waiting: list[Index] = []
+        self._waiting: list[Array] = []
 
     @cached_property
     def seeds(self) -> list[Index]:
         """The seeds, in the user's order."""
         return list(map(tuple, self.problem.seeds.tolist()))
+
+    @cached_property
+    def is_guided(self) -> bool:
+        """Whether the default acquisition runs on simulators, which the tuner's own rules need."""
+        simulated = any(guard.belief.fitted.simulated is not None for guard in self.guards)
+        return simulated and SafeSlopeLCB in getattr(self.problem.acquisition.func, "__mro__", ())
 
     def unmeasured_seeds(self) -> list[Index]:
         """Return the seeds that have had no trial."""
@@ -164,7 +172,9 @@ class Search:
             self.exclusions.ban(index, self.count, suspect=suspect)
         else:
             self.exclusions.trust(index)
-            self._waiting.append(index)
+            self._waiting.append(np.array([index]))
+            if self.is_guided:
+                self._waiting.append(_diagonal_neighbours(self.grid, index))
         return findings
 
     def _report(
@@ -211,14 +221,14 @@ class Search:
         self._table_floor = self._table_floor or self._table.size
 
     def _with_measured_points(self) -> SafeState:
-        """Offer earlier data's points to the next step, which keeps those that it can certify."""
+        """Offer points that no slope may lead to. The step keeps those with `u <= h`."""
         waiting, self._waiting = self._waiting, []
         if not waiting or self.state._nested is not None:
             return self.state
-        keys = self.grid._keys(np.array(waiting))
+        keys = self.grid._keys(np.concatenate(waiting))
         if find_keys(self.state._safe_keys, keys)[1].all():
             return self.state
-        return replace(self.state, _safe_keys=np.union1d(self.state._safe_keys, keys))
+        return replace(self.state, _safe_keys=distinct(np.append(self.state._safe_keys, keys)))
 
     def _forget_old_points(self) -> None:
         needed = max(2 * self._table_floor, 3 * len(self.state._safe_keys) + _SPARE_POINTS)
@@ -231,3 +241,8 @@ class Search:
         table = PointTable(self.grid)
         table.slots(self.problem.start._seed_keys)
         return table
+
+
+def _diagonal_neighbours(grid: Grid, index: Index) -> Array:
+    """A narrow valley that runs across the axes has no path of safe axis steps."""
+    return np.clip(index + grid._two_axis_moves(), 0, np.array(grid.shape) - 1)

@@ -50,7 +50,7 @@ def test_a_constant_offset_is_learned(offset, ensemble):
 
 def test_without_an_ensemble_the_variance_follows_the_local_variation():
     flat, steep = model(X[:1]).covar_module(tensor([[0.6, 0.5], [0.0, 0.0]]), diag=True)
-    assert steep - flat == pytest.approx((0.5 * (2.44 - 2.21)) ** 2, rel=0.01)
+    assert steep - flat == pytest.approx((0.4 * (2.44 - 2.21)) ** 2, rel=0.01)
 
 
 def test_botorch_acquisitions_batches_and_fantasies_work():

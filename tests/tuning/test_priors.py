@@ -163,7 +163,7 @@ def test_the_floor_sets_the_error_that_no_member_shows():
         tuner.tell([0.3], valley(tensor([0.3])))
         return np.ptp(tuner.explain([0.5]).interval)
 
-    assert width(0.1) > 1.2 * width(None)
+    assert width(0.3) > 1.2 * width(None)
 
 
 def test_an_axis_that_the_simulators_ignore_stays_uncertain():

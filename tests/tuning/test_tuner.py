@@ -228,7 +228,7 @@ def test_grids_that_cannot_be_listed_are_tuned(dim):
     )
     asks = drive(tuner, lambda X: ((X - 0.52) ** 2).sum(), 14, noise_sd=0.001)
     assert ((asks[-1] - 0.52) ** 2).sum() < 0.2 * ((asks[0] - 0.52) ** 2).sum()
-    assert tuner.simulator_calls == prior.calls < 17 * 14 * 48 * 2 * dim
+    assert tuner.simulator_calls == prior.calls < 17 * 14 * (48 + dim + 8) * 2 * dim
 
 
 def test_forgetting_old_points_changes_no_ask(monkeypatch):
