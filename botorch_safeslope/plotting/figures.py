@@ -90,8 +90,7 @@ def draw_safe_set(log: Log, axes: Sequence[int], occupied: Array) -> Figure:
             edges[0], [0, 1], occupied[None], transform=panel.get_xaxis_transform(), **shading
         )
         heights, label, star = _readings(log, COST), COST, best and best[COST][0]
-        _draw_bounds(panel, log, COST)
-        _fit_range(panel, [*heights, *log.bounds[COST]])
+        _draw_threshold(panel, log, heights)
     _draw_trials(panel, log, points[:, axes[0]], heights)
     if best:
         x = best["x"][axes[0]]
@@ -105,14 +104,13 @@ def draw_safe_set(log: Log, axes: Sequence[int], occupied: Array) -> Figure:
 
 def draw_progress(log: Log) -> Figure:
     """Draw `plot_progress`."""
-    figure = _Figure(figsize=(6.4, 4.4), layout="constrained")
+    figure = _Figure(figsize=(6.4, 5), layout="constrained")
     panel, numbers = figure.subplots(), np.arange(1, len(log.trials) + 1)
     mean, lower, upper = _triples([trial.notes.get("best", {}).get(COST) for trial in log.trials])
-    panel.fill_between(numbers, lower, upper, color=_BEST, alpha=0.3, lw=0, label="its interval")
+    panel.fill_between(numbers, lower, upper, color=_BEST, alpha=0.3, lw=0, label="interval")
     panel.plot(numbers, mean, color=_BEST, label="recommendation")
     readings = _readings(log, COST)
-    _draw_bounds(panel, log, COST)
-    _fit_range(panel, [*readings, *lower, *upper, *log.bounds[COST]])
+    _draw_threshold(panel, log, np.concatenate([readings, lower, upper]))
     _draw_trials(panel, log, numbers, readings)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     _label(panel, "trial", COST)
@@ -133,10 +131,10 @@ def draw_predictions(log: Log) -> Figure:
         panel.vlines(readings, lower, upper, color=_TRIAL, alpha=0.3, label="interval")
         panel.axline((0, 0), slope=1, color="grey", lw=0.8, label="exact")
         # A seed's prediction is made without data, and would set the scale for all.
-        informed = [trial.notes.get("seed") is not True for trial in log.trials]
-        _fit_range(panel, [*readings, *mean[informed]])
-        panel.set_xlim(panel.get_ylim())
+        informed = np.array([not trial.notes.get("seed") for trial in log.trials], dtype=bool)
         drawn = np.isfinite(readings + mean)
+        _fit_range(panel, [*readings, *mean[informed & drawn]])
+        panel.set_xlim(panel.get_ylim())
         _draw_trials(panel, log, np.where(drawn, readings, np.nan), mean)
         _label(panel, f"measured {name}", f"predicted {name}")
     if len(log.bounds) > len(names):
@@ -198,10 +196,16 @@ def _draw_trials(panel: Axes, log: Log, x: Array, y: Array) -> None:
             dots.set(label=f"{outcome} trial", clip_on=not on_edge[chosen].any())
 
 
-def _draw_bounds(panel: Axes, log: Log, name: str) -> None:
-    for bound in log.bounds[name]:
+def _draw_threshold(panel: Axes, log: Log, costs: Array) -> None:
+    """Fit the vertical axis to the costs, and to the threshold unless that would flatten them."""
+    _fit_range(panel, costs.tolist())
+    low, high = panel.get_ylim()
+    for bound in log.bounds[COST]:
         if bound is not None:
-            panel.axhline(bound, color=_BAD, linestyle="--", lw=1, label="threshold")
+            is_near = low - 2 * (high - low) <= bound <= high + 2 * (high - low)
+            label = "threshold" if is_near else f"threshold ({bound:.4g}, off the scale)"
+            panel.axhline(bound, color=_BAD, linestyle="--", lw=1, label=label)
+            _fit_range(panel, [*costs, bound if is_near else None])
 
 
 def _fit_range(panel: Axes, values: Sequence[float | None]) -> None:

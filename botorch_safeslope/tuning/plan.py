@@ -177,7 +177,7 @@ def _guard_blocks(search: Search, best: Array, guard: Monitor) -> str:
 
 def _failure_blocks(search: Search, best: Array, target: Array) -> str:
     return (
-        f"The search cannot move on from {search.describe(best)}: better points lie at or behind "
+        f"The search cannot move on from {search.describe(best)}: better points may lie at or behind "
         f"the failure of trial {search.exclusions.nearest_suspect(target)}. Take recommend(), or "
         "if the parameters did not cause the failure, undo() back to it."
     )

@@ -1,0 +1,49 @@
+"""Every example in the README and the manual runs, and so does every tutorial."""
+
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if EXAMPLE.search(page.read_text(encoding="utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for match in EXAMPLE.finditer(text):
+        padding = "\n" * text.count("\n", 0, match.start(1))  # Tracebacks show the page's lines.
+        exec(compile(padding + match[1], page, "exec"), namespace)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.name)
+def test_a_tutorial_runs_and_has_its_pictures_saved(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    notebook = nbformat.read(path, as_version=4)
+    saved = pictures(notebook)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(notebook) == saved > 0
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    parts = ["", ".plotting", ".control", ".fidelity", ".theory", ".continuous"]
+    modules = [importlib.import_module(f"botorch_safeslope{part}") for part in parts]
+    assert listed == {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
