@@ -49,7 +49,7 @@ class Readings(NamedTuple):
 
 @dataclass(frozen=True)
 class Saturation:
-    """Leaves values from `low` to `high` as they are, and compresses the rest logarithmically.
+    """Clips values to a range. NaN and inf of either sign count as its top.
 
     How far past the limit an unstable simulator ends up says nothing about the safe region,
     but would swamp the variances.
@@ -57,21 +57,9 @@ class Saturation:
 
     low: float = -math.inf
     high: float = math.inf
-    knee: float = 1.0
 
     def __call__(self, values: Array) -> Array:
-        """Compress values; NaN and inf of either sign count as far too high."""
-        ceiling = self.high + STAND_IN_SCALES * self.knee
-        values = np.where(np.isfinite(values), np.clip(values, -1e200, ceiling), ceiling)
-        inside = np.clip(values, self.low, self.high)
-        excess = (values - inside) / self.knee
-        return inside + self.knee * np.copysign(np.log1p(np.abs(excess)), excess)
-
-    def inverse(self, values: Array) -> Array:
-        """Undo the compression."""
-        inside = np.clip(values, self.low, self.high)
-        excess = np.clip((values - inside) / self.knee, -50, 50)
-        return inside + self.knee * np.copysign(np.expm1(np.abs(excess)), excess)
+        return np.where(np.isfinite(values), np.clip(values, self.low, self.high), self.high)
 
 
 class Simulated(Protocol):

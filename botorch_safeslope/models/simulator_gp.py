@@ -40,7 +40,7 @@ class SimulatorGP(ProcessGP):
             follows the simulator's local variation.
         grid: The search space, which sets the lengthscales. Points may lie off it.
         noise_sd: The standard deviation of a reading.
-        threshold: The safety bound. The model compresses values on its unsafe side, readings
+        threshold: The safety bound. The model clips values far on its unsafe side, readings
             included, so its predictions there say "unsafe" but not by how much.
         maximize: Whether high values are the good and the safe ones.
         floor: As for `SimulatorPrior`.

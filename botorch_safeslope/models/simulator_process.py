@@ -24,14 +24,16 @@ CLIFF_REACH = 0.08
 FLOOR = 0.02
 LONE_FLOOR = 0.1  # Without an ensemble.
 OFFSET = 1.0
-KNEE = 1.0
+CEILING = 10.0
+_UNBOUNDED = 10.0  # Stands for the limit of a cost that has none.
+_DEPTH = 1000.0
 _MEMBER_ERROR = 0.05
 _BLIND_SLOPE = 2.0
 # Shares of the ensemble's spread, and of the simulator's local range.
 AMPLITUDE = 0.3
 _LOCAL_AMPLITUDE = 0.4
 # Weighting never leaves fewer effective members than this.
-EFFECTIVE_MEMBERS = 32
+EFFECTIVE_MEMBERS = 16
 # A member is ruled out once its log likelihood is this far below the best one's.
 RULED_OUT = 10.0
 
@@ -96,10 +98,8 @@ def fit_simulators(
     probed = side.sign * found.nominal + shift
     scale = _scale(probed, level, side)
     least = min(probed.min(), level)
-    high = min(side.limit, math.inf)
-    if math.isinf(high):
-        high = max(level, least + 10 * scale)
-    saturation = Saturation(least - 20 * scale, high, KNEE * scale)
+    edge = side.limit if math.isfinite(side.limit) else max(level, least + _UNBOUNDED * scale)
+    saturation = Saturation(least - _DEPTH * scale, edge + CEILING * scale)
     lengthscale = LENGTHSCALE * _spans(side.grid)
 
     simulators = _Simulators(simulation, side, shift, saturation)

@@ -35,19 +35,19 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     ranks = np.round(scores / (TIE * cost.belief.fitted.scale))
     order = np.argsort(-ranks, kind="stable")[: np.isfinite(ranks).sum()]
     ranked = table.indices[acquisition._slots[order]]
-    ranked = ranked[_within(search, ranked, STRIDE)]
+    ranked = ranked[within(search, ranked, STRIDE)]
     # First the best point far from every plausible cliff. Its reading helps to place the cliffs.
     looked_at = ranked[_RANKS[: _RANKS.searchsorted(len(ranked))]]
     for start in range(0, len(looked_at), _BLOCK):
         block = looked_at[start : start + _BLOCK]
         points = search.grid._coordinates(block)
         exposed = np.logical_or.reduce([source.near_cliff(points) for source in simulated])
-        known = _within(search, block, _SAME_PLACE, least_steps=0)
+        known = within(search, block, _SAME_PLACE, least_steps=0)
         if (known | ~exposed).any():
             if not known[first := (known | ~exposed).argmax()]:
                 return block[first]
             break
-    close = ranked[_within(search, ranked, SHORT_STRIDE)]
+    close = ranked[within(search, ranked, SHORT_STRIDE)]
     return close[0] if len(close) else best
 
 
@@ -56,7 +56,7 @@ def first_best(scores: Array, cost: Monitor) -> int:
     return int(np.argmax(scores >= scores.max() - TIE * cost.belief.fitted.scale))
 
 
-def _within(search: Search, indices: Array, share: float, least_steps: int = 1) -> Array:
+def within(search: Search, indices: Array, share: float, least_steps: int = 1) -> Array:
     """Say which points are within `share` of every axis from some point measured safe."""
     steps = np.round(share * (np.array(search.grid.shape) - 1))
     reach = np.maximum(steps, least_steps) + 0.5

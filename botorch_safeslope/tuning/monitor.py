@@ -70,11 +70,8 @@ class Monitor:
         value = side.sign * reading
         (mean,), (sd,) = self.belief.marginals(point[None])
         reach = STAND_IN_SCALES * fitted.scale
-        if self.guards:
-            far_out = value > side.limit + reach
-        else:
-            expected = float(fitted.saturation.inverse(mean + tolerance * sd))
-            far_out = fitted.anchored and value > expected + reach
+        edge = side.limit if self.guards else mean + tolerance * sd
+        far_out = value > edge + reach and (self.guards or fitted.anchored)
         if far_out or abs(value) >= _HUGE:
             return Verdict(stand_in=True, unsafe=True)
 
@@ -93,7 +90,7 @@ class Monitor:
             contradicts = not fitted.simulated.covers(point, squashed)
         contradicts = contradicts or (certified and excess > tolerance * noise)
         # A reading that is far too good, as from a slipped decimal point, must not certify.
-        least = fitted.saturation.inverse(mean - max(_MOST_SURPRISE * spread, fitted.scale))
+        least = mean - max(_MOST_SURPRISE * spread, fitted.scale)
         return Verdict(
             False, unsafe, contradicts, error, float(least) if self.guards else -math.inf
         )
@@ -120,4 +117,4 @@ class Monitor:
         if not (self.guards or self.belief.fitted.anchored):
             return Estimate(math.nan, -math.inf, math.inf)
         bounds = mean + self.side.sign * multiplier * sd * np.array([0.0, -1.0, 1.0])
-        return Estimate(*(self.side.sign * self.belief.fitted.saturation.inverse(bounds)).tolist())
+        return Estimate(*(self.side.sign * bounds).tolist())

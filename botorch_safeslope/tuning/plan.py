@@ -10,7 +10,7 @@ from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.safety.state import find_keys
-from botorch_safeslope.tuning.choice import TIE, choose, first_best
+from botorch_safeslope.tuning.choice import SHORT_STRIDE, TIE, choose, first_best, within
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.problem import COST
@@ -21,6 +21,8 @@ _HOPE_SDS = 2.0
 _NEARBY_POINTS = 128
 # A blocked point whose sd is this share of the scale is blocked by the limit, not by ignorance.
 _WELL_KNOWN = 0.03
+# Missing a gain below this share of the scale is no stall.
+_WORTH_HAVING = 0.05
 # The share of a blocked point's variance that a trial must remove to be worth making.
 LEAST_GAIN = 0.03
 
@@ -53,6 +55,9 @@ def best_point(search: Search) -> Index | None:
     if search.acquisition is not None:
         indices = search.acquisition._safe.table.indices
         slots, upper = search.acquisition._slots, search.acquisition._interval[1].copy()
+        if search.is_guided:
+            # The user will run this point too, so it is no bolder than a cautious trial.
+            upper[~within(search, indices[slots], SHORT_STRIDE)] = np.inf
     else:
         seeds = [seed for seed in search.measured if search.is_certified(seed)]
         if not seeds:
@@ -98,10 +103,14 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
     ]
     only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
     at_limit, stalled = "", None
-    for target in _promising_neighbours(search, best, hopeless_too=bool(only_seeds)):
-        index = tuple(target.tolist())
+    worth_having = max(5 * cost.side.noise_sd, _WORTH_HAVING * cost.belief.fitted.scale)
+    for target, gain in _uncertified_neighbours(search, best):
+        if gain <= 2 * cost.resolution and not only_seeds:
+            break
+        index, matters = tuple(target.tolist()), gain > worth_having or only_seeds
         if not search.exclusions.allows(target[None])[0]:
-            if index in search.exclusions.suspects or index not in search.exclusions.banned:
+            failed = index in search.exclusions.suspects or index not in search.exclusions.banned
+            if failed and matters:
                 stalled = stalled or _failure_blocks(search, best, target)
             continue
         guard, mean, sd = _tightest_guard(search, target)
@@ -112,7 +121,7 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
             if (helper := _most_informative(search, acquisition, guard, target)) is not None:
                 reason = f"Trials near the best point may open a way along {_bound(guard)}."
                 return Plan(helper, Status.SEARCHING, f"{reason} Go on asking.")
-            if not (may_rest and sd <= _WELL_KNOWN * guard.belief.fitted.scale):
+            if matters and not (may_rest and sd <= _WELL_KNOWN * guard.belief.fitted.scale):
                 stalled = stalled or _guard_blocks(search, best, guard)
         at_limit = at_limit or f", against {_bound(guard)}"
     if stalled:
@@ -125,8 +134,8 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
     return Plan(pick, Status.CONVERGED, reason)
 
 
-def _promising_neighbours(search: Search, best: Array, *, hopeless_too: bool) -> Array:
-    """Return the uncertified points up to a diagonal step from `best` that may beat it."""
+def _uncertified_neighbours(search: Search, best: Array) -> list[tuple[Array, float]]:
+    """Return those within two steps of `best`, with how much they may gain; the highest first."""
     grid, cost = search.grid, search.monitors[0]
     moves = np.concatenate([np.eye(grid.dim, dtype=np.int64), -np.eye(grid.dim, dtype=np.int64)])
 
@@ -140,7 +149,7 @@ def _promising_neighbours(search: Search, best: Array, *, hopeless_too: bool) ->
     mean, sd = cost.belief.marginals(grid._coordinates(np.concatenate([best[None], targets])))
     gain = mean[0] - (mean - _HOPE_SDS * sd)[1:]
     order = np.argsort(-np.round(gain / cost.belief.fitted.scale, 7), kind="stable")
-    return targets[order[hopeless_too | (gain[order] > 2 * cost.resolution)]]
+    return list(zip(targets[order], gain[order].tolist(), strict=True))
 
 
 def _tightest_guard(search: Search, target: Array) -> tuple[Monitor, float, float]:

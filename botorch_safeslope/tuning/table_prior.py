@@ -85,8 +85,8 @@ class _Table:
         finite = side.sign * values[np.isfinite(values)]
         # Tame the cliffs before interpolating, by the table's own spread: its level may be off.
         least, middle = finite.min(), np.median(finite)
-        knee = np.quantile(finite, 0.25) - least or np.ptp(finite) or abs(least) or 1.0
-        self._values = Saturation(high=max(middle, least + knee), knee=knee)(side.sign * values)
+        depth = middle - least or np.ptp(finite) or abs(least) or 1.0
+        self._values = Saturation(high=least + 2 * depth)(side.sign * values)
         self._smoother, self._weights = _smoother(points, self._values, side)
         self._simulation = Simulation(self._interpolate, None)
         self._survey = survey(self._simulation, side.grid, side.seeds)
