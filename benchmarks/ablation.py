@@ -1,0 +1,80 @@
+"""Take each ingredient out of the default tuner in turn, on the two-gain tasks.
+
+    python benchmarks/ablation.py
+
+Runs stop when the tuner's status says so, as `SafeTuner.run` does by default.
+"""
+
+import argparse
+import math
+import warnings
+from contextlib import nullcontext, suppress
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+from botorch_safeslope import NoSafePointError, SafeSlope, SafeSlopeLCB, SafeTuner, SimulatorPrior
+from botorch_safeslope.experiments.parallel import run_all
+from botorch_safeslope.experiments.tasks import LARGE_TASKS, NOISE_SD, SOLVED_GAP, TASKS, make_task
+from botorch_safeslope.models import simulator_process as prior
+from botorch_safeslope.tuning import choice, search
+
+
+def patch(*arguments):
+    return partial(mock.patch.object, *arguments)
+
+
+def no_cliffs(_, points):
+    return np.zeros(len(points), dtype=bool)
+
+
+# Each is a context to run in, the acquisition, and the number of members.
+VARIANTS = {
+    "The default": (nullcontext, None, 256),
+    "No weights on the members": (patch(prior, "EFFECTIVE_MEMBERS", math.inf), None, 256),
+    "No Matern amplitude": (patch(prior, "AMPLITUDE", 0.0), None, 256),
+    "No floor": (patch(prior, "FLOOR", 1e-4), None, 256),
+    "No offset": (patch(prior, "OFFSET", 0.0), None, 256),
+    "Absolute slopes": (nullcontext, partial(SafeSlopeLCB, signed=False), 256),
+    "No diagonal neighbours": (patch(search, "_diagonal_neighbours", lambda _, i: [i]), None, 256),
+    "No limit on the stride": (patch(choice, "STRIDE", 1.0), None, 256),
+    "No look for cliffs": (patch(prior._Description, "near_cliff", no_cliffs), None, 256),
+    "No widening": (patch(search.Search, "widening", 1.0), None, 256),
+    "The paper's widest pick": (nullcontext, partial(SafeSlope, signed=True), 256),
+    "16 members": (nullcontext, None, 16),
+}
+
+
+def score_variants(job):
+    """Return `(unsafe trials, solved)` for each variant."""
+    warnings.simplefilter("ignore")
+    task, scores = make_task(*job), []
+    priors = {size: SimulatorPrior(task.design, task.ensemble[:size]) for size in (16, 256)}
+    for context, acquisition, size in VARIANTS.values():
+        rng, solved = np.random.default_rng(job[1]), False
+        with context():
+            options = {"noise_sd": NOISE_SD, "acquisition": acquisition}
+            tuner = SafeTuner(task.grid, priors[size], task.seeds, task.threshold, **options)
+            with suppress(NoSafePointError):
+                tuner.run(
+                    lambda X, rng=rng: task.plant(X) + rng.normal(0, NOISE_SD), 60, progress=False
+                )
+                solved = float(task.plant(tuner.recommend().x)) - task.best <= SOLVED_GAP
+        tried = [[row[name] for name in task.grid.names] for row in tuner.history]
+        scores.append((int((task.plant(tried) > task.threshold).sum()), solved))
+    return scores
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=100, help="for each task")
+    parser.add_argument("--first-run", type=int, default=10_000)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    runs = range(options.first_run, options.first_run + options.runs)
+    jobs = [(task, run) for task in TASKS if task not in LARGE_TASKS for run in runs]
+    results = np.array(run_all(score_variants, jobs, workers=options.workers, description="Runs"))
+    print(f"| Of {len(jobs)} runs | Not clean | Not solved |\n|---|---|---|")
+    for name, (unsafe, solved) in zip(VARIANTS, results.transpose(1, 2, 0), strict=True):
+        print(f"| {name} | {(unsafe > 0).sum()} | {(solved == 0).sum()} |")
