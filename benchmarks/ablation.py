@@ -17,6 +17,7 @@ import numpy as np
 from botorch_safeslope import NoSafePointError, SafeSlope, SafeSlopeLCB, SafeTuner, SimulatorPrior
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.tasks import LARGE_TASKS, NOISE_SD, SOLVED_GAP, TASKS, make_task
+from botorch_safeslope.models import member_weights
 from botorch_safeslope.models import simulator_process as prior
 from botorch_safeslope.tuning import choice, search
 
@@ -32,10 +33,10 @@ def no_cliffs(_, points):
 # Each is a context to run in, the acquisition, and the number of members.
 VARIANTS = {
     "The default": (nullcontext, None, 256),
-    "No weights on the members": (patch(prior, "EFFECTIVE_MEMBERS", math.inf), None, 256),
-    "No Matern amplitude": (patch(prior, "AMPLITUDE", 0.0), None, 256),
-    "No floor": (patch(prior, "FLOOR", 1e-4), None, 256),
-    "No offset": (patch(prior, "OFFSET", 0.0), None, 256),
+    "No weights on the members": (patch(member_weights, "EFFECTIVE_MEMBERS", math.inf), None, 256),
+    "No Matern amplitude": (patch(prior, "_AMPLITUDE", 0.0), None, 256),
+    "No floor": (patch(prior, "_FLOOR", 1e-4), None, 256),
+    "No offset": (patch(prior, "_OFFSET", 0.0), None, 256),
     "Absolute slopes": (nullcontext, partial(SafeSlopeLCB, signed=False), 256),
     "No diagonal neighbours": (patch(search, "_diagonal_neighbours", lambda _, i: [i]), None, 256),
     "No limit on the stride": (patch(choice, "STRIDE", 1.0), None, 256),
@@ -62,7 +63,7 @@ def score_variants(job):
                 )
                 solved = float(task.plant(tuner.recommend().x)) - task.best <= SOLVED_GAP
         tried = [[row[name] for name in task.grid.names] for row in tuner.history]
-        scores.append((int((task.plant(tried) > task.threshold).sum()), solved))
+        scores.append((int((task.plant(task.grid.nearest(tried)) > task.threshold).sum()), solved))
     return scores
 
 

@@ -133,6 +133,16 @@ class Grid:
             indices[:, i] = np.where(closer_below, below, above)
         return indices
 
+    def _shares(self, points: Array) -> Array:
+        """Return positions that run from 0 to 1 along each axis, with all its steps equal."""
+        shares = np.zeros(points.shape)
+        for i, axis in enumerate(self._axes):
+            if len(axis) > 1:
+                below = np.clip(axis.searchsorted(points[:, i]) - 1, 0, len(axis) - 2)
+                part = (points[:, i] - axis[below]) / (axis[below + 1] - axis[below])
+                shares[:, i] = (below + part) / (len(axis) - 1)
+        return shares
+
     def _match(self, points: Array) -> tuple[Array, Array]:
         """Return the nearest indices, and which of the points are on the grid."""
         indices = self._nearest(points)

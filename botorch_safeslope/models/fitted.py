@@ -25,13 +25,17 @@ _LEAST_NOISE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """Safe means `sign * value <= limit`; the limit of a cost without a threshold is inf."""
+    """Safe means `sign * value <= limit`; the limit of a cost without a threshold is inf.
+
+    `opposite` is the same quantity's other bound times this `sign`, if there is one.
+    """
 
     grid: Grid
     seeds: Array
     sign: float
     limit: float
     noise_sd: float
+    opposite: float = -math.inf
 
 
 class Readings(NamedTuple):

@@ -21,20 +21,22 @@ class Process:
     Attributes:
         describe: Maps `n x d` points to their means (`n`), amplitudes `a` (`n`) and
             basis `b` (`n x m`, where `m` may be 0).
-        lengthscale: `d` lengthscales, in the axes' units.
+        lengthscale: `d` lengthscales, in the units of the warped points.
         floor: The variance of the stationary part.
         offset: The variance of a constant shift.
+        warp: Maps the points before the Matern kernel sees them.
     """
 
     describe: Callable[[Array], tuple[Array, Array, Array]]
     lengthscale: Array
     floor: float
     offset: float = 0.0
+    warp: Callable[[Array], Array] = np.asarray
 
     def features(self, points: Array) -> Array:
         """Return one row for each of `n x d` points. Column 0 is the mean."""
         mean, amplitude, basis = self.describe(points)
-        position = points * (np.sqrt(5) / self.lengthscale)
+        position = self.warp(points) * (np.sqrt(5) / self.lengthscale)
         return np.concatenate([mean[:, None], amplitude[:, None], position, basis], axis=1)
 
     def covariance(self, first: Array, second: Array) -> Array:

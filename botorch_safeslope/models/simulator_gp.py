@@ -20,7 +20,8 @@ from botorch_safeslope.grid import Grid
 from botorch_safeslope.models.fitted import Readings, Side
 from botorch_safeslope.models.process_gp import ProcessGP
 from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator
-from botorch_safeslope.models.simulator_process import fit_simulators, survey
+from botorch_safeslope.models.simulator_process import fit_simulators
+from botorch_safeslope.models.survey import survey
 
 
 class SimulatorGP(ProcessGP):
@@ -64,7 +65,7 @@ class SimulatorGP(ProcessGP):
             simulator = Simulation(simulator, ensemble)
         floor = None if floor is None else as_positive(floor, "floor")
         found = survey(simulator, grid, side.seeds)
-        warn_if_ensemble_is_idle(simulator, side, found.has_ensemble)
+        warn_if_ensemble_is_idle(simulator, side, found.members_differ)
         fitted = fit_simulators(simulator, found, side, readings, floor)
         values = fitted.saturation(readings.values)
         super().__init__(
@@ -94,13 +95,14 @@ def checked_data(
     return side, Readings(points, values, np.ones(len(points)))
 
 
-def warn_if_ensemble_is_idle(simulation: Simulation, side: Side, has_ensemble: bool) -> None:
+def warn_if_ensemble_is_idle(simulation: Simulation, side: Side, members_differ: bool) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
-    if not has_ensemble and simulation.values(side.seeds[:1]).shape[1] > 1:
+    if not members_differ and simulation.values(side.seeds[:1]).shape[1] > 1:
         warnings.warn(
-            "ensemble has one member, or identical ones, so it says nothing about the "
-            "simulator's error. The prior falls back on the simulator's local variation, as "
-            "with ensemble=None. Give members that differ as much as the model may be wrong.",
+            "ensemble has one member, or its members are identical along the axes through the "
+            "seeds, so it says little about the simulator's error. The prior falls back on the "
+            "simulator's local variation, plus any disagreement elsewhere. Give members that "
+            "differ as much as the model may be wrong.",
             SafetyWarning,
             stacklevel=3,
         )

@@ -25,9 +25,8 @@ _BLOCK = 8
 
 def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     """Return the indices of the acquisition's best point, within the strides for simulators."""
-    table, scores, cost = acquisition._safe.table, _scores(acquisition), search.monitors[0]
-    sources = [guard.belief.fitted.simulated for guard in search.guards]
-    simulated = [source for source in sources if source is not None]
+    table, cost = acquisition._safe.table, search.monitors[0]
+    scores = _scores(acquisition, everywhere=search.is_guided)
     best = table.indices[acquisition._slots[first_best(scores, cost)]]
     if not search.is_guided:
         return best
@@ -40,8 +39,7 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     looked_at = ranked[_RANKS[: _RANKS.searchsorted(len(ranked))]]
     for start in range(0, len(looked_at), _BLOCK):
         block = looked_at[start : start + _BLOCK]
-        points = search.grid._coordinates(block)
-        exposed = np.logical_or.reduce([source.near_cliff(points) for source in simulated])
+        exposed = _near_cliff(search, block)
         known = within(search, block, _SAME_PLACE, least_steps=0)
         if (known | ~exposed).any():
             if not known[first := (known | ~exposed).argmax()]:
@@ -49,6 +47,17 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
             break
     close = ranked[within(search, ranked, SHORT_STRIDE)]
     return close[0] if len(close) else best
+
+
+def step_towards(search: Search, acquisition: SafeAcquisition, goal: Array) -> Array | None:
+    """Return the certified point within a short stride that gets nearest to a distant `goal`."""
+    indices = acquisition._safe.table.indices[acquisition._slots]
+    indices = indices[within(search, indices, SHORT_STRIDE)]
+    if not len(indices):
+        return None
+    steps = np.maximum(np.array(search.grid.shape) - 1, 1)
+    nearest = indices[[np.round((((indices - goal) / steps) ** 2).sum(axis=1), 12).argmin()]]
+    return None if within(search, nearest, 0.0, least_steps=0)[0] else nearest[0]
 
 
 def first_best(scores: Array, cost: Monitor) -> int:
@@ -64,9 +73,16 @@ def within(search: Search, indices: Array, share: float, least_steps: int = 1) -
     return tree.query(indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1
 
 
-def _scores(acquisition: SafeAcquisition) -> Array:
+def _near_cliff(search: Search, indices: Array) -> Array:
+    points = search.grid._coordinates(indices)
+    sources = [guard.belief.fitted.simulated for guard in search.guards]
+    return np.logical_or.reduce([source.near_cliff(points) for source in sources if source])
+
+
+def _scores(acquisition: SafeAcquisition, *, everywhere: bool) -> Array:
+    """Score the safe points; `everywhere` includes those on the way to the minimisers."""
     if type(acquisition).forward is SafeAcquisition.forward:
-        return acquisition._scores
+        return acquisition._score() if everywhere else acquisition._scores
     with torch.no_grad():
         scores = acquisition(acquisition.state.safe_points[:, None]).numpy()
     if np.isnan(scores).any():

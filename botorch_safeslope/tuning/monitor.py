@@ -41,6 +41,16 @@ class Verdict:
         """Whether a smooth model would be misled by the reading."""
         return self.stand_in or (self.unsafe and self.contradicts)
 
+    def warnings(self, told: str) -> list[str]:
+        """Complete the sentence `told`, if the reading bans its point."""
+        if self.stand_in:
+            return [
+                f"{told}, which is taken to mean that it blew up. The point is unsafe and is never "
+                "asked again. If it is a real measurement, the prior is far too narrow."
+            ]
+        unsafe = f"{told}, which is unsafe. The point leaves the safe set and is never asked again."
+        return [unsafe] if self.unsafe else []
+
 
 class Monitor:
     """A belief, with the record of how well it has predicted."""
@@ -83,6 +93,10 @@ class Monitor:
         if not fitted.anchored:
             return Verdict(unsafe=unsafe)
         squashed, spread = float(fitted.saturation(np.array(value))), math.hypot(sd, noise)
+        if self.guards and fitted.simulated is None and squashed < mean:
+            # This prior's mean is the bound, which is meant to be too pessimistic.
+            first = next((total / count for total, count in self._totals.values()), value)
+            spread *= max(1.0, (side.limit - first) / (2 * fitted.scale))
         error = float(squashed - mean) / spread
         contradicts = abs(error) > tolerance
         if contradicts and not count and not unsafe and fitted.simulated is not None:
@@ -110,6 +124,14 @@ class Monitor:
         """Say whether the mean reading at a point, if there is one, is within the limit."""
         total, count = self._totals.get(point.tobytes(), (0.0, 0))
         return not count or total / count <= self.side.limit
+
+    def expectation(self, point: Array, multiplier: float) -> str:
+        """Say what the prior expected, and what else may be at fault."""
+        text = f"the prior expected {self.estimate(point, multiplier)}"
+        has_own_level = self.guards and self.belief.fitted.simulated is None
+        if len(self._totals) == 1 and not has_own_level:
+            text += ". It took its level from the first safe reading, so check that one too"
+        return text
 
     def estimate(self, point: Array, multiplier: float) -> Estimate:
         """Return the prediction in the user's units and sign."""

@@ -10,7 +10,14 @@ from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.safety.state import find_keys
-from botorch_safeslope.tuning.choice import SHORT_STRIDE, TIE, choose, first_best, within
+from botorch_safeslope.tuning.choice import (
+    SHORT_STRIDE,
+    TIE,
+    choose,
+    first_best,
+    step_towards,
+    within,
+)
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.problem import COST
@@ -84,11 +91,9 @@ def _plan(search: Search) -> Plan:
     assert acquisition is not None
     index = choose(search, acquisition)
     pick = tuple(index.tolist())
-    just_certified = not find_keys(
-        search.previous_state._safe_keys, search.grid._keys(index[None])
-    )[1]
+    was_certified = find_keys(search.previous_state._safe_keys, search.grid._keys(index[None]))[1]
     point = search.point(index)[None]
-    if just_certified or any(
+    if not was_certified or any(
         monitor.belief.marginals(point)[1][0] > monitor.resolution for monitor in search.monitors
     ):
         return Plan(pick, Status.SEARCHING, "Certified points may still hold a gain. Go on asking.")
@@ -97,10 +102,10 @@ def _plan(search: Search) -> Plan:
 
 def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index) -> Plan:
     """The acquisition would only repeat itself: either the best point is known, or it is stuck."""
-    cost, table = search.monitors[0], acquisition._safe.table
-    best = table.indices[
-        acquisition._slots[first_best(-np.mean(acquisition._interval, axis=0), cost)]
-    ]
+    cost, best = search.monitors[0], np.array(best_point(search) or pick)
+    if search.is_guided and (move := _towards_better(search, acquisition, best)) is not None:
+        reason = "A better certified point lies further off than one stride. Go on asking."
+        return Plan(tuple(move.tolist()), Status.SEARCHING, reason)
     only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
     at_limit, stalled = "", None
     worth_having = max(5 * cost.side.noise_sd, _WORTH_HAVING * cost.belief.fitted.scale)
@@ -132,6 +137,15 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
         "leads to needs a seed of its own."
     )
     return Plan(pick, Status.CONVERGED, reason)
+
+
+def _towards_better(search: Search, acquisition: SafeAcquisition, best: Array) -> Array | None:
+    """Return a step towards the best certified point, if that clearly beats `best`."""
+    cost, means = search.monitors[0], np.mean(acquisition._interval, axis=0)
+    if means.min() >= cost.belief.marginals(search.point(best)[None])[0][0] - 4 * cost.resolution:
+        return None
+    goal = acquisition._safe.table.indices[acquisition._slots[first_best(-means, cost)]]
+    return step_towards(search, acquisition, goal)
 
 
 def _uncertified_neighbours(search: Search, best: Array) -> list[tuple[Array, float]]:
@@ -177,18 +191,19 @@ def _most_informative(
 
 
 def _guard_blocks(search: Search, best: Array, guard: Monitor) -> str:
+    remark = "" if guard.reads_safe(search.point(best)) else ", whose own mean reading is unsafe"
     return (
-        f"The search cannot move on from {search.describe(best)}: no better neighbour can be "
-        f"certified against {_bound(guard)}. Give a seed with more margin, a finer grid or a "
+        f"The search cannot move on from {search.describe(best)}{remark}: no better neighbour "
+        f"can be certified against {_bound(guard)}. Give a seed with more margin, a finer grid or a "
         f"tighter prior for {guard.name}, or relax the bound if the rig allows it."
     )
 
 
 def _failure_blocks(search: Search, best: Array, target: Array) -> str:
     return (
-        f"The search cannot move on from {search.describe(best)}: better points may lie at or behind "
-        f"the failure of trial {search.exclusions.nearest_suspect(target)}. Take recommend(), or "
-        "if the parameters did not cause the failure, undo() back to it."
+        f"The search cannot move on from {search.describe(best)}: better points may lie at or "
+        f"behind the failure of trial {search.exclusions.nearest_suspect(target)}. Take "
+        "recommend(), or if the parameters did not cause the failure, undo() back to it."
     )
 
 

@@ -22,7 +22,8 @@ from botorch_safeslope.models.simulator_gp import (
     checked_data,
     warn_if_ensemble_is_idle,
 )
-from botorch_safeslope.models.simulator_process import fit_simulators, survey
+from botorch_safeslope.models.simulator_process import fit_simulators
+from botorch_safeslope.models.survey import survey
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.tuning.belief import Belief, IncrementalBelief
 
@@ -75,9 +76,9 @@ class SimulatorPrior(Prior):
         simulator: Maps an `n x d` float64 tensor to `n` or `n x 1` values, tensor or array.
             NaN or inf means "unstable there".
         ensemble: A list of such simulators, or one callable that returns `m x n` values.
-            A few hundred members are best. Without an ensemble, or with one member or
-            identical ones (which warns), the variance follows the simulator's local
-            variation. That is less safe.
+            A few hundred members are best. Without an ensemble the variance follows the
+            simulator's local variation, which is less safe. With one member, or members that
+            agree around the seeds, it does so too, with a warning.
         executor: Spreads the members over a `concurrent.futures.Executor`. An ensemble that
             is one callable has its points spread instead.
         floor: The standard deviation of the error that remains where all members agree, in the
@@ -125,9 +126,11 @@ class SimulatorPrior(Prior):
 
     def _belief(self, side: Side, table: PointTable) -> Belief:
         found = survey(self._simulation, side.grid, side.seeds)
-        warn_if_ensemble_is_idle(self._simulation, side, found.has_ensemble)
+        warn_if_ensemble_is_idle(self._simulation, side, found.members_differ)
         fit = partial(fit_simulators, self._simulation, found, side, floor=self._floor)
-        return IncrementalBelief(side, fit, table, learns=found.has_ensemble)
+        return IncrementalBelief(
+            side, fit, table, learns=self._simulation.values(side.seeds[:1]).size > 1
+        )
 
     def _settings(self) -> dict[str, Any]:
         return {"kind": "SimulatorPrior", "floor": self._floor}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -93,6 +93,8 @@ def checked_problem(
     quantities = [Quantity(COST, checked_prior(prior), (cost,))]
     for name, limit in _checked_limits(limits, grid):
         sides = [side(*pair, limit.noise_sd) for pair in checked_sides(limit.upper, limit.lower)]
+        if len(sides) == 2:
+            sides = [replace(a, opposite=-b.limit) for a, b in zip(sides, sides[::-1], strict=True)]
         quantities.append(Quantity(name, limit.prior, tuple(sides)))
     if start.threshold is None and len(quantities) == 1:
         raise ValueError("threshold is None and there are no limits, so nothing defines safe.")

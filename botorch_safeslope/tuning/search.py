@@ -65,6 +65,8 @@ class Search:
         self.count = 0
         self.measured: dict[Index, None] = {}
         self._waiting: list[Array] = []
+        # Unsafe trials, with their numbers, that cannot be judged until a safe one sets the level.
+        self._held: list[tuple[Trial, int]] = []
 
     @cached_property
     def seeds(self) -> list[Index]:
@@ -109,7 +111,13 @@ class Search:
     def add(self, trial: Trial) -> Findings:
         """Take in a trial, and take one step once every seed has had its trial."""
         self.count += 1
-        findings = self._learn(trial)
+        had_mismatch = self.mismatch is not None
+        findings = self._learn(trial, self.count)
+        if self._held and all(monitor.belief.fitted.anchored for monitor in self.monitors):
+            while self._held:
+                self._learn(*self._held.pop(0))
+        if self.mismatch is not None and not had_mismatch:
+            findings.warnings.append(f"{self.mismatch} The guarantee no longer holds.")
         self.measured[trial.index] = None
         if not self.unmeasured_seeds():
             self._step()
@@ -147,57 +155,46 @@ class Search:
         events = self.grid.size * len(self.monitors)
         return self.widening * math.sqrt(beta_schedule(self.state.step + 1, events, _MISMATCH_RISK))
 
-    def _learn(self, trial: Trial) -> Findings:
-        index, findings = trial.index, Findings()
+    def _learn(self, trial: Trial, number: int) -> Findings:
+        index = trial.index
         if trial.values is None:
-            self.exclusions.ban(index, self.count, suspect=True)
-            return findings
+            self.exclusions.ban(index, number, suspect=True)
+            return Findings()
         point, tolerance = self.point(index), self._tolerance
         certified = self.is_certified(index) and index not in self.seeds
+        readings = [trial.values[monitor.name] for monitor in self.monitors]
         verdicts = [
-            monitor.judge(point, trial.values[monitor.name], tolerance, certified)
-            for monitor in self.monitors
+            monitor.judge(point, reading, tolerance, certified)
+            for monitor, reading in zip(self.monitors, readings, strict=True)
         ]
-        findings.stand_in = any(verdict.stand_in for verdict in verdicts)
+        findings = Findings(stand_in=any(verdict.stand_in for verdict in verdicts))
         if findings.stand_in:
             # The other readings of a trial that blew up mean nothing either.
             verdicts = [verdict if verdict.stand_in else Verdict() for verdict in verdicts]
-        for monitor, verdict in zip(self.monitors, verdicts, strict=True):
-            reading = trial.values[monitor.name]
-            self._report(findings, index, monitor, reading, verdict)
-            learn = not (findings.stand_in or verdict.unexplained)
-            monitor.record(point, reading, verdict, learn=learn)
-        if any(verdict.unsafe for verdict in verdicts):
+        unsafe = any(verdict.unsafe for verdict in verdicts)
+        anchored = all(monitor.belief.fitted.anchored for monitor in self.monitors)
+        if hold := unsafe and not anchored and not findings.stand_in:
+            self._held.append((trial, number))
+        for monitor, reading, verdict in zip(self.monitors, readings, verdicts, strict=True):
+            if verdict.unsafe or verdict.contradicts:
+                told = (
+                    f"Trial {number} at {self.describe(index)} read {monitor.name} = {reading:.6g}"
+                )
+                findings.warnings += verdict.warnings(told)
+                if verdict.contradicts and self.mismatch is None:
+                    self.mismatch = f"{told}, but {monitor.expectation(point, tolerance)}."
+            if not hold:
+                learn = not (findings.stand_in or verdict.unexplained)
+                monitor.record(point, reading, verdict, learn=learn)
+        if unsafe:
             suspect = any(verdict.unexplained for verdict in verdicts)
-            self.exclusions.ban(index, self.count, suspect=suspect)
+            self.exclusions.ban(index, number, suspect=suspect)
         else:
             self.exclusions.trust(index)
             self._waiting.append(np.array([index]))
             if self.is_guided:
                 self._waiting.append(_diagonal_neighbours(self.grid, index))
         return findings
-
-    def _report(
-        self, findings: Findings, index: Index, monitor: Monitor, reading: float, verdict: Verdict
-    ) -> None:
-        if not (verdict.unsafe or verdict.contradicts):
-            return
-        trial = f"Trial {self.count} at {self.describe(index)} read {monitor.name} = {reading:.6g}"
-        if verdict.stand_in:
-            findings.warnings.append(
-                f"{trial}, which is taken to mean that it blew up. The point is unsafe and is "
-                "never asked again. If it is a real measurement, the prior is far too narrow."
-            )
-        elif verdict.unsafe:
-            findings.warnings.append(
-                f"{trial}, which is unsafe. The point leaves the safe set and is never asked again."
-            )
-        if verdict.contradicts:
-            expected = monitor.estimate(self.point(index), self._tolerance)
-            sentence = f"{trial}, but the prior expected {expected}."
-            if self.mismatch is None:
-                self.mismatch = sentence
-                findings.warnings.append(f"{sentence} The guarantee no longer holds.")
 
     def _step(self) -> None:
         self._forget_old_points()

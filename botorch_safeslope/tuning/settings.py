@@ -12,7 +12,7 @@ import numpy as np
 
 from botorch_safeslope._checks import Array, as_array
 from botorch_safeslope.errors import JournalError
-from botorch_safeslope.models.simulator_process import probe_lines
+from botorch_safeslope.models.survey import probe_lines
 from botorch_safeslope.tuning.journal import Journal, describe_axis
 from botorch_safeslope.tuning.priors import SimulatorPrior
 from botorch_safeslope.tuning.problem import Problem

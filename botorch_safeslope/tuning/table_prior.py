@@ -21,7 +21,8 @@ from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
 from botorch_safeslope.models.process import Process, stationary
 from botorch_safeslope.models.process_gp import ProcessKernel
 from botorch_safeslope.models.simulation import Simulation
-from botorch_safeslope.models.simulator_process import fit_simulators, survey
+from botorch_safeslope.models.simulator_process import fit_simulators
+from botorch_safeslope.models.survey import survey
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.tuning.belief import Belief, RebuiltBelief
 from botorch_safeslope.tuning.priors import Prior
@@ -76,24 +77,38 @@ class TablePrior(Prior):
 
 
 class _Table:
-    """The table as one side sees it: oriented, shifted to the plant's level, and saturated."""
+    """The table as one side sees it: oriented, clipped and interpolated."""
 
     def __init__(self, points: Array, values: Array, side: Side) -> None:
         if points.shape[1] != side.grid.dim:
             raise ValueError(f"X_low must have shape n x {side.grid.dim}, got {points.shape}.")
-        self._points, self._side = points, side
-        finite = side.sign * values[np.isfinite(values)]
-        # Tame the cliffs before interpolating, by the table's own spread: its level may be off.
-        least, middle = finite.min(), np.median(finite)
-        depth = middle - least or np.ptp(finite) or abs(least) or 1.0
-        self._values = Saturation(high=least + 2 * depth)(side.sign * values)
-        self._smoother, self._weights = _smoother(points, self._values, side)
-        self._simulation = Simulation(self._interpolate, None)
-        self._survey = survey(self._simulation, side.grid, side.seeds)
+        self._points, self._side, self._raw = points, side, side.sign * values
+        self._anchored: bool | None = None
 
     def fit(self, readings: Readings) -> Fitted:
         """Return the prior of a simulator that interpolates the table."""
-        return fit_simulators(self._simulation, self._survey, self._side, readings, None)
+        side, anchor = self._side, readings.anchor(self._side)
+        if self._anchored != (anchor is not None):
+            self._values = self._clipped(readings, anchor)
+            self._smoother, self._weights = _smoother(self._points, self._values, side)
+            self._simulation = Simulation(self._interpolate, None)
+            self._survey = survey(self._simulation, side.grid, side.seeds)
+            self._anchored = anchor is not None
+        return fit_simulators(self._simulation, self._survey, side, readings, None)
+
+    def _clipped(self, readings: Readings, anchor: int | None) -> Array:
+        """Cut the cliffs off well past the bounds, so that they do not ripple between the rows."""
+        side, finite = self._side, np.isfinite(self._raw)
+        values = self._raw[finite]
+        start = side.seeds[:1] if anchor is None else readings.points[[anchor]]
+        gaps = side.grid._shares(self._points[finite]) - side.grid._shares(start)
+        level = values[np.linalg.norm(gaps, axis=1).argmin()]
+        # The table's level may be off, so the bounds are placed by the first safe reading.
+        offset = 0.0 if anchor is None else level - readings.values[anchor]
+        edge = max(side.limit + offset if np.isfinite(side.limit) else np.median(values), level)
+        least = min(max(values.min(), side.opposite + offset), level)
+        depth = edge - least or np.ptp(values) or abs(least) or 1.0
+        return Saturation(least - depth, edge + depth)(self._raw)
 
     def model(
         self, sign: float, fitted: Fitted, points: Array, values: Array, noise: Array

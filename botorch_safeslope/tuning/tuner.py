@@ -170,7 +170,12 @@ class SafeTuner:
                     bar.total = bar.n
                     break
                 self._require_room()
-                self._tell_result(x, objective(x[None].clone()))
+                result = objective(x[None].clone())
+                try:
+                    self._tell_result(x, result)
+                except (TypeError, ValueError) as error:
+                    error.add_note(f"Not recorded: at {x.tolist()} the objective gave {result!r}.")
+                    raise
                 bar.update()
                 bar.set_postfix_str(self.status, refresh=False)
         self._current().require_safe_point()
