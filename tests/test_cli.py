@@ -18,7 +18,17 @@ def test_the_demo_runs_as_a_module(tmp_path):
 
 
 def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):
-    arguments = "--trials 2 --steps 4 --workers 1 --start simulator --no-side-claims".split()
+    arguments = [
+        "--trials",
+        "2",
+        "--steps",
+        "4",
+        "--workers",
+        "1",
+        "--start",
+        "simulator",
+        "--no-side-claims",
+    ]
     assert main(["reproduce", "-o", str(tmp_path), *arguments]) == 0
     assert "SafeSlope, AR-1" in capsys.readouterr().out
     assert {"costs.png", "progression.png", "regret.png", "summary.csv"} <= {
@@ -27,7 +37,7 @@ def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):
 
 
 def test_benchmark_prints_and_saves_every_method(tmp_path, capsys):
-    assert main(["benchmark", "-o", str(tmp_path), *"--tasks random --runs 1".split()]) == 0
+    assert main(["benchmark", "-o", str(tmp_path), *["--tasks", "random", "--runs", "1"]]) == 0
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     printed = capsys.readouterr().out
     assert len(rows) == 7

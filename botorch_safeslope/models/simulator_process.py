@@ -146,7 +146,8 @@ def _least_and_scale(probed: Array, side: Side) -> tuple[float, float]:
     else:
         margins = side.limit - probed[probed < side.limit]
         usual = max(np.quantile(margins, 0.25), side.limit - level) if len(margins) else 0.0
-        least = max(probed.min(), side.opposite, side.limit - _WILD_MARGIN * usual)
+        probed = probed[probed >= side.limit - _WILD_MARGIN * usual]
+        least = max(probed.min(), side.opposite)
         # A limit that the simulator never nears says nothing about its accuracy.
         scale = min(side.limit - least, np.ptp(probed) or math.inf)
     if scale <= 0:

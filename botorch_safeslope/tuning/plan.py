@@ -26,12 +26,12 @@ from botorch_safeslope.tuning.search import Search
 
 _HOPE_SDS = 2.0
 _NEARBY_POINTS = 128
-# A blocked point whose sd is this share of the scale is blocked by the limit, not by ignorance.
-_WELL_KNOWN = 0.03
+# A point known to be this share of the scale from a limit is blocked by it, not by ignorance.
+_AT_THE_LIMIT = 0.05
 # Missing a gain below this share of the scale is no stall.
 _WORTH_HAVING = 0.05
 # The share of a blocked point's variance that a trial must remove to be worth making.
-LEAST_GAIN = 0.03
+_LEAST_GAIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,8 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
             if (helper := _most_informative(search, acquisition, guard, target)) is not None:
                 reason = f"Trials near the best point may open a way along {_bound(guard)}."
                 return Plan(helper, Status.SEARCHING, f"{reason} Go on asking.")
-            if matters and not (may_rest and sd <= _WELL_KNOWN * guard.belief.fitted.scale):
+            near = _AT_THE_LIMIT * guard.belief.fitted.scale
+            if matters and not (may_rest and max(2 * sd, guard.side.limit - mean) <= near):
                 stalled = stalled or _guard_blocks(search, best, guard)
         at_limit = at_limit or f", against {_bound(guard)}"
     if stalled:
@@ -185,7 +186,7 @@ def _most_informative(
     covariance = guard.belief.joint(points)[1]
     variance = np.maximum(covariance.diagonal(), 1e-300)
     gain = covariance[0, 1:] ** 2 / (variance[1:] + guard.belief.noise_variance) / variance[0]
-    if gain.max() < LEAST_GAIN:
+    if gain.max() < _LEAST_GAIN:
         return None
     return tuple(indices[nearest[np.argmax(gain >= gain.max() - TIE)]].tolist())
 

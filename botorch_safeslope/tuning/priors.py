@@ -128,9 +128,8 @@ class SimulatorPrior(Prior):
         found = survey(self._simulation, side.grid, side.seeds)
         warn_if_ensemble_is_idle(self._simulation, side, found.members_differ)
         fit = partial(fit_simulators, self._simulation, found, side, floor=self._floor)
-        return IncrementalBelief(
-            side, fit, table, learns=self._simulation.values(side.seeds[:1]).size > 1
-        )
+        has_members = self._simulation.values(side.seeds[:1]).size > 1
+        return IncrementalBelief(side, fit, table, learns=has_members)
 
     def _settings(self) -> dict[str, Any]:
         return {"kind": "SimulatorPrior", "floor": self._floor}

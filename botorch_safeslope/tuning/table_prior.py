@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.models.model import Model
-from gpytorch.kernels import MaternKernel, ScaleKernel
 from scipy.linalg import cho_factor, cho_solve
 from torch import Tensor
 
@@ -28,7 +27,7 @@ from botorch_safeslope.tuning.belief import Belief, RebuiltBelief
 from botorch_safeslope.tuning.priors import Prior
 
 MAX_TABLE_ROWS = 5_000
-# Candidate lengthscales of the table's own GP, as shares of its extent.
+# Candidate lengthscales of the table's own GP, as shares of the grid's axes.
 _LENGTHSCALES = (0.06, 0.12, 0.25, 0.5, 1.0)
 _RELATIVE_NOISE = 1e-8
 
@@ -117,9 +116,7 @@ class _Table:
         low = fitted.process.describe(self._points)[0]
         variance = self._smoother.floor * (np.var(low) / (np.var(self._values) or 1.0))
         variance = max(variance, fitted.process.floor)
-        kernel = ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=self._side.grid.dim)).double()
-        kernel.base_kernel.lengthscale = torch.tensor(self._smoother.lengthscale)
-        kernel.outputscale = torch.tensor(variance, dtype=torch.float64)
+        kernel = ProcessKernel(replace(self._smoother, floor=variance))
         levels = np.repeat([0.0, 1.0], [len(low), len(points)])
         model = AR1GP(
             np.column_stack([np.concatenate([self._points, points]), levels]),
@@ -144,10 +141,10 @@ class _Table:
 
 def _smoother(points: Array, values: Array, side: Side) -> tuple[Process, Array]:
     """Return the likeliest Matern process for the table, and the weights of its posterior mean."""
-    spans = np.ptp(np.concatenate([points, side.grid.bounds.numpy()]), axis=0)
     residuals, candidates = values - values.mean(), []
     for share in _LENGTHSCALES:
-        process = stationary(values.mean(), 1.0, share * np.where(spans > 0, spans, 1.0))
+        process = stationary(values.mean(), 1.0, np.full(side.grid.dim, share))
+        process = replace(process, warp=side.grid._shares)
         features = process.features(points)
         gram = process.covariance(features, features) + _RELATIVE_NOISE * np.eye(len(points))
         root = cho_factor(gram)

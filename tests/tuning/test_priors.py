@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 
 from botorch_safeslope import (
     AR1GP,
+    Grid,
     Limit,
     MaternPrior,
     SafetyWarning,
@@ -258,3 +259,64 @@ def test_a_dask_cluster_gives_the_serial_asks_and_reports_a_dead_worker():
         with pytest.raises(SimulatorError, match="KilledWorker"):
             paper_tuner(prior=executor_prior(client.get_executor(), [Fatal()]))
     assert torch.equal(asks, drive(paper_tuner(prior=executor_prior(None)), steps=5))
+
+
+def limited_line(prior, **bounds):
+    """The cost falls to the right for ever; only the limit g holds the search back."""
+    limits = {"g": Limit(prior, noise_sd=0.002, **bounds)}
+    return line_tuner(prior=SimulatorPrior(lambda X: -X), threshold=None, limits=limits)
+
+
+@pytest.mark.parametrize(
+    ("g", "bound"), [(lambda X: torch.exp(5 * X), 40.0), (lambda X: 10 * (X - 0.7).relu(), 0.25)]
+)
+def test_a_table_keeps_unsafe_rows_that_are_rare_in_it(g, bound):
+    tuner = limited_line(TablePrior(LINE.points, g(LINE.points)), upper=bound)
+    tuner.run(lambda X: (-X, {"g": g(X)}), 20, progress=False)
+    assert max(row["g"] for row in tuner.history) <= bound
+    assert 0.65 < float(tuner.recommend().x) < 0.74
+
+
+def test_members_that_agree_around_the_seed_still_show_their_cliffs():
+    def member(edge):
+        return lambda X: bowl(X, (0.8, 0.8)) + 9 * (X.min(dim=1).values > edge)
+
+    prior = SimulatorPrior(member(1.0), [member(edge) for edge in np.linspace(0.51, 0.7, 20)])
+    with pytest.warns(SafetyWarning, match="falls back"):
+        tuner = plane_tuner(prior=prior, seeds=[[0.45, 0.45]])
+    assert member(0.51)(drive(tuner, member(0.51), 20)).max() <= 0
+    assert bowl(tuner.recommend().x, (0.8, 0.8)) < bowl(tensor([0.45, 0.45]), (0.8, 0.8)) - 0.3
+
+
+@pytest.mark.parametrize("bounds", [{"lower": 0.0, "upper": 9.0}, {"lower": 0.0}])
+def test_a_simulator_that_blows_up_on_the_safe_side_does_not_freeze_the_search(bounds):
+    def g(X):
+        return 2 + X + torch.exp(5000 * (X - 0.9))
+
+    tuner = limited_line(SimulatorPrior(g), **bounds)
+    tuner.run(lambda X: (-X, {"g": g(X)}), 20, progress=False)
+    assert 0.8 < float(tuner.recommend().x) < 0.92
+
+
+@pytest.mark.parametrize("table", [False, True])
+def test_a_logarithmic_axis_acts_as_an_even_one(table):
+    def asks(grid, position):
+        def simulator(X):
+            return valley(position(X) + 0.05)
+
+        prior = (
+            TablePrior(grid.points, simulator(grid.points)) if table else SimulatorPrior(simulator)
+        )
+        tuner = line_tuner(grid=grid, prior=prior, seeds=grid.points[15])
+        return position(drive(tuner, lambda X: valley(position(X)), 8))
+
+    logarithmic = asks(Grid([1e4 ** LINE.axes[0]]), lambda X: X.log10() / 4)
+    torch.testing.assert_close(logarithmic, asks(LINE, lambda X: X))
+
+
+@pytest.mark.parametrize("threshold", [10.0, 100.0])
+def test_a_matern_prior_believes_readings_far_inside_its_bound(threshold):
+    tuner = line_tuner(threshold=threshold)
+    drive(tuner, valley, 1, noise_sd=0)
+    assert tuner.status == "searching"
+    assert tuner.recommend().cost == pytest.approx(-0.68, abs=0.02)

@@ -303,3 +303,33 @@ def test_a_bad_tell_changes_nothing(x, cost, limits, message):
     assert tuner.history == []
     with pytest.raises(ValueError, match="no trial to undo"):
         tuner.undo()
+
+
+def test_a_distant_certified_optimum_is_walked_to():
+    def two_valleys(X):
+        return -1 - torch.exp(-((X - 0.1) ** 2) / 0.01) - 2 * torch.exp(-((X - 0.8) ** 2) / 0.01)
+
+    members = [lambda X, s=s: two_valleys(X) * s for s in np.linspace(0.98, 1.02, 9)]
+    tuner = line_tuner(prior=SimulatorPrior(two_valleys, members), seeds=[[0.1]])
+    assert tuner.run(two_valleys, 60, progress=False) == "converged"
+    tried = np.sort([row["x1"] for row in tuner.history])
+    assert np.diff(tried).max() <= 0.12 + 1e-9
+    assert float(tuner.recommend().x) == pytest.approx(0.8)
+    assert "x1=0.8" in tuner.status_reason
+
+
+@pytest.mark.parametrize("unsafe_first", [False, True])
+def test_an_unsafe_reading_is_judged_also_before_the_seed(unsafe_first):
+    tuner, trials = plane_tuner(), [([0.2, 0.3], -0.7), ([0.9, 0.9], 9.0)]
+    with quietly():
+        for x, cost in trials[::-1] if unsafe_first else trials:
+            tuner.tell(x, cost)
+    assert tuner.status == "model_mismatch"
+    assert "x1=0.9" in tuner.status_reason
+    assert tuner.explain([0.6, 0.5]).cost == pytest.approx(-1.5, abs=0.1)
+
+
+def test_run_names_a_reading_that_it_could_not_record():
+    with pytest.raises(ValueError, match="each of") as caught:
+        line_tuner(limits={"g": LIMIT}).run(lambda X: (-0.625, {"h": 0}), 1, progress=False)
+    assert "-0.625" in caught.value.__notes__[0]
