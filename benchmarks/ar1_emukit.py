@@ -29,6 +29,7 @@ SIZES = {
     "branin3": (60, 20, 5),
     "lqr": (676, 50),
 }
+RUNS = {"chain3": 3, "branin3": 3, "lqr": 4}  # fewer than ten, where Emukit is slowest
 
 
 def chain():
@@ -171,7 +172,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", help="a Python with GPy and Emukit")
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
+    parser.add_argument("--seeds", nargs="+", type=int, help="by default, those in the manual")
     parser.add_argument("--keep", type=Path, help="a folder that keeps Emukit's fits between runs")
     parser.add_argument("--as-peer", nargs="+", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -190,7 +191,8 @@ def main():
         folder = args.keep or Path(scratch)
         folder.mkdir(exist_ok=True)
         for name in args.problems:
-            files = {seed: folder / f"{name}-{seed}.json" for seed in args.seeds}
+            seeds = args.seeds or range(RUNS.get(name, 10))
+            files = {seed: folder / f"{name}-{seed}.json" for seed in seeds}
             if missing := [file for file in files.values() if not file.exists()]:
                 subprocess.run([args.peer, __file__, "--as-peer", *missing], check=True)
             runs = {seed: json.loads(file.read_text()) for seed, file in files.items()}

@@ -97,9 +97,13 @@ class Evidence:
     ) -> None:
         self.kernel, self.sd = kernel, sd
         self._rho, self._rho_sd = rho or (0.0, 0.0)
-        self.space = space = KernelSpace(kernel, spans, sd**2 * (ERROR_SHARE if rho else 1.0))
+        variance = sd**2 * (ERROR_SHARE if rho else 1.0)
+        # A few costly points cannot tell which axes an error term ignores, so its axes are pooled.
+        self.space = space = KernelSpace(kernel, spans, variance, pool=rho is not None)
         self.bounds = np.c_[space.bounds.cpu().numpy(), [[-20.0, -np.inf], [25.0, np.inf]]]
-        self._precision = torch.cat([space.precision, spans.new_tensor([NOISE_SD**-2, 1.0])])
+        self._precision = torch.block_diag(
+            space.precision, spans.new_tensor([NOISE_SD**-2, 1.0]).diag()
+        )
         self._given = np.r_[space.current().cpu().numpy(), 0.0, 0.0]
 
     def starts(self, rows: Rows, count: int, rng: np.random.Generator) -> list[Array]:
@@ -140,7 +144,7 @@ class Evidence:
         constant = gram[0, 2] / gram[0, 0]
         spent = gram[0, 0] * (gram[1, 1] + 1) - gram[0, 1] ** 2
         loss = 0.5 * (gram[2, 2] - constant * gram[0, 2] + logdet + spent.log())
-        loss = loss + 0.5 * self._precision @ theta**2 - self.space.own_log_prior()
+        loss = loss + 0.5 * theta @ self._precision @ theta - self.space.own_log_prior()
         if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
             loss = loss + ROUNDING * size * trace
         return loss, Setting(rho, shift + self.sd * constant, noise)

@@ -29,6 +29,7 @@ _JOINT_ROWS = 300  # with more, the cheap levels are known well enough from thei
 _JOINT_TOL = 1e-3
 _INTERVAL_NATS = 1.92  # half the 95 % point of chi-squared with one degree of freedom
 _SMOOTHNESS = (1.5, 2.5, math.inf)
+_RBF_NATS = 1.0  # RBF must win by this much: chosen wrongly, it is the most overconfident form
 
 
 def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
@@ -201,7 +202,7 @@ def _fit_one(
         loss, theta = min(tries, key=itemgetter(0))
         if is_large:
             loss, theta = _judge(level, rows, [theta, *starts])
-        found.append((loss, theta, nu))
+        found.append((loss + _RBF_NATS * (nu == math.inf), theta, nu))
     _, level.theta, nu = min(found, key=itemgetter(0))
     _set_smoothness(level.kernel, nu)
     _refine([level], rows, 0.3 if is_large else 1e-4)

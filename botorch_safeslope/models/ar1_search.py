@@ -19,6 +19,7 @@ from botorch_safeslope.models.ar1_modules import DefaultKernel
 __all__: list[str] = []
 
 LENGTH_SD = 3.0  # of the prior on a log lengthscale
+AXIS_SD = 0.7  # of the prior on how far pooled log lengthscales stray from their common value
 VARIANCE_SD = 8.0  # of the prior on a log variance
 REACH = 4.0  # the search ends this many prior sd from the centre
 
@@ -32,6 +33,13 @@ class _Slot:
     centre: Tensor | None
     sd: float
     has_own_prior: bool
+    is_pooled: bool
+
+    def precision(self) -> Tensor:
+        eye = torch.eye(self.parameter.numel()).to(self.parameter)
+        if self.centre is None or self.has_own_prior:
+            return 0 * eye
+        return (self.sd**2 + AXIS_SD**2 * eye).inverse() if self.is_pooled else eye / self.sd**2
 
     def raw(self, theta: Tensor) -> Tensor:
         theta = theta.view_as(self.parameter)
@@ -70,10 +78,12 @@ class KernelSpace:
         kernel: It is changed in place.
         spans: The extent of the data along each of the `d` axes.
         variance: A first guess at the kernel's variance.
+        pool: Whether a default kernel's lengthscales, as shares of `spans`, are drawn together.
     """
 
-    def __init__(self, kernel: Kernel, spans: Tensor, variance: float) -> None:
+    def __init__(self, kernel: Kernel, spans: Tensor, variance: float, *, pool: bool) -> None:
         self._is_default = isinstance(kernel, DefaultKernel)
+        self._pools = pool and self._is_default
         self._kernel = kernel
         slots = self._walk(kernel, spans, variance)
         self._slots = list({id(slot.parameter): slot for slot in slots}.values())
@@ -81,8 +91,8 @@ class KernelSpace:
         self.parameters = [slot.parameter for slot in self._slots]
         self.bounds = torch.cat([self._none.expand(2, 0), *(s.bounds() for s in self._slots)], 1)
         self.is_scaled = self._each([slot.centre is not None for slot in self._slots]).bool()
-        ours = [slot.centre is not None and not slot.has_own_prior for slot in self._slots]
-        self.precision = self._each(ours) / self._each([slot.sd**2 for slot in self._slots])
+        blocks = (slot.precision() for slot in self._slots)
+        self.precision = torch.block_diag(spans.new_empty(0, 0), *blocks)
 
     def current(self) -> Tensor:
         """Return the vector of the kernel's present values."""
@@ -126,7 +136,8 @@ class KernelSpace:
                 centre, sd = spans.new_tensor(variance), VARIANCE_SD
             constraint = module.constraint_for_parameter_name(name)
             has_prior = not self._is_default and hasattr(module, f"{name[4:]}_prior")
-            yield _Slot(parameter, constraint, centre, sd, has_prior)
+            is_pooled = self._pools and name == "raw_lengthscale"
+            yield _Slot(parameter, constraint, centre, sd, has_prior, is_pooled)
         for child in module.children():
             yield from self._walk(child, spans, variance)
 

@@ -126,6 +126,17 @@ def test_intervals_cover_functions_drawn_from_an_ar1_prior():
     assert np.mean(np.array(errors) <= 0.674) <= 0.7  # and not by being far too wide
 
 
+def test_few_costly_points_do_not_switch_off_an_axis_of_the_error():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.random((30, 4))
+        error = np.linalg.cholesky(covariance(X[:8], X[:8], 0.7, 0.01)) @ rng.standard_normal(8)
+        cheap = np.sin(2 * X).sum(1)
+        model = AR1GP.from_fidelities([X, X[:8]], [cheap, cheap[:8] + error])
+        lengths = fit_ar1(model, restarts=1).covar_module.kernels[1].base_kernel.lengthscale
+        assert lengths.max() / lengths.min() < 5  # the true ones are equal
+
+
 def test_noise_is_learned_by_level_from_many_rows():
     rng = np.random.default_rng(0)
     Xs = [rng.random((260, 1)), rng.random((60, 1))]
