@@ -101,18 +101,21 @@ def paper_method(task, *, everywhere):
 
 
 def main():
-    tasks = {"drawn": (drawn_task, search), "paper": (paper_task, paper_method)}
+    tasks = {
+        "drawn": (drawn_task, search, [0.01, 0.1]),
+        "paper": (paper_task, paper_method, [0.001]),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=tasks)
-    parser.add_argument("--prices", nargs="+", type=float, default=[0.01, 0.1])
+    parser.add_argument("--prices", nargs="+", type=float, help="by default, those in the manual")
     parser.add_argument("--runs", type=int, default=20)
     args = parser.parse_args()
     warnings.simplefilter("ignore", SafetyWarning)
-    (task, baseline), runs = tasks[args.task], range(args.runs)
+    (task, baseline, prices), runs = tasks[args.task], range(args.runs)
     everywhere, never = ([baseline(task(r), everywhere=e) for r in runs] for e in (True, False))
     print("| Price | Simulate | Simulations | Plant trials | Total cost | Unsafe | Solved |")
     print("|---|---|---|---|---|---|---|")
-    for price in args.prices:
+    for price in args.prices or prices:
         picked = [search(task(run), price) for run in runs]
         for name, rows in (("by choice", picked), ("everywhere", everywhere), ("never", never)):
             cheap, trials, unsafe, solved = np.array(rows, dtype=float).T
