@@ -147,7 +147,8 @@ def _spread(
 
     sources, targets = np.concatenate([below, above]), np.concatenate([above, below])
     passes = np.tile(_least_rises(rises, grid)[below, axis], 2) <= room[sources]
-    moves = (np.ones(passes.sum()), (sources[passes], targets[passes]))
+    ends = np.array([sources[passes], targets[passes]], dtype=np.int32)  # SciPy 1.14 needs int32.
+    moves = (np.ones(passes.sum()), tuple(ends))
     graph = csr_array(moves, shape=(grid.size, grid.size))
     distance = dijkstra(graph, indices=starts, min_only=True, limit=hops)
     return grid.points[np.isfinite(distance)]

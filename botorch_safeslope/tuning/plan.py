@@ -195,8 +195,8 @@ def _guard_blocks(search: Search, best: Array, guard: Monitor) -> str:
     remark = "" if guard.reads_safe(search.point(best)) else ", whose own mean reading is unsafe"
     return (
         f"The search cannot move on from {search.describe(best)}{remark}: no better neighbour "
-        f"can be certified against {_bound(guard)}. Give a seed with more margin, a finer grid or a "
-        f"tighter prior for {guard.name}, or relax the bound if the rig allows it."
+        f"can be certified against {_bound(guard)}. Give a seed with more margin, a finer grid or "
+        f"a tighter prior for {guard.name}, or relax the bound if the rig allows it."
     )
 
 

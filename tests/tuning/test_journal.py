@@ -217,7 +217,11 @@ def test_a_failed_write_leaves_memory_and_file_in_agreement(path, action, monkey
     assert read_journal(path) == tuner.history
 
 
-def test_ctrl_c_during_a_write_or_a_step_keeps_the_trial(path, monkeypatch):
+def test_ctrl_c_during_a_write_or_a_step_keeps_the_trial(path, monkeypatch, request):
+    # A job in the background starts with Ctrl-C ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, handler))
+
     def interrupt(*_):
         signal.raise_signal(signal.SIGINT)
 
