@@ -129,7 +129,7 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
             near = _AT_THE_LIMIT * guard.belief.fitted.scale
             if matters and not (may_rest and max(2 * sd, guard.side.limit - mean) <= near):
                 stalled = stalled or _guard_blocks(search, best, guard)
-        at_limit = at_limit or f", against {_bound(guard)}"
+        at_limit = at_limit or f", beside points that {_bound(guard)} holds back"
     if stalled:
         return Plan(pick, Status.STALLED, stalled)
     reason = (

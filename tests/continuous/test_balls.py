@@ -1,4 +1,6 @@
 import io
+import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,6 +121,14 @@ def test_an_ar1_search_stays_in_the_box_when_the_optimum_is_outside():
     assert ((X >= 0.5) & (X <= 0.9)).all()
     assert acqf.recommendation.item() == 0.9
     assert acqf.state.contains([[0.9], [0.901]]).tolist() == [True, False]
+
+
+def test_the_stored_sample_of_version_1_opens_whole():
+    stored = json.loads((Path(__file__).parents[1] / "data" / "safe_region_v1.json").read_text())
+    region = SafeRegion.from_state_dict(stored)
+    assert (region.step, region.threshold, region.bounds.tolist()) == (3, 0.0, BOX.tolist())
+    assert (region.centers.tolist(), region.radii.tolist()) == (stored["centers"], stored["radii"])
+    assert region.contains([SEED[0], [2.0, 2.0]]).tolist() == [True, False]
 
 
 def test_a_saved_region_gives_the_same_next_point(finished):
