@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 
 from botorch_safeslope import NoSafePointError, SafeSlope, SafeSlopeLCB, SafeTuner, SimulatorPrior
+from botorch_safeslope.control import LQREnsemble
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.tasks import LARGE_TASKS, NOISE_SD, SOLVED_GAP, TASKS, make_task
 from botorch_safeslope.models import member_weights
@@ -30,7 +31,9 @@ def no_cliffs(_, points):
     return np.zeros(len(points), dtype=bool)
 
 
-# Each is a context to run in, the acquisition, and the number of members.
+# An ensemble that doubts only the actuator's strength, and so misses most of the error.
+NARROW = "narrow"
+# Each is a context to run in, the acquisition, and the number of members or `NARROW`.
 VARIANTS = {
     "The default": (nullcontext, None, 256),
     "No weights on the members": (patch(member_weights, "EFFECTIVE_MEMBERS", math.inf), None, 256),
@@ -44,15 +47,23 @@ VARIANTS = {
     "No widening": (patch(search.Search, "widening", 1.0), None, 256),
     "The paper's widest pick": (nullcontext, partial(SafeSlope, signed=True), 256),
     "16 members": (nullcontext, None, 16),
+    "16 members, no limit on the stride": (patch(choice, "STRIDE", 1.0), None, 16),
+    "Narrow": (nullcontext, None, NARROW),
+    "Narrow, no Matern amplitude": (patch(prior, "_AMPLITUDE", 0.0), None, NARROW),
+    "Narrow, no floor": (patch(prior, "_FLOOR", 1e-4), None, NARROW),
+    "Narrow, no widening": (patch(search.Search, "widening", 1.0), None, NARROW),
 }
 
 
-def score_variants(job):
+def score_variants(job, names):
     """Return `(unsafe trials, solved)` for each variant."""
     warnings.simplefilter("ignore")
     task, scores = make_task(*job), []
     priors = {size: SimulatorPrior(task.design, task.ensemble[:size]) for size in (16, 256)}
-    for context, acquisition, size in VARIANTS.values():
+    A, B, factors = task.design.A, task.design.B, np.exp(np.linspace(-0.5, 0.5, 32))
+    members = [task.design.disturbed(0 * A, (factor - 1) * B) for factor in factors]
+    priors[NARROW] = SimulatorPrior(task.design, LQREnsemble(members))
+    for context, acquisition, size in map(VARIANTS.get, names):
         rng, solved = np.random.default_rng(job[1]), False
         with context():
             options = {"noise_sd": NOISE_SD, "acquisition": acquisition}
@@ -72,10 +83,14 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100, help="for each task")
     parser.add_argument("--first-run", type=int, default=10_000)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--tasks", nargs="+", default=[t for t in TASKS if t not in LARGE_TASKS])
+    parser.add_argument("--only", nargs="+", default=[""], help="words in the variants' names")
     options = parser.parse_args()
+    names = [name for name in VARIANTS if any(word in name for word in options.only)]
     runs = range(options.first_run, options.first_run + options.runs)
-    jobs = [(task, run) for task in TASKS if task not in LARGE_TASKS for run in runs]
-    results = np.array(run_all(score_variants, jobs, workers=options.workers, description="Runs"))
+    jobs = [(task, run) for task in options.tasks for run in runs]
+    work = partial(score_variants, names=names)
+    results = np.array(run_all(work, jobs, workers=options.workers, description="Runs"))
     print(f"| Of {len(jobs)} runs | Not clean | Not solved |\n|---|---|---|")
-    for name, (unsafe, solved) in zip(VARIANTS, results.transpose(1, 2, 0), strict=True):
+    for name, (unsafe, solved) in zip(names, results.transpose(1, 2, 0), strict=True):
         print(f"| {name} | {(unsafe > 0).sum()} | {(solved == 0).sum()} |")

@@ -333,3 +333,13 @@ def test_run_names_a_reading_that_it_could_not_record():
     with pytest.raises(ValueError, match="each of") as caught:
         line_tuner(limits={"g": LIMIT}).run(lambda X: (-0.625, {"h": 0}), 1, progress=False)
     assert "-0.625" in caught.value.__notes__[0]
+
+
+def test_signed_slopes_leave_a_seed_on_a_steep_flank():
+    def flank(X):
+        return -0.3 - 3 * torch.tanh(10 * (X - 0.3))
+
+    prior = SimulatorPrior(flank, [lambda X, s=s: s * flank(X) for s in np.linspace(0.9, 1.1, 9)])
+    absolute = line_tuner(prior=prior, acquisition=partial(SafeSlopeLCB, signed=False))
+    assert absolute.run(flank, 10, progress=False) == "stalled"
+    assert flank(drive(line_tuner(prior=prior), flank, 10)).min() < -3
