@@ -49,7 +49,7 @@ def choose_fidelity(
     level, the plant, is evaluated only at the wanted point, which is certified. **Every lower
     level must be harmless**: it may be evaluated outside the safe set.
 
-    Example:
+    Examples:
         >>> acqf = SafeSlope(model, state)
         >>> choice = choose_fidelity(acqf, costs=[0.01, 1.0])
         >>> y = [simulator, plant][choice.level](choice.x)

@@ -19,7 +19,7 @@ class SafeMask(AcquisitionFunction):
 
     It does not grow the set: take that step with a safe acquisition first.
 
-    Example:
+    Examples:
         >>> state = SafeSlope(model, state).state
         >>> ei = LogExpectedImprovement(model, best_f=Y.min(), maximize=False)
         >>> x, _ = optimize_safe(SafeMask(ei, state))

@@ -23,7 +23,7 @@ class SafeSlope(SafeAcquisition):
     `rise` bounds `|f(x') - f(x)|` by the posterior of that difference. The score is the
     width `u - l` on the minimizers and expanders.
 
-    Example:
+    Examples:
         >>> acqf = SafeSlope(model, state)
         >>> x, _ = optimize_safe(acqf)
         >>> state = acqf.state

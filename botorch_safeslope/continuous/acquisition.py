@@ -43,7 +43,7 @@ class ContinuousSafeSlope(AcquisitionFunction):
     gradient's norm at `x` and at `2 d` probes around it. A point is certified when it lies in a
     ball and has `u <= h` itself. The score is the width `u - l`. No theorem covers this rule.
 
-    Example:
+    Examples:
         >>> acqf = ContinuousSafeSlope(model, state)
         >>> x, state = acqf.next_point, acqf.state
 

@@ -55,7 +55,7 @@ class AR1GP(SingleTaskGP):
             look safe. With one, `kernels` describe the transformed values.
         input_transform: A transform that leaves the level column as it is.
 
-    Example:
+    Examples:
         >>> model = AR1GP.from_fidelities([X_low, X], [Y_low, Y], noise=[1e-8, 1e-4])
         >>> model.posterior(torch.tensor([[0.3, -0.1, 1.0]]))  # level 1
     """

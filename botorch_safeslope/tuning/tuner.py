@@ -44,7 +44,7 @@ class SafeTuner:
     A certificate is as good as the prior: if the plant lies outside what the prior allows,
     a trial can be unsafe. Keep the rig's own interlocks on.
 
-    Example:
+    Examples:
         >>> tuner = SafeTuner(grid, prior, seeds=X0, threshold=0.0, noise_sd=0.01)
         >>> x = tuner.ask()
         >>> tuner.tell(x, measure(x))
@@ -227,7 +227,7 @@ class SafeTuner:
 
     @property
     def status(self) -> Status:
-        """One of "searching", "converged", "stalled" and "model_mismatch", which comes first."""
+        """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
         return self._current_plan().status
 
     @property
