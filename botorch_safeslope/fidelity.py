@@ -104,8 +104,8 @@ def _checked_candidates(candidates: ArrayLike, dim: int) -> Tensor:
 
 
 def _with_neighbours(grid: Grid, point: Tensor) -> Tensor:
-    steps = np.eye(grid.dim, dtype=int)
-    indices = grid._locate(point, "target") + np.vstack([0 * steps[:1], steps, -steps])
+    centre = grid._locate(point, "target")
+    indices = np.concatenate([centre, centre + grid._axis_moves()])
     inside = ((indices >= 0) & (indices < grid.shape)).all(axis=1)
     return torch.from_numpy(grid._coordinates(indices[inside]))
 

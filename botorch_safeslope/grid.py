@@ -173,6 +173,11 @@ class Grid:
             return keys[:, None] // self._strides % self._shape
         return np.ascontiguousarray(keys).view(">u4").reshape(-1, self.dim).astype(np.int64)
 
+    def _axis_moves(self) -> Array:
+        """Return the changes of index that take one step up each axis, then one down each."""
+        unit = np.eye(self.dim, dtype=np.int64)
+        return np.concatenate([unit, -unit])
+
     def _two_axis_moves(self) -> Array:
         """Return the changes of index that take one step along each of two axes."""
         unit = np.eye(self.dim, dtype=np.int64)
@@ -199,6 +204,13 @@ class Grid:
         ]
         pairs = zip(self._names, values, strict=True)
         return "(" + ", ".join(f"{name}={value:.10g}" for name, value in pairs) + ")"
+
+
+def checked_grid(grid: object) -> Grid:
+    """Return `grid` if it is one."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+    return grid
 
 
 def checked_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:

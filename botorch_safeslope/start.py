@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_flag, as_values
+from botorch_safeslope._checks import Array, ArrayLike, as_flag
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.grid import Grid, checked_grid
+from botorch_safeslope.models.simulation import evaluate
 
 __all__ = ["simulator_start"]
 
@@ -34,27 +35,19 @@ def simulator_start(
     Raises:
         SimulatorError: If the simulator raises, returns a wrong shape or is nowhere finite.
     """
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+    checked_grid(grid)
     if not callable(simulator):
         raise TypeError(f"simulator must be callable, got {type(simulator).__name__}.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0
     grid._require_listable("simulator_start", "Search a coarser grid, then use `grid.nearest`.")
 
-    def points(start: int, count: int) -> Tensor:
-        keys = np.arange(start, min(start + count, grid.size))
-        return torch.from_numpy(grid._coordinates(grid._indices(keys)))
+    def points(start: int, count: int) -> Array:
+        return grid._coordinates(grid._indices(np.arange(start, min(start + count, grid.size))))
 
-    blocks = [_simulate(simulator, points(start, _BLOCK)) for start in range(0, grid.size, _BLOCK)]
+    starts = range(0, grid.size, _BLOCK)
+    blocks = [evaluate("simulator", simulator, points(start, _BLOCK))[0] for start in starts]
     costs = sign * np.concatenate(blocks)
     finite = np.isfinite(costs)
     if not finite.any():
         raise SimulatorError("simulator is NaN or inf on the whole grid. Check the grid's bounds.")
-    return points(int(np.where(finite, costs, np.inf).argmin()), 1)
-
-
-def _simulate(simulator: Callable[[Tensor], ArrayLike], X: Tensor) -> Array:
-    try:
-        return as_values(simulator(X), "its result", len(X), finite=False)
-    except Exception as error:
-        raise SimulatorError(f"simulator failed on {len(X)} points: {error}") from error
+    return torch.from_numpy(points(int(np.where(finite, costs, np.inf).argmin()), 1))

@@ -15,10 +15,10 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_flag, as_number, as_positive, as_probability
+from botorch_safeslope._checks import Array, as_flag, as_number
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, checked_sides
 from botorch_safeslope.errors import SafetyWarning
-from botorch_safeslope.safety.beta import beta_schedule
+from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds
 from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.moments import ModelMoments, Moments
@@ -82,7 +82,8 @@ class SafeAcquisition(AcquisitionFunction):
         if (widening := as_number(widening, "widening")) < 1:
             raise ValueError(f"widening must be at least 1, got {widening:g}.")
         guard_count = sum(math.isfinite(limit) for *_, limit in sides)
-        beta_f, beta_m = _betas(state, beta, delta_f, delta_m, guard_count)
+        values, dim = state.grid.size * guard_count, state.grid.dim
+        beta_f, beta_m = step_betas(state.step + 1, values, dim, beta, delta_f, delta_m)
         multipliers = widening * math.sqrt(beta_f), widening * math.sqrt(beta_m)
         kind = RunningBounds if as_flag(nested, "nested") else Bounds
         tables = [gp.moments.table for gp, *_ in sides if isinstance(gp, IncrementalGP)]
@@ -177,6 +178,10 @@ class SafeAcquisition(AcquisitionFunction):
             width = np.where(self._is_expander, np.maximum(width, ratio * (high - low)), width)
         return width
 
+    def _indices(self, positions: int | slice | Array = slice(None)) -> Array:
+        """Return the per-axis indices of the safe points at these positions."""
+        return self._safe.table.indices[self._slots[positions]]
+
     def _points(self, slots: Array) -> Tensor:
         return torch.from_numpy(self._safe.table.points(slots))
 
@@ -210,24 +215,6 @@ def _guarded_sides(
         for sign, bound in checked_sides(item.upper, item.lower):
             sides.append((item.model, item.fixed_features, sign, sign * bound))
     return sides
-
-
-def _betas(
-    state: SafeState,
-    beta: float | Callable[[int], float] | None,
-    delta_f: float,
-    delta_m: float,
-    guard_count: int,
-) -> tuple[float, float]:
-    delta_f, delta_m = as_probability(delta_f, "delta_f"), as_probability(delta_m, "delta_m")
-    step, events = state.step + 1, state.grid.size * guard_count
-    if beta is None:
-        return (
-            beta_schedule(step, events, delta_f),
-            beta_schedule(step, events * state.grid.dim, delta_m),
-        )
-    value = as_positive(beta(step) if callable(beta) else beta, "beta")
-    return value, value
 
 
 def _moments(model: Model, fixed: Mapping[int, float] | None, table: PointTable) -> Moments:

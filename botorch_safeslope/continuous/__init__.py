@@ -1,4 +1,4 @@
-"""SafeSlope without a grid. Experimental: no theorem covers it, and its interface may change."""
+"""SafeSlope without a grid. Experimental: no theorem covers it."""
 
 from botorch_safeslope.continuous.acquisition import ContinuousSafeSlope
 from botorch_safeslope.continuous.gradient import gradient_posterior

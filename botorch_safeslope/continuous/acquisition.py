@@ -16,11 +16,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_number, as_points, as_positive, as_probability
+from botorch_safeslope._checks import Array, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
-from botorch_safeslope.safety.beta import beta_schedule
+from botorch_safeslope.safety.beta import step_betas
 
 # Any part of a safe region is safe, so past this many balls the least promising are dropped.
 MAX_BALLS = 1_000
@@ -95,7 +95,9 @@ class ContinuousSafeSlope(AcquisitionFunction):
         self.state = state
         self._sign = -1.0 if state.maximize else 1.0
         self._limit = self._sign * state.threshold
-        betas = _betas(state, self._radius, beta, delta_f, delta_m)
+        dim = self._posterior.dim
+        cells = (math.ceil(1 / self._radius) + 1) ** dim
+        betas = step_betas(state.step + 1, cells, dim, beta, delta_f, delta_m)
         self._value_multiplier, self._slope_multiplier = map(math.sqrt, betas)
         self._warn_if_prior_is_safe()
 
@@ -233,22 +235,6 @@ class ContinuousSafeSlope(AcquisitionFunction):
                 "The model's Standardize transform took its scale from a few safe, similar "
                 "values, so points far from all data look safe. Use outcome_transform=None."
             )
-
-
-def _betas(
-    state: SafeRegion,
-    radius: float,
-    beta: float | Callable[[int], float] | None,
-    delta_f: float,
-    delta_m: float,
-) -> tuple[float, float]:
-    delta_f, delta_m = as_probability(delta_f, "delta_f"), as_probability(delta_m, "delta_m")
-    step, dim = state.step + 1, len(state._sides)
-    if beta is None:
-        cells = (math.ceil(1 / radius) + 1) ** dim
-        return beta_schedule(step, cells, delta_f), beta_schedule(step, cells * dim, delta_m)
-    value = as_positive(beta(step) if callable(beta) else beta, "beta")
-    return value, value
 
 
 def _directions(step: int, dim: int) -> Array:

@@ -98,7 +98,7 @@ def score_method(
         return task.plant(X) + NOISE_SD * torch.from_numpy(rng.standard_normal((len(X), 1)))
 
     def gaps(X: Tensor) -> Tensor:
-        return task.plant(X)[:, 0] - task.best if len(X) else X[:, 0]
+        return task.plant(X)[:, 0] - task.best
 
     stop, status, seconds = -1, "", 0.0
     if method == "simulator-optimum":

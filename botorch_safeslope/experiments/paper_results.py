@@ -14,8 +14,8 @@ from scipy import stats
 from botorch_safeslope._checks import Array
 from botorch_safeslope.experiments.output import write_csv
 from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, Method, Run, plant
+from botorch_safeslope.experiments.tasks import SOLVED_GAP
 
-SOLVED_WITHIN = 0.05
 # The paper's claims, each as (the method said to be better, the other).
 MAIN_CLAIMS = tuple((METHODS[i], METHODS[j]) for i, j in ((0, 1), (2, 3), (0, 2), (1, 3)))
 SIDE_CLAIMS = (
@@ -50,7 +50,7 @@ class Outcome:
         for trial, run in enumerate(runs):
             costs[trial, : len(run.points)] = truth(run.points)[:, 0].numpy()
             if not run.stopped:
-                solved[trial] = float(truth(run.recommendations[-1:])) <= best + SOLVED_WITHIN
+                solved[trial] = float(truth(run.recommendations[-1:])) <= best + SOLVED_GAP
         return cls(runs, (costs - best).cumsum(axis=1), (costs > THRESHOLD).cumsum(axis=1), solved)
 
 

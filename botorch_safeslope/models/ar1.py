@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, Self
 
@@ -14,7 +12,6 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -22,14 +19,9 @@ from torch import Tensor
 from botorch_safeslope._checks import ArrayLike
 from botorch_safeslope.models import ar1_inputs as inputs
 from botorch_safeslope.models.ar1_modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
+from botorch_safeslope.models.exact import exact_solves
 
 __all__ = ["AR1GP"]
-
-
-@contextmanager
-def _exact_solves() -> Iterator[None]:
-    with settings.fast_computations(False, False, False), settings.max_cholesky_size(sys.maxsize):
-        yield
 
 
 class AR1GP(SingleTaskGP):
@@ -174,7 +166,7 @@ class AR1GP(SingleTaskGP):
         self._drop_stale_cache()
         if self.prediction_strategy is None:
             self.posterior(self._first_row())
-        with _exact_solves():
+        with exact_solves():
             return super().condition_on_observations(X, Y, noise=noise, **kwargs)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -187,7 +179,7 @@ class AR1GP(SingleTaskGP):
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if not self.training:
             self._drop_stale_cache()
-        with _exact_solves():
+        with exact_solves():
             return super().__call__(*args, **kwargs)
 
     def _drop_stale_cache(self) -> None:

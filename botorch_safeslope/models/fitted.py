@@ -17,8 +17,6 @@ from botorch_safeslope.models.process import Process
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.
 UNSAFE_SDS = 3.0
-# A value this many scales past the limit stands for "blew up", and is no measurement.
-STAND_IN_SCALES = 100.0
 # Relative to the scale. It keeps the Gram matrix of noise-free repeats positive definite.
 _LEAST_NOISE = 1e-5
 

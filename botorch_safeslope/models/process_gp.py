@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
 from botorch_safeslope._checks import Array
+from botorch_safeslope.models.exact import exact_solves
 from botorch_safeslope.models.noise import ExactNoiseLikelihood
 from botorch_safeslope.models.process import Process
 
@@ -101,13 +100,10 @@ class ProcessGP(SingleTaskGP):
             kwargs["noise"] = torch.full_like(X[..., :1], self._noise)
         if self.prediction_strategy is None:
             self.posterior(self.train_inputs[0][..., :1, :])
-        with settings.fast_computations(False, False, False):
+        with exact_solves():
             return super().condition_on_observations(X, Y, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         inputs = [X.to(self.train_targets) for X in args]
-        with (
-            settings.fast_computations(False, False, False),
-            settings.max_cholesky_size(sys.maxsize),
-        ):
+        with exact_solves():
             return super().__call__(*inputs, **kwargs)

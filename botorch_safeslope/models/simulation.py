@@ -51,6 +51,10 @@ class Simulation:
         starts = range(0, len(points), _BATCH)
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
 
+    def count_members(self, point: Array) -> int:
+        """Return `m`. One callable shows its size only when called, so give a known `d`-vector."""
+        return self.values(point[None]).shape[1] - 1
+
     def __deepcopy__(self, memo: object) -> Simulation:
         # BoTorch copies models freely; the copies should share the cache and the executor.
         return self
@@ -106,11 +110,11 @@ class Simulation:
 
     def _run(self, jobs: list[tuple[str, Simulator, Array]]) -> list[Array]:
         if self.executor is None:
-            return [_evaluate(*job) for job in jobs]
+            return [evaluate(*job) for job in jobs]
         futures = []
         try:
             for job in jobs:
-                futures.append(self.executor.submit(_evaluate, *job))
+                futures.append(self.executor.submit(evaluate, *job))
             return [future.result() for future in futures]
         except (SimulatorError, TooLargeError):
             raise
@@ -156,7 +160,7 @@ def _require_few_members(count: int) -> None:
         raise TooLargeError(f"ensemble has over {MAX_MEMBERS:,} members; a few hundred are enough.")
 
 
-def _evaluate(name: str, simulator: Simulator, points: Array) -> Array:
+def evaluate(name: str, simulator: Simulator, points: Array) -> Array:
     """Return one row of values for each simulator that `simulator` stands for."""
     count = len(points)
     try:

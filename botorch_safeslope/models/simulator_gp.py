@@ -16,7 +16,7 @@ from botorch_safeslope._checks import (
     as_values,
 )
 from botorch_safeslope.errors import SafetyWarning
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.models.fitted import Readings, Side
 from botorch_safeslope.models.process_gp import ProcessGP
 from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator
@@ -82,8 +82,7 @@ def checked_data(
     maximize: bool,
 ) -> tuple[Side, Readings]:
     """Orient a user's training data. The first safe point takes the place of the seeds."""
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+    checked_grid(grid)
     points = as_points(train_X, "train_X", grid.dim)
     if not len(points):
         raise ValueError("train_X is empty; measure at least one safe point first.")
@@ -97,7 +96,7 @@ def checked_data(
 
 def warn_if_ensemble_is_idle(simulation: Simulation, side: Side, members_differ: bool) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
-    if not members_differ and simulation.values(side.seeds[:1]).shape[1] > 1:
+    if not members_differ and simulation.count_members(side.seeds[0]):
         warnings.warn(
             "ensemble has one member, or its members are identical along the axes through the "
             "seeds, so it says little about the simulator's error. The prior falls back on the "

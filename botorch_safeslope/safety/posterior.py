@@ -18,6 +18,7 @@ from torch import Tensor
 from botorch_safeslope._checks import Array, as_count, as_number
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.models.exact import exact_solves
 
 
 class InputColumns:
@@ -77,8 +78,7 @@ class ExactPosterior:
         X = self._columns.fill(torch.as_tensor(points, device=self._device))
         with (
             torch.no_grad(),
-            gpytorch.settings.fast_computations(False, False, False),
-            gpytorch.settings.max_cholesky_size(2**31),
+            exact_solves(),
             gpytorch.settings.skip_posterior_variances(False),
         ):
             try:

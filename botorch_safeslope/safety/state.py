@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.safety.table import distinct
 
 STATE_VERSION = 1
@@ -58,8 +58,7 @@ class SafeState:
         cls, grid: Grid, seeds: ArrayLike, threshold: float | None, *, maximize: bool = False
     ) -> SafeState:
         """Start from `seeds`: `n x d` grid points that are known to be safe."""
-        if not isinstance(grid, Grid):
-            raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
+        checked_grid(grid)
         keys = distinct(grid._keys(grid._locate([] if seeds is None else seeds, "seeds")))
         if not len(keys):
             raise ValueError("seeds is empty; give at least one point that is known to be safe.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.models.ar1 import AR1GP
 
 MAX_POINTS = 5_000
@@ -62,13 +62,6 @@ def information_gain_bound(prior: Kernel | AR1GP, grid: Grid, steps: int, *, noi
     """
     steps = as_count(steps, "steps", least=0, most=MAX_STEPS)
     return gain_bound(signal_to_noise(prior, grid_points(grid), noise), steps)
-
-
-def checked_grid(grid: Grid) -> Grid:
-    """Return `grid` if it is one."""
-    if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, got {type(grid).__name__}.")
-    return grid
 
 
 def grid_points(grid: Grid) -> Tensor:

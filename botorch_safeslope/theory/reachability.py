@@ -21,12 +21,11 @@ from botorch_safeslope._checks import (
     as_positive,
     as_values,
 )
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.safety.moments import ModelMoments
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.theory.convergence import beta_m
-from botorch_safeslope.theory.information import checked_grid
 
 
 def rise_bounds(

@@ -98,8 +98,8 @@ class IncrementalBelief(Belief):
         if refit or crowded or not self.fitted.anchored:
             self.rebuild(self.table)
         else:
-            squashed = float(self.fitted.saturation(np.array(value)))
-            self._moments.observe(point, squashed, self.noise_variance)
+            clipped = float(self.fitted.saturation(np.array(value)))
+            self._moments.observe(point, clipped, self.noise_variance)
 
 
 class RebuiltBelief(Belief):

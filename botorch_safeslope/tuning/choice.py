@@ -25,15 +25,15 @@ _BLOCK = 8
 
 def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     """Return the indices of the acquisition's best point, within the strides for simulators."""
-    table, cost = acquisition._safe.table, search.monitors[0]
+    cost = search.monitors[0]
     scores = _scores(acquisition, everywhere=search.is_guided)
-    best = table.indices[acquisition._slots[first_best(scores, cost)]]
+    best = acquisition._indices(first_best(scores, cost))
     if not search.is_guided:
         return best
 
     ranks = np.round(scores / (TIE * cost.belief.fitted.scale))
     order = np.argsort(-ranks, kind="stable")[: np.isfinite(ranks).sum()]
-    ranked = table.indices[acquisition._slots[order]]
+    ranked = acquisition._indices(order)
     ranked = ranked[within(search, ranked, STRIDE)]
     # First the best point far from every plausible cliff. Its reading helps to place the cliffs.
     looked_at = ranked[_RANKS[: _RANKS.searchsorted(len(ranked))]]
@@ -51,7 +51,7 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
 
 def step_towards(search: Search, acquisition: SafeAcquisition, goal: Array) -> Array | None:
     """Return the certified point within a short stride that gets nearest to a distant `goal`."""
-    indices = acquisition._safe.table.indices[acquisition._slots]
+    indices = acquisition._indices()
     indices = indices[within(search, indices, SHORT_STRIDE)]
     if not len(indices):
         return None

@@ -36,11 +36,10 @@ class JournalFile:
         mark, self._encoding = next(
             pair for pair in _ENCODINGS if self._content.startswith(pair[0])
         )
-        self._start = len(mark)
         # Not final: a torn write may end in the middle of a character.
         decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
-            text = decoder.decode(self._content[self._start :])
+            text = decoder.decode(self._content[len(mark) :])
         except UnicodeDecodeError as error:
             raise JournalError(
                 f"{self.path} is damaged, or is no journal: byte {error.start} is not "
@@ -81,8 +80,7 @@ class JournalFile:
 
     def _write(self, payload: bytes) -> None:
         is_new = not self.path.exists()
-        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
-        with open(os.open(self.path, flags, 0o666), "ab", buffering=0) as file:
+        with self.path.open("ab", buffering=0) as file:
             file.truncate(self._keep)
             self._content = self._content[: self._keep]
             try:

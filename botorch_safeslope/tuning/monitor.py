@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from botorch_safeslope._checks import Array
-from botorch_safeslope.models.fitted import STAND_IN_SCALES, UNSAFE_SDS
+from botorch_safeslope.models.fitted import UNSAFE_SDS
 from botorch_safeslope.tuning.belief import Belief
 from botorch_safeslope.tuning.results import Estimate
 
+# A value this many scales past the limit stands for "blew up", and is no measurement.
+_STAND_IN_SCALES = 100.0
 # Larger readings are stand-ins whatever the scale.
 _HUGE = 1e30
 # One wild reading should widen the bounds, not freeze the search.
@@ -79,7 +81,7 @@ class Monitor:
         fitted, side = self.belief.fitted, self.side
         value = side.sign * reading
         (mean,), (sd,) = self.belief.marginals(point[None])
-        reach = STAND_IN_SCALES * fitted.scale
+        reach = _STAND_IN_SCALES * fitted.scale
         edge = side.limit if self.guards else mean + tolerance * sd
         far_out = value > edge + reach and (self.guards or fitted.anchored)
         if far_out or abs(value) >= _HUGE:
@@ -92,16 +94,16 @@ class Monitor:
         unsafe = max(excess, pooled) > UNSAFE_SDS * side.noise_sd
         if not fitted.anchored:
             return Verdict(unsafe=unsafe)
-        squashed, spread = float(fitted.saturation(np.array(value))), math.hypot(sd, noise)
-        if self.guards and fitted.simulated is None and squashed < mean:
+        clipped, spread = float(fitted.saturation(np.array(value))), math.hypot(sd, noise)
+        if self.guards and fitted.simulated is None and clipped < mean:
             # This prior's mean is the bound, which is meant to be too pessimistic.
             first = next((total / count for total, count in self._totals.values()), value)
             spread *= max(1.0, (side.limit - first) / (2 * fitted.scale))
-        error = float(squashed - mean) / spread
+        error = float(clipped - mean) / spread
         contradicts = abs(error) > tolerance
         if contradicts and not count and not unsafe and fitted.simulated is not None:
             # Ensembles have heavy tails: what a member predicts at a new point is only a surprise.
-            contradicts = not fitted.simulated.covers(point, squashed)
+            contradicts = not fitted.simulated.covers(point, clipped)
         contradicts = contradicts or (certified and excess > tolerance * noise)
         # A reading that is far too good, as from a slipped decimal point, must not certify.
         least = mean - max(_MOST_SURPRISE * spread, fitted.scale)

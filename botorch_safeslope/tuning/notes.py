@@ -41,19 +41,21 @@ def predict(search: Search, index: Index) -> Prediction:
     )
 
 
-def notes_before(search: Search, index: Index) -> dict[str, Any]:
+def notes_before(search: Search, index: Index, *, for_journal: bool) -> dict[str, Any]:
     """Return what was expected of a trial."""
     prediction = predict(search, index)
     estimates = {COST: (prediction.cost, *prediction.interval), **prediction.limits}
-    return {
+    notes: dict[str, Any] = {
         "seed": index in search.seeds and index not in search.measured,
         "certified": prediction.certified,
         "predicted": {name: finite_or_none(values) for name, values in estimates.items()},
-        "simulators": simulator_digests(search.problem, search.point(index)[None]),
     }
+    if for_journal:
+        notes["simulators"] = simulator_digests(search.problem, search.point(index)[None])
+    return notes
 
 
-def notes_after(search: Search, plan: Plan, *, with_map: bool) -> dict[str, Any]:
+def notes_after(search: Search, plan: Plan, *, for_journal: bool) -> dict[str, Any]:
     """Return where a trial left the search."""
     keys = search.safe_keys()
     notes: dict[str, Any] = {"status": str(plan.status), "reason": plan.reason, "safe": len(keys)}
@@ -61,7 +63,7 @@ def notes_after(search: Search, plan: Plan, *, with_map: bool) -> dict[str, Any]
         point = search.point(best)
         cost = search.monitors[0].estimate(point, search.multiplier)
         notes["best"] = {"x": point.tolist(), COST: finite_or_none(cost)}
-    if with_map:
+    if for_journal:
         notes["safe_map"] = encode_safe_map(search.grid, search.grid._indices(keys))
     return notes
 

@@ -145,14 +145,14 @@ def _towards_better(search: Search, acquisition: SafeAcquisition, best: Array) -
     cost, means = search.monitors[0], np.mean(acquisition._interval, axis=0)
     if means.min() >= cost.belief.marginals(search.point(best)[None])[0][0] - 4 * cost.resolution:
         return None
-    goal = acquisition._safe.table.indices[acquisition._slots[first_best(-means, cost)]]
+    goal = acquisition._indices(first_best(-means, cost))
     return step_towards(search, acquisition, goal)
 
 
 def _uncertified_neighbours(search: Search, best: Array) -> list[tuple[Array, float]]:
     """Return those within two steps of `best`, with how much they may gain; the highest first."""
     grid, cost = search.grid, search.monitors[0]
-    moves = np.concatenate([np.eye(grid.dim, dtype=np.int64), -np.eye(grid.dim, dtype=np.int64)])
+    moves = grid._axis_moves()
 
     def around(indices: Array) -> tuple[Array, Array]:
         moved = np.clip(indices[:, None] + moves, 0, np.array(grid.shape) - 1)
@@ -180,7 +180,7 @@ def _most_informative(
     search: Search, acquisition: SafeAcquisition, guard: Monitor, target: Array
 ) -> Index | None:
     """Return the certified point whose trial tells most about `guard` at `target`."""
-    indices = acquisition._safe.table.indices[acquisition._slots]
+    indices = acquisition._indices()
     nearest = np.argsort(((indices - target) ** 2).sum(axis=1), kind="stable")[:_NEARBY_POINTS]
     points = search.grid._coordinates(np.concatenate([target[None], indices[nearest]]))
     covariance = guard.belief.joint(points)[1]

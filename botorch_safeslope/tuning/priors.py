@@ -128,7 +128,7 @@ class SimulatorPrior(Prior):
         found = survey(self._simulation, side.grid, side.seeds)
         warn_if_ensemble_is_idle(self._simulation, side, found.members_differ)
         fit = partial(fit_simulators, self._simulation, found, side, floor=self._floor)
-        has_members = self._simulation.values(side.seeds[:1]).size > 1
+        has_members = self._simulation.count_members(side.seeds[0]) > 0
         return IncrementalBelief(side, fit, table, learns=has_members)
 
     def _settings(self) -> dict[str, Any]:

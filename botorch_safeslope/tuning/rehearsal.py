@@ -134,8 +134,7 @@ class _Plant:
         grid = self.problem.grid
         if grid.size <= _LISTED_POINTS:
             return float(self.safe_costs(grid._all_indices("rehearse")).min())
-        unit = np.eye(grid.dim, dtype=np.int64)
-        moves = np.concatenate([unit, -unit, grid._two_axis_moves()])
+        moves = np.concatenate([grid._axis_moves(), grid._two_axis_moves()])
         cost = float(self.safe_costs(start[None])[0])
         while True:
             around = np.clip(start + moves, 0, np.array(grid.shape) - 1)
@@ -176,7 +175,7 @@ def _play(
 
 
 def _members(prior: SimulatorPrior, problem: Problem) -> int:
-    return prior._simulation.values(problem.grid._coordinates(problem.seeds[:1])).shape[1] - 1
+    return prior._simulation.count_members(problem.grid._coordinates(problem.seeds)[0])
 
 
 def _ensemble_size(problem: Problem) -> int:

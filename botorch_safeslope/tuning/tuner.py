@@ -320,14 +320,15 @@ class SafeTuner:
     def _record(self, trial: Trial) -> None:
         self._require_room()
         search, plan, messages = None, None, []
+        for_journal = self._journal is not None
         try:
             advancing = self._current()
             self._search = self._plan = None
-            trial.notes.update(notes_before(advancing, trial.index))
+            trial.notes.update(notes_before(advancing, trial.index, for_journal=for_journal))
             findings = advancing.add(trial)
             trial.notes["stand_in"], messages = findings.stand_in, findings.warnings
             plan = make_plan(advancing)
-            trial.notes.update(notes_after(advancing, plan, with_map=self._journal is not None))
+            trial.notes.update(notes_after(advancing, plan, for_journal=for_journal))
             search = advancing
         except Exception as error:
             # A trial is dear, and the next step can be tried again. `ask` does, and raises.
