@@ -1,32 +1,36 @@
 """Safe Bayesian optimisation for BoTorch, and a tuner built on it."""
 
-from botorch_safeslope.acquisition.base import SafeAcquisition
-from botorch_safeslope.acquisition.baselines import SafeOpt, SafeUCB
-from botorch_safeslope.acquisition.constraint import SafetyConstraint
-from botorch_safeslope.acquisition.mask import SafeMask
-from botorch_safeslope.acquisition.optimize import optimize_safe
-from botorch_safeslope.acquisition.safeslope import SafeSlope, SafeSlopeLCB
-from botorch_safeslope.errors import (
-    JournalError,
-    NoSafePointError,
-    SafetyWarning,
-    SimulatorError,
-    TooLargeError,
-    UnsupportedModelError,
-)
-from botorch_safeslope.grid import Grid
-from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.ar1_fit import fit_ar1
-from botorch_safeslope.models.simulator_gp import SimulatorGP
-from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.start import simulator_start
-from botorch_safeslope.tuning.journal import read_journal
-from botorch_safeslope.tuning.limit import Limit
-from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
-from botorch_safeslope.tuning.rehearsal import Rehearsal
-from botorch_safeslope.tuning.results import Estimate, Prediction, Status
-from botorch_safeslope.tuning.table_prior import TablePrior
-from botorch_safeslope.tuning.tuner import SafeTuner
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_safeslope.acquisition.base import SafeAcquisition
+    from botorch_safeslope.acquisition.baselines import SafeOpt, SafeUCB
+    from botorch_safeslope.acquisition.constraint import SafetyConstraint
+    from botorch_safeslope.acquisition.mask import SafeMask
+    from botorch_safeslope.acquisition.optimize import optimize_safe
+    from botorch_safeslope.acquisition.safeslope import SafeSlope, SafeSlopeLCB
+    from botorch_safeslope.errors import (
+        JournalError,
+        NoSafePointError,
+        SafetyWarning,
+        SimulatorError,
+        TooLargeError,
+        UnsupportedModelError,
+    )
+    from botorch_safeslope.models.ar1 import AR1GP
+    from botorch_safeslope.models.ar1_fit import fit_ar1
+    from botorch_safeslope.models.simulator_gp import SimulatorGP
+    from botorch_safeslope.safety.state import SafeState
+    from botorch_safeslope.space.grid import Grid
+    from botorch_safeslope.start import simulator_start
+    from botorch_safeslope.tuning.journal import read_journal
+    from botorch_safeslope.tuning.limit import Limit
+    from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
+    from botorch_safeslope.tuning.rehearsal import Rehearsal
+    from botorch_safeslope.tuning.results import Estimate, Prediction, Status
+    from botorch_safeslope.tuning.table_prior import TablePrior
+    from botorch_safeslope.tuning.tuner import SafeTuner
 
 __all__ = [
     "AR1GP",
@@ -60,3 +64,47 @@ __all__ = [
     "read_journal",
     "simulator_start",
 ]
+
+# Each name loads on first use: torch takes seconds to import, and most commands do without it.
+_HOMES = {
+    "AR1GP": "models.ar1",
+    "Estimate": "tuning.results",
+    "Grid": "space.grid",
+    "JournalError": "errors",
+    "Limit": "tuning.limit",
+    "MaternPrior": "tuning.priors",
+    "NoSafePointError": "errors",
+    "Prediction": "tuning.results",
+    "Rehearsal": "tuning.rehearsal",
+    "SafeAcquisition": "acquisition.base",
+    "SafeMask": "acquisition.mask",
+    "SafeOpt": "acquisition.baselines",
+    "SafeSlope": "acquisition.safeslope",
+    "SafeSlopeLCB": "acquisition.safeslope",
+    "SafeState": "safety.state",
+    "SafeTuner": "tuning.tuner",
+    "SafeUCB": "acquisition.baselines",
+    "SafetyConstraint": "acquisition.constraint",
+    "SafetyWarning": "errors",
+    "SimulatorError": "errors",
+    "SimulatorGP": "models.simulator_gp",
+    "SimulatorPrior": "tuning.priors",
+    "Status": "tuning.results",
+    "TablePrior": "tuning.table_prior",
+    "TooLargeError": "errors",
+    "UnsupportedModelError": "errors",
+    "fit_ar1": "models.ar1_fit",
+    "optimize_safe": "acquisition.optimize",
+    "read_journal": "tuning.journal",
+    "simulator_start": "start",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import ArrayLike, as_points, as_values
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.optimize import optimize_safe
+from botorch_safeslope.checks import ArrayLike, as_points, as_values
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.space.grid import Grid
 
 __all__ = ["FidelityChoice", "choose_fidelity"]
 

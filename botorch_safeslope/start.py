@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_flag
+from botorch_safeslope.checks import Array, ArrayLike, as_flag
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.models.simulation import evaluate
+from botorch_safeslope.space.grid import Grid, checked_grid
 
 __all__ = ["simulator_start"]
 

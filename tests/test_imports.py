@@ -14,14 +14,16 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"experiments"},
-    {"plotting", "__init__"},
-    {"tuning", "continuous", "fidelity"},
+    {"plotting", "integrations", "__init__", "grid"},
+    {"tuning"},
+    {"study", "continuous", "fidelity"},
     {"acquisition", "start"},
     {"theory"},
     {"safety"},
-    {"models", "control"},
-    {"grid"},
-    {"errors", "_checks"},
+    {"models"},
+    {"simulation", "control"},
+    {"space"},
+    {"errors", "checks"},
 ]
 EXTRAS = ["cli", "continuous", "control", "experiments", "fidelity", "plotting", "theory"]
 
@@ -62,7 +64,7 @@ def test_imports_go_down_the_layers_without_cycles():
 
 
 def test_the_top_level_loads_no_extras():
-    code = "import sys, botorch_safeslope; print(*sys.modules)"
+    code = "import sys; from botorch_safeslope import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "botorch_safeslope.tuning.tuner" in loaded
     assert not loaded & {"matplotlib", "dask", *(f"botorch_safeslope.{name}" for name in EXTRAS)}

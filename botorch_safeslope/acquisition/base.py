@@ -15,8 +15,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_flag, as_number
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, checked_sides
+from botorch_safeslope.checks import Array, as_flag, as_number
 from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds

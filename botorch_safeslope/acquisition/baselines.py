@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from botorch.models.model import Model
 
-from botorch_safeslope._checks import Array, as_array
 from botorch_safeslope.acquisition.base import SafeAcquisition, checked_state
+from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.safety.rules import Rim, grow_by_lipschitz, grow_by_upper_bounds
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.state import SafeState

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from botorch.models.model import Model
 
-from botorch_safeslope._checks import as_number
+from botorch_safeslope.checks import as_number
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import torch
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
-from botorch_safeslope._checks import ArrayLike, as_count
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.mask import SafeMask
+from botorch_safeslope.checks import ArrayLike, as_count
 from botorch_safeslope.errors import NoSafePointError
 
 

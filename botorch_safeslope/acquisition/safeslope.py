@@ -6,8 +6,8 @@ from typing import Any
 
 from botorch.models.model import Model
 
-from botorch_safeslope._checks import Array, as_count
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.safety.rules import Rim, grow_best_first, grow_by_slopes
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.state import SafeState

@@ -16,7 +16,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_number, as_points
+from botorch_safeslope.checks import Array, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning

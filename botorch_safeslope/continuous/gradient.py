@@ -15,7 +15,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from scipy.linalg import solve_triangular
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_points
 from botorch_safeslope.continuous.kernels import Term, terms_of
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP

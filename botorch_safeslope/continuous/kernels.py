@@ -13,7 +13,7 @@ import numpy as np
 from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from scipy.spatial.distance import cdist
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import UnsupportedModelError
 
 

@@ -11,7 +11,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_safeslope._checks import (
+from botorch_safeslope.checks import (
     Array,
     ArrayLike,
     as_bounds,

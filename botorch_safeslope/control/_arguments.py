@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_array, as_count, as_number, as_points, as_positive
+from botorch_safeslope.checks import Array, as_array, as_count, as_number, as_points, as_positive
 from botorch_safeslope.errors import TooLargeError
 
 MAX_STATES = 500

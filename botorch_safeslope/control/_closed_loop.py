@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 
 # A sum that came out this much smaller than its terms has lost six digits, and is redone.
 _CANCELLATION = 1e6

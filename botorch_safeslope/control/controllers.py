@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from botorch_safeslope._checks import Array, as_count, as_number, as_positive
+from botorch_safeslope.checks import Array, as_count, as_number, as_positive
 
 Policy: TypeAlias = Callable[[Array], Any]
 Controller: TypeAlias = Callable[[Array], Policy]

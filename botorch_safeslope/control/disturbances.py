@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_points
 from botorch_safeslope.control import _closed_loop as loops
 from botorch_safeslope.control._arguments import MAX_HORIZON, as_discount, member_generator
 from botorch_safeslope.control._stack import Quantity, Stack

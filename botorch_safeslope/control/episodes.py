@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
 from botorch_safeslope.control._arguments import (
     MAX_HORIZON,
     Noise,

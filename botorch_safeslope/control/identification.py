@@ -11,7 +11,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array
+from botorch_safeslope.checks import Array, ArrayLike, as_array
 from botorch_safeslope.control._arguments import member_generator
 from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective
 from botorch_safeslope.errors import TooLargeError

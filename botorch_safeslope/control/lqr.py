@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import ArrayLike, as_array, as_count, as_flag
+from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_flag
 from botorch_safeslope.control._arguments import (
     MAX_HORIZON,
     Noise,

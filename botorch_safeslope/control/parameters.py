@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from botorch_safeslope._checks import Array, as_array, as_count, as_flag
+from botorch_safeslope.checks import Array, as_array, as_count, as_flag
 from botorch_safeslope.control._arguments import (
     MAX_MEMBERS,
     as_callable,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import as_count
+from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.benchmark_results import Score, Table

@@ -6,7 +6,7 @@ import os
 
 import torch
 
-from botorch_safeslope._checks import as_count
+from botorch_safeslope.checks import as_count
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.plotting import plot_progress, plot_safe_set

@@ -15,18 +15,18 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_count, as_flag, as_positive, as_values
 from botorch_safeslope.acquisition.baselines import SafeUCB
 from botorch_safeslope.acquisition.optimize import optimize_safe
 from botorch_safeslope.acquisition.safeslope import SafeSlope
+from botorch_safeslope.checks import Array, ArrayLike, as_count, as_flag, as_positive, as_values
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.process import Process
 from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.space.grid import Grid
 
 GRID = Grid.linspace([[-0.5, -3.5], [4.5, 1.5]], 26, names=["K1", "K2"])
 THRESHOLD = 0.0

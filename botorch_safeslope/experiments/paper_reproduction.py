@@ -6,7 +6,7 @@ import os
 from functools import partial
 from typing import Literal
 
-from botorch_safeslope._checks import as_count, as_flag
+from botorch_safeslope.checks import as_count, as_flag
 from botorch_safeslope.experiments import paper, paper_figures
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.paper_results import SIDE_CLAIMS, Outcome, Results

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.output import write_csv
 from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, Method, Run, plant
 from botorch_safeslope.experiments.tasks import SOLVED_GAP

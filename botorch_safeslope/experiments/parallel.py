@@ -16,7 +16,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from botorch_safeslope._checks import as_count
+from botorch_safeslope.checks import as_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

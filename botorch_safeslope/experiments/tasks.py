@@ -15,10 +15,10 @@ from numpy.random import Generator
 from scipy.signal import cont2discrete
 from torch import Tensor
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQREnsemble, LQRObjective
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.space.grid import Grid
 
 NOISE_SD = 0.01
 SOLVED_GAP = 0.05

@@ -16,7 +16,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_safeslope._checks import ArrayLike
+from botorch_safeslope.checks import ArrayLike
 from botorch_safeslope.models import ar1_inputs as inputs
 from botorch_safeslope.models.ar1_modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
 from botorch_safeslope.models.exact import exact_solves

@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.ar1_search import KernelSpace
 
 __all__: list[str] = []

@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from scipy.optimize import brentq
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_count
+from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.ar1_evidence import Evidence, Rows, Setting, rows_above

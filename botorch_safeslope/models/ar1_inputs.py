@@ -12,7 +12,7 @@ from botorch.models.transforms.input import InputTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_safeslope._checks import as_array, as_count, as_positive
+from botorch_safeslope.checks import as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1_modules import DefaultKernel, levels_of
 

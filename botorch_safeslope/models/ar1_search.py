@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from scipy.optimize import minimize
 from torch import Tensor
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.ar1_modules import DefaultKernel
 
 __all__: list[str] = []

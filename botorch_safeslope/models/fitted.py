@@ -11,9 +11,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.process import Process
+from botorch_safeslope.space.grid import Grid
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.
 UNSAFE_SDS = 3.0

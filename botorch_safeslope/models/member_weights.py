@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 
 # Weighting never leaves fewer effective members than this.
 EFFECTIVE_MEMBERS = 16

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 
 
 @dataclass(frozen=True)

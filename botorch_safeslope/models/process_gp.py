@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.exact import exact_solves
 from botorch_safeslope.models.noise import ExactNoiseLikelihood
 from botorch_safeslope.models.process import Process

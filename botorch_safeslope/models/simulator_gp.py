@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from botorch_safeslope._checks import (
+from botorch_safeslope.checks import (
     ArrayLike,
     as_flag,
     as_number,
@@ -16,12 +16,12 @@ from botorch_safeslope._checks import (
     as_values,
 )
 from botorch_safeslope.errors import SafetyWarning
-from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.models.fitted import Readings, Side
 from botorch_safeslope.models.process_gp import ProcessGP
 from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator
 from botorch_safeslope.models.simulator_process import fit_simulators
 from botorch_safeslope.models.survey import survey
+from botorch_safeslope.space.grid import Grid, checked_grid
 
 
 class SimulatorGP(ProcessGP):

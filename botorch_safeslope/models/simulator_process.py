@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
 from botorch_safeslope.models.member_weights import RULED_OUT, misfits, tempered_weights
 from botorch_safeslope.models.process import Process, stationary
 from botorch_safeslope.models.simulation import Simulation
 from botorch_safeslope.models.survey import Survey
+from botorch_safeslope.space.grid import Grid
 
 # Shares of each axis, counted in grid steps.
 _LENGTHSCALE = 0.12

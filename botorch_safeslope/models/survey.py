@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.space.grid import Grid
 
 _PROBED_SEEDS = 3
 _PROBES_PER_AXIS = 11

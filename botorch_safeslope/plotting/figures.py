@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.problem import COST
 from botorch_safeslope.tuning.safe_map import project
 from botorch_safeslope.tuning.trial import Log

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from botorch_safeslope._checks import as_positive, as_probability
+from botorch_safeslope.checks import as_positive, as_probability
 
 
 def beta_schedule(step: int, events: int, delta: float) -> float:

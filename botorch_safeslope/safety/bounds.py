@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.moments import Moments
 from botorch_safeslope.safety.table import with_rows
 

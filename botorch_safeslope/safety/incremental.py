@@ -14,7 +14,7 @@ from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsm
 from torch import Tensor
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.process import Process
 from botorch_safeslope.safety.moments import Moments

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.table import PointTable, distinct, with_rows
 

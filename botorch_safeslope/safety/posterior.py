@@ -15,7 +15,7 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, as_count, as_number
+from botorch_safeslope.checks import Array, as_count, as_number
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.exact import exact_solves

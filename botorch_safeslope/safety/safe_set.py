@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds
 from botorch_safeslope.safety.point_filter import PointFilter

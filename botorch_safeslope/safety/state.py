@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.grid import Grid, checked_grid
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
 from botorch_safeslope.safety.table import distinct
+from botorch_safeslope.space.grid import Grid, checked_grid
 
 STATE_VERSION = 1
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.grid import MAX_LISTED_POINTS, Grid
+from botorch_safeslope.space.grid import MAX_LISTED_POINTS, Grid
 
 # Points times axes, since every point holds its indices and its neighbours.
 MAX_TABLE_ENTRIES = 12_000_000

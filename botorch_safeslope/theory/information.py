@@ -10,10 +10,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_count, as_positive
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.space.grid import Grid, checked_grid
 
 MAX_POINTS = 5_000
 MAX_STEPS = 10**100

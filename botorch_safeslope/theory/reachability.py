@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from botorch_safeslope._checks import (
+from botorch_safeslope.checks import (
     Array,
     ArrayLike,
     as_array,
@@ -21,10 +21,10 @@ from botorch_safeslope._checks import (
     as_positive,
     as_values,
 )
-from botorch_safeslope.grid import Grid, checked_grid
 from botorch_safeslope.safety.moments import ModelMoments
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.space.grid import Grid, checked_grid
 from botorch_safeslope.theory.convergence import beta_m
 
 

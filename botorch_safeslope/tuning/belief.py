@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from botorch.models.model import Model
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.fitted import Fitted, Readings, Side
 from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.posterior import ExactPosterior

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.checks import Array
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.search import Search
 

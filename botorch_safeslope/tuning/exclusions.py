@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from botorch_safeslope._checks import Array
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.point_filter import PointFilter
 from botorch_safeslope.safety.table import PointTable, with_rows
+from botorch_safeslope.space.grid import Grid
 
 Index = tuple[int, ...]
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from botorch_safeslope._checks import as_number
+from botorch_safeslope.checks import as_number
 from botorch_safeslope.errors import JournalError, SafetyWarning
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.journal_file import JournalFile
 from botorch_safeslope.tuning.problem import COST
 from botorch_safeslope.tuning.trial import Log, Trial

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 
-from botorch_safeslope._checks import as_positive
 from botorch_safeslope.acquisition.constraint import checked_sides
+from botorch_safeslope.checks import as_positive
 from botorch_safeslope.tuning.priors import Prior
 
 

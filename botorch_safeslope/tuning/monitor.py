@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.fitted import UNSAFE_SDS
 from botorch_safeslope.tuning.belief import Belief
 from botorch_safeslope.tuning.results import Estimate

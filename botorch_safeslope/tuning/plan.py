@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.safety.state import find_keys
 from botorch_safeslope.tuning.choice import (

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from botorch.models.model import Model
 
-from botorch_safeslope._checks import ArrayLike, as_array, as_positive
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.checks import ArrayLike, as_array, as_positive
 from botorch_safeslope.models.fitted import Fitted, Readings, Side
 from botorch_safeslope.models.process import stationary
 from botorch_safeslope.models.process_gp import ProcessGP
@@ -25,6 +24,7 @@ from botorch_safeslope.models.simulator_gp import (
 from botorch_safeslope.models.simulator_process import fit_simulators
 from botorch_safeslope.models.survey import survey
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.belief import Belief, IncrementalBelief
 
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from botorch_safeslope._checks import Array, ArrayLike, as_number, as_positive
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import checked_sides
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
+from botorch_safeslope.checks import Array, ArrayLike, as_number, as_positive
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.models.fitted import Side
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.limit import Limit, checked_prior
 from botorch_safeslope.tuning.priors import MaternPrior, Prior
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from botorch_safeslope._checks import Array, as_count, as_flag, as_positive
+from botorch_safeslope.checks import Array, as_count, as_flag, as_positive
 from botorch_safeslope.models.simulation import MAX_MEMBERS, Simulation
 from botorch_safeslope.tuning.plan import best_point, make_plan
 from botorch_safeslope.tuning.priors import SimulatorPrior

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.checks import Array
+from botorch_safeslope.space.grid import Grid
 
 STORED_CELLS = 32
 

@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from botorch_safeslope._checks import Array
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
+from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.safety.beta import beta_schedule
 from botorch_safeslope.safety.state import SafeState, find_keys
 from botorch_safeslope.safety.table import PointTable, distinct
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.exclusions import Exclusions, Index
 from botorch_safeslope.tuning.monitor import Monitor, Verdict
 from botorch_safeslope.tuning.problem import Problem

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_safeslope._checks import Array, as_array
+from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import JournalError
 from botorch_safeslope.models.survey import probe_lines
 from botorch_safeslope.tuning.journal import Journal, describe_axis

@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from scipy.linalg import cho_factor, cho_solve
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_values
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side

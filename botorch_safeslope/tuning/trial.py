@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.problem import COST
 
 Outcome: TypeAlias = Literal["safe", "unsafe", "failed"]

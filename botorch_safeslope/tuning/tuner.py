@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_safeslope._checks import ArrayLike, as_count, as_flag
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.checks import ArrayLike, as_count, as_flag
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning, TooLargeError
-from botorch_safeslope.grid import Grid
 from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.interrupts import deferred_interrupts
 from botorch_safeslope.tuning.journal import Journal

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.grid import Grid
+from botorch_safeslope.space.grid import Grid
 from tests.control.oracles import PLANT, Z0, exact_logs, random_problem, stepped
 
 

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+import sys
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 Array: TypeAlias = NDArray[Any]
-ArrayLike: TypeAlias = torch.Tensor | Array | Sequence[Any] | float
+ArrayLike: TypeAlias = Union["Tensor", Array, Sequence[Any], float]
 
 
 def _without_tensors(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
+    torch = sys.modules.get("torch")  # Importing it takes seconds, and a study does without it.
+    if torch is not None and isinstance(value, torch.Tensor):
         plain = value.detach().cpu()
         return (plain.double() if plain.is_floating_point() else plain).numpy()
     if isinstance(value, list | tuple):
@@ -111,3 +116,11 @@ def as_bounds(value: Any, name: str = "bounds") -> Array:
             f"got {bounds.tolist()}."
         )
     return bounds
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the known name nearest to a wrong one, or lists them all."""
+    by_case = {option.casefold(): option for option in known}
+    if close := get_close_matches(str(name).casefold(), by_case, n=1, cutoff=0.5):
+        return f"Did you mean {by_case[close[0]]!r}?"
+    return f"The names are {', '.join(map(repr, by_case.values())):.300}."

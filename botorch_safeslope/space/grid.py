@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope._checks import Array, ArrayLike, as_array, as_bounds, as_count, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count, as_points
 from botorch_safeslope.errors import TooLargeError
 
 MAX_LISTED_POINTS = 4_000_000

@@ -1,0 +1,1 @@
+"""Where a search may go: ranges, named spaces and grids."""
