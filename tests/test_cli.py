@@ -65,3 +65,18 @@ def test_bad_input_gives_one_line_and_no_traceback(arguments, message, capsys):
     assert main(arguments) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.parametrize(("flag", "known"), [("--tasks", "random"), ("--methods", "tuner")])
+def test_a_wrong_benchmark_name_is_wrong_usage_and_gets_the_list(flag, known, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["benchmark", flag, "nonsense"])
+    assert known in capsys.readouterr().err
+
+
+def test_help_imports_nothing_slow():
+    command = [sys.executable, "-X", "importtime", "-m", "botorch_safeslope", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "argparse" in loaded
+    assert not loaded & {"numpy", "scipy", "torch", "matplotlib"}

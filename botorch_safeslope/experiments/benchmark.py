@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import as_count
-from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.errors import NoSafePointError, SafetyWarning, UnknownNameError
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.benchmark_results import Score, Table
 from botorch_safeslope.experiments.output import writable_directory
@@ -61,7 +61,7 @@ def benchmark(
     """
     for name, given, known in (("tasks", tasks, TASKS), ("methods", methods, METHODS)):
         if not given or not set(given) <= set(known):
-            raise ValueError(f"{name} must be some of {', '.join(known)}; got {list(given)}.")
+            raise UnknownNameError(f"{name} must be some of {', '.join(known)}; got {list(given)}.")
     first_run = as_count(first_run, "first_run", least=0)
     runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
     directory = None if output_dir is None else writable_directory(output_dir)
