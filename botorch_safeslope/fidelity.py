@@ -10,9 +10,10 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.optimize import optimize_safe
-from botorch_safeslope.checks import ArrayLike, as_points, as_values
+from botorch_safeslope.checks import ArrayLike, as_values
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
+from botorch_safeslope.safety.posterior import InputColumns
 from botorch_safeslope.space.grid import Grid
 
 __all__ = ["FidelityChoice", "choose_fidelity"]
@@ -71,9 +72,9 @@ def choose_fidelity(
     top = model.num_levels - 1
     target, _ = optimize_safe(acqf)
     around = _with_neighbours(grid, target)
-    cheap = around if candidates is None else _checked_candidates(candidates, grid.dim)
+    cheap = around if candidates is None else _checked_candidates(candidates, grid)
     # The acquisition's own layout of columns shows which level it has certified.
-    fill = acqf._bounds[0].moments.posterior._columns.fill  # type: ignore[attr-defined]
+    fill = InputColumns(model, grid.dim, acqf.fixed_features).fill
     wanted = fill(around)
     if (wanted[:, -1] != top).any():
         raise ValueError(f"acqf must certify the top level, {top}; check its fixed_features.")
@@ -91,8 +92,8 @@ def choose_fidelity(
     return FidelityChoice(points[level].clone(), level, target, information)
 
 
-def _checked_candidates(candidates: ArrayLike, dim: int) -> Tensor:
-    points = as_points(candidates, "candidates", dim)
+def _checked_candidates(candidates: ArrayLike, grid: Grid) -> Tensor:
+    points = grid.lattice.read(candidates, "candidates")
     if not len(points):
         raise ValueError("candidates is empty; give at least one point, or None.")
     if len(points) > _MAX_CANDIDATES:
@@ -104,10 +105,10 @@ def _checked_candidates(candidates: ArrayLike, dim: int) -> Tensor:
 
 
 def _with_neighbours(grid: Grid, point: Tensor) -> Tensor:
-    centre = grid._locate(point, "target")
-    indices = np.concatenate([centre, centre + grid._axis_moves()])
+    centre = grid.lattice.locate(point, "target")
+    indices = np.concatenate([centre, centre + grid.lattice.axis_moves()])
     inside = ((indices >= 0) & (indices < grid.shape)).all(axis=1)
-    return torch.from_numpy(grid._coordinates(indices[inside]))
+    return torch.from_numpy(grid.lattice.coordinates(indices[inside]))
 
 
 @torch.no_grad()

@@ -39,10 +39,14 @@ def simulator_start(
     if not callable(simulator):
         raise TypeError(f"simulator must be callable, got {type(simulator).__name__}.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0
-    grid._require_listable("simulator_start", "Search a coarser grid, then use `grid.nearest`.")
+    grid.lattice.require_listable(
+        "simulator_start", "Search a coarser grid, then use `grid.nearest`."
+    )
 
     def points(start: int, count: int) -> Array:
-        return grid._coordinates(grid._indices(np.arange(start, min(start + count, grid.size))))
+        return grid.lattice.coordinates(
+            grid.lattice.indices(np.arange(start, min(start + count, grid.size)))
+        )
 
     starts = range(0, grid.size, _BLOCK)
     blocks = [evaluate("simulator", simulator, points(start, _BLOCK))[0] for start in starts]

@@ -47,14 +47,16 @@ def test_float32_copies_are_found_and_points_between_are_not(unit):
     grid = Grid([axis * unit for axis in PAPER_GRID.axes])
     copies = grid.points.float()
     assert (copies.double() == grid.points).all(dim=1).sum() < grid.size
-    np.testing.assert_array_equal(grid._keys(grid._locate(copies, "X")), np.arange(676))
+    np.testing.assert_array_equal(
+        grid.lattice.keys(grid.lattice.locate(copies, "X")), np.arange(676)
+    )
     with pytest.raises(ValueError, match="not on the grid"):
-        grid._locate(grid.points[:1] + 0.002 * unit, "X")
+        grid.lattice.locate(grid.points[:1] + 0.002 * unit, "X")
 
 
 def test_the_tolerance_follows_the_local_step():
     points = np.array([[50.01, 7, 3], [0.11, 7, 3], [0.1, 7.001, 3]])
-    assert UNEVEN._match(points)[1].tolist() == [True, False, False]
+    assert UNEVEN.lattice.match(points)[1].tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize("shape", [(1000,) * 4, (2,) * 62, (2,) * 63, (21,) * 16, (70_000,) * 4])
@@ -66,10 +68,10 @@ def test_a_huge_grid_is_addressed_in_order_without_being_listed(shape):
     )
     awkward[:150, :-2] = 0
     indices = np.concatenate([awkward, [np.array(shape) - 1]])
-    keys = grid._keys(grid._locate(indices, "X"))
+    keys = grid.lattice.keys(grid.lattice.locate(indices, "X"))
     assert grid.size == shape[0] ** len(shape)
-    np.testing.assert_array_equal(grid._indices(keys), indices)
-    assert grid._indices(np.sort(keys)).tolist() == sorted(indices.tolist())
+    np.testing.assert_array_equal(grid.lattice.indices(keys), indices)
+    assert grid.lattice.indices(np.sort(keys)).tolist() == sorted(indices.tolist())
     assert len(set(keys.tolist())) == len(np.unique(indices, axis=0))
     with pytest.raises(TooLargeError, match="nearest"):
         _ = grid.points

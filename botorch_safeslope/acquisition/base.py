@@ -6,6 +6,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,29 @@ from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.state import SafeState, find_keys
 from botorch_safeslope.safety.table import PointTable
+
+
+@dataclass(frozen=True, eq=False)
+class Certified:
+    """What one step found at its `n` safe points, in the order of `state.safe_points`.
+
+    Values are oriented: low is good.
+
+    Attributes:
+        indices: `n x d`, on the grid's lattice.
+        lower: The objective's lower bounds.
+        upper: Its upper bounds.
+        promise: The acquisition's own score, at every safe point.
+        is_choice: Which of the points are minimisers or expanders.
+        multiplier: The standard deviations on each side of an interval.
+    """
+
+    indices: Array
+    lower: Array
+    upper: Array
+    promise: Array
+    is_choice: Array
+    multiplier: float
 
 
 class SafeAcquisition(AcquisitionFunction):
@@ -61,6 +85,8 @@ class SafeAcquisition(AcquisitionFunction):
         NoSafePointError: If the data rule out every seed and nothing else is certified.
     """
 
+    chooses_among_all = False
+
     def __init__(
         self,
         model: Model,
@@ -77,7 +103,7 @@ class SafeAcquisition(AcquisitionFunction):
         allowed: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(model)
-        self.X_pending = None
+        self.X_pending, self.fixed_features = None, fixed_features
         sides = _guarded_sides(model, state, fixed_features, constraints)
         if (widening := as_number(widening, "widening")) < 1:
             raise ValueError(f"widening must be at least 1, got {widening:g}.")
@@ -130,8 +156,8 @@ class SafeAcquisition(AcquisitionFunction):
             ValueError: If a point is not on the grid.
         """
         grid = self.state.grid
-        keys = grid._keys(grid._locate(X.reshape(-1, X.shape[-1]), "X"))
-        positions, found = find_keys(self.state._safe_keys, keys)
+        keys = grid.lattice.keys(grid.lattice.locate(X.reshape(-1, X.shape[-1]), "X"))
+        positions, found = find_keys(self.state.safe_keys, keys)
         scores = np.where(found, self._scores[positions], -np.inf)
         return torch.as_tensor(scores, device=X.device).reshape(X.shape[:-2])
 
@@ -142,6 +168,21 @@ class SafeAcquisition(AcquisitionFunction):
                 f"{type(self).__name__} does not support X_pending or q > 1. Ask for one point "
                 "at a time, or put a batch acquisition inside SafeMask."
             )
+
+    @cached_property
+    def certified(self) -> Certified:
+        # For the package. Without a docstring it stays out of the reference.
+        indices, multiplier = (
+            self._safe.table.indices[self._slots],
+            self._safe.objective.value_multiplier,
+        )
+        return Certified(
+            indices,
+            *self._interval,
+            self._score(self._safe, self._slots),
+            self._is_choice,
+            multiplier,
+        )
 
     # These arrays run over the safe points, in the order of `state.safe_points`.
 
@@ -162,25 +203,21 @@ class SafeAcquisition(AcquisitionFunction):
 
     @property
     def _is_choice(self) -> Array:
-        return self._is_minimizer | self._is_expander
+        return self._is_minimizer | self._is_expander | self.chooses_among_all
 
     @cached_property
     def _scores(self) -> Array:
-        return np.where(self._is_choice, self._score(), -np.inf)
+        return np.where(self._is_choice, self._score(self._safe, self._slots), -np.inf)
 
-    def _score(self) -> Array:
+    def _score(self, safe: SafeSet, slots: Array) -> Array:
         """The width; at an expander, the widest of all quantities, in the objective's units."""
         lower, upper = self._interval
         width = upper - lower
         for constraint in self._bounds[1:]:
-            low, high = constraint.interval(self._slots)
+            low, high = constraint.interval(slots)
             ratio = (upper.max() - lower.min()) / (high.max() - low.min() or 1.0)
             width = np.where(self._is_expander, np.maximum(width, ratio * (high - low)), width)
         return width
-
-    def _indices(self, positions: int | slice | Array = slice(None)) -> Array:
-        """Return the per-axis indices of the safe points at these positions."""
-        return self._safe.table.indices[self._slots[positions]]
 
     def _points(self, slots: Array) -> Tensor:
         return torch.from_numpy(self._safe.table.points(slots))

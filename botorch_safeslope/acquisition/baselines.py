@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.base import SafeAcquisition, checked_state
-from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.checks import as_array
 from botorch_safeslope.safety.rules import Rim, grow_by_lipschitz, grow_by_upper_bounds
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.state import SafeState
@@ -32,7 +31,7 @@ class SafeOpt(SafeAcquisition):
     def __init__(
         self, model: Model, state: SafeState, *, lipschitz: float | Sequence[float], **options: Any
     ) -> None:
-        checked_state(state).grid._require_listable("SafeOpt", _ALTERNATIVE)
+        checked_state(state).grid.lattice.require_listable("SafeOpt", _ALTERNATIVE)
         self._lipschitz = as_array(lipschitz, "lipschitz").reshape(-1)
         if (self._lipschitz <= 0).any():
             raise ValueError(f"lipschitz must be positive, got {lipschitz}.")
@@ -58,13 +57,11 @@ class SafeUCB(SafeAcquisition):
         **options: Those of `SafeAcquisition`.
     """
 
+    chooses_among_all = True
+
     def __init__(self, model: Model, state: SafeState, **options: Any) -> None:
-        checked_state(state).grid._require_listable("SafeUCB", _ALTERNATIVE)
+        checked_state(state).grid.lattice.require_listable("SafeUCB", _ALTERNATIVE)
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
         return grow_by_upper_bounds(safe)
-
-    @property
-    def _is_choice(self) -> Array:
-        return np.ones(len(self._slots), dtype=bool)

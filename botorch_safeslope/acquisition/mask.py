@@ -60,7 +60,7 @@ class SafeMask(AcquisitionFunction):
         Raises:
             ValueError: If a point is not on the grid, or `acqf` gives NaN at a safe one.
         """
-        self.state.grid._locate(X.reshape(-1, X.shape[-1]), "X")
+        self.state.grid.lattice.locate(X.reshape(-1, X.shape[-1]), "X")
         safe = self.state.is_safe(X).all(dim=-1).to(X.device)
         scores = torch.full(safe.shape, -torch.inf, dtype=torch.float64, device=X.device)
         if safe.any():

@@ -43,8 +43,8 @@ def optimize_safe(
     grid, certified = acqf.state.grid, acqf.choices
     for points, name, wanted in ((choices, "choices", True), (X_avoid, "X_avoid", False)):
         if points is not None:
-            named = set(grid._keys(grid._locate(points, name)).tolist())
-            keys = grid._keys(grid._locate(certified, "choices")).tolist()
+            named = set(grid.lattice.keys(grid.lattice.locate(points, name)).tolist())
+            keys = grid.lattice.keys(grid.lattice.locate(certified, "choices")).tolist()
             certified = certified[[(key in named) == wanted for key in keys]]
     if len(certified) < q:
         raise NoSafePointError(

@@ -87,10 +87,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
                 f"got {self._radius:g}."
             )
         self._posterior = SmoothPosterior(model)
-        if self._posterior.dim != len(state._sides):
-            raise ValueError(
-                f"model has {self._posterior.dim} inputs, but bounds has {len(state._sides)} axes."
-            )
+        if self._posterior.dim != (axes := len(state.balls.sides)):
+            raise ValueError(f"model has {self._posterior.dim} inputs, but bounds has {axes} axes.")
         self.X_pending = None
         self.state = state
         self._sign = -1.0 if state.maximize else 1.0
@@ -104,7 +102,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
         self._seeds = self._plausible_seeds()
         centers = self._next_centers()
         radii = self._radii(centers, state.step + 1)
-        self.state = replace(state, step=state.step + 1, _centers=centers, _radii=radii)
+        balls = replace(state.balls, centers=centers, radii=radii)
+        self.state = replace(state, step=state.step + 1, balls=balls)
         found = self._candidates()
         self._best, self._least_upper = found.points[[found.upper.argmin()]], found.upper.min()
         scores = self._score(found)
@@ -155,13 +154,13 @@ class ContinuousSafeSlope(AcquisitionFunction):
     def _steepest(self, points: Array) -> Array:
         """Bound the slope in any direction, for each side of the box."""
         mean, covariance = self._posterior.gradients(points)
-        sides = self.state._sides
+        sides = self.state.balls.sides
         variance = np.linalg.eigvalsh(covariance * np.outer(sides, sides))[:, -1]
         margin = self._slope_multiplier * np.sqrt(np.maximum(variance, 0))
         return np.maximum(np.linalg.norm(mean * sides, axis=1) + margin, 1e-300)
 
     def _plausible_seeds(self) -> Array:
-        seeds = self.state._seeds
+        seeds = self.state.balls.seeds
         plausible = self._interval(seeds)[0] <= self._limit
         if not plausible.all():
             _warn(f"The data show the seeds {_name(seeds[~plausible])} unsafe; they are left out.")
@@ -170,17 +169,21 @@ class ContinuousSafeSlope(AcquisitionFunction):
     def _next_centers(self) -> Array:
         """The seeds, and the last region's measured points, centres and rims that have `u <= h`."""
         last, measured = self.state, self._posterior.measured[::-1]
-        measured = measured[last._depth(measured) >= -ROUNDING].clip(*last._bounds)
-        others = np.concatenate([last._centers, _rim(last)])
+        measured = measured[last.balls.depth(measured) >= -ROUNDING].clip(*last.balls.bounds)
+        others = np.concatenate([last.balls.centers, _rim(last)])
         measured, others = (X[self._interval(X)[1] <= self._limit] for X in (measured, others))
         # Measured points have the largest balls, so they come first and may lie closer together.
         first = np.concatenate([self._seeds, measured])
-        first = first[_one_for_each_cell(last._unit(first), self._radius / 16, len(self._seeds))]
+        first = first[
+            _one_for_each_cell(last.balls.unit(first), self._radius / 16, len(self._seeds))
+        ]
         centers = np.concatenate([first, others])
-        centers = centers[_one_for_each_cell(last._unit(centers), self._radius / 2, len(first))]
+        centers = centers[
+            _one_for_each_cell(last.balls.unit(centers), self._radius / 2, len(first))
+        ]
         if not len(centers):
             raise NoSafePointError(
-                f"No point is safe: the data rule out the seeds {_name(last._seeds)}, and no "
+                f"No point is safe: the data rule out the seeds {_name(last.balls.seeds)}, and no "
                 "other point is certified. Check the threshold and its sign, or give other seeds."
             )
         if len(centers) > MAX_BALLS:
@@ -197,24 +200,24 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
         hoped = radii(self._steepest(centers))
         dim = centers.shape[1]
-        probes = self.state._moved(centers, hoped[:, None, None] * _directions(step, dim))
+        probes = self.state.balls.moved(centers, hoped[:, None, None] * _directions(step, dim))
         slopes = self._steepest(probes.reshape(-1, dim)).reshape(len(centers), -1)
         return np.minimum(hoped, radii(slopes.max(axis=1)))
 
     def _candidates(self) -> _Certified:
         """Return the certified centres and rims, and clouds around the best of them."""
         region, random = self.state, np.random.default_rng(self.state.step)
-        _, found = self._certify(np.concatenate([region._centers, _rim(region)]))
+        _, found = self._certify(np.concatenate([region.balls.centers, _rim(region)]))
         for size in _CLOUD_SIZES:
             best = found.points[[found.upper.argmin()]]
             shifts = size * self._radius * random.normal(size=(_CLOUD_POINTS, best.size))
-            _, cloud = self._certify(region._moved(best, shifts)[0])
+            _, cloud = self._certify(region.balls.moved(best, shifts)[0])
             found = _Certified(*map(np.concatenate, zip(found, cloud, strict=True)))
         return found
 
     def _certify(self, points: Array) -> tuple[Array, _Certified]:
         """Say which of the points are certified, and describe those."""
-        (lower, upper), depth = self._interval(points), self.state._depth(points)
+        (lower, upper), depth = self._interval(points), self.state.balls.depth(points)
         # The probes can miss a steep spot, so being in a ball is not enough.
         passes = (depth >= -ROUNDING) & (upper <= self._limit)
         passes |= (cdist(points, self._seeds, "chebyshev") == 0).any(axis=1)
@@ -245,9 +248,9 @@ def _directions(step: int, dim: int) -> Array:
 
 def _rim(region: SafeRegion) -> Array:
     """Return `2 d` points on the surface of each ball that has one."""
-    dim, solid = len(region._sides), region._radii > 0
-    shifts = region._radii[solid, None, None] * _directions(region.step, dim)
-    return region._moved(region._centers[solid], shifts).reshape(-1, dim)
+    dim, solid = len(region.balls.sides), region.balls.radii > 0
+    shifts = region.balls.radii[solid, None, None] * _directions(region.step, dim)
+    return region.balls.moved(region.balls.centers[solid], shifts).reshape(-1, dim)
 
 
 def _one_for_each_cell(unit: Array, side: float, protected: int) -> Array:

@@ -30,6 +30,38 @@ _VERSION = 1
 _BLOCK = 512
 
 
+@dataclass(frozen=True, eq=False)
+class Balls:
+    """The geometry of a `SafeRegion` in NumPy, for the package."""
+
+    bounds: Array
+    seeds: Array
+    centers: Array
+    radii: Array
+
+    @property
+    def sides(self) -> Array:
+        """The `d` side lengths of the box."""
+        return self.bounds[1] - self.bounds[0]
+
+    def unit(self, points: Array) -> Array:
+        """Scale points to the unit cube."""
+        return (points - self.bounds[0]) / self.sides
+
+    def moved(self, points: Array, shifts: Array) -> Array:
+        """Shift `n x d` points by `n x k x d` shares of the box, stopping at its faces."""
+        return (points[:, None] + shifts * self.sides).clip(*self.bounds)
+
+    def depth(self, points: Array) -> Array:
+        """How far each point lies inside the ball that holds it best; negative outside all."""
+        unit, centers = self.unit(points), self.unit(self.centers)
+        depth = np.empty(len(points))
+        for start in range(0, len(points), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            depth[part] = (self.radii - cdist(unit[part], centers)).max(axis=1)
+        return np.where((np.abs(unit - 0.5) <= 0.5 + ROUNDING).all(axis=1), depth, -np.inf)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SafeRegion:
     """An immutable union of balls in a box. Start with `SafeRegion.initial`.
@@ -45,10 +77,7 @@ class SafeRegion:
     threshold: float
     maximize: bool
     step: int
-    _bounds: Array
-    _seeds: Array
-    _centers: Array
-    _radii: Array
+    balls: Balls
 
     @classmethod
     def initial(
@@ -60,32 +89,34 @@ class SafeRegion:
             raise TooLargeError(f"bounds has {box.shape[1]} axes; the limit is {MAX_DIM}.")
         points = _within(box, seeds, "seeds")
         limit, maximize = as_number(threshold, "threshold"), as_flag(maximize, "maximize")
-        return cls(limit, maximize, 0, box, points, points, np.zeros(len(points)))
+        return cls(limit, maximize, 0, Balls(box, points, points, np.zeros(len(points))))
 
     @property
     def bounds(self) -> Tensor:
         """`2 x d`: the box's lower ends, then its upper ends."""
-        return torch.tensor(self._bounds)
+        return torch.tensor(self.balls.bounds)
 
     @property
     def centers(self) -> Tensor:
         """The `n x d` centres of the balls."""
-        return torch.tensor(self._centers)
+        return torch.tensor(self.balls.centers)
 
     @property
     def radii(self) -> Tensor:
         """Their `n` radii, as shares of the box's sides."""
-        return torch.tensor(self._radii)
+        return torch.tensor(self.balls.radii)
 
     def contains(self, X: ArrayLike) -> Tensor:
         """Say which of `n x d` points lie in a ball. Only `ContinuousSafeSlope` certifies one."""
-        return torch.from_numpy(self._depth(as_points(X, "X", len(self._sides))) >= -ROUNDING)
+        return torch.from_numpy(
+            self.balls.depth(as_points(X, "X", len(self.balls.sides))) >= -ROUNDING
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Return tensors and plain values, which `torch.load(weights_only=True)` reads."""
         names = ("threshold", "maximize", "step", "bounds", "centers", "radii")
         entries = {name: getattr(self, name) for name in names}
-        return {"version": _VERSION, "seeds": torch.tensor(self._seeds), **entries}
+        return {"version": _VERSION, "seeds": torch.tensor(self.balls.seeds), **entries}
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Any]) -> SafeRegion:
@@ -95,40 +126,20 @@ class SafeRegion:
         try:
             arguments = (state_dict[name] for name in ("bounds", "seeds", "threshold"))
             start = cls.initial(*arguments, maximize=state_dict["maximize"])
-            centers = _within(start._bounds, state_dict["centers"], "centers")
+            centers = _within(start.balls.bounds, state_dict["centers"], "centers")
             radii = as_values(state_dict["radii"], "radii", len(centers))
             step = as_count(state_dict["step"], "step", least=0)
         except KeyError as error:
             raise ValueError(f"state_dict lacks the entry {error}.") from error
         if (radii < 0).any():
             raise ValueError("state_dict holds negative radii.")
-        return replace(start, step=step, _centers=centers, _radii=radii)
+        return replace(start, step=step, balls=replace(start.balls, centers=centers, radii=radii))
 
     def __repr__(self) -> str:
         return (
-            f"SafeRegion(step={self.step}, balls={len(self._radii):,}, "
+            f"SafeRegion(step={self.step}, balls={len(self.balls.radii):,}, "
             f"threshold={self.threshold}, maximize={self.maximize})"
         )
-
-    @property
-    def _sides(self) -> Array:
-        return self._bounds[1] - self._bounds[0]
-
-    def _unit(self, points: Array) -> Array:
-        return (points - self._bounds[0]) / self._sides
-
-    def _moved(self, points: Array, shifts: Array) -> Array:
-        """Shift `n x d` points by `n x k x d` shares of the box, stopping at its faces."""
-        return (points[:, None] + shifts * self._sides).clip(*self._bounds)
-
-    def _depth(self, points: Array) -> Array:
-        """How far each point lies inside the ball that holds it best; negative outside all."""
-        unit, centers = self._unit(points), self._unit(self._centers)
-        depth = np.empty(len(points))
-        for start in range(0, len(points), _BLOCK):
-            part = slice(start, start + _BLOCK)
-            depth[part] = (self._radii - cdist(unit[part], centers)).max(axis=1)
-        return np.where((np.abs(unit - 0.5) <= 0.5 + ROUNDING).all(axis=1), depth, -np.inf)
 
 
 def _within(box: Array, value: ArrayLike, name: str) -> Array:

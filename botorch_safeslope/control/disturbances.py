@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_points
-from botorch_safeslope.control import _closed_loop as loops
-from botorch_safeslope.control._arguments import MAX_HORIZON, as_discount, member_generator
-from botorch_safeslope.control._stack import Quantity, Stack
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective
+from botorch_safeslope.control import closed_loop as loops
+from botorch_safeslope.control.arguments import MAX_HORIZON, as_discount, member_generator
+from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
+from botorch_safeslope.control.stack import Quantity, Stack
 from botorch_safeslope.errors import TooLargeError
 
 _ENDLESS = (
@@ -41,7 +41,7 @@ class DisturbedLQRObjective(LQRObjective):
         **options: `horizon`, `Q`, `R`, `log`, `noise_sd` and `seed`, as in `LQRObjective`.
     """
 
-    _stack: _DisturbedStack
+    stack: _DisturbedStack
 
     def __init__(
         self,
@@ -56,16 +56,16 @@ class DisturbedLQRObjective(LQRObjective):
         given = np.zeros(0) if disturbance is None else as_array(disturbance, "disturbance")
         self._at_rest_is_free = not given.any()
         super().__init__(A, B, z0=z0, **options)
-        sequence = as_points(given, "disturbance", len(self._stack.A))
+        sequence = as_points(given, "disturbance", len(self.stack.A))
         if len(sequence) > MAX_HORIZON:
             raise TooLargeError(
                 f"disturbance has {len(sequence):,} steps; the limit is {MAX_HORIZON:,}."
             )
         lasting, discount = bool(given.ndim < 2 and given.any()), as_discount(discount)
-        if lasting and self._stack.horizon is None and discount == 1:
+        if lasting and self.stack.horizon is None and discount == 1:
             raise ValueError(_ENDLESS)
-        self._stack = _DisturbedStack(
-            **vars(self._stack),
+        self.stack = _DisturbedStack(
+            **vars(self.stack),
             sequence=sequence[..., None],
             held=(sequence[0] if lasting else np.zeros(sequence.shape[1]))[:, None],
             discount=discount,
@@ -73,7 +73,7 @@ class DisturbedLQRObjective(LQRObjective):
 
     def optimal_gain(self) -> Tensor:
         """Return the disturbance-free design: the undiscounted Riccati gain, and `K_d = 0`."""
-        K = super().optimal_gain().reshape(-1, len(self._stack.A))
+        K = super().optimal_gain().reshape(-1, len(self.stack.A))
         return torch.cat([K, torch.zeros_like(K)], dim=1).reshape(-1)
 
     def with_random_disturbances(
@@ -92,7 +92,7 @@ class DisturbedLQRObjective(LQRObjective):
             size: The number of members.
             seed: The same seed gives the same members.
         """
-        stack, spread = self._stack, as_array(sd, "sd")
+        stack, spread = self.stack, as_array(sd, "sd")
         states = len(stack.A)
         if spread.shape not in ((), (states,)) or (spread < 0).any() or not spread.any():
             raise ValueError(
@@ -115,7 +115,7 @@ class DisturbedLQRObjective(LQRObjective):
             for j in range(1, length):
                 signal[j] = correlation * signal[j - 1] + np.sqrt(1 - correlation**2) * signal[j]
             sequence[:length] += signal
-        return LQREnsemble._of(type(self), members.replaced({"sequence": sequence, "held": held}))
+        return stacked_ensemble(type(self), members.replaced({"sequence": sequence, "held": held}))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

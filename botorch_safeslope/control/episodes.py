@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.control._arguments import (
+from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     Noise,
     as_callable,

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array
-from botorch_safeslope.control._arguments import member_generator
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective
+from botorch_safeslope.control.arguments import member_generator
+from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
 from botorch_safeslope.errors import TooLargeError
 
 _MAX_SNAPSHOT_VALUES = 2_000
@@ -62,7 +62,7 @@ class IdentifiedModel:
                 f"design has {tuple(design.B.shape)} states and inputs, but the model has "
                 f"{tuple(self.B.shape)}."
             )
-        members, generator = design._stack.repeated(size), member_generator(seed)
+        members, generator = design.stack.repeated(size), member_generator(seed)
         # The root is taken of the correlations, since the entries' units may differ widely.
         sd = np.sqrt(self.covariance.numpy().diagonal()) + np.finfo(float).tiny ** 0.25
         values, vectors = np.linalg.eigh(self.covariance.numpy() / np.outer(sd, sd))
@@ -73,7 +73,7 @@ class IdentifiedModel:
         estimate = torch.cat([self.A, self.B], dim=1).numpy()
         both = estimate[..., None] + errors.reshape(*estimate.shape, -1)
         arrays = {"A": both[:, : len(both)], "B": both[:, len(both) :]}
-        return LQREnsemble._of(type(design), members.replaced(arrays))
+        return stacked_ensemble(type(design), members.replaced(arrays))
 
 
 def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> IdentifiedModel:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_flag
-from botorch_safeslope.control._arguments import (
+from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     Noise,
     as_gains,
@@ -21,7 +21,7 @@ from botorch_safeslope.control._arguments import (
     as_system,
     as_weight,
 )
-from botorch_safeslope.control._stack import Quantity, Stack
+from botorch_safeslope.control.stack import Quantity, Stack
 
 
 class LQRObjective:
@@ -65,7 +65,7 @@ class LQRObjective:
         starts = as_starts(z0, states)
         if self._at_rest_is_free and not starts.any(axis=1).all():
             raise ValueError("z0 holds a zero state, from which every gain costs nothing.")
-        self._stack = Stack(
+        self.stack = Stack(
             A=dynamics[..., None],
             B=actuation[..., None],
             Q=as_weight(Q, "Q", states)[..., None],
@@ -79,21 +79,21 @@ class LQRObjective:
     @property
     def A(self) -> Tensor:
         """A copy of the `states x states` matrix `A`."""
-        return torch.tensor(self._stack.A[..., 0])
+        return torch.tensor(self.stack.A[..., 0])
 
     @property
     def B(self) -> Tensor:
         """A copy of the `states x inputs` matrix `B`."""
-        return torch.tensor(self._stack.B[..., 0])
+        return torch.tensor(self.stack.B[..., 0])
 
     @property
     def dim(self) -> int:
         """The number of gains, `d`."""
-        return self._stack.dim
+        return self.stack.dim
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
-        return self._noise.measure(self._stack.evaluate(gains, "cost"))
+        return self._noise.measure(self.stack.evaluate(gains, "cost"))
 
     def peak_input(self, gains: ArrayLike) -> Tensor:
         """Return `n x 1`: the largest `|u|` over inputs, steps and initial states."""
@@ -109,7 +109,7 @@ class LQRObjective:
 
     def is_stable(self, gains: ArrayLike) -> Tensor:
         """Return `n` booleans: whether all eigenvalues of `A - B K` lie inside the unit circle."""
-        A, B = self._stack.A[..., 0], self._stack.B[..., 0]
+        A, B = self.stack.A[..., 0], self.stack.B[..., 0]
         K = as_gains(gains, self.dim).reshape(-1, B.shape[1], self.dim // B.shape[1])
         radius = np.abs(np.linalg.eigvals(A - B @ K[..., : len(A)])).max(axis=-1)
         # The margin keeps rounding from passing an undamped oscillator as stable.
@@ -117,7 +117,7 @@ class LQRObjective:
 
     def optimal_gain(self) -> Tensor:
         """Return the `d` gains that are optimal on an infinite horizon (the Riccati gain)."""
-        stack = self._stack
+        stack = self.stack
         A, B, Q, R = (matrix[..., 0] for matrix in (stack.A, stack.B, stack.Q, stack.R))
         try:
             P = scipy.linalg.solve_discrete_are(A, B, Q, R)
@@ -141,7 +141,7 @@ class LQRObjective:
             size: The number of members.
             seed: The same seed gives the same members.
         """
-        return LQREnsemble._of(type(self), self._stack.perturbed(error, relative, size, seed))
+        return stacked_ensemble(type(self), self.stack.perturbed(error, relative, size, seed))
 
     def disturbed(
         self,
@@ -161,7 +161,7 @@ class LQRObjective:
         """
         arrays = {}
         for name, value in (("A", A_d), ("B", B_d)):
-            matrix = getattr(self._stack, name)[..., 0]
+            matrix = getattr(self.stack, name)[..., 0]
             change = np.zeros_like(matrix) if value is None else as_array(value, f"{name}_d")
             change = change.reshape(-1, 1) if change.ndim < 2 else change
             if change.shape != matrix.shape:
@@ -169,22 +169,22 @@ class LQRObjective:
                     f"{name}_d must have the shape of {name}, {matrix.shape}, got {change.shape}."
                 )
             arrays[name] = (matrix + change)[..., None]
-        objective = self._of(self._stack.replaced(arrays))
+        objective = self._of(self.stack.replaced(arrays))
         objective._noise = Noise(noise_sd, seed)
         return objective
 
     def __repr__(self) -> str:
-        states, inputs = self._stack.B.shape[:2]
-        horizon = self._stack.horizon
+        states, inputs = self.stack.B.shape[:2]
+        horizon = self.stack.horizon
         return f"{type(self).__name__}(states={states}, inputs={inputs}, horizon={horizon})"
 
     def _column(self, gains: ArrayLike, quantity: Quantity) -> Tensor:
-        return torch.from_numpy(self._stack.evaluate(gains, quantity).reshape(-1, 1))
+        return torch.from_numpy(self.stack.evaluate(gains, quantity).reshape(-1, 1))
 
     @classmethod
     def _of(cls, stack: Stack) -> Self:
         objective = cls.__new__(cls)
-        objective._stack, objective._noise = stack, Noise(0.0, None)
+        objective.stack, objective._noise = stack, Noise(0.0, None)
         return objective
 
 
@@ -206,18 +206,18 @@ class LQREnsemble(Sequence[Any]):
             if not isinstance(plant, LQRObjective):
                 raise TypeError(f"members[{i}] must be an LQRObjective, got {plant!r:.80}.")
             _require_stackable(type(plant))
-            if plant._stack.layout != plants[0]._stack.layout:
+            if plant.stack.layout != plants[0].stack.layout:
                 raise ValueError(
                     f"members must have the same shapes, horizon and log, but members[{i}] has "
-                    f"{plant._stack.layout} and members[0] has {plants[0]._stack.layout}."
+                    f"{plant.stack.layout} and members[0] has {plants[0].stack.layout}."
                 )
         self._kind = type(plants[0])
-        self._stack = plants[0]._stack.joined([plant._stack for plant in plants[1:]])
+        self.stack = plants[0].stack.joined([plant.stack for plant in plants[1:]])
         self._quantity: Quantity = "cost"
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `m x n` values of `n x d` gains."""
-        return torch.from_numpy(self._stack.evaluate(gains, self._quantity))
+        return torch.from_numpy(self.stack.evaluate(gains, self._quantity))
 
     @property
     def peak_input(self) -> LQREnsemble:
@@ -235,7 +235,7 @@ class LQREnsemble(Sequence[Any]):
         return self._measuring("log_terminal_decay")
 
     def __len__(self) -> int:
-        return len(self._stack)
+        return len(self.stack)
 
     @overload
     def __getitem__(self, index: int) -> Any: ...
@@ -245,11 +245,11 @@ class LQREnsemble(Sequence[Any]):
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
-            return self._of(self._kind, self._stack.take(index))._measuring(self._quantity)
+            return stacked_ensemble(self._kind, self.stack.take(index))._measuring(self._quantity)
         position = operator.index(index)
         if not -len(self) <= position < len(self):
             raise IndexError(f"index {position} is outside an ensemble of {len(self)} members.")
-        member = self._kind._of(self._stack.take([position]))
+        member = self._kind._of(self.stack.take([position]))
         return member if self._quantity == "cost" else getattr(member, self._quantity)
 
     def __repr__(self) -> str:
@@ -260,12 +260,13 @@ class LQREnsemble(Sequence[Any]):
         other._quantity = quantity
         return other
 
-    @classmethod
-    def _of(cls, kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
-        _require_stackable(kind)
-        ensemble = cls.__new__(cls)
-        ensemble._kind, ensemble._stack, ensemble._quantity = kind, stack, "cost"
-        return ensemble
+
+def stacked_ensemble(kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
+    """Return the ensemble of a stack's plants, whose members are of the class `kind`."""
+    _require_stackable(kind)
+    ensemble = LQREnsemble.__new__(LQREnsemble)
+    ensemble._kind, ensemble.stack, ensemble._quantity = kind, stack, "cost"
+    return ensemble
 
 
 def _require_stackable(kind: type[LQRObjective]) -> None:

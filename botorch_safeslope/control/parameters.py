@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from botorch_safeslope.checks import Array, as_array, as_count, as_flag
-from botorch_safeslope.control._arguments import (
+from botorch_safeslope.control.arguments import (
     MAX_MEMBERS,
     as_callable,
     as_error,
@@ -43,7 +43,7 @@ def ensemble_from_parameters(
     if not isinstance(parameters, Mapping):
         raise TypeError(f"parameters must map names to (nominal, error), got {parameters!r:.80}.")
     members = []
-    for row in _draw(parameters, "parameters", relative, size, seed).tolist():
+    for row in draw(parameters, "parameters", relative, size, seed).tolist():
         values = dict(zip(parameters, row, strict=True))
         try:
             member = make_simulator(**values)
@@ -55,7 +55,7 @@ def ensemble_from_parameters(
     return members
 
 
-def _draw(pairs: Mapping[str, Any], name: str, relative: Any, size: Any, seed: Any) -> Array:
+def draw(pairs: Mapping[str, Any], name: str, relative: Any, size: Any, seed: Any) -> Array:
     """Return `size x len(pairs)` values of parameters given as `(nominal, error)`."""
     relative, size = as_flag(relative, "relative"), as_count(size, "size", most=MAX_MEMBERS)
     checked = [_checked_pair(pair, f"{name}[{key!r}]", relative) for key, pair in pairs.items()]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.control._arguments import (
+from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     MAX_MEMBERS,
     Noise,
@@ -23,7 +23,7 @@ from botorch_safeslope.control._arguments import (
     require_values,
 )
 from botorch_safeslope.control.controllers import Controller
-from botorch_safeslope.control.parameters import _draw
+from botorch_safeslope.control.parameters import draw
 
 _RUNS_AT_ONCE = 8192
 
@@ -122,7 +122,7 @@ class RolloutObjective:
         }
         choices = self._delays if delays is None else self._checked_delays(delays)
         if any(error for _, error in pairs.values()) or len(set(choices)) == 1:
-            values = _draw(pairs, "errors", relative, size, seed)
+            values = draw(pairs, "errors", relative, size, seed)
         else:
             values = self._values.repeat(as_count(size, "size", most=MAX_MEMBERS), axis=0)
         return _RolloutEnsemble(self, values, np.resize(choices, len(values)))

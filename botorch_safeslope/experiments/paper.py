@@ -236,5 +236,9 @@ class _Prior:
 
     def _describe(self, points: Array) -> tuple[Array, Array, Array]:
         zeros = np.zeros(len(points))
-        mean = zeros if self.low is None else self.low[self.grid._keys(self.grid._nearest(points))]
+        mean = (
+            zeros
+            if self.low is None
+            else self.low[self.grid.lattice.keys(self.grid.lattice.nearest(points))]
+        )
         return mean, zeros, np.empty((len(points), 0))

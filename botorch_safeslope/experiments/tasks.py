@@ -162,7 +162,7 @@ def _finish(
     start, design_best = _grid_optimum(grid, design)
     threshold, best = design_best + math.log(10), _grid_optimum(grid, plant)[1]
     indices = rng.integers(grid.shape, size=(_CANDIDATE_SEEDS, grid.dim))
-    candidates = torch.from_numpy(grid._coordinates(indices))
+    candidates = torch.from_numpy(grid.lattice.coordinates(indices))
     costs = plant(candidates)[:, 0]
     seeds = candidates[(costs <= threshold - 1) & (costs >= best + 0.2)][:1]
     if not len(seeds):
@@ -178,10 +178,10 @@ def _grid_optimum(grid: Grid, cost: Cost) -> tuple[Tensor, float]:
         return points[[int(costs.argmin())]], float(costs.min())
     assert isinstance(cost, LQRObjective)
     moves = np.array(list(itertools.product((0, -1, 1), repeat=grid.dim)))
-    index = grid._nearest(cost.optimal_gain().numpy()[None])
+    index = grid.lattice.nearest(cost.optimal_gain().numpy()[None])
     while True:
         block = np.clip(index + moves, 0, np.array(grid.shape) - 1)
-        points = torch.from_numpy(grid._coordinates(block))
+        points = torch.from_numpy(grid.lattice.coordinates(block))
         costs = cost(points)
         if costs[0] <= costs.min():
             return points[:1], float(costs[0])

@@ -11,7 +11,6 @@ from botorch_safeslope.checks import (
     ArrayLike,
     as_flag,
     as_number,
-    as_points,
     as_positive,
     as_values,
 )
@@ -83,7 +82,7 @@ def checked_data(
 ) -> tuple[Side, Readings]:
     """Orient a user's training data. The first safe point takes the place of the seeds."""
     checked_grid(grid)
-    points = as_points(train_X, "train_X", grid.dim)
+    points = grid.lattice.read(train_X, "train_X")
     if not len(points):
         raise ValueError("train_X is empty; measure at least one safe point first.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0

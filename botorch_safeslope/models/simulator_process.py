@@ -55,7 +55,9 @@ def fit_simulators(
     describe = _Description(simulators, found, _misfit(simulators, readings, scale), scale)
     floor = floor or (_FLOOR if found.members_differ else _LONE_FLOOR) * scale
     lengthscale = np.full(side.grid.dim, _LENGTHSCALE)
-    process = Process(describe, lengthscale, floor**2, (_OFFSET * scale) ** 2, side.grid._shares)
+    process = Process(
+        describe, lengthscale, floor**2, (_OFFSET * scale) ** 2, side.grid.lattice.shares
+    )
     return Fitted(process, scale, anchor is not None, saturation, describe)
 
 
@@ -80,7 +82,7 @@ class _Description:
         self._simulators, self._grid = simulators, simulators.side.grid
         self._alone = not found.members_differ
         self._blind_slopes = _BLIND_SLOPE * scale * found.blind
-        self._start = self._grid._shares(simulators.side.seeds[:1])
+        self._start = self._grid.lattice.shares(simulators.side.seeds[:1])
         self._weights, self._plausible = tempered_weights(misfit), misfit <= RULED_OUT
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
@@ -93,7 +95,7 @@ class _Description:
             local_range = np.ptp(self._around(points, _LOCAL_REACH, slice(1)), axis=1)
             amplitude = np.hypot(amplitude, _LOCAL_AMPLITUDE * local_range)
         if self._blind_slopes.any():
-            unseen = (self._grid._shares(points) - self._start) * self._blind_slopes
+            unseen = (self._grid.lattice.shares(points) - self._start) * self._blind_slopes
             amplitude = np.hypot(amplitude, np.linalg.norm(unseen, axis=1))
         return mean, amplitude, deviations * np.sqrt(self._weights)
 
@@ -115,11 +117,11 @@ def _surroundings(grid: Grid, points: Array, reach: float) -> Array:
     """Return `n x k x d`: each point, then the grid points `reach` away along each axis."""
     if not reach:
         return points[:, None]
-    here, last = grid._nearest(points), np.array(grid.shape) - 1
+    here, last = grid.lattice.nearest(points), np.array(grid.shape) - 1
     steps, axes = np.maximum(np.round(reach * last).astype(int), 1), np.arange(grid.dim)
     around = np.repeat(points[:, None], 1 + 2 * grid.dim, axis=1)
-    around[:, 1 + axes, axes] = grid._coordinates(np.maximum(here - steps, 0))
-    around[:, 1 + grid.dim + axes, axes] = grid._coordinates(np.minimum(here + steps, last))
+    around[:, 1 + axes, axes] = grid.lattice.coordinates(np.maximum(here - steps, 0))
+    around[:, 1 + grid.dim + axes, axes] = grid.lattice.coordinates(np.minimum(here + steps, last))
     return around
 
 
@@ -161,7 +163,7 @@ def _misfit(simulators: _Simulators, readings: Readings, scale: float) -> Array:
     if not len(readings.values):
         return np.zeros(simulators(side.seeds[:1]).shape[1])
     error = stationary(0.0, sd, np.full(side.grid.dim, _LENGTHSCALE), offset_sd=sd)
-    features = replace(error, warp=side.grid._shares).features(readings.points)
+    features = replace(error, warp=side.grid.lattice.shares).features(readings.points)
     noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
     residuals = simulators(readings.points) - simulators.saturation(readings.values)[:, None]
     return misfits(residuals, error.covariance(features, features) + np.diag(noise))

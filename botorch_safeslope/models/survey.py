@@ -36,7 +36,7 @@ def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
     members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
     for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):
         if fails.any():
-            seed = grid._describe(grid._nearest(seeds[fails])[0])
+            seed = grid.lattice.describe(grid.lattice.nearest(seeds[fails])[0])
             raise SimulatorError(
                 f"{name} gives NaN or inf at the seed {seed}, which is known to be safe. "
                 "Correct the simulator, or choose another seed."
@@ -53,8 +53,8 @@ def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
 
 def probe_lines(grid: Grid, seeds: Array) -> Array:
     """Return `seeds x d x probes x d` grid points: each axis from end to end."""
-    starts = grid._nearest(seeds[:_PROBED_SEEDS])
+    starts = grid.lattice.nearest(seeds[:_PROBED_SEEDS])
     indices = np.tile(starts[:, None, None], (1, grid.dim, _PROBES_PER_AXIS, 1))
     for axis, count in enumerate(grid.shape):
         indices[:, axis, :, axis] = np.linspace(0, count - 1, _PROBES_PER_AXIS).round()
-    return grid._coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
+    return grid.lattice.coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)

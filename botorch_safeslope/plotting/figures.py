@@ -52,7 +52,7 @@ def plot_safe_set(tuner: SafeTuner, parameters: Sequence[str | int] | None = Non
     log = _log_of(tuner)
     axes = _chosen_axes(log.grid, parameters)
     try:
-        indices = log.grid._indices(tuner.state._safe_keys)
+        indices = log.grid.lattice.indices(tuner.state.safe_keys)
     except NoSafePointError:
         indices = np.empty((0, log.grid.dim), dtype=np.int64)
     return draw_safe_set(log, axes, project(log.grid, indices, axes, _MOST_CELLS))
@@ -72,7 +72,9 @@ def draw_safe_set(log: Log, axes: Sequence[int], occupied: Array) -> Figure:
     """Draw `plot_safe_set` from a projection of the safe set on `axes`."""
     figure = _Figure(figsize=(6.4, 5), layout="constrained")
     panel, grid = figure.subplots(), log.grid
-    edges = [_cell_edges(grid._axes[a], n) for a, n in zip(axes, occupied.shape, strict=True)]
+    edges = [
+        _cell_edges(grid.lattice.axes[a], n) for a, n in zip(axes, occupied.shape, strict=True)
+    ]
     points = np.reshape([trial.point(grid) for trial in log.trials], (-1, grid.dim))
     best: Any = log.trials[-1].notes.get("best") if log.trials else None
     shading: dict[str, Any] = {
@@ -146,7 +148,7 @@ def draw_predictions(log: Log) -> Figure:
 def _log_of(tuner: SafeTuner) -> Log:
     if not isinstance(tuner, SafeTuner):
         raise TypeError(f"tuner must be a SafeTuner, got {type(tuner).__name__}.")
-    return tuner._log()
+    return tuner.log()
 
 
 def _chosen_axes(grid: Grid, parameters: Sequence[str | int] | None) -> list[int]:

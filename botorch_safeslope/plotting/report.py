@@ -133,7 +133,9 @@ def _trials(log: Log) -> str:
 
 def _search_space(log: Log) -> str:
     grid, goal = log.grid, "maximised" if log.maximize else "minimised"
-    axes = [[name, a[0], a[-1], len(a)] for name, a in zip(grid.names, grid._axes, strict=True)]
+    axes = [
+        [name, a[0], a[-1], len(a)] for name, a in zip(grid.names, grid.lattice.axes, strict=True)
+    ]
     bounds = [[name, *pair] for name, pair in log.bounds.items()]
     return (
         f"<h2>Parameters</h2>\n{_table(['parameter', 'from', 'to', 'points'], axes)}"

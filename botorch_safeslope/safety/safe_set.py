@@ -40,7 +40,7 @@ class SafeSet:
         self.objective = bounds[0]
         self.guards = [quantity for quantity in bounds if math.isfinite(quantity.limit)]
         self.table = self.objective.moments.table
-        self.seeds = self.table.slots(state._seed_keys)
+        self.seeds = self.table.slots(state.seed_keys)
         self._state = state
         self._allowed = allowed
         self._widening = widening
@@ -89,11 +89,11 @@ class SafeSet:
             exported = zip(*(part.export(slots) for part in self._running), strict=True)
             lower, upper, rise = map(np.stack, exported)
             nested = NestedBounds(lower, upper, rise, self._sides(), self._widening)
-        state = replace(self._state, step=self._state.step + 1, _safe_keys=keys, _nested=nested)
+        state = replace(self._state, step=self._state.step + 1, safe_keys=keys, nested=nested)
         return state, slots
 
     def _keep(self) -> None:
-        previous = self.table.slots(self._state._safe_keys)
+        previous = self.table.slots(self._state.safe_keys)
         candidates = previous[self.is_open(previous)]
         seeds = self.seeds[self.is_open(self.seeds)]
         trusted = self._carry_bounds(previous, seeds)
@@ -121,7 +121,7 @@ class SafeSet:
 
     def _carry_bounds(self, previous: Array, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
-        last = self._state._nested
+        last = self._state.nested
         if not self.nested or (last is not None and last.widening < self._widening):
             last = None  # Intersecting would discard the wider bounds.
         if last is not None and not np.array_equal(last.sides, self._sides()):
@@ -129,7 +129,7 @@ class SafeSet:
                 "constraints changed during a nested search. Start again from SafeState.initial."
             )
         # A seed that is out already would empty its interval, and reset the slopes, at each step.
-        seeds = seeds[find_keys(self._state._safe_keys, self.table.keys[seeds])[1]]
+        seeds = seeds[find_keys(self._state.safe_keys, self.table.keys[seeds])[1]]
         for i, quantity in enumerate(self._running):
             quantity.start()
             if last is not None:
@@ -152,7 +152,7 @@ class SafeSet:
     def _name(self, slots: Array) -> str:
         shown = self.table.indices[slots[:_MOST_POINTS_NAMED]]
         more = f" and {len(slots) - len(shown)} more" if len(slots) > len(shown) else ""
-        return ", ".join(map(self.table.grid._describe, shown)) + more
+        return ", ".join(map(self.table.grid.lattice.describe, shown)) + more
 
 
 def _warn(message: str) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
 from botorch_safeslope.safety.table import distinct
 from botorch_safeslope.space.grid import Grid, checked_grid
+from botorch_safeslope.space.labels import in_order
 
 STATE_VERSION = 1
 
@@ -49,9 +50,10 @@ class SafeState:
     threshold: float | None
     maximize: bool
     step: int
-    _seed_keys: Array
-    _safe_keys: Array
-    _nested: NestedBounds | None = None
+    # The rest is for the package: sorted keys of `grid.lattice`, and the running bounds.
+    seed_keys: Array
+    safe_keys: Array
+    nested: NestedBounds | None = None
 
     @classmethod
     def initial(
@@ -59,7 +61,9 @@ class SafeState:
     ) -> SafeState:
         """Start from `seeds`: `n x d` grid points that are known to be safe."""
         checked_grid(grid)
-        keys = distinct(grid._keys(grid._locate([] if seeds is None else seeds, "seeds")))
+        keys = distinct(
+            grid.lattice.keys(grid.lattice.locate([] if seeds is None else seeds, "seeds"))
+        )
         if not len(keys):
             raise ValueError("seeds is empty; give at least one point that is known to be safe.")
         bound = None if threshold is None else as_number(threshold, "threshold")
@@ -68,29 +72,29 @@ class SafeState:
     @property
     def seeds(self) -> Tensor:
         """The `n x d` seeds, in the grid's order."""
-        return self._points(self._seed_keys)
+        return self._points(self.seed_keys)
 
     @property
     def safe_points(self) -> Tensor:
         """The `n x d` certified points, in the grid's order."""
-        return self._points(self._safe_keys)
+        return self._points(self.safe_keys)
 
     def is_safe(self, X: ArrayLike) -> Tensor:
         """Return a bool for each of the `... x d` points. A point off the grid is not safe."""
-        points = as_array(X, "X")
+        points = as_array(in_order(X, self.grid.names, "X"), "X")
         if points.shape[-1:] != (self.grid.dim,):
             raise ValueError(f"X must have shape ... x {self.grid.dim}, got {points.shape}.")
-        indices, on_grid = self.grid._match(points.reshape(-1, self.grid.dim))
-        _, inside = find_keys(self._safe_keys, self.grid._keys(indices))
+        indices, on_grid = self.grid.lattice.match(points.reshape(-1, self.grid.dim))
+        _, inside = find_keys(self.safe_keys, self.grid.lattice.keys(indices))
         return torch.from_numpy(on_grid & inside).reshape(points.shape[:-1])
 
     def state_dict(self) -> dict[str, Any]:
         """Return tensors and plain values, which `torch.load(weights_only=True)` reads."""
         nested = None
-        if self._nested is not None:
+        if self.nested is not None:
             nested = {
                 name: torch.tensor(value, dtype=torch.float64)
-                for name, value in self._nested._asdict().items()
+                for name, value in self.nested._asdict().items()
             }
         return {
             "version": STATE_VERSION,
@@ -120,22 +124,22 @@ class SafeState:
                 grid, state_dict["seeds"], state_dict["threshold"], maximize=state_dict["maximize"]
             )
             step = as_count(state_dict["step"], "step", least=0)
-            keys = grid._keys(grid._locate(state_dict["safe_points"], "safe_points"))
+            keys = grid.lattice.keys(grid.lattice.locate(state_dict["safe_points"], "safe_points"))
             if not len(keys) or not np.array_equal(keys, distinct(keys)):
                 raise ValueError("state_dict's safe_points are empty, repeated or out of order.")
             nested = _read_nested(state_dict["nested"], len(keys), grid.dim)
         except KeyError as error:
             raise ValueError(f"state_dict lacks the entry {error}.") from error
-        return cls(grid, start.threshold, start.maximize, step, start._seed_keys, keys, nested)
+        return cls(grid, start.threshold, start.maximize, step, start.seed_keys, keys, nested)
 
     def __repr__(self) -> str:
         return (
-            f"SafeState(step={self.step}, safe={len(self._safe_keys):,} of {self.grid.size:,}, "
+            f"SafeState(step={self.step}, safe={len(self.safe_keys):,} of {self.grid.size:,}, "
             f"threshold={self.threshold}, maximize={self.maximize})"
         )
 
     def _points(self, keys: Array) -> Tensor:
-        return torch.from_numpy(self.grid._coordinates(self.grid._indices(keys)))
+        return torch.from_numpy(self.grid.lattice.coordinates(self.grid.lattice.indices(keys)))
 
 
 def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> NestedBounds | None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.space.grid import MAX_LISTED_POINTS, Grid
+from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.space.lattice import MAX_LISTED_POINTS
 
 # Points times axes, since every point holds its indices and its neighbours.
 MAX_TABLE_ENTRIES = 12_000_000
@@ -41,7 +42,7 @@ class PointTable:
         self.grid = grid
         self.size = 0
         self.indices = np.empty((0, grid.dim), dtype=np.int64)
-        self.keys = grid._keys(self.indices)
+        self.keys = grid.lattice.keys(self.indices)
         self._neighbours = np.empty((0, 2 * grid.dim), dtype=np.int64)
         unit = np.eye(grid.dim, dtype=np.int64)
         self._moves = np.concatenate([-unit, unit])
@@ -69,13 +70,13 @@ class PointTable:
             fresh = slots[unopened]
             moved = self.indices[fresh][:, None] + self._moves
             moved = np.minimum(np.maximum(moved, 0), self._last).reshape(-1, self.grid.dim)
-            opened = self.slots(self.grid._keys(moved)).reshape(len(fresh), -1)
+            opened = self.slots(self.grid.lattice.keys(moved)).reshape(len(fresh), -1)
             self._neighbours[fresh] = found[unopened] = opened
         return found
 
     def points(self, slots: Array) -> Array:
         """Return the `n x d` coordinates."""
-        return self.grid._coordinates(self.indices.take(slots, axis=0))
+        return self.grid.lattice.coordinates(self.indices.take(slots, axis=0))
 
     def _find(self, keys: Array) -> Array:
         if self._directory is not None:
@@ -94,7 +95,7 @@ class PointTable:
         self.indices = with_rows(self.indices, end)
         self.keys = with_rows(self.keys, end)
         self._neighbours = with_rows(self._neighbours, end)
-        self.indices[start:end] = self.grid._indices(keys)
+        self.indices[start:end] = self.grid.lattice.indices(keys)
         self.keys[start:end] = keys
         self._neighbours[start:end] = _UNKNOWN
         if self._directory is not None:

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterable, Sequence, Set
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count
 from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.space.labels import default_names
+from botorch_safeslope.space.lattice import Lattice
 
-MAX_LISTED_POINTS = 4_000_000
 MAX_AXIS_POINTS = 10_000_000
-# A share of the local step: wide enough for float32 copies of grid points.
-_LOOKUP_TOLERANCE = 1e-3
 
 
 class Grid:
     """The product of `d` axes. Neighbours differ by one step along one axis.
 
-    Only the axes are stored, so a grid may have more than `2**63` points.
+    Only the axes are stored, so a grid may have more than `2**63` points. Wherever points on a
+    grid are taken, a dict, a pandas Series or a DataFrame is matched to the axes by name.
 
     Args:
         axes: `d` vectors of strictly increasing values, in the parameters' own units.
@@ -33,15 +32,10 @@ class Grid:
     def __init__(self, axes: Iterable[ArrayLike], *, names: Sequence[str] | None = None) -> None:
         if not isinstance(axes, Iterable):
             raise TypeError(f"axes must be a list of vectors, got {axes!r:.80}.")
-        self._axes = tuple(_checked_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
-        if not self._axes:
+        checked = tuple(_checked_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
+        if not checked:
             raise ValueError("axes is empty; a grid needs at least one axis.")
-        self._names = checked_names(names, len(self._axes))
-        self._shape = tuple(len(axis) for axis in self._axes)
-        self._tolerances = tuple(_tolerances(axis) for axis in self._axes)
-        self._strides = None
-        if self.size < 2**63:
-            self._strides = np.array([math.prod(self._shape[i + 1 :]) for i in range(self.dim)])
+        self.lattice = Lattice(checked, checked_names(names, len(checked)))
 
     @classmethod
     def linspace(
@@ -65,145 +59,59 @@ class Grid:
     @property
     def axes(self) -> tuple[Tensor, ...]:
         """The `d` axes."""
-        return tuple(torch.tensor(axis) for axis in self._axes)
+        return tuple(torch.tensor(axis) for axis in self.lattice.axes)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters' names."""
-        return self._names
+        return self.lattice.names
 
     @property
     def dim(self) -> int:
         """The number of axes, `d`."""
-        return len(self._axes)
+        return self.lattice.dim
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of points on each axis."""
-        return self._shape
+        return self.lattice.shape
 
     @property
     def size(self) -> int:
         """The number of points, `N`."""
-        return math.prod(self._shape)
+        return self.lattice.size
 
     @property
     def bounds(self) -> Tensor:
         """`2 x d`: the first and the last value of each axis."""
-        return torch.from_numpy(np.array([axis[[0, -1]] for axis in self._axes]).T.copy())
+        return torch.from_numpy(np.array([axis[[0, -1]] for axis in self.lattice.axes]).T.copy())
 
     @property
     def points(self) -> Tensor:
         """All `N x d` points, last axis fastest. Refused above four million points."""
         advice = "Use `nearest`, or a state's `safe_points`."
-        return torch.from_numpy(self._coordinates(self._all_indices("Grid.points", advice)))
+        return torch.from_numpy(
+            self.lattice.coordinates(self.lattice.all_indices("Grid.points", advice))
+        )
 
     def nearest(self, X: ArrayLike) -> Tensor:
         """Return the `n x d` grid points nearest to the `n x d` points `X`."""
-        return torch.from_numpy(self._coordinates(self._nearest(as_points(X, "X", self.dim))))
+        return torch.from_numpy(
+            self.lattice.coordinates(self.lattice.nearest(self.lattice.read(X, "X")))
+        )
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Grid)
-            and self._shape == other._shape
-            and all(map(np.array_equal, self._axes, other._axes))
+            and self.lattice.shape == other.lattice.shape
+            and all(map(np.array_equal, self.lattice.axes, other.lattice.axes))
         )
 
     def __hash__(self) -> int:
-        return hash(self._shape)
+        return hash(self.lattice.shape)
 
     def __repr__(self) -> str:
-        return f"Grid(shape={self._shape}, names={self._names})"
-
-    # The rest is for the package's own use. A point is a row of per-axis indices,
-    # and its key is one sortable scalar that keeps the order of `points`.
-
-    def _coordinates(self, indices: Array) -> Array:
-        points = np.empty(indices.shape)
-        for i, axis in enumerate(self._axes):
-            points[:, i] = axis[indices[:, i]]
-        return points
-
-    def _nearest(self, points: Array) -> Array:
-        indices = np.empty(points.shape, dtype=np.int64)
-        for i, axis in enumerate(self._axes):
-            above = np.minimum(axis.searchsorted(points[:, i]), len(axis) - 1)
-            below = np.maximum(above - 1, 0)
-            closer_below = points[:, i] - axis[below] <= axis[above] - points[:, i]
-            indices[:, i] = np.where(closer_below, below, above)
-        return indices
-
-    def _shares(self, points: Array) -> Array:
-        """Return positions that run from 0 to 1 along each axis, with all its steps equal."""
-        shares = np.zeros(points.shape)
-        for i, axis in enumerate(self._axes):
-            if len(axis) > 1:
-                below = np.clip(axis.searchsorted(points[:, i]) - 1, 0, len(axis) - 2)
-                part = (points[:, i] - axis[below]) / (axis[below + 1] - axis[below])
-                shares[:, i] = (below + part) / (len(axis) - 1)
-        return shares
-
-    def _match(self, points: Array) -> tuple[Array, Array]:
-        """Return the nearest indices, and which of the points are on the grid."""
-        indices = self._nearest(points)
-        gaps = np.abs(points - self._coordinates(indices))
-        on_grid = np.ones(len(points), dtype=bool)
-        for i, tolerances in enumerate(self._tolerances):
-            on_grid &= gaps[:, i] <= tolerances[indices[:, i]]
-        return indices, on_grid
-
-    def _locate(self, X: ArrayLike, name: str) -> Array:
-        points = as_points(X, name, self.dim)
-        indices, on_grid = self._match(points)
-        if not on_grid.all():
-            row = int(on_grid.argmin())
-            raise ValueError(
-                f"{name} holds {points[row].tolist()}, which is not on the grid. "
-                f"The nearest grid point is {self._describe(indices[row])}."
-            )
-        return indices
-
-    def _keys(self, indices: Array) -> Array:
-        if self._strides is not None:
-            return indices @ self._strides
-        return np.ascontiguousarray(indices, dtype=">u4").view(f"S{4 * self.dim}").reshape(-1)
-
-    def _indices(self, keys: Array) -> Array:
-        if self._strides is not None:
-            return keys[:, None] // self._strides % self._shape
-        return np.ascontiguousarray(keys).view(">u4").reshape(-1, self.dim).astype(np.int64)
-
-    def _axis_moves(self) -> Array:
-        """Return the changes of index that take one step up each axis, then one down each."""
-        unit = np.eye(self.dim, dtype=np.int64)
-        return np.concatenate([unit, -unit])
-
-    def _two_axis_moves(self) -> Array:
-        """Return the changes of index that take one step along each of two axes."""
-        unit = np.eye(self.dim, dtype=np.int64)
-        first, second = (unit[rows] for rows in np.triu_indices(self.dim, 1))
-        return np.concatenate([first + second, first - second, second - first, -first - second])
-
-    def _require_listable(self, who: str, advice: str) -> None:
-        if self.size > MAX_LISTED_POINTS:
-            raise TooLargeError(
-                f"{who} lists the whole grid, and {self.size:,} points are too large for that "
-                f"(the limit is {MAX_LISTED_POINTS:,}). {advice}"
-            )
-
-    def _all_indices(self, who: str, advice: str = "Use a coarser grid.") -> Array:
-        self._require_listable(who, advice)
-        return self._indices(np.arange(self.size))
-
-    def _describe(self, index: Array) -> str:
-        values = self._coordinates(np.reshape(index, (1, -1)))[0]
-        # Adding 0 after rounding away linspace's dust prints 0 for -1e-17.
-        values = [
-            round(value, 12 - math.floor(math.log10(np.abs(axis).max() or 1))) + 0
-            for value, axis in zip(values, self._axes, strict=True)
-        ]
-        pairs = zip(self._names, values, strict=True)
-        return "(" + ", ".join(f"{name}={value:.10g}" for name, value in pairs) + ")"
+        return f"Grid(shape={self.lattice.shape}, names={self.lattice.names})"
 
 
 def checked_grid(grid: object) -> Grid:
@@ -216,7 +124,7 @@ def checked_grid(grid: object) -> Grid:
 def checked_names(names: Sequence[str] | None, dim: int) -> tuple[str, ...]:
     """Return `dim` distinct parameter names."""
     if names is None:
-        return tuple(f"x{i + 1}" for i in range(dim))
+        return default_names(dim)
     ordered = isinstance(names, Collection) and not isinstance(names, str | Set)
     if not ordered or not all(isinstance(name, str) and name for name in names):
         raise TypeError(f"names must be a list of non-empty strings, got {names!r:.80}.")
@@ -240,10 +148,3 @@ def _checked_axis(values: ArrayLike, name: str) -> Array:
             f"{axis[at]:g} is followed by {axis[at + 1]:g}."
         )
     return axis
-
-
-def _tolerances(axis: Array) -> Array:
-    if len(axis) == 1:
-        return 1e-6 * np.abs(axis)
-    steps = np.concatenate([[np.inf], np.diff(axis), [np.inf]])
-    return _LOOKUP_TOLERANCE * np.minimum(steps[:-1], steps[1:])

@@ -115,15 +115,15 @@ def discretization_bound(grid: Grid, lipschitz: float) -> float:
         grid: The search space.
         lipschitz: In the values' units per Euclidean distance in the axes' units.
     """
-    steps = [np.diff(axis).max(initial=0) for axis in checked_grid(grid)._axes]
+    steps = [np.diff(axis).max(initial=0) for axis in checked_grid(grid).lattice.axes]
     return as_positive(lipschitz, "lipschitz", or_zero=True) * math.hypot(*steps) / 2
 
 
 def _edges(grid: Grid) -> tuple[Array, Array, Array]:
     """Return each pair of neighbours: the lower one's number, the axis, the upper one's number."""
-    indices = checked_grid(grid)._all_indices("Reachability")
+    indices = checked_grid(grid).lattice.all_indices("Reachability")
     below, axis = np.nonzero(indices < np.array(grid.shape) - 1)
-    return below, axis, below + grid._keys(np.eye(grid.dim, dtype=np.int64))[axis]
+    return below, axis, below + grid.lattice.keys(np.eye(grid.dim, dtype=np.int64))[axis]
 
 
 def _spread(
@@ -137,7 +137,7 @@ def _spread(
     hops: float,
 ) -> Tensor:
     below, axis, above = _edges(grid)
-    starts = np.unique(grid._keys(grid._locate(seeds, "seeds")))
+    starts = np.unique(grid.lattice.keys(grid.lattice.locate(seeds, "seeds")))
     if not len(starts):
         raise ValueError("seeds is empty; give at least one point.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0

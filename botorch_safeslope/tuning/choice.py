@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from scipy.spatial import KDTree
 
-from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.acquisition.base import Certified
 from botorch_safeslope.checks import Array
 from botorch_safeslope.tuning.monitor import Monitor
 from botorch_safeslope.tuning.search import Search
@@ -23,17 +22,17 @@ _RANKS = np.unique(np.geomspace(1, 10_000, 96).astype(int)) - 1
 _BLOCK = 8
 
 
-def choose(search: Search, acquisition: SafeAcquisition) -> Array:
+def choose(search: Search, certified: Certified) -> Array:
     """Return the indices of the acquisition's best point, within the strides for simulators."""
     cost = search.monitors[0]
-    scores = _scores(acquisition, everywhere=search.is_guided)
-    best = acquisition._indices(first_best(scores, cost))
+    scores = search.scores()
+    best = certified.indices[first_best(scores, cost)]
     if not search.is_guided:
         return best
 
     ranks = np.round(scores / (TIE * cost.belief.fitted.scale))
     order = np.argsort(-ranks, kind="stable")[: np.isfinite(ranks).sum()]
-    ranked = acquisition._indices(order)
+    ranked = certified.indices[order]
     ranked = ranked[within(search, ranked, STRIDE)]
     # First the best point far from every plausible cliff. Its reading helps to place the cliffs.
     looked_at = ranked[_RANKS[: _RANKS.searchsorted(len(ranked))]]
@@ -49,9 +48,9 @@ def choose(search: Search, acquisition: SafeAcquisition) -> Array:
     return close[0] if len(close) else best
 
 
-def step_towards(search: Search, acquisition: SafeAcquisition, goal: Array) -> Array | None:
+def step_towards(search: Search, certified: Certified, goal: Array) -> Array | None:
     """Return the certified point within a short stride that gets nearest to a distant `goal`."""
-    indices = acquisition._indices()
+    indices = certified.indices
     indices = indices[within(search, indices, SHORT_STRIDE)]
     if not len(indices):
         return None
@@ -74,17 +73,6 @@ def within(search: Search, indices: Array, share: float, least_steps: int = 1) -
 
 
 def _near_cliff(search: Search, indices: Array) -> Array:
-    points = search.grid._coordinates(indices)
+    points = search.grid.lattice.coordinates(indices)
     sources = [guard.belief.fitted.simulated for guard in search.guards]
     return np.logical_or.reduce([source.near_cliff(points) for source in sources if source])
-
-
-def _scores(acquisition: SafeAcquisition, *, everywhere: bool) -> Array:
-    """Score the safe points; `everywhere` includes those on the way to the minimisers."""
-    if type(acquisition).forward is SafeAcquisition.forward:
-        return acquisition._score() if everywhere else acquisition._scores
-    with torch.no_grad():
-        scores = acquisition(acquisition.state.safe_points[:, None]).numpy()
-    if np.isnan(scores).any():
-        raise ValueError("acquisition gave NaN at a safe point.")
-    return scores

@@ -74,7 +74,7 @@ class Exclusions(PointFilter):
         """Say which of the `n x d` indices may be asked."""
         grid = self._grid
         banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, grid.dim)
-        allowed = ~np.isin(grid._keys(indices), grid._keys(banned))
+        allowed = ~np.isin(grid.lattice.keys(indices), grid.lattice.keys(banned))
         if not self.suspects:
             return allowed
         if not self._trusted:

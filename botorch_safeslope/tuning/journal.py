@@ -138,7 +138,7 @@ class Journal:
         values = None
         if {"trial": True, "failure": False}[record["event"]]:
             values = {name: as_number(record["values"][name], name) for name in self._bounds}
-        (index,) = self._grid._locate(record["x"], "x").tolist()
+        (index,) = self._grid.lattice.locate(record["x"], "x").tolist()
         self.trials.append(Trial(tuple(index), values, dict(record["notes"])))
 
     def _damaged(self, number: int, fault: str) -> JournalError:
@@ -169,7 +169,9 @@ def _axis(stored: Any) -> Any:
         return stored
     if stored["points"] == 1:
         return [stored["first"]]
-    return Grid.linspace([[stored["first"]], [stored["last"]]], int(stored["points"]))._axes[0]
+    return Grid.linspace([[stored["first"]], [stored["last"]]], int(stored["points"])).lattice.axes[
+        0
+    ]
 
 
 def _checksum(record: dict[str, Any]) -> str:

@@ -64,7 +64,7 @@ def notes_after(search: Search, plan: Plan, *, for_journal: bool) -> dict[str, A
         cost = search.monitors[0].estimate(point, search.multiplier)
         notes["best"] = {"x": point.tolist(), COST: finite_or_none(cost)}
     if for_journal:
-        notes["safe_map"] = encode_safe_map(search.grid, search.grid._indices(keys))
+        notes["safe_map"] = encode_safe_map(search.grid, search.grid.lattice.indices(keys))
     return notes
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.acquisition.base import Certified
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.safety.state import find_keys
@@ -60,20 +60,20 @@ def best_point(search: Search) -> Index | None:
     """Return the certified point with the best pessimistic cost whose readings are safe."""
     cost = search.monitors[0]
     if search.acquisition is not None:
-        indices = search.acquisition._safe.table.indices
-        slots, upper = search.acquisition._slots, search.acquisition._interval[1].copy()
+        certified = search.acquisition.certified
+        indices, upper = certified.indices, certified.upper.copy()
         if search.is_guided:
             # The user will run this point too, so it is no bolder than a cautious trial.
-            upper[~within(search, indices[slots], SHORT_STRIDE)] = np.inf
+            upper[~within(search, indices, SHORT_STRIDE)] = np.inf
     else:
         seeds = [seed for seed in search.measured if search.is_certified(seed)]
         if not seeds:
             return None
-        indices, slots = np.array(seeds), np.arange(len(seeds))
-        upper = cost.belief.marginals(search.grid._coordinates(indices))[0]
+        indices = np.array(seeds)
+        upper = cost.belief.marginals(search.grid.lattice.coordinates(indices))[0]
     while np.isfinite(upper).any():
         position = first_best(-upper, cost)
-        index = indices[slots[position]]
+        index = indices[position]
         if all(guard.reads_safe(search.point(index)) for guard in search.guards):
             return tuple(index.tolist())
         upper[position] = np.inf
@@ -87,26 +87,28 @@ def _plan(search: Search) -> Plan:
         search.require_safe_point()
     except NoSafePointError as error:
         return Plan(None, Status.STALLED, str(error))
-    acquisition = search.acquisition
-    assert acquisition is not None
-    index = choose(search, acquisition)
+    assert search.acquisition is not None
+    certified = search.acquisition.certified
+    index = choose(search, certified)
     pick = tuple(index.tolist())
-    was_certified = find_keys(search.previous_state._safe_keys, search.grid._keys(index[None]))[1]
+    was_certified = find_keys(
+        search.previous_state.safe_keys, search.grid.lattice.keys(index[None])
+    )[1]
     point = search.point(index)[None]
     if not was_certified or any(
         monitor.belief.marginals(point)[1][0] > monitor.resolution for monitor in search.monitors
     ):
         return Plan(pick, Status.SEARCHING, "Certified points may still hold a gain. Go on asking.")
-    return _plan_when_settled(search, acquisition, pick)
+    return _plan_when_settled(search, certified, pick)
 
 
-def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index) -> Plan:
+def _plan_when_settled(search: Search, certified: Certified, pick: Index) -> Plan:
     """The acquisition would only repeat itself: either the best point is known, or it is stuck."""
     cost, best = search.monitors[0], np.array(best_point(search) or pick)
-    if search.is_guided and (move := _towards_better(search, acquisition, best)) is not None:
+    if search.is_guided and (move := _towards_better(search, certified, best)) is not None:
         reason = "A better certified point lies further off than one stride. Go on asking."
         return Plan(tuple(move.tolist()), Status.SEARCHING, reason)
-    only_seeds = np.isin(search.state._safe_keys, search.state._seed_keys).all()
+    only_seeds = np.isin(search.state.safe_keys, search.state.seed_keys).all()
     at_limit, stalled = "", None
     worth_having = max(5 * cost.side.noise_sd, _WORTH_HAVING * cost.belief.fitted.scale)
     for target, gain in _uncertified_neighbours(search, best):
@@ -123,7 +125,7 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
         may_rest = guard.name != COST and not only_seeds
         is_unsafe = mean - _HOPE_SDS * sd > guard.side.limit
         if not (may_rest and (is_unsafe or sd <= 4 * guard.resolution)):
-            if (helper := _most_informative(search, acquisition, guard, target)) is not None:
+            if (helper := _most_informative(search, certified, guard, target)) is not None:
                 reason = f"Trials near the best point may open a way along {_bound(guard)}."
                 return Plan(helper, Status.SEARCHING, f"{reason} Go on asking.")
             near = _AT_THE_LIMIT * guard.belief.fitted.scale
@@ -140,28 +142,30 @@ def _plan_when_settled(search: Search, acquisition: SafeAcquisition, pick: Index
     return Plan(pick, Status.CONVERGED, reason)
 
 
-def _towards_better(search: Search, acquisition: SafeAcquisition, best: Array) -> Array | None:
+def _towards_better(search: Search, certified: Certified, best: Array) -> Array | None:
     """Return a step towards the best certified point, if that clearly beats `best`."""
-    cost, means = search.monitors[0], np.mean(acquisition._interval, axis=0)
+    cost, means = search.monitors[0], (certified.lower + certified.upper) / 2
     if means.min() >= cost.belief.marginals(search.point(best)[None])[0][0] - 4 * cost.resolution:
         return None
-    goal = acquisition._indices(first_best(-means, cost))
-    return step_towards(search, acquisition, goal)
+    goal = certified.indices[first_best(-means, cost)]
+    return step_towards(search, certified, goal)
 
 
 def _uncertified_neighbours(search: Search, best: Array) -> list[tuple[Array, float]]:
     """Return those within two steps of `best`, with how much they may gain; the highest first."""
     grid, cost = search.grid, search.monitors[0]
-    moves = grid._axis_moves()
+    moves = grid.lattice.axis_moves()
 
     def around(indices: Array) -> tuple[Array, Array]:
         moved = np.clip(indices[:, None] + moves, 0, np.array(grid.shape) - 1)
         moved = np.unique(moved.reshape(-1, grid.dim), axis=0)
-        inside = find_keys(search.state._safe_keys, grid._keys(moved))[1]
+        inside = find_keys(search.state.safe_keys, grid.lattice.keys(moved))[1]
         return moved[inside], moved[~inside]
 
     targets = around(np.concatenate([best[None], around(best[None])[0]]))[1]
-    mean, sd = cost.belief.marginals(grid._coordinates(np.concatenate([best[None], targets])))
+    mean, sd = cost.belief.marginals(
+        grid.lattice.coordinates(np.concatenate([best[None], targets]))
+    )
     gain = mean[0] - (mean - _HOPE_SDS * sd)[1:]
     order = np.argsort(-np.round(gain / cost.belief.fitted.scale, 7), kind="stable")
     return list(zip(targets[order], gain[order].tolist(), strict=True))
@@ -177,12 +181,12 @@ def _tightest_guard(search: Search, target: Array) -> tuple[Monitor, float, floa
 
 
 def _most_informative(
-    search: Search, acquisition: SafeAcquisition, guard: Monitor, target: Array
+    search: Search, certified: Certified, guard: Monitor, target: Array
 ) -> Index | None:
     """Return the certified point whose trial tells most about `guard` at `target`."""
-    indices = acquisition._indices()
+    indices = certified.indices
     nearest = np.argsort(((indices - target) ** 2).sum(axis=1), kind="stable")[:_NEARBY_POINTS]
-    points = search.grid._coordinates(np.concatenate([target[None], indices[nearest]]))
+    points = search.grid.lattice.coordinates(np.concatenate([target[None], indices[nearest]]))
     covariance = guard.belief.joint(points)[1]
     variance = np.maximum(covariance.diagonal(), 1e-300)
     gain = covariance[0, 1:] ** 2 / (variance[1:] + guard.belief.noise_variance) / variance[0]

@@ -58,11 +58,11 @@ class Prior(ABC):
         """Return the model of `build_model`."""
 
     @abstractmethod
-    def _belief(self, side: Side, table: PointTable) -> Belief:
+    def belief(self, side: Side, table: PointTable) -> Belief:
         """Return the tuner's belief before any reading."""
 
     @abstractmethod
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         """Describe the prior for the journal."""
 
 
@@ -95,28 +95,28 @@ class SimulatorPrior(Prior):
         executor: Executor | None = None,
         floor: float | None = None,
     ) -> None:
-        self._simulation = Simulation(simulator, ensemble, executor)
+        self.simulation = Simulation(simulator, ensemble, executor)
         self._floor = None if floor is None else as_positive(floor, "floor")
 
     @property
     def calls(self) -> int:
         """The evaluations so far: points times simulators, the ensemble's members included."""
-        return self._simulation.calls
+        return self.simulation.calls
 
     @property
     def executor(self) -> Executor | None:
         """Runs the simulators. Assign a new one after a pool has broken."""
-        return self._simulation.executor
+        return self.simulation.executor
 
     @executor.setter
     def executor(self, executor: Executor | None) -> None:
-        self._simulation.executor = checked_executor(executor)
+        self.simulation.executor = checked_executor(executor)
 
     def _model(self, side: Side, readings: Readings) -> Model:
         return SimulatorGP(
             readings.points,
             side.sign * readings.values,
-            self._simulation,
+            self.simulation,
             grid=side.grid,
             noise_sd=side.noise_sd,
             threshold=None if math.isinf(side.limit) else side.sign * side.limit,
@@ -124,14 +124,14 @@ class SimulatorPrior(Prior):
             floor=self._floor,
         )
 
-    def _belief(self, side: Side, table: PointTable) -> Belief:
-        found = survey(self._simulation, side.grid, side.seeds)
-        warn_if_ensemble_is_idle(self._simulation, side, found.members_differ)
-        fit = partial(fit_simulators, self._simulation, found, side, floor=self._floor)
-        has_members = self._simulation.count_members(side.seeds[0]) > 0
+    def belief(self, side: Side, table: PointTable) -> Belief:
+        found = survey(self.simulation, side.grid, side.seeds)
+        warn_if_ensemble_is_idle(self.simulation, side, found.members_differ)
+        fit = partial(fit_simulators, self.simulation, found, side, floor=self._floor)
+        has_members = self.simulation.count_members(side.seeds[0]) > 0
         return IncrementalBelief(side, fit, table, learns=has_members)
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"kind": "SimulatorPrior", "floor": self._floor}
 
 
@@ -161,7 +161,7 @@ class MaternPrior(Prior):
         noise = fitted.noise_variance(side)
         return ProcessGP(fitted.process, side.sign, readings.points, readings.values, noise)
 
-    def _belief(self, side: Side, table: PointTable) -> Belief:
+    def belief(self, side: Side, table: PointTable) -> Belief:
         return IncrementalBelief(side, partial(self._fit, side), table, learns=False)
 
     def _fit(self, side: Side, readings: Readings) -> Fitted:
@@ -174,5 +174,5 @@ class MaternPrior(Prior):
         lengthscale = np.broadcast_to(self._lengthscale, side.grid.dim)
         return Fitted(stationary(sum(levels), self._sd, lengthscale), self._sd, bool(levels))
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {"kind": "MaternPrior", "sd": self._sd, "lengthscale": self._lengthscale.tolist()}

@@ -80,14 +80,16 @@ def checked_problem(
 ) -> Problem:
     """Check the arguments of `SafeTuner`."""
     start = SafeState.initial(grid, seeds, threshold, maximize=maximize)
-    indices = np.array(list(dict.fromkeys(map(tuple, grid._locate(seeds, "seeds").tolist()))))
+    indices = np.array(
+        list(dict.fromkeys(map(tuple, grid.lattice.locate(seeds, "seeds").tolist())))
+    )
     if len(indices) > MAX_SEEDS:
         raise ValueError(f"seeds has over {MAX_SEEDS:,} points, and each would cost a trial.")
 
     def side(sign: float, bound: float | None, noise: float) -> Side:
         limit = math.inf if bound is None else sign * bound
         noise = as_positive(noise, "noise_sd", or_zero=True)
-        return Side(grid, grid._coordinates(indices), sign, limit, noise)
+        return Side(grid, grid.lattice.coordinates(indices), sign, limit, noise)
 
     cost = side(-1.0 if start.maximize else 1.0, start.threshold, noise_sd)
     quantities = [Quantity(COST, checked_prior(prior), (cost,))]
@@ -170,7 +172,7 @@ def _try_options(acquisition: partial[SafeAcquisition], side: Side) -> None:
     """Let the acquisition refuse its options now, not after the seeds have been measured."""
     state = SafeState.initial(side.grid, side.seeds, 0.0)
     table = PointTable(side.grid)
-    table.slots(state._seed_keys)
-    model = MaternPrior(1.0, 1.0)._belief(side, table).model
+    table.slots(state.seed_keys)
+    model = MaternPrior(1.0, 1.0).belief(side, table).model
     with suppress(NoSafePointError):
         acquisition(model, state, allowed=lambda X: torch.zeros(len(X), dtype=torch.bool))

@@ -110,15 +110,15 @@ class _Plant:
             prior = copy.copy(quantity.prior)
             assert isinstance(prior, SimulatorPrior)
             column = 1 + member if _members(prior, problem) else 0
-            self._sources.append((prior._simulation, column))
+            self._sources.append((prior.simulation, column))
             if column:
-                prior._simulation = _WithoutMember(prior._simulation, column)
+                prior.simulation = _WithoutMember(prior.simulation, column)
             quantities.append(quantity._replace(prior=prior))
         self.problem = replace(problem, quantities=tuple(quantities))
 
     def values(self, indices: Array) -> list[Array]:
         """Return each quantity's noise-free values."""
-        points = self.problem.grid._coordinates(indices)
+        points = self.problem.grid.lattice.coordinates(indices)
         return [simulation.values(points)[:, column] for simulation, column in self._sources]
 
     def safe_costs(self, indices: Array) -> Array:
@@ -133,8 +133,8 @@ class _Plant:
         """Return the least safe cost: of the whole grid, or of a descent from `start`."""
         grid = self.problem.grid
         if grid.size <= _LISTED_POINTS:
-            return float(self.safe_costs(grid._all_indices("rehearse")).min())
-        moves = np.concatenate([grid._axis_moves(), grid._two_axis_moves()])
+            return float(self.safe_costs(grid.lattice.all_indices("rehearse")).min())
+        moves = np.concatenate([grid.lattice.axis_moves(), grid.lattice.two_axis_moves()])
         cost = float(self.safe_costs(start[None])[0])
         while True:
             around = np.clip(start + moves, 0, np.array(grid.shape) - 1)
@@ -175,7 +175,7 @@ def _play(
 
 
 def _members(prior: SimulatorPrior, problem: Problem) -> int:
-    return prior._simulation.count_members(problem.grid._coordinates(problem.seeds)[0])
+    return prior.simulation.count_members(problem.grid.lattice.coordinates(problem.seeds)[0])
 
 
 def _ensemble_size(problem: Problem) -> int:

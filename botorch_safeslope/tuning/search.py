@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
@@ -50,7 +51,7 @@ class Search:
         self._table = self._new_table()
         self._table_floor = 0
         self.monitors = [
-            Monitor(quantity.name, quantity.prior._belief(side, self._table))
+            Monitor(quantity.name, quantity.prior.belief(side, self._table))
             for quantity in problem.quantities
             for side in quantity.sides
         ]
@@ -86,15 +87,15 @@ class Search:
     def safe_keys(self) -> Array:
         """Return the sorted keys of the points that are certified now."""
         if self.acquisition is not None:
-            return self.state._safe_keys
+            return self.state.safe_keys
         seeds = self.problem.seeds if self.unmeasured_seeds() else self.problem.seeds[:0]
         banned = [tuple(seed) in self.exclusions.banned for seed in seeds.tolist()]
-        return np.sort(self.grid._keys(seeds[~np.array(banned, dtype=bool)]))
+        return np.sort(self.grid.lattice.keys(seeds[~np.array(banned, dtype=bool)]))
 
     def is_certified(self, index: Index) -> bool:
         """Say whether a point is in the safe set."""
         keys = self.safe_keys()
-        return bool(len(keys) and find_keys(keys, self.grid._keys(np.array([index])))[1][0])
+        return bool(len(keys) and find_keys(keys, self.grid.lattice.keys(np.array([index])))[1][0])
 
     @property
     def widening(self) -> float:
@@ -106,7 +107,19 @@ class Search:
         """The standard deviations on each side of an interval."""
         if self.acquisition is None:
             return self._tolerance
-        return self.acquisition._safe.objective.value_multiplier
+        return self.acquisition.certified.multiplier
+
+    def scores(self) -> Array:
+        """Score the safe points. A guided search includes those on the way to the minimisers."""
+        assert self.acquisition is not None
+        if type(self.acquisition).forward is SafeAcquisition.forward:
+            certified = self.acquisition.certified
+            return np.where(certified.is_choice | self.is_guided, certified.promise, -np.inf)
+        with torch.no_grad():
+            scores = self.acquisition(self.state.safe_points[:, None]).numpy()
+        if np.isnan(scores).any():
+            raise ValueError("acquisition gave NaN at a safe point.")
+        return scores
 
     def add(self, trial: Trial) -> Findings:
         """Take in a trial, and take one step once every seed has had its trial."""
@@ -143,11 +156,11 @@ class Search:
 
     def describe(self, index: Index | Array) -> str:
         """Name a point by its parameters."""
-        return self.grid._describe(np.array(index))
+        return self.grid.lattice.describe(np.array(index))
 
     def point(self, index: Index | Array) -> Array:
         """Return the coordinates of a point."""
-        return self.grid._coordinates(np.array([index]))[0]
+        return self.grid.lattice.coordinates(np.array([index]))[0]
 
     @property
     def _tolerance(self) -> float:
@@ -220,15 +233,15 @@ class Search:
     def _with_measured_points(self) -> SafeState:
         """Offer points that no slope may lead to. The step keeps those with `u <= h`."""
         waiting, self._waiting = self._waiting, []
-        if not waiting or self.state._nested is not None:
+        if not waiting or self.state.nested is not None:
             return self.state
-        keys = self.grid._keys(np.concatenate(waiting))
-        if find_keys(self.state._safe_keys, keys)[1].all():
+        keys = self.grid.lattice.keys(np.concatenate(waiting))
+        if find_keys(self.state.safe_keys, keys)[1].all():
             return self.state
-        return replace(self.state, _safe_keys=distinct(np.append(self.state._safe_keys, keys)))
+        return replace(self.state, safe_keys=distinct(np.append(self.state.safe_keys, keys)))
 
     def _forget_old_points(self) -> None:
-        needed = max(2 * self._table_floor, 3 * len(self.state._safe_keys) + _SPARE_POINTS)
+        needed = max(2 * self._table_floor, 3 * len(self.state.safe_keys) + _SPARE_POINTS)
         if self._table.size > needed:
             self._table, self._table_floor = self._new_table(), 0
             for monitor in self.monitors:
@@ -236,10 +249,10 @@ class Search:
 
     def _new_table(self) -> PointTable:
         table = PointTable(self.grid)
-        table.slots(self.problem.start._seed_keys)
+        table.slots(self.problem.start.seed_keys)
         return table
 
 
 def _diagonal_neighbours(grid: Grid, index: Index) -> Array:
     """A narrow valley that runs across the axes has no path of safe axis steps."""
-    return np.clip(index + grid._two_axis_moves(), 0, np.array(grid.shape) - 1)
+    return np.clip(index + grid.lattice.two_axis_moves(), 0, np.array(grid.shape) - 1)

@@ -26,19 +26,19 @@ def describe_settings(problem: Problem) -> dict[str, Any]:
     """Return the arguments as JSON values."""
     grid, (cost, *limits) = problem.grid, problem.quantities
     return {
-        "grid": {"names": list(grid.names), "axes": list(map(describe_axis, grid._axes))},
-        "seeds": grid._coordinates(problem.seeds).tolist(),
+        "grid": {"names": list(grid.names), "axes": list(map(describe_axis, grid.lattice.axes))},
+        "seeds": grid.lattice.coordinates(problem.seeds).tolist(),
         "threshold": problem.start.threshold,
         "maximize": problem.start.maximize,
         "noise_sd": cost.sides[0].noise_sd,
-        "prior": cost.prior._settings(),
+        "prior": cost.prior.settings(),
         "acquisition": _describe_acquisition(problem),
         "limits": {
             limit.name: {
                 "lower": limit.bounds[0],
                 "upper": limit.bounds[1],
                 "noise_sd": limit.sides[0].noise_sd,
-                "prior": limit.prior._settings(),
+                "prior": limit.prior.settings(),
             }
             for limit in limits
         },
@@ -59,7 +59,7 @@ def simulator_digests(problem: Problem, points: Array) -> dict[str, list[list[fl
     digests = {}
     for name, prior, _ in problem.quantities:
         if isinstance(prior, SimulatorPrior):
-            values = prior._simulation.values(points)
+            values = prior.simulation.values(points)
             # `arcsinh` keeps one exploding member from hiding a change in the others.
             tame = np.where(np.isfinite(values), np.arcsinh(values), 1000.0)
             members = tame[:, 1:]
@@ -97,9 +97,10 @@ def require_same_problem(journal: Journal, problem: Problem) -> None:
             column = 0 if changed[:, 0].any() else slice(1, None)
             row = int(changed[:, column].reshape(len(points), -1).any(axis=1).argmax())
             part = "simulator" if column == 0 else "simulator ensemble"
+            lattice = problem.grid.lattice
             raise JournalError(
                 f"The {part} of {name} has changed since {journal.path} was written: it gives "
-                f"other values at {problem.grid._describe(problem.grid._nearest(points)[row])}. "
+                f"other values at {lattice.describe(lattice.nearest(points)[row])}. "
                 f"Simulators must be deterministic, and ensembles seeded. {advice}"
             )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,8 @@ from botorch_safeslope.models.simulation import Simulation
 from botorch_safeslope.models.simulator_process import fit_simulators
 from botorch_safeslope.models.survey import survey
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.space.labels import in_order, labels_of
 from botorch_safeslope.tuning.belief import Belief, RebuiltBelief
 from botorch_safeslope.tuning.priors import Prior
 
@@ -45,7 +48,12 @@ class TablePrior(Prior):
     """
 
     def __init__(self, X_low: ArrayLike, Y_low: ArrayLike) -> None:
-        self._points = as_array(X_low, "X_low")
+        # The grid comes later, so named columns keep their names until then.
+        labels = labels_of(X_low)
+        if labels is None and isinstance(X_low, list | tuple) and X_low:
+            labels = labels_of(X_low[0])
+        self._named = copy.deepcopy(X_low) if labels else None
+        self._points = as_array(in_order(X_low, labels or (), "X_low"), "X_low")
         if self._points.ndim != 2 or len(self._points) < 2:
             raise ValueError(f"X_low must have shape n x d with n >= 2, got {self._points.shape}.")
         if len(self._points) > MAX_TABLE_ROWS:
@@ -58,21 +66,24 @@ class TablePrior(Prior):
             raise ValueError("Y_low is NaN or inf in every row, so it shows no stable point.")
 
     def _model(self, side: Side, readings: Readings) -> Model:
-        table = _Table(self._points, self._values, side)
+        table = _Table(self._points_on(side.grid), self._values, side)
         fitted = table.fit(readings)
         values = fitted.saturation(readings.values)
         noise = np.full(len(values), fitted.noise_variance(side))
         return table.model(side.sign, fitted, readings.points, values, noise)
 
-    def _belief(self, side: Side, table: PointTable) -> Belief:
-        stored = _Table(self._points, self._values, side)
+    def belief(self, side: Side, table: PointTable) -> Belief:
+        stored = _Table(self._points_on(side.grid), self._values, side)
         return RebuiltBelief(side, stored.fit, table, partial(stored.model, 1.0))
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         # Rounded, since a table that went through a text file differs in its last digits.
         rows = np.column_stack([self._points, self._values]).ravel() + 0.0
         digest = hashlib.sha256(",".join(f"{value:.6g}" for value in rows).encode())
         return {"kind": "TablePrior", "rows": len(self._points), "sha256": digest.hexdigest()}
+
+    def _points_on(self, grid: Grid) -> Array:
+        return self._points if self._named is None else grid.lattice.read(self._named, "X_low")
 
 
 class _Table:
@@ -100,7 +111,7 @@ class _Table:
         side, finite = self._side, np.isfinite(self._raw)
         values = self._raw[finite]
         start = side.seeds[:1] if anchor is None else readings.points[[anchor]]
-        gaps = side.grid._shares(self._points[finite]) - side.grid._shares(start)
+        gaps = side.grid.lattice.shares(self._points[finite]) - side.grid.lattice.shares(start)
         level = values[np.linalg.norm(gaps, axis=1).argmin()]
         # The table's level may be off, so the bounds are placed by the first safe reading.
         offset = 0.0 if anchor is None else level - readings.values[anchor]
@@ -144,7 +155,7 @@ def _smoother(points: Array, values: Array, side: Side) -> tuple[Process, Array]
     residuals, candidates = values - values.mean(), []
     for share in _LENGTHSCALES:
         process = stationary(values.mean(), 1.0, np.full(side.grid.dim, share))
-        process = replace(process, warp=side.grid._shares)
+        process = replace(process, warp=side.grid.lattice.shares)
         features = process.features(points)
         gram = process.covariance(features, features) + _RELATIVE_NOISE * np.eye(len(points))
         root = cho_factor(gram)

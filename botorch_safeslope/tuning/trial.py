@@ -29,7 +29,7 @@ class Trial:
 
     def point(self, grid: Grid) -> list[float]:
         """Return the coordinates."""
-        return [float(axis[i]) for axis, i in zip(grid._axes, self.index, strict=True)]
+        return [float(axis[i]) for axis, i in zip(grid.lattice.axes, self.index, strict=True)]
 
 
 @dataclass(frozen=True)

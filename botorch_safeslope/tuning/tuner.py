@@ -243,7 +243,7 @@ class SafeTuner:
         "unsafe" or "failed", by the readings), and the cost's `predicted`, `lower` and `upper`
         from before the trial. What is unknown is `None`.
         """
-        return self._log().records()
+        return self.log().records()
 
     @property
     def state(self) -> SafeState:
@@ -254,7 +254,7 @@ class SafeTuner:
         """
         search = self._current()
         search.require_safe_point()
-        return replace(self._problem.start, step=search.state.step, _safe_keys=search.safe_keys())
+        return replace(self._problem.start, step=search.state.step, safe_keys=search.safe_keys())
 
     @property
     def simulator_calls(self) -> int:
@@ -262,12 +262,12 @@ class SafeTuner:
         priors = {quantity.prior for quantity in self._problem.quantities}
         return sum(prior.calls for prior in priors if isinstance(prior, SimulatorPrior))
 
-    def _log(self) -> Log:
+    def log(self) -> Log:
         bounds = {quantity.name: quantity.bounds for quantity in self._problem.quantities}
         return Log(self._problem.grid, self._problem.start.maximize, bounds, tuple(self._trials))
 
     def _locate(self, x: ArrayLike) -> Index:
-        indices = self._problem.grid._locate(x, "x")
+        indices = self._problem.grid.lattice.locate(x, "x")
         if len(indices) != 1:
             raise ValueError(f"x must be one point, got {len(indices)}. Tell trials one by one.")
         return tuple(indices[0].tolist())

@@ -9,8 +9,8 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 
 from botorch_safeslope.checks import Array, as_count, as_flag, as_positive
-from botorch_safeslope.control import _closed_loop as loops
-from botorch_safeslope.control._arguments import (
+from botorch_safeslope.control import closed_loop as loops
+from botorch_safeslope.control.arguments import (
     MAX_MEMBERS,
     MAX_VALUES,
     as_error,
