@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.signal import cont2discrete
+from scipy.linalg import expm
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
@@ -22,10 +22,12 @@ from botorch_safeslope.space.grid import Grid
 
 NOISE_SD = 0.01
 SOLVED_GAP = 0.05
-_HORIZON = 20
+HORIZON = 20
 _ENSEMBLE_SIZE = 256
 _CANDIDATE_SEEDS = 4000
-_CART_POLE = np.array([0.5, 0.2, 0.1, 0.006, 0.3])  # cart, pole, friction, inertia, arm
+CART_POLE = {"cart": 0.5, "pole": 0.2, "friction": 0.1, "inertia": 0.006, "arm": 0.3}
+CART_POLE_START = (0.2, 0, 0.1, 0)
+CART_POLE_HORIZON = 80
 
 Cost = Callable[[Tensor], Tensor]
 
@@ -88,9 +90,10 @@ def _poor_model(rng: Generator) -> Task | None:
 
 
 def _cart_pole(rng: Generator) -> Task | None:
-    design = _cart_pole_model(_CART_POLE)
-    plant, *members = map(
-        _cart_pole_model, _CART_POLE * rng.lognormal(0, 0.15, (1 + _ENSEMBLE_SIZE, 5))
+    factors = np.vstack([np.ones(5), rng.lognormal(0, 0.15, (1 + _ENSEMBLE_SIZE, 5))])
+    design, plant, *members = (
+        LQRObjective(both[:, :4], both[:, 4:], z0=CART_POLE_START, horizon=CART_POLE_HORIZON)
+        for both in cart_pole_systems(factors * list(CART_POLE.values()))
     )
     grid = _around(design, 0.8 * design.optimal_gain().abs(), 21)
     return _finish(rng, grid, plant, design, LQREnsemble(members))
@@ -98,7 +101,7 @@ def _cart_pole(rng: Generator) -> Task | None:
 
 def _laplacian(rng: Generator) -> Task | None:
     A, B = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1)), np.eye(3)
-    plant = LQRObjective(A, B, z0=np.eye(3), horizon=_HORIZON)
+    plant = LQRObjective(A, B, z0=np.eye(3), horizon=HORIZON)
     design = plant.perturbed(0.1, size=2, seed=int(rng.integers(2**31)))[0]
     return _finish(rng, _around(design, 0.8, 21), plant, design, _perturbed(design, 0.1, rng))
 
@@ -117,7 +120,7 @@ LARGE_TASKS = ("cart-pole", "laplacian")
 
 
 def _lqr(A: Array, B: Array) -> LQRObjective:
-    return LQRObjective(A, B, z0=[1.0, 1.0], horizon=_HORIZON)
+    return LQRObjective(A, B, z0=[1.0, 1.0], horizon=HORIZON)
 
 
 def _perturbed(design: LQRObjective, error: float, rng: Generator) -> LQREnsemble:
@@ -130,7 +133,7 @@ def _rollout(
     """The log cost with a first-order actuator lag, a bent state update or a saturating input."""
     K = gains.numpy().reshape(-1, 2)
     z, applied, cost = np.ones_like(K), np.zeros(len(K)), np.zeros(len(K))
-    for _ in range(_HORIZON):
+    for _ in range(HORIZON):
         u = -(K * z).sum(axis=1)
         cost += (z * z).sum(axis=1) + u * u
         applied = lag * applied + (1 - lag) * np.clip(u, -limit, limit)
@@ -138,16 +141,16 @@ def _rollout(
     return torch.from_numpy(np.log(cost)[:, None])
 
 
-def _cart_pole_model(parameters: Array) -> LQRObjective:
-    cart, pole, friction, inertia, arm = parameters
+def cart_pole_systems(parameters: Array) -> Array:
+    """Return `n x 4 x 5`, `A` beside `B`, for `n x 5` parameters in the order of `CART_POLE`."""
+    cart, pole, friction, inertia, arm = parameters.T
     mass = np.array([[cart + pole, -pole * arm], [-pole * arm, inertia + pole * arm**2]])
     # States: position, speed, angle, angular speed. The last column is the force.
-    forces = np.array([[0, -friction, 0, 0, 1], [0, 0, pole * 9.8 * arm, 0, 0]])
-    rates = np.zeros((4, 5))
-    rates[0, 1] = rates[2, 3] = 1
-    rates[[1, 3]] = np.linalg.solve(mass, forces)
-    A, B, *_ = cont2discrete((rates[:, :4], rates[:, 4:], np.eye(4), np.zeros((4, 1))), 0.05)
-    return LQRObjective(A, B, z0=[0.2, 0, 0.1, 0], horizon=80)
+    forces, rates = np.zeros((len(cart), 2, 5)), np.zeros((len(cart), 5, 5))
+    forces[:, 0, 1], forces[:, 0, 4], forces[:, 1, 2] = -friction, 1, pole * 9.8 * arm
+    rates[:, 0, 1] = rates[:, 2, 3] = 1
+    rates[:, [1, 3]] = np.linalg.solve(np.moveaxis(mass, -1, 0), forces)
+    return expm(0.05 * rates)[:, :4]
 
 
 def _around(design: LQRObjective, radius: float | Tensor, steps: int) -> Grid:

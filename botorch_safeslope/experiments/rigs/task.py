@@ -1,0 +1,143 @@
+"""A tuning problem as a rig's owner meets it: ranges, limits, one start and a rough simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.experiments.rigs.optimum import constrained_optimum
+from botorch_safeslope.space.parameters import Range
+
+Point: TypeAlias = Mapping[str, Any]
+# Takes vectors of one length by name, and returns such vectors by name.
+Model: TypeAlias = Callable[..., dict[str, Array]]
+
+SOLVED_GAIN = 0.9
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RigTask:
+    """One run's problem. A tuner may see the fields up to `drift`, and what `measure` returns.
+
+    Attributes:
+        parameters: What is tuned.
+        minimize: The name of the objective.
+        upper: The limits, by output.
+        start: A safe point, in every context and at every trial.
+        model: The simulator, of the parameters, the context and the uncertain parameters.
+        uncertain: "0.6 +- 10%" is log-normal, and "0.3 +- 0.05" is normal.
+        trials: The budget, with the start's trial.
+        context: Inputs that are given and not chosen.
+        drift: The trials in which the plant changes by its stated uncertainty.
+        plant: The noise-free outputs, of the parameters and the context; and of `trial`, from 0,
+            if it drifts.
+        noise: The sd of a reading, by output.
+        relative_noise: The sd of the log of a reading, by output.
+        tried_contexts: The contexts that trials are run in.
+        scored_contexts: Those that recommendations are scored in.
+    """
+
+    parameters: dict[str, Range]
+    minimize: str
+    upper: dict[str, float]
+    start: dict[str, float]
+    model: Model
+    uncertain: dict[str, Any]
+    trials: int
+    context: dict[str, Range] | None = None
+    drift: float | None = None
+    plant: Model
+    noise: dict[str, float] = field(default_factory=dict)
+    relative_noise: dict[str, float] = field(default_factory=dict)
+    tried_contexts: tuple[Point, ...] = ({},)
+    scored_contexts: tuple[Point, ...] = ({},)
+    _optima: dict[Any, dict[str, float]] = field(default_factory=dict, init=False, repr=False)
+
+    def truth(self, x: Point, trial: int = 0) -> dict[str, float]:
+        """Return the noise-free outputs at `x`, which includes the context. Unstable is inf."""
+        given = {name: x[name] for name in self.parameters} | self._conditions(x, trial)
+        return at_point(self.plant, given)
+
+    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, float]:
+        """Return the readings of one trial."""
+        readings = {}
+        for name, value in self.truth(x, trial).items():
+            factor = np.exp(rng.normal(0, self.relative_noise.get(name, 0)))
+            readings[name] = float(value * factor + rng.normal(0, self.noise.get(name, 0)))
+        return readings
+
+    def is_safe(self, x: Point, trial: int = 0) -> bool:
+        """Say whether the noise-free outputs keep all limits."""
+        outputs = self.truth(x, trial)
+        return all(outputs[name] <= limit for name, limit in self.upper.items())
+
+    def regret(self, x: Point, trial: int = 0) -> float:
+        """Return the noise-free objective above the least that the limits allow."""
+        return self.truth(x, trial)[self.minimize] - self.best(x, trial)
+
+    def gain(self, x: Point, trial: int = 0) -> float:
+        """Return the share of the possible saving that `x` earns; 0 if it breaks a limit."""
+        if not self.is_safe(x, trial):
+            return 0.0
+        return 1 - self.regret(x, trial) / self.regret({**x, **self.start}, trial)
+
+    def is_solved(self, x: Point, trial: int = 0) -> bool:
+        """Say whether `x` is good enough to stop at."""
+        return self.gain(x, trial) >= SOLVED_GAIN
+
+    def best(self, context: Point | None = None, trial: int = 0) -> float:
+        """Return the least objective within the limits."""
+        return self.truth(self.optimum(context, trial), trial)[self.minimize]
+
+    def optimum(self, context: Point | None = None, trial: int = 0) -> dict[str, float]:
+        """Return the plant's best point within the limits, with the context."""
+        fixed = self._conditions(context or {}, trial)
+        return self._search(self.plant, fixed) | self._context_of(context or {})
+
+    def simulator_optimum(self, context: Point | None = None) -> dict[str, float]:
+        """Return the same for the simulator, with each uncertain parameter at its median."""
+        given = self._context_of(context or {})
+        return self._search(self.model, self.nominal | given) | given
+
+    @property
+    def nominal(self) -> dict[str, float]:
+        """The medians of the uncertain parameters."""
+        return {
+            name: float(doubt.split("+-")[0] if isinstance(doubt, str) else doubt.median())
+            for name, doubt in self.uncertain.items()
+        }
+
+    def _context_of(self, x: Point) -> dict[str, float]:
+        return {name: x[name] for name in self.context or {}}
+
+    def _conditions(self, x: Point, trial: int) -> dict[str, float]:
+        return self._context_of(x) | ({} if self.drift is None else {"trial": trial})
+
+    def _search(self, model: Model, fixed: dict[str, float]) -> dict[str, float]:
+        key = (model, *fixed.items())
+        if key not in self._optima:
+            self._optima[key] = constrained_optimum(
+                lambda x: at_points(model, x | fixed),
+                self.parameters,
+                self.minimize,
+                self.upper,
+                self.start,
+            )
+        return self._optima[key]
+
+
+def at_points(model: Model, given: Point) -> dict[str, Array]:
+    """Call a model on vectors and numbers, with inf for outputs that overflowed."""
+    vectors = np.broadcast_arrays(*(np.array(v, dtype=float, ndmin=1) for v in given.values()))
+    outputs = model(**dict(zip(given, vectors, strict=True)))
+    return {name: np.where(np.isnan(values), np.inf, values) for name, values in outputs.items()}
+
+
+def at_point(model: Model, given: Point) -> dict[str, float]:
+    """Call a model on numbers."""
+    return {name: float(values[0]) for name, values in at_points(model, given).items()}
