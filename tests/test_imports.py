@@ -22,7 +22,7 @@ LAYERS = [
     {"safety"},
     {"models"},
     {"simulation", "control"},
-    {"space"},
+    {"space", "tables"},
     {"errors", "checks"},
 ]
 EXTRAS = ["cli", "continuous", "control", "experiments", "fidelity", "plotting", "theory"]

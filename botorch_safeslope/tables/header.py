@@ -1,0 +1,128 @@
+"""Find a table's header, and the column of each name."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.tables.sources import Line, Sheet, is_blank
+from botorch_safeslope.tables.text import folded, match
+from botorch_safeslope.tables.units import same_unit, split_header
+from botorch_safeslope.tables.writing import unescape
+
+MAX_ROWS_ABOVE = 200
+REMARKS = ("note", "outcome", "failed")
+
+
+class Column(NamedTuple):
+    place: int
+    name: str
+    unit: str
+
+
+class Table(NamedTuple):
+    """A header, the columns in it that have known names, and the rows below it."""
+
+    header: Line
+    columns: list[Column]
+    body: Iterator[Line]
+    sheet: Sheet
+
+
+def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence[str]) -> Table:
+    """Return the table whose header has most of `names`. It must have all that are `required`."""
+    tables = [table for sheet in sheets if (table := _table_in(sheet, names))]
+    if not tables:
+        raise ValueError(f"The table is empty. It needs a header with {_listed(names)}.")
+    tables.sort(key=lambda table: -_count(table.columns, names))
+    complete = [table for table in tables if _count(table.columns, required) == len(set(required))]
+    if len(titles := [table.sheet.title for table in complete if table.sheet.title]) > 1:
+        raise ValueError(f"The sheets {_listed(titles)} all hold trials. Save each on its own.")
+    table = (complete or tables)[0]
+    _check_names(table, names, required)
+    return table
+
+
+def check_unit(unit: str, name: str, units: Mapping[str, str], where: str) -> None:
+    """Refuse a unit that is not the study's."""
+    if unit and units.get(name) and not same_unit(unit, units[name]):
+        raise ValueError(
+            f"In {where}, column {name!r}: the unit is {unit!r}, but the study has "
+            f"{units[name]!r}. Convert the column, or spell its unit as the study does."
+        )
+
+
+def _table_in(sheet: Sheet, names: Sequence[str]) -> Table | None:
+    lines = iter(sheet.lines)
+    top = list(islice(lines, MAX_ROWS_ABOVE))
+    if not top:
+        return None
+    known = dict.fromkeys([*names, *REMARKS])
+    spellings = {folded(name) for name in known}
+    found = [
+        [
+            Column(place, *named)
+            for place, cell in enumerate(line.cells)
+            if (named := _named(cell, known, spellings))
+        ]
+        for line in top
+    ]
+    row = max(range(len(top)), key=lambda row: _count(found[row], names))
+    return Table(top[row], found[row], chain(top[row + 1 :], lines), sheet)
+
+
+def _named(cell: Any, known: Collection[str], spellings: set[str]) -> tuple[str, str] | None:
+    if is_blank(cell):
+        return None
+    text = unescape(str(cell))
+    # NumPy writes its header as a comment.
+    for word, unit in ((text, ""), split_header(text.removeprefix("#").strip())):
+        if folded(word) in spellings and (name := match(word, known)):
+            return name, unit
+    return None
+
+
+def _count(columns: Sequence[Column], names: Sequence[str]) -> int:
+    return len({column.name for column in columns} & set(names))
+
+
+def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) -> None:
+    where, cells, _ = table.header
+    if not _count(table.columns, names):
+        first = ", ".join(str(cell) for cell in cells if not is_blank(cell))
+        raise ValueError(
+            f"No row of the table is a header with the columns {_listed(names)}. "
+            f"Its first row is {first!r:.100}."
+        )
+    places: dict[str, int] = {}
+    for place, name, _ in table.columns:
+        if (first_place := places.setdefault(name, place)) != place:
+            raise ValueError(
+                f"In {where}, columns {first_place + 1} and {place + 1} ({cells[first_place]!r} "
+                f"and {cells[place]!r}) could both be {name!r}. Rename or remove one."
+            )
+    others = {
+        folded(split_header(str(cell))[0]): cell
+        for place, cell in enumerate(cells)
+        if place not in places.values() and not is_blank(cell)
+    }
+    absent = [name for name in names if name not in places]
+    optional = [name for name in names if name not in required]
+    for name in sorted(absent, key=lambda name: name not in required):
+        needed = name in required
+        close = get_close_matches(folded(name), others, n=1, cutoff=0.5 if needed else 0.8)
+        cure = f"If {others[close[0]]!r} is meant, rename it." if close else "Add it."
+        if needed:
+            raise ValueError(f"The table has no column {name!r} in {where}. {cure}")
+        if close:
+            warnings.warn(f"The table has no column {name!r}. {cure}", SafetyWarning, stacklevel=5)
+    if optional and not places.keys() & {*optional, "outcome", "failed"}:
+        raise ValueError(f"The table has no readings: {where} has none of {_listed(optional)}.")
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(map(repr, names)):.300}"

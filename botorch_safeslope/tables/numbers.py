@@ -1,0 +1,89 @@
+"""Read numbers written with either decimal mark, and refuse those that could be two numbers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "--", "\u2013", "\u2014"}
+# Not NFKC, which would turn a ten with a raised two into 102.
+_PLAIN = str.maketrans(
+    {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+    | dict.fromkeys("\u00a0\u2009\u202f'\u2019", " ")
+    | dict.fromkeys("\u2212\u2013", "-")
+)
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<group>[ {other}])\d{{3}}(?:(?P=group)\d{{3}})*)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?P<exponent>[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_LONGEST = 400
+
+
+@dataclass(frozen=True)
+class Style:
+    """What some numbers reveal of the way they were written.
+
+    Attributes:
+        marks: The decimal marks of those that can be read in one way only.
+        grouped: Whether one of those has a point or a comma between its thousands.
+    """
+
+    marks: frozenset[str] = frozenset()
+    grouped: bool = False
+
+    @classmethod
+    def of(cls, texts: Iterable[str]) -> Style:
+        marks, grouped = set(), False
+        for text in texts:
+            if len(readings := _readings(text)) == 1:
+                (mark,) = readings
+                marks.add(mark)
+                grouped |= bool({".", ","} - {mark} & set(text.translate(_PLAIN)))
+        return cls(frozenset(marks), grouped)
+
+
+POINT = Style(frozenset("."))
+
+
+def is_missing(text: str) -> bool:
+    """Say whether a text is empty, or one of the usual words for no value."""
+    return text.strip().casefold() in _MISSING
+
+
+def parse_number(text: str, style: Style = POINT) -> float:
+    """Return the finite number in a text such as `1650,5`, `1 650.5` or `1.6505e3`.
+
+    `1,650` may be 1.65 or 1650. It is refused unless `style` settles which.
+    """
+    readings = _readings(text)
+    if not readings:
+        raise ValueError(f"{text!r:.60} is not a number.")
+    values = set(readings.values())
+    if len(values) > 1 and len(style.marks) == 1:
+        (mark,) = style.marks
+        if style.grouped or mark in text.translate(_PLAIN):
+            values = {readings[mark]}
+    if len(values) > 1:
+        low, high = sorted(values, key=abs)
+        clear = f"{text.strip()}0"
+        raise ValueError(f"{text!r} may be {low:g} or {high:g}. Write {clear} or {high:g}.")
+    if not math.isfinite(value := values.pop()):
+        raise ValueError(f"{text!r:.60} is too large a number.")
+    return value
+
+
+def _readings(text: str) -> dict[str, float]:
+    """Return the text's value under each decimal mark that makes it a number."""
+    plain = text.translate(_PLAIN).strip()
+    readings = {}
+    for mark, form in _FORMS.items() if len(plain) <= _LONGEST else ():
+        found = form.fullmatch(plain)
+        if found and not (found["group"] and found["exponent"]):
+            readings[mark] = float(plain.replace(found["group"] or " ", "").replace(mark, "."))
+    return readings

@@ -1,0 +1,152 @@
+"""Turn a file, a data frame or a list of dicts into rows of raw cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.tables.text import decode
+
+MAX_BYTES = 50_000_000
+MAX_ROWS = 100_000
+MAX_CELLS = 5_000_000
+
+
+class Line(NamedTuple):
+    """One row that is not empty. A `problem` matters only if the row belongs to the table."""
+
+    where: str
+    cells: Sequence[Any]
+    problem: str = ""
+
+
+class Sheet(NamedTuple):
+    """A sheet of a workbook, or one way to split a text file."""
+
+    lines: Iterable[Line]
+    title: str = ""
+    separator: str = ""
+
+
+def sheets_of(table: Any, expected: Iterable[str]) -> list[Sheet]:
+    """Return the places in `table` where the trials may be. `expected` helps to decode text."""
+    if not isinstance(table, str | os.PathLike):
+        return [Sheet(_filled(_lines_in_memory(table)))]
+    path = Path(table)
+    if not path.exists():
+        raise FileNotFoundError(f"The table {path} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a CSV, TSV or xlsx file.")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise _too_large(f"{MAX_BYTES // 10**6} MB")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, path.name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
+    text = decode(data, path.name, expected)
+    return [Sheet(_filled(_split(text, mark)), separator=mark) for mark in ",;\t"]
+
+
+def _too_large(limit: str) -> TooLargeError:
+    return TooLargeError(f"A table may hold up to {limit}. Keep only the trials, one a row.")
+
+
+def _filled(lines: Iterable[Line]) -> Iterator[Line]:
+    rows = cells = 0
+    for line in lines:
+        if (cells := cells + len(line.cells)) > MAX_CELLS:
+            raise _too_large(f"{MAX_CELLS:,} cells")
+        if line.problem or not all(map(is_blank, line.cells)):
+            if (rows := rows + 1) > MAX_ROWS:
+                raise _too_large(f"{MAX_ROWS:,} rows")
+            yield line
+
+
+def is_blank(cell: Any) -> bool:
+    """Say whether a cell holds nothing, in the way of a file or of pandas."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or str(cell) in ("nan", "<NA>", "NaT")
+
+
+def _split(text: str, separator: str) -> Iterator[Line]:
+    stream = io.StringIO(text, newline="")
+    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
+    for number in range(1, len(text) + 1):
+        try:
+            yield Line(f"row {number}", next(reader))
+        except StopIteration:
+            return
+        except csv.Error as error:
+            yield Line(f"row {number}", [], f"a quotation mark is out of place ({error}).")
+
+
+def _lines_in_memory(table: Any) -> Iterator[Line]:
+    if hasattr(table, "itertuples"):
+        levels = [name for name in table.index.names if name not in (None, *table.columns)]
+        labels, table = table.index, table.reset_index(levels) if levels else table
+        yield Line("the header", list(table.columns))
+        for label, cells in zip(labels, table.itertuples(index=False, name=None), strict=True):
+            yield Line(f"row {label} (by the frame's index)", cells)
+        return
+    if not isinstance(table, Sequence) or not all(isinstance(row, Mapping) for row in table):
+        raise TypeError(
+            f"A table must be a path, a pandas DataFrame or a list of dicts, got {table!r:.80}."
+        )
+    names = list(dict.fromkeys(name for row in table for name in row))
+    yield Line("the header", names)
+    for number, row in enumerate(table, 1):
+        yield Line(f"row {number}", [row.get(name) for name in names])
+
+
+def _workbook(data: bytes, name: str) -> list[Sheet]:
+    import openpyxl  # With defusedxml installed, it refuses XML that expands without end.
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > MAX_BYTES:
+            raise _too_large(f"{MAX_BYTES // 10**6} MB when unpacked")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Of styles and extensions, which do not matter here.
+            results, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only).worksheets
+                for only in (True, False)
+            )
+            return [
+                Sheet(list(_filled(_sheet_lines(sheet, written))), sheet.title)
+                for sheet, written in zip(results, formulas, strict=True)
+            ]
+    except TooLargeError:
+        raise
+    except Exception as error:  # A damaged workbook can raise nearly anything.
+        raise ValueError(
+            f"{name} cannot be read as a workbook ({error!s:.100}). Save it as xlsx or CSV."
+        ) from error
+
+
+def _sheet_lines(results: Any, formulas: Any) -> Iterator[Line]:
+    for sheet in (results, formulas):
+        sheet.reset_dimensions()  # Some programs state a wrong size, which would hide rows.
+    for number, pair in enumerate(zip(results.rows, formulas.rows, strict=True), 1):
+        if number > 2**20:
+            raise _too_large(f"{MAX_ROWS:,} rows")
+        yield Line(f"row {number}", [_shown(*cells) for cells in zip(*pair, strict=True)])
+
+
+def _shown(result: Any, written: Any) -> Any:
+    """Return a cell's value, or a text where the value alone would mislead."""
+    if result.value is None:
+        never_computed = written.data_type == "f" and result.data_type == "n"
+        return str(written.value) if never_computed else None
+    if result.data_type == "n" and "%" in re.sub(r'"[^"]*"|\\.', "", result.number_format):
+        return f"{result.value * 100:.14e}%"
+    return result.value

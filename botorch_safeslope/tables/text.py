@@ -1,0 +1,99 @@
+"""Decode a text file whose encoding nobody stated, and match words as a person would."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
+_OTHER_PAGES = (
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+)
+_LONG_FOREIGN_RUN = re.compile(rb"[\x80-\xff]{4}|(?:[\x80-\xff][@-~]?){6}")
+# A few accents say little, so the commonest page yields only to one that fits clearly better.
+_WESTERN_HEAD_START = 1.5
+
+
+def decode(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or a Windows code page.
+
+    A code page leaves no mark. The one that shows most of the `expected` words is taken, and
+    among equals the one that reads most like a language. Digits are the same in all of them.
+    """
+    try:
+        if encoding := _unicode_encoding(data):
+            return data.decode(encoding).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{name} is damaged at byte {error.start}. Save it again.") from error
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+    words = [word.casefold() for word in expected if not word.isascii()]
+    found = {}
+    for page in (*_LATIN_PAGES, *_OTHER_PAGES):
+        with suppress(UnicodeDecodeError):
+            text = data.decode(page).casefold()
+            found[page] = sum(word in text for word in words)
+    if not found:
+        raise ValueError(f"{name} is not a text file. Save it as UTF-8.")
+    pages = [page for page, count in found.items() if count == max(found.values())]
+    return data.decode(_likeliest(data, pages))
+
+
+def _unicode_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero that comes with each plain character.
+    even, odd = data[0:2000:2], data[1:2000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _likeliest(data: bytes, pages: list[str]) -> str:
+    import chardet
+
+    if not _LONG_FOREIGN_RUN.search(data):
+        pages = [page for page in pages if page in _LATIN_PAGES] or pages
+    sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    guesses = chardet.detect_all(
+        sample, ignore_threshold=True, include_encodings=pages, no_match_encoding=pages[0]
+    )
+    fits = {codecs.lookup(g["encoding"]).name: g["confidence"] for g in guesses if g["encoding"]}
+    fits["cp1252"] = fits.get("cp1252", 0.0) * _WESTERN_HEAD_START
+    return max(pages, key=lambda page: fits.get(page, 0.0))
+
+
+def folded(word: str) -> str:
+    """Return a word without the differences of case, width and spacing that people overlook."""
+    return " ".join(unicodedata.normalize("NFKC", word).casefold().replace("_", " ").split())
+
+
+def match(word: str, known: Collection[str]) -> str | None:
+    """Return the known word that is `word`, or else the only one that reads like it."""
+    if word in known:
+        return word
+    wanted = folded(word)
+    alike = [option for option in known if folded(option) == wanted]
+    return alike[0] if len(alike) == 1 else None
