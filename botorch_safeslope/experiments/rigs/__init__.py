@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from botorch_safeslope.experiments.rigs import batch, lqr, servo
+from botorch_safeslope.experiments.rigs import batch, lqr, oven, samsbo, servo, tanks
 from botorch_safeslope.experiments.rigs.task import RigTask
 
 RIG_TASKS: dict[str, Callable[[int], RigTask]] = {
     "batch": batch.batch,
     "servo": servo.servo,
+    "tanks": tanks.tanks,
+    "oven-sensor": oven.oven_sensor,
+    "oven-plain": oven.oven_plain,
     **{name: partial(lqr.lqr, name) for name in lqr.NAMES},
+    "samsbo-branin": samsbo.branin,
+    "samsbo-powell": samsbo.powell,
     "servo-loads": servo.servo_loads,
     "servo-drift": servo.servo_drift,
 }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -64,14 +65,14 @@ def servo_drift(run: int) -> RigTask:
     """The same axis, whose inertia grows by 1.5 times its stated uncertainty in 80 trials."""
     drawn, drift = draw_axis(run), _DRIFT_TRIALS / _DRIFT_SDS
 
-    def plant(trial: Array, **gains: Array) -> dict[str, Array]:
+    def plant(trial: Array, **gains: Any) -> dict[str, Array]:
         added = drawn["inertia"] * np.expm1(_UNCERTAIN["inertia"][1] * trial / drift)
         return axis(**gains, **drawn, payload=added)
 
     return replace(servo(run), trials=_DRIFT_TRIALS, drift=drift, plant=plant)
 
 
-def draw_axis(run: int) -> dict[str, float]:
+def draw_axis(run: int) -> dict[str, Any]:
     """Return the true values of a run's axis."""
     rng = np.random.default_rng([zlib.crc32(b"servo"), run])
     drawn = {name: median * rng.lognormal(0, sd) for name, (median, sd) in _UNCERTAIN.items()}
