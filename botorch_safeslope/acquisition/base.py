@@ -16,7 +16,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_safeslope.acquisition.constraint import SafetyConstraint, checked_sides
+from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
 from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.safety.beta import step_betas
@@ -249,7 +249,7 @@ def _guarded_sides(
     if state.threshold is None and not constraints:
         raise ValueError("threshold is None and there are no constraints, so nothing defines safe.")
     for item in constraints:
-        for sign, bound in checked_sides(item.upper, item.lower):
+        for sign, bound in guarding_bound(item.lower, item.upper).sides:
             sides.append((item.model, item.fixed_features, sign, sign * bound))
     return sides
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from botorch.models.model import Model
 
-from botorch_safeslope.checks import as_number
+from botorch_safeslope.safety.bound import Bound
 
 
 @dataclass(frozen=True)
@@ -28,15 +28,12 @@ class SafetyConstraint:
     fixed_features: Mapping[int, float] | None = None
 
     def __post_init__(self) -> None:
-        checked_sides(self.upper, self.lower)
+        guarding_bound(self.lower, self.upper)
 
 
-def checked_sides(upper: float | None, lower: float | None) -> list[tuple[float, float]]:
-    """Return `(sign, bound)` for each side that is given; safe is `sign * g <= sign * bound`."""
-    given = ((1.0, upper, "upper"), (-1.0, lower, "lower"))
-    sides = [(sign, as_number(bound, name)) for sign, bound, name in given if bound is not None]
-    if not sides:
+def guarding_bound(lower: float | None, upper: float | None) -> Bound:
+    """Return a user's bound, which must have at least one side."""
+    bound = Bound.checked(lower, upper)
+    if not bound.sides:
         raise ValueError("Give upper, lower or both; without a bound there is nothing to guard.")
-    if len(sides) == 2 and sides[1][1] >= sides[0][1]:
-        raise ValueError(f"lower must be below upper, got lower={lower} and upper={upper}.")
-    return sides
+    return bound

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_array, as_count, as_number, as_points, as_positive
 from botorch_safeslope.errors import TooLargeError
+
+Name = TypeVar("Name", bound=str)
 
 MAX_STATES = 500
 MAX_HORIZON = 100_000
@@ -107,6 +109,14 @@ def require_values(members: int, gains: int) -> None:
             f"gains has {gains:,} rows, for {members:,} members; the limit is "
             f"{MAX_VALUES:,} values a call. Pass the gains in batches."
         )
+
+
+def offered(names: Iterable[str], known: Collection[Name]) -> list[Name]:
+    """Return the outputs that are both asked for and known."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a list of outputs' names, got {names!r:.80}.")
+    asked = set(names)
+    return [name for name in known if name in asked]
 
 
 def as_discount(value: Any) -> float:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -17,8 +20,14 @@ from botorch_safeslope.control.arguments import (
     as_callable,
     as_rows,
     from_total,
+    offered,
 )
 from botorch_safeslope.control.controllers import Controller
+from botorch_safeslope.errors import SafetyWarning
+
+# Kept here by the environment's identity, since objectives may share one, and locks do not pickle.
+_LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_LOCKS_GUARD = threading.Lock()
 
 
 class EpisodeObjective:
@@ -26,7 +35,8 @@ class EpisodeObjective:
 
     Calling it maps `n x d` gains to an `n x 1` float64 tensor. Actions are clipped to the
     environment's action space. An episode ends after `horizon` steps, or when the environment
-    ends it. One with a non-finite observation, action or reward costs inf.
+    ends it; a time limit below `horizon` gets a warning. An episode with a non-finite observation,
+    action or reward costs inf. Threads take turns with an environment.
 
     Args:
         env: An environment with a `Box` action space. It is reset for every episode.
@@ -74,16 +84,24 @@ class EpisodeObjective:
             raise ValueError(f"termination_cost must be a number or inf, got {termination_cost}.")
         self._log = as_flag(log, "log")
         self._noise = Noise(noise_sd, seed)
+        self._shortest = self._horizon
+        self._note_length(getattr(getattr(env, "spec", None), "max_episode_steps", None) or horizon)
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
         points = as_rows(gains, "gains")
-        totals = [np.mean([self._episode(row, seed) for seed in self._seeds]) for row in points]
+        with _lock_of(self._env):
+            totals = [np.mean([self._episode(row, seed) for seed in self._seeds]) for row in points]
         return self._noise.measure(from_total(np.array(totals), "Minus the reward", log=self._log))
+
+    def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
+        """Return the `n` costs of `n x d` gains under the name "cost", if `names` holds it."""
+        return {name: self(gains).numpy()[:, 0] for name in offered(names, ["cost"])}
 
     def initial_states(self) -> Tensor:
         """Reset the environment with each seed, and return the `k x states` observed states."""
-        return torch.from_numpy(np.concatenate([self._reset(seed) for seed in self._seeds]))
+        with _lock_of(self._env):
+            return torch.from_numpy(np.concatenate([self._reset(seed) for seed in self._seeds]))
 
     def _state(self, observation: Any) -> Array:
         return as_array(self._observe(observation), "The observation", finite=False).reshape(1, -1)
@@ -94,7 +112,7 @@ class EpisodeObjective:
     def _episode(self, gains: Array, seed: int) -> float:
         policy = as_callable(self._controller(gains[None].copy()), "What controller returns")
         space, z, total = self._env.action_space, self._reset(seed), 0.0
-        for _ in range(self._horizon):
+        for step in range(self._horizon):
             u = as_array(policy(z), "The action", finite=False)
             if u.size != space.low.size:
                 raise ValueError(
@@ -113,5 +131,22 @@ class EpisodeObjective:
             if terminated:
                 return total + self._termination_cost
             if truncated:
+                self._note_length(step + 1)
                 break
         return total
+
+    def _note_length(self, steps: int) -> None:
+        if steps < self._shortest:
+            self._shortest = steps
+            warnings.warn(
+                f"env cuts an episode after {steps} steps, although horizon is {self._horizon}, "
+                "so the cost misses what happens later. Lower horizon, or raise the limit with "
+                f"gymnasium.make(..., max_episode_steps={self._horizon}).",
+                SafetyWarning,
+                stacklevel=3,
+            )
+
+
+def _lock_of(env: Any) -> Any:
+    with _LOCKS_GUARD:
+        return _LOCKS.setdefault(id(getattr(env, "unwrapped", env)), threading.RLock())

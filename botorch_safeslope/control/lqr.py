@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_flag
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag
 from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     Noise,
@@ -20,6 +20,7 @@ from botorch_safeslope.control.arguments import (
     as_starts,
     as_system,
     as_weight,
+    offered,
 )
 from botorch_safeslope.control.stack import Quantity, Stack
 
@@ -94,6 +95,19 @@ class LQRObjective:
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
         return self._noise.measure(self.stack.evaluate(gains, "cost"))
+
+    def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
+        """Return `n` values at `n x d` gains, for each of the `names` that this objective has.
+
+        It has "cost", as a call gives it, and with a horizon also "peak_input", "terminal_decay"
+        and "log_terminal_decay".
+        """
+        return {
+            name: as_array(
+                (self if name == "cost" else getattr(self, name))(gains), name, finite=False
+            ).reshape(-1)
+            for name in offered(names, self.stack.quantities)
+        }
 
     def peak_input(self, gains: ArrayLike) -> Tensor:
         """Return `n x 1`: the largest `|u|` over inputs, steps and initial states."""
@@ -218,6 +232,11 @@ class LQREnsemble(Sequence[Any]):
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `m x n` values of `n x d` gains."""
         return torch.from_numpy(self.stack.evaluate(gains, self._quantity))
+
+    def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
+        """Return `m x n` values at `n x d` gains, by name as in `LQRObjective.outputs`."""
+        known = offered(names, self.stack.quantities)
+        return {name: self.stack.evaluate(gains, name) for name in known}
 
     @property
     def peak_input(self) -> LQREnsemble:

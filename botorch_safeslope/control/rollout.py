@@ -20,6 +20,7 @@ from botorch_safeslope.control.arguments import (
     as_callable,
     as_rows,
     from_total,
+    offered,
     require_values,
 )
 from botorch_safeslope.control.controllers import Controller
@@ -90,6 +91,10 @@ class RolloutObjective:
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
         return self._noise.measure(self._evaluate(gains, self._values, self._delays))
+
+    def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
+        """Return the `n` costs of `n x d` gains under the name "cost", if `names` holds it."""
+        return {name: self(gains).numpy()[:, 0] for name in offered(names, ["cost"])}
 
     def perturbed(
         self,
@@ -179,6 +184,9 @@ class _RolloutEnsemble(Sequence[RolloutObjective]):
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         return torch.from_numpy(self._nominal._evaluate(gains, self._values, self._delays))
+
+    def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
+        return {name: self(gains).numpy() for name in offered(names, ["cost"])}
 
     def __len__(self) -> int:
         return len(self._values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -47,6 +47,11 @@ class Stack:
     def dim(self) -> int:
         """The number of gains."""
         return self.B.shape[0] * self.B.shape[1]
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        """What `evaluate` can give."""
+        return ("cost",) if self.horizon is None else get_args(Quantity)
 
     @property
     def layout(self) -> dict[str, Any]:

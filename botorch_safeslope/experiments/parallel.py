@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -22,6 +23,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 MAX_WORKERS = 256
+_WINDOWS_WORKERS = 61  # A process pool there refuses more.
 
 
 def run_all(
@@ -43,7 +45,7 @@ def run_all(
     """
     jobs = list(jobs)
     workers = _cores() if workers is None else as_count(workers, "workers", most=MAX_WORKERS)
-    workers = min(workers, len(jobs))
+    workers = min(workers, len(jobs), _WINDOWS_WORKERS if sys.platform == "win32" else workers)
     with tqdm(total=len(jobs), desc=description, unit="run", disable=description is None) as bar:
         if workers > 1:
             return _run_in_pool(function, jobs, workers, bar)
@@ -60,6 +62,7 @@ def _run_in_pool(
 ) -> list[Result]:
     # Plain pickles: multiprocessing's own would hold a file descriptor open for each tensor.
     calls = [pickle.dumps((function, job)) for job in jobs]
+    others = set(multiprocessing.active_children())
     # Spawned, since forking a process whose BLAS or torch threads have started can hang.
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         try:
@@ -75,7 +78,7 @@ def _run_in_pool(
             ) from error
         except BaseException:
             # Leaving the block would wait for all jobs. `terminate_workers` needs Python 3.14.
-            for process in list(pool._processes.values()):
+            for process in set(multiprocessing.active_children()) - others:
                 process.terminate()
             raise
     return [pickle.loads(future.result()) for future in futures]

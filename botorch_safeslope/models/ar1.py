@@ -8,7 +8,6 @@ from copy import deepcopy
 from typing import Any, Self
 
 import torch
-from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
@@ -20,11 +19,12 @@ from botorch_safeslope.checks import ArrayLike
 from botorch_safeslope.models import ar1_inputs as inputs
 from botorch_safeslope.models.ar1_modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
 from botorch_safeslope.models.exact import exact_solves
+from botorch_safeslope.models.internals import RowNoiseGP, clear_cache, untransformed_inputs
 
 __all__ = ["AR1GP"]
 
 
-class AR1GP(SingleTaskGP):
+class AR1GP(RowNoiseGP):
     """A GP over `L` levels of fidelity: `f_0 = delta_0` and `f_k = rho_k f_{k-1} + delta_k`.
 
     The `delta_k` are independent GPs, each with a constant mean that starts at 0. The last input
@@ -134,7 +134,7 @@ class AR1GP(SingleTaskGP):
         parameter = self.covar_module.raw_rho
         with torch.no_grad():
             parameter.copy_(inputs.as_rho(value, parameter.shape))
-        self._clear_cache()
+        clear_cache(self)
 
     def posterior(self, X: ArrayLike, *args: Any, **kwargs: Any) -> Posterior:
         """Return the posterior at `batch x q x (d + 1)` inputs, as `SingleTaskGP` does.
@@ -186,12 +186,11 @@ class AR1GP(SingleTaskGP):
         """Forget the factorisation if a hyperparameter was edited since it was made."""
         values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
         if not torch.equal(values, self._cached_for.to(values)):
-            self._clear_cache()
+            clear_cache(self)
             self._cached_for = values
 
     def _first_row(self) -> Tensor:
-        X = self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
-        return X[..., :1, :]
+        return untransformed_inputs(self)[..., :1, :]
 
     def _as_query(self, X: ArrayLike) -> Tensor:
         points = (X if isinstance(X, Tensor) else inputs.as_tensor(X, "X")).to(self.train_targets)
@@ -204,24 +203,6 @@ class AR1GP(SingleTaskGP):
             raise ValueError("X contains NaN or inf; it must be finite.")
         levels_of(points, self.num_levels)
         return points
-
-    def _apply_noise(
-        self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
-    ) -> MultivariateNormal:
-        if observation_noise is True:
-            observation_noise = self.likelihood.noise_at(X).unsqueeze(-1)
-        return super()._apply_noise(X, mvn, observation_noise)
-
-    # `load_state_dict` rescales the data through these two when it replaces an outcome transform.
-    def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
-        row_noise = self.likelihood.row_noise
-        known = None if row_noise.isnan().all() else row_noise.unsqueeze(-1)
-        return self.train_targets.unsqueeze(-1), known
-
-    def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
-        if Yvar is not None:
-            self.likelihood.row_noise = Yvar.squeeze(-1)
-        self.set_train_data(targets=Y.squeeze(-1), strict=strict)
 
 
 def _as_rows(value: ArrayLike, name: str, X: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.ar1_evidence import Evidence, Rows, Setting, rows_above
 from botorch_safeslope.models.ar1_modules import DefaultKernel, levels_of
 from botorch_safeslope.models.ar1_search import descend
+from botorch_safeslope.models.internals import clear_cache
 
 __all__ = ["fit_ar1"]
 
@@ -81,7 +82,7 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
             tensor.data.copy_(value)
         raise
     finally:
-        model._clear_cache()
+        clear_cache(model)
     return model
 
 

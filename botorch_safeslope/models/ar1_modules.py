@@ -12,15 +12,15 @@ import torch
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import Mean
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from linear_operator import to_dense, to_linear_operator
-from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn import ModuleList, Parameter
+
+from botorch_safeslope.models.internals import DiagonalLikelihood, training_noise
 
 __all__: list[str] = []
 
@@ -58,7 +58,7 @@ class _AnyMatern(MaternKernel):
 
     @nu.setter
     def nu(self, value: float) -> None:
-        if "inverse_nu" in self._buffers:
+        if hasattr(self, "inverse_nu"):
             self.inverse_nu.fill_(1 / value)
 
     def forward(self, x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
@@ -92,8 +92,8 @@ class _OneFactorStrategy(DefaultPredictionStrategy):
     @cached_property
     def _factors(self) -> tuple[Tensor, Tensor]:
         covar = self.train_prior_dist.lazy_covariance_matrix.to_dense().detach().clone()
-        noise = self.likelihood._shaped_noise_covar(self.train_shape, self.train_inputs)
-        covar.diagonal().add_(noise.diagonal().detach())
+        noise = training_noise(self.likelihood, self.train_shape, self.train_inputs)
+        covar.diagonal().add_(noise.detach())
         factor = psd_safe_cholesky(covar)
         residual = (self.train_labels - self.train_prior_dist.mean).detach().unsqueeze(-1)
         return factor, torch.linalg.solve_triangular(factor, residual, upper=False)
@@ -192,7 +192,7 @@ class AR1Mean(Mean):
         return by_level(means, levels_of(x, means.shape[-1]))
 
 
-class LevelLikelihood(_GaussianLikelihoodBase):
+class LevelLikelihood(DiagonalLikelihood):
     """Gaussian noise with one variance for each level, given or learned.
 
     Args:
@@ -219,11 +219,9 @@ class LevelLikelihood(_GaussianLikelihoodBase):
         """Return the `... x n` variances of new readings at `X`."""
         return by_level(self.noise, levels_of(X, self.is_learned.shape[-1]))
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None, **kwargs: Any
-    ) -> DiagLinearOperator:
+    def variances(self, params: tuple[Any, ...], noise: Tensor | None) -> Tensor:
         if noise is not None and not noise.isnan().any():
-            return DiagLinearOperator(noise)
+            return noise
         if not params:
             raise ValueError(
                 "The noise of an AR1GP depends on the level, so pass the inputs too: "
@@ -232,8 +230,8 @@ class LevelLikelihood(_GaussianLikelihoodBase):
         usual = self.noise_at(params[0] if isinstance(params[0], Tensor) else params[0][0])
         own = self.row_noise if noise is None else noise
         if own.shape[-1] != usual.shape[-1]:
-            return DiagLinearOperator(usual)
-        return DiagLinearOperator(torch.where(own.isnan(), usual, own))
+            return usual
+        return torch.where(own.isnan(), usual, own)
 
     def get_fantasy_likelihood(self, **kwargs: Any) -> LevelLikelihood:
         """Return a copy with the `batch x m` variances `noise` appended to the rows'."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 
-from botorch_safeslope.acquisition.constraint import checked_sides
+from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.checks import as_positive
 from botorch_safeslope.tuning.priors import Prior
 
@@ -28,7 +28,7 @@ class Limit:
 
     def __post_init__(self) -> None:
         checked_prior(self.prior)
-        checked_sides(self.upper, self.lower)
+        guarding_bound(self.lower, self.upper)
         as_positive(self.noise_sd, "noise_sd", or_zero=True)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
-from botorch_safeslope.acquisition.constraint import checked_sides
+from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import Array, ArrayLike, as_number, as_positive
 from botorch_safeslope.errors import NoSafePointError
@@ -94,7 +94,9 @@ def checked_problem(
     cost = side(-1.0 if start.maximize else 1.0, start.threshold, noise_sd)
     quantities = [Quantity(COST, checked_prior(prior), (cost,))]
     for name, limit in _checked_limits(limits, grid):
-        sides = [side(*pair, limit.noise_sd) for pair in checked_sides(limit.upper, limit.lower)]
+        sides = [
+            side(*pair, limit.noise_sd) for pair in guarding_bound(limit.lower, limit.upper).sides
+        ]
         if len(sides) == 2:
             sides = [replace(a, opposite=-b.limit) for a, b in zip(sides, sides[::-1], strict=True)]
         quantities.append(Quantity(name, limit.prior, tuple(sides)))

@@ -1,8 +1,13 @@
+import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import gymnasium
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from botorch_safeslope import SafetyWarning
 from botorch_safeslope.control import EpisodeObjective, RolloutObjective, state_feedback
 
 
@@ -80,3 +85,31 @@ def test_how_an_episode_ends(ending, options, expected):
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_threads_that_share_an_environment_get_the_serial_values():
+    class Yielding(gymnasium.Wrapper):
+        def step(self, action):
+            time.sleep(1e-5)  # Lets another thread in between any two steps.
+            return self.env.step(action)
+
+    env = gymnasium.make("Pendulum-v1")
+    plants = [pendulum(Yielding(env), horizon=15, reset_seeds=[seed]) for seed in (0, 1)]
+    gains = np.random.default_rng(0).uniform(0, 10, (8, 2))
+
+    def costs(row):
+        return [float(plant(row)) for plant in plants]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(costs, gains)) == list(map(costs, gains))
+    assert pickle.loads(pickle.dumps(pendulum()))(gains).equal(pendulum()(gains))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_horizon_that_the_environment_cuts_is_said_once():
+    with pytest.warns(SafetyWarning, match="after 200 steps.*max_episode_steps=300"):
+        cut = pendulum(horizon=300)
+    whole = pendulum(gymnasium.make("Pendulum-v1", max_episode_steps=300), horizon=300)
+    assert cut([0.0, 0.0]) == pendulum(horizon=200)([0.0, 0.0]) < whole([0.0, 0.0])
+    with pytest.warns(SafetyWarning, match="after 3 steps"):
+        pendulum(Ending(False, True))([0.0, 0.0])

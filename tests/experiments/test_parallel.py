@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -49,3 +50,9 @@ def test_ctrl_c_ends_the_workers_without_waiting_for_their_jobs(monkeypatch):
 def test_refuses_a_bad_worker_count():
     with pytest.raises(ValueError, match="workers"):
         run_all(describe, [1], workers=0)
+
+
+def test_windows_gets_no_more_workers_than_its_pools_take(monkeypatch):
+    monkeypatch.setattr(parallel, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(parallel, "_run_in_pool", lambda function, jobs, workers, bar: workers)
+    assert run_all(abs, range(100), workers=96) == 61

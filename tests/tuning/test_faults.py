@@ -297,5 +297,13 @@ def test_endless_repeats_stop_with_a_reason(acquisition, lengthscale):
         status = tuner.run(lambda X: valley(X) + rng.normal(0, 0.01), 200, progress=False)
     assert status != "searching"
     assert len(tuner.history) < 60
-    assert len(tuner.status_reason) > 40
-    assert tuner.state.is_safe(tuner.ask())
+    best = tuner.recommend()
+    named = (
+        "but the prior expected"
+        if status == "model_mismatch"
+        else f"(x1={best.parameters['x1']:.6g})"
+    )
+    assert named in tuner.status_reason
+    assert valley(tuner.ask()) <= 0
+    if status == "converged":
+        assert valley(best.x) == pytest.approx(valley(grid.points).min(), abs=0.05)
