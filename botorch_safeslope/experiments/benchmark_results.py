@@ -1,126 +1,103 @@
-"""The benchmark's scores, with 95 % intervals."""
+"""The benchmark's scores, as Markdown tables and as CSV files."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy import stats
 
+from botorch_safeslope.experiments import claims
+from botorch_safeslope.experiments.family import Family
 from botorch_safeslope.experiments.output import write_csv
-from botorch_safeslope.experiments.tasks import SOLVED_GAP
 
-Interval = tuple[float, float, float]
-
-
-class Score(NamedTuple):
-    """One run of one method. Costs are the true ones, and the seeds' trials do not count.
-
-    Attributes:
-        unsafe: Trials above the threshold.
-        gap: From the last recommendation to the grid's best cost.
-        regret: The sum of that gap over the trials.
-        solved_after: The trials after which the recommendation stayed solved, if it did.
-        gap_at_stop: The gap when the tuner's status first left "searching".
-        status: That status; empty for the other methods.
-        seconds: The tuner's time for each trial, without the simulators'.
-    """
-
-    task: str
-    method: str
-    run: int
-    unsafe: int
-    gap: float
-    regret: float
-    solved_after: int | None
-    gap_at_stop: float
-    status: str
-    seconds: float
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
 class Table:
-    """All scores. Printing it gives one Markdown table for each task."""
+    """Each score with its family. Printing it gives a table for each task, then the claims."""
 
-    scores: Sequence[Score]
+    scores: Sequence[tuple[Family, Any]]
 
     def rows(self) -> list[dict[str, Any]]:
         """Return a summary for each task and method. Triples are an estimate and its interval."""
-        groups: dict[tuple[str, str], list[Score]] = {}
-        for score in self.scores:
-            groups.setdefault((score.task, score.method), []).append(score)
+        rows = []
+        for pairs in _groups(self.scores, lambda p: (p[0].name, p[1].task, p[1].method)):
+            family, scores = pairs[0][0], [score for _, score in pairs]
+            names = {"task": scores[0].task, "method": scores[0].method, "family": family.name}
+            rows.append(names | {"runs": len(scores)} | family.summarise(scores) | _claimed(scores))
+        return rows
+
+    def claim_rows(self) -> list[dict[str, Any]]:
+        """Return how true the status was, over all tasks, for each method that has one."""
+        scores = [score for _, score in self.scores if getattr(score, "claims", None)]
         return [
-            {"task": task, "method": method, **_summary(scores)}
-            for (task, method), scores in groups.items()
+            {"method": group[0].method, "runs": len(group)} | _claimed(group)
+            for group in _groups(scores, lambda score: score.method)
         ]
 
     def write_csv(self, directory: Path) -> None:
-        """Write `summary.csv` and `runs.csv`."""
-        write_csv(directory / "runs.csv", [score._asdict() for score in self.scores])
-        write_csv(directory / "summary.csv", [_flattened(row) for row in self.rows()])
+        """Write `runs.csv`, `summary.csv` and, if any method has a status, `claims.csv`."""
+        runs = [score._asdict() | {"family": family.name} for family, score in self.scores]
+        files = {"runs": runs, "summary": self.rows(), "claims": self.claim_rows()}
+        for name, records in files.items():
+            if rows := [_flattened(record) for record in records]:
+                blank = {key: None for row in rows for key in row}
+                write_csv(directory / f"{name}.csv", [blank | row for row in rows])
 
     def __str__(self) -> str:
-        titles = ["Clean, %", "Solved, %", "Median regret", "Mean regret", "Trials until solved"]
-        keys = ["clean", "solved", "median_regret", "mean_regret", "trials_until_solved"]
-        blocks = []
-        for task, group in groupby(self.rows(), key=lambda row: row["task"]):
-            rows = list(group)
-            cells = [[f"{task}, {rows[0]['runs']} runs", *titles]]
-            cells += [[row["method"], *(_cell(row[key]) for key in keys)] for row in rows]
-            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-            cells.insert(1, ["-" * width for width in widths])
-            lines = ["| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells]
-            blocks.append("\n".join(lines))
+        titles = {family.name: family.titles for family, _ in self.scores}
+        blocks = [
+            _markdown("{task} ({family}), {runs} runs".format(**row), titles[row["family"]], rows)
+            for rows in _groups(self.rows(), lambda row: (row["family"], row["task"]))
+            for row in rows[:1]
+        ]
+        if rows := self.claim_rows():
+            blocks.append(_markdown("Status claims", {"runs": "Runs"} | claims.TITLES, rows))
         return "\n\n".join(blocks)
 
 
-def _summary(scores: list[Score]) -> dict[str, Any]:
-    regrets = np.array([score.regret for score in scores])
-    return {
-        "runs": len(scores),
-        "clean": _percentage([score.unsafe == 0 for score in scores]),
-        "solved": _percentage([score.gap <= SOLVED_GAP for score in scores]),
-        "median_regret": _bootstrap(regrets, np.median),
-        "mean_regret": _bootstrap(regrets, np.mean),
-        "trials_until_solved": _bootstrap(
-            np.array([score.solved_after for score in scores if score.solved_after]), np.median
-        ),
-        "solved_at_stop": _percentage([score.gap_at_stop <= SOLVED_GAP for score in scores]),
-        "stalled": sum(score.status == "stalled" for score in scores),
-        "model_mismatch": sum(score.status == "model_mismatch" for score in scores),
-        "seconds_per_trial": float(np.mean([score.seconds for score in scores])),
-    }
+def _groups(items: Iterable[Item], key: Callable[[Item], Any]) -> list[list[Item]]:
+    groups: dict[Any, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
 
 
-def _percentage(hits: list[bool]) -> Interval:
-    low, high = stats.binomtest(sum(hits), len(hits)).proportion_ci(method="wilson")
-    return 100 * sum(hits) / len(hits), 100 * low, 100 * high
+def _claimed(scores: list[Any]) -> dict[str, Any]:
+    runs = [score.claims for score in scores if getattr(score, "claims", None)]
+    return claims.summarise_claims(runs) if runs else {}
 
 
-def _bootstrap(values: Any, statistic: Any) -> Interval:
-    if not len(values):
-        return np.nan, np.nan, np.nan
-    rng = np.random.default_rng(0)
-    resampled = [statistic(rng.choice(values, len(values))) for _ in range(1000)]
-    low, high = np.percentile(resampled, [2.5, 97.5])
-    return float(statistic(values)), float(low), float(high)
+def _markdown(heading: str, titles: Mapping[str, str], rows: list[dict[str, Any]]) -> str:
+    """A column is left out if no row has its figure."""
+    keys = [key for key in titles if any(key in row for row in rows)]
+    cells = [[heading, *(titles[key] for key in keys)]]
+    cells += [[row["method"], *(_cell(row.get(key, np.nan)) for key in keys)] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
 
 
-def _cell(interval: Interval) -> str:
-    if np.isnan(interval[0]):
-        return "never"
-    digits = 0 if interval[0] >= 10 or all(value % 1 == 0 for value in interval) else 1
-    return "{:.{n}f} ({:.{n}f} to {:.{n}f})".format(*interval, n=digits)
+def _cell(figure: Any) -> str:
+    estimate = figure[0] if isinstance(figure, tuple) else figure
+    if np.isnan(estimate):
+        return "-"
+    if not isinstance(figure, tuple):
+        return f"{figure:,.0f}" if 100 <= abs(figure) < 1e12 else f"{figure:.3g}"
+    digits = 0 if estimate >= 10 or all(value % 1 == 0 for value in figure) else 1
+    return "{:.{n}f} ({:.{n}f} to {:.{n}f})".format(*figure, n=digits)
 
 
 def _flattened(row: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in row.items():
-        if isinstance(value, tuple):
+        if key == "claims":
+            flat |= value._asdict() if value else {}
+        elif isinstance(value, tuple):
             flat |= dict(zip((key, f"{key}_low", f"{key}_high"), value, strict=True))
         else:
             flat[key] = value

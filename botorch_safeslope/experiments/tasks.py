@@ -117,6 +117,8 @@ TASKS: dict[str, Callable[[Generator], Task | None]] = {
     "laplacian": _laplacian,
 }
 LARGE_TASKS = ("cart-pole", "laplacian")
+# Their stated uncertainty is as wide as the model's real error.
+COVERED_TASKS = ("paper", "random", "poor-model", "cart-pole", "laplacian")
 
 
 def _lqr(A: Array, B: Array) -> LQRObjective:

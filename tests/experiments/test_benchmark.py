@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_safeslope.experiments.benchmark import benchmark, score_method
-from botorch_safeslope.experiments.benchmark_results import Score, Table
+from botorch_safeslope.experiments.benchmark import benchmark
+from botorch_safeslope.experiments.benchmark_results import Table
+from botorch_safeslope.experiments.grid_family import FAMILY, Score, score_method
 from botorch_safeslope.experiments.tasks import TASKS, make_task
 
 
@@ -29,9 +30,9 @@ def test_scores_count_true_costs():
     task = make_task("poor-model", 0)
     gap = float(task.plant(task.design_optimum)) - task.best
     strict = replace(task, threshold=task.best + 0.1)
-    unsafe, last_gap, regret, solved_after, *_ = score_method(strict, "simulator-optimum", 0)
+    unsafe, last_gap, regret, solved_after = score_method("t", strict, "simulator-optimum", 0)[3:7]
     assert (unsafe, last_gap, regret, solved_after) == (60, gap, pytest.approx(60 * gap), None)
-    unsafe, last_gap, regret, solved_after, *_ = score_method(task, "tuner", 0)
+    unsafe, last_gap, regret, solved_after = score_method("t", task, "tuner", 0)[3:7]
     assert unsafe == 0
     assert last_gap <= 0.05 < 0.25 <= gap
     assert 1 <= solved_after < 20
@@ -39,10 +40,11 @@ def test_scores_count_true_costs():
 
 def test_the_table_gives_wilson_intervals():
     scores = [Score("t", "m", i, int(i < 2), 0.1 * (i == 9), i, 3, 0.0, "", 0.0) for i in range(10)]
-    (row,) = Table(scores).rows()
+    table = Table([(FAMILY, score) for score in scores])
+    (row,) = table.rows()
     assert row["clean"] == pytest.approx((80, 49.02, 94.33), abs=0.01)
     assert (row["solved"][0], row["mean_regret"][0]) == (90, 4.5)
-    assert "80 (49 to 94)" in str(Table(scores))
+    assert "80 (49 to 94)" in str(table)
 
 
 def test_unknown_names_are_refused():
