@@ -22,6 +22,7 @@ DT = 3.0
 AMBIENT, TARGET = 21.0, 40.0
 SENSOR_SD, SENSOR_STEP = 0.043, 0.3223
 DRAWS = 16
+NEEDS_TCLAB = "The oven is simulated by the tclab package: pip install tclab."
 
 # Takes the step's number and the power held until then, and returns the temperature's reading.
 Heater = Callable[[int, Array], Array]
@@ -51,9 +52,7 @@ def on_tclab(x: Point, seed: int) -> dict[str, float]:
     try:
         from tclab import TCLabModel
     except ImportError as error:
-        raise ModuleNotFoundError(
-            "The oven tasks need the tclab package: pip install tclab, or choose other tasks."
-        ) from error
+        raise ModuleNotFoundError(NEEDS_TCLAB) from error
     with contextlib.redirect_stdout(io.StringIO()):
         lab = TCLabModel(synced=False)
     # It starts its own time at the wall clock's, which would shorten the first step.

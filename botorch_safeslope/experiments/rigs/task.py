@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
+from scipy import stats
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.optimum import constrained_optimum
@@ -104,13 +106,14 @@ class RigTask:
         given = self._context_of(context or {})
         return self._search(self.model, self.nominal | given) | given
 
-    @property
+    @cached_property
     def nominal(self) -> dict[str, float]:
         """The medians of the uncertain parameters."""
-        return {
-            name: float(doubt.split("+-")[0] if isinstance(doubt, str) else doubt.median())
-            for name, doubt in self.uncertain.items()
-        }
+        return {name: float(_law(doubt).median()) for name, doubt in self.uncertain.items()}
+
+    def draw_members(self, count: int, rng: Generator) -> dict[str, Array]:
+        """Return `count` draws of each uncertain parameter."""
+        return {n: _law(doubt).rvs(count, random_state=rng) for n, doubt in self.uncertain.items()}
 
     def _context_of(self, x: Point) -> dict[str, float]:
         return {name: x[name] for name in self.context or {}}
@@ -141,3 +144,12 @@ def at_points(model: Model, given: Point) -> dict[str, Array]:
 def at_point(model: Model, given: Point) -> dict[str, float]:
     """Call a model on numbers."""
     return {name: float(values[0]) for name, values in at_points(model, given).items()}
+
+
+def _law(doubt: Any) -> Any:
+    if not isinstance(doubt, str):
+        return doubt
+    centre, spread = (float(part) for part in doubt.rstrip("%").split("+-"))
+    if doubt.endswith("%"):
+        return stats.lognorm(spread / 100, scale=centre)
+    return stats.norm(centre, spread)
