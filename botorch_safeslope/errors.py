@@ -1,5 +1,8 @@
 """The package's errors and its one warning."""
 
+import inspect
+import warnings
+
 
 class NoSafePointError(RuntimeError):
     """No point can be certified, so none is handed out."""
@@ -27,3 +30,11 @@ class UnsupportedModelError(TypeError, ValueError):
 
 class SafetyWarning(UserWarning):
     """Something weakens the safety guarantee, but the search can go on."""
+
+
+def warn(message: str) -> None:
+    """Give a `SafetyWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SafetyWarning, stacklevel=level)

@@ -17,8 +17,8 @@ from botorch_safeslope.checks import ArrayLike, as_count, as_flag
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning, TooLargeError
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.study.interrupts import deferred_interrupts
 from botorch_safeslope.tuning.exclusions import Index
-from botorch_safeslope.tuning.interrupts import deferred_interrupts
 from botorch_safeslope.tuning.journal import Journal
 from botorch_safeslope.tuning.limit import Limit
 from botorch_safeslope.tuning.notes import notes_after, notes_before, predict

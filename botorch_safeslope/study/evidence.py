@@ -1,0 +1,87 @@
+"""What a search may build on: the trials that count, and how far its model is trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.facts import Trial
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem, matches
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A function of the trials and their verdicts.
+
+    Attributes:
+        trials: All of them, but a doubted first one that has been repeated.
+        skipped: 1 if that one is left out, else 0. Row `i` is trial number `i + 1 + skipped`.
+        owed: The starts that must be measured before anything else is asked.
+        alarm: The sentence of the alarm that stands, or nothing.
+        calm_needed: The trials that must still go as predicted before it is lifted.
+        reserve: An ask must keep this share of the largest margin that a measured point has.
+            At 1, the ask is that point.
+        drifting: Whether an alarm has named drift.
+    """
+
+    trials: tuple[Trial, ...] = ()
+    skipped: int = 0
+    owed: tuple[Point, ...] = ()
+    alarm: str = ""
+    calm_needed: int = 0
+    reserve: float = 0.0
+    drifting: bool = False
+
+
+def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence:
+    """Return the evidence of judged trials."""
+    doubted = bool(trials and trials[0].verdict and trials[0].verdict.doubted)
+    repeated = doubted and any(matches(trials[0].x, trial.x) for trial in trials[1:])
+    owed = _unmeasured_starts(problem, trials[doubted:])
+
+    alarm, calm, calm_since_danger, lasting, drifting = "", 0, None, 0.0, False
+    for trial in trials:
+        if (verdict := trial.verdict) is not None and verdict.alarm:
+            alarm, calm, drifting = verdict.alarm, 0, drifting or verdict.drift
+            if set(verdict.contradicted) & set(problem.limited):
+                calm_since_danger = 0
+                if verdict.drift:
+                    lasting = policy.lasting_reserve
+        elif trial.expected is not None and problem.outcome(trial) == "safe":
+            calm += 1
+            calm_since_danger = None if calm_since_danger is None else calm_since_danger + 1
+    reserve = 0.0
+    if calm_since_danger is not None:
+        steps = policy.recovery_trials - policy.retreat_trials + 1
+        reserve = min(max((policy.recovery_trials + 1 - calm_since_danger) / (steps + 1), 0), 1)
+    needed = max(policy.recovery_trials - calm, 0) if alarm else 0
+    return Evidence(
+        trials=tuple(trials[repeated:]),
+        skipped=int(repeated),
+        owed=owed,
+        alarm=alarm if needed else "",
+        calm_needed=needed,
+        reserve=max(reserve, lasting),
+        drifting=drifting,
+    )
+
+
+def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:
+    """A start is measured once every output has been read there, or a trial has ruled it out."""
+    seen: dict[tuple[str, ...], dict[tuple[object, ...], set[str]]] = {}
+    for names in {tuple(start) for start in problem.starts}:
+        found = seen[names] = {}
+        for trial in trials:
+            read = problem.bounds if problem.bans(trial) else trial.values or ()
+            found.setdefault(_key(trial.x, names), set()).update(read)
+    return tuple(
+        start
+        for start in problem.starts
+        if not seen[tuple(start)].get(_key(start, tuple(start)), set()) >= problem.bounds.keys()
+    )
+
+
+def _key(x: Point, names: tuple[str, ...]) -> tuple[object, ...]:
+    return tuple(v if isinstance(v := x[n], str) else f"{v + 0.0:.9g}" for n in names)

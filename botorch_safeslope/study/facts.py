@@ -1,0 +1,182 @@
+"""What a search knows and has said, as plain values. The journal stores exactly these."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from botorch_safeslope.space.named import Point, describe_point
+
+Source: TypeAlias = Literal["asked", "told", "imported"]
+Outcome: TypeAlias = Literal["safe", "unsafe", "failed"]
+
+# A reading of this size only says "blew up", whatever the output's scale.
+HUGE = 1e30
+
+
+class Status(StrEnum):
+    """Where a search stands. `status_reason` says why, and what to do."""
+
+    SEARCHING = "searching"
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    MODEL_MISMATCH = "model_mismatch"
+
+
+class Estimate(NamedTuple):
+    """The predicted noise-free value of a quantity, and the interval that certificates use."""
+
+    mean: float
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        if math.isnan(self.mean):
+            return "not yet known"
+        return f"{self.mean:.4g} (from {self.lower:.4g} to {self.upper:.4g})"
+
+
+UNKNOWN = Estimate(math.nan, -math.inf, math.inf)
+
+
+class Tolerance(NamedTuple):
+    """How far one reading may lie from its estimate, in the output's units.
+
+    Attributes:
+        least: A lower reading contradicts the model.
+        most: A higher one does.
+        noise: The standard deviation of a reading about the true value.
+        spread: Its standard deviation about the estimate's mean, noise included.
+        scale: A typical change of the output across the safe region.
+    """
+
+    least: float = -math.inf
+    most: float = math.inf
+    noise: float = 0.0
+    spread: float = math.inf
+    scale: float = math.inf
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What a study expects at one point. Printing it gives a short explanation.
+
+    Attributes:
+        parameters: The point by name, with its context if there is one.
+        outputs: Each output's estimate, in the user's units and sign; the objective comes first.
+        margins: For each bounded output, how far its interval stays inside its limits.
+        certified: Whether the model shows the point to be safe.
+        trusted: Whether it may be tried all the same, since the user gave it as a start or it
+            was measured safe.
+        reason: Why it is not certified; empty if it is.
+        tolerances: For each output, how far a reading there may lie from its estimate.
+        simulated: What the simulator gives there with its stated values, if it has run there.
+    """
+
+    parameters: Point
+    outputs: Mapping[str, Estimate]
+    margins: Mapping[str, float]
+    certified: bool
+    trusted: bool = False
+    reason: str = ""
+    tolerances: Mapping[str, Tolerance] = field(default_factory=dict, repr=False)
+    simulated: Mapping[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def cost(self) -> float:
+        """The objective's predicted value."""
+        return next(iter(self.outputs.values())).mean
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The objective's `(lower, upper)`."""
+        return next(iter(self.outputs.values()))[1:]
+
+    @property
+    def limits(self) -> dict[str, Estimate]:
+        """The estimates of the other outputs."""
+        return dict(list(self.outputs.items())[1:])
+
+    @property
+    def standing(self) -> str:
+        """One of "certified", "trusted" and "not certified"."""
+        return "certified" if self.certified else "trusted" if self.trusted else "not certified"
+
+    def __str__(self) -> str:
+        lines = [f"{describe_point(self.parameters)[1:-1]} ({self.standing})"]
+        for name, estimate in self.outputs.items():
+            margin = self.margins.get(name, -math.inf)
+            lines.append(f"  {name}: {estimate}" + math.isfinite(margin) * f", margin {margin:.4g}")
+        return "\n".join([*lines, f"  {self.reason}"] if self.reason else lines)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a trial showed when it was told. It is never judged again.
+
+    Attributes:
+        unsafe: A reading passed its bound by more than noise explains.
+        stand_in: A reading was so far out that it only says "blew up".
+        doubted: It was the first trial and far from its estimate, so a repeat replaces it.
+        alarm: The sentence that says how it contradicted the model, or nothing.
+        contradicted: The outputs that did so.
+        drift: A run of earlier readings leaned the same way.
+        surprises: Standardised errors, of the readings whose true value was well known.
+    """
+
+    unsafe: bool = False
+    stand_in: bool = False
+    doubted: bool = False
+    alarm: str = ""
+    contradicted: tuple[str, ...] = ()
+    drift: bool = False
+    surprises: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What the user told, and how it was judged.
+
+    Attributes:
+        values: The readings by name, without the missing ones; `None` for a failure.
+        time: When it was told, in ISO 8601; empty if that is not known.
+        expected: What was predicted before it.
+        verdict: `None` until it has been judged.
+    """
+
+    x: Point
+    values: Mapping[str, float] | None
+    note: str = ""
+    source: Source = "told"
+    time: str = ""
+    expected: Assessment | None = None
+    verdict: Verdict | None = None
+
+    @property
+    def blew_up(self) -> bool:
+        """Whether it failed or gave a stand-in, so that its readings mean nothing."""
+        if self.values is None or (self.verdict is not None and self.verdict.stand_in):
+            return True
+        return any(abs(value) >= HUGE for value in self.values.values())
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Where the search stood after some trials.
+
+    Attributes:
+        best: The recommendation.
+        start: The best start, as it is known now.
+        next: The point to ask, if one was chosen.
+        details: JSON values for figures, or for the search that wrote them.
+    """
+
+    status: Status
+    reason: str
+    best: Assessment | None = None
+    start: Assessment | None = None
+    next: Assessment | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)

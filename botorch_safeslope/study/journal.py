@@ -1,0 +1,187 @@
+"""The journal's format: a header, then one JSON line for each event."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+from botorch_safeslope.errors import JournalError, SafetyWarning
+from botorch_safeslope.study import journal_v1
+from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.journal_file import JournalFile
+from botorch_safeslope.study.record import DERIVED_EVENTS, Record
+
+FORMAT = "safeslope-journal"
+VERSION = 2
+_HEADER_START = json.dumps({"format": FORMAT})[:-1]
+_UNUSABLE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError)
+
+
+class Journal:
+    """A journal as it was read, and the way to add to it. docs/journal.md has the format.
+
+    Attributes:
+        record: The facts in the file, or `None` if it is new.
+        version: The format of its newest lines.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"journal must be a path, got {path!r:.80}.")
+        self._file = JournalFile(Path(path).expanduser())
+        self.path = self._file.path
+        self.record: Record | None = None
+        self.version = VERSION
+        self._entries = 0
+        for number, line in enumerate(self._file.lines, 1):
+            if line.strip():
+                self._read_line(number, line)
+        self._file.lines.clear()
+
+    def existing_record(self) -> Record:
+        """Return the facts of a journal that must be there."""
+        if self.record is None:
+            raise JournalError(f"{self.path} does not exist, or is empty.")
+        return self.record
+
+    def start(self, settings: Json, release: str) -> Record:
+        """Write the header of a new journal."""
+        header = {"format": FORMAT, "version": VERSION, "release": release, "settings": settings}
+        self._file.append(lambda: _line(header), lambda _: False)
+        self._entries, self.record = 1, Record(settings, release)
+        return self.record
+
+    def append(self, event: Json) -> bool:
+        """Write an event, which the caller then applies. Say whether the file had gone."""
+        had_gone = self._file.append(lambda: _line({"entry": self._entries, **event}), self._adopt)
+        self._entries += 1
+        self.version = VERSION
+        return had_gone
+
+    def _adopt(self, lines: list[str]) -> bool:
+        """Take in what a reader of this journal has worked out, but never another's trials."""
+        try:
+            events = [json.loads(line) for line in lines if line.strip()]
+            if not all(_is_intact(e) and e["event"] in DERIVED_EVENTS for e in events):
+                return False
+            for event in events:
+                self._apply(event)
+                self._entries += 1
+        except _UNUSABLE:
+            return False
+        return True
+
+    def _read_line(self, number: int, line: str) -> None:
+        try:
+            content = json.loads(line)
+        except (ValueError, RecursionError) as error:
+            if number < len(self._file.lines) or not self._may_be_torn(line):
+                raise self._damaged(number, "is not valid JSON") from error
+            self._file.drop_unfinished_line()
+            warnings.warn(
+                f"The last line of {self.path} is torn, as after a crash, and is dropped. If it "
+                "was a trial, its tell() never returned, so tell it again.",
+                SafetyWarning,
+                stacklevel=4,
+            )
+            return
+        if self.record is None:
+            self._check_format(content)
+        if not _is_intact(content):
+            raise self._damaged(number, "does not match its checksum")
+        try:
+            if self.record is None:
+                self._read_header(content)
+            else:
+                self._apply(content)
+        except _UNUSABLE as error:
+            raise self._damaged(number, f"cannot be used ({error})") from error
+        self._entries += 1
+
+    def _may_be_torn(self, line: str) -> bool:
+        """Only the start of one of our own lines may be overwritten, never another's file."""
+        start = '{"entry": ' if self.record else _HEADER_START
+        written = line.rstrip("\0")  # A crash can leave zeros where the data should be.
+        return (written.startswith(start) or start.startswith(written)) and (
+            written.count('"check": "') < 2
+        )
+
+    def _check_format(self, header: Any) -> None:
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise JournalError(
+                f"{self.path} is no journal, or has lost its first line. Choose another path, or "
+                "restore it from a copy."
+            )
+        if header.get("version") not in (1, VERSION):
+            raise JournalError(
+                f"{self.path} has version {header.get('version')!r}, and this release reads "
+                f"versions 1 to {VERSION}. If it is newer, upgrade botorch_safeslope."
+            )
+
+    def _read_header(self, header: Json) -> None:
+        self.version = header["version"]
+        if self.version == 1:
+            settings = journal_v1.tuner_settings(header["settings"], header["simulators"])
+            self.record = Record(settings, journal_v1.RELEASE)
+        else:
+            self.record = Record(header["settings"], header["release"])
+
+    def _apply(self, line: Json) -> None:
+        if line["entry"] != self._entries:
+            raise ValueError(
+                f"it is entry {line['entry']}, not {self._entries}: lines are missing, repeated "
+                "or out of order"
+            )
+        record, events = self.existing_record(), [line]
+        if line["event"] == "settings":
+            self.version = VERSION  # This is how a version 1 file goes on.
+        if self.version == 1:
+            alarmed = any(trial.verdict and trial.verdict.alarm for trial in record.trials)
+            events = journal_v1.upgraded(line, record.settings, len(record.trials), alarmed)
+        for event in events:
+            record.apply(event)
+
+    def _damaged(self, number: int, fault: str) -> JournalError:
+        if self.record is None:
+            return JournalError(
+                f"{self.path} is no journal, or is damaged: line {number} {fault}. Choose another "
+                "path, or restore it from a copy."
+            )
+        return JournalError(
+            f"{self.path} is damaged: line {number} {fault}. Restore it from a copy, or delete "
+            "that line and all after it. To correct a value, use undo() and not an editor."
+        )
+
+
+def read_journal(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
+    """Return a journal's trials as `history` does, without needing its settings."""
+    return Journal(path).existing_record().history()
+
+
+def is_journal(path: Path) -> bool:
+    """Say by its first bytes whether a file is a journal, in any encoding, intact or not."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f'"{FORMAT}"'.encode() in file.read(4096).replace(b"\0", b"")
+
+
+def _line(content: Json) -> str:
+    return json.dumps({**content, "check": _checksum(content)}, allow_nan=False)
+
+
+def _is_intact(content: Any) -> bool:
+    try:
+        return isinstance(content, dict) and content.pop("check", None) == _checksum(content)
+    except RecursionError:
+        return False
+
+
+def _checksum(content: Json) -> str:
+    """The CRC-32 of the content, whatever its spacing, key order or spelling of numbers."""
+    plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda s: float(s) + 0.0)
+    return f"{zlib.crc32(json.dumps(plain, sort_keys=True).encode()):08x}"

@@ -1,0 +1,100 @@
+"""Reads the lines of a version 1 journal as the events of version 2."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from botorch_safeslope.study.codec import Json
+
+RELEASE = "0.1.0"
+_COST = "cost"
+# The reason of a mismatch was the alarm's sentence, and then advice that starts like this.
+_ADVICE = " Certificates rest on that prior."
+
+
+def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> Json:
+    """Return version 2 settings for a `SafeTuner`, from its arguments as version 1 held them."""
+    names, threshold, limits = tuner["grid"]["names"], tuner["threshold"], tuner["limits"]
+    cost = [_COST, threshold, None] if tuner["maximize"] else [_COST, None, threshold]
+    noises = {name: limit["noise_sd"] for name, limit in limits.items()}
+    return {
+        "parameters": [[n, _range(a)] for n, a in zip(names, tuner["grid"]["axes"], strict=True)],
+        "context": [],
+        "maximize": tuner["maximize"],
+        "outputs": [cost, *([name, it["lower"], it["upper"]] for name, it in limits.items())],
+        "starts": [dict(zip(names, seed, strict=True)) for seed in tuner["seeds"]],
+        "noise": {_COST: tuner["noise_sd"], **noises},
+        "units": {},
+        "drift": None,
+        "tuner": tuner,
+        "simulators": simulators,
+    }
+
+
+def upgraded(line: Mapping[str, Any], settings: Json, count: int, alarmed: bool) -> list[Json]:
+    """Return the events of one line, which follows `count` trials.
+
+    Args:
+        alarmed: Whether one of those trials raised an alarm. Version 1 kept only the first.
+    """
+    if line["event"] == "undo":
+        return [{"event": "undo"}]
+    names, notes = settings["tuner"]["grid"]["names"], dict(line["notes"])
+    x, values = dict(zip(names, line["x"], strict=True)), None
+    if {"trial": True, "failure": False}[line["event"]]:
+        values = {name: line["values"][name] for name, *_ in settings["outputs"]}
+    verdict: Json = {"unsafe": _is_unsafe(values, settings), "stand_in": notes.get("stand_in")}
+    if notes.get("status") == "model_mismatch" and not alarmed:
+        alarm = notes.get("reason", "A trial contradicted the prior.").partition(_ADVICE)[0]
+        named = [name for name in values or () if f" read {name} = " in alarm]
+        verdict |= {"alarm": alarm, "contradicted": named}
+    source = "asked" if notes.get("certified") else "told"
+    expected = _assessment(x, notes.get("predicted", {}), notes.get("certified", False))
+    events = [
+        {"event": line["event"], "x": x, "values": values, "source": source, "time": ""},
+        {
+            "event": "verdict",
+            "trial": count + 1,
+            "verdict": {key: value for key, value in verdict.items() if value},
+            "expected": expected | {"trusted": bool(notes.get("seed"))},
+        },
+    ]
+    if "status" in notes:
+        best = notes.get("best")
+        if best is not None:
+            best = _assessment(dict(zip(names, best["x"], strict=True)), {_COST: best[_COST]}, True)
+        outlook = {"status": notes["status"], "reason": notes.get("reason", ""), "best": best}
+        details = {key: notes[key] for key in ("safe", "safe_map", "simulators") if key in notes}
+        blank = {"start": None, "next": None}
+        events.append({"event": "outlook", **outlook, **blank, "details": details})
+    return events
+
+
+def _range(axis: Any) -> Any:
+    low, high = (axis["first"], axis["last"]) if isinstance(axis, dict) else (axis[0], axis[-1])
+    return [low] if low == high else {"low": low, "high": high}
+
+
+def _is_unsafe(values: Json | None, settings: Json) -> bool:
+    """Version 1 banned a point at three standard deviations past a bound."""
+    for name, lower, upper in settings["outputs"] if values else ():
+        value, slack = (values or {})[name], 3 * settings["noise"][name]
+        if (lower is not None and value < lower - slack) or (
+            upper is not None and value > upper + slack
+        ):
+            return True
+    return False
+
+
+def _assessment(x: Json, predicted: Mapping[str, Any], certified: bool) -> Json:
+    ordered = sorted(predicted.items(), key=lambda item: item[0] != _COST)
+    return {
+        "x": x,
+        "outputs": [[name, *estimate] for name, estimate in ordered],
+        "margins": {},
+        "certified": certified,
+        "trusted": False,
+        "reason": "",
+        "tolerances": {},
+    }

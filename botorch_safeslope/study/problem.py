@@ -1,0 +1,123 @@
+"""What is tuned, and what is safe: the part of the settings that both fronts share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.space.named import Point, Space
+from botorch_safeslope.study.codec import Json, expect, finite_or_none, read_number, read_point
+from botorch_safeslope.study.facts import Outcome, Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A tuning problem in the user's names, units and signs.
+
+    Attributes:
+        bounds: One for every output, the objective first. The objective's may be free.
+        starts: Points known to be safe. One that lacks a context is safe at any value of it.
+        noise: The standard deviations that the user knows, by output.
+        drift: The trials over which the plant may change by its stated uncertainty.
+    """
+
+    space: Space
+    maximize: bool
+    bounds: Mapping[str, Bound]
+    starts: Sequence[Point]
+    noise: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    drift: float | None = None
+
+    @property
+    def objective(self) -> str:
+        """The name of the output that is minimised or maximised."""
+        return next(iter(self.bounds))
+
+    @property
+    def sign(self) -> float:
+        """The factor that makes a low objective good."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
+    def limited(self) -> list[str]:
+        """The outputs that have a bound."""
+        return [name for name, bound in self.bounds.items() if bound.sides]
+
+    def outcome(self, trial: Trial) -> Outcome:
+        """Say whether the readings, noise and all, are within today's bounds."""
+        if trial.values is None:
+            return "failed"
+        within = all(
+            bound.lower <= trial.values[name] <= bound.upper
+            for name, bound in self.bounds.items()
+            if name in trial.values
+        )
+        return "safe" if within and not trial.blew_up else "unsafe"
+
+    def bans(self, trial: Trial) -> bool:
+        """Say whether a trial rules its point out for good. Relaxing its bound lifts that."""
+        if trial.blew_up:
+            return True
+        return (trial.verdict is None or trial.verdict.unsafe) and self.outcome(trial) == "unsafe"
+
+    def is_start(self, x: Point) -> bool:
+        """Say whether the user vouched for a point."""
+        return any(matches(start, x) for start in self.starts)
+
+    def amount(self, name: str, value: float) -> str:
+        """Return a value of an output as text, with its unit."""
+        return f"{value:.3g} {self.units.get(name, '')}".strip()
+
+    def limit_text(self, name: str, sign: float) -> str:
+        """Return one side of a bound as text, such as "overshoot <= 1 K"."""
+        relation, bound = ("<=", self.bounds[name].upper)
+        if sign < 0:
+            relation, bound = (">=", self.bounds[name].lower)
+        return f"{name} {relation} {bound + 0.0:.6g} {self.units.get(name, '')}".strip()
+
+    def describe(self) -> Json:
+        """Return the JSON values that `read` takes."""
+        space = self.space
+        return {
+            "parameters": [[name, kind.describe()] for name, kind in space.parameters.items()],
+            "context": [[name, kind.describe()] for name, kind in space.context.items()],
+            "maximize": self.maximize,
+            "outputs": [[name, *finite_or_none(bound)] for name, bound in self.bounds.items()],
+            "starts": list(self.starts),
+            "noise": dict(self.noise),
+            "units": dict(self.units),
+            "drift": self.drift,
+        }
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Problem:
+        """Rebuild the problem from a journal's settings."""
+        bounds = {expect(name, str): Bound.checked(*pair) for name, *pair in settings["outputs"]}
+        if not bounds:
+            raise ValueError("it names no output")
+        return cls(
+            Space(dict(settings["parameters"]), dict(settings["context"])),
+            expect(settings["maximize"], bool),
+            bounds,
+            [read_point(start) for start in settings["starts"]],
+            {name: read_number(sd) for name, sd in settings["noise"].items()},
+            {name: expect(unit, str) for name, unit in settings["units"].items()},
+            None if settings["drift"] is None else read_number(settings["drift"]),
+        )
+
+
+def matches(part: Point, x: Point) -> bool:
+    """Say whether `x` has all the values of `part`, but for rounding."""
+    for name, value in part.items():
+        other = x[name]
+        if value != other and (
+            isinstance(value, str)
+            or isinstance(other, str)
+            or not math.isclose(value, other, rel_tol=1e-9)
+        ):
+            return False
+    return True

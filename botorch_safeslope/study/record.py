@@ -1,0 +1,201 @@
+"""The facts so far. Replaying a journal's events restores them, and decides nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study import codec
+from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Outlook, Trial
+from botorch_safeslope.study.problem import Problem, matches
+
+# Events that follow from the trials. One that a reader wrote does not lock the writer out.
+DERIVED_EVENTS = ("ask", "outlook", "verdict")
+# A told point this near to an asked one, as a share of each range, is that ask as it was dialled.
+_DIALLED = 0.01
+_REMEMBERED_ASKS = 64
+
+
+class Ask(NamedTuple):
+    """A point that was handed out. One from a batch waits until it is told or cancelled."""
+
+    assessment: Assessment
+    in_batch: bool
+
+
+class Edition(NamedTuple):
+    """The settings that hold from `first_trial` on (counted from 0), and who chose under them."""
+
+    first_trial: int
+    settings: Json
+    release: str
+
+
+class _Before(NamedTuple):
+    """What an undo returns to."""
+
+    trials: int
+    waiting: list[Ask]
+    table: str
+
+
+class Record:
+    """Only `apply` changes it. docs/journal.md lists the events.
+
+    Attributes:
+        problem: Under the newest settings.
+        waiting: The asks that have been neither told nor dropped.
+        outlooks: By the number of trials that each came after.
+        calls: Simulator calls, by the number of the tell that they came after.
+    """
+
+    def __init__(self, settings: Json, release: str) -> None:
+        self.problem = Problem.read(settings)
+        self.editions = [Edition(0, settings, codec.expect(release, str))]
+        self.trials: list[Trial] = []
+        self.waiting: list[Ask] = []
+        self.outlooks: dict[int, Outlook] = {}
+        self.calls = [0]
+        self._current: set[int] = set()
+        self._recent: list[Assessment] = []
+        self._undo: list[_Before] = []
+
+    @property
+    def settings(self) -> Json:
+        """The newest settings."""
+        return self.editions[-1].settings
+
+    @property
+    def outlook(self) -> Outlook | None:
+        """The outlook after all trials and under the newest settings, if it was worked out."""
+        return self.outlooks[len(self.trials)] if len(self.trials) in self._current else None
+
+    @property
+    def tables(self) -> set[str]:
+        """The digests of the imported tables."""
+        return {before.table for before in self._undo if before.table}
+
+    def asked_as(self, x: Point) -> Assessment | None:
+        """Return the recent ask that a told point stands for."""
+        asks = [*(ask.assessment for ask in self.waiting), *reversed(self._recent)]
+        exact = next((ask for ask in asks if matches(ask.parameters, x)), None)
+        if exact is not None or not self.waiting:
+            return exact
+        points = [x, *(ask.assessment.parameters for ask in self.waiting)]
+        positions = self.problem.space.positions(points)
+        gaps = np.abs(positions[1:] - positions[0]).max(axis=1)
+        return self.waiting[int(gaps.argmin())].assessment if gaps.min() <= _DIALLED else None
+
+    def apply(self, event: Json) -> None:
+        """Take in one event. One that makes no sense raises, and changes nothing."""
+        calls = codec.expect(event.get("calls", 0), int)
+        match event["event"]:
+            case "settings":
+                self._change_settings(event["settings"], codec.expect(event["release"], str))
+            case "trial" | "failure":
+                self._add([codec.read_trial(event)], "")
+            case "table":
+                trials = [codec.read_trial(trial) for trial in event["trials"]]
+                self._add(trials, codec.expect(event["digest"], str))
+            case "verdict":
+                self._judge(event)
+            case "outlook":
+                self.outlooks[len(self.trials)] = self._checked(codec.read_outlook(event))
+                self._current.add(len(self.trials))
+            case "ask":
+                self._ask(event["points"], codec.expect(event["batch"], bool))
+            case "cancel":
+                self._cancel([codec.read_point(x) for x in event["points"]])
+            case "undo":
+                self._take_back()
+            case other:
+                raise ValueError(f"{other!r:.40} is no event")
+        self.calls[-1] += calls
+
+    def history(self) -> list[dict[str, Any]]:
+        """Return one flat dict for each trial. What is unknown is `None`."""
+        problem, rows = self.problem, []
+        names = dict.fromkeys(problem.bounds)
+        names |= {name: None for trial in self.trials for name in trial.values or ()}
+        for number, trial in enumerate(self.trials, 1):
+            row: Json = {"trial": number, **{name: trial.x[name] for name in problem.space.inputs}}
+            row |= {name: (trial.values or {}).get(name) for name in names}
+            row["outcome"] = problem.outcome(trial)
+            estimate = (trial.expected.outputs if trial.expected else {}).get(problem.objective)
+            predicted: Any = codec.finite_or_none(estimate or UNKNOWN)
+            extra = dict(zip(("predicted", "lower", "upper"), predicted, strict=True))
+            if "tuner" not in self.settings:
+                extra["note"] = trial.note
+            rows.append(row | {key: value for key, value in extra.items() if key not in row})
+        return rows
+
+    def _change_settings(self, settings: Json, release: str) -> None:
+        problem = Problem.read(settings)
+        _require_fit(problem, [trial.x for trial in self.trials])
+        self.problem = problem
+        self.editions.append(Edition(len(self.trials), settings, release))
+        # What was certified under other settings is not certified now.
+        self.waiting, self._recent, self._current = [], [], set()
+        self._undo = [before._replace(waiting=[]) for before in self._undo]
+
+    def _add(self, trials: Sequence[Trial], table: str) -> None:
+        _require_fit(self.problem, [trial.x for trial in trials])
+        self._undo.append(_Before(len(self.trials), self.waiting, table))
+        asked = None if table else self.asked_as(trials[0].x)
+        if asked is not None and matches(asked.parameters, trials[0].x):
+            trials = [replace(trials[0], expected=asked)]
+        self.trials += trials
+        dropped = [ask.assessment for ask in self.waiting if not ask.in_batch]
+        recent = [ask for ask in (*self._recent, *dropped) if ask is not asked]
+        self._recent = recent[-_REMEMBERED_ASKS:]
+        self.waiting = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
+        self.calls.append(0)
+
+    def _judge(self, event: Json) -> None:
+        row = codec.expect(event["trial"], int) - 1
+        if not 0 <= row < len(self.trials):
+            raise ValueError(f"there is no trial {row + 1}")
+        trial = self.trials[row]
+        expected = codec.read_assessment(event.get("expected")) or trial.expected
+        verdict = codec.read_verdict(event["verdict"])
+        self.trials[row] = replace(trial, expected=expected, verdict=verdict)
+
+    def _ask(self, stored: Sequence[Json], in_batch: bool) -> None:
+        points = [codec.expect(codec.read_assessment(point), Assessment) for point in stored]
+        _require_fit(self.problem, [point.parameters for point in points])
+        self.waiting = [*self.waiting, *(Ask(point, in_batch) for point in points)]
+
+    def _cancel(self, points: Sequence[Point]) -> None:
+        def kept(asks: list[Ask]) -> list[Ask]:
+            return [ask for ask in asks if ask.assessment.parameters not in points]
+
+        self.waiting = kept(self.waiting)
+        self._undo = [before._replace(waiting=kept(before.waiting)) for before in self._undo]
+
+    def _take_back(self) -> None:
+        count, self.waiting, _ = self._undo.pop()
+        del self.trials[count:]
+        self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
+        self._current &= set(self.outlooks)
+        self._recent = []
+        self.editions = [e._replace(first_trial=min(e.first_trial, count)) for e in self.editions]
+
+    def _checked(self, outlook: Outlook) -> Outlook:
+        points = (outlook.best, outlook.start, outlook.next)
+        _require_fit(self.problem, [point.parameters for point in points if point is not None])
+        return outlook
+
+
+def _require_fit(problem: Problem, points: Sequence[Point]) -> None:
+    space = problem.space
+    for x in points:
+        if x.keys() != space.inputs.keys():
+            raise ValueError(f"a point has the names {list(x)}, not {list(space.inputs)}")
+        for name, is_choice in zip(space.inputs, space.is_choice, strict=True):
+            if isinstance(x[name], str | bool) != is_choice:
+                raise ValueError(f"{name} has been {x[name]!r:.40}, which is of another kind")

@@ -1,0 +1,70 @@
+"""What the engine needs of a search. `Study` searches ranges, and `SafeTuner` a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import Assessment
+
+# An assessment's reason starts like this when the model expects a start to break a limit.
+DOUBTFUL_START = "The simulator finds this start unsafe"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a search sees ahead. Gains are on `best`, in the objective's units, and not negative.
+
+    Attributes:
+        best: The recommendation, if there is one yet.
+        start: The best start.
+        open_gain: What further trials may still gain; inf while that is not known.
+        blocked_gain: What may be gained at points that no trial can open the way to.
+        tolerance: A gain up to this is not worth further trials.
+        obstacle: What blocks those points and what to do about it, in whole sentences.
+        details: JSON values for `Outlook.details`.
+    """
+
+    best: Assessment | None
+    start: Assessment | None
+    open_gain: float
+    blocked_gain: float = 0.0
+    tolerance: float = 0.0
+    obstacle: str = ""
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Search(Protocol):
+    """A model, and a way to find candidates. It keeps no facts, only what it can work out again.
+
+    Attributes:
+        calls: Simulator calls so far.
+    """
+
+    @property
+    def calls(self) -> int: ...
+
+    def allow(self, spent: int, is_first: bool) -> None:
+        """Hear how many calls were made since the last tell, and whether any came before it."""
+
+    def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
+        """Return what is expected at a point. Without `simulate`, `None` if that is dear."""
+
+    def propose(
+        self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
+    ) -> list[Assessment]:
+        """Return 1 to `count` points to try, each certified or trusted, and none pending.
+
+        Raises:
+            NoSafePointError: If there is none.
+        """
+
+    def survey(self, evidence: Evidence) -> Survey:
+        """Return the recommendation, and what may still be gained.
+
+        Raises:
+            NoSafePointError: If no point is safe.
+        """

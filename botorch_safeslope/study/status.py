@@ -1,0 +1,54 @@
+"""Turns what a search sees ahead into a status, and into words that need no theory."""
+
+from __future__ import annotations
+
+import math
+
+from botorch_safeslope.space.named import describe_point
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import Status
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.search import Survey
+
+
+def decide(
+    problem: Problem, policy: Policy, evidence: Evidence, survey: Survey, before: Status | None
+) -> tuple[Status, str]:
+    """Return the status and its reason. `before` is the status that was last given."""
+    left = _left(problem, max(survey.open_gain, survey.blocked_gain))
+    if evidence.alarm:
+        return Status.MODEL_MISMATCH, f"{_mismatch(evidence)} {left} {survey.obstacle}".strip()
+    if evidence.owed:
+        return Status.SEARCHING, f"The start is measured first. {left} Go on with the next trial."
+    tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
+    if survey.open_gain > tolerance:
+        return Status.SEARCHING, f"{left} Go on with the next trial."
+    if survey.blocked_gain > tolerance or survey.best is None:
+        return Status.STALLED, f"{survey.obstacle} {left}"
+    if problem.drift is not None:
+        return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
+    where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
+    return Status.CONVERGED, (
+        f"{left} That is too little for further trials, so use the recommended settings{where}. "
+        "A better point that no safe path leads to needs a start of its own."
+    )
+
+
+def _left(problem: Problem, gain: float) -> str:
+    if not math.isfinite(gain):
+        return f"How much {problem.objective} can improve is not yet known."
+    amount = problem.amount(problem.objective, float(f"{max(gain, 0.0):.2g}"))
+    return f"{problem.objective} may still improve by about {amount}."
+
+
+def _mismatch(evidence: Evidence) -> str:
+    retreat = "The next trials keep more margin, and " if evidence.reserve else ""
+    more = "1 more trial goes" if evidence.calm_needed == 1 else f"{evidence.calm_needed} trials go"
+    lifted = f"the alarm is lifted once {more} as predicted"
+    cure = "say how fast the plant drifts" if evidence.drifting else "widen the uncertainty"
+    return (
+        f"{evidence.alarm} If the value was mistyped, undo it. Otherwise check the rig, and go on "
+        f"asking. {retreat + lifted if retreat else lifted.capitalize()}. If it comes back, {cure} "
+        "or add what the simulator lacks."
+    )
