@@ -22,8 +22,13 @@ if TYPE_CHECKING:
     from botorch_safeslope.models.ar1_fit import fit_ar1
     from botorch_safeslope.models.simulator_gp import SimulatorGP
     from botorch_safeslope.safety.state import SafeState
+    from botorch_safeslope.simulation.simulator import Simulator
     from botorch_safeslope.space.grid import Grid
+    from botorch_safeslope.space.parameters import Range
     from botorch_safeslope.start import simulator_start
+    from botorch_safeslope.study.facts import Assessment
+    from botorch_safeslope.study.insights import Insights
+    from botorch_safeslope.study.study import Study
     from botorch_safeslope.tuning.journal import read_journal
     from botorch_safeslope.tuning.limit import Limit
     from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
@@ -34,13 +39,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AR1GP",
+    "Assessment",
     "Estimate",
     "Grid",
+    "Insights",
     "JournalError",
     "Limit",
     "MaternPrior",
     "NoSafePointError",
     "Prediction",
+    "Range",
     "Rehearsal",
     "SafeAcquisition",
     "SafeMask",
@@ -52,10 +60,12 @@ __all__ = [
     "SafeUCB",
     "SafetyConstraint",
     "SafetyWarning",
+    "Simulator",
     "SimulatorError",
     "SimulatorGP",
     "SimulatorPrior",
     "Status",
+    "Study",
     "TablePrior",
     "TooLargeError",
     "UnsupportedModelError",
@@ -67,6 +77,11 @@ __all__ = [
 
 # Each name loads on first use: torch takes seconds to import, and most commands do without it.
 _HOMES = {
+    "Assessment": "study.facts",
+    "Insights": "study.insights",
+    "Range": "space.parameters",
+    "Simulator": "simulation.simulator",
+    "Study": "study.study",
     "AR1GP": "models.ar1",
     "Estimate": "tuning.results",
     "Grid": "space.grid",

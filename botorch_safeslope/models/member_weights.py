@@ -22,16 +22,17 @@ def misfits(residuals: Array, covariance: Array) -> Array:
     return misfit - misfit.min()
 
 
-def tempered_weights(misfit: Array) -> Array:
+def tempered_weights(misfit: Array, effective: float | None = None) -> Array:
     """Weigh the simulators by a power of their likelihood that leaves enough of them in play."""
+    effective = effective or EFFECTIVE_MEMBERS
 
     def weights(log_power: float) -> Array:
         likelihoods = np.exp(-math.exp(log_power) * misfit)
         return likelihoods / likelihoods.sum()
 
     def surplus(log_power: float) -> float:
-        return 1 / float(np.sum(weights(log_power) ** 2)) - EFFECTIVE_MEMBERS
+        return 1 / float(np.sum(weights(log_power) ** 2)) - effective
 
-    if len(misfit) <= EFFECTIVE_MEMBERS:
+    if len(misfit) <= effective:
         return weights(-math.inf)
     return weights(0.0 if surplus(0.0) >= 0 else brentq(surplus, -100.0, 0.0))

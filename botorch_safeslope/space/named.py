@@ -86,9 +86,10 @@ class Space:
         kinds = enumerate(self.inputs.items())
         return {name: kind.values(positions[:, i], rounded=rounded) for i, (name, kind) in kinds}
 
-    def points(self, positions: Array) -> list[Point]:
+    def points(self, positions: Array, *, rounded: bool = True) -> list[Point]:
         """Return the points that may be asked nearest to `n x d` positions."""
-        rows = zip(*(column.tolist() for column in self.columns(positions).values()), strict=True)
+        columns = self.columns(positions, rounded=rounded).values()
+        rows = zip(*(column.tolist() for column in columns), strict=True)
         return [dict(zip(self.inputs, row, strict=True)) for row in rows]
 
     def snapped(self, positions: Array) -> Array:
@@ -97,6 +98,19 @@ class Space:
         for i, kind in enumerate(self.parameters.values()):
             snapped[:, i] = kind.position(kind.values(positions[:, i]))
         return snapped
+
+    def reachable(self, positions: Array) -> Array:
+        """Return the nearest positions in the ranges. Unlike `snapped`, it rounds no digits."""
+        inside = np.clip(positions, 0, np.where(self.is_choice, np.inf, 1))
+        for i, kind in enumerate(self.inputs.values()):
+            if not isinstance(kind, Range):
+                inside[:, i] = kind.position(kind.values(positions[:, i]))
+        return inside
+
+    def middle_context(self) -> Point:
+        """Return a context from the middle of the ranges."""
+        (middle,) = self.points(np.where(self.is_choice, 0, 0.5)[None])
+        return {name: middle[name] for name in self.context}
 
     def gaps(self, positions: Array) -> Array:
         """Return `n x d`: the change of position that one step of each input makes."""

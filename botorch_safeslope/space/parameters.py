@@ -79,13 +79,13 @@ class Range:
         return (values - self.low) / self._width
 
     def values(self, positions: Array, *, rounded: bool = True) -> Array:
-        """Return the values that may be asked nearest to positions."""
+        """Return the values that may be asked nearest to positions, or else any in the range."""
         shares = np.clip(positions, 0, 1)
         if self.log:
             values = self.low * (self.high / self.low) ** shares
         else:
             values = self.low + shares * self._width
-        if self.step is not None:
+        if self.step is not None and (rounded or self._is_whole):
             last = math.floor(self._width / self.step + 1e-9)
             values = self.low + self.step * np.round((values - self.low) / self.step).clip(0, last)
             if self._is_whole:
@@ -94,6 +94,10 @@ class Range:
         elif rounded:
             width = values * min(math.log(self.high / self.low), 1) if self.log else self._width
             values = _rounded(values, np.broadcast_to(width, values.shape) * 10.0**-_DIGITS)
+        else:
+            # Undo the dust of going to a position and back, so that 3.3 stays 3.3.
+            size = values if self.log else np.full(values.shape, max(-self.low, self.high))
+            values = _rounded(values, size * 1e-13)
         return np.clip(values, self.low, self.high).astype(float)
 
     def gap(self, positions: Array) -> Array:

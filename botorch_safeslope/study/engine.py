@@ -12,7 +12,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
-from botorch_safeslope.errors import JournalError, NoSafePointError, TooLargeError, warn
+from botorch_safeslope.errors import (
+    JournalError,
+    NoSafePointError,
+    SimulatorError,
+    TooLargeError,
+    warn,
+)
 from botorch_safeslope.release import RELEASE
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
@@ -88,16 +94,33 @@ class Engine:
                 # A trial is dear, and the step can be tried again. `ask` does, and raises.
                 warn(f"The trial is recorded, but the next step failed: {error}")
 
-    def tell_table(self, trials: Sequence[Trial], digest: str) -> None:
+    def tell_table(self, trials: Sequence[Trial]) -> int:
         """Put earlier trials on disk, all or none. They are judged by their bounds alone."""
         with self._lock:
             self.require_room(len(trials))
+            old = {
+                _identity(t)
+                for t in self.record.trials
+                if t.values is not None or t.source == "imported"
+            }
+            repeats = [row for row, trial in enumerate(trials, 1) if _identity(trial) in old]
+            if len(repeats) == len(trials) or len(repeats) > 1:
+                raise ValueError(
+                    f"{len(repeats)} of the table's {len(trials)} trials are already in this "
+                    f"study, with the same readings, from its trial {repeats[0]} on: was it "
+                    "imported before? Nothing was imported. Leave those rows out."
+                )
             judged, time = [], _now()
             for trial in trials:
                 verdict = judge(self.problem, self.policy, trial, None, ())[0]
                 trial = replace(trial, source="imported", time=time, verdict=verdict)
                 judged.append(codec.write_trial(trial))
-            self._commit({"event": "table", "digest": digest, "trials": judged})
+            self._commit({"event": "table", "trials": judged})
+            if unsafe := sum(
+                self.problem.outcome(t) == "unsafe" for t in self.record.trials[-len(trials) :]
+            ):
+                warn(f"{unsafe} of the imported trials broke a limit, and are not tried again.")
+            return len(trials)
 
     def undo(self) -> None:
         """Take back the last trial, or the whole table that it came in."""
@@ -151,17 +174,22 @@ class Engine:
         with self._lock:
             if (known := self.record.outlook) is not None:
                 return known
-            evidence, chosen = self._evidence(), None
+            evidence, chosen, remark = self._evidence(), None, ""
             try:
                 if not self.problem.space.context and not self.record.waiting:
-                    chosen = self._propose({}, [], 1)[0]
+                    try:
+                        chosen = self._propose({}, [], 1)[0]
+                    except SimulatorError as error:
+                        if not evidence.trials:
+                            raise
+                        remark = f" The next trial cannot be chosen yet. {error}"
                 survey = self._search().survey(evidence)
             except NoSafePointError as error:
                 survey = Survey(None, None, 0.0, math.inf, obstacle=str(error))
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, evidence, survey, before)
-            reason += self._change_of_release()
+            reason += remark + self._change_of_release()
             outlook = Outlook(status, reason, survey.best, survey.start, chosen, survey.details)
             self._derive({"event": "outlook", **codec.write_outlook(outlook)})
             return self.record.outlook or outlook
@@ -324,6 +352,10 @@ class Engine:
             self._commit(event, write=self._unsaved is None)
         except JournalError:
             self._commit(event, write=False)
+
+
+def _identity(trial: Trial) -> tuple[object, ...]:
+    return frozenset(trial.x.items()), frozenset((trial.values or {}).items())
 
 
 def _now() -> str:

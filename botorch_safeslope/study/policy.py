@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from botorch_safeslope.models.widths import Widths
+from botorch_safeslope.simulation.ensemble import Casting
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,36 @@ class Policy:
     recovery_trials: int = 5  # Calm trials until the alarm is lifted.
     lasting_reserve: float = 0.25  # The share of that margin that is kept after a real danger.
 
+    # The certificate of a `Study`.
+    risk: float = 2e-4  # Of one trial, unless the user gives another.
+    measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
+    false_alarm: float = 1e-5  # Of one reading, on each side.
+    stride: float = 0.15  # The longest move from a safe point.
+    cliff_share: float = 0.5  # The best-fitting members that must each be safe.
+    doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
+    widths: Widths = field(default_factory=Widths)
+    casting: Casting = Casting(spread=1.3, shift=0.015, lone_shift=0.08)  # noqa: RUF009
+    most_readings: int = 150  # That the model learns from.
+    drift_window: int = 100  # The newest trials that count, if the plant drifts.
+    assumed_drift: float = 20.0  # Once an alarm has named drift.
+
+    # Its choice of trial.
+    curiosity: float = 0.5  # The worth of opening the way to a gain, against the gain itself.
+    pessimism: float = 0.5  # The sd that are added to a cost before it is recommended.
+    spacing: float = 0.05  # Between the points of a batch.
+    boldness: float = 0.3  # As `doubt`, while ranking.
+    round_cost: float = 1.5  # The calls of one round of ranking and certifying, in ensembles.
+    most_rounds: int = 8
+    most_scouts: int = 40  # Runs of the nominal simulator in a round.
+    passes: int = 3
+    blind_passes: int = 4
+
     # The status.
+    hope: float = 1.0  # What may be gained is the expected gain, and this many sd.
+    plausible_risk: float = 0.5  # A point counts for that up to this risk.
+    least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
+    worth_having: float = 0.04  # Of the saving so far.
+    worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 
     @property

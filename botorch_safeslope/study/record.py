@@ -41,7 +41,6 @@ class _Before(NamedTuple):
 
     trials: int
     waiting: list[Ask]
-    table: str
 
 
 class Record:
@@ -75,11 +74,6 @@ class Record:
         """The outlook after all trials and under the newest settings, if it was worked out."""
         return self.outlooks[len(self.trials)] if len(self.trials) in self._current else None
 
-    @property
-    def tables(self) -> set[str]:
-        """The digests of the imported tables."""
-        return {before.table for before in self._undo if before.table}
-
     def asked_as(self, x: Point) -> Assessment | None:
         """Return the recent ask that a told point stands for."""
         asks = [*(ask.assessment for ask in self.waiting), *reversed(self._recent)]
@@ -98,10 +92,10 @@ class Record:
             case "settings":
                 self._change_settings(event["settings"], codec.expect(event["release"], str))
             case "trial" | "failure":
-                self._add([codec.read_trial(event)], "")
+                self._add([codec.read_trial(event)], is_table=False)
             case "table":
                 trials = [codec.read_trial(trial) for trial in event["trials"]]
-                self._add(trials, codec.expect(event["digest"], str))
+                self._add(trials, is_table=True)
             case "verdict":
                 self._judge(event)
             case "outlook":
@@ -143,10 +137,10 @@ class Record:
         self.waiting, self._recent, self._current = [], [], set()
         self._undo = [before._replace(waiting=[]) for before in self._undo]
 
-    def _add(self, trials: Sequence[Trial], table: str) -> None:
+    def _add(self, trials: Sequence[Trial], *, is_table: bool) -> None:
         _require_fit(self.problem, [trial.x for trial in trials])
-        self._undo.append(_Before(len(self.trials), self.waiting, table))
-        asked = None if table else self.asked_as(trials[0].x)
+        self._undo.append(_Before(len(self.trials), self.waiting))
+        asked = None if is_table else self.asked_as(trials[0].x)
         if asked is not None and matches(asked.parameters, trials[0].x):
             trials = [replace(trials[0], expected=asked)]
         self.trials += trials
@@ -178,7 +172,7 @@ class Record:
         self._undo = [before._replace(waiting=kept(before.waiting)) for before in self._undo]
 
     def _take_back(self) -> None:
-        count, self.waiting, _ = self._undo.pop()
+        count, self.waiting = self._undo.pop()
         del self.trials[count:]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
         self._current &= set(self.outlooks)

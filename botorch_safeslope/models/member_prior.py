@@ -1,0 +1,179 @@
+"""The prior that a simulator's members imply for the rig. docs/method.md gives the reasons.
+
+Values are warped, so that 1 is an output's typical change across the safe region.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.models.member_weights import tempered_weights
+from botorch_safeslope.models.mixture import Features, Hyperprior, Kernel, Ladder, covariances
+from botorch_safeslope.models.widths import Widths
+
+_LEAST_NOISE = 1e-5
+
+
+def member_hyperprior(widths: Widths, dim: int, noise: float | None) -> Hyperprior:
+    """Return the mixture for `dim` axes. `noise` is a known standard deviation."""
+    stretch = math.sqrt(dim / 2)
+    kernels = [
+        Kernel(stretch * length, local, length_weight + local_weight)
+        for length, length_weight in zip(*Ladder.around(*widths.lengthscale), strict=True)
+        for local, local_weight in zip(*Ladder.around(*widths.local), strict=True)
+    ]
+    noises = Ladder.around(*widths.noise)
+    if noise is not None:
+        noises = Ladder.known(max(noise, _LEAST_NOISE))
+    return Hyperprior(kernels, Ladder.around(*widths.scale), noises, widths.temper)
+
+
+class Simulated(NamedTuple):
+    """One output of the `m` members at `n` points, run there or interpolated.
+
+    Attributes:
+        position: `n x d` coordinates.
+        members: `n x m` values.
+        doubt: The `n` standard deviations of the interpolation.
+    """
+
+    position: Array
+    members: Array
+    doubt: Array
+
+
+class Readings(NamedTuple):
+    """One output's `n` readings, with a first guess of their noise, and the members there."""
+
+    simulated: Simulated
+    values: Array
+    noise: Array
+    age: Array | None
+
+
+@dataclass(frozen=True)
+class MemberPrior:
+    """The members as a Gaussian: the rig is their mean, plus a random mix of their deviations.
+
+    Attributes:
+        weights: The `m` members' weights.
+        at_start: Their `m` values at the start.
+        mix: The mean of the mix, as the other outputs' readings have shown it.
+        root: `m x m`: a square root of its covariance.
+    """
+
+    widths: Widths
+    weights: Array
+    at_start: Array
+    mix: Array
+    root: Array
+
+    @classmethod
+    def weighted(cls, widths: Widths, weights: Array, at_start: Array) -> MemberPrior:
+        """Return the prior before any output has spoken of the mix."""
+        return cls(widths, weights, at_start, np.zeros(len(weights)), np.eye(len(weights)))
+
+    def features(self, simulated: Simulated) -> Features:
+        """Return the prior at some points."""
+        error, deviations = self.split(simulated)
+        basis = np.concatenate([deviations @ self.root, error.basis], axis=1)
+        return error._replace(mean=error.mean + deviations @ self.mix, basis=basis)
+
+    def split(self, simulated: Simulated) -> tuple[Features, Array]:
+        """Return the prior of what no member has, and the `n x m` weighted deviations."""
+        widths, mean = self.widths, simulated.members @ self.weights
+        deviations = simulated.members - mean[:, None]
+        # The mean absolute deviation heeds a few unstable members less than the sd does.
+        spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
+        change = mean - self.at_start @ self.weights
+        amplitude = np.hypot(np.hypot(widths.spread * spread, widths.change * change), widths.floor)
+        basis = np.column_stack([widths.gain * change, np.full(len(mean), widths.offset)])
+        error = Features(simulated.position, mean, amplitude, basis, simulated.doubt)
+        return error, deviations * np.sqrt(self.weights)
+
+
+class Calibration:
+    """What the readings of all outputs together say of the members.
+
+    Attributes:
+        weights: The members' weights.
+        priors: For each output, its prior given the other outputs' readings.
+    """
+
+    def __init__(self, widths: Widths, outputs: Sequence[Readings], starts: Array) -> None:
+        """`starts` holds the members' `m x k` values at the start."""
+        size = len(starts)
+        even = np.full(size, 1 / size)
+        self._outputs, self._solvers, misfit = outputs, [], np.zeros(size)
+        self._even = [MemberPrior.weighted(widths, even, at_start) for at_start in starts.T]
+        for prior, readings in zip(self._even, outputs, strict=True):
+            covariance = _error_covariance(prior, readings)
+            residuals = readings.values[:, None] - readings.simulated.members
+            squares = (residuals * _solve(covariance, residuals)).sum(axis=0)
+            # An output that even the best member fits badly says little about the members.
+            excess = max(1.0, squares.min() / max(len(residuals), 1))
+            self._solvers.append(excess * covariance)
+            misfit += 0.5 * squares / excess
+        self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
+        weighted = [MemberPrior.weighted(widths, self.weights, at_start) for at_start in starts.T]
+        precisions, pulls = self._messages(weighted)
+        self.priors = []
+        for k, prior in enumerate(weighted):
+            others = (np.arange(len(weighted)) != k) & widths.share
+            mix, root = _mix(precisions[others].sum(axis=0), pulls[others].sum(axis=0))
+            self.priors.append(MemberPrior(widths, self.weights, prior.at_start, mix, root))
+
+    def scores(self, members: Array) -> tuple[Array, Array]:
+        """Return the rig's mean and sd of `u` quantities, given the members' `m x u` values."""
+        mix, root = self._joint_mix()
+        deviations = (members - members.mean(axis=0)).T / math.sqrt(len(members))
+        return members.mean(axis=0) + deviations @ mix, np.linalg.norm(deviations @ root, axis=1)
+
+    def errors(self) -> list[float]:
+        """Return, for each output, the RMS by which the best mix of members misses the readings."""
+        mix, errors = self._joint_mix()[0], []
+        for prior, readings in zip(self._even, self._outputs, strict=True):
+            error, deviations = prior.split(readings.simulated)
+            misses = (readings.values - error.mean - deviations @ mix) ** 2 - error.doubt**2
+            errors.append(math.sqrt(max(misses.mean(), 0)) if len(misses) else 0.0)
+        return errors
+
+    def _joint_mix(self) -> tuple[Array, Array]:
+        return _mix(*(message.sum(axis=0) for message in self._messages(self._even)))
+
+    def _messages(self, priors: Sequence[MemberPrior]) -> tuple[Array, Array]:
+        precisions, pulls = [], []
+        for prior, readings, covariance in zip(priors, self._outputs, self._solvers, strict=True):
+            error, deviations = prior.split(readings.simulated)
+            solved = _solve(covariance, deviations)
+            precisions.append(deviations.T @ solved)
+            pulls.append(solved.T @ (readings.values - error.mean))
+        return np.array(precisions), np.array(pulls)
+
+
+def _error_covariance(prior: MemberPrior, readings: Readings) -> Array:
+    error, deviations = prior.split(readings.simulated)
+    length = prior.widths.lengthscale[0] * math.sqrt(error.position.shape[1] / 2)
+    covariance = next(covariances([Kernel(length, 1.0, 0.0)], error, error))
+    if readings.age is not None:
+        wander = covariance + deviations @ deviations.T
+        covariance = covariance + wander * np.minimum.outer(readings.age, readings.age)
+    return covariance + np.diag(error.doubt**2 + np.maximum(readings.noise, 1e-3) ** 2)
+
+
+def _solve(covariance: Array, right: Array) -> Array:
+    return cho_solve(cho_factor(covariance), right) if len(right) else right
+
+
+def _mix(precision: Array, pull: Array) -> tuple[Array, Array]:
+    """Return the mean, and a root of the covariance, of a standard normal after these messages."""
+    spectrum, vectors = np.linalg.eigh(precision)
+    root = vectors / np.sqrt(1 + np.maximum(spectrum, 0))
+    return root @ (root.T @ pull), root

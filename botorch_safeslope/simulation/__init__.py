@@ -1,0 +1,1 @@
+"""Runs a user's simulator: its members, its budget and its cache."""

@@ -1,0 +1,120 @@
+"""The simulations so far, in memory and on disk. Losing the file costs only time."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+
+VERSION = 1
+# The oldest points leave first.
+MAX_POINTS = 6_000
+MAX_VALUES = 2**22
+_MAX_FILE_BYTES = 2**27
+
+
+def keys_of(positions: Array) -> list[bytes]:
+    """Return a key for each of `n x d` positions, which rounding errors do not change."""
+    return [row.tobytes() for row in np.round(positions * 2.0**32) + 0.0]
+
+
+class Archive:
+    """Results by position. docs/journal.md has the file's format.
+
+    Args:
+        path: The file, if there is to be one.
+        identity: Describes all that the results depend on. Lines under another are passed over.
+        shape: `(d, m)`: the number of inputs, and of members.
+
+    Attributes:
+        names: The `k` outputs that the simulator gives; empty until it has run.
+        noise: The `k` standard deviations of its own noise.
+        nominal: By key, the `d` positions and the `k` outputs with the stated values.
+        members: By key, the `d` positions and the members' `m x k` outputs.
+    """
+
+    def __init__(self, path: Path | None, identity: str, shape: tuple[int, int]) -> None:
+        self.path, self._shape = path, shape
+        self._salt = zlib.crc32(f"{VERSION} {identity}".encode())
+        self.clear()
+        if path is not None:
+            with suppress(OSError):
+                self._load(path)
+
+    def clear(self) -> None:
+        """Forget everything. The file is emptied by the next write."""
+        self.names: list[str] = []
+        self.noise = np.empty(0)
+        self.nominal: dict[bytes, tuple[Array, Array]] = {}
+        self.members: dict[bytes, tuple[Array, Array]] = {}
+        self._is_stale = True
+
+    def begin(self, names: Sequence[str], noise: Array) -> None:
+        """Start anew, for a simulator with these outputs."""
+        self.clear()
+        self.names, self.noise = list(names), noise
+        self._write({"names": self.names, "noise": noise.tolist()})
+
+    def add(self, positions: Array, values: Array, *, lasting: bool = True) -> None:
+        """Keep `n x k` nominal values, or `n x m x k` members'; on disk too if `lasting`."""
+        table = self.nominal if values.ndim == 2 else self.members
+        table.update(zip(keys_of(positions), zip(positions, values, strict=True), strict=True))
+        # The first point is the start, where a change of the simulator is looked for.
+        surplus = len(table) - min(MAX_POINTS, MAX_VALUES // values[0].size)
+        for key in list(table)[1 : 1 + surplus] if surplus > 0 else ():
+            del table[key]
+        if lasting:
+            kind = "nominal" if values.ndim == 2 else "members"
+            self._write({"kind": kind, "x": _packed(positions), "values": _packed(values)})
+
+    def touch(self, keys: Sequence[bytes]) -> None:
+        """Make these points the last to leave."""
+        for table in (self.nominal, self.members):
+            first = next(iter(table), None)
+            for key in keys:
+                if key in table and key != first:
+                    table[key] = table.pop(key)
+
+    def _write(self, content: dict[str, object]) -> None:
+        if self.path is None:
+            return
+        text = json.dumps(content).encode()
+        with suppress(OSError), self.path.open("wb" if self._is_stale else "ab") as file:
+            # The line end comes first, so that a torn line spoils no other.
+            file.write(b"\n%08x %s" % (zlib.crc32(text, self._salt), text))
+            self._is_stale = False
+
+    def _load(self, path: Path) -> None:
+        if not path.is_file() or path.stat().st_size > _MAX_FILE_BYTES:
+            return
+        dim, members = self._shape
+        for line in path.read_bytes().splitlines():
+            check, _, text = line.partition(b" ")
+            if check != b"%08x" % zlib.crc32(text, self._salt):
+                continue
+            with suppress(ValueError, KeyError, TypeError, IndexError):
+                content = json.loads(text)
+                if "names" in content:
+                    self.clear()
+                    self.names, self.noise = content["names"], np.array(content["noise"])
+                    self._is_stale = False
+                elif self.names:
+                    positions = _unpacked(content["x"]).reshape(-1, dim)
+                    middle = {"nominal": (), "members": (members,)}[content["kind"]]
+                    shape = (len(positions), *middle, len(self.names))
+                    self.add(positions, _unpacked(content["values"]).reshape(shape), lasting=False)
+
+
+def _packed(values: Array) -> str:
+    return base64.b64encode(values.astype("<f8").tobytes()).decode()
+
+
+def _unpacked(text: str) -> Array:
+    return np.frombuffer(base64.b64decode(text), dtype="<f8")

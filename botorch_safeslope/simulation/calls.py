@@ -1,0 +1,168 @@
+"""Makes the calls: here or on an executor, with a timeout, and checks what comes back."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.simulation.simulator import Simulator
+
+# Quick simulators finish before their progress bar shows.
+_PROGRESS_DELAY = 2.0
+
+
+class Answer(NamedTuple):
+    """What `n` runs gave.
+
+    Attributes:
+        outputs: By name, `n` values; NaN for the runs that failed or were not made.
+        calls: The runs that were made.
+        failure: What went wrong first, and with which arguments; empty if nothing did.
+    """
+
+    outputs: dict[str, Array]
+    calls: int
+    failure: str
+
+
+class _Failure(NamedTuple):
+    text: str
+
+
+def call(
+    simulator: Simulator,
+    arguments: Mapping[str, Array],
+    members: Sequence[int],
+    names: Sequence[str],
+) -> Answer:
+    """Run `n` rows of arguments, and stop at the first that fails.
+
+    Args:
+        arguments: By keyword, `n` values.
+        members: For each row, its member of `simulator.ensemble`.
+        names: The outputs that are wanted. A bare number counts as the first.
+    """
+    from tqdm.auto import tqdm
+
+    count = len(members)
+    rows = [slice(0, count)] if simulator.vectorized else [slice(i, i + 1) for i in range(count)]
+    jobs = [_job(simulator, arguments, members, names, part) for part in rows]
+    outputs: dict[str, Array] = {}
+    bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
+    with bar, closing(_results(simulator, jobs)) as results:
+        for part, result in zip(rows, results, strict=True):
+            if isinstance(result, _Failure):
+                where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
+                others = " or a point beside it" * (part.stop - part.start > 1)
+                made = count if simulator.executor else part.stop
+                return Answer(outputs, made, f"{result.text} at {where}{others}")
+            for name, values in _checked(result, names, part.stop - part.start).items():
+                outputs.setdefault(name, np.full(count, np.nan))[part] = values
+            bar.update(part.stop - part.start)
+    return Answer(outputs, count, "")
+
+
+def _job(
+    simulator: Simulator,
+    arguments: Mapping[str, Array],
+    members: Sequence[int],
+    names: Sequence[str],
+    rows: slice,
+) -> Callable[[], Any]:
+    if simulator.is_objective:
+        gains = np.column_stack([values[rows] for values in arguments.values()])
+        plants = [simulator.ensemble[member] for member in members[rows]]
+        return partial(_attempt, partial(_objectives, plants, gains, names), {})
+    if simulator.vectorized:
+        return partial(_attempt, simulator.function, {k: v.copy() for k, v in arguments.items()})
+    return partial(
+        _attempt, simulator.function, {k: v[rows].tolist()[0] for k, v in arguments.items()}
+    )
+
+
+def _objectives(plants: Sequence[Any], gains: Array, names: Sequence[str]) -> dict[str, Array]:
+    results = [plant.outputs(row[None], names) for plant, row in zip(plants, gains, strict=True)]
+    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+
+
+def _attempt(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # Overflow only means "unstable there".
+            return function(**keywords)
+    except Exception as error:
+        return _Failure(f"raised {type(error).__name__} ({error!s:.300})")
+
+
+def _results(simulator: Simulator, jobs: Sequence[Callable[[], Any]]) -> Any:
+    if simulator.executor is None and simulator.timeout is None:
+        return (job() for job in jobs)
+    return _awaited(simulator, jobs)
+
+
+def _awaited(simulator: Simulator, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    executor, futures = simulator.executor, []
+    try:
+        if executor is not None:
+            for job in jobs:
+                futures.append(executor.submit(job))
+        for future in futures or map(_in_thread, jobs):
+            try:
+                yield future.result(simulator.timeout)
+            except TimeoutError:
+                yield _Failure(f"took over the timeout of {simulator.timeout:g} s")
+    except Exception as error:
+        raise SimulatorError(
+            f"The executor failed ({type(error).__name__}: {error}). A worker may have died, or "
+            "the simulator cannot be pickled. No trial is lost: set `simulator.executor` to a "
+            "working executor, or to None, and go on."
+        ) from error
+    finally:
+        for future in futures:
+            if not future.done():
+                future.cancel()
+
+
+def _in_thread(job: Callable[[], Any]) -> Future[Any]:
+    """A pool would wait at exit for a call that hangs."""
+    future: Future[Any] = Future()
+    threading.Thread(target=lambda: future.set_result(job()), daemon=True).start()
+    return future
+
+
+def _checked(result: Any, names: Sequence[str], count: int) -> dict[str, Array]:
+    if not hasattr(result, "keys"):
+        if len(names) > 1 or result is None:
+            raise SimulatorError(
+                f"The simulator returned {result!r:.80}. It must return a dict with some of the "
+                f"outputs {', '.join(names)}."
+            )
+        result = {names[0]: result}
+    outputs = {}
+    for name in list(result.keys()):
+        if name not in names:
+            outputs[str(name)] = np.full(count, np.nan)  # Kept for its name: it may be misspelt.
+            continue
+        value = np.nan if result[name] is None else result[name]
+        try:
+            values = as_array(value, f"The simulator's {name}", finite=False)
+        except (TypeError, ValueError) as error:
+            raise SimulatorError(str(error)) from None
+        if values.size not in (1, count):
+            raise SimulatorError(
+                f"The simulator's {name} must be one number for each run, but {count} runs gave "
+                f"the shape {values.shape}."
+            )
+        outputs[name] = values.reshape(-1)
+    return outputs
+
+
+def _text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,245 @@
+"""A simulator's members on one space, run under a budget, with their results kept."""
+
+from __future__ import annotations
+
+import copy
+import json
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import SimulatorError, warn
+from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.simulation.calls import Answer, call
+from botorch_safeslope.simulation.simulator import Simulator
+from botorch_safeslope.simulation.uncertain import balanced_scores
+from botorch_safeslope.space.named import Space
+
+_NOISE_RUNS = 5
+# Solvers round differently from run to run, and from machine to machine.
+_SAME = 1e-4
+
+
+class Casting(NamedTuple):
+    """How members differ from the simulator as it was stated.
+
+    Attributes:
+        spread: The factor on the stated uncertainties.
+        shift: The standard deviation of a shift of each parameter, as a share of its range.
+        lone_shift: The same, for a simulator with nothing uncertain.
+    """
+
+    spread: float
+    shift: float
+    lone_shift: float
+
+
+class Ensemble:
+    """Runs the nominal simulator at a point for one call, or all `size` members for one each.
+
+    Args:
+        start: The `d` positions of a safe point, where the simulator must work.
+        names: The outputs that are wanted.
+        allows: Says which of `n x d` positions the user's rule lets a member be shifted to.
+
+    Attributes:
+        calls: The calls so far.
+        left: The calls that may still be made.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        space: Space,
+        start: Array,
+        names: Sequence[str],
+        casting: Casting,
+        allows: Callable[[Array], Array],
+        cache: Path | None,
+    ) -> None:
+        self.simulator, self._space, self._names = simulator, space, list(names)
+        self._start, self._casting, self._allows, self._cache = start, casting, allows, cache
+        budget = simulator.calls_per_trial
+        self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
+        self.calls, self.left, self.spread = 0, budget, casting.spread
+        self._is_checked, self._has_warned = False, False
+
+    @cached_property
+    def archive(self) -> Archive:
+        """The results so far."""
+        inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
+        scores = np.round(self.scores, 9).tolist()
+        identity = json.dumps(
+            [self.simulator.describe(), inputs, self._names, self._casting, scores]
+        )
+        return Archive(self._cache, identity, (len(inputs), self.size))
+
+    @cached_property
+    def scores(self) -> Array:
+        """`m x (u + d)`: how far each member's uncertain parameters, then its inputs, are off."""
+        dim = len(self.simulator.uncertain) + len(self._space.inputs)
+        return balanced_scores(self.size, dim, np.random.default_rng(0))
+
+    @cached_property
+    def draws(self) -> dict[str, Array]:
+        """The members' values of each uncertain parameter."""
+        pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
+        return {name: doubt.at(self._casting.spread * z) for (name, doubt), z in pairs}
+
+    def prepare(self) -> None:
+        """Before the first call, see that the simulator works and still gives what was kept."""
+        if self._is_checked or (self.archive.names and self.left < 1 + _NOISE_RUNS):
+            return
+        self.simulator.require_signature(list(self._space.inputs), load=True)
+        archive, start = self.archive, self._start[None]
+        if archive.names and archive.nominal:
+            position, kept = next(iter(archive.nominal.values()))
+            answer = self._call_nominal(position[None])
+            if [name for name in self._names if name in answer.outputs] == archive.names:
+                gap = np.abs(self._values(answer)[0] - kept)
+                self._is_checked = bool((gap <= _SAME * np.abs(kept) + 6 * archive.noise).all())
+        if self._is_checked:
+            return
+        first = self._at_start()
+        names = self._offered(first)
+        runs = [[first.outputs[name][0] for name in names]]
+        if not np.isfinite(runs).all():
+            raise SimulatorError(
+                f"The simulator gives NaN or inf for {names[int(np.isfinite(runs).argmin())]} at "
+                "the start, which is known to be safe. Correct it, or choose another start."
+            )
+        while len(runs) < (2 if np.allclose(runs, runs[0], rtol=1e-9, atol=0) else _NOISE_RUNS):
+            outputs = self._at_start().outputs
+            runs.append([outputs[name][0] if name in outputs else np.nan for name in names])
+        noise = np.nan_to_num(np.std(runs, axis=0, ddof=1))
+        archive.begin(names, noise)
+        archive.add(start, np.array(runs[:1]))
+        self._is_checked = True
+        if len(runs) > 2:
+            warn(
+                f"The simulator gives another {names[int(noise.argmax())]} each time that it runs. "
+                "That is treated as noise, and costs trials: seed its random numbers."
+            )
+
+    def run_start(self) -> None:
+        """See to it that the members have run at the start, which all else builds on."""
+        if not self.archive.members:
+            # Only if the cache was lost after this trial's budget was spent does this add to it.
+            self.left = max(self.left, self.size + 1 + _NOISE_RUNS)
+            self.run_members(self._start)
+
+    def run_nominal(self, positions: Array) -> None:
+        """Run the simulator as it was stated at `n x d` positions, as far as the budget goes."""
+        self.prepare()
+        fresh = dict(zip(keys_of(positions), positions, strict=True))
+        rows = [row for key, row in fresh.items() if key not in self.archive.nominal][: self.left]
+        if rows:
+            answer = self._call_nominal(np.array(rows))
+            done = answer.calls if not answer.failure or self._is_serial else 0
+            if done:
+                values = self._values(answer, len(rows))[:done]
+                self.archive.add(np.array(rows[:done]), values, lasting=not answer.failure)
+            self._heed(answer)
+
+    def run_members(self, position: Array) -> bool:
+        """Run all members at one position, and say whether their results are there."""
+        (key,) = keys_of(position[None])
+        if key in self.archive.members:
+            return True
+        self.prepare()
+        if key not in self.archive.members and self.left > self.size:
+            self.run_nominal(position[None])
+            if self.left < self.size:
+                return False
+            arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
+            members = np.arange(self.size) % len(self.simulator.ensemble)
+            answer = self._spend(arguments, members.tolist())
+            values = self._values(answer, self.size)
+            self.archive.add(position[None], values[None], lasting=not answer.failure)
+            self._heed(answer)
+        return key in self.archive.members
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the results, and has no file."""
+        state = {**self.__dict__, "_cache": None}
+        if "archive" in state:
+            state["archive"] = detached = copy.copy(self.archive)
+            detached.path = None
+        return state
+
+    @property
+    def _is_serial(self) -> bool:
+        return self.simulator.executor is None and not self.simulator.vectorized
+
+    def _shifted(self, position: Array) -> Array:
+        casting = self._casting
+        size = casting.shift if self.simulator.shows_doubt else casting.lone_shift
+        shifts = size * self.scores[:, -len(position) :] * self._space.is_free
+        shifted = np.where(self._space.is_free, np.clip(position + shifts, 0, 1), position)
+        return np.where(self._allows(shifted)[:, None], shifted, position)
+
+    def _call_nominal(self, positions: Array) -> Answer:
+        stated = {k: np.full(len(positions), v.guess) for k, v in self.simulator.uncertain.items()}
+        arguments = self._space.columns(positions, rounded=False) | stated
+        return self._spend(arguments, [0] * len(positions))
+
+    def _spend(self, arguments: dict[str, Array], members: Sequence[int]) -> Answer:
+        answer = call(self.simulator, arguments, members, self._names)
+        self.calls += answer.calls
+        self.left -= answer.calls
+        return answer
+
+    def _values(self, answer: Answer, count: int = 1) -> Array:
+        missing = [name for name in self.archive.names if name not in answer.outputs]
+        if missing and not answer.failure:
+            raise SimulatorError(
+                f"The simulator gave {missing[0]} at the start, and now does not. It must return "
+                "the same outputs each time, with NaN where it has no value."
+            )
+        unknown = np.full(count, np.nan)
+        return np.column_stack([answer.outputs.get(name, unknown) for name in self.archive.names])
+
+    def _at_start(self) -> Answer:
+        answer = self._call_nominal(self._start[None])
+        if answer.failure:
+            raise SimulatorError(
+                f"The simulator {answer.failure}. That is the start, where it must work. No trial "
+                "is lost: correct the simulator, and ask again."
+            )
+        return answer
+
+    def _offered(self, answer: Answer) -> list[str]:
+        others = [name for name in answer.outputs if name not in self._names]
+        for name in self._names:
+            close = get_close_matches(name.lower(), [other.lower() for other in others], 1, 0.8)
+            if close and name not in answer.outputs:
+                raise SimulatorError(
+                    f"The simulator returns {others}, and not {name!r}. Did you mean {name!r}? If "
+                    "not, leave that output out."
+                )
+        if not (names := [name for name in self._names if name in answer.outputs]):
+            raise SimulatorError(
+                f"The simulator returns {others}, and none of the study's outputs {self._names}. "
+                "Give them the same names."
+            )
+        return names
+
+    def _heed(self, answer: Answer) -> None:
+        """A failure marks its point as unstable, unless the simulator now fails everywhere."""
+        if not answer.failure:
+            return
+        if self.left > 0:
+            try:
+                self._at_start()
+            except SimulatorError:
+                self.__dict__.pop("archive")  # What it marked as unstable is not on disk.
+                self._is_checked = False
+                raise
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"The simulator {answer.failure}. Such points count as unsafe.")

@@ -1,0 +1,133 @@
+"""The arguments of `Study`, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from botorch_safeslope.checks import as_number, as_positive, suggestion
+from botorch_safeslope.errors import JournalError, TooLargeError
+from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.space.named import Point, Space, by_name, describe_point, require_known
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.problem import Problem
+
+MAX_INPUTS = 100
+MAX_OUTPUTS = 100
+MAX_STARTS = 200
+# A reading of inf is stored as this stand-in for "blew up".
+_BLOWN = 1e50
+_COLUMNS = ("trial", "outcome", "note")
+
+
+def checked_problem(
+    space: Space,
+    rule: Rule,
+    minimize: Any,
+    maximize: Any,
+    upper: Any,
+    lower: Any,
+    start: Any,
+    noise: Any,
+    units: Any,
+    drift: Any,
+) -> Problem:
+    """Check all but the simulator and the journal."""
+    objective = maximize if minimize is None else minimize
+    if (minimize is None) == (maximize is None) or not isinstance(objective, str):
+        raise ValueError("Name one output to improve, as minimize='cost' or maximize='yield'.")
+    upper, lower, noise, units = (
+        by_name({} if given is None else given, name)
+        for given, name in ((upper, "upper"), (lower, "lower"), (noise, "noise"), (units, "units"))
+    )
+    names = list(dict.fromkeys([objective, *upper, *lower]))
+    _require_usable_names(space, names)
+    bounds = {name: Bound.checked(lower.get(name), upper.get(name), name) for name in names}
+    if not any(bound.sides for bound in bounds.values()):
+        raise ValueError(
+            "Nothing defines safe. Give a limit, such as upper={'overshoot': 1.0}; the objective "
+            "may have one too."
+        )
+    require_known(noise, bounds, "noise")
+    if not all(isinstance(unit, str) for unit in units.values()):
+        raise TypeError(f"units must map names to text, got {units!r:.80}.")
+    return Problem(
+        space,
+        maximize is not None,
+        bounds,
+        _checked_starts(space, rule, start),
+        {name: as_positive(sd, f"noise[{name!r}]", or_zero=True) for name, sd in noise.items()},
+        units,
+        None if drift is None else as_positive(drift, "drift"),
+    )
+
+
+def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
+    """Return the readings that are there. A bare number will do for a single output."""
+    if len(problem.bounds) == 1 and not hasattr(readings, "keys"):
+        readings = {problem.objective: readings}
+    given = by_name(readings, "The readings")
+    require_known(given, problem.bounds, "A reading")
+    values = {}
+    for name, value in given.items():
+        if value is None or type(value).__name__ == "NAType":
+            continue
+        if not math.isnan(number := as_number(value, name, finite=False)):
+            values[name] = number if math.isfinite(number) else math.copysign(_BLOWN, number)
+    return values
+
+
+def require_same_names(journal: Journal, problem: Problem) -> None:
+    """Raise unless the journal's trials are trials of these parameters."""
+    if journal.record is None:
+        return
+    before, now = journal.record.problem.space, problem.space
+    advice = "Use the same names, or choose another journal and give it the old trials as a table."
+    for name in before.inputs:
+        if name not in now.inputs:
+            raise JournalError(
+                f"{journal.path} has the parameter {name!r}, and this study has not. "
+                f"{suggestion(name, now.inputs)} {advice}"
+            )
+    kinds = dict(zip(before.inputs, before.is_choice, strict=True))
+    for name, is_choice in zip(now.inputs, now.is_choice, strict=True):
+        if kinds.get(name) != is_choice:
+            fault = f"has {name!r} as another kind" if name in kinds else f"lacks {name!r}"
+            raise JournalError(f"{journal.path} {fault}. {advice}")
+
+
+def _require_usable_names(space: Space, outputs: Sequence[Any]) -> None:
+    if not all(isinstance(name, str) and name for name in outputs):
+        raise TypeError(f"The names of outputs must be non-empty strings, got {outputs!r:.80}.")
+    for count, most, what in (
+        (len(space.inputs), MAX_INPUTS, "parameters and contexts"),
+        (len(outputs), MAX_OUTPUTS, "outputs"),
+    ):
+        if count > most:
+            raise TooLargeError(f"A study takes at most {most} {what}, got {count:,}.")
+    columns = [*_COLUMNS, *space.inputs, *outputs]
+    for name in columns:
+        if columns.count(name) > 1:
+            raise ValueError(
+                f"The name {name!r} is taken. Parameters and outputs are columns of the history, "
+                f"so their names must differ from each other and from {', '.join(_COLUMNS)}. To "
+                "limit a parameter, narrow its range."
+            )
+
+
+def _checked_starts(space: Space, rule: Rule, given: Any) -> list[Point]:
+    if hasattr(given, "to_dict") and getattr(given, "ndim", 1) == 2:
+        given = given.to_dict("records")
+    listed = [given] if isinstance(given, Mapping) or not isinstance(given, Sequence) else given
+    if not 0 < len(listed) <= MAX_STARTS:
+        raise ValueError(f"start must hold 1 to {MAX_STARTS} safe points, got {len(listed):,}.")
+    starts: list[Point] = []
+    for one in listed:
+        start = space.read(one, "start", needs_context=False)
+        space.require_inside(start, "start")
+        if start.keys() == space.inputs.keys() and not rule.allows(start):
+            raise ValueError(f"start {describe_point(start)} breaks the rule `allowed`.")
+        starts += [] if start in starts else [start]
+    return starts

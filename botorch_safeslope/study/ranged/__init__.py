@@ -1,0 +1,1 @@
+"""The search behind `Study`: over ranges, with a simulator that costs something, or with none."""

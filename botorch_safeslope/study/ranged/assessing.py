@@ -1,0 +1,101 @@
+"""Puts a forecast into the user's names and units, and says why a point is not certified."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Tolerance
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
+from botorch_safeslope.study.search import DOUBTFUL_START
+
+# A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
+_FIRST_SLACK = 0.15
+
+
+def assess(
+    terrain: Terrain, policy: Policy, archive: Archive | None, x: Point, *, for_trial: bool
+) -> Assessment:
+    """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
+    model, problem = terrain.model, terrain.model.problem
+    position = problem.space.positions([x])
+    verdicts = terrain.judge(position, policy.doubt)
+    outputs, margins, tolerances = {}, {}, {}
+    for name, forecast in verdicts.forecast.outputs.items():
+        is_known = name in model.simulated or not np.isnan(model.ground.readings[name]).all()
+        estimate = Estimate(*forecast.estimates(model.risk)[0].tolist()) if is_known else UNKNOWN
+        outputs[name] = estimate
+        if problem.bounds[name].sides:
+            margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
+        if for_trial and is_known:
+            tolerances[name] = _tolerance(terrain, policy, verdicts, name)
+    is_start = bool(terrain.is_start(position)[0])
+    certified = bool(verdicts.certified[0]) and not problem.space.outside(x)
+    measured = model.ground.is_foothold(position)[0] and not verdicts.blamed[0]
+    reason = "" if certified else why_not(terrain, policy, verdicts, 0)
+    if outside := problem.space.outside(x):
+        reason = f"{outside[0]} lies outside its range."
+    if is_start and not len(model.ground.footholds):
+        reason = _unsafe_start(terrain, verdicts) or "It is a start, and is taken on your word."
+    simulated = {}
+    if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
+        pairs = zip(archive.names, ran[1].tolist(), strict=True)
+        simulated = {name: value for name, value in pairs if math.isfinite(value)}
+    trusted = not certified and bool(is_start or measured)
+    return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated)
+
+
+def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> str:
+    """Return the first reason that a candidate is not certified."""
+    certificate, model = verdicts.forecast.certificate, terrain.model
+    if not verdicts.permitted[row]:
+        return "Your rule `allowed` excludes it."
+    if verdicts.blamed[row]:
+        return f"Trial {verdicts.blamed[row]} failed or was unsafe, here or close by."
+    if math.isinf(verdicts.stride[row]):
+        return "No safe trial has this option, and no simulator speaks for it. Give it a start."
+    if not certificate.certified[row]:
+        limit = model.problem.limit_text(*model.sides[certificate.tightest[row]])
+        return (
+            f"The chance that it breaks a limit, most likely {limit}, is "
+            f"{certificate.risk[row]:.2g}; the accepted risk is {model.risk:g}."
+        )
+    if verdicts.cliff[row]:
+        return "A version of the simulator that fits the trials breaks a limit there."
+    if not verdicts.near[row]:
+        return (
+            f"It is {verdicts.stride[row]:.0%} of a range from the nearest safe trial, and one "
+            f"trial moves by at most {policy.stride:.0%}."
+        )
+    return "After the alarm, trials keep more margin than it has."
+
+
+def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) -> Tolerance:
+    model, forecast = terrain.model, verdicts.forecast.outputs[name]
+    warp, members = forecast.model.warp, verdicts.forecast.members
+    least, most = forecast.reading_range(policy.false_alarm)[0].tolist()
+    slope, noise = float(warp.slope(warp.back(forecast.mean[0]))), float(forecast.noise()[0])
+    if members is not None and np.isnan(model.ground.readings[name]).all():
+        values = members.values[0, :, model.simulated.index(name)]
+        slack = np.ptp(values) + _FIRST_SLACK + policy.unsafe_sds * noise
+        least, most = warp.back(np.array([values.min() - slack, values.max() + slack])).tolist()
+    # A cost that has no limit may span decades, so no size short of huge makes it a stand-in.
+    scale = 1 / float(warp.slope(warp.back(0.0))) if forecast.model.levels else math.inf
+    if np.isnan(model.ground.readings[name]).all():
+        scale = math.inf
+    return Tolerance(least, most, noise / slope, math.hypot(noise, forecast.sd[0]) / slope, scale)
+
+
+def _unsafe_start(terrain: Terrain, verdicts: Verdicts) -> str:
+    model, members = terrain.model, verdicts.forecast.members
+    for k, name in enumerate(model.simulated if members is not None else ()):
+        for sign, level in model.outputs[name].levels:
+            assert members is not None
+            if (share := np.mean(sign * (members.values[0, :, k] - level) > 0)) > 0.5:
+                limit = model.problem.limit_text(name, sign)
+                return f"{DOUBTFUL_START}: {share:.0%} of its versions break the limit {limit}."
+    return ""

@@ -1,0 +1,136 @@
+"""The trials as arrays, and where they let a search go whatever the model says."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.safety.cliffs import Edge, nearer_to
+from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import Trial
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem
+
+
+class Ground:
+    """The `n` trials that the model learns from, in order, and the bans of all trials.
+
+    Attributes:
+        positions: `n x d`.
+        readings: By output, `n` values with NaN for the missing ones.
+        age: How far the plant may have drifted since each, in stated variances; or `None`.
+        footholds: `f x d`: the distinct positions whose mean readings are all there and safe.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
+        self._problem, space, trials = problem, problem.space, evidence.trials
+        drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
+        first = max(len(trials) - policy.drift_window, 0) if drift else 0
+        trials, self._first_number = trials[first:], first + evidence.skipped + 1
+        everywhere = space.positions([trial.x for trial in trials])
+        values = np.array([_credible(problem, trial) for trial in trials])
+        values = values.reshape(len(trials), len(problem.bounds))
+        keys = keys_of(everywhere)
+        banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
+        self._banned = {keys[row]: row for row in np.flatnonzero(banned).tolist()}
+        is_safe = self._mean_reads_safe(keys, values)
+        self._note_falls(trials, space.embedded(everywhere), banned, is_safe)
+
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        if len(rows) > policy.most_readings:
+            costs = np.where(is_safe, problem.sign * values[:, 0], np.inf)
+            gaps = cdist(everywhere[[np.nan_to_num(costs, nan=np.inf).argmin()]], everywhere[rows])[
+                0
+            ]
+            gaps[0] = gaps[-(policy.most_readings // 3) :] = 0  # The first, and the newest.
+            rows = np.sort(rows[np.argsort(gaps, kind="stable")[: policy.most_readings]])
+        self.positions = everywhere[rows]
+        self.readings = dict(zip(problem.bounds, values[rows].T, strict=True))
+        self.age = (len(trials) - rows) / drift if drift else None
+        safe_rows = {keys[row]: row for row in rows[is_safe[rows]].tolist()}
+        self.footholds = everywhere[list(safe_rows.values())]
+        self._points = {key: trials[row].x for key, row in safe_rows.items()}
+
+    def told_as(self, position: Array) -> Point | None:
+        """Return the values that a foothold was told with."""
+        return self._points.get(keys_of(position[None])[0])
+
+    def is_foothold(self, positions: Array) -> Array:
+        """Say which of `n x d` positions were measured safe."""
+        return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
+
+    def blamed(self, positions: Array) -> Array:
+        """Return, for each position, the number of the trial that rules it out; 0 for none."""
+        rows = np.full(len(positions), -1)
+        if not self._banned:
+            return rows + 1
+        points = self._problem.space.embedded(positions)
+        if len(self._suspect_rows):
+            near = nearer_to(self._suspects, self._safe, points)
+            rows[near] = self._suspect_rows[cdist(points[near], self._suspects).argmin(axis=1)]
+        for row, edge in self._edges:
+            rows[edge.blocks(points) & ~self.is_foothold(positions)] = row
+        rows = np.array(
+            [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
+        )
+        return np.where(rows < 0, 0, rows + self._first_number)
+
+    def strides(self, positions: Array, anchors: Array, *, blind: bool) -> Array:
+        """Return how far each position is from the nearest anchor: the most along any input.
+
+        One step of a coarse parameter counts for nothing. Without a simulator a change of option
+        is infinitely far. With one, the simulator speaks for options and contexts.
+        """
+        space = self._problem.space
+        if not len(anchors):
+            return np.full(len(positions), np.inf)
+        moves = np.abs(positions[:, None] - anchors)
+        moves[moves <= 1.001 * space.gaps(positions)[:, None]] = 0
+        if blind:
+            moves[(moves > 0) & space.is_choice] = np.inf
+        return (
+            moves[..., (space.is_choice & blind) | space.is_free].max(axis=2, initial=0).min(axis=1)
+        )
+
+    def _mean_reads_safe(self, keys: Sequence[bytes], values: Array) -> Array:
+        numbers: dict[bytes, int] = {}
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
+        is_safe = np.array([key not in self._banned for key in keys], dtype=bool)
+        for bound, column in zip(self._problem.bounds.values(), values.T, strict=True):
+            if bound.sides:
+                counts = np.bincount(groups, ~np.isnan(column))
+                means = np.bincount(groups, np.nan_to_num(column)) / np.maximum(counts, 1)
+                is_safe &= ((counts > 0) & (bound.margin(means) >= 0))[groups]
+        return is_safe
+
+    def _note_falls(
+        self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
+    ) -> None:
+        """A ban that the model did not foresee holds its surroundings back too."""
+        self._safe, self._edges, suspects = points[is_safe], [], []
+        for row in np.flatnonzero(banned).tolist():
+            trial, before = trials[row], points[:row][is_safe[:row]]
+            was_certified = trial.expected is not None and trial.expected.certified
+            if trial.blew_up or (trial.verdict is not None and trial.verdict.alarm):
+                suspects.append(row)
+                if (was_certified or trial.source == "asked") and len(before):
+                    self._edges.append((row, Edge(before, points[row])))
+        self._suspect_rows = np.array(suspects, dtype=int)
+        self._suspects = points[self._suspect_rows]
+
+
+def _credible(problem: Problem, trial: Trial) -> list[float]:
+    """Return the readings to learn from. One that is far too good must not certify anything."""
+    values = {} if trial.blew_up else dict(trial.values or {})
+    if trial.verdict is not None and trial.expected is not None:
+        for name in set(trial.verdict.contradicted) & set(values) & set(problem.limited):
+            tolerance, bound = trial.expected.tolerances.get(name), problem.bounds[name]
+            if tolerance is not None:
+                clipped = min(max(values[name], tolerance.least), tolerance.most)
+                values[name] = min(values[name], clipped, key=bound.margin)
+    return [values.get(name, np.nan) for name in problem.bounds]

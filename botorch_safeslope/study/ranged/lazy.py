@@ -1,0 +1,69 @@
+"""Keeps the budget, and loads the model only when it is needed: SciPy is slow to import."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.simulator import Simulator
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import Assessment
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.search import Survey
+
+if TYPE_CHECKING:
+    from botorch_safeslope.study.ranged.search import RangeSearch
+
+
+class LazySearch:
+    """Implements `Search` through a `RangeSearch`, which is made on first use."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        policy: Policy,
+        risk: float,
+        seed: int,
+        rule: Rule,
+        simulator: Simulator | None,
+        cache: Path | None,
+    ) -> None:
+        self.arguments = problem, policy, risk, seed, rule
+        self.ensemble = None
+        if simulator is not None:
+            space, names = problem.space, list(problem.bounds)
+            start = space.positions([space.middle_context() | problem.starts[0]])[0]
+            self.ensemble = Ensemble(simulator, space, start, names, policy.casting, rule, cache)
+
+    @cached_property
+    def loaded(self) -> RangeSearch:
+        """The search itself."""
+        from botorch_safeslope.study.ranged.search import RangeSearch
+
+        return RangeSearch(*self.arguments, self.ensemble)
+
+    @property
+    def calls(self) -> int:
+        return 0 if self.ensemble is None else self.ensemble.calls
+
+    def allow(self, spent: int, is_first: bool) -> None:
+        if self.ensemble is not None:
+            budget = self.ensemble.simulator.calls_per_trial * (2 if is_first else 1)
+            self.ensemble.left = max(budget - spent, 0)
+
+    def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
+        return self.loaded.assess(evidence, x, simulate=simulate)
+
+    def propose(
+        self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
+    ) -> list[Assessment]:
+        return self.loaded.propose(evidence, context, pending, count)
+
+    def survey(self, evidence: Evidence) -> Survey:
+        return self.loaded.survey(evidence)

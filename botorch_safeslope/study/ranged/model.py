@@ -1,0 +1,178 @@
+"""The rig as the trials and the simulations show it, and the certificate that follows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
+from botorch_safeslope.models.output import OutputForecast, OutputModel, fit_warp
+from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.safety.certificate import Certificate, certify
+from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.ranged.ground import Ground
+from botorch_safeslope.study.ranged.members import MemberTable, MemberValues
+
+_GUESSED_NOISE = 0.02
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """All outputs at `n x d` positions.
+
+    Attributes:
+        cost: The `n` warped means of the objective, signed so that low is good.
+        certificate: Its risks run over `RigModel.sides`.
+        members: What the simulator gives there, if there is one.
+    """
+
+    positions: Array
+    outputs: Mapping[str, OutputForecast]
+    cost: Array
+    certificate: Certificate
+    members: MemberValues | None
+
+    @property
+    def cost_sd(self) -> Array:
+        """The `n` standard deviations of `cost`."""
+        return next(iter(self.outputs.values())).sd
+
+    @cached_property
+    def margin(self) -> Array:
+        """The least warped distance from a mean to its bound, at each position."""
+        margins = [
+            sign * (level - output.mean)
+            for output in self.outputs.values()
+            for sign, level in output.model.levels
+        ]
+        return np.min(margins, axis=0)
+
+
+class RigModel:
+    """Fitted once for each set of trials. Later simulations only sharpen its interpolation.
+
+    Args:
+        archive: The simulations, among them the members' at the start; or `None`.
+
+    Attributes:
+        sides: `(output, sign)` for each bound.
+        is_blind: Whether some bounded output has no simulator.
+    """
+
+    def __init__(
+        self, problem: Problem, policy: Policy, risk: float, ground: Ground, archive: Archive | None
+    ) -> None:
+        self.problem, self.ground, self.risk, self._policy = problem, ground, risk, policy
+        self.simulated = [] if archive is None else archive.names
+        self.sides = [(name, s) for name, bound in problem.bounds.items() for s, _ in bound.sides]
+        self.is_blind = not set(problem.limited) <= set(self.simulated)
+        fits = {name: self._fit_warp(name, archive) for name in problem.bounds}
+        self.table, self.calibration, members, priors = None, None, None, {}
+        if archive is not None:
+            warps, offsets = zip(*(fits[name] for name in self.simulated), strict=True)
+            start = next(iter(archive.members.values()))[0]
+            focus = ground.positions[-1] if len(ground.positions) else start
+            self.table = MemberTable(archive, problem.space, warps, np.array(offsets), focus)
+            members = self.table.at(ground.positions)
+            readings = [self._readings(name, fits[name][0], members) for name in self.simulated]
+            at_start = self.table.at(start[None]).values[0]
+            self.calibration = Calibration(policy.widths, readings, at_start)
+            priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
+        self.outputs = {}
+        for name, bound in problem.bounds.items():
+            at, values, age = self._observed(name, members)
+            noise = problem.noise.get(name)
+            self.outputs[name] = OutputModel(
+                bound.sides, fits[name][0], priors.get(name), at, values, noise, age
+            )
+
+    def predict(self, positions: Array, doubt: float = 1.0) -> Forecast:
+        """Return the forecast at `n x d` positions. `doubt` scales the interpolation's error."""
+        members = None if self.table is None else self.table.at(positions)
+        if members is not None:
+            members = members._replace(
+                doubt=members.doubt * np.where(members.ran, 1, doubt)[:, None]
+            )
+        points = self.problem.space.embedded(positions)
+        outputs = {
+            name: model.predict(self._simulated(name, points, members))
+            for name, model in self.outputs.items()
+        }
+        risks = [risk for output in outputs.values() for risk in output.side_risks]
+        cost = self.problem.sign * outputs[self.problem.objective].mean
+        return Forecast(positions, outputs, cost, certify(risks, self.risk), members)
+
+    def has_cliff(self, forecast: Forecast) -> Array:
+        """Say where a member that fits the readings is unsafe, once moved onto the nearest one."""
+        found = np.zeros(len(forecast.positions), dtype=bool)
+        if forecast.members is None or self.calibration is None or not len(self.ground.footholds):
+            return found
+        anchors, embed = self.at_footholds, self.problem.space.embedded
+        assert anchors.members is not None
+        nearest = cdist(embed(forecast.positions), embed(anchors.positions)).argmin(axis=1)
+        weights = self.calibration.weights
+        fitting = np.argsort(-weights, kind="stable")[
+            : round(self._policy.cliff_share * len(weights))
+        ]
+        changes = (forecast.members.values - anchors.members.values[nearest])[:, fitting]
+        for k, name in enumerate(self.simulated):
+            moved = anchors.outputs[name].mean[nearest, None] + changes[..., k]
+            for sign, level in self.outputs[name].levels:
+                found |= (sign * (moved - level) > 0).any(axis=1)
+        return found
+
+    @cached_property
+    def at_footholds(self) -> Forecast:
+        """The forecast at the points that were measured safe."""
+        return self.predict(self.ground.footholds)
+
+    def _fit_warp(self, name: str, archive: Archive | None) -> tuple[Warp, float]:
+        """Return an output's warp, and the simulator's offset if it is beyond all that fits."""
+        problem, seen = self.problem, ~np.isnan(self.ground.readings[name])
+        sides, readings = problem.bounds[name].sides, self.ground.readings[name][seen]
+        sign = problem.sign if name == problem.objective else None
+        if archive is None or name not in archive.names:
+            stand_in = np.array([sides[0][1] if sides else 0.0])
+            return fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0)), 0.0
+        k = archive.names.index(name)
+        nominal = np.array([values[k] for _, values in archive.nominal.values()])
+        pairs = zip(keys_of(self.ground.positions[seen]), readings, strict=True)
+        both = (
+            (value, archive.nominal[key][1][k]) for key, value in pairs if key in archive.nominal
+        )
+        safe = (pair for pair in both if problem.bounds[name].margin(pair[0]) >= 0)
+        read, simulated = next((pair for pair in safe if np.isfinite(pair[1])), (0.0, 0.0))
+        readings = readings if seen.any() else nominal[:1]
+        warp = fit_warp(sides, sign, readings, nominal)
+        if abs(warp.straight(read) - warp.straight(simulated)) <= warp.scale:
+            return warp, 0.0
+        return fit_warp(sides, sign, readings, nominal + read - simulated), read - simulated
+
+    def _observed(
+        self, name: str, members: MemberValues | None
+    ) -> tuple[Simulated, Array, Array | None]:
+        ground = self.ground
+        seen = ~np.isnan(ground.readings[name])
+        at = self._simulated(name, self.problem.space.embedded(ground.positions), members)
+        age = None if ground.age is None else ground.age[seen]
+        return Simulated(*(field[seen] for field in at)), ground.readings[name][seen], age
+
+    def _readings(self, name: str, warp: Warp, members: MemberValues) -> Readings:
+        at, values, age = self._observed(name, members)
+        noise = np.full(len(values), _GUESSED_NOISE)
+        if name in self.problem.noise:
+            noise = self.problem.noise[name] * warp.slope(values)
+        return Readings(at, warp(values), noise, age)
+
+    def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
+        if members is None or name not in self.simulated:
+            return Simulated(points, np.empty((len(points), 0)), np.zeros(len(points)))
+        k = self.simulated.index(name)
+        return Simulated(points, members.values[..., k], members.doubt[:, k])

@@ -1,0 +1,214 @@
+"""The search over ranges, as the engine sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import Assessment
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.ranged import assessing, surveying
+from botorch_safeslope.study.ranged.ground import Ground
+from botorch_safeslope.study.ranged.model import RigModel
+from botorch_safeslope.study.ranged.picking import Picker
+from botorch_safeslope.study.ranged.terrain import Terrain, distinct
+from botorch_safeslope.study.search import Survey
+
+_SCHEDULE_ROWS = 5
+_SURVEYED_CONTEXTS = 3
+_SCHEDULE_CANDIDATES = 150
+
+
+class RangeSearch:
+    """Implements `Search`. The same trials, simulations and seed give the same asks."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        policy: Policy,
+        risk: float,
+        seed: int,
+        rule: Rule,
+        ensemble: Ensemble | None,
+    ) -> None:
+        self._problem, self._policy, self._risk, self._seed = problem, policy, risk, seed
+        self._rule, self._ensemble = rule, ensemble
+        self._fitted: tuple[Evidence, RigModel] | None = None
+        self._terrains: dict[tuple[Any, ...], Terrain] = {}
+
+    def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
+        space, ensemble = self._problem.space, self._ensemble
+        is_fitted = self._fitted is not None and self._fitted[0] == evidence
+        if not simulate and not is_fitted:
+            return None
+        try:
+            terrain = self._terrain(evidence, self._context_of(x))
+        except NoSafePointError:
+            if simulate:
+                raise
+            return None
+        position = space.positions([x])
+        if simulate and ensemble is not None and not space.outside(x) and self._rule(position)[0]:
+            ensemble.run_members(position[0])
+        return self._assess(terrain, x, for_trial=True)
+
+    def propose(
+        self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
+    ) -> list[Assessment]:
+        terrain, space = self._terrain(evidence, context), self._problem.space
+        taken, positions = space.positions(pending), []
+        if evidence.reserve < 1:
+            rng = self._rng(evidence, len(pending))
+            positions = list(Picker(terrain, self._policy, self._ensemble, taken, rng).picks(count))
+        known = terrain.known.forecast.positions
+        # With nothing new to certify, a repeat of a safe point at least shows the noise.
+        if len(positions) < count:
+            used = keys_of(np.array([*taken, *positions]).reshape(-1, known.shape[1]))
+            positions += [known[terrain.refuge]] * (keys_of(known)[terrain.refuge] not in used)
+        if not positions:
+            raise NoSafePointError(
+                "No further point can be certified beside the pending ones. Tell a result first, "
+                "or cancel one."
+            )
+        return [self._assess(terrain, self._point(terrain, p), for_trial=True) for p in positions]
+
+    def survey(self, evidence: Evidence) -> Survey:
+        told = [self._context_of(trial.x) for trial in reversed(evidence.trials[-100:])]
+        told = [context for context in told if not self._problem.space.outside(context)]
+        contexts = list({tuple(context.values()): context for context in told}.values())
+        if not evidence.trials or not contexts:
+            return Survey(None, None, math.inf)
+        terrains = [self._terrain(evidence, context) for context in contexts[:_SURVEYED_CONTEXTS]]
+        if not len(terrains[0].model.ground.footholds):
+            return Survey(None, None, math.inf)
+        outlooks = [
+            surveying.prospects(it, self._policy, self._rng(evidence, -1)) for it in terrains
+        ]
+        worst = max(
+            outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
+        )
+        terrain, known = terrains[0], terrains[0].known.forecast
+        start, starts = None, np.flatnonzero(terrain.is_start(known.positions))
+        if len(starts):
+            position = known.positions[starts[known.cost[starts].argmin()]]
+            start = self._assess(terrain, self._point(terrain, position), for_trial=False)
+        insights = surveying.learned(terrain, self._ensemble)
+        if self._problem.space.context:
+            insights = replace(insights, schedule=self.schedule(evidence, None))
+        best = self.recommend(evidence, contexts[0])
+        return Survey(best, start, *worst, {"insights": insights.describe()})
+
+    def recommend(self, evidence: Evidence, context: Point) -> Assessment:
+        """Return the best point that can be relied on in a context. It costs no simulation."""
+        terrain, policy = self._terrain(evidence, context), self._policy
+        known = terrain.known.forecast
+        position = known.positions[terrain.best]
+        if context:
+            # No trial may have been made in this context, so look between the ones that were.
+            rng = self._rng(evidence, -2)
+            least = known.cost[terrain.best] + policy.pessimism * known.cost_sd[terrain.best]
+            candidates = np.concatenate(
+                [terrain.between(_SCHEDULE_CANDIDATES, rng), position[None]]
+            )
+            for reach in (policy.stride / 2, policy.stride / 4):
+                verdicts = terrain.judge(candidates, policy.doubt)
+                cost = verdicts.forecast.cost + policy.pessimism * verdicts.forecast.cost_sd
+                cost = np.where(
+                    verdicts.certified & (verdicts.stride <= policy.stride / 2), cost, np.inf
+                )
+                if cost.min() < least:
+                    position, least = candidates[cost.argmin()], cost.min()
+                candidates = terrain.scatter(position[None], _SCHEDULE_CANDIDATES // 2, reach, rng)
+        best = self._assess(terrain, self._point(terrain, position), for_trial=False)
+        if not (best.certified or best.trusted):
+            raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
+        return best
+
+    def schedule(self, evidence: Evidence, contexts: Sequence[Point] | None) -> list[Assessment]:
+        """Return the recommendations in some contexts; by default along each context's range."""
+        space, rows = self._problem.space, []
+        if contexts is not None:
+            return [self.recommend(evidence, context) for context in contexts]
+        last = space.positions([evidence.trials[-1].x])
+        for i in np.flatnonzero(space.is_context).tolist():
+            positions = np.repeat(last, _SCHEDULE_ROWS, axis=0)
+            positions[:, i] = np.linspace(0, 1, _SCHEDULE_ROWS)
+            positions[:, i] *= _SCHEDULE_ROWS - 1 if space.is_choice[i] else 1
+            rows += [self._context_of(x) for x in space.points(positions)]
+        found = []
+        for context in {tuple(row.values()): row for row in rows}.values():
+            with suppress(NoSafePointError):
+                found.append(self.recommend(evidence, context))
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_fitted": None, "_terrains": {}}
+
+    def _terrain(self, evidence: Evidence, context: Point) -> Terrain:
+        if self._fitted is None or self._fitted[0] != evidence:
+            self._fitted = None
+            ground = Ground(self._problem, self._policy, evidence)
+            archive = None
+            if self._ensemble is not None:
+                self._catch_up(self._ensemble, ground)
+                archive = self._ensemble.archive
+            model = RigModel(self._problem, self._policy, self._risk, ground, archive)
+            self._fitted, self._terrains = (evidence, model), {}
+        key = tuple(context.values())
+        if key not in self._terrains:
+            model = self._fitted[1]
+            self._terrains[key] = Terrain(
+                model, self._policy, context, evidence.reserve, self._rule
+            )
+        return self._terrains[key]
+
+    def _catch_up(self, ensemble: Ensemble, ground: Ground) -> None:
+        """Spend up to half of the budget on the trials that have not been simulated."""
+        ensemble.prepare()
+        ensemble.run_start()
+        space, problem, archive = self._problem.space, self._problem, ensemble.archive
+        costs = np.nan_to_num(problem.sign * ground.readings[problem.objective], nan=np.inf)
+        costs[-1:] = -np.inf
+        order = np.lexsort((costs, ~ground.is_foothold(ground.positions)))
+        positions = distinct(space.reachable(ground.positions[order]))
+        archive.touch(keys_of(positions))
+        positions = positions[[key not in archive.members for key in keys_of(positions)]]
+        positions = positions[self._rule(positions)]
+        floor = ensemble.left // 2
+        if len(positions):
+            ensemble.run_nominal(positions[: ensemble.left // 4])
+        for position in positions:
+            if ensemble.left - ensemble.size < floor:
+                break
+            ensemble.run_members(position)
+
+    def _assess(self, terrain: Terrain, x: Point, *, for_trial: bool) -> Assessment:
+        archive = None if self._ensemble is None else self._ensemble.archive
+        return assessing.assess(terrain, self._policy, archive, x, for_trial=for_trial)
+
+    def _point(self, terrain: Terrain, position: Array) -> Point:
+        """A start keeps the digits that it was given with, and so does the context."""
+        for start, key in zip(terrain.start_points, keys_of(terrain.starts), strict=True):
+            if key == keys_of(position[None])[0]:
+                return {name: start[name] for name in terrain.space.inputs}
+        told = terrain.model.ground.told_as(position)
+        return told or terrain.space.points(position[None])[0] | terrain.context
+
+    def _context_of(self, x: Point) -> Point:
+        return {name: x[name] for name in self._problem.space.context}
+
+    def _rng(self, evidence: Evidence, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, len(evidence.trials), purpose + 2])

@@ -1,0 +1,161 @@
+"""What may still be gained, what blocks it, and what has been learned. Nothing is simulated."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.space.named import describe_point
+from botorch_safeslope.study.insights import Effect, Finding, Insights
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
+
+_CANDIDATES = 200
+_GOALS = 40
+_LEADERS = 4
+_EFFECT_REACH = 0.2
+_EFFECT_POINTS = 9
+
+
+class Prospects(NamedTuple):
+    """The fields of a `Survey` that say how much is left."""
+
+    open_gain: float
+    blocked_gain: float
+    tolerance: float
+    obstacle: str
+
+
+def prospects(terrain: Terrain, policy: Policy, rng: np.random.Generator) -> Prospects:
+    """Look around the best known point for better ones that may well be safe."""
+    model, known, problem = terrain.model, terrain.known.forecast, terrain.model.problem
+    objective = known.outputs[problem.objective]
+    warp, level = objective.model.warp, known.cost[terrain.best]
+
+    def in_units(cost: Array) -> Array:
+        return problem.sign * warp.back(problem.sign * cost)
+
+    def gains(verdicts: Verdicts) -> Array:
+        forecast = verdicts.forecast
+        hoped = forecast.cost - policy.hope * _sd_of_lead(terrain, verdicts)
+        plausible = verdicts.permitted & (forecast.certificate.risk <= policy.plausible_risk)
+        return np.where(
+            plausible & np.isfinite(verdicts.stride), in_units(level) - in_units(hoped), 0
+        )
+
+    verdicts = terrain.judge(terrain.around_the_best(_CANDIDATES, policy.stride, rng), 1.0)
+    positions = verdicts.forecast.positions
+    leaders = positions[np.argsort(-gains(verdicts), kind="stable")[:_LEADERS]]
+    further = terrain.scatter(leaders, _CANDIDATES // 2, policy.stride, rng)
+    trials = np.concatenate(
+        [known.positions[[terrain.best]], positions[verdicts.certified][:_GOALS]]
+    )
+    verdicts = terrain.judge(np.concatenate([trials, leaders, further]), 1.0)
+    gain = np.maximum(gains(verdicts), 0)
+    rows = np.arange(len(gain))
+    lessons = terrain.lessons(verdicts.forecast, verdicts, rows)[verdicts.certified | (rows == 0)]
+    # A goal that only the stride or a lifting alarm holds back will be reached in time.
+    is_open = verdicts.forecast.certificate.certified | (lessons.max(axis=0) >= policy.least_lesson)
+    is_open &= verdicts.blamed == 0
+    open_gain, blocked_gain = (float(gain[part].max(initial=0)) for part in (is_open, ~is_open))
+
+    first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
+    first = first if math.isfinite(first) else known.cost.max()
+    saving = max(float(in_units(first) - in_units(level)), 0)
+    noise = float(
+        objective.noise()[terrain.best] / warp.slope(warp.back(objective.mean[terrain.best]))
+    )
+    tolerance = max(policy.worth_having * saving, policy.worth_having_noise * noise)
+    tolerance = max(tolerance, 1e-3 / float(warp.slope(warp.back(problem.sign * level))))
+    if (
+        np.isfinite(model.ground.readings[problem.objective]).sum()
+        <= problem.space.is_free.sum() + 1
+    ):
+        open_gain = open_gain if open_gain > tolerance else math.inf  # No slope is known yet.
+    obstacle = _obstacle(terrain, verdicts, int(np.where(is_open, -1, gain).argmax()))
+    return Prospects(
+        open_gain, blocked_gain, tolerance, obstacle if blocked_gain > tolerance else ""
+    )
+
+
+def _sd_of_lead(terrain: Terrain, verdicts: Verdicts) -> Array:
+    """Return the doubt about each cost's difference from the best known one."""
+    name = terrain.model.problem.objective
+    here, best = verdicts.forecast.outputs[name], terrain.known.forecast.outputs[name]
+    mixture, anchor = here.model.mixtures[0], best.features[0].take([terrain.best])
+    cross = mixture.covariance(here.features[0], anchor)[:, 0]
+    own = mixture.covariance(anchor, anchor)[0, 0]
+    return np.sqrt(np.maximum(here.sd**2 + own - 2 * cross, 0))
+
+
+def _obstacle(terrain: Terrain, verdicts: Verdicts, row: int) -> str:
+    model, known = terrain.model, terrain.known.forecast
+    here = describe_point(terrain.space.points(known.positions[[terrain.best]])[0])
+    if verdicts.blamed[row]:
+        return (
+            f"The search cannot move on from {here}: better points may lie at or behind the "
+            f"failure of trial {verdicts.blamed[row]}. Use the recommended settings, or if the "
+            "parameters did not cause the failure, undo it."
+        )
+    name, sign = model.sides[verdicts.forecast.certificate.tightest[row]]
+    output = known.outputs[name]
+    level = dict(output.model.levels)[sign]
+    sits = sign * (level - output.mean[terrain.best]) <= 2 * output.noise()[terrain.best]
+    limit = model.problem.limit_text(name, sign)
+    cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
+    return (
+        f"The search cannot move on from {here}: no better point can be shown to be safe, since "
+        f"{cause}. Relax or drop that limit if the rig allows it, give a start with more margin, "
+        "or use finer steps or a better simulator."
+    )
+
+
+def learned(terrain: Terrain, ensemble: Ensemble | None) -> Insights:
+    """Return the insights, but for the schedule."""
+    model, known, best = terrain.model, terrain.known.forecast, terrain.best
+    noise = {
+        name: float(it.noise()[best] / it.model.warp.slope(it.model.warp.back(it.mean[best])))
+        for name, it in known.outputs.items()
+    }
+    findings, errors = {}, {}
+    if ensemble is not None and model.calibration is not None:
+        errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
+        uncertain = ensemble.simulator.uncertain
+        scores = model.calibration.scores(ensemble.spread * ensemble.scores[:, : len(uncertain)])
+        for (name, doubt), mean, sd in zip(uncertain.items(), *scores, strict=True):
+            if doubt.varies:
+                at = doubt.at(np.array([mean, mean - sd, mean + sd, -1, 1]).clip(-6, 6)).tolist()
+                findings[name] = Finding(
+                    at[0], (at[2] - at[1]) / 2, doubt.guess, (at[4] - at[3]) / 2
+                )
+    return Insights(findings, errors, noise, _effects(terrain), units=model.problem.units)
+
+
+def _effects(terrain: Terrain) -> dict[str, Effect]:
+    space, centre = terrain.space, terrain.known.forecast.positions[terrain.best]
+    lines = {}
+    for i, (name, kind) in enumerate(space.parameters.items()):
+        reach = max(_EFFECT_REACH, float(kind.gap(centre[[i]])[0]))
+        along = centre[i] + np.linspace(-reach, reach, _EFFECT_POINTS)
+        along = np.arange(_EFFECT_POINTS) if space.is_choice[i] else along
+        along = np.unique(kind.position(kind.values(along)))
+        if len(along) > 1:
+            lines[name] = np.tile(centre, (len(along), 1))
+            lines[name][:, i] = along
+    if not lines:
+        return {}
+    forecast = terrain.model.predict(np.concatenate(list(lines.values())))
+    bands = {
+        name: output.model.warp.back(output.mean[:, None] + np.outer(output.sd, [0, -2, 2]))
+        for name, output in forecast.outputs.items()
+    }
+    effects, first = {}, 0
+    for name, line in lines.items():
+        rows, first = slice(first, first + len(line)), first + len(line)
+        values = space.columns(line)[name].tolist()
+        effects[name] = Effect(values, {output: band[rows] for output, band in bands.items()})
+    return effects

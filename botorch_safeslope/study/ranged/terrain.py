@@ -1,0 +1,241 @@
+"""Which candidates may be tried in one context, and what a trial at each is worth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.model import Forecast, RigModel
+
+_LEAST_MOVE = 0.003
+_CENTRES = 4
+_GOALS = 4
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Why each of a forecast's `n` candidates may be tried, or not.
+
+    Attributes:
+        permitted: The user's ranges and rule allow it.
+        blamed: The number of the trial that rules it out, or 0.
+        stride: Its distance from a safe point.
+        near: That is short enough.
+        cliff: A member that fits the readings is unsafe there.
+        reserved: It keeps the margin that is asked for after an alarm.
+    """
+
+    forecast: Forecast
+    permitted: Array
+    blamed: Array
+    stride: Array
+    near: Array
+    cliff: Array
+    reserved: Array
+
+    @cached_property
+    def certified(self) -> Array:
+        """`n` bools."""
+        sound = self.forecast.certificate.certified & ~self.cliff & self.near
+        return sound & self.permitted & (self.blamed == 0) & self.reserved
+
+
+class Terrain:
+    """The model, seen in one context.
+
+    Args:
+        reserve: As in `Evidence`.
+        allows: Says which of `n x d` positions the user's rule allows.
+
+    Attributes:
+        starts: The positions of the starts that hold in this context, and that no trial refutes.
+    """
+
+    def __init__(
+        self,
+        model: RigModel,
+        policy: Policy,
+        context: Point,
+        reserve: float,
+        allows: Callable[[Array], Array],
+    ) -> None:
+        self.model, self.context, self.reserve, self._policy = model, context, reserve, policy
+        self._allows, space, ground = allows, model.problem.space, model.ground
+        self.space, starts = space, model.problem.starts
+        here = [context | x for x in starts if all(x.get(k, v) == v for k, v in context.items())]
+        positions = space.positions(here)
+        kept = ground.blamed(positions) == 0
+        self.start_points = [x for x, is_kept in zip(here, kept, strict=True) if is_kept]
+        self.starts = positions[kept]
+        self._context = space.positions([starts[0] | context])[0, space.is_context]
+        self._anchors = np.concatenate([self.starts, ground.footholds])
+        if not len(self._anchors):
+            raise NoSafePointError(_nothing_is_safe(ground.blamed(positions)))
+
+    def placed(self, positions: Array) -> Array:
+        """Return the nearest positions that may be asked in this context."""
+        placed = self.space.snapped(positions)
+        placed[:, self.space.is_context] = self._context
+        return placed
+
+    def is_start(self, positions: Array) -> Array:
+        """Say which of `n x d` positions the user vouched for."""
+        known = set(keys_of(self.starts))
+        return np.array([key in known for key in keys_of(positions)], dtype=bool)
+
+    @cached_property
+    def known(self) -> Verdicts:
+        """The starts, and the points measured safe, as they can be asked in this context."""
+        moved = self.placed(self.model.ground.footholds)
+        # Rounding would take a measured point's standing from it, unless steps demand that.
+        told, space = self.model.ground.footholds, self.space
+        keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
+        positions = np.concatenate([self.starts, np.where(keeps, told, moved)])
+        return self.judge(distinct(positions), self._policy.doubt)
+
+    @cached_property
+    def standing(self) -> Array:
+        """Which of the known points can be relied on: certified, or safe by word or reading."""
+        known = self.known
+        positions, risk = known.forecast.positions, known.forecast.certificate.risk
+        measured = self.model.ground.is_foothold(positions) & (risk <= self._policy.measured_risk)
+        trusted = (measured | self.is_start(positions)) & known.permitted & (known.blamed == 0)
+        return known.certified | trusted
+
+    @cached_property
+    def refuge(self) -> int:
+        """The row of the known point to fall back on: the safe one with most margin."""
+        known = self.known
+        positions, rows = known.forecast.positions, known.permitted & (known.blamed == 0)
+        rows &= self.model.ground.is_foothold(positions) | self.is_start(positions)
+        if not rows.any():
+            raise NoSafePointError(
+                "No point within the ranges is known to be safe in this context. Give a start that "
+                "is, or widen the ranges."
+            )
+        rows = rows & self.standing if (rows & self.standing).any() else rows
+        sd = np.max([known.forecast.outputs[name].sd for name, _ in self.model.sides], axis=0)
+        return int(np.where(rows, known.forecast.margin - sd, -np.inf).argmax())
+
+    @cached_property
+    def best(self) -> int:
+        """The row of the known point to recommend."""
+        forecast = self.known.forecast
+        cost = forecast.cost + self._policy.pessimism * forecast.cost_sd
+        rows = self.standing & (self.known.reserved | self.is_start(forecast.positions))
+        return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.refuge
+
+    def judge(self, positions: Array, doubt: float) -> Verdicts:
+        """Return the verdicts at `n x d` positions. `doubt` is as for `RigModel.predict`."""
+        model, ground = self.model, self.model.ground
+        forecast = model.predict(positions, doubt)
+        stride = ground.strides(positions, self._anchors, blind=model.is_blind)
+        reserved = np.ones(len(positions), dtype=bool)
+        if self.reserve and len(ground.footholds):
+            reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
+        near = stride <= self._policy.stride + 1e-9
+        blamed, cliff = ground.blamed(positions), model.has_cliff(forecast)
+        return Verdicts(forecast, self._allows(positions), blamed, stride, near, cliff, reserved)
+
+    def scatter(self, centres: Array, count: int, reach: float, rng: np.random.Generator) -> Array:
+        """Return up to `count` distinct positions, each at most `reach` from one of `centres`."""
+        space = self.space
+        positions = centres[rng.integers(len(centres), size=count)]
+        # Half of the moves leave most parameters alone, which follows an edge or a single cause.
+        shares = np.where(rng.random((count, 1)) < 0.5, 1.0, 0.4)
+        moves = rng.standard_normal(positions.shape) * (rng.random(positions.shape) < shares)
+        moves *= space.is_free
+        moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1e-12)
+        lengths = reach * (_LEAST_MOVE / reach) ** (rng.random((count, 1)) ** 2)
+        positions = positions + moves * np.maximum(lengths, space.gaps(positions))
+        if not self.model.is_blind:
+            for i, kind in enumerate(space.parameters.values()):
+                if space.is_choice[i]:
+                    rows = rng.random(count) < 0.25
+                    positions[rows, i] = rng.integers(len(kind.describe()), size=rows.sum())
+        return distinct(self.placed(positions))
+
+    def around_the_best(self, count: int, reach: float, rng: np.random.Generator) -> Array:
+        """Return candidates: most beside the best known points, the rest beside any."""
+        forecast = self.known.forecast
+        ranked = np.argsort(np.where(self.standing, forecast.cost, np.inf), kind="stable")
+        rows = [self.best] * _CENTRES + ranked[:_CENTRES].tolist()
+        rows += rng.integers(len(ranked), size=_CENTRES).tolist()
+        return self.scatter(forecast.positions[rows], count, reach, rng)
+
+    def between(self, count: int, rng: np.random.Generator) -> Array:
+        """Return positions between the better known points, and from them towards the best."""
+        forecast = self.known.forecast
+        better = np.argsort(forecast.cost, kind="stable")[: max(len(forecast.cost) // 2, 1)]
+        ends = forecast.positions[rng.choice([*better, self.best], (2, count))]
+        shares = rng.random((count, 1)) * self.space.is_free
+        return distinct(self.placed(ends[0] + shares * (ends[1] - ends[0])))
+
+    def improvement(self, forecast: Forecast) -> Array:
+        """Return the expected improvements on the best known point, in warped units."""
+        lead = self.known.forecast.cost[self.best] - forecast.cost
+        sd = np.maximum(forecast.cost_sd, 1e-12)
+        return lead * ndtr(lead / sd) + sd * np.exp(-0.5 * (lead / sd) ** 2) / np.sqrt(2 * np.pi)
+
+    def lessons(self, trials: Forecast, goals: Verdicts, rows: Array) -> Array:
+        """Return `n x g`: the share of the doubt that blocks each goal which each trial removes."""
+        shares = np.zeros((len(trials.positions), len(rows)))
+        tightest = goals.forecast.certificate.tightest[rows]
+        for side in np.unique(tightest).tolist():
+            name, sign = self.model.sides[side]
+            here, there, part = trials.outputs[name], goals.forecast.outputs[name], -(sign < 0)
+            chosen = rows[tightest == side]
+            mixture = self.model.outputs[name].mixtures[part]
+            cross = mixture.covariance(here.features[part], there.features[part].take(chosen))
+            variances = np.outer(here.sd**2 + here.noise() ** 2, there.sd[chosen] ** 2)
+            shares[:, tightest == side] = np.minimum(cross**2 / variances, 1)
+        return shares
+
+    def worth(self, verdicts: Verdicts, goals: Verdicts, taken: Array) -> Array:
+        """Return what a trial at each candidate may gain, itself or by opening the way to a goal.
+
+        Args:
+            goals: Candidates of which the best uncertified ones are the goals.
+            taken: Positions that are pending. Trials beside them teach the same.
+        """
+        forecast, objective = verdicts.forecast, next(iter(verdicts.forecast.outputs.values()))
+        noise = objective.noise()
+        news = 1 - noise / np.hypot(noise, objective.sd)
+        lead = np.maximum(self.known.forecast.cost[self.best] - forecast.cost, 0)
+        worth = lead + news * (self.improvement(forecast) - lead)
+        hope = self.improvement(goals.forecast) * (1 - goals.forecast.certificate.risk)
+        hope *= goals.permitted & (goals.blamed == 0) & goals.reserved & ~goals.certified
+        rows = np.argsort(-hope, kind="stable")[:_GOALS]
+        opened = (self.lessons(forecast, goals, rows) * hope[rows]).max(axis=1)
+        worth = worth + self._policy.curiosity * opened + 1e-12
+        if len(taken):
+            embed = self.space.embedded
+            gaps = cdist(embed(forecast.positions), embed(taken)) / self._policy.spacing
+            worth *= (1 - np.exp(-(gaps**2))).prod(axis=1)
+        return worth
+
+
+def distinct(positions: Array) -> Array:
+    """Return `n x d` positions without repeats, in their order."""
+    rows: dict[bytes, int] = {}
+    for row, key in enumerate(keys_of(positions)):
+        rows.setdefault(key, row)
+    return positions[list(rows.values())]
+
+
+def _nothing_is_safe(blamed: Array) -> str:
+    cause = f"trial {blamed[0]} ruled the start out" if len(blamed) else "no start holds here"
+    return (
+        f"No point is safe: {cause}, and no other was measured safe. If a trial was mistyped, undo "
+        "it. Otherwise check the limits and their sign, or give another start."
+    )

@@ -1,0 +1,358 @@
+"""Tune a rig by name, from ranges and one safe start."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from botorch_safeslope.checks import as_count, as_probability
+from botorch_safeslope.errors import warn
+from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.simulator import Simulator
+from botorch_safeslope.space.named import Point, Space, describe_point, require_known
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.arguments import checked_problem, checked_readings, require_same_names
+from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.facts import Assessment, Status, Trial
+from botorch_safeslope.study.importing import table_trials
+from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.lazy import LazySearch
+from botorch_safeslope.study.rehearsal import Rehearsal
+
+MAX_BATCH = 100
+MAX_NOTE = 100_000
+
+
+class Study:
+    """Finds the best parameters of a rig, and asks only for those that it can show to be safe.
+
+    That holds as far as its prior does: if the rig does what neither the simulator nor the
+    trials hint at, a trial can be unsafe. Keep the rig's own interlocks on.
+
+    Examples:
+        >>> study = Study(
+        ...     {"kp": Range(1, 15), "ti": Range(40, 240, log=True)},
+        ...     minimize="iae",
+        ...     upper={"overshoot": 1.0},
+        ...     start={"kp": 3.3, "ti": 173},
+        ... )
+        >>> x = study.ask()
+        >>> study.tell(x, {"iae": 1650, "overshoot": 0.0})
+        >>> study.recommend().parameters
+
+    Args:
+        parameters: By name: a `Range`, a list of numbers, a list of strings, or one fixed value.
+        minimize: The name of the output to make small.
+        maximize: Or of the one to make large.
+        upper: By output, the most that it may be in any trial, noise aside.
+        lower: The least.
+        start: Parameters that are known to be safe, or a list of such. They are measured first.
+            A start that names no context is safe in every one.
+        simulator: A rough model of some or all outputs.
+        journal: A file that records every trial. If it exists, the study resumes from it, and
+            records any change of these arguments.
+        noise: By output, the standard deviation of a reading. What is not given is learned.
+        units: By name, the unit to print. Nothing is converted.
+        allowed: A known rule: `allowed(**x)` is `False` where no trial may be made.
+        risk: The accepted chance that one trial breaks a limit, under the prior.
+        seed: The same seed and trials give the same asks.
+        context: Inputs that are given and not chosen, such as a load, in the forms of
+            `parameters`.
+        drift: The number of trials in which the rig may change by as much as the simulator's
+            stated uncertainty.
+
+    Raises:
+        JournalError: If the journal is damaged, or has other parameters.
+        SimulatorError: If the simulator does not take the parameters.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        *,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        upper: Mapping[str, float] | None = None,
+        lower: Mapping[str, float] | None = None,
+        start: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        simulator: Simulator | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        noise: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        allowed: Callable[..., bool] | None = None,
+        risk: float | None = None,
+        seed: int = 0,
+        context: Mapping[str, Any] | None = None,
+        drift: float | None = None,
+    ) -> None:
+        space, policy = Space(parameters, context), Policy()
+        rule = Rule(space, allowed)
+        problem = checked_problem(
+            space, rule, minimize, maximize, upper, lower, start, noise, units, drift
+        )
+        if simulator is not None and not isinstance(simulator, Simulator):
+            raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
+        uncertain = {} if simulator is None else simulator.uncertain
+        require_known(problem.units, {**space.inputs, **problem.bounds, **uncertain}, "units")
+        if simulator is not None:
+            simulator.require_signature(list(space.inputs), load=False)
+        risk = policy.risk if risk is None else as_probability(risk, "risk")
+        seed = as_count(seed, "seed", least=0)
+        settings = problem.describe() | {
+            "risk": risk,
+            "seed": seed,
+            "allowed": allowed and fingerprint(allowed),
+            "simulator": simulator and simulator.describe(),
+        }
+        opened, cache = None, None
+        if journal is not None:
+            opened = Journal(journal)
+            require_same_names(opened, problem)
+            cache = opened.path.with_name(f"{opened.path.name}.cache")
+        before = opened and opened.record and opened.record.settings
+        self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
+        self.engine = Engine(settings, self._search, opened, policy)
+        if before and "tuner" not in before and before != self.engine.record.settings:
+            self.engine.save_settings()
+
+    def ask(self, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the next parameters to try, with the context. They stay the same until a tell.
+
+        Raises:
+            NoSafePointError: If no point is known to be safe.
+            SimulatorError: If the simulator does not work at the start.
+        """
+        return dict(self.engine.ask(self._context(context)).parameters)
+
+    def ask_many(self, n: int, context: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
+        """Return `n` distinct points, each certified without the results of the others.
+
+        They are pending until they are told, in any order, or cancelled.
+
+        Raises:
+            NoSafePointError: If fewer can be certified. None is handed out then.
+        """
+        n = as_count(n, "n", most=MAX_BATCH)
+        return [dict(it.parameters) for it in self.engine.ask_many(self._context(context), n)]
+
+    def cancel(self, x: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> None:
+        """Drop a pending point, or a list of them, that will not be tried."""
+        listed = x if isinstance(x, Iterable) and not hasattr(x, "keys") else [x]
+        self.engine.cancel([self._space.read(point, "x") for point in listed])
+
+    def tell(self, x: Mapping[str, Any], readings: Mapping[str, Any], *, note: str = "") -> None:
+        """Record a trial. It is on disk when this returns, and nothing has been simulated.
+
+        Args:
+            x: Any point, asked or not, inside the ranges or outside.
+            readings: By output. One that is `None`, NaN or left out is missing, and the others
+                count. inf, or a stand-in such as 1e50, means "blew up".
+            note: Any text, for the history and the report.
+        """
+        self.engine.tell(self.checked_trial(x, readings, note))
+
+    def tell_failure(self, x: Mapping[str, Any], *, note: str = "") -> None:
+        """Record a trial that gave no numbers. The search keeps away from it.
+
+        If the parameters did not cause the failure, tell nothing, and repeat the trial.
+        """
+        self.engine.tell(Trial(self._space.read(x, "x"), None, _checked_note(note)))
+
+    def tell_table(self, table: Any) -> int:
+        """Record earlier trials, all or none, and return their number.
+
+        Args:
+            table: A CSV, TSV or xlsx file, a pandas frame or a list of dicts. Columns are matched
+                by name, and others are passed over. `note`, and an `outcome` of "failed", count.
+
+        Raises:
+            ValueError: If a cell is ambiguous, or the table was imported before.
+        """
+        trials = table_trials(self.engine.problem, table)
+        return self.engine.tell_table(trials)
+
+    def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
+        """Return what `tell` would record, or raise as it would."""
+        point, values = self._space.read(x, "x"), checked_readings(self.engine.problem, readings)
+        if not values:
+            raise NoReadingError(
+                "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
+            )
+        return Trial(point, values, _checked_note(note))
+
+    def undo(self) -> None:
+        """Take back the last trial, or the whole table that it came in."""
+        self.engine.undo()
+
+    def run(
+        self,
+        rig: Callable[..., Any],
+        budget: int,
+        *,
+        context: Mapping[str, Any] | Iterable[Mapping[str, Any]] | Callable[[], Any] | None = None,
+        stop_early: bool = True,
+        progress: bool = True,
+    ) -> Status:
+        """Ask, measure and tell in a loop, and return the status.
+
+        If the rig raises, or on Ctrl-C, the exception passes on and all earlier trials are kept.
+
+        Args:
+            rig: `rig(**x)` returns the readings; if all are NaN, a failure is recorded. An
+                objective from `botorch_safeslope.control` will do too.
+            budget: The most trials to make in this call, those of the starts included.
+            context: One context, a list to go through in turn, or a function that reads it.
+            stop_early: Stop as soon as the status is not "searching".
+            progress: Show a progress bar.
+        """
+        if not callable(rig):
+            raise TypeError(f"rig must be callable, got {rig!r:.80}.")
+        contexts = _contexts(context)
+
+        def measure(x: Point) -> None:
+            readings = _readings(rig, x, list(self.engine.problem.bounds))
+            try:
+                self.tell(x, readings)
+            except NoReadingError:
+                self.tell_failure(x)
+                warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
+            except (TypeError, ValueError) as error:
+                error.add_note(f"Not recorded: at {describe_point(x)} the rig gave {readings!r}.")
+                raise
+
+        return self.engine.run(
+            lambda: self.ask(next(contexts)), measure, budget, stop_early, progress
+        )
+
+    def recommend(self, context: Mapping[str, Any] | None = None) -> Assessment:
+        """Return the best parameters that are known to be safe, with what to expect of them.
+
+        Raises:
+            NoSafePointError: If no trial has been safe yet, or none can be shown to be in this
+                context.
+        """
+        given = self._context(context)
+        return self.schedule([given])[0] if given else self.engine.recommend()
+
+    def schedule(self, contexts: Iterable[Mapping[str, Any]] | None = None) -> list[Assessment]:
+        """Return the recommendation in each context; by default at five along each one's range."""
+        if not self._space.context:
+            raise ValueError("This study has no context, so use recommend().")
+        given = None if contexts is None else [self._context(context) for context in contexts]
+        self.engine.recommend()
+        with self.engine.consulting() as evidence:
+            return self._search.loaded.schedule(evidence, given)
+
+    def explain(
+        self, x: Mapping[str, Any] | None = None, context: Mapping[str, Any] | None = None
+    ) -> Assessment:
+        """Return the predictions and margins at `x`, or at the next ask, and why it is not safe."""
+        if x is None:
+            return self.engine.peek(self._context(context))
+        given = self._space.read(x, "x", needs_context=False)
+        point = self._space.read(given | (self._context(context) if context else {}), "x")
+        return self.engine.assess(point)
+
+    def insights(self) -> Insights:
+        """Return what the trials show of the uncertain parameters, the simulator and the noise."""
+        return Insights.read(self.engine.outlook().details, self.engine.problem.units)
+
+    def rehearse(
+        self,
+        runs: int = 10,
+        budget: int = 25,
+        *,
+        tolerance: float | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Rehearsal:
+        """Run the whole tuning against fresh draws of the simulator, in the part of the rig.
+
+        It prints its cost in simulations first, keeps to `calls_per_trial`, and touches neither
+        the trials nor the journal. It shows how the tuning goes if the rig is like the simulator.
+
+        Args:
+            runs: The number of draws. Those on which a start is unsafe are skipped.
+            budget: The most trials in each run.
+            tolerance: A run is solved if its recommendation is safe and this close to the best
+                that a local search finds. The default is a tenth of the saving from the start.
+            seed: Seeds the draws and the noise.
+            progress: Print the cost, and show a progress bar.
+        """
+        from botorch_safeslope.study.ranged.understudy import rehearse_study
+
+        return rehearse_study(self._search, self.engine, runs, budget, tolerance, seed, progress)
+
+    @property
+    def status(self) -> Status:
+        """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
+        return self.engine.outlook().status
+
+    @property
+    def status_reason(self) -> str:
+        """Why the status is what it is, how much may still be gained, and what to do."""
+        return self.engine.outlook().reason
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One record for each trial; `pandas.DataFrame` takes the list as it is.
+
+        The keys are `trial`, the parameters, the outputs, `outcome` ("safe", "unsafe" or
+        "failed", by the readings), the objective's `predicted`, `lower` and `upper` from before
+        the trial, and `note`. What is unknown is `None`.
+        """
+        return self.engine.record.history()
+
+    @property
+    def pending(self) -> list[dict[str, Any]]:
+        """The points that were asked, and neither told nor cancelled."""
+        return [dict(ask.assessment.parameters) for ask in self.engine.record.waiting]
+
+    @property
+    def simulator_calls(self) -> int:
+        """The calls that this object has made, without those of rehearsals."""
+        return self._search.calls
+
+    def __repr__(self) -> str:
+        problem, count = self.engine.problem, len(self.engine.record.trials)
+        goal = "maximize" if problem.maximize else "minimize"
+        names = ", ".join(problem.space.inputs)
+        return f"<Study of {names}: {goal} {problem.objective}, {count} trials>"
+
+    @property
+    def _space(self) -> Space:
+        return self.engine.problem.space
+
+    def _context(self, given: Any) -> Point:
+        return self._space.read_context(given)
+
+
+class NoReadingError(ValueError):
+    """A trial has no reading at all."""
+
+
+def _checked_note(note: Any) -> str:
+    if not isinstance(note, str | None) or len(note or "") > MAX_NOTE:
+        raise TypeError(f"note must be text of at most {MAX_NOTE:,} characters, got {note!r:.80}.")
+    return note or ""
+
+
+def _contexts(given: Any) -> Iterator[Any]:
+    if callable(given):
+        return (given() for _ in itertools.count())
+    if given is None or hasattr(given, "keys"):
+        return itertools.repeat(given)
+    return itertools.cycle(list(given) or [None])
+
+
+def _readings(rig: Any, x: Point, names: Sequence[str]) -> Any:
+    if not hasattr(rig, "outputs"):
+        readings = rig(**x)
+        if readings is None:
+            raise TypeError("rig returned None. Return the readings, or NaN for a failed trial.")
+        return readings
+    return rig.outputs([list(x.values())], names)
