@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from botorch_safeslope.acquisition.base import SafeAcquisition
     from botorch_safeslope.acquisition.baselines import SafeOpt, SafeUCB
     from botorch_safeslope.acquisition.constraint import SafetyConstraint
+    from botorch_safeslope.acquisition.guard import SafeGuard
     from botorch_safeslope.acquisition.mask import SafeMask
     from botorch_safeslope.acquisition.optimize import optimize_safe
     from botorch_safeslope.acquisition.safeslope import SafeSlope, SafeSlopeLCB
@@ -51,6 +52,7 @@ __all__ = [
     "Range",
     "Rehearsal",
     "SafeAcquisition",
+    "SafeGuard",
     "SafeMask",
     "SafeOpt",
     "SafeSlope",
@@ -92,6 +94,7 @@ _HOMES = {
     "Prediction": "tuning.results",
     "Rehearsal": "tuning.rehearsal",
     "SafeAcquisition": "acquisition.base",
+    "SafeGuard": "acquisition.guard",
     "SafeMask": "acquisition.mask",
     "SafeOpt": "acquisition.baselines",
     "SafeSlope": "acquisition.safeslope",

@@ -15,10 +15,18 @@ _LEAST_NOISE = 1e-5
 
 def blind_prior(dim: int, noise: float | None = None) -> Hyperprior:
     """Return the mixture for `dim` axes. `noise` is a known standard deviation, in margins."""
-    lengths = Ladder.around(0.25, 1.0, 0.04, 2.0, 9)
-    stretch = math.sqrt(dim / 2)
-    kernels = [Kernel(stretch * length, 1.0, w) for length, w in zip(*lengths, strict=True)]
-    noises = Ladder.around(0.02, 1.2, 0.003, 0.1, 5)
+    # The amplitude grows with the lengthscale. Otherwise the steepest components would forbid
+    # any first step, and the flattest would allow any step after a few similar readings.
+    kernels = [
+        Kernel(stretch(dim) * length, (length / 0.25) ** 0.75, log_weight)
+        for length, log_weight in zip(*Ladder.around(0.3, 0.9, 0.04, 2.0, 9), strict=True)
+    ]
+    noises = Ladder.around(0.015, 1.0, 3e-4, 0.3, 7)
     if noise is not None:
         noises = Ladder.known(max(noise, _LEAST_NOISE))
-    return Hyperprior(kernels, Ladder.around(3.0, 1.2, 0.5, 100.0, 8), noises, temper=0.5)
+    return Hyperprior(kernels, Ladder.around(1.35, 0.6, 0.7, 45.0, 7), noises, temper=0.5)
+
+
+def stretch(dim: int) -> float:
+    """Return how much longer distances are in `dim` dimensions than in the unit square."""
+    return math.sqrt(max(dim, 2) / 2)

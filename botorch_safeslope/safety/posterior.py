@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 
 import gpytorch
 import numpy as np
@@ -21,23 +21,29 @@ from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.exact import exact_solves
 
 
+def checked_fixed_features(fixed_features: Mapping[int, float], width: int) -> dict[int, float]:
+    """Return `{column: value}`, with the `width` columns counted from 0."""
+    if not isinstance(fixed_features, Mapping):
+        raise TypeError(f"fixed_features must map columns to values, got {fixed_features!r}.")
+    fixed = {
+        as_count(column, "A column of fixed_features", least=-width, most=width - 1) % width: (
+            as_number(value, "A value of fixed_features")
+        )
+        for column, value in fixed_features.items()
+    }
+    if len(fixed) != len(fixed_features):
+        raise ValueError(f"fixed_features names a column twice: {dict(fixed_features)}.")
+    return fixed
+
+
 class InputColumns:
     """Places a grid's `d` coordinates among a model's fixed input columns."""
 
     def __init__(self, model: Model, dim: int, fixed_features: Mapping[int, float] | None) -> None:
         if fixed_features is None:
             fixed_features = {-1: model.num_levels - 1} if isinstance(model, AR1GP) else {}
-        if not isinstance(fixed_features, Mapping):
-            raise TypeError(f"fixed_features must map columns to values, got {fixed_features!r}.")
-        self.width = width = dim + len(fixed_features)
-        self._fixed = {
-            as_count(column, "A column of fixed_features", least=-width, most=width - 1) % width: (
-                as_number(value, "A value of fixed_features")
-            )
-            for column, value in fixed_features.items()
-        }
-        if len(self._fixed) != len(fixed_features):
-            raise ValueError(f"fixed_features names a column twice: {dict(fixed_features)}.")
+        self.width = width = dim + len(fixed_features if isinstance(fixed_features, Sized) else ())
+        self._fixed = checked_fixed_features(fixed_features, width)
         self._free = [column for column in range(width) if column not in self._fixed]
 
     def fill(self, X: Tensor) -> Tensor:

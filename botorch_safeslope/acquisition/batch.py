@@ -1,0 +1,92 @@
+"""A batch that grows one point at a time, scored by a user's acquisition."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.space.box import Box
+
+_BLOCK = 512
+
+
+class Batch:
+    """Scores a point by the acquisition's joint value of it and the points chosen so far.
+
+    `set_X_pending` would be the other way, but some acquisitions forget their own pending
+    points through it, and others cannot be set back.
+
+    Attributes:
+        chosen: The `k x d` points so far.
+    """
+
+    def __init__(self, acqf: AcquisitionFunction, box: Box, avoided: Array) -> None:
+        self._acqf, self._box = acqf, box
+        self.chosen = np.empty((0, box.dim))
+        pending = getattr(acqf, "X_pending", None)
+        if isinstance(pending, Tensor) and pending.shape[-1] == box.dim:
+            avoided = np.vstack([avoided, as_array(pending, "X_pending").reshape(-1, box.dim)])
+        self._avoided = avoided
+
+    def add(self, point: Array) -> None:
+        """Choose a `d` point."""
+        self.chosen = np.vstack([self.chosen, point])
+
+    def is_open(self, points: Array, spacing: float = 1e-9) -> Array:
+        """Say which of `n x d` points keep a distance from chosen, pending and avoided ones."""
+        taken = self._box.rounded(np.vstack([self._avoided, self.chosen]))
+        tree = KDTree(self._box.positions(taken))
+        return tree.query(self._box.positions(points))[0] > spacing
+
+    def scores(self, points: Array) -> Array:
+        """Return `n` scores. NaN, which would win an argmax, becomes `-inf`."""
+        scores = np.full(len(points), -np.inf)
+        with torch.no_grad():
+            for start in range(0, len(points), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                scores[block] = self._joint(self._box.tensor(points[block])).cpu().double().numpy()
+        return np.where(np.isnan(scores), -np.inf, scores)
+
+    def slopes(self, points: Array) -> Array:
+        """Return the scores' `n x d` gradients, or zeros where the acquisition has none."""
+        X = self._box.tensor(points).requires_grad_()
+        try:
+            with torch.enable_grad():
+                (gradient,) = torch.autograd.grad(self._joint(X).sum(), X)
+        except RuntimeError:  # A real fault has already shown itself in `scores`.
+            return np.zeros_like(points)
+        return gradient.nan_to_num(0.0, 0.0, 0.0).cpu().double().numpy()
+
+    def result(self) -> tuple[Tensor, Tensor]:
+        """Return the `q x d` points and their joint value."""
+        X = self._box.tensor(self.chosen)
+        with torch.no_grad():
+            value = self._evaluate(X[None])[0].to(X)
+        if value.isnan():
+            raise ValueError("acqf gives NaN at the certified points. Check its model and data.")
+        return X, value
+
+    def _joint(self, X: Tensor) -> Tensor:
+        chosen = self._box.tensor(self.chosen).expand(len(X), -1, -1)
+        return self._evaluate(torch.cat([chosen, X[:, None]], dim=1))
+
+    def _evaluate(self, X: Tensor) -> Tensor:
+        try:
+            values = self._acqf(X)
+        except (AssertionError, UnsupportedError) as error:
+            if X.shape[1] == 1:
+                raise
+            raise ValueError(
+                f"q > 1 needs an acquisition that scores whole batches, such as "
+                f"qLogNoisyExpectedImprovement; {type(self._acqf).__name__} does not."
+            ) from error
+        if values.numel() != len(X):
+            raise ValueError(
+                f"acqf must give one value for each of {len(X)} batches, got {tuple(values.shape)}."
+            )
+        return values.reshape(len(X))

@@ -1,0 +1,109 @@
+"""Fill a batch with the best points that a guard certifies, in its box or from a list."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from botorch_safeslope.acquisition.batch import Batch
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.safety.certifier import Certifier
+from botorch_safeslope.safety.search import Search
+
+
+def fill_from_box(batch: Batch, q: int, certifier: Certifier, fixed: Mapping[int, float]) -> str:
+    """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
+    box, columns = certifier.box, list(fixed)
+    free = ~np.isin(np.arange(box.dim), columns)
+
+    def points(positions: Array) -> Array:
+        found = box.points(positions)
+        found[:, columns] = box.rounded(np.array(list(fixed.values())))
+        return found
+
+    def score(positions: Array) -> Array:
+        found = points(positions)
+        return np.where(batch.is_open(found, search.spacing), batch.scores(found), -np.inf)
+
+    search = Search(
+        box.positions(certifier.anchors),
+        free,
+        lambda positions: certifier.certify(points(positions)),
+        score,
+        lambda positions: batch.slopes(points(positions)) * box.sides,
+        # Drawn from torch, so that `torch.manual_seed` makes a run repeat.
+        np.random.default_rng(int(torch.randint(2**62, (), device="cpu"))),
+    )
+    candidates = search.candidates()
+    candidates = candidates[~box.among(points(candidates), certifier.readings.X)]
+    while len(batch.chosen) < q:
+        candidates = candidates[batch.is_open(points(candidates), search.spacing)]
+        if not len(candidates):
+            return _cause_in_box(certifier, fixed)
+        batch.add(points(search.climb(candidates)[None])[0])
+    return ""
+
+
+def fill_from_list(batch: Batch, q: int, certifier: Certifier, choices: Array) -> str:
+    """Add up to `q` of `n x d` choices. Return the cause of a stall, or an empty string."""
+    box = certifier.box
+    choices = choices[batch.is_open(choices)]
+    certificate = certifier.certify(choices)
+    new = ~box.among(choices, certifier.readings.X)
+    stalled = not (certificate.certified & new).any()
+    pool = choices[certificate.certified]
+    if stalled:
+        pool = pool[box.among(pool, certifier.starts)]
+    while len(batch.chosen) < q and len(pool):
+        batch.add(pool[batch.scores(pool).argmax()])
+        pool = pool[batch.is_open(pool)]
+    if not stalled and len(batch.chosen) == q:
+        return ""
+    refused = certificate.risk[new & ~certificate.certified]
+    if not len(refused):
+        return "The choices are used up: give further ones."
+    if not certifier.certify(certifier.anchors).certified.any():
+        return certifier.obstacle()
+    return (
+        f"The safest of the other choices has a risk of {refused.min():.2g}, above "
+        f"risk={certifier.accepted:g}. Give choices nearer to the points measured safe."
+    )
+
+
+def fill_with_starts(batch: Batch, q: int, certifier: Certifier, starts: Array, cause: str) -> None:
+    """Say that the search stalls, and complete the batch with the safest of `starts`."""
+    missing = q - len(batch.chosen)
+    if missing and not len(starts):
+        raise NoSafePointError(
+            "Too few points can be certified, and no point that has only read safe fits bounds, "
+            f"fixed_features and X_avoid. {cause}"
+        )
+    if missing:
+        risks = certifier.certify(starts).risk
+        # Of uncertified starts only the safest: one at the edge may have read safe by luck.
+        order = np.lexsort((risks, ~batch.is_open(starts)))
+        order = order[risks[order] <= max(risks.min(), certifier.accepted)]
+        for row in np.resize(order, missing):
+            batch.add(starts[row])
+    warnings.warn(
+        f"The search has stalled: {'no new point' if q == 1 else 'too few new points'} can be "
+        f"certified, so a point measured safe is repeated. {cause}",
+        SafetyWarning,
+        stacklevel=4,
+    )
+
+
+def _cause_in_box(certifier: Certifier, fixed: Mapping[int, float]) -> str:
+    anchors = certifier.anchors[certifier.certify(certifier.anchors).certified]
+    if len(anchors) and fixed:
+        return (
+            f"fixed_features={dict(fixed)} leaves no certified point. Move these values towards "
+            "those of a point measured safe, and then away in small steps."
+        )
+    if len(anchors) and not certifier.box.contains(anchors).any():
+        return "The points measured safe lie too far outside bounds. Widen bounds to hold one."
+    return certifier.obstacle()

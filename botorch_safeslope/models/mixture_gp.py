@@ -1,0 +1,129 @@
+"""The guard's mixtures as one BoTorch model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from botorch_safeslope.checks import ArrayLike, as_points
+from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.blind_side import ScaledMixture
+from botorch_safeslope.models.readings import MAX_ROWS, Readings
+
+
+class MixtureGP(Model):
+    """Independent outputs, each the Gaussian with the mean and covariance of its mixture.
+
+    There is nothing to fit. It computes in float64 on the CPU, and answers in the dtype and on
+    the device of its input.
+    """
+
+    def __init__(self, readings: Readings) -> None:
+        super().__init__()
+        self._readings = readings
+        self._beliefs = [readings.belief(column) for column in range(readings.Y.shape[1])]
+
+    @property
+    def num_outputs(self) -> int:
+        """`m`, the number of columns of `train_Y`."""
+        return len(self._beliefs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty: this is one model."""
+        return torch.Size()
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Callable[..., Any] | None = None,
+    ) -> GPyTorchPosterior:
+        """Return the joint posterior at `... x q x d` points, differentiable in `X`.
+
+        Args:
+            X: The points, in the units of `train_X`.
+            output_indices: The columns to describe; by default all.
+            observation_noise: `True` adds the noise. A `... x q x m` tensor adds these variances.
+            posterior_transform: Applied to the result.
+        """
+        box = self._readings.box
+        if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != box.dim:
+            raise ValueError(f"X must be a tensor of shape ... x q x {box.dim}, got {X!r:.80}.")
+        dtype = X.dtype if X.is_floating_point() else box.dtype
+        positions = (X.cpu().double() - torch.from_numpy(box.low)) / torch.from_numpy(box.sides)
+        outputs = []
+        columns = range(self.num_outputs) if output_indices is None else output_indices
+        for place, column in enumerate(columns):
+            belief = self._beliefs[column]
+            mean, covariance = _moments(belief, positions)
+            # Rounding to the dtype must leave the covariance positive definite.
+            extra = 100 * torch.finfo(dtype).eps * covariance.diagonal(dim1=-2, dim2=-1)
+            if isinstance(observation_noise, Tensor):
+                extra = (
+                    extra + observation_noise.cpu().expand(*mean.shape, len(columns))[..., place]
+                )
+            elif observation_noise:
+                extra = extra + belief.factor**2 * (
+                    belief.mixture.weights @ belief.mixture.noises**2
+                )
+            covariance = (covariance + torch.diag_embed(extra)).to(X.device, dtype)
+            outputs.append(
+                MultivariateNormal(mean.to(X.device, dtype), DenseLinearOperator(covariance))
+            )
+        if len(outputs) > 1:
+            outputs = [MultitaskMultivariateNormal.from_independent_mvns(outputs)]
+        posterior = GPyTorchPosterior(outputs[0])
+        return posterior if posterior_transform is None else posterior_transform(posterior)
+
+    def condition_on_observations(self, X: ArrayLike, Y: ArrayLike) -> MixtureGP:
+        """Return the model of a guard that also has `n x m` readings `Y` at `n x d` points `X`."""
+        old = self._readings
+        points, values = as_points(X, "X", old.box.dim), as_points(Y, "Y", self.num_outputs)
+        if len(points) != len(values):
+            raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
+        if len(old.X) + len(points) > MAX_ROWS:
+            raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
+        return MixtureGP(replace(old, X=np.vstack([old.X, points]), Y=np.vstack([old.Y, values])))
+
+
+def _moments(belief: ScaledMixture, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `... x q` mean and `... x q x q` covariance, in the output's units."""
+    mixture = belief.mixture
+    seen = torch.from_numpy(mixture.observations.features.position)
+    to_seen, to_each_other = _distances(positions, seen), _distances(positions, positions)
+    covariance, means = torch.zeros_like(to_each_other), []
+    jitter = 1e-13 * torch.eye(positions.shape[-2], dtype=torch.float64)
+    for block in mixture.blocks:
+        length, amplitude = float(block.kernel.lengthscale), float(block.kernel.local) ** 2
+        projected = _matern(to_seen / length) @ torch.from_numpy(amplitude * block.vectors)
+        means.append(projected @ torch.from_numpy(block.pull))
+        variance = amplitude * float(block.weights @ block.scales**2)
+        learned = projected * torch.from_numpy(block.shrink @ block.weights) @ projected.mT
+        covariance = covariance + variance * (_matern(to_each_other / length) + jitter) - learned
+    weights, components = torch.from_numpy(mixture.weights), torch.cat(means, dim=-1)
+    mean = components @ weights
+    spread = components - mean[..., None]
+    covariance = covariance + spread * weights @ spread.mT
+    return belief.centre + belief.factor * mean, belief.factor**2 * (covariance + covariance.mT) / 2
+
+
+def _distances(first: Tensor, second: Tensor) -> Tensor:
+    # The faster form, by a matrix product, loses half the digits of short distances.
+    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _matern(distance: Tensor) -> Tensor:
+    root = math.sqrt(5) * distance
+    return (1 + root * (1 + root / 3)) * torch.exp(-root)

@@ -1,0 +1,231 @@
+"""`optimize_safe` with a guard."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    qKnowledgeGradient,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+)
+from botorch.acquisition.analytic import LogConstrainedExpectedImprovement
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from botorch_safeslope import (
+    Grid,
+    NoSafePointError,
+    SafeGuard,
+    SafeMask,
+    SafeSlope,
+    SafeState,
+    SafetyWarning,
+    optimize_safe,
+)
+from botorch_safeslope.acquisition import optimize
+from botorch_safeslope.continuous import ContinuousSafeSlope, SafeRegion
+from tests.acquisition.guard_support import (
+    BOUNDS,
+    Towards,
+    bowl,
+    bowl_guard,
+    lattice,
+    point,
+    position,
+    readings,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
+X, Y = readings()
+GUARD = bowl_guard()
+START = point([0.5, 0.5])
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+def default_gp(X=X, Y=Y):
+    return SingleTaskGP(X, Y, input_transform=Normalize(2, bounds=BOUNDS.to(X)))
+
+
+def few_samples():
+    return SobolQMCNormalSampler(torch.Size([32]), seed=0)
+
+
+def test_the_default_loop_climbs_safely_from_one_start():
+    X = point([0.3, 0.3])
+    for _ in range(14):
+        model = default_gp(X, bowl(X))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        acqf = LogExpectedImprovement(model, best_f=bowl(X).max())
+        x, value = optimize_safe(acqf, q=1, guard=SafeGuard(X, bowl(X), BOUNDS, lower=0))
+        torch.testing.assert_close(value, acqf(x[None])[0])
+        X = torch.cat([X, x])
+    assert bowl(X).min() > 0
+    assert bowl(X).max() > 0.95
+    assert (position(X[1]) - 0.3).norm() < 1e-3
+
+
+def test_it_refines_an_optimum_inside_the_certified_region_and_one_on_its_edge():
+    x, _ = optimize_safe(Towards(0.53, 0.46), guard=GUARD)
+    torch.testing.assert_close(position(x)[0], Towards(0.53, 0.46).target, atol=1e-4, rtol=0)
+    acqf, dense = Towards(1, 0.6), lattice(121)
+    x, value = optimize_safe(acqf, guard=GUARD)
+    assert value >= acqf(dense[GUARD.is_safe(dense), None]).max()
+    assert GUARD.risk(x) <= GUARD.accepted_risk
+
+
+def test_an_acquisition_without_gradients_or_with_some_nan_works():
+    class Awkward(Towards):
+        def forward(self, X):
+            values = super().forward(torch.from_numpy(X.numpy()))
+            return values.where(position(X)[:, 0, 0] < 0.55, np.nan)
+
+    x, _ = optimize_safe(Awkward(0.6, 0.5), guard=GUARD)
+    assert 0.53 < position(x)[0, 0] < 0.55
+    with pytest.raises(ValueError, match="NaN"):
+        optimize_safe(Towards(np.nan, 0), guard=GUARD)
+
+
+def test_the_seed_decides_and_no_grad_changes_nothing():
+    first = optimize_safe(Towards(1, 1), guard=GUARD)[0]
+    torch.manual_seed(0)
+    with torch.no_grad():
+        assert torch.equal(optimize_safe(Towards(1, 1), guard=GUARD)[0], first)
+
+
+@pytest.mark.parametrize("kind", [qLogExpectedImprovement, qLogNoisyExpectedImprovement])
+def test_a_batch_is_certified_avoids_pending_points_and_leaves_the_acquisition_alone(kind):
+    second = Y.max() if kind is qLogExpectedImprovement else X
+    pending, _ = optimize_safe(kind(default_gp(), second, few_samples()), guard=GUARD)
+    acqf = kind(default_gp(), second, few_samples(), X_pending=pending)
+    before = acqf(X[:, None])
+    batch, value = optimize_safe(acqf, q=3, guard=GUARD)
+    assert batch.shape == (3, 2)
+    assert GUARD.is_safe(batch).all()
+    assert torch.pdist(position(torch.cat([pending, batch]))).min() > 1e-3
+    torch.testing.assert_close(value, acqf(batch[None])[0])
+    torch.testing.assert_close(acqf(X[:, None]), before)
+
+
+def test_constrained_and_multi_objective_acquisitions():
+    table = torch.cat([position(X), Y], dim=1)
+    guard, model = SafeGuard(X, table, BOUNDS, lower=[None, None, 0]), default_gp(X, table)
+    constrained = LogConstrainedExpectedImprovement(model, table[:, 0].max(), 0, {2: (0, None)})
+    x, _ = optimize_safe(constrained, guard=guard)
+    assert position(x)[0, 0] > table[:, 0].max()
+    front = qLogNParEGO(model, X, sampler=few_samples())
+    assert (bowl(torch.cat([x, optimize_safe(front, guard=guard)[0]])) > 0).all()
+
+
+def test_float32_comes_back_inside_the_bounds():
+    narrow = torch.stack([BOUNDS[0], point([0.525, 0.505])[0]])
+    assert (narrow[1].float() > narrow[1]).all()
+    guard = SafeGuard(X.float(), Y.float(), narrow, lower=0)
+    x, value = optimize_safe(Towards(1, 1), q=2, guard=guard)
+    assert x.dtype == value.dtype == torch.float32
+    assert (x <= narrow[1]).all()
+    torch.testing.assert_close(x[0], narrow[1].float())
+    assert not torch.equal(x[0], x[1])
+
+
+def test_fixed_features_are_kept_exactly():
+    x, _ = optimize_safe(Towards(0.55, 1), q=2, guard=GUARD, fixed_features={-1: 20.1})
+    assert x[:, 1].tolist() == [20.1, 20.1]
+    assert position(x)[0, 0] == pytest.approx(0.55, abs=1e-3)
+    x, _ = optimize_safe(Towards(0.5, 1), guard=GUARD, fixed_features={1: 20}, choices=lattice(11))
+    torch.testing.assert_close(x, START)
+    with pytest.raises(NoSafePointError, match="fixed_features={1: 29.0} leaves no"):
+        optimize_safe(Towards(0, 0), guard=GUARD, fixed_features={1: 29})
+
+
+def test_from_a_list_it_takes_the_best_certified_rows():
+    acqf, choices = Towards(0.9, 0.63), lattice(41)
+    safe = choices[GUARD.is_safe(choices)]
+    ranked = safe[acqf(safe[:, None]).argsort(descending=True)]
+    x, _ = optimize_safe(acqf, q=2, guard=GUARD, choices=choices.repeat(2, 1), X_avoid=ranked[0])
+    assert torch.equal(x, ranked[1:3])
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "choices", "cause"),
+    [
+        ([0.0], {}, None, "sits exactly on lower=0"),
+        ([1.0], {"noise": 0.5}, None, "too little beside a noise of about 0.5"),
+        ([1.0], {"noise": 0.5}, lattice(4), "too little beside a noise"),
+        ([1.0], {"risk": 1e-7}, None, "Even the safest measured point"),
+        ([1.0], {}, lattice(4), "Give choices nearer"),
+        ([1.0], {}, lattice(3), "Give choices nearer"),
+        ([1.0], {}, START, "used up"),
+    ],
+)
+def test_a_stall_names_its_cause_and_returns_a_start(values, options, choices, cause):
+    guard = SafeGuard(START, values, BOUNDS, lower=0, **options)
+    for q in (1, 2):
+        with pytest.warns(SafetyWarning, match=cause) as caught:
+            x, _ = optimize_safe(Towards(1, 1), q, guard=guard, choices=choices)
+        assert torch.equal(x, START.expand(q, -1))
+        assert caught[0].filename == __file__
+    with pytest.raises(NoSafePointError, match="X_avoid"):
+        optimize_safe(Towards(1, 1), guard=guard, choices=choices, X_avoid=START)
+
+
+def test_a_start_far_outside_the_bounds_is_not_handed_out():
+    guard = SafeGuard(point([1.5, 0.5]), [1.0], BOUNDS, lower=0)
+    with pytest.raises(NoSafePointError, match="too far outside bounds"):
+        optimize_safe(Towards(1, 1), guard=guard)
+
+
+def test_our_own_acquisitions_need_both_certificates():
+    grid = Grid.linspace(BOUNDS, 21)
+    state, model = SafeState.initial(grid, START, 0.0, maximize=True), default_gp()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafetyWarning)  # The default model is too bold.
+        bold, timid = SafeSlope(model, state, hops=None), SafeSlope(model, state)
+        balls = ContinuousSafeSlope(model, SafeRegion.initial(BOUNDS, START, 0.0, maximize=True))
+    assert not GUARD.is_safe(optimize_safe(bold)[0])
+    both = bold.choices[GUARD.is_safe(bold.choices)]
+    assert optimize_safe(bold, guard=GUARD)[1] == bold(both[:, None]).max()
+
+    x, _ = optimize_safe(SafeMask(Towards(1, 0.5), timid.state), guard=GUARD)
+    torch.testing.assert_close(x, point([0.55, 0.5]))
+    assert GUARD.is_safe(point([0.6, 0.5]))
+
+    x, value = optimize_safe(balls, guard=GUARD)
+    assert balls.state.contains(x) & GUARD.is_safe(x) & value.isfinite()
+
+
+def test_the_point_that_comes_back_is_checked(monkeypatch):
+    monkeypatch.setattr(optimize, "fill_from_box", lambda batch, *_: batch.add(BOUNDS[0].numpy()))
+    with pytest.raises(NoSafePointError, match="not certified"):
+        optimize_safe(Towards(0, 0), guard=GUARD)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"guard": BOUNDS}, TypeError, "^guard"),
+        ({"acqf": bowl}, TypeError, "^acqf"),
+        ({"acqf": qKnowledgeGradient(default_gp())}, TypeError, "further points"),
+        ({"acqf": LogExpectedImprovement(default_gp(), 1), "q": 2}, ValueError, "^q > 1 needs"),
+        ({"q": 101}, ValueError, "^q "),
+        ({"choices": [[1.0]]}, ValueError, "^choices"),
+        ({"choices": [[np.nan, 15]]}, ValueError, "^choices"),
+        ({"choices": [[0.5, 0.5]]}, ValueError, "^choices must hold a point inside bounds"),
+        ({"fixed_features": {2: 0}}, ValueError, "column of fixed_features"),
+        ({"fixed_features": {1: 0}}, ValueError, "^fixed_features sets column 1 to 0, outside"),
+        ({"fixed_features": [1]}, TypeError, "^fixed_features"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        optimize_safe(**{"acqf": Towards(0, 0), "guard": GUARD, **options})

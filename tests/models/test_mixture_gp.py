@@ -1,0 +1,99 @@
+"""`guard.model` is a BoTorch model with the moments of the guard's mixture."""
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models.model import Model
+from botorch.optim import optimize_acqf
+
+from botorch_safeslope import SafeGuard, optimize_safe
+from botorch_safeslope.models.mixture import Features
+from tests.acquisition.guard_support import BOUNDS, bowl, bowl_guard, point, position, readings
+
+X, Y = readings()
+QUERY = point([0.5, 0.5], [0.7, 0.4], [0.1, 0.9])
+TABLE = torch.cat([100 - 7 * Y, position(X)[:, :1]], dim=1)
+
+
+def test_it_has_the_mixtures_moments_in_the_users_units():
+    guard = SafeGuard(X, TABLE[:, :1], BOUNDS, upper=100)
+    assert isinstance(guard.model, Model)
+    _, factor, mixture = guard.certifier.readings.belief(0)
+    expected = mixture.predict(Features.constant(position(QUERY).numpy()))
+    posterior = guard.model.posterior(QUERY)
+    np.testing.assert_allclose(posterior.mean[:, 0], 100 + factor * expected.mean)
+    np.testing.assert_allclose(posterior.variance[:, 0].sqrt(), factor * expected.sd, rtol=1e-5)
+    torch.testing.assert_close(guard.model.posterior(X).mean, TABLE[:, :1], atol=0.05, rtol=0)
+
+
+def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_component():
+    model = bowl_guard(noise=0.05).model
+    _, factor, mixture = bowl_guard(noise=0.05).certifier.readings.belief(0)
+    both = position(torch.cat([X, QUERY]))
+    first, second, n = 0, 0, len(X)
+    for block in mixture.blocks:
+        root = 5**0.5 * torch.cdist(both, both) / block.kernel.lengthscale
+        shape = block.kernel.local**2 * (1 + root + root**2 / 3) * (-root).exp()
+        for scale, weight in zip(block.scales, block.weights, strict=True):
+            K = (factor * scale) ** 2 * shape
+            gain = torch.linalg.solve(K[:n, :n] + 0.05**2 * torch.eye(n).double(), K[:n, n:]).T
+            mean = gain @ Y
+            first += weight * mean
+            second += weight * (K[n:, n:] - gain @ K[:n, n:] + mean @ mean.T)
+    posterior = model.posterior(QUERY)
+    torch.testing.assert_close(posterior.mean, first)
+    torch.testing.assert_close(posterior.covariance_matrix, second - first @ first.T)
+    noisy = model.posterior(QUERY, observation_noise=True).variance
+    torch.testing.assert_close(noisy, posterior.variance + 0.05**2)
+
+
+def test_batches_outputs_transforms_and_float32():
+    model = SafeGuard(X.float(), TABLE.float(), BOUNDS, upper=[100, None]).model
+    batches = torch.stack([QUERY, QUERY.flip(0), QUERY[[0, 0, 0]]]).float()
+    posterior = model.posterior(batches)
+    assert (model.num_outputs, posterior.mean.shape) == (2, (3, 3, 2))
+    assert posterior.rsample(torch.Size([5])).dtype == torch.float32
+    torch.testing.assert_close(posterior.mean[0], posterior.mean[1].flip(0))
+    assert posterior.mean[0, 0].tolist() == pytest.approx([93, 0.5], abs=0.03)
+    second = model.posterior(batches, output_indices=[1], observation_noise=torch.ones(3, 1))
+    torch.testing.assert_close(second.variance, posterior.variance[..., 1:] + 1)
+    summed = ScalarizedPosteriorTransform(torch.ones(2))
+    total = model.posterior(batches, posterior_transform=summed).mean
+    torch.testing.assert_close(total, posterior.mean.sum(dim=-1, keepdim=True))
+
+
+def test_its_gradients_are_right_even_at_a_measured_point():
+    model = bowl_guard().model
+
+    def moments(points):
+        posterior = model.posterior(points)
+        return posterior.mean, posterior.covariance_matrix
+
+    assert torch.autograd.gradcheck(moments, torch.cat([QUERY[1:2], X[:1]]).requires_grad_())
+
+
+def test_conditioning_returns_the_model_of_a_guard_with_those_readings():
+    model = bowl_guard().model
+    before = model.posterior(QUERY).variance
+    after = model.condition_on_observations(QUERY[1:2], bowl(QUERY[1:2])).posterior(QUERY)
+    longer = torch.cat([X, QUERY[1:2]])
+    expected = SafeGuard(longer, bowl(longer), BOUNDS, lower=0).model.posterior(QUERY)
+    torch.testing.assert_close(after.mean, expected.mean)
+    assert after.variance[1] < before[1] / 10
+    assert torch.equal(model.posterior(QUERY).variance, before)
+    with pytest.raises(ValueError, match=r"^Y must have a row for each"):
+        model.condition_on_observations(QUERY, Y)
+
+
+def test_botorchs_acquisitions_and_optimiser_accept_it():
+    torch.manual_seed(0)
+    guard = bowl_guard()
+    acqf = LogExpectedImprovement(guard.model, Y.max())
+    start = {"num_restarts": 1, "batch_initial_conditions": point([0.52, 0.52])[None]}
+    x, _ = optimize_acqf(acqf, point([0.4, 0.4], [0.6, 0.6]), q=1, **start)
+    assert (position(x) - 0.5).abs().max() < 0.01
+    batch, value = optimize_safe(qLogNoisyExpectedImprovement(guard.model, X), q=2, guard=guard)
+    assert bowl(batch).max() > 0.99
+    assert value.isfinite()
