@@ -51,9 +51,9 @@ def make_parser() -> argparse.ArgumentParser:
         "results/benchmark",
     )
     for flag in ("--tasks", "--methods"):
-        text = "some names; a wrong one gets the list (default: all)"
+        text = "some names; a wrong one gets the list (default: the published tables)"
         add(flag, nargs="+", metavar="NAME", help=text)
-    count(add, "--runs", None, "runs of each task (default: 100, or 50 above two gains)")
+    count(add, "--runs", None, "runs of each task (default: 15 to 100, by task)")
     count(add, "--first-run", 0, "the number of the first run, which seeds it")
     count(add, "--workers", None, "processes (default: one for each core)")
 

@@ -1,0 +1,148 @@
+"""Scripted methods, whose scores are known, and the real ones on short runs."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from botorch_safeslope import NoSafePointError, Range
+from botorch_safeslope.experiments import rig_family
+from botorch_safeslope.experiments.benchmark import benchmark
+from botorch_safeslope.experiments.claims import Claims, judge_claims, summarise_claims
+from botorch_safeslope.experiments.rig_methods import METHODS
+from botorch_safeslope.experiments.rig_run import run_method
+from botorch_safeslope.experiments.rigs import RIG_TASKS
+from botorch_safeslope.experiments.rigs.task import RigTask
+
+
+def ramp(x, load=0.0):
+    return {"cost": 10 - x, "heat": x + load}
+
+
+# From the start at 0, the best safe point is 5, so the gain is x / 5.
+RAMP = RigTask(
+    parameters={"x": Range(0, 10)},
+    minimize="cost",
+    upper={"heat": 5},
+    start={"x": 0.0},
+    model=ramp,
+    uncertain={},
+    trials=4,
+    plant=ramp,
+)
+
+
+class Script:
+    """Asks for each list of points in turn, simulates each point 7 times, recommends the last."""
+
+    def __init__(self, task, rounds, statuses):
+        self.task, self.rounds, self.statuses = task, iter(rounds), iter(statuses)
+
+    def ask(self, context):
+        if (points := next(self.rounds, None)) is None:
+            raise NoSafePointError
+        self.task.model(x=np.repeat(points, 7))
+        return [{"x": x, **context} for x in points]
+
+    def tell(self, x, readings):
+        self.last = x["x"]
+
+    def recommend(self, context):
+        return {"x": self.last, **context}
+
+    def status(self):
+        return next(self.statuses, "searching")
+
+
+def play(rounds, statuses=(), task=RAMP):
+    return run_method(task, lambda task, rng: Script(task, rounds, statuses), 0)
+
+
+def test_a_run_is_scored_on_the_true_outputs():
+    statuses = ["searching", "model_mismatch", "searching", "converged"]
+    outcome = play([[4.9], [6], [7], [4.75]], statuses)
+    assert outcome[:9] == pytest.approx((4, 2, 0.95, 0.25, True, 4, 4, 28, 7), abs=1e-3)
+    assert outcome.claims == Claims(4, True, True, 2, 1, False)
+    assert play([[0], [1], [2], [5.1]]).gain == 0
+
+
+def test_batches_count_rounds_and_keep_to_the_budget():
+    outcome = play([[0], [1, 4.8], [4.8, 9]])
+    assert (outcome.trials, outcome.unsafe, outcome.most_calls) == (4, 0, 14)
+    assert (outcome.solved_after, outcome.rounds_until_solved) == (3, 2)
+
+
+def test_a_run_without_a_safe_point_ends_with_what_it_has():
+    outcome = play([[0], [2.5]])
+    assert (outcome.trials, outcome.gain) == (2, pytest.approx(0.5, abs=1e-3))
+
+
+@pytest.mark.parametrize(("trial", "in_time"), [(17, True), (18, False)])
+def test_overtime_counts_only_for_the_claims(trial, in_time):
+    statuses = ["searching"] * (trial - 1) + ["converged"]
+    outcome = play([[0], *[[4.8]] * 30], statuses)
+    assert (outcome.trials, outcome.calls, outcome.solved_after) == (4, 28, 2)
+    assert outcome.claims.converged_in_time is in_time
+
+
+def test_losing_the_solution_in_overtime_earns_no_more_time():
+    outcome = play([[4.8]] * 5 + [[6]] * 30)
+    assert (outcome.unsafe, outcome.unsafe_in_overtime) == (0, 11)
+    assert outcome.claims.converged_in_time is False
+
+
+def test_contexts_are_scored_at_the_worst():
+    loads = ({"load": 0.0}, {"load": 1.0})
+    task = replace(RAMP, context={"load": Range(0, 1)}, tried_contexts=loads, scored_contexts=loads)
+    assert play([[4.5]] * 4, task=task)[1:3] == (2, 0)
+    assert play([[3.9]] * 4, task=task)[1:3] == (0, pytest.approx(3.9 / 5, abs=1e-3))
+
+
+def test_claims_are_summed_over_the_runs_that_make_them():
+    early = judge_claims(["converged", "searching"], [False, True], [False] * 2, covered=True)
+    alarmed = judge_claims(["model_mismatch"] * 3, [False] * 3, [True, True, False], covered=True)
+    right = judge_claims(["converged"], [True], [False], covered=False)
+    figures = summarise_claims([early, alarmed, right, right])
+    estimates = [np.ravel(figure)[0] for figure in figures.values()]
+    assert estimates == pytest.approx([3, 200 / 3, 200 / 3, 1, 1, 50])
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "most_calls"),
+    [
+        ("batch", "study", 200),
+        ("batch", "study-50", 50),
+        ("batch", "study-blind", 0),
+        ("batch", "study-batch3", 600),
+        ("servo-loads", "study", 200),
+        ("servo-loads", "study-separate", 400),
+        ("servo-drift", "study", 200),
+        ("servo-drift", "study-no-drift", 200),
+        ("batch", "grid-tuner", 10**6),
+        ("samsbo-branin", "grid-tuner", 21**2),
+    ],
+)
+def test_each_method_runs_within_its_calls(name, method, most_calls):
+    outcome = run_method(replace(RIG_TASKS[name](0), trials=4), METHODS[method], 0)
+    assert outcome.trials == 4
+    assert outcome.most_calls <= most_calls
+    assert (outcome.calls > 0) == (most_calls > 0)
+
+
+def test_a_shared_name_runs_in_both_families(tmp_path):
+    options = {"runs": 2, "workers": 1, "progress": False, "output_dir": tmp_path}
+    table = benchmark(["poor-model", "servo"], ["simulator-optimum"], **options)
+    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    found = [(row["family"], row["task"]) for row in rows]
+    assert found == [("grid", "poor-model"), ("rig", "poor-model"), ("rig", "servo")]
+    assert float(rows[0]["mean_regret"]) == pytest.approx(60 * float(rows[1]["mean_gap"]))
+    assert "servo (rig), 2 runs" in str(table)
+
+
+def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch):
+    with pytest.raises(ValueError, match="None of the methods .* These can: .*study, "):
+        benchmark(["servo"], ["tuner"])
+    monkeypatch.setattr(rig_family, "find_spec", lambda name: None)
+    with pytest.raises(ValueError, match="oven-plain cannot run.*pip install tclab"):
+        benchmark(["oven-plain"])
