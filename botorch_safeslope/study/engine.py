@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
@@ -70,6 +71,11 @@ class Engine:
     def problem(self) -> Problem:
         """The problem under the newest settings."""
         return self.record.problem
+
+    @property
+    def journal_path(self) -> Path | None:
+        """The journal's file, if there is one."""
+        return None if self._journal is None else self._journal.path
 
     def save_settings(self) -> None:
         """Write a change of settings now. Until then, the journal stays as it was found."""

@@ -74,6 +74,10 @@ class Record:
         """The outlook after all trials and under the newest settings, if it was worked out."""
         return self.outlooks[len(self.trials)] if len(self.trials) in self._current else None
 
+    def is_current(self, after: int) -> bool:
+        """Say whether the outlook after this many trials rests on the newest settings."""
+        return after in self._current
+
     def asked_as(self, x: Point) -> Assessment | None:
         """Return the recent ask that a told point stands for."""
         asks = [*(ask.assessment for ask in self.waiting), *reversed(self._recent)]
