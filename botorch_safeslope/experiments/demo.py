@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any, cast
 
 import torch
 
@@ -27,7 +28,7 @@ def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0)
 
     pictures = [directory / "search.png", directory / "progress.png"]
     for plot, path in zip((plot_safe_set, plot_progress), pictures, strict=True):
-        plot(tuner).savefig(path, dpi=110)
+        plot(cast(Any, tuner)).savefig(path, dpi=110)
     tried = torch.tensor([[row["K1"], row["K2"]] for row in tuner.history], dtype=torch.float64)
     best = tuner.recommend().x
     return (

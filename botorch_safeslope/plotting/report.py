@@ -1,159 +1,227 @@
-"""One self-contained HTML page from a journal."""
+"""One self-contained HTML page that answers four questions about a search."""
 
 from __future__ import annotations
 
-import base64
-import io
+import math
 import os
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from html import escape
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import JournalError
-from botorch_safeslope.plotting.figures import draw_predictions, draw_progress, draw_safe_set
-from botorch_safeslope.tuning.journal import Journal
-from botorch_safeslope.tuning.problem import COST
-from botorch_safeslope.tuning.safe_map import STORED_CELLS, decode_safe_map
-from botorch_safeslope.tuning.trial import Log
+from botorch_safeslope.plotting import learned, plane, tables, trials
+from botorch_safeslope.plotting.page import page, picture
+from botorch_safeslope.plotting.source import Source, read
+from botorch_safeslope.study import summary
+from botorch_safeslope.study.facts import Status
+from botorch_safeslope.study.journal import is_journal
+from botorch_safeslope.study.markup import Markup, counted, joined, number, paragraph, tag
+from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.tuning.safe_map import STORED_CELLS
 
-_HEAD = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
-  max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2rem; font-size: 1.2rem }
-.status { border-left: 5px solid #0072b2; background: #f4f6f8; padding: .6rem 1rem }
-.converged { border-color: #1b8a5a } .stalled { border-color: #e69f00 }
-.model_mismatch { border-color: #c0262d }
-.figures { display: flex; flex-wrap: wrap; gap: 1rem; align-items: end }
-figure { margin: 0; flex: 1 1 26rem } img { max-width: 100%; max-height: 30rem }
-figcaption, footer { color: #555; font-size: .9rem } footer { margin: 2rem 0 }
-.table { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal }
-th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd;
-  font-variant-numeric: tabular-nums }
-tr.unsafe, tr.failed { background: #fbe9e9 }
-</style>"""
+_GUARANTEE = (
+    "Certificates and intervals hold only as far as the model's assumptions do. A rig that "
+    "behaves outside them can break a limit, so keep its own interlocks on."
+)
+# The next step in a few words, and the answer to "should the tuning go on?".
+_ADVICE = {
+    Status.SEARCHING: ("Go on", "Yes."),
+    Status.CONVERGED: ("Done", "No. The tuning is done."),
+    Status.STALLED: ("Change the set-up", "Not as it is set up. The search is stuck."),
+    Status.MODEL_MISMATCH: ("Check the rig", "Only after a check. The rig surprised the model."),
+}
 
 
-def write_report(
-    journal: str | os.PathLike[str], output: str | os.PathLike[str] | None = None
-) -> Path:
-    """Write a page with the status, the recommendation, the figures and all trials.
+def write_report(journal: Source, output: str | os.PathLike[str] | None = None) -> Path:
+    """Write a page that says what to set, whether it was safe, whether to go on, and why.
 
-    It needs neither the simulators nor a network, and contains no scripts.
+    From a journal's path, it needs no simulator. The page has no scripts and loads nothing.
 
     Args:
-        journal: A tuner's journal.
+        journal: A journal's path, or a `Study` or `SafeTuner`, which is first brought up to date.
         output: The page's path; by default the journal's, ending in `.html`.
 
     Returns:
         The page's path.
+
+    Raises:
+        ValueError: If `output` is a journal, whatever its name.
     """
-    source = Journal(journal)
-    log = source.log()
-    path = Path(journal).with_suffix(".html") if output is None else Path(output)
-    path = path.expanduser()
-    if path.exists() and (path.samefile(source.path) or path.suffix == ".jsonl"):
+    standing, source = read(journal, "journal")
+    if output is None:
+        if source is None:
+            raise ValueError("This search has no journal to name the page after. Give output.")
+        named = journal if isinstance(journal, str | os.PathLike) else source
+        output = Path(named).with_suffix(".html")
+    path = Path(output).expanduser()
+    if is_journal(path) or (path.exists() and path.suffix == ".jsonl"):
         raise ValueError(f"output {path} would overwrite a journal. Choose another path.")
-    title = escape(f"Tuning report: {source.path.name}")
+    title = f"Tuning report: {source.name}" if source else "Tuning report"
     try:
-        body = _summary(log) + _figures(log) + _trials(log) + _search_space(log)
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
-        raise JournalError(f"{source.path} has notes that cannot be used ({error}).") from error
-    page = (
-        f"{_HEAD}<title>{title}</title></head><body>\n<h1>{title}</h1>\n{body}"
-        "<footer>Certificates and intervals hold only as far as the prior does.</footer>\n"
-        "</body></html>\n"
-    )
-    path.write_text(page, encoding="utf-8", errors="replace")
+        text = page(title, *_body(standing, title))
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
+        if source is None:
+            raise
+        raise JournalError(f"{source} has notes that cannot be used ({error}).") from error
+    path.write_text(text, encoding="utf-8", errors="replace")
     return path
 
 
-def _summary(log: Log) -> str:
-    if not log.trials:
-        return '<p class="status">No trials yet.</p>\n'
-    notes, counts = log.trials[-1].notes, Counter(map(log.outcome, log.trials))
-    status = escape(notes.get("status", "unknown"))
-    reason = escape(notes.get("reason", "The step after the last trial did not finish."))
-    certified = (
-        f" Certified points: {notes['safe']:,} of {log.grid.size:,}." if "safe" in notes else ""
-    )
-    text = (
-        f'<p class="status {status}"><strong>Status: {status}.</strong> {reason}</p>\n'
-        f"<p>Trials: {len(log.trials)}, of which {counts['unsafe']} unsafe and "
-        f"{counts['failed']} failed.{certified}</p>\n<h2>Recommendation</h2>\n"
-    )
-    if "best" not in notes:
-        return text + "<p>None.</p>\n"
-    header = [*log.grid.names, f"predicted {COST}", "lower", "upper"]
-    return text + _table(header, [[*notes["best"]["x"], *notes["best"][COST]]])
-
-
-def _figures(log: Log) -> str:
-    if not log.trials:
-        return ""
-    figures = []
-    if stored := log.trials[-1].notes.get("safe_map"):
-        occupied = decode_safe_map(log.grid, stored)
-        coarse = max(log.grid.shape[:2]) > STORED_CELLS
-        caption = (
-            "The safe set and the trials." + coarse * " A shaded cell may be certified in part."
-        )
-        figures.append((draw_safe_set(log, range(occupied.ndim), occupied), caption))
-    figures.append((draw_progress(log), "Each reading, and the recommendation after it."))
-    figures.append((draw_predictions(log), "Each reading against the prediction made before it."))
-    return f'<h2>Figures</h2>\n<div class="figures">{"".join(_image(*f) for f in figures)}</div>\n'
-
-
-def _image(figure: Figure, caption: str) -> str:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show every name.
-        figure.savefig(image, format="png", dpi=120)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
-    )
-
-
-def _trials(log: Log) -> str:
-    if not (records := log.records()):
-        return ""
-    rows = [record.values() for record in records]
-    return "<h2>Trials</h2>\n" + _table(records[0], rows, [row["outcome"] for row in records])
-
-
-def _search_space(log: Log) -> str:
-    grid, goal = log.grid, "maximised" if log.maximize else "minimised"
-    axes = [
-        [name, a[0], a[-1], len(a)] for name, a in zip(grid.names, grid.lattice.axes, strict=True)
+def _body(standing: Standing, title: str) -> list[Markup]:
+    parts = [tag("header", tag("h1", title), paragraph(_aim(standing), _dates(standing)))]
+    if standing.trials:
+        parts += [
+            _cards(standing),
+            _section("1. Recommendation: what to set", _recommendation(standing)),
+            _section("2. Was it safe?", _safety(standing)),
+            _section("3. Should the tuning go on?", _going_on(standing)),
+            _section("4. What was learned", _learned(standing)),
+        ]
+    else:
+        parts.append(paragraph("No trials yet.", kind="status"))
+    made = f"This page was made on {datetime.now(UTC):%Y-%m-%d}."
+    return [
+        *parts,
+        _section("The set-up", tables.setup(standing)),
+        _section("All trials", tables.log(standing)),
+        tag("footer", paragraph(_GUARANTEE, made)),
     ]
-    bounds = [[name, *pair] for name, pair in log.bounds.items()]
+
+
+def _section(heading: str, body: Markup, level: str = "h2") -> Markup:
+    return tag("section", tag(level, heading), body) if body else Markup()
+
+
+def _aim(standing: Standing) -> str:
+    problem = standing.problem
     return (
-        f"<h2>Parameters</h2>\n{_table(['parameter', 'from', 'to', 'points'], axes)}"
-        f"<h2>Bounds</h2>\n<p>The cost is {goal}.</p>\n"
-        + _table(["quantity", "at least", "at most"], bounds)
+        f"Aim: the {'highest' if problem.maximize else 'lowest'} {problem.objective} within the "
+        f"limits, by tuning {counted(len(problem.space.parameters), 'parameter')}."
     )
 
 
-def _table(header: Iterable[str], rows: Sequence[Iterable[Any]], kinds: Sequence[str] = ()) -> str:
-    lines = ["<tr>" + "".join(f"<th>{escape(name)}</th>" for name in header) + "</tr>"]
-    for row, kind in zip(rows, kinds or [""] * len(rows), strict=True):
-        lines.append(
-            f'<tr class="{kind}">' + "".join(f"<td>{_cell(v)}</td>" for v in row) + "</tr>"
+def _dates(standing: Standing) -> str:
+    # An imported trial has the time of its import.
+    days = sorted({t.time[:10] for t in standing.trials if t.time and t.source != "imported"})
+    if len(days) > 1:
+        return f"The trials were recorded from {days[0]} to {days[-1]} (UTC)."
+    return f"The trials were recorded on {days[0]} (UTC)." if days else ""
+
+
+def _cards(standing: Standing) -> Markup:
+    def card(topic: str, answer: str, detail: str, kind: str) -> Markup:
+        parts = (paragraph(topic), tag("strong", answer), paragraph(detail))
+        return tag("div", *parts, kind=f"card {kind}")
+
+    problem, outlook = standing.problem, standing.outlook
+    name, old = problem.objective, " (not up to date)" * bool(standing.caveat)
+    if change := summary.change(standing):
+        before, after = (estimate.mean for estimate in summary.before_and_after(standing, name))
+        detail = f"from {number(before)} to {summary.amount(standing, name, after)}"
+        if outlook and outlook.status is Status.MODEL_MISMATCH:
+            gain = card(f"Gain{old}", "In doubt", "the rig has contradicted the model", "unknown")
+        else:
+            gain = card(f"Expected gain{old}", f"{name} {change}", detail, "")
+    else:
+        gain = card("Gain", "Not known", "", "unknown")
+
+    pairs = zip(standing.trials, standing.outcomes, strict=True)
+    ours = [outcome for trial, outcome in pairs if trial.source != "imported"]
+    unsafe, failed = ours.count("unsafe"), ours.count("failed")
+    faults = [f"{unsafe} broke a limit"] * bool(unsafe) + [f"{failed} failed"] * bool(failed)
+    imported = len(standing.trials) - len(ours)
+    detail = f"in {counted(len(ours), 'trial')}"
+    detail += f", not counting {imported:,} imported" if imported else ""
+    answer = ", ".join(faults) or ("No limit broken" if ours else "No trial run yet")
+    safety = card("Safety", answer, detail, "bad" if faults else "good" if ours else "unknown")
+
+    calls = sum(standing.record.calls)
+    spent = f"after {counted(len(ours), 'trial')}"
+    spent += f" and {counted(calls, 'simulation')}" if calls else ""
+    advice, kind = (_ADVICE[outlook.status][0], outlook.status) if outlook else ("Not known", "")
+    step = card(f"Next step{old if outlook else ''}", advice, spent, kind or "unknown")
+    return tag("div", gain, safety, step, kind="cards")
+
+
+def _recommendation(standing: Standing) -> Markup:
+    context = ""
+    if standing.best and (names := standing.problem.space.context):
+        context = f"The best settings depend on {' and '.join(names)}. These are for one case."
+        context += " Part 4 has the schedule for others." * bool(standing.insights.schedule)
+    return joined([summary.recommendation(standing), paragraph(context)])
+
+
+def _safety(standing: Standing) -> Markup:
+    caption = "Each reading, in the order of the trials."
+    if set(standing.outcomes) != {"safe"}:
+        caption += " A mark on the edge has no reading, or one off the scale."
+    changed = ""
+    now = [standing.problem.outcome(trial) for trial in standing.trials]
+    if now != standing.outcomes:
+        changed = (
+            "Each trial is judged by the limits that held at its time. By today's limits, "
+            f"{now.count('unsafe') or 'none'} of all {len(now):,} would be unsafe."
         )
-    return '<div class="table"><table>\n' + "\n".join(lines) + "\n</table></div>\n"
+    chart = picture(trials.outputs_chart(standing, stacked=False), caption)
+    opening = paragraph(summary.safety(standing), changed)
+    return joined([opening, tables.closest(standing), tables.alarms(standing), chart])
 
 
-def _cell(value: Any) -> str:
-    if value is None:
-        return "&ndash;"
-    return f"{value:.6g}" if isinstance(value, float) else escape(str(value))
+def _going_on(standing: Standing) -> Markup:
+    caption = "Each reading, and what was expected of the recommendation at the time."
+    waiting = len(standing.record.waiting)
+    return joined(
+        [
+            paragraph(standing.caveat, kind="notice"),
+            paragraph(_ADVICE[standing.outlook.status][1] if standing.outlook else ""),
+            summary.status(standing),
+            paragraph(
+                summary.effort(standing),
+                f"Asked for and not yet recorded: {counted(waiting, 'trial')}." * bool(waiting),
+            ),
+            picture(trials.progress_chart(standing, (5.6, 2.7)), caption),
+        ]
+    )
+
+
+def _learned(standing: Standing) -> Markup:
+    if standing.insights.effects:
+        caption = (
+            "What the model expects if one parameter moves and the others stay as recommended. "
+            "The band is two standard deviations to each side. It is no certificate."
+        )
+    else:
+        caption = (
+            "The readings against each parameter. The other parameters changed too, so a trend "
+            "here need not be this parameter's doing."
+        )
+    effects = picture(learned.effects_chart(standing), caption)
+    caption = "The simulator with its stated values. On the line, it agrees with the rig."
+    simulator = [tables.findings(standing), picture(trials.simulator_chart(standing), caption)]
+    predictions = Markup()
+    if any(trial.expected and not trial.blew_up for trial in standing.trials):
+        caption = "Each reading against the prediction before it. A bar should cross the line."
+        predictions = picture(trials.predictions_chart(standing), caption)
+    caption = "The settings to use in each case. Those between two marks are not certified."
+    schedule = [tables.schedule(standing), picture(learned.schedule_chart(standing), caption)]
+    parts = {
+        "What each parameter does": effects,
+        "The certified settings": _safe_set(standing),
+        "The simulator against the rig": joined(simulator),
+        "How well the trials were predicted": predictions,
+        "The schedule": joined(schedule),
+    }
+    return joined(_section(heading, body, "h3") for heading, body in parts.items())
+
+
+def _safe_set(standing: Standing) -> Markup:
+    axes = plane.grid_axes(standing)
+    names = list(axes)[:2]
+    if not names or (occupied := plane.stored_safe_map(standing, names)) is None:
+        return Markup()
+    caption = "The settings that the model shows to be safe, and the trials."
+    if len(axes) > 2 or any(len(axes[name]) > STORED_CELLS for name in names):
+        caption += " A shaded cell may be certified only in part."
+    if standing.outlook and (safe := standing.outlook.details.get("safe")) is not None:
+        size = math.prod(len(axis) for axis in axes.values())
+        caption += f" Certified points: {safe:,} of {size:,}."
+    return picture(plane.plane_chart(standing, names, occupied, (4.6, 3.4)), caption)

@@ -5,13 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from botorch_safeslope import Grid, Limit, MaternPrior
-from botorch_safeslope.plotting import plot_predictions, plot_progress, plot_safe_set
-from tests.tuning.support import bowl, drive, line_tuner, plane_tuner, quietly, valley
-
-
-def dots(figure, label, panel=0):
-    (line,) = (line for line in figure.axes[panel].lines if line.get_label() == label)
-    return line.get_xydata()
+from botorch_safeslope.plotting import plot_effects, plot_predictions, plot_progress, plot_safe_set
+from tests.plotting.records import dots
+from tests.tuning.support import PLANE, bowl, drive, line_tuner, plane_tuner, quietly, valley
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +31,20 @@ def test_the_safe_set_is_drawn_over_the_chosen_parameters(tuner):
     for wrong in (["a", "z"], ["a", "a"], [0, 1, 2], []):
         with pytest.raises(ValueError, match="parameters must be one or two of"):
             plot_safe_set(tuner, wrong)
+
+
+def test_the_journal_alone_gives_the_same_safe_set(tmp_path):
+    tuner = plane_tuner(journal=tmp_path / "run.jsonl")
+    drive(tuner, bowl, 3)
+    safe = tuner.state.is_safe(PLANE.points).reshape(PLANE.shape).numpy()
+    for parameters, expected in ((None, safe.T), ([1, 0], safe), (1, safe.any(0)[None])):
+        figure = plot_safe_set(tmp_path / "run.jsonl", parameters)
+        assert np.array_equal(figure.axes[0].collections[0].get_array(), expected)
+
+
+def test_without_curves_the_effects_are_the_readings(tuner):
+    expected = [[row["b"], row["cost"]] for row in tuner.history]
+    assert dots(plot_effects(tuner), "safe trial", 1).tolist() == expected
 
 
 def test_progress_and_predictions_show_the_history(tuner):

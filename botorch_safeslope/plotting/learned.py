@@ -1,0 +1,124 @@
+"""Charts of what was learned: what each parameter does, and what to set in each context."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from botorch_safeslope.plotting import canvas
+from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart, Painter
+from botorch_safeslope.plotting.trials import fit_readings
+from botorch_safeslope.space.parameters import Choice, Range
+from botorch_safeslope.study.facts import UNKNOWN, Assessment
+from botorch_safeslope.study.insights import Effect
+from botorch_safeslope.study.markup import setting
+from botorch_safeslope.study.standing import Standing
+
+# Each takes a row for every parameter.
+_MOST_EFFECTS = 6
+_LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
+
+
+def effects_chart(standing: Standing) -> Chart:
+    """Each output along each parameter: the model's curves if there are any, or the readings."""
+    outputs, remark = canvas.first_outputs(list(standing.problem.bounds), _MOST_EFFECTS)
+    parameters = standing.problem.space.parameters
+    tiles: list[list[Painter]]
+    if effects := standing.insights.effects:
+        tiles = [
+            [partial(_paint_effect, standing, effects, n, o) for o in outputs] for n in effects
+        ]
+    else:
+        varied = [n for n, k in parameters.items() if isinstance(k, Range) or len(k.options) > 1]
+        names = varied or parameters
+        tiles = [[partial(_paint_readings, standing, n, o) for o in outputs] for n in names]
+    return Chart(tiles, (3.3, max(2.6 / len(outputs), 1.45)), 4, remark)
+
+
+def schedule_chart(standing: Standing) -> Chart | None:
+    """Each parameter, and the objective, over the first context that has an order."""
+    space = standing.problem.space
+    if not (rows := standing.insights.schedule):
+        return None
+    varied = [name for name in space.context if len({row.parameters[name] for row in rows}) > 1]
+    across = min(varied or space.context, key=lambda n: isinstance(space.context[n], Choice))
+    lines: dict[str, list[Assessment]] = {}
+    for row in rows:
+        others = (f"{n} = {setting(row.parameters[n])}" for n in varied if n != across)
+        lines.setdefault(", ".join(others), []).append(row)
+    names = [*space.parameters, standing.problem.objective]
+    return Chart(
+        [[partial(_paint_schedule, standing, lines, across, n)] for n in names], (3.3, 2.4)
+    )
+
+
+def _paint_effect(
+    standing: Standing, effects: Mapping[str, Effect], name: str, output: str, panel: Axes
+) -> None:
+    values, curves = effects[name]
+    x = canvas.place(panel, "x", standing, name, values)
+    mean, lower, upper = canvas.triples(curves.get(output, [UNKNOWN] * len(x)))
+    if isinstance(standing.problem.space.inputs[name], Choice):
+        panel.vlines(x, lower, upper, color=TRIAL, alpha=0.2, lw=8)
+        panel.plot(x, mean, "o", color=TRIAL)
+    else:
+        panel.fill_between(x, lower, upper, color=TRIAL, alpha=0.2, lw=0, label="likely range")
+        panel.plot(x, mean, color=TRIAL, label="expected")
+    # One scale for all parameters shows which of them matter. Far bands would flatten it.
+    rows = [effect.outputs[output] for effect in effects.values() if output in effect.outputs]
+    means, *bands = canvas.triples(np.concatenate(rows) if rows else [])
+    if np.isfinite(means).any():
+        low, high = np.nanmin(means), np.nanmax(means)
+        reach = (high - low) / 4 or np.inf
+        canvas.fit_range(panel, means, np.clip(bands, low - reach, high + reach))
+    _finish(standing, name, output, panel)
+
+
+def _paint_readings(standing: Standing, name: str, output: str, panel: Axes) -> None:
+    x = canvas.place(panel, "x", standing, name, [trial.x[name] for trial in standing.trials])
+    readings = canvas.readings(standing, output)
+    fit_readings(panel, standing, readings)
+    _finish(standing, name, output, panel)
+    canvas.draw_trials(panel, standing, x, readings)
+
+
+def _finish(standing: Standing, name: str, output: str, panel: Axes) -> None:
+    canvas.draw_limits(panel, standing, output)
+    if standing.best is not None:
+        value, kind = standing.best.parameters[name], standing.problem.space.inputs[name]
+        x = kind.position([value])[0] if isinstance(kind, Choice) else float(value)
+        panel.axvline(x, color=BEST, lw=1.5, zorder=1, label="recommended")
+    canvas.label(panel, "y", standing.label(output))
+
+
+def _paint_schedule(
+    standing: Standing,
+    lines: Mapping[str, Sequence[Assessment]],
+    across: str,
+    name: str,
+    panel: Axes,
+) -> None:
+    inputs = standing.problem.space.inputs
+    is_ordered = not any(isinstance(inputs.get(n), Choice) for n in (across, name))
+    for number, (others, rows) in enumerate(lines.items()):
+        x = canvas.place(panel, "x", standing, across, [row.parameters[across] for row in rows])
+        colour = _LINE_COLOURS[number % len(_LINE_COLOURS)]
+        if name in inputs:
+            y = canvas.place(panel, "y", standing, name, [row.parameters[name] for row in rows])
+        else:
+            y = canvas.triples(row.outputs.get(name, UNKNOWN) for row in rows)[0]
+            canvas.label(panel, "y", f"expected {standing.label(name)}")
+        order = np.argsort(x)
+        x, y, kinds = x[order], y[order], np.array([row.standing for row in rows])[order]
+        if is_ordered:
+            panel.plot(x, np.where(kinds == "not certified", np.nan, y), ":", color=colour)
+        for kind, filling in (("certified", colour), ("trusted", "white")):
+            if (chosen := kinds == kind).any():
+                text = kind if kind == "certified" else "known safe, not certified"
+                text = f"{text}: {others}" if others else text
+                panel.plot(x[chosen], y[chosen], "o", color=colour, mfc=filling, label=text)
+        if (chosen := kinds == "not certified").any():
+            panel.plot(x[chosen], y[chosen], "x", color=BAD, label="not certified: do not use")

@@ -1,0 +1,150 @@
+"""Charts of the trials: in their order, and against what was expected of them."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.plotting import canvas
+from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart
+from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.study.facts import UNKNOWN
+from botorch_safeslope.study.standing import Standing
+
+# A trial that went wrong by more than this many spans of the rest goes on the edge.
+_MOST_SPANS = 2
+
+
+def outputs_chart(standing: Standing, *, stacked: bool) -> Chart:
+    """Each output over the trials, with the limits that held at each."""
+    names, remark = canvas.first_outputs(list(standing.problem.bounds))
+    panels = [partial(_paint_output, standing, name) for name in names]
+    if stacked:
+        return Chart([panels], (6.4, max(4.4 / len(names), 1.6)), remark=remark)
+    return Chart([[panel] for panel in panels], (4.6, 2.5), remark=remark)
+
+
+def progress_chart(standing: Standing, size: tuple[float, float] = (6.4, 4.4)) -> Chart:
+    """The objective's readings, and the recommendation after each trial."""
+    return Chart([[partial(_paint_progress, standing)]], size)
+
+
+def predictions_chart(standing: Standing) -> Chart:
+    """Each reading against what the model predicted before it."""
+    names, remark = canvas.first_outputs(list(standing.problem.bounds))
+    tiles = [[partial(_paint_predictions, standing, name)] for name in names]
+    return Chart(tiles, (3.3, 3.0), remark=remark)
+
+
+def simulator_chart(standing: Standing) -> Chart | None:
+    """Each reading against the simulator with its stated values, if that was run there."""
+    simulated = [n for n in standing.problem.bounds if np.isfinite(misses(standing, n)).any()]
+    names, remark = canvas.first_outputs(simulated)
+    tiles = [[partial(_paint_simulator, standing, name)] for name in names]
+    return Chart(tiles, (3.3, 3.0), remark=remark) if tiles else None
+
+
+def misses(standing: Standing, name: str) -> Array:
+    """Return by how much each reading lies above the simulator, or NaN."""
+    return canvas.readings(standing, name) - _simulated(standing, name)
+
+
+def limit_word(standing: Standing) -> str:
+    """Return what the user calls the objective's bound."""
+    return "threshold" if "tuner" in standing.record.settings else "limit"
+
+
+def fit_readings(panel: Axes, standing: Standing, readings: Array, *more: Array) -> None:
+    """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
+    is_safe = np.array(standing.outcomes, dtype=str) == "safe"
+    core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
+    if len(core := core[np.abs(core) <= canvas.LARGEST_DRAWN]) and (span := np.ptp(core)):
+        is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span
+        readings = readings[is_safe | is_near]
+    canvas.fit_range(panel, readings, core)
+
+
+def _paint_output(standing: Standing, name: str, panel: Axes) -> None:
+    readings, count = canvas.readings(standing, name), len(standing.trials)
+    problems = standing.problems or [standing.problem]
+    limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
+    fit_readings(panel, standing, readings, limits)
+    low, high = panel.get_ylim()
+    edges = np.arange(len(problems) + 1) + 0.5
+    for values, beyond in zip(limits, (low, high), strict=True):
+        if np.isfinite(values).any():
+            steps = np.append(values, values[-1])
+            steps = np.where(np.isfinite(steps), steps, np.nan)
+            panel.step(edges, steps, "--", where="post", color=BAD, lw=1.2, label="limit")
+            panel.fill_between(edges, steps, beyond, step="post", color=BAD, alpha=0.08, lw=0)
+    panel.set_ylim(low, high)
+    canvas.draw_trials(panel, standing, np.arange(1.0, count + 1), readings, by_hand=True)
+    for number, trial in enumerate(standing.trials, 1):
+        if trial.verdict and trial.verdict.alarm and name in trial.verdict.contradicted:
+            panel.axvline(number, color=BEST, lw=1.2, zorder=1, label="alarm")
+    _over_trials(panel, standing, name)
+
+
+def _paint_progress(standing: Standing, panel: Axes) -> None:
+    name, outlooks = standing.problem.objective, standing.record.outlooks
+    numbers = sorted(after for after in outlooks if after)
+    bests = (outlooks[after].best for after in numbers)
+    mean, lower, upper = canvas.triples(
+        best.outputs.get(name, UNKNOWN) if best else UNKNOWN for best in bests
+    )
+    if np.isfinite(mean).any():
+        panel.fill_between(numbers, lower, upper, color=BEST, alpha=0.3, lw=0, label="interval")
+        panel.plot(numbers, mean, "_-", color=BEST, label="recommendation")
+    readings = canvas.readings(standing, name)
+    fit_readings(panel, standing, readings, lower, upper)
+    canvas.draw_limits(panel, standing, name, limit_word(standing))
+    canvas.draw_trials(panel, standing, np.arange(1.0, len(readings) + 1), readings)
+    _over_trials(panel, standing, name)
+
+
+def _over_trials(panel: Axes, standing: Standing, name: str) -> None:
+    panel.set_xlim(0.5, max(len(standing.trials), 1) + 0.5)
+    panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    canvas.label(panel, "x", "trial")
+    canvas.label(panel, "y", standing.label(name))
+
+
+def _paint_predictions(standing: Standing, name: str, panel: Axes) -> None:
+    trials, readings = standing.trials, canvas.readings(standing, name)
+    mean, lower, upper = canvas.triples(
+        trial.expected.outputs.get(name, UNKNOWN) if trial.expected else UNKNOWN for trial in trials
+    )
+    panel.vlines(readings, lower, upper, color=TRIAL, alpha=0.3, label="interval")
+    # A start's prediction is made without data, and would set the scale for all.
+    informed = np.array([not standing.problem.is_start(trial.x) for trial in trials], dtype=bool)
+    drawn = np.isfinite(readings + mean)
+    canvas.fit_range(panel, readings[drawn], mean[informed & drawn])
+    _against_readings(panel, standing, name, mean, "predicted")
+
+
+def _paint_simulator(standing: Standing, name: str, panel: Axes) -> None:
+    readings, simulated = canvas.readings(standing, name), _simulated(standing, name)
+    drawn = np.isfinite(readings + simulated)
+    canvas.fit_range(panel, readings[drawn], simulated[drawn])
+    _against_readings(panel, standing, name, simulated, "simulated")
+
+
+def _against_readings(panel: Axes, standing: Standing, name: str, y: Array, kind: str) -> None:
+    ends = panel.get_ylim()
+    panel.plot(ends, ends, color="grey", lw=0.8, label="exact")
+    panel.set(xlim=ends, ylim=ends)
+    panel.locator_params(nbins=4)
+    readings = canvas.readings(standing, name)
+    canvas.draw_trials(panel, standing, np.where(np.isfinite(y), readings, np.nan), y)
+    canvas.label(panel, "x", f"measured {standing.label(name)}")
+    canvas.label(panel, "y", f"{kind} {standing.label(name)}")
+
+
+def _simulated(standing: Standing, name: str) -> Array:
+    values = (trial.expected.simulated if trial.expected else {} for trial in standing.trials)
+    return np.array([row.get(name, math.nan) for row in values], dtype=float)

@@ -1,0 +1,135 @@
+"""What may be said of a record as it is, without working anything out."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.facts import Assessment, Outcome, Outlook, Trial
+from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.markup import counted
+from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.record import Record
+
+_UPDATE = "Check the study's status to bring this up to date."
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The newest outlook that still holds, and each trial as it was judged in its day.
+
+    Attributes:
+        outlook: `None` if there is none, or if what came after it has made it void.
+        caveat: Sentences that say how it is out of date; empty if it is not.
+        problems: For each trial, the problem as it was set then.
+        outcomes: For each trial, by the limits that held then.
+    """
+
+    record: Record
+    outlook: Outlook | None
+    caveat: str
+    problems: Sequence[Problem]
+    outcomes: Sequence[Outcome]
+
+    @classmethod
+    def of(cls, record: Record) -> Standing:
+        """Read a record."""
+        problems: list[Problem] = []
+        ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
+        for edition, end in zip(record.editions, ends, strict=True):
+            if end > len(problems):
+                problems += [Problem.read(edition.settings)] * (end - len(problems))
+        outcomes = [then.outcome(t) for then, t in zip(problems, record.trials, strict=True)]
+        return cls(record, *_newest_outlook(record), problems, outcomes)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem as it is set now."""
+        return self.record.problem
+
+    @property
+    def trials(self) -> Sequence[Trial]:
+        """All trials."""
+        return self.record.trials
+
+    @property
+    def best(self) -> Assessment | None:
+        """The recommendation."""
+        return self.outlook.best if self.outlook else None
+
+    @property
+    def insights(self) -> Insights:
+        """What had been learned at the outlook."""
+        return Insights.read(self.outlook.details if self.outlook else {}, self.problem.units)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The objective, the bounded outputs, and any other that was read."""
+        read = (name for trial in self.trials for name in trial.values or ())
+        return list(dict.fromkeys([*self.problem.bounds, *read]))
+
+    @property
+    def start(self) -> Point | None:
+        """The start to compare with: the best one, in the recommendation's context."""
+        if self.outlook and self.outlook.start:
+            return self.outlook.start.parameters
+        problem, best = self.problem, self.best
+        context = {name: best.parameters[name] for name in problem.space.context} if best else {}
+
+        def cost(x: Point) -> float:
+            reading = self.measured(x).get(problem.objective)
+            return float("inf") if reading is None else problem.sign * reading
+
+        starts = [context | x for x in problem.starts if matches(context, context | x)]
+        return min(starts, key=cost, default=None)
+
+    def trials_at(self, x: Point) -> list[Trial]:
+        """Return the trials that gave readings at a point."""
+        return [trial for trial in self.trials if matches(x, trial.x) and not trial.blew_up]
+
+    def measured(self, x: Point) -> Mapping[str, float]:
+        """Return the mean readings at a point. A first one that was in doubt gives way."""
+        trials = self.trials_at(x)
+        trials = [t for t in trials if not (t.verdict and t.verdict.doubted)] or trials
+        readings: dict[str, list[float]] = {}
+        for trial in trials:
+            for name, value in (trial.values or {}).items():
+                readings.setdefault(name, []).append(value)
+        return {name: statistics.fmean(values) for name, values in readings.items()}
+
+    def label(self, name: str) -> str:
+        """Return a name with its unit, such as "iae (K s)"."""
+        unit = self.problem.units.get(name)
+        return f"{name} ({unit})" if unit else name
+
+
+def _newest_outlook(record: Record) -> tuple[Outlook | None, str]:
+    if not record.outlooks:
+        return None, f"The trials have not been evaluated yet. {_UPDATE}" * bool(record.trials)
+    after = max(record.outlooks)
+    outlook, problem = record.outlooks[after], record.problem
+    void = f"so the last recommendation and status no longer hold. {_UPDATE}"
+    if not record.is_current(after):
+        return None, f"The study's set-up has changed since it was last evaluated, {void}"
+    # A failure or an alarm also takes certificates from the points around it.
+    for number, trial in enumerate(record.trials[after:], after + 1):
+        if (outcome := problem.outcome(trial)) != "safe":
+            fault = "failed" if outcome == "failed" else "broke a limit"
+        elif trial.verdict is not None and trial.verdict.alarm:
+            fault = "contradicted the model"
+        else:
+            continue
+        return None, f"Trial {number} {fault} after the study was last evaluated, {void}"
+    if outlook.best is not None:
+        x = outlook.best.parameters
+        if any(problem.bans(trial) and matches(x, trial.x) for trial in record.trials):
+            outlook = replace(outlook, best=None)
+    if later := len(record.trials) - after:
+        when = f"after trial {after}" if after else "before the first trial"
+        return outlook, (
+            f"The recommendation and the status were worked out {when}, and leave out "
+            f"{counted(later, 'later trial')}. {_UPDATE}"
+        )
+    return outlook, ""
