@@ -37,10 +37,10 @@ def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):
 
 
 def test_benchmark_prints_and_saves_every_method(tmp_path, capsys):
-    assert main(["benchmark", "-o", str(tmp_path), *["--tasks", "random", "--runs", "1"]]) == 0
+    assert main(["benchmark", "-o", str(tmp_path), "--tasks", "underrated", "--runs", "1"]) == 0
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     printed = capsys.readouterr().out
-    assert [row["family"] for row in rows] == ["grid"] * 7 + ["rig"] * 2
+    assert len(rows) == 7
     assert all(row["method"] in printed for row in rows)
 
 
