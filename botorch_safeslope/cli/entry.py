@@ -2,35 +2,76 @@
 
 from __future__ import annotations
 
+import io
+import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
 from botorch_safeslope.cli.parser import make_parser
-from botorch_safeslope.errors import NoSafePointError, UnknownNameError
+from botorch_safeslope.cli.replies import RigError
+from botorch_safeslope.errors import NoSafePointError, SimulatorError, UnknownNameError
+
+_STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
+_FORESEEN = (ValueError, TypeError, OSError, NoSafePointError, RigError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+    """Run a command and return its exit status. docs/terminal.md lists the statuses."""
     parser = make_parser()
-    options = parser.parse_args(arguments)
+    options = parser.parse_with_values(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has every letter.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Only the chosen command is imported, since some take seconds to load.
-            module, function = options.command.split(":")
-            getattr(import_module(f"{__package__}.{module}"), function)(options)
+            _carry_out(options)
     except UnknownNameError as error:
         parser.error(str(error))
-    except (ValueError, OSError, NoSafePointError) as error:
-        print(f"safeslope: error: {error}", file=sys.stderr)
-        return 1
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get("SAFESLOPE_TRACEBACK"):
+            raise
+        print(f"safeslope: error: {_sentence(error)}", file=sys.stderr)
+        return next(status for kind, status in _STATUSES if isinstance(error, kind))
     except KeyboardInterrupt:
         print("safeslope: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _carry_out(options: Namespace) -> None:
+    # Only the chosen command is imported, since some take seconds to load.
+    module, name = options.command.split(":")
+    command = getattr(import_module(f"{__package__}.{module}"), name)
+    if module == "experiments":
+        command(options)
+        return
+    with redirect_stdout(sys.stderr):  # What a user's model prints must not spoil the answer.
+        reply = command(options)
+    if isinstance(reply.text, str):
+        print(reply.as_json() if getattr(options, "json", False) else reply.text)
+    elif hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(reply.text)
+    else:
+        sys.stdout.write(reply.text.decode())
+    sys.stdout.flush()
+
+
+def _sentence(error: Exception) -> str:
+    text = " ".join([str(error), *getattr(error, "__notes__", ())])
+    if isinstance(error, OSError) and error.filename:
+        text = f"{error.filename} cannot be used: {error.strerror}."
+    elif not isinstance(error, _FORESEEN):
+        text = f"{type(error).__name__}: {text} (SAFESLOPE_TRACEBACK=1 shows where)."
+    return " ".join(text.splitlines())
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -49,6 +49,8 @@ class Record:
     Attributes:
         problem: Under the newest settings.
         waiting: The asks that have been neither told nor dropped.
+        lapsed: The asks that a change of settings dropped, until the next ask or trial. They are
+            no longer certified, but the rig may have run one.
         outlooks: By the number of trials that each came after.
         calls: Simulator calls, by the number of the tell that they came after.
     """
@@ -58,6 +60,7 @@ class Record:
         self.editions = [Edition(0, settings, codec.expect(release, str))]
         self.trials: list[Trial] = []
         self.waiting: list[Ask] = []
+        self.lapsed: list[Ask] = []
         self.outlooks: dict[int, Outlook] = {}
         self.calls = [0]
         self._current: set[int] = set()
@@ -138,6 +141,7 @@ class Record:
         self.problem = problem
         self.editions.append(Edition(len(self.trials), settings, release))
         # What was certified under other settings is not certified now.
+        self.lapsed = self.waiting or self.lapsed
         self.waiting, self._recent, self._current = [], [], set()
         self._undo = [before._replace(waiting=[]) for before in self._undo]
 
@@ -148,6 +152,7 @@ class Record:
         if asked is not None and matches(asked.parameters, trials[0].x):
             trials = [replace(trials[0], expected=asked)]
         self.trials += trials
+        self.lapsed = []
         dropped = [ask.assessment for ask in self.waiting if not ask.in_batch]
         recent = [ask for ask in (*self._recent, *dropped) if ask is not asked]
         self._recent = recent[-_REMEMBERED_ASKS:]
@@ -166,6 +171,7 @@ class Record:
     def _ask(self, stored: Sequence[Json], in_batch: bool) -> None:
         points = [codec.expect(codec.read_assessment(point), Assessment) for point in stored]
         _require_fit(self.problem, [point.parameters for point in points])
+        self.lapsed = []
         self.waiting = [*self.waiting, *(Ask(point, in_batch) for point in points)]
 
     def _cancel(self, points: Sequence[Point]) -> None:

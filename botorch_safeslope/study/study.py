@@ -22,6 +22,7 @@ from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
+from botorch_safeslope.study.study_file import blaming, read_study_file
 
 MAX_BATCH = 100
 MAX_NOTE = 100_000
@@ -118,6 +119,17 @@ class Study:
         self.engine = Engine(settings, self._search, opened, policy)
         if before and "tuner" not in before and before != self.engine.record.settings:
             self.engine.save_settings()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Study:
+        """Open the study that a TOML file describes, with the journal beside it.
+
+        Its keys are this class's arguments. The study runs the code that the file names, so
+        load only files that you trust.
+        """
+        arguments = read_study_file(path).arguments
+        with blaming(os.path.basename(path)):
+            return cls(**arguments)
 
     def ask(self, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return the next parameters to try, with the context. They stay the same until a tell.

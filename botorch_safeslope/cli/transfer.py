@@ -1,0 +1,57 @@
+"""The commands that bring tables of trials in and out."""
+
+from __future__ import annotations
+
+import io
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+
+from botorch_safeslope.cli.replies import Reply, command_line, counted
+from botorch_safeslope.study.journal import is_journal
+from botorch_safeslope.study.study import Study
+from botorch_safeslope.tables import write_csv
+
+
+def import_table(options: Namespace) -> Reply:
+    study = Study.load(options.study)
+    count = study.tell_table(options.table)
+    problem, trials = study.engine.problem, study.engine.record.trials
+    added = trials[len(trials) - count :]
+    outcomes = Counter(map(problem.outcome, added))
+    read = [trial.values for trial in added if trial.values is not None]
+    missing = {name: sum(name not in values for values in read) for name in problem.bounds}
+    summary = ", ".join(f"{number} {outcome}" for outcome, number in outcomes.items())
+    lines = [
+        f"Imported {counted(count, 'trial')}: {summary}.",
+        *(f"  {name} is missing in {counted(n, 'trial')}." for name, n in missing.items() if n),
+        f"To take the whole table back: {command_line('undo', options.study)}",
+    ]
+    return Reply("\n".join(lines), {"imported": count, "outcomes": outcomes, "missing": missing})
+
+
+def export(options: Namespace) -> Reply:
+    record = Study.load(options.study).engine.record
+    rows = [
+        {"source": trial.source, "time": trial.time} | row
+        for trial, row in zip(record.trials, record.history(), strict=True)
+    ]
+    readings = [name for trial in record.trials for name in trial.values or ()]
+    names = [*record.problem.space.inputs, *record.problem.bounds, *readings]
+    columns = list(dict.fromkeys(["trial", *names, "outcome", "source", "time", "note"]))
+    if options.output in (None, "-"):
+        write_csv(rows, text := io.StringIO(), columns=columns)
+        return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
+    output = Path(options.output).expanduser()
+    require_replaceable(output, options.study)
+    if output.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise ValueError(f"export writes CSV, which Excel opens. Try {output.with_suffix('.csv')}.")
+    write_csv(rows, output, columns=columns)
+    return Reply(f"Wrote {counted(len(rows), 'trial')} to {output}.")
+
+
+def require_replaceable(output: Path, study: str) -> None:
+    """Refuse to write over a journal, a study file or its code."""
+    is_study = output.exists() and output.samefile(Path(study).expanduser())
+    if is_study or is_journal(output) or output.suffix.lower() in (".toml", ".jsonl", ".py"):
+        raise ValueError(f"{output} may be a study's own file, and is kept. Choose another name.")
