@@ -58,6 +58,8 @@ class LazySearch:
             self.ensemble.left = max(budget - spent, 0)
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
+        if not simulate and "loaded" not in vars(self):
+            return None  # No model has been fitted, and a tell does not wait for one.
         return self.loaded.assess(evidence, x, simulate=simulate)
 
     def propose(
