@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from botorch_safeslope.cli import display
 from botorch_safeslope.cli.replies import Reply, command_line, counted, wrapped
+from botorch_safeslope.cli.slips import likely_slips
 from botorch_safeslope.cli.values import read_context, read_values
 from botorch_safeslope.errors import SafetyWarning, warn
 from botorch_safeslope.space.named import Point
@@ -25,7 +26,7 @@ def ask(options: Namespace) -> Reply:
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         lines = [
-            f"Trial {len(record.trials) + 1} ({display.standing(point)})",
+            f"Trial {len(record.trials) + 1} ({display.standing(problem, point)})",
             display.settings_table(problem, point.parameters),
             "",
             display.outputs_table(problem, point),
@@ -55,20 +56,23 @@ def tell(options: Namespace) -> Reply:
         example = " ".join(f"{name}=..." for name in problem.bounds)
         raise ValueError(f"No reading is given. Add {example}, or --failed.")
     x = _told_point(study, given)
+    asked = record.asked_as(problem.space.read(x, "The trial"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SafetyWarning)
         if options.failed:
             study.tell_failure(x, note=options.note)
         else:
             study.tell(x, readings, note=options.note)
+    trial, number = record.trials[-1], len(record.trials)
+    expected = trial.expected or asked
     messages = [str(warning.message) for warning in caught]
+    messages = messages or likely_slips(problem, trial, expected, record.trials[:-1])
     for message in messages:
         warn(message)
-    trial, number = record.trials[-1], len(record.trials)
     outcome = problem.outcome(trial)
     lines = [f"Recorded trial {number} at {display.typed(trial.x)}: {outcome}."]
     if trial.values is not None:
-        lines.append(display.readings_table(problem, trial))
+        lines.append(display.readings_table(problem, trial, expected))
     if messages or outcome != "safe":
         lines.append(f"If that was a slip, take it back: {command_line('undo', options.study)}")
     data = {"trial": number, "parameters": trial.x, "readings": trial.values, "outcome": outcome}

@@ -22,11 +22,13 @@ def typed(x: Point) -> str:
     return " ".join(f"{name}={exact(value)}" for name, value in x.items())
 
 
-def standing(point: Assessment) -> str:
+def standing(problem: Problem, point: Assessment) -> str:
     """Say on what grounds a point may be tried."""
     if point.certified:
         return "certified safe"
-    return "taken as safe: a start, or measured safe" if point.trusted else "not certified"
+    if not point.trusted:
+        return "not certified"
+    return "a start, safe on your word" if problem.is_start(point.parameters) else "measured safe"
 
 
 def settings_table(problem: Problem, x: Point) -> str:
@@ -51,22 +53,20 @@ def outputs_table(problem: Problem, point: Assessment, start: Assessment | None 
                 _rounded(estimate.mean, estimate) or "unknown",
                 _interval(estimate),
                 _limit(problem, name),
-                _rounded(margin, estimate),
+                _margin(margin, estimate),
             ]
         )
     return aligned(rows)
 
 
-def readings_table(problem: Problem, trial: Trial) -> str:
+def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) -> str:
     """Return each reading beside what was expected of it."""
     rows = [["", "read", "expected", "limit", ""]]
     for name, bound in problem.bounds.items():
         value, remark = (trial.values or {}).get(name), ""
         if value is not None and not bound.lower <= value <= bound.upper:
             remark = "past the limit"
-        elif trial.verdict and name in trial.verdict.contradicted:
-            remark = "far from expected"
-        estimate = trial.expected.outputs.get(name, UNKNOWN) if trial.expected else UNKNOWN
+        estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
         read = "missing" if value is None else exact(value)
         rows.append(
             [_label(problem, name), read, _interval(estimate), _limit(problem, name), remark]
@@ -85,7 +85,7 @@ def points_table(problem: Problem, points: Sequence[Assessment]) -> str:
             [
                 *(exact(point.parameters[name]) for name in inputs),
                 _rounded(estimates[objective].mean, estimates[objective]),
-                *(_rounded(point.margins.get(n, math.nan), estimates[n]) for n in limited),
+                *(_margin(point.margins.get(n, math.nan), estimates[n]) for n in limited),
                 point.standing,
             ]
         )
@@ -118,6 +118,12 @@ def _limit(problem: Problem, name: str) -> str:
 def _interval(estimate: Estimate) -> str:
     ends = [_rounded(end, estimate) for end in (estimate.lower, estimate.upper)]
     return " to ".join(ends) if all(ends) else ""
+
+
+def _margin(margin: float, estimate: Estimate) -> str:
+    """A thin margin keeps two digits, so that it does not pass for none."""
+    text = _rounded(margin, estimate)
+    return f"{margin:.2g}" if text and float(text) == 0 else text
 
 
 def _rounded(value: float, estimate: Estimate) -> str:

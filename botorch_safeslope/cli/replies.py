@@ -6,7 +6,6 @@ import json
 import math
 import os
 import shlex
-import subprocess
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -29,8 +28,8 @@ class Reply(NamedTuple):
 
 def command_line(*words: str | os.PathLike[str]) -> str:
     """Return a `safeslope` command that can be pasted into this system's shell."""
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    return join(["safeslope", *map(str, words)])
+    quote = _quoted_for_windows if os.name == "nt" else shlex.quote
+    return " ".join(["safeslope", *(quote(str(word)) for word in words)])
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -48,6 +47,10 @@ def wrapped(text: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Return "1 trial" or "2 trials"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _quoted_for_windows(word: str) -> str:
+    return f'"{word}"' if set(word) & set(" &()^") else word
 
 
 def _finite(value: Any) -> Any:

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from botorch_safeslope.checks import suggestion
+from botorch_safeslope.errors import SimulatorError
 
 _IMPORT = re.compile(r"^[ \t]*(?:from[ \t]+(\S+)[ \t]+)?import[ \t]+(\([^)]*|.*)", re.MULTILINE)
 _LOADING = threading.RLock()
@@ -52,13 +53,13 @@ class NamedFunction:
         if not callable(names.get(self.name)):
             known = [name for name, value in names.items() if callable(value)]
             hint = suggestion(self.name, known) if known else "Define it."
-            raise ImportError(f"{self.path.name} has no function {self.name!r}. {hint}")
+            raise SimulatorError(f"{self.path.name} has no function {self.name!r}. {hint}")
         return names[self.name]
 
 
 def _run(path: Path, name: str) -> ModuleType:
     if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist. Paths count from the study file's folder.")
+        raise SimulatorError(f"{path} does not exist. Paths count from the study file's folder.")
     if str(path.parent) not in sys.path:
         sys.path.insert(0, str(path.parent))
     module = sys.modules[name] = ModuleType(name)
@@ -74,7 +75,9 @@ def _run(path: Path, name: str) -> ModuleType:
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
         ]
         place = f" at line {lines[-1]}" if lines else ""
-        raise ImportError(f"{path.name} fails{place}: {type(error).__name__}: {error}") from error
+        raise SimulatorError(
+            f"{path.name} fails{place}: {type(error).__name__}: {error}"
+        ) from error
     return module
 
 

@@ -10,6 +10,7 @@ import time
 import numpy as np
 import pytest
 
+from botorch_safeslope import SimulatorError
 from botorch_safeslope.simulation import program as program_module
 from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.simulation.program import Program
@@ -123,5 +124,5 @@ def test_a_function_loads_on_first_use_and_in_another_process(tmp_path, monkeypa
 def test_a_file_that_does_not_load_says_why(source, message, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "model.py").write_text(source)
-    with pytest.raises(ImportError, match=message):
+    with pytest.raises(SimulatorError, match=message):
         NamedFunction("model.py:simulate", folder=tmp_path)()
