@@ -10,6 +10,7 @@ from botorch_safeslope.cli.replies import Reply, command_line
 
 _STUDY = """\
 # Tunes the PI controller of an oven. It runs as it is; then put in your own names and numbers.
+# Before you tune a real rig, delete the .jsonl file beside this one: it holds the trials so far.
 # A study file runs the code that it names, so use only files that you trust.
 
 minimize = "iae"                             # The output to improve. Or: maximize.
@@ -35,7 +36,7 @@ uncertain = { gain = "0.6 +- 10%", lag = "145 +- 20", delay = "16 +- 3" }
 # command = ["octave", "model.m"]            # In place of function: JSON in, JSON out.
 
 # Only `safeslope run` needs this. It has a function or a command, as the simulator has.
-# This rig is make-believe: delete the journal (the .jsonl file) before you tune a real one.
+# This one is make-believe.
 [rig]
 function = RIG
 """

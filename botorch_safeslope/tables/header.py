@@ -9,6 +9,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.tables.numbers import is_missing
 from botorch_safeslope.tables.sources import Line, Sheet, is_blank
 from botorch_safeslope.tables.text import folded, match
 from botorch_safeslope.tables.units import same_unit, split_header
@@ -49,7 +50,7 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence
 
 def check_unit(unit: str, name: str, units: Mapping[str, str], where: str) -> None:
     """Refuse a unit that is not the study's."""
-    if unit and units.get(name) and not same_unit(unit, units[name]):
+    if not is_missing(unit) and units.get(name) and not same_unit(unit, units[name]):
         raise ValueError(
             f"In {where}, column {name!r}: the unit is {unit!r}, but the study has "
             f"{units[name]!r}. Convert the column, or spell its unit as the study does."

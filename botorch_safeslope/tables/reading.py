@@ -146,7 +146,7 @@ def _holds_units(
     if any(match(_text(cells.get(name)), options) for name, options in texts.items()):
         return False
     written = [_text(cell) for name, cell in cells.items() if name in numbers]
-    return not all(map(is_missing, written)) and not any(map(_STARTS_AS_NUMBER.match, written))
+    return any(written) and not any(map(_STARTS_AS_NUMBER.match, written))
 
 
 def _styles(rows: list[dict[str, Any]], names: list[str], separator: str) -> dict[str, Style]:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 _AFTER_NAME = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\]|(?:/| in )(.+))")
-_SPELLINGS = {"sec": "s", "second": "s", "seconds": "s", "percent": "%", "degc": "°c", "-": "1"}
+_SPELLINGS = {"sec": "s", "second": "s", "seconds": "s", "percent": "%", "degc": "°c"}
 
 
 def split_header(header: str) -> tuple[str, str]:

@@ -78,6 +78,7 @@ SAME = {
     "case and spaces": CLEAN.replace("kp,ti", " KP , Ti").replace("fast", " Fast "),
     "units": CLEAN.replace("iae", '"IAE\n(K·s)"').replace("ti,", "ti [sec],"),
     "row of units": CLEAN.replace("note\n", "note\n-,s,,K s,K,\n"),
+    "row of no units": CLEAN.replace("note\n", "note\n-,-,,-,-,\n"),
     "units in cells": CLEAN.replace("173", "173 s"),
     "extra column": "".join(f"x,{line}\n" for line in CLEAN.splitlines()),
     "closing separator": CLEAN.replace("\n", ",\n").replace("note,", "note"),
