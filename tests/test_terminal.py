@@ -287,6 +287,10 @@ def test_a_wrong_path_gets_the_likely_one(run):
 
 
 def test_the_quick_commands_load_neither_scipy_nor_the_model(run):
+    Path("model.py").write_text(f"{MODEL}def allowed(x): return x < 6")
+    write_study(f'allowed = "model.py:allowed"\n{STUDY}'.replace("x = 2", "x = 7"))
+    assert "breaks the rule" in run.refusal("export")
+    write_study(f'allowed = "model.py:allowed"\n{STUDY}')
     run("tell", "x=2", *START)
     run("status")
     code = """if True:

@@ -24,7 +24,6 @@ _COLUMNS = ("trial", "outcome", "note")
 
 def checked_problem(
     space: Space,
-    rule: Rule,
     minimize: Any,
     maximize: Any,
     upper: Any,
@@ -57,7 +56,7 @@ def checked_problem(
         space,
         maximize is not None,
         bounds,
-        _checked_starts(space, rule, start),
+        _checked_starts(space, start),
         {name: as_positive(sd, f"noise[{name!r}]", or_zero=True) for name, sd in noise.items()},
         units,
         None if drift is None else as_positive(drift, "drift"),
@@ -77,6 +76,13 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
         if not math.isnan(number := as_number(value, name, finite=False)):
             values[name] = number if math.isfinite(number) else math.copysign(_BLOWN, number)
     return values
+
+
+def require_allowed_starts(problem: Problem, rule: Rule) -> None:
+    """Raise if a start breaks the rule."""
+    for start in problem.starts:
+        if start.keys() == problem.space.inputs.keys() and not rule.allows(start):
+            raise ValueError(f"start {describe_point(start)} breaks the rule `allowed`.")
 
 
 def require_same_names(journal: Journal, problem: Problem) -> None:
@@ -117,7 +123,7 @@ def _require_usable_names(space: Space, outputs: Sequence[Any]) -> None:
             )
 
 
-def _checked_starts(space: Space, rule: Rule, given: Any) -> list[Point]:
+def _checked_starts(space: Space, given: Any) -> list[Point]:
     if hasattr(given, "to_dict") and getattr(given, "ndim", 1) == 2:
         given = given.to_dict("records")
     listed = [given] if isinstance(given, Mapping) or not isinstance(given, Sequence) else given
@@ -127,7 +133,5 @@ def _checked_starts(space: Space, rule: Rule, given: Any) -> list[Point]:
     for one in listed:
         start = space.read(one, "start", needs_context=False)
         space.require_inside(start, "start")
-        if start.keys() == space.inputs.keys() and not rule.allows(start):
-            raise ValueError(f"start {describe_point(start)} breaks the rule `allowed`.")
         starts += [] if start in starts else [start]
     return starts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,12 @@ from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
-from botorch_safeslope.study.arguments import checked_problem, checked_readings, require_same_names
+from botorch_safeslope.study.arguments import (
+    checked_problem,
+    checked_readings,
+    require_allowed_starts,
+    require_same_names,
+)
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Assessment, Status, Trial
 from botorch_safeslope.study.importing import table_trials
@@ -93,7 +99,7 @@ class Study:
         space, policy = Space(parameters, context), Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
-            space, rule, minimize, maximize, upper, lower, start, noise, units, drift
+            space, minimize, maximize, upper, lower, start, noise, units, drift
         )
         if simulator is not None and not isinstance(simulator, Simulator):
             raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
@@ -115,6 +121,9 @@ class Study:
             require_same_names(opened, problem)
             cache = opened.path.with_name(f"{opened.path.name}.cache")
         before = opened and opened.record and opened.record.settings
+        # A rule from a file is not loaded just to pass the same starts again.
+        if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
+            require_allowed_starts(problem, rule)
         self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
         self.engine = Engine(settings, self._search, opened, policy)
         if before and "tuner" not in before and before != self.engine.record.settings:
