@@ -24,6 +24,7 @@ nav:
   - Tuning a rig:
       - tuner.md
       - priors.md
+      - report.md
       - journal.md
       - control.md
       - beyond-lqr.md

@@ -22,7 +22,7 @@ SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b72
 MOST_OUTPUTS = 12
 # Matplotlib's tick arithmetic overflows near the largest floats.
 LARGEST_DRAWN = 1e30
-_MARKERS = {"safe": ("o", TRIAL, 4.5), "unsafe": ("^", BAD, 7), "failed": ("X", "black", 7)}
+_MARKERS = {"safe": ("o", TRIAL, 5), "unsafe": ("^", BAD, 7), "failed": ("X", "black", 7)}
 _SOURCES = {
     "asked": ("{} trial", "full"),
     "told": ("{}, chosen by hand", "left"),

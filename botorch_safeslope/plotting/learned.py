@@ -19,6 +19,8 @@ from botorch_safeslope.study.standing import Standing
 
 # Each takes a row for every parameter.
 _MOST_EFFECTS = 6
+# Where a band is wider than this many spans of the readings, its middle says nothing.
+_MOST_DOUBT = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
 
 
@@ -61,6 +63,8 @@ def _paint_effect(
     values, curves = effects[name]
     x = canvas.place(panel, "x", standing, name, values)
     mean, lower, upper = canvas.triples(curves.get(output, [UNKNOWN] * len(x)))
+    widest = _MOST_DOUBT * _span(standing, output)
+    mean = np.where(upper - lower <= widest, mean, np.nan)
     if isinstance(standing.problem.space.inputs[name], Choice):
         panel.vlines(x, lower, upper, color=TRIAL, alpha=0.2, lw=8)
         panel.plot(x, mean, "o", color=TRIAL)
@@ -70,11 +74,18 @@ def _paint_effect(
     # One scale for all parameters shows which of them matter. Far bands would flatten it.
     rows = [effect.outputs[output] for effect in effects.values() if output in effect.outputs]
     means, *bands = canvas.triples(np.concatenate(rows) if rows else [])
-    if np.isfinite(means).any():
-        low, high = np.nanmin(means), np.nanmax(means)
-        reach = (high - low) / 4 or np.inf
-        canvas.fit_range(panel, means, np.clip(bands, low - reach, high + reach))
+    if len(means := means[bands[1] - bands[0] <= widest]):
+        reach = max(np.ptp(means), widest / _MOST_DOUBT) / 4
+        canvas.fit_range(panel, means, np.clip(bands, means.min() - reach, means.max() + reach))
     _finish(standing, name, output, panel)
+
+
+def _span(standing: Standing, output: str) -> float:
+    """Return how far apart an output's safe readings and its limits lie; inf if they do not."""
+    readings = canvas.readings(standing, output)[np.array(standing.outcomes, dtype=str) == "safe"]
+    values = np.append(readings, standing.problem.bounds[output])
+    values = values[np.isfinite(values)]
+    return float(np.ptp(values) if len(values) else 0) or np.inf
 
 
 def _paint_readings(standing: Standing, name: str, output: str, panel: Axes) -> None:
@@ -110,11 +121,12 @@ def _paint_schedule(
             y = canvas.place(panel, "y", standing, name, [row.parameters[name] for row in rows])
         else:
             y = canvas.triples(row.outputs.get(name, UNKNOWN) for row in rows)[0]
+            y = np.where([row.certified for row in rows], y, np.nan)
             canvas.label(panel, "y", f"expected {standing.label(name)}")
         order = np.argsort(x)
         x, y, kinds = x[order], y[order], np.array([row.standing for row in rows])[order]
         if is_ordered:
-            panel.plot(x, np.where(kinds == "not certified", np.nan, y), ":", color=colour)
+            panel.plot(x, np.where(kinds == "certified", y, np.nan), ":", color=colour)
         for kind, filling in (("certified", colour), ("trusted", "white")):
             if (chosen := kinds == kind).any():
                 text = kind if kind == "certified" else "known safe, not certified"

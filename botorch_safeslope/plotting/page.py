@@ -51,11 +51,12 @@ tr.imported { color: #50555c } summary { cursor: pointer }
 @media (max-width: 36rem) {
   body { margin-top: 1rem } table { font-size: .75rem } th, td { padding: .2rem .25rem }
 }
-@page { margin: 16mm }
+@page { margin: 16mm } @page wide { size: landscape }
 @media print {
   html { font-size: 12px } body { font-size: 1rem; margin: 0; padding: 0; max-width: none }
-  img { zoom: .7 } .table { overflow: visible } .wide { font-size: .62rem }
-  .wide table { overflow-wrap: anywhere } .log .wide td { white-space: normal }
+  img { zoom: .7 } .table { overflow: visible } .wide { font-size: .7rem }
+  .wide th, .log td:last-child { overflow-wrap: anywhere; min-width: 2.5em }
+  section:has(.log .wide), section:has(.log .wide) + footer { page: wide }
 }
 </style>"""
 

@@ -168,6 +168,8 @@ def _safety(standing: Standing) -> Markup:
 
 def _going_on(standing: Standing) -> Markup:
     caption = "Each reading, and what was expected of the recommendation at the time."
+    if names := standing.problem.space.context:
+        caption += f" Both also move with {' and '.join(names)}."
     waiting = len(standing.record.waiting)
     return joined(
         [
@@ -187,7 +189,8 @@ def _learned(standing: Standing) -> Markup:
     if standing.insights.effects:
         caption = (
             "What the model expects if one parameter moves and the others stay as recommended. "
-            "The band is two standard deviations to each side. It is no certificate."
+            "The band is two standard deviations to each side, and is no certificate. The line "
+            "is left out where the model knows too little."
         )
     else:
         caption = (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -41,6 +43,8 @@ _SETTINGS = {
     "simulators": "the simulator",
     "simulator": "the simulator",
     "maximize": "the aim",
+    "risk": "the accepted risk",
+    "drift": "the drift",
     "allowed": "the rule for allowed settings",
 }
 
@@ -74,7 +78,7 @@ def alarms(standing: Standing) -> Markup:
     if not said:
         return Markup()
     opening = f"{counted(len(said), 'trial')} contradicted the model, and raised an alarm:"
-    return joined([paragraph(opening), _listed([summary.plain(alarm) for alarm in said])])
+    return joined([paragraph(opening), _listed(said, partial(summary.plain, standing))])
 
 
 def findings(standing: Standing) -> Markup:
@@ -118,7 +122,8 @@ def schedule(standing: Standing) -> Markup:
     cells = [
         [
             *(setting(row.parameters[name]) for name in inputs),
-            *(number(row.outputs.get(name, UNKNOWN).mean) for name in problem.bounds),
+            # Where the model cannot certify, it knows too little for its figures to be shown.
+            *(number(row.outputs.get(n, UNKNOWN).mean, 3) * row.certified for n in problem.bounds),
             _STANDINGS.get(row.standing, row.standing),
         ]
         for row in rows
@@ -133,7 +138,7 @@ def setup(standing: Standing) -> Markup:
     problem, axes, start = standing.problem, grid_axes(standing), standing.start or {}
     inputs = [
         [
-            standing.label(name) + " (given)" * (name in problem.space.context),
+            standing.label(name) + ", given" * (name in problem.space.context),
             _span(kind) + (f", {counted(len(axes[name]), 'point')}" if name in axes else ""),
             setting(start.get(name)),
         ]
@@ -207,10 +212,10 @@ def _changes(standing: Standing) -> list[str]:
     return changes
 
 
-def _listed(sentences: list[str]) -> Markup:
+def _listed(sentences: list[str], reword: Callable[[str], str] = str) -> Markup:
     hidden = len(sentences) - _MOST_LISTED
     shown = [f"{hidden:,} earlier ones are not listed."] * (hidden > 0) + sentences[-_MOST_LISTED:]
-    return tag("ul", *(tag("li", sentence) for sentence in shown))
+    return tag("ul", *(tag("li", reword(sentence)) for sentence in shown))
 
 
 def _doubted(value: float, sd: float) -> str:

@@ -18,6 +18,7 @@ from botorch_safeslope.study.standing import Standing
 
 # A trial that went wrong by more than this many spans of the rest goes on the edge.
 _MOST_SPANS = 2
+_FEW_TRIALS = 30
 
 
 def outputs_chart(standing: Standing, *, stacked: bool) -> Chart:
@@ -75,7 +76,9 @@ def _paint_output(standing: Standing, name: str, panel: Axes) -> None:
     limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
     fit_readings(panel, standing, readings, limits)
     low, high = panel.get_ylim()
+    _over_trials(panel, standing, name)
     edges = np.arange(len(problems) + 1) + 0.5
+    edges[[0, -1]] = panel.get_xlim()
     for values, beyond in zip(limits, (low, high), strict=True):
         if np.isfinite(values).any():
             steps = np.append(values, values[-1])
@@ -83,11 +86,16 @@ def _paint_output(standing: Standing, name: str, panel: Axes) -> None:
             panel.step(edges, steps, "--", where="post", color=BAD, lw=1.2, label="limit")
             panel.fill_between(edges, steps, beyond, step="post", color=BAD, alpha=0.08, lw=0)
     panel.set_ylim(low, high)
-    canvas.draw_trials(panel, standing, np.arange(1.0, count + 1), readings, by_hand=True)
+    numbers = np.arange(1.0, count + 1)
+    canvas.draw_trials(panel, standing, numbers, readings, by_hand=True)
     for number, trial in enumerate(standing.trials, 1):
         if trial.verdict and trial.verdict.alarm and name in trial.verdict.contradicted:
-            panel.axvline(number, color=BEST, lw=1.2, zorder=1, label="alarm")
-    _over_trials(panel, standing, name)
+            panel.axvline(number, color=BAD, ls=":", lw=1.2, zorder=1, label="alarm")
+    problem, is_safe = standing.problem, np.array(standing.outcomes, dtype=str) == "safe"
+    # Readings in other contexts, or of a rig that has drifted since, are no record to beat.
+    if name == problem.objective and count and not problem.space.context and not problem.drift:
+        best = problem.sign * np.fmin.accumulate(np.where(is_safe, problem.sign * readings, np.nan))
+        panel.plot(numbers, best, color=BEST, drawstyle="steps-post", label="best safe reading")
 
 
 def _paint_progress(standing: Standing, panel: Axes) -> None:
@@ -108,10 +116,24 @@ def _paint_progress(standing: Standing, panel: Axes) -> None:
 
 
 def _over_trials(panel: Axes, standing: Standing, name: str) -> None:
-    panel.set_xlim(0.5, max(len(standing.trials), 1) + 0.5)
-    panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    canvas.label(panel, "x", "trial")
+    count, locator = len(standing.trials), MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
+    old = next((i for i, trial in enumerate(standing.trials) if trial.source != "imported"), 0)
+    # A long table of earlier trials gets half of the axis, and no more.
+    squeezed = old > max(2 * (count - old), _FEW_TRIALS)
+    ticks, pad = locator.tick_values(old * squeezed + 1, count + 1), 0.5 + (count - old) / 50
+    ticks = [tick for tick in ticks if old * squeezed < tick <= count]
+    if squeezed:
+        forward, back = (partial(_bent, old, (old / (count - old)) ** power) for power in (-1, 1))
+        panel.set_xscale("function", functions=(forward, back))
+        ticks = [1, old // 2, *ticks[len(ticks) > 4 :: 1 + (len(ticks) > 4)]]
+    panel.set_xticks(ticks)
+    panel.set_xlim(1 - (old / 20 if squeezed else pad), max(count, 1) + pad)
+    canvas.label(panel, "x", "trial" + " (imported ones squeezed)" * squeezed)
     canvas.label(panel, "y", standing.label(name))
+
+
+def _bent(corner: float, slope: float, x: Array) -> Array:
+    return np.where(x < corner, corner + slope * (x - corner), x)
 
 
 def _paint_predictions(standing: Standing, name: str, panel: Axes) -> None:

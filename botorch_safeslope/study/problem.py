@@ -11,6 +11,7 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point, Space
 from botorch_safeslope.study.codec import Json, expect, finite_or_none, read_number, read_point
 from botorch_safeslope.study.facts import Outcome, Trial
+from botorch_safeslope.study.markup import number
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Problem:
 
     def amount(self, name: str, value: float) -> str:
         """Return a value of an output as text, with its unit."""
-        return f"{value:.3g} {self.units.get(name, '')}".strip()
+        return f"{number(value, 3)} {self.units.get(name, '')}".strip()
 
     def limit_text(self, name: str, sign: float) -> str:
         """Return one side of a bound as text, such as "overshoot <= 1 K"."""

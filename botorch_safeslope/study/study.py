@@ -29,6 +29,7 @@ from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
 from botorch_safeslope.study.study_file import blaming, read_study_file
+from botorch_safeslope.study.summary import notebook_summary
 
 MAX_BATCH = 100
 MAX_NOTE = 100_000
@@ -343,6 +344,10 @@ class Study:
         goal = "maximize" if problem.maximize else "minimize"
         names = ", ".join(problem.space.inputs)
         return f"<Study of {names}: {goal} {problem.objective}, {count} trials>"
+
+    def _repr_html_(self) -> str:
+        # As the record stands: showing a study must not start its simulator.
+        return notebook_summary(self.engine.record)
 
     @property
     def _space(self) -> Space:

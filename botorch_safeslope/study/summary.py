@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 
 from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status
 from botorch_safeslope.study.markup import (
     Markup,
@@ -20,6 +21,7 @@ from botorch_safeslope.study.markup import (
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.standing import Standing
 
+_MOST_NAMED = 5
 # Stored reasons may be worded for someone at a Python prompt. Longer phrases come first.
 _PLAIN_WORDS = {
     "Take recommend()": "Use the recommended settings",
@@ -57,7 +59,7 @@ def recommendation(standing: Standing) -> Markup:
     space, start = standing.problem.space, standing.start or {}
     settings = [
         [
-            standing.label(name) + " (given)" * (name in space.context),
+            standing.label(name) + ", given" * (name in space.context),
             setting(start.get(name)),
             tag("strong", setting(best.parameters[name])),
         ]
@@ -132,11 +134,18 @@ def status(standing: Standing) -> Markup:
     if (outlook := standing.outlook) is None:
         return Markup()
     name = tag("strong", f"Status: {outlook.status.replace('_', ' ')}.")
-    return tag("p", name, f" {plain(outlook.reason)}", kind=f"status {outlook.status}")
+    return tag("p", name, f" {plain(standing, outlook.reason)}", kind=f"status {outlook.status}")
 
 
-def plain(reason: str) -> str:
-    """Return a stored reason in words that need no Python."""
+def plain(standing: Standing, reason: str) -> str:
+    """Return a stored reason in words that need no Python, and without long lists of settings."""
+    if len(standing.problem.space.inputs) > _MOST_NAMED:
+        for trial in standing.trials:
+            if trial.verdict and trial.verdict.alarm:
+                reason = reason.replace(f" at {describe_point(trial.x)} read", " read")
+        if standing.best is not None:
+            best = describe_point(standing.best.parameters)
+            reason = reason.replace(f", {best}", "").replace(best, "the recommendation")
     for phrase, words in _PLAIN_WORDS.items():
         reason = reason.replace(phrase, words)
     return reason
@@ -170,7 +179,7 @@ def _gain(standing: Standing, best: Assessment) -> str:
     ends = [value for value in before if math.isfinite(value)]
     least = after.lower - max(ends) if problem.maximize else min(ends) - after.upper
     if least > 0:
-        kept = amount(standing, name, least, 2)
+        kept = amount(standing, name, least, 3)
         return f"{sentence} At the worse end of the model's intervals, the gain is still {kept}."
     return f"{sentence} It is not yet certain that this is a gain."
 
@@ -189,14 +198,20 @@ def _outputs(standing: Standing, best: Assessment) -> Markup:
     for name, bound in standing.problem.bounds.items():
         before, after = before_and_after(standing, name)
         expected = best.outputs.get(name, UNKNOWN)
-        ends = [number(expected.lower), number(expected.upper)]
+        width = expected.upper - expected.lower
+        # Digits far below the interval's width would be noise.
+        decimals = max(2 - math.floor(math.log10(width)), 0) if 0 < width < math.inf else 99
+        start, mean, *ends, reading = (
+            number(round(value, decimals))
+            for value in (before.mean, *expected, measured.get(name, math.nan))
+        )
         rows.append(
             [
                 standing.label(name),
-                number(before.mean),
-                tag("strong", text) if (text := number(expected.mean)) else "",
+                start,
+                tag("strong", mean) if mean else "",
                 " to ".join(ends) if all(ends) else "",
-                number(measured.get(name)),
+                reading,
                 limit(bound),
                 _margin(bound, after, best.margins, name),
             ]
@@ -206,8 +221,8 @@ def _outputs(standing: Standing, best: Assessment) -> Markup:
         "The interval is the model's range for the true value at the recommended settings, and "
         "the margin is what its worse end leaves to the limit."
     )
-    mean = "Measured is the mean reading at those settings." if measured else ""
-    return joined([table(header, rows), paragraph(key, mean, kind="key")])
+    more = "Measured is the mean reading at those settings." if measured else ""
+    return joined([table(header, rows), paragraph(key, more, kind="key")])
 
 
 def _margin(bound: Bound, after: Estimate, margins: Mapping[str, float], name: str) -> str:

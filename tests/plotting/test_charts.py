@@ -15,12 +15,7 @@ from botorch_safeslope.plotting import (
     plot_simulator,
 )
 from botorch_safeslope.space.parameters import Range
-from tests.plotting.records import START, Writer, assessed, dots, effect, loaded, oven, settings
-
-
-@pytest.fixture
-def writer(tmp_path):
-    return oven(tmp_path / "oven.jsonl")
+from tests.plotting.support import START, Writer, assessed, dots, effect, loaded, settings
 
 
 def test_outputs_tell_the_trials_apart_under_the_limits_of_their_day(writer):
@@ -40,6 +35,24 @@ def test_outputs_tell_the_trials_apart_under_the_limits_of_their_day(writer):
     }.items():
         assert dots(figure, label, 1).tolist() == expected
     assert dots(figure, "limit", 1)[:, 1].tolist() == [1] * 6 + [0.5] * 2
+    assert dots(figure, "best safe reading")[:, 1].tolist() == [
+        2100,
+        2100,
+        1610,
+        1610,
+        1150,
+        905,
+        905,
+    ]
+
+
+def test_a_long_import_leaves_half_of_the_axis_to_the_search(tmp_path):
+    writer = Writer(tmp_path / "run.jsonl")
+    for source in ["imported"] * 60 + ["asked"] * 4:
+        writer.trial(START, 1600.0, 0.0, source)
+    panel = plot_progress(writer.path).axes[0]
+    shares = (panel.transData - panel.transAxes).transform([[1, 0], [60, 0], [64, 0]])[:, 0]
+    assert shares == pytest.approx([0, 0.5, 1], abs=0.08)
 
 
 def test_progress_has_a_recommendation_only_where_one_was_made(writer):
@@ -75,7 +88,7 @@ def test_the_schedule_joins_no_point_that_is_not_certified(writer, tmp_path):
     assert dots(figure, "certified").tolist() == [[0, 5]]
     assert dots(figure, "known safe, not certified").tolist() == [[6, 2]]
     assert dots(figure, "not certified: do not use").tolist() == [[12, 8]]
-    assert np.array_equal(figure.axes[0].lines[0].get_ydata(), [5, 2, np.nan], equal_nan=True)
+    assert np.array_equal(figure.axes[0].lines[0].get_ydata(), [5, np.nan, np.nan], equal_nan=True)
     with pytest.raises(ValueError, match="needs a context"):
         plot_schedule(writer.path)
     with pytest.raises(ValueError, match="There is no schedule"):

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from botorch_safeslope import Grid, Limit, MaternPrior
 from botorch_safeslope.plotting import plot_effects, plot_predictions, plot_progress, plot_safe_set
-from tests.plotting.records import dots
+from tests.plotting.support import dots
 from tests.tuning.support import PLANE, bowl, drive, line_tuner, plane_tuner, quietly, valley
 
 

@@ -2,59 +2,20 @@ import re
 import shutil
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 
 from botorch_safeslope import JournalError
-from botorch_safeslope.plotting import page, write_report
+from botorch_safeslope.plotting import write_report
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.markup import number
 from botorch_safeslope.study.summary import notebook_summary
-from tests.plotting.records import BEST, START, Writer, assessed, loaded, oven, settings
+from tests.plotting.support import BEST, START, Page, Writer, assessed, loaded, settings
 
 DATA = Path(__file__).parents[1] / "data"
 SAMPLE = DATA / "journal_v1.jsonl"
-
-
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.tags, self.parts, self.links, self.rows, self._in_cell = [], [], [], [], False
-        self.feed(source.read_text(encoding="utf-8") if isinstance(source, Path) else source)
-        self.text = " ".join(self.parts)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-        if tag == "tr":
-            self.rows.append([])
-        elif tag in ("td", "th"):
-            self.rows[-1].append("")
-            self._in_cell = True
-
-    def handle_endtag(self, tag):
-        self._in_cell &= tag not in ("td", "th")
-
-    def handle_data(self, data):
-        if self.tags and self.tags[-1] != "style":
-            self.parts.append(data)
-        if self._in_cell:
-            self.rows[-1][-1] += data.replace("\N{EN DASH}", "")
-
-
-@pytest.fixture
-def read(monkeypatch, tmp_path):
-    """The report's words, without the time that its pictures take."""
-    monkeypatch.setattr(page.Chart, "pieces", lambda _: ([], None))
-    return lambda journal: Page(write_report(journal, tmp_path / "page.html"))
-
-
-@pytest.fixture
-def writer(tmp_path):
-    return oven(tmp_path / "oven.jsonl")
 
 
 def test_the_page_answers_four_questions_in_order(writer):
@@ -183,8 +144,8 @@ def test_a_gain_is_claimed_only_beyond_the_intervals(maximize, value, claim, tmp
 def test_the_schedule_says_which_rows_are_not_certified(tmp_path, read):
     report = read(loaded(tmp_path / "run.jsonl").path)
     assert ["0", "5", "95", "880", "0.25", "certified"] in report.rows
-    assert ["6", "2", "150", "1700", "0", "known safe, not certified"] in report.rows
-    assert ["12", "8", "70", "990", "0.9", "not certified: do not use"] in report.rows
+    assert ["6", "2", "150", "", "", "known safe, not certified"] in report.rows
+    assert ["12", "8", "70", "", "", "not certified: do not use"] in report.rows
     assert "against 1500 K s at the start" in report.text  # At the same load.
 
 

@@ -1,5 +1,8 @@
 """Journals written event by event, so that each test knows what a report must say."""
 
+from html.parser import HTMLParser
+from pathlib import Path
+
 import numpy as np
 
 from botorch_safeslope.safety.bound import Bound
@@ -103,3 +106,29 @@ def loaded(path):
 def dots(figure, label, panel=0):
     (line,) = (line for line in figure.axes[panel].lines if line.get_label() == label)
     return line.get_xydata()
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.parts, self.links, self.rows, self._in_cell = [], [], [], [], False
+        self.feed(source.read_text(encoding="utf-8") if isinstance(source, Path) else source)
+        self.text = " ".join(self.parts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+        if tag == "tr":
+            self.rows.append([])
+        elif tag in ("td", "th"):
+            self.rows[-1].append("")
+            self._in_cell = True
+
+    def handle_endtag(self, tag):
+        self._in_cell &= tag not in ("td", "th")
+
+    def handle_data(self, data):
+        if self.tags and self.tags[-1] != "style":
+            self.parts.append(data)
+        if self._in_cell:
+            self.rows[-1][-1] += data.replace("\N{EN DASH}", "")
