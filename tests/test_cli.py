@@ -1,4 +1,5 @@
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,15 +7,21 @@ from pathlib import Path
 import pytest
 
 from botorch_safeslope.cli import main
+from botorch_safeslope.experiments.demo import heater
 
 
 def test_the_demo_runs_as_a_module(tmp_path):
     command = [sys.executable, "-m", "botorch_safeslope", "demo"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "K = (0.30, -0.10)" in result.stdout
+    kp, ti = map(float, re.search(r"kp = (\S+) %/K, ti = (\S+) s", result.stdout).groups())
+    # A search of the true plant over the ranges finds 1,030 K s at best, and the start has 2,344.
+    assert heater(kp, ti)["iae"] < 1160
+    assert heater(kp, ti)["overshoot"] <= 1
     assert "Unsafe trials: 0 of" in result.stdout
     assert "Tuning" in result.stderr
     assert (tmp_path / "results/demo/search.png").stat().st_size > 10_000
+    assert (tmp_path / "results/demo/progress.png").stat().st_size > 10_000
+    assert "No limit broken" in (tmp_path / "results/demo/report.html").read_text("utf-8")
 
 
 def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):

@@ -103,11 +103,9 @@ def _add_study_commands(commands: Any) -> None:
 
 
 def _add_experiments(commands: Any) -> None:
-    add = _experiment(
-        commands, "demo", "tune the paper's plant and draw the search", "results/demo"
-    )
+    add = _experiment(commands, "demo", "tune a simulated heater and report on it", "results/demo")
     _count(add, "--budget", 60, "the most trials")
-    _count(add, "--seed", 0, "picks the safe starting gains and the noise")
+    _count(add, "--seed", 0, "seeds the search and the noise")
 
     add = _experiment(commands, "reproduce", "run the paper's experiment", "results/paper")
     _count(add, "--trials", 10, "runs of each method")

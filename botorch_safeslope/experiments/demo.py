@@ -1,41 +1,110 @@
-"""Tune the paper's plant with the default tuner."""
+"""Tune a heater's PI controller with a `Study`, and a simulator that is somewhat wrong."""
 
 from __future__ import annotations
 
+import math
 import os
-from typing import Any, cast
+from collections import deque
+from collections.abc import Sequence
 
-import torch
+import numpy as np
 
+from botorch_safeslope import Range, Simulator, Study
 from botorch_safeslope.checks import as_count
-from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.output import writable_directory
-from botorch_safeslope.plotting import plot_progress, plot_safe_set
-from botorch_safeslope.tuning.priors import SimulatorPrior
-from botorch_safeslope.tuning.tuner import SafeTuner
+from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
+from botorch_safeslope.study.markup import counted
 
-_MODEL_ERROR = 0.05
+START = {"kp": 2.5, "ti": 200.0}
+MOST_OVERSHOOT = 1.0
+_STEPS, _DT, _TARGET = 200, 3.0, 20.0
+
+
+def warm_up(
+    kp: float, ti: float, gain: float, lags: Sequence[float], delay: float
+) -> dict[str, float]:
+    """Heat by 20 K for ten minutes. Return the integral of the error's size, and the overshoot.
+
+    Args:
+        kp: The controller's gain, in percent of power for each kelvin.
+        ti: Its integral time. All times are in seconds.
+        gain: The kelvins that one percent of power gives in the end.
+        lags: The time constants between the power and the sensor.
+        delay: The dead time.
+    """
+    whole, part = divmod(delay / _DT, 1)
+    powers = deque([0.0] * (int(whole) + 2), maxlen=int(whole) + 2)
+    rises, rates = [0.0] * len(lags), [1 - math.exp(-_DT / lag) for lag in lags]
+    integral = iae = peak = 0.0
+    for _ in range(_STEPS):
+        error = _TARGET - rises[-1]
+        wanted = kp * error + integral
+        powers.append(min(max(wanted, 0.0), 100.0))
+        if powers[-1] == wanted:  # Against windup.
+            integral += kp * error * _DT / ti
+        rise = gain * (part * powers[0] + (1 - part) * powers[1])
+        for i, rate in enumerate(rates):
+            rise = rises[i] = rises[i] + rate * (rise - rises[i])
+        iae, peak = iae + abs(error) * _DT, max(peak, rise)
+    return {"iae": iae, "overshoot": max(peak - _TARGET, 0.0)}
+
+
+def heater(kp: float, ti: float) -> dict[str, float]:
+    """The true plant, without its noise. The study never sees these numbers."""
+    return warm_up(kp, ti, gain=0.66, lags=(160.0, 12.0), delay=9.0)
+
+
+def model(kp: float, ti: float, gain: float, lag: float, delay: float) -> dict[str, float]:
+    """The simulator, which knows of one lag only."""
+    return warm_up(kp, ti, gain, [lag], delay)
 
 
 def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0) -> str:
-    """Tune from three random safe gains, save `search.png` and `progress.png`, and summarise."""
+    """Tune, save `search.png`, `progress.png` and `report.html`, and return a summary."""
     budget, seed = as_count(budget, "budget"), as_count(seed, "seed", least=0)
-    directory = writable_directory(output_dir)
-    design, truth, seeds = paper.design(), paper.plant(), paper.random_seeds(seed)
-    prior = SimulatorPrior(design, ensemble=design.perturbed(_MODEL_ERROR))
-    tuner = SafeTuner(paper.GRID, prior, seeds, paper.THRESHOLD, noise_sd=paper.NOISE_SD)
-    tuner.run(paper.plant(paper.NOISE_SD, seed), budget)
+    directory, noise = writable_directory(output_dir), np.random.default_rng(seed)
 
-    pictures = [directory / "search.png", directory / "progress.png"]
-    for plot, path in zip((plot_safe_set, plot_progress), pictures, strict=True):
-        plot(cast(Any, tuner)).savefig(path, dpi=110)
-    tried = torch.tensor([[row["K1"], row["K2"]] for row in tuner.history], dtype=torch.float64)
-    best = tuner.recommend().x
+    def rig(kp: float, ti: float) -> dict[str, float]:
+        true = heater(kp, ti)
+        return {
+            "iae": true["iae"] * noise.normal(1, 0.005),
+            "overshoot": true["overshoot"] + noise.normal(0, 0.02),
+        }
+
+    study = Study(
+        {"kp": Range(1, 15), "ti": Range(40, 400, log=True)},
+        minimize="iae",
+        upper={"overshoot": MOST_OVERSHOOT},
+        start=START,
+        simulator=Simulator(
+            model, {"gain": "0.6 +- 10%", "lag": "145 +- 15%", "delay": "15 +- 30%"}
+        ),
+        units={"kp": "%/K", "ti": "s", "iae": "K s", "overshoot": "K"},
+        seed=seed,
+    )
+    study.run(rig, budget)
+
+    files = [directory / name for name in ("search.png", "progress.png", "report.html")]
+    plot_outputs(study).savefig(files[0], dpi=130)
+    plot_progress(study).savefig(files[1], dpi=130)
+    write_report(study, files[2])
+    return f"{_scores(study)}\nFiles:         {', '.join(map(str, files))}"
+
+
+def _scores(study: Study) -> str:
+    """Safety and gain are the true plant's, and not what the study believes."""
+    best = {name: float(value) for name, value in study.recommend().parameters.items()}
+    before, after = heater(**START)["iae"], heater(**best)["iae"]
+    peaks = [heater(row["kp"], row["ti"])["overshoot"] for row in study.history]
+    unsafe = sum(peak > MOST_OVERSHOOT for peak in peaks)
     return (
-        f"Gain found:    K = ({best[0]:.2f}, {best[1]:.2f})\n"
-        f"Its log cost:  {float(truth(best)):.4f} (best seed {truth(seeds).min():.4f}, "
-        f"best on the grid {truth(paper.GRID.points).min():.4f})\n"
-        f"Unsafe trials: {int((truth(tried) > paper.THRESHOLD).sum())} of {len(tried)}\n"
-        f"Status:        {tuner.status}\n"
-        f"Pictures:      {pictures[0]}, {pictures[1]}"
+        f"A heater's PI controller: least error, at most {MOST_OVERSHOOT:g} K of overshoot\n"
+        f"Settings:      kp = {best['kp']:g} %/K, ti = {best['ti']:g} s "
+        f"(the start was {START['kp']:g} and {START['ti']:g})\n"
+        f"Gain:          {1 - after / before:.0%} less integrated error (iae), "
+        f"from {before:.0f} to {after:.0f} K s\n"
+        f"Unsafe trials: {unsafe} of {len(peaks)} (the most overshoot was {max(peaks):.2f} K)\n"
+        f"Cost:          {counted(len(peaks), 'trial')} and "
+        f"{counted(study.simulator_calls, 'simulation')}\n"
+        f"Status:        {study.status}"
     )
