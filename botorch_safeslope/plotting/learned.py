@@ -70,7 +70,7 @@ def _paint_effect(
         panel.plot(x, mean, "o", color=TRIAL)
     else:
         panel.fill_between(x, lower, upper, color=TRIAL, alpha=0.2, lw=0, label="likely range")
-        panel.plot(x, mean, color=TRIAL, label="expected")
+        panel.plot(x, mean, ".-", color=TRIAL, ms=3, label="expected")
     # One scale for all parameters shows which of them matter. Far bands would flatten it.
     rows = [effect.outputs[output] for effect in effects.values() if output in effect.outputs]
     means, *bands = canvas.triples(np.concatenate(rows) if rows else [])
