@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -50,7 +51,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _carry_out(options: Namespace) -> None:
     # Only the chosen command is imported, since some take seconds to load.
     module, name = options.command.split(":")
-    command = getattr(import_module(f"{__package__}.{module}"), name)
+    gc.disable()  # Importing leaves no garbage, and looking for some slows a quick command.
+    try:
+        command = getattr(import_module(f"{__package__}.{module}"), name)
+    finally:
+        gc.enable()
     if module == "experiments":
         command(options)
         return

@@ -10,7 +10,7 @@ from pathlib import Path
 from botorch_safeslope.cli.replies import Reply, command_line, counted
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.study import Study
-from botorch_safeslope.tables import write_csv
+from botorch_safeslope.tables.writing import write_csv
 
 
 def import_table(options: Namespace) -> Reply:

@@ -12,7 +12,7 @@ from botorch_safeslope.study.problem import Problem
 
 def table_trials(problem: Problem, table: Any) -> list[Trial]:
     """Return a table's rows as trials, or raise with the row that is at fault."""
-    from botorch_safeslope.tables import read_trials
+    from botorch_safeslope.tables.reading import read_trials
 
     inputs = problem.space.inputs
     options = {name: kind.options for name, kind in inputs.items() if isinstance(kind, Choice)}

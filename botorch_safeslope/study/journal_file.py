@@ -9,8 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from botorch_safeslope.errors import JournalError
 
 MAX_BYTES = 2**29
@@ -69,6 +67,8 @@ class JournalFile:
         Returns:
             Whether the file had gone, and was written again from memory.
         """
+        from filelock import FileLock, Timeout  # Reading does without it, and starts sooner.
+
         try:
             with FileLock(f"{self.path}.lock", timeout=_LOCK_SECONDS):
                 if had_gone := self._keep > 0 and not self.path.exists():

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 from botorch_safeslope.checks import suggestion
 from botorch_safeslope.simulation.named_function import NamedFunction
-from botorch_safeslope.simulation.program import Program
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.parameters import as_parameter
 from botorch_safeslope.study.journal import is_journal
@@ -139,4 +138,6 @@ def _code(table: Mapping[str, Any], folder: Path, timeout: float | None) -> Call
         )
     if "function" in table:
         return NamedFunction(table["function"], folder=folder)
+    from botorch_safeslope.simulation.program import Program
+
     return Program(table["command"], folder=folder, timeout=timeout)

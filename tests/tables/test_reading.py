@@ -12,7 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_safeslope import SafetyWarning, TooLargeError
-from botorch_safeslope.tables import parse_number, read_trials, sources, write_csv
+from botorch_safeslope.tables import sources
+from botorch_safeslope.tables.numbers import parse_number
+from botorch_safeslope.tables.reading import read_trials
+from botorch_safeslope.tables.writing import write_csv
 
 CLEAN = "kp,ti,mode,iae,peak,note\n3.3,173,fast,1650.5,0,Tür offen\n4.125,120,slow,1432,,\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
