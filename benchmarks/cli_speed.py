@@ -2,7 +2,7 @@
 
 OMP_NUM_THREADS=1 python benchmarks/cli_speed.py
 
-It exits with 1 if a quick command takes a fifth or more.
+Each time is the best of three. It exits with 1 if a quick command takes a fifth or more.
 """
 
 import os
@@ -19,6 +19,7 @@ from botorch_safeslope.study.study_file import read_study_file
 REPEATS = 3
 TARGET = 0.2
 SIZES = (20, 500)
+ASKED = 20
 READINGS = ["iae=1200", "overshoot=0", "activity=150"]
 # Each line: the label, the command that comes before it, the timed command, and whether the
 # target applies.
@@ -44,14 +45,16 @@ def safeslope(words, folder):
 
 
 def prepare(folder, count):
-    """Make the study that `init` writes, with `count` trials, the last of them asked."""
+    """Make the study that `init` writes, with `count` trials, the first `ASKED` of them asked."""
     safeslope(["init", "oven.toml"], folder)
     study, rig = Study.load(folder / "oven.toml"), read_study_file(folder / "oven.toml").rig
     random.seed(0)
-    study.tell({"kp": 3.3, "ti": 173}, rig(kp=3.3, ti=173))
-    for _ in range(count - 2):
+    study.run(rig, ASKED, stop_early=False, progress=False)
+    for _ in range(count - ASKED):
         x = {"kp": random.randint(25, 50) / 10, "ti": random.randint(150, 200)}
         study.tell(x, rig(**x))
+    # One more ask and tell, as the last sitting would have left it.
+    study.undo()
     x = study.ask()
     study.tell(x, rig(**x))
 

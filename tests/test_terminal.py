@@ -174,6 +174,15 @@ def test_export_round_trips_and_a_second_import_is_noticed(run):
     assert run.json("undo", study="t.toml") == {"undone": 4, "trials": 0}
 
 
+def test_a_parameter_may_be_named_like_a_column_of_the_export(run):
+    write_study(STUDY.replace("x =", "Time ="))
+    run("tell", "Time=2", *START)
+    run("export", "-o", "all.csv")
+    run("undo")
+    run("import", "all.csv")
+    assert trials()[0]["Time"] == 2
+
+
 @pytest.mark.parametrize("command", ["export", "report"])
 def test_no_output_replaces_the_study(command, run):
     run("tell", "x=2", *START)

@@ -10,6 +10,7 @@ from pathlib import Path
 from botorch_safeslope.cli.replies import Reply, command_line, counted
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.study import Study
+from botorch_safeslope.tables.text import folded
 from botorch_safeslope.tables.writing import write_csv
 
 
@@ -38,7 +39,12 @@ def export(options: Namespace) -> Reply:
     ]
     readings = [name for trial in record.trials for name in trial.values or ()]
     names = [*record.problem.space.inputs, *record.problem.bounds, *readings]
-    columns = list(dict.fromkeys(["trial", *names, "outcome", "source", "time", "note"]))
+    # `import` would take a column "time" for a second one of a parameter "Time".
+    taken = set(map(folded, names))
+    before, after = (
+        [n for n in part if n not in taken] for part in (["trial"], ["source", "time"])
+    )
+    columns = list(dict.fromkeys([*before, *names, "outcome", *after, "note"]))
     if options.output in (None, "-"):
         write_csv(rows, text := io.StringIO(), columns=columns)
         return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
@@ -51,7 +57,11 @@ def export(options: Namespace) -> Reply:
 
 
 def require_replaceable(output: Path, study: str) -> None:
-    """Refuse to write over a journal, a study file or its code."""
-    is_study = output.exists() and output.samefile(Path(study).expanduser())
-    if is_study or is_journal(output) or output.suffix.lower() in (".toml", ".jsonl", ".py"):
+    """Refuse to write over anything but an earlier table or page."""
+    suffix = output.suffix.lower()
+    is_own = suffix in (".toml", ".jsonl") or is_journal(output)
+    if output.is_file() and output.stat().st_size:
+        is_study = output.resolve() == Path(study).expanduser().resolve()
+        is_own |= is_study or suffix not in (".csv", ".tsv", ".txt", ".html", ".htm")
+    if is_own:
         raise ValueError(f"{output} may be a study's own file, and is kept. Choose another name.")

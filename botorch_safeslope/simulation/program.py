@@ -93,7 +93,9 @@ class Program:
     ) -> subprocess.Popen[bytes]:
         name, *arguments = self.command
         beside = self.folder / name
-        program = shutil.which(beside) or (None if os.path.dirname(name) else shutil.which(name))
+        program = shutil.which(str(beside))
+        if program is None and not os.path.dirname(name):
+            program = shutil.which(name)
         if program is None:
             cure = "Install it, or give its full path."
             if os.path.isfile(beside):
