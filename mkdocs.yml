@@ -22,6 +22,7 @@ plugins:
 nav:
   - Overview: index.md
   - Tuning a rig:
+      - terminal.md
       - tuner.md
       - priors.md
       - report.md

@@ -11,9 +11,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
-from botorch_safeslope import Study
+from botorch_safeslope import SafetyWarning, Study
 from botorch_safeslope.study.study_file import read_study_file
 
 REPEATS = 3
@@ -73,6 +74,7 @@ def best_time(prepared, before, words):
 
 
 def main():
+    warnings.simplefilter("ignore", SafetyWarning)
     with tempfile.TemporaryDirectory() as scratch:
         folders = [Path(scratch, str(count)) for count in SIZES]
         for folder, count in zip(folders, SIZES, strict=True):

@@ -32,6 +32,8 @@ def ask(options: Namespace) -> Reply:
             display.outputs_table(problem, point),
             f"\nThen: {tell_line} {readings}",
         ]
+        if not record.trials:
+            lines.insert(-1, "Nothing is measured yet, so the intervals and margins say little.")
         if record.outlook is not None and record.outlook.status != "searching":
             lines.insert(
                 0, wrapped(f"Status: {record.outlook.status}. {record.outlook.reason}") + "\n"
