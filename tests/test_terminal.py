@@ -128,6 +128,11 @@ def test_a_slip_is_pointed_out_with_the_way_back(point, cost, run):
     assert run.json("tell", f"x={x}", f"cost={50 + (x - 5) ** 2}")["warnings"] == []
 
 
+def test_a_note_typed_in_an_ascii_locale_keeps_its_letters(run):
+    run("tell", "x=2", *START, "--note", "Tür".encode().decode("ascii", "surrogateescape"))
+    assert trials()[0]["note"] == "Tür"
+
+
 def test_an_ask_can_be_told_after_the_study_was_edited(run):
     run("ask")
     write_study(STUDY.replace("heat = 10", "heat = 9"))

@@ -24,7 +24,7 @@ class Parser(argparse.ArgumentParser):
                 close = get_close_matches(word, options.flags, n=1)
                 cure = f" Did you mean {close[0]}?" if close else ""
                 options.refuse(f"unrecognized arguments: {word}.{cure}")
-            options.values = [*options.values, word]
+            options.values = [*options.values, _text(word)]
         return options
 
     def error(self, message: str) -> NoReturn:
@@ -56,7 +56,7 @@ def _add_study_commands(commands: Any) -> None:
         add = _command(commands, name, function, summary)
         add("study", help="the study file, such as oven.toml")
         if values:
-            add("values", nargs="*", default=[], metavar="NAME=VALUE", help=values)
+            add("values", nargs="*", default=[], type=_text, metavar="NAME=VALUE", help=values)
         if json:
             add("--json", action="store_true", help=f"print only {json}, as JSON")
         return add
@@ -70,7 +70,7 @@ def _add_study_commands(commands: Any) -> None:
     text = "the readings, and any parameter that differs from the waiting ask"
     add = on_study("tell", "asking:tell", "record a trial", text, "what was recorded")
     add("--failed", action="store_true", help="the trial gave no numbers; keep away from it")
-    add("--note", default="", metavar="TEXT", help="a remark for the history and the report")
+    add("--note", default="", type=_text, metavar="TEXT", help="a remark, kept with the trial")
 
     text = "enough values to tell the ask from the others"
     add = on_study("cancel", "asking:cancel", "drop a waiting ask", text, "the dropped asks")
@@ -147,6 +147,11 @@ def _experiment(commands: Any, name: str, summary: str, output: str) -> Any:
     text = "the directory for the results (default: %(default)s)"
     add("-o", "--output", default=output, metavar="DIR", help=text)
     return add
+
+
+def _text(word: str) -> str:
+    """Restore the letters that an ASCII locale passed on as raw bytes."""
+    return word.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _count(add: Any, flag: str, default: int | None, text: str) -> None:
