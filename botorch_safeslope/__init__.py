@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from botorch_safeslope.space.grid import Grid
     from botorch_safeslope.space.parameters import Range
     from botorch_safeslope.start import simulator_start
-    from botorch_safeslope.study.facts import Assessment
+    from botorch_safeslope.study.facts import Assessment, Estimate, Status
     from botorch_safeslope.study.insights import Insights
+    from botorch_safeslope.study.journal import read_journal
+    from botorch_safeslope.study.rehearsal import Rehearsal
     from botorch_safeslope.study.study import Study
-    from botorch_safeslope.tuning.journal import read_journal
     from botorch_safeslope.tuning.limit import Limit
+    from botorch_safeslope.tuning.prediction import Prediction
     from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
-    from botorch_safeslope.tuning.rehearsal import Rehearsal
-    from botorch_safeslope.tuning.results import Estimate, Prediction, Status
     from botorch_safeslope.tuning.table_prior import TablePrior
     from botorch_safeslope.tuning.tuner import SafeTuner
 
@@ -85,14 +85,14 @@ _HOMES = {
     "Simulator": "simulation.simulator",
     "Study": "study.study",
     "AR1GP": "models.ar1",
-    "Estimate": "tuning.results",
+    "Estimate": "study.facts",
     "Grid": "space.grid",
     "JournalError": "errors",
     "Limit": "tuning.limit",
     "MaternPrior": "tuning.priors",
     "NoSafePointError": "errors",
-    "Prediction": "tuning.results",
-    "Rehearsal": "tuning.rehearsal",
+    "Prediction": "tuning.prediction",
+    "Rehearsal": "study.rehearsal",
     "SafeAcquisition": "acquisition.base",
     "SafeGuard": "acquisition.guard",
     "SafeMask": "acquisition.mask",
@@ -107,13 +107,13 @@ _HOMES = {
     "SimulatorError": "errors",
     "SimulatorGP": "models.simulator_gp",
     "SimulatorPrior": "tuning.priors",
-    "Status": "tuning.results",
+    "Status": "study.facts",
     "TablePrior": "tuning.table_prior",
     "TooLargeError": "errors",
     "UnsupportedModelError": "errors",
     "fit_ar1": "models.ar1_fit",
     "optimize_safe": "acquisition.optimize",
-    "read_journal": "tuning.journal",
+    "read_journal": "study.journal",
     "simulator_start": "start",
 }
 

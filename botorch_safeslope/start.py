@@ -49,7 +49,9 @@ def simulator_start(
         )
 
     starts = range(0, grid.size, _BLOCK)
-    blocks = [evaluate("simulator", simulator, points(start, _BLOCK))[0] for start in starts]
+    blocks = [
+        evaluate("simulator", simulator, points(start, _BLOCK), grid.names)[0] for start in starts
+    ]
     costs = sign * np.concatenate(blocks)
     finite = np.isfinite(costs)
     if not finite.any():

@@ -39,16 +39,19 @@ class Certified:
 
     Attributes:
         indices: `n x d`, on the grid's lattice.
-        lower: The objective's lower bounds.
+        mean: The objective's posterior mean, and `sd` its standard deviation.
         upper: Its upper bounds.
+        margins: `g x n`: how far the upper bound of each guarded side stays below its limit.
         promise: The acquisition's own score, at every safe point.
         is_choice: Which of the points are minimisers or expanders.
         multiplier: The standard deviations on each side of an interval.
     """
 
     indices: Array
-    lower: Array
+    mean: Array
+    sd: Array
     upper: Array
+    margins: Array
     promise: Array
     is_choice: Array
     multiplier: float
@@ -172,16 +175,17 @@ class SafeAcquisition(AcquisitionFunction):
     @cached_property
     def certified(self) -> Certified:
         # For the package. Without a docstring it stays out of the reference.
-        indices, multiplier = (
-            self._safe.table.indices[self._slots],
-            self._safe.objective.value_multiplier,
-        )
+        safe, slots, objective = self._safe, self._slots, self._safe.objective
+        mean, sd = objective.moments.at(slots)
         return Certified(
-            indices,
-            *self._interval,
-            self._score(self._safe, self._slots),
-            self._is_choice,
-            multiplier,
+            indices=safe.table.indices[slots],
+            mean=objective.sign * mean,
+            sd=sd,
+            upper=self._interval[1],
+            margins=np.array([guard.limit - guard.interval(slots)[1] for guard in safe.guards]),
+            promise=self._score(safe, slots),
+            is_choice=self._is_choice,
+            multiplier=objective.value_multiplier,
         )
 
     # These arrays run over the safe points, in the order of `state.safe_points`.

@@ -34,6 +34,7 @@ class Side:
     limit: float
     noise_sd: float
     opposite: float = -math.inf
+    is_cost: bool = True
 
 
 class Readings(NamedTuple):
@@ -67,8 +68,11 @@ class Saturation:
 class Simulated(Protocol):
     """What single simulators say, which a Gaussian summary of them hides."""
 
-    def covers(self, point: Array, value: float) -> bool:
-        """Say whether a saturated value lies within the simulators' range at a point."""
+    def span(self, point: Array) -> tuple[float, float]:
+        """Return the least and the greatest saturated value that they allow at a point."""
+
+    def quantile(self, points: Array, share: float) -> Array:
+        """Return the values that this share of them stay below, at `n x d` points."""
 
     def near_cliff(self, points: Array) -> Array:
         """Say of `n x d` points whether a simulator that fits the data is unsafe close by."""

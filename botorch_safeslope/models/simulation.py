@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
-from botorch_safeslope.errors import SimulatorError, TooLargeError
+from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
+from botorch_safeslope.space.named import describe_point
 
 Simulator: TypeAlias = Callable[[Tensor], ArrayLike]
 Ensemble: TypeAlias = Sequence[Simulator] | Simulator
@@ -41,10 +42,29 @@ class Simulation:
         self._members = _listed_members(ensemble)
         self.executor = checked_executor(executor)
         self.calls = 0
-        self._rows: dict[bytes, int] = {}
-        self._keys: list[bytes] = []
-        self._values: Array | None = None
-        self._next_row = 0
+        self._names: tuple[str, ...] = ()
+        self._empty_cache()
+
+    def prepare(self, names: tuple[str, ...], point: Array) -> None:
+        """Take the parameters' names for messages. The first time, repeat a call at `point`."""
+        is_new, self._names = not self._names, names
+        if not is_new:
+            return
+        first, again = self.values(point[None])[0], self.fresh_values(point[None])[0]
+        differs = ~np.isclose(first, again, rtol=1e-6, atol=0, equal_nan=True)
+        if differs.any():
+            at = int(differs.argmax())
+            warn(
+                f"{'ensemble' if at else 'simulator'} has noise of its own: at "
+                f"{_describe(names, point)} it gave {first[at]:.6g} and then {again[at]:.6g}. The "
+                "prior takes each value as exact. Switch the noise off or seed it, or use Study."
+            )
+
+    def fresh_values(self, points: Array) -> Array:
+        """Return what `values` does, but from the simulators and not from the cache."""
+        values = self._simulate(points)
+        self.calls += values.size
+        return values
 
     def values(self, points: Array) -> Array:
         """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
@@ -58,6 +78,20 @@ class Simulation:
     def __deepcopy__(self, memo: object) -> Simulation:
         # BoTorch copies models freely; the copies should share the cache and the executor.
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cache is large and can be filled again, and an executor does not pickle.
+        return {**vars(self), "executor": None, "_rows": None, "_keys": None, "_values": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._empty_cache()
+
+    def _empty_cache(self) -> None:
+        self._rows: dict[bytes, int] = {}
+        self._keys: list[bytes] = []
+        self._values: Array | None = None
+        self._next_row = 0
 
     def _lookup(self, points: Array) -> Array:
         keys = [row.tobytes() for row in points + 0.0]  # Adding zero turns -0.0 into 0.0.
@@ -110,11 +144,11 @@ class Simulation:
 
     def _run(self, jobs: list[tuple[str, Simulator, Array]]) -> list[Array]:
         if self.executor is None:
-            return [evaluate(*job) for job in jobs]
+            return [evaluate(*job, self._names) for job in jobs]
         futures = []
         try:
             for job in jobs:
-                futures.append(self.executor.submit(evaluate, *job))
+                futures.append(self.executor.submit(evaluate, *job, self._names))
             return [future.result() for future in futures]
         except (SimulatorError, TooLargeError):
             raise
@@ -160,15 +194,17 @@ def _require_few_members(count: int) -> None:
         raise TooLargeError(f"ensemble has over {MAX_MEMBERS:,} members; a few hundred are enough.")
 
 
-def evaluate(name: str, simulator: Simulator, points: Array) -> Array:
+def evaluate(name: str, simulator: Simulator, points: Array, names: Sequence[str]) -> Array:
     """Return one row of values for each simulator that `simulator` stands for."""
     count = len(points)
     try:
         with np.errstate(all="ignore"):  # Overflow only means "unstable there".
             result = simulator(torch.tensor(points))
     except Exception as error:
+        culprit = _culprit(simulator, points)
+        where = f"on {count} points" if culprit is None else f"at {_describe(names, culprit)}"
         raise SimulatorError(
-            f"{name} raised {type(error).__name__} on {count} points: {error}. It must take an "
+            f"{name} raised {type(error).__name__} {where}: {error}. It must take an "
             "n x d tensor, and return inf or NaN where it is unstable."
         ) from error
     try:
@@ -184,3 +220,22 @@ def evaluate(name: str, simulator: Simulator, points: Array) -> Array:
         )
     _require_few_members(len(values))
     return values.reshape(-1, count)
+
+
+def _culprit(simulator: Simulator, points: Array) -> Array | None:
+    """Halve a batch at which a simulator raises, down to a point that makes it raise alone."""
+    while len(points) > 1:
+        for half in np.array_split(points, 2):
+            try:
+                with np.errstate(all="ignore"):
+                    simulator(torch.tensor(half))
+            except Exception:
+                points = half
+                break
+        else:
+            return None
+    return points[0]
+
+
+def _describe(names: Sequence[str], point: Array) -> str:
+    return describe_point(dict(zip(names, point.tolist(), strict=True)))

@@ -99,9 +99,12 @@ class _Description:
             amplitude = np.hypot(amplitude, np.linalg.norm(unseen, axis=1))
         return mean, amplitude, deviations * np.sqrt(self._weights)
 
-    def covers(self, point: Array, value: float) -> bool:
+    def span(self, point: Array) -> tuple[float, float]:
         values = self._around(point[None], _LOCAL_REACH if self._alone else 0.0, slice(None))
-        return bool(values.min() <= value <= values.max())
+        return float(values.min()), float(values.max())
+
+    def quantile(self, points: Array, share: float) -> Array:
+        return np.quantile(self._simulators(points), share, axis=1)
 
     def near_cliff(self, points: Array) -> Array:
         highest = self._around(points, _CLIFF_REACH, self._plausible).max(axis=1)

@@ -32,6 +32,7 @@ class Survey:
 
 def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
     """Probe the simulators, and refuse those that are unstable at a seed."""
+    simulation.prepare(grid.names, seeds[0])
     at_seeds = np.isfinite(simulation.values(seeds))
     members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
     for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):

@@ -85,6 +85,14 @@ class IncrementalMoments(Moments):
         self._observed = np.concatenate([self._observed, features])
         self._weights = np.append(self._weights, weight)
 
+    def retract(self, count: int) -> None:
+        """Take back all observations but the first `count`."""
+        columns = self._factors[: self.cached, count : self.count]
+        self._mean[: self.cached] -= columns @ self._weights[count:]
+        self._variance[: self.cached] += np.einsum("ij,ij->i", columns, columns)
+        self._root = np.asfortranarray(self._root[:count, :count])
+        self._observed, self._weights = self._observed[:count], self._weights[:count]
+
     def joint(self, points: Array) -> tuple[Array, Array]:
         """Return the means and the covariance matrix at any `n x d` points, without caching."""
         features = self.process.features(points)

@@ -24,7 +24,7 @@ from botorch_safeslope.release import RELEASE
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
-from botorch_safeslope.study.evidence import Evidence, weigh
+from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
 from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
 from botorch_safeslope.study.interrupts import deferred_interrupts
 from botorch_safeslope.study.journal import Journal
@@ -84,16 +84,22 @@ class Engine:
                 self._journal.append({**self._unsaved, "time": _now()})
                 self._unsaved = None
 
-    def tell(self, trial: Trial, *, consult: bool = True) -> None:
-        """Put a trial on disk, then judge it. Only with `consult` may that need the search."""
+    def tell(self, trial: Trial, *, consult: bool = True, step: bool = False) -> None:
+        """Put a trial on disk, then judge it. Only with `consult` may that need the search.
+
+        With `step`, the outlook is worked out too.
+        """
         with self._lock:
             self.require_room()
-            if self.record.asked_as(trial.x) is not None or self._is_next(trial.x):
+            foreseen = self._next_at(trial.x)
+            if self.record.asked_as(trial.x) is not None or foreseen is not None:
                 trial = replace(trial, source="asked")
             event = "failure" if trial.values is None else "trial"
             self._commit({"event": event, **codec.write_trial(replace(trial, time=_now()))})
             try:
-                self._judge_waiting_trials(consult)
+                self._judge_waiting_trials(consult, foreseen)
+                if step:
+                    self.outlook()
             except Warning:
                 raise
             except Exception as error:
@@ -146,9 +152,8 @@ class Engine:
             pending = self._pending()
             if (waiting := self._waiting(context)) is not None:
                 return waiting
-            if not context and not pending and (chosen := self.outlook().next) is not None:
-                return chosen
-            return self._propose(context, pending, 1)[0]
+            chosen = None if context or pending else self.outlook().next
+            return _with_warning(chosen or self._propose(context, pending, 1)[0])
 
     def ask_many(self, context: Point, count: int) -> list[Assessment]:
         """Record `count` distinct asks, or none."""
@@ -160,7 +165,7 @@ class Engine:
                     f"Only {len(points)} of the {count} points can be certified now, so none was "
                     f"handed out. {cure}, or tell a result and ask again."
                 )
-            return self._hand_out(points, in_batch=True)
+            return self._hand_out(list(map(_with_warning, points)), in_batch=True)
 
     def cancel(self, points: Sequence[Point]) -> None:
         """Drop waiting asks, all or none."""
@@ -199,6 +204,17 @@ class Engine:
             outlook = Outlook(status, reason, survey.best, survey.start, chosen, survey.details)
             self._derive({"event": "outlook", **codec.write_outlook(outlook)})
             return self.record.outlook or outlook
+
+    def outlook_without_search(self, fault: str) -> Outlook:
+        """Return what the readings alone show, while the search cannot run. It is not kept."""
+        with self._lock:
+            evidence = weigh(self.problem, self.policy, self.record.trials)
+            best = best_reading(self.problem, self.policy, evidence)
+            survey = Survey(best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}")
+            status, reason = decide(
+                self.problem, self.policy, replace(evidence, owed=()), survey, None
+            )
+            return Outlook(status, reason, best)
 
     def recommend(self) -> Assessment:
         """Return the best point that is known to be safe."""
@@ -275,20 +291,23 @@ class Engine:
         alone = [point for point, in_batch in self.record.waiting if not in_batch]
         return next((point for point in alone if matches(context, point.parameters)), None)
 
-    def _is_next(self, x: Point) -> bool:
-        outlook = self.record.outlook
-        return bool(outlook and outlook.next and matches(outlook.next.parameters, x))
+    def _next_at(self, x: Point) -> Assessment | None:
+        chosen = self.record.outlook and self.record.outlook.next
+        return chosen if chosen and matches(chosen.parameters, x) else None
 
     def _evidence(self) -> Evidence:
         self._judge_waiting_trials(consult=True)
         return weigh(self.problem, self.policy, self.record.trials)
 
-    def _judge_waiting_trials(self, consult: bool) -> None:
+    def _judge_waiting_trials(self, consult: bool, foreseen: Assessment | None = None) -> None:
+        """`foreseen` is what the last outlook expected of the newest trial."""
         trials = self.record.trials
         for row in [row for row, trial in enumerate(trials) if trial.verdict is None]:
             trial, event = trials[row], {"event": "verdict", "trial": row + 1}
             expected = trial.expected
-            if expected is None and consult:
+            if expected is None and foreseen is not None and row == len(trials) - 1:
+                expected, event["expected"] = foreseen, codec.write_assessment(foreseen)
+            elif expected is None and consult:
                 evidence = weigh(self.problem, self.policy, trials[:row])
                 expected = self._search().assess(evidence, trial.x, simulate=False)
                 event["expected"] = codec.write_assessment(expected)
@@ -313,8 +332,6 @@ class Engine:
 
     def _assess_start(self, evidence: Evidence, x: Point) -> Assessment:
         start = codec.expect(self._search().assess(evidence, x, simulate=True), Assessment)
-        if start.reason.startswith(DOUBTFUL_START):
-            warn(f"{start.reason} Make sure that {describe_point(x)} is safe before you run it.")
         return replace(start, trusted=True)
 
     def _hand_out(self, points: list[Assessment], in_batch: bool) -> list[Assessment]:
@@ -362,6 +379,13 @@ class Engine:
 
 def _identity(trial: Trial) -> tuple[object, ...]:
     return frozenset(trial.x.items()), frozenset((trial.values or {}).items())
+
+
+def _with_warning(ask: Assessment) -> Assessment:
+    if ask.reason.startswith(DOUBTFUL_START):
+        x = describe_point(ask.parameters)
+        warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
+    return ask
 
 
 def _now() -> str:

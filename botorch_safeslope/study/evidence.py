@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.facts import Trial
+from botorch_safeslope.study.facts import Assessment, Estimate, Trial
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 
@@ -49,7 +50,11 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
                 calm_since_danger = 0
                 if verdict.drift:
                     lasting = policy.lasting_reserve
-        elif trial.expected is not None and problem.outcome(trial) == "safe":
+        elif (
+            trial.expected is not None
+            and trial.expected.tolerances
+            and problem.outcome(trial) == "safe"
+        ):
             calm += 1
             calm_since_danger = None if calm_since_danger is None else calm_since_danger + 1
     reserve = 0.0
@@ -66,6 +71,29 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
         reserve=max(reserve, lasting),
         drifting=drifting,
     )
+
+
+def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assessment | None:
+    """Return the trial with the best objective, among points whose every reading was safe."""
+    names = tuple(problem.space.inputs)
+    spoilt = {_key(trial.x, names) for trial in evidence.trials if problem.outcome(trial) != "safe"}
+    whole = [
+        (trial.x, trial.values)
+        for trial in evidence.trials
+        if trial.values and trial.values.keys() >= problem.bounds.keys()
+        if _key(trial.x, names) not in spoilt
+    ]
+    if not whole:
+        return None
+    x, values = min(whole, key=lambda pair: problem.sign * pair[1][problem.objective])
+    outputs = {}
+    for name in problem.bounds:
+        slack = policy.unsafe_sds * problem.noise.get(name, math.inf)
+        outputs[name] = Estimate(values[name], values[name] - slack, values[name] + slack)
+    margins = {
+        name: float(problem.bounds[name].margin(*outputs[name][1:])) for name in problem.limited
+    }
+    return Assessment(x, outputs, margins, False, True, "It has been measured safe.")
 
 
 def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:

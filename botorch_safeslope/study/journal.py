@@ -140,8 +140,7 @@ class Journal:
         if line["event"] == "settings":
             self.version = VERSION  # This is how a version 1 file goes on.
         if self.version == 1:
-            alarmed = any(trial.verdict and trial.verdict.alarm for trial in record.trials)
-            events = journal_v1.upgraded(line, record.settings, len(record.trials), alarmed)
+            events = journal_v1.upgraded(line, record.settings, record.trials)
         for event in events:
             record.apply(event)
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.facts import Trial
 
 RELEASE = "0.1.0"
 _COST = "cost"
@@ -32,20 +34,23 @@ def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> J
     }
 
 
-def upgraded(line: Mapping[str, Any], settings: Json, count: int, alarmed: bool) -> list[Json]:
-    """Return the events of one line, which follows `count` trials.
-
-    Args:
-        alarmed: Whether one of those trials raised an alarm. Version 1 kept only the first.
-    """
+def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) -> list[Json]:
+    """Return the events of one line, which follows the `earlier` trials."""
     if line["event"] == "undo":
         return [{"event": "undo"}]
     names, notes = settings["tuner"]["grid"]["names"], dict(line["notes"])
     x, values = dict(zip(names, line["x"], strict=True)), None
     if {"trial": True, "failure": False}[line["event"]]:
         values = {name: line["values"][name] for name, *_ in settings["outputs"]}
-    verdict: Json = {"unsafe": _is_unsafe(values, settings), "stand_in": notes.get("stand_in")}
-    if notes.get("status") == "model_mismatch" and not alarmed:
+    repeats = [trial.values for trial in earlier if trial.x == x and not trial.blew_up]
+    unsafe = _unsafe_outputs([values, *repeats], settings) if values else []
+    verdict: Json = {"unsafe": bool(unsafe), "stand_in": notes.get("stand_in")}
+    if notes.get("certified") and not notes.get("seed"):
+        verdict["contradicted"] = unsafe
+    # Version 1 kept only the first alarm, and repeated it ever after.
+    if notes.get("status") == "model_mismatch" and not any(
+        trial.verdict and trial.verdict.alarm for trial in earlier
+    ):
         alarm = notes.get("reason", "A trial contradicted the prior.").partition(_ADVICE)[0]
         named = [name for name in values or () if f" read {name} = " in alarm]
         verdict |= {"alarm": alarm, "contradicted": named}
@@ -55,7 +60,7 @@ def upgraded(line: Mapping[str, Any], settings: Json, count: int, alarmed: bool)
         {"event": line["event"], "x": x, "values": values, "source": source, "time": ""},
         {
             "event": "verdict",
-            "trial": count + 1,
+            "trial": len(earlier) + 1,
             "verdict": {key: value for key, value in verdict.items() if value},
             "expected": expected | {"trusted": bool(notes.get("seed"))},
         },
@@ -76,15 +81,15 @@ def _range(axis: Any) -> Any:
     return [low] if low == high else {"low": low, "high": high}
 
 
-def _is_unsafe(values: Json | None, settings: Json) -> bool:
-    """Version 1 banned a point at three standard deviations past a bound."""
-    for name, lower, upper in settings["outputs"] if values else ():
-        value, slack = (values or {})[name], 3 * settings["noise"][name]
-        if (lower is not None and value < lower - slack) or (
-            upper is not None and value > upper + slack
-        ):
-            return True
-    return False
+def _unsafe_outputs(readings: Sequence[Any], settings: Json) -> list[str]:
+    """Version 1 banned a point once its newest reading, or its mean, was 3 sd past a bound."""
+    names = []
+    for name, lower, upper in settings["outputs"]:
+        values, bound = [reading[name] for reading in readings], Bound.checked(lower, upper)
+        pooled = bound.margin(sum(values) / len(values)) * len(values) ** 0.5
+        if min(bound.margin(values[0]), pooled) < -3 * settings["noise"][name]:
+            names.append(name)
+    return names
 
 
 def _assessment(x: Json, predicted: Mapping[str, Any], certified: bool) -> Json:

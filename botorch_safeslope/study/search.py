@@ -26,6 +26,7 @@ class Survey:
         tolerance: A gain up to this is not worth further trials.
         obstacle: What blocks those points and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
+        resting_gain: What may be gained so near a limit that it is no stall to go without.
     """
 
     best: Assessment | None
@@ -35,6 +36,7 @@ class Survey:
     tolerance: float = 0.0
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)
+    resting_gain: float = 0.0
 
 
 class Search(Protocol):

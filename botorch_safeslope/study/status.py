@@ -16,7 +16,7 @@ def decide(
     problem: Problem, policy: Policy, evidence: Evidence, survey: Survey, before: Status | None
 ) -> tuple[Status, str]:
     """Return the status and its reason. `before` is the status that was last given."""
-    left = _left(problem, max(survey.open_gain, survey.blocked_gain))
+    left = _left(problem, max(survey.open_gain, survey.blocked_gain, survey.resting_gain))
     if evidence.alarm:
         return Status.MODEL_MISMATCH, f"{_mismatch(evidence)} {left} {survey.obstacle}".strip()
     if evidence.owed:
@@ -29,6 +29,8 @@ def decide(
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
+    if survey.resting_gain:
+        left = f"{survey.obstacle} {left}".strip()
     return Status.CONVERGED, (
         f"{left} That is too little for further trials, so use the recommended settings{where}. "
         "A better point that no safe path leads to needs a start of its own."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from botorch.models.model import Model
@@ -18,6 +19,21 @@ _REFIT_GROWTH = 1.25
 _SPARE_ROWS = 32
 
 
+class Memory(NamedTuple):
+    """All that decides a belief. It is replaced and never changed, so an old one can come back.
+
+    Attributes:
+        totals: The sum and the number of the oriented readings at each point.
+        merged: The readings that the prior was fitted to.
+        later: The points and oriented readings that came after those.
+    """
+
+    totals: dict[tuple[float, ...], tuple[float, int]]
+    fitted: Fitted
+    merged: Readings
+    later: tuple[tuple[Array, float], ...] = ()
+
+
 class Belief(ABC):
     """A posterior over oriented, saturated values.
 
@@ -30,10 +46,13 @@ class Belief(ABC):
     model: Model
 
     def __init__(self, side: Side, fit: Callable[[Readings], Fitted], table: PointTable) -> None:
-        self.side = side
-        self._fit = fit
-        self._totals: dict[tuple[float, ...], tuple[float, int]] = {}
-        self.rebuild(table)
+        self.side, self._fit, self._table = side, fit, table
+        self._refit({})
+
+    @property
+    def fitted(self) -> Fitted:
+        """The prior."""
+        return self.memory.fitted
 
     @property
     def noise_variance(self) -> float:
@@ -43,18 +62,18 @@ class Belief(ABC):
     def observe(self, point: Array, value: float) -> None:
         """Take in one oriented reading."""
         key = tuple(point.tolist())
-        total, count = self._totals.get(key, (0.0, 0))
-        self._totals[key] = total + value, count + 1
-        self._update(point, value)
+        total, count = self.memory.totals.get(key, (0.0, 0))
+        self._update({**self.memory.totals, key: (total + value, count + 1)}, point, value)
 
-    def rebuild(self, table: PointTable) -> None:
-        """Fit the prior again, and drop all that is cached."""
-        totals, counts = np.reshape(list(self._totals.values()), (-1, 2)).T
-        points = np.reshape(list(self._totals), (-1, self.side.grid.dim))
-        self.table = table
-        self.fitted = self._fit(Readings(points, totals / counts, counts))
-        values = self.fitted.saturation(totals / counts)
-        self._condition(points, values, self.noise_variance / counts)
+    def restore(self, memory: Memory, table: PointTable) -> None:
+        """Return to a memory. A new table drops all that is cached."""
+        self.memory, self._table = memory, table
+        points, values, counts = memory.merged
+        if memory.later:
+            later_points, later_values = zip(*memory.later, strict=True)
+            points, values = np.vstack([points, *later_points]), np.append(values, later_values)
+            counts = np.append(counts, np.ones(len(later_values)))
+        self._condition(points, self.fitted.saturation(values), self.noise_variance / counts)
 
     def marginals(self, points: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations at a few points."""
@@ -69,8 +88,13 @@ class Belief(ABC):
     def _condition(self, points: Array, values: Array, noise: Array) -> None:
         """Set `model` from all the data."""
 
-    def _update(self, point: Array, value: float) -> None:
-        self.rebuild(self.table)
+    def _update(self, totals: dict, point: Array, value: float) -> None:
+        self._refit(totals)
+
+    def _refit(self, totals: dict) -> None:
+        sums, counts = np.reshape(list(totals.values()), (-1, 2)).T
+        merged = Readings(np.reshape(list(totals), (-1, self.side.grid.dim)), sums / counts, counts)
+        self.restore(Memory(totals, self._fit(merged), merged), self._table)
 
 
 class IncrementalBelief(Belief):
@@ -80,26 +104,34 @@ class IncrementalBelief(Belief):
         self, side: Side, fit: Callable[[Readings], Fitted], table: PointTable, *, learns: bool
     ) -> None:
         self._learns = learns
+        self._cached: Fitted | None = None
         super().__init__(side, fit, table)
+
+    def restore(self, memory: Memory, table: PointTable) -> None:
+        if table is self._table and memory.fitted is self._cached:
+            self._moments.retract(len(memory.merged.values) + len(memory.later))
+            self.memory = memory
+        else:
+            super().restore(memory, table)
 
     def joint(self, points: Array) -> tuple[Array, Array]:
         return self._moments.joint(points)
 
     def _condition(self, points: Array, values: Array, noise: Array) -> None:
-        self._moments = IncrementalMoments(self.fitted.process, self.table, points, values, noise)
-        self.model = IncrementalGP(self._moments)
-        self._fitted_points = len(points)
+        self._moments = IncrementalMoments(self.fitted.process, self._table, points, values, noise)
+        self.model, self._cached = IncrementalGP(self._moments), self.fitted
 
-    def _update(self, point: Array, value: float) -> None:
-        points = len(self._totals)
-        refit = self._learns and points >= _REFIT_GROWTH * self._fitted_points
-        # Rebuilding merges repeated points, so that repeats do not slow the later steps.
-        crowded = self._moments.count > 2 * points + _SPARE_ROWS
+    def _update(self, totals: dict, point: Array, value: float) -> None:
+        memory = self.memory
+        refit = self._learns and len(totals) >= _REFIT_GROWTH * len(memory.merged.values)
+        # Refitting merges repeated points, so that repeats do not slow the later steps.
+        crowded = self._moments.count > 2 * len(totals) + _SPARE_ROWS
         if refit or crowded or not self.fitted.anchored:
-            self.rebuild(self.table)
+            self._refit(totals)
         else:
             clipped = float(self.fitted.saturation(np.array(value)))
             self._moments.observe(point, clipped, self.noise_variance)
+            self.memory = memory._replace(totals=totals, later=(*memory.later, (point, value)))
 
 
 class RebuiltBelief(Belief):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.point_filter import PointFilter
 from botorch_safeslope.safety.table import PointTable, with_rows
-from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.space.lattice import Lattice
 
 Index = tuple[int, ...]
 
@@ -27,9 +28,9 @@ class Exclusions(PointFilter):
         suspects: The banned points whose trials the models have not seen.
     """
 
-    def __init__(self, grid: Grid, seeds: Array) -> None:
-        self._grid = grid
-        self._steps = np.maximum(np.array(grid.shape) - 1, 1)
+    def __init__(self, lattice: Lattice, seeds: Array) -> None:
+        self._lattice = lattice
+        self._steps = np.maximum(np.array(lattice.shape) - 1, 1)
         self._trusted: dict[Index, None] = dict.fromkeys(map(tuple, seeds.tolist()))
         self.banned: dict[Index, int] = {}
         self.suspects: dict[Index, int] = {}
@@ -40,7 +41,14 @@ class Exclusions(PointFilter):
     @property
     def trusted(self) -> Array:
         """The `n x d` indices of the seeds and the points measured safe, unless banned."""
-        return np.array(list(self._trusted), dtype=np.int64).reshape(-1, self._grid.dim)
+        return np.array(list(self._trusted), dtype=np.int64).reshape(-1, self._lattice.dim)
+
+    def copy(self) -> Exclusions:
+        """Return one that does not follow this one's changes."""
+        other = copy.copy(self)
+        other.banned, other.suspects = dict(self.banned), dict(self.suspects)
+        other._trusted, other._cleared = dict(self._trusted), None
+        return other
 
     def trust(self, index: Index) -> None:
         """Note a point that was measured safe."""
@@ -72,9 +80,9 @@ class Exclusions(PointFilter):
 
     def allows(self, indices: Array) -> Array:
         """Say which of the `n x d` indices may be asked."""
-        grid = self._grid
-        banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, grid.dim)
-        allowed = ~np.isin(grid.lattice.keys(indices), grid.lattice.keys(banned))
+        lattice = self._lattice
+        banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, lattice.dim)
+        allowed = ~np.isin(lattice.keys(indices), lattice.keys(banned))
         if not self.suspects:
             return allowed
         if not self._trusted:

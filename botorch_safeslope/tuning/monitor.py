@@ -1,144 +1,159 @@
-"""Judges each reading of one side of one quantity before its belief may see it."""
+"""One side of one quantity: what is expected of a reading, and how well that has come true."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.fitted import UNSAFE_SDS
+from botorch_safeslope.study.facts import UNKNOWN, Estimate, Tolerance
 from botorch_safeslope.tuning.belief import Belief
-from botorch_safeslope.tuning.results import Estimate
+from botorch_safeslope.tuning.policy import GridPolicy
 
-# A value this many scales past the limit stands for "blew up", and is no measurement.
-_STAND_IN_SCALES = 100.0
-# Larger readings are stand-ins whatever the scale.
-_HUGE = 1e30
-# One wild reading should widen the bounds, not freeze the search.
-_MOST_SURPRISE = 10.0
+_FACTORS = np.geomspace(1e-4, 1e2, 121)
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """What one reading means.
+class Score(NamedTuple):
+    """The readings as they were told, and the errors of their predictions. It is never changed.
 
     Attributes:
-        stand_in: It is so far out that it only says "blew up".
-        unsafe: It, or the mean at its point, is past the limit by more than noise explains.
-        contradicts: The prior all but ruled it out.
-        surprise: Its standardised prediction error, or `None` if that means nothing yet.
-        credible: The lowest oriented value that the belief should take from it.
+        totals: The sum and the number of the oriented readings at each point.
+        recent: The error and the model's own sd, for the last predictions at new points.
     """
 
-    stand_in: bool = False
-    unsafe: bool = False
-    contradicts: bool = False
-    surprise: float | None = None
-    credible: float = -math.inf
-
-    @property
-    def unexplained(self) -> bool:
-        """Whether a smooth model would be misled by the reading."""
-        return self.stand_in or (self.unsafe and self.contradicts)
-
-    def warnings(self, told: str) -> list[str]:
-        """Complete the sentence `told`, if the reading bans its point."""
-        if self.stand_in:
-            return [
-                f"{told}, which is taken to mean that it blew up. The point is unsafe and is never "
-                "asked again. If it is a real measurement, the prior is far too narrow."
-            ]
-        unsafe = f"{told}, which is unsafe. The point leaves the safe set and is never asked again."
-        return [unsafe] if self.unsafe else []
+    totals: dict[bytes, tuple[float, int]]
+    recent: tuple[tuple[float, float], ...] = ()
+    squared_errors: float = 0.0
+    predictions: int = 0
 
 
 class Monitor:
     """A belief, with the record of how well it has predicted."""
 
-    def __init__(self, name: str, belief: Belief) -> None:
-        self.name = name
-        self.belief = belief
-        self.side = belief.side
+    def __init__(self, name: str, belief: Belief, policy: GridPolicy) -> None:
+        self.name, self.belief, self.side, self._policy = name, belief, belief.side, policy
         self.guards = math.isfinite(self.side.limit)
-        self._squared_surprise = 0.0
-        self._predictions = 0
-        self._totals: dict[bytes, tuple[float, int]] = {}
+        self.score = Score({})
+        self._window = policy.recent_per_axis * (self.side.grid.dim + 2)
 
     @property
     def widening(self) -> float:
         """The root mean square of the standardised errors, and at least 1."""
-        return max(1.0, math.sqrt((1 + self._squared_surprise) / (1 + self._predictions)))
+        return max(1.0, math.sqrt((1 + self.score.squared_errors) / (1 + self.score.predictions)))
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether the model has predicted enough new points for its errors to be judged."""
+        return len(self.score.recent) >= self._window // 2
+
+    @property
+    def calibration(self) -> float:
+        """The factor on its stated sd that the model has lately needed. In doubt it is 1.
+
+        A prior is made wide for safety's sake. Taken at its word, it sees a gain everywhere.
+        """
+        if not self.is_tested:
+            return 1.0
+        errors, sds = np.transpose(self.score.recent)
+        variances = (_FACTORS[:, None] * sds) ** 2 + self.belief.noise_variance
+        misfit = (errors**2 / variances + np.log(variances)).sum(axis=1) / 2
+        plausible = _FACTORS[misfit <= misfit.min() + self._policy.calibration_misfit]
+        return float(max(min(plausible.max(), 1.0), _FACTORS[misfit.argmin()]))
+
+    @property
+    def scale(self) -> float:
+        """A typical change of the quantity across the safe region."""
+        return self.belief.fitted.scale
 
     @property
     def resolution(self) -> float:
         """The standard deviation below which one more reading is not worth a trial."""
-        return max(self.side.noise_sd / 2, 1e-3 * self.belief.fitted.scale)
+        return max(self.side.noise_sd / 2, 1e-3 * self.scale)
 
-    def judge(self, point: Array, reading: float, tolerance: float, certified: bool) -> Verdict:
-        """Judge a reading, which may miss its prediction by `tolerance` standard deviations."""
-        fitted, side = self.belief.fitted, self.side
-        value = side.sign * reading
-        (mean,), (sd,) = self.belief.marginals(point[None])
-        reach = _STAND_IN_SCALES * fitted.scale
-        edge = side.limit if self.guards else mean + tolerance * sd
-        far_out = value > edge + reach and (self.guards or fitted.anchored)
-        if far_out or abs(value) >= _HUGE:
-            return Verdict(stand_in=True, unsafe=True)
-
-        total, count = self._totals.get(point.tobytes(), (0.0, 0))
-        noise = math.sqrt(self.belief.noise_variance)
-        excess = value - side.limit
-        pooled = ((total + value) / (count + 1) - side.limit) * math.sqrt(count + 1)
-        unsafe = max(excess, pooled) > UNSAFE_SDS * side.noise_sd
-        if not fitted.anchored:
-            return Verdict(unsafe=unsafe)
-        clipped, spread = float(fitted.saturation(np.array(value))), math.hypot(sd, noise)
-        if self.guards and fitted.simulated is None and clipped < mean:
-            # This prior's mean is the bound, which is meant to be too pessimistic.
-            first = next((total / count for total, count in self._totals.values()), value)
-            spread *= max(1.0, (side.limit - first) / (2 * fitted.scale))
-        error = float(clipped - mean) / spread
-        contradicts = abs(error) > tolerance
-        if contradicts and not count and not unsafe and fitted.simulated is not None:
-            # Ensembles have heavy tails: what a member predicts at a new point is only a surprise.
-            contradicts = not fitted.simulated.covers(point, clipped)
-        contradicts = contradicts or (certified and excess > tolerance * noise)
-        # A reading that is far too good, as from a slipped decimal point, must not certify.
-        least = mean - max(_MOST_SURPRISE * spread, fitted.scale)
-        return Verdict(
-            False, unsafe, contradicts, error, float(least) if self.guards else -math.inf
-        )
-
-    def record(self, point: Array, reading: float, verdict: Verdict, *, learn: bool) -> None:
-        """Keep the score of a judged reading. With `learn`, the belief takes it in."""
-        if verdict.surprise is not None:
-            self._squared_surprise += min(abs(verdict.surprise), _MOST_SURPRISE) ** 2
-            self._predictions += 1
+    def take(self, point: Array, reading: float, *, learn: bool) -> None:
+        """Keep the score of a reading. With `learn`, the belief takes it in."""
+        fitted, most = self.belief.fitted, self._policy.most_surprise
+        value = credible = self.side.sign * reading
+        totals, recent, squared_errors, predictions = self.score
+        if fitted.anchored:
+            (mean,), (sd,) = self.belief.marginals(point[None])
+            error = float(fitted.saturation(np.array(value)) - mean)
+            spread = self._spread(sd) * (self._leniency(value) if error < 0 else 1.0)
+            squared_errors += min(abs(error) / spread, most) ** 2
+            predictions += 1
+            if point.tobytes() not in totals:
+                recent = (*recent, (error, float(sd)))[-self._window :]
+            if self.guards:
+                # A reading that is far too good, as from a slipped decimal point, must not certify.
+                credible = max(value, float(mean) - max(most * spread, fitted.scale))
         if learn:
-            value = self.side.sign * reading
-            total, count = self._totals.get(point.tobytes(), (0.0, 0))
-            self._totals[point.tobytes()] = total + value, count + 1
-            self.belief.observe(point, max(value, verdict.credible))
+            total, count = totals.get(point.tobytes(), (0.0, 0))
+            totals = {**totals, point.tobytes(): (total + value, count + 1)}
+            self.belief.observe(point, credible)
+        self.score = Score(totals, recent, squared_errors, predictions)
 
-    def reads_safe(self, point: Array) -> bool:
-        """Say whether the mean reading at a point, if there is one, is within the limit."""
-        total, count = self._totals.get(point.tobytes(), (0.0, 0))
-        return not count or total / count <= self.side.limit
+    def read_margin(self, point: Array) -> tuple[float, float]:
+        """Return how far the mean reading at a point is inside the limit, and its sd."""
+        total, count = self.score.totals.get(point.tobytes(), (0.0, 0))
+        if not count:
+            return math.inf, math.inf
+        return self.side.limit - total / count, self.side.noise_sd / math.sqrt(count)
 
-    def expectation(self, point: Array, multiplier: float) -> str:
-        """Say what the prior expected, and what else may be at fault."""
-        text = f"the prior expected {self.estimate(point, multiplier)}"
-        has_own_level = self.guards and self.belief.fitted.simulated is None
-        if len(self._totals) == 1 and not has_own_level:
-            text += ". It took its level from the first safe reading, so check that one too"
-        return text
-
-    def estimate(self, point: Array, multiplier: float) -> Estimate:
-        """Return the prediction in the user's units and sign."""
-        (mean,), (sd,) = self.belief.marginals(point[None])
+    def estimate(self, mean: float, sd: float, multiplier: float) -> Estimate:
+        """Return an oriented prediction in the user's units and sign."""
         if not (self.guards or self.belief.fitted.anchored):
-            return Estimate(math.nan, -math.inf, math.inf)
-        bounds = mean + self.side.sign * multiplier * sd * np.array([0.0, -1.0, 1.0])
-        return Estimate(*(self.side.sign * bounds).tolist())
+            return UNKNOWN
+        centre = self.side.sign * mean
+        return Estimate(centre, centre - multiplier * sd, centre + multiplier * sd)
+
+    def tolerance(self, point: Array, mean: float, sd: float, sds: float, first: bool) -> Tolerance:
+        """Return the readings that the prior allows, in the user's sign.
+
+        Args:
+            mean: The oriented prediction at the point, whose standard deviation is `sd`.
+            sds: The standard deviations by which a reading may miss it.
+            first: Whether this would be the first trial, at a seed.
+        """
+        fitted, side = self.belief.fitted, self.side
+        spread, scale = self._spread(sd), self.scale
+        least, most = mean - sds * spread * self._leniency(None), mean + sds * spread
+        if not fitted.anchored:
+            (least, most), spread = self._before_any_level(point, sds, first), math.inf
+            scale = scale if self.guards else math.inf
+        elif fitted.simulated is not None and point.tobytes() not in self.score.totals:
+            # Ensembles have heavy tails: what a member predicts at a new point is only a surprise.
+            low, high = fitted.simulated.span(point)
+            unsafe = side.limit + self._policy.unsafe_sds * side.noise_sd
+            least, most = min(least, low), max(most, min(high, unsafe))
+        least = -math.inf if least <= fitted.saturation.low else least
+        most = math.inf if most >= fitted.saturation.high else most
+        least, most = sorted([side.sign * least, side.sign * most])
+        return Tolerance(least, most, side.noise_sd, spread, scale)
+
+    def _before_any_level(self, point: Array, sds: float, first: bool) -> tuple[float, float]:
+        """The simulators may be off by a constant, so only two kinds of reading are questioned.
+
+        One is the first at a seed, which is then repeated. The other is an unsafe one.
+        """
+        fitted = self.belief.fitted
+        if fitted.simulated is None:
+            return -math.inf, math.inf
+        low, high = fitted.simulated.span(point)
+        slack = sds * self.side.noise_sd + 2 * math.sqrt(fitted.process.floor)
+        if first:
+            return low - slack, high + slack
+        return -math.inf, max(high + slack, self.side.limit + sds * self.side.noise_sd)
+
+    def _spread(self, sd: float) -> float:
+        return math.sqrt(sd**2 + self.belief.noise_variance)
+
+    def _leniency(self, value: float | None) -> float:
+        """The factor on the spread below a mean that is the bound, and so is meant to be high."""
+        if not self.guards or self.belief.fitted.simulated is not None:
+            return 1.0
+        first = next((total / count for total, count in self.score.totals.values()), value)
+        if first is None:
+            return math.inf
+        return max(1.0, (self.side.limit - first) / (2 * self.scale))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,11 +18,17 @@ from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import Array, ArrayLike, as_number, as_positive
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.fitted import Side
+from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.space.named import Point, Space
+from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tuning.limit import Limit, checked_prior
-from botorch_safeslope.tuning.priors import MaternPrior, Prior
+from botorch_safeslope.tuning.policy import GridPolicy
+from botorch_safeslope.tuning.priors import MaternPrior, Prior, SimulatorPrior
 
 COST = "cost"
 MAX_LIMITS = 100
@@ -39,36 +45,63 @@ class Quantity(NamedTuple):
     prior: Prior
     sides: tuple[Side, ...]
 
-    @property
-    def bounds(self) -> tuple[float | None, float | None]:
-        """`(lower, upper)` in the user's sign; `None` where there is none."""
-        given = {side.sign: side.sign * side.limit for side in self.sides if side.limit < math.inf}
-        return given.get(-1.0), given.get(1.0)
-
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Setup:
     """Everything that decides the asks, apart from the trials.
 
     Attributes:
+        problem: The names, bounds, seeds and noise, as the engine takes them.
         start: The first state, in the user's sign.
         seeds: The `k x d` indices of the distinct seeds, in the user's order.
         quantities: The cost, then the limits.
-        acquisition: Takes a model, a state and the tuner's own options.
+        rule: The acquisition's class, and `options` the keywords that the user gave it.
     """
 
+    problem: Problem
     start: SafeState
     seeds: Array
     quantities: tuple[Quantity, ...]
-    acquisition: partial[SafeAcquisition]
+    rule: type[SafeAcquisition]
+    options: Mapping[str, Any]
+    policy: GridPolicy
 
     @property
     def grid(self) -> Grid:
         """The search space."""
         return self.start.grid
 
+    @property
+    def aims_at_the_optimum(self) -> bool:
+        """Whether the acquisition is the default one, with any options."""
+        return issubclass(self.rule, SafeSlopeLCB)
 
-def checked_problem(
+    @property
+    def default_options(self) -> dict[str, Any]:
+        """Where the tuner's defaults differ from the acquisition's own."""
+        return {"signed": True} if self.aims_at_the_optimum else {}
+
+    @property
+    def acquisition(self) -> partial[SafeAcquisition]:
+        """Takes a model, a state and the options that the tuner sets."""
+        return partial(self.rule, **{**self.default_options, **self.options})
+
+    @property
+    def simulations(self) -> dict[str, Simulation]:
+        """By the name of each quantity that has a `SimulatorPrior`."""
+        return {
+            name: prior.simulation
+            for name, prior, _ in self.quantities
+            if isinstance(prior, SimulatorPrior)
+        }
+
+    def index_of(self, x: Point) -> tuple[int, ...]:
+        """Return the indices of the grid point nearest to a point by name."""
+        lattice = self.grid.lattice
+        return tuple(lattice.nearest(np.array([[x[name] for name in lattice.names]]))[0].tolist())
+
+
+def checked_setup(
     grid: Grid,
     prior: Prior,
     seeds: ArrayLike,
@@ -77,7 +110,7 @@ def checked_problem(
     maximize: bool,
     acquisition: Callable[..., SafeAcquisition] | None,
     limits: Mapping[str, Limit] | None,
-) -> Problem:
+) -> Setup:
     """Check the arguments of `SafeTuner`."""
     start = SafeState.initial(grid, seeds, threshold, maximize=maximize)
     indices = np.array(
@@ -86,28 +119,37 @@ def checked_problem(
     if len(indices) > MAX_SEEDS:
         raise ValueError(f"seeds has over {MAX_SEEDS:,} points, and each would cost a trial.")
 
-    def side(sign: float, bound: float | None, noise: float) -> Side:
-        limit = math.inf if bound is None else sign * bound
-        noise = as_positive(noise, "noise_sd", or_zero=True)
-        return Side(grid, grid.lattice.coordinates(indices), sign, limit, noise)
-
-    cost = side(-1.0 if start.maximize else 1.0, start.threshold, noise_sd)
+    points, sign = grid.lattice.coordinates(indices), -1.0 if start.maximize else 1.0
+    edge = math.inf if start.threshold is None else sign * start.threshold
+    noise = {COST: as_positive(noise_sd, "noise_sd", or_zero=True)}
+    bounds = {COST: Bound(lower=-edge) if start.maximize else Bound(upper=edge)}
+    cost = Side(grid, points, sign, edge, noise[COST])
     quantities = [Quantity(COST, checked_prior(prior), (cost,))]
     for name, limit in _checked_limits(limits, grid):
-        sides = [
-            side(*pair, limit.noise_sd) for pair in guarding_bound(limit.lower, limit.upper).sides
-        ]
-        if len(sides) == 2:
-            sides = [replace(a, opposite=-b.limit) for a, b in zip(sides, sides[::-1], strict=True)]
-        quantities.append(Quantity(name, limit.prior, tuple(sides)))
+        bound = bounds[name] = guarding_bound(limit.lower, limit.upper)
+        noise[name] = as_positive(limit.noise_sd, "noise_sd", or_zero=True)
+        sides = tuple(
+            Side(
+                grid, points, s, s * end, noise[name], min(s * bound.lower, s * bound.upper), False
+            )
+            for s, end in bound.sides
+        )
+        quantities.append(Quantity(name, limit.prior, sides))
     if start.threshold is None and len(quantities) == 1:
         raise ValueError("threshold is None and there are no limits, so nothing defines safe.")
-    return Problem(start, indices, tuple(quantities), _checked_acquisition(acquisition, cost))
+    ends = zip(grid.names, *grid.bounds.tolist(), strict=True)
+    space = Space({name: Range(a, b) if a < b else a for name, a, b in ends}, None)
+    starts = [dict(zip(grid.names, seed, strict=True)) for seed in points.tolist()]
+    problem = Problem(space, start.maximize, bounds, starts, noise)
+    rule, options = _checked_acquisition(acquisition)
+    setup = Setup(problem, start, indices, tuple(quantities), rule, options, GridPolicy())
+    _try_options(setup.acquisition, cost)
+    return setup
 
 
-def checked_values(problem: Problem, cost: Any, limits: Any) -> dict[str, float]:
+def checked_values(setup: Setup, cost: Any, limits: Any) -> dict[str, float]:
     """Return a trial's readings by the quantities' names."""
-    names = [quantity.name for quantity in problem.quantities[1:]]
+    names = [quantity.name for quantity in setup.quantities[1:]]
     given = {} if limits is None else limits
     if not isinstance(given, Mapping):
         raise TypeError(f"limits must map names to readings, got {limits!r:.80}.")
@@ -150,7 +192,7 @@ def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tupl
     return sorted(limits.items())
 
 
-def _checked_acquisition(given: Any, side: Side) -> partial[SafeAcquisition]:
+def _checked_acquisition(given: Any) -> tuple[type[SafeAcquisition], dict[str, Any]]:
     given = SafeSlopeLCB if given is None else given
     rule = given.func if isinstance(given, partial) else given
     if not (isinstance(rule, type) and issubclass(rule, SafeAcquisition)):
@@ -164,10 +206,7 @@ def _checked_acquisition(given: Any, side: Side) -> partial[SafeAcquisition]:
             "acquisition may fix keyword options only, and none of "
             f"{', '.join(sorted(_SET_BY_THE_TUNER))}: the tuner sets those."
         )
-    if issubclass(rule, SafeSlopeLCB):
-        acquisition = partial(rule, **{"signed": True, **acquisition.keywords})
-    _try_options(acquisition, side)
-    return acquisition
+    return rule, dict(acquisition.keywords)
 
 
 def _try_options(acquisition: partial[SafeAcquisition], side: Side) -> None:

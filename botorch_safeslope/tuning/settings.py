@@ -12,112 +12,99 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import JournalError
-from botorch_safeslope.models.survey import probe_lines
-from botorch_safeslope.tuning.journal import Journal, describe_axis
-from botorch_safeslope.tuning.priors import SimulatorPrior
-from botorch_safeslope.tuning.problem import Problem
+from botorch_safeslope.study.codec import Json, finite_or_none
+from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.journal_v1 import tuner_settings
+from botorch_safeslope.tuning.digests import changed_simulator, describe_simulators
+from botorch_safeslope.tuning.problem import COST, Setup
 
-# Simulators may round differently on another machine or library version.
-_SIMULATOR_TOLERANCE = 1e-6
 _BETA_STEPS = (1, 2, 10, 100)
+_UNSET = "not set"
 
 
-def describe_settings(problem: Problem) -> dict[str, Any]:
-    """Return the arguments as JSON values."""
-    grid, (cost, *limits) = problem.grid, problem.quantities
+def settings_for(setup: Setup, journal: Journal | None, accept_change: bool) -> Json:
+    """Return the engine's settings: the journal's own if it has any, and they still hold.
+
+    Raises:
+        JournalError: If it was written with other arguments, or with other simulators and
+            `accept_change` is false.
+    """
+    arguments = json.loads(json.dumps(_describe(setup)))
+    if journal is None or journal.record is None:
+        return tuner_settings(arguments, {} if journal is None else describe_simulators(setup))
+    record = journal.record
+    if "tuner" not in record.settings:
+        raise JournalError(f"{journal.path} is the journal of a Study. Choose another path.")
+    try:
+        differences = _differences_of_arguments(record.settings["tuner"], arguments, setup)
+        changed = None if differences else changed_simulator(record, setup)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise JournalError(f"{journal.path} has settings that cannot be used ({error}).") from error
+    if differences:
+        raise JournalError(
+            f"{journal.path} was written with other settings: {'; '.join(differences[:5])}. To "
+            "resume, use the same arguments. To go on with new ones, choose another journal path "
+            "and tell it the trials from read_journal()."
+        )
+    if changed is None:
+        return record.settings
+    if not accept_change:
+        raise JournalError(
+            f"The {changed[0]} has changed since {journal.path} was written: it gives other "
+            f"values at {changed[1]}. If that is meant, pass accept_simulator_change=True: the "
+            "trials are kept. Otherwise make the simulators deterministic, and seed the ensembles."
+        )
+    simulators = describe_simulators(setup) | {"accepted_after": len(record.trials)}
+    return record.settings | {"simulators": simulators}
+
+
+def _describe(setup: Setup) -> Json:
+    lattice, problem = setup.grid.lattice, setup.problem
+    options = {name: _plain(name, value) for name, value in setup.options.items()}
     return {
-        "grid": {"names": list(grid.names), "axes": list(map(describe_axis, grid.lattice.axes))},
-        "seeds": grid.lattice.coordinates(problem.seeds).tolist(),
-        "threshold": problem.start.threshold,
-        "maximize": problem.start.maximize,
-        "noise_sd": cost.sides[0].noise_sd,
-        "prior": cost.prior.settings(),
-        "acquisition": _describe_acquisition(problem),
+        "grid": {"names": list(lattice.names), "axes": list(map(_describe_axis, lattice.axes))},
+        "seeds": lattice.coordinates(setup.seeds).tolist(),
+        "threshold": setup.start.threshold,
+        "maximize": problem.maximize,
+        "noise_sd": problem.noise[COST],
+        "prior": setup.quantities[0].prior.settings(),
+        "acquisition": {"class": setup.acquisition.func.__name__, "options": options},
         "limits": {
-            limit.name: {
-                "lower": limit.bounds[0],
-                "upper": limit.bounds[1],
-                "noise_sd": limit.sides[0].noise_sd,
-                "prior": limit.prior.settings(),
+            name: {
+                **dict(zip(("lower", "upper"), finite_or_none(problem.bounds[name]), strict=True)),
+                "noise_sd": problem.noise[name],
+                "prior": prior.settings(),
             }
-            for limit in limits
+            for name, prior, _ in setup.quantities[1:]
         },
     }
 
 
-def describe_simulators(problem: Problem) -> dict[str, Any]:
-    """Return the simulators' digests at the first seed and at a few points around it."""
-    seeds = problem.quantities[0].sides[0].seeds
-    lines = probe_lines(problem.grid, seeds[:1])[0, :, ::3].reshape(-1, problem.grid.dim)
-    points = np.concatenate([seeds[:1], lines])
-    digests = simulator_digests(problem, points)
-    return {"x": points.tolist(), "digests": digests} if digests else {}
+def _describe_axis(axis: Array) -> dict[str, float] | list[float]:
+    """Return an even axis by its ends, and others in full."""
+    if not np.array_equal(np.linspace(axis[0], axis[-1], len(axis)), axis):
+        return axis.tolist()
+    return {"first": float(axis[0]), "last": float(axis[-1]), "points": len(axis)}
 
 
-def simulator_digests(problem: Problem, points: Array) -> dict[str, list[list[float]]]:
-    """Return three numbers a point for each simulated quantity; docs/journal.md defines them."""
-    digests = {}
-    for name, prior, _ in problem.quantities:
-        if isinstance(prior, SimulatorPrior):
-            values = prior.simulation.values(points)
-            # `arcsinh` keeps one exploding member from hiding a change in the others.
-            tame = np.where(np.isfinite(values), np.arcsinh(values), 1000.0)
-            members = tame[:, 1:]
-            digest = np.column_stack([tame[:, 0], members.sum(axis=1), (members**2).sum(axis=1)])
-            digests[name] = digest.tolist()
-    return digests
-
-
-def require_same_problem(journal: Journal, problem: Problem) -> None:
-    """Raise unless the journal was written with these arguments and these simulators."""
-    assert journal.header is not None
-    advice = (
-        "To resume, use the same arguments. To go on with new ones, choose another journal path "
-        "and tell it the trials from read_journal()."
-    )
-    now = json.loads(json.dumps(describe_settings(problem)))
-    if differences := list(_differences(journal.header["settings"], now, "")):
-        raise JournalError(
-            f"{journal.path} was written with other settings: {'; '.join(differences[:5])}. "
-            + advice
-        )
-    probes = [journal.header["simulators"]] if journal.header["simulators"] else []
-    for trial in journal.trials:
-        if trial.notes.get("simulators"):
-            probes.append({"x": [trial.point(problem.grid)], "digests": trial.notes["simulators"]})
-    if not probes:
-        return
-    points = np.concatenate([probe["x"] for probe in probes])
-    for name, digests in simulator_digests(problem, points).items():
-        stored = np.concatenate([probe["digests"][name] for probe in probes])
-        # The floor is for values that cancel to zero; it follows the quantity's own size.
-        floor = 1e-3 * np.median(np.abs(stored), axis=0)
-        changed = np.abs(stored - digests) > _SIMULATOR_TOLERANCE * (np.abs(stored) + floor)
-        if changed.any():
-            column = 0 if changed[:, 0].any() else slice(1, None)
-            row = int(changed[:, column].reshape(len(points), -1).any(axis=1).argmax())
-            part = "simulator" if column == 0 else "simulator ensemble"
-            lattice = problem.grid.lattice
-            raise JournalError(
-                f"The {part} of {name} has changed since {journal.path} was written: it gives "
-                f"other values at {lattice.describe(lattice.nearest(points)[row])}. "
-                f"Simulators must be deterministic, and ensembles seeded. {advice}"
-            )
-
-
-def _describe_acquisition(problem: Problem) -> dict[str, Any]:
-    """Name the class, and the options that differ from its defaults."""
-    rule, options = problem.acquisition.func, {}
+def _differences_of_arguments(stored: Json, now: Json, setup: Setup) -> list[str]:
+    """An option that was not given has today's default, so a new default refuses no journal."""
     defaults: dict[str, Any] = {}
-    for base in reversed(inspect.getmro(rule)):  # type: ignore[arg-type]
+    for base in reversed(inspect.getmro(setup.acquisition.func)):  # type: ignore[arg-type]
         if "__init__" in vars(base):
             parameters = inspect.signature(vars(base)["__init__"]).parameters
             defaults |= {name: parameter.default for name, parameter in parameters.items()}
-    for name, value in sorted(problem.acquisition.keywords.items()):
-        plain = _plain(name, value)
-        if plain != defaults.get(name, inspect.Parameter.empty):
-            options[name] = plain
-    return {"class": rule.__name__, "options": options}
+    defaults |= setup.default_options
+    given = stored["acquisition"]["options"].keys() | now["acquisition"]["options"].keys()
+    limits = dict.fromkeys([*stored["limits"], *now["limits"]], _UNSET)
+
+    def filled(arguments: Json) -> Json:
+        rule = arguments["acquisition"]
+        options = {name: defaults.get(name, _UNSET) for name in sorted(given)} | rule["options"]
+        acquisition = rule | {"options": options}
+        return arguments | {"acquisition": acquisition, "limits": limits | arguments["limits"]}
+
+    return list(_differences(filled(stored), filled(now), ""))
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -135,9 +122,9 @@ def _plain(name: str, value: Any) -> Any:
 
 def _differences(stored: Any, now: Any, where: str) -> Iterator[str]:
     if isinstance(stored, Mapping) and isinstance(now, Mapping):
-        for key in {**stored, **now}:
-            path = f"{where}.{key}" if where else key
-            yield from _differences(stored.get(key, "not set"), now.get(key, "not set"), path)
+        # What only one of them has was added or dropped by a release.
+        for key in [key for key in stored if key in now]:
+            yield from _differences(stored[key], now[key], f"{where}.{key}" if where else key)
     elif not _same(stored, now):
         yield f"{where} was {stored!r:.100}, and is now {now!r:.100}"
 

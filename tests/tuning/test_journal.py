@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import shutil
@@ -23,7 +24,7 @@ from botorch_safeslope import (
     TablePrior,
     read_journal,
 )
-from botorch_safeslope.tuning import journal_file
+from botorch_safeslope.study import journal_file
 from tests.tuning.support import LINE, bowl, bowls, drive, line_tuner, plane_tuner, quietly, valley
 
 SAMPLE = Path(__file__).parents[1] / "data" / "journal_v1.jsonl"
@@ -55,29 +56,39 @@ def test_the_stored_sample_of_version_1_opens_and_goes_on(tmp_path):
     assert sample_tuner(tmp_path / SAMPLE.name).history == tuner.history
 
 
-def test_each_tell_is_one_strict_json_line_that_is_synced(path, monkeypatch):
-    sizes, tuner = [], line_tuner(journal=path)
+def test_each_line_is_strict_json_and_is_synced_and_the_trial_comes_first(path, monkeypatch):
+    sizes, tuner, before = [], line_tuner(journal=path), len(path.read_text().splitlines())
     monkeypatch.setattr(os, "fsync", lambda descriptor: sizes.append(os.fstat(descriptor).st_size))
     with quietly():
         tuner.tell([0.9], 1e300)
-    assert sizes == [path.stat().st_size]
-    lines = [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
-    assert (len(lines), lines[0]["version"], lines[-1]["values"]) == (6, 1, {"cost": 1e300})
+    texts = path.read_bytes().splitlines(keepends=True)
+    assert sizes == list(itertools.accumulate(map(len, texts)))[before:]
+    lines = [json.loads(line, parse_constant=pytest.fail) for line in texts]
+    assert [line["event"] for line in lines[before:]] == ["trial", "verdict", "outlook"]
+    assert (lines[0]["version"], lines[before]["values"]) == (2, {"cost": 1e300})
     assert list(pd.DataFrame(read_journal(path))["trial"]) == [1, 2, 3, 4, 5]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("cut", [3, 41, -3, "zeros"])
-def test_a_torn_last_line_is_dropped_and_overwritten(path, cut, encoding):
-    whole, expected = path.read_text(), line_tuner(journal=path).history
-    start = whole.rindex('{"entry"')
-    text = whole[:start] + ("\0" * 50 if cut == "zeros" else whole[start:][:cut])
+@pytest.mark.parametrize(("event", "kept"), [("trial", 3), ("verdict", 4), ("outlook", 4)])
+def test_a_torn_last_line_is_dropped_and_overwritten(path, cut, encoding, event, kept):
+    whole, unbroken = path.read_text(), line_tuner(journal=path)
+    start = whole.rindex('{"entry"', 0, whole.rindex(f'"event": "{event}"'))
+    line = whole[start:].splitlines(keepends=True)[0]
+    text = whole[:start] + ("\0" * 50 if cut == "zeros" else line[:cut])
     path.write_bytes(text.encode(encoding)[: -1 if encoding == "utf-16" else None])
     with pytest.warns(SafetyWarning, match="torn"):
         tuner = line_tuner(journal=path)
-    assert tuner.history == expected[:3]
-    drive(tuner, valley, 1)
-    assert path.read_bytes().decode(encoding) == whole
+    assert len(tuner.history) == kept
+    if kept == 3:
+        drive(tuner, valley, 1)
+    assert (tuner.ask(), tuner.history) == (unbroken.ask(), unbroken.history)
+    assert without_times(path.read_bytes().decode(encoding)) == without_times(whole)
+
+
+def without_times(text):
+    return [json.loads(line) | {"time": "", "check": ""} for line in text.splitlines()]
 
 
 def test_a_torn_header_or_an_empty_file_starts_afresh(path):
@@ -86,7 +97,8 @@ def test_a_torn_header_or_an_empty_file_starts_afresh(path):
         path.write_bytes(header[:size])
         with quietly():
             assert line_tuner(journal=path).history == []
-        assert path.read_bytes() == header
+        assert path.read_bytes().startswith(header)
+        assert read_journal(path) == []
 
 
 EDITORS = {
@@ -113,12 +125,16 @@ DAMAGE = {
     "line 3 is not valid JSON": lambda lines: [*lines[:2], lines[2][:30] + "\n", *lines[3:]],
     "line 5 is not valid JSON": lambda lines: [*lines[:4], lines[4][:30] + "\n"],
     "line 4 is not valid": lambda lines: [*lines[:3], lines[3].strip() + lines[4].strip()],
-    "line 2 does not match": lambda lines: [lines[0], lines[1].replace("-0.6", "-0.5"), *lines[2:]],
-    "line 6 does not match": lambda lines: [*lines, "[1, 2]\n"],
+    "line 3 does not match": lambda lines: [
+        *lines[:2],
+        lines[2].replace("-0.6", "-0.5"),
+        *lines[3:],
+    ],
+    "line 15 does not match": lambda lines: [*lines, "[1, 2]\n"],
     "entry 3, not 2": lambda lines: lines[:2] + lines[3:],
-    "entry 4, not 5": lambda lines: [*lines, lines[4]],
+    "entry 4, not 14": lambda lines: [*lines, lines[4]],
     "lost its first line": lambda lines: lines[1:],
-    "version 2.*upgrade": lambda lines: [lines[0].replace('"version": 1', '"version": 2')],
+    "version 3.*upgrade": lambda lines: [lines[0].replace('"version": 2', '"version": 3')],
     "is no journal": lambda lines: ["my notes"],
     "not utf-8": lambda lines: [*lines[:2], "\xe9\xff\n", *lines[2:]],
 }
@@ -226,7 +242,7 @@ def test_ctrl_c_during_a_write_or_a_step_keeps_the_trial(path, monkeypatch, requ
         signal.raise_signal(signal.SIGINT)
 
     tuner = line_tuner(journal=path)
-    for target in ("os.fsync", "botorch_safeslope.tuning.search.Search._step"):
+    for target in ("os.fsync", "botorch_safeslope.tuning.walk.Walk._step"):
         x = tuner.ask()
         with monkeypatch.context() as patch:
             patch.setattr(target, interrupt)

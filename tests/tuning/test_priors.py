@@ -53,7 +53,9 @@ def test_simulators_are_called_lazily_in_batches_and_once_a_point():
     prior = SimulatorPrior(simulator, paper_design().perturbed(0.05, size=32))
     drive(paper_tuner(prior=prior), steps=20)
     points = [tuple(point) for batch in batches for point in batch]
-    assert len(points) == len(set(points)) == prior.calls / 33
+    # The first point is repeated once, to see whether the simulators have noise of their own.
+    assert points[0] == points[1]
+    assert len(points) == len(set(points)) + 1 == prior.calls / 33
     assert 5 * len(batches) < len(points) < PAPER_GRID.size / 2
 
 

@@ -12,7 +12,9 @@ def test_rehearsal_reports_and_leaves_the_tuner_alone(tmp_path):
     assert (result.clean, result.solved, result.stalled) == (1, 1, 0)
     assert len({run["member"] for run in result.runs}) == 5
     assert "5 runs on held-out simulators: 100% clean, 100% solved" in str(result)
-    assert tuner.rehearse(5, progress=False) == result
+    assert paper_tuner().rehearse(5, progress=False) == result
+    again = tuner.rehearse(5, progress=False).runs
+    assert again == [{**run, "calls": 0} for run in result.runs]
     assert (tuner.history, (tmp_path / "run.jsonl").read_bytes()) == ([], before)
 
 

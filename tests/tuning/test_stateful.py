@@ -78,7 +78,9 @@ class Rig(RuleBasedStateMachine):
         assert not any(torch.equal(x, point) for point in bad)
         assert explanation.certified
         is_seed = x.tolist() == pytest.approx([0.2, 0.3])
-        assert is_seed or np.min(list(explanation.margins.values())) >= -1e-9
+        read_safe = any(torch.equal(x, point) and cost < 0 for point, cost in self.told if cost)
+        assert not explanation.trusted or is_seed or read_safe
+        assert explanation.trusted or np.min(list(explanation.margins.values())) >= -1e-9
 
     def teardown(self):
         if hasattr(self, "tuner"):

@@ -21,7 +21,7 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.tuning import search
+from botorch_safeslope.tuning import walk
 from tests.support import (
     PAPER_OPTIMUM,
     PAPER_SEEDS,
@@ -233,11 +233,11 @@ def test_grids_that_cannot_be_listed_are_tuned(dim):
 
 def test_forgetting_old_points_changes_no_ask(monkeypatch):
     expected = drive(plane_tuner(prior=MaternPrior(1.5, 0.7)), bowl, 15)
-    monkeypatch.setattr(search, "_SPARE_POINTS", -(10**6))
+    monkeypatch.setattr(walk, "_SPARE_POINTS", -(10**6))
     tuner = plane_tuner(prior=MaternPrior(1.5, 0.7))
-    first_table = tuner._search._table
+    first_table = tuner._search._walk.table
     assert torch.equal(drive(tuner, bowl, 15), expected)
-    assert tuner._search._table is not first_table
+    assert tuner._search._walk.table is not first_table
 
 
 def test_run_records_a_missing_number_as_a_failure(capsys):
