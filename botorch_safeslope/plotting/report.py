@@ -128,11 +128,13 @@ def _cards(standing: Standing) -> Markup:
     ours = [outcome for trial, outcome in pairs if trial.source != "imported"]
     unsafe, failed = ours.count("unsafe"), ours.count("failed")
     faults = [f"{unsafe} broke a limit"] * bool(unsafe) + [f"{failed} failed"] * bool(failed)
+    kind = "bad" if faults else "good" if ours and not standing.unchecked else "unknown"
+    faults += [f"{standing.unchecked} not fully read"] * bool(standing.unchecked)
     imported = len(standing.trials) - len(ours)
     detail = f"in {counted(len(ours), 'trial')}"
     detail += f", not counting {imported:,} imported" if imported else ""
     answer = ", ".join(faults) or ("No limit broken" if ours else "No trial run yet")
-    safety = card("Safety", answer, detail, "bad" if faults else "good" if ours else "unknown")
+    safety = card("Safety", answer, detail, kind)
 
     calls = sum(standing.record.calls)
     spent = f"after {counted(len(ours), 'trial')}"

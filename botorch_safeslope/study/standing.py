@@ -5,6 +5,7 @@ from __future__ import annotations
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import Assessment, Outcome, Outlook, Trial
@@ -59,7 +60,7 @@ class Standing:
         """The recommendation."""
         return self.outlook.best if self.outlook else None
 
-    @property
+    @cached_property
     def insights(self) -> Insights:
         """What had been learned at the outlook."""
         return Insights.read(self.outlook.details if self.outlook else {}, self.problem.units)
@@ -70,7 +71,7 @@ class Standing:
         read = (name for trial in self.trials for name in trial.values or ())
         return list(dict.fromkeys([*self.problem.bounds, *read]))
 
-    @property
+    @cached_property
     def start(self) -> Point | None:
         """The start to compare with: the best one, in the recommendation's context."""
         if self.outlook and self.outlook.start:
@@ -84,6 +85,15 @@ class Standing:
 
         starts = [context | x for x in problem.starts if matches(context, context | x)]
         return min(starts, key=cost, default=None)
+
+    @property
+    def unchecked(self) -> int:
+        """The trials, imported ones aside, that count as safe but lack a limited reading."""
+        return sum(
+            outcome == "safe" and not set(then.limited) <= set(trial.values or ())
+            for trial, then, outcome in zip(self.trials, self.problems, self.outcomes, strict=True)
+            if trial.source != "imported"
+        )
 
     def trials_at(self, x: Point) -> list[Trial]:
         """Return the trials that gave readings at a point."""

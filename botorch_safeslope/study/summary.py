@@ -120,6 +120,11 @@ def safety(standing: Standing) -> str:
                 f"{subject.format(counted(len(outcomes), 'trial'))}: {unsafe or 'none'} broke a "
                 f"limit{f', and {failed} failed' if failed else ''}."
             )
+    if unchecked := standing.unchecked:
+        sentences.append(
+            f"In {counted(unchecked, 'trial')}, an output with a limit was not read, so a breach "
+            "there would have gone unseen."
+        )
     return " ".join(sentences)
 
 

@@ -42,6 +42,14 @@ def test_the_journal_alone_gives_the_same_safe_set(tmp_path):
         assert np.array_equal(figure.axes[0].collections[0].get_array(), expected)
 
 
+def test_a_tuner_s_report_has_its_recommendation_and_no_python(tuner, read):
+    report, best = read(tuner), tuner.recommend()
+    assert ["a", "0.4", f"{best.parameters['a']:.10g}"] in report.rows
+    assert f"cost is expected to be {best.cost:.4g}," in report.text
+    assert "The search asked for 8 trials: none broke a limit." in report.text
+    assert "()" not in report.text
+
+
 def test_without_curves_the_effects_are_the_readings(tuner):
     expected = [[row["b"], row["cost"]] for row in tuner.history]
     assert dots(plot_effects(tuner), "safe trial", 1).tolist() == expected

@@ -111,6 +111,16 @@ def test_an_undo_brings_the_recommendation_back(writer, read):
     assert "up to date" not in report.text
 
 
+def test_a_missing_reading_is_not_taken_for_a_safe_one(tmp_path, read):
+    writer = Writer(tmp_path / "run.jsonl")
+    writer.trial(START, 1600.0, 0.0)
+    assert "No limit broken" in read(writer.path).text
+    writer.event("trial", x=BEST, values={"iae": 900.0}, source="asked", time="")
+    text = read(writer.path).text
+    assert "No limit broken" not in text
+    assert "In 1 trial, an output with a limit was not read" in text
+
+
 def test_relaxing_a_limit_does_not_hide_that_it_was_broken(writer, read):
     writer.trial({"kp": 8.0, "ti": 70.0}, 850.0, 1.5, unsafe=True)
     writer.event("settings", release="test", settings=settings(limit=3.0))
