@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,13 +17,13 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
-from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.bounds import Bounds, RunningBounds
 from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.moments import ModelMoments, Moments
 from botorch_safeslope.safety.point_filter import as_point_filter
-from botorch_safeslope.safety.posterior import ExactPosterior
+from botorch_safeslope.safety.posterior import ExactPosterior, device_of
+from botorch_safeslope.safety.reckless import warn_if_reckless
 from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.state import SafeState, find_keys
@@ -123,7 +122,9 @@ class SafeAcquisition(AcquisitionFunction):
         ]
         self._safe = SafeSet(state, self._bounds, as_point_filter(allowed), widening)
         for guard in self._safe.guards:
-            _warn_if_prior_is_safe(guard)
+            if isinstance(guard.moments, ModelMoments):
+                rule = guard.sign, guard.value_multiplier, guard.limit
+                warn_if_reckless(guard.moments.posterior, state.grid.bounds.numpy(), *rule)
         self._rim = self._grow(self._safe)
         self.state, self._slots = self._safe.next_state()
 
@@ -224,7 +225,7 @@ class SafeAcquisition(AcquisitionFunction):
         return width
 
     def _points(self, slots: Array) -> Tensor:
-        return torch.from_numpy(self._safe.table.points(slots))
+        return torch.from_numpy(self._safe.table.points(slots)).to(device_of(self.model))
 
 
 def checked_state(state: object) -> SafeState:
@@ -262,20 +263,3 @@ def _moments(model: Model, fixed: Mapping[int, float] | None, table: PointTable)
     if isinstance(model, IncrementalGP) and model.moments.table is table:
         return model.moments
     return ModelMoments(ExactPosterior(model, table.grid.dim, fixed), table)
-
-
-def _warn_if_prior_is_safe(guard: Bounds) -> None:
-    if not isinstance(guard.moments, ModelMoments):
-        return
-    prior = guard.moments.posterior.standardized_prior()
-    if (
-        prior is not None
-        and guard.sign * prior[0] + guard.value_multiplier * prior[1] <= guard.limit
-    ):
-        warnings.warn(
-            "The model's Standardize transform took its scale from a few safe, similar values, so "
-            "points far from all data look safe. Build the model with outcome_transform=None "
-            "and a prior variance that covers unsafe values.",
-            SafetyWarning,
-            stacklevel=4,
-        )

@@ -10,7 +10,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_safeslope.acquisition.base import checked_state
-from botorch_safeslope.safety.posterior import InputColumns
+from botorch_safeslope.safety.posterior import InputColumns, device_of, floating_tensors
 from botorch_safeslope.safety.state import SafeState
 
 
@@ -51,7 +51,7 @@ class SafeMask(AcquisitionFunction):
     @property
     def choices(self) -> Tensor:
         """The `n x d` safe points."""
-        return self.state.safe_points
+        return self.state.safe_points.to(device_of(self.acqf))
 
     @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
@@ -80,5 +80,5 @@ class SafeMask(AcquisitionFunction):
         self.X_pending = X_pending
 
     def _model_inputs(self, X: Tensor) -> Tensor:
-        inputs = getattr(self.model, "train_inputs", None)
-        return self._columns.fill(X.to(inputs[0]) if inputs and torch.is_tensor(inputs[0]) else X)
+        tensors = floating_tensors(self.acqf if self.model is None else self.model)
+        return self._columns.fill(X.to(tensors[0]) if tensors else X)

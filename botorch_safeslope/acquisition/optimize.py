@@ -99,7 +99,7 @@ def _optimize_guarded(
     if isinstance(own := getattr(acqf, "choices", None), Tensor):  # It has a certificate too.
         own = as_points(own, "acqf.choices", box.dim)
         if isinstance(acqf, SafeAcquisition | SafeMask):
-            listed = _admitted(_grid_choices(acqf, choices, None).numpy(), box, fixed)
+            listed = _admitted(_grid_choices(acqf, choices, None).cpu().numpy(), box, fixed)
             starts = starts[acqf.state.is_safe(starts).numpy()]
         else:
             listed = _admitted(own, box, fixed) if listed is None else listed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,7 @@ from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.safety.beta import step_betas
+from botorch_safeslope.safety.reckless import warn_if_reckless
 
 # Any part of a safe region is safe, so past this many balls the least promising are dropped.
 MAX_BALLS = 1_000
@@ -41,7 +43,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
     A safe point `x` gets a ball of radius `r` with `u(x) + r G <= h`, where `G` bounds the
     gradient's norm at `x` and at `2 d` probes around it. A point is certified when it lies in a
-    ball and has `u <= h` itself. The score is the width `u - l`. No theorem covers this rule.
+    ball and has `u <= h` itself. The score is the width `u - l`. No theorem covers this rule:
+    prefer `SafeGuard`, or add its certificate with `optimize_safe(acqf, guard=guard)`.
 
     Examples:
         >>> acqf = ContinuousSafeSlope(model, state)
@@ -97,7 +100,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
         cells = (math.ceil(1 / self._radius) + 1) ** dim
         betas = step_betas(state.step + 1, cells, dim, beta, delta_f, delta_m)
         self._value_multiplier, self._slope_multiplier = map(math.sqrt, betas)
-        self._warn_if_prior_is_safe()
+        rule = self._sign, self._value_multiplier, self._limit
+        warn_if_reckless(self._posterior.exact, state.bounds.numpy(), *rule)
 
         self._seeds = self._plausible_seeds()
         centers = self._next_centers()
@@ -130,6 +134,11 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
         It has no gradient, so `optimize_acqf` is not supported: use `next_point`.
         """
+        if X.requires_grad or _called_by_optimize_acqf():
+            raise RuntimeError(
+                "ContinuousSafeSlope has no gradient, so optimize_acqf cannot maximise it. Take "
+                "acqf.next_point, or use optimize_safe(acqf, guard=SafeGuard(...))."
+            )
         points = as_points(X.reshape(-1, X.shape[-1]), "X", self._posterior.dim)
         passes, found = self._certify(points)
         scores = np.full(len(points), -np.inf)
@@ -231,13 +240,11 @@ class ContinuousSafeSlope(AcquisitionFunction):
         wanted[edge] = lower[edge] + self._radius / 2 * self._steepest(points[edge]) <= self._limit
         return np.where(wanted, upper - lower, -np.inf)
 
-    def _warn_if_prior_is_safe(self) -> None:
-        prior = self._posterior.standardized_prior
-        if prior and self._sign * prior[0] + self._value_multiplier * prior[1] <= self._limit:
-            _warn(
-                "The model's Standardize transform took its scale from a few safe, similar "
-                "values, so points far from all data look safe. Use outcome_transform=None."
-            )
+
+def _called_by_optimize_acqf() -> bool:
+    """Its random starts fail on our `-inf`, inside torch, before it asks for a gradient."""
+    frames = traceback.walk_stack(None)
+    return any(frame.f_code.co_name == "gen_batch_initial_conditions" for frame, _ in frames)
 
 
 def _directions(step: int, dim: int) -> Array:

@@ -51,7 +51,7 @@ class SmoothPosterior:
     Attributes:
         dim: The number of inputs, `d`.
         measured: The `n x d` training points of the top level.
-        standardized_prior: The prior's mean and sd in the data's units, if `Standardize` set them.
+        exact: The model's own posterior of the values.
     """
 
     def __init__(self, model: SingleTaskGP) -> None:
@@ -60,7 +60,8 @@ class SmoothPosterior:
             model = copy.deepcopy(model).double()
         with torch.no_grad():
             self._read(model.eval())
-        self._check_against(ExactPosterior(model, self.dim, None))
+        self.exact = ExactPosterior(model, self.dim, None)
+        self._check_against(self.exact)
 
     def values(self, points: Array) -> tuple[Array, Array]:
         """Return the `n` means and standard deviations."""
@@ -122,11 +123,8 @@ class SmoothPosterior:
         self._root = _numpy(psd_safe_cholesky(gram))
         self._weights = self._whiten(_numpy(residual))
         self._shift, self._scale = 0.0, 1.0
-        self.standardized_prior: tuple[float, float] | None = None
         if (outcome := getattr(model, "outcome_transform", None)) is not None:
             self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
-            sd = self._scale * self._prior_variance**0.5
-            self.standardized_prior = self._shift + self._scale * self._prior_mean, sd
 
     def _check_against(self, exact: ExactPosterior) -> None:
         """A subclass may have changed what these formulas take for granted."""

@@ -10,13 +10,13 @@ from typing import Any
 
 from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import UnknownNameError
-from botorch_safeslope.experiments import grid_family, rig_family
+from botorch_safeslope.experiments import grid_family, guard_family, rig_family
 from botorch_safeslope.experiments.benchmark_results import Table
 from botorch_safeslope.experiments.family import Family
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.parallel import run_all
 
-FAMILIES = (grid_family.FAMILY, rig_family.FAMILY)
+FAMILIES = (grid_family.FAMILY, rig_family.FAMILY, guard_family.FAMILY)
 TASKS = tuple(dict.fromkeys(task for family in FAMILIES for task in family.runs))
 METHODS = tuple(dict.fromkeys(method for family in FAMILIES for method in family.methods))
 MAX_RUNS = 100_000

@@ -22,13 +22,14 @@ class Certifier:
 
     def __init__(self, readings: Readings, accepted: float) -> None:
         self.readings, self.accepted, self.box = readings, accepted, readings.box
+        self._sides = readings.sides
         self.anchors = np.unique(readings.X[readings.read_safe], axis=0)
         self.starts = self.anchors[~self.box.among(self.anchors, readings.X[~readings.read_safe])]
 
     def certify(self, points: Array) -> Certificate:
         """Return the certificate, with one row of risks for each bound."""
         positions = self.box.positions(points)
-        return certify([side.risk(positions) for _, side in self.readings.sides], self.accepted)
+        return certify([side.risk(positions) for _, side in self._sides], self.accepted)
 
     def is_safe(self, points: Array) -> Array:
         """Say which points are certified or are starts."""
@@ -38,7 +39,7 @@ class Certifier:
         """Say which bound holds the search at the safest anchor, why, and what would help."""
         certificate = self.certify(self.anchors)
         safest = certificate.risks.sum(axis=0).argmin()
-        column, side = self.readings.sides[certificate.tightest[safest]]
+        column, side = self._sides[certificate.tightest[safest]]
         name = f"{'upper' if side.sign > 0 else 'lower'}={side.level:g}"
         name += f" of column {column}" * (len(self.readings.limits) > 1)
         if not side.has_margin:

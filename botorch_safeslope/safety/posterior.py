@@ -9,8 +9,8 @@ import gpytorch
 import numpy as np
 import torch
 from botorch.exceptions import BotorchError
+from botorch.models import ModelListGP, MultiTaskGP
 from botorch.models.model import Model
-from botorch.models.transforms.outcome import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from torch import Tensor
@@ -34,6 +34,18 @@ def checked_fixed_features(fixed_features: Mapping[int, float], width: int) -> d
     if len(fixed) != len(fixed_features):
         raise ValueError(f"fixed_features names a column twice: {dict(fixed_features)}.")
     return fixed
+
+
+def floating_tensors(module: torch.nn.Module) -> list[Tensor]:
+    """Return a module's training inputs, parameters and buffers, in that order."""
+    inputs = [x for part in module.modules() for x in getattr(part, "train_inputs", None) or ()]
+    tensors = [*inputs, *module.parameters(), *module.buffers()]
+    return [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
+
+
+def device_of(module: torch.nn.Module) -> torch.device:
+    """Return where a model's tensors are."""
+    return next((tensor.device for tensor in floating_tensors(module)), torch.device("cpu"))
 
 
 class InputColumns:
@@ -65,19 +77,19 @@ class ExactPosterior:
             raise UnsupportedModelError(
                 f"model must be a BoTorch Gaussian process, got {type(model).__name__}."
             )
+        if isinstance(model, ModelListGP) and len(model.models) == 1:
+            model = model.models[0]
         self._columns = InputColumns(model, dim, fixed_features)
         for module in model.modules():
             # The caches may come from iterative solves, which can be off by several sd.
             if isinstance(module, gpytorch.models.ExactGP):
                 module.prediction_strategy = None
-        inputs = getattr(model, "train_inputs", None) or ()
-        tensors = [*model.parameters(), *model.buffers(), *inputs]
-        tensors = [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
-        self._device = tensors[0].device if tensors else None
-        if any(tensor.dtype != torch.float64 for tensor in tensors):
+        self._device = device_of(model)
+        self.has_gradients = any(parameter.grad is not None for parameter in model.parameters())
+        if any(tensor.dtype != torch.float64 for tensor in floating_tensors(model)):
             # In float32 the variance of a difference goes negative.
             model = copy.deepcopy(model).double()
-        self._model = model
+        self.model = model
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the `n` means and the `n x n` covariance at `n x d` points."""
@@ -88,7 +100,7 @@ class ExactPosterior:
             gpytorch.settings.skip_posterior_variances(False),
         ):
             try:
-                posterior = self._model.posterior(X)
+                posterior = self.model.posterior(X)
             except (RuntimeError, IndexError, ValueError, BotorchError) as error:
                 self._check_width(error)
                 raise
@@ -102,23 +114,8 @@ class ExactPosterior:
             )
         return mean, covariance
 
-    def standardized_prior(self) -> tuple[float, float] | None:
-        """Return the prior mean and sd in the outcome's units, if `Standardize` set them."""
-        model = self._model
-        transform = getattr(model, "outcome_transform", None)
-        parts = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
-        scaler = next((part for part in parts if isinstance(part, Standardize)), None)
-        if scaler is None or scaler.means.numel() != 1:
-            return None
-        mean, sd = 0.0, 1.0
-        if isinstance(model, gpytorch.models.ExactGP):
-            with torch.no_grad():
-                prior = model.eval().forward(model.train_inputs[0][-1:])
-                mean, sd = float(prior.mean), float(prior.stddev)
-        return float(scaler.means + scaler.stdvs * mean), float(scaler.stdvs * sd)
-
     def _check_width(self, cause: Exception) -> None:
-        inputs = getattr(self._model, "train_inputs", None)
+        inputs = getattr(self.model, "train_inputs", None)
         if inputs and isinstance(inputs[0], Tensor) and inputs[0].shape[-1] != self._columns.width:
             raise ValueError(
                 f"model takes {inputs[0].shape[-1]} input columns, but the grid and "
@@ -126,8 +123,7 @@ class ExactPosterior:
                 "{column: value} for a task or fidelity column."
             ) from cause
 
-    @staticmethod
-    def _check_gaussian(posterior: object, count: int) -> None:
+    def _check_gaussian(self, posterior: object, count: int) -> None:
         if isinstance(posterior, GaussianMixturePosterior):
             reason = "is fully Bayesian, so its posterior is a mixture. Use a fitted GP"
         elif not isinstance(posterior, GPyTorchPosterior):
@@ -135,10 +131,14 @@ class ExactPosterior:
                 f"has a {type(posterior).__name__}, which is not Gaussian. In place of an outcome "
                 "transform such as Log, transform the data and the threshold yourself"
             )
+        elif posterior.mean.shape != (count, 1) and isinstance(self.model, MultiTaskGP):
+            reason = "has several tasks. To choose a task, pass fixed_features={task_column: task}"
         elif posterior.mean.shape != (count, 1):
             reason = (
                 f"has several outputs or batches (mean of shape {tuple(posterior.mean.shape)}). "
-                "Use a single-output model, or choose a task with fixed_features"
+                "Give one output, such as model.subset_output([0]), and each other bounded one "
+                "as a SafetyConstraint; or pass guard=SafeGuard(...) to optimize_safe with any "
+                "BoTorch acquisition"
             )
         else:
             return

@@ -202,7 +202,7 @@ class Mixture(SingleTaskGP):
         (lambda: SingleTaskGP(X, Y + 2, outcome_transform=Log()), "not Gaussian"),
         (lambda: GenericDeterministicModel(cost), "not Gaussian"),
         (lambda: Mixture(X, Y), "fully Bayesian"),
-        (lambda: SingleTaskGP(X, Y.repeat(1, 2)), "several outputs"),
+        (lambda: SingleTaskGP(X, Y.repeat(1, 2)), "several outputs.*subset_output.*SafeGuard"),
         (lambda: SingleTaskGP(X.expand(3, -1, -1), Y.expand(3, -1, -1)), "batches"),
         (lambda: ModelListGP(transformed(), transformed()), "several outputs"),
         (lambda: MultiTaskGP(both(), BOTH_Y, -1), "choose a task"),

@@ -93,7 +93,7 @@ def test_forward_is_the_width_on_certified_points_only():
 def test_the_gradient_optimiser_raises():
     acqf = ContinuousSafeSlope(fixed_gp(SEED, bowl(SEED)), START)
     for start in ({"raw_samples": 8}, {"batch_initial_conditions": acqf.choices[:2, None]}):
-        with pytest.raises(RuntimeError):
+        with pytest.raises(RuntimeError, match="optimize_acqf cannot.*next_point"):
             optimize_acqf(acqf, BOX, q=1, num_restarts=2, **start)
 
 

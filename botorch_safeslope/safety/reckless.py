@@ -1,0 +1,84 @@
+"""Notice a user's model that calls points safe on no evidence."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.outcome import Standardize
+from gpytorch.means import ConstantMean, ZeroMean
+from gpytorch.models import ExactGP
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.models.internals import untransformed_inputs
+from botorch_safeslope.safety.posterior import ExactPosterior
+
+# A point this share of an axis beyond every reading is far from the data.
+_FAR = 0.2
+
+
+def warn_if_reckless(
+    posterior: ExactPosterior, box: Array, sign: float, multiplier: float, limit: float
+) -> None:
+    """Warn if points far from the data have `sign * mean + multiplier * sd <= limit`.
+
+    `box` is `2 x d`. Only a model that is scaled or fitted to its readings is blamed: a prior set
+    by hand, or one that a simulator or another task informs, may rightly know such points.
+    """
+    model, scaler = posterior.model, _scaler(posterior.model)
+    # A fit leaves gradients behind. A copy loses them, but keeps the mean that the fit moved.
+    fitted = (
+        isinstance(model, SingleTaskGP)
+        and type(model.mean_module) in (ConstantMean, ZeroMean)
+        and model.train_inputs[0].shape[1:] == (box.shape[1],)
+        and (posterior.has_gradients or bool(getattr(model.mean_module, "constant", 0)))
+    )
+    cause = ""
+    if scaler is not None or (fitted and not hasattr(model, "outcome_transform")):
+        mean, sd = _prior(model, scaler)
+        if sign * mean + multiplier * sd <= limit:
+            cause = "The model's fitted prior lies wholly on the safe side"
+            if scaler is not None:
+                cause = "The model's Standardize transform took its scale from a few safe values"
+    if not cause and fitted and len(probes := _far_points(model, box)):
+        means, covariance = posterior(probes)
+        if (sign * means + multiplier * np.sqrt(covariance.diagonal().clip(0)) <= limit).any():
+            cause = "The model's lengthscales reach well beyond its readings"
+    if cause:
+        warnings.warn(
+            f"{cause}, so points far from all data look safe. Any model that is scaled or fitted "
+            "to safe readings can do this, even with outcome_transform=None. Keep it for choosing, "
+            "and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...)).",
+            SafetyWarning,
+            stacklevel=3,
+        )
+
+
+def _scaler(model: torch.nn.Module) -> Standardize | None:
+    transform = getattr(model, "outcome_transform", None)
+    parts = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
+    return next((p for p in parts if isinstance(p, Standardize) and p.means.numel() == 1), None)
+
+
+def _prior(model: torch.nn.Module, scaler: Standardize | None) -> tuple[float, float]:
+    """Return the prior's mean and standard deviation, in the outcome's units."""
+    mean, sd = 0.0, 1.0
+    if isinstance(model, ExactGP):
+        with torch.no_grad():
+            prior = model.eval().forward(model.train_inputs[0][-1:])
+            mean, sd = float(prior.mean), float(prior.stddev)
+    if scaler is None:
+        return mean, sd
+    return float(scaler.means + scaler.stdvs * mean), float(scaler.stdvs * sd)
+
+
+def _far_points(model: SingleTaskGP, box: Array) -> Array:
+    """Move the outermost readings further out along each axis, where the box has room."""
+    X = untransformed_inputs(model).detach().cpu().numpy()
+    shifts = _FAR * np.diag(box[1] - box[0])
+    points = np.vstack([X[X.argmin(axis=0)] - shifts, X[X.argmax(axis=0)] + shifts])
+    moved = np.tile(shifts.any(axis=1), 2)
+    return points[moved & (points == points.clip(*box)).all(axis=1)]
