@@ -31,6 +31,7 @@ nav:
       - beyond-lqr.md
   - With other tools:
       - plugin.md
+      - grids.md
       - from-safeopt.md
       - ax-optuna.md
       - multi-fidelity.md
@@ -40,6 +41,7 @@ nav:
       - paper.md
       - theory.md
       - benchmarks.md
+      - benchmarks-guard.md
       - speed.md
   - Reference:
       - api.md

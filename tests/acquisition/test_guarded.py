@@ -63,7 +63,7 @@ def few_samples():
 
 def test_the_default_loop_climbs_safely_from_one_start():
     X = point([0.3, 0.3])
-    for _ in range(13):
+    for _ in range(15):
         model = default_gp(X, bowl(X))
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         acqf = LogExpectedImprovement(model, best_f=bowl(X).max())
