@@ -44,14 +44,14 @@ class Uncertain:
                 median = float(quantile(0.5))
             except (TypeError, ValueError):
                 median = math.nan
-            if not math.isfinite(median):
+            if not math.isfinite(median) or callable(given):
                 raise ValueError(
-                    f"The distribution of {name} has no median. Give one with its parameters "
+                    f"The distribution of {name} cannot be used. Give one with its parameters "
                     "set, such as scipy.stats.norm(145, 20)."
                 )
             return cls(median, distribution=quantile)
         if isinstance(given, numbers.Real) and math.isfinite(given):
-            return cls(given if isinstance(given, int) else float(given))
+            return cls(int(given) if isinstance(given, numbers.Integral) else float(given))
         match = _STATED.fullmatch(given) if isinstance(given, str) else None
         if match is None or _THOUSANDS.search(given):
             raise ValueError(

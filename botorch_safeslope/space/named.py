@@ -14,6 +14,8 @@ Point: TypeAlias = dict[str, Value]
 
 # Far enough apart that a reading of one option says little about another.
 _OPTION_DISTANCE = 1.0
+# A told point may lie anywhere, and distances to it must not overflow.
+_FAR = 1e6
 
 
 class Space:
@@ -53,7 +55,9 @@ class Space:
 
     def read_context(self, given: Any) -> Point:
         """Return a value for each context, within its range."""
-        if not self.context and given is not None and len(given):
+        if not self.context and isinstance(given, int):
+            raise TypeError(f"context must be a dict, got {given}. For several, call ask_many.")
+        if not self.context and given is not None and by_name(given, "context"):
             raise ValueError("This study has no context. Name one with Study(..., context=...).")
         point = _read(self.context, {} if given is None else given, "context")
         for name in self.context:
@@ -79,7 +83,7 @@ class Space:
     def positions(self, points: Sequence[Point]) -> Array:
         """Return the `n x d` positions of points."""
         columns = [kind.position([x[name] for x in points]) for name, kind in self.inputs.items()]
-        return np.column_stack(columns)
+        return np.column_stack(columns).clip(-_FAR, _FAR)
 
     def columns(self, positions: Array, *, rounded: bool = True) -> dict[str, Array]:
         """Return, by name, the `n` values in the ranges that are nearest to positions."""

@@ -40,7 +40,9 @@ class Range:
     def __post_init__(self) -> None:
         for name in ("low", "high", "step")[: 2 if self.step is None else 3]:
             object.__setattr__(self, name, _plain_number(getattr(self, name), name))
-        if not 0 < self.high - self.low < math.inf:
+        if self.high - self.low == math.inf:
+            raise ValueError(f"The range from {self.low:g} to {self.high:g} is too wide.")
+        if self.high <= self.low:
             raise ValueError(
                 f"The range from {self.low:g} to {self.high:g} is empty: low must be below high. "
                 "To fix a parameter, give one value in place of a Range."
@@ -206,7 +208,10 @@ def as_parameter(given: Any, name: str) -> Parameter:
             raise ValueError(f"The range of {name} has the unknown key {key!r}. {known}")
         if not {"low", "high"} <= set(given):
             raise ValueError(f"The range of {name} needs both low and high.")
-        return Range(**given)
+        try:
+            return Range(**given)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name}: {error}") from None
     if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
         raise TypeError(
             f"{name} is the pair {given}. Write Range{given} for all values between the two, or "
