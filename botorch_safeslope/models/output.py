@@ -39,7 +39,8 @@ def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array
     """
     simulated = simulated[np.isfinite(simulated)]
     up = sides[0][0] if sides else sign or 1.0
-    warp = Warp(_knee(sides, sign, readings, simulated), blown=up)
+    mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
+    warp = Warp(min(_knee(sides, sign, readings, simulated), _knee(*mirrored)), blown=up)
     seen, foreseen = warp.straight(readings), warp.straight(simulated)
     guess = _GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
     if not sides:

@@ -102,14 +102,18 @@ class Archive:
             with suppress(ValueError, KeyError, TypeError, IndexError):
                 content = json.loads(text)
                 if "names" in content:
+                    names = [str(name) for name in content["names"]]
+                    noise = np.array(content["noise"], dtype=float).reshape(len(names))
                     self.clear()
-                    self.names, self.noise = content["names"], np.array(content["noise"])
-                    self._is_stale = False
+                    self.names, self.noise, self._is_stale = names, noise, False
                 elif self.names:
                     positions = _unpacked(content["x"]).reshape(-1, dim)
                     middle = {"nominal": (), "members": (members,)}[content["kind"]]
                     shape = (len(positions), *middle, len(self.names))
                     self.add(positions, _unpacked(content["values"]).reshape(shape), lasting=False)
+        # The first result is the start's, which is finite. Without it the rest cannot be checked.
+        if not self.nominal or not np.isfinite(next(iter(self.nominal.values()))[1]).all():
+            self.clear()
 
 
 def _packed(values: Array) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
@@ -24,17 +24,20 @@ class Answer(NamedTuple):
 
     Attributes:
         outputs: By name, `n` values; NaN for the runs that failed or were not made.
-        calls: The runs that were made.
+        worked: `n` bools: the run returned.
+        failed: `n` bools: this very run raised or took too long.
         failure: What went wrong first, and with which arguments; empty if nothing did.
     """
 
     outputs: dict[str, Array]
-    calls: int
+    worked: Array
+    failed: Array
     failure: str
 
 
 class _Failure(NamedTuple):
     text: str
+    is_timeout: bool = False
 
 
 def call(
@@ -42,32 +45,40 @@ def call(
     arguments: Mapping[str, Array],
     members: Sequence[int],
     names: Sequence[str],
+    charge: Callable[[int], None] = lambda calls: None,
 ) -> Answer:
-    """Run `n` rows of arguments, and stop at the first that fails.
+    """Run `n` rows of arguments. A timeout ends them all, since the next would wait as long.
 
     Args:
         arguments: By keyword, `n` values.
         members: For each row, its member of `simulator.ensemble`.
         names: The outputs that are wanted. A bare number counts as the first.
+        charge: Hears of calls as they begin, so that an error or Ctrl-C leaves none uncounted.
     """
     from tqdm.auto import tqdm
 
     count = len(members)
-    rows = [slice(0, count)] if simulator.vectorized else [slice(i, i + 1) for i in range(count)]
+    size = count if simulator.vectorized else 1
+    rows = [slice(first, first + size) for first in range(0, count, size)]
     jobs = [_job(simulator, arguments, members, names, part) for part in rows]
     outputs: dict[str, Array] = {}
+    worked, failed, failure = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), ""
+    results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
-    with bar, closing(_results(simulator, jobs)) as results:
+    with bar, closing(results):
         for part, result in zip(rows, results, strict=True):
-            if isinstance(result, _Failure):
-                where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
-                others = " or a point beside it" * (part.stop - part.start > 1)
-                made = count if simulator.executor else part.stop
-                return Answer(outputs, made, f"{result.text} at {where}{others}")
-            for name, values in _checked(result, names, part.stop - part.start).items():
-                outputs.setdefault(name, np.full(count, np.nan))[part] = values
-            bar.update(part.stop - part.start)
-    return Answer(outputs, count, "")
+            bar.update(size)
+            if not isinstance(result, _Failure):
+                worked[part] = True
+                for name, values in _checked(result, names, size).items():
+                    outputs.setdefault(name, np.full(count, np.nan))[part] = values
+                continue
+            failed[part] = size == 1
+            where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
+            failure = failure or f"{result.text} at {where}{' or a point beside it' * (size > 1)}"
+            if result.is_timeout:
+                break
+    return Answer(outputs, worked, failed, failure)
 
 
 def _job(
@@ -97,28 +108,29 @@ def _attempt(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
     try:
         with np.errstate(all="ignore"):  # Overflow only means "unstable there".
             return function(**keywords)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         return _Failure(f"raised {type(error).__name__} ({error!s:.300})")
 
 
-def _results(simulator: Simulator, jobs: Sequence[Callable[[], Any]]) -> Any:
-    if simulator.executor is None and simulator.timeout is None:
-        return (job() for job in jobs)
-    return _awaited(simulator, jobs)
-
-
-def _awaited(simulator: Simulator, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
-    executor, futures = simulator.executor, []
+def _results(
+    simulator: Simulator, jobs: Sequence[Callable[[], Any]], begin: Callable[[int], None]
+) -> Generator[Any]:
+    executor, timeout = simulator.executor, simulator.timeout
+    if executor is None:
+        for job in jobs:
+            begin(1)
+            yield job() if timeout is None else _awaited(_in_thread(job), timeout)
+        return
+    futures, returned = [], 0
     try:
-        if executor is not None:
-            for job in jobs:
-                futures.append(executor.submit(job))
-        for future in futures or map(_in_thread, jobs):
-            try:
-                yield future.result(simulator.timeout)
-            except TimeoutError:
-                yield _Failure(f"took over the timeout of {simulator.timeout:g} s")
+        for job in jobs:
+            futures.append(executor.submit(job))
+            begin(1)
+        for future in futures:
+            yield _awaited(future, timeout)
+            returned += 1
     except Exception as error:
+        begin(returned - len(futures))  # A broken pool must not use up the budget.
         raise SimulatorError(
             f"The executor failed ({type(error).__name__}: {error}). A worker may have died, or "
             "the simulator cannot be pickled. No trial is lost: set `simulator.executor` to a "
@@ -128,6 +140,15 @@ def _awaited(simulator: Simulator, jobs: Sequence[Callable[[], Any]]) -> Iterato
         for future in futures:
             if not future.done():
                 future.cancel()
+
+
+def _awaited(future: Future[Any], timeout: float | None) -> Any:
+    try:
+        return future.result(timeout)
+    except TimeoutError:
+        if timeout is None:
+            raise
+        return _Failure(f"took over the timeout of {timeout:g} s", is_timeout=True)
 
 
 def _in_thread(job: Callable[[], Any]) -> Future[Any]:

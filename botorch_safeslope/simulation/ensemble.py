@@ -21,8 +21,10 @@ from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.named import Space
 
 _NOISE_RUNS = 5
+_PROBES = 2
 # Solvers round differently from run to run, and from machine to machine.
 _SAME = 1e-4
+_SAME_SPREAD = 0.05
 
 
 class Casting(NamedTuple):
@@ -67,7 +69,9 @@ class Ensemble:
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
         self.calls, self.left, self.spread = 0, budget, casting.spread
-        self._is_checked, self._has_warned = False, False
+        self._is_checked = self._is_broken = self._has_warned = False
+        self._probed_at: int | None = None
+        self._spare = 0
 
     @cached_property
     def archive(self) -> Archive:
@@ -91,19 +95,29 @@ class Ensemble:
         pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
         return {name: doubt.at(self._casting.spread * z) for (name, doubt), z in pairs}
 
+    @property
+    def least_calls(self) -> int:
+        """The calls that it takes to begin."""
+        return _NOISE_RUNS + self.size + 1
+
+    def allow(self, budget: int, spent: int) -> None:
+        """Set `left`, given the calls since the last tell, those of earlier sittings included."""
+        # The probes' calls are always set aside, so that a restart changes no ask.
+        has_probed = self._probed_at is not None and self.calls - self._probed_at <= spent
+        self._spare = 0 if has_probed else int(np.clip(budget - spent, 0, _PROBES))
+        self.left = max(budget - spent - self._spare, 0)
+
     def prepare(self) -> None:
         """Before the first call, see that the simulator works and still gives what was kept."""
-        if self._is_checked or (self.archive.names and self.left < 1 + _NOISE_RUNS):
+        archive, start = self.archive, self._start[None]
+        if self._is_broken and archive.names:
+            self._at_start()
+        is_kept = bool(archive.nominal and archive.members)
+        if self._is_checked or (is_kept and self.left + self._spare < _PROBES):
             return
         self.simulator.require_signature(list(self._space.inputs), load=True)
-        archive, start = self.archive, self._start[None]
-        if archive.names and archive.nominal:
-            position, kept = next(iter(archive.nominal.values()))
-            answer = self._call_nominal(position[None])
-            if [name for name in self._names if name in answer.outputs] == archive.names:
-                gap = np.abs(self._values(answer)[0] - kept)
-                self._is_checked = bool((gap <= _SAME * np.abs(kept) + 6 * archive.noise).all())
-        if self._is_checked:
+        if is_kept and self._gives_what_was_kept():
+            self._is_checked = True
             return
         first = self._at_start()
         names = self._offered(first)
@@ -130,21 +144,23 @@ class Ensemble:
         """See to it that the members have run at the start, which all else builds on."""
         if not self.archive.members:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
-            self.left = max(self.left, self.size + 1 + _NOISE_RUNS)
+            self.left = max(self.left, self.size + 1)
             self.run_members(self._start)
 
     def run_nominal(self, positions: Array) -> None:
         """Run the simulator as it was stated at `n x d` positions, as far as the budget goes."""
         self.prepare()
+        positions = positions[self._allows(positions)]
         fresh = dict(zip(keys_of(positions), positions, strict=True))
         rows = [row for key, row in fresh.items() if key not in self.archive.nominal][: self.left]
         if rows:
             answer = self._call_nominal(np.array(rows))
-            done = answer.calls if not answer.failure or self._is_serial else 0
-            if done:
-                values = self._values(answer, len(rows))[:done]
-                self.archive.add(np.array(rows[:done]), values, lasting=not answer.failure)
-            self._heed(answer)
+            self._require_working(answer)
+            values = self._values(answer)
+            for part, lasting in ((answer.worked, True), (answer.failed, False)):
+                if part.any():
+                    self.archive.add(np.array(rows)[part], values[part], lasting=lasting)
+            self._warn_once(answer)
 
     def run_members(self, position: Array) -> bool:
         """Run all members at one position, and say whether their results are there."""
@@ -156,12 +172,10 @@ class Ensemble:
             self.run_nominal(position[None])
             if self.left < self.size:
                 return False
-            arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
-            members = np.arange(self.size) % len(self.simulator.ensemble)
-            answer = self._spend(arguments, members.tolist())
-            values = self._values(answer, self.size)
-            self.archive.add(position[None], values[None], lasting=not answer.failure)
-            self._heed(answer)
+            answer = self._call_members(position, np.arange(self.size))
+            self._require_working(answer)
+            self.archive.add(position[None], self._values(answer)[None], lasting=not answer.failure)
+            self._warn_once(answer)
         return key in self.archive.members
 
     def __getstate__(self) -> dict[str, Any]:
@@ -172,9 +186,25 @@ class Ensemble:
             detached.path = None
         return state
 
-    @property
-    def _is_serial(self) -> bool:
-        return self.simulator.executor is None and not self.simulator.vectorized
+    def _gives_what_was_kept(self) -> bool:
+        """Repeat the first run, and that of the most extreme member at the newest point."""
+        archive, member = self.archive, np.abs(self.scores).sum(axis=1).argmax(keepdims=True)
+        first, kept = next(iter(archive.nominal.values()))
+        last, members = next(reversed(archive.members.values()))
+        self._probed_at, self.left, self._spare = self.calls, self.left + self._spare, 0
+        # One member alone may get other solver steps than it did among all of them.
+        finite = np.where(np.isfinite(members), members, kept)
+        spread = _SAME_SPREAD * np.median(np.abs(finite - np.median(finite, axis=0)), axis=0)
+        for answer, old, slack in (
+            (self._call_nominal(first[None]), kept, 0.0),
+            (self._call_members(last, member), members[member[0]], spread),
+        ):
+            if [name for name in self._names if name in answer.outputs] != archive.names:
+                return False
+            slack = np.nan_to_num(slack) + 6 * archive.noise
+            if not np.isclose(self._values(answer)[0], old, _SAME, slack, equal_nan=True).all():
+                return False
+        return True
 
     def _shifted(self, position: Array) -> Array:
         casting = self._casting
@@ -188,24 +218,31 @@ class Ensemble:
         arguments = self._space.columns(positions, rounded=False) | stated
         return self._spend(arguments, [0] * len(positions))
 
-    def _spend(self, arguments: dict[str, Array], members: Sequence[int]) -> Answer:
-        answer = call(self.simulator, arguments, members, self._names)
-        self.calls += answer.calls
-        self.left -= answer.calls
-        return answer
+    def _call_members(self, position: Array, members: Array) -> Answer:
+        arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
+        chosen = {name: values[members] for name, values in arguments.items()}
+        return self._spend(chosen, (members % len(self.simulator.ensemble)).tolist())
 
-    def _values(self, answer: Answer, count: int = 1) -> Array:
+    def _spend(self, arguments: dict[str, Array], members: Sequence[int]) -> Answer:
+        def charge(calls: int) -> None:
+            self.calls += calls
+            self.left -= calls
+
+        return call(self.simulator, arguments, members, self._names, charge)
+
+    def _values(self, answer: Answer) -> Array:
         missing = [name for name in self.archive.names if name not in answer.outputs]
         if missing and not answer.failure:
             raise SimulatorError(
                 f"The simulator gave {missing[0]} at the start, and now does not. It must return "
                 "the same outputs each time, with NaN where it has no value."
             )
-        unknown = np.full(count, np.nan)
+        unknown = np.full(len(answer.worked), np.nan)
         return np.column_stack([answer.outputs.get(name, unknown) for name in self.archive.names])
 
     def _at_start(self) -> Answer:
         answer = self._call_nominal(self._start[None])
+        self._is_broken = bool(answer.failure)
         if answer.failure:
             raise SimulatorError(
                 f"The simulator {answer.failure}. That is the start, where it must work. No trial "
@@ -222,6 +259,11 @@ class Ensemble:
                     f"The simulator returns {others}, and not {name!r}. Did you mean {name!r}? If "
                     "not, leave that output out."
                 )
+        if self.simulator.is_objective and not answer.outputs:
+            raise SimulatorError(
+                f"The simulator has none of the outputs {self._names}. A ready objective calls "
+                "its cost 'cost'."
+            )
         if not (names := [name for name in self._names if name in answer.outputs]):
             raise SimulatorError(
                 f"The simulator returns {others}, and none of the study's outputs {self._names}. "
@@ -229,17 +271,12 @@ class Ensemble:
             )
         return names
 
-    def _heed(self, answer: Answer) -> None:
+    def _require_working(self, answer: Answer) -> None:
         """A failure marks its point as unstable, unless the simulator now fails everywhere."""
-        if not answer.failure:
-            return
-        if self.left > 0:
-            try:
-                self._at_start()
-            except SimulatorError:
-                self.__dict__.pop("archive")  # What it marked as unstable is not on disk.
-                self._is_checked = False
-                raise
-        if not self._has_warned:
+        if answer.failure and not answer.worked[-1] and self.left > 0:
+            self._at_start()
+
+    def _warn_once(self, answer: Answer) -> None:
+        if answer.failure and not self._has_warned:
             self._has_warned = True
             warn(f"The simulator {answer.failure}. Such points count as unsafe.")

@@ -59,10 +59,12 @@ class Simulator:
     ) -> None:
         listed = isinstance(function, Sequence) and len(function) > 0
         self.ensemble: Sequence[Any] = function if listed else [function]
-        self.is_objective = hasattr(self.ensemble[0], "outputs") and callable(self.ensemble[0])
+        self.is_objective = is_objective(self.ensemble[0])
         if not self.is_objective and not callable(function):
             raise TypeError(f"function must be callable, got {function!r:.80}.")
-        if not isinstance(uncertain, Mapping | None):
+        if not isinstance(uncertain, Mapping | None) or any(
+            not isinstance(name, str) for name in uncertain or ()
+        ):
             raise TypeError(f"uncertain must map names to '145 +- 20', got {uncertain!r:.80}.")
         if self.is_objective and uncertain:
             raise ValueError("An objective takes no uncertain; pass objective.perturbed(...).")
@@ -91,7 +93,8 @@ class Simulator:
             name: [float(f"{value:.9g}") for value in doubt.at(scores)]
             for name, doubt in self.uncertain.items()
         }
-        code = fingerprint(self.ensemble[0])
+        first, count = self.ensemble[0], len(self.ensemble)
+        code = fingerprint(first if count == 1 else (first, self.ensemble[-1], count))
         return {"code": code, "uncertain": uncertain, "calls_per_trial": self.calls_per_trial}
 
     def require_signature(self, inputs: Collection[str], *, load: bool) -> None:
@@ -124,6 +127,11 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "executor": None}
+
+
+def is_objective(function: Any) -> bool:
+    """Say whether it is one of `botorch_safeslope.control`, which take the gains as a row."""
+    return callable(function) and callable(getattr(type(function), "outputs", None))
 
 
 def checked_executor(executor: Any) -> Executor | None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 from botorch_safeslope.checks import as_number, as_positive, suggestion
@@ -73,6 +75,8 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
     for name, value in given.items():
         if value is None or type(value).__name__ == "NAType":
             continue
+        if isinstance(value, Decimal | Fraction) or type(value) is int:
+            value = float(Decimal(value) if isinstance(value, int) else value)  # Of any size.
         if not math.isnan(number := as_number(value, name, finite=False)):
             values[name] = number if math.isfinite(number) else math.copysign(_BLOWN, number)
     return values

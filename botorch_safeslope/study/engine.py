@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
 from botorch_safeslope.errors import (
-    JournalError,
     NoSafePointError,
     SimulatorError,
     TooLargeError,
@@ -26,16 +23,18 @@ from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
 from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
-from botorch_safeslope.study.interrupts import deferred_interrupts
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.judging import judge
+from botorch_safeslope.study.judging import judge, roughly
+from botorch_safeslope.study.keeper import Keeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.search import DOUBTFUL_START, Search, Survey
+from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, Survey
 from botorch_safeslope.study.status import decide
 
 MAX_TRIALS = 10_000
+# An outlook that says this is worked out again, since the simulator may have been mended.
+_UNCHOSEN = "The next trial cannot be chosen yet."
 
 
 class Engine:
@@ -44,28 +43,25 @@ class Engine:
     Args:
         settings: `Problem.describe()`, and whatever else decides the asks. If the journal has
             others, the change is recorded with the next event, or by `save_settings`.
+        capped: Whether calls are limited. Those of a mere question are then recorded at once.
 
     Attributes:
         record: The facts.
     """
 
     def __init__(
-        self, settings: Json, search: Search, journal: Journal | None, policy: Policy | None = None
+        self,
+        settings: Json,
+        search: Search,
+        journal: Journal | None,
+        policy: Policy | None = None,
+        *,
+        capped: bool = False,
     ) -> None:
         self.search, self.policy = search, policy or Policy()
-        self._journal, self._lock = journal, threading.RLock()
-        self._counted_calls = search.calls
-        self._unsaved: Json | None = None
-        settings, release = json.loads(json.dumps(settings)), f"{RELEASE}+{self.policy.digest}"
-        if journal is None:
-            self.record = Record(settings, release)
-        elif journal.record is None:
-            self.record = journal.start(settings, release)
-        else:
-            self.record = journal.record
-            if (self.record.settings, self.record.editions[-1].release) != (settings, release):
-                self._unsaved = {"event": "settings", "release": release, "settings": settings}
-                self.record.apply(self._unsaved)
+        self._lock, self._is_capped = threading.RLock(), capped
+        self._keeper = Keeper(settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls)
+        self.record = self._keeper.record
 
     @property
     def problem(self) -> Problem:
@@ -75,14 +71,12 @@ class Engine:
     @property
     def journal_path(self) -> Path | None:
         """The journal's file, if there is one."""
-        return None if self._journal is None else self._journal.path
+        return None if self._keeper.journal is None else self._keeper.journal.path
 
     def save_settings(self) -> None:
         """Write a change of settings now. Until then, the journal stays as it was found."""
-        if self._unsaved is not None and self._journal is not None:
-            with deferred_interrupts():
-                self._journal.append({**self._unsaved, "time": _now()})
-                self._unsaved = None
+        with self._lock:
+            self._keeper.save_settings()
 
     def tell(self, trial: Trial, *, consult: bool = True, step: bool = False) -> None:
         """Put a trial on disk, then judge it. Only with `consult` may that need the search.
@@ -95,7 +89,7 @@ class Engine:
             if self.record.asked_as(trial.x) is not None or foreseen is not None:
                 trial = replace(trial, source="asked")
             event = "failure" if trial.values is None else "trial"
-            self._commit({"event": event, **codec.write_trial(replace(trial, time=_now()))})
+            self._commit({"event": event, **codec.write_trial(replace(trial, time=now()))})
             try:
                 self._judge_waiting_trials(consult, foreseen)
                 if step:
@@ -122,7 +116,7 @@ class Engine:
                     f"study, with the same readings, from its trial {repeats[0]} on: was it "
                     "imported before? Nothing was imported. Leave those rows out."
                 )
-            judged, time = [], _now()
+            judged, time = [], now()
             for trial in trials:
                 verdict = judge(self.problem, self.policy, trial, None, ())[0]
                 trial = replace(trial, source="imported", time=time, verdict=verdict)
@@ -143,12 +137,12 @@ class Engine:
 
     def ask(self, context: Point) -> Assessment:
         """Return the ask that waits in this context, or record a new one."""
-        with self._lock:
+        with self._serving():
             return self._waiting(context) or self._hand_out([self.peek(context)], False)[0]
 
     def peek(self, context: Point) -> Assessment:
         """Return the point that `ask` would, without recording an ask."""
-        with self._lock:
+        with self._serving():
             pending = self._pending()
             if (waiting := self._waiting(context)) is not None:
                 return waiting
@@ -157,7 +151,7 @@ class Engine:
 
     def ask_many(self, context: Point, count: int) -> list[Assessment]:
         """Record `count` distinct asks, or none."""
-        with self._lock:
+        with self._serving():
             points = self._propose(context, self._pending(), count)
             if len(points) < count:
                 cure = "Measure the start first" if self._evidence().owed else "Ask for fewer"
@@ -178,29 +172,33 @@ class Engine:
                     raise ValueError(
                         f"{describe_point(x)} is not pending. Pending: {waiting:.400}."
                     )
-            self._commit({"event": "cancel", "points": found})
+            if found:
+                self._commit({"event": "cancel", "points": found})
 
     def outlook(self) -> Outlook:
         """Return the status, the recommendation and the next point, worked out once a trial."""
-        with self._lock:
-            if (known := self.record.outlook) is not None:
+        with self._serving():
+            known = self.record.outlook
+            if known is not None and _UNCHOSEN not in known.reason:
                 return known
-            evidence, chosen, remark = self._evidence(), None, ""
+            chosen, remark = None, ""
             try:
                 if not self.problem.space.context and not self.record.waiting:
                     try:
                         chosen = self._propose({}, [], 1)[0]
                     except SimulatorError as error:
-                        if not evidence.trials:
+                        if not self.record.trials:
                             raise
-                        remark = f" The next trial cannot be chosen yet. {error}"
-                survey = self._search().survey(evidence)
+                        remark = f" {_UNCHOSEN} {error}"
+                survey = self._search().survey(self._evidence())
             except NoSafePointError as error:
                 survey = Survey(None, None, 0.0, math.inf, obstacle=str(error))
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
-            status, reason = decide(self.problem, self.policy, evidence, survey, before)
-            reason += remark + self._change_of_release()
+            status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
+            reason += remark + _change_of_release(self.record)
+            if remark and known is not None and known.reason == reason:
+                return known
             outlook = Outlook(status, reason, survey.best, survey.start, chosen, survey.details)
             self._derive({"event": "outlook", **codec.write_outlook(outlook)})
             return self.record.outlook or outlook
@@ -216,9 +214,9 @@ class Engine:
             )
             return Outlook(status, reason, best)
 
-    def recommend(self) -> Assessment:
+    def recommend(self, outlook: Outlook | None = None) -> Assessment:
         """Return the best point that is known to be safe."""
-        outlook = self.outlook()
+        outlook = outlook or self.outlook()
         if outlook.best is not None:
             return outlook.best
         if outlook.status is not Status.SEARCHING:
@@ -236,7 +234,7 @@ class Engine:
     @contextmanager
     def consulting(self) -> Iterator[Evidence]:
         """Let a front put a question of its own to the search."""
-        with self._lock:
+        with self._serving():
             evidence = self._evidence()
             self._search()
             yield evidence
@@ -278,11 +276,21 @@ class Engine:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_journal": None, "_lock": None, "_unsaved": None}
+        return {**self.__dict__, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
-        self._counted_calls = self.search.calls
+        self._keeper.counted_calls = self.search.calls
+
+    @contextmanager
+    def _serving(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            finally:
+                # Else a restart would grant the same calls again.
+                if self._is_capped and self.search.calls != self._keeper.counted_calls:
+                    self._derive({"event": "calls"})
 
     def _pending(self) -> list[Point]:
         return [ask.assessment.parameters for ask in self.record.waiting]
@@ -311,28 +319,58 @@ class Engine:
                 evidence = weigh(self.problem, self.policy, trials[:row])
                 expected = self._search().assess(evidence, trial.x, simulate=False)
                 event["expected"] = codec.write_assessment(expected)
-            verdict, messages = judge(self.problem, self.policy, trial, expected, trials[:row])
-            self._derive({**event, "verdict": codec.write_verdict(verdict)})
-            for message in messages:
-                warn(message)
+            if expected is None and trial.dialled is not None:
+                expected = roughly(trial.dialled, trial.x)
+                event["expected"] = codec.write_assessment(expected)
+            self._judge(event, row, expected)
+
+    def _judge(self, event: Json, row: int, expected: Assessment | None) -> None:
+        trials = self.record.trials
+        verdict, messages = judge(self.problem, self.policy, trials[row], expected, trials[:row])
+        self._derive({**event, "verdict": codec.write_verdict(verdict)})
+        for message in messages:
+            warn(message)
+
+    def _check_first_reading(self) -> None:
+        """A start that was told before any ask has yet to be compared with the simulator."""
+        if len(self.record.trials) != 1 or not self._evidence().is_grounded:
+            return
+        (first,) = self.record.trials
+        is_unchecked = first.expected is None and first.source == "told"
+        if (
+            is_unchecked
+            and self.problem.is_start(first.x)
+            and self.problem.outcome(first) == "safe"
+        ):
+            expected = self._search().assess(Evidence(), first.x, simulate=True)
+            event = {"event": "verdict", "trial": 1, "expected": codec.write_assessment(expected)}
+            self._judge(event, 0, expected)
 
     def _propose(self, context: Point, pending: Sequence[Point], count: int) -> list[Assessment]:
+        self._check_first_reading()
         evidence = self._evidence()
-        owed = [
-            start | context
-            for start in evidence.owed
-            if matches(start, start | context) and not any(matches(start, x) for x in pending)
-        ]
-        if owed:
-            return [self._assess_start(evidence, x) for x in owed[:count]]
-        points = self._search().propose(evidence, context, pending, count)
+        points: list[Assessment] = []
+        owed = [start | context for start in evidence.owed if matches(start, start | context)]
+        for x in owed:
+            if len(points) < count and not any(matches(x, other) for other in pending):
+                start = codec.expect(self._search().assess(evidence, x, simulate=True), Assessment)
+                points += [] if start.reason == FORBIDDEN else [replace(start, trusted=True)]
+        if owed and not evidence.is_grounded and not points:
+            raise NoSafePointError(
+                "Nothing can be certified before a start has been measured. Measure the start "
+                "first: tell its result if it is pending, or ask where `allowed` permits it."
+            )
+        if len(points) == count or (owed and not evidence.is_grounded):
+            return points
+        try:
+            taken = [*pending, *(start.parameters for start in points)]
+            points += self._search().propose(evidence, context, taken, count - len(points))
+        except NoSafePointError:
+            if not points:
+                raise
         if not all(point.certified or point.trusted for point in points):
             raise NoSafePointError("The search chose a point that is not certified.")
         return points
-
-    def _assess_start(self, evidence: Evidence, x: Point) -> Assessment:
-        start = codec.expect(self._search().assess(evidence, x, simulate=True), Assessment)
-        return replace(start, trusted=True)
 
     def _hand_out(self, points: list[Assessment], in_batch: bool) -> list[Assessment]:
         stored = [codec.write_assessment(point) for point in points]
@@ -342,39 +380,26 @@ class Engine:
     def _search(self) -> Search:
         """Return the search, told how much of its budget is gone."""
         *before, since = self.record.calls
-        self.search.allow(since + self.search.calls - self._counted_calls, not any(before))
+        self.search.allow(since + self.search.calls - self._keeper.counted_calls, not any(before))
         return self.search
 
-    def _change_of_release(self) -> str:
-        *older, newest = self.record.editions
-        count = len(self.record.trials)
-        chose = [edition.release for edition in older if edition.first_trial < count]
-        if not chose or newest.first_trial < count or chose[-1] == newest.release:
-            return ""
-        return (
-            f" The trials so far were chosen by version {chose[-1]}. Version {newest.release} "
-            "goes on from them, and keeps their alarms and bans."
-        )
-
-    def _commit(self, event: Json, *, write: bool = True) -> None:
-        if calls := self.search.calls - self._counted_calls:
-            event = {**event, "calls": calls}
-        had_gone = False
-        with deferred_interrupts():
-            if write and self._journal is not None:
-                self.save_settings()
-                had_gone = self._journal.append(event)
-            self.record.apply(event)
-            self._counted_calls += calls
-        if had_gone and self._journal is not None:
-            warn(f"{self._journal.path} had gone, and was written again with every trial.")
+    def _commit(self, event: Json) -> None:
+        self._keeper.commit(event, self.search.calls)
 
     def _derive(self, event: Json) -> None:
-        """Keep what can be worked out again. Reading must work on a journal that is read-only."""
-        try:
-            self._commit(event, write=self._unsaved is None)
-        except JournalError:
-            self._commit(event, write=False)
+        self._keeper.derive(event, self.search.calls)
+
+
+def _change_of_release(record: Record) -> str:
+    *older, newest = record.editions
+    count = len(record.trials)
+    chose = [edition.release for edition in older if edition.first_trial < count]
+    if not chose or newest.first_trial < count or chose[-1] == newest.release:
+        return ""
+    return (
+        f" The trials so far were chosen by version {chose[-1]}. Version {newest.release} "
+        "goes on from them, and keeps their alarms and bans."
+    )
 
 
 def _identity(trial: Trial) -> tuple[object, ...]:
@@ -386,7 +411,3 @@ def _with_warning(ask: Assessment) -> Assessment:
         x = describe_point(ask.parameters)
         warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
     return ask
-
-
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")

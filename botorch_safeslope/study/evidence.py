@@ -35,11 +35,18 @@ class Evidence:
     reserve: float = 0.0
     drifting: bool = False
 
+    @property
+    def is_grounded(self) -> bool:
+        """Whether there are readings to build on, and none that is in doubt."""
+        if self.trials and getattr(self.trials[0].verdict, "doubted", False):
+            return False
+        return not all(trial.blew_up for trial in self.trials)
+
 
 def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence:
     """Return the evidence of judged trials."""
     doubted = bool(trials and trials[0].verdict and trials[0].verdict.doubted)
-    repeated = doubted and any(matches(trials[0].x, trial.x) for trial in trials[1:])
+    repeated = doubted and any(matches(trials[0].aim, trial.aim) for trial in trials[1:])
     owed = _unmeasured_starts(problem, trials[doubted:])
 
     alarm, calm, calm_since_danger, lasting, drifting = "", 0, None, 0.0, False
@@ -104,6 +111,8 @@ def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point
         for trial in trials:
             read = problem.bounds if problem.bans(trial) else trial.values or ()
             found.setdefault(_key(trial.x, names), set()).update(read)
+            if trial.dialled is not None:
+                found.setdefault(_key(trial.aim, names), set()).update(read)
     return tuple(
         start
         for start in problem.starts

@@ -145,6 +145,7 @@ class Trial:
         time: When it was told, in ISO 8601; empty if that is not known.
         expected: What was predicted before it.
         verdict: `None` until it has been judged.
+        dialled: The ask that it stands for, if its values were set a little off.
     """
 
     x: Point
@@ -154,6 +155,12 @@ class Trial:
     time: str = ""
     expected: Assessment | None = None
     verdict: Verdict | None = None
+    dialled: Assessment | None = None
+
+    @property
+    def aim(self) -> Point:
+        """The point that it was meant to be."""
+        return self.x if self.dialled is None else self.dialled.parameters
 
     @property
     def blew_up(self) -> bool:

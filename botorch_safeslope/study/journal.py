@@ -68,6 +68,8 @@ class Journal:
             events = [json.loads(line) for line in lines if line.strip()]
             if not all(_is_intact(e) and e["event"] in DERIVED_EVENTS for e in events):
                 return False
+            if any(event.get("batch") for event in events):
+                return False  # Another rig has these points, and would be given them twice.
             for event in events:
                 self._apply(event)
                 self._entries += 1

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from botorch_safeslope.space.named import describe_point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.facts import HUGE, UNKNOWN, Assessment, Tolerance, Trial, Verdict
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
@@ -54,7 +54,7 @@ def judge(
     unsafe = any(reading.unsafe for reading in readings)
     odd = [reading for reading in readings if reading.contradiction]
     alarm = f"{odd[0].told}, but {odd[0].contradiction}." if odd else ""
-    if odd and not earlier and not unsafe and problem.is_start(trial.x):
+    if odd and not earlier and not unsafe and problem.is_start(trial.aim):
         advice = "All else builds on the first reading, so that point is asked once more."
         return Verdict(doubted=True), [*messages, f"{alarm} {advice}"]
 
@@ -75,6 +75,14 @@ def judge(
         messages.append(f"{alarm} The guarantee no longer holds.")
     verdict = Verdict(unsafe, bool(blown), False, alarm, tuple(contradicted), drift, surprises)
     return verdict, messages
+
+
+def roughly(asked: Assessment, x: Point) -> Assessment:
+    """Return what can be expected of a point beside an ask: its safety, but not its values."""
+    tolerances = {
+        name: Tolerance(noise=it.noise, scale=it.scale) for name, it in asked.tolerances.items()
+    }
+    return replace(asked, parameters=x, tolerances=tolerances, simulated={})
 
 
 def _judge_reading(
@@ -120,7 +128,7 @@ def _judge_reading(
             "explain."
         )
 
-    was_certified = expected is not None and expected.certified and not problem.is_start(trial.x)
+    was_certified = expected is not None and expected.certified and not problem.is_start(trial.aim)
     if (
         was_certified
         and excess > 0

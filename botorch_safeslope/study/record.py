@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
@@ -15,7 +16,7 @@ from botorch_safeslope.study.facts import UNKNOWN, Assessment, Outlook, Trial
 from botorch_safeslope.study.problem import Problem, matches
 
 # Events that follow from the trials. One that a reader wrote does not lock the writer out.
-DERIVED_EVENTS = ("ask", "outlook", "verdict")
+DERIVED_EVENTS = ("ask", "outlook", "verdict", "calls")
 # A told point this near to an asked one, as a share of each range, is that ask as it was dialled.
 _DIALLED = 0.01
 _REMEMBERED_ASKS = 64
@@ -94,7 +95,9 @@ class Record:
 
     def apply(self, event: Json) -> None:
         """Take in one event. One that makes no sense raises, and changes nothing."""
-        calls = codec.expect(event.get("calls", 0), int)
+        calls, since = codec.expect(event.get("calls", 0), int), len(self.calls) - 1
+        if calls < 0:
+            raise ValueError(f"{calls} is no number of calls")
         match event["event"]:
             case "settings":
                 self._change_settings(event["settings"], codec.expect(event["release"], str))
@@ -114,9 +117,11 @@ class Record:
                 self._cancel([codec.read_point(x) for x in event["points"]])
             case "undo":
                 self._take_back()
+            case "calls":
+                pass
             case other:
                 raise ValueError(f"{other!r:.40} is no event")
-        self.calls[-1] += calls
+        self.calls[since] += calls
 
     def history(self) -> list[dict[str, Any]]:
         """Return one flat dict for each trial. What is unknown is `None`."""
@@ -138,6 +143,7 @@ class Record:
     def _change_settings(self, settings: Json, release: str) -> None:
         problem = Problem.read(settings)
         _require_fit(problem, [trial.x for trial in self.trials])
+        self.trials[:] = [_under(problem, self.problem, trial) for trial in self.trials]
         self.problem = problem
         self.editions.append(Edition(len(self.trials), settings, release))
         # What was certified under other settings is not certified now.
@@ -147,10 +153,12 @@ class Record:
 
     def _add(self, trials: Sequence[Trial], *, is_table: bool) -> None:
         _require_fit(self.problem, [trial.x for trial in trials])
-        self._undo.append(_Before(len(self.trials), self.waiting))
         asked = None if is_table else self.asked_as(trials[0].x)
         if asked is not None and matches(asked.parameters, trials[0].x):
             trials = [replace(trials[0], expected=asked)]
+        elif asked is not None:
+            trials = [replace(trials[0], dialled=asked)]
+        self._undo.append(_Before(len(self.trials), self.waiting))
         self.trials += trials
         self.lapsed = []
         dropped = [ask.assessment for ask in self.waiting if not ask.in_batch]
@@ -171,8 +179,15 @@ class Record:
     def _ask(self, stored: Sequence[Json], in_batch: bool) -> None:
         points = [codec.expect(codec.read_assessment(point), Assessment) for point in stored]
         _require_fit(self.problem, [point.parameters for point in points])
+        context = {name: points[0].parameters[name] for name in self.problem.space.context}
+        # Two processes may have asked at once, and only one ask can wait in a context.
+        kept = [
+            ask
+            for ask in self.waiting
+            if in_batch or ask.in_batch or not matches(context, ask.assessment.parameters)
+        ]
         self.lapsed = []
-        self.waiting = [*self.waiting, *(Ask(point, in_batch) for point in points)]
+        self.waiting = [*kept, *(Ask(point, in_batch) for point in points)]
 
     def _cancel(self, points: Sequence[Point]) -> None:
         def kept(asks: list[Ask]) -> list[Ask]:
@@ -193,6 +208,15 @@ class Record:
         points = (outlook.best, outlook.start, outlook.next)
         _require_fit(self.problem, [point.parameters for point in points if point is not None])
         return outlook
+
+
+def _under(problem: Problem, before: Problem, trial: Trial) -> Trial:
+    """Return the trial with a ban, if it breaks a bound that has just been tightened."""
+    for name, value in (trial.values or {}).items():
+        old, new = before.bounds.get(name, Bound()), problem.bounds.get(name, Bound())
+        if old != new and trial.verdict and new.margin(value) < min(old.margin(value), 0):
+            return replace(trial, verdict=replace(trial.verdict, unsafe=True))
+    return trial
 
 
 def _require_fit(problem: Problem, points: Sequence[Point]) -> None:

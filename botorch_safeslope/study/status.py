@@ -8,7 +8,7 @@ from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Status
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.search import Survey
 
 
@@ -20,7 +20,8 @@ def decide(
     if evidence.alarm:
         return Status.MODEL_MISMATCH, f"{_mismatch(evidence)} {left} {survey.obstacle}".strip()
     if evidence.owed:
-        return Status.SEARCHING, f"The start is measured first. {left} Go on with the next trial."
+        first = f"The start is measured first{_unread(problem, evidence)}."
+        return Status.SEARCHING, f"{first} {left} Go on with the next trial."
     tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
     if survey.open_gain > tolerance:
         return Status.SEARCHING, f"{left} Go on with the next trial."
@@ -42,6 +43,12 @@ def _left(problem: Problem, gain: float) -> str:
         return f"How much {problem.objective} can improve is not yet known."
     amount = problem.amount(problem.objective, float(f"{max(gain, 0.0):.2g}"))
     return f"{problem.objective} may still improve by about {amount}."
+
+
+def _unread(problem: Problem, evidence: Evidence) -> str:
+    there = [trial for trial in evidence.trials if matches(evidence.owed[0], trial.aim)]
+    unread = [name for name in problem.bounds if not any(name in (t.values or ()) for t in there)]
+    return f", and has no reading of {' or '.join(unread)} yet" if there and unread else ""
 
 
 def _mismatch(evidence: Evidence) -> str:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
+import copy
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_probability
-from botorch_safeslope.errors import warn
+from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
@@ -21,13 +21,14 @@ from botorch_safeslope.study.arguments import (
     require_same_names,
 )
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Assessment, Status, Trial
+from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
+from botorch_safeslope.study.running import contexts_in_turn, readings_of
 from botorch_safeslope.study.study_file import blaming, read_study_file
 from botorch_safeslope.study.summary import notebook_summary
 
@@ -126,7 +127,7 @@ class Study:
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
         self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
-        self.engine = Engine(settings, self._search, opened, policy)
+        self.engine = Engine(settings, self._search, opened, policy, capped=True)
         if before and "tuner" not in before and before != self.engine.record.settings:
             self.engine.save_settings()
 
@@ -233,10 +234,10 @@ class Study:
         """
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
-        contexts = _contexts(context)
+        contexts = contexts_in_turn(context)
 
         def measure(x: Point) -> None:
-            readings = _readings(rig, x, list(self.engine.problem.bounds))
+            readings = readings_of(rig, x, list(self.engine.problem.bounds))
             try:
                 self.tell(x, readings)
             except NoReadingError:
@@ -258,7 +259,11 @@ class Study:
                 context.
         """
         given = self._context(context)
-        return self.schedule([given])[0] if given else self.engine.recommend()
+        return (
+            self.schedule([given])[0]
+            if given
+            else copy.deepcopy(self.engine.recommend(self._outlook()))
+        )
 
     def schedule(self, contexts: Iterable[Mapping[str, Any]] | None = None) -> list[Assessment]:
         """Return the recommendation in each context; by default at five along each one's range."""
@@ -267,14 +272,14 @@ class Study:
         given = None if contexts is None else [self._context(context) for context in contexts]
         self.engine.recommend()
         with self.engine.consulting() as evidence:
-            return self._search.loaded.schedule(evidence, given)
+            return copy.deepcopy(self._search.loaded.schedule(evidence, given))
 
     def explain(
         self, x: Mapping[str, Any] | None = None, context: Mapping[str, Any] | None = None
     ) -> Assessment:
         """Return the predictions and margins at `x`, or at the next ask, and why it is not safe."""
         if x is None:
-            return self.engine.peek(self._context(context))
+            return copy.deepcopy(self.engine.peek(self._context(context)))
         given = self._space.read(x, "x", needs_context=False)
         point = self._space.read(given | (self._context(context) if context else {}), "x")
         return self.engine.assess(point)
@@ -312,12 +317,12 @@ class Study:
     @property
     def status(self) -> Status:
         """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
-        return self.engine.outlook().status
+        return self._outlook().status
 
     @property
     def status_reason(self) -> str:
         """Why the status is what it is, how much may still be gained, and what to do."""
-        return self.engine.outlook().reason
+        return self._outlook().reason
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -339,6 +344,9 @@ class Study:
         """The calls that this object has made, without those of rehearsals."""
         return self._search.calls
 
+    def __copy__(self) -> Study:
+        return copy.deepcopy(self)  # A shallow one would write to the same journal.
+
     def __repr__(self) -> str:
         problem, count = self.engine.problem, len(self.engine.record.trials)
         goal = "maximize" if problem.maximize else "minimize"
@@ -353,6 +361,12 @@ class Study:
     def _space(self) -> Space:
         return self.engine.problem.space
 
+    def _outlook(self) -> Outlook:
+        try:
+            return self.engine.outlook()
+        except SimulatorError as error:
+            return self.engine.outlook_without_search(str(error))
+
     def _context(self, given: Any) -> Point:
         return self._space.read_context(given)
 
@@ -365,20 +379,3 @@ def _checked_note(note: Any) -> str:
     if not isinstance(note, str | None) or len(note or "") > MAX_NOTE:
         raise TypeError(f"note must be text of at most {MAX_NOTE:,} characters, got {note!r:.80}.")
     return note or ""
-
-
-def _contexts(given: Any) -> Iterator[Any]:
-    if callable(given):
-        return (given() for _ in itertools.count())
-    if given is None or hasattr(given, "keys"):
-        return itertools.repeat(given)
-    return itertools.cycle(list(given) or [None])
-
-
-def _readings(rig: Any, x: Point, names: Sequence[str]) -> Any:
-    if not hasattr(rig, "outputs"):
-        readings = rig(**x)
-        if readings is None:
-            raise TypeError("rig returned None. Return the readings, or NaN for a failed trial.")
-        return readings
-    return rig.outputs([list(x.values())], names)

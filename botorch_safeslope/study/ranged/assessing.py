@@ -11,7 +11,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Tolerance
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
-from botorch_safeslope.study.search import DOUBTFUL_START
+from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN
 
 # A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
 _FIRST_SLACK = 0.15
@@ -39,13 +39,14 @@ def assess(
     reason = "" if certified else why_not(terrain, policy, verdicts, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
-    if is_start and not len(model.ground.footholds):
+    may_be_asked = bool(verdicts.permitted[0]) and not outside
+    if is_start and may_be_asked and not len(model.ground.footholds):
         reason = _unsafe_start(terrain, verdicts) or "It is a start, and is taken on your word."
     simulated = {}
     if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
         pairs = zip(archive.names, ran[1].tolist(), strict=True)
         simulated = {name: value for name, value in pairs if math.isfinite(value)}
-    trusted = not certified and bool(is_start or measured)
+    trusted = may_be_asked and not certified and bool(is_start or measured)
     return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated)
 
 
@@ -53,7 +54,7 @@ def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> s
     """Return the first reason that a candidate is not certified."""
     certificate, model = verdicts.forecast.certificate, terrain.model
     if not verdicts.permitted[row]:
-        return "Your rule `allowed` excludes it."
+        return FORBIDDEN
     if verdicts.blamed[row]:
         return f"Trial {verdicts.blamed[row]} failed or was unsafe, here or close by."
     if math.isinf(verdicts.stride[row]):

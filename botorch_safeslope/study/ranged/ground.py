@@ -29,6 +29,7 @@ class Ground:
 
     def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
         self._problem, space, trials = problem, problem.space, evidence.trials
+        self._owed = evidence.owed
         drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
         trials, self._first_number = trials[first:], first + evidence.skipped + 1
@@ -75,6 +76,11 @@ class Ground:
             rows[near] = self._suspect_rows[cdist(points[near], self._suspects).argmin(axis=1)]
         for row, edge in self._edges:
             rows[edge.blocks(points) & ~self.is_foothold(positions)] = row
+        for start in self._owed:  # The user's word holds until it has been tried.
+            space = self._problem.space
+            given = [name in start for name in space.inputs]
+            position = space.positions([space.middle_context() | start])
+            rows[np.isclose(positions, position)[:, given].all(axis=1)] = -1
         rows = np.array(
             [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +23,11 @@ if TYPE_CHECKING:
 
 
 class LazySearch:
-    """Implements `Search` through a `RangeSearch`, which is made on first use."""
+    """Implements `Search` through a `RangeSearch`, which is made on first use.
+
+    Attributes:
+        most_calls: A cap on the calls of all trials together.
+    """
 
     def __init__(
         self,
@@ -35,7 +40,7 @@ class LazySearch:
         cache: Path | None,
     ) -> None:
         self.arguments = problem, policy, risk, seed, rule
-        self.ensemble = None
+        self.ensemble, self.most_calls = None, sys.maxsize
         if simulator is not None:
             space, names = problem.space, list(problem.bounds)
             start = space.positions([space.middle_context() | problem.starts[0]])[0]
@@ -55,7 +60,7 @@ class LazySearch:
     def allow(self, spent: int, is_first: bool) -> None:
         if self.ensemble is not None:
             budget = self.ensemble.simulator.calls_per_trial * (2 if is_first else 1)
-            self.ensemble.left = max(budget - spent, 0)
+            self.ensemble.allow(min(budget, spent + self.most_calls - self.calls), spent)
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
         if not simulate and "loaded" not in vars(self):

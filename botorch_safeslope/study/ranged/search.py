@@ -62,13 +62,18 @@ class RangeSearch:
             return None
         position = space.positions([x])
         if simulate and ensemble is not None and not space.outside(x) and self._rule(position)[0]:
-            ensemble.run_members(position[0])
+            # Questions leave half of the budget to the next ask.
+            spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
+            if spare > 0 or terrain.is_start(position)[0]:
+                ensemble.run_members(position[0])
         return self._assess(terrain, x, for_trial=True)
 
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
         terrain, space = self._terrain(evidence, context), self._problem.space
+        if self._ensemble is not None:
+            self._ensemble.prepare()
         taken, positions = space.positions(pending), []
         if evidence.reserve < 1:
             rng = self._rng(evidence, len(pending))

@@ -66,6 +66,9 @@ def prospects(terrain: Terrain, policy: Policy, rng: np.random.Generator) -> Pro
     first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
     first = first if math.isfinite(first) else known.cost.max()
     saving = max(float(in_units(first) - in_units(level)), 0)
+    if known.certificate.risk[terrain.best] > policy.measured_risk:
+        # Beside a start that sits on a limit no point looks plausible, however much it may gain.
+        blocked_gain = math.inf
     noise = float(
         objective.noise()[terrain.best] / warp.slope(warp.back(objective.mean[terrain.best]))
     )

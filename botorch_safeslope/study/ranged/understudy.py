@@ -8,12 +8,12 @@ import sys
 
 import numpy as np
 
-from botorch_safeslope.checks import as_count
+from botorch_safeslope.checks import as_count, as_flag, as_positive
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.calls import call
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.engine import MAX_TRIALS, Engine
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse, safe_cost
@@ -38,10 +38,15 @@ def rehearse_study(
     if search.ensemble is None:
         raise ValueError("rehearse needs a simulator to play the rig, and this study has none.")
     simulator = search.ensemble.simulator
-    runs, budget = as_count(runs, "runs", most=2_500), as_count(budget, "budget")
+    runs, budget = as_count(runs, "runs", most=2_500), as_count(budget, "budget", most=MAX_TRIALS)
     seed = as_count(seed, "seed", least=0)
-    if progress:
-        most = runs * (budget + 1) * simulator.calls_per_trial
+    # What the rig's part and the scoring take comes out of the search's calls.
+    cap, starts = simulator.calls_per_trial, len(engine.problem.starts)
+    others = budget + 1 + _DRAWS_PER_RUN * starts + _polishing_calls(simulator)
+    searching = max((budget + 1) * cap - others, search.ensemble.least_calls)
+    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+    if as_flag(progress, "progress"):
+        most = runs * (searching + others)
         print(
             f"Rehearsing {runs} runs of up to {budget} trials takes at most {most:,} simulations.",
             file=sys.stderr,
@@ -51,9 +56,14 @@ def rehearse_study(
     noise |= engine.problem.noise
 
     def cast(member: int) -> _Draw:
-        return _Draw(search, engine, simulator, noise, np.random.default_rng([seed, member]))
+        rng = np.random.default_rng([seed, member])
+        return _Draw(search, engine, simulator, searching, noise, rng)
 
     return rehearse(cast, _DRAWS_PER_RUN * runs, runs, budget, tolerance, seed, progress)
+
+
+def _polishing_calls(simulator: Simulator) -> int:
+    return min(simulator.calls_per_trial // 2, _MOST_POLISHING_CALLS)
 
 
 class _Draw:
@@ -64,6 +74,7 @@ class _Draw:
         search: LazySearch,
         engine: Engine,
         simulator: Simulator,
+        most_calls: int,
         noise: dict[str, float],
         rng: np.random.Generator,
     ) -> None:
@@ -76,8 +87,9 @@ class _Draw:
         rest.calls_per_trial -= 1  # The rig's own run is a call too.
         if len(simulator.ensemble) > 1:
             rest.ensemble = [it for i, it in enumerate(simulator.ensemble) if i != self._member]
-        fresh = LazySearch(*search.arguments, rest, None)
-        self.engine = Engine(engine.record.settings, fresh, None, engine.policy)
+        self._search = LazySearch(*search.arguments, rest, None)
+        self._search.most_calls = most_calls
+        self.engine = Engine(engine.record.settings, self._search, None, engine.policy)
         start = self._problem.space.middle_context() | self._problem.starts[0]
         self.context = {name: start[name] for name in self._problem.space.context}
         simulator.require_signature(list(self._problem.space.inputs), load=True)
@@ -105,10 +117,11 @@ class _Draw:
         return self._noise.get(name, _GUESSED_NOISE * size)
 
     def best_cost(self, x: Point) -> float:
-        """A (1+1) evolution strategy, within half of one trial's budget."""
+        """A (1+1) evolution strategy, with its own calls and those that the search has left."""
+        calls = _polishing_calls(self._simulator) + self._search.most_calls - self._search.calls
         space, best = self._problem.space, safe_cost(self._problem, self.values(x))
         position, step = space.positions([x]), 0.05
-        for _ in range(min(self._simulator.calls_per_trial // 2, _MOST_POLISHING_CALLS)):
+        for _ in range(min(calls, _MOST_POLISHING_CALLS)):
             moves = step * space.is_free * self._rng.standard_normal(position.shape)
             trial, cost = space.snapped(position + moves), math.inf
             if self._rule(trial)[0]:
