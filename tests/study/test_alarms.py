@@ -1,0 +1,148 @@
+"""The status is true, and a plant that disagrees makes the study careful."""
+
+import re
+
+import numpy as np
+import pytest
+
+from botorch_safeslope import Range, SafetyWarning
+from tests.study.support import LIMIT, START, drive, gain_of, make, noisy, plant, quietly, simulator
+
+both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])
+
+
+@pytest.mark.parametrize("off", [0, 0.01], ids=["as asked", "dialled"])
+def test_a_certified_point_that_reads_unsafe_is_a_mismatch_and_trust_is_earned_again(off, path):
+    study = make(journal=path)
+    asks = drive(study, 5)
+    x = study.ask()
+    study = make(journal=path)
+    with pytest.warns(SafetyWarning) as caught:
+        study.tell(x | {"ti": x["ti"] + off}, plant(**x) | {"peak": 8.0})
+    assert "the point was certified" in str(caught[-1].message)
+    assert caught[-1].filename == __file__
+    assert study.run(plant, 5, progress=False) == make(journal=path).status == "model_mismatch"
+    assert re.search(r"Trial 6 .* peak = 8.*undo.*go on", study.status_reason)
+    assert drive(study, 1) == [START]
+    drive(study, 5)
+    assert study.status != "model_mismatch"
+    assert gain_of(study.recommend().parameters) >= 0.9 * max(map(gain_of, asks))
+
+
+def test_undoing_a_typo_takes_its_alarm_back():
+    study = make()
+    drive(study, 3)
+    x = study.ask()
+    with pytest.warns(SafetyWarning, match="guarantee no longer holds"):
+        study.tell(x, plant(**x) | {"cost": 10 * plant(**x)["cost"]})
+    assert study.status == "model_mismatch"
+    study.undo()
+    assert (drive(study, 1), study.status) == ([x], "searching")
+
+
+@pytest.mark.parametrize("asked", [True, False])
+def test_a_first_reading_far_from_every_member_is_asked_for_again(asked):
+    study = make(noise={"peak": 0.05})
+    with pytest.warns(SafetyWarning, match="asked once more"):
+        assert typo_then_ask(study, asked) == START
+    assert drive(study, 4) == drive(make(noise={"peak": 0.05}), 4)
+
+
+def typo_then_ask(study, asked):
+    study.tell(study.ask() if asked else START, plant(**START) | {"peak": -2.8})
+    return study.ask()
+
+
+def test_a_start_that_the_members_find_unsafe_is_warned_of_and_only_trusted():
+    study = make(simulator=simulator(uncertain={"gain": "5 +- 5%"}))
+    with pytest.warns(SafetyWarning, match="finds this start unsafe.*peak <= 6.6"):
+        assert study.ask() == START
+    assert (study.explain().standing, study.explain().margins["peak"] < 0) == ("trusted", True)
+
+
+def test_a_reading_just_past_its_bound_gets_a_warning():
+    study = make(simulator=None, noise={"peak": 0.1})
+    with pytest.warns(SafetyWarning, match="breaks the limit peak <= 6.6"):
+        study.tell({"kp": 6, "ti": 2}, {"cost": 14, "peak": LIMIT + 0.1})
+    assert study.history[0]["outcome"] == "unsafe"
+
+
+def test_a_creeping_limit_raises_an_alarm_that_names_drift():
+    study, rig, unsafe = make(noise={"peak": 0.05}), noisy(sd=0.05), 0
+    with quietly():
+        for trial in range(60):
+            x, creep = study.ask(), 0.015 * trial
+            unsafe += plant(**x)["peak"] + creep > LIMIT
+            readings = rig(**x)
+            study.tell(x, readings | {"peak": readings["peak"] + creep})
+            if study.status == "model_mismatch":
+                break
+    assert "seems to drift" in study.status_reason
+    assert unsafe <= 2
+
+
+@both
+@pytest.mark.parametrize("fall", ["reads unsafe", "fails"])
+@pytest.mark.parametrize("slant", [0.0, 0.8])
+def test_a_cliff_that_no_member_has_causes_one_unsafe_trial(slant, fall, model):
+    study, rig, falls = make(simulator=model), noisy(), 0
+    with quietly():
+        for _ in range(22):
+            x = study.ask()
+            falls += (is_over := x["kp"] + slant * (x["ti"] - 2) > 3.6)
+            if is_over and fall == "fails":
+                study.tell_failure(x)
+            else:
+                study.tell(x, rig(**x) | ({"peak": 30.0} if is_over else {}))
+    assert falls == 1
+    assert study.status != "converged"
+
+
+@both
+def test_readings_that_sit_on_a_bound_move_or_are_named(model):
+    def rig(kp, ti, gain=1.1):
+        return plant(kp, ti, gain) | {"peak": max(gain * kp - 6, 0.0)}
+
+    study = make(lower={"peak": 0}, upper={"peak": 0.5}, simulator=model and simulator(rig))
+    study.run(rig, 25, progress=False)
+    moved = gain_of(study.recommend().parameters) > 0.5
+    assert moved or (study.status == "stalled" and "peak >= 0" in study.status_reason)
+
+
+def test_a_step_that_cannot_be_certified_is_a_stall_with_its_cause():
+    def rig(kp, gain=1.0):
+        return {"cost": 20 - kp, "peak": 3 + 3.4 * gain * (kp > 3)}
+
+    model = simulator(rig, {"gain": "1 +- 30%"})
+    study = make({"kp": [2, 6]}, start={"kp": 2}, simulator=model)
+    assert study.run(noisy(rig), 15, progress=False) == "stalled"
+    assert "peak <= 6.6" in study.status_reason
+    assert "peak <= 6.6" in study.explain({"kp": 6}).reason
+
+
+def test_a_misplaced_simulator_does_not_make_it_converge_early():
+    def rig(kp, shift=0.0):
+        return {"cost": 1 + (kp + shift - 7) ** 2}
+
+    model = simulator(lambda kp: rig(kp, 3.0), {})
+    study = make({"kp": Range(0, 10)}, upper={"cost": 90}, start={"kp": 2}, simulator=model)
+    with quietly():
+        for _ in range(20):
+            drive(study, 1, noisy(rig, 0.01, len(study.history)))
+            assert study.status != "converged" or study.recommend().cost < 3.5
+    assert study.recommend().cost < 3.5
+
+
+def test_a_limit_that_is_far_away_lets_the_search_stop():
+    study = make(upper={"cost": 1000, "peak": 1000})
+    assert study.run(noisy(), 40, progress=False) == "converged"
+    assert gain_of(study.recommend().parameters, best=10.0) > 0.9
+
+
+def test_with_a_noisy_limit_the_reason_says_how_much_may_be_left():
+    rng = np.random.default_rng(0)
+    study = make(noise={"peak": 0.66})
+    with quietly():
+        study.run(lambda **x: plant(**x) | {"peak": rng.normal(1.1 * x["kp"], 0.66)}, 15)
+    left = float(re.search(r"improve by about ([\d.e+-]*\d)", study.status_reason)[1])
+    assert left > 0.3 * (plant(**study.recommend().parameters)["cost"] - 12.42)
