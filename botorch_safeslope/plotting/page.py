@@ -45,12 +45,13 @@ th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd 
 th { font-size: .875em; border-color: #888; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .wide, .log { font-size: .8rem } .wide th, .wide td, .log th, .log td { padding: .15rem .35rem }
-.log td { white-space: nowrap } .log td:last-child { white-space: normal }
+.log td { white-space: nowrap } .log td:last-child { white-space: normal; max-width: 14em }
 tr { break-inside: avoid } tr.unsafe, tr.failed { background: #fbe9e9; print-color-adjust: exact }
 tr.imported { color: #50555c } summary { cursor: pointer }
 @media (max-width: 36rem) {
   body { margin-top: 1rem } table { font-size: .75rem } th, td { padding: .2rem .25rem }
 }
+@media (max-width: 26rem) { table { font-size: .66rem } th, td { padding: .2rem .15rem } }
 @page { margin: 16mm } @page wide { size: landscape }
 @media print {
   html { font-size: 12px } body { font-size: 1rem; margin: 0; padding: 0; max-width: none }

@@ -173,7 +173,7 @@ def _gain(standing: Standing, best: Assessment) -> str:
     problem, name = standing.problem, standing.problem.objective
     before, after = before_and_after(standing, name)
     if best.parameters == standing.start:
-        return "Keep the start: nothing better has been shown to be safe."
+        return "For now, keep the settings of the start."
     if not (difference := change(standing)):
         return "The start has no reading to compare with."
     sentence = (
@@ -204,10 +204,8 @@ def _outputs(standing: Standing, best: Assessment) -> Markup:
         before, after = before_and_after(standing, name)
         expected = best.outputs.get(name, UNKNOWN)
         width = expected.upper - expected.lower
-        # Digits far below the interval's width would be noise.
-        decimals = max(2 - math.floor(math.log10(width)), 0) if 0 < width < math.inf else 99
         start, mean, *ends, reading = (
-            number(round(value, decimals))
+            _rounded(value, width)
             for value in (before.mean, *expected, measured.get(name, math.nan))
         )
         rows.append(
@@ -228,6 +226,13 @@ def _outputs(standing: Standing, best: Assessment) -> Markup:
     )
     more = "Measured is the mean reading at those settings." if measured else ""
     return joined([table(header, rows), paragraph(key, more, kind="key")])
+
+
+def _rounded(value: float, width: float) -> str:
+    """Digits far below the width of the interval would be noise."""
+    if not abs(value) < width * 10 < 1000:
+        return number(value)
+    return number(round(value, 2 - math.floor(math.log10(width))))
 
 
 def _margin(bound: Bound, after: Estimate, margins: Mapping[str, float], name: str) -> str:
