@@ -85,6 +85,12 @@ class Batch:
                 f"q > 1 needs an acquisition that scores whole batches, such as "
                 f"qLogNoisyExpectedImprovement; {type(self._acqf).__name__} does not."
             ) from error
+        except RuntimeError as error:
+            error.add_note(
+                f"acqf was given points of shape {tuple(X.shape)} in {X.dtype}. Build the guard "
+                "from the same train_X as the model of acqf."
+            )
+            raise
         if values.numel() != len(X):
             raise ValueError(
                 f"acqf must give one value for each of {len(X)} batches, got {tuple(values.shape)}."

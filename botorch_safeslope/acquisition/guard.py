@@ -136,9 +136,8 @@ def _checked_data(train_X: ArrayLike, train_Y: ArrayLike, dim: int) -> tuple[Arr
 
 
 def _checked_bounds(lower: Any, upper: Any, columns: int) -> list[Bound]:
-    # A tensor cannot hold None, so there an infinite bound is the free one.
-    lows = [None if v == -math.inf else v for v in _for_each_column(lower, "lower", columns)]
-    highs = [None if v == math.inf else v for v in _for_each_column(upper, "upper", columns)]
+    lows = [_none_if(-math.inf, value) for value in _for_each_column(lower, "lower", columns)]
+    highs = [_none_if(math.inf, value) for value in _for_each_column(upper, "upper", columns)]
     bounds = [
         Bound.checked(low, high, f"column {column}" * (columns > 1))
         for column, (low, high) in enumerate(zip(lows, highs, strict=True))
@@ -146,6 +145,11 @@ def _checked_bounds(lower: Any, upper: Any, columns: int) -> list[Bound]:
     if not any(bound.sides for bound in bounds):
         raise ValueError("Give lower, upper or both; without a bound there is nothing to guard.")
     return bounds
+
+
+def _none_if(infinity: float, value: Any) -> Any:
+    """A tensor cannot hold `None`, so an infinite bound is free too."""
+    return None if isinstance(value, float) and value == infinity else value
 
 
 def _for_each_column(value: Any, name: str, columns: int) -> list[Any]:

@@ -10,7 +10,7 @@ import math
 
 from botorch_safeslope.models.mixture import Hyperprior, Kernel, Ladder
 
-_LEAST_NOISE = 1e-5
+_LEAST_NOISE, _MOST_NOISE = 1e-5, 1e9
 
 
 def blind_prior(dim: int, noise: float | None = None) -> Hyperprior:
@@ -23,7 +23,7 @@ def blind_prior(dim: int, noise: float | None = None) -> Hyperprior:
     ]
     noises = Ladder.around(0.015, 1.0, 3e-4, 0.3, 7)
     if noise is not None:
-        noises = Ladder.known(max(noise, _LEAST_NOISE))
+        noises = Ladder.known(min(max(noise, _LEAST_NOISE), _MOST_NOISE))
     return Hyperprior(kernels, Ladder.around(1.35, 0.6, 0.7, 45.0, 7), noises, temper=0.5)
 
 

@@ -87,6 +87,12 @@ class MixtureGP(Model):
         posterior = GPyTorchPosterior(outputs[0])
         return posterior if posterior_transform is None else posterior_transform(posterior)
 
+    def subset_output(self, idcs: list[int]) -> MixtureGP:
+        """Return the model of some columns."""
+        old = self._readings
+        limits, noises = [old.limits[i] for i in idcs], [old.noises[i] for i in idcs]
+        return MixtureGP(replace(old, Y=old.Y[:, idcs], limits=limits, noises=noises))
+
     def condition_on_observations(self, X: ArrayLike, Y: ArrayLike) -> MixtureGP:
         """Return the model of a guard that also has `n x m` readings `Y` at `n x d` points `X`."""
         old = self._readings

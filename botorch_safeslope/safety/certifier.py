@@ -45,6 +45,11 @@ class Certifier:
         if not side.has_margin:
             return f"Every safe reading sits exactly on {name}. Move that bound, or drop it."
         margin, noise = side.margin_and_noise(self.box.positions(self.anchors[safest]))
+        if margin < 0:
+            return (
+                f"The points that read safe are outweighed by readings past {name} at or near "
+                "them. Add a start with more margin."
+            )
         if margin < _NOISY * noise:
             return (
                 f"The margin to {name} is about {margin:.3g}, too little beside a noise of about "

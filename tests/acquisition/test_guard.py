@@ -119,6 +119,7 @@ def test_a_point_that_also_read_unsafe_is_no_start():
         ({"lower": 2.0}, NoSafePointError, "^train_Y has no row that is safe"),
         ({"lower": 2.0}, ValueError, "known? to be safe"),
         ({"lower": np.nan}, ValueError, "^lower"),
+        ({"lower": [np.zeros(2)]}, ValueError, "^lower must be one number"),
         ({"lower": "0"}, TypeError, "^lower"),
         ({"upper": -1.0}, ValueError, "^lower must be below upper"),
         ({"train_Y": Y.repeat(1, 2)}, ValueError, "^lower must have one entry for each.*None"),

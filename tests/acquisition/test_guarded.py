@@ -162,6 +162,7 @@ def test_from_a_list_it_takes_the_best_certified_rows():
         ([0.0], {}, None, "sits exactly on lower=0"),
         ([1.0], {"noise": 0.5}, None, "too little beside a noise of about 0.5"),
         ([1.0], {"noise": 0.5}, lattice(4), "too little beside a noise"),
+        ([1.0], {"noise": 1e200}, None, "too little beside a noise"),
         ([1.0], {"risk": 1e-7}, None, "Even the safest measured point"),
         ([1.0], {}, lattice(4), "Give choices nearer"),
         ([1.0], {}, lattice(3), "Give choices nearer"),
@@ -177,6 +178,12 @@ def test_a_stall_names_its_cause_and_returns_a_start(values, options, choices, c
         assert caught[0].filename == __file__
     with pytest.raises(NoSafePointError, match="X_avoid"):
         optimize_safe(Towards(1, 1), guard=guard, choices=choices, X_avoid=START)
+
+
+def test_a_start_that_then_reads_unsafe_is_not_handed_out():
+    guard = SafeGuard(START.repeat(2, 1), [1.0, -2.0], BOUNDS, lower=0)
+    with pytest.raises(NoSafePointError, match="outweighed by readings past lower=0"):
+        optimize_safe(Towards(1, 1), guard=guard)
 
 
 def test_a_start_far_outside_the_bounds_is_not_handed_out():
@@ -217,6 +224,7 @@ def test_the_point_that_comes_back_is_checked(monkeypatch):
         ({"acqf": bowl}, TypeError, "^acqf"),
         ({"acqf": qKnowledgeGradient(default_gp())}, TypeError, "further points"),
         ({"acqf": LogExpectedImprovement(default_gp(), 1), "q": 2}, ValueError, "^q > 1 needs"),
+        ({"acqf": Towards(0, 0, 0)}, RuntimeError, "from the same train_X"),
         ({"q": 101}, ValueError, "^q "),
         ({"choices": [[1.0]]}, ValueError, "^choices"),
         ({"choices": [[np.nan, 15]]}, ValueError, "^choices"),

@@ -59,6 +59,7 @@ def test_batches_outputs_transforms_and_float32():
     assert posterior.mean[0, 0].tolist() == pytest.approx([93, 0.5], abs=0.03)
     second = model.posterior(batches, output_indices=[1], observation_noise=torch.ones(3, 1))
     torch.testing.assert_close(second.variance, posterior.variance[..., 1:] + 1)
+    torch.testing.assert_close(model.subset_output([1]).posterior(batches).mean, second.mean)
     summed = ScalarizedPosteriorTransform(torch.ones(2))
     total = model.posterior(batches, posterior_transform=summed).mean
     torch.testing.assert_close(total, posterior.mean.sum(dim=-1, keepdim=True))
