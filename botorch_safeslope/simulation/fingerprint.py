@@ -37,6 +37,8 @@ def _parts(value: Any, depth: int) -> Iterator[str]:
         yield hashlib.sha256(value.tobytes()).hexdigest()
     elif depth < 0 or isinstance(value, type):
         yield ""
+    elif callable(value) and isinstance(own := getattr(value, "fingerprint", None), str):
+        yield own
     elif isinstance(value, tuple):
         for item in value:
             yield from _parts(item, depth - 1)
@@ -54,8 +56,6 @@ def _parts(value: Any, depth: int) -> Iterator[str]:
             module = used.__module__ if isinstance(used, FunctionType) else value.__module__
             is_library = module != value.__module__ and depth < _DEPTH - 1
             yield from () if is_library else _parts(used, depth - 1)
-    elif callable(value) and isinstance(own := getattr(value, "fingerprint", None), str):
-        yield own
     elif callable(value):
         yield from _parts(type(value).__call__, depth - 1) if depth else ()
         yield from _attributes(value, depth)

@@ -59,7 +59,7 @@ class Engine:
         capped: bool = False,
     ) -> None:
         self.search, self.policy = search, policy or Policy()
-        self._lock, self._is_capped = threading.RLock(), capped
+        self._lock, self._owes_count = threading.RLock(), capped
         self._keeper = Keeper(settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls)
         self.record = self._keeper.record
 
@@ -285,11 +285,13 @@ class Engine:
     @contextmanager
     def _serving(self) -> Iterator[None]:
         with self._lock:
+            owes, self._owes_count = self._owes_count, False  # The outermost call writes it.
             try:
                 yield
             finally:
+                self._owes_count = owes
                 # Else a restart would grant the same calls again.
-                if self._is_capped and self.search.calls != self._keeper.counted_calls:
+                if owes and self.search.calls != self._keeper.counted_calls:
                     self._derive({"event": "calls"})
 
     def _pending(self) -> list[Point]:

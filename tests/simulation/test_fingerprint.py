@@ -22,6 +22,7 @@ def defined(source):
     "source",
     [
         "f = lambda x: x + @",
+        "def f(x): 'Version @.'",
         "N = @\nf = lambda x: x + N",
         "N = @.5\nf = lambda x: [x + N for _ in 'ab']",
         "f = (lambda n: lambda x: x + n)(@)",
