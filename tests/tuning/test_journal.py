@@ -265,6 +265,6 @@ def test_unusable_paths_are_refused_before_any_trial(tmp_path):
 
 
 def test_a_killed_process_loses_no_acknowledged_trial(tmp_path):
-    acknowledged, lost = survives_kills(tmp_path, kills=4)
+    acknowledged, lost, _ = survives_kills(tmp_path, 4, "SafeTuner", "at random")
     assert acknowledged >= 4
     assert lost == 0
