@@ -68,6 +68,8 @@ class Saturation:
 class Simulated(Protocol):
     """What single simulators say, which a Gaussian summary of them hides."""
 
+    has_members: bool
+
     def span(self, point: Array) -> tuple[float, float]:
         """Return the least and the greatest saturated value that they allow at a point."""
 

@@ -80,7 +80,7 @@ class _Description:
 
     def __init__(self, simulators: _Simulators, found: Survey, misfit: Array, scale: float) -> None:
         self._simulators, self._grid = simulators, simulators.side.grid
-        self._alone = not found.members_differ
+        self.has_members = found.members_differ
         self._blind_slopes = _BLIND_SLOPE * scale * found.blind
         self._start = self._grid.lattice.shares(simulators.side.seeds[:1])
         self._weights, self._plausible = tempered_weights(misfit), misfit <= RULED_OUT
@@ -91,7 +91,7 @@ class _Description:
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
         amplitude = _AMPLITUDE * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
-        if self._alone:
+        if not self.has_members:
             local_range = np.ptp(self._around(points, _LOCAL_REACH, slice(1)), axis=1)
             amplitude = np.hypot(amplitude, _LOCAL_AMPLITUDE * local_range)
         if self._blind_slopes.any():
@@ -100,7 +100,7 @@ class _Description:
         return mean, amplitude, deviations * np.sqrt(self._weights)
 
     def span(self, point: Array) -> tuple[float, float]:
-        values = self._around(point[None], _LOCAL_REACH if self._alone else 0.0, slice(None))
+        values = self._around(point[None], 0.0 if self.has_members else _LOCAL_REACH, slice(None))
         return float(values.min()), float(values.max())
 
     def quantile(self, points: Array, share: float) -> Array:

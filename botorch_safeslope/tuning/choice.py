@@ -46,10 +46,11 @@ def candidates(walk: Walk, acquisition: SafeAcquisition) -> Candidates:
     return Candidates(certified.indices, certified.mean, certified.sd, certified.upper, scores)
 
 
-def with_reserve(walk: Walk, acquisition: SafeAcquisition, reserve: float) -> Array:
+def with_reserve(walk: Walk, acquisition: SafeAcquisition, reserve: float, drifting: bool) -> Array:
     """Return the rows of the safe set that keep `reserve` of the largest margin of a safe trial.
 
     The readings that raised the alarm discredit the members' weights, so all of them count here.
+    They also discredit the older trials, so the search sets out again in short strides.
     """
     certified, slacks = acquisition.certified, []
     points = walk.lattice.coordinates(certified.indices)
@@ -61,9 +62,14 @@ def with_reserve(walk: Walk, acquisition: SafeAcquisition, reserve: float) -> Ar
     slack = np.round(np.min(slacks, axis=0), 7)
     measured = np.isin(walk.state.safe_keys, walk.lattice.keys(walk.ground.exclusions.trusted))
     safest = np.where(measured | ~measured.any(), slack, -np.inf).argmax()
+    at_seeds = np.where(np.isin(walk.state.safe_keys, walk.setup.start.seed_keys), slack, -np.inf)
+    if drifting and at_seeds.max() >= walk.policy.seed_share * slack[safest]:
+        safest = at_seeds.argmax()  # Old margins are stale, and the user's word is not.
     if reserve >= 1 or slack[safest] <= 0:
         return np.array([safest])
-    return np.flatnonzero(slack >= reserve * slack[safest])
+    anchors = np.array([certified.indices[safest], *walk.ground.since_alarm])
+    near = within(walk, certified.indices, walk.policy.short_stride, anchors=anchors)
+    return np.flatnonzero(near & (slack >= reserve * slack[safest]))
 
 
 def choose(walk: Walk, found: Candidates) -> int:
@@ -135,10 +141,12 @@ def first_best(walk: Walk, scores: Array) -> int:
     return int(np.argmax(scores >= scores.max() - walk.policy.tie * walk.cost.scale))
 
 
-def within(walk: Walk, indices: Array, share: float, least_steps: int = 1) -> Array:
-    """Say which points are within `share` of every axis from some point measured safe."""
+def within(
+    walk: Walk, indices: Array, share: float, least_steps: int = 1, anchors: Array | None = None
+) -> Array:
+    """Say which points are within `share` of every axis from an anchor: by default, a safe trial."""
     reach = np.maximum(np.round(share * (np.array(walk.lattice.shape) - 1)), least_steps) + 0.5
-    tree = KDTree(walk.ground.exclusions.trusted / reach)
+    tree = KDTree((walk.ground.exclusions.trusted if anchors is None else anchors) / reach)
     return tree.query(indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1
 
 

@@ -47,7 +47,7 @@ def look_beyond(
     exclusions, hope = walk.ground.exclusions, walk.policy.hope_sds
     only_seeds = bool(np.isin(walk.state.safe_keys, walk.setup.start.seed_keys).all())
     # On a fine grid no single step gains much, so look at where many of them lead.
-    goal, further = _descent(walk, best)
+    goal, further = descent(walk, best)
     if further > tolerance and (row := step_towards(walk, found, goal)) is not None:
         return Beyond(further, as_index(found.indices[row]))
     left, stall, remark = further, "", ""
@@ -102,7 +102,7 @@ def _uncertified_neighbours(walk: Walk, best: Array) -> list[tuple[Array, float]
     return list(zip(targets[order], gain[order].tolist(), strict=True))
 
 
-def _descent(walk: Walk, start: Array) -> tuple[Array, float]:
+def descent(walk: Walk, start: Array) -> tuple[Array, float]:
     """Follow the predicted cost down over points predicted safe. Return the end and the fall."""
     moves = np.concatenate([walk.lattice.axis_moves(), walk.lattice.two_axis_moves()])
     strides = np.round(walk.policy.short_stride * (np.array(walk.lattice.shape) - 1)).astype(int)
@@ -152,7 +152,8 @@ def _most_informative(walk: Walk, found: Candidates, guard: Monitor, target: Arr
 def _guard_blocks(walk: Walk, best: Array, guard: Monitor) -> str:
     point, sitting = walk.point(best), ""
     for other in walk.guards:
-        if abs(other.read_margin(point)[0]) <= walk.policy.unsafe_sds * other.side.noise_sd:
+        margin, sd = other.read_margin(point)
+        if abs(margin) <= walk.policy.unsafe_sds * sd < np.inf:
             guard = other
             sitting = (
                 " The readings sit on that bound. If the quantity cannot pass it at all, as an "

@@ -44,6 +44,12 @@ class Monitor:
         return max(1.0, math.sqrt((1 + self.score.squared_errors) / (1 + self.score.predictions)))
 
     @property
+    def has_members(self) -> bool:
+        """Whether the prior comes from an ensemble whose members differ."""
+        simulated = self.belief.fitted.simulated
+        return simulated is not None and simulated.has_members
+
+    @property
     def is_tested(self) -> bool:
         """Whether the model has predicted enough new points for its errors to be judged."""
         return len(self.score.recent) >= self._window // 2
@@ -60,7 +66,9 @@ class Monitor:
         variances = (_FACTORS[:, None] * sds) ** 2 + self.belief.noise_variance
         misfit = (errors**2 / variances + np.log(variances)).sum(axis=1) / 2
         plausible = _FACTORS[misfit <= misfit.min() + self._policy.calibration_misfit]
-        return float(max(min(plausible.max(), 1.0), _FACTORS[misfit.argmin()]))
+        # Only members say where the model is good, so that errors in one place speak for others.
+        least = min(plausible.max(), 1.0) if self.has_members else 1.0
+        return float(max(least * self.widening, _FACTORS[misfit.argmin()]))
 
     @property
     def scale(self) -> float:
@@ -142,6 +150,10 @@ class Monitor:
             return -math.inf, math.inf
         low, high = fitted.simulated.span(point)
         slack = sds * self.side.noise_sd + 2 * math.sqrt(fitted.process.floor)
+        if first and self.has_members:
+            # One wild member must not excuse a typo, and a repeat costs little.
+            rare = self._policy.rare_share
+            low, high = (fitted.simulated.quantile(point[None], q)[0] for q in (rare, 1 - rare))
         if first:
             return low - slack, high + slack
         return -math.inf, max(high + slack, self.side.limit + sds * self.side.noise_sd)

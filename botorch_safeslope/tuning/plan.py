@@ -25,7 +25,7 @@ from botorch_safeslope.tuning.choice import (
     within,
 )
 from botorch_safeslope.tuning.exclusions import Index
-from botorch_safeslope.tuning.frontier import look_beyond
+from botorch_safeslope.tuning.frontier import descent, look_beyond
 from botorch_safeslope.tuning.walk import Walk
 
 _BLOCK = 8
@@ -58,30 +58,36 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
     policy = walk.policy
     found = kept = everything = candidates(walk, acquisition)
     if evidence.reserve:
-        found = everything.take(with_reserve(walk, acquisition, evidence.reserve))
+        found = everything.take(
+            with_reserve(walk, acquisition, evidence.reserve, evidence.drifting)
+        )
         if evidence.drifting:
-            kept = everything.take(with_reserve(walk, acquisition, policy.lasting_reserve))
+            kept = everything.take(with_reserve(walk, acquisition, policy.lasting_reserve, True))
     pick, row = choose(walk, found), best_row(walk, kept)
     ask = as_index(found.indices[pick])
     best = None if row is None else as_index(kept.indices[row])
     level = float(found.mean[pick] if row is None else kept.mean[row])
+    centre = np.array(best or ask)
     saving = max(start_cost - level, 0.0)
     tolerance = max(
         policy.gain_noise_sds * math.sqrt(walk.cost.belief.noise_variance),
         policy.gain_share * saving,
     )
-    gains = _gains(walk, found, level)
+    gains = _gains(walk, found, centre, level)
     plan = Plan(ask, best, start, float(gains.max(initial=0)), tolerance=tolerance)
     if found is not everything:
-        held = float(_gains(walk, everything, level).max(initial=0))
+        held = float(_gains(walk, everything, centre, level).max(initial=0))
         plan = replace(plan, resting_gain=held, obstacle=_HELD_IN_RESERVE * (held > tolerance))
     if gains[pick] > tolerance:
-        return plan
+        # The safe set may not yet reach what is in sight.
+        lowest = first_best(walk, -found.mean)
+        in_sight = level - found.mean[lowest] + descent(walk, found.indices[lowest])[1]
+        return replace(plan, open_gain=max(plan.open_gain, float(in_sight)))
     if not walk.setup.aims_at_the_optimum and _is_unsettled(walk, ask):
         # Such a rule widens the safe set on all sides, and its finds cannot be foreseen.
         width = 2 * walk.multiplier * float(found.sd[pick])
         return replace(plan, open_gain=max(plan.open_gain, width, 2 * tolerance))
-    if walk.is_guided:
+    if walk.is_guided and walk.cost.has_members:
         gains = _without_cliff_hopes(walk, found, gains, level, tolerance)
         plan = replace(plan, open_gain=float(gains.max(initial=0)))
         if plan.open_gain <= tolerance:
@@ -97,7 +103,7 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
         return replace(plan, ask=as_index(found.indices[fresh]), open_gain=math.inf)
 
     worth_having = max(2 * tolerance, policy.blocked_share * saving)
-    beyond = look_beyond(walk, found, np.array(best or ask), tolerance, worth_having)
+    beyond = look_beyond(walk, found, centre, tolerance, worth_having)
     if beyond.helper is not None:
         return replace(plan, ask=beyond.helper, open_gain=max(beyond.gain, 2 * tolerance))
     if beyond.is_stall:
@@ -107,9 +113,15 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
     return replace(plan, resting_gain=resting, obstacle=plan.obstacle or beyond.obstacle)
 
 
-def _gains(walk: Walk, found: Candidates, level: float) -> Array:
+def _gains(walk: Walk, found: Candidates, centre: Array, level: float) -> Array:
     """Return by how much each point may beat the oriented cost `level`."""
-    return level - (found.mean - walk.policy.hope_sds * walk.cost.calibration * found.sd)
+    sds = np.full(len(found.sd), walk.policy.hope_sds * walk.cost.calibration)
+    if not walk.cost.has_members:
+        # Such a model can have a slope wrong, so the points beside the best get their whole
+        # interval until they have been tried.
+        beside = np.abs(found.indices - centre).sum(axis=1) == 1
+        sds[beside & (found.sd > 4 * walk.cost.resolution)] = max(walk.multiplier, sds[0])
+    return level - (found.mean - sds * found.sd)
 
 
 def _without_cliff_hopes(

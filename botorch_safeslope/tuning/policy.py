@@ -14,6 +14,10 @@ class GridPolicy(Policy):
     # Trusting the model.
     mismatch_risk: float = 0.1  # That a right prior is ever contradicted, by the union bound.
     most_surprise: float = 10.0  # In sd. One wild reading should widen the bounds, not freeze them.
+    rare_share: float = (
+        0.02  # A first reading beyond all but this share of the members is repeated.
+    )
+    seed_share: float = 0.5  # Under drift, fall back on a seed with this share of the best margin.
     robust_share: float = 0.95  # After an alarm, a margin must hold for this share of the members.
 
     # Moving, with simulators.

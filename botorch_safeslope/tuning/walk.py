@@ -40,17 +40,24 @@ class Ground:
     Attributes:
         measured: The points that have had a trial.
         cleared: Those whose readings are inside every bound by more than noise explains.
+        since_alarm: Those that have read safe since the last alarm.
         offered: Indices that no slope may lead to. The next step keeps those with `u <= h`.
     """
 
     exclusions: Exclusions
     measured: dict[Index, None] = field(default_factory=dict)
     cleared: dict[Index, None] = field(default_factory=dict)
+    since_alarm: tuple[Index, ...] = ()
     offered: tuple[Array, ...] = ()
 
     def copy(self) -> Ground:
         """Return one that does not follow this one's changes."""
-        return Ground(self.exclusions.copy(), dict(self.measured), dict(self.cleared), self.offered)
+        return replace(
+            self,
+            exclusions=self.exclusions.copy(),
+            measured=dict(self.measured),
+            cleared=dict(self.cleared),
+        )
 
 
 class _Mark(NamedTuple):
@@ -188,6 +195,10 @@ class Walk:
             margin, sd = monitor.read_margin(point)
             clear &= not is_past and margin > self.policy.unsafe_sds * sd
             suspect |= unexplained
+        if verdict.alarm:
+            ground.since_alarm = ()
+        elif not banned and index not in ground.since_alarm:
+            ground.since_alarm += (index,)
         if banned:
             ground.exclusions.ban(index, number, suspect=suspect)
             return
