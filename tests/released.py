@@ -47,6 +47,7 @@ CASES = {
     "table": case(table),
     "maximize": case(lambda: simulators(-1), sign=-1),
     "mismatch": case(simulators),
+    "long_mismatch": case(simulators),
 }
 
 

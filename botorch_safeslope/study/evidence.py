@@ -58,7 +58,9 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
                 if verdict.drift:
                     lasting = policy.lasting_reserve
         elif (
-            trial.expected is not None
+            alarm
+            and calm <= policy.recovery_trials
+            and trial.expected is not None
             and trial.expected.tolerances
             and problem.outcome(trial) == "safe"
         ):
@@ -105,19 +107,18 @@ def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assess
 
 def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:
     """A start is measured once every output has been read there, or a trial has ruled it out."""
-    seen: dict[tuple[str, ...], dict[tuple[object, ...], set[str]]] = {}
-    for names in {tuple(start) for start in problem.starts}:
-        found = seen[names] = {}
+    unread: dict[tuple[str, ...], dict[tuple[object, ...], set[str]]] = {}
+    for start in problem.starts:
+        unread.setdefault(tuple(start), {})[_key(start, tuple(start))] = set(problem.bounds)
+    for names, starts in unread.items():
         for trial in trials:
-            read = problem.bounds if problem.bans(trial) else trial.values or ()
-            found.setdefault(_key(trial.x, names), set()).update(read)
-            if trial.dialled is not None:
-                found.setdefault(_key(trial.aim, names), set()).update(read)
-    return tuple(
-        start
-        for start in problem.starts
-        if not seen[tuple(start)].get(_key(start, tuple(start)), set()) >= problem.bounds.keys()
-    )
+            for key in {_key(trial.x, names), _key(trial.aim, names)} & starts.keys():
+                starts[key] -= set(problem.bounds if problem.bans(trial) else trial.values or ())
+                if not starts[key]:
+                    del starts[key]
+            if not starts:
+                break
+    return tuple(x for x in problem.starts if _key(x, tuple(x)) in unread[tuple(x)])
 
 
 def _key(x: Point, names: tuple[str, ...]) -> tuple[object, ...]:

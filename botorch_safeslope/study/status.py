@@ -55,7 +55,11 @@ def _mismatch(evidence: Evidence) -> str:
     retreat = "The next trials keep more margin, and " if evidence.reserve else ""
     more = "1 more trial goes" if evidence.calm_needed == 1 else f"{evidence.calm_needed} trials go"
     lifted = f"the alarm is lifted once {more} as predicted"
-    cure = "say how fast the plant drifts" if evidence.drifting else "widen the uncertainty"
+    cure = (
+        "say how fast the plant drifts"
+        if evidence.drifting
+        else "widen the uncertainty or the noise,"
+    )
     return (
         f"{evidence.alarm} If the value was mistyped, undo it. Otherwise check the rig, and go on "
         f"asking. {retreat + lifted if retreat else lifted.capitalize()}. If it comes back, {cure} "

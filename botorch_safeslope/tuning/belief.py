@@ -17,6 +17,7 @@ from botorch_safeslope.safety.table import PointTable
 
 _REFIT_GROWTH = 1.25
 _SPARE_ROWS = 32
+_KNOWN_ANSWERS = 256
 
 
 class Memory(NamedTuple):
@@ -48,6 +49,7 @@ class Belief(ABC):
     def __init__(self, side: Side, fit: Callable[[Readings], Fitted], table: PointTable) -> None:
         self.side, self._fit, self._table = side, fit, table
         self._refit({})
+        self._known: tuple[Memory, dict[bytes, tuple[Array, Array]]] = self.memory, {}
 
     @property
     def fitted(self) -> Fitted:
@@ -77,8 +79,14 @@ class Belief(ABC):
 
     def marginals(self, points: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations at a few points."""
-        mean, covariance = self.joint(points)
-        return mean, np.sqrt(np.maximum(covariance.diagonal(), 0))
+        # One step asks about the same few points again and again.
+        if self._known[0] is not self.memory or len(self._known[1]) > _KNOWN_ANSWERS:
+            self._known = self.memory, {}
+        known, key = self._known[1], points.tobytes()
+        if key not in known:
+            mean, covariance = self.joint(points)
+            known[key] = mean, np.sqrt(np.maximum(covariance.diagonal(), 0))
+        return known[key]
 
     @abstractmethod
     def joint(self, points: Array) -> tuple[Array, Array]:

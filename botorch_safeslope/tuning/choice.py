@@ -144,7 +144,7 @@ def first_best(walk: Walk, scores: Array) -> int:
 def within(
     walk: Walk, indices: Array, share: float, least_steps: int = 1, anchors: Array | None = None
 ) -> Array:
-    """Say which points are within `share` of every axis from an anchor: by default, a safe trial."""
+    """Say which points are within `share` of every axis from a safe trial, or an anchor."""
     reach = np.maximum(np.round(share * (np.array(walk.lattice.shape) - 1)), least_steps) + 0.5
     tree = KDTree((walk.ground.exclusions.trusted if anchors is None else anchors) / reach)
     return tree.query(indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1

@@ -120,7 +120,9 @@ def _gains(walk: Walk, found: Candidates, centre: Array, level: float) -> Array:
         # Such a model can have a slope wrong, so the points beside the best get their whole
         # interval until they have been tried.
         beside = np.abs(found.indices - centre).sum(axis=1) == 1
-        sds[beside & (found.sd > 4 * walk.cost.resolution)] = max(walk.multiplier, sds[0])
+        sds[beside & (found.sd**2 > 4 * walk.cost.belief.noise_variance)] = max(
+            walk.multiplier, sds[0]
+        )
     return level - (found.mean - sds * found.sd)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array, as_array
-from botorch_safeslope.errors import JournalError
+from botorch_safeslope.errors import JournalError, SimulatorError
 from botorch_safeslope.study.codec import Json, finite_or_none
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.journal_v1 import tuner_settings
@@ -38,7 +38,9 @@ def settings_for(setup: Setup, journal: Journal | None, accept_change: bool) -> 
     try:
         differences = _differences_of_arguments(record.settings["tuner"], arguments, setup)
         changed = None if differences else changed_simulator(record, setup)
-    except (KeyError, TypeError, AttributeError) as error:
+    except SimulatorError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise JournalError(f"{journal.path} has settings that cannot be used ({error}).") from error
     if differences:
         raise JournalError(

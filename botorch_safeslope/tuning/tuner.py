@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -230,6 +231,10 @@ class SafeTuner:
     def simulator_calls(self) -> int:
         """The sum of `SimulatorPrior.calls` over the cost and the limits."""
         return self._search.calls
+
+    def __copy__(self) -> SafeTuner:
+        # Sharing the engine would let the copy's trials land in this tuner and its journal.
+        return copy.deepcopy(self)
 
     def _locate(self, x: ArrayLike) -> Point:
         lattice = self._setup.grid.lattice

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from botorch_safeslope import Grid, MaternPrior, SafeTuner, SafetyWarning, SimulatorPrior
+from botorch_safeslope import Grid, Limit, MaternPrior, SafeTuner, SafetyWarning, SimulatorPrior
 from tests.support import PAPER_GRID, PAPER_SEEDS, paper_design, paper_plant
 
 LINE = Grid.linspace([[0.0], [1.0]], 51)
@@ -62,3 +62,29 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         yield
+
+
+def slope(X, error=0.0):
+    """A cost whose least value, at (0.9, 0.5), lies past the limit on `heat`."""
+    return 4 * ((X[..., 0] - 0.9 - error) ** 2 + (X[..., 1] - 0.5) ** 2)
+
+
+def heat(X, error=0.0):
+    """It passes its limit of 1 at x1 = 0.625."""
+    return 1.6 * (1 + error) * X[..., 0]
+
+
+def family(function):
+    errors = np.random.default_rng(0).normal(0, 0.05, (48, 1))
+    return SimulatorPrior(lambda X: function(X.numpy()), lambda X: function(X.numpy(), errors))
+
+
+def heated_tuner(steps, noise_sd):
+    limits = {"heat": Limit(family(heat), upper=1, noise_sd=noise_sd)}
+    grid = Grid.linspace(PLANE.bounds, steps)
+    return plane_tuner(grid=grid, prior=family(slope), threshold=None, limits=limits)
+
+
+def rig(noise_sd, seed=0):
+    rng = np.random.default_rng(seed)
+    return lambda X: (slope(X) + rng.normal(0, 0.01), {"heat": heat(X) + rng.normal(0, noise_sd)})
