@@ -151,9 +151,8 @@ class Monitor:
         low, high = fitted.simulated.span(point)
         slack = sds * self.side.noise_sd + 2 * math.sqrt(fitted.process.floor)
         if first and self.has_members:
-            # One wild member must not excuse a typo, and a repeat costs little.
-            rare = self._policy.rare_share
-            low, high = (fitted.simulated.quantile(point[None], q)[0] for q in (rare, 1 - rare))
+            # One wild member must not excuse a typo in the dangerous direction.
+            low = fitted.simulated.quantile(point[None], self._policy.rare_share)[0]
         if first:
             return low - slack, high + slack
         return -math.inf, max(high + slack, self.side.limit + sds * self.side.noise_sd)

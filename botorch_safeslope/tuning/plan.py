@@ -74,6 +74,9 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
         policy.gain_share * saving,
     )
     gains = _gains(walk, found, centre, level)
+    has_members = walk.is_guided and walk.cost.has_members
+    if has_members and walk.cost.is_tested:
+        gains = _without_cliff_hopes(walk, found, gains, level, tolerance, pick)
     plan = Plan(ask, best, start, float(gains.max(initial=0)), tolerance=tolerance)
     if found is not everything:
         held = float(_gains(walk, everything, centre, level).max(initial=0))
@@ -87,14 +90,10 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
         # Such a rule widens the safe set on all sides, and its finds cannot be foreseen.
         width = 2 * walk.multiplier * float(found.sd[pick])
         return replace(plan, open_gain=max(plan.open_gain, width, 2 * tolerance))
-    if walk.is_guided and walk.cost.has_members:
-        gains = _without_cliff_hopes(walk, found, gains, level, tolerance)
-        plan = replace(plan, open_gain=float(gains.max(initial=0)))
-        if plan.open_gain <= tolerance:
-            near = within(walk, found.indices, policy.short_stride)
-            closest = first_best(walk, np.where(near, gains, -np.inf))
-            ask = as_index(found.indices[closest])
-            plan = replace(plan, ask=ask)
+    if has_members and plan.open_gain <= tolerance:
+        near = within(walk, found.indices, policy.short_stride)
+        row = first_best(walk, np.where(near, gains, -np.inf))
+        plan = replace(plan, ask=as_index(found.indices[row]))
     if plan.open_gain > tolerance:
         if (move := step_towards(walk, found, found.indices[first_best(walk, gains)])) is not None:
             return replace(plan, ask=as_index(found.indices[move]))
@@ -115,23 +114,24 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
 
 def _gains(walk: Walk, found: Candidates, centre: Array, level: float) -> Array:
     """Return by how much each point may beat the oriented cost `level`."""
-    sds = np.full(len(found.sd), walk.policy.hope_sds * walk.cost.calibration)
+    # Large errors at new points say nothing against the points that have been measured.
+    is_new, factor = found.sd**2 > walk.cost.belief.noise_variance, walk.cost.calibration
+    sds = walk.policy.hope_sds * np.where(is_new, factor, min(factor, 1.0))
     if not walk.cost.has_members:
         # Such a model can have a slope wrong, so the points beside the best get their whole
         # interval until they have been tried.
         beside = np.abs(found.indices - centre).sum(axis=1) == 1
-        sds[beside & (found.sd**2 > 4 * walk.cost.belief.noise_variance)] = max(
-            walk.multiplier, sds[0]
-        )
+        sds[beside & is_new] = max(walk.multiplier, sds.max())
     return level - (found.mean - sds * found.sd)
 
 
 def _without_cliff_hopes(
-    walk: Walk, found: Candidates, gains: Array, level: float, tolerance: float
+    walk: Walk, found: Candidates, gains: Array, level: float, tolerance: float, pick: int
 ) -> Array:
     """Beside a cliff the sd comes from members that blow up, and holds no hope of a gain."""
     gains = gains.copy()
     rows = np.argsort(-np.round(gains / tolerance, 6), kind="stable")[: (gains > tolerance).sum()]
+    rows = np.append(pick, rows) if gains[pick] > tolerance else rows
     for first in range(0, len(rows), _BLOCK):
         block = rows[first : first + _BLOCK]
         exposed = block[near_cliff(walk, found.indices[block])]
