@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from botorch_safeslope.tuning.choice import (
     candidates,
     choose,
     first_best,
-    near_cliff,
     reads_safe,
     step_towards,
     with_reserve,
@@ -26,14 +26,17 @@ from botorch_safeslope.tuning.choice import (
 )
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.frontier import descent, look_beyond
+from botorch_safeslope.tuning.gains import hoped_gains, without_cliff_hopes
 from botorch_safeslope.tuning.walk import Walk
 
-_BLOCK = 8
 _OUT_OF_REACH = (
     "A better certified point lies beyond points that are not certified, and no short step leads "
     "to it. If you know it to be safe, tell a trial there."
 )
-_HELD_IN_RESERVE = "Since the alarm, the search keeps a margin that rules out better points."
+_HELD_IN_RESERVE = (
+    "The plant has drifted, so the search keeps a margin that rules out better points. Start "
+    "again once the plant is steady, or use Study with drift=."
+)
 
 
 @dataclass(frozen=True)
@@ -50,95 +53,86 @@ class Plan:
     obstacle: str = ""
 
 
+class _Aim(NamedTuple):
+    """The point to beat and its oriented cost; the least gain worth a trial, and a stall."""
+
+    centre: Array
+    level: float
+    tolerance: float
+    worth_having: float
+
+
 def make_plan(walk: Walk, evidence: Evidence) -> Plan:
     """Decide on the next trial. A known point is repeated only if no other would teach more."""
     start, start_cost = _best_seed(walk)
     if (acquisition := walk.acquisition) is None:
         return Plan(None, start, start)
-    policy = walk.policy
+    policy, reserve, drifting = walk.policy, evidence.reserve, evidence.drifting
     found = kept = everything = candidates(walk, acquisition)
-    if evidence.reserve:
-        found = everything.take(
-            with_reserve(walk, acquisition, evidence.reserve, evidence.drifting)
-        )
-        if evidence.drifting:
+    if reserve:
+        found = everything.take(with_reserve(walk, acquisition, reserve, drifting))
+        if drifting:
             kept = everything.take(with_reserve(walk, acquisition, policy.lasting_reserve, True))
     pick, row = choose(walk, found), best_row(walk, kept)
-    ask = as_index(found.indices[pick])
-    best = None if row is None else as_index(kept.indices[row])
-    level = float(found.mean[pick] if row is None else kept.mean[row])
-    centre = np.array(best or ask)
-    saving = max(start_cost - level, 0.0)
-    tolerance = max(
-        policy.gain_noise_sds * math.sqrt(walk.cost.belief.noise_variance),
-        policy.gain_share * saving,
-    )
-    gains = _gains(walk, found, centre, level)
+    centre, level = (found.indices[pick], found.mean[pick])
+    if row is not None:
+        centre, level = kept.indices[row], kept.mean[row]
+    saving, noise = max(start_cost - level, 0.0), math.sqrt(walk.cost.belief.noise_variance)
+    tolerance = float(max(policy.gain_noise_sds * noise, policy.gain_share * saving))
+    aim = _Aim(centre, float(level), tolerance, max(2 * tolerance, policy.blocked_share * saving))
+
+    best = None if row is None else as_index(centre)
+    plan = Plan(as_index(found.indices[pick]), best, start, tolerance=tolerance)
+    plan = _within_the_safe_set(walk, plan, found, pick, aim)
+    if plan.open_gain <= tolerance:
+        plan = _beyond_the_safe_set(walk, plan, found, aim)
+    if not reserve:
+        return plan
+    held = float(hoped_gains(walk, everything, centre, aim.level).max(initial=0))
+    if not drifting:  # The reserve is about to lapse.
+        return replace(plan, open_gain=max(plan.open_gain, held))
+    if held > aim.worth_having:
+        return replace(plan, blocked_gain=max(plan.blocked_gain, held), obstacle=_HELD_IN_RESERVE)
+    return plan
+
+
+def _within_the_safe_set(walk: Walk, plan: Plan, found: Candidates, pick: int, aim: _Aim) -> Plan:
+    """Keep the acquisition's pick if it may gain something; if not, find a point that may."""
+    gains = hoped_gains(walk, found, aim.centre, aim.level)
     has_members = walk.is_guided and walk.cost.has_members
     if has_members and walk.cost.is_tested:
-        gains = _without_cliff_hopes(walk, found, gains, level, tolerance, pick)
-    plan = Plan(ask, best, start, float(gains.max(initial=0)), tolerance=tolerance)
-    if found is not everything:
-        held = float(_gains(walk, everything, centre, level).max(initial=0))
-        plan = replace(plan, resting_gain=held, obstacle=_HELD_IN_RESERVE * (held > tolerance))
-    if gains[pick] > tolerance:
+        gains = without_cliff_hopes(walk, found, gains, aim.level, aim.tolerance, pick)
+    most = float(gains.max(initial=0))
+    if gains[pick] > aim.tolerance:
         # The safe set may not yet reach what is in sight.
         lowest = first_best(walk, -found.mean)
-        in_sight = level - found.mean[lowest] + descent(walk, found.indices[lowest])[1]
-        return replace(plan, open_gain=max(plan.open_gain, float(in_sight)))
-    if not walk.setup.aims_at_the_optimum and _is_unsettled(walk, ask):
+        in_sight = aim.level - found.mean[lowest] + descent(walk, found.indices[lowest])[1]
+        return replace(plan, open_gain=max(most, float(in_sight)))
+    if not walk.setup.aims_at_the_optimum and _is_unsettled(walk, as_index(found.indices[pick])):
         # Such a rule widens the safe set on all sides, and its finds cannot be foreseen.
         width = 2 * walk.multiplier * float(found.sd[pick])
-        return replace(plan, open_gain=max(plan.open_gain, width, 2 * tolerance))
-    if has_members and plan.open_gain <= tolerance:
-        near = within(walk, found.indices, policy.short_stride)
-        row = first_best(walk, np.where(near, gains, -np.inf))
-        plan = replace(plan, ask=as_index(found.indices[row]))
-    if plan.open_gain > tolerance:
-        if (move := step_towards(walk, found, found.indices[first_best(walk, gains)])) is not None:
-            return replace(plan, ask=as_index(found.indices[move]))
-        plan = replace(plan, open_gain=0.0, blocked_gain=plan.open_gain, obstacle=_OUT_OF_REACH)
+        return replace(plan, open_gain=max(most, width, 2 * aim.tolerance))
+    if most > aim.tolerance:
+        if (row := step_towards(walk, found, found.indices[first_best(walk, gains)])) is not None:
+            return replace(plan, ask=as_index(found.indices[row]), open_gain=most)
+        return replace(plan, open_gain=0.0, blocked_gain=most, obstacle=_OUT_OF_REACH)
+    if has_members:
+        near = within(walk, found.indices, walk.policy.short_stride)
+        pick = first_best(walk, np.where(near, gains, -np.inf))
+    return replace(plan, ask=as_index(found.indices[pick]), open_gain=most)
+
+
+def _beyond_the_safe_set(walk: Walk, plan: Plan, found: Candidates, aim: _Aim) -> Plan:
+    """No certified point promises a gain: test that claim, then look past the set's edge."""
     if not walk.cost.is_tested and (fresh := best_new_row(walk, found)) is not None:
         return replace(plan, ask=as_index(found.indices[fresh]), open_gain=math.inf)
-
-    worth_having = max(2 * tolerance, policy.blocked_share * saving)
-    beyond = look_beyond(walk, found, centre, tolerance, worth_having)
+    beyond = look_beyond(walk, found, aim.centre, aim.tolerance, aim.worth_having)
+    counted = max(beyond.gain, 2 * aim.tolerance)
     if beyond.helper is not None:
-        return replace(plan, ask=beyond.helper, open_gain=max(beyond.gain, 2 * tolerance))
+        return replace(plan, ask=beyond.helper, open_gain=counted)
     if beyond.is_stall:
-        blocked = max(plan.blocked_gain, beyond.gain, 2 * tolerance)
-        return replace(plan, blocked_gain=blocked, obstacle=beyond.obstacle)
-    resting = max(plan.resting_gain, beyond.gain)
-    return replace(plan, resting_gain=resting, obstacle=plan.obstacle or beyond.obstacle)
-
-
-def _gains(walk: Walk, found: Candidates, centre: Array, level: float) -> Array:
-    """Return by how much each point may beat the oriented cost `level`."""
-    # Large errors at new points say nothing against the points that have been measured.
-    is_new, factor = found.sd**2 > walk.cost.belief.noise_variance, walk.cost.calibration
-    sds = walk.policy.hope_sds * np.where(is_new, factor, min(factor, 1.0))
-    if not walk.cost.has_members:
-        # Such a model can have a slope wrong, so the points beside the best get their whole
-        # interval until they have been tried.
-        beside = np.abs(found.indices - centre).sum(axis=1) == 1
-        sds[beside & is_new] = max(walk.multiplier, sds.max())
-    return level - (found.mean - sds * found.sd)
-
-
-def _without_cliff_hopes(
-    walk: Walk, found: Candidates, gains: Array, level: float, tolerance: float, pick: int
-) -> Array:
-    """Beside a cliff the sd comes from members that blow up, and holds no hope of a gain."""
-    gains = gains.copy()
-    rows = np.argsort(-np.round(gains / tolerance, 6), kind="stable")[: (gains > tolerance).sum()]
-    rows = np.append(pick, rows) if gains[pick] > tolerance else rows
-    for first in range(0, len(rows), _BLOCK):
-        block = rows[first : first + _BLOCK]
-        exposed = block[near_cliff(walk, found.indices[block])]
-        gains[exposed] = level - found.mean[exposed]
-        if gains[block].max() > tolerance:
-            break
-    return gains
+        return replace(plan, blocked_gain=max(plan.blocked_gain, counted), obstacle=beyond.obstacle)
+    return replace(plan, resting_gain=beyond.gain, obstacle=plan.obstacle or beyond.obstacle)
 
 
 def _is_unsettled(walk: Walk, index: Index) -> bool:
