@@ -24,7 +24,6 @@ nav:
   - Tuning a rig:
       - terminal.md
       - tuner.md
-      - priors.md
       - report.md
       - journal.md
       - control.md

@@ -1,4 +1,4 @@
-"""The prior that a simulator and its ensemble imply. docs/priors.md gives the reasons."""
+"""The prior that a simulator and its ensemble imply. docs/tuner.md gives the reasons."""
 
 from __future__ import annotations
 

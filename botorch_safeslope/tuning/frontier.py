@@ -47,7 +47,7 @@ def look_beyond(
     exclusions, hope = walk.ground.exclusions, walk.policy.hope_sds
     only_seeds = bool(np.isin(walk.state.safe_keys, walk.setup.start.seed_keys).all())
     # On a fine grid no single step gains much, so look at where many of them lead.
-    goal, further = descent(walk, best)
+    goal, further = descent(walk, best, diagonals=True)
     if further > tolerance and (row := step_towards(walk, found, goal)) is not None:
         return Beyond(further, as_index(found.indices[row]))
     left, stall, remark = further, "", ""
@@ -102,24 +102,34 @@ def _uncertified_neighbours(walk: Walk, best: Array) -> list[tuple[Array, float]
     return list(zip(targets[order], gain[order].tolist(), strict=True))
 
 
-def descent(walk: Walk, start: Array) -> tuple[Array, float]:
-    """Follow the predicted cost down over points predicted safe. Return the end and the fall."""
-    moves = np.concatenate([walk.lattice.axis_moves(), walk.lattice.two_axis_moves()])
-    strides = np.round(walk.policy.short_stride * (np.array(walk.lattice.shape) - 1)).astype(int)
-    if strides.max() > 1:
-        moves = np.concatenate([moves, moves * np.maximum(strides, 1)])
+def descent(walk: Walk, start: Array, *, diagonals: bool) -> tuple[Array, float]:
+    """Follow the predicted cost down over points predicted safe. Return the end and the fall.
+
+    Diagonal moves are many and call the simulators, so they come only where the axes fail.
+    """
+    lattice, least = walk.lattice, walk.policy.tie * walk.cost.scale
+    strides = np.round(walk.policy.short_stride * (np.array(lattice.shape) - 1)).astype(int)
+    kinds = [lattice.axis_moves(), *([lattice.two_axis_moves()] * (diagonals and lattice.dim > 1))]
     first = level = float(walk.cost.belief.marginals(walk.point(start)[None])[0][0])
     for _ in range(_LONGEST_DESCENT):
-        indices = _moved(walk, start[None], moves)
-        points, is_open = walk.lattice.coordinates(indices), walk.ground.exclusions.allows(indices)
-        means = [monitor.belief.marginals(points)[0] for monitor in walk.monitors]
-        for monitor, mean in zip(walk.monitors, means, strict=True):
-            is_open &= mean <= monitor.side.limit
-        costs = np.where(is_open, means[0], np.inf)
-        if costs.min() >= level - walk.policy.tie * walk.cost.scale:
+        for moves in kinds:
+            indices = _moved(walk, start[None], np.vstack([moves, moves * np.maximum(strides, 1)]))
+            costs = _open_costs(walk, indices)
+            if costs.min() < level - least:
+                start, level = indices[first_best(walk, -costs)], float(costs.min())
+                break
+        else:
             break
-        start, level = indices[first_best(walk, -costs)], float(costs.min())
     return start, first - level
+
+
+def _open_costs(walk: Walk, indices: Array) -> Array:
+    """Return the predicted costs, with inf at points that are ruled out or predicted unsafe."""
+    points, is_open = walk.lattice.coordinates(indices), walk.ground.exclusions.allows(indices)
+    means = [monitor.belief.marginals(points)[0] for monitor in walk.monitors]
+    for monitor, mean in zip(walk.monitors, means, strict=True):
+        is_open &= mean <= monitor.side.limit
+    return np.where(is_open, means[0], np.inf)
 
 
 def _moved(walk: Walk, indices: Array, moves: Array) -> Array:

@@ -106,7 +106,8 @@ def _within_the_safe_set(walk: Walk, plan: Plan, found: Candidates, pick: int, a
     if gains[pick] > aim.tolerance:
         # The safe set may not yet reach what is in sight.
         lowest = first_best(walk, -found.mean)
-        in_sight = aim.level - found.mean[lowest] + descent(walk, found.indices[lowest])[1]
+        fall = descent(walk, found.indices[lowest], diagonals=False)[1]
+        in_sight = aim.level - found.mean[lowest] + fall
         return replace(plan, open_gain=max(most, float(in_sight)))
     if not walk.setup.aims_at_the_optimum and _is_unsettled(walk, as_index(found.indices[pick])):
         # Such a rule widens the safe set on all sides, and its finds cannot be foreseen.

@@ -30,7 +30,8 @@ def test_a_creeping_limit_raises_an_alarm_that_names_drift_before_it_is_broken(s
         with quietly():
             tuner.tell(x, cost, limits={"heat": readings["heat"] + 0.003 * trial})
         reasons += [tuner.status_reason] * (tuner.status == "model_mismatch")
-    assert max(row["x1"] for row in tuner.history) > 0.55
+    boldest = max(row["x1"] for row in tuner.history)
+    assert heat(np.array([boldest])) + 0.003 * 59 > 1
     assert "heat has come in above their predictions, so the plant seems to drift" in reasons[0]
 
 
@@ -44,7 +45,7 @@ def test_no_trial_is_unsafe_after_the_alarm_while_a_mass_falls(seed):
     grid, rng = Grid.linspace([[1, 1], [40, 16]], 31), np.random.default_rng(seed)
     prior = SimulatorPrior(plant(1.0), members)
     tuner, after_alarm = SafeTuner(grid, prior, grid.nearest([4, 3]), 3.1, noise_sd=0.01), []
-    for mass in np.linspace(1.1, 0.45, 60):
+    for mass in [*np.linspace(1.1, 0.45, 60), *[0.45] * 10]:
         cost = float(plant(mass)(tuner.ask()))
         if after_alarm or tuner.status == "model_mismatch":
             after_alarm.append(cost)

@@ -45,7 +45,7 @@ PRIORS = ["ensemble", "simulator", "matern", "table"]
 def transformed_tuner(kind, gain=1.0, offset=0.0, stretch=(1.0, 1.0), simulator_offset=0.0):
     """The paper's problem with its costs and axes in other units, and its plant."""
     stretch, design = tensor(stretch), paper_design()
-    members = design.perturbed(0.05, size=48)
+    members = design.perturbed(0.1, size=48)
 
     def converted(function, extra=0.0):
         return lambda X: gain * function(X / stretch) + offset + extra
