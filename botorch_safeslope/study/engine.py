@@ -23,14 +23,14 @@ from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
 from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
+from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import judge, roughly
 from botorch_safeslope.study.keeper import Keeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, Survey
-from botorch_safeslope.study.status import decide
+from botorch_safeslope.study.status import change_of_release, decide
 
 MAX_TRIALS = 10_000
 # An outlook that says this is worked out again, since the simulator may have been mended.
@@ -104,18 +104,7 @@ class Engine:
         """Put earlier trials on disk, all or none. They are judged by their bounds alone."""
         with self._lock:
             self.require_room(len(trials))
-            old = {
-                _identity(t)
-                for t in self.record.trials
-                if t.values is not None or t.source == "imported"
-            }
-            repeats = [row for row, trial in enumerate(trials, 1) if _identity(trial) in old]
-            if len(repeats) == len(trials) or len(repeats) > 1:
-                raise ValueError(
-                    f"{len(repeats)} of the table's {len(trials)} trials are already in this "
-                    f"study, with the same readings, from its trial {repeats[0]} on: was it "
-                    "imported before? Nothing was imported. Leave those rows out."
-                )
+            require_new(trials, self.record.trials)
             judged, time = [], now()
             for trial in trials:
                 verdict = judge(self.problem, self.policy, trial, None, ())[0]
@@ -196,7 +185,7 @@ class Engine:
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
-            reason += remark + _change_of_release(self.record)
+            reason += remark + change_of_release(self.record)
             if remark and known is not None and known.reason == reason:
                 return known
             outlook = Outlook(status, reason, survey.best, survey.start, chosen, survey.details)
@@ -330,6 +319,8 @@ class Engine:
         trials = self.record.trials
         verdict, messages = judge(self.problem, self.policy, trials[row], expected, trials[:row])
         self._derive({**event, "verdict": codec.write_verdict(verdict)})
+        if verdict.alarm and self.record.waiting:
+            messages[-1] += " The points that are pending were certified before it: cancel them."
         for message in messages:
             warn(message)
 
@@ -390,22 +381,6 @@ class Engine:
 
     def _derive(self, event: Json) -> None:
         self._keeper.derive(event, self.search.calls)
-
-
-def _change_of_release(record: Record) -> str:
-    *older, newest = record.editions
-    count = len(record.trials)
-    chose = [edition.release for edition in older if edition.first_trial < count]
-    if not chose or newest.first_trial < count or chose[-1] == newest.release:
-        return ""
-    return (
-        f" The trials so far were chosen by version {chose[-1]}. Version {newest.release} "
-        "goes on from them, and keeps their alarms and bans."
-    )
-
-
-def _identity(trial: Trial) -> tuple[object, ...]:
-    return frozenset(trial.x.items()), frozenset((trial.values or {}).items())
 
 
 def _with_warning(ask: Assessment) -> Assessment:

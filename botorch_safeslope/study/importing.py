@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from botorch_safeslope.space.parameters import Choice, Range
@@ -47,3 +48,19 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
     if not trials:
         raise ValueError("The table has no trials in it.")
     return trials
+
+
+def require_new(trials: Sequence[Trial], known: Sequence[Trial]) -> None:
+    """Raise if a table seems to have been imported before. One equal row may be chance."""
+    old = {_identity(t) for t in known if t.values is not None or t.source == "imported"}
+    repeats = [row for row, trial in enumerate(trials, 1) if _identity(trial) in old]
+    if len(repeats) == len(trials) or len(repeats) > 1:
+        raise ValueError(
+            f"{len(repeats)} of the table's {len(trials)} trials are already in this study, with "
+            f"the same readings, from its trial {repeats[0]} on: was it imported before? Nothing "
+            "was imported. Leave those rows out."
+        )
+
+
+def _identity(trial: Trial) -> tuple[object, ...]:
+    return frozenset(trial.x.items()), frozenset((trial.values or {}).items())

@@ -9,6 +9,7 @@ from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Status
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.search import Survey
 
 
@@ -35,6 +36,19 @@ def decide(
     return Status.CONVERGED, (
         f"{left} That is too little for further trials, so use the recommended settings{where}. "
         "A better point that no safe path leads to needs a start of its own."
+    )
+
+
+def change_of_release(record: Record) -> str:
+    """Return a remark if another version chose the trials so far, with its leading space."""
+    *older, newest = record.editions
+    count = len(record.trials)
+    chose = [edition.release for edition in older if edition.first_trial < count]
+    if not chose or newest.first_trial < count or chose[-1] == newest.release:
+        return ""
+    return (
+        f" The trials so far were chosen by version {chose[-1]}. Version {newest.release} "
+        "goes on from them, and keeps their alarms and bans."
     )
 
 

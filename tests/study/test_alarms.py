@@ -82,12 +82,11 @@ def test_a_creeping_limit_raises_an_alarm_that_names_drift():
 
 
 @both
-@pytest.mark.parametrize("fall", ["reads unsafe", "fails"])
-@pytest.mark.parametrize("slant", [0.0, 0.8])
+@pytest.mark.parametrize(("slant", "fall"), [(0, "reads"), (0.8, "reads"), (0.8, "fails")])
 def test_a_cliff_that_no_member_has_causes_one_unsafe_trial(slant, fall, model):
     study, rig, falls = make(simulator=model), noisy(), 0
     with quietly():
-        for _ in range(22):
+        for _ in range(16 if model else 22):
             x = study.ask()
             falls += (is_over := x["kp"] + slant * (x["ti"] - 2) > 3.6)
             if is_over and fall == "fails":

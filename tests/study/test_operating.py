@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from botorch_safeslope import NoSafePointError, Range
+from botorch_safeslope import JournalError, NoSafePointError, Range, SafetyWarning
 from tests.study.support import LIMIT, START, drive, gain_of, make, noisy, plant, quietly, simulator
 
 
@@ -151,6 +151,24 @@ def test_pending_points_are_not_handed_out_twice_and_can_be_cancelled(path):
     study.tell_failure(first[1])
     study.undo()
     assert make(journal=path).pending == [first[1], second[0]]
+
+
+def test_an_alarm_says_that_pending_points_are_in_doubt():
+    study = make()
+    drive(study, 3)
+    first, _ = study.ask_many(2)
+    with pytest.warns(SafetyWarning) as caught:
+        study.tell(first, {"peak": 9.0})
+    assert "cancel them" in str(caught[-1].message)
+
+
+def test_two_processes_are_not_given_the_same_batch(path):
+    drive(make(journal=path), 3)
+    first, second = make(journal=path), make(journal=path)
+    batch = first.ask_many(2)
+    with pytest.raises(JournalError, match="another tuner or program"):
+        second.ask_many(2)
+    assert make(journal=path).pending == batch
 
 
 def test_more_points_than_can_be_certified_are_refused_and_none_is_pending():

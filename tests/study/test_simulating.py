@@ -123,18 +123,20 @@ def test_dask_gives_the_serial_asks(serial_asks):
         assert drive(study, 2) == serial_asks[:2]
 
 
-def test_a_call_that_hangs_times_out_and_its_point_is_not_asked():
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_call_that_hangs_times_out_and_its_point_is_not_certified(pooled):
     release = threading.Event()
 
     def model(kp, ti, gain):
-        release.wait(60 * (kp > 3))
+        release.wait(20 * (kp == 2.1))
         return plant(kp, ti, gain)
 
-    study = make(simulator=simulator(model, timeout=0.5))
-    drive(study, 1)
-    with pytest.warns(SafetyWarning, match=r"timeout of 0.5 s at kp=3.2"):
-        assert not study.explain({"kp": 3.2, "ti": 2}).certified
-    release.set()
+    with ThreadPoolExecutor(2) as pool:
+        study = make(simulator=simulator(model, timeout=0.5, executor=pool if pooled else None))
+        drive(study, 1)
+        with pytest.warns(SafetyWarning, match=r"timeout of 0.5 s at kp=2.1"):
+            assert not study.explain({"kp": 2.1, "ti": 2}).certified
+        release.set()
 
 
 @pytest.mark.parametrize("way", ["serial", "threads", "vectorized", "nan"])

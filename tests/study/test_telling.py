@@ -88,6 +88,14 @@ def test_a_start_that_fails_leaves_nothing_to_ask_until_it_is_undone(model):
         study.undo()
 
 
+@both
+def test_a_second_start_is_tried_when_the_first_fails(model):
+    study = make(start=[{"kp": 3.0, "ti": 2.0}, START], simulator=model)
+    study.tell_failure(study.ask())
+    assert drive(study, 1) == [START]
+    assert study.recommend().parameters == START
+
+
 def test_a_start_that_was_dialled_a_little_off_counts_as_measured():
     study = make()
     study.tell(study.ask() | {"kp": 2.01}, plant(2.01, 2.0))
