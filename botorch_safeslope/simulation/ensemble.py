@@ -72,6 +72,7 @@ class Ensemble:
         self._is_checked = self._is_broken = self._has_warned = False
         self._probed_at: int | None = None
         self._spare = 0
+        self._failed: set[bytes] = set()
 
     @cached_property
     def archive(self) -> Archive:
@@ -157,6 +158,7 @@ class Ensemble:
             answer = self._call_nominal(np.array(rows))
             self._require_working(answer)
             values = self._values(answer)
+            self._failed.update(keys_of(np.array(rows)[answer.failed]))
             for part, lasting in ((answer.worked, True), (answer.failed, False)):
                 if part.any():
                     self.archive.add(np.array(rows)[part], values[part], lasting=lasting)
@@ -170,6 +172,11 @@ class Ensemble:
         self.prepare()
         if key not in self.archive.members and self.left > self.size:
             self.run_nominal(position[None])
+            if key in self.archive.nominal and not self._is_stable(key):
+                # The members' inputs are shifted, so they might all miss the fault.
+                unknown = np.full((1, self.size, len(self.archive.names)), np.nan)
+                self.archive.add(position[None], unknown, lasting=key not in self._failed)
+                return True
             if self.left < self.size:
                 return False
             answer = self._call_members(position, np.arange(self.size))
@@ -190,7 +197,8 @@ class Ensemble:
         """Repeat the first run, and that of the most extreme member at the newest point."""
         archive, member = self.archive, np.abs(self.scores).sum(axis=1).argmax(keepdims=True)
         first, kept = next(iter(archive.nominal.values()))
-        last, members = next(reversed(archive.members.values()))
+        ran = [key for key in archive.members if self._is_stable(key)] or list(archive.members)
+        last, members = archive.members[ran[-1]]
         self._probed_at, self.left, self._spare = self.calls, self.left + self._spare, 0
         # One member alone may get other solver steps than it did among all of them.
         finite = np.where(np.isfinite(members), members, kept)
@@ -205,6 +213,9 @@ class Ensemble:
             if not np.isclose(self._values(answer)[0], old, _SAME, slack, equal_nan=True).all():
                 return False
         return True
+
+    def _is_stable(self, key: bytes) -> bool:
+        return key in self.archive.nominal and bool(np.isfinite(self.archive.nominal[key][1]).all())
 
     def _shifted(self, position: Array) -> Array:
         casting = self._casting

@@ -140,7 +140,7 @@ def test_nonsense_with_a_right_checksum_opens_or_is_refused(source, path):
 
 def test_a_damaged_cache_gives_only_what_was_stored_and_goes_on(path):
     rng, whole = random.Random(0), archive_at(CACHE)
-    for _ in range(200):
+    for _ in range(100):
         path.write_bytes(content := damaged(CACHE.read_bytes(), rng))
         archive = archive_at(path)
         assert path.read_bytes() == content

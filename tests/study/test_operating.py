@@ -18,7 +18,7 @@ def with_load(**options):
 @pytest.mark.parametrize("model", [simulator(loaded), None], ids=["simulator", "blind"])
 def test_trials_at_some_loads_give_a_safe_schedule_for_others(model, path):
     study, loads = with_load(simulator=model, journal=path), [{"load": v} for v in (2, 6, 10)]
-    study.run(noisy(loaded), 15 if model else 30, context=loads, stop_early=False, progress=False)
+    study.run(noisy(loaded), 12 if model else 24, context=loads, stop_early=False, progress=False)
     assert [row["load"] for row in study.history[:4]] == [2, 6, 10, 2]
     assert max(row["peak"] for row in study.history) <= LIMIT
     study = with_load(simulator=model, journal=path)

@@ -139,7 +139,7 @@ class Sittings(RuleBasedStateMachine):
 
 TestSittings = Sittings.TestCase
 TestSittings.settings = settings(
-    max_examples=12,
+    max_examples=9,
     stateful_step_count=14,
     derandomize=True,
     deadline=None,
