@@ -42,16 +42,21 @@ class Policy:
     pessimism: float = 0.5  # The sd that are added to a cost before it is recommended.
     spacing: float = 0.05  # Between the points of a batch.
     boldness: float = 0.3  # As `doubt`, while ranking.
-    round_cost: float = 1.5  # The calls of one round of ranking and certifying, in ensembles.
+    round_cost: float = 1.3  # The calls of one round of ranking and certifying, in ensembles.
     most_rounds: int = 8
     most_scouts: int = 40  # Runs of the nominal simulator in a round.
-    passes: int = 3
-    blind_passes: int = 4
+    passes: int = 2
+    first_look: int = 60  # Runs of the nominal simulator all over the ranges.
+    scouting: float = 0.15  # The share of a trial's calls that look for the destination.
+    destination_risk: float = 0.35
+    pull: float = 2.0  # The worth of getting there, against that of a gain now.
 
     # The status.
-    hope: float = 1.0  # What may be gained is the expected gain, and this many sd.
+    hope: float = 0.5  # What may be gained is the expected gain, and this many sd.
     plausible_risk: float = 0.5  # A point counts for that up to this risk.
     least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
+    patience: int = 6  # Nor is it while any of this many trials has reached new ground,
+    new_ground: float = 0.02  # this far from all before it.
     worth_having: float = 0.04  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.

@@ -10,10 +10,12 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.archive import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.study.ranged.terrain import Terrain, distinct
+from botorch_safeslope.study.ranged.destination import find_destination, scout
+from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts, distinct
 
-_CANDIDATES = 200
-_REFINED = 100
+_CANDIDATES = 150
+_REFINED = 80
+_SHRINKING = 0.6
 _LEADERS = 4
 _OLD_POINTS = 150
 # A further round is not worth its simulations unless it promises this much more.
@@ -38,8 +40,15 @@ class Picker:
         self._terrain, self._policy, self._ensemble = terrain, policy, ensemble
         self._taken, self._rng = taken, rng
         self._focus = terrain.known.forecast.positions[terrain.best]
+        self._destination = None
+        if ensemble is not None:
+            scout(terrain, policy, ensemble, round(policy.scouting * ensemble.left), rng)
+            self._destination = find_destination(terrain, policy, ensemble)
         self._refresh()
-        self._goals = terrain.judge(terrain.around_the_best(_CANDIDATES, policy.stride, rng), 0.0)
+        candidates = [terrain.around_the_best(_CANDIDATES, policy.stride, rng), self._focus[None]]
+        if self._destination is not None:
+            candidates.append(terrain.towards(self._destination.position, _REFINED, rng))
+        self._goals = terrain.judge(distinct(np.concatenate(candidates)), policy.boldness)
 
     def picks(self, count: int) -> Iterator[Array]:
         """Yield up to `count` certified positions, which share the simulations that are left."""
@@ -52,57 +61,69 @@ class Picker:
 
     def _pick(self, still_wanted: int) -> Array | None:
         ensemble, policy = self._ensemble, self._policy
+        ranked, promise = self._climb(self._goals, policy.boldness, policy.passes)
         if ensemble is None:
-            return next(iter(self._climb(1.0, policy.blind_passes)[0]), None)
+            return next(iter(ranked), None)
         budget = ensemble.left // still_wanted
         rounds = int(np.clip(budget // (ensemble.size * policy.round_cost), 1, policy.most_rounds))
-        scouts = max(budget // rounds - ensemble.size - 1, 0)
+        scouts = int(np.clip(budget // rounds - ensemble.size - 1, 0, policy.most_scouts))
         best, worth = self._best_of(self._simulated_here(), 1.0)
         for rounds_left in range(rounds, 0, -1):
-            if ensemble.left <= ensemble.size:
+            if ensemble.left <= ensemble.size or not len(ranked):
                 break
-            # A bold guess shows where the edge is. The last must hold, unless one has.
-            doubt = policy.doubt if rounds_left == 1 and rounds > 1 else policy.boldness
-            ranked, promise = self._climb(doubt, policy.passes)
-            if scouts and len(ranked):
-                scouted = self._terrain.scatter(ranked[:1], scouts, policy.stride / 2, self._rng)
-                ensemble.run_nominal(
-                    np.concatenate([ranked[:1], scouted])[: min(scouts, policy.most_scouts)]
-                )
-                self._refresh()
-                ranked, promise = self._climb(doubt, policy.passes - 1, ranked)
+            nearby = self._terrain.scatter(ranked[:1], scouts, policy.stride / 3, self._rng)
+            nearby = np.concatenate([ranked[:1], nearby[self._terrain.allows(nearby)]])
+            ensemble.run_nominal(nearby[:scouts])
+            self._refresh()
+            # A bold guess shows where the edge is. The last one has to hold.
+            doubt = policy.doubt if rounds_left == 1 and best is None else policy.boldness
+            rivals = self._terrain.judge(np.concatenate([ranked, nearby]), doubt)
+            ranked, promise = self._climb(rivals, doubt, 1)
             if not len(ranked) or promise <= _WORTH_A_ROUND * worth:
                 break
             ensemble.run_members(ranked[0])
             self._refresh()
-            rivals = ranked[:1] if best is None else np.array([best, ranked[0]])
-            best, worth = self._best_of(rivals, policy.doubt)
+            best, worth = self._best_of(
+                ranked[:1] if best is None else np.array([best, ranked[0]]), 1.0
+            )
+            if promise <= _WORTH_A_ROUND * worth:
+                break
         if best is None and len(self._taken):
             # A batch may want more points than the budget can run the members at.
-            return next(iter(self._climb(policy.doubt, policy.passes)[0]), None)
+            sure = self._terrain.judge(self._goals.forecast.positions, policy.doubt)
+            return next(iter(self._climb(sure, policy.doubt, 1)[0]), None)
         return best
 
-    def _climb(self, doubt: float, passes: int, first: Array | None = None) -> tuple[Array, float]:
-        """Return the candidates that look certified, the best first, and the best one's worth."""
+    def _climb(self, verdicts: Verdicts, doubt: float, passes: int) -> tuple[Array, float]:
+        """Refine candidates. Return those that look certified, the best first, and its worth."""
         terrain, reach = self._terrain, self._policy.stride
-        positions = self._goals.forecast.positions if first is None else first
-        if first is None:
-            positions = np.concatenate(
-                [positions, terrain.known.forecast.positions[[terrain.best]]]
-            )
         found, worths = [], []
-        for _ in range(passes):
-            verdicts = terrain.judge(positions, doubt)
-            worth = terrain.worth(verdicts, self._goals, self._taken)
-            found.append(positions)
+        for passes_left in range(passes, -1, -1):
+            worth = self._worth(verdicts)
+            found.append(verdicts.forecast.positions)
             # Among uncertified candidates, the least risky lead back to the certified ones.
             usable = verdicts.certified & (worth > 0)
             worths.append(np.where(usable, worth, -1 - verdicts.forecast.certificate.risk))
             order = np.argsort(-np.concatenate(worths), kind="stable")
             ranked, values = np.concatenate(found)[order], np.concatenate(worths)[order]
-            positions = terrain.scatter(ranked[:_LEADERS], _REFINED, reach, self._rng)
-            reach /= 2
-        return distinct(ranked[values > 0][:_REFINED]), float(values[0])
+            if passes_left:
+                reach *= _SHRINKING
+                around = terrain.scatter(ranked[:_LEADERS], _REFINED, reach, self._rng)
+                verdicts = terrain.judge(around, doubt)
+        return distinct(ranked[values > 0])[: _REFINED // 2], float(values[0])
+
+    def _worth(self, verdicts: Verdicts) -> Array:
+        terrain, positions = self._terrain, verdicts.forecast.positions
+        worth = terrain.worth(verdicts, self._goals)
+        if (goal := self._destination) is not None and goal.distance > 0:
+            gain = terrain.known.forecast.cost[terrain.best] - goal.cost
+            progress = 1 - terrain.distances(positions, goal.position) / goal.distance
+            worth += self._policy.pull * gain * np.maximum(progress, 0)
+        for pending in self._taken:  # A trial beside it would teach the same.
+            worth *= -np.expm1(
+                -((terrain.distances(positions, pending) / self._policy.spacing) ** 2)
+            )
+        return worth
 
     def _best_of(self, positions: Array, doubt: float) -> tuple[Array | None, float]:
         """Return the best certified one of the positions at which all members have run."""
@@ -110,7 +131,7 @@ class Picker:
             return None, 0.0
         verdicts = self._terrain.judge(positions, doubt)
         assert verdicts.forecast.members is not None
-        worth = self._terrain.worth(verdicts, self._goals, self._taken)
+        worth = self._worth(verdicts)
         worth = np.where(verdicts.certified & verdicts.forecast.members.ran, worth, 0)
         return (positions[worth.argmax()], float(worth.max())) if worth.max() > 0 else (None, 0.0)
 

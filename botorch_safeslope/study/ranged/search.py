@@ -21,6 +21,7 @@ from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import assessing, surveying
+from botorch_safeslope.study.ranged.destination import scout
 from botorch_safeslope.study.ranged.ground import Ground
 from botorch_safeslope.study.ranged.model import RigModel
 from botorch_safeslope.study.ranged.picking import Picker
@@ -66,6 +67,9 @@ class RangeSearch:
             spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
             if spare > 0 or terrain.is_start(position)[0]:
                 ensemble.run_members(position[0])
+            if not evidence.trials and len(ensemble.archive.nominal) < self._policy.first_look:
+                calls = min(ensemble.left, ensemble.simulator.calls_per_trial - ensemble.size)
+                scout(terrain, self._policy, ensemble, calls, self._rng(evidence, 0))
         return self._assess(terrain, x, for_trial=True)
 
     def propose(
@@ -100,7 +104,8 @@ class RangeSearch:
         if not len(terrains[0].model.ground.footholds):
             return Survey(None, None, math.inf)
         outlooks = [
-            surveying.prospects(it, self._policy, self._rng(evidence, -1)) for it in terrains
+            surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
+            for it in terrains
         ]
         worst = max(
             outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)

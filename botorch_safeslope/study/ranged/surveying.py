@@ -6,17 +6,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.destination import find_destination
 from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
 
 _CANDIDATES = 200
 _GOALS = 40
-_LEADERS = 4
 _EFFECT_REACH = 0.2
 _EFFECT_POINTS = 9
 
@@ -30,7 +31,9 @@ class Prospects(NamedTuple):
     obstacle: str
 
 
-def prospects(terrain: Terrain, policy: Policy, rng: np.random.Generator) -> Prospects:
+def prospects(
+    terrain: Terrain, policy: Policy, ensemble: Ensemble | None, rng: np.random.Generator
+) -> Prospects:
     """Look around the best known point for better ones that may well be safe."""
     model, known, problem = terrain.model, terrain.known.forecast, terrain.model.problem
     objective = known.outputs[problem.objective]
@@ -40,28 +43,34 @@ def prospects(terrain: Terrain, policy: Policy, rng: np.random.Generator) -> Pro
         return problem.sign * warp.back(problem.sign * cost)
 
     def gains(verdicts: Verdicts) -> Array:
-        forecast = verdicts.forecast
+        forecast, risk = verdicts.forecast, verdicts.forecast.certificate.risk
         hoped = forecast.cost - policy.hope * _sd_of_lead(terrain, verdicts)
-        plausible = verdicts.permitted & (forecast.certificate.risk <= policy.plausible_risk)
-        return np.where(
-            plausible & np.isfinite(verdicts.stride), in_units(level) - in_units(hoped), 0
+        chance = (1 - risk) * verdicts.permitted * np.isfinite(verdicts.stride)
+        return (
+            np.maximum(in_units(level) - in_units(hoped), 0)
+            * chance
+            * (risk <= policy.plausible_risk)
         )
 
-    verdicts = terrain.judge(terrain.around_the_best(_CANDIDATES, policy.stride, rng), 1.0)
-    positions = verdicts.forecast.positions
-    leaders = positions[np.argsort(-gains(verdicts), kind="stable")[:_LEADERS]]
-    further = terrain.scatter(leaders, _CANDIDATES // 2, policy.stride, rng)
-    trials = np.concatenate(
-        [known.positions[[terrain.best]], positions[verdicts.certified][:_GOALS]]
-    )
-    verdicts = terrain.judge(np.concatenate([trials, leaders, further]), 1.0)
-    gain = np.maximum(gains(verdicts), 0)
-    rows = np.arange(len(gain))
-    lessons = terrain.lessons(verdicts.forecast, verdicts, rows)[verdicts.certified | (rows == 0)]
+    nearby = terrain.around_the_best(_CANDIDATES, policy.stride, rng)
+    verdicts = terrain.judge(np.concatenate([known.positions[[terrain.best]], nearby]), 1.0)
+    gain = gains(verdicts)
+    rows = np.argsort(-gain, kind="stable")[:_GOALS]
+    teachers = verdicts.certified | (np.arange(len(gain)) == 0)
+    lessons = terrain.lessons(verdicts.forecast, verdicts, rows)[teachers].max(axis=0)
     # A goal that only the stride or a lifting alarm holds back will be reached in time.
-    is_open = verdicts.forecast.certificate.certified | (lessons.max(axis=0) >= policy.least_lesson)
+    is_moving = _is_moving(terrain, policy)
+    is_open = verdicts.forecast.certificate.certified | is_moving
+    is_open[rows] |= lessons >= policy.least_lesson
     is_open &= verdicts.blamed == 0
     open_gain, blocked_gain = (float(gain[part].max(initial=0)) for part in (is_open, ~is_open))
+    blocked = int(np.where(is_open, -1, gain).argmax())
+    if ensemble is not None and (goal := find_destination(terrain, policy, ensemble)) is not None:
+        far_gain = float(in_units(level) - in_units(np.array(goal.cost)))
+        if is_moving:
+            open_gain = max(open_gain, far_gain)
+        elif far_gain > blocked_gain:
+            blocked_gain, verdicts, blocked = far_gain, terrain.judge(goal.position[None], 1.0), 0
 
     first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
     first = first if math.isfinite(first) else known.cost.max()
@@ -79,10 +88,16 @@ def prospects(terrain: Terrain, policy: Policy, rng: np.random.Generator) -> Pro
         <= problem.space.is_free.sum() + 1
     ):
         open_gain = open_gain if open_gain > tolerance else math.inf  # No slope is known yet.
-    obstacle = _obstacle(terrain, verdicts, int(np.where(is_open, -1, gain).argmax()))
+    obstacle = _obstacle(terrain, verdicts, blocked)
     return Prospects(
         open_gain, blocked_gain, tolerance, obstacle if blocked_gain > tolerance else ""
     )
+
+
+def _is_moving(terrain: Terrain, policy: Policy) -> bool:
+    points = terrain.space.embedded(terrain.model.ground.positions)
+    older, newest = points[: -policy.patience], points[-policy.patience :]
+    return not len(older) or bool(cdist(newest, older).min(axis=1).max() >= policy.new_ground)
 
 
 def _sd_of_lead(terrain: Terrain, verdicts: Verdicts) -> Array:

@@ -70,7 +70,7 @@ class Terrain:
         allows: Callable[[Array], Array],
     ) -> None:
         self.model, self.context, self.reserve, self._policy = model, context, reserve, policy
-        self._allows, space, ground = allows, model.problem.space, model.ground
+        self.allows, space, ground = allows, model.problem.space, model.ground
         self.space, starts = space, model.problem.starts
         here = [context | x for x in starts if all(x.get(k, v) == v for k, v in context.items())]
         positions = space.positions(here)
@@ -145,7 +145,7 @@ class Terrain:
             reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
         near = stride <= self._policy.stride + 1e-9
         blamed, cliff = ground.blamed(positions), model.has_cliff(forecast)
-        return Verdicts(forecast, self._allows(positions), blamed, stride, near, cliff, reserved)
+        return Verdicts(forecast, self.allows(positions), blamed, stride, near, cliff, reserved)
 
     def scatter(self, centres: Array, count: int, reach: float, rng: np.random.Generator) -> Array:
         """Return up to `count` distinct positions, each at most `reach` from one of `centres`."""
@@ -172,6 +172,31 @@ class Terrain:
         rows = [self.best] * _CENTRES + ranked[:_CENTRES].tolist()
         rows += rng.integers(len(ranked), size=_CENTRES).tolist()
         return self.scatter(forecast.positions[rows], count, reach, rng)
+
+    def anywhere(self, count: int, rng: np.random.Generator) -> Array:
+        """Return a Latin hypercube of positions."""
+        cells = rng.permuted(np.tile(np.arange(count), (len(self.space.inputs), 1)), axis=1).T
+        positions = (cells + rng.random(cells.shape)) / max(count, 1)
+        for i, kind in enumerate(self.space.parameters.values()):
+            if self.space.is_choice[i]:
+                positions[:, i] = cells[:, i] % len(kind.describe())
+        return distinct(self.placed(positions))
+
+    def distances(self, positions: Array, goal: Array) -> Array:
+        """Return the `n` distances from positions to one more."""
+        return cdist(self.space.embedded(positions), self.space.embedded(goal[None]))[:, 0]
+
+    def towards(self, goal: Array, count: int, rng: np.random.Generator) -> Array:
+        """Return candidates on and around the way to a goal, from the nearest safe points."""
+        known = self.known.forecast.positions
+        gaps = np.where(self.standing, self.distances(known, goal), np.inf)
+        ends = known[rng.choice(np.argsort(gaps, kind="stable")[:2], count)]
+        # Some axes go ahead of the others, since a few may hold all the risk.
+        moves = (goal - ends) * rng.random(ends.shape) ** rng.integers(0, 3, (count, 1))
+        longest = np.abs(moves * self.space.is_free).max(axis=1, keepdims=True)
+        lengths = self._policy.stride * np.minimum(1.3 * rng.random((count, 1)), 1)
+        positions = ends + moves * np.minimum(lengths / np.maximum(longest, 1e-12), 1)
+        return distinct(self.placed(np.where(self.space.is_choice, goal, positions)))
 
     def between(self, count: int, rng: np.random.Generator) -> Array:
         """Return positions between the better known points, and from them towards the best."""
@@ -201,12 +226,10 @@ class Terrain:
             shares[:, tightest == side] = np.minimum(cross**2 / variances, 1)
         return shares
 
-    def worth(self, verdicts: Verdicts, goals: Verdicts, taken: Array) -> Array:
+    def worth(self, verdicts: Verdicts, goals: Verdicts) -> Array:
         """Return what a trial at each candidate may gain, itself or by opening the way to a goal.
 
-        Args:
-            goals: Candidates of which the best uncertified ones are the goals.
-            taken: Positions that are pending. Trials beside them teach the same.
+        The goals are the most hopeful of `goals` that are not certified.
         """
         forecast, objective = verdicts.forecast, next(iter(verdicts.forecast.outputs.values()))
         noise = objective.noise()
@@ -217,12 +240,7 @@ class Terrain:
         hope *= goals.permitted & (goals.blamed == 0) & goals.reserved & ~goals.certified
         rows = np.argsort(-hope, kind="stable")[:_GOALS]
         opened = (self.lessons(forecast, goals, rows) * hope[rows]).max(axis=1)
-        worth = worth + self._policy.curiosity * opened + 1e-12
-        if len(taken):
-            embed = self.space.embedded
-            gaps = cdist(embed(forecast.positions), embed(taken)) / self._policy.spacing
-            worth *= (1 - np.exp(-(gaps**2))).prod(axis=1)
-        return worth
+        return worth + self._policy.curiosity * opened + 1e-12
 
 
 def distinct(positions: Array) -> Array:

@@ -1,0 +1,93 @@
+"""Where the simulator, corrected by the trials, puts the best point, however far off that is.
+
+A search that only takes the best next step creeps along a limit, and never crosses a plateau.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.study.ranged.terrain import Terrain, distinct
+
+_SHORTLIST = 60
+_LEADERS = 3
+_CANDIDATES = 120
+_GENERATION = 12
+_REACH = 0.3
+
+
+class Destination(NamedTuple):
+    """A position, its warped cost, and how far it is from the nearest safe trial."""
+
+    position: Array
+    cost: float
+    distance: float
+
+
+def find_destination(terrain: Terrain, policy: Policy, ensemble: Ensemble) -> Destination | None:
+    """Return the best of the simulated points that are likely to be safe. Nothing is run."""
+    positions, costs = _ranked(terrain, policy, _shortlist(terrain, ensemble))
+    if not len(costs) or costs[0] >= terrain.known.forecast.cost[terrain.best]:
+        return None
+    distance = terrain.distances(terrain.known.forecast.positions[terrain.standing], positions[0])
+    return Destination(positions[0], float(costs[0]), float(distance.min(initial=np.inf)))
+
+
+def scout(
+    terrain: Terrain, policy: Policy, ensemble: Ensemble, calls: int, rng: np.random.Generator
+) -> None:
+    """Spend some runs of the nominal simulator on finding a better destination."""
+    table, floor = terrain.model.table, ensemble.left - calls
+    if table is None or terrain.model.problem.objective not in terrain.model.simulated:
+        return
+    if len(ensemble.archive.nominal) < policy.first_look:
+        anywhere = terrain.anywhere(min(policy.first_look, calls // 2), rng)
+        ensemble.run_nominal(anywhere[terrain.allows(anywhere)])
+    leaders = _shortlist(terrain, ensemble)
+    for _ in range(max((ensemble.left - floor) // _GENERATION, 0)):
+        leaders = _ranked(terrain, policy, leaders)[0][:_LEADERS]
+        if not len(leaders):
+            leaders = terrain.known.forecast.positions[[terrain.best]]
+        table.refresh(leaders[0])
+        tried = _ranked(terrain, policy, terrain.scatter(leaders, _CANDIDATES, _REACH, rng))[0]
+        # The interpolation knows nothing of where it has no points, so some runs go at random.
+        wild = terrain.scatter(leaders, _GENERATION // 3, _REACH, rng)
+        tried = distinct(np.concatenate([wild[terrain.allows(wild)], tried]))[:_GENERATION]
+        ensemble.run_nominal(tried)
+        leaders = np.concatenate([leaders, tried])
+
+
+def _shortlist(terrain: Terrain, ensemble: Ensemble) -> Array:
+    """Return the simulated positions that are best by the nominal simulator, safe or nearly so."""
+    archive, problem = ensemble.archive, terrain.model.problem
+    if problem.objective not in archive.names:
+        return terrain.starts[:0]
+    positions, values = map(np.array, zip(*archive.nominal.values(), strict=True))
+    cost = problem.sign * values[:, archive.names.index(problem.objective)]
+    margins = [problem.bounds[name].margin(values[:, k]) for k, name in enumerate(archive.names)]
+    is_safe = np.min(margins, axis=0) >= 0
+    order = np.argsort(np.where(is_safe & np.isfinite(cost), cost, np.inf), kind="stable")
+    # The rig may differ, so the list thins out down the ranks, and has the newest points too.
+    ranks = np.geomspace(1, max(is_safe.sum(), 1), _SHORTLIST).astype(int) - 1
+    return distinct(
+        terrain.placed(np.concatenate([positions[order[ranks]], positions[-_SHORTLIST:]]))
+    )
+
+
+def _ranked(terrain: Terrain, policy: Policy, positions: Array) -> tuple[Array, Array]:
+    """Return those that the simulator's outputs are likely to be safe at, and their costs."""
+    if not len(positions):
+        return positions, np.empty(0)
+    model, forecast = terrain.model, terrain.model.predict(positions, 0.0)
+    simulated = [name in model.simulated for name, _ in model.sides]
+    likely = forecast.certificate.risks[simulated].sum(axis=0) <= policy.destination_risk
+    rows = np.flatnonzero(
+        likely & terrain.allows(positions) & (model.ground.blamed(positions) == 0)
+    )
+    rows = rows[np.argsort(forecast.cost[rows], kind="stable")]
+    return positions[rows], forecast.cost[rows]
