@@ -2,53 +2,78 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.blind_prior import stretch
 from botorch_safeslope.models.mixture import matern
 
-_LENGTHSCALES = (0.2, 0.5, 1.2)
-_JITTER = 1e-7
+_LENGTHSCALES = (0.15, 0.4, 1.0)
+_ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
+_POINTS_TO_CHOOSE_BY = 100
+
+
+class Texture(NamedTuple):
+    """How an output varies: its lengthscale, and the share of its variance that is not smooth."""
+
+    lengthscale: float
+    roughness: float
+
+
+def likeliest_textures(points: Array, values: Array) -> list[Texture]:
+    """Return one for each output of `n x ... x k` values at `n x d` coordinates."""
+    rows = np.unique(np.linspace(0, len(points) - 1, _POINTS_TO_CHOOSE_BY).astype(int))
+    points, values = points[rows], values[rows].reshape(len(rows), -1, values.shape[-1])
+    values, distance = values - values.mean(axis=0), cdist(points, points)
+    options, misfits = [], []
+    for lengthscale in stretch(points.shape[1]) * np.array(_LENGTHSCALES):
+        spectrum, vectors = np.linalg.eigh(matern(distance / lengthscale))
+        energy = (np.tensordot(vectors.T, values, 1) ** 2).mean(axis=1)
+        for roughness in _ROUGHNESSES:
+            variances = np.maximum(spectrum, 0) + roughness
+            size = np.log((1 / variances) @ energy + 1e-300)
+            misfits.append(len(points) * size + np.log(variances).sum())
+            options.append(Texture(float(lengthscale), float(roughness)))
+    return [options[row] for row in np.argmin(misfits, axis=0)]
 
 
 class Emulator:
-    """One Gaussian process for all columns of `n x ... x k` values at `n x d` coordinates.
+    """A Gaussian process for each output of `n x ... x k` values at `n x d` coordinates."""
 
-    Args:
-        noise: The share of the values' variance that is noise.
-        lengthscale: By default the one that predicts left-out points best.
-    """
-
-    def __init__(
-        self, points: Array, values: Array, noise: float, lengthscale: float | None = None
-    ) -> None:
-        self._points, self._shape = points, values.shape[1:]
-        flat = values.reshape(len(points), -1)
-        self._mean = flat.mean(axis=0)
-        distance, stretch = cdist(points, points), math.sqrt(max(points.shape[1], 2) / 2)
-        options = [lengthscale] if lengthscale else [stretch * it for it in _LENGTHSCALES]
-        fits = []
-        for option in options:
-            gram = matern(distance / option) + (_JITTER + noise) * np.eye(len(points))
-            root = cholesky(gram, lower=True, check_finite=False)
-            whiten = solve_triangular(root, np.eye(len(points)), lower=True, check_finite=False)
-            weights = whiten.T @ (whiten @ (flat - self._mean))
-            precision = (whiten**2).sum(axis=0)[:, None]
-            fits.append((np.abs(weights / precision).mean(), option, whiten, weights, precision))
-        _, self.lengthscale, self._whiten, self._weights, precision = min(fits, key=lambda f: f[0])
-        # Left-out errors over their predicted sd give each output's amplitude.
-        errors = (self._weights**2 / precision).reshape(-1, self._shape[-1])
-        self._amplitude = np.sqrt(errors.mean(axis=0))
+    def __init__(self, points: Array, values: Array, textures: Sequence[Texture]) -> None:
+        self._points, self._mean = points, values.mean(axis=0)
+        self._amplitude = np.empty(len(textures))
+        self._ends = values.min(axis=0), values.max(axis=0)
+        distance, self._fits = cdist(points, points), []
+        grams = {length: matern(distance / length) for length in {it[0] for it in textures}}
+        for texture in dict.fromkeys(textures):
+            outputs = [k for k, own in enumerate(textures) if own == texture]
+            gram = grams[texture.lengthscale] + texture.roughness * np.eye(len(points))
+            whiten = dtrtri(cholesky(gram, lower=True, check_finite=False), lower=True)[0]
+            white = whiten @ (values - self._mean)[..., outputs].reshape(len(points), -1)
+            self._amplitude[outputs] = np.sqrt((white.reshape(-1, len(outputs)) ** 2).mean(axis=0))
+            self._fits.append((texture, outputs, whiten, whiten.T @ white))
         if len(points) < 3:
             self._amplitude = np.maximum(self._amplitude, 1.0)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` doubt."""
-        cross = matern(cdist(points, self._points) / self.lengthscale)
-        values = (self._mean + cross @ self._weights).reshape(len(points), *self._shape)
-        unexplained = np.maximum(1 - ((cross @ self._whiten.T) ** 2).sum(axis=1), 0)
-        return values, np.outer(np.sqrt(unexplained), self._amplitude)
+        values = np.tile(self._mean, (len(points), *(1,) * self._mean.ndim))
+        doubt = np.empty((len(points), len(self._amplitude)))
+        distance, crosses = cdist(points, self._points), {}
+        for (lengthscale, _), outputs, whiten, weights in self._fits:
+            if lengthscale not in crosses:
+                crosses[lengthscale] = matern(distance / lengthscale)
+            cross = crosses[lengthscale]
+            values[..., outputs] += (cross @ weights).reshape(*values.shape[:-1], len(outputs))
+            unexplained = np.maximum(1 - ((cross @ whiten.T) ** 2).sum(axis=1), 0)
+            doubt[:, outputs] = np.outer(np.sqrt(unexplained), self._amplitude[outputs])
+        # A cliff makes an interpolant ripple far beyond all that was seen.
+        low, high = self._ends
+        return np.clip(values, low - (high - low) / 4, high + (high - low) / 4), doubt

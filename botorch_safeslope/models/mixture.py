@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from botorch_safeslope.checks import Array
 
 # The lightest components are dropped up to this total weight, and count as unsafe.
 _NEGLIGIBLE = 1e-8
-_BISECTIONS = 40
+_MOST_STEPS = 60
 
 
 class Features(NamedTuple):
@@ -131,11 +131,21 @@ class Marginals:
     def quantile(self, chance: float) -> Array:
         """Return the `n` levels that the value stays below with this chance."""
         low, high = (self.means - 8 * self.sds).min(axis=0), (self.means + 8 * self.sds).max(axis=0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            short = self.weights @ ndtr((middle - self.means) / self.sds) < chance
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (low + high) / 2
+        level, target = self.mean + ndtri(chance) * self.sd, ndtri(chance)
+        # Newton's method on the probit scale, where a mixture is nearly straight, in a bracket.
+        for _ in range(_MOST_STEPS):
+            scores = (level - self.means) / self.sds
+            probit = ndtri(np.clip(self.weights @ ndtr(scores), 1e-300, 1 - 1e-16))
+            if (np.abs(probit - target) < 1e-9).all():
+                break
+            low, high = (
+                np.where(probit < target, level, low),
+                np.where(probit < target, high, level),
+            )
+            density = self.weights @ (np.exp(-0.5 * scores**2) / self.sds) + 1e-300
+            level = level + (target - probit) * np.exp(-0.5 * probit**2) / density
+            level = np.where((low <= level) & (level <= high), level, (low + high) / 2)
+        return level
 
 
 class Block(NamedTuple):

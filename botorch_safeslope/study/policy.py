@@ -55,7 +55,7 @@ class Policy:
     hope: float = 0.5  # What may be gained is the expected gain, and this many sd.
     plausible_risk: float = 0.5  # A point counts for that up to this risk.
     least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
-    patience: int = 6  # Nor is it while any of this many trials has reached new ground,
+    patience: int = 5  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
     worth_having: float = 0.04  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.

@@ -15,6 +15,9 @@ from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN
 
 # A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
 _FIRST_SLACK = 0.15
+# No reading contradicts the model within this share of a scale, or that of its margin.
+_LEAST_SURPRISE = 0.1
+_HARMLESS = 0.5
 
 
 def assess(
@@ -80,6 +83,11 @@ def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) 
     warp, members = forecast.model.warp, verdicts.forecast.members
     least, most = forecast.reading_range(policy.false_alarm)[0].tolist()
     slope, noise = float(warp.slope(warp.back(forecast.mean[0]))), float(forecast.noise()[0])
+    # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
+    centre, bound = float(warp.back(forecast.mean[0])), model.problem.bounds[name]
+    room = max(_HARMLESS * float(bound.margin(centre)), 0) if bound.sides else 0.0
+    low, high = warp.back(forecast.mean[0] + _LEAST_SURPRISE * np.array([-1, 1])).tolist()
+    least, most = min(least, low, centre - room), max(most, high, centre + room)
     if members is not None and np.isnan(model.ground.readings[name]).all():
         values = members.values[0, :, model.simulated.index(name)]
         slack = np.ptp(values) + _FIRST_SLACK + policy.unsafe_sds * noise

@@ -65,6 +65,11 @@ class Ground:
         """Say which of `n x d` positions were measured safe."""
         return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
 
+    def is_older(self, positions: Array, count: int) -> Array:
+        """Say which of `n x d` positions were tried before the newest `count` trials."""
+        older = set(keys_of(self.positions[:-count]))
+        return np.array([key in older for key in keys_of(positions)], dtype=bool)
+
     def blamed(self, positions: Array) -> Array:
         """Return, for each position, the number of the trial that rules it out; 0 for none."""
         rows = np.full(len(positions), -1)

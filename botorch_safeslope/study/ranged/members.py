@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.emulator import Emulator
+from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
 from botorch_safeslope.models.warp import Warp
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Space
 
 # Interpolation uses this many of the points nearest to the search.
-_NOMINAL_POINTS = 250
-_MEMBER_POINTS = 120
+_NEAREST = {"nominal": 200, "members": 100}
+_FEW_POINTS = 30
 
 
 class MemberValues(NamedTuple):
@@ -41,59 +41,52 @@ class MemberTable:
         first = next(iter(archive.nominal.values()))[1] + offsets
         slopes = [float(warp.slope(value)) for warp, value in zip(warps, first, strict=True)]
         self._noise = archive.noise * slopes
-        self._lengthscales: list[float | None] = [None, None]
+        self._textures: dict[str, list[Texture]] = {}
         self.refresh(focus)
 
     def refresh(self, focus: Array) -> None:
         """Take in new simulations, and be most exact around the position `focus`."""
         self._focus = focus
-        self._emulators: list[Emulator] = []
+        self._fits: dict[str, tuple[set[bytes], Emulator]] = {}
 
     def at(self, positions: Array) -> MemberValues:
         """Return the members' values at `n x d` positions."""
-        archive, keys = self._archive, keys_of(positions)
-        ran = np.array([key in archive.members for key in keys], dtype=bool)
-        size = len(next(iter(archive.members.values()))[1])
-        values = np.empty((len(keys), size, len(self._warps)))
+        members, keys = self._archive.members, keys_of(positions)
+        ran = np.array([key in members for key in keys], dtype=bool)
+        values = np.empty((len(keys), *next(iter(members.values()))[1].shape))
         doubt = np.tile(self._noise, (len(keys), 1))
         if ran.any():
-            found = [archive.members[key][1] for key in keys if key in archive.members]
-            values[ran] = self._warped(np.array(found))
+            values[ran] = self._warped(np.array([members[k][1] for k in keys if k in members]))
         if not ran.all():
-            points = self._space.embedded(positions[~ran])
-            (nominal, unsure), (deviations, vague) = (guess(points) for guess in self._fitted())
-            others = [key for key in keys if key not in archive.members]
-            if known := [row for row, key in enumerate(others) if key in archive.nominal]:
-                found = [archive.nominal[others[row]][1] for row in known]
-                nominal[known], unsure[known] = self._warped(np.array(found)), 0
+            nominal, unsure = self._nominal(positions[~ran])
+            deviations, vague = self._fit("members")[1](self._space.embedded(positions[~ran]))
             values[~ran] = nominal[:, None] + deviations
             doubt[~ran] = np.sqrt(self._noise**2 + unsure**2 + vague**2)
         return MemberValues(values, doubt, ran)
 
-    def _fitted(self) -> list[Emulator]:
-        if not self._emulators:
-            nominal, members = self._archive.nominal, self._archive.members
-            noise = float(self._noise.max()) ** 2 * 10
-            for i, (table, most) in enumerate(
-                [(nominal, _NOMINAL_POINTS), (members, _MEMBER_POINTS)]
-            ):
-                keys, points = self._nearest(table, most)
-                values = self._warped(np.array([table[key][1] for key in keys]))
-                if table is members:
-                    centres = [nominal.get(key, (0, table[key][1][0]))[1] for key in keys]
-                    values -= self._warped(np.array(centres))[:, None]
-                self._emulators.append(Emulator(points, values, noise, self._lengthscales[i]))
-                self._lengthscales[i] = self._emulators[i].lengthscale
-        return self._emulators
+    def _nominal(self, positions: Array) -> tuple[Array, Array]:
+        table, keys = self._archive.nominal, keys_of(positions)
+        used, emulator = self._fit("nominal")
+        values, doubt = emulator(self._space.embedded(positions))
+        if rows := [row for row, key in enumerate(keys) if key in table and key not in used]:
+            values[rows], doubt[rows] = self._warped(np.array([table[keys[r]][1] for r in rows])), 0
+        return values, doubt
 
-    def _nearest(
-        self, table: Mapping[bytes, tuple[Array, Array]], most: int
-    ) -> tuple[list[bytes], Array]:
-        keys, embed = list(table), self._space.embedded
-        points = embed(np.array([position for position, _ in table.values()]))
-        gaps = np.linalg.norm(points - embed(self._focus[None]), axis=1)
-        rows = np.sort(np.argsort(gaps, kind="stable")[:most])
-        return [keys[row] for row in rows.tolist()], points[rows]
+    def _fit(self, kind: str) -> tuple[set[bytes], Emulator]:
+        if kind not in self._fits:
+            table, embed = getattr(self._archive, kind), self._space.embedded
+            keys, positions = list(table), np.array([position for position, _ in table.values()])
+            gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1)
+            rows = np.argsort(gaps, kind="stable")[: _NEAREST[kind]].tolist()
+            values = self._warped(np.array([table[keys[row]][1] for row in rows]))
+            if kind == "members":
+                values -= self._nominal(positions[rows])[0][:, None]
+            points = embed(positions[rows])
+            if kind not in self._textures or len(rows) < _FEW_POINTS:
+                self._textures[kind] = likeliest_textures(points, values)
+            emulator = Emulator(points, values, self._textures[kind])
+            self._fits[kind] = {keys[row] for row in rows}, emulator
+        return self._fits[kind]
 
     def _warped(self, values: Array) -> Array:
         shifted = values + self._offsets

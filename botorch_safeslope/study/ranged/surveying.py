@@ -72,6 +72,11 @@ def prospects(
         elif far_gain > blocked_gain:
             blocked_gain, verdicts, blocked = far_gain, terrain.judge(goal.position[None], 1.0), 0
 
+    # What the last trials have gained, the next may gain too.
+    older = terrain.model.ground.is_older(known.positions, policy.patience) & terrain.standing
+    if older.any() and not problem.space.context:
+        open_gain = max(open_gain, float(in_units(known.cost[older].min()) - in_units(level)))
+
     first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
     first = first if math.isfinite(first) else known.cost.max()
     saving = max(float(in_units(first) - in_units(level)), 0)
