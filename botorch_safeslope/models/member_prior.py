@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,7 @@ class MemberPrior:
     Attributes:
         weights: The `m` members' weights.
         at_start: Their `m` values at the start.
+        miss: How far they were from the first reading, before they were moved onto it.
         mix: The mean of the mix, as the other outputs' readings have shown it.
         root: `m x m`: a square root of its covariance.
     """
@@ -72,13 +73,14 @@ class MemberPrior:
     widths: Widths
     weights: Array
     at_start: Array
+    miss: float
     mix: Array
     root: Array
 
     @classmethod
-    def weighted(cls, widths: Widths, weights: Array, at_start: Array) -> MemberPrior:
+    def weighted(cls, widths: Widths, weights: Array, at_start: Array, miss: float) -> MemberPrior:
         """Return the prior before any output has spoken of the mix."""
-        return cls(widths, weights, at_start, np.zeros(len(weights)), np.eye(len(weights)))
+        return cls(widths, weights, at_start, miss, np.zeros(len(weights)), np.eye(len(weights)))
 
     def features(self, simulated: Simulated) -> Features:
         """Return the prior at some points."""
@@ -93,7 +95,8 @@ class MemberPrior:
         # The mean absolute deviation heeds a few unstable members less than the sd does.
         spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
         change = mean - self.at_start @ self.weights
-        amplitude = np.hypot(np.hypot(widths.spread * spread, widths.change * change), widths.floor)
+        floor = math.hypot(widths.floor, widths.miss * min(self.miss, 1.0))
+        amplitude = np.hypot(np.hypot(widths.spread * spread, widths.change * change), floor)
         basis = np.column_stack([widths.gain * change, np.full(len(mean), widths.offset)])
         error = Features(simulated.position, mean, amplitude, basis, simulated.doubt)
         return error, deviations * np.sqrt(self.weights)
@@ -107,12 +110,16 @@ class Calibration:
         priors: For each output, its prior given the other outputs' readings.
     """
 
-    def __init__(self, widths: Widths, outputs: Sequence[Readings], starts: Array) -> None:
-        """`starts` holds the members' `m x k` values at the start."""
+    def __init__(
+        self, widths: Widths, outputs: Sequence[Readings], starts: Array, misses: Sequence[float]
+    ) -> None:
+        """`starts` holds the members' `m x k` values at the start, and `misses` their `k` misses."""
         size = len(starts)
         even = np.full(size, 1 / size)
         self._outputs, self._solvers, misfit = outputs, [], np.zeros(size)
-        self._even = [MemberPrior.weighted(widths, even, at_start) for at_start in starts.T]
+        self._even = [
+            MemberPrior.weighted(widths, even, *it) for it in zip(starts.T, misses, strict=True)
+        ]
         for prior, readings in zip(self._even, outputs, strict=True):
             covariance = _error_covariance(prior, readings)
             residuals = readings.values[:, None] - readings.simulated.members
@@ -122,13 +129,13 @@ class Calibration:
             self._solvers.append(excess * covariance)
             misfit += 0.5 * squares / excess
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
-        weighted = [MemberPrior.weighted(widths, self.weights, at_start) for at_start in starts.T]
+        weighted = [replace(prior, weights=self.weights) for prior in self._even]
         precisions, pulls = self._messages(weighted)
         self.priors = []
         for k, prior in enumerate(weighted):
             others = (np.arange(len(weighted)) != k) & widths.share
             mix, root = _mix(precisions[others].sum(axis=0), pulls[others].sum(axis=0))
-            self.priors.append(MemberPrior(widths, self.weights, prior.at_start, mix, root))
+            self.priors.append(replace(prior, mix=mix, root=root))
 
     def scores(self, members: Array) -> tuple[Array, Array]:
         """Return the rig's mean and sd of `u` quantities, given the members' `m x u` values."""

@@ -228,7 +228,7 @@ class Mixture:
         for block, cross in zip(self.blocks, crosses, strict=True):
             projected = cross @ block.vectors
             own = shared + (block.kernel.local * features.amplitude) ** 2
-            prior = np.outer(block.scales**2, own)
+            prior = block.scales[:, None] ** 2 * own
             means.append(block.pull.T @ projected.T)
             variances.append(np.maximum(prior - block.shrink.T @ projected.T**2, 1e-14 * prior))
         variance = np.concatenate(variances) + 1e-300
@@ -254,7 +254,7 @@ def covariances(kernels: Sequence[Kernel], first: Features, second: Features) ->
     amplitudes = np.outer(first.amplitude, second.amplitude)
     lengthscale, distance, local = None, None, amplitudes
     for kernel in kernels:
-        if lengthscale is None or not np.array_equal(kernel.lengthscale, lengthscale):
+        if kernel.lengthscale is not lengthscale and np.any(kernel.lengthscale != lengthscale):
             lengthscale = kernel.lengthscale
             if np.ndim(lengthscale):
                 scaled = cdist(first.position / lengthscale, second.position / lengthscale)

@@ -135,6 +135,7 @@ class OutputModel:
         at: The `n` points of the readings. Without a prior, only their positions count.
         values: The `n` readings, in the user's units.
         noise: Their standard deviation, if it is known.
+        detail: The share of the noise's standard deviation that may be real.
         age: As for `Observations`.
     """
 
@@ -147,7 +148,9 @@ class OutputModel:
         values: Array,
         noise: float | None,
         age: Array | None,
+        detail: float,
     ) -> None:
+        self._detail = detail
         self.warp, self.prior, self._noise_is_known = warp, prior, noise is not None
         self.levels = [(sign, float(warp(bound))) for sign, bound in sides]
         dim, known = max(at.position.shape[1], 1), None if noise is None else noise * self._slope
@@ -168,7 +171,9 @@ class OutputModel:
     def predict(self, at: Simulated) -> OutputForecast:
         """Return the posterior at some points."""
         features = self._features(at)
-        parts = [mixture.predict(f) for mixture, f in zip(self.mixtures, features, strict=True)]
+        # Unless points are repeated, fine detail of the output looks just like noise.
+        detail = np.full(len(at.position), self._detail) if self._detail else None
+        parts = [m.predict(f, detail) for m, f in zip(self.mixtures, features, strict=True)]
         return OutputForecast(self, features, parts)
 
     @cached_property

@@ -22,7 +22,8 @@ _MAX_FILE_BYTES = 2**27
 
 def keys_of(positions: Array) -> list[bytes]:
     """Return a key for each of `n x d` positions, which rounding errors do not change."""
-    return [row.tobytes() for row in np.round(positions * 2.0**32) + 0.0]
+    rounded = np.ascontiguousarray(np.round(positions * 2.0**32) + 0.0)
+    return rounded.view(f"V{8 * positions.shape[1]}").ravel().tolist()
 
 
 class Archive:

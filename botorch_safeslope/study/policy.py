@@ -25,7 +25,7 @@ class Policy:
     lasting_reserve: float = 0.25  # The share of that margin that is kept after a real danger.
 
     # The certificate of a `Study`.
-    risk: float = 2e-4  # Of one trial, unless the user gives another.
+    risk: float = 1e-3  # Of one trial, unless the user gives another.
     measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
     false_alarm: float = 1e-5  # Of one reading, on each side.
     stride: float = 0.15  # The longest move from a safe point.
@@ -49,7 +49,8 @@ class Policy:
     first_look: int = 60  # Runs of the nominal simulator all over the ranges.
     scouting: float = 0.15  # The share of a trial's calls that look for the destination.
     destination_risk: float = 0.35
-    pull: float = 2.0  # The worth of getting there, against that of a gain now.
+    thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
+    pull: float = 3.0  # The worth of getting there, against that of a gain now.
 
     # The status.
     hope: float = 0.5  # What may be gained is the expected gain, and this many sd.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -21,6 +22,14 @@ from botorch_safeslope.study.ranged.ground import Ground
 from botorch_safeslope.study.ranged.members import MemberTable, MemberValues
 
 _GUESSED_NOISE = 0.02
+# Members that all miss the first reading by this share of the scale are moved onto it.
+_MOVED_BEYOND = 0.3
+
+
+class _Fit(NamedTuple):
+    warp: Warp
+    offset: float = 0.0
+    miss: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,14 +54,19 @@ class Forecast:
         return next(iter(self.outputs.values())).sd
 
     @cached_property
-    def margin(self) -> Array:
-        """The least warped distance from a mean to its bound, at each position."""
+    def margins(self) -> Array:
+        """For each bound, the `n` warped distances from the means to it."""
         margins = [
             sign * (level - output.mean)
             for output in self.outputs.values()
             for sign, level in output.model.levels
         ]
-        return np.min(margins, axis=0)
+        return np.array(margins)
+
+    @property
+    def margin(self) -> Array:
+        """The least of those, at each position."""
+        return self.margins.min(axis=0)
 
 
 class RigModel:
@@ -76,21 +90,22 @@ class RigModel:
         fits = {name: self._fit_warp(name, archive) for name in problem.bounds}
         self.table, self.calibration, members, priors = None, None, None, {}
         if archive is not None:
-            warps, offsets = zip(*(fits[name] for name in self.simulated), strict=True)
+            warps, offsets, misses = zip(*(fits[name] for name in self.simulated), strict=True)
             start = next(iter(archive.members.values()))[0]
             focus = ground.positions[-1] if len(ground.positions) else start
             self.table = MemberTable(archive, problem.space, warps, np.array(offsets), focus)
             members = self.table.at(ground.positions)
-            readings = [self._readings(name, fits[name][0], members) for name in self.simulated]
+            readings = [self._readings(name, fits[name].warp, members) for name in self.simulated]
             at_start = self.table.at(start[None]).values[0]
-            self.calibration = Calibration(policy.widths, readings, at_start)
+            self.calibration = Calibration(policy.widths, readings, at_start, misses)
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
         self.outputs = {}
         for name, bound in problem.bounds.items():
             at, values, age = self._observed(name, members)
             noise = problem.noise.get(name)
+            detail = policy.widths.detail * (noise is None and name != problem.objective)
             self.outputs[name] = OutputModel(
-                bound.sides, fits[name][0], priors.get(name), at, values, noise, age
+                bound.sides, fits[name].warp, priors.get(name), at, values, noise, age, detail
             )
 
     def predict(self, positions: Array, doubt: float = 1.0) -> Forecast:
@@ -133,27 +148,26 @@ class RigModel:
         """The forecast at the points that were measured safe."""
         return self.predict(self.ground.footholds)
 
-    def _fit_warp(self, name: str, archive: Archive | None) -> tuple[Warp, float]:
-        """Return an output's warp, and the simulator's offset if it is beyond all that fits."""
+    def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
+        """Choose an output's warp, and compare its first safe reading with the members."""
         problem, seen = self.problem, ~np.isnan(self.ground.readings[name])
         sides, readings = problem.bounds[name].sides, self.ground.readings[name][seen]
         sign = problem.sign if name == problem.objective else None
         if archive is None or name not in archive.names:
             stand_in = np.array([sides[0][1] if sides else 0.0])
-            return fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0)), 0.0
+            return _Fit(fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0)))
         k = archive.names.index(name)
         nominal = np.array([values[k] for _, values in archive.nominal.values()])
-        pairs = zip(keys_of(self.ground.positions[seen]), readings, strict=True)
-        both = (
-            (value, archive.nominal[key][1][k]) for key, value in pairs if key in archive.nominal
-        )
-        safe = (pair for pair in both if problem.bounds[name].margin(pair[0]) >= 0)
-        read, simulated = next((pair for pair in safe if np.isfinite(pair[1])), (0.0, 0.0))
-        readings = readings if seen.any() else nominal[:1]
-        warp = fit_warp(sides, sign, readings, nominal)
-        if abs(warp.straight(read) - warp.straight(simulated)) <= warp.scale:
-            return warp, 0.0
-        return fit_warp(sides, sign, readings, nominal + read - simulated), read - simulated
+        warp = fit_warp(sides, sign, readings if seen.any() else nominal[:1], nominal)
+        for key, read in zip(keys_of(self.ground.positions[seen]), readings, strict=True):
+            if key in archive.members and problem.bounds[name].margin(read) >= 0:
+                members = archive.members[key][1][:, k]
+                if len(members := members[np.isfinite(members)]):
+                    nearest = np.clip(read, members.min(), members.max())
+                    miss = float(abs(warp.straight(read) - warp.straight(nearest))) / warp.scale
+                    offset = read - np.median(members) if miss > _MOVED_BEYOND else 0.0
+                    return _Fit(fit_warp(sides, sign, readings, nominal + offset), offset, miss)
+        return _Fit(warp)
 
     def _observed(
         self, name: str, members: MemberValues | None

@@ -119,6 +119,8 @@ class Picker:
             gain = terrain.known.forecast.cost[terrain.best] - goal.cost
             progress = 1 - terrain.distances(positions, goal.position) / goal.distance
             worth += self._policy.pull * gain * np.maximum(progress, 0)
+        # Margin that is kept makes the next step longer, and forgives what the model misses.
+        worth *= np.clip(verdicts.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.thrift
         for pending in self._taken:  # A trial beside it would teach the same.
             worth *= -np.expm1(
                 -((terrain.distances(positions, pending) / self._policy.spacing) ** 2)
