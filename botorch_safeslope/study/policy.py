@@ -29,6 +29,7 @@ class Policy:
     measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
     false_alarm: float = 1e-5  # Of one reading, on each side.
     stride: float = 0.15  # The longest move from a safe point.
+    blind_stride: float = 0.1  # The same, if a limit has no simulator.
     cliff_share: float = 0.5  # The best-fitting members that must each be safe.
     doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
@@ -50,6 +51,8 @@ class Policy:
     scouting: float = 0.15  # The share of a trial's calls that look for the destination.
     destination_risk: float = 0.35
     thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
+    wander: float = 0.05  # Without a simulator, the worth of a stride into new ground,
+    wander_loss: float = 0.15  # which fades over this much loss.
     pull: float = 3.0  # The worth of getting there, against that of a gain now.
 
     # The status.
@@ -58,6 +61,7 @@ class Policy:
     least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
     patience: int = 5  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
+    blind_patience: int = 15
     worth_having: float = 0.04  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.

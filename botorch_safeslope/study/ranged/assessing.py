@@ -73,7 +73,7 @@ def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> s
     if not verdicts.near[row]:
         return (
             f"It is {verdicts.stride[row]:.0%} of a range from the nearest safe trial, and one "
-            f"trial moves by at most {policy.stride:.0%}."
+            f"trial moves by at most {terrain.stride:.0%}."
         )
     return "After the alarm, trials keep more margin than it has."
 

@@ -45,7 +45,7 @@ class Picker:
             scout(terrain, policy, ensemble, round(policy.scouting * ensemble.left), rng)
             self._destination = find_destination(terrain, policy, ensemble)
         self._refresh()
-        candidates = [terrain.around_the_best(_CANDIDATES, policy.stride, rng), self._focus[None]]
+        candidates = [terrain.around_the_best(_CANDIDATES, terrain.stride, rng), self._focus[None]]
         if self._destination is not None:
             candidates.append(terrain.towards(self._destination.position, _REFINED, rng))
         self._goals = terrain.judge(distinct(np.concatenate(candidates)), policy.boldness)
@@ -96,7 +96,7 @@ class Picker:
 
     def _climb(self, verdicts: Verdicts, doubt: float, passes: int) -> tuple[Array, float]:
         """Refine candidates. Return those that look certified, the best first, and its worth."""
-        terrain, reach = self._terrain, self._policy.stride
+        terrain, reach = self._terrain, self._terrain.stride
         found, worths = [], []
         for passes_left in range(passes, -1, -1):
             worth = self._worth(verdicts)
@@ -119,6 +119,11 @@ class Picker:
             gain = terrain.known.forecast.cost[terrain.best] - goal.cost
             progress = 1 - terrain.distances(positions, goal.position) / goal.distance
             worth += self._policy.pull * gain * np.maximum(progress, 0)
+        if terrain.model.problem.objective not in terrain.model.simulated:
+            # With no simulator to see across a plateau, the search has to walk over it.
+            loss = np.maximum(verdicts.forecast.cost - terrain.known.forecast.cost[terrain.best], 0)
+            novelty = terrain.novelty(positions) / self._policy.stride
+            worth += self._policy.wander * novelty * np.exp(-loss / self._policy.wander_loss)
         # Margin that is kept makes the next step longer, and forgives what the model misses.
         worth *= np.clip(verdicts.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.thrift
         for pending in self._taken:  # A trial beside it would teach the same.

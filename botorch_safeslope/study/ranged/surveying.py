@@ -73,7 +73,8 @@ def prospects(
             blocked_gain, verdicts, blocked = far_gain, terrain.judge(goal.position[None], 1.0), 0
 
     # What the last trials have gained, the next may gain too.
-    older = terrain.model.ground.is_older(known.positions, policy.patience) & terrain.standing
+    patience = policy.patience if problem.objective in model.simulated else policy.blind_patience
+    older = terrain.model.ground.is_older(known.positions, patience) & terrain.standing
     if older.any() and not problem.space.context:
         open_gain = max(open_gain, float(in_units(known.cost[older].min()) - in_units(level)))
 

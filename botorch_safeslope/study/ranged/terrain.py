@@ -71,6 +71,7 @@ class Terrain:
     ) -> None:
         self.model, self.context, self.reserve, self._policy = model, context, reserve, policy
         self.allows, space, ground = allows, model.problem.space, model.ground
+        self.stride = policy.blind_stride if model.is_blind else policy.stride
         self.space, starts = space, model.problem.starts
         here = [context | x for x in starts if all(x.get(k, v) == v for k, v in context.items())]
         positions = space.positions(here)
@@ -143,7 +144,7 @@ class Terrain:
         reserved = np.ones(len(positions), dtype=bool)
         if self.reserve and len(ground.footholds):
             reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
-        near = stride <= self._policy.stride + 1e-9
+        near = stride <= self.stride + 1e-9
         blamed, cliff = ground.blamed(positions), model.has_cliff(forecast)
         return Verdicts(forecast, self.allows(positions), blamed, stride, near, cliff, reserved)
 
@@ -185,6 +186,11 @@ class Terrain:
     def distances(self, positions: Array, goal: Array) -> Array:
         """Return the `n` distances from positions to one more."""
         return cdist(self.space.embedded(positions), self.space.embedded(goal[None]))[:, 0]
+
+    def novelty(self, positions: Array) -> Array:
+        """Return the `n` distances from positions to the nearest start or trial."""
+        tried = np.concatenate([self._anchors, self.model.ground.positions])
+        return cdist(self.space.embedded(positions), self.space.embedded(tried)).min(axis=1)
 
     def towards(self, goal: Array, count: int, rng: np.random.Generator) -> Array:
         """Return candidates on and around the way to a goal, from the nearest safe points."""
