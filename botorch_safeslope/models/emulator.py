@@ -17,6 +17,7 @@ from botorch_safeslope.models.mixture import matern
 _LENGTHSCALES = (0.15, 0.4, 1.0)
 _ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
 _POINTS_TO_CHOOSE_BY = 100
+_GRAIN = 0.02
 
 
 class Texture(NamedTuple):
@@ -48,7 +49,8 @@ class Emulator:
 
     def __init__(self, points: Array, values: Array, textures: Sequence[Texture]) -> None:
         self._points, self._mean = points, values.mean(axis=0)
-        self._amplitude = np.empty(len(textures))
+        self._misses = np.empty((len(points), len(textures)))
+        self._rough = np.empty(values.shape)
         self._ends = values.min(axis=0), values.max(axis=0)
         distance, self._fits = cdist(points, points), []
         grams = {length: matern(distance / length) for length in {it[0] for it in textures}}
@@ -57,23 +59,33 @@ class Emulator:
             gram = grams[texture.lengthscale] + texture.roughness * np.eye(len(points))
             whiten = dtrtri(cholesky(gram, lower=True, check_finite=False), lower=True)[0]
             white = whiten @ (values - self._mean)[..., outputs].reshape(len(points), -1)
-            self._amplitude[outputs] = np.sqrt((white.reshape(-1, len(outputs)) ** 2).mean(axis=0))
-            self._fits.append((texture, outputs, whiten, whiten.T @ white))
+            weights = whiten.T @ white
+            self._rough[..., outputs] = texture.roughness * weights.reshape(*values.shape[:-1], -1)
+            # The squared errors of predicting each point from the others, over their variance.
+            misses = weights**2 / (whiten**2).sum(axis=0)[:, None]
+            self._misses[:, outputs] = misses.reshape(len(points), -1, len(outputs)).mean(axis=1)
+            self._fits.append((texture, outputs, whiten, weights))
         if len(points) < 3:
-            self._amplitude = np.maximum(self._amplitude, 1.0)
+            self._misses = np.maximum(self._misses, 1.0)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` doubt."""
         values = np.tile(self._mean, (len(points), *(1,) * self._mean.ndim))
-        doubt = np.empty((len(points), len(self._amplitude)))
         distance, crosses = cdist(points, self._points), {}
+        # A cliff elsewhere says nothing of the error here, so the nearest points set its size.
+        nearest = distance.min(axis=1, keepdims=True)
+        votes = np.square(np.square((nearest + _GRAIN) / (distance + _GRAIN)))
+        doubt = np.sqrt(votes @ self._misses / votes.sum(axis=1, keepdims=True))
+        # Right beside a point, what was smoothed away there is put back.
+        closeness = np.exp(-((nearest / _GRAIN) ** 2))
+        values += (self._rough[distance.argmin(axis=1)].T * closeness[:, 0]).T
         for (lengthscale, _), outputs, whiten, weights in self._fits:
             if lengthscale not in crosses:
                 crosses[lengthscale] = matern(distance / lengthscale)
             cross = crosses[lengthscale]
             values[..., outputs] += (cross @ weights).reshape(*values.shape[:-1], len(outputs))
             unexplained = np.maximum(1 - ((cross @ whiten.T) ** 2).sum(axis=1), 0)
-            doubt[:, outputs] = np.outer(np.sqrt(unexplained), self._amplitude[outputs])
+            doubt[:, outputs] *= np.sqrt(unexplained[:, None] * (1 - closeness))
         # A cliff makes an interpolant ripple far beyond all that was seen.
         low, high = self._ends
         return np.clip(values, low - (high - low) / 4, high + (high - low) / 4), doubt

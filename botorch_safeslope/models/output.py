@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.blind_prior import blind_prior
@@ -26,6 +27,11 @@ _GUESSED_CHANGE = 0.2
 # Warped values are squeezed from this far on the bad side, and on the good one.
 _BAD_SIDE = 0.5
 _GOOD_SIDE = 10.0
+# A reading this near zero, as a share of its bound, may be clipped. Beside one, the output may
+# rise by this many margins across the ranges, as one standard deviation.
+_NEAR_ZERO = 0.06
+_HIDDEN_SLOPE = 5.0
+_NEIGHBOURS = 3
 
 
 def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> Warp:
@@ -151,6 +157,9 @@ class OutputModel:
         detail: float,
     ) -> None:
         self._detail = detail
+        # An overshoot of zero does not say how near it is to rising, nor how steeply it will.
+        may_clip = prior is None and sides and sides[0][0] > 0 and math.isfinite(warp.knee)
+        self._clipped = np.abs(values) < (_NEAR_ZERO * sides[0][1] if may_clip else 0)
         self.warp, self.prior, self._noise_is_known = warp, prior, noise is not None
         self.levels = [(sign, float(warp(bound))) for sign, bound in sides]
         dim, known = max(at.position.shape[1], 1), None if noise is None else noise * self._slope
@@ -171,6 +180,11 @@ class OutputModel:
     def predict(self, at: Simulated) -> OutputForecast:
         """Return the posterior at some points."""
         features = self._features(at)
+        if self._clipped.any():
+            gaps = cdist(at.position, self.mixtures[0].observations.features.position)
+            beside = self._clipped[np.argsort(gaps, axis=1)[:, :_NEIGHBOURS]].any(axis=1)
+            doubt = _HIDDEN_SLOPE * gaps.min(axis=1) * beside
+            features = [part._replace(doubt=doubt) for part in features]
         # Unless points are repeated, fine detail of the output looks just like noise.
         detail = np.full(len(at.position), self._detail) if self._detail else None
         parts = [m.predict(f, detail) for m, f in zip(self.mixtures, features, strict=True)]

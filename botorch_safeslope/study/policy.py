@@ -51,7 +51,7 @@ class Policy:
     scouting: float = 0.15  # The share of a trial's calls that look for the destination.
     destination_risk: float = 0.35
     thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
-    wander: float = 0.05  # Without a simulator, the worth of a stride into new ground,
+    wander: float = 0.1  # Without a simulator, the worth of a stride into new ground,
     wander_loss: float = 0.15  # which fades over this much loss.
     pull: float = 3.0  # The worth of getting there, against that of a gain now.
 

@@ -30,6 +30,7 @@ from botorch_safeslope.study.search import Survey
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
+_LOOKS_ASIDE = 2
 _SCHEDULE_CANDIDATES = 150
 
 
@@ -82,6 +83,8 @@ class RangeSearch:
         if evidence.reserve < 1:
             rng = self._rng(evidence, len(pending))
             positions = list(Picker(terrain, self._policy, self._ensemble, taken, rng).picks(count))
+            if context and positions and self._ensemble is not None:
+                self._look_aside(self._ensemble, terrain, rng)
         known = terrain.known.forecast.positions
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(positions) < count:
@@ -204,6 +207,16 @@ class RangeSearch:
             if ensemble.left - ensemble.size < floor:
                 break
             ensemble.run_members(position)
+
+    def _look_aside(self, ensemble: Ensemble, terrain: Terrain, rng: np.random.Generator) -> None:
+        """Spend what is left on untried contexts, so that they can be recommended for."""
+        space = self._problem.space
+        for position in terrain.between(_LOOKS_ASIDE, rng):
+            position = space.reachable(
+                np.where(space.is_context, rng.random(len(position)), position)[None]
+            )
+            if self._rule(position)[0]:
+                ensemble.run_members(position[0])
 
     def _assess(self, terrain: Terrain, x: Point, *, for_trial: bool) -> Assessment:
         archive = None if self._ensemble is None else self._ensemble.archive

@@ -171,7 +171,8 @@ class Terrain:
         forecast = self.known.forecast
         ranked = np.argsort(np.where(self.standing, forecast.cost, np.inf), kind="stable")
         rows = [self.best] * _CENTRES + ranked[:_CENTRES].tolist()
-        rows += rng.integers(len(ranked), size=_CENTRES).tolist()
+        rows += rng.integers(len(ranked), size=_CENTRES // 2).tolist()
+        rows += list(range(len(ranked)))[-_CENTRES:]  # The newest, which may be on their way.
         return self.scatter(forecast.positions[rows], count, reach, rng)
 
     def anywhere(self, count: int, rng: np.random.Generator) -> Array:
@@ -188,9 +189,10 @@ class Terrain:
         return cdist(self.space.embedded(positions), self.space.embedded(goal[None]))[:, 0]
 
     def novelty(self, positions: Array) -> Array:
-        """Return the `n` distances from positions to the nearest start or trial."""
+        """Return how far each position lies beyond all starts and trials, along some axis."""
         tried = np.concatenate([self._anchors, self.model.ground.positions])
-        return cdist(self.space.embedded(positions), self.space.embedded(tried)).min(axis=1)
+        beyond = np.maximum(positions - tried.max(axis=0), tried.min(axis=0) - positions)
+        return (beyond * self.space.is_free).max(axis=1).clip(0)
 
     def towards(self, goal: Array, count: int, rng: np.random.Generator) -> Array:
         """Return candidates on and around the way to a goal, from the nearest safe points."""
