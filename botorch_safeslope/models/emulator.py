@@ -88,4 +88,6 @@ class Emulator:
             doubt[:, outputs] *= np.sqrt(unexplained[:, None] * (1 - closeness))
         # A cliff makes an interpolant ripple far beyond all that was seen.
         low, high = self._ends
+        if len(self._points) >= 3:
+            doubt = np.minimum(doubt, (high - low).reshape(-1, doubt.shape[1]).mean(axis=0) / 2)
         return np.clip(values, low - (high - low) / 4, high + (high - low) / 4), doubt

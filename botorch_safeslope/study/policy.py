@@ -62,7 +62,7 @@ class Policy:
     patience: int = 5  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
     blind_patience: int = 15
-    worth_having: float = 0.04  # Of the saving so far.
+    worth_having: float = 0.035  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 

@@ -16,6 +16,8 @@ from botorch_safeslope.space.named import Space
 # Interpolation uses this many of the points nearest to the search.
 _NEAREST = {"nominal": 200, "members": 100}
 _FEW_POINTS = 30
+_FINEST_CELL = 0.004
+_CELLS_ACROSS = 6
 
 
 class MemberValues(NamedTuple):
@@ -77,7 +79,7 @@ class MemberTable:
             table, embed = getattr(self._archive, kind), self._space.embedded
             keys, positions = list(table), np.array([position for position, _ in table.values()])
             gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1)
-            rows = np.argsort(gaps, kind="stable")[: _NEAREST[kind]].tolist()
+            rows = _thinned(positions, gaps)[: _NEAREST[kind]].tolist()
             values = self._warped(np.array([table[keys[row]][1] for row in rows]))
             if kind == "members":
                 values -= self._nominal(positions[rows])[0][:, None]
@@ -91,3 +93,13 @@ class MemberTable:
     def _warped(self, values: Array) -> Array:
         shifted = values + self._offsets
         return np.stack([warp(shifted[..., k]) for k, warp in enumerate(self._warps)], axis=-1)
+
+
+def _thinned(positions: Array, gaps: Array) -> Array:
+    """Return rows by their gap to the focus, one for each cell. Cells grow with that gap."""
+    sizes = 2.0 ** np.round(np.log2(np.maximum(gaps / _CELLS_ACROSS, _FINEST_CELL)))[:, None]
+    cells = keys_of(np.column_stack([np.floor(positions / sizes), sizes]))
+    rows: dict[bytes, int] = {}
+    for row in np.argsort(gaps, kind="stable").tolist():
+        rows.setdefault(cells[row], row)
+    return np.array(list(rows.values()))

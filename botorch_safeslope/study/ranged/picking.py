@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.simulation.archive import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.destination import find_destination, scout
@@ -17,7 +16,6 @@ _CANDIDATES = 150
 _REFINED = 80
 _SHRINKING = 0.6
 _LEADERS = 4
-_OLD_POINTS = 150
 # A further round is not worth its simulations unless it promises this much more.
 _WORTH_A_ROUND = 1.05
 
@@ -67,7 +65,7 @@ class Picker:
         budget = ensemble.left // still_wanted
         rounds = int(np.clip(budget // (ensemble.size * policy.round_cost), 1, policy.most_rounds))
         scouts = int(np.clip(budget // rounds - ensemble.size - 1, 0, policy.most_scouts))
-        best, worth = self._best_of(self._simulated_here(), 1.0)
+        best, worth = self._best_of(self._terrain.simulated_here(ensemble.archive), 1.0)
         for rounds_left in range(rounds, 0, -1):
             if ensemble.left <= ensemble.size or not len(ranked):
                 break
@@ -141,14 +139,6 @@ class Picker:
         worth = self._worth(verdicts)
         worth = np.where(verdicts.certified & verdicts.forecast.members.ran, worth, 0)
         return (positions[worth.argmax()], float(worth.max())) if worth.max() > 0 else (None, 0.0)
-
-    def _simulated_here(self) -> Array:
-        assert self._ensemble is not None
-        positions = np.array([position for position, _ in self._ensemble.archive.members.values()])
-        pairs = zip(keys_of(positions), keys_of(self._terrain.placed(positions)), strict=True)
-        positions = positions[[first == second for first, second in pairs]]
-        gaps = np.linalg.norm(positions - self._focus, axis=1)
-        return positions[np.argsort(gaps, kind="stable")[:_OLD_POINTS]]
 
     def _refresh(self) -> None:
         if (table := self._terrain.model.table) is not None:

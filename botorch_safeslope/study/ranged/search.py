@@ -15,6 +15,7 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.simulation.archive import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
@@ -25,13 +26,12 @@ from botorch_safeslope.study.ranged.destination import scout
 from botorch_safeslope.study.ranged.ground import Ground
 from botorch_safeslope.study.ranged.model import RigModel
 from botorch_safeslope.study.ranged.picking import Picker
+from botorch_safeslope.study.ranged.scheduling import best_in_context
 from botorch_safeslope.study.ranged.terrain import Terrain, distinct
 from botorch_safeslope.study.search import Survey
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
-_LOOKS_ASIDE = 2
-_SCHEDULE_CANDIDATES = 150
 
 
 class RangeSearch:
@@ -84,7 +84,7 @@ class RangeSearch:
             rng = self._rng(evidence, len(pending))
             positions = list(Picker(terrain, self._policy, self._ensemble, taken, rng).picks(count))
             if context and positions and self._ensemble is not None:
-                self._look_aside(self._ensemble, terrain, rng)
+                self._look_aside(evidence, context, rng)
         known = terrain.known.forecast.positions
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(positions) < count:
@@ -103,69 +103,59 @@ class RangeSearch:
         contexts = list({tuple(context.values()): context for context in told}.values())
         if not evidence.trials or not contexts:
             return Survey(None, None, math.inf)
-        terrains = [self._terrain(evidence, context) for context in contexts[:_SURVEYED_CONTEXTS]]
-        if not len(terrains[0].model.ground.footholds):
+        if not len(self._terrain(evidence, contexts[0]).model.ground.footholds):
             return Survey(None, None, math.inf)
         outlooks = [
             surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
-            for it in terrains
+            for it in (self._terrain(evidence, one) for one in contexts[:_SURVEYED_CONTEXTS])
         ]
         worst = max(
             outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
         )
-        terrain, known = terrains[0], terrains[0].known.forecast
+        terrain = self._terrain(evidence, contexts[0])
+        known = terrain.known.forecast
         start, starts = None, np.flatnonzero(terrain.is_start(known.positions))
         if len(starts):
             position = known.positions[starts[known.cost[starts].argmin()]]
             start = self._assess(terrain, self._point(terrain, position), for_trial=False)
         insights = surveying.learned(terrain, self._ensemble)
         if self._problem.space.context:
-            insights = replace(insights, schedule=self.schedule(evidence, None))
-        best = self.recommend(evidence, contexts[0])
+            insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
+        best = self.recommend(evidence, contexts[0], simulate=False)
         return Survey(best, start, *worst, {"insights": insights.describe()})
 
-    def recommend(self, evidence: Evidence, context: Point) -> Assessment:
-        """Return the best point that can be relied on in a context. It costs no simulation."""
-        terrain, policy = self._terrain(evidence, context), self._policy
-        known = terrain.known.forecast
-        position = known.positions[terrain.best]
+    def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
+        """Return the best point that can be relied on in a context."""
+        terrain = self._terrain(evidence, context)
+        position = terrain.known.forecast.positions[terrain.best]
         if context:
-            # No trial may have been made in this context, so look between the ones that were.
             rng = self._rng(evidence, -2)
-            least = known.cost[terrain.best] + policy.pessimism * known.cost_sd[terrain.best]
-            candidates = np.concatenate(
-                [terrain.between(_SCHEDULE_CANDIDATES, rng), position[None]]
-            )
-            for reach in (policy.stride / 2, policy.stride / 4):
-                verdicts = terrain.judge(candidates, policy.doubt)
-                cost = verdicts.forecast.cost + policy.pessimism * verdicts.forecast.cost_sd
-                cost = np.where(
-                    verdicts.certified & (verdicts.stride <= policy.stride / 2), cost, np.inf
-                )
-                if cost.min() < least:
-                    position, least = candidates[cost.argmin()], cost.min()
-                candidates = terrain.scatter(position[None], _SCHEDULE_CANDIDATES // 2, reach, rng)
+            position = best_in_context(terrain, self._policy, self._ensemble, simulate, rng)
         best = self._assess(terrain, self._point(terrain, position), for_trial=False)
         if not (best.certified or best.trusted):
             raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
         return best
 
-    def schedule(self, evidence: Evidence, contexts: Sequence[Point] | None) -> list[Assessment]:
+    def schedule(
+        self, evidence: Evidence, contexts: Sequence[Point] | None, *, simulate: bool = True
+    ) -> list[Assessment]:
         """Return the recommendations in some contexts; by default along each context's range."""
-        space, rows = self._problem.space, []
         if contexts is not None:
-            return [self.recommend(evidence, context) for context in contexts]
-        last = space.positions([evidence.trials[-1].x])
-        for i in np.flatnonzero(space.is_context).tolist():
-            positions = np.repeat(last, _SCHEDULE_ROWS, axis=0)
-            positions[:, i] = np.linspace(0, 1, _SCHEDULE_ROWS)
-            positions[:, i] *= _SCHEDULE_ROWS - 1 if space.is_choice[i] else 1
-            rows += [self._context_of(x) for x in space.points(positions)]
+            return [self.recommend(evidence, context, simulate=simulate) for context in contexts]
         found = []
-        for context in {tuple(row.values()): row for row in rows}.values():
+        for context in self._schedule_rows(self._context_of(evidence.trials[-1].x)):
             with suppress(NoSafePointError):
-                found.append(self.recommend(evidence, context))
+                found.append(self.recommend(evidence, context, simulate=simulate))
         return found
+
+    def _schedule_rows(self, context: Point) -> list[Point]:
+        """Return contexts along each one's range in turn, with the others as they are given."""
+        rows = []
+        for name, kind in self._problem.space.context.items():
+            last = _SCHEDULE_ROWS - 1 if isinstance(kind, Choice) else 1
+            values = kind.values(np.linspace(0, last, _SCHEDULE_ROWS)).tolist()
+            rows += [context | {name: value} for value in values]
+        return list({tuple(row.values()): row for row in rows}.values())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_fitted": None, "_terrains": {}}
@@ -186,6 +176,8 @@ class RangeSearch:
             self._terrains[key] = Terrain(
                 model, self._policy, context, evidence.reserve, self._rule
             )
+        if context:
+            self._terrains[key].take_focus()
         return self._terrains[key]
 
     def _catch_up(self, ensemble: Ensemble, ground: Ground) -> None:
@@ -208,15 +200,13 @@ class RangeSearch:
                 break
             ensemble.run_members(position)
 
-    def _look_aside(self, ensemble: Ensemble, terrain: Terrain, rng: np.random.Generator) -> None:
-        """Spend what is left on untried contexts, so that they can be recommended for."""
-        space = self._problem.space
-        for position in terrain.between(_LOOKS_ASIDE, rng):
-            position = space.reachable(
-                np.where(space.is_context, rng.random(len(position)), position)[None]
-            )
-            if self._rule(position)[0]:
-                ensemble.run_members(position[0])
+    def _look_aside(self, evidence: Evidence, context: Point, rng: np.random.Generator) -> None:
+        """Spend what is left of the budget on one row of the schedule."""
+        rows = self._schedule_rows(context)
+        with suppress(NoSafePointError):
+            terrain = self._terrain(evidence, rows[rng.integers(len(rows))])
+            best_in_context(terrain, self._policy, self._ensemble, True, rng)
+        self._terrain(evidence, context)
 
     def _assess(self, terrain: Terrain, x: Point, *, for_trial: bool) -> Assessment:
         archive = None if self._ensemble is None else self._ensemble.archive

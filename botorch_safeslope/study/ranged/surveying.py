@@ -125,10 +125,12 @@ def _obstacle(terrain: Terrain, verdicts: Verdicts, row: int) -> str:
             f"failure of trial {verdicts.blamed[row]}. Use the recommended settings, or if the "
             "parameters did not cause the failure, undo it."
         )
-    name, sign = model.sides[verdicts.forecast.certificate.tightest[row]]
-    output = known.outputs[name]
-    level = dict(output.model.levels)[sign]
-    sits = sign * (level - output.mean[terrain.best]) <= 2 * output.noise()[terrain.best]
+    noises = [known.outputs[name].noise()[terrain.best] for name, _ in model.sides]
+    spare = known.margins[:, terrain.best] / noises
+    sits = spare.min() <= 2
+    name, sign = model.sides[
+        spare.argmin() if sits else verdicts.forecast.certificate.tightest[row]
+    ]
     limit = model.problem.limit_text(name, sign)
     cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
     return (

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.model import Forecast, RigModel
@@ -20,6 +20,7 @@ from botorch_safeslope.study.ranged.model import Forecast, RigModel
 _LEAST_MOVE = 0.003
 _CENTRES = 4
 _GOALS = 4
+_OLD_POINTS = 100
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,19 @@ class Terrain:
         placed = self.space.snapped(positions)
         placed[:, self.space.is_context] = self._context
         return placed
+
+    def take_focus(self) -> None:
+        """Have the interpolation be most exact where the newest trials lie in this context."""
+        if self.model.table is not None:
+            self.model.table.refresh(self.placed(self._anchors[-_CENTRES:]).mean(axis=0))
+
+    def simulated_here(self, archive: Archive) -> Array:
+        """Return the positions nearest to the best one that can be asked, and where members ran."""
+        positions = np.array([position for position, _ in archive.members.values()])
+        pairs = zip(keys_of(positions), keys_of(self.placed(positions)), strict=True)
+        positions = positions[[first == second for first, second in pairs]]
+        gaps = self.distances(positions, self.known.forecast.positions[self.best])
+        return positions[np.argsort(gaps, kind="stable")[:_OLD_POINTS]]
 
     def is_start(self, positions: Array) -> Array:
         """Say which of `n x d` positions the user vouched for."""
@@ -207,10 +221,10 @@ class Terrain:
         return distinct(self.placed(np.where(self.space.is_choice, goal, positions)))
 
     def between(self, count: int, rng: np.random.Generator) -> Array:
-        """Return positions between the better known points, and from them towards the best."""
+        """Return positions between pairs of known points, mostly of the better ones."""
         forecast = self.known.forecast
-        better = np.argsort(forecast.cost, kind="stable")[: max(len(forecast.cost) // 2, 1)]
-        ends = forecast.positions[rng.choice([*better, self.best], (2, count))]
+        ranked = np.argsort(forecast.cost, kind="stable")
+        ends = forecast.positions[ranked[(len(ranked) * rng.random((2, count)) ** 2).astype(int)]]
         shares = rng.random((count, 1)) * self.space.is_free
         return distinct(self.placed(ends[0] + shares * (ends[1] - ends[0])))
 
