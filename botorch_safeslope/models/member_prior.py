@@ -113,7 +113,7 @@ class Calibration:
     def __init__(
         self, widths: Widths, outputs: Sequence[Readings], starts: Array, misses: Sequence[float]
     ) -> None:
-        """`starts` holds the members' `m x k` values at the start, and `misses` their `k` misses."""
+        """`starts` holds the members' `m x k` values at the start. `misses` has `k` entries."""
         size = len(starts)
         even = np.full(size, 1 / size)
         self._outputs, self._solvers, misfit = outputs, [], np.zeros(size)
