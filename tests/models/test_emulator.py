@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from botorch_safeslope.models.emulator import Emulator
+from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
 
 POINTS, FRESH = np.random.default_rng(0).random((2, 60, 2))
 
@@ -15,6 +15,10 @@ def truth(points):
     return np.stack([wave, 1000 * np.cos(wave)], axis=-1)
 
 
+def fitted(points):
+    return Emulator(points, truth(points), likeliest_textures(points, truth(points)))
+
+
 def test_it_is_the_mean_of_a_matern_process():
     def kernel(first, second):
         r = np.sqrt(5) * cdist(first, second) / 0.4
@@ -23,12 +27,25 @@ def test_it_is_the_mean_of_a_matern_process():
     flat = truth(POINTS).reshape(60, 6)
     weights = np.linalg.solve(kernel(POINTS, POINTS) + 0.01 * np.eye(60), flat - flat.mean(axis=0))
     expected = flat.mean(axis=0) + kernel(FRESH, POINTS) @ weights
-    values = Emulator(POINTS, truth(POINTS), 0.01, 0.4)(FRESH)[0]
-    assert_allclose(values.reshape(60, 6), expected, rtol=1e-3, atol=1e-3)
+    values = Emulator(POINTS, truth(POINTS), [Texture(0.4, 0.01)] * 2)(FRESH)[0]
+    apart = cdist(FRESH, POINTS).min(axis=1) > 0.06  # Right beside a point, it follows that point.
+    assert apart.sum() > 20
+    assert_allclose(values.reshape(60, 6)[apart], expected[apart], rtol=1e-3, atol=1e-3)
+
+
+def test_a_rough_output_is_smoothed_and_does_not_ripple():
+    points = np.concatenate([POINTS, POINTS + 0.002])
+    values = truth(points)
+    values[..., 0] += np.random.default_rng(1).normal(0, 0.1, (120, 3))
+    rough, smooth = likeliest_textures(points, values)
+    assert rough.roughness >= 1e-3 > smooth.roughness
+    emulator = Emulator(points, values, [rough, smooth])
+    assert np.abs(emulator(FRESH)[0] - truth(FRESH))[..., 0].max() < 0.3
+    assert_allclose(emulator(points)[0], values, atol=1e-4)
 
 
 def test_its_doubt_covers_its_error_and_grows_away_from_the_data():
-    emulator = Emulator(POINTS, truth(POINTS), 0.0)
+    emulator = fitted(POINTS)
     values, doubt = emulator(FRESH)
     errors = np.abs(values - truth(FRESH))
     assert (np.median(errors, axis=(0, 1)) < [0.01, 10]).all()
@@ -39,6 +56,6 @@ def test_its_doubt_covers_its_error_and_grows_away_from_the_data():
 
 def test_one_point_or_repeated_points_leave_real_doubt():
     for points in (POINTS[:1], POINTS[[0, 0]]):
-        values, doubt = Emulator(points, truth(points), 0.0)(np.array([POINTS[0], [5, 5]]))
+        values, doubt = fitted(points)(np.array([POINTS[0], [5, 5]]))
         assert_allclose(values[0], truth(points)[0])
         assert (doubt[1] > 0.5).all()

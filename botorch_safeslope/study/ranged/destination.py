@@ -45,19 +45,20 @@ def scout(
     table, floor = terrain.model.table, ensemble.left - calls
     if table is None or terrain.model.problem.objective not in terrain.model.simulated:
         return
-    if len(ensemble.archive.nominal) < policy.first_look:
+    if not len(terrain.model.ground.positions) or len(ensemble.archive.nominal) < calls:
         anywhere = terrain.anywhere(min(policy.first_look, calls // 2), rng)
         ensemble.run_nominal(anywhere[terrain.allows(anywhere)])
     leaders = _shortlist(terrain, ensemble)
-    for _ in range(max((ensemble.left - floor) // _GENERATION, 0)):
+    size = min(_GENERATION, ensemble.left - floor)
+    for _ in range((ensemble.left - floor) // size if size >= _LEADERS else 0):
         leaders = _ranked(terrain, policy, leaders)[0][:_LEADERS]
         if not len(leaders):
             leaders = terrain.known.forecast.positions[[terrain.best]]
         table.refresh(leaders[0])
         tried = _ranked(terrain, policy, terrain.scatter(leaders, _CANDIDATES, _REACH, rng))[0]
         # The interpolation knows nothing of where it has no points, so some runs go at random.
-        wild = terrain.scatter(leaders, _GENERATION // 3, _REACH, rng)
-        tried = distinct(np.concatenate([wild[terrain.allows(wild)], tried]))[:_GENERATION]
+        wild = terrain.scatter(leaders, size // 3, _REACH, rng)
+        tried = distinct(np.concatenate([wild[terrain.allows(wild)], tried]))[:size]
         ensemble.run_nominal(tried)
         leaders = np.concatenate([leaders, tried])
 

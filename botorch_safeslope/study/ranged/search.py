@@ -66,10 +66,11 @@ class RangeSearch:
         if simulate and ensemble is not None and not space.outside(x) and self._rule(position)[0]:
             # Questions leave half of the budget to the next ask.
             spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
-            if spare > 0 or terrain.is_start(position)[0]:
+            is_start = terrain.is_start(position)[0]
+            if spare > 0 or is_start:
                 ensemble.run_members(position[0])
-            if not evidence.trials and len(ensemble.archive.nominal) < self._policy.first_look:
-                calls = min(ensemble.left, ensemble.simulator.calls_per_trial - ensemble.size)
+            calls = min(ensemble.left, ensemble.simulator.calls_per_trial - ensemble.size)
+            if is_start and not evidence.trials and len(ensemble.archive.nominal) < calls // 4:
                 scout(terrain, self._policy, ensemble, calls, self._rng(evidence, 0))
         return self._assess(terrain, x, for_trial=True)
 
