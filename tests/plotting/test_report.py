@@ -76,7 +76,7 @@ def test_old_journals_are_put_in_plain_words(path, read):
     text = read(path).text
     assert "Status: " in text
     assert not re.search(r"\w\(\)|noise_sd|model_mismatch|prior|seed", text)
-    assert ("Do not rely on these figures" in text) == (path.stem == "mismatch")
+    assert ("Do not rely on these figures" in text) == path.stem.endswith("mismatch")
 
 
 def test_a_later_safe_trial_leaves_the_recommendation_but_dates_it(writer, read):

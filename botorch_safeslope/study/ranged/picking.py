@@ -73,8 +73,9 @@ class Picker:
             nearby = np.concatenate([ranked[:1], nearby[self._terrain.allows(nearby)]])
             ensemble.run_nominal(nearby[:scouts])
             self._refresh()
-            # A bold guess shows where the edge is. The last one has to hold.
-            doubt = policy.doubt if rounds_left == 1 and best is None else policy.boldness
+            # A bold guess shows where the edge is. With little in hand, the last one has to hold.
+            must_hold = rounds_left == 1 and worth < promise / 2
+            doubt = policy.doubt if must_hold else policy.boldness
             rivals = self._terrain.judge(np.concatenate([ranked, nearby]), doubt)
             ranked, promise = self._climb(rivals, doubt, 1)
             if not len(ranked) or promise <= _WORTH_A_ROUND * worth:
