@@ -19,9 +19,10 @@ from botorch_safeslope.control import LQREnsemble
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.tasks import LARGE_TASKS, NOISE_SD, SOLVED_GAP, TASKS, make_task
 from botorch_safeslope.models import member_weights
-from botorch_safeslope.models import simulator_process as prior
-from botorch_safeslope.tuning import problem, walk
-from botorch_safeslope.tuning.policy import GridPolicy
+from botorch_safeslope.models.gridded import simulator_process as prior
+from botorch_safeslope.study.gridded import walk
+from botorch_safeslope.study.gridded.policy import GridPolicy
+from botorch_safeslope.tuning import arguments
 
 
 def patch(*arguments):
@@ -29,7 +30,7 @@ def patch(*arguments):
 
 
 def policy(**changes):
-    return patch(problem, "GridPolicy", partial(GridPolicy, **changes))
+    return patch(arguments, "GridPolicy", partial(GridPolicy, **changes))
 
 
 def no_cliffs(_, points):
@@ -46,17 +47,21 @@ VARIANTS = {
     "No floor": (patch(prior, "_FLOOR", 1e-4), None, 256),
     "No offset": (patch(prior, "_OFFSET", 0.0), None, 256),
     "Absolute slopes": (nullcontext, partial(SafeSlopeLCB, signed=False), 256),
-    "No offered neighbours": (patch(walk.Walk, "_neighbours_to_offer", lambda *_: []), None, 256),
+    "No offered neighbours": (
+        patch(walk.SafeSetWalk, "_neighbours_to_offer", lambda *_: []),
+        None,
+        256,
+    ),
     "No limit on the stride": (policy(stride=1.0), None, 256),
-    "No look for cliffs": (patch(prior._Description, "near_cliff", no_cliffs), None, 256),
-    "No widening": (patch(walk.Walk, "widening", 1.0), None, 256),
+    "No look for cliffs": (patch(prior._MemberMoments, "near_cliff", no_cliffs), None, 256),
+    "No widening": (patch(walk.SafeSetWalk, "widening", 1.0), None, 256),
     "The paper's widest pick": (nullcontext, partial(SafeSlope, signed=True), 256),
     "16 members": (nullcontext, None, 16),
     "16 members, no limit on the stride": (policy(stride=1.0), None, 16),
     "Narrow": (nullcontext, None, NARROW),
     "Narrow, no Matern amplitude": (patch(prior, "_AMPLITUDE", 0.0), None, NARROW),
     "Narrow, no floor": (patch(prior, "_FLOOR", 1e-4), None, NARROW),
-    "Narrow, no widening": (patch(walk.Walk, "widening", 1.0), None, NARROW),
+    "Narrow, no widening": (patch(walk.SafeSetWalk, "widening", 1.0), None, NARROW),
 }
 
 

@@ -135,7 +135,7 @@ def run_emukit(name, seed):
 
 def fit_ours(run, seed):
     from botorch_safeslope.models.ar1 import AR1GP
-    from botorch_safeslope.models.ar1_fit import fit_ar1
+    from botorch_safeslope.models.ar1.fit import fit_ar1
 
     start = time.process_time()
     model = fit_ar1(AR1GP.from_fidelities(run["Xs"], run["Ys"]), seed=seed)

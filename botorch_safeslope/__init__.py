@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from botorch_safeslope.lazy import submodule
+
 if TYPE_CHECKING:
     from botorch_safeslope.acquisition.base import SafeAcquisition
     from botorch_safeslope.acquisition.baselines import SafeOpt, SafeUCB
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
         UnsupportedModelError,
     )
     from botorch_safeslope.models.ar1 import AR1GP
-    from botorch_safeslope.models.ar1_fit import fit_ar1
+    from botorch_safeslope.models.ar1.fit import fit_ar1
     from botorch_safeslope.models.simulator_gp import SimulatorGP
     from botorch_safeslope.safety.state import SafeState
     from botorch_safeslope.simulation.simulator import Simulator
@@ -33,8 +35,8 @@ if TYPE_CHECKING:
     from botorch_safeslope.study.rehearsal import Rehearsal
     from botorch_safeslope.study.study import Study
     from botorch_safeslope.tuning.limit import Limit
-    from botorch_safeslope.tuning.prediction import Prediction
     from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
+    from botorch_safeslope.tuning.results import Prediction
     from botorch_safeslope.tuning.table_prior import TablePrior
     from botorch_safeslope.tuning.tuner import SafeTuner
 
@@ -91,7 +93,7 @@ _HOMES = {
     "Limit": "tuning.limit",
     "MaternPrior": "tuning.priors",
     "NoSafePointError": "errors",
-    "Prediction": "tuning.prediction",
+    "Prediction": "tuning.results",
     "Rehearsal": "study.rehearsal",
     "SafeAcquisition": "acquisition.base",
     "SafeGuard": "acquisition.guard",
@@ -111,7 +113,7 @@ _HOMES = {
     "TablePrior": "tuning.table_prior",
     "TooLargeError": "errors",
     "UnsupportedModelError": "errors",
-    "fit_ar1": "models.ar1_fit",
+    "fit_ar1": "models.ar1.fit",
     "optimize_safe": "acquisition.optimize",
     "read_journal": "study.journal",
     "simulator_start": "start",
@@ -120,7 +122,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return submodule(__name__, name)
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -16,6 +16,10 @@ class JournalError(ValueError):
     """A journal cannot be read or appended to. The file is left as it was."""
 
 
+class NoReadingError(ValueError):
+    """A trial lacks the readings that it needs. A loop records it as a failure."""
+
+
 class TooLargeError(ValueError):
     """The request passes a stated limit of size. The message names the alternative."""
 

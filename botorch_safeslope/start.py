@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_flag
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.models.simulation import evaluate
+from botorch_safeslope.simulation.batched import evaluate
 from botorch_safeslope.space.grid import Grid, checked_grid
 
 __all__ = ["simulator_start"]

@@ -1,19 +1,24 @@
 """What release 0.1.0 offered keeps working. Later releases may only add optional things."""
 
 import json
+import pkgutil
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import botorch_safeslope
 from botorch_safeslope import read_journal
 from botorch_safeslope.cli import main
 from tests.released import CASES, bowl, describe
 
 SAMPLES = Path(__file__).parent / "data" / "release_0_1_0"
-API, COMMANDS, HISTORIES = (
-    json.loads((SAMPLES / f"{name}.json").read_text()) for name in ("api", "commands", "histories")
+API, COMMANDS, HISTORIES, MODULES = (
+    json.loads((SAMPLES / f"{name}.json").read_text())
+    for name in ("api", "commands", "histories", "modules")
 )
 NAMES = [path for path in API if path.rpartition(".")[0] not in API]
 
@@ -42,6 +47,28 @@ def test_a_released_name_imports_and_keeps_its_members_and_arguments(name):
                 assert all(set(old[key]) <= set(now[path][key]) for key in old), path
             else:
                 assert now[path] == old, path
+
+
+def test_a_released_name_is_still_in_the_module_that_defined_it():
+    public = {path.rpartition(".")[2]: pkgutil.resolve_name(path) for path in NAMES}
+    assert sorted(name for names in MODULES.values() for name in names) == sorted(public)
+    for module, names in MODULES.items():
+        for name in names:
+            assert pkgutil.resolve_name(f"{module}:{name}") is public[name], (module, name)
+
+
+def test_the_modules_that_came_with_the_top_level_need_no_import_of_their_own():
+    paths = [
+        f"{module}.{names[0]}"
+        for module, names in MODULES.items()
+        if names[0] in botorch_safeslope.__all__
+    ]
+    assert "botorch_safeslope.grid.Grid" in paths
+    subprocess.run(
+        [sys.executable, "-c", f"import botorch_safeslope; {', '.join(paths)}"], check=True
+    )
+    for name in "absent", "absent.too", "__main__":
+        assert not hasattr(botorch_safeslope.models, name)
 
 
 def test_a_change_that_breaks_callers_is_seen():

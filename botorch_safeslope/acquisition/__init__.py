@@ -1,1 +1,7 @@
 """BoTorch acquisition functions. Import them from the top level."""
+
+from functools import partial
+
+from botorch_safeslope.lazy import submodule
+
+__getattr__ = partial(submodule, __name__)

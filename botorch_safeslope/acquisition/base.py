@@ -18,7 +18,7 @@ from torch import Tensor
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
 from botorch_safeslope.safety.beta import step_betas
-from botorch_safeslope.safety.bounds import Bounds, RunningBounds
+from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
 from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.moments import ModelMoments, Moments
 from botorch_safeslope.safety.point_filter import as_point_filter
@@ -31,7 +31,7 @@ from botorch_safeslope.safety.table import PointTable
 
 
 @dataclass(frozen=True, eq=False)
-class Certified:
+class CertifiedPoints:
     """What one step found at its `n` safe points, in the order of `state.safe_points`.
 
     Values are oriented: low is good.
@@ -113,7 +113,7 @@ class SafeAcquisition(AcquisitionFunction):
         values, dim = state.grid.size * guard_count, state.grid.dim
         beta_f, beta_m = step_betas(state.step + 1, values, dim, beta, delta_f, delta_m)
         multipliers = widening * math.sqrt(beta_f), widening * math.sqrt(beta_m)
-        kind = RunningBounds if as_flag(nested, "nested") else Bounds
+        kind = RunningBounds if as_flag(nested, "nested") else ConfidenceBounds
         tables = [gp.moments.table for gp, *_ in sides if isinstance(gp, IncrementalGP)]
         table = tables[0] if tables else PointTable(state.grid)
         self._bounds = [
@@ -174,11 +174,11 @@ class SafeAcquisition(AcquisitionFunction):
             )
 
     @cached_property
-    def certified(self) -> Certified:
+    def certified(self) -> CertifiedPoints:
         # For the package. Without a docstring it stays out of the reference.
         safe, slots, objective = self._safe, self._slots, self._safe.objective
         mean, sd = objective.moments.at(slots)
-        return Certified(
+        return CertifiedPoints(
             indices=safe.table.indices[slots],
             mean=objective.sign * mean,
             sd=sd,

@@ -19,7 +19,7 @@ from botorch_safeslope.checks import Array, ArrayLike, as_points
 from botorch_safeslope.continuous.kernels import Term, terms_of
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.ar1_modules import AR1Mean
+from botorch_safeslope.models.ar1.modules import AR1Mean
 from botorch_safeslope.safety.posterior import ExactPosterior
 
 _NUMBERS_PER_BLOCK = 2**19

@@ -22,7 +22,7 @@ from botorch_safeslope.checks import Array, ArrayLike, as_count, as_flag, as_pos
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.process import Process
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
@@ -228,7 +228,9 @@ class _Prior:
         if model is not None:
             model.moments.observe(X[-1].numpy(), Y[-1], self.noise)
             return model
-        process = Process(self._describe, np.full(self.grid.dim, self.lengthscale), self.variance)
+        process = GaussianProcess(
+            self._describe, np.full(self.grid.dim, self.lengthscale), self.variance
+        )
         noise = np.full(len(Y), self.noise)
         return IncrementalGP(
             IncrementalMoments(process, PointTable(self.grid), X.numpy(), Y, noise)

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from botorch_safeslope.errors import warn
+from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import matches
-from botorch_safeslope.study.study import NoReadingError, Study
+from botorch_safeslope.study.study import Study
 
 # Xopt saves its data with this many decimals.
 _SAVED_DECIMALS = 10

@@ -15,15 +15,15 @@ from botorch_safeslope.checks import (
     as_values,
 )
 from botorch_safeslope.errors import SafetyWarning
-from botorch_safeslope.models.fitted import Readings, Side
-from botorch_safeslope.models.process_gp import ProcessGP
-from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator
-from botorch_safeslope.models.simulator_process import fit_simulators
-from botorch_safeslope.models.survey import survey
+from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
+from botorch_safeslope.models.gridded.simulator_process import fit_simulators
+from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
+from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.space.grid import Grid, checked_grid
 
 
-class SimulatorGP(ProcessGP):
+class SimulatorGP(FixedPriorGP):
     """A `SingleTaskGP` with simulators as its mean and their disagreement as its covariance.
 
     Members that match the data count for more, and a constant offset between simulators and
@@ -50,8 +50,8 @@ class SimulatorGP(ProcessGP):
         self,
         train_X: ArrayLike,
         train_Y: ArrayLike,
-        simulator: Simulator | Simulation,
-        ensemble: Ensemble | None = None,
+        simulator: BatchSimulator | CachedSimulators,
+        ensemble: BatchEnsemble | None = None,
         *,
         grid: Grid,
         noise_sd: float,
@@ -60,12 +60,12 @@ class SimulatorGP(ProcessGP):
         floor: float | None = None,
     ) -> None:
         side, readings = checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize)
-        if not isinstance(simulator, Simulation):
-            simulator = Simulation(simulator, ensemble)
+        if not isinstance(simulator, CachedSimulators):
+            simulator = CachedSimulators(simulator, ensemble)
         floor = None if floor is None else as_positive(floor, "floor")
-        found = survey(simulator, grid, side.seeds)
-        warn_if_ensemble_is_idle(simulator, side, found.members_differ)
-        fitted = fit_simulators(simulator, found, side, readings, floor)
+        probe = probe_axes(simulator, grid, side.seeds)
+        warn_if_ensemble_is_idle(simulator, side, probe.members_differ)
+        fitted = fit_simulators(simulator, probe, side, readings, floor)
         values = fitted.saturation(readings.values)
         super().__init__(
             fitted.process, side.sign, readings.points, values, fitted.noise_variance(side)
@@ -79,7 +79,7 @@ def checked_data(
     noise_sd: float,
     threshold: float | None,
     maximize: bool,
-) -> tuple[Side, Readings]:
+) -> tuple[OutputSide, MeanReadings]:
     """Orient a user's training data. The first safe point takes the place of the seeds."""
     checked_grid(grid)
     points = grid.lattice.read(train_X, "train_X")
@@ -89,11 +89,13 @@ def checked_data(
     values = sign * as_values(train_Y, "train_Y", len(points))
     limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
     seed = points[[np.argmax(values <= limit)]]
-    side = Side(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
-    return side, Readings(points, values, np.ones(len(points)))
+    side = OutputSide(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
+    return side, MeanReadings(points, values, np.ones(len(points)))
 
 
-def warn_if_ensemble_is_idle(simulation: Simulation, side: Side, members_differ: bool) -> None:
+def warn_if_ensemble_is_idle(
+    simulation: CachedSimulators, side: OutputSide, members_differ: bool
+) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
     if not members_differ and simulation.count_members(side.seeds[0]):
         warnings.warn(

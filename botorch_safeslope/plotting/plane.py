@@ -15,8 +15,8 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BEST, SAFE, Chart
 from botorch_safeslope.plotting.trials import fit_readings, limit_word
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.gridded.safe_map import decode_safe_map
 from botorch_safeslope.study.standing import Standing
-from botorch_safeslope.tuning.safe_map import decode_safe_map
 
 
 def plane_chart(

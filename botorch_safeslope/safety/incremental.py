@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models.process import Process
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.safety.moments import Moments
 from botorch_safeslope.safety.table import PointTable, distinct, with_rows
 
@@ -39,7 +39,12 @@ class IncrementalMoments(Moments):
     """
 
     def __init__(
-        self, process: Process, table: PointTable, points: Array, values: Array, noise: Array
+        self,
+        process: GaussianProcess,
+        table: PointTable,
+        points: Array,
+        values: Array,
+        noise: Array,
     ) -> None:
         self.process = process
         self.table = table

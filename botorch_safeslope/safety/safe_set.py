@@ -11,7 +11,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
-from botorch_safeslope.safety.bounds import Bounds, RunningBounds
+from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
 from botorch_safeslope.safety.point_filter import PointFilter
 from botorch_safeslope.safety.state import NestedBounds, SafeState, find_keys
 from botorch_safeslope.safety.table import with_rows
@@ -33,7 +33,7 @@ class SafeSet:
     def __init__(
         self,
         state: SafeState,
-        bounds: Sequence[Bounds],
+        bounds: Sequence[ConfidenceBounds],
         allowed: PointFilter | None,
         widening: float,
     ) -> None:

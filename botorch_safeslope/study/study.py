@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_probability
-from botorch_safeslope.errors import SimulatorError, warn
+from botorch_safeslope.errors import NoReadingError, SimulatorError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
@@ -369,10 +369,6 @@ class Study:
 
     def _context(self, given: Any) -> Point:
         return self._space.read_context(given)
-
-
-class NoReadingError(ValueError):
-    """A trial has no reading at all."""
 
 
 def _checked_note(note: Any) -> str:

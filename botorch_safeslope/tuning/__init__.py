@@ -1,1 +1,7 @@
-"""The ask-and-tell tuner. Import its public names from the top level."""
+"""`SafeTuner` and its priors: a front on `study.gridded`. Import them from the top level."""
+
+from functools import partial
+
+from botorch_safeslope.lazy import submodule
+
+__getattr__ = partial(submodule, __name__)

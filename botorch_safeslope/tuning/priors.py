@@ -12,24 +12,27 @@ import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.checks import ArrayLike, as_array, as_positive
-from botorch_safeslope.models.fitted import Fitted, Readings, Side
-from botorch_safeslope.models.process import stationary
-from botorch_safeslope.models.process_gp import ProcessGP
-from botorch_safeslope.models.simulation import Ensemble, Simulation, Simulator, checked_executor
+from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.process import stationary
+from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
+from botorch_safeslope.models.gridded.simulator_process import fit_simulators
 from botorch_safeslope.models.simulator_gp import (
     SimulatorGP,
     checked_data,
     warn_if_ensemble_is_idle,
 )
-from botorch_safeslope.models.simulator_process import fit_simulators
-from botorch_safeslope.models.survey import survey
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
+from botorch_safeslope.simulation.probing import probe_axes
+from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.space.grid import Grid
-from botorch_safeslope.tuning.belief import Belief, IncrementalBelief
+from botorch_safeslope.study.gridded.surrogate import IncrementalSurrogate, Surrogate
 
 
 class Prior(ABC):
     """The base of `SimulatorPrior`, `MaternPrior` and `TablePrior`. Not for subclassing."""
+
+    simulation: CachedSimulators | None = None
 
     def build_model(
         self,
@@ -54,12 +57,12 @@ class Prior(ABC):
         return self._model(*checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize))
 
     @abstractmethod
-    def _model(self, side: Side, readings: Readings) -> Model:
+    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
         """Return the model of `build_model`."""
 
     @abstractmethod
-    def belief(self, side: Side, table: PointTable) -> Belief:
-        """Return the tuner's belief before any reading."""
+    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+        """Return the tuner's surrogate before any reading."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -87,15 +90,17 @@ class SimulatorPrior(Prior):
             no member has.
     """
 
+    simulation: CachedSimulators
+
     def __init__(
         self,
-        simulator: Simulator,
-        ensemble: Ensemble | None = None,
+        simulator: BatchSimulator,
+        ensemble: BatchEnsemble | None = None,
         *,
         executor: Executor | None = None,
         floor: float | None = None,
     ) -> None:
-        self.simulation = Simulation(simulator, ensemble, executor)
+        self.simulation = CachedSimulators(simulator, ensemble, executor)
         self._floor = None if floor is None else as_positive(floor, "floor")
 
     @property
@@ -112,7 +117,7 @@ class SimulatorPrior(Prior):
     def executor(self, executor: Executor | None) -> None:
         self.simulation.executor = checked_executor(executor)
 
-    def _model(self, side: Side, readings: Readings) -> Model:
+    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
         return SimulatorGP(
             readings.points,
             side.sign * readings.values,
@@ -124,12 +129,12 @@ class SimulatorPrior(Prior):
             floor=self._floor,
         )
 
-    def belief(self, side: Side, table: PointTable) -> Belief:
-        found = survey(self.simulation, side.grid, side.seeds)
-        warn_if_ensemble_is_idle(self.simulation, side, found.members_differ)
-        fit = partial(fit_simulators, self.simulation, found, side, floor=self._floor)
+    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+        probe = probe_axes(self.simulation, side.grid, side.seeds)
+        warn_if_ensemble_is_idle(self.simulation, side, probe.members_differ)
+        fit = partial(fit_simulators, self.simulation, probe, side, floor=self._floor)
         has_members = self.simulation.count_members(side.seeds[0]) > 0
-        return IncrementalBelief(side, fit, table, learns=has_members)
+        return IncrementalSurrogate(side, fit, table, learns=has_members)
 
     def settings(self) -> dict[str, Any]:
         return {"kind": "SimulatorPrior", "floor": self._floor}
@@ -156,15 +161,15 @@ class MaternPrior(Prior):
                 f"lengthscale must be one positive number or one for each axis, got {lengthscale}."
             )
 
-    def _model(self, side: Side, readings: Readings) -> Model:
+    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
         fitted = self._fit(side, readings)
         noise = fitted.noise_variance(side)
-        return ProcessGP(fitted.process, side.sign, readings.points, readings.values, noise)
+        return FixedPriorGP(fitted.process, side.sign, readings.points, readings.values, noise)
 
-    def belief(self, side: Side, table: PointTable) -> Belief:
-        return IncrementalBelief(side, partial(self._fit, side), table, learns=False)
+    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+        return IncrementalSurrogate(side, partial(self._fit, side), table, learns=False)
 
-    def _fit(self, side: Side, readings: Readings) -> Fitted:
+    def _fit(self, side: OutputSide, readings: MeanReadings) -> FittedPrior:
         if len(self._lengthscale) not in (1, side.grid.dim):
             raise ValueError(
                 f"lengthscale must be one number or {side.grid.dim}, one for each axis, "
@@ -172,7 +177,7 @@ class MaternPrior(Prior):
             )
         levels = [side.limit] if math.isfinite(side.limit) else readings.values[:1].tolist()
         lengthscale = np.broadcast_to(self._lengthscale, side.grid.dim)
-        return Fitted(stationary(sum(levels), self._sd, lengthscale), self._sd, bool(levels))
+        return FittedPrior(stationary(sum(levels), self._sd, lengthscale), self._sd, bool(levels))
 
     def settings(self) -> dict[str, Any]:
         return {"kind": "MaternPrior", "sd": self._sd, "lengthscale": self._lengthscale.tolist()}

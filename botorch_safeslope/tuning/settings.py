@@ -13,16 +13,16 @@ import numpy as np
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import JournalError, SimulatorError
 from botorch_safeslope.study.codec import Json, finite_or_none
+from botorch_safeslope.study.gridded.digests import changed_simulator, describe_simulators
+from botorch_safeslope.study.gridded.setup import COST, GridSetup
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.journal_v1 import tuner_settings
-from botorch_safeslope.tuning.digests import changed_simulator, describe_simulators
-from botorch_safeslope.tuning.problem import COST, Setup
 
 _BETA_STEPS = (1, 2, 10, 100)
 _UNSET = "not set"
 
 
-def settings_for(setup: Setup, journal: Journal | None, accept_change: bool) -> Json:
+def settings_for(setup: GridSetup, journal: Journal | None, accept_change: bool) -> Json:
     """Return the engine's settings: the journal's own if it has any, and they still hold.
 
     Raises:
@@ -60,7 +60,7 @@ def settings_for(setup: Setup, journal: Journal | None, accept_change: bool) -> 
     return record.settings | {"simulators": simulators}
 
 
-def _describe(setup: Setup) -> Json:
+def _describe(setup: GridSetup) -> Json:
     lattice, problem = setup.grid.lattice, setup.problem
     options = {name: _plain(name, value) for name, value in setup.options.items()}
     return {
@@ -89,7 +89,7 @@ def _describe_axis(axis: Array) -> dict[str, float] | list[float]:
     return {"first": float(axis[0]), "last": float(axis[-1]), "points": len(axis)}
 
 
-def _differences_of_arguments(stored: Json, now: Json, setup: Setup) -> list[str]:
+def _differences_of_arguments(stored: Json, now: Json, setup: GridSetup) -> list[str]:
     """An option that was not given has today's default, so a new default refuses no journal."""
     defaults: dict[str, Any] = {}
     for base in reversed(inspect.getmro(setup.acquisition.func)):  # type: ignore[arg-type]

@@ -17,16 +17,21 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
-from botorch_safeslope.models.process import Process, stationary
-from botorch_safeslope.models.process_gp import ProcessKernel
-from botorch_safeslope.models.simulation import Simulation
-from botorch_safeslope.models.simulator_process import fit_simulators
-from botorch_safeslope.models.survey import survey
+from botorch_safeslope.models.gridded.fitted import (
+    FittedPrior,
+    MeanReadings,
+    OutputSide,
+    Saturation,
+)
+from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
+from botorch_safeslope.models.gridded.process_gp import ProcessKernel
+from botorch_safeslope.models.gridded.simulator_process import fit_simulators
 from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.simulation.batched import CachedSimulators
+from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.labels import in_order, labels_of
-from botorch_safeslope.tuning.belief import Belief, RebuiltBelief
+from botorch_safeslope.study.gridded.surrogate import RebuiltSurrogate, Surrogate
 from botorch_safeslope.tuning.priors import Prior
 
 MAX_TABLE_ROWS = 5_000
@@ -65,16 +70,16 @@ class TablePrior(Prior):
         if not np.isfinite(self._values).any():
             raise ValueError("Y_low is NaN or inf in every row, so it shows no stable point.")
 
-    def _model(self, side: Side, readings: Readings) -> Model:
+    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
         table = _Table(self._points_on(side.grid), self._values, side)
         fitted = table.fit(readings)
         values = fitted.saturation(readings.values)
         noise = np.full(len(values), fitted.noise_variance(side))
         return table.model(side.sign, fitted, readings.points, values, noise)
 
-    def belief(self, side: Side, table: PointTable) -> Belief:
+    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
         stored = _Table(self._points_on(side.grid), self._values, side)
-        return RebuiltBelief(side, stored.fit, table, partial(stored.model, 1.0))
+        return RebuiltSurrogate(side, stored.fit, table, partial(stored.model, 1.0))
 
     def settings(self) -> dict[str, Any]:
         # Rounded, since a table that went through a text file differs in its last digits.
@@ -89,24 +94,24 @@ class TablePrior(Prior):
 class _Table:
     """The table as one side sees it: oriented, clipped and interpolated."""
 
-    def __init__(self, points: Array, values: Array, side: Side) -> None:
+    def __init__(self, points: Array, values: Array, side: OutputSide) -> None:
         if points.shape[1] != side.grid.dim:
             raise ValueError(f"X_low must have shape n x {side.grid.dim}, got {points.shape}.")
         self._points, self._side, self._raw = points, side, side.sign * values
         self._anchored: bool | None = None
 
-    def fit(self, readings: Readings) -> Fitted:
+    def fit(self, readings: MeanReadings) -> FittedPrior:
         """Return the prior of a simulator that interpolates the table."""
         side, anchor = self._side, readings.anchor(self._side)
         if self._anchored != (anchor is not None):
             self._values = self._clipped(readings, anchor)
             self._smoother, self._weights = _smoother(self._points, self._values, side)
-            self._simulation = Simulation(self._interpolate, None)
-            self._survey = survey(self._simulation, side.grid, side.seeds)
+            self._simulation = CachedSimulators(self._interpolate, None)
+            self._probe = probe_axes(self._simulation, side.grid, side.seeds)
             self._anchored = anchor is not None
-        return fit_simulators(self._simulation, self._survey, side, readings, None)
+        return fit_simulators(self._simulation, self._probe, side, readings, None)
 
-    def _clipped(self, readings: Readings, anchor: int | None) -> Array:
+    def _clipped(self, readings: MeanReadings, anchor: int | None) -> Array:
         """Cut the cliffs off well past the bounds, so that they do not ripple between the rows."""
         side, finite = self._side, np.isfinite(self._raw)
         values = self._raw[finite]
@@ -121,7 +126,7 @@ class _Table:
         return Saturation(least - depth, edge + depth)(self._raw)
 
     def model(
-        self, sign: float, fitted: Fitted, points: Array, values: Array, noise: Array
+        self, sign: float, fitted: FittedPrior, points: Array, values: Array, noise: Array
     ) -> AR1GP:
         """Return the two-level model of `sign` times the oriented values."""
         low = fitted.process.describe(self._points)[0]
@@ -150,7 +155,7 @@ class _Table:
         )
 
 
-def _smoother(points: Array, values: Array, side: Side) -> tuple[Process, Array]:
+def _smoother(points: Array, values: Array, side: OutputSide) -> tuple[GaussianProcess, Array]:
     """Return the likeliest Matern process for the table, and the weights of its posterior mean."""
     residuals, candidates = values - values.mean(), []
     for share in _LENGTHSCALES:

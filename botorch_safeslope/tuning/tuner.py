@@ -13,21 +13,21 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import ArrayLike, as_flag
-from botorch_safeslope.errors import SimulatorError, warn
+from botorch_safeslope.errors import NoReadingError, SimulatorError, warn
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Outlook, Status, Trial
+from botorch_safeslope.study.gridded.search import GridSearch
+from botorch_safeslope.study.gridded.understudy import GridUnderstudy, ensemble_size
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
+from botorch_safeslope.tuning.arguments import checked_setup, checked_values
 from botorch_safeslope.tuning.limit import Limit
-from botorch_safeslope.tuning.prediction import Prediction, as_prediction
 from botorch_safeslope.tuning.priors import Prior
-from botorch_safeslope.tuning.problem import NoReadingError, checked_setup, checked_values
-from botorch_safeslope.tuning.search import GridSearch
+from botorch_safeslope.tuning.results import Prediction, as_prediction
 from botorch_safeslope.tuning.settings import settings_for
-from botorch_safeslope.tuning.understudy import GridUnderstudy, ensemble_size
 
 
 class SafeTuner:

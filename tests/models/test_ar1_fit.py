@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models import ar1_fit
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.ar1_evidence import _Quadratics
-from botorch_safeslope.models.ar1_fit import fit_ar1
+from botorch_safeslope.models.ar1 import fit as ar1_fit
+from botorch_safeslope.models.ar1.evidence import _Quadratics
+from botorch_safeslope.models.ar1.fit import fit_ar1
 from tests.support import fixed_gp, matern
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch.utils.warnings.NumericalWarning")

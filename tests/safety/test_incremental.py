@@ -14,7 +14,7 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.models.process import Process
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.safety import incremental
 from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.table import PointTable
@@ -89,7 +89,7 @@ def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
     gain = np.linalg.solve(K[np.ix_(tried, tried)] + np.diag(noise), K[tried]).T
     mean, K = mean + gain @ (VALUES - mean)[tried], K - gain @ K[tried]
 
-    process, table = Process(describe, lengthscale, 0.3, 0.7), PointTable(GRID)
+    process, table = GaussianProcess(describe, lengthscale, 0.3, 0.7), PointTable(GRID)
     moments = IncrementalMoments(process, table, POINTS[tried[:3]], VALUES[tried[:3]], noise[:3])
     for i, variance in zip(tried[3:], noise[3:], strict=True):
         moments.at(table.slots(random.choice(GRID.size, 5)))

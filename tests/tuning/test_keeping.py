@@ -25,9 +25,10 @@ from botorch_safeslope import (
     TablePrior,
     read_journal,
 )
+from botorch_safeslope.study.gridded import walk
+from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.journal import _line as journal_line
-from botorch_safeslope.tuning import problem, walk
-from botorch_safeslope.tuning.policy import GridPolicy
+from botorch_safeslope.tuning import arguments
 from tests.released import CASES
 from tests.tuning.support import PLANE, bowl, bowls, drive, line_tuner, plane_tuner, quietly, valley
 
@@ -60,7 +61,7 @@ def test_alarms_and_bans_stand_under_other_constants_and_the_change_is_mentioned
     with quietly():
         tuner.tell(x, 0.1)
     lenient = partial(GridPolicy, unsafe_sds=1e3)
-    monkeypatch.setattr(problem, "GridPolicy", lenient)
+    monkeypatch.setattr(arguments, "GridPolicy", lenient)
     resumed = plane_tuner(journal=path)
     assert resumed.status == "model_mismatch"
     assert "were chosen by version" in resumed.status_reason
@@ -174,11 +175,11 @@ def test_threads_are_served_one_at_a_time(path):
 
 @pytest.mark.parametrize("depth", [1, 3, 20])
 def test_undo_takes_one_step_and_leaves_no_trace(depth, monkeypatch):
-    tuner, clean, steps, step = plane_tuner(), plane_tuner(), [], walk.Walk._step
+    tuner, clean, steps, step = plane_tuner(), plane_tuner(), [], walk.SafeSetWalk._step
     drive(tuner, bowl, 4 + depth)
     drive(clean, bowl, 4)
     with monkeypatch.context() as patch:
-        patch.setattr(walk.Walk, "_step", lambda self: steps.append(step(self)))
+        patch.setattr(walk.SafeSetWalk, "_step", lambda self: steps.append(step(self)))
         for _ in range(depth):
             tuner.undo()
         assert torch.equal(tuner.state.safe_points, clean.state.safe_points)

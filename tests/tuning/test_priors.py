@@ -18,7 +18,7 @@ from botorch_safeslope import (
     TablePrior,
     TooLargeError,
 )
-from botorch_safeslope.models import simulation
+from botorch_safeslope.simulation import batched
 from tests.support import PAPER_GRID, PAPER_OPTIMUM, paper_design, paper_plant, tensor
 from tests.tuning.support import (
     LINE,
@@ -62,8 +62,8 @@ def test_simulators_are_called_lazily_in_batches_and_once_a_point():
 def test_a_full_cache_forgets_points_but_changes_no_ask(monkeypatch):
     whole = plane_tuner()
     expected = drive(whole, bowl, 8)
-    monkeypatch.setattr(simulation, "MAX_CACHED_POINTS", 16)
-    monkeypatch.setattr(simulation, "_BATCH", 16)
+    monkeypatch.setattr(batched, "MAX_CACHED_POINTS", 16)
+    monkeypatch.setattr(batched, "_BATCH", 16)
     small = plane_tuner()
     assert torch.equal(drive(small, bowl, 8), expected)
     assert small.simulator_calls > 2 * whole.simulator_calls

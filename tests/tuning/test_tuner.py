@@ -21,7 +21,7 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.tuning import walk
+from botorch_safeslope.study.gridded import walk
 from tests.support import (
     PAPER_OPTIMUM,
     PAPER_SEEDS,

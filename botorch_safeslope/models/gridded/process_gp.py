@@ -1,4 +1,4 @@
-"""A `Process` as GPyTorch modules and as a BoTorch model."""
+"""A `GaussianProcess` as GPyTorch modules and as a BoTorch model."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.exact import exact_solves
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.models.noise import ExactNoiseLikelihood
-from botorch_safeslope.models.process import Process
 
 
 class _WithoutGradient(torch.autograd.Function):
@@ -33,7 +33,7 @@ class _WithoutGradient(torch.autograd.Function):
         )
 
 
-def _features(process: Process, X: Tensor) -> Array:
+def _features(process: GaussianProcess, X: Tensor) -> Array:
     points = X.detach().cpu().double().numpy()
     if points.shape[-1] != len(process.lengthscale) or not np.isfinite(points).all():
         raise ValueError(
@@ -51,9 +51,9 @@ def _as_result(values: Array, *inputs: Tensor) -> Tensor:
 
 
 class ProcessKernel(Kernel):
-    """The covariance of a `Process`. It has nothing to fit."""
+    """The covariance of a `GaussianProcess`. It has nothing to fit."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: GaussianProcess) -> None:
         super().__init__()
         self.process = process
 
@@ -66,9 +66,9 @@ class ProcessKernel(Kernel):
 
 
 class ProcessMean(Mean):
-    """`sign` times the mean of a `Process`, plus a constant that fitting may move from 0."""
+    """`sign` times the mean of a process, plus a constant that fitting may move from 0."""
 
-    def __init__(self, process: Process, sign: float) -> None:
+    def __init__(self, process: GaussianProcess, sign: float) -> None:
         super().__init__()
         self.process, self.sign = process, sign
         self.constant = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
@@ -77,11 +77,11 @@ class ProcessMean(Mean):
         return _as_result(self.sign * _features(self.process, x)[..., 0], x) + self.constant
 
 
-class ProcessGP(SingleTaskGP):
+class FixedPriorGP(SingleTaskGP):
     """The exact GP of `sign` times a process, given oriented `values` with variance `noise`."""
 
     def __init__(
-        self, process: Process, sign: float, points: Array, values: Array, noise: float
+        self, process: GaussianProcess, sign: float, points: Array, values: Array, noise: float
     ) -> None:
         Y = torch.from_numpy(sign * values)[:, None]
         super().__init__(
@@ -94,7 +94,7 @@ class ProcessGP(SingleTaskGP):
         )
         self._noise = noise
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> ProcessGP:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> FixedPriorGP:
         """Return a model that has also seen `Y` at `X`, by default with the same noise."""
         if kwargs.get("noise") is None:
             kwargs["noise"] = torch.full_like(X[..., :1], self._noise)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,90 +14,26 @@ import torch
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
-from botorch_safeslope.checks import Array, ArrayLike, as_number, as_positive
-from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.models.fitted import Side
-from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.checks import ArrayLike, as_number, as_positive
+from botorch_safeslope.errors import NoReadingError, NoSafePointError
+from botorch_safeslope.models.gridded.fitted import OutputSide
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
-from botorch_safeslope.space.named import Point, Space
+from botorch_safeslope.space.named import Space
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.gridded.policy import GridPolicy
+from botorch_safeslope.study.gridded.setup import COST, GridSetup, Quantity
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tuning.limit import Limit, checked_prior
-from botorch_safeslope.tuning.policy import GridPolicy
-from botorch_safeslope.tuning.priors import MaternPrior, Prior, SimulatorPrior
+from botorch_safeslope.tuning.priors import MaternPrior, Prior
 
-COST = "cost"
 MAX_LIMITS = 100
 MAX_SEEDS = 2_000
 # The columns of the history, beside those named by the user.
 HISTORY_COLUMNS = ("trial", COST, "outcome", "predicted", "lower", "upper")
 _SET_BY_THE_TUNER = {"model", "state", "constraints", "widening", "allowed", "fixed_features"}
-
-
-class Quantity(NamedTuple):
-    """The cost or a limit, with one `Side` for each of its bounds."""
-
-    name: str
-    prior: Prior
-    sides: tuple[Side, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """Everything that decides the asks, apart from the trials.
-
-    Attributes:
-        problem: The names, bounds, seeds and noise, as the engine takes them.
-        start: The first state, in the user's sign.
-        seeds: The `k x d` indices of the distinct seeds, in the user's order.
-        quantities: The cost, then the limits.
-        rule: The acquisition's class, and `options` the keywords that the user gave it.
-    """
-
-    problem: Problem
-    start: SafeState
-    seeds: Array
-    quantities: tuple[Quantity, ...]
-    rule: type[SafeAcquisition]
-    options: Mapping[str, Any]
-    policy: GridPolicy
-
-    @property
-    def grid(self) -> Grid:
-        """The search space."""
-        return self.start.grid
-
-    @property
-    def aims_at_the_optimum(self) -> bool:
-        """Whether the acquisition is the default one, with any options."""
-        return issubclass(self.rule, SafeSlopeLCB)
-
-    @property
-    def default_options(self) -> dict[str, Any]:
-        """Where the tuner's defaults differ from the acquisition's own."""
-        return {"signed": True} if self.aims_at_the_optimum else {}
-
-    @property
-    def acquisition(self) -> partial[SafeAcquisition]:
-        """Takes a model, a state and the options that the tuner sets."""
-        return partial(self.rule, **{**self.default_options, **self.options})
-
-    @property
-    def simulations(self) -> dict[str, Simulation]:
-        """By the name of each quantity that has a `SimulatorPrior`."""
-        return {
-            name: prior.simulation
-            for name, prior, _ in self.quantities
-            if isinstance(prior, SimulatorPrior)
-        }
-
-    def index_of(self, x: Point) -> tuple[int, ...]:
-        """Return the indices of the grid point nearest to a point by name."""
-        lattice = self.grid.lattice
-        return tuple(lattice.nearest(np.array([[x[name] for name in lattice.names]]))[0].tolist())
 
 
 def checked_setup(
@@ -110,7 +45,7 @@ def checked_setup(
     maximize: bool,
     acquisition: Callable[..., SafeAcquisition] | None,
     limits: Mapping[str, Limit] | None,
-) -> Setup:
+) -> GridSetup:
     """Check the arguments of `SafeTuner`."""
     start = SafeState.initial(grid, seeds, threshold, maximize=maximize)
     indices = np.array(
@@ -123,13 +58,13 @@ def checked_setup(
     edge = math.inf if start.threshold is None else sign * start.threshold
     noise = {COST: as_positive(noise_sd, "noise_sd", or_zero=True)}
     bounds = {COST: Bound(lower=-edge) if start.maximize else Bound(upper=edge)}
-    cost = Side(grid, points, sign, edge, noise[COST])
+    cost = OutputSide(grid, points, sign, edge, noise[COST])
     quantities = [Quantity(COST, checked_prior(prior), (cost,))]
     for name, limit in _checked_limits(limits, grid):
         bound = bounds[name] = guarding_bound(limit.lower, limit.upper)
         noise[name] = as_positive(limit.noise_sd, "noise_sd", or_zero=True)
         sides = tuple(
-            Side(
+            OutputSide(
                 grid, points, s, s * end, noise[name], min(s * bound.lower, s * bound.upper), False
             )
             for s, end in bound.sides
@@ -142,12 +77,12 @@ def checked_setup(
     starts = [dict(zip(grid.names, seed, strict=True)) for seed in points.tolist()]
     problem = Problem(space, start.maximize, bounds, starts, noise)
     rule, options = _checked_acquisition(acquisition)
-    setup = Setup(problem, start, indices, tuple(quantities), rule, options, GridPolicy())
+    setup = GridSetup(problem, start, indices, tuple(quantities), rule, options, GridPolicy())
     _try_options(setup.acquisition, cost)
     return setup
 
 
-def checked_values(setup: Setup, cost: Any, limits: Any) -> dict[str, float]:
+def checked_values(setup: GridSetup, cost: Any, limits: Any) -> dict[str, float]:
     """Return a trial's readings by the quantities' names."""
     names = [quantity.name for quantity in setup.quantities[1:]]
     given = {} if limits is None else limits
@@ -166,10 +101,6 @@ def checked_values(setup: Setup, cost: Any, limits: Any) -> dict[str, float]:
             )
         values[name] = number
     return values
-
-
-class NoReadingError(ValueError):
-    """A reading is NaN, inf or `None`."""
 
 
 def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tuple[str, Limit]]:
@@ -209,11 +140,11 @@ def _checked_acquisition(given: Any) -> tuple[type[SafeAcquisition], dict[str, A
     return rule, dict(acquisition.keywords)
 
 
-def _try_options(acquisition: partial[SafeAcquisition], side: Side) -> None:
+def _try_options(acquisition: partial[SafeAcquisition], side: OutputSide) -> None:
     """Let the acquisition refuse its options now, not after the seeds have been measured."""
     state = SafeState.initial(side.grid, side.seeds, 0.0)
     table = PointTable(side.grid)
     table.slots(state.seed_keys)
-    model = MaternPrior(1.0, 1.0).belief(side, table).model
+    model = MaternPrior(1.0, 1.0).surrogate(side, table).model
     with suppress(NoSafePointError):
         acquisition(model, state, allowed=lambda X: torch.zeros(len(X), dtype=torch.bool))

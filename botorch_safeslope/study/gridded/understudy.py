@@ -8,23 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.tuning.priors import SimulatorPrior
-from botorch_safeslope.tuning.problem import COST, Setup
-from botorch_safeslope.tuning.search import GridSearch
+from botorch_safeslope.study.gridded.search import GridSearch
+from botorch_safeslope.study.gridded.setup import COST, GridSetup
 
 _LEAST_MEMBERS = 3
 # On larger grids a member's best point is found by local search.
 _LISTED_POINTS = 20_000
 
 
-class _WithoutMember(Simulation):
+class _WithoutMember(CachedSimulators):
     """A view of another simulation's cache that lacks one member."""
 
-    def __init__(self, whole: Simulation, column: int) -> None:
+    def __init__(self, whole: CachedSimulators, column: int) -> None:
         self._whole, self._column, self._calls_before = whole, column, whole.calls
 
     @property
@@ -41,12 +40,14 @@ class _WithoutMember(Simulation):
 class GridUnderstudy:
     """Implements `study.rehearsal.Understudy`."""
 
-    def __init__(self, setup: Setup, member: int) -> None:
+    def __init__(self, setup: GridSetup, member: int) -> None:
         self._setup, self._columns, quantities = setup, {}, []
         for quantity in setup.quantities:
             prior = copy.copy(quantity.prior)
-            assert isinstance(prior, SimulatorPrior)
-            column = self._columns[quantity.name] = 1 + member if _members(prior, setup) else 0
+            assert prior.simulation is not None
+            column = self._columns[quantity.name] = (
+                1 + member if _members(prior.simulation, setup) else 0
+            )
             if column:
                 prior.simulation = _WithoutMember(prior.simulation, column)
             quantities.append(quantity._replace(prior=prior))
@@ -98,16 +99,16 @@ class GridUnderstudy:
         return np.where(safe, problem.sign * values[COST], np.inf)
 
 
-def ensemble_size(setup: Setup) -> int:
+def ensemble_size(setup: GridSetup) -> int:
     """Return the number of members that can play the rig."""
     sizes = {}
     for name, prior, _ in setup.quantities:
-        if not isinstance(prior, SimulatorPrior):
+        if prior.simulation is None:
             raise ValueError(
                 f"rehearse needs a simulator to play {name}, but it has a {type(prior).__name__}. "
                 "Use a SimulatorPrior for the cost and for every limit."
             )
-        sizes[name] = _members(prior, setup)
+        sizes[name] = _members(prior.simulation, setup)
     distinct = set(sizes.values()) - {0}
     if len(distinct) != 1 or min(distinct) < _LEAST_MEMBERS:
         raise ValueError(
@@ -117,5 +118,5 @@ def ensemble_size(setup: Setup) -> int:
     return distinct.pop()
 
 
-def _members(prior: SimulatorPrior, setup: Setup) -> int:
-    return prior.simulation.count_members(setup.grid.lattice.coordinates(setup.seeds)[0])
+def _members(simulation: CachedSimulators, setup: GridSetup) -> int:
+    return simulation.count_members(setup.grid.lattice.coordinates(setup.seeds)[0])

@@ -16,12 +16,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_safeslope.checks import ArrayLike
-from botorch_safeslope.models import ar1_inputs as inputs
-from botorch_safeslope.models.ar1_modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
+from botorch_safeslope.models.ar1 import inputs
+from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
 from botorch_safeslope.models.exact import exact_solves
 from botorch_safeslope.models.internals import RowNoiseGP, clear_cache, untransformed_inputs
-
-__all__ = ["AR1GP"]
 
 
 class AR1GP(RowNoiseGP):

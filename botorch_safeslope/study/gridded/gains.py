@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.tuning.choice import Candidates, near_cliff
-from botorch_safeslope.tuning.walk import Walk
+from botorch_safeslope.study.gridded.picking import Candidates, near_cliff
+from botorch_safeslope.study.gridded.walk import SafeSetWalk
 
 _BLOCK = 8
 
 
-def hoped_gains(walk: Walk, found: Candidates, centre: Array, level: float) -> Array:
+def hoped_gains(walk: SafeSetWalk, found: Candidates, centre: Array, level: float) -> Array:
     """Return by how much each point may beat the oriented cost `level` of `centre`."""
     # Large errors at new points say nothing against the points that have been measured.
-    is_new, factor = found.sd**2 > walk.cost.belief.noise_variance, walk.cost.calibration
+    is_new, factor = found.sd**2 > walk.cost.surrogate.noise_variance, walk.cost.calibration
     sds = walk.policy.hope_sds * np.where(is_new, factor, min(factor, 1.0))
     if not walk.cost.has_members:
         # Such a model can have a slope wrong, so the points beside the best get their whole
@@ -25,7 +25,7 @@ def hoped_gains(walk: Walk, found: Candidates, centre: Array, level: float) -> A
 
 
 def without_cliff_hopes(
-    walk: Walk, found: Candidates, gains: Array, level: float, tolerance: float, pick: int
+    walk: SafeSetWalk, found: Candidates, gains: Array, level: float, tolerance: float, pick: int
 ) -> Array:
     """Beside a cliff the sd comes from members that blow up, and holds no hope of a gain.
 

@@ -1,4 +1,4 @@
-"""Calls a user's simulator and ensemble: lazily, in batches, and once for each point."""
+"""Calls a grid's simulators, which take `n x d` tensors: lazily, and once for each point."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
+from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.space.named import describe_point
 
-Simulator: TypeAlias = Callable[[Tensor], ArrayLike]
-Ensemble: TypeAlias = Sequence[Simulator] | Simulator
+BatchSimulator: TypeAlias = Callable[[Tensor], ArrayLike]
+BatchEnsemble: TypeAlias = Sequence[BatchSimulator] | BatchSimulator
 
 MAX_MEMBERS = 10_000
 MAX_CACHED_VALUES = 2**24  # 128 MiB
@@ -24,16 +25,19 @@ _BATCH = 1024
 _TASKS_FOR_ONE_CALLABLE = 16
 
 
-class Simulation:
+class CachedSimulators:
     """A bounded cache in front of the simulators. The oldest points leave first.
 
     Attributes:
         executor: Runs the calls, or `None` to run them here.
-        calls: Simulator evaluations so far: points times simulators.
+        calls: BatchSimulator evaluations so far: points times simulators.
     """
 
     def __init__(
-        self, simulator: Simulator, ensemble: Ensemble | None, executor: Executor | None = None
+        self,
+        simulator: BatchSimulator,
+        ensemble: BatchEnsemble | None,
+        executor: Executor | None = None,
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
@@ -75,7 +79,7 @@ class Simulation:
         """Return `m`. One callable shows its size only when called, so give a known `d`-vector."""
         return self.values(point[None]).shape[1] - 1
 
-    def __deepcopy__(self, memo: object) -> Simulation:
+    def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
         return self
 
@@ -142,7 +146,7 @@ class Simulation:
             rest = [np.concatenate(rest, axis=1)]
         return np.concatenate([nominal, *rest]).T
 
-    def _run(self, jobs: list[tuple[str, Simulator, Array]]) -> list[Array]:
+    def _run(self, jobs: list[tuple[str, BatchSimulator, Array]]) -> list[Array]:
         if self.executor is None:
             return [evaluate(*job, self._names) for job in jobs]
         futures = []
@@ -164,21 +168,14 @@ class Simulation:
                     future.cancel()
 
 
-def checked_executor(executor: Any) -> Executor | None:
-    """Return `executor` if it is `None` or has a `submit` method."""
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r:.80}.")
-    return executor
-
-
-def _listed_members(ensemble: Ensemble | None) -> list[Simulator]:
+def _listed_members(ensemble: BatchEnsemble | None) -> list[BatchSimulator]:
     if ensemble is None or (callable(ensemble) and not isinstance(ensemble, Sequence)):
         return []
     if not isinstance(ensemble, Iterable):
         raise TypeError(
             f"ensemble must be a list of simulators or one callable, got {ensemble!r:.80}."
         )
-    members: list[Simulator] = []
+    members: list[BatchSimulator] = []
     for member in ensemble:
         if not callable(member):
             raise TypeError(f"ensemble[{len(members)}] must be callable, got {member!r:.80}.")
@@ -194,7 +191,7 @@ def _require_few_members(count: int) -> None:
         raise TooLargeError(f"ensemble has over {MAX_MEMBERS:,} members; a few hundred are enough.")
 
 
-def evaluate(name: str, simulator: Simulator, points: Array, names: Sequence[str]) -> Array:
+def evaluate(name: str, simulator: BatchSimulator, points: Array, names: Sequence[str]) -> Array:
     """Return one row of values for each simulator that `simulator` stands for."""
     count = len(points)
     try:
@@ -222,7 +219,7 @@ def evaluate(name: str, simulator: Simulator, points: Array, names: Sequence[str
     return values.reshape(-1, count)
 
 
-def _culprit(simulator: Simulator, points: Array) -> Array | None:
+def _culprit(simulator: BatchSimulator, points: Array) -> Array | None:
     """Halve a batch at which a simulator raises, down to a point that makes it raise alone."""
     while len(points) > 1:
         for half in np.array_split(points, 2):

@@ -8,12 +8,12 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.study.facts import Assessment, Estimate, Tolerance
+from botorch_safeslope.study.gridded.exclusions import Index
+from botorch_safeslope.study.gridded.walk import SafeSetWalk
 from botorch_safeslope.study.search import DOUBTFUL_START
-from botorch_safeslope.tuning.exclusions import Index
-from botorch_safeslope.tuning.walk import Walk
 
 
-def assess(walk: Walk, index: Index, *, to_judge: bool = True) -> Assessment:
+def assess(walk: SafeSetWalk, index: Index, *, to_judge: bool = True) -> Assessment:
     """Return the assessment of a point. Only with `to_judge` does it hold tolerances."""
     point, is_seed = walk.point(index), index in walk.seeds
     outputs: dict[str, Estimate] = {}
@@ -22,7 +22,7 @@ def assess(walk: Walk, index: Index, *, to_judge: bool = True) -> Assessment:
     multiplier, sds, first = walk.multiplier, walk.tolerated_sds, is_seed and not walk.trials
     for monitor in walk.monitors:
         name, side = monitor.name, monitor.side
-        mean, sd = (float(values[0]) for values in monitor.belief.marginals(point[None]))
+        mean, sd = (float(values[0]) for values in monitor.surrogate.marginals(point[None]))
         estimate = monitor.estimate(mean, sd, multiplier)
         outputs[name] = _merged(outputs[name], estimate) if name in outputs else estimate
         if monitor.guards:
@@ -31,7 +31,7 @@ def assess(walk: Walk, index: Index, *, to_judge: bool = True) -> Assessment:
             tolerance = monitor.tolerance(point, mean, sd, sds, first)
             tolerances[name] = _tighter(tolerances.get(name, tolerance), tolerance)
     is_safe = walk.is_safe(index)
-    vouched = is_seed or index in walk.ground.cleared
+    vouched = is_seed or index in walk.tried.cleared
     trusted = is_safe and vouched and (walk.acquisition is None or min(margins.values()) < 0)
     certified = is_safe and not trusted
     reason = "" if certified else _reason(walk, index, margins, trusted)
@@ -50,9 +50,9 @@ def _tighter(a: Tolerance, b: Tolerance) -> Tolerance:
     return Tolerance(max(a.least, b.least), min(a.most, b.most), a.noise, spread, scale)
 
 
-def _reason(walk: Walk, index: Index, margins: dict[str, float], trusted: bool) -> str:
-    exclusions = walk.ground.exclusions
-    if trusted and index in walk.ground.measured:
+def _reason(walk: SafeSetWalk, index: Index, margins: dict[str, float], trusted: bool) -> str:
+    exclusions = walk.tried.exclusions
+    if trusted and index in walk.tried.measured:
         return "It has been measured safe." if index not in walk.seeds else "It is a seed."
     if trusted:
         return _doubt(walk, walk.point(index)) or "It is a seed, and is tried on your word."
@@ -71,9 +71,9 @@ def _reason(walk: Walk, index: Index, margins: dict[str, float], trusted: bool) 
     )
 
 
-def _doubt(walk: Walk, point: Array) -> str:
+def _doubt(walk: SafeSetWalk, point: Array) -> str:
     for guard in walk.guards:
-        side, simulated = guard.side, guard.belief.fitted.simulated
+        side, simulated = guard.side, guard.surrogate.fitted.simulated
         if (
             simulated is not None
             and (usual := simulated.quantile(point[None], 0.5)[0]) > side.limit

@@ -13,7 +13,7 @@ from botorch_safeslope.checks import Array
 
 
 @dataclass(frozen=True)
-class Process:
+class GaussianProcess:
     """The prior `k(x, x') = b(x) . b(x') + (a(x) a(x') + floor) Matern52(x, x') + offset`.
 
     Methods take the features that `features` returns, so that callers can cache them.
@@ -70,9 +70,11 @@ class Process:
         return features[..., 1], features[..., 2:end], features[..., end:]
 
 
-def stationary(mean: float, sd: float, lengthscale: Array, offset_sd: float = 0.0) -> Process:
+def stationary(
+    mean: float, sd: float, lengthscale: Array, offset_sd: float = 0.0
+) -> GaussianProcess:
     """Return the Matern 5/2 process with a constant mean."""
-    return Process(partial(_constant, mean), lengthscale, sd**2, offset_sd**2)
+    return GaussianProcess(partial(_constant, mean), lengthscale, sd**2, offset_sd**2)
 
 
 def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:

@@ -22,8 +22,6 @@ from torch.nn import ModuleList, Parameter
 
 from botorch_safeslope.models.internals import DiagonalLikelihood, training_noise
 
-__all__: list[str] = []
-
 
 def levels_of(X: Tensor, num_levels: int, name: str = "X") -> Tensor:
     """Return the last column of `... x n x (d + 1)` inputs as `... x n` whole numbers."""

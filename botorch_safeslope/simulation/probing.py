@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.models.simulation import Simulation
+from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.grid import Grid
 
 _PROBED_SEEDS = 3
@@ -16,7 +16,7 @@ _PROBES_PER_AXIS = 11
 
 
 @dataclass(frozen=True)
-class Survey:
+class AxisProbe:
     """What the simulators show along each axis through the first seeds.
 
     Attributes:
@@ -30,7 +30,7 @@ class Survey:
     members_differ: bool
 
 
-def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
+def probe_axes(simulation: CachedSimulators, grid: Grid, seeds: Array) -> AxisProbe:
     """Probe the simulators, and refuse those that are unstable at a seed."""
     simulation.prepare(grid.names, seeds[0])
     at_seeds = np.isfinite(simulation.values(seeds))
@@ -49,7 +49,7 @@ def survey(simulation: Simulation, grid: Grid, seeds: Array) -> Survey:
     differ = ~np.isclose(members, members[..., :1], rtol=1e-12, atol=0, equal_nan=True)
     nominal = np.append(values[..., 0], simulation.values(seeds)[:, 0])
     blind = ~changes.any(axis=(0, 2, 3)) & (np.array(grid.shape) > 1)
-    return Survey(nominal[np.isfinite(nominal)], blind, bool(differ.any()))
+    return AxisProbe(nominal[np.isfinite(nominal)], blind, bool(differ.any()))
 
 
 def probe_lines(grid: Grid, seeds: Array) -> Array:

@@ -12,7 +12,7 @@ from botorch_safeslope.safety.table import with_rows
 
 
 @dataclass
-class Bounds:
+class ConfidenceBounds:
     """Bounds on `sign * f`, so that low values are always the good and the safe ones.
 
     Attributes:
@@ -40,7 +40,7 @@ class Bounds:
         return (self.sign * change if self.signed else np.abs(change)) + self.slope_multiplier * sd
 
 
-class RunningBounds(Bounds):
+class RunningBounds(ConfidenceBounds):
     """Bounds that are intersected with those of earlier steps: the nested form."""
 
     def start(self) -> None:

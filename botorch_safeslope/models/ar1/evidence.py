@@ -14,9 +14,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.ar1_search import KernelSpace
-
-__all__: list[str] = []
+from botorch_safeslope.models.ar1.search import KernelSpace
 
 # Variances here are shares of the level's own variance.
 ERROR_SHARE = 0.1  # the centre of the prior on an error term's variance

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array
-from botorch_safeslope.tuning.exclusions import Index
-from botorch_safeslope.tuning.walk import Walk
+from botorch_safeslope.study.gridded.exclusions import Index
+from botorch_safeslope.study.gridded.walk import SafeSetWalk
 
 # Looking for cliffs calls the simulators, so only these places in the ranking are looked at.
 _RANKS = np.unique(np.geomspace(1, 10_000, 96).astype(int)) - 1
@@ -33,7 +33,7 @@ class Candidates:
         return Candidates(*(values[rows] for values in vars(self).values()))
 
 
-def candidates(walk: Walk, acquisition: SafeAcquisition) -> Candidates:
+def candidates(walk: SafeSetWalk, acquisition: SafeAcquisition) -> Candidates:
     """Return the safe set. A guided search also scores the points on the way to the minimisers."""
     certified = acquisition.certified
     if type(acquisition).forward is SafeAcquisition.forward:
@@ -46,7 +46,9 @@ def candidates(walk: Walk, acquisition: SafeAcquisition) -> Candidates:
     return Candidates(certified.indices, certified.mean, certified.sd, certified.upper, scores)
 
 
-def with_reserve(walk: Walk, acquisition: SafeAcquisition, reserve: float, drifting: bool) -> Array:
+def with_reserve(
+    walk: SafeSetWalk, acquisition: SafeAcquisition, reserve: float, drifting: bool
+) -> Array:
     """Return the rows of the safe set that keep `reserve` of the largest margin of a safe trial.
 
     The readings that raised the alarm discredit the members' weights, so all of them count here.
@@ -55,24 +57,24 @@ def with_reserve(walk: Walk, acquisition: SafeAcquisition, reserve: float, drift
     certified, slacks = acquisition.certified, []
     points = walk.lattice.coordinates(certified.indices)
     for guard, margin in zip(walk.guards, certified.margins, strict=True):
-        if (simulated := guard.belief.fitted.simulated) is not None:
+        if (simulated := guard.surrogate.fitted.simulated) is not None:
             worst = simulated.quantile(points, walk.policy.robust_share)
             margin = np.minimum(margin, guard.side.limit - worst)
         slacks.append(margin / guard.scale)
     slack = np.round(np.min(slacks, axis=0), 7)
-    measured = np.isin(walk.state.safe_keys, walk.lattice.keys(walk.ground.exclusions.trusted))
+    measured = np.isin(walk.state.safe_keys, walk.lattice.keys(walk.tried.exclusions.trusted))
     safest = np.where(measured | ~measured.any(), slack, -np.inf).argmax()
     at_seeds = np.where(np.isin(walk.state.safe_keys, walk.setup.start.seed_keys), slack, -np.inf)
     if drifting and at_seeds.max() >= walk.policy.seed_share * slack[safest]:
         safest = at_seeds.argmax()  # Old margins are stale, and the user's word is not.
     if reserve >= 1 or slack[safest] <= 0:
         return np.array([safest])
-    anchors = np.array([certified.indices[safest], *walk.ground.since_alarm])
+    anchors = np.array([certified.indices[safest], *walk.tried.since_alarm])
     near = within(walk, certified.indices, walk.policy.short_stride, anchors=anchors)
     return np.flatnonzero(near & (slack >= reserve * slack[safest]))
 
 
-def choose(walk: Walk, found: Candidates) -> int:
+def choose(walk: SafeSetWalk, found: Candidates) -> int:
     """Return the row of the acquisition's best point, within the strides for simulators."""
     policy, best = walk.policy, first_best(walk, found.scores)
     if not walk.is_guided:
@@ -95,7 +97,7 @@ def choose(walk: Walk, found: Candidates) -> int:
     return int(close[0]) if len(close) else best
 
 
-def step_towards(walk: Walk, found: Candidates, goal: Array) -> int | None:
+def step_towards(walk: SafeSetWalk, found: Candidates, goal: Array) -> int | None:
     """Return the row nearest to the indices `goal`, or `None` if that has had its trial."""
     rows = np.arange(len(found.indices))
     if walk.is_guided:
@@ -104,11 +106,11 @@ def step_towards(walk: Walk, found: Candidates, goal: Array) -> int | None:
         return None
     gaps = (found.indices[rows] - goal) / np.maximum(np.array(walk.lattice.shape) - 1, 1)
     nearest = int(rows[np.round((gaps**2).sum(axis=1), 12).argmin()])
-    is_known = as_index(found.indices[nearest]) in walk.ground.measured
+    is_known = as_index(found.indices[nearest]) in walk.tried.measured
     return None if is_known and (found.indices[nearest] != goal).any() else nearest
 
 
-def best_row(walk: Walk, found: Candidates) -> int | None:
+def best_row(walk: SafeSetWalk, found: Candidates) -> int | None:
     """Return the row with the best pessimistic cost, among those whose mean readings are safe."""
     upper = found.upper.copy()
     if walk.is_guided:
@@ -122,31 +124,35 @@ def best_row(walk: Walk, found: Candidates) -> int | None:
     return None
 
 
-def best_new_row(walk: Walk, found: Candidates) -> int | None:
+def best_new_row(walk: SafeSetWalk, found: Candidates) -> int | None:
     """Return the most promising row that has had no trial, within a short stride."""
-    measured = walk.lattice.keys(np.array(list(walk.ground.measured)))
+    measured = walk.lattice.keys(np.array(list(walk.tried.measured)))
     is_new = ~np.isin(walk.lattice.keys(found.indices), measured)
     is_new &= within(walk, found.indices, walk.policy.short_stride)
     promise = np.where(is_new, walk.policy.hope_sds * found.sd - found.mean, -np.inf)
     return first_best(walk, promise) if is_new.any() else None
 
 
-def reads_safe(walk: Walk, index: Index | Array) -> bool:
+def reads_safe(walk: SafeSetWalk, index: Index | Array) -> bool:
     """Say whether the mean readings at a point, if there are any, are within the bounds."""
     return all(guard.read_margin(walk.point(index))[0] >= 0 for guard in walk.guards)
 
 
-def first_best(walk: Walk, scores: Array) -> int:
+def first_best(walk: SafeSetWalk, scores: Array) -> int:
     """Return the position of the first score that ties with the highest."""
     return int(np.argmax(scores >= scores.max() - walk.policy.tie * walk.cost.scale))
 
 
 def within(
-    walk: Walk, indices: Array, share: float, least_steps: int = 1, anchors: Array | None = None
+    walk: SafeSetWalk,
+    indices: Array,
+    share: float,
+    least_steps: int = 1,
+    anchors: Array | None = None,
 ) -> Array:
     """Say which points are within `share` of every axis from a safe trial, or an anchor."""
     reach = np.maximum(np.round(share * (np.array(walk.lattice.shape) - 1)), least_steps) + 0.5
-    tree = KDTree((walk.ground.exclusions.trusted if anchors is None else anchors) / reach)
+    tree = KDTree((walk.tried.exclusions.trusted if anchors is None else anchors) / reach)
     return tree.query(indices / reach, p=np.inf, distance_upper_bound=1)[0] < 1
 
 
@@ -155,8 +161,8 @@ def as_index(row: Array) -> Index:
     return tuple(row.tolist())
 
 
-def near_cliff(walk: Walk, indices: Array) -> Array:
+def near_cliff(walk: SafeSetWalk, indices: Array) -> Array:
     """Say which points have a plausible member unsafe close by."""
     points = walk.lattice.coordinates(indices)
-    sources = [guard.belief.fitted.simulated for guard in walk.guards]
+    sources = [guard.surrogate.fitted.simulated for guard in walk.guards]
     return np.logical_or.reduce([source.near_cliff(points) for source in sources if source])

@@ -14,9 +14,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.ar1_modules import DefaultKernel
-
-__all__: list[str] = []
+from botorch_safeslope.models.ar1.modules import DefaultKernel
 
 LENGTH_SD = 3.0  # of the prior on a log lengthscale
 AXIS_SD = 0.7  # of the prior on how far pooled log lengthscales stray from their common value

@@ -10,13 +10,13 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
+from botorch_safeslope.study.gridded.assessing import assess
+from botorch_safeslope.study.gridded.digests import simulator_digests
+from botorch_safeslope.study.gridded.plan import Plan, make_plan
+from botorch_safeslope.study.gridded.safe_map import encode_safe_map
+from botorch_safeslope.study.gridded.setup import GridSetup
+from botorch_safeslope.study.gridded.walk import SafeSetWalk
 from botorch_safeslope.study.search import Survey
-from botorch_safeslope.tuning.assessment import assess
-from botorch_safeslope.tuning.digests import simulator_digests
-from botorch_safeslope.tuning.plan import Plan, make_plan
-from botorch_safeslope.tuning.problem import Setup
-from botorch_safeslope.tuning.safe_map import encode_safe_map
-from botorch_safeslope.tuning.walk import Walk
 
 _MOST_SEEDS_NAMED = 5
 
@@ -28,9 +28,9 @@ class GridSearch:
         digests: Note what the simulators give at each trial, so that a journal can check them.
     """
 
-    def __init__(self, setup: Setup, *, digests: bool = False) -> None:
+    def __init__(self, setup: GridSetup, *, digests: bool = False) -> None:
         self.setup, self._digests = setup, digests
-        self._walk: Walk | None = Walk(setup)
+        self._walk: SafeSetWalk | None = SafeSetWalk(setup)
         self._planned: tuple[int, Plan] | None = None
 
     @property
@@ -41,9 +41,9 @@ class GridSearch:
     def allow(self, spent: int, is_first: bool) -> None:
         """Do nothing: the acquisition's `budget` limits the calls."""
 
-    def walk(self, evidence: Evidence) -> Walk:
-        """Return the beliefs and the safe set after the evidence."""
-        self._walk = self._walk or Walk(self.setup)
+    def walk(self, evidence: Evidence) -> SafeSetWalk:
+        """Return the surrogates and the safe set after the evidence."""
+        self._walk = self._walk or SafeSetWalk(self.setup)
         self._walk.follow(evidence.trials, evidence.skipped)
         return self._walk
 
@@ -86,7 +86,7 @@ class GridSearch:
         walk = self.walk(evidence)
         if len(keys := walk.safe_keys()):
             return keys
-        banned = walk.ground.exclusions.banned
+        banned = walk.tried.exclusions.banned
         reasons = [
             f"the seed {walk.lattice.describe(self.setup.seeds[row])} "
             + (
@@ -104,7 +104,7 @@ class GridSearch:
     def __getstate__(self) -> dict[str, Any]:
         return {"setup": self.setup, "_digests": False, "_walk": None, "_planned": None}
 
-    def _plan(self, evidence: Evidence) -> tuple[Walk, Plan]:
+    def _plan(self, evidence: Evidence) -> tuple[SafeSetWalk, Plan]:
         self.safe_keys(evidence)
         walk = self.walk(evidence)
         if self._planned is None or self._planned[0] != walk.version:

@@ -10,7 +10,7 @@ import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.fitted import Fitted, Readings, Side
+from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
 from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.table import PointTable
@@ -20,8 +20,8 @@ _SPARE_ROWS = 32
 _KNOWN_ANSWERS = 256
 
 
-class Memory(NamedTuple):
-    """All that decides a belief. It is replaced and never changed, so an old one can come back.
+class Snapshot(NamedTuple):
+    """All that decides a surrogate. It is replaced and never changed, so an old one can come back.
 
     Attributes:
         totals: The sum and the number of the oriented readings at each point.
@@ -30,31 +30,33 @@ class Memory(NamedTuple):
     """
 
     totals: dict[tuple[float, ...], tuple[float, int]]
-    fitted: Fitted
-    merged: Readings
+    fitted: FittedPrior
+    merged: MeanReadings
     later: tuple[tuple[Array, float], ...] = ()
 
 
-class Belief(ABC):
+class Surrogate(ABC):
     """A posterior over oriented, saturated values.
 
     Args:
         side: The side that it guards.
         fit: Returns the prior, which may depend on the readings.
-        table: Numbers the points, for all beliefs of one search.
+        table: Numbers the points, for all surrogates of one search.
     """
 
     model: Model
 
-    def __init__(self, side: Side, fit: Callable[[Readings], Fitted], table: PointTable) -> None:
+    def __init__(
+        self, side: OutputSide, fit: Callable[[MeanReadings], FittedPrior], table: PointTable
+    ) -> None:
         self.side, self._fit, self._table = side, fit, table
         self._refit({})
-        self._known: tuple[Memory, dict[bytes, tuple[Array, Array]]] = self.memory, {}
+        self._known: tuple[Snapshot, dict[bytes, tuple[Array, Array]]] = self.snapshot, {}
 
     @property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> FittedPrior:
         """The prior."""
-        return self.memory.fitted
+        return self.snapshot.fitted
 
     @property
     def noise_variance(self) -> float:
@@ -64,15 +66,15 @@ class Belief(ABC):
     def observe(self, point: Array, value: float) -> None:
         """Take in one oriented reading."""
         key = tuple(point.tolist())
-        total, count = self.memory.totals.get(key, (0.0, 0))
-        self._update({**self.memory.totals, key: (total + value, count + 1)}, point, value)
+        total, count = self.snapshot.totals.get(key, (0.0, 0))
+        self._update({**self.snapshot.totals, key: (total + value, count + 1)}, point, value)
 
-    def restore(self, memory: Memory, table: PointTable) -> None:
-        """Return to a memory. A new table drops all that is cached."""
-        self.memory, self._table = memory, table
-        points, values, counts = memory.merged
-        if memory.later:
-            later_points, later_values = zip(*memory.later, strict=True)
+    def restore(self, snapshot: Snapshot, table: PointTable) -> None:
+        """Return to a snapshot. A new table drops all that is cached."""
+        self.snapshot, self._table = snapshot, table
+        points, values, counts = snapshot.merged
+        if snapshot.later:
+            later_points, later_values = zip(*snapshot.later, strict=True)
             points, values = np.vstack([points, *later_points]), np.append(values, later_values)
             counts = np.append(counts, np.ones(len(later_values)))
         self._condition(points, self.fitted.saturation(values), self.noise_variance / counts)
@@ -80,8 +82,8 @@ class Belief(ABC):
     def marginals(self, points: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations at a few points."""
         # One step asks about the same few points again and again.
-        if self._known[0] is not self.memory or len(self._known[1]) > _KNOWN_ANSWERS:
-            self._known = self.memory, {}
+        if self._known[0] is not self.snapshot or len(self._known[1]) > _KNOWN_ANSWERS:
+            self._known = self.snapshot, {}
         known, key = self._known[1], points.tobytes()
         if key not in known:
             mean, covariance = self.joint(points)
@@ -101,26 +103,33 @@ class Belief(ABC):
 
     def _refit(self, totals: dict) -> None:
         sums, counts = np.reshape(list(totals.values()), (-1, 2)).T
-        merged = Readings(np.reshape(list(totals), (-1, self.side.grid.dim)), sums / counts, counts)
-        self.restore(Memory(totals, self._fit(merged), merged), self._table)
+        merged = MeanReadings(
+            np.reshape(list(totals), (-1, self.side.grid.dim)), sums / counts, counts
+        )
+        self.restore(Snapshot(totals, self._fit(merged), merged), self._table)
 
 
-class IncrementalBelief(Belief):
+class IncrementalSurrogate(Surrogate):
     """Updates a cached posterior. With `learns`, it refits the prior at growing intervals."""
 
     def __init__(
-        self, side: Side, fit: Callable[[Readings], Fitted], table: PointTable, *, learns: bool
+        self,
+        side: OutputSide,
+        fit: Callable[[MeanReadings], FittedPrior],
+        table: PointTable,
+        *,
+        learns: bool,
     ) -> None:
         self._learns = learns
-        self._cached: Fitted | None = None
+        self._cached: FittedPrior | None = None
         super().__init__(side, fit, table)
 
-    def restore(self, memory: Memory, table: PointTable) -> None:
-        if table is self._table and memory.fitted is self._cached:
-            self._moments.retract(len(memory.merged.values) + len(memory.later))
-            self.memory = memory
+    def restore(self, snapshot: Snapshot, table: PointTable) -> None:
+        if table is self._table and snapshot.fitted is self._cached:
+            self._moments.retract(len(snapshot.merged.values) + len(snapshot.later))
+            self.snapshot = snapshot
         else:
-            super().restore(memory, table)
+            super().restore(snapshot, table)
 
     def joint(self, points: Array) -> tuple[Array, Array]:
         return self._moments.joint(points)
@@ -130,8 +139,8 @@ class IncrementalBelief(Belief):
         self.model, self._cached = IncrementalGP(self._moments), self.fitted
 
     def _update(self, totals: dict, point: Array, value: float) -> None:
-        memory = self.memory
-        refit = self._learns and len(totals) >= _REFIT_GROWTH * len(memory.merged.values)
+        snapshot = self.snapshot
+        refit = self._learns and len(totals) >= _REFIT_GROWTH * len(snapshot.merged.values)
         # Refitting merges repeated points, so that repeats do not slow the later steps.
         crowded = self._moments.count > 2 * len(totals) + _SPARE_ROWS
         if refit or crowded or not self.fitted.anchored:
@@ -139,18 +148,20 @@ class IncrementalBelief(Belief):
         else:
             clipped = float(self.fitted.saturation(np.array(value)))
             self._moments.observe(point, clipped, self.noise_variance)
-            self.memory = memory._replace(totals=totals, later=(*memory.later, (point, value)))
+            self.snapshot = snapshot._replace(
+                totals=totals, later=(*snapshot.later, (point, value))
+            )
 
 
-class RebuiltBelief(Belief):
+class RebuiltSurrogate(Surrogate):
     """Has `build(fitted, points, values, noise)` make a BoTorch model after each reading."""
 
     def __init__(
         self,
-        side: Side,
-        fit: Callable[[Readings], Fitted],
+        side: OutputSide,
+        fit: Callable[[MeanReadings], FittedPrior],
         table: PointTable,
-        build: Callable[[Fitted, Array, Array, Array], Model],
+        build: Callable[[FittedPrior, Array, Array, Array], Model],
     ) -> None:
         self._build = build
         super().__init__(side, fit, table)

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_safeslope.study.facts import Assessment, Estimate
+from botorch_safeslope.study.facts import Assessment, Estimate, Status
+from botorch_safeslope.study.gridded.setup import COST
 from botorch_safeslope.study.search import DOUBTFUL_START
-from botorch_safeslope.tuning.problem import COST
+
+# Release 0.1.0 had `Estimate` and `Status` here.
+__all__ = ["Estimate", "Prediction", "Status", "as_prediction"]
 
 
 @dataclass(frozen=True, eq=False)

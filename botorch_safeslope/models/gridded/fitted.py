@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.process import Process
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.space.grid import Grid
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.
@@ -22,7 +22,7 @@ _LEAST_NOISE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class OutputSide:
     """Safe means `sign * value <= limit`; the limit of a cost without a threshold is inf.
 
     `opposite` is the same quantity's other bound times this `sign`, if there is one.
@@ -37,14 +37,14 @@ class Side:
     is_cost: bool = True
 
 
-class Readings(NamedTuple):
+class MeanReadings(NamedTuple):
     """The mean oriented value at each of `n` points, and how many readings it stands for."""
 
     points: Array
     values: Array
     counts: Array
 
-    def anchor(self, side: Side) -> int | None:
+    def anchor(self, side: OutputSide) -> int | None:
         """Return the first safe row, which sets the level of a prior that has none of its own."""
         safe = np.flatnonzero(self.values <= side.limit + UNSAFE_SDS * side.noise_sd)
         return int(safe[0]) if len(safe) else None
@@ -65,7 +65,7 @@ class Saturation:
         return np.where(np.isfinite(values), np.clip(values, self.low, self.high), self.high)
 
 
-class Simulated(Protocol):
+class MemberPredictions(Protocol):
     """What single simulators say, which a Gaussian summary of them hides."""
 
     has_members: bool
@@ -81,7 +81,7 @@ class Simulated(Protocol):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedPrior:
     """A prior over saturated, oriented values.
 
     Attributes:
@@ -91,12 +91,12 @@ class Fitted:
         simulated: The simulators behind the prior, if there are any.
     """
 
-    process: Process
+    process: GaussianProcess
     scale: float
     anchored: bool
     saturation: Saturation = Saturation()
-    simulated: Simulated | None = None
+    simulated: MemberPredictions | None = None
 
-    def noise_variance(self, side: Side) -> float:
+    def noise_variance(self, side: OutputSide) -> float:
         """Return the variance of one reading."""
         return max(side.noise_sd, _LEAST_NOISE * self.scale) ** 2

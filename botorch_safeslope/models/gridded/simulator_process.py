@@ -8,11 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.fitted import Fitted, Readings, Saturation, Side
+from botorch_safeslope.models.gridded.fitted import (
+    FittedPrior,
+    MeanReadings,
+    OutputSide,
+    Saturation,
+)
+from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
 from botorch_safeslope.models.member_weights import RULED_OUT, misfits, tempered_weights
-from botorch_safeslope.models.process import Process, stationary
-from botorch_safeslope.models.simulation import Simulation
-from botorch_safeslope.models.survey import Survey
+from botorch_safeslope.simulation.batched import CachedSimulators
+from botorch_safeslope.simulation.probing import AxisProbe
 from botorch_safeslope.space.grid import Grid
 
 # Shares of each axis, counted in grid steps.
@@ -37,36 +42,40 @@ _LARGEST = 1e100
 
 
 def fit_simulators(
-    simulation: Simulation, found: Survey, side: Side, readings: Readings, floor: float | None
-) -> Fitted:
+    simulation: CachedSimulators,
+    probe: AxisProbe,
+    side: OutputSide,
+    readings: MeanReadings,
+    floor: float | None,
+) -> FittedPrior:
     """Return the prior for one side, with the members weighted by the readings so far."""
     anchor = readings.anchor(side)
     shift, level = 0.0, side.sign * simulation.values(side.seeds[:1])[0, 0]
     if anchor is not None:
         level = readings.values[anchor]
-        shift = _shift(simulation, found, side, readings.points[anchor], level)
-    probed = np.append(side.sign * found.nominal + shift, level).clip(-_LARGEST, _LARGEST)
+        shift = _shift(simulation, probe, side, readings.points[anchor], level)
+    probed = np.append(side.sign * probe.nominal + shift, level).clip(-_LARGEST, _LARGEST)
     least, scale = _least_and_scale(probed, side)
     edge = side.limit if math.isfinite(side.limit) else max(level, least + _UNBOUNDED * scale)
     low = max(least - _DEPTH * scale, min(side.opposite, least) - _CEILING * scale)
     saturation = Saturation(low, edge + _CEILING * scale)
 
-    simulators = _Simulators(simulation, side, shift, saturation)
-    describe = _Description(simulators, found, _misfit(simulators, readings, scale), scale)
-    floor = floor or (_FLOOR if found.members_differ else _LONE_FLOOR) * scale
+    simulators = _OrientedSimulators(simulation, side, shift, saturation)
+    describe = _MemberMoments(simulators, probe, _misfit(simulators, readings, scale), scale)
+    floor = floor or (_FLOOR if probe.members_differ else _LONE_FLOOR) * scale
     lengthscale = np.full(side.grid.dim, _LENGTHSCALE)
-    process = Process(
+    process = GaussianProcess(
         describe, lengthscale, floor**2, (_OFFSET * scale) ** 2, side.grid.lattice.shares
     )
-    return Fitted(process, scale, anchor is not None, saturation, describe)
+    return FittedPrior(process, scale, anchor is not None, saturation, describe)
 
 
 @dataclass(frozen=True)
-class _Simulators:
+class _OrientedSimulators:
     """The simulators' oriented, shifted and saturated values."""
 
-    simulation: Simulation
-    side: Side
+    simulation: CachedSimulators
+    side: OutputSide
     shift: float
     saturation: Saturation
 
@@ -75,13 +84,15 @@ class _Simulators:
         return self.saturation(self.side.sign * values + self.shift)
 
 
-class _Description:
+class _MemberMoments:
     """The mean, the Matern amplitude and the basis of the process."""
 
-    def __init__(self, simulators: _Simulators, found: Survey, misfit: Array, scale: float) -> None:
+    def __init__(
+        self, simulators: _OrientedSimulators, probe: AxisProbe, misfit: Array, scale: float
+    ) -> None:
         self._simulators, self._grid = simulators, simulators.side.grid
-        self.has_members = found.members_differ
-        self._blind_slopes = _BLIND_SLOPE * scale * found.blind
+        self.has_members = probe.members_differ
+        self._blind_slopes = _BLIND_SLOPE * scale * probe.blind
         self._start = self._grid.lattice.shares(simulators.side.seeds[:1])
         self._weights, self._plausible = tempered_weights(misfit), misfit <= RULED_OUT
 
@@ -128,9 +139,11 @@ def _surroundings(grid: Grid, points: Array, reach: float) -> Array:
     return around
 
 
-def _shift(simulation: Simulation, found: Survey, side: Side, point: Array, value: float) -> float:
+def _shift(
+    simulation: CachedSimulators, probe: AxisProbe, side: OutputSide, point: Array, value: float
+) -> float:
     """Return the gap between plant and simulators, if it is beyond all that they explain."""
-    around = _surroundings(side.grid, point[None], 0.0 if found.members_differ else _LOCAL_REACH)
+    around = _surroundings(side.grid, point[None], 0.0 if probe.members_differ else _LOCAL_REACH)
     expected = simulation.values(around[0])
     expected = side.sign * expected[np.abs(expected) < _LARGEST]
     if not len(expected):
@@ -139,7 +152,7 @@ def _shift(simulation: Simulation, found: Survey, side: Side, point: Array, valu
     return float(value - np.median(expected)) if beyond > np.ptp(expected) else 0.0
 
 
-def _least_and_scale(probed: Array, side: Side) -> tuple[float, float]:
+def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
     """Return the best credible value, and how far the quantity moves from there to its limit.
 
     The last of the `probed` values is the level at the seed.
@@ -160,7 +173,7 @@ def _least_and_scale(probed: Array, side: Side) -> tuple[float, float]:
     return float(min(least, level)), float(max(scale, 10 * side.noise_sd))
 
 
-def _misfit(simulators: _Simulators, readings: Readings, scale: float) -> Array:
+def _misfit(simulators: _OrientedSimulators, readings: MeanReadings, scale: float) -> Array:
     """Judge each simulator by the readings, allowing it a small smooth error of its own."""
     side, sd = simulators.side, _MEMBER_ERROR * scale
     if not len(readings.values):

@@ -1,4 +1,4 @@
-"""The safe set as a function of the trials: each one updates the beliefs and takes one step."""
+"""The safe set as a function of the trials: each one updates the surrogates and takes one step."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from botorch_safeslope.safety.beta import beta_schedule
 from botorch_safeslope.safety.state import SafeState, find_keys
 from botorch_safeslope.safety.table import PointTable, distinct
 from botorch_safeslope.study.facts import Trial, Verdict
-from botorch_safeslope.tuning.belief import Memory
-from botorch_safeslope.tuning.exclusions import Exclusions, Index
-from botorch_safeslope.tuning.monitor import Monitor, Score
-from botorch_safeslope.tuning.problem import Setup
+from botorch_safeslope.study.gridded.exclusions import Exclusions, Index
+from botorch_safeslope.study.gridded.monitor import PredictionMonitor, PredictionScore
+from botorch_safeslope.study.gridded.setup import GridSetup
+from botorch_safeslope.study.gridded.surrogate import Snapshot
 
 # Touched points that are no longer near the safe set are forgotten past this many.
 _SPARE_POINTS = 30_000
@@ -34,7 +34,7 @@ _SECONDS_BEFORE_A_BAR = 2.0
 
 
 @dataclass
-class Ground:
+class TriedPoints:
     """What the trials have shown of single points.
 
     Attributes:
@@ -50,7 +50,7 @@ class Ground:
     since_alarm: tuple[Index, ...] = ()
     offered: tuple[Array, ...] = ()
 
-    def copy(self) -> Ground:
+    def copy(self) -> TriedPoints:
         """Return one that does not follow this one's changes."""
         return replace(
             self,
@@ -65,12 +65,12 @@ class _Mark(NamedTuple):
 
     count: int  # type: ignore[assignment]
     state: SafeState
-    ground: Ground
-    monitors: list[tuple[Memory, Score]]
+    tried: TriedPoints
+    monitors: list[tuple[Snapshot, PredictionScore]]
 
 
-class Walk:
-    """The beliefs and the safe set after some trials. Nothing but `follow` changes it.
+class SafeSetWalk:
+    """The surrogates and the safe set after some trials. Nothing but `follow` changes it.
 
     Attributes:
         state: The safe set, over oriented values.
@@ -78,23 +78,25 @@ class Walk:
         version: Changes whenever the rest does.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: GridSetup) -> None:
         self.setup, self.policy, self.lattice = setup, setup.policy, setup.grid.lattice
         self.seeds: list[Index] = list(map(tuple, setup.seeds.tolist()))
         self._table_floor = 0
         self._new_table()
         self.monitors = [
-            Monitor(quantity.name, quantity.prior.belief(side, self.table), self.policy)
+            PredictionMonitor(
+                quantity.name, quantity.prior.surrogate(side, self.table), self.policy
+            )
             for quantity in setup.quantities
             for side in quantity.sides
         ]
         self.cost, self.guards = self.monitors[0], [m for m in self.monitors if m.guards]
-        simulated = any(guard.belief.fitted.simulated is not None for guard in self.guards)
+        simulated = any(guard.surrogate.fitted.simulated is not None for guard in self.guards)
         # The tuner's own rules for moving need the default acquisition, and simulators.
         self.is_guided = simulated and setup.aims_at_the_optimum
         threshold = self.cost.side.limit if self.cost.guards else None
         self.state = self.previous_state = replace(setup.start, threshold=threshold, maximize=False)
-        self.ground = Ground(Exclusions(self.lattice, setup.seeds))
+        self.tried = TriedPoints(Exclusions(self.lattice, setup.seeds))
         self.acquisition: SafeAcquisition | None = None
         self.trials: list[Trial] = []
         self.version, self._is_whole = 0, True
@@ -129,7 +131,7 @@ class Walk:
         if self.acquisition is not None:
             return self.state.safe_keys
         seeds = self.setup.seeds if self._owes_a_seed() else self.setup.seeds[:0]
-        banned = [tuple(seed) in self.ground.exclusions.banned for seed in seeds.tolist()]
+        banned = [tuple(seed) in self.tried.exclusions.banned for seed in seeds.tolist()]
         return np.sort(self.lattice.keys(seeds[~np.array(banned, dtype=bool)]))
 
     def is_safe(self, index: Index) -> bool:
@@ -160,29 +162,29 @@ class Walk:
         return self.widening * math.sqrt(beta_schedule(self.state.step + 1, events, risk))
 
     def _owes_a_seed(self) -> bool:
-        return any(seed not in self.ground.measured for seed in self.seeds)
+        return any(seed not in self.tried.measured for seed in self.seeds)
 
     def _mark(self) -> _Mark:
-        monitors = [(monitor.belief.memory, monitor.score) for monitor in self.monitors]
-        return _Mark(len(self.trials), self.state, self.ground.copy(), monitors)
+        monitors = [(monitor.surrogate.snapshot, monitor.score) for monitor in self.monitors]
+        return _Mark(len(self.trials), self.state, self.tried.copy(), monitors)
 
     def _go_back(self, count: int) -> None:
         while self._marks and self._marks[-1].count > count:
             self._marks.pop()
         mark = self._marks[-1] if self._marks else self._first_mark
         del self.trials[mark.count :]
-        self.state, self.ground, self.acquisition = mark.state, mark.ground.copy(), None
-        for monitor, (memory, score) in zip(self.monitors, mark.monitors, strict=True):
-            monitor.belief.restore(memory, self.table)
+        self.state, self.tried, self.acquisition = mark.state, mark.tried.copy(), None
+        for monitor, (snapshot, score) in zip(self.monitors, mark.monitors, strict=True):
+            monitor.surrogate.restore(snapshot, self.table)
             monitor.score = score
         self._step()
 
     def _learn(self, trial: Trial, number: int) -> None:
-        index, ground, problem = self.setup.index_of(trial.x), self.ground, self.setup.problem
-        ground.measured[index] = None
-        ground.cleared.pop(index, None)
+        index, tried, problem = self.setup.index_of(trial.x), self.tried, self.setup.problem
+        tried.measured[index] = None
+        tried.cleared.pop(index, None)
         if trial.values is None or trial.blew_up:
-            ground.exclusions.ban(index, number, suspect=True)
+            tried.exclusions.ban(index, number, suspect=True)
             return
         point, verdict = self.point(index), trial.verdict or Verdict()
         banned, suspect, clear = problem.bans(trial), False, True
@@ -196,16 +198,16 @@ class Walk:
             clear &= not is_past and margin > self.policy.unsafe_sds * sd
             suspect |= unexplained
         if verdict.alarm:
-            ground.since_alarm = ()
-        elif not banned and index not in ground.since_alarm:
-            ground.since_alarm += (index,)
+            tried.since_alarm = ()
+        elif not banned and index not in tried.since_alarm:
+            tried.since_alarm += (index,)
         if banned:
-            ground.exclusions.ban(index, number, suspect=suspect)
+            tried.exclusions.ban(index, number, suspect=suspect)
             return
-        ground.exclusions.trust(index)
+        tried.exclusions.trust(index)
         if clear:
-            ground.cleared[index] = None
-        ground.offered += (np.array([index]), *self._neighbours_to_offer(index))
+            tried.cleared[index] = None
+        tried.offered += (np.array([index]), *self._neighbours_to_offer(index))
 
     def _neighbours_to_offer(self, index: Index) -> list[Array]:
         """A narrow valley that runs across the axes has no path of safe axis steps."""
@@ -221,14 +223,14 @@ class Walk:
         if self._owes_a_seed():
             return
         self._forget_old_points()
-        self.previous_state, exclusions = self.state, self.ground.exclusions
+        self.previous_state, exclusions = self.state, self.tried.exclusions
         constraints = [
-            SafetyConstraint(monitor.belief.model, upper=monitor.side.limit)
+            SafetyConstraint(monitor.surrogate.model, upper=monitor.side.limit)
             for monitor in self.monitors[1:]
         ]
         try:
             self.acquisition = self.setup.acquisition(
-                self.cost.belief.model,
+                self.cost.surrogate.model,
                 self._with_measured_points(),
                 constraints=constraints,
                 widening=self.widening,
@@ -242,10 +244,10 @@ class Walk:
 
     def _with_measured_points(self) -> SafeState:
         """Add the offered points. Cleared ones count as seeds, so wide bounds cannot drop them."""
-        state, offered, self.ground.offered = self.state, self.ground.offered, ()
+        state, offered, self.tried.offered = self.state, self.tried.offered, ()
         if state.nested is not None:
             return state
-        cleared = np.array([*self.seeds, *self.ground.cleared])
+        cleared = np.array([*self.seeds, *self.tried.cleared])
         keys = self.lattice.keys(np.concatenate([self.setup.seeds[:0], *offered]))
         if not find_keys(state.safe_keys, keys)[1].all():
             state = replace(state, safe_keys=distinct(np.append(state.safe_keys, keys)))
@@ -256,7 +258,7 @@ class Walk:
         if self.table.size > needed:
             self._new_table()
             for monitor in self.monitors:
-                monitor.belief.restore(monitor.belief.memory, self.table)
+                monitor.surrogate.restore(monitor.surrogate.snapshot, self.table)
 
     def _new_table(self) -> None:
         self.table, self._table_floor = PointTable(self.setup.grid), 0

@@ -9,13 +9,13 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.study.facts import UNKNOWN, Estimate, Tolerance
-from botorch_safeslope.tuning.belief import Belief
-from botorch_safeslope.tuning.policy import GridPolicy
+from botorch_safeslope.study.gridded.policy import GridPolicy
+from botorch_safeslope.study.gridded.surrogate import Surrogate
 
 _FACTORS = np.geomspace(1e-4, 1e2, 121)
 
 
-class Score(NamedTuple):
+class PredictionScore(NamedTuple):
     """The readings as they were told, and the errors of their predictions. It is never changed.
 
     Attributes:
@@ -29,13 +29,13 @@ class Score(NamedTuple):
     predictions: int = 0
 
 
-class Monitor:
-    """A belief, with the record of how well it has predicted."""
+class PredictionMonitor:
+    """A surrogate, with the record of how well it has predicted."""
 
-    def __init__(self, name: str, belief: Belief, policy: GridPolicy) -> None:
-        self.name, self.belief, self.side, self._policy = name, belief, belief.side, policy
+    def __init__(self, name: str, surrogate: Surrogate, policy: GridPolicy) -> None:
+        self.name, self.surrogate, self.side, self._policy = name, surrogate, surrogate.side, policy
         self.guards = math.isfinite(self.side.limit)
-        self.score = Score({})
+        self.score = PredictionScore({})
         self._window = policy.recent_per_axis * (self.side.grid.dim + 2)
 
     @property
@@ -46,7 +46,7 @@ class Monitor:
     @property
     def has_members(self) -> bool:
         """Whether the prior comes from an ensemble whose members differ."""
-        simulated = self.belief.fitted.simulated
+        simulated = self.surrogate.fitted.simulated
         return simulated is not None and simulated.has_members
 
     @property
@@ -63,7 +63,7 @@ class Monitor:
         if not self.is_tested:
             return 1.0
         errors, sds = np.transpose(self.score.recent)
-        variances = (_FACTORS[:, None] * sds) ** 2 + self.belief.noise_variance
+        variances = (_FACTORS[:, None] * sds) ** 2 + self.surrogate.noise_variance
         misfit = (errors**2 / variances + np.log(variances)).sum(axis=1) / 2
         plausible = _FACTORS[misfit <= misfit.min() + self._policy.calibration_misfit]
         # Only members say where the model is good, so that errors in one place speak for others.
@@ -73,7 +73,7 @@ class Monitor:
     @property
     def scale(self) -> float:
         """A typical change of the quantity across the safe region."""
-        return self.belief.fitted.scale
+        return self.surrogate.fitted.scale
 
     @property
     def resolution(self) -> float:
@@ -81,12 +81,12 @@ class Monitor:
         return max(self.side.noise_sd / 2, 1e-3 * self.scale)
 
     def take(self, point: Array, reading: float, *, learn: bool) -> None:
-        """Keep the score of a reading. With `learn`, the belief takes it in."""
-        fitted, most = self.belief.fitted, self._policy.most_surprise
+        """Keep the score of a reading. With `learn`, the surrogate takes it in."""
+        fitted, most = self.surrogate.fitted, self._policy.most_surprise
         value = credible = self.side.sign * reading
         totals, recent, squared_errors, predictions = self.score
         if fitted.anchored:
-            (mean,), (sd,) = self.belief.marginals(point[None])
+            (mean,), (sd,) = self.surrogate.marginals(point[None])
             error = float(fitted.saturation(np.array(value)) - mean)
             spread = self._spread(sd) * (self._leniency(value) if error < 0 else 1.0)
             squared_errors += min(abs(error) / spread, most) ** 2
@@ -99,8 +99,8 @@ class Monitor:
         if learn:
             total, count = totals.get(point.tobytes(), (0.0, 0))
             totals = {**totals, point.tobytes(): (total + value, count + 1)}
-            self.belief.observe(point, credible)
-        self.score = Score(totals, recent, squared_errors, predictions)
+            self.surrogate.observe(point, credible)
+        self.score = PredictionScore(totals, recent, squared_errors, predictions)
 
     def read_margin(self, point: Array) -> tuple[float, float]:
         """Return how far the mean reading at a point is inside the limit, and its sd."""
@@ -111,7 +111,7 @@ class Monitor:
 
     def estimate(self, mean: float, sd: float, multiplier: float) -> Estimate:
         """Return an oriented prediction in the user's units and sign."""
-        if not (self.guards or self.belief.fitted.anchored):
+        if not (self.guards or self.surrogate.fitted.anchored):
             return UNKNOWN
         centre = self.side.sign * mean
         return Estimate(centre, centre - multiplier * sd, centre + multiplier * sd)
@@ -124,7 +124,7 @@ class Monitor:
             sds: The standard deviations by which a reading may miss it.
             first: Whether this would be the first trial, at a seed.
         """
-        fitted, side = self.belief.fitted, self.side
+        fitted, side = self.surrogate.fitted, self.side
         spread, scale = self._spread(sd), self.scale
         least, most = mean - sds * spread * self._leniency(None), mean + sds * spread
         if not fitted.anchored:
@@ -145,7 +145,7 @@ class Monitor:
 
         One is the first at a seed, which is then repeated. The other is an unsafe one.
         """
-        fitted = self.belief.fitted
+        fitted = self.surrogate.fitted
         if fitted.simulated is None:
             return -math.inf, math.inf
         low, high = fitted.simulated.span(point)
@@ -158,11 +158,11 @@ class Monitor:
         return -math.inf, max(high + slack, self.side.limit + sds * self.side.noise_sd)
 
     def _spread(self, sd: float) -> float:
-        return math.sqrt(sd**2 + self.belief.noise_variance)
+        return math.sqrt(sd**2 + self.surrogate.noise_variance)
 
     def _leniency(self, value: float | None) -> float:
         """The factor on the spread below a mean that is the bound, and so is meant to be high."""
-        if not self.guards or self.belief.fitted.simulated is not None:
+        if not self.guards or self.surrogate.fitted.simulated is not None:
             return 1.0
         first = next((total / count for total, count in self.score.totals.values()), value)
         if first is None:

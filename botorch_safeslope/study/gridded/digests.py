@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.simulation import Simulation
-from botorch_safeslope.models.survey import probe_lines
+from botorch_safeslope.simulation.batched import CachedSimulators
+from botorch_safeslope.simulation.probing import probe_lines
+from botorch_safeslope.study.gridded.setup import GridSetup
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.tuning.problem import Setup
 
 # A change is no change below these shares of the noise, of the value, and of its distance from
 # the value at the first seed.
@@ -18,7 +18,7 @@ _OF_NOISE, _OF_VALUE, _OF_DISTANCE = 0.05, 1e-4, 1e-3
 _REPEATED_POINTS = 8
 
 
-def describe_simulators(setup: Setup) -> dict[str, Any]:
+def describe_simulators(setup: GridSetup) -> dict[str, Any]:
     """Return the simulators' digests at the first seed and at a few points around it."""
     seeds = setup.grid.lattice.coordinates(setup.seeds[:1])
     lines = probe_lines(setup.grid, seeds)[0, :, ::3].reshape(-1, setup.grid.dim)
@@ -27,13 +27,13 @@ def describe_simulators(setup: Setup) -> dict[str, Any]:
     return {"x": points.tolist(), "digests": digests} if digests else {}
 
 
-def simulator_digests(setup: Setup, points: Array) -> dict[str, list[list[float]]]:
+def simulator_digests(setup: GridSetup, points: Array) -> dict[str, list[list[float]]]:
     """Return three numbers a point for each simulated quantity; docs/journal.md defines them."""
     simulations = setup.simulations.items()
     return {name: _digest(simulation.values(points)).tolist() for name, simulation in simulations}
 
 
-def changed_simulator(record: Record, setup: Setup) -> tuple[str, str] | None:
+def changed_simulator(record: Record, setup: GridSetup) -> tuple[str, str] | None:
     """Return what differs from the journal, such as "simulator of cost", and at which point."""
     header, lattice = record.settings["simulators"], setup.grid.lattice
     probes = [header] if header else []
@@ -54,7 +54,7 @@ def changed_simulator(record: Record, setup: Setup) -> tuple[str, str] | None:
     return None
 
 
-def _changes(simulation: Simulation, points: Array, stored: Array, noise: float) -> Array:
+def _changes(simulation: CachedSimulators, points: Array, stored: Array, noise: float) -> Array:
     """Say which of the `n x 3` stored digests the simulators no longer give."""
     values = simulation.values(points)
     finite = np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0).clip(-1e100, 1e100)

@@ -11,7 +11,10 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.state import find_keys
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.tuning.choice import (
+from botorch_safeslope.study.gridded.exclusions import Index
+from botorch_safeslope.study.gridded.frontier import descent, look_beyond
+from botorch_safeslope.study.gridded.gains import hoped_gains, without_cliff_hopes
+from botorch_safeslope.study.gridded.picking import (
     Candidates,
     as_index,
     best_new_row,
@@ -24,10 +27,7 @@ from botorch_safeslope.tuning.choice import (
     with_reserve,
     within,
 )
-from botorch_safeslope.tuning.exclusions import Index
-from botorch_safeslope.tuning.frontier import descent, look_beyond
-from botorch_safeslope.tuning.gains import hoped_gains, without_cliff_hopes
-from botorch_safeslope.tuning.walk import Walk
+from botorch_safeslope.study.gridded.walk import SafeSetWalk
 
 _OUT_OF_REACH = (
     "A better certified point lies beyond points that are not certified, and no short step leads "
@@ -62,7 +62,7 @@ class _Aim(NamedTuple):
     worth_having: float
 
 
-def make_plan(walk: Walk, evidence: Evidence) -> Plan:
+def make_plan(walk: SafeSetWalk, evidence: Evidence) -> Plan:
     """Decide on the next trial. A known point is repeated only if no other would teach more."""
     start, start_cost = _best_seed(walk)
     if (acquisition := walk.acquisition) is None:
@@ -77,7 +77,7 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
     centre, level = (found.indices[pick], found.mean[pick])
     if row is not None:
         centre, level = kept.indices[row], kept.mean[row]
-    saving, noise = max(start_cost - level, 0.0), math.sqrt(walk.cost.belief.noise_variance)
+    saving, noise = max(start_cost - level, 0.0), math.sqrt(walk.cost.surrogate.noise_variance)
     tolerance = float(max(policy.gain_noise_sds * noise, policy.gain_share * saving))
     aim = _Aim(centre, float(level), tolerance, max(2 * tolerance, policy.blocked_share * saving))
 
@@ -96,7 +96,9 @@ def make_plan(walk: Walk, evidence: Evidence) -> Plan:
     return plan
 
 
-def _within_the_safe_set(walk: Walk, plan: Plan, found: Candidates, pick: int, aim: _Aim) -> Plan:
+def _within_the_safe_set(
+    walk: SafeSetWalk, plan: Plan, found: Candidates, pick: int, aim: _Aim
+) -> Plan:
     """Keep the acquisition's pick if it may gain something; if not, find a point that may."""
     gains = hoped_gains(walk, found, aim.centre, aim.level)
     has_members = walk.is_guided and walk.cost.has_members
@@ -123,36 +125,38 @@ def _within_the_safe_set(walk: Walk, plan: Plan, found: Candidates, pick: int, a
     return replace(plan, ask=as_index(found.indices[pick]), open_gain=most)
 
 
-def _beyond_the_safe_set(walk: Walk, plan: Plan, found: Candidates, aim: _Aim) -> Plan:
+def _beyond_the_safe_set(walk: SafeSetWalk, plan: Plan, found: Candidates, aim: _Aim) -> Plan:
     """No certified point promises a gain: test that claim, then look past the set's edge."""
     if not walk.cost.is_tested and (fresh := best_new_row(walk, found)) is not None:
         return replace(plan, ask=as_index(found.indices[fresh]), open_gain=math.inf)
-    beyond = look_beyond(walk, found, aim.centre, aim.tolerance, aim.worth_having)
-    counted = max(beyond.gain, 2 * aim.tolerance)
-    if beyond.helper is not None:
-        return replace(plan, ask=beyond.helper, open_gain=counted)
-    if beyond.is_stall:
-        return replace(plan, blocked_gain=max(plan.blocked_gain, counted), obstacle=beyond.obstacle)
-    return replace(plan, resting_gain=beyond.gain, obstacle=plan.obstacle or beyond.obstacle)
+    frontier = look_beyond(walk, found, aim.centre, aim.tolerance, aim.worth_having)
+    counted = max(frontier.gain, 2 * aim.tolerance)
+    if frontier.helper is not None:
+        return replace(plan, ask=frontier.helper, open_gain=counted)
+    if frontier.is_stall:
+        return replace(
+            plan, blocked_gain=max(plan.blocked_gain, counted), obstacle=frontier.obstacle
+        )
+    return replace(plan, resting_gain=frontier.gain, obstacle=plan.obstacle or frontier.obstacle)
 
 
-def _is_unsettled(walk: Walk, index: Index) -> bool:
+def _is_unsettled(walk: SafeSetWalk, index: Index) -> bool:
     keys, point = walk.lattice.keys(np.array([index])), walk.point(index)[None]
     return not find_keys(walk.previous_state.safe_keys, keys)[1][0] or any(
-        monitor.belief.marginals(point)[1][0] > monitor.resolution for monitor in walk.monitors
+        monitor.surrogate.marginals(point)[1][0] > monitor.resolution for monitor in walk.monitors
     )
 
 
-def _best_seed(walk: Walk) -> tuple[Index | None, float]:
+def _best_seed(walk: SafeSetWalk) -> tuple[Index | None, float]:
     """Return the best of the seeds that have read safe, and its oriented cost."""
-    ground = walk.ground
+    tried = walk.tried
     seeds = [
         seed
         for seed in walk.seeds
-        if seed in ground.measured and seed not in ground.exclusions.banned
+        if seed in tried.measured and seed not in tried.exclusions.banned
     ]
     if not (seeds := [seed for seed in seeds if reads_safe(walk, seed)]):
         return None, -math.inf
-    costs = walk.cost.belief.marginals(walk.lattice.coordinates(np.array(seeds)))[0]
+    costs = walk.cost.surrogate.marginals(walk.lattice.coordinates(np.array(seeds)))[0]
     row = first_best(walk, -costs)
     return seeds[row], float(costs[row])

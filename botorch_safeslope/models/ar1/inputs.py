@@ -14,9 +14,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models.ar1_modules import DefaultKernel, levels_of
-
-__all__: list[str] = []
+from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
 
 MAX_LEVELS = 64
 MAX_ROWS = 20_000  # one dense covariance matrix then takes 3.2 GB

@@ -1,0 +1,267 @@
+"""Fit an `AR1GP` level by level."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from scipy.optimize import brentq
+from torch import Tensor
+
+from botorch_safeslope.checks import Array, as_count
+from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.ar1.evidence import Evidence, Rows, Setting, rows_above
+from botorch_safeslope.models.ar1.model import AR1GP
+from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
+from botorch_safeslope.models.ar1.search import descend
+from botorch_safeslope.models.internals import clear_cache
+
+_MAX_ROWS = 10_000
+_SCREEN_ROWS = 128  # restarts run on this many rows; only the winner is refined on all
+_JOINT_ROWS = 300  # with more, the cheap levels are known well enough from their own rows
+_JOINT_TOL = 1e-3
+_INTERVAL_NATS = 1.92  # half the 95 % point of chi-squared with one degree of freedom
+_SMOOTHNESS = (1.5, 2.5, math.inf)
+_RBF_NATS = 1.0  # RBF must win by this much: chosen wrongly, it is the most overconfident form
+
+
+def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
+    """Fit kernels, means, `rho` and unknown noise in place, from the cheapest level up.
+
+    Each level is fitted given the posterior of those below, so designs need not be nested. The
+    priors are weak and scale with the data, so the units of axes and values do not matter.
+    Default kernels also get their smoothness chosen: Matern 3/2, Matern 5/2 or RBF. Your own
+    kernels keep their form, priors and constraints, and their parameters without
+    `requires_grad` stay fixed. A level with fewer than two rows keeps its hyperparameters.
+
+    The variance of each `ScaleKernel` is left at the top of its 95 % likelihood interval, not at
+    its likeliest value, which from few points gives intervals that are too narrow.
+
+    A fit knows only the region of its data. One made on a few safe points does not know how
+    steep the cost is elsewhere, and is no ground for a safety guarantee.
+
+    Args:
+        model: An `AR1GP` without batches, of at most 10,000 rows.
+        restarts: The number of starting points for each level and smoothness.
+        seed: Seeds the starting points. Global random generators are not used.
+
+    Returns:
+        `model`, in eval mode. If fitting fails, its parameters are left as they were.
+    """
+    if not isinstance(model, AR1GP):
+        raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
+    if model.batch_shape:
+        raise ValueError(
+            f"model has the batch shape {tuple(model.batch_shape)}, and fit_ar1 fits one model. "
+            "Build the models one by one, or use fit_gpytorch_mll."
+        )
+    if len(model.train_targets) > _MAX_ROWS:
+        raise TooLargeError(
+            f"model has {len(model.train_targets):,} rows and fit_ar1 takes at most "
+            f"{_MAX_ROWS:,}. Fit a model of fewer cheap points, and load its state_dict."
+        )
+    restarts = as_count(restarts, "restarts", most=1000)
+    rng = np.random.default_rng(as_count(seed, "seed", least=0))
+    model.eval()  # train_inputs now holds what the kernels see
+    if model.train_targets.dtype != torch.float64:
+        raise ValueError("model must be in float64; call model.double() first.")
+    tensors = [*model.parameters(), *model.buffers()]
+    saved = [tensor.detach().clone() for tensor in tensors]
+    try:
+        _fit_levels(model, restarts, rng)
+    except BaseException:
+        for tensor, value in zip(tensors, saved, strict=True):
+            tensor.data.copy_(value)
+        raise
+    finally:
+        clear_cache(model)
+    return model
+
+
+@dataclass
+class _Level:
+    """A level, and how far its fit has come. Without `evidence` it keeps its `setting`."""
+
+    kernel: Kernel
+    count: int
+    setting: Setting
+    evidence: Evidence | None = None
+    theta: Array = field(default_factory=lambda: np.empty(0))
+
+
+@torch.no_grad()
+def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
+    everything, levels = _read(model)
+    spans = everything.X.amax(0) - everything.X.amin(0)
+    spans = torch.where(spans > 0, spans, 1.0)
+    raw_rho, rows, sd = model.covar_module.raw_rho, everything, 0.0
+    for index, level in enumerate(levels):
+        rho, sd_below, own = float(level.setting.rho), sd, rows[: level.count]
+        sd = abs(rho) * sd_below
+        if level.count >= 2:
+            sd = _scale(own, sd_below, rho)
+            rho_prior = rho, 0.0
+            if raw_rho.requires_grad and sd_below > 0:
+                reach = 2 * sd / sd_below  # the levels may be in different units
+                rho_prior = min(max(rho, -reach), reach), reach
+            level.evidence = Evidence(level.kernel, spans, sd, rho_prior if index else None)
+            _fit_one(level, own, spans, restarts, rng)
+        try:
+            _loss([level], own, level.theta)
+            if len(rows.y):
+                rows = rows_above(rows, level.count, level.kernel, level.setting)
+        except torch.linalg.LinAlgError:
+            raise ValueError(
+                f"The covariance of level {index} is singular for every setting tried. If points "
+                "repeat, give that level a larger noise, or None to learn it."
+            ) from None
+    if len(everything.y) <= _JOINT_ROWS and sum(level.count >= 2 for level in levels) > 1:
+        _refine(levels, everything, _JOINT_TOL)
+        _loss(levels, everything, np.concatenate([level.theta for level in levels]))
+    _write(model, levels, everything)
+
+
+def _write(model: AR1GP, levels: list[_Level], rows: Rows) -> None:
+    """Put the fitted settings into the model, and widen the kernels, which are its own."""
+    for index, level in enumerate(levels):
+        model.mean_module.constants[index] = level.setting.constant
+        model.likelihood.log_noise[index] = level.setting.noise.log()
+        if index:
+            model.covar_module.raw_rho[index - 1] = level.setting.rho
+        own = rows[: level.count]
+        if len(rows.y) > level.count:
+            rows = rows_above(rows, level.count, level.kernel, level.setting)
+        _widen(level, own)
+
+
+def _widen(level: _Level, rows: Rows) -> None:
+    """Raise the kernel's variance to the top of its 95 % likelihood interval.
+
+    From few points the likeliest variance is often near zero, and its intervals far too narrow.
+    """
+    kernel = level.kernel
+    if not (
+        level.evidence and isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad
+    ):
+        return
+    limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
+
+    def excess(log_variance: float) -> float:
+        with suppress(torch.linalg.LinAlgError):
+            return float(_loss([level], rows, np.r_[log_variance, level.theta[1:]])[0]) - limit
+        return _INTERVAL_NATS
+
+    top = level.evidence.bounds[1, 0]
+    if excess(top) > 0:
+        top = brentq(excess, level.theta[0], top, xtol=0.02)
+    level.evidence.space.assign(rows.y.new_tensor(np.r_[top, level.theta[1:-2]]))
+
+
+def _read(model: AR1GP) -> tuple[Rows, list[_Level]]:
+    """Return the training data, cheapest first, and the levels as they stand."""
+    X, y, likelihood = model.train_inputs[0], model.train_targets, model.likelihood
+    at = levels_of(X, model.num_levels)
+    given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)
+    noise = torch.where(likelihood.row_noise.isnan(), given[at], likelihood.row_noise)
+    rows = Rows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
+    rhos = torch.cat([y.new_zeros(1), model.rho])
+    settings = map(Setting, rhos, model.mean_module.constants.clone(), likelihood.log_noise.exp())
+    counts = at.bincount(minlength=model.num_levels).tolist()
+    return rows, list(map(_Level, model.covar_module.kernels, counts, settings))
+
+
+def _scale(rows: Rows, sd_below: float, rho: float) -> float:
+    """Return the sd that a level's values would have over the whole domain."""
+    sd, largest = float(rows.y.std()), float(rows.y.abs().max())
+    if sd <= 1e-12 * largest:  # equal values have no scale of their own
+        return abs(rho) * sd_below or largest or 1.0
+    # A few costly points may lie close together; the level below shows how much they miss.
+    return sd / np.clip(float(rows.mean.std()) / sd_below, 0.1, 1.0) if sd_below else sd
+
+
+def _fit_one(
+    level: _Level, rows: Rows, spans: Tensor, restarts: int, rng: np.random.Generator
+) -> None:
+    """Try each smoothness from each start, and refine the best."""
+    assert level.evidence is not None
+    starts = level.evidence.starts(rows, restarts, rng)
+    is_large = len(rows.y) > _SCREEN_ROWS
+    screen = rows[_screen_rows(rows.X / spans, rng)] if is_large else rows
+    objective = partial(_loss_and_gradient, [replace(level, count=len(screen.y))], screen)
+    found = []
+    for nu in _SMOOTHNESS if isinstance(level.kernel, DefaultKernel) else (None,):
+        _set_smoothness(level.kernel, nu)
+        tries = [descend(objective, start, level.evidence.bounds, 0.02) for start in starts]
+        loss, theta = min(tries, key=itemgetter(0))
+        if is_large:
+            loss, theta = _judge(level, rows, [theta, *starts])
+        found.append((loss + _RBF_NATS * (nu == math.inf), theta, nu))
+    _, level.theta, nu = min(found, key=itemgetter(0))
+    _set_smoothness(level.kernel, nu)
+    _refine([level], rows, 0.3 if is_large else 1e-4)
+
+
+def _judge(level: _Level, rows: Rows, thetas: list[Array]) -> tuple[float, Array]:
+    """Return the first of `thetas` that has a loss on `rows`, with that loss."""
+    for theta in thetas:
+        with suppress(torch.linalg.LinAlgError):
+            return float(_loss([level], rows, theta)[0]), theta
+    return math.inf, thetas[0]
+
+
+def _refine(levels: list[_Level], rows: Rows, tolerance: float) -> None:
+    """Descend on the joint evidence of consecutive levels, and leave the best setting in them."""
+    bounds = np.hstack([level.evidence.bounds for level in levels if level.evidence])
+    start = np.concatenate([level.theta for level in levels])
+    _, theta = descend(partial(_loss_and_gradient, levels, rows), start, bounds, tolerance)
+    for level in levels:
+        level.theta, theta = np.split(theta, [len(level.theta)])
+
+
+def _loss(levels: list[_Level], rows: Rows, theta: Array | Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Put `theta` into the levels; return their loss, and the kernels' raw values."""
+    rest = torch.as_tensor(theta, device=rows.y.device)
+    total, raws = rest.new_zeros(()), []
+    for level in levels:
+        if level.evidence:
+            part, rest = rest.tensor_split([level.evidence.bounds.shape[1]])
+            raws += level.evidence.space.assign(part[:-2])
+            loss, level.setting = level.evidence.loss(rows[: level.count], part)
+            total = total + loss
+        if len(rows.y) > level.count:
+            rows = rows_above(rows, level.count, level.kernel, level.setting)
+    return total, raws
+
+
+@torch.enable_grad()
+def _loss_and_gradient(levels: list[_Level], rows: Rows, theta: Array) -> tuple[float, Array]:
+    leaf = rows.y.new_tensor(theta).requires_grad_()
+    try:
+        loss, raws = _loss(levels, rows, leaf)
+    except torch.linalg.LinAlgError:
+        return math.inf, theta
+    # The kernels hold copies of the raw values, so the chain rule is joined up by hand.
+    parameters = [p for level in levels if level.evidence for p in level.evidence.space.parameters]
+    gradient, *by_raw = torch.autograd.grad(loss, [leaf, *parameters], materialize_grads=True)
+    if raws:
+        gradient = gradient + torch.autograd.grad(raws, leaf, by_raw)[0]
+    return loss.item(), gradient.cpu().numpy()
+
+
+def _screen_rows(points: Tensor, rng: np.random.Generator) -> Tensor:
+    """Pick random rows and the nearest neighbours of some, which tell noise from signal."""
+    rows = torch.as_tensor(rng.permutation(len(points))[: 3 * _SCREEN_ROWS // 4])
+    distances = torch.cdist(points[rows[: _SCREEN_ROWS // 4]], points).cpu()
+    distances += 1e-6 * torch.as_tensor(rng.random(distances.shape))  # ties must not go by rounding
+    return torch.cat([rows, distances.topk(2, largest=False).indices.flatten()]).unique()
+
+
+def _set_smoothness(kernel: Kernel, nu: float | None) -> None:
+    if nu is not None:
+        kernel.base_kernel.nu = nu
