@@ -18,6 +18,8 @@ _SHRINKING = 0.6
 _LEADERS = 4
 # A further round is not worth its simulations unless it promises this much more.
 _WORTH_A_ROUND = 1.05
+# A guess right on the edge of the certified region would fail every other time that members run.
+_AIMED_RISK = 0.7
 
 
 class Picker:
@@ -97,12 +99,14 @@ class Picker:
         """Refine candidates. Return those that look certified, the best first, and its worth."""
         terrain, reach = self._terrain, self._terrain.stride
         found, worths = [], []
+        most_risk = terrain.model.risk * (1.0 if self._ensemble is None else _AIMED_RISK)
         for passes_left in range(passes, -1, -1):
             worth = self._worth(verdicts)
             found.append(verdicts.forecast.positions)
             # Among uncertified candidates, the least risky lead back to the certified ones.
-            usable = verdicts.certified & (worth > 0)
-            worths.append(np.where(usable, worth, -1 - verdicts.forecast.certificate.risk))
+            risk = verdicts.forecast.certificate.risk
+            usable = verdicts.certified & (worth > 0) & (risk <= most_risk)
+            worths.append(np.where(usable, worth, -1 - risk))
             order = np.argsort(-np.concatenate(worths), kind="stable")
             ranked, values = np.concatenate(found)[order], np.concatenate(worths)[order]
             if passes_left:
