@@ -3,6 +3,7 @@ site_description: Safe Bayesian optimisation for BoTorch, and a tuner built on i
 theme:
   name: readthedocs
   highlightjs: false
+not_in_nav: benchmarks-guard.md
 validation:
   omitted_files: warn
   anchors: warn
@@ -21,27 +22,32 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - Overview: index.md
+  - getting-started.md
   - Tuning a rig:
+      - setup.md
+      - simulator.md
+      - status.md
+      - operating.md
       - terminal.md
-      - tuner.md
       - report.md
-      - journal.md
       - control.md
-      - beyond-lqr.md
   - With other tools:
       - plugin.md
-      - grids.md
-      - from-safeopt.md
       - ax-optuna.md
+      - from-safeopt.md
+  - SafeSlope and grids:
+      - grids.md
+      - tuner.md
       - multi-fidelity.md
       - continuous.md
-  - Evidence:
+  - Method and evidence:
       - method.md
+      - benchmarks.md
       - paper.md
       - theory.md
-      - benchmarks.md
-      - benchmarks-guard.md
-      - speed.md
   - Reference:
+      - glossary.md
       - api.md
+      - journal.md
+      - upgrading.md
       - contributing.md
