@@ -17,6 +17,7 @@ PAGES = [
     if EXAMPLE.search(page.read_text(encoding="utf-8"))
 ]
 
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
@@ -26,11 +27,13 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
         padding = "\n" * text.count("\n", 0, match.start(1))  # Tracebacks show the page's lines.
         exec(compile(padding + match[1], page, "exec"), namespace)
 
+
 @pytest.mark.parametrize("name", ["README.md", "CHANGELOG.md"])
 def test_links_lead_to_files_where_mkdocs_does_not_look(name):
     links = re.findall(r'(?:\]\(|src=")(?!https:)([^)"#]+)', (ROOT / name).read_text("utf-8"))
     assert links
     assert [link for link in links if not (ROOT / link).exists()] == []
+
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.name)
 def test_a_tutorial_runs_and_has_its_pictures_saved(path, tmp_path, monkeypatch):
@@ -44,6 +47,7 @@ def test_a_tutorial_runs_and_has_its_pictures_saved(path, tmp_path, monkeypatch)
     saved = pictures(notebook)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == saved > 0
+
 
 def test_the_reference_lists_exactly_the_public_names():
     listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
