@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import traceback
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
-from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.reckless import warn_if_reckless
 
@@ -172,7 +171,7 @@ class ContinuousSafeSlope(AcquisitionFunction):
         seeds = self.state.balls.seeds
         plausible = self._interval(seeds)[0] <= self._limit
         if not plausible.all():
-            _warn(f"The data show the seeds {_name(seeds[~plausible])} unsafe; they are left out.")
+            warn(f"The data show the seeds {_name(seeds[~plausible])} unsafe; they are left out.")
         return seeds[plausible]
 
     def _next_centers(self) -> Array:
@@ -269,7 +268,3 @@ def _one_for_each_cell(unit: Array, side: float, protected: int) -> Array:
 
 def _name(points: Array) -> str:
     return f"{points[:5].tolist()}" + (f" and {len(points) - 5} more" if len(points) > 5 else "")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SafetyWarning, stacklevel=4)

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_points
-from botorch_safeslope.continuous.kernels import Term, terms_of
+from botorch_safeslope.continuous.kernels import KernelTerm, terms_of
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.ar1.modules import AR1Mean
@@ -108,7 +108,7 @@ class SmoothPosterior:
         self._train, self.dim = _numpy(raw), raw.shape[1]
         self.measured = self._train[levels == len(kernels) - 1]
         # Each term, its weight in the top level, and that times its weight in each training row.
-        self._terms: list[tuple[Term, float, Array]] = [
+        self._terms: list[tuple[KernelTerm, float, Array]] = [
             (term, row[-1], row[-1] * row[levels])
             for kernel, row in zip(kernels, weights, strict=True)
             for term in terms_of(kernel, _numpy(stretch))

@@ -18,7 +18,7 @@ from botorch_safeslope.errors import UnsupportedModelError
 
 
 @dataclass(frozen=True)
-class Term:
+class KernelTerm:
     """`variance * g(r)`, where `r = |rates * (x - x')|` and `g` is a Matern or RBF profile."""
 
     variance: float
@@ -47,12 +47,12 @@ class Term:
         return (1 + z + z**2 / 3) * decay, 5 / 3 * (1 + z) * decay
 
 
-def terms_of(kernel: Kernel, stretch: Array) -> list[Term]:
+def terms_of(kernel: Kernel, stretch: Array) -> list[KernelTerm]:
     """Split a kernel whose `d` inputs are `stretch * x` plus a shift into terms in `x`."""
     return _split(kernel, 1.0, _active(kernel, np.arange(len(stretch))), stretch)
 
 
-def _split(kernel: Kernel, variance: float, columns: Array, stretch: Array) -> list[Term]:
+def _split(kernel: Kernel, variance: float, columns: Array, stretch: Array) -> list[KernelTerm]:
     if isinstance(kernel, ScaleKernel):
         # A ScaleKernel takes over its base's active_dims, so those are applied already.
         return _split(kernel.base_kernel, variance * kernel.outputscale.item(), columns, stretch)
@@ -72,7 +72,7 @@ def _split(kernel: Kernel, variance: float, columns: Array, stretch: Array) -> l
         )
     rates = np.zeros(len(stretch))
     rates[columns] = stretch[columns] / kernel.lengthscale.detach().cpu().numpy().reshape(-1)
-    return [Term(variance, nu, rates)]
+    return [KernelTerm(variance, nu, rates)]
 
 
 def _active(kernel: Kernel, columns: Array) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from weakref import WeakValueDictionary
@@ -23,7 +22,7 @@ from botorch_safeslope.control.arguments import (
     offered,
 )
 from botorch_safeslope.control.controllers import Controller
-from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.errors import warn
 
 # Kept here by the environment's identity, since objectives may share one, and locks do not pickle.
 _LOCKS: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -138,12 +137,10 @@ class EpisodeObjective:
     def _note_length(self, steps: int) -> None:
         if steps < self._shortest:
             self._shortest = steps
-            warnings.warn(
+            warn(
                 f"env cuts an episode after {steps} steps, although horizon is {self._horizon}, "
                 "so the cost misses what happens later. Lower horizon, or raise the limit with "
-                f"gymnasium.make(..., max_episode_steps={self._horizon}).",
-                SafetyWarning,
-                stacklevel=3,
+                f"gymnasium.make(..., max_episode_steps={self._horizon})."
             )
 
 

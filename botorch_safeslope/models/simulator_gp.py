@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from botorch_safeslope.checks import (
     as_positive,
     as_values,
 )
-from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.errors import warn
 from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
 from botorch_safeslope.models.gridded.simulator_process import fit_simulators
@@ -98,11 +97,9 @@ def warn_if_ensemble_is_idle(
 ) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
     if not members_differ and simulation.count_members(side.seeds[0]):
-        warnings.warn(
+        warn(
             "ensemble has one member, or its members are identical along the axes through the "
             "seeds, so it says little about the simulator's error. The prior falls back on the "
             "simulator's local variation, plus any disagreement elsewhere. Give members that "
-            "differ as much as the model may be wrong.",
-            SafetyWarning,
-            stacklevel=3,
+            "differ as much as the model may be wrong."
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
@@ -12,7 +10,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models import ExactGP
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.errors import warn
 from botorch_safeslope.models.internals import untransformed_inputs
 from botorch_safeslope.safety.posterior import ExactPosterior
 
@@ -48,12 +46,10 @@ def warn_if_reckless(
         if (sign * means + multiplier * np.sqrt(covariance.diagonal().clip(0)) <= limit).any():
             cause = "The model's lengthscales reach well beyond its readings"
     if cause:
-        warnings.warn(
+        warn(
             f"{cause}, so points far from all data look safe. Any model that is scaled or fitted "
             "to safe readings can do this, even with outcome_transform=None. Keep it for choosing, "
-            "and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...)).",
-            SafetyWarning,
-            stacklevel=3,
+            "and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...))."
         )
 
 

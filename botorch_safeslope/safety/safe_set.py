@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
 from botorch_safeslope.safety.point_filter import PointFilter
 from botorch_safeslope.safety.state import NestedBounds, SafeState, find_keys
@@ -117,7 +116,7 @@ class SafeSet:
             )
         if not plausible.all():
             names = self._name(seeds[~plausible])
-            _warn(f"The data show the seeds {names} unsafe; they are left out.")
+            warn(f"The data show the seeds {names} unsafe; they are left out.")
 
     def _carry_bounds(self, previous: Array, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
@@ -143,7 +142,7 @@ class SafeSet:
     def _restart_empty(self, slots: Array) -> Array:
         empty = slots[np.logical_or.reduce([part.restart_empty(slots) for part in self._running])]
         if len(empty):
-            _warn(
+            warn(
                 f"The intervals at {self._name(empty)} no longer overlap the earlier ones, so the "
                 "prior is wrong. These points are tested afresh; consider a wider prior."
             )
@@ -153,7 +152,3 @@ class SafeSet:
         shown = self.table.indices[slots[:_MOST_POINTS_NAMED]]
         more = f" and {len(slots) - len(shown)} more" if len(slots) > len(shown) else ""
         return ", ".join(map(self.table.grid.lattice.describe, shown)) + more
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SafetyWarning, stacklevel=2)

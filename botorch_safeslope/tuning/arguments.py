@@ -64,9 +64,7 @@ def checked_setup(
         bound = bounds[name] = guarding_bound(limit.lower, limit.upper)
         noise[name] = as_positive(limit.noise_sd, "noise_sd", or_zero=True)
         sides = tuple(
-            OutputSide(
-                grid, points, s, s * end, noise[name], min(s * bound.lower, s * bound.upper), False
-            )
+            OutputSide(grid, points, s, s * end, noise[name], min(s * bound.lower, s * bound.upper))
             for s, end in bound.sides
         )
         quantities.append(Quantity(name, limit.prior, sides))

@@ -70,7 +70,7 @@ def _describe(setup: GridSetup) -> Json:
         "maximize": problem.maximize,
         "noise_sd": problem.noise[COST],
         "prior": setup.quantities[0].prior.settings(),
-        "acquisition": {"class": setup.acquisition.func.__name__, "options": options},
+        "acquisition": {"class": setup.acquisition_class.__name__, "options": options},
         "limits": {
             name: {
                 **dict(zip(("lower", "upper"), finite_or_none(problem.bounds[name]), strict=True)),
@@ -92,7 +92,7 @@ def _describe_axis(axis: Array) -> dict[str, float] | list[float]:
 def _differences_of_arguments(stored: Json, now: Json, setup: GridSetup) -> list[str]:
     """An option that was not given has today's default, so a new default refuses no journal."""
     defaults: dict[str, Any] = {}
-    for base in reversed(inspect.getmro(setup.acquisition.func)):  # type: ignore[arg-type]
+    for base in reversed(inspect.getmro(setup.acquisition_class)):
         if "__init__" in vars(base):
             parameters = inspect.signature(vars(base)["__init__"]).parameters
             defaults |= {name: parameter.default for name, parameter in parameters.items()}

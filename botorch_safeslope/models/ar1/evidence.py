@@ -24,7 +24,7 @@ ROUNDING = 1e-12  # smaller eigenvalues are penalised, so that the model will ne
 
 
 @dataclass(frozen=True)
-class Rows:
+class LevelRows:
     """Readings of a level and, after them, those of all higher levels.
 
     `mean` and `covar` are the posterior moments of the level below at all these points.
@@ -37,14 +37,14 @@ class Rows:
     covar: Tensor | None  # None at the cheapest level
     variance_below: Tensor | float  # of the prior
 
-    def __getitem__(self, rows: Tensor | slice) -> Rows:
+    def __getitem__(self, rows: Tensor | slice) -> LevelRows:
         covar = None if self.covar is None else self.covar[rows][:, rows]
         columns = self.X[rows], self.y[rows], self.noise[rows], self.mean[rows]
-        return Rows(*columns, covar, self.variance_below)
+        return LevelRows(*columns, covar, self.variance_below)
 
 
 @dataclass(frozen=True)
-class Setting:
+class LevelSetting:
     """A level's hyperparameters beside its kernel's."""
 
     rho: Tensor
@@ -58,7 +58,7 @@ def dense(kernel: Kernel, X: Tensor) -> Tensor:
         return to_dense(kernel(X))
 
 
-def rows_above(rows: Rows, count: int, kernel: Kernel, setting: Setting) -> Rows:
+def rows_above(rows: LevelRows, count: int, kernel: Kernel, setting: LevelSetting) -> LevelRows:
     """Condition a level on its own `count` rows; return the rest, with its moments there."""
     covar = dense(kernel, rows.X)
     variance = covar.diagonal().mean() + setting.rho**2 * rows.variance_below
@@ -71,10 +71,10 @@ def rows_above(rows: Rows, count: int, kernel: Kernel, setting: Setting) -> Rows
     white = torch.linalg.solve_triangular(factor, right, upper=False)
     update = white[:, :-1].T @ white
     moments = mean[count:] + update[:, -1], covar[count:, count:] - update[:, :-1]
-    return Rows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
+    return LevelRows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
 
 
-class Evidence:
+class LevelEvidence:
     """The negative log posterior of one level's hyperparameters.
 
     With `m` and `C` the posterior moments of the level below, the level's readings are
@@ -104,7 +104,7 @@ class Evidence:
         )
         self._given = np.r_[space.current().cpu().numpy(), 0.0, 0.0]
 
-    def starts(self, rows: Rows, count: int, rng: np.random.Generator) -> list[Array]:
+    def starts(self, rows: LevelRows, count: int, rng: np.random.Generator) -> list[Array]:
         """Return a plain, a noisy and a very smooth reading of the data, then random ones."""
         scaled = np.r_[self.space.is_scaled.cpu().numpy(), True, False]
         plain = np.where(scaled, 0.0, self._given)
@@ -118,7 +118,7 @@ class Evidence:
         draws = plain + spread * rng.standard_normal((count, len(plain)))
         return [plain, noisy, smooth, *draws][:count]
 
-    def loss(self, rows: Rows, theta: Tensor) -> tuple[Tensor, Setting]:
+    def loss(self, rows: LevelRows, theta: Tensor) -> tuple[Tensor, LevelSetting]:
         """Return the loss and setting at `theta`, whose kernel part must have been assigned.
 
         Raises:
@@ -145,9 +145,9 @@ class Evidence:
         loss = loss + 0.5 * theta @ self._precision @ theta - self.space.own_log_prior()
         if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
             loss = loss + ROUNDING * size * trace
-        return loss, Setting(rho, shift + self.sd * constant, noise)
+        return loss, LevelSetting(rho, shift + self.sd * constant, noise)
 
-    def _slope(self, rows: Rows) -> Tensor:
+    def _slope(self, rows: LevelRows) -> Tensor:
         return (rows.mean - rows.mean.mean()) * self._rho_sd / self.sd
 
 

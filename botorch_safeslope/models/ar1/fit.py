@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models.ar1.evidence import Evidence, Rows, Setting, rows_above
+from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
 from botorch_safeslope.models.ar1.model import AR1GP
 from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
 from botorch_safeslope.models.ar1.search import descend
@@ -90,8 +90,8 @@ class _Level:
 
     kernel: Kernel
     count: int
-    setting: Setting
-    evidence: Evidence | None = None
+    setting: LevelSetting
+    evidence: LevelEvidence | None = None
     theta: Array = field(default_factory=lambda: np.empty(0))
 
 
@@ -110,7 +110,7 @@ def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
             if raw_rho.requires_grad and sd_below > 0:
                 reach = 2 * sd / sd_below  # the levels may be in different units
                 rho_prior = min(max(rho, -reach), reach), reach
-            level.evidence = Evidence(level.kernel, spans, sd, rho_prior if index else None)
+            level.evidence = LevelEvidence(level.kernel, spans, sd, rho_prior if index else None)
             _fit_one(level, own, spans, restarts, rng)
         try:
             _loss([level], own, level.theta)
@@ -127,7 +127,7 @@ def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
     _write(model, levels, everything)
 
 
-def _write(model: AR1GP, levels: list[_Level], rows: Rows) -> None:
+def _write(model: AR1GP, levels: list[_Level], rows: LevelRows) -> None:
     """Put the fitted settings into the model, and widen the kernels, which are its own."""
     for index, level in enumerate(levels):
         model.mean_module.constants[index] = level.setting.constant
@@ -140,7 +140,7 @@ def _write(model: AR1GP, levels: list[_Level], rows: Rows) -> None:
         _widen(level, own)
 
 
-def _widen(level: _Level, rows: Rows) -> None:
+def _widen(level: _Level, rows: LevelRows) -> None:
     """Raise the kernel's variance to the top of its 95 % likelihood interval.
 
     From few points the likeliest variance is often near zero, and its intervals far too narrow.
@@ -163,20 +163,22 @@ def _widen(level: _Level, rows: Rows) -> None:
     level.evidence.space.assign(rows.y.new_tensor(np.r_[top, level.theta[1:-2]]))
 
 
-def _read(model: AR1GP) -> tuple[Rows, list[_Level]]:
+def _read(model: AR1GP) -> tuple[LevelRows, list[_Level]]:
     """Return the training data, cheapest first, and the levels as they stand."""
     X, y, likelihood = model.train_inputs[0], model.train_targets, model.likelihood
     at = levels_of(X, model.num_levels)
     given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)
     noise = torch.where(likelihood.row_noise.isnan(), given[at], likelihood.row_noise)
-    rows = Rows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
+    rows = LevelRows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
     rhos = torch.cat([y.new_zeros(1), model.rho])
-    settings = map(Setting, rhos, model.mean_module.constants.clone(), likelihood.log_noise.exp())
+    settings = map(
+        LevelSetting, rhos, model.mean_module.constants.clone(), likelihood.log_noise.exp()
+    )
     counts = at.bincount(minlength=model.num_levels).tolist()
     return rows, list(map(_Level, model.covar_module.kernels, counts, settings))
 
 
-def _scale(rows: Rows, sd_below: float, rho: float) -> float:
+def _scale(rows: LevelRows, sd_below: float, rho: float) -> float:
     """Return the sd that a level's values would have over the whole domain."""
     sd, largest = float(rows.y.std()), float(rows.y.abs().max())
     if sd <= 1e-12 * largest:  # equal values have no scale of their own
@@ -186,7 +188,7 @@ def _scale(rows: Rows, sd_below: float, rho: float) -> float:
 
 
 def _fit_one(
-    level: _Level, rows: Rows, spans: Tensor, restarts: int, rng: np.random.Generator
+    level: _Level, rows: LevelRows, spans: Tensor, restarts: int, rng: np.random.Generator
 ) -> None:
     """Try each smoothness from each start, and refine the best."""
     assert level.evidence is not None
@@ -207,7 +209,7 @@ def _fit_one(
     _refine([level], rows, 0.3 if is_large else 1e-4)
 
 
-def _judge(level: _Level, rows: Rows, thetas: list[Array]) -> tuple[float, Array]:
+def _judge(level: _Level, rows: LevelRows, thetas: list[Array]) -> tuple[float, Array]:
     """Return the first of `thetas` that has a loss on `rows`, with that loss."""
     for theta in thetas:
         with suppress(torch.linalg.LinAlgError):
@@ -215,7 +217,7 @@ def _judge(level: _Level, rows: Rows, thetas: list[Array]) -> tuple[float, Array
     return math.inf, thetas[0]
 
 
-def _refine(levels: list[_Level], rows: Rows, tolerance: float) -> None:
+def _refine(levels: list[_Level], rows: LevelRows, tolerance: float) -> None:
     """Descend on the joint evidence of consecutive levels, and leave the best setting in them."""
     bounds = np.hstack([level.evidence.bounds for level in levels if level.evidence])
     start = np.concatenate([level.theta for level in levels])
@@ -224,7 +226,9 @@ def _refine(levels: list[_Level], rows: Rows, tolerance: float) -> None:
         level.theta, theta = np.split(theta, [len(level.theta)])
 
 
-def _loss(levels: list[_Level], rows: Rows, theta: Array | Tensor) -> tuple[Tensor, list[Tensor]]:
+def _loss(
+    levels: list[_Level], rows: LevelRows, theta: Array | Tensor
+) -> tuple[Tensor, list[Tensor]]:
     """Put `theta` into the levels; return their loss, and the kernels' raw values."""
     rest = torch.as_tensor(theta, device=rows.y.device)
     total, raws = rest.new_zeros(()), []
@@ -240,7 +244,7 @@ def _loss(levels: list[_Level], rows: Rows, theta: Array | Tensor) -> tuple[Tens
 
 
 @torch.enable_grad()
-def _loss_and_gradient(levels: list[_Level], rows: Rows, theta: Array) -> tuple[float, Array]:
+def _loss_and_gradient(levels: list[_Level], rows: LevelRows, theta: Array) -> tuple[float, Array]:
     leaf = rows.y.new_tensor(theta).requires_grad_()
     try:
         loss, raws = _loss(levels, rows, leaf)

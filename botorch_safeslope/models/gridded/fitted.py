@@ -34,7 +34,6 @@ class OutputSide:
     limit: float
     noise_sd: float
     opposite: float = -math.inf
-    is_cost: bool = True
 
 
 class MeanReadings(NamedTuple):

@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-
-if TYPE_CHECKING:  # A report does without torch.
-    from botorch_safeslope.space.grid import Grid
 
 STORED_CELLS = 32
 
@@ -25,9 +21,9 @@ def project(shape: Sequence[int], indices: Array, axes: Sequence[int], most_cell
     return occupied
 
 
-def encode_safe_map(grid: Grid, indices: Array) -> str:
+def encode_safe_map(grid_shape: Sequence[int], indices: Array) -> str:
     """Return the projection on the first two axes as Base64 text."""
-    occupied = project(grid.shape, indices, range(min(grid.dim, 2)), STORED_CELLS)
+    occupied = project(grid_shape, indices, range(min(len(grid_shape), 2)), STORED_CELLS)
     return base64.b64encode(np.packbits(occupied).tobytes()).decode()
 
 

@@ -65,7 +65,7 @@ class GridSearch:
         indices = walk.lattice.indices(walk.safe_keys())
         details: dict[str, Any] = {
             "safe": len(indices),
-            "safe_map": encode_safe_map(self.setup.grid, indices),
+            "safe_map": encode_safe_map(walk.lattice.shape, indices),
         }
         if self._digests and walk.trials:
             point = walk.point(self.setup.index_of(walk.trials[-1].x))

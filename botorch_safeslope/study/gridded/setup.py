@@ -58,14 +58,14 @@ class GridSetup:
         start: The first state, in the user's sign.
         seeds: The `k x d` indices of the distinct seeds, in the user's order.
         quantities: The cost, then the limits.
-        rule: The acquisition's class, and `options` the keywords that the user gave it.
+        options: The keywords that the user gave the `acquisition_class`.
     """
 
     problem: Problem
     start: SafeState
     seeds: Array
     quantities: tuple[Quantity, ...]
-    rule: type[SafeAcquisition]
+    acquisition_class: type[SafeAcquisition]
     options: Mapping[str, Any]
     policy: GridPolicy
 
@@ -77,7 +77,7 @@ class GridSetup:
     @property
     def aims_at_the_optimum(self) -> bool:
         """Whether the acquisition is the default one, with any options."""
-        return issubclass(self.rule, SafeSlopeLCB)
+        return issubclass(self.acquisition_class, SafeSlopeLCB)
 
     @property
     def default_options(self) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class GridSetup:
     @property
     def acquisition(self) -> partial[SafeAcquisition]:
         """Takes a model, a state and the options that the tuner sets."""
-        return partial(self.rule, **{**self.default_options, **self.options})
+        return partial(self.acquisition_class, **{**self.default_options, **self.options})
 
     @property
     def simulations(self) -> dict[str, CachedSimulators]:
