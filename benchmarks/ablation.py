@@ -20,6 +20,7 @@ from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.tasks import LARGE_TASKS, NOISE_SD, SOLVED_GAP, TASKS, make_task
 from botorch_safeslope.models import member_weights
 from botorch_safeslope.models.gridded import simulator_process as prior
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.study.gridded import walk
 from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.tuning import arguments
@@ -33,6 +34,10 @@ def policy(**changes):
     return patch(arguments, "GridPolicy", partial(GridPolicy, **changes))
 
 
+def widths(**changes):
+    return policy(prior=GridWidths(**changes))
+
+
 def no_cliffs(_, points):
     return np.zeros(len(points), dtype=bool)
 
@@ -43,9 +48,9 @@ NARROW = "narrow"
 VARIANTS = {
     "The default": (nullcontext, None, 256),
     "No weights on the members": (patch(member_weights, "EFFECTIVE_MEMBERS", math.inf), None, 256),
-    "No Matern amplitude": (patch(prior, "_AMPLITUDE", 0.0), None, 256),
-    "No floor": (patch(prior, "_FLOOR", 1e-4), None, 256),
-    "No offset": (patch(prior, "_OFFSET", 0.0), None, 256),
+    "No Matern amplitude": (widths(amplitude=0.0), None, 256),
+    "No floor": (widths(floor=1e-4), None, 256),
+    "No offset": (widths(offset=0.0), None, 256),
     "Absolute slopes": (nullcontext, partial(SafeSlopeLCB, signed=False), 256),
     "No offered neighbours": (
         patch(walk.SafeSetWalk, "_neighbours_to_offer", lambda *_: []),
@@ -59,8 +64,8 @@ VARIANTS = {
     "16 members": (nullcontext, None, 16),
     "16 members, no limit on the stride": (policy(stride=1.0), None, 16),
     "Narrow": (nullcontext, None, NARROW),
-    "Narrow, no Matern amplitude": (patch(prior, "_AMPLITUDE", 0.0), None, NARROW),
-    "Narrow, no floor": (patch(prior, "_FLOOR", 1e-4), None, NARROW),
+    "Narrow, no Matern amplitude": (widths(amplitude=0.0), None, NARROW),
+    "Narrow, no floor": (widths(floor=1e-4), None, NARROW),
     "Narrow, no widening": (patch(walk.SafeSetWalk, "widening", 1.0), None, NARROW),
 }
 

@@ -17,6 +17,7 @@ from botorch_safeslope.errors import warn
 from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
 from botorch_safeslope.models.gridded.simulator_process import fit_simulators
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
 from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.space.grid import Grid, checked_grid
@@ -64,7 +65,7 @@ class SimulatorGP(FixedPriorGP):
         floor = None if floor is None else as_positive(floor, "floor")
         probe = probe_axes(simulator, grid, side.seeds)
         warn_if_ensemble_is_idle(simulator, side, probe.members_differ)
-        fitted = fit_simulators(simulator, probe, side, readings, floor)
+        fitted = fit_simulators(simulator, probe, side, readings, GridWidths(), floor)
         values = fitted.saturation(readings.values)
         super().__init__(
             fitted.process, side.sign, readings.points, values, fitted.noise_variance(side)

@@ -143,6 +143,6 @@ def _try_options(acquisition: partial[SafeAcquisition], side: OutputSide) -> Non
     state = SafeState.initial(side.grid, side.seeds, 0.0)
     table = PointTable(side.grid)
     table.slots(state.seed_keys)
-    model = MaternPrior(1.0, 1.0).surrogate(side, table).model
+    model = MaternPrior(1.0, 1.0).surrogate(side, table, GridPolicy()).model
     with suppress(NoSafePointError):
         acquisition(model, state, allowed=lambda X: torch.zeros(len(X), dtype=torch.bool))

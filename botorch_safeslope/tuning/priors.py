@@ -26,6 +26,7 @@ from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, 
 from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.gridded.surrogate import IncrementalSurrogate, Surrogate
 
 
@@ -61,7 +62,7 @@ class Prior(ABC):
         """Return the model of `build_model`."""
 
     @abstractmethod
-    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
         """Return the tuner's surrogate before any reading."""
 
     @abstractmethod
@@ -129,12 +130,15 @@ class SimulatorPrior(Prior):
             floor=self._floor,
         )
 
-    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
         probe = probe_axes(self.simulation, side.grid, side.seeds)
         warn_if_ensemble_is_idle(self.simulation, side, probe.members_differ)
-        fit = partial(fit_simulators, self.simulation, probe, side, floor=self._floor)
+        fit = partial(
+            fit_simulators, self.simulation, probe, side, widths=policy.prior, floor=self._floor
+        )
         has_members = self.simulation.count_members(side.seeds[0]) > 0
-        return IncrementalSurrogate(side, fit, table, learns=has_members)
+        growth = policy.refit_growth if has_members else None
+        return IncrementalSurrogate(side, fit, table, refit_growth=growth)
 
     def settings(self) -> dict[str, Any]:
         return {"kind": "SimulatorPrior", "floor": self._floor}
@@ -166,8 +170,8 @@ class MaternPrior(Prior):
         noise = fitted.noise_variance(side)
         return FixedPriorGP(fitted.process, side.sign, readings.points, readings.values, noise)
 
-    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
-        return IncrementalSurrogate(side, partial(self._fit, side), table, learns=False)
+    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
+        return IncrementalSurrogate(side, partial(self._fit, side), table, refit_growth=None)
 
     def _fit(self, side: OutputSide, readings: MeanReadings) -> FittedPrior:
         if len(self._lengthscale) not in (1, side.grid.dim):

@@ -26,11 +26,13 @@ from botorch_safeslope.models.gridded.fitted import (
 from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
 from botorch_safeslope.models.gridded.process_gp import ProcessKernel
 from botorch_safeslope.models.gridded.simulator_process import fit_simulators
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.labels import in_order, labels_of
+from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.gridded.surrogate import RebuiltSurrogate, Surrogate
 from botorch_safeslope.tuning.priors import Prior
 
@@ -71,14 +73,14 @@ class TablePrior(Prior):
             raise ValueError("Y_low is NaN or inf in every row, so it shows no stable point.")
 
     def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
-        table = _Table(self._points_on(side.grid), self._values, side)
+        table = _Table(self._points_on(side.grid), self._values, side, GridWidths())
         fitted = table.fit(readings)
         values = fitted.saturation(readings.values)
         noise = np.full(len(values), fitted.noise_variance(side))
         return table.model(side.sign, fitted, readings.points, values, noise)
 
-    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
-        stored = _Table(self._points_on(side.grid), self._values, side)
+    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
+        stored = _Table(self._points_on(side.grid), self._values, side, policy.prior)
         return RebuiltSurrogate(side, stored.fit, table, partial(stored.model, 1.0))
 
     def settings(self) -> dict[str, Any]:
@@ -94,10 +96,11 @@ class TablePrior(Prior):
 class _Table:
     """The table as one side sees it: oriented, clipped and interpolated."""
 
-    def __init__(self, points: Array, values: Array, side: OutputSide) -> None:
+    def __init__(self, points: Array, values: Array, side: OutputSide, widths: GridWidths) -> None:
         if points.shape[1] != side.grid.dim:
             raise ValueError(f"X_low must have shape n x {side.grid.dim}, got {points.shape}.")
         self._points, self._side, self._raw = points, side, side.sign * values
+        self._widths = widths
         self._anchored: bool | None = None
 
     def fit(self, readings: MeanReadings) -> FittedPrior:
@@ -109,7 +112,7 @@ class _Table:
             self._simulation = CachedSimulators(self._interpolate, None)
             self._probe = probe_axes(self._simulation, side.grid, side.seeds)
             self._anchored = anchor is not None
-        return fit_simulators(self._simulation, self._probe, side, readings, None)
+        return fit_simulators(self._simulation, self._probe, side, readings, self._widths)
 
     def _clipped(self, readings: MeanReadings, anchor: int | None) -> Array:
         """Cut the cliffs off well past the bounds, so that they do not ripple between the rows."""

@@ -25,6 +25,7 @@ from botorch_safeslope import (
     TablePrior,
     read_journal,
 )
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.study.gridded import walk
 from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.journal import _line as journal_line
@@ -72,6 +73,16 @@ def test_alarms_and_bans_stand_under_other_constants_and_the_change_is_mentioned
             fresh.tell([row["x1"], row["x2"]], row["cost"])
     assert "measured unsafe" in resumed.explain(x).reason
     assert "measured unsafe" not in fresh.explain(x).reason
+
+
+def test_the_priors_constants_come_from_the_policy_and_a_change_is_mentioned(path, monkeypatch):
+    tuner = plane_tuner(journal=path)
+    drive(tuner, bowl, 3)
+    before = np.ptp(tuner.explain([0.6, 0.6]).interval)
+    monkeypatch.setattr(arguments, "GridPolicy", partial(GridPolicy, prior=GridWidths(floor=0.2)))
+    resumed = plane_tuner(journal=path)
+    assert "were chosen by version" in resumed.status_reason
+    assert np.ptp(resumed.explain([0.6, 0.6]).interval) > 2 * before
 
 
 def test_an_alarm_of_the_first_release_is_not_lifted_by_that_releases_trials(tmp_path):

@@ -15,29 +15,12 @@ from botorch_safeslope.models.gridded.fitted import (
     Saturation,
 )
 from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.models.member_weights import RULED_OUT, misfits, tempered_weights
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.probing import AxisProbe
 from botorch_safeslope.space.grid import Grid
 
-# Shares of each axis, counted in grid steps.
-_LENGTHSCALE = 0.12
-_LOCAL_REACH = 0.04
-_CLIFF_REACH = 0.08
-# Multiples of the scale.
-_FLOOR = 0.02
-_LONE_FLOOR = 0.1  # Without an ensemble.
-_OFFSET = 1.0
-_CEILING = 10.0
-_UNBOUNDED = 10.0  # Stands for the limit of a cost that has none.
-_DEPTH = 1000.0
-_MEMBER_ERROR = 0.05
-_BLIND_SLOPE = 2.0
-# Shares of the ensemble's spread, and of the simulator's local range.
-_AMPLITUDE = 0.3
-_LOCAL_AMPLITUDE = 0.4
-# A margin this many times the usual one is a simulator that blows up in the safe direction.
-_WILD_MARGIN = 20.0
 _LARGEST = 1e100
 
 
@@ -46,26 +29,28 @@ def fit_simulators(
     probe: AxisProbe,
     side: OutputSide,
     readings: MeanReadings,
-    floor: float | None,
+    widths: GridWidths,
+    floor: float | None = None,
 ) -> FittedPrior:
     """Return the prior for one side, with the members weighted by the readings so far."""
     anchor = readings.anchor(side)
     shift, level = 0.0, side.sign * simulation.values(side.seeds[:1])[0, 0]
     if anchor is not None:
         level = readings.values[anchor]
-        shift = _shift(simulation, probe, side, readings.points[anchor], level)
+        shift = _shift(simulation, probe, side, readings.points[anchor], level, widths)
     probed = np.append(side.sign * probe.nominal + shift, level).clip(-_LARGEST, _LARGEST)
-    least, scale = _least_and_scale(probed, side)
-    edge = side.limit if math.isfinite(side.limit) else max(level, least + _UNBOUNDED * scale)
-    low = max(least - _DEPTH * scale, min(side.opposite, least) - _CEILING * scale)
-    saturation = Saturation(low, edge + _CEILING * scale)
+    least, scale = _least_and_scale(probed, side, widths)
+    edge = side.limit if math.isfinite(side.limit) else max(level, least + widths.unbounded * scale)
+    low = max(least - widths.depth * scale, min(side.opposite, least) - widths.ceiling * scale)
+    saturation = Saturation(low, edge + widths.ceiling * scale)
 
     simulators = _OrientedSimulators(simulation, side, shift, saturation)
-    describe = _MemberMoments(simulators, probe, _misfit(simulators, readings, scale), scale)
-    floor = floor or (_FLOOR if probe.members_differ else _LONE_FLOOR) * scale
-    lengthscale = np.full(side.grid.dim, _LENGTHSCALE)
+    misfit = _misfit(simulators, readings, scale, widths)
+    describe = _MemberMoments(simulators, probe, misfit, scale, widths)
+    floor = floor or (widths.floor if probe.members_differ else widths.lone_floor) * scale
+    lengthscale = np.full(side.grid.dim, widths.lengthscale)
     process = GaussianProcess(
-        describe, lengthscale, floor**2, (_OFFSET * scale) ** 2, side.grid.lattice.shares
+        describe, lengthscale, floor**2, (widths.offset * scale) ** 2, side.grid.lattice.shares
     )
     return FittedPrior(process, scale, anchor is not None, saturation, describe)
 
@@ -88,37 +73,43 @@ class _MemberMoments:
     """The mean, the Matern amplitude and the basis of the process."""
 
     def __init__(
-        self, simulators: _OrientedSimulators, probe: AxisProbe, misfit: Array, scale: float
+        self,
+        simulators: _OrientedSimulators,
+        probe: AxisProbe,
+        misfit: Array,
+        scale: float,
+        widths: GridWidths,
     ) -> None:
-        self._simulators, self._grid = simulators, simulators.side.grid
+        self._simulators, self._grid, self._widths = simulators, simulators.side.grid, widths
         self.has_members = probe.members_differ
-        self._blind_slopes = _BLIND_SLOPE * scale * probe.blind
+        self._blind_slopes = widths.blind_slope * scale * probe.blind
         self._start = self._grid.lattice.shares(simulators.side.seeds[:1])
         self._weights, self._plausible = tempered_weights(misfit), misfit <= RULED_OUT
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        values = self._simulators(points)
+        values, widths = self._simulators(points), self._widths
         mean = values @ self._weights
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
-        amplitude = _AMPLITUDE * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
+        amplitude = widths.amplitude * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
         if not self.has_members:
-            local_range = np.ptp(self._around(points, _LOCAL_REACH, slice(1)), axis=1)
-            amplitude = np.hypot(amplitude, _LOCAL_AMPLITUDE * local_range)
+            local_range = np.ptp(self._around(points, widths.local_reach, slice(1)), axis=1)
+            amplitude = np.hypot(amplitude, widths.local_amplitude * local_range)
         if self._blind_slopes.any():
             unseen = (self._grid.lattice.shares(points) - self._start) * self._blind_slopes
             amplitude = np.hypot(amplitude, np.linalg.norm(unseen, axis=1))
         return mean, amplitude, deviations * np.sqrt(self._weights)
 
     def span(self, point: Array) -> tuple[float, float]:
-        values = self._around(point[None], 0.0 if self.has_members else _LOCAL_REACH, slice(None))
+        reach = 0.0 if self.has_members else self._widths.local_reach
+        values = self._around(point[None], reach, slice(None))
         return float(values.min()), float(values.max())
 
     def quantile(self, points: Array, share: float) -> Array:
         return np.quantile(self._simulators(points), share, axis=1)
 
     def near_cliff(self, points: Array) -> Array:
-        highest = self._around(points, _CLIFF_REACH, self._plausible).max(axis=1)
+        highest = self._around(points, self._widths.cliff_reach, self._plausible).max(axis=1)
         return highest > self._simulators.side.limit
 
     def _around(self, points: Array, reach: float, columns: slice | Array) -> Array:
@@ -140,11 +131,16 @@ def _surroundings(grid: Grid, points: Array, reach: float) -> Array:
 
 
 def _shift(
-    simulation: CachedSimulators, probe: AxisProbe, side: OutputSide, point: Array, value: float
+    simulation: CachedSimulators,
+    probe: AxisProbe,
+    side: OutputSide,
+    point: Array,
+    value: float,
+    widths: GridWidths,
 ) -> float:
     """Return the gap between plant and simulators, if it is beyond all that they explain."""
-    around = _surroundings(side.grid, point[None], 0.0 if probe.members_differ else _LOCAL_REACH)
-    expected = simulation.values(around[0])
+    reach = 0.0 if probe.members_differ else widths.local_reach
+    expected = simulation.values(_surroundings(side.grid, point[None], reach)[0])
     expected = side.sign * expected[np.abs(expected) < _LARGEST]
     if not len(expected):
         return 0.0
@@ -152,7 +148,7 @@ def _shift(
     return float(value - np.median(expected)) if beyond > np.ptp(expected) else 0.0
 
 
-def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
+def _least_and_scale(probed: Array, side: OutputSide, widths: GridWidths) -> tuple[float, float]:
     """Return the best credible value, and how far the quantity moves from there to its limit.
 
     The last of the `probed` values is the level at the seed.
@@ -164,7 +160,7 @@ def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
     else:
         margins = side.limit - probed[probed < side.limit]
         usual = max(np.quantile(margins, 0.25), side.limit - level) if len(margins) else 0.0
-        probed = probed[probed >= side.limit - _WILD_MARGIN * usual]
+        probed = probed[probed >= side.limit - widths.wild_margin * usual]
         least = max(probed.min(), side.opposite)
         # A limit that the simulator never nears says nothing about its accuracy.
         scale = min(side.limit - least, np.ptp(probed) or math.inf)
@@ -173,12 +169,14 @@ def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
     return float(min(least, level)), float(max(scale, 10 * side.noise_sd))
 
 
-def _misfit(simulators: _OrientedSimulators, readings: MeanReadings, scale: float) -> Array:
+def _misfit(
+    simulators: _OrientedSimulators, readings: MeanReadings, scale: float, widths: GridWidths
+) -> Array:
     """Judge each simulator by the readings, allowing it a small smooth error of its own."""
-    side, sd = simulators.side, _MEMBER_ERROR * scale
+    side, sd = simulators.side, widths.member_error * scale
     if not len(readings.values):
         return np.zeros(simulators(side.seeds[:1]).shape[1])
-    error = stationary(0.0, sd, np.full(side.grid.dim, _LENGTHSCALE), offset_sd=sd)
+    error = stationary(0.0, sd, np.full(side.grid.dim, widths.lengthscale), offset_sd=sd)
     features = replace(error, warp=side.grid.lattice.shares).features(readings.points)
     noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
     residuals = simulators(readings.points) - simulators.saturation(readings.values)[:, None]

@@ -71,7 +71,7 @@ def look_beyond(
         left = max(left, gain)
         matters = gain > worth_having or only_seeds
         # A point that is known to be within a few noise sd of its limit is blocked by the limit.
-        is_known = sd <= 4 * guard.resolution
+        is_known = sd <= walk.policy.known_resolutions * guard.resolution
         if may_rest and is_known and not (matters and mean < guard.side.limit):
             continue
         if (helper := _most_informative(walk, found, guard, target)) is not None:

@@ -78,7 +78,8 @@ class PredictionMonitor:
     @property
     def resolution(self) -> float:
         """The standard deviation below which one more reading is not worth a trial."""
-        return max(self.side.noise_sd / 2, 1e-3 * self.scale)
+        of_noise = self._policy.resolution_noise * self.side.noise_sd
+        return max(of_noise, self._policy.resolution_scale * self.scale)
 
     def take(self, point: Array, reading: float, *, learn: bool) -> None:
         """Keep the score of a reading. With `learn`, the surrogate takes it in."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.study.policy import Policy
 
 
@@ -11,12 +12,14 @@ from botorch_safeslope.study.policy import Policy
 class GridPolicy(Policy):
     """Lengths are shares of each axis. A saving is from the best seed to the best point."""
 
-    # Trusting the model.
+    # The model.
+    prior: GridWidths = field(default_factory=GridWidths)
+    refit_growth: float = 1.25  # The members are weighted anew once the points have grown so much.
+
+    # Trusting it.
     mismatch_risk: float = 0.1  # That a right prior is ever contradicted, by the union bound.
     most_surprise: float = 10.0  # In sd. One wild reading should widen the bounds, not freeze them.
-    rare_share: float = (
-        0.02  # A first reading beyond all but this share of the members is repeated.
-    )
+    rare_share: float = 0.02  # A first reading past all but this share of the members is repeated.
     seed_share: float = 0.5  # Under drift, fall back on a seed with this share of the best margin.
     robust_share: float = 0.95  # After an alarm, a margin must hold for this share of the members.
 
@@ -36,4 +39,7 @@ class GridPolicy(Policy):
     gain_share: float = 1e-3  # and above this share of the saving.
     blocked_share: float = 0.05  # Missing less than this share of the saving is no stall.
     least_lesson: float = 0.03  # The share of a blocked point's variance that a trial must remove.
+    resolution_noise: float = 0.5  # A point is settled if its sd is this share of the noise,
+    resolution_scale: float = 1e-3  # or this share of the scale.
+    known_resolutions: float = 4.0  # Within this many of those, only the limit holds a point back.
     tie: float = 1e-7  # Scores this close, over the cost's scale, tie: rounding decides nothing.

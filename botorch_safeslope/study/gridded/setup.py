@@ -34,7 +34,7 @@ class GridPrior(Protocol):
 
     simulation: CachedSimulators | None
 
-    def surrogate(self, side: OutputSide, table: PointTable) -> Surrogate:
+    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
         """Return the surrogate before any reading."""
 
     def settings(self) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMomen
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.table import PointTable
 
-_REFIT_GROWTH = 1.25
 _SPARE_ROWS = 32
 _KNOWN_ANSWERS = 256
 
@@ -110,7 +109,7 @@ class Surrogate(ABC):
 
 
 class IncrementalSurrogate(Surrogate):
-    """Updates a cached posterior. With `learns`, it refits the prior at growing intervals."""
+    """Updates a cached posterior. It refits the prior when the points grow by `refit_growth`."""
 
     def __init__(
         self,
@@ -118,9 +117,9 @@ class IncrementalSurrogate(Surrogate):
         fit: Callable[[MeanReadings], FittedPrior],
         table: PointTable,
         *,
-        learns: bool,
+        refit_growth: float | None,
     ) -> None:
-        self._learns = learns
+        self._refit_growth = refit_growth
         self._cached: FittedPrior | None = None
         super().__init__(side, fit, table)
 
@@ -139,8 +138,8 @@ class IncrementalSurrogate(Surrogate):
         self.model, self._cached = IncrementalGP(self._moments), self.fitted
 
     def _update(self, totals: dict, point: Array, value: float) -> None:
-        snapshot = self.snapshot
-        refit = self._learns and len(totals) >= _REFIT_GROWTH * len(snapshot.merged.values)
+        snapshot, growth = self.snapshot, self._refit_growth
+        refit = growth is not None and len(totals) >= growth * len(snapshot.merged.values)
         # Refitting merges repeated points, so that repeats do not slow the later steps.
         crowded = self._moments.count > 2 * len(totals) + _SPARE_ROWS
         if refit or crowded or not self.fitted.anchored:

@@ -84,11 +84,9 @@ class SafeSetWalk:
         self._table_floor = 0
         self._new_table()
         self.monitors = [
-            PredictionMonitor(
-                quantity.name, quantity.prior.surrogate(side, self.table), self.policy
-            )
-            for quantity in setup.quantities
-            for side in quantity.sides
+            PredictionMonitor(name, prior.surrogate(side, self.table, self.policy), self.policy)
+            for name, prior, sides in setup.quantities
+            for side in sides
         ]
         self.cost, self.guards = self.monitors[0], [m for m in self.monitors if m.guards]
         simulated = any(guard.surrogate.fitted.simulated is not None for guard in self.guards)
