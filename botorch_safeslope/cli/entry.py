@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import io
 import os
 import sys
@@ -16,6 +15,7 @@ from typing import Any
 from botorch_safeslope.cli.parser import make_parser
 from botorch_safeslope.cli.replies import RigError
 from botorch_safeslope.errors import NoSafePointError, SimulatorError, UnknownNameError
+from botorch_safeslope.study.garbage import uncollected
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
 _FORESEEN = (ValueError, TypeError, OSError, NoSafePointError, RigError)
@@ -51,11 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _carry_out(options: Namespace) -> None:
     # Only the chosen command is imported, since some take seconds to load.
     module, name = options.command.split(":")
-    gc.disable()  # Importing leaves no garbage, and looking for some slows a quick command.
-    try:
+    with uncollected():
         command = getattr(import_module(f"{__package__}.{module}"), name)
-    finally:
-        gc.enable()
     if module == "experiments":
         command(options)
         return

@@ -94,7 +94,7 @@ def write_verdict(verdict: Verdict) -> Json:
 
 
 def read_verdict(stored: Any) -> Verdict:
-    flags = ("unsafe", "stand_in", "doubted", "drift")
+    flags = ("unsafe", "stand_in", "doubted", "drift", "provisional")
     return Verdict(
         **{flag: expect(stored.get(flag, False), bool) for flag in flags},
         alarm=expect(stored.get("alarm", ""), str),
@@ -140,5 +140,8 @@ def read_outlook(stored: Any) -> Outlook:
 
 
 def _filled(stored: Any, defaults: Iterable[float]) -> list[float]:
-    pairs = zip(stored, defaults, strict=True)
-    return [default if value is None else read_number(value) for value, default in pairs]
+    # A long journal has tens of thousands of these, so a plain finite float passes at once.
+    return [
+        v if type(v) is float and v - v == 0 else default if v is None else read_number(v)
+        for v, default in zip(stored, defaults, strict=True)
+    ]

@@ -12,6 +12,7 @@ from typing import Any
 from botorch_safeslope.errors import JournalError, SafetyWarning
 from botorch_safeslope.study import journal_v1
 from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.garbage import uncollected
 from botorch_safeslope.study.journal_file import JournalFile
 from botorch_safeslope.study.record import DERIVED_EVENTS, Record
 
@@ -37,9 +38,10 @@ class Journal:
         self.record: Record | None = None
         self.version = VERSION
         self._entries = 0
-        for number, line in enumerate(self._file.lines, 1):
-            if line.strip():
-                self._read_line(number, line)
+        with uncollected():
+            for number, line in enumerate(self._file.lines, 1):
+                if line.strip():
+                    self._read_line(number, line)
         self._file.lines.clear()
 
     def existing_record(self) -> Record:
@@ -93,7 +95,7 @@ class Journal:
             return
         if self.record is None:
             self._check_format(content)
-        if not _is_intact(content):
+        if not (_is_as_written(line) or _is_intact(content)):
             raise self._damaged(number, "does not match its checksum")
         try:
             if self.record is None:
@@ -172,7 +174,15 @@ def is_journal(path: Path) -> bool:
 
 
 def _line(content: Json) -> str:
-    return json.dumps({**content, "check": _checksum(content)}, allow_nan=False)
+    text = json.dumps(content, allow_nan=False)[:-1]
+    raw = _crc(text)
+    return f'{text}, "raw": "{raw}", "check": "{_checksum({**content, "raw": raw})}"}}'
+
+
+def _is_as_written(line: str) -> bool:
+    """`raw` vouches for a line that no editor has respelt, and is far quicker than `check`."""
+    text, _, end = line.rpartition(', "raw": "')
+    return end[:-10] == f'{_crc(text)}", "check": "'
 
 
 def _is_intact(content: Any) -> bool:
@@ -185,4 +195,8 @@ def _is_intact(content: Any) -> bool:
 def _checksum(content: Json) -> str:
     """The CRC-32 of the content, whatever its spacing, key order or spelling of numbers."""
     plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda s: float(s) + 0.0)
-    return f"{zlib.crc32(json.dumps(plain, sort_keys=True).encode()):08x}"
+    return _crc(json.dumps(plain, sort_keys=True))
+
+
+def _crc(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
