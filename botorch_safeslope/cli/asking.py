@@ -33,7 +33,7 @@ def ask(options: Namespace) -> Reply:
             f"\nThen: {tell_line} {readings}",
         ]
         if not record.trials:
-            lines.insert(-1, "Nothing is measured yet, so the intervals and margins say little.")
+            lines.insert(-1, "Nothing is measured yet, so there are no intervals or margins.")
         if record.outlook is not None and record.outlook.status != "searching":
             lines.insert(
                 0, wrapped(f"Status: {record.outlook.status}. {record.outlook.reason}") + "\n"
@@ -75,7 +75,7 @@ def tell(options: Namespace) -> Reply:
     lines = [f"Recorded trial {number} at {display.typed(trial.x)}: {outcome}."]
     if trial.values is not None:
         lines.append(display.readings_table(problem, trial, expected))
-    if messages or outcome != "safe":
+    if messages or problem.went_wrong(trial):
         lines.append(f"If that was a slip, take it back: {command_line('undo', options.study)}")
     data = {"trial": number, "parameters": trial.x, "readings": trial.values, "outcome": outcome}
     return Reply("\n".join(lines), data | {"warnings": messages})

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections import Counter
-from typing import Any
+from typing import Any, get_args
 
 from botorch_safeslope.cli import display
 from botorch_safeslope.cli.replies import Reply, RigError, command_line, counted, wrapped
 from botorch_safeslope.cli.values import read_context
 from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.facts import Outcome
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import read_study_file
 
@@ -56,8 +57,8 @@ def _summary(study: Study, context: Point | None) -> Reply:
     if context and best is not None:
         best, start = study.recommend(context), None
     counts = Counter(map(problem.outcome, record.trials))
-    outcomes = {outcome: counts[outcome] for outcome in ("safe", "unsafe", "failed")}
-    tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
+    outcomes = {outcome: counts[outcome] for outcome in get_args(Outcome)}
+    tally = ", ".join(f"{n} {word}" for word, n in outcomes.items() if n or word != "unchecked")
     lines = [
         f"{counted(len(record.trials), 'trial')}: {tally}."
         + f" {counted(calls, 'simulation')}." * bool(calls),
@@ -73,8 +74,10 @@ def _summary(study: Study, context: Point | None) -> Reply:
         if problem.space.context and not context:
             example = " ".join(f"{name}=..." for name in problem.space.context)
             lines.append(f"For another context, add {example}")
-    lines += [f"\nWaiting: {display.typed(x)}" for x in study.pending[:1]]
-    lines += [f"         {display.typed(x)}" for x in study.pending[1:]]
+    doubtful = record.doubtful()
+    for row, x in enumerate(study.pending):
+        remark = " (asked before a trial that went wrong: cancel it)" * (x in doubtful)
+        lines.append((" " * 9 if row else "\nWaiting: ") + display.typed(x) + remark)
     data = {
         "status": outlook.status,
         "reason": outlook.reason,
@@ -84,5 +87,6 @@ def _summary(study: Study, context: Point | None) -> Reply:
         "recommended": display.assessment_data(best),
         "start": display.assessment_data(start),
         "pending": study.pending,
+        "doubtful": doubtful,
     }
     return Reply("\n".join(lines), data)

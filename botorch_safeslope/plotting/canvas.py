@@ -22,7 +22,12 @@ SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b72
 MOST_OUTPUTS = 12
 # Matplotlib's tick arithmetic overflows near the largest floats.
 LARGEST_DRAWN = 1e30
-_MARKERS = {"safe": ("o", TRIAL, 5), "unsafe": ("^", BAD, 7), "failed": ("X", "black", 7)}
+_MARKERS = {
+    "safe": ("o", TRIAL, 5),
+    "unchecked": ("s", OLD, 5),
+    "unsafe": ("^", BAD, 7),
+    "failed": ("X", "black", 7),
+}
 _SOURCES = {
     "asked": ("{} trial", "full"),
     "told": ("{}, chosen by hand", "left"),
@@ -140,7 +145,7 @@ def draw_trials(
     sources = np.array([trial.source for trial in standing.trials], dtype="U8")
     if not by_hand:
         sources[sources == "told"] = "asked"
-    if (wrong := outcomes != "safe").any():
+    if (wrong := np.isin(outcomes, ["unsafe", "failed"])).any():
         low, high = panel.get_ylim()
         if (wrong & np.isfinite(x) & ~(y <= high)).any():
             high += 0.06 * (high - low)  # Apart from a limit that lies at the top.
@@ -150,7 +155,7 @@ def draw_trials(
     for outcome, (marker, colour, size) in _MARKERS.items():
         for source, (label, filling) in _SOURCES.items():
             if (chosen := (outcomes == outcome) & (sources == source) & np.isfinite(x + y)).any():
-                is_safe = outcome == "safe"
+                is_safe = outcome in ("safe", "unchecked")
                 (dots,) = panel.plot(x[chosen], y[chosen], marker, ms=size * shrink**is_safe)
                 dots.set(color=OLD if is_safe and source == "imported" else colour)
                 dots.set(label=label.format(outcome), fillstyle=filling, in_layout=False)

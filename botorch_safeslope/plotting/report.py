@@ -154,11 +154,11 @@ def _recommendation(standing: Standing) -> Markup:
 
 def _safety(standing: Standing) -> Markup:
     caption = "Each reading, in the order of the trials."
-    if set(standing.outcomes) != {"safe"}:
+    if set(standing.outcomes) & {"unsafe", "failed"}:
         caption += " A mark on the edge has no reading, or one off the scale."
     changed = ""
     now = [standing.problem.outcome(trial) for trial in standing.trials]
-    if now != standing.outcomes:
+    if [it == "unsafe" for it in now] != [it == "unsafe" for it in standing.outcomes]:
         changed = (
             "Each trial is judged by the limits that held at its time. By today's limits, "
             f"{now.count('unsafe') or 'none'} of all {len(now):,} would be unsafe."

@@ -62,7 +62,7 @@ def limit_word(standing: Standing) -> str:
 
 def fit_readings(panel: Axes, standing: Standing, readings: Array, *more: Array) -> None:
     """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
-    is_safe = np.array(standing.outcomes, dtype=str) == "safe"
+    is_safe = np.isin(standing.outcomes, ["safe", "unchecked"])
     core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
     if len(core := core[np.abs(core) <= canvas.LARGEST_DRAWN]) and (span := np.ptp(core)):
         is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span

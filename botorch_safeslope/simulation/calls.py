@@ -172,6 +172,8 @@ def _checked(result: Any, names: Sequence[str], count: int) -> dict[str, Array]:
             outputs[str(name)] = np.full(count, np.nan)  # Kept for its name: it may be misspelt.
             continue
         value = np.nan if result[name] is None else result[name]
+        if np.ma.isMaskedArray(value):  # What lies under a mask is no result.
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             values = as_array(value, f"The simulator's {name}", finite=False)
         except (TypeError, ValueError) as error:

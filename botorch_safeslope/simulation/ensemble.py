@@ -265,7 +265,8 @@ class Ensemble:
         others = [name for name in answer.outputs if name not in self._names]
         for name in self._names:
             close = get_close_matches(name.lower(), [other.lower() for other in others], 1, 0.8)
-            if close and name not in answer.outputs:
+            is_jumbled = any(len(name) > 3 and sorted(name) == sorted(it) for it in others)
+            if (close or is_jumbled) and name not in answer.outputs:
                 raise SimulatorError(
                     f"The simulator returns {others}, and not {name!r}. Did you mean {name!r}? If "
                     "not, leave that output out."

@@ -73,7 +73,7 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
     require_known(given, problem.bounds, "A reading")
     values = {}
     for name, value in given.items():
-        if value is None or type(value).__name__ == "NAType":
+        if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
             continue
         if isinstance(value, Decimal | Fraction) or type(value) is int:
             value = float(Decimal(value) if isinstance(value, int) else value)  # Of any size.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -25,7 +26,7 @@ from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
 from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.judging import judge, roughly
+from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.keeper import Keeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
@@ -33,6 +34,8 @@ from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, Su
 from botorch_safeslope.study.status import change_of_release, decide
 
 MAX_TRIALS = 10_000
+# Each trial that is compared with the model later costs a fit.
+_MOST_REVIEWED = 5
 # An outlook that says this is worked out again, since the simulator may have been mended.
 _UNCHOSEN = "The next trial cannot be chosen yet."
 
@@ -78,11 +81,8 @@ class Engine:
         with self._lock:
             self._keeper.save_settings()
 
-    def tell(self, trial: Trial, *, consult: bool = True, step: bool = False) -> None:
-        """Put a trial on disk, then judge it. Only with `consult` may that need the search.
-
-        With `step`, the outlook is worked out too.
-        """
+    def tell(self, trial: Trial, *, step: bool = False) -> None:
+        """Put a trial on disk, then judge it. With `step`, the outlook is worked out too."""
         with self._lock:
             self.require_room()
             foreseen = self._next_at(trial.x)
@@ -91,7 +91,7 @@ class Engine:
             event = "failure" if trial.values is None else "trial"
             self._commit({"event": event, **codec.write_trial(replace(trial, time=now()))})
             try:
-                self._judge_waiting_trials(consult, foreseen)
+                self._judge_waiting_trials(foreseen)
                 if step:
                     self.outlook()
             except Warning:
@@ -287,7 +287,7 @@ class Engine:
         return [ask.assessment.parameters for ask in self.record.waiting]
 
     def _waiting(self, context: Point) -> Assessment | None:
-        alone = [point for point, in_batch in self.record.waiting if not in_batch]
+        alone = [ask.assessment for ask in self.record.waiting if not ask.in_batch]
         return next((point for point in alone if matches(context, point.parameters)), None)
 
     def _next_at(self, x: Point) -> Assessment | None:
@@ -295,31 +295,58 @@ class Engine:
         return chosen if chosen and matches(chosen.parameters, x) else None
 
     def _evidence(self) -> Evidence:
-        self._judge_waiting_trials(consult=True)
+        self._judge_waiting_trials()
+        self._review()
         return weigh(self.problem, self.policy, self.record.trials)
 
-    def _judge_waiting_trials(self, consult: bool, foreseen: Assessment | None = None) -> None:
+    def _judge_waiting_trials(self, foreseen: Assessment | None = None) -> None:
         """`foreseen` is what the last outlook expected of the newest trial."""
         trials = self.record.trials
         for row in [row for row, trial in enumerate(trials) if trial.verdict is None]:
             trial, event = trials[row], {"event": "verdict", "trial": row + 1}
-            expected = trial.expected
+            expected, provisional = trial.expected, False
             if expected is None and foreseen is not None and row == len(trials) - 1:
                 expected, event["expected"] = foreseen, codec.write_assessment(foreseen)
-            elif expected is None and consult:
+            elif expected is None:
                 evidence = weigh(self.problem, self.policy, trials[:row])
-                expected = self._search().assess(evidence, trial.x, simulate=False)
+                modelled = self._search().assess(evidence, trial.x, simulate=False)
+                # Trials from before the first ask are old records, like those of a table.
+                provisional = modelled is None and evidence.is_grounded and self.record.has_asked
+                expected = expectation(trial, modelled)
                 event["expected"] = codec.write_assessment(expected)
-            if expected is None and trial.dialled is not None:
-                expected = roughly(trial.dialled, trial.x)
-                event["expected"] = codec.write_assessment(expected)
-            self._judge(event, row, expected)
+            self._judge(event, row, expected, provisional=provisional)
 
-    def _judge(self, event: Json, row: int, expected: Assessment | None) -> None:
+    def _review(self) -> None:
+        """Compare the newest trials with the model, if it was not at hand when they were told."""
         trials = self.record.trials
+        for row in range(len(trials))[-_MOST_REVIEWED:]:
+            trial = trials[row]
+            if trial.verdict is None or not trial.verdict.provisional:
+                continue
+            evidence = weigh(self.problem, self.policy, trials[:row])
+            self.search.allow(sys.maxsize, False)  # The budget is kept for the next ask.
+            try:
+                expected = expectation(trial, self.search.assess(evidence, trial.x, simulate=True))
+            except NoSafePointError:
+                expected = trial.expected
+            finally:
+                self._search()
+            stored = codec.write_assessment(expected)
+            self._judge({"event": "verdict", "trial": row + 1, "expected": stored}, row, expected)
+
+    def _judge(
+        self, event: Json, row: int, expected: Assessment | None, *, provisional: bool = False
+    ) -> None:
+        trials, before = self.record.trials, self.record.trials[row].verdict
         verdict, messages = judge(self.problem, self.policy, trials[row], expected, trials[:row])
+        if before is not None and before.provisional:  # The ban stands, and has been warned of.
+            verdict = replace(verdict, unsafe=verdict.unsafe or before.unsafe)
+            is_news = verdict.alarm or verdict.stand_in
+            messages = messages[-1:] if is_news else []
+        if provisional and not (verdict.alarm or verdict.stand_in or trials[row].blew_up):
+            verdict = replace(verdict, provisional=True)
         self._derive({**event, "verdict": codec.write_verdict(verdict)})
-        if verdict.alarm and self.record.waiting:
+        if messages and (verdict.alarm or verdict.unsafe) and self.record.doubtful():
             messages[-1] += " The points that are pending were certified before it: cancel them."
         for message in messages:
             warn(message)

@@ -85,7 +85,7 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
 def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assessment | None:
     """Return the trial with the best objective, among points whose every reading was safe."""
     names = tuple(problem.space.inputs)
-    spoilt = {_key(trial.x, names) for trial in evidence.trials if problem.outcome(trial) != "safe"}
+    spoilt = {_key(trial.x, names) for trial in evidence.trials if problem.went_wrong(trial)}
     whole = [
         (trial.x, trial.values)
         for trial in evidence.trials

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from botorch_safeslope.space.named import Point, describe_point
 
 Source: TypeAlias = Literal["asked", "told", "imported"]
-Outcome: TypeAlias = Literal["safe", "unsafe", "failed"]
+Outcome: TypeAlias = Literal["safe", "unchecked", "unsafe", "failed"]
 
 # A reading of this size only says "blew up", whatever the output's scale.
 HUGE = 1e30
@@ -27,7 +27,10 @@ class Status(StrEnum):
 
 
 class Estimate(NamedTuple):
-    """The predicted noise-free value of a quantity, and the interval that certificates use."""
+    """The predicted noise-free value of a quantity, and the interval that certificates use.
+
+    An end is infinite where the trials so far do not bound it.
+    """
 
     mean: float
     lower: float
@@ -36,6 +39,8 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if math.isnan(self.mean):
             return "not yet known"
+        if math.isinf(self.lower) and math.isinf(self.upper):
+            return f"{self.mean:.4g} (a guess, with no interval yet)"
         return f"{self.mean:.4g} (from {self.lower:.4g} to {self.upper:.4g})"
 
 
@@ -115,7 +120,7 @@ class Assessment:
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a trial showed when it was told. It is never judged again.
+    """What a trial showed. Unless it is provisional, it is never judged again.
 
     Attributes:
         unsafe: A reading passed its bound by more than noise explains.
@@ -125,6 +130,7 @@ class Verdict:
         contradicted: The outputs that did so.
         drift: A run of earlier readings leaned the same way.
         surprises: Standardised errors, of the readings whose true value was well known.
+        provisional: No model was at hand when it was told. The next step compares it with one.
     """
 
     unsafe: bool = False
@@ -134,6 +140,7 @@ class Verdict:
     contradicted: tuple[str, ...] = ()
     drift: bool = False
     surprises: Mapping[str, float] = field(default_factory=dict)
+    provisional: bool = False
 
 
 @dataclass(frozen=True, eq=False)

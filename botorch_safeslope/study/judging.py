@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import HUGE, UNKNOWN, Assessment, Tolerance, Trial, Verdict
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
@@ -61,9 +61,11 @@ def judge(
     surprises = {r.name: r.surprise for r in readings if r.surprise is not None}
     contradicted, drift = [reading.name for reading in odd], False
     for reading in readings if problem.drift is None else ():
-        lean = _lean(policy, reading, earlier)
-        # Beside another alarm, half the evidence is enough to name the likely cause.
-        if abs(lean) > policy.drift_limit * (0.5 if reading in odd else 1.0):
+        lean, limit = _lean(policy, reading, earlier), policy.drift_limit
+        if reading in odd:
+            # Less will do to name an alarm's likely cause, but more than two outliers can give.
+            limit = min(limit, 2 * (_MOST_SURPRISE - policy.drift_allowance) + 1e-9)
+        if abs(lean) > limit:
             side = "above" if lean > 0 else "below"
             alarm = (
                 f"{alarm or reading.told + '.'} A run of readings of {reading.name} has come in "
@@ -77,12 +79,17 @@ def judge(
     return verdict, messages
 
 
-def roughly(asked: Assessment, x: Point) -> Assessment:
-    """Return what can be expected of a point beside an ask: its safety, but not its values."""
+def expectation(trial: Trial, modelled: Assessment | None) -> Assessment | None:
+    """Return what to judge a trial by. One that was dialled a little off has its ask's standing."""
+    if (asked := trial.dialled) is None:
+        return modelled
+    if modelled is not None:
+        return replace(modelled, certified=modelled.certified or asked.certified)
+    # The ask speaks for its safety, but not for its values.
     tolerances = {
         name: Tolerance(noise=it.noise, scale=it.scale) for name, it in asked.tolerances.items()
     }
-    return replace(asked, parameters=x, tolerances=tolerances, simulated={})
+    return replace(asked, parameters=trial.x, tolerances=tolerances, simulated={})
 
 
 def _judge_reading(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from botorch_safeslope.safety.bound import Bound
@@ -43,13 +44,16 @@ class Problem:
         """The factor that makes a low objective good."""
         return -1.0 if self.maximize else 1.0
 
-    @property
+    @cached_property
     def limited(self) -> list[str]:
         """The outputs that have a bound."""
         return [name for name, bound in self.bounds.items() if bound.sides]
 
     def outcome(self, trial: Trial) -> Outcome:
-        """Say whether the readings, noise and all, are within today's bounds."""
+        """Say whether the readings, noise and all, are within today's bounds.
+
+        A trial that broke none, but lacks the reading of a bounded output, is "unchecked".
+        """
         if trial.values is None:
             return "failed"
         within = all(
@@ -57,7 +61,13 @@ class Problem:
             for name, bound in self.bounds.items()
             if name in trial.values
         )
-        return "safe" if within and not trial.blew_up else "unsafe"
+        if not within or trial.blew_up:
+            return "unsafe"
+        return "safe" if all(name in trial.values for name in self.limited) else "unchecked"
+
+    def went_wrong(self, trial: Trial) -> bool:
+        """Say whether a trial failed, or broke a bound."""
+        return self.outcome(trial) in ("unsafe", "failed")
 
     def bans(self, trial: Trial) -> bool:
         """Say whether a trial rules its point out for good. Relaxing its bound lifts that."""

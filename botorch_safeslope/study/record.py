@@ -27,6 +27,7 @@ class Ask(NamedTuple):
 
     assessment: Assessment
     in_batch: bool
+    after: int  # The number of trials that it rests on.
 
 
 class Edition(NamedTuple):
@@ -53,6 +54,7 @@ class Record:
         lapsed: The asks that a change of settings dropped, until the next ask or trial. They are
             no longer certified, but the rig may have run one.
         outlooks: By the number of trials that each came after.
+        has_asked: Whether any point was ever handed out.
         calls: Simulator calls, by the number of the tell that they came after.
     """
 
@@ -63,6 +65,7 @@ class Record:
         self.waiting: list[Ask] = []
         self.lapsed: list[Ask] = []
         self.outlooks: dict[int, Outlook] = {}
+        self.has_asked = False
         self.calls = [0]
         self._current: set[int] = set()
         self._recent: list[Assessment] = []
@@ -81,6 +84,17 @@ class Record:
     def is_current(self, after: int) -> bool:
         """Say whether the outlook after this many trials rests on the newest settings."""
         return after in self._current
+
+    def doubtful(self) -> list[Point]:
+        """Return the waiting points that were asked before an alarm, a ban or a failure."""
+        return [
+            ask.assessment.parameters
+            for ask in self.waiting
+            if any(
+                self.problem.bans(trial) or (trial.verdict and trial.verdict.alarm)
+                for trial in self.trials[ask.after :]
+            )
+        ]
 
     def asked_as(self, x: Point) -> Assessment | None:
         """Return the recent ask that a told point stands for."""
@@ -186,8 +200,8 @@ class Record:
             for ask in self.waiting
             if in_batch or ask.in_batch or not matches(context, ask.assessment.parameters)
         ]
-        self.lapsed = []
-        self.waiting = [*kept, *(Ask(point, in_batch) for point in points)]
+        self.lapsed, self.has_asked = [], True
+        self.waiting = [*kept, *(Ask(point, in_batch, len(self.trials)) for point in points)]
 
     def _cancel(self, points: Sequence[Point]) -> None:
         def kept(asks: list[Ask]) -> list[Ask]:

@@ -88,12 +88,9 @@ class Standing:
 
     @property
     def unchecked(self) -> int:
-        """The trials, imported ones aside, that count as safe but lack a limited reading."""
-        return sum(
-            outcome == "safe" and not set(then.limited) <= set(trial.values or ())
-            for trial, then, outcome in zip(self.trials, self.problems, self.outcomes, strict=True)
-            if trial.source != "imported"
-        )
+        """The trials, imported ones aside, that broke no limit but lack a limited reading."""
+        pairs = zip(self.trials, self.outcomes, strict=True)
+        return sum(outcome == "unchecked" for trial, outcome in pairs if trial.source != "imported")
 
     def trials_at(self, x: Point) -> list[Trial]:
         """Return the trials that gave readings at a point."""
@@ -125,8 +122,8 @@ def _newest_outlook(record: Record) -> tuple[Outlook | None, str]:
         return None, f"The study's set-up has changed since it was last evaluated, {void}"
     # A failure or an alarm also takes certificates from the points around it.
     for number, trial in enumerate(record.trials[after:], after + 1):
-        if (outcome := problem.outcome(trial)) != "safe":
-            fault = "failed" if outcome == "failed" else "broke a limit"
+        if problem.went_wrong(trial):
+            fault = "failed" if trial.values is None else "broke a limit"
         elif trial.verdict is not None and trial.verdict.alarm:
             fault = "contradicted the model"
         else:

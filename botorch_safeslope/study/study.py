@@ -329,8 +329,9 @@ class Study:
         """One record for each trial; `pandas.DataFrame` takes the list as it is.
 
         The keys are `trial`, the parameters, the outputs, `outcome` ("safe", "unsafe" or
-        "failed", by the readings), the objective's `predicted`, `lower` and `upper` from before
-        the trial, and `note`. What is unknown is `None`.
+        "failed", by the readings; "unchecked" if it broke no limit but lacks the reading of one),
+        the objective's `predicted`, `lower` and `upper` from before the trial, and `note`. What
+        is unknown is `None`.
         """
         return self.engine.record.history()
 

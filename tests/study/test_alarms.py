@@ -1,12 +1,27 @@
 """The status is true, and a plant that disagrees makes the study careful."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning
-from tests.study.support import LIMIT, START, drive, gain_of, make, noisy, plant, quietly, simulator
+from botorch_safeslope.study.facts import Assessment, Estimate, Tolerance, Trial, Verdict
+from botorch_safeslope.study.judging import judge
+from botorch_safeslope.study.policy import Policy
+from tests.study.support import (
+    CALLS,
+    LIMIT,
+    START,
+    drive,
+    gain_of,
+    make,
+    noisy,
+    plant,
+    quietly,
+    simulator,
+)
 
 both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])
 
@@ -38,6 +53,57 @@ def test_undoing_a_typo_takes_its_alarm_back():
     assert study.status == "model_mismatch"
     study.undo()
     assert (drive(study, 1), study.status) == ([x], "searching")
+
+
+@both
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tenfold_cost_is_an_alarm_while_the_model_is_still_vague(sign, model):
+    def rig(kp, ti, gain=1.1):
+        return plant(kp, ti, gain) | {"cost": sign * plant(kp, ti, gain)["cost"]}
+
+    goal = {"minimize" if sign > 0 else "maximize": "cost"}
+    study = make(simulator=model and simulator(rig), **goal)
+    drive(study, 1, rig)
+    x = study.ask()
+    with pytest.warns(SafetyWarning, match="read cost = .* but the prior expected"):
+        study.tell(x, rig(**x) | {"cost": 10 * rig(**x)["cost"]})
+    assert study.status == "model_mismatch"
+
+
+@pytest.mark.parametrize("slip", [{}, {"cost": 3.0}, {"peak": 0.2}])
+@pytest.mark.parametrize("dialled", [True, False])
+def test_a_point_told_in_a_fresh_process_meets_the_model_at_the_next_step(dialled, slip, path):
+    drive(make(journal=path), 5)
+    x = make(journal=path).ask()
+    x = x | {"ti": x["ti"] + 0.01} if dialled else {"kp": 3.0, "ti": 2.2}
+    study = make(journal=path)
+    study.tell(x, plant(**x) | slip)
+    assert study.simulator_calls == 0
+    with pytest.warns(SafetyWarning, match="Trial 6") if slip else nullcontext():
+        study.ask()
+    assert CALLS / 4 < study.simulator_calls <= CALLS or "peak" in slip
+    study = make(journal=path)  # Neither judged nor warned of again.
+    assert study.status == ("model_mismatch" if slip else "searching")
+    assert study.history[-1]["lower"] < plant(**x)["cost"] < study.history[-1]["upper"]
+
+
+@pytest.mark.parametrize(("run", "is_drift"), [([0, 1.6], False), ([2, 2, 2], True)])
+def test_an_outlier_is_called_drift_only_after_a_run_of_errors(run, is_drift):
+    tolerances = {"peak": Tolerance(1.0, 3.0, noise=0.1, spread=0.1)}
+    expected = Assessment(START, {"peak": Estimate(2, 1.9, 2.1)}, {}, True, tolerances=tolerances)
+    earlier = [Trial(START, {"peak": 2}, verdict=Verdict(surprises={"peak": z})) for z in run]
+    problem = make().engine.problem
+    verdict, _ = judge(problem, Policy(), Trial(START, {"peak": 4.0}), expected, earlier)
+    assert (bool(verdict.alarm), verdict.drift) == (True, is_drift)
+
+
+@both
+def test_what_no_trial_bounds_is_shown_without_an_interval(model):
+    study, far = make(simulator=model), {"kp": 10, "ti": 5}
+    assert study.explain().outputs["peak"][1:] == (-np.inf, np.inf)
+    drive(study, 1)
+    assert "no interval yet" in str(study.explain(far).outputs["peak"])
+    assert 0 < study.explain().outputs["peak"].upper <= LIMIT
 
 
 @pytest.mark.parametrize("asked", [True, False])

@@ -156,10 +156,12 @@ def test_pending_points_are_not_handed_out_twice_and_can_be_cancelled(path):
 def test_an_alarm_says_that_pending_points_are_in_doubt():
     study = make()
     drive(study, 3)
-    first, _ = study.ask_many(2)
+    first, second = study.ask_many(2)
     with pytest.warns(SafetyWarning) as caught:
         study.tell(first, {"peak": 9.0})
     assert "cancel them" in str(caught[-1].message)
+    assert study.engine.record.doubtful() == study.pending == [second]
+    assert second not in (study.ask(), study.recommend().parameters)
 
 
 def test_two_processes_are_not_given_the_same_batch(path):

@@ -162,3 +162,12 @@ def test_a_thousand_rows_keep_to_the_cap_and_are_used(path):
         assert model.take() <= cap
         assert plant(**x)["peak"] <= LIMIT
     assert plant(**study.recommend().parameters)["cost"] < 17
+
+
+@pytest.mark.parametrize("gap", [None, np.nan, np.ma.masked])
+def test_a_trial_without_its_limited_reading_is_not_called_safe(gap):
+    study = make()
+    study.tell(START, {"cost": 33.8, "peak": gap})
+    study.tell(START, {"cost": gap, "peak": 2.2})
+    rows = [(row["cost"], row["peak"], row["outcome"]) for row in study.history]
+    assert rows == [(33.8, None, "unchecked"), (None, 2.2, "safe")]

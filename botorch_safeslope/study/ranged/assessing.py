@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Tolerance
@@ -18,6 +20,10 @@ _FIRST_SLACK = 0.15
 # No reading contradicts the model within this share of a scale, or that of its margin.
 _LEAST_SURPRISE = 0.1
 _HARMLESS = 0.5
+# Where the model only says "far", a reading this many widths beyond the interval contradicts it.
+_FAR_WIDTHS = 5.0
+# This far past the start of its squeeze, a warp no longer tells values apart.
+_SATURATED = 1.8
 
 
 def assess(
@@ -27,18 +33,23 @@ def assess(
     model, problem = terrain.model, terrain.model.problem
     position = problem.space.positions([x])
     verdicts = terrain.judge(position, policy.doubt)
+    is_start = bool(terrain.is_start(position)[0])
+    certified = bool(verdicts.certified[0]) and not problem.space.outside(x)
+    measured = model.ground.is_foothold(position)[0] and not verdicts.blamed[0]
     outputs, margins, tolerances = {}, {}, {}
     for name, forecast in verdicts.forecast.outputs.items():
-        is_known = name in model.simulated or not np.isnan(model.ground.readings[name]).all()
+        is_read = not np.isnan(model.ground.readings[name]).all()
+        is_known = is_read or name in model.simulated
         estimate = Estimate(*forecast.estimates(model.risk)[0].tolist()) if is_known else UNKNOWN
+        if is_known and not certified:
+            estimate = _as_far_as_known(estimate, forecast.model.warp, is_read)
         outputs[name] = estimate
         if problem.bounds[name].sides:
             margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
         if for_trial and is_known:
             tolerances[name] = _tolerance(terrain, policy, verdicts, name)
-    is_start = bool(terrain.is_start(position)[0])
-    certified = bool(verdicts.certified[0]) and not problem.space.outside(x)
-    measured = model.ground.is_foothold(position)[0] and not verdicts.blamed[0]
+            if certified or measured:
+                tolerances[name] = _closed(tolerances[name], estimate, problem.bounds[name])
     reason = "" if certified else why_not(terrain, policy, verdicts, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
@@ -76,6 +87,33 @@ def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> s
             f"trial moves by at most {terrain.stride:.0%}."
         )
     return "After the alarm, trials keep more margin than it has."
+
+
+def _as_far_as_known(estimate: Estimate, warp: Warp, is_read: bool) -> Estimate:
+    """Open the ends that are the prior's alone: before any reading, or where the warp gives out."""
+    mean, lower, upper = estimate
+    least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
+    if not is_read:
+        return UNKNOWN._replace(mean=mean)
+    if least <= lower and upper <= most:
+        return estimate
+    # An end that lies on the other's side of the limit still says that the point is past it.
+    level = float(warp.back(0.0))
+    return Estimate(
+        mean,
+        lower if level < lower and most < upper else -math.inf,
+        upper if upper < level and lower < least else math.inf,
+    )
+
+
+def _closed(tolerance: Tolerance, estimate: Estimate, bound: Bound) -> Tolerance:
+    """Give an end to a side that has neither a tolerance nor a limit, so that a typo shows."""
+    reach = _FAR_WIDTHS * (estimate.upper - estimate.lower + 2 * tolerance.noise)
+    if math.isinf(tolerance.most) and math.isinf(bound.upper):
+        tolerance = tolerance._replace(most=estimate.upper + reach)
+    if math.isinf(tolerance.least) and math.isinf(bound.lower):
+        tolerance = tolerance._replace(least=estimate.lower - reach)
+    return tolerance
 
 
 def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) -> Tolerance:
