@@ -5,6 +5,7 @@ OMP_NUM_THREADS=1 python benchmarks/cli_speed.py
 Each time is the best of three. It exits with 1 if a quick command takes a fifth or more.
 """
 
+import json
 import os
 import random
 import shutil
@@ -15,6 +16,7 @@ import warnings
 from pathlib import Path
 
 from botorch_safeslope import SafetyWarning, Study
+from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.study_file import read_study_file
 
 REPEATS = 3
@@ -46,15 +48,23 @@ def safeslope(words, folder):
 
 
 def prepare(folder, count):
-    """Make the study that `init` writes, with `count` trials, the first `ASKED` of them asked."""
+    """Make the study that `init` writes, with `count` asked trials.
+
+    Those after the first `ASKED` repeat the last one's lines, which takes far less time.
+    """
     safeslope(["init", "oven.toml"], folder)
     study, rig = Study.load(folder / "oven.toml"), read_study_file(folder / "oven.toml").rig
     random.seed(0)
     study.run(rig, ASKED, stop_early=False, progress=False)
-    for _ in range(count - ASKED):
-        x = {"kp": random.randint(25, 50) / 10, "ti": random.randint(150, 200)}
-        study.tell(x, rig(**x))
+    journal = Journal(folder / "oven.jsonl")
+    events = [json.loads(line) for line in journal.path.read_text().splitlines()[-4:]]
+    assert [event["event"] for event in events] == ["ask", "trial", "verdict", "outlook"]
+    for number in range(ASKED + 1, count + 1):
+        for event in events:
+            kept = {k: v for k, v in event.items() if k not in ("entry", "raw", "check")}
+            journal.append(kept | ({"trial": number} if "trial" in kept else {}))
     # One more ask and tell, as the last sitting would have left it.
+    study = Study.load(folder / "oven.toml")
     study.undo()
     x = study.ask()
     study.tell(x, rig(**x))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -77,6 +77,7 @@ def call(
             where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
             failure = failure or f"{result.text} at {where}{' or a point beside it' * (size > 1)}"
             if result.is_timeout:
+                simulator.workers.note_timeout()
                 break
     return Answer(outputs, worked, failed, failure)
 
@@ -116,6 +117,9 @@ def _results(
     simulator: Simulator, jobs: Sequence[Callable[[], Any]], begin: Callable[[int], None]
 ) -> Generator[Any]:
     executor, timeout = simulator.executor, simulator.timeout
+    if executor is not None and timeout is not None and jobs:
+        with suppress(RuntimeError):  # A broken pool is reported below.
+            executor = executor if simulator.workers.are_free(executor, jobs[0], timeout) else None
     if executor is None:
         for job in jobs:
             begin(1)

@@ -13,6 +13,7 @@ from botorch_safeslope.checks import as_count, as_flag, as_positive, suggestion
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.uncertain import Uncertain
+from botorch_safeslope.simulation.workers import Workers
 
 LEAST_CALLS = 20
 MOST_CALLS = 1_000_000
@@ -41,10 +42,12 @@ class Simulator:
         vectorized: The function takes vectors of one length, and returns such vectors.
         executor: Spreads the calls, as a `concurrent.futures.Executor` does.
         timeout: Seconds after which a call counts as failed. Python cannot end a function, so
-            it runs on in the background.
+            it runs on in the background. While such calls hold all of an executor's workers,
+            the others are made in this process.
 
     Attributes:
         executor: Assign a new one after a pool has broken.
+        workers: Keeps track of whether it has a worker free.
     """
 
     def __init__(
@@ -79,6 +82,7 @@ class Simulator:
             )
         self.vectorized = as_flag(vectorized, "vectorized")
         self.executor = checked_executor(executor)
+        self.workers = Workers()
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
 
     @property
@@ -126,7 +130,7 @@ class Simulator:
         return self  # Copies of a study share the executor.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "executor": None}
+        return {**self.__dict__, "executor": None, "workers": Workers()}
 
 
 def is_objective(function: Any) -> bool:

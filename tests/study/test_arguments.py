@@ -105,6 +105,8 @@ def test_a_bad_simulator_is_refused(options, message):
         ((1.0, 2.0), "must return a dict"),
         ({}, "none of the study's outputs"),
         ({"cost": 1.0, "Peak": 2.0}, "Did you mean 'peak'"),
+        ({"cost": 1.0, "paek": 2.0}, "Did you mean 'peak'"),
+        ({"cost": 1.0, "peak": np.ma.masked}, "NaN or inf for peak at the start"),
         ({"cost": 1.0, "peak": "2"}, "peak must hold real numbers"),
         ({"cost": 1.0, "peak": np.ones(5)}, "one number for each run"),
         ({"cost": 1.0, "peak": np.nan}, "NaN or inf for peak at the start"),

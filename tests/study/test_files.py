@@ -3,8 +3,10 @@
 import json
 import random
 import shutil
+import sys
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +14,10 @@ import pytest
 from benchmarks.kill import survives_kills
 from botorch_safeslope import JournalError, read_journal
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.study import journal_file
 from botorch_safeslope.study.journal import Journal
 from tests.study.sample import Heater, sample_study
-from tests.study.support import quietly
+from tests.study.support import START, make, plant, quietly
 
 DATA = Path(__file__).parents[1] / "data"
 SAMPLE, CACHE = DATA / "journal_v2.jsonl", DATA / "cache_v1.txt"
@@ -61,6 +64,25 @@ def test_a_kill_loses_no_trial(moment, tmp_path):
     assert survives_kills(tmp_path, 3, "Study", moment)[1:] == (0, 0)
     with quietly():
         assert read_journal(tmp_path / "run0.jsonl")
+
+
+def test_on_macos_a_trial_is_flushed_from_the_drives_own_cache(path, monkeypatch):
+    study, calls = make(journal=path), []
+    fcntl = SimpleNamespace(F_FULLFSYNC=51, fcntl=lambda _, what: calls.append(what))
+    study.tell(START, plant(**START))  # This loads the lock, which needs the real fcntl.
+    monkeypatch.setattr(journal_file, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", fcntl)
+    study.tell(START, plant(**START))
+    assert set(calls) == {51}
+
+
+def test_a_line_is_checked_by_its_own_text_or_else_by_its_content(path):
+    make(journal=path).tell(START, {"cost": 33.5, "peak": 2.25})
+    content, rows = path.read_bytes(), read_journal(path)
+    text, _, end = content.splitlines()[1].partition(b', "raw": "')
+    assert end.startswith(b"%08x" % zlib.crc32(text))
+    assert opened(path, content.replace(b"2.25", b"225e-2")) == rows
+    assert opened(path, content.replace(b"2.25", b"2.35")) is None
 
 
 def damaged(content, rng):
@@ -136,6 +158,12 @@ def test_nonsense_with_a_right_checksum_opens_or_is_refused(source, path):
         changed = [*lines[:row], signed(altered(content, rng)), *lines[row + 1 :], ""]
         results.append(opened(path, "\n".join(changed).encode()))
     assert 0 < results.count(None) < len(results)
+
+
+def test_a_damaged_journal_of_this_release_is_refused_or_gives_an_earlier_state(path):
+    source = path.with_name("fresh.jsonl")
+    make(journal=source).run(plant, 2, progress=False)
+    test_a_damaged_journal_is_refused_or_gives_an_earlier_state(source, path)
 
 
 def test_a_damaged_cache_gives_only_what_was_stored_and_goes_on(path):

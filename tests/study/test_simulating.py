@@ -139,6 +139,28 @@ def test_a_call_that_hangs_times_out_and_its_point_is_not_certified(pooled):
         release.set()
 
 
+def test_a_pool_that_is_full_of_hanging_calls_does_not_stop_the_search():
+    release = threading.Event()
+
+    def model(kp, ti, gain):
+        release.wait(20 * (kp == 2.1))
+        return plant(kp, ti, gain)
+
+    with ThreadPoolExecutor(1) as pool:
+        study = make(simulator=simulator(model, timeout=0.5, executor=pool))
+        drive(study, 1)
+        with pytest.warns(SafetyWarning) as caught:
+            study.explain({"kp": 2.1, "ti": 2})
+        assert "no worker free" in str(caught[0].message)
+        assert drive(study, 2)[-1]["kp"] > 2.1
+        release.set()
+
+
+def test_the_time_that_a_worker_takes_to_start_does_not_count_against_the_timeout():
+    with ThreadPoolExecutor(1, initializer=threading.Event().wait, initargs=(0.7,)) as pool:
+        assert make(simulator=simulator(timeout=0.5, executor=pool)).ask() == START
+
+
 @pytest.mark.parametrize("way", ["serial", "threads", "vectorized", "nan"])
 def test_a_simulator_that_fails_at_some_points_keeps_the_search_from_them(way):
     calls = []

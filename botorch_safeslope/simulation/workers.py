@@ -1,0 +1,43 @@
+"""Finds out whether an executor has a worker free, so that a timeout measures calls, not waits."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from typing import Any
+
+from botorch_safeslope.errors import warn
+
+# A new process may have to import the simulator, and all that it needs.
+_START_SECONDS = 120.0
+
+
+class Workers:
+    """Sends an empty job to an executor that is new, or on which a call has timed out."""
+
+    def __init__(self) -> None:
+        self._executor: Executor | None = None
+        self._roll_call: Future[None] | None = None
+
+    def are_free(self, executor: Executor, job: Any, timeout: float) -> bool:
+        """Say whether a job would start now. `job` is sent along to be loaded, and is not run."""
+        is_new = executor is not self._executor
+        if is_new or self._roll_call is None:
+            self._roll_call = executor.submit(_load, job)
+            self._executor = executor
+            with suppress(Exception):  # The real job meets the same error, and reports it.
+                self._roll_call.result(max(timeout, _START_SECONDS * is_new))
+            if not self._roll_call.done():
+                warn(
+                    "The executor has no worker free, as after calls that hang. Until it has, "
+                    "the simulator runs in this process, one call at a time."
+                )
+        return self._roll_call.done()
+
+    def note_timeout(self) -> None:
+        """Hear that a call may be holding its worker for good."""
+        self._roll_call = None
+
+
+def _load(job: Any) -> None:
+    """Unpickling the job has done the work."""
