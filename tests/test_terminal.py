@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -318,3 +319,19 @@ def test_the_quick_commands_load_neither_scipy_nor_the_model(run):
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "chatter" not in result.stderr
+
+
+def test_status_marks_what_was_asked_before_a_failure_and_counts_unread_limits(run):
+    run("tell", "x=2", *START)
+    first, second = run.json("ask", "-n", "2")
+    run("tell", "x=1", "cost=66")
+    assert "1 safe, 1 unchecked" in run("status")
+    assert "cancel it" not in run.out
+    run("tell", f"x={first['x']}", "--failed")
+    assert f"x={second['x']:g} (asked before a trial that went wrong: cancel it)" in run("status")
+
+
+def test_the_suggested_command_can_be_pasted_with_a_space_in_a_name(run):
+    write_study(STUDY.partition("[simulator]")[0].replace("heat =", '"peak heat" ='))
+    words = shlex.split(run("ask").rpartition("Then: ")[2].replace("...", "3"))
+    assert run.json("tell", *words[3:])["readings"] == {"cost": 3, "peak heat": 3}

@@ -21,8 +21,7 @@ def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
     problem, record = study.engine.problem, study.engine.record
     context = read_context(options.values, problem)
-    readings = " ".join(f"{name}=..." for name in problem.bounds)
-    tell_line = command_line("tell", options.study)
+    readings = [f"{name}=..." for name in problem.bounds]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         lines = [
@@ -30,7 +29,7 @@ def ask(options: Namespace) -> Reply:
             display.settings_table(problem, point.parameters),
             "",
             display.outputs_table(problem, point),
-            f"\nThen: {tell_line} {readings}",
+            f"\nThen: {command_line('tell', options.study, *readings)}",
         ]
         if not record.trials:
             lines.insert(-1, "Nothing is measured yet, so there are no intervals or margins.")
@@ -42,7 +41,8 @@ def ask(options: Namespace) -> Reply:
     asked = study.ask_many(options.count, context)
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
     table = display.points_table(problem, points)
-    then = f"Then, for each: {tell_line} {display.typed(asked[0])} {readings}"
+    first = [display.typed({name: value}) for name, value in asked[0].items()]
+    then = f"Then, for each: {command_line('tell', options.study, *first, *readings)}"
     return Reply(f"{counted(len(asked), 'trial')}, in any order\n{table}\n\n{then}", asked)
 
 

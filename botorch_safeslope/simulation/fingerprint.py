@@ -34,7 +34,7 @@ def _parts(value: Any, depth: int) -> Iterator[str]:
     if isinstance(value, int | float | str):
         yield hex(value) if isinstance(value, int) else repr(value)
     elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub":
-        yield hashlib.sha256(value.tobytes()).hexdigest()
+        yield hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
     elif depth < 0 or isinstance(value, type):
         yield ""
     elif callable(value) and isinstance(own := getattr(value, "fingerprint", None), str):

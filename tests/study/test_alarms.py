@@ -211,3 +211,26 @@ def test_with_a_noisy_limit_the_reason_says_how_much_may_be_left():
         study.run(lambda **x: plant(**x) | {"peak": rng.normal(1.1 * x["kp"], 0.66)}, 15)
     left = float(re.search(r"improve by about ([\d.e+-]*\d)", study.status_reason)[1])
     assert left > 0.3 * (plant(**study.recommend().parameters)["cost"] - 12.42)
+
+
+def test_converged_lasts_and_no_point_is_repeated_before_it():
+    study, rig = make(), noisy()
+    assert study.run(rig, 30, progress=False) == "converged"
+    points = [(row["kp"], row["ti"]) for row in study.history]
+    assert len(set(points)) >= len(points) - 1
+    for _ in range(6):
+        drive(study, 1, rig)
+        assert study.status == "converged"
+
+
+def test_no_trial_is_unsafe_after_the_alarm_while_the_plant_goes_on_changing():
+    study, rig, after_alarm = make(), noisy(), []
+    drive(study, 10, rig)
+    with quietly():
+        for trial in range(20):
+            x, gain = study.ask(), 1.1 * (1 + 0.025 * trial)
+            if after_alarm or study.status == "model_mismatch":
+                after_alarm.append(gain * x["kp"])
+            study.tell(x, rig(**x, gain=gain))
+    assert len(after_alarm) > 12
+    assert max(after_alarm) <= LIMIT

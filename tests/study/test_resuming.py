@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from botorch_safeslope import JournalError, Range, SafetyWarning, Study, read_journal
+from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.policy import Policy
 from tests.study.support import (
     CALLS,
@@ -312,3 +314,14 @@ def test_a_write_that_fails_records_nothing_and_can_be_repeated(path, monkeypatc
         assert (study.status, study.pending) == ("searching", [x])
     study.tell(x, plant(**x))
     assert len(read_journal(path)) == 2
+
+
+def test_a_journal_from_a_release_with_other_options_opens(path):
+    study = make()
+    settings = study.engine.record.settings | {"retired": 3}
+    del settings["seed"]
+    Journal(path).start(settings, "0.2.0")
+    old = Engine(settings, study.engine.search, Journal(path))
+    old.tell(study.checked_trial(START, plant(**START)))
+    assert [row["peak"] for row in make(journal=path).history] == [2.2]
+    assert make(journal=path).ask() != START
