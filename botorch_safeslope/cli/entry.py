@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +21,8 @@ from botorch_safeslope.study.garbage import uncollected
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
 _FORESEEN = (ValueError, TypeError, OSError, NoSafePointError, RigError)
+# These run no simulator, and leave no garbage worth looking for.
+_QUICK = ("tell", "export", "undo", "cancel")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -56,8 +60,11 @@ def _carry_out(options: Namespace) -> None:
     if module == "experiments":
         command(options)
         return
-    with redirect_stdout(sys.stderr):  # What a user's model prints must not spoil the answer.
+    # What a user's model prints must not spoil the answer.
+    with redirect_stdout(sys.stderr), uncollected() if name in _QUICK else nullcontext():
         reply = command(options)
+    if name in _QUICK:
+        atexit.register(gc.freeze)  # Else Python sifts the whole journal once more as it exits.
     if isinstance(reply.text, str):
         print(reply.as_json() if getattr(options, "json", False) else reply.text)
     elif hasattr(sys.stdout, "buffer"):
