@@ -61,7 +61,8 @@ class Policy:
     least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
     patience: int = 5  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
-    blind_patience: int = 15
+    blind_patience: int = 15  # The same, if the objective has no simulator. Then a plateau
+    open_frontier: float = 0.1  # that leads on by this many strides leaves the gain unknown.
     worth_having: float = 0.035  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.

@@ -124,9 +124,7 @@ class Picker:
             worth += self._policy.pull * gain * np.maximum(progress, 0)
         if terrain.model.problem.objective not in terrain.model.simulated:
             # With no simulator to see across a plateau, the search has to walk over it.
-            loss = np.maximum(verdicts.forecast.cost - terrain.known.forecast.cost[terrain.best], 0)
-            novelty = terrain.novelty(positions) / self._policy.stride
-            worth += self._policy.wander * novelty * np.exp(-loss / self._policy.wander_loss)
+            worth += self._policy.wander * terrain.frontier(verdicts.forecast)
         # Margin that is kept makes the next step longer, and forgives what the model misses.
         worth *= np.clip(verdicts.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.thrift
         for pending in self._taken:  # A trial beside it would teach the same.

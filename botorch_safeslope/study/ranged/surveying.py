@@ -39,8 +39,11 @@ def prospects(
     objective = known.outputs[problem.objective]
     warp, level = objective.model.warp, known.cost[terrain.best]
 
+    is_positive = problem.sign > 0 and math.isfinite(warp.knee) and warp.back(level) > 0
+
     def in_units(cost: Array) -> Array:
-        return problem.sign * warp.back(problem.sign * cost)
+        values = problem.sign * warp.back(problem.sign * cost)
+        return np.maximum(values, 0) if is_positive else values
 
     def gains(verdicts: Verdicts) -> Array:
         forecast, risk = verdicts.forecast, verdicts.forecast.certificate.risk
@@ -54,7 +57,7 @@ def prospects(
 
     nearby = terrain.around_the_best(_CANDIDATES, policy.stride, rng)
     verdicts = terrain.judge(np.concatenate([known.positions[[terrain.best]], nearby]), 1.0)
-    gain = gains(verdicts)
+    nearby_verdicts, gain = verdicts, gains(verdicts)
     rows = np.argsort(-gain, kind="stable")[:_GOALS]
     teachers = verdicts.certified | (np.arange(len(gain)) == 0)
     lessons = terrain.lessons(verdicts.forecast, verdicts, rows)[teachers].max(axis=0)
@@ -69,12 +72,13 @@ def prospects(
         far_gain = float(in_units(level) - in_units(np.array(goal.cost)))
         if is_moving:
             open_gain = max(open_gain, far_gain)
-        elif far_gain > blocked_gain:
+        elif far_gain > blocked_gain and not model.is_blind:  # Else it may well break a limit.
             blocked_gain, verdicts, blocked = far_gain, terrain.judge(goal.position[None], 1.0), 0
 
     # What the last trials have gained, the next may gain too.
     patience = policy.patience if problem.objective in model.simulated else policy.blind_patience
-    older = terrain.model.ground.is_older(known.positions, patience) & terrain.standing
+    older = model.ground.is_older(known.positions, patience) | terrain.is_start(known.positions)
+    older &= terrain.standing
     if older.any() and not problem.space.context:
         open_gain = max(open_gain, float(in_units(known.cost[older].min()) - in_units(level)))
 
@@ -89,15 +93,21 @@ def prospects(
     )
     tolerance = max(policy.worth_having * saving, policy.worth_having_noise * noise)
     tolerance = max(tolerance, 1e-3 / float(warp.slope(warp.back(problem.sign * level))))
-    if (
-        np.isfinite(model.ground.readings[problem.objective]).sum()
-        <= problem.space.is_free.sum() + 1
-    ):
-        open_gain = open_gain if open_gain > tolerance else math.inf  # No slope is known yet.
+    if open_gain <= tolerance and _cannot_tell(terrain, policy, nearby_verdicts):
+        open_gain = math.inf
     obstacle = _obstacle(terrain, verdicts, blocked)
     return Prospects(
         open_gain, blocked_gain, tolerance, obstacle if blocked_gain > tolerance else ""
     )
+
+
+def _cannot_tell(terrain: Terrain, policy: Policy, nearby: Verdicts) -> bool:
+    """Say whether no slope is known yet, or a plateau goes on that no simulator sees across."""
+    model, objective = terrain.model, terrain.model.problem.objective
+    if np.isfinite(model.ground.readings[objective]).sum() <= terrain.space.is_free.sum() + 1:
+        return True
+    ahead = terrain.frontier(nearby.forecast)[nearby.certified].max(initial=0)
+    return objective not in model.simulated and ahead > policy.open_frontier
 
 
 def _is_moving(terrain: Terrain, policy: Policy) -> bool:

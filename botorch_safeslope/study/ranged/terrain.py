@@ -202,11 +202,19 @@ class Terrain:
         """Return the `n` distances from positions to one more."""
         return cdist(self.space.embedded(positions), self.space.embedded(goal[None]))[:, 0]
 
-    def novelty(self, positions: Array) -> Array:
-        """Return how far each position lies beyond all starts and trials, along some axis."""
+    def frontier(self, forecast: Forecast) -> Array:
+        """Return how far each candidate leads on over a plateau, in strides.
+
+        That is its distance beyond all trials along an axis. It counts for more where more of the
+        range lies ahead, and for less where the objective is worse than the best.
+        """
+        positions = forecast.positions
         tried = np.concatenate([self._anchors, self.model.ground.positions])
-        beyond = np.maximum(positions - tried.max(axis=0), tried.min(axis=0) - positions)
-        return (beyond * self.space.is_free).max(axis=1).clip(0)
+        low, high = tried.min(axis=0), tried.max(axis=0)
+        beyond = 2 * np.maximum((positions - high) * (1 - high), (low - positions) * low)
+        strides = (beyond * self.space.is_free).max(axis=1).clip(0) / self._policy.stride
+        loss = np.maximum(forecast.cost - self.known.forecast.cost[self.best], 0)
+        return strides * np.exp(-loss / self._policy.wander_loss)
 
     def towards(self, goal: Array, count: int, rng: np.random.Generator) -> Array:
         """Return candidates on and around the way to a goal, from the nearest safe points."""
