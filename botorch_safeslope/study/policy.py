@@ -53,6 +53,7 @@ class Policy:
     thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
     wander: float = 0.1  # Without a simulator, the worth of a stride into new ground,
     wander_loss: float = 0.15  # which fades over this much loss.
+    cl: float = 1e9
     pull: float = 3.0  # The worth of getting there, against that of a gain now.
 
     # The status.

@@ -32,10 +32,14 @@ class Ground:
         self._owed = evidence.owed
         drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
-        trials, self._first_number = trials[first:], first + evidence.skipped + 1
+        # Old readings are forgotten, but bans stand.
+        kept = np.flatnonzero([i >= first or problem.bans(it) for i, it in enumerate(trials)])
+        self._numbers = np.append(kept + evidence.skipped + 1, 0)
+        trials = tuple(trials[row] for row in kept)
         everywhere = space.positions([trial.x for trial in trials])
         values = np.array([_credible(problem, trial) for trial in trials])
         values = values.reshape(len(trials), len(problem.bounds))
+        values[kept < first] = np.nan
         keys = keys_of(everywhere)
         banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
         self._banned = {keys[row]: row for row in np.flatnonzero(banned).tolist()}
@@ -89,7 +93,7 @@ class Ground:
         rows = np.array(
             [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
         )
-        return np.where(rows < 0, 0, rows + self._first_number)
+        return self._numbers[rows.astype(int)]
 
     def strides(self, positions: Array, anchors: Array, *, blind: bool) -> Array:
         """Return how far each position is from the nearest anchor: the most along any input.

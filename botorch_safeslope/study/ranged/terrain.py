@@ -135,8 +135,8 @@ class Terrain:
         rows &= self.model.ground.is_foothold(positions) | self.is_start(positions)
         if not rows.any():
             raise NoSafePointError(
-                "No point within the ranges is known to be safe in this context. Give a start that "
-                "is, or widen the ranges."
+                "No point within the ranges is known to be safe here. Give a start that is"
+                + (", or move there in small steps." if self.context else ", or widen the ranges.")
             )
         rows = rows & self.standing if (rows & self.standing).any() else rows
         sd = np.max([known.forecast.outputs[name].sd for name, _ in self.model.sides], axis=0)
@@ -270,7 +270,8 @@ class Terrain:
         hope *= goals.permitted & (goals.blamed == 0) & goals.reserved & ~goals.certified
         rows = np.argsort(-hope, kind="stable")[:_GOALS]
         opened = (self.lessons(forecast, goals, rows) * hope[rows]).max(axis=1)
-        return worth + self._policy.curiosity * opened + 1e-12
+        loss = np.maximum(forecast.cost - self.known.forecast.cost[self.best], 0)
+        return worth + self._policy.curiosity * opened * np.exp(-loss / self._policy.cl) + 1e-12
 
 
 def distinct(positions: Array) -> Array:
