@@ -8,9 +8,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from botorch_safeslope.checks import Array
 from botorch_safeslope.models.mixture import Hyperprior, Kernel, Ladder
 
 _LEAST_NOISE, _MOST_NOISE = 1e-5, 1e9
+_FIRST_MOVE = 0.006  # One reading certifies a move of this share of an axis.
+_COARSEST = 0.05
 
 
 def blind_prior(dim: int, noise: float | None = None) -> Hyperprior:
@@ -30,3 +35,15 @@ def blind_prior(dim: int, noise: float | None = None) -> Hyperprior:
 def stretch(dim: int) -> float:
     """Return how much longer distances are in `dim` dimensions than in the unit square."""
     return math.sqrt(max(dim, 2) / 2)
+
+
+def shrinkage(steps: Array, tried: Array) -> Array:
+    """Return `d` factors on positions, given each axis's step and the `n x d` points tried.
+
+    Whoever sets a fine step expects no cliff within one from the start. Without that none could
+    ever be taken. The allowance is withdrawn as the trials spread along the axis.
+    """
+    steps = np.maximum(steps, 1e-12)
+    taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
+    first = _FIRST_MOVE * stretch(len(steps)) / np.minimum(steps, _COARSEST)
+    return np.minimum(first * (1 + taken), 1)

@@ -182,10 +182,11 @@ class Mixture:
         log_prior = np.add.outer(prior.noises.log_weights, prior.scales.log_weights).ravel()
         fits, log_weights = [], []
         grams = covariances(prior.kernels, features, features)
+        doubts = doubt_covariance(features, features)
         for kernel, gram in zip(prior.kernels, grams, strict=True):
             if age is not None:
                 gram = gram * (1 + np.minimum.outer(age, age))
-            gram = (gram + np.diag(features.doubt**2)) / np.outer(shape, shape)
+            gram = (gram + doubts) / np.outer(shape, shape)
             spectrum, vectors = np.linalg.eigh(gram)
             vectors /= shape[:, None]
             # Below this an eigenvalue is rounding error, which must not pass for knowledge.
@@ -225,8 +226,9 @@ class Mixture:
         shared = (features.basis**2).sum(axis=1) + features.doubt**2
         kernels = [block.kernel for block in self.blocks]
         crosses = covariances(kernels, features, self.observations.features)
+        doubts = doubt_covariance(features, self.observations.features)
         for block, cross in zip(self.blocks, crosses, strict=True):
-            projected = cross @ block.vectors
+            projected = (cross + doubts) @ block.vectors
             own = shared + (block.kernel.local * features.amplitude) ** 2
             prior = block.scales[:, None] ** 2 * own
             means.append(block.pull.T @ projected.T)
@@ -263,6 +265,12 @@ def covariances(kernels: Sequence[Kernel], first: Features, second: Features) ->
                 scaled = distance / lengthscale
             local = amplitudes * matern(scaled)
         yield shared + kernel.local**2 * local
+
+
+def doubt_covariance(first: Features, second: Features) -> Array:
+    """Return the `n x n'` covariance of the doubts. Only equal points share theirs."""
+    doubts = np.outer(first.doubt, second.doubt)
+    return doubts * (cdist(first.position, second.position) == 0) if doubts.any() else doubts
 
 
 def matern(distance: Array) -> Array:

@@ -24,6 +24,7 @@ _COST_KNEE = 0.5
 _LEAST_KNEE = 0.05
 # What stands for a typical change before any has been seen, as a share of the level.
 _GUESSED_CHANGE = 0.2
+_FAR = 10.0  # It is at most this many times what has been seen or simulated.
 # Warped values are squeezed from this far on the bad side, and on the good one.
 _BAD_SIDE = 0.5
 _GOOD_SIDE = 10.0
@@ -52,7 +53,9 @@ def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array
     if not sides:
         better = up * (seen[0] - foreseen)
         scale = max(np.ptp(seen), np.quantile(better[better > 0], 0.75) if any(better > 0) else 0)
-        scale = max(scale, guess) if math.isfinite(warp.knee) else scale or guess
+        if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
+            scale = max(scale, min(guess, _FAR * np.ptp(np.append(seen, foreseen))))
+        scale = scale or guess
         origin, bad = float(seen[0]), 1 + _BAD_SIDE
     else:
         levels = [(side, float(warp.straight(bound))) for side, bound in sides]

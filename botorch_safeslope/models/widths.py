@@ -14,7 +14,7 @@ class Widths:
     miss: float = 0.4  # for each unit by which they all missed the first reading,
     change: float = 0.15  # and for each unit of their change from the start.
     gain: float = 0.3  # The doubt about the size of that change: the paper's rho.
-    detail: float = 0.7
+    detail: float = 0.5
     offset: float = 0.1
     effective_share: float = 0.4  # Weighting leaves at least this share of the members in play.
     local: tuple[float, float, float, float, int] = (1.5, 0.9, 0.4, 12.0, 4)

@@ -129,6 +129,11 @@ class Space:
                 parts.append(_OPTION_DISTANCE * (positions[:, [i]] == np.arange(len(kind.options))))
         return np.concatenate(parts, axis=1)
 
+    def embedded_steps(self, position: Array) -> Array:
+        """Return the length of a step along each of those axes, at a `1 x d` position."""
+        steps = (self.gaps(position) * self.is_free)[0, ~self.is_choice]
+        return np.append(steps, np.zeros(self.embedded(position).shape[1] - len(steps)))
+
 
 def describe_point(point: Mapping[str, Value]) -> str:
     """Return a point as text, such as "(kp=3.3, ti=173)"."""

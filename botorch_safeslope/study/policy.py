@@ -40,6 +40,7 @@ class Policy:
 
     # Its choice of trial.
     curiosity: float = 0.5  # The worth of opening the way to a gain, against the gain itself.
+    curious_loss: float = 0.25  # That worth fades over this much loss in the trial itself.
     pessimism: float = 0.5  # The sd that are added to a cost before it is recommended.
     spacing: float = 0.05  # Between the points of a batch.
     boldness: float = 0.3  # As `doubt`, while ranking.
@@ -53,7 +54,6 @@ class Policy:
     thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
     wander: float = 0.1  # Without a simulator, the worth of a stride into new ground,
     wander_loss: float = 0.15  # which fades over this much loss.
-    cl: float = 1e9
     pull: float = 3.0  # The worth of getting there, against that of a gain now.
 
     # The status.

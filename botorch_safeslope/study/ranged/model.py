@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.blind_prior import shrinkage
 from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
 from botorch_safeslope.models.output import OutputForecast, OutputModel, fit_warp
 from botorch_safeslope.models.warp import Warp
@@ -87,6 +88,10 @@ class RigModel:
         self.simulated = [] if archive is None else archive.names
         self.sides = [(name, s) for name, bound in problem.bounds.items() for s, _ in bound.sides]
         self.is_blind = not set(problem.limited) <= set(self.simulated)
+        first = problem.space.positions([problem.space.middle_context() | problem.starts[0]])
+        self._shrinkage = shrinkage(
+            problem.space.embedded_steps(first), problem.space.embedded(ground.positions)
+        )
         fits = {name: self._fit_warp(name, archive) for name in problem.bounds}
         self.table, self.calibration, members, priors = None, None, None, {}
         if archive is not None:
@@ -99,7 +104,10 @@ class RigModel:
             at_start = self.table.at(start[None]).values[0]
             self.calibration = Calibration(policy.widths, readings, at_start, misses)
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
-        self.outputs = {}
+        self._as_fitted, self.outputs = members, {}
+        keys = keys_of(ground.positions)
+        guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
+        self._guessed = {keys[row]: row for row in guessed}
         for name, bound in problem.bounds.items():
             at, values, age = self._observed(name, members)
             noise = problem.noise.get(name)
@@ -111,10 +119,13 @@ class RigModel:
     def predict(self, positions: Array, doubt: float = 1.0) -> Forecast:
         """Return the forecast at `n x d` positions. `doubt` scales the interpolation's error."""
         members = None if self.table is None else self.table.at(positions)
-        if members is not None:
-            members = members._replace(
-                doubt=members.doubt * np.where(members.ran, 1, doubt)[:, None]
-            )
+        if members is not None and self._as_fitted is not None:
+            members.doubt[~members.ran] *= doubt
+            # A reading corrects the guess that it was compared with, and no later one.
+            for row, key in enumerate(keys_of(positions) if self._guessed else ()):
+                if key in self._guessed and not members.ran[row]:
+                    members.values[row] = self._as_fitted.values[self._guessed[key]]
+                    members.doubt[row] = self._as_fitted.doubt[self._guessed[key]]
         points = self.problem.space.embedded(positions)
         outputs = {
             name: model.predict(self._simulated(name, points, members))
@@ -187,6 +198,7 @@ class RigModel:
 
     def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
         if members is None or name not in self.simulated:
+            points = points * self._shrinkage
             return Simulated(points, np.empty((len(points), 0)), np.zeros(len(points)))
         k = self.simulated.index(name)
         return Simulated(points, members.values[..., k], members.doubt[:, k])

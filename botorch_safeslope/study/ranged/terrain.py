@@ -271,7 +271,8 @@ class Terrain:
         rows = np.argsort(-hope, kind="stable")[:_GOALS]
         opened = (self.lessons(forecast, goals, rows) * hope[rows]).max(axis=1)
         loss = np.maximum(forecast.cost - self.known.forecast.cost[self.best], 0)
-        return worth + self._policy.curiosity * opened * np.exp(-loss / self._policy.cl) + 1e-12
+        opened *= np.exp(-loss / self._policy.curious_loss)
+        return worth + self._policy.curiosity * opened + 1e-12
 
 
 def distinct(positions: Array) -> Array:
