@@ -54,6 +54,7 @@ class Policy:
     thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
     wander: float = 0.1  # Without a simulator, the worth of a stride into new ground,
     wander_loss: float = 0.15  # which fades over this much loss.
+    risk_price: float = 0.02  # The worth that is halved if it takes all the accepted risk.
     pull: float = 3.0  # The worth of getting there, against that of a gain now.
 
     # The status.

@@ -127,6 +127,9 @@ class Picker:
             worth += self._policy.wander * terrain.frontier(verdicts.forecast)
         # Margin that is kept makes the next step longer, and forgives what the model misses.
         worth *= np.clip(verdicts.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.thrift
+        # A trial that has little to gain should not use up all the risk that is accepted.
+        price = self._policy.risk_price * verdicts.forecast.certificate.risk / terrain.model.risk
+        worth *= worth / (worth + price)
         for pending in self._taken:  # A trial beside it would teach the same.
             worth *= -np.expm1(
                 -((terrain.distances(positions, pending) / self._policy.spacing) ** 2)
