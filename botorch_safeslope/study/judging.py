@@ -7,7 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.facts import HUGE, UNKNOWN, Assessment, Tolerance, Trial, Verdict
+from botorch_safeslope.study.facts import (
+    HUGE,
+    UNKNOWN,
+    Assessment,
+    Estimate,
+    Tolerance,
+    Trial,
+    Verdict,
+)
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 
@@ -143,7 +151,10 @@ def _judge_reading(
     ):
         reading.contradiction = f"the point was certified, and the prior expected {estimate}"
     elif not tolerance.least <= value <= tolerance.most:
-        reading.contradiction = f"the prior expected {estimate}"
+        # A first reading is held to the simulator's versions, and not to the wide interval.
+        is_inside = estimate.lower <= value <= estimate.upper
+        shown = Estimate(estimate.mean, tolerance.least, tolerance.most) if is_inside else estimate
+        reading.contradiction = f"the prior expected {shown}"
     if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
         error = (value - estimate.mean) / tolerance.spread
         reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)

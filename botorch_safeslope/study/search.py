@@ -29,6 +29,7 @@ class Survey:
         obstacle: What blocks those points and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
         resting_gain: What may be gained so near a limit that it is no stall to go without.
+        sees_far: Whether a simulator speaks for the objective away from the trials.
     """
 
     best: Assessment | None
@@ -39,6 +40,7 @@ class Survey:
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)
     resting_gain: float = 0.0
+    sees_far: bool = True
 
 
 class Search(Protocol):

@@ -33,9 +33,10 @@ def decide(
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
     if survey.resting_gain:
         left = f"{survey.obstacle} {left}".strip()
+    nearby = "" if survey.sees_far else " Without a simulator, this holds near the trials only."
     return Status.CONVERGED, (
-        f"{left} That is too little for further trials, so use the recommended settings{where}. "
-        "A better point that no safe path leads to needs a start of its own."
+        f"{left} That is too little for further trials, so use the recommended settings{where}."
+        f"{nearby} A better point that no safe path leads to needs a start of its own."
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from botorch_safeslope import NoSafePointError, Range, SafetyWarning
+from botorch_safeslope import NoSafePointError, Range, SafetyWarning, Simulator, Study
 from tests.study.support import LIMIT, RANGES, START, drive, gain_of, make, noisy, plant, simulator
 
 
@@ -190,3 +190,44 @@ def test_run_records_a_failure_and_passes_on_the_rigs_own_error(capsys):
     with pytest.warns(SafetyWarning, match="recorded as a failure"):
         study.run(lambda **x: {"cost": np.nan, "peak": None}, 1, progress=False)
     assert [row["outcome"] for row in study.history] == ["safe", "safe", "failed"]
+
+
+@pytest.mark.parametrize("heat", [lambda x: 0.2625 * x, lambda x: np.exp(x / 5) / 20])
+def test_without_a_simulator_an_integer_leaves_its_start(heat):
+    study = Study({"x": Range(0, 40, step=1)}, minimize="y", upper={"heat": 6.8}, start={"x": 8})
+    rig = noisy(lambda x: {"y": 50 + (x / 4 - 8) ** 2, "heat": heat(x)})
+    furthest = max(ask["x"] for ask in drive(study, 25, rig))
+    assert furthest >= 20
+    assert heat(furthest) <= 6.8
+
+
+def test_imported_trials_count_before_the_simulator_has_run_at_them():
+    study = make()
+    points = np.random.default_rng(0).uniform([0, 1], [5.6, 5], (60, 2))
+    rows = [{"kp": kp, "ti": ti, **plant(kp, ti)} for kp, ti in [(2.0, 2.0), *points]]
+    study.tell_table(pd.DataFrame(rows))
+    best = min(row["cost"] for row in rows)
+    assert plant(**study.recommend().parameters)["cost"] < best + 0.5
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_cost_on_a_large_offset_is_not_taken_for_flat(simulated):
+    def rig(x, gain=1.0):
+        return {"y": 1e6 + (gain * x - 8) ** 2, "m": x}
+
+    model = Simulator(rig, {"gain": "1 +- 5%"}, calls_per_trial=60) if simulated else None
+    study = Study(
+        {"x": Range(0, 10)}, minimize="y", upper={"m": 9}, start={"x": 2}, simulator=model
+    )
+    assert study.run(rig, 50, progress=False) == "converged"
+    assert study.recommend().parameters["x"] == pytest.approx(8, abs=0.5)
+    assert ("near the trials only" in study.status_reason) != simulated
+
+
+def test_a_failure_is_not_forgotten_under_drift():
+    study, failed = make(simulator=None, drift=400), {"kp": 2.1, "ti": 2.0}
+    study.tell_failure(failed)
+    points = np.random.default_rng(0).uniform([1.5, 1.8], [2.5, 2.2], (110, 2))
+    study.tell_table(pd.DataFrame([{"kp": kp, "ti": ti, **plant(kp, ti)} for kp, ti in points]))
+    assert study.explain({"kp": 1.7, "ti": 2.0}).certified
+    assert "Trial 1 failed" in study.explain(failed).reason

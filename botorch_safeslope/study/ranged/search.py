@@ -123,7 +123,8 @@ class RangeSearch:
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
         best = self.recommend(evidence, contexts[0], simulate=False)
-        return Survey(best, start, *worst, {"insights": insights.describe()})
+        sees_far = self._problem.objective in terrain.model.simulated
+        return Survey(best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far)
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context."""

@@ -135,8 +135,8 @@ class Terrain:
         rows &= self.model.ground.is_foothold(positions) | self.is_start(positions)
         if not rows.any():
             raise NoSafePointError(
-                "No point within the ranges is known to be safe here. Give a start that is"
-                + (", or move there in small steps." if self.context else ", or widen the ranges.")
+                "No point within the ranges is known to be safe in this context. Give a start that "
+                + ("is, or move there in small steps." if self.context else "is, or widen them.")
             )
         rows = rows & self.standing if (rows & self.standing).any() else rows
         sd = np.max([known.forecast.outputs[name].sd for name, _ in self.model.sides], axis=0)
