@@ -202,8 +202,8 @@ def test_without_a_simulator_an_integer_leaves_its_start(heat):
 
 
 def test_imported_trials_count_before_the_simulator_has_run_at_them():
-    study = make()
-    points = np.random.default_rng(0).uniform([0, 1], [5.6, 5], (60, 2))
+    study = make(simulator=simulator(calls_per_trial=200))
+    points = np.random.default_rng(0).uniform([0, 1], [5.6, 5], (100, 2))
     rows = [{"kp": kp, "ti": ti, **plant(kp, ti)} for kp, ti in [(2.0, 2.0), *points]]
     study.tell_table(pd.DataFrame(rows))
     best = min(row["cost"] for row in rows)
