@@ -192,16 +192,12 @@ class Engine:
             self._derive({"event": "outlook", **codec.write_outlook(outlook)})
             return self.record.outlook or outlook
 
-    def outlook_without_search(self, fault: str) -> Outlook:
-        """Return what the readings alone show, while the search cannot run. It is not kept."""
-        with self._lock:
-            evidence = weigh(self.problem, self.policy, self.record.trials)
-            best = best_reading(self.problem, self.policy, evidence)
-            survey = Survey(best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}")
-            status, reason = decide(
-                self.problem, self.policy, replace(evidence, owed=()), survey, None
-            )
-            return Outlook(status, reason, best)
+    def available_outlook(self) -> Outlook:
+        """Return the outlook or, while the simulator fails, what the readings alone show."""
+        try:
+            return self.outlook()
+        except SimulatorError as error:
+            return self._outlook_without_search(str(error))
 
     def recommend(self, outlook: Outlook | None = None) -> Assessment:
         """Return the best point that is known to be safe."""
@@ -282,6 +278,17 @@ class Engine:
                 # Else a restart would grant the same calls again.
                 if owes and self.search.calls != self._keeper.counted_calls:
                     self._derive({"event": "calls"})
+
+    def _outlook_without_search(self, fault: str) -> Outlook:
+        """It is not recorded, so that a mended simulator is tried again."""
+        with self._lock:
+            evidence = weigh(self.problem, self.policy, self.record.trials)
+            best = best_reading(self.problem, self.policy, evidence)
+            survey = Survey(best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}")
+            status, reason = decide(
+                self.problem, self.policy, replace(evidence, owed=()), survey, None
+            )
+            return Outlook(status, reason, best)
 
     def _pending(self) -> list[Point]:
         return [ask.assessment.parameters for ask in self.record.waiting]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_probability
-from botorch_safeslope.errors import NoReadingError, SimulatorError, warn
+from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
@@ -21,7 +21,7 @@ from botorch_safeslope.study.arguments import (
     require_same_names,
 )
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
+from botorch_safeslope.study.facts import Assessment, Status, Trial
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.journal import Journal
@@ -262,7 +262,7 @@ class Study:
         return (
             self.schedule([given])[0]
             if given
-            else copy.deepcopy(self.engine.recommend(self._outlook()))
+            else copy.deepcopy(self.engine.recommend(self.engine.available_outlook()))
         )
 
     def schedule(self, contexts: Iterable[Mapping[str, Any]] | None = None) -> list[Assessment]:
@@ -317,12 +317,12 @@ class Study:
     @property
     def status(self) -> Status:
         """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
-        return self._outlook().status
+        return self.engine.available_outlook().status
 
     @property
     def status_reason(self) -> str:
         """Why the status is what it is, how much may still be gained, and what to do."""
-        return self._outlook().reason
+        return self.engine.available_outlook().reason
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -361,12 +361,6 @@ class Study:
     @property
     def _space(self) -> Space:
         return self.engine.problem.space
-
-    def _outlook(self) -> Outlook:
-        try:
-            return self.engine.outlook()
-        except SimulatorError as error:
-            return self.engine.outlook_without_search(str(error))
 
     def _context(self, given: Any) -> Point:
         return self._space.read_context(given)

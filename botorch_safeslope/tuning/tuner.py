@@ -13,12 +13,12 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import ArrayLike, as_flag
-from botorch_safeslope.errors import NoReadingError, SimulatorError, warn
+from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Outlook, Status, Trial
+from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.gridded.search import GridSearch
 from botorch_safeslope.study.gridded.understudy import GridUnderstudy, ensemble_size
 from botorch_safeslope.study.journal import Journal
@@ -162,7 +162,7 @@ class SafeTuner:
         Raises:
             NoSafePointError: If no certified point has been shown to be safe yet.
         """
-        return as_prediction(self._outlook().best or self.engine.recommend())
+        return as_prediction(self.engine.available_outlook().best or self.engine.recommend())
 
     def explain(self, x: ArrayLike | None = None) -> Prediction:
         """Return the predicted cost, its interval and every margin at `x`, or at the next ask."""
@@ -199,12 +199,12 @@ class SafeTuner:
     @property
     def status(self) -> Status:
         """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
-        return self._outlook().status
+        return self.engine.available_outlook().status
 
     @property
     def status_reason(self) -> str:
         """Why the status is what it is, and what to do."""
-        return self._outlook().reason
+        return self.engine.available_outlook().reason
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -242,12 +242,6 @@ class SafeTuner:
         if len(points) != 1:
             raise ValueError(f"x must be one point, got {len(points)}. Tell trials one by one.")
         return dict(zip(lattice.names, points[0].tolist(), strict=True))
-
-    def _outlook(self) -> Outlook:
-        try:
-            return self.engine.outlook()
-        except SimulatorError as error:
-            return self.engine.outlook_without_search(str(error))
 
     def _measure(self, objective: Callable[[Tensor], Any], x: Tensor) -> None:
         result = objective(x[None].clone())
