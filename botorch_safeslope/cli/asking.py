@@ -7,12 +7,13 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from botorch_safeslope.cli import display
-from botorch_safeslope.cli.replies import Reply, command_line, counted, wrapped
+from botorch_safeslope.cli.replies import Reply, command_line, wrapped
 from botorch_safeslope.cli.slips import likely_slips
 from botorch_safeslope.cli.values import read_context, read_values
 from botorch_safeslope.errors import SafetyWarning, warn
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.study import Study
 

@@ -7,10 +7,11 @@ from collections import Counter
 from typing import Any, get_args
 
 from botorch_safeslope.cli import display
-from botorch_safeslope.cli.replies import Reply, RigError, command_line, counted, wrapped
+from botorch_safeslope.cli.replies import Reply, RigError, command_line, wrapped
 from botorch_safeslope.cli.values import read_context
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import Outcome
+from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import read_study_file
 

@@ -44,11 +44,6 @@ def wrapped(text: str) -> str:
     return textwrap.fill(text, 88, break_long_words=False, break_on_hyphens=False)
 
 
-def counted(count: int, noun: str) -> str:
-    """Return "1 trial" or "2 trials"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _quoted_for_windows(word: str) -> str:
     return f'"{word}"' if set(word) & set(" &()^") else word
 

@@ -7,8 +7,9 @@ from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 
-from botorch_safeslope.cli.replies import Reply, command_line, counted
+from botorch_safeslope.cli.replies import Reply, command_line
 from botorch_safeslope.study.journal import is_journal
+from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.tables.text import folded
 from botorch_safeslope.tables.writing import write_csv

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
 from botorch_safeslope.simulation.simulator import checked_executor
+from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 from botorch_safeslope.space.named import describe_point
 
 BatchSimulator: TypeAlias = Callable[[Tensor], ArrayLike]
@@ -157,15 +158,9 @@ class CachedSimulators:
         except (SimulatorError, TooLargeError):
             raise
         except Exception as error:
-            raise SimulatorError(
-                f"The executor failed ({type(error).__name__}: {error}). A worker may have died, "
-                "or a simulator cannot be pickled. No trial is lost: set `prior.executor` to a "
-                "working executor, or to None, and go on."
-            ) from error
+            raise executor_failure(error, "prior.executor") from error
         finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
+            cancel_unfinished(futures)
 
 
 def _listed_members(ensemble: BatchEnsemble | None) -> list[BatchSimulator]:

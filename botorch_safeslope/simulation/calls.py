@@ -14,6 +14,7 @@ import numpy as np
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.simulator import Simulator
+from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 
 # Quick simulators finish before their progress bar shows.
 _PROGRESS_DELAY = 2.0
@@ -135,15 +136,9 @@ def _results(
             returned += 1
     except Exception as error:
         begin(returned - len(futures))  # A broken pool must not use up the budget.
-        raise SimulatorError(
-            f"The executor failed ({type(error).__name__}: {error}). A worker may have died, or "
-            "the simulator cannot be pickled. No trial is lost: set `simulator.executor` to a "
-            "working executor, or to None, and go on."
-        ) from error
+        raise executor_failure(error, "simulator.executor") from error
     finally:
-        for future in futures:
-            if not future.done():
-                future.cancel()
+        cancel_unfinished(futures)
 
 
 def _awaited(future: Future[Any], timeout: float | None) -> Any:

@@ -23,6 +23,7 @@ from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Space
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.arguments import require_free_columns
 from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.gridded.setup import COST, GridSetup, Quantity
 from botorch_safeslope.study.problem import Problem
@@ -110,13 +111,7 @@ def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tupl
         raise TypeError(f"limits must map names to Limit objects, got {limits!r:.80}.")
     if len(limits) > MAX_LIMITS:
         raise ValueError(f"limits has {len(limits)} entries; the limit is {MAX_LIMITS}.")
-    columns = [*HISTORY_COLUMNS, *grid.names, *limits]
-    for name in columns:
-        if columns.count(name) > 1:
-            raise ValueError(
-                f"The name {name!r} is taken. Parameters and limits are columns of the history, so "
-                f"their names must differ from each other and from {', '.join(HISTORY_COLUMNS)}."
-            )
+    require_free_columns([*grid.names, *limits], HISTORY_COLUMNS)
     # Sorted, so that the order of a dict cannot change the asks or the journal.
     return sorted(limits.items())
 
