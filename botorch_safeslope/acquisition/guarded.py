@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.certifier import Certifier
 from botorch_safeslope.safety.search import Search
 
@@ -89,11 +88,9 @@ def fill_with_starts(batch: Batch, q: int, certifier: Certifier, starts: Array, 
         order = order[risks[order] <= max(risks.min(), certifier.accepted)]
         for row in np.resize(order, missing):
             batch.add(starts[row])
-    warnings.warn(
+    warn(
         f"The search has stalled: {'no new point' if q == 1 else 'too few new points'} can be "
-        f"certified, so a point measured safe is repeated. {cause}",
-        SafetyWarning,
-        stacklevel=4,
+        f"certified, so a point measured safe is repeated. {cause}"
     )
 
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
-from botorch_safeslope.errors import JournalError, SafetyWarning
+from botorch_safeslope.errors import JournalError, warn
 from botorch_safeslope.study import journal_v1
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.garbage import uncollected
@@ -86,11 +85,9 @@ class Journal:
             if number < len(self._file.lines) or not self._may_be_torn(line):
                 raise self._damaged(number, "is not valid JSON") from error
             self._file.drop_unfinished_line()
-            warnings.warn(
+            warn(
                 f"The last line of {self.path} is torn, as after a crash, and is dropped. If it "
-                "was a trial, its tell() never returned, so tell it again.",
-                SafetyWarning,
-                stacklevel=4,
+                "was a trial, its tell() never returned, so tell it again."
             )
             return
         if self.record is None:

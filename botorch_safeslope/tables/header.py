@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.errors import warn
 from botorch_safeslope.tables.numbers import is_missing
 from botorch_safeslope.tables.sources import Line, Sheet, is_blank
 from botorch_safeslope.tables.text import folded, match
@@ -120,7 +119,7 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
         if needed:
             raise ValueError(f"The table has no column {name!r} in {where}. {cure}")
         if close:
-            warnings.warn(f"The table has no column {name!r}. {cure}", SafetyWarning, stacklevel=5)
+            warn(f"The table has no column {name!r}. {cure}")
     if optional and not places.keys() & {*optional, "outcome", "failed"}:
         raise ValueError(f"The table has no readings: {where} has none of {_listed(optional)}.")
 
