@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py --peer-python PATH
 
-PATH is the Python of an environment that holds `safeopt`; docs/speed.md says how to make one.
+PATH is the Python of an environment that holds `safeopt`; docs/contributing.md has the recipe.
 Each measurement runs in a process of its own, on one thread.
 """
 

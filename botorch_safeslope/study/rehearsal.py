@@ -15,6 +15,7 @@ from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import MAX_TRIALS, Engine
 from botorch_safeslope.study.facts import Status, Trial
+from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import Problem
 
 _MOST_RUNS = 10_000
@@ -50,14 +51,14 @@ class Rehearsal:
         return float(np.mean([run["status"] == Status.STALLED for run in self.runs]))
 
     def __str__(self) -> str:
-        trials = np.median([run["trials"] for run in self.runs])
+        trials = float(np.median([run["trials"] for run in self.runs]))
         calls = sum(run.get("calls", 0) for run in self.runs)
-        skipped = f" Skipped for an unsafe seed: {self.skipped}." if self.skipped else ""
+        skipped = f" Skipped for an unsafe start: {self.skipped}." if self.skipped else ""
         return (
-            f"{len(self.runs)} runs on held-out simulators: {self.clean:.0%} clean, "
+            f"{counted(len(self.runs), 'run')} on held-out simulators: {self.clean:.0%} clean, "
             f"{self.solved:.0%} solved, {self.stalled:.0%} stalled, with a median of {trials:g} "
-            f"trials and {calls:,} simulations in all.{skipped} This holds for the rig as far as "
-            "the ensemble covers it."
+            f"trial{'s' * (trials != 1)} and {counted(calls, 'simulation')} in all.{skipped} This "
+            "holds for the rig as far as the ensemble covers it."
         )
 
 
@@ -119,8 +120,9 @@ def rehearse(
                 break
     if not records:
         raise ValueError(
-            "A seed is unsafe on every member of the ensemble, so there is nothing to rehearse on. "
-            "Rehearsal takes the simulators' values as they are: remove any offset from the rig's."
+            "A start is unsafe on every member of the ensemble, so there is nothing to rehearse "
+            "on. Rehearsal takes the simulators' values as they are: remove any offset from the "
+            "rig's."
         )
     return Rehearsal(records, skipped)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from botorch_safeslope import Grid, Limit, MaternPrior, SimulatorPrior
+from botorch_safeslope import Grid, Limit, MaternPrior, Rehearsal, SimulatorPrior
 from tests.tuning.support import bowl, bowls, line_tuner, paper_tuner, plane_tuner, valley
 
 
@@ -35,6 +35,13 @@ def test_stalls_and_unsafe_seeds_are_counted():
     assert (result.clean, result.solved, result.stalled) == (1, 0, 1)
     assert len(result.runs) + result.skipped == 5
     assert result.skipped >= 2
+
+
+def test_the_summary_counts_in_the_singular_and_speaks_of_a_start():
+    run = {"trials": 1, "unsafe": 0, "solved": True, "status": "converged", "calls": 1}
+    text = str(Rehearsal([run], skipped=2))
+    assert text.startswith("1 run on")
+    assert "1 trial and 1 simulation in all. Skipped for an unsafe start: 2." in text
 
 
 def test_limits_and_large_grids_are_rehearsed():
