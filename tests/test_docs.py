@@ -16,11 +16,14 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text(encoding="utf-8"))
 ]
+EXTRAS_OF_PAGES = {"ax-optuna.md": ("ax", "xopt")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    for extra in EXTRAS_OF_PAGES.get(page.name, ()):
+        pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for match in EXAMPLE.finditer(text):

@@ -8,7 +8,6 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 from botorch_safeslope import NoSafePointError, Range, SafetyWarning, SimulatorError
 from tests.study.support import (
@@ -114,10 +113,11 @@ def test_processes_give_the_serial_asks_and_name_what_cannot_be_pickled(serial_a
 
 
 def test_dask_gives_the_serial_asks(serial_asks):
+    distributed = pytest.importorskip("distributed")
     options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
     ):
         study = make(simulator=simulator(executor=client.get_executor()))
         assert drive(study, 2) == serial_asks[:2]

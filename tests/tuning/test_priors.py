@@ -5,7 +5,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from distributed import Client, LocalCluster
 
 from botorch_safeslope import (
     AR1GP,
@@ -251,10 +250,11 @@ def test_one_callable_is_spread_by_points():
 
 
 def test_a_dask_cluster_gives_the_serial_asks_and_reports_a_dead_worker():
+    distributed = pytest.importorskip("distributed")
     options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
     ):
         cluster.scheduler.allowed_failures = 0
         asks = drive(paper_tuner(prior=executor_prior(client.get_executor())), steps=5)
