@@ -11,7 +11,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from botorch_safeslope.checks import Array
@@ -102,7 +104,7 @@ def add_legend(figure: Figure, panels: Iterable[Axes], where: Any) -> bool:
     entries: dict[str, Any] = {}
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
-        entries |= zip(labels, handles, strict=True)
+        entries |= zip(labels, map(_portable, handles), strict=True)
     if entries:
         fit = int(figure.get_figwidth() / (0.65 + 0.062 * max(map(len, entries))))
         columns = math.ceil(len(entries) / math.ceil(len(entries) / max(fit, 1)))
@@ -112,6 +114,13 @@ def add_legend(figure: Figure, panels: Iterable[Axes], where: Any) -> bool:
         for text in legend.get_texts():
             text.set(parse_math=False, usetex=False)
     return bool(entries)
+
+
+def _portable(handle: Any) -> Any:
+    """Matplotlib 3.10 and older refuse a band in another figure's legend, but not a patch."""
+    if not isinstance(handle, PolyCollection):
+        return handle
+    return Patch(facecolor=np.ravel(handle.get_facecolor())[:4].tolist(), linewidth=0)
 
 
 def first_outputs(names: Sequence[str], most: int = MOST_OUTPUTS) -> tuple[Sequence[str], str]:
