@@ -246,7 +246,7 @@ def test_a_second_optimiser_finds_nothing_better(name, run):
         [0.3] * 3,
         method="COBYLA",
         constraints={"type": "ineq", "fun": margins},
-        options={"rhobeg": 0.1, "maxiter": 150},
+        options={"rhobeg": 0.1, "maxiter": 600},
     )
     assert 0.97 <= task.gain(point(found.x)) <= 1.001
     assert (task.gain(task.start), task.gain(task.optimum())) == (0, 1)

@@ -61,7 +61,7 @@ def test_the_bound_is_above_brute_force(noise, lengthscale, levels):
 
 
 def test_very_many_readings_are_spread_evenly():
-    logdet = np.linalg.slogdet(dense(matern(), TINY.points) * 10**30 / 6 / 0.01)[1]
+    logdet = np.linalg.slogdet(dense(matern(), TINY.points) * 1e30 / 6 / 0.01)[1]
     bound = theory.information_gain_bound(matern(), TINY, 10**30, noise=0.01)
     assert bound == pytest.approx(GREEDY_FACTOR * logdet)
 
