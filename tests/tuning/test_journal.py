@@ -88,7 +88,7 @@ def test_a_torn_last_line_is_dropped_and_overwritten(path, cut, encoding, event,
 
 
 def without_times(text):
-    return [json.loads(line) | {"time": "", "check": ""} for line in text.splitlines()]
+    return [json.loads(line) | {"time": "", "raw": "", "check": ""} for line in text.splitlines()]
 
 
 def test_a_torn_header_or_an_empty_file_starts_afresh(path):
