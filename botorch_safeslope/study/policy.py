@@ -61,7 +61,7 @@ class Policy:
     hope: float = 0.5  # What may be gained is the expected gain, and this many sd.
     plausible_risk: float = 0.5  # A point counts for that up to this risk.
     least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
-    patience: int = 5  # Nor is it while any of this many trials has reached new ground,
+    patience: int = 8  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
     blind_patience: int = 15  # The same, if the objective has no simulator. Then a plateau
     open_frontier: float = 0.1  # that leads on by this many strides leaves the gain unknown.
