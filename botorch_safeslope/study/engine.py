@@ -114,7 +114,8 @@ class Engine:
             if unsafe := sum(
                 self.problem.outcome(t) == "unsafe" for t in self.record.trials[-len(trials) :]
             ):
-                warn(f"{unsafe} of the imported trials broke a limit, and are not tried again.")
+                verb = "is" if unsafe == 1 else "are"
+                warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
             return len(trials)
 
     def undo(self) -> None:

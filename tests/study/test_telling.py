@@ -146,7 +146,7 @@ def test_a_history_is_a_table_with_its_failures_and_bans():
     study.tell_failure({"kp": 9, "ti": 1})
     with quietly():
         study.tell({"kp": 7, "ti": 3}, plant(7, 3))
-    with pytest.warns(SafetyWarning, match="1 of the imported trials broke a limit"):
+    with pytest.warns(SafetyWarning, match="1 of the imported trials broke a limit, and is not"):
         other.tell_table(pd.DataFrame(study.history))
     assert [row["outcome"] for row in other.history] == ["safe", "safe", "failed", "unsafe"]
     assert other.explain({"kp": 7, "ti": 3}).standing == "not certified"
