@@ -116,7 +116,7 @@ class Calibration:
         """`starts` holds the members' `m x k` values at the start. `misses` has `k` entries."""
         size = len(starts)
         even = np.full(size, 1 / size)
-        self._outputs, self._solvers, misfit = outputs, [], np.zeros(size)
+        self._outputs, self._covariances, misfit = outputs, [], np.zeros(size)
         self._even = [
             MemberPrior.weighted(widths, even, *it) for it in zip(starts.T, misses, strict=True)
         ]
@@ -126,11 +126,11 @@ class Calibration:
             squares = (residuals * _solve(covariance, residuals)).sum(axis=0)
             # An output that even the best member fits badly says little about the members.
             excess = max(1.0, squares.min() / max(len(residuals), 1))
-            self._solvers.append(excess * covariance)
+            self._covariances.append(excess * covariance)
             misfit += 0.5 * squares / excess
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
         weighted = [replace(prior, weights=self.weights) for prior in self._even]
-        precisions, pulls = self._messages(weighted)
+        precisions, pulls = self._precisions_and_pulls(weighted)
         self.priors = []
         for k, prior in enumerate(weighted):
             others = (np.arange(len(weighted)) != k) & widths.share
@@ -153,11 +153,14 @@ class Calibration:
         return errors
 
     def _joint_mix(self) -> tuple[Array, Array]:
-        return _mix(*(message.sum(axis=0) for message in self._messages(self._even)))
+        precisions, pulls = self._precisions_and_pulls(self._even)
+        return _mix(precisions.sum(axis=0), pulls.sum(axis=0))
 
-    def _messages(self, priors: Sequence[MemberPrior]) -> tuple[Array, Array]:
+    def _precisions_and_pulls(self, priors: Sequence[MemberPrior]) -> tuple[Array, Array]:
+        """Return `k x m x m` and `k x m`: each output's likelihood of the mix, in natural form."""
         precisions, pulls = [], []
-        for prior, readings, covariance in zip(priors, self._outputs, self._solvers, strict=True):
+        outputs = zip(priors, self._outputs, self._covariances, strict=True)
+        for prior, readings, covariance in outputs:
             error, deviations = prior.split(readings.simulated)
             solved = _solve(covariance, deviations)
             precisions.append(deviations.T @ solved)
@@ -180,7 +183,7 @@ def _solve(covariance: Array, right: Array) -> Array:
 
 
 def _mix(precision: Array, pull: Array) -> tuple[Array, Array]:
-    """Return the mean, and a root of the covariance, of a standard normal after these messages."""
+    """Return the mean, and a root of the covariance, of a standard normal after a likelihood."""
     spectrum, vectors = np.linalg.eigh(precision)
     root = vectors / np.sqrt(1 + np.maximum(spectrum, 0))
     return root @ (root.T @ pull), root

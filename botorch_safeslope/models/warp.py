@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,10 +33,6 @@ class Warp:
         """Return the values with the logarithm alone applied."""
         values = np.asarray(values, dtype=float)
         return values if math.isinf(self.knee) else np.arcsinh(values / self.knee)
-
-    def scaled(self, origin: float, scale: float) -> Warp:
-        """Return this warp with another origin and scale, both of `straight` values."""
-        return replace(self, origin=origin, scale=scale)
 
     def __call__(self, values: Array | float) -> Array:
         """Return the warped values. They are all finite if `low` and `high` are."""

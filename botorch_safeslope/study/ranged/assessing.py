@@ -49,7 +49,9 @@ def assess(
         if for_trial and is_known:
             tolerances[name] = _tolerance(terrain, policy, verdicts, name)
             if certified or measured:
-                tolerances[name] = _closed(tolerances[name], estimate, problem.bounds[name])
+                tolerances[name] = _with_finite_ends(
+                    tolerances[name], estimate, problem.bounds[name]
+                )
     reason = "" if certified else why_not(terrain, policy, verdicts, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
@@ -106,7 +108,7 @@ def _as_far_as_known(estimate: Estimate, warp: Warp, is_read: bool) -> Estimate:
     )
 
 
-def _closed(tolerance: Tolerance, estimate: Estimate, bound: Bound) -> Tolerance:
+def _with_finite_ends(tolerance: Tolerance, estimate: Estimate, bound: Bound) -> Tolerance:
     """Give an end to a side that has neither a tolerance nor a limit, so that a typo shows."""
     reach = _FAR_WIDTHS * (estimate.upper - estimate.lower + 2 * tolerance.noise)
     if math.isinf(tolerance.most) and math.isinf(bound.upper):

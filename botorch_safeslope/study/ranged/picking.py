@@ -67,7 +67,7 @@ class Picker:
         budget = ensemble.left // still_wanted
         rounds = int(np.clip(budget // (ensemble.size * policy.round_cost), 1, policy.most_rounds))
         scouts = int(np.clip(budget // rounds - ensemble.size - 1, 0, policy.most_scouts))
-        best, worth = self._best_of(self._terrain.simulated_here(ensemble.archive), 1.0)
+        best, worth = self._best_simulated(self._terrain.simulated_here(ensemble.archive))
         for rounds_left in range(rounds, 0, -1):
             if ensemble.left <= ensemble.size or not len(ranked):
                 break
@@ -84,8 +84,8 @@ class Picker:
                 break
             ensemble.run_members(ranked[0])
             self._refresh()
-            best, worth = self._best_of(
-                ranked[:1] if best is None else np.array([best, ranked[0]]), 1.0
+            best, worth = self._best_simulated(
+                ranked[:1] if best is None else np.array([best, ranked[0]])
             )
             if promise <= _WORTH_A_ROUND * worth:
                 break
@@ -136,11 +136,11 @@ class Picker:
             )
         return worth
 
-    def _best_of(self, positions: Array, doubt: float) -> tuple[Array | None, float]:
+    def _best_simulated(self, positions: Array) -> tuple[Array | None, float]:
         """Return the best certified one of the positions at which all members have run."""
         if not len(positions):
             return None, 0.0
-        verdicts = self._terrain.judge(positions, doubt)
+        verdicts = self._terrain.judge(positions, 1.0)
         assert verdicts.forecast.members is not None
         worth = self._worth(verdicts)
         worth = np.where(verdicts.certified & verdicts.forecast.members.ran, worth, 0)

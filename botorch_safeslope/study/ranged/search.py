@@ -85,7 +85,7 @@ class RangeSearch:
             rng = self._rng(evidence, len(pending))
             positions = list(Picker(terrain, self._policy, self._ensemble, taken, rng).picks(count))
             if context and positions and self._ensemble is not None:
-                self._look_aside(evidence, context, rng)
+                self._simulate_a_schedule_row(evidence, context, rng)
         known = terrain.known.forecast.positions
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(positions) < count:
@@ -168,7 +168,7 @@ class RangeSearch:
             ground = Ground(self._problem, self._policy, evidence)
             archive = None
             if self._ensemble is not None:
-                self._catch_up(self._ensemble, ground)
+                self._simulate_trials(self._ensemble, ground)
                 archive = self._ensemble.archive
             model = RigModel(self._problem, self._policy, self._risk, ground, archive)
             self._fitted, self._terrains = (evidence, model), {}
@@ -182,7 +182,7 @@ class RangeSearch:
             self._terrains[key].take_focus()
         return self._terrains[key]
 
-    def _catch_up(self, ensemble: Ensemble, ground: Ground) -> None:
+    def _simulate_trials(self, ensemble: Ensemble, ground: Ground) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
         ensemble.prepare()
         ensemble.run_start()
@@ -202,7 +202,9 @@ class RangeSearch:
                 break
             ensemble.run_members(position)
 
-    def _look_aside(self, evidence: Evidence, context: Point, rng: np.random.Generator) -> None:
+    def _simulate_a_schedule_row(
+        self, evidence: Evidence, context: Point, rng: np.random.Generator
+    ) -> None:
         """Spend what is left of the budget on one row of the schedule."""
         rows = self._schedule_rows(context)
         with suppress(NoSafePointError):

@@ -35,70 +35,81 @@ def prospects(
     terrain: Terrain, policy: Policy, ensemble: Ensemble | None, rng: np.random.Generator
 ) -> Prospects:
     """Look around the best known point for better ones that may well be safe."""
-    model, known, problem = terrain.model, terrain.known.forecast, terrain.model.problem
-    objective = known.outputs[problem.objective]
-    warp, level = objective.model.warp, known.cost[terrain.best]
-
-    is_positive = problem.sign > 0 and math.isfinite(warp.knee) and warp.back(level) > 0
-
-    def in_units(cost: Array) -> Array:
-        values = problem.sign * warp.back(problem.sign * cost)
-        return np.maximum(values, 0) if is_positive else values
-
-    def gains(verdicts: Verdicts) -> Array:
-        forecast, risk = verdicts.forecast, verdicts.forecast.certificate.risk
-        hoped = forecast.cost - policy.hope * _sd_of_lead(terrain, verdicts)
-        chance = (1 - risk) * verdicts.permitted * np.isfinite(verdicts.stride)
-        return (
-            np.maximum(in_units(level) - in_units(hoped), 0)
-            * chance
-            * (risk <= policy.plausible_risk)
-        )
-
-    nearby = terrain.around_the_best(_CANDIDATES, policy.stride, rng)
-    verdicts = terrain.judge(np.concatenate([known.positions[[terrain.best]], nearby]), 1.0)
-    nearby_verdicts, gain = verdicts, gains(verdicts)
-    rows = np.argsort(-gain, kind="stable")[:_GOALS]
-    teachers = verdicts.certified | (np.arange(len(gain)) == 0)
-    lessons = terrain.lessons(verdicts.forecast, verdicts, rows)[teachers].max(axis=0)
-    # A goal that only the stride or a lifting alarm holds back will be reached in time.
-    is_moving = _is_moving(terrain, policy)
-    is_open = verdicts.forecast.certificate.certified | is_moving
-    is_open[rows] |= lessons >= policy.least_lesson
-    is_open &= verdicts.blamed == 0
-    open_gain, blocked_gain = (float(gain[part].max(initial=0)) for part in (is_open, ~is_open))
-    blocked = int(np.where(is_open, -1, gain).argmax())
+    model, known = terrain.model, terrain.known.forecast
+    around = terrain.around_the_best(_CANDIDATES, policy.stride, rng)
+    nearby = terrain.judge(np.concatenate([known.positions[[terrain.best]], around]), 1.0)
+    gains, is_moving = _hoped_gains(terrain, policy, nearby), _is_moving(terrain, policy)
+    is_open = (_is_within_reach(terrain, policy, nearby, gains) | is_moving) & (nearby.blamed == 0)
+    open_gain, blocked_gain = (float(gains[part].max(initial=0)) for part in (is_open, ~is_open))
+    blocked = nearby, int(np.where(is_open, -1, gains).argmax())
     if ensemble is not None and (goal := find_destination(terrain, policy, ensemble)) is not None:
-        far_gain = float(in_units(level) - in_units(np.array(goal.cost)))
+        far_gain = float(_gain_on_best(terrain, goal.cost))
         if is_moving:
             open_gain = max(open_gain, far_gain)
         elif far_gain > blocked_gain and not model.is_blind:  # Else it may well break a limit.
-            blocked_gain, verdicts, blocked = far_gain, terrain.judge(goal.position[None], 1.0), 0
-
-    # What the last trials have gained, the next may gain too.
-    patience = policy.patience if problem.objective in model.simulated else policy.blind_patience
-    older = model.ground.is_older(known.positions, patience) | terrain.is_start(known.positions)
-    older &= terrain.standing
-    if older.any() and not problem.space.context:
-        open_gain = max(open_gain, float(in_units(known.cost[older].min()) - in_units(level)))
-
-    first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
-    first = first if math.isfinite(first) else known.cost.max()
-    saving = max(float(in_units(first) - in_units(level)), 0)
+            blocked_gain, blocked = far_gain, (terrain.judge(goal.position[None], 1.0), 0)
     if known.certificate.risk[terrain.best] > policy.measured_risk:
         # Beside a start that sits on a limit no point looks plausible, however much it may gain.
         blocked_gain = math.inf
-    noise = float(
-        objective.noise()[terrain.best] / warp.slope(warp.back(objective.mean[terrain.best]))
-    )
-    tolerance = max(policy.worth_having * saving, policy.worth_having_noise * noise)
-    tolerance = max(tolerance, 1e-3 / float(warp.slope(warp.back(problem.sign * level))))
-    if open_gain <= tolerance and _cannot_tell(terrain, policy, nearby_verdicts):
+
+    tolerance = _least_worthwhile_gain(terrain, policy)
+    # What the last trials have gained, the next may gain too.
+    open_gain = max(open_gain, _recent_gain(terrain, policy))
+    if open_gain <= tolerance and _cannot_tell(terrain, policy, nearby):
         open_gain = math.inf
-    obstacle = _obstacle(terrain, verdicts, blocked)
-    return Prospects(
-        open_gain, blocked_gain, tolerance, obstacle if blocked_gain > tolerance else ""
-    )
+    obstacle = _obstacle(terrain, *blocked) if blocked_gain > tolerance else ""
+    return Prospects(open_gain, blocked_gain, tolerance, obstacle)
+
+
+def _gain_on_best(terrain: Terrain, costs: Array | float) -> Array:
+    """Return by how much warped costs are better than the best known, in the objective's units."""
+    problem, level = terrain.model.problem, terrain.known.forecast.cost[terrain.best]
+    warp = terrain.model.outputs[problem.objective].warp
+    best, others = (problem.sign * warp.back(problem.sign * it) for it in (level, costs))
+    is_positive = problem.sign > 0 and math.isfinite(warp.knee) and best > 0
+    return best - (np.maximum(others, 0) if is_positive else others)
+
+
+def _hoped_gains(terrain: Terrain, policy: Policy, verdicts: Verdicts) -> Array:
+    """Return what each candidate may gain, times the chance that it is safe."""
+    risk = verdicts.forecast.certificate.risk
+    hoped = verdicts.forecast.cost - policy.hope * _sd_of_lead(terrain, verdicts)
+    counts = verdicts.permitted & np.isfinite(verdicts.stride) & (risk <= policy.plausible_risk)
+    return np.maximum(_gain_on_best(terrain, hoped), 0) * (1 - risk) * counts
+
+
+def _is_within_reach(terrain: Terrain, policy: Policy, nearby: Verdicts, gains: Array) -> Array:
+    """Say which candidates are certified, or may be after a trial. The first is the best known."""
+    rows = np.argsort(-gains, kind="stable")[:_GOALS]
+    teachers = nearby.certified | (np.arange(len(gains)) == 0)
+    lessons = terrain.lessons(nearby.forecast, nearby, rows)[teachers].max(axis=0)
+    # A goal that only the stride or a lifting alarm holds back will be reached in time.
+    within = nearby.forecast.certificate.certified.copy()
+    within[rows] |= lessons >= policy.least_lesson
+    return within
+
+
+def _recent_gain(terrain: Terrain, policy: Policy) -> float:
+    """Return what the newest trials have gained. Across contexts that cannot be told."""
+    model, known, problem = terrain.model, terrain.known.forecast, terrain.model.problem
+    patience = policy.patience if problem.objective in model.simulated else policy.blind_patience
+    older = model.ground.is_older(known.positions, patience) | terrain.is_start(known.positions)
+    older &= terrain.standing
+    if not older.any() or problem.space.context:
+        return 0.0
+    return -float(_gain_on_best(terrain, known.cost[older].min()))
+
+
+def _least_worthwhile_gain(terrain: Terrain, policy: Policy) -> float:
+    """Return the gain that is too small beside the saving so far, the noise or the scale."""
+    known = terrain.known.forecast
+    objective = known.outputs[terrain.model.problem.objective]
+    first = known.cost[terrain.is_start(known.positions)].min(initial=np.inf)
+    saving = -float(_gain_on_best(terrain, first if math.isfinite(first) else known.cost.max()))
+    warp = objective.model.warp
+    slope = float(warp.slope(warp.back(objective.mean[terrain.best])))
+    noise = float(objective.noise()[terrain.best]) / slope
+    return max(policy.worth_having * saving, policy.worth_having_noise * noise, 1e-3 / slope)
 
 
 def _cannot_tell(terrain: Terrain, policy: Policy, nearby: Verdicts) -> bool:
