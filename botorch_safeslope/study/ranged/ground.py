@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
+
+_TELLING_REPEATS = 5
 
 
 class Ground:
@@ -49,11 +52,8 @@ class Ground:
         rows = np.flatnonzero(~np.isnan(values).all(axis=1))
         if len(rows) > policy.most_readings:
             costs = np.where(is_safe, problem.sign * values[:, 0], np.inf)
-            gaps = cdist(everywhere[[np.nan_to_num(costs, nan=np.inf).argmin()]], everywhere[rows])[
-                0
-            ]
-            gaps[0] = gaps[-(policy.most_readings // 3) :] = 0  # The first, and the newest.
-            rows = np.sort(rows[np.argsort(gaps, kind="stable")[: policy.most_readings]])
+            best = everywhere[np.nan_to_num(costs, nan=np.inf).argmin()]
+            rows = rows[_most_telling(everywhere[rows], banned[rows], best, policy.most_readings)]
         self.positions = everywhere[rows]
         self.readings = dict(zip(problem.bounds, values[rows].T, strict=True))
         self.age = (len(trials) - rows) / drift if drift else None
@@ -137,6 +137,25 @@ class Ground:
                     self._edges.append((row, Edge(before, points[row])))
         self._suspect_rows = np.array(suspects, dtype=int)
         self._suspects = points[self._suspect_rows]
+
+
+def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> Array:
+    """Return `count` rows in order: the first, the newest, and those nearest to `best`.
+
+    The nearest bans keep their places and repeats come last, or a crowd of safe readings would
+    make the model forget where the limit was broken.
+    """
+    gaps = cdist(best[None], positions)[0]
+    keys, later = keys_of(positions), Counter[bytes]()
+    is_surplus = np.zeros(len(keys), dtype=bool)
+    for row in reversed(range(len(keys))):
+        is_surplus[row] = later[keys[row]] >= _TELLING_REPEATS
+        later[keys[row]] += 1
+    is_sure = np.zeros(len(keys), dtype=bool)
+    is_sure[0] = is_sure[-(count // 3) :] = True
+    bans = np.flatnonzero(banned & ~is_surplus)
+    is_sure[bans[np.argsort(gaps[bans], kind="stable")[: count // 5]]] = True
+    return np.sort(np.lexsort((gaps, is_surplus, ~is_sure))[:count])
 
 
 def _credible(problem: Problem, trial: Trial) -> list[float]:

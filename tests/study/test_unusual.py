@@ -1,0 +1,24 @@
+"""Honest but unusual trials: the asks stay safe, and what the study says stays true."""
+
+import numpy as np
+import pytest
+
+from botorch_safeslope import NoSafePointError, Range
+from tests.study.support import LIMIT, START, drive, make, noisy, plant, quietly, simulator
+
+both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])
+
+
+@pytest.mark.parametrize("scatter", [0, 0.02], ids=["repeats", "neighbours"])
+def test_a_crowd_of_safe_trials_does_not_make_it_forget_the_unsafe_ones(scatter):
+    def walled(kp, ti):
+        return plant(kp, ti) | ({"peak": 7 + kp} if kp > 3.2 else {})
+
+    offsets = scatter * np.random.default_rng(0).random((200, 2))
+    points = [START, *({"kp": k, "ti": t} for k in (3.3, 3.6, 4) for t in (2, 2.5, 3))]
+    points += [{"kp": 3 - k, "ti": 2.5 - t} for k, t in offsets.tolist()]
+    study, rig = make(), noisy(walled)
+    with quietly():
+        study.tell_table([x | rig(**x) for x in points])
+    assert study.ask()["kp"] <= 3.2
+    assert study.explain({"kp": 3.35, "ti": 2.5}).outputs["peak"].mean > LIMIT
