@@ -22,3 +22,20 @@ def test_a_crowd_of_safe_trials_does_not_make_it_forget_the_unsafe_ones(scatter)
         study.tell_table([x | rig(**x) for x in points])
     assert study.ask()["kp"] <= 3.2
     assert study.explain({"kp": 3.35, "ti": 2.5}).outputs["peak"].mean > LIMIT
+
+
+def test_a_start_that_reads_past_a_limit_is_not_recommended_over_a_safe_point():
+    study = make(start=[{"kp": 6.05, "ti": 3}, START], noise={"peak": 0.05}, simulator=None)
+    with quietly():
+        drive(study, 3)
+    assert plant(**study.recommend().parameters)["peak"] <= LIMIT
+
+
+@both
+def test_a_start_that_keeps_reading_just_past_a_limit_is_a_stall(model):
+    study = make(upper={"peak": 2.19}, noise={"peak": 0.05}, simulator=model)
+    with quietly():
+        assert study.run(plant, 12, progress=False) == "stalled"
+    assert len(study.history) == 5
+    with pytest.raises(NoSafePointError, match="not even the start.*more margin"):
+        study.recommend()

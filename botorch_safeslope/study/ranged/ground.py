@@ -69,6 +69,11 @@ class Ground:
         """Say which of `n x d` positions were measured safe."""
         return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
 
+    def is_unproven(self, positions: Array) -> Array:
+        """Say which of `n x d` positions were tried, and not measured safe."""
+        tried = set(keys_of(self.positions)) - self._points.keys()
+        return np.array([key in tried for key in keys_of(positions)], dtype=bool)
+
     def is_older(self, positions: Array, count: int) -> Array:
         """Say which of `n x d` positions were tried before the newest `count` trials."""
         older = set(keys_of(self.positions[:-count]))

@@ -32,6 +32,10 @@ from botorch_safeslope.study.search import Survey
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
+_NONE_READ_SAFE = (
+    "No point has mean readings within the limits, not even the start. Check the limits, or give "
+    "a start with more margin."
+)
 
 
 class RangeSearch:
@@ -104,8 +108,12 @@ class RangeSearch:
         contexts = list({tuple(context.values()): context for context in told}.values())
         if not evidence.trials or not contexts:
             return Survey(None, None, math.inf)
-        if not len(self._terrain(evidence, contexts[0]).model.ground.footholds):
-            return Survey(None, None, math.inf)
+        ground = self._model(evidence).ground
+        if not len(ground.footholds):
+            self._terrain(evidence, contexts[0])  # Raises if the starts are ruled out too.
+            if len(ground.positions) < self._policy.patience or evidence.owed:
+                return Survey(None, None, math.inf)
+            return Survey(None, None, 0.0, math.inf, obstacle=_NONE_READ_SAFE)
         outlooks = [
             surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
             for it in (self._terrain(evidence, one) for one in contexts[:_SURVEYED_CONTEXTS])
@@ -162,7 +170,7 @@ class RangeSearch:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_fitted": None, "_terrains": {}}
 
-    def _terrain(self, evidence: Evidence, context: Point) -> Terrain:
+    def _model(self, evidence: Evidence) -> RigModel:
         if self._fitted is None or self._fitted[0] != evidence:
             self._fitted = None
             ground = Ground(self._problem, self._policy, evidence)
@@ -172,9 +180,11 @@ class RangeSearch:
                 archive = self._ensemble.archive
             model = RigModel(self._problem, self._policy, self._risk, ground, archive)
             self._fitted, self._terrains = (evidence, model), {}
-        key = tuple(context.values())
+        return self._fitted[1]
+
+    def _terrain(self, evidence: Evidence, context: Point) -> Terrain:
+        model, key = self._model(evidence), tuple(context.values())
         if key not in self._terrains:
-            model = self._fitted[1]
             self._terrains[key] = Terrain(
                 model, self._policy, context, evidence.reserve, self._rule
             )

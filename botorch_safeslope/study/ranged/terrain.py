@@ -148,6 +148,9 @@ class Terrain:
         forecast = self.known.forecast
         cost = forecast.cost + self._policy.pessimism * forecast.cost_sd
         rows = self.standing & (self.known.reserved | self.is_start(forecast.positions))
+        # The user's word for a start that reads past a limit counts only if nothing else does.
+        sound = rows & (self.known.certified | ~self.model.ground.is_unproven(forecast.positions))
+        rows = sound if sound.any() else rows
         return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.refuge
 
     def judge(self, positions: Array, doubt: float) -> Verdicts:
