@@ -39,3 +39,20 @@ def test_a_start_that_keeps_reading_just_past_a_limit_is_a_stall(model):
     assert len(study.history) == 5
     with pytest.raises(NoSafePointError, match="not even the start.*more margin"):
         study.recommend()
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_a_context_without_a_safe_point_leaves_the_others_their_recommendations(simulated):
+    def rig(kp, ti, load, gain=1.1):
+        return plant(kp, ti, gain * load)
+
+    study = make(context={"load": Range(1, 2)}, simulator=simulator(rig) if simulated else None)
+    drive(study, 3, rig, {"load": 1})
+    study.tell_failure(START | {"load": 2})
+    assert study.status == "stalled"
+    assert "safe in this context, (load=2)" in study.status_reason
+    best = rig(**study.recommend({"load": 1}).parameters)
+    assert best["cost"] < plant(**START)["cost"]
+    assert best["peak"] <= LIMIT
+    with pytest.raises(NoSafePointError, match="load=2"):
+        study.recommend({"load": 2})

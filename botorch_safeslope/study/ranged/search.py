@@ -114,25 +114,15 @@ class RangeSearch:
             if len(ground.positions) < self._policy.patience or evidence.owed:
                 return Survey(None, None, math.inf)
             return Survey(None, None, 0.0, math.inf, obstacle=_NONE_READ_SAFE)
-        outlooks = [
-            surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
-            for it in (self._terrain(evidence, one) for one in contexts[:_SURVEYED_CONTEXTS])
-        ]
-        worst = max(
-            outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
-        )
-        terrain = self._terrain(evidence, contexts[0])
-        known = terrain.known.forecast
-        start, starts = None, np.flatnonzero(terrain.is_start(known.positions))
-        if len(starts):
-            position = known.positions[starts[known.cost[starts].argmin()]]
-            start = self._assess(terrain, self._point(terrain, position), for_trial=False)
-        insights = surveying.learned(terrain, self._ensemble)
-        if self._problem.space.context:
-            insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
-        best = self.recommend(evidence, contexts[0], simulate=False)
-        sees_far = self._problem.objective in terrain.model.simulated
-        return Survey(best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far)
+        try:
+            return self._survey_in(evidence, contexts[:_SURVEYED_CONTEXTS])
+        except NoSafePointError as error:
+            # A context in which nothing is safe takes nothing from the others.
+            for context in contexts if self._problem.space.context else ():
+                with suppress(NoSafePointError):
+                    found = self._survey_in(evidence, [context])
+                    return replace(found, open_gain=0.0, blocked_gain=math.inf, obstacle=str(error))
+            raise
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context."""
@@ -157,6 +147,28 @@ class RangeSearch:
             with suppress(NoSafePointError):
                 found.append(self.recommend(evidence, context, simulate=simulate))
         return found
+
+    def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> Survey:
+        """Return the prospects of the context that has most left, and the rest in the first."""
+        outlooks = [
+            surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
+            for it in (self._terrain(evidence, context) for context in contexts)
+        ]
+        worst = max(
+            outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
+        )
+        terrain = self._terrain(evidence, contexts[0])
+        known = terrain.known.forecast
+        start, starts = None, np.flatnonzero(terrain.is_start(known.positions))
+        if len(starts):
+            position = known.positions[starts[known.cost[starts].argmin()]]
+            start = self._assess(terrain, self._point(terrain, position), for_trial=False)
+        insights = surveying.learned(terrain, self._ensemble)
+        if self._problem.space.context:
+            insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
+        best = self.recommend(evidence, contexts[0], simulate=False)
+        sees_far = self._problem.objective in terrain.model.simulated
+        return Survey(best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far)
 
     def _schedule_rows(self, context: Point) -> list[Point]:
         """Return contexts along each one's range in turn, with the others as they are given."""

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.simulation.archive import Archive, keys_of
-from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.model import Forecast, RigModel
 
@@ -134,8 +134,9 @@ class Terrain:
         positions, rows = known.forecast.positions, known.permitted & (known.blamed == 0)
         rows &= self.model.ground.is_foothold(positions) | self.is_start(positions)
         if not rows.any():
+            where = f" in this context, {describe_point(self.context)}" if self.context else ""
             raise NoSafePointError(
-                "No point within the ranges is known to be safe in this context. Give a start that "
+                f"No point within the ranges is known to be safe{where}. Give a start that "
                 + ("is, or move there in small steps." if self.context else "is, or widen them.")
             )
         rows = rows & self.standing if (rows & self.standing).any() else rows
