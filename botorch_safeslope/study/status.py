@@ -17,11 +17,12 @@ def decide(
     problem: Problem, policy: Policy, evidence: Evidence, survey: Survey, before: Status | None
 ) -> tuple[Status, str]:
     """Return the status and its reason. `before` is the status that was last given."""
-    left = _left(problem, max(survey.open_gain, survey.blocked_gain, survey.resting_gain))
-    if evidence.alarm:
-        return Status.MODEL_MISMATCH, f"{_mismatch(evidence)} {left} {survey.obstacle}".strip()
+    if evidence.alarm:  # A model that is contradicted cannot say how much is left.
+        reason = f"{_mismatch(evidence)} {_gain_left(problem, math.inf)} {survey.obstacle}"
+        return Status.MODEL_MISMATCH, reason.strip()
+    left = _gain_left(problem, max(survey.open_gain, survey.blocked_gain, survey.resting_gain))
     if evidence.owed:
-        first = f"The start is measured first{_unread(problem, evidence)}."
+        first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
     tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
     if survey.open_gain > tolerance:
@@ -37,6 +38,7 @@ def decide(
     return Status.CONVERGED, (
         f"{left} That is too little for further trials, so use the recommended settings{where}."
         f"{nearby} A better point that no safe path leads to needs a start of its own."
+        f"{_odd_objective(problem, evidence)}"
     )
 
 
@@ -53,17 +55,29 @@ def change_of_release(record: Record) -> str:
     )
 
 
-def _left(problem: Problem, gain: float) -> str:
+def _gain_left(problem: Problem, gain: float) -> str:
     if not math.isfinite(gain):
         return f"How much {problem.objective} can improve is not yet known."
     amount = problem.amount(problem.objective, float(f"{max(gain, 0.0):.2g}"))
     return f"{problem.objective} may still improve by about {amount}."
 
 
-def _unread(problem: Problem, evidence: Evidence) -> str:
+def _unread_outputs(problem: Problem, evidence: Evidence) -> str:
     there = [trial for trial in evidence.trials if matches(evidence.owed[0], trial.aim)]
     unread = [name for name in problem.bounds if not any(name in (t.values or ()) for t in there)]
     return f", and has no reading of {' or '.join(unread)} yet" if there and unread else ""
+
+
+def _odd_objective(problem: Problem, evidence: Evidence) -> str:
+    """An outlier passes for noise once its alarm is lifted, and noise hides what is left."""
+    for number, trial in enumerate(evidence.trials, 1 + evidence.skipped):
+        verdict = trial.verdict
+        if verdict and not verdict.drift and problem.objective in verdict.contradicted:
+            return (
+                f" All this rests on trial {number} too, whose {problem.objective} contradicted "
+                "the model. If that was mistyped, undo back to it and tell the trials again."
+            )
+    return ""
 
 
 def _mismatch(evidence: Evidence) -> str:

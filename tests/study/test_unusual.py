@@ -1,5 +1,7 @@
 """Honest but unusual trials: the asks stay safe, and what the study says stays true."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -56,3 +58,29 @@ def test_a_context_without_a_safe_point_leaves_the_others_their_recommendations(
     assert best["peak"] <= LIMIT
     with pytest.raises(NoSafePointError, match="load=2"):
         study.recommend({"load": 2})
+
+
+def test_what_has_just_been_gained_is_not_promised_again():
+    study = make()
+    drive(study, 8)
+    left = float(re.search(r"improve by about ([\d.]*\d)", study.status_reason)[1])
+    assert study.status == "searching"
+    assert left < study.recommend().cost - 10  # No point of the plant costs less.
+
+
+def test_no_gain_is_stated_for_an_objective_that_was_never_read_or_simulated():
+    study = make(simulator=None)
+    study.tell(study.ask(), {"peak": 2.2})
+    assert "How much cost can improve is not yet known" in study.status_reason
+
+
+def test_after_a_typo_in_the_objective_no_gain_is_stated_and_converged_names_the_trial():
+    study = make()
+    drive(study, 5)
+    x = study.ask()
+    with quietly():
+        study.tell(x, plant(**x) | {"cost": plant(**x)["cost"] / 10})
+    assert "How much cost can improve is not yet known" in study.status_reason
+    drive(study, 5)
+    assert study.run(plant, 10, progress=False) == "converged"
+    assert "rests on trial 6" in study.status_reason

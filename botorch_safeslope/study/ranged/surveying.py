@@ -53,9 +53,12 @@ def prospects(
         blocked_gain = math.inf
 
     tolerance = _least_worthwhile_gain(terrain, policy)
-    # What the last trials have gained, the next may gain too.
-    open_gain = max(open_gain, _recent_gain(terrain, policy))
-    if open_gain <= tolerance and _cannot_tell(terrain, policy, nearby):
+    # A recent gain is reason to go on, even after "converged", but no measure of what is left.
+    enough_to_go_on = 2 * policy.hysteresis * tolerance
+    open_gain = max(open_gain, min(_recent_gain(terrain, policy), enough_to_go_on))
+    name = model.problem.objective
+    is_unread = name not in model.simulated and np.isnan(model.ground.readings[name]).all()
+    if is_unread or (open_gain <= tolerance and _cannot_tell(terrain, policy, nearby)):
         open_gain = math.inf
     obstacle = _obstacle(terrain, *blocked) if blocked_gain > tolerance else ""
     return Prospects(open_gain, blocked_gain, tolerance, obstacle)
