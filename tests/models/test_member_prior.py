@@ -1,0 +1,121 @@
+"""The members' prior, against the formula of docs/method.md written out as one dense Gaussian."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
+from botorch_safeslope.models.mixture import Kernel, covariances
+from botorch_safeslope.models.widths import Widths
+
+RNG = np.random.default_rng(0)
+N, M, OUTPUTS = 5, 8, 3
+WIDTHS, MISSES, NOISE = Widths(), [0.0, 0.5, 3.0], 0.3
+POINTS = RNG.random((N + 3, 3))  # The first N have been read, and the very first is the start.
+MEMBERS = 0.3 * RNG.normal(size=(OUTPUTS, N + 3, M)) + RNG.normal(size=(OUTPUTS, N + 3, 1))
+DOUBT = RNG.uniform(0, 0.1, N + 3)
+# The rig is like member 2, but for the last output, which no member fits.
+VALUES = MEMBERS[:, :N, 2] + np.array([[0.05], [0.05], [2]]) * RNG.normal(size=(OUTPUTS, N))
+EVEN = np.full(M, 1 / M)
+
+
+def calibrated(age=None, count=N, widths=WIDTHS):
+    outputs = [
+        Readings(
+            Simulated(POINTS[:count], members[:count], DOUBT[:count]),
+            values[:count],
+            np.full(count, NOISE),
+            age,
+        )
+        for members, values in zip(MEMBERS, VALUES, strict=True)
+    ]
+    return Calibration(widths, outputs, MEMBERS[:, 0].T, MISSES)
+
+
+def terms(k, weights):
+    """Return the mean, the factors on the mix, and the covariance of all other terms."""
+    mean = np.average(MEMBERS[k], axis=1, weights=weights)
+    deviations, change = MEMBERS[k] - mean[:, None], mean - mean[0]
+    spread = np.sqrt(np.pi / 2) * np.average(np.abs(deviations), axis=1, weights=weights)
+    amplitude = np.sqrt(
+        (WIDTHS.spread * spread) ** 2
+        + (WIDTHS.change * change) ** 2
+        + WIDTHS.floor**2
+        + (WIDTHS.miss * min(MISSES[k], 1)) ** 2
+    )
+    r = np.sqrt(5) * cdist(POINTS, POINTS) / (WIDTHS.lengthscale[0] * np.sqrt(3 / 2))
+    local = np.outer(amplitude, amplitude) * (1 + r + r**2 / 3) * np.exp(-r)
+    rest = WIDTHS.gain**2 * np.outer(change, change) + WIDTHS.offset**2 + local
+    return mean, deviations * np.sqrt(weights), rest
+
+
+def reading_errors(k, age=None):
+    """Return the covariance of the readings about any one member, and each member's misfit."""
+    _, factors, rest = terms(k, EVEN)
+    covariance = rest[:N, :N] + np.diag(DOUBT[:N] ** 2 + NOISE**2)
+    if age is not None:
+        covariance += (rest + factors @ factors.T)[:N, :N] * np.minimum.outer(age, age)
+    residuals = VALUES[k] - MEMBERS[k, :N].T
+    squares = np.einsum("mi,ij,mj->m", residuals, np.linalg.inv(covariance), residuals)
+    excess = max(1, squares.min() / N)
+    return excess * covariance, squares / excess / 2
+
+
+def mix_given(outputs, weights, age=None):
+    """Condition the standard normal mix on some outputs' readings, all at once."""
+    factors = np.concatenate([terms(k, weights)[1][:N] for k in outputs])
+    residuals = np.concatenate([VALUES[k] - terms(k, weights)[0][:N] for k in outputs])
+    errors = block_diag(*(reading_errors(k, age)[0] for k in outputs))
+    gain = factors.T @ np.linalg.inv(factors @ factors.T + errors)
+    return gain @ residuals, np.eye(M) - gain @ factors
+
+
+def assert_prior(prior, k, weights, mix, mix_covariance):
+    features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
+    kernel = Kernel(WIDTHS.lengthscale[0] * np.sqrt(3 / 2), 1.0, 0.0)
+    mean, factors, rest = terms(k, weights)
+    assert_allclose(features.mean, mean + factors @ mix, atol=1e-12)
+    expected = factors @ mix_covariance @ factors.T + rest
+    assert_allclose(next(covariances([kernel], features, features)), expected, atol=1e-12)
+    assert_allclose(features.doubt, DOUBT)
+
+
+@pytest.mark.parametrize("age", [None, np.linspace(1, 0.1, N)], ids=["still", "wandering"])
+def test_each_output_has_the_prior_given_the_readings_of_the_others(age):
+    calibration = calibrated(age)
+    for k, prior in enumerate(calibration.priors):
+        others = [other for other in range(OUTPUTS) if other != k]
+        weights = calibration.weights
+        assert_prior(prior, k, weights, *mix_given(others, weights, age))
+
+
+def test_without_readings_it_is_the_members_own_mean_and_covariance():
+    for k, prior in enumerate(calibrated(count=0).priors):
+        assert_prior(prior, k, EVEN, np.zeros(M), np.eye(M))
+
+
+def test_weights_are_a_power_of_the_likelihood_that_keeps_enough_members():
+    misfit = sum(reading_errors(k)[1] for k in range(OUTPUTS))
+    untempered = calibrated(widths=Widths(effective_share=1 / M)).weights
+    assert_allclose(untempered, np.exp(-misfit) / np.exp(-misfit).sum())
+    weights = calibrated().weights
+    power = -np.polyfit(misfit, np.log(weights), 1)[0]
+    assert 0 < power < 1
+    assert_allclose(weights, untempered**power / (untempered**power).sum())
+    assert 1 / (weights**2).sum() == pytest.approx(WIDTHS.effective_share * M)
+    assert weights.argmax() == 2
+
+
+def test_scores_and_errors_follow_from_the_mix_given_all_readings():
+    calibration, (mix, covariance) = calibrated(), mix_given(range(OUTPUTS), EVEN)
+    quantities = np.random.default_rng(1).normal(size=(M, 2))
+    factors = (quantities - quantities.mean(axis=0)).T / np.sqrt(M)
+    means, sds = calibration.scores(quantities)
+    assert_allclose(means, quantities.mean(axis=0) + factors @ mix)
+    assert_allclose(sds**2, np.diag(factors @ covariance @ factors.T))
+    for k, error in enumerate(calibration.errors()):
+        mean, factors, _ = terms(k, EVEN)
+        squares = (VALUES[k] - (mean + factors @ mix)[:N]) ** 2 - DOUBT[:N] ** 2
+        assert error**2 == pytest.approx(max(squares.mean(), 0))
