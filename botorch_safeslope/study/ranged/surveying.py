@@ -53,10 +53,11 @@ def prospects(
         blocked_gain = math.inf
 
     tolerance = _least_worthwhile_gain(terrain, policy)
-    # A recent gain is reason to go on, even after "converged", but no measure of what is left.
-    enough_to_go_on = 2 * policy.hysteresis * tolerance
-    open_gain = max(open_gain, min(_recent_gain(terrain, policy), enough_to_go_on))
+    # What the last trials have gained, the next may gain too. A simulator sees what is left, and
+    # then this is only a reason to go on, even after "converged".
     name = model.problem.objective
+    most = 2 * policy.hysteresis * tolerance if name in model.simulated else math.inf
+    open_gain = max(open_gain, min(_recent_gain(terrain, policy), most))
     is_unread = name not in model.simulated and np.isnan(model.ground.readings[name]).all()
     if is_unread or (open_gain <= tolerance and _cannot_tell(terrain, policy, nearby)):
         open_gain = math.inf
