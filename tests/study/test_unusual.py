@@ -11,19 +11,32 @@ from tests.study.support import LIMIT, START, drive, make, noisy, plant, quietly
 both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])
 
 
-@pytest.mark.parametrize("scatter", [0, 0.02], ids=["repeats", "neighbours"])
-def test_a_crowd_of_safe_trials_does_not_make_it_forget_the_unsafe_ones(scatter):
+@pytest.mark.parametrize(
+    ("count", "scatter", "calls"), [(200, 0, 40), (200, 0.02, 40), (30, 0.02, 200)]
+)
+def test_a_crowd_of_safe_trials_does_not_make_it_forget_the_unsafe_ones(count, scatter, calls):
     def walled(kp, ti):
         return plant(kp, ti) | ({"peak": 7 + kp} if kp > 3.2 else {})
 
-    offsets = scatter * np.random.default_rng(0).random((200, 2))
+    offsets = scatter * np.random.default_rng(0).random((count, 2))
     points = [START, *({"kp": k, "ti": t} for k in (3.3, 3.6, 4) for t in (2, 2.5, 3))]
     points += [{"kp": 3 - k, "ti": 2.5 - t} for k, t in offsets.tolist()]
-    study, rig = make(), noisy(walled)
+    study, rig = make(simulator=simulator(calls_per_trial=calls)), noisy(walled)
     with quietly():
         study.tell_table([x | rig(**x) for x in points])
     assert study.ask()["kp"] <= 3.2
-    assert study.explain({"kp": 3.35, "ti": 2.5}).outputs["peak"].mean > LIMIT
+    assert not study.explain({"kp": 3.35, "ti": 2.5}).certified
+
+
+def test_unsafe_trials_stay_among_the_readings_that_are_learned_from():
+    study, rig = make(simulator=None), noisy()
+    points = [START, {"kp": 8, "ti": 2}, {"kp": 4, "ti": 2}, *[{"kp": 5, "ti": 3}] * 200]
+    with quietly():
+        study.tell_table([x | rig(**x) for x in points])
+    for kp in (4, 8):
+        assert study.explain({"kp": kp, "ti": 2}).outputs["peak"].mean == pytest.approx(
+            1.1 * kp, 0.01
+        )
 
 
 def test_a_start_that_reads_past_a_limit_is_not_recommended_over_a_safe_point():

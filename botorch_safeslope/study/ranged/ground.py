@@ -47,7 +47,10 @@ class Ground:
         banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
         self._banned = {keys[row]: row for row in np.flatnonzero(banned).tolist()}
         is_safe = self._mean_reads_safe(keys, values)
-        self._note_falls(trials, space.embedded(everywhere), banned, is_safe)
+        self._unjudged = {k: row for k, row in self._banned.items() if trials[row].expected is None}
+        self._unlearned: list[int] = []
+        self._embedded = space.embedded(everywhere)
+        self._note_falls(trials, self._embedded, banned, is_safe)
 
         rows = np.flatnonzero(~np.isnan(values).all(axis=1))
         if len(rows) > policy.most_readings:
@@ -60,6 +63,16 @@ class Ground:
         safe_rows = {keys[row]: row for row in rows[is_safe[rows]].tolist()}
         self.footholds = everywhere[list(safe_rows.values())]
         self._points = {key: trials[row].x for key, row in safe_rows.items()}
+
+    def hold_back_from_unlearned(self, is_learned: Array) -> None:
+        """Rule out the surroundings of old unsafe records that the model cannot learn from.
+
+        Args:
+            is_learned: `n` bools. Where the members have not run, the model may put a reading
+                down to the error of interpolating them.
+        """
+        learned = set(keys_of(self.positions[is_learned]))
+        self._unlearned = [row for key, row in self._unjudged.items() if key not in learned]
 
     def told_as(self, position: Array) -> Point | None:
         """Return the values that a foothold was told with."""
@@ -85,16 +98,12 @@ class Ground:
         if not self._banned:
             return rows + 1
         points = self._problem.space.embedded(positions)
-        if len(self._suspect_rows):
-            near = nearer_to(self._suspects, self._safe, points)
-            rows[near] = self._suspect_rows[cdist(points[near], self._suspects).argmin(axis=1)]
+        self._blame_nearest(rows, points, self._unlearned)
+        rows[self._is_among(positions, self._problem.starts)] = -1
+        self._blame_nearest(rows, points, self._suspects)
         for row, edge in self._edges:
             rows[edge.blocks(points) & ~self.is_foothold(positions)] = row
-        for start in self._owed:  # The user's word holds until it has been tried.
-            space = self._problem.space
-            given = [name in start for name in space.inputs]
-            position = space.positions([space.middle_context() | start])
-            rows[np.isclose(positions, position)[:, given].all(axis=1)] = -1
+        rows[self._is_among(positions, self._owed)] = -1  # The user's word holds until it is tried.
         rows = np.array(
             [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
         )
@@ -116,6 +125,21 @@ class Ground:
         return (
             moves[..., (space.is_choice & blind) | space.is_free].max(axis=2, initial=0).min(axis=1)
         )
+
+    def _blame_nearest(self, rows: Array, points: Array, suspects: list[int]) -> None:
+        """Enter a suspect in `rows` for each point that is nearer to it than to any safe trial."""
+        if suspects:
+            at = self._embedded[suspects]
+            near = nearer_to(at, self._safe, points)
+            rows[near] = np.array(suspects)[cdist(points[near], at).argmin(axis=1)]
+
+    def _is_among(self, positions: Array, starts: Sequence[Point]) -> Array:
+        space, found = self._problem.space, np.zeros(len(positions), dtype=bool)
+        for start in starts:
+            given = [name in start for name in space.inputs]
+            position = space.positions([space.middle_context() | start])
+            found |= np.isclose(positions, position)[:, given].all(axis=1)
+        return found
 
     def _mean_reads_safe(self, keys: Sequence[bytes], values: Array) -> Array:
         numbers: dict[bytes, int] = {}
@@ -140,8 +164,7 @@ class Ground:
                 suspects.append(row)
                 if (was_certified or trial.source == "asked") and len(before):
                     self._edges.append((row, Edge(before, points[row])))
-        self._suspect_rows = np.array(suspects, dtype=int)
-        self._suspects = points[self._suspect_rows]
+        self._suspects = suspects
 
 
 def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> Array:

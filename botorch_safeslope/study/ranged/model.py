@@ -106,6 +106,9 @@ class RigModel:
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
         self._as_fitted, self.outputs = members, {}
         keys = keys_of(ground.positions)
+        ground.hold_back_from_unlearned(
+            np.ones(len(keys), bool) if members is None else members.ran
+        )
         guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
         self._guessed = {keys[row]: row for row in guessed}
         for name, bound in problem.bounds.items():
