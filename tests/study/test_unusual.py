@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import NoSafePointError, Range
+from botorch_safeslope.study.policy import Policy
 from tests.study.support import LIMIT, START, drive, make, noisy, plant, quietly, simulator
 
 both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])
@@ -51,7 +52,7 @@ def test_a_start_that_keeps_reading_just_past_a_limit_is_a_stall(model):
     study = make(upper={"peak": 2.19}, noise={"peak": 0.05}, simulator=model)
     with quietly():
         assert study.run(plant, 12, progress=False) == "stalled"
-    assert len(study.history) == 5
+    assert len(study.history) == Policy().patience
     with pytest.raises(NoSafePointError, match="not even the start.*more margin"):
         study.recommend()
 
