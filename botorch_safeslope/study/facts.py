@@ -41,7 +41,9 @@ class Estimate(NamedTuple):
             return "not yet known"
         if math.isinf(self.lower) and math.isinf(self.upper):
             return f"{self.mean:.4g} (a guess, with no interval yet)"
-        return f"{self.mean:.4g} (from {self.lower:.4g} to {self.upper:.4g})"
+        # A large offset must not hide the interval.
+        digits = 8 if 0 < self.upper - self.lower < 1e-3 * abs(self.mean) else 4
+        return f"{self.mean:.{digits}g} (from {self.lower:.{digits}g} to {self.upper:.{digits}g})"
 
 
 UNKNOWN = Estimate(math.nan, -math.inf, math.inf)

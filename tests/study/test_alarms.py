@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 
-from botorch_safeslope import Range, SafetyWarning
+from botorch_safeslope import Range, SafetyWarning, Study
 from botorch_safeslope.study.facts import Assessment, Estimate, Tolerance, Trial, Verdict
 from botorch_safeslope.study.judging import judge
 from botorch_safeslope.study.policy import Policy
@@ -234,3 +234,16 @@ def test_no_trial_is_unsafe_after_the_alarm_while_the_plant_goes_on_changing():
             study.tell(x, rig(**x, gain=gain))
     assert len(after_alarm) > 12
     assert max(after_alarm) <= LIMIT
+
+
+def test_first_readings_that_are_alike_by_chance_cause_no_alarm():
+    study = Study({"x": Range(0, 1)}, maximize="yield", upper={"heat": 5}, start={"x": 0.2})
+    for reading in (100.40, 100.401, 100.7):
+        study.tell(study.ask(), {"yield": reading, "heat": 1.0})
+    assert study.status == "searching"
+    with pytest.warns(SafetyWarning, match="read yield = 1007"):
+        study.tell(study.ask(), {"yield": 1007, "heat": 1.0})
+
+
+def test_an_interval_on_a_large_offset_keeps_its_digits():
+    assert str(Estimate(1e7, 1e7 - 2, 1e7 + 30)) == "10000000 (from 9999998 to 10000030)"

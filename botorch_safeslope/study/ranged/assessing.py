@@ -20,6 +20,7 @@ _FIRST_SLACK = 0.15
 # No reading contradicts the model within this share of a scale, or that of its margin.
 _LEAST_SURPRISE = 0.1
 _HARMLESS = 0.5
+_FEW_TRIALS = 4
 # Where the model only says "far", a reading this many widths beyond the interval contradicts it.
 _FAR_WIDTHS = 5.0
 # This far past the start of its squeeze, a warp no longer tells values apart.
@@ -52,6 +53,8 @@ def assess(
                 tolerances[name] = _with_finite_ends(
                     tolerances[name], estimate, problem.bounds[name]
                 )
+            if _has_no_scale_yet(terrain, name):
+                tolerances[name] = _widened(tolerances[name], estimate.mean)
     reason = "" if certified else why_not(terrain, policy, verdicts, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
@@ -137,6 +140,21 @@ def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) 
     if np.isnan(model.ground.readings[name]).all():
         scale = math.inf
     return Tolerance(least, most, noise / slope, math.hypot(noise, forecast.sd[0]) / slope, scale)
+
+
+def _has_no_scale_yet(terrain: Terrain, name: str) -> bool:
+    """Say whether only a few readings, which may be alike by chance, give an output its scale."""
+    model = terrain.model
+    if name in model.simulated or model.problem.bounds[name].sides:
+        return False
+    is_early = len(model.ground.positions) <= terrain.space.is_free.sum() + _FEW_TRIALS
+    return bool(is_early) and math.isinf(model.outputs[name].warp.knee)
+
+
+def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
+    """Return a tolerance that only a slip of the decimal point breaks."""
+    low, high = centre - 2 * abs(centre), centre + 2 * abs(centre)
+    return tolerance._replace(least=min(tolerance.least, low), most=max(tolerance.most, high))
 
 
 def _unsafe_start(terrain: Terrain, verdicts: Verdicts) -> str:

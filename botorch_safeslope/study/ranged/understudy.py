@@ -15,6 +15,7 @@ from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import MAX_TRIALS, Engine
 from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse, safe_cost
 
@@ -48,7 +49,8 @@ def rehearse_study(
     if as_flag(progress, "progress"):
         most = runs * (searching + others)
         print(
-            f"Rehearsing {runs} runs of up to {budget} trials takes at most {most:,} simulations.",
+            f"Rehearsing {counted(runs, 'run')} of up to {counted(budget, 'trial')} takes at most "
+            f"{most:,} simulations.",
             file=sys.stderr,
         )
     outlook = engine.record.outlook
