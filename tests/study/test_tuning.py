@@ -231,3 +231,17 @@ def test_a_failure_is_not_forgotten_under_drift():
     study.tell_table(pd.DataFrame([{"kp": kp, "ti": ti, **plant(kp, ti)} for kp, ti in points]))
     assert study.explain({"kp": 1.7, "ti": 2.0}).certified
     assert "Trial 1 failed" in study.explain(failed).reason
+
+
+def test_without_a_simulator_a_flat_stretch_is_not_called_converged():
+    def rig(kp, kd):
+        return {"cost": 10 + (kp - 4) ** 2 - 8 * max(kd - 0.9, 0), "peak": kp + 6 * kd}
+
+    study = Study(
+        {"kp": Range(0, 10), "kd": Range(0, 1)},
+        minimize="cost",
+        upper={"peak": 6},
+        start={"kp": 1, "kd": 0.05},
+    )
+    assert study.run(noisy(rig), 70, progress=False) == "stalled"
+    assert "kd has shown little effect from" in study.status_reason

@@ -14,6 +14,7 @@ from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.destination import find_destination
+from botorch_safeslope.study.ranged.flatness import unexplored_flat
 from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
 
 _CANDIDATES = 200
@@ -62,6 +63,10 @@ def prospects(
     if is_unread or (open_gain <= tolerance and _cannot_tell(terrain, policy, nearby)):
         open_gain = math.inf
     obstacle = _obstacle(terrain, *blocked) if blocked_gain > tolerance else ""
+    may_converge = not obstacle and open_gain <= policy.hysteresis * tolerance
+    if may_converge and name not in model.simulated:
+        obstacle = unexplored_flat(terrain, policy)
+        blocked_gain = math.inf if obstacle else blocked_gain
     return Prospects(open_gain, blocked_gain, tolerance, obstacle)
 
 
