@@ -38,6 +38,8 @@ def prospects(
     """Look around the best known point for better ones that may well be safe."""
     model, known = terrain.model, terrain.known.forecast
     around = terrain.around_the_best(_CANDIDATES, policy.stride, rng)
+    if ensemble is not None:
+        around = np.concatenate([around, terrain.simulated_here(ensemble.archive)])
     nearby = terrain.judge(np.concatenate([known.positions[[terrain.best]], around]), 1.0)
     gains, is_moving = _hoped_gains(terrain, policy, nearby), _is_moving(terrain, policy)
     is_open = (_is_within_reach(terrain, policy, nearby, gains) | is_moving) & (nearby.blamed == 0)
@@ -84,6 +86,13 @@ def _hoped_gains(terrain: Terrain, policy: Policy, verdicts: Verdicts) -> Array:
     risk = verdicts.forecast.certificate.risk
     hoped = verdicts.forecast.cost - policy.hope * _sd_of_lead(terrain, verdicts)
     counts = verdicts.permitted & np.isfinite(verdicts.stride) & (risk <= policy.plausible_risk)
+    model, members = terrain.model, verdicts.forecast.members
+    if members is not None and model.problem.objective in model.simulated:
+        # The best of many interpolated values is mostly error. If a certified one held a real
+        # gain, the search would have run the members there.
+        counts &= members.ran | ~verdicts.certified
+        doubt = members.doubt[:, model.simulated.index(model.problem.objective)]
+        hoped += policy.doubt * doubt * ~members.ran
     return np.maximum(_gain_on_best(terrain, hoped), 0) * (1 - risk) * counts
 
 
