@@ -245,3 +245,19 @@ def test_without_a_simulator_a_flat_stretch_is_not_called_converged():
     )
     assert study.run(noisy(rig), 70, progress=False) == "stalled"
     assert "kd has shown little effect from" in study.status_reason
+
+
+def test_a_start_right_beside_its_limit_is_left_in_small_steps():
+    def rig(x, y, shift=0.0):
+        return {"value": (x - shift) ** 4 + (y - shift) ** 4}
+
+    study = Study(
+        {"x": Range(-4, 5), "y": Range(-4, 5)},
+        minimize="value",
+        upper={"value": 164},
+        start={"x": 3, "y": 3},
+        simulator=Simulator(lambda x, y: rig(x, y, 0.6), calls_per_trial=100),
+    )
+    values = [rig(**x)["value"] for x in drive(study, 20, rig)]
+    assert max(values) == 162
+    assert min(values) < 81

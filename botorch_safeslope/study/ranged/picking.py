@@ -45,7 +45,8 @@ class Picker:
             scout(terrain, policy, ensemble, round(policy.scouting * ensemble.left), rng)
             self._destination = find_destination(terrain, policy, ensemble)
         self._refresh()
-        candidates = [terrain.around_the_best(_CANDIDATES, terrain.stride, rng), self._focus[None]]
+        reach = terrain.room * terrain.stride
+        candidates = [terrain.around_the_best(_CANDIDATES, reach, rng), self._focus[None]]
         if self._destination is not None:
             candidates.append(terrain.towards(self._destination.position, _REFINED, rng))
         self._goals = terrain.judge(distinct(np.concatenate(candidates)), policy.boldness)
@@ -71,7 +72,8 @@ class Picker:
         for rounds_left in range(rounds, 0, -1):
             if ensemble.left <= ensemble.size or not len(ranked):
                 break
-            nearby = self._terrain.scatter(ranked[:1], scouts, policy.stride / 3, self._rng)
+            reach = self._terrain.room * policy.stride / 3
+            nearby = self._terrain.scatter(ranked[:1], scouts, reach, self._rng)
             nearby = np.concatenate([ranked[:1], nearby[self._terrain.allows(nearby)]])
             ensemble.run_nominal(nearby[:scouts])
             self._refresh()
@@ -97,7 +99,7 @@ class Picker:
 
     def _climb(self, verdicts: Verdicts, doubt: float, passes: int) -> tuple[Array, float]:
         """Refine candidates. Return those that look certified, the best first, and its worth."""
-        terrain, reach = self._terrain, self._terrain.stride
+        terrain, reach = self._terrain, self._terrain.room * self._terrain.stride
         found, worths = [], []
         most_risk = terrain.model.risk * (1.0 if self._ensemble is None else _AIMED_RISK)
         for passes_left in range(passes, -1, -1):

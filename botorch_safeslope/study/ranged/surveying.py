@@ -41,8 +41,12 @@ def prospects(
     if ensemble is not None:
         around = np.concatenate([around, terrain.simulated_here(ensemble.archive)])
     nearby = terrain.judge(np.concatenate([known.positions[[terrain.best]], around]), 1.0)
-    gains, is_moving = _hoped_gains(terrain, policy, nearby), _is_moving(terrain, policy)
-    is_open = (_is_within_reach(terrain, policy, nearby, gains) | is_moving) & (nearby.blamed == 0)
+    gains = _hoped_gains(terrain, policy, nearby)
+    is_moving = _has_moved(terrain, policy, policy.patience)
+    # Repeats may open a way, but not if twice that many trials have not.
+    may_open = _has_moved(terrain, policy, 2 * policy.patience) | nearby.certified
+    is_open = (_is_within_reach(terrain, policy, nearby, gains) & may_open) | is_moving
+    is_open &= nearby.blamed == 0
     open_gain, blocked_gain = (float(gains[part].max(initial=0)) for part in (is_open, ~is_open))
     blocked = nearby, int(np.where(is_open, -1, gains).argmax())
     if ensemble is not None and (goal := find_destination(terrain, policy, ensemble)) is not None:
@@ -139,9 +143,9 @@ def _cannot_tell(terrain: Terrain, policy: Policy, nearby: Verdicts) -> bool:
     return objective not in model.simulated and ahead > policy.open_frontier
 
 
-def _is_moving(terrain: Terrain, policy: Policy) -> bool:
+def _has_moved(terrain: Terrain, policy: Policy, trials: int) -> bool:
     points = terrain.space.embedded(terrain.model.ground.positions)
-    older, newest = points[: -policy.patience], points[-policy.patience :]
+    older, newest = points[:-trials], points[-trials:]
     return not len(older) or bool(cdist(newest, older).min(axis=1).max() >= policy.new_ground)
 
 

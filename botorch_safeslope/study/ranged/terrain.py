@@ -18,6 +18,8 @@ from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.model import Forecast, RigModel
 
 _LEAST_MOVE = 0.003
+_CRAMPED = 0.15
+_LEAST_ROOM = 0.2
 _CENTRES = 4
 _GOALS = 4
 _OLD_POINTS = 100
@@ -154,6 +156,11 @@ class Terrain:
         rows = sound if sound.any() else rows
         return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.refuge
 
+    @cached_property
+    def room(self) -> float:
+        """The factor on moves. It is below 1 while every known point lies close to a limit."""
+        return float(np.clip(self.known.forecast.margin.max() / _CRAMPED, _LEAST_ROOM, 1)) ** 2
+
     def judge(self, positions: Array, doubt: float) -> Verdicts:
         """Return the verdicts at `n x d` positions. `doubt` is as for `RigModel.predict`."""
         model, ground = self.model, self.model.ground
@@ -175,7 +182,7 @@ class Terrain:
         moves = rng.standard_normal(positions.shape) * (rng.random(positions.shape) < shares)
         moves *= space.is_free
         moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1e-12)
-        lengths = reach * (_LEAST_MOVE / reach) ** (rng.random((count, 1)) ** 2)
+        lengths = reach * (self.room * _LEAST_MOVE / reach) ** (rng.random((count, 1)) ** 2)
         positions = positions + moves * np.maximum(lengths, space.gaps(positions))
         if not self.model.is_blind:
             for i, kind in enumerate(space.parameters.values()):
