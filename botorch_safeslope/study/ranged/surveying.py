@@ -92,11 +92,9 @@ def _hoped_gains(terrain: Terrain, policy: Policy, verdicts: Verdicts) -> Array:
     counts = verdicts.permitted & np.isfinite(verdicts.stride) & (risk <= policy.plausible_risk)
     model, members = terrain.model, verdicts.forecast.members
     if members is not None and model.problem.objective in model.simulated:
-        # The best of many interpolated values is mostly error. If a certified one held a real
+        # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there.
-        counts &= members.ran | ~verdicts.certified
-        doubt = members.doubt[:, model.simulated.index(model.problem.objective)]
-        hoped += policy.doubt * doubt * ~members.ran
+        counts &= members.ran | (risk > policy.measured_risk)
     return np.maximum(_gain_on_best(terrain, hoped), 0) * (1 - risk) * counts
 
 
