@@ -3,7 +3,6 @@ site_description: Safe Bayesian optimisation for BoTorch, and a tuner built on i
 theme:
   name: readthedocs
   highlightjs: false
-not_in_nav: benchmarks-guard.md
 validation:
   omitted_files: warn
   anchors: warn
