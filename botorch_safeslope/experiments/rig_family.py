@@ -20,18 +20,19 @@ from botorch_safeslope.experiments.tasks import COVERED_TASKS
 BLIND_TRIALS = 60
 
 _OVENS = ("oven-sensor", "oven-plain")
+_LOADED = ("batch-loads", "servo-loads")
 _RUNS = {
     **dict.fromkeys(RIG_TASKS, 60),
     **dict.fromkeys((*_OVENS, "laplacian"), 20),
     **dict.fromkeys(("samsbo-branin", "samsbo-powell"), 15),
-    **dict.fromkeys(("servo-loads", "servo-drift"), 30),
+    **dict.fromkeys((*_LOADED, "servo-drift"), 30),
 }
-_WITHOUT_CONTEXT = set(RIG_TASKS) - {"servo-loads"}
+_WITHOUT_CONTEXT = set(RIG_TASKS) - set(_LOADED)
 # The tasks of the methods that cannot run all.
 _CAN_RUN = {
     "study-batch3": _WITHOUT_CONTEXT,
     "study-no-drift": {"servo-drift"},
-    "study-separate": {"servo-loads"},
+    "study-separate": set(_LOADED),
     "grid-tuner": _WITHOUT_CONTEXT,
 }
 # The tasks of the methods that by default run fewer than they can.

@@ -66,6 +66,14 @@ def test_batch_matches_a_plain_loop(run, process, delay, span):
     assert simulated == pytest.approx(plain, 1e-5)
 
 
+def test_a_load_raises_the_gain_of_a_process_and_of_its_simulator():
+    task, dt = RIG_TASKS["batch-loads"](1), 3 / 25
+    plain = batch_loop(stepper(1.25 / (1 + 2 * s), dt), dt, 1, **task.start)
+    x = task.start | {"load": 0.5}
+    assert task.truth(x) == pytest.approx(plain, 1e-5)
+    assert at_point(task.model, x | {"gain": 1, "lag": 2, "delay": 1}) == pytest.approx(plain, 1e-5)
+
+
 def test_the_batch_has_twenty_processes_and_fits_a_plain_lag_closely():
     assert len(set(batch.PROCESSES)) == 20
     assert RIG_TASKS["batch"](1).nominal == pytest.approx({"gain": 1, "lag": 2, "delay": 1}, 0.01)

@@ -17,6 +17,7 @@ RIG_TASKS: dict[str, Callable[[int], RigTask]] = {
     **{name: partial(lqr.lqr, name) for name in lqr.NAMES},
     "samsbo-branin": samsbo.branin,
     "samsbo-powell": samsbo.powell,
+    "batch-loads": batch.batch_loads,
     "servo-loads": servo.servo_loads,
     "servo-drift": servo.servo_drift,
 }

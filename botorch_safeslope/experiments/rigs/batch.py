@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 
 import numpy as np
@@ -22,6 +22,7 @@ from botorch_safeslope.space.parameters import Range
 
 STEPS = 400
 FILTER_STEPS = 1  # The time constant of the derivative's filter.
+LOADED_GAIN = 0.5  # What a full load adds to the process's gain.
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,18 @@ def batch(run: int) -> RigTask:
     return _task(PROCESSES[run % len(PROCESSES)])
 
 
+def batch_loads(run: int) -> RigTask:
+    """The same process under a load that raises its gain: three loads are tried, five scored."""
+    loads = tuple({"load": load} for load in (0.0, 0.25, 0.5, 0.75, 1.0))
+    return replace(
+        batch(run),
+        trials=45,
+        context={"load": Range(0, 1)},
+        tried_contexts=loads[::2],
+        scored_contexts=loads,
+    )
+
+
 @cache
 def _task(process: Process) -> RigTask:
     lag, delay = process.fit()
@@ -96,18 +109,32 @@ def _task(process: Process) -> RigTask:
 
 
 def _model(
-    dt: float, kp: Array, ki: Array, kd: Array, gain: Array, lag: Array, delay: Array
+    dt: float,
+    kp: Array,
+    ki: Array,
+    kd: Array,
+    gain: Array,
+    lag: Array,
+    delay: Array,
+    load: Array | float = 0.0,
 ) -> dict[str, Array]:
     pole = np.exp(-dt / lag)
     top = polynomials(0, gain * (1 - pole)) * delays(np.minimum(delay / dt, STEPS))
-    return _trial(top, polynomials(1, -pole), dt, kp, ki, kd)
+    return _trial(top, polynomials(1, -pole), dt, kp, ki, kd, load)
 
 
 @np.errstate(all="ignore")
 def _trial(
-    top: Polynomials, bottom: Polynomials, dt: float, kp: Array, ki: Array, kd: Array
+    top: Polynomials,
+    bottom: Polynomials,
+    dt: float,
+    kp: Array,
+    ki: Array,
+    kd: Array,
+    load: Array | float = 0.0,
 ) -> dict[str, Array]:
-    """A unit set-point step, and a load of -1 on the process's input from half time."""
+    """A unit set-point step, and a step of -1 on the process's input from half time."""
+    top = top * polynomials(1 + LOADED_GAIN * load)
     change, smoothing = polynomials(1, -1), polynomials(1 + FILTER_STEPS, -FILTER_STEPS)
     # The controller is: common * input = forward * set point - feedback * output.
     common = change * smoothing
