@@ -93,8 +93,8 @@ def _hoped_gains(terrain: Terrain, policy: Policy, verdicts: Verdicts) -> Array:
     model, members = terrain.model, verdicts.forecast.members
     if members is not None and model.problem.objective in model.simulated:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
-        # gain, the search would have run the members there.
-        counts &= members.ran | (risk > policy.measured_risk)
+        # gain, the search would have run the members there, unless a trial ruled it out.
+        counts &= members.ran | (risk > policy.measured_risk) | (verdicts.blamed > 0)
     return np.maximum(_gain_on_best(terrain, hoped), 0) * (1 - risk) * counts
 
 
@@ -133,9 +133,10 @@ def _least_worthwhile_gain(terrain: Terrain, policy: Policy) -> float:
 
 
 def _cannot_tell(terrain: Terrain, policy: Policy, nearby: Verdicts) -> bool:
-    """Say whether no slope is known yet, or a plateau goes on that no simulator sees across."""
+    """Say whether the trials are too few, or a plateau goes on that no simulator sees across."""
     model, objective = terrain.model, terrain.model.problem.objective
-    if np.isfinite(model.ground.readings[objective]).sum() <= terrain.space.is_free.sum() + 1:
+    least = max(terrain.space.is_free.sum() + 2, policy.patience)
+    if np.isfinite(model.ground.readings[objective]).sum() < least:
         return True
     ahead = terrain.frontier(nearby.forecast)[nearby.certified].max(initial=0)
     return objective not in model.simulated and ahead > policy.open_frontier
