@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 from botorch_safeslope.checks import Array
 
@@ -171,6 +171,8 @@ class Mixture:
         blocks: The components that still carry weight.
         weights: Their weights, block after block. They sum to 1.
         noises: Their noises, in the same order.
+        log_evidence: The log of the readings' tempered likelihood, up to a constant that depends
+            only on the prior's weights and on the noise's shape.
     """
 
     def __init__(self, prior: Hyperprior, observations: Observations) -> None:
@@ -196,6 +198,7 @@ class Mixture:
             misfit = residuals**2 @ (1 / variances) + np.log(variances).sum(axis=0)
             log_weights.append(kernel.log_weight + log_prior - 0.5 * prior.temper * misfit)
             fits.append((kernel, vectors, residuals[:, None], scales**2 / variances))
+        self.log_evidence = float(logsumexp(log_weights))
         weights = _heavy_weights(np.array(log_weights))
         self.blocks = []
         for (kernel, vectors, residuals, gain), row in zip(fits, weights, strict=True):

@@ -176,6 +176,11 @@ class OutputModel:
             for features in self._features(at)
         ]
 
+    @property
+    def log_evidence(self) -> float:
+        """How well it explains the readings, beside another with the same readings and warp."""
+        return min(mixture.log_evidence for mixture in self.mixtures)
+
     def noise_shape(self, values: Array) -> Array:
         """Unknown noise is taken to lie between constant, and growing with the value."""
         return (self.warp.slope(values) / self._slope) ** (1.0 if self._noise_is_known else 0.5)

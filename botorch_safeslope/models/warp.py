@@ -14,6 +14,33 @@ _CEILING = 2.0
 
 
 @dataclass(frozen=True)
+class Correction:
+    """Moves a simulator that misses a reading onto it.
+
+    Attributes:
+        offset: The reading less the simulated value.
+        ratio: The reading over that value, if the error may be a factor instead.
+    """
+
+    offset: float = 0.0
+    ratio: float | None = None
+
+    @classmethod
+    def onto(cls, reading: float, simulated: float, *, is_size: bool) -> Correction:
+        """`is_size` says that the output keeps its sign, and is the better the nearer to zero."""
+        # Lowering a size by an offset would take the better points through zero.
+        shrinks = is_size and reading * simulated > 0 and abs(reading) < abs(simulated)
+        return cls(reading - simulated, reading / simulated if shrinks else None)
+
+    def __call__(self, values: Array) -> Array:
+        """Return the moved values. Of an offset's and a factor's, the worse one counts."""
+        if self.ratio is None:
+            return values + self.offset
+        worse = np.maximum if self.offset < 0 else np.minimum
+        return worse(values + self.offset, self.ratio * values)
+
+
+@dataclass(frozen=True)
 class Warp:
     """`(straight(value) - origin) / scale`, squeezed once it is beyond `low` or `high`.
 

@@ -146,3 +146,28 @@ def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch)
     monkeypatch.setattr(rig_family, "find_spec", lambda name: None)
     with pytest.raises(ValueError, match="oven-plain cannot run.*pip install tclab"):
         benchmark(["oven-plain"])
+
+
+@pytest.mark.parametrize(
+    ("name", "run", "trials"),
+    [
+        pytest.param("samsbo-branin", 10_008, 7, id="a plateau at the start"),
+        pytest.param("poor-model", 10_000, 14, id="the gain lies behind an unsafe trial"),
+    ],
+)
+def test_a_run_that_is_far_from_solved_does_not_say_converged(name, run, trials):
+    outcome = run_method(replace(RIG_TASKS[name](run), trials=trials), METHODS["study"], run)
+    assert outcome.gain < 0.8
+    assert outcome.claims.converged_at is None
+
+
+@pytest.mark.parametrize(
+    ("name", "run"),
+    [
+        pytest.param("samsbo-branin", 10_352, id="seven times too high, beside the limit"),
+        pytest.param("samsbo-powell", 10_011, id="its errors look like drift"),
+    ],
+)
+def test_a_badly_wrong_simulator_does_not_keep_a_run_from_its_optimum(name, run):
+    outcome = run_method(RIG_TASKS[name](run), METHODS["study"], run)
+    assert (outcome.unsafe, outcome.solved) == (0, True)

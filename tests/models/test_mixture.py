@@ -102,3 +102,20 @@ def test_dropped_components_count_as_unsafe():
     assert len(mixture.weights) == 1
     assert (exact > 1e-30).all()
     assert (mixture.predict(NEW).above(20) >= exact).all()
+
+
+def test_the_evidence_gives_the_odds_of_drift():
+    prior, age = (
+        Hyperprior(KERNELS[:1], Ladder.known(1.0), Ladder.known(0.1)),
+        np.linspace(1, 0, N),
+    )
+    still, wandering = (Mixture(prior, Observations(SEEN, VALUES, SHAPE, it)) for it in (None, age))
+    r = np.linalg.norm(SEEN.position[:, None] - SEEN.position, axis=2) / 0.3
+    local = (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
+    K = SEEN.basis @ SEEN.basis.T + np.outer(SEEN.amplitude, SEEN.amplitude) * local
+    own = np.diag(SEEN.doubt**2 + (0.1 * SHAPE) ** 2)
+    first, second = (
+        stats.multivariate_normal(SEEN.mean, K * factor + own).logpdf(VALUES)
+        for factor in (1, 1 + np.minimum.outer(age, age))
+    )
+    assert still.log_evidence - wandering.log_evidence == pytest.approx(first - second)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.models.warp import Correction, Warp
 
 WARPS = [Warp(origin=3.0, scale=2.0, low=-4, high=1), Warp(0.5, 1.0, 0.7, -6.0, 2.0)]
 
@@ -31,3 +31,14 @@ def test_what_blew_up_is_finite_and_on_the_bad_side(warp):
     assert_allclose(warped, warped[0])
     assert warp.high < warped[0] < warp.high + 5
     assert Warp(low=-1, high=1, blown=-1)(np.nan) < -1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_size_that_is_overrated_is_lowered_without_passing_zero(sign):
+    values = sign * np.array([0.0, 300, 600, 700])
+    size = Correction.onto(sign * 100.0, sign * 600.0, is_size=True)
+    assert_allclose(sign * size(values), [0, 50, 100, 200])
+    other = Correction.onto(sign * 100.0, sign * 600.0, is_size=False)
+    assert_allclose(sign * other(values), [-500, -200, 100, 200])
+    underrated = Correction.onto(sign * 900.0, sign * 600.0, is_size=True)
+    assert_allclose(sign * underrated(values), [300, 600, 900, 1000])

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
-from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Space
 
@@ -33,15 +33,24 @@ class MemberTable:
 
     Args:
         warps: One for each of the archive's `k` outputs.
-        offsets: What to add to each before warping.
+        corrections: What to apply to each before warping.
     """
 
     def __init__(
-        self, archive: Archive, space: Space, warps: Sequence[Warp], offsets: Array, focus: Array
+        self,
+        archive: Archive,
+        space: Space,
+        warps: Sequence[Warp],
+        corrections: Sequence[Correction],
+        focus: Array,
     ) -> None:
-        self._archive, self._space, self._warps, self._offsets = archive, space, warps, offsets
-        first = next(iter(archive.nominal.values()))[1] + offsets
-        slopes = [float(warp.slope(value)) for warp, value in zip(warps, first, strict=True)]
+        self._archive, self._space, self._warps = (
+            archive,
+            space,
+            list(zip(warps, corrections, strict=True)),
+        )
+        first = next(iter(archive.nominal.values()))[1]
+        slopes = [float(warp.slope(move(first[k]))) for k, (warp, move) in enumerate(self._warps)]
         self._noise = archive.noise * slopes
         self._textures: dict[str, list[Texture]] = {}
         self.refresh(focus)
@@ -91,8 +100,8 @@ class MemberTable:
         return self._fits[kind]
 
     def _warped(self, values: Array) -> Array:
-        shifted = values + self._offsets
-        return np.stack([warp(shifted[..., k]) for k, warp in enumerate(self._warps)], axis=-1)
+        columns = [warp(move(values[..., k])) for k, (warp, move) in enumerate(self._warps)]
+        return np.stack(columns, axis=-1)
 
 
 def _thinned(positions: Array, gaps: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +13,9 @@ from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.blind_prior import shrinkage
-from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
+from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.output import OutputForecast, OutputModel, fit_warp
-from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.safety.certificate import Certificate, certify
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.study.policy import Policy
@@ -29,7 +30,7 @@ _MOVED_BEYOND = 0.3
 
 class _Fit(NamedTuple):
     warp: Warp
-    offset: float = 0.0
+    correction: Correction = Correction()
     miss: float = 0.0
 
 
@@ -95,29 +96,29 @@ class RigModel:
         fits = {name: self._fit_warp(name, archive) for name in problem.bounds}
         self.table, self.calibration, members, priors = None, None, None, {}
         if archive is not None:
-            warps, offsets, misses = zip(*(fits[name] for name in self.simulated), strict=True)
+            warps, corrections, misses = zip(*(fits[name] for name in self.simulated), strict=True)
             start = next(iter(archive.members.values()))[0]
             focus = ground.positions[-1] if len(ground.positions) else start
-            self.table = MemberTable(archive, problem.space, warps, np.array(offsets), focus)
+            self.table = MemberTable(archive, problem.space, warps, corrections, focus)
             members = self.table.at(ground.positions)
             readings = [self._readings(name, fits[name].warp, members) for name in self.simulated]
             at_start = self.table.at(start[None]).values[0]
             self.calibration = Calibration(policy.widths, readings, at_start, misses)
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
-        self._as_fitted, self.outputs = members, {}
+        self._as_fitted = members
         keys = keys_of(ground.positions)
         ground.hold_back_from_unlearned(
             np.ones(len(keys), bool) if members is None else members.ran
         )
         guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
         self._guessed = {keys[row]: row for row in guessed}
-        for name, bound in problem.bounds.items():
-            at, values, age = self._observed(name, members)
-            noise = problem.noise.get(name)
-            detail = policy.widths.detail * (noise is None and name != problem.objective)
-            self.outputs[name] = OutputModel(
-                bound.sides, fits[name].warp, priors.get(name), at, values, noise, age, detail
-            )
+        self.outputs = self._fit_outputs(fits, priors, drifts=True)
+        if ground.age is not None and problem.drift is None:
+            # An alarm has only guessed at drift. A wrong simulator gives a run of errors too.
+            steady = self._fit_outputs(fits, priors, drifts=False)
+            leads = [steady[n].log_evidence - it.log_evidence for n, it in self.outputs.items()]
+            if min(leads) > policy.drift_refuted:
+                self.outputs = steady
 
     def predict(self, positions: Array, doubt: float = 1.0) -> Forecast:
         """Return the forecast at `n x d` positions. `doubt` scales the interpolation's error."""
@@ -162,6 +163,19 @@ class RigModel:
         """The forecast at the points that were measured safe."""
         return self.predict(self.ground.footholds)
 
+    def _fit_outputs(
+        self, fits: Mapping[str, _Fit], priors: Mapping[str, MemberPrior], *, drifts: bool
+    ) -> dict[str, OutputModel]:
+        problem, outputs = self.problem, {}
+        for name, bound in problem.bounds.items():
+            at, values, age = self._observed(name, self._as_fitted)
+            noise, age = problem.noise.get(name), age if drifts else None
+            detail = self._policy.widths.detail * (noise is None and name != problem.objective)
+            outputs[name] = OutputModel(
+                bound.sides, fits[name].warp, priors.get(name), at, values, noise, age, detail
+            )
+        return outputs
+
     def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
         """Choose an output's warp, and compare its first safe reading with the members."""
         problem, seen = self.problem, ~np.isnan(self.ground.readings[name])
@@ -179,8 +193,11 @@ class RigModel:
                 if len(members := members[np.isfinite(members)]):
                     nearest = np.clip(read, members.min(), members.max())
                     miss = float(abs(warp.straight(read) - warp.straight(nearest))) / warp.scale
-                    offset = read - np.median(members) if miss > _MOVED_BEYOND else 0.0
-                    return _Fit(fit_warp(sides, sign, readings, nominal + offset), offset, miss)
+                    if miss <= _MOVED_BEYOND:
+                        return _Fit(warp, miss=miss)
+                    is_size = math.isfinite(warp.knee) and len(sides) < 2 and warp.blown * read > 0
+                    move = Correction.onto(read, float(np.median(members)), is_size=is_size)
+                    return _Fit(fit_warp(sides, sign, readings, move(nominal)), move, miss)
         return _Fit(warp)
 
     def _observed(
