@@ -13,7 +13,8 @@ from botorch_safeslope.experiments.rigs import RIG_TASKS
 from botorch_safeslope.study.policy import Policy
 
 FIRST_RUN = 10_000
-TASKS = ("batch", "oven-plain", "poor-model")
+# The factor on RUNS. Unsafe trials at a cliff are rare, so it takes more runs to count them.
+TASKS = {"batch": 1, "oven-plain": 1, "poor-model": 4}
 DEFAULT = Policy()
 
 
@@ -35,31 +36,33 @@ VARIANTS = {
 
 
 def play(name, run):
-    """Return the unsafe trials and the gain of one run."""
-    task, rng, unsafe = RIG_TASKS[name](run), np.random.default_rng(run), 0
+    """Return the unsafe trials of one run, their mean gain, and that of its recommendation."""
+    task, rng, asks = RIG_TASKS[name](run), np.random.default_rng(run), []
     simulator = Simulator(task.model, task.uncertain, vectorized=True)
     options = {"minimize": task.minimize, "upper": task.upper, "start": task.start}
     study = Study(task.parameters, **options, simulator=simulator, seed=run)
     for _ in range(task.trials):
-        x = study.ask()
-        unsafe += not task.is_safe(x)
-        study.tell(x, task.measure(x, rng))
-    return unsafe, task.gain(study.recommend().parameters)
+        asks.append(study.ask())
+        study.tell(asks[-1], task.measure(asks[-1], rng))
+    unsafe = sum(not task.is_safe(x) for x in asks)
+    return unsafe, np.mean([task.gain(x) for x in asks]), task.gain(study.recommend().parameters)
 
 
 def main(runs):
     warnings.simplefilter("ignore", SafetyWarning)
-    print(f"| Unclean runs of {runs}, and mean gain in % | {' | '.join(TASKS)} |")
+    print(f"| Unclean runs; mean gain of the trials, and at the end | {' | '.join(TASKS)} |")
     for label, policy in VARIANTS.items():
         cells = []
         with patch("botorch_safeslope.study.study.Policy", return_value=policy):
-            for name in TASKS:
+            for name, factor in TASKS.items():
                 # Every third run number reaches all families of `batch`.
-                unsafe, gain = np.transpose([play(name, FIRST_RUN + 3 * i) for i in range(runs)])
-                cells.append(f"{np.count_nonzero(unsafe)}, {100 * gain.mean():.0f}")
+                numbers = range(FIRST_RUN, FIRST_RUN + 3 * factor * runs, 3)
+                unsafe, *gains = np.transpose([play(name, run) for run in numbers])
+                means = ", ".join(f"{gain.mean():.3f}" for gain in gains)
+                cells.append(f"{np.count_nonzero(unsafe)} of {len(numbers)}; {means}")
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 6)
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 16)
