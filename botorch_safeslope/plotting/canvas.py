@@ -18,7 +18,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.space.parameters import Choice, Range, Value
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b7280"
 MOST_OUTPUTS = 12
@@ -128,7 +128,7 @@ def first_outputs(names: Sequence[str], most: int = MOST_OUTPUTS) -> tuple[Seque
     return names[:most], f"The first {most} of {len(names)} outputs" * (len(names) > most)
 
 
-def readings(standing: Standing, name: str) -> Array:
+def readings(standing: RecordView, name: str) -> Array:
     """Return an output's readings, with NaN where one is missing or only says "blew up"."""
     values = [{} if trial.blew_up else trial.values or {} for trial in standing.trials]
     return np.array([row.get(name, math.nan) for row in values], dtype=float)
@@ -141,7 +141,7 @@ def triples(rows: Iterable[Sequence[float]]) -> Array:
 
 
 def draw_trials(
-    panel: Axes, standing: Standing, x: Array, y: Array, *, by_hand: bool = False
+    panel: Axes, standing: RecordView, x: Array, y: Array, *, by_hand: bool = False
 ) -> None:
     """Mark trials: the shape is the outcome, and the filling the source.
 
@@ -171,7 +171,7 @@ def draw_trials(
                 dots.set(clip_on=is_safe, zorder=3 if is_safe else 3.5)
 
 
-def draw_limits(panel: Axes, standing: Standing, name: str, label: str = "limit") -> None:
+def draw_limits(panel: Axes, standing: RecordView, name: str, label: str = "limit") -> None:
     """Draw an output's limits, and widen the axis to them unless that would flatten the rest."""
     low, high = panel.get_ylim()
     bound = standing.problem.bounds.get(name)
@@ -196,7 +196,9 @@ def fit_range(panel: Axes, *values: Any) -> None:
         panel.set_ylim(known.min() - pad, known.max() + pad)
 
 
-def place(panel: Axes, side: str, standing: Standing, name: str, values: Sequence[Value]) -> Array:
+def place(
+    panel: Axes, side: str, standing: RecordView, name: str, values: Sequence[Value]
+) -> Array:
     """Set up the "x" or "y" axis for an input, and return where its values lie on it."""
     kind, axis = standing.problem.space.inputs[name], getattr(panel, f"{side}axis")
     label(panel, side, standing.label(name))

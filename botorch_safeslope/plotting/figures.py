@@ -13,7 +13,7 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.plotting import learned, plane, trials
 from botorch_safeslope.plotting.source import Source, read
 from botorch_safeslope.study.gridded.safe_map import project
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 _MOST_CELLS = 400
 
@@ -103,7 +103,7 @@ def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[s
     return names
 
 
-def _safe_cells(tuner: Any, standing: Standing, names: list[str]) -> Array | None:
+def _safe_cells(tuner: Any, standing: RecordView, names: list[str]) -> Array | None:
     if not hasattr(type(tuner), "state"):
         return plane.stored_safe_map(standing, names)
     axes = plane.grid_axes(standing)

@@ -15,7 +15,7 @@ from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
 from botorch_safeslope.study.markup import setting
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 # Each takes a row for every parameter.
 _MOST_EFFECTS = 6
@@ -24,7 +24,7 @@ _MOST_DOUBT = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
 
 
-def effects_chart(standing: Standing) -> Chart:
+def effects_chart(standing: RecordView) -> Chart:
     """Each output along each parameter: the model's curves if there are any, or the readings."""
     outputs, remark = canvas.first_outputs(list(standing.problem.bounds), _MOST_EFFECTS)
     parameters = standing.problem.space.parameters
@@ -40,7 +40,7 @@ def effects_chart(standing: Standing) -> Chart:
     return Chart(tiles, (3.3, max(2.6 / len(outputs), 1.45)), 4, remark)
 
 
-def schedule_chart(standing: Standing) -> Chart | None:
+def schedule_chart(standing: RecordView) -> Chart | None:
     """Each parameter, and the objective, over the first context that has an order."""
     space = standing.problem.space
     if not (rows := standing.insights.schedule):
@@ -58,7 +58,7 @@ def schedule_chart(standing: Standing) -> Chart | None:
 
 
 def _paint_effect(
-    standing: Standing, effects: Mapping[str, Effect], name: str, output: str, panel: Axes
+    standing: RecordView, effects: Mapping[str, Effect], name: str, output: str, panel: Axes
 ) -> None:
     values, curves = effects[name]
     x = canvas.place(panel, "x", standing, name, values)
@@ -80,7 +80,7 @@ def _paint_effect(
     _finish(standing, name, output, panel)
 
 
-def _span(standing: Standing, output: str) -> float:
+def _span(standing: RecordView, output: str) -> float:
     """Return how far apart an output's safe readings and its limits lie; inf if they do not."""
     readings = canvas.readings(standing, output)[np.array(standing.outcomes, dtype=str) == "safe"]
     values = np.append(readings, standing.problem.bounds[output])
@@ -88,7 +88,7 @@ def _span(standing: Standing, output: str) -> float:
     return float(np.ptp(values) if len(values) else 0) or np.inf
 
 
-def _paint_readings(standing: Standing, name: str, output: str, panel: Axes) -> None:
+def _paint_readings(standing: RecordView, name: str, output: str, panel: Axes) -> None:
     x = canvas.place(panel, "x", standing, name, [trial.x[name] for trial in standing.trials])
     readings = canvas.readings(standing, output)
     fit_readings(panel, standing, readings)
@@ -96,7 +96,7 @@ def _paint_readings(standing: Standing, name: str, output: str, panel: Axes) -> 
     canvas.draw_trials(panel, standing, x, readings)
 
 
-def _finish(standing: Standing, name: str, output: str, panel: Axes) -> None:
+def _finish(standing: RecordView, name: str, output: str, panel: Axes) -> None:
     canvas.draw_limits(panel, standing, output)
     if standing.best is not None:
         value, kind = standing.best.parameters[name], standing.problem.space.inputs[name]
@@ -106,7 +106,7 @@ def _finish(standing: Standing, name: str, output: str, panel: Axes) -> None:
 
 
 def _paint_schedule(
-    standing: Standing,
+    standing: RecordView,
     lines: Mapping[str, Sequence[Assessment]],
     across: str,
     name: str,

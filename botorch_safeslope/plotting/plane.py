@@ -16,11 +16,11 @@ from botorch_safeslope.plotting.canvas import BEST, SAFE, Chart
 from botorch_safeslope.plotting.trials import fit_readings, limit_word
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.gridded.safe_map import decode_safe_map
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 
 def plane_chart(
-    standing: Standing,
+    standing: RecordView,
     names: Sequence[str],
     occupied: Array | None,
     size: tuple[float, float] = (6.4, 4.4),
@@ -29,7 +29,7 @@ def plane_chart(
     return Chart([[partial(_paint, standing, names, occupied)]], size)
 
 
-def stored_safe_map(standing: Standing, names: Sequence[str]) -> Array | None:
+def stored_safe_map(standing: RecordView, names: Sequence[str]) -> Array | None:
     """Return the certified cells as a tuner's journal has them: for the first two parameters."""
     stored = standing.outlook.details.get("safe_map") if standing.outlook else None
     axes = grid_axes(standing)
@@ -43,7 +43,7 @@ def stored_safe_map(standing: Standing, names: Sequence[str]) -> Array | None:
     return occupied.transpose(order)
 
 
-def grid_axes(standing: Standing) -> dict[str, Array]:
+def grid_axes(standing: RecordView) -> dict[str, Array]:
     """Return a tuner's axes by name. A study has none."""
     if (tuner := standing.record.settings.get("tuner")) is None:
         return {}
@@ -54,7 +54,7 @@ def grid_axes(standing: Standing) -> dict[str, Array]:
     return dict(zip(tuner["grid"]["names"], map(np.array, axes), strict=True))
 
 
-def _paint(standing: Standing, names: Sequence[str], occupied: Array | None, panel: Axes) -> None:
+def _paint(standing: RecordView, names: Sequence[str], occupied: Array | None, panel: Axes) -> None:
     best, objective = standing.best, standing.problem.objective
     points = [trial.x for trial in standing.trials] + ([best.parameters] if best else [])
     columns = []
@@ -80,7 +80,7 @@ def _paint(standing: Standing, names: Sequence[str], occupied: Array | None, pan
         panel.plot(x[-1], y[-1], "*", label="recommended", **star)
 
 
-def _shade(panel: Axes, standing: Standing, names: Sequence[str], occupied: Array) -> None:
+def _shade(panel: Axes, standing: RecordView, names: Sequence[str], occupied: Array) -> None:
     axes = grid_axes(standing)
     edges = [_cell_edges(axes[name], n) for name, n in zip(names, occupied.shape, strict=True)]
     shading: dict[str, Any] = {"cmap": ListedColormap(["white", SAFE]), "vmin": 0, "vmax": 1}

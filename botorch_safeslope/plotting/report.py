@@ -16,7 +16,7 @@ from botorch_safeslope.study.facts import Status
 from botorch_safeslope.study.gridded.safe_map import STORED_CELLS
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.markup import Markup, counted, joined, number, paragraph, tag
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 _GUARANTEE = (
     "Certificates and intervals hold only as far as the model's assumptions do. A rig that "
@@ -66,7 +66,7 @@ def write_report(journal: Source, output: str | os.PathLike[str] | None = None) 
     return path
 
 
-def _body(standing: Standing, title: str) -> list[Markup]:
+def _body(standing: RecordView, title: str) -> list[Markup]:
     parts = [tag("header", tag("h1", title), paragraph(_aim(standing), _dates(standing)))]
     if standing.trials:
         parts += [
@@ -91,7 +91,7 @@ def _section(heading: str, body: Markup, level: str = "h2") -> Markup:
     return tag("section", tag(level, heading), body) if body else Markup()
 
 
-def _aim(standing: Standing) -> str:
+def _aim(standing: RecordView) -> str:
     problem = standing.problem
     return (
         f"Aim: the {'highest' if problem.maximize else 'lowest'} {problem.objective} within the "
@@ -99,7 +99,7 @@ def _aim(standing: Standing) -> str:
     )
 
 
-def _dates(standing: Standing) -> str:
+def _dates(standing: RecordView) -> str:
     # An imported trial has the time of its import.
     days = sorted({t.time[:10] for t in standing.trials if t.time and t.source != "imported"})
     if len(days) > 1:
@@ -107,7 +107,7 @@ def _dates(standing: Standing) -> str:
     return f"The trials were recorded on {days[0]} (UTC)." if days else ""
 
 
-def _cards(standing: Standing) -> Markup:
+def _cards(standing: RecordView) -> Markup:
     def card(topic: str, answer: str, detail: str, kind: str) -> Markup:
         parts = (paragraph(topic), tag("strong", answer), paragraph(detail))
         return tag("div", *parts, kind=f"card {kind}")
@@ -144,7 +144,7 @@ def _cards(standing: Standing) -> Markup:
     return tag("div", gain, safety, step, kind="cards")
 
 
-def _recommendation(standing: Standing) -> Markup:
+def _recommendation(standing: RecordView) -> Markup:
     context = ""
     if standing.best and (names := standing.problem.space.context):
         context = f"The best settings depend on {' and '.join(names)}. These are for one case."
@@ -152,7 +152,7 @@ def _recommendation(standing: Standing) -> Markup:
     return joined([summary.recommendation(standing), paragraph(context)])
 
 
-def _safety(standing: Standing) -> Markup:
+def _safety(standing: RecordView) -> Markup:
     caption = "Each reading, in the order of the trials."
     if set(standing.outcomes) & {"unsafe", "failed"}:
         caption += " A mark on the edge has no reading, or one off the scale."
@@ -168,7 +168,7 @@ def _safety(standing: Standing) -> Markup:
     return joined([opening, tables.closest(standing), tables.alarms(standing), chart])
 
 
-def _going_on(standing: Standing) -> Markup:
+def _going_on(standing: RecordView) -> Markup:
     caption = "Each reading, and what was expected of the recommendation at the time."
     if names := standing.problem.space.context:
         caption += f" Both also move with {' and '.join(names)}."
@@ -187,7 +187,7 @@ def _going_on(standing: Standing) -> Markup:
     )
 
 
-def _learned(standing: Standing) -> Markup:
+def _learned(standing: RecordView) -> Markup:
     if standing.insights.effects:
         caption = (
             "What the model expects if one parameter moves and the others stay as recommended. "
@@ -218,7 +218,7 @@ def _learned(standing: Standing) -> Markup:
     return joined(_section(heading, body, "h3") for heading, body in parts.items())
 
 
-def _safe_set(standing: Standing) -> Markup:
+def _safe_set(standing: RecordView) -> Markup:
     axes = plane.grid_axes(standing)
     names = list(axes)[:2]
     if not names or (occupied := plane.stored_safe_map(standing, names)) is None:

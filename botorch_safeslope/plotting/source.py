@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 
 class Front(Protocol):
@@ -23,11 +23,11 @@ class Front(Protocol):
 Source: TypeAlias = Front | str | os.PathLike[str]
 
 
-def read(source: Source, argument: str) -> tuple[Standing, Path | None]:
+def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
     """Return the facts, brought up to date unless they come from a file, and their journal."""
     if isinstance(source, str | os.PathLike):
         journal = Journal(source)
-        return Standing.of(journal.existing_record()), journal.path
+        return RecordView.of(journal.existing_record()), journal.path
     engine = getattr(source, "engine", None)
     if not isinstance(engine, Engine):
         raise TypeError(
@@ -36,4 +36,4 @@ def read(source: Source, argument: str) -> tuple[Standing, Path | None]:
         )
     with suppress(SimulatorError):  # The trials can be shown all the same.
         engine.outlook()
-    return Standing.of(engine.record), engine.journal_path
+    return RecordView.of(engine.record), engine.journal_path

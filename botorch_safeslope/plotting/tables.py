@@ -26,7 +26,7 @@ from botorch_safeslope.study.markup import (
     tag,
 )
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 _MOST_LISTED = 10
 # A longer list of trials is folded, and so is not printed unless the reader opens it.
@@ -49,7 +49,7 @@ _SETTINGS = {
 }
 
 
-def closest(standing: Standing) -> Markup:
+def closest(standing: RecordView) -> Markup:
     """For each limit, the reading that came nearest to it, imported ones aside."""
     rows, kinds = [], []
     for name in standing.problem.limited:
@@ -72,7 +72,7 @@ def closest(standing: Standing) -> Markup:
     return joined([table(header, rows, kinds), paragraph(key, kind="key")])
 
 
-def alarms(standing: Standing) -> Markup:
+def alarms(standing: RecordView) -> Markup:
     """The trials that contradicted the model."""
     said = [t.verdict.alarm for t in standing.trials if t.verdict and t.verdict.alarm]
     if not said:
@@ -81,7 +81,7 @@ def alarms(standing: Standing) -> Markup:
     return joined([paragraph(opening), _listed(said, partial(summary.plain, standing))])
 
 
-def findings(standing: Standing) -> Markup:
+def findings(standing: RecordView) -> Markup:
     """The simulator's uncertain parameters as the trials show them, and how far it is off."""
     insights, outputs = standing.insights, []
     parameters = [
@@ -115,7 +115,7 @@ def findings(standing: Standing) -> Markup:
     )
 
 
-def schedule(standing: Standing) -> Markup:
+def schedule(standing: RecordView) -> Markup:
     """The recommendation in several contexts."""
     problem, rows = standing.problem, standing.insights.schedule
     inputs = [*problem.space.context, *problem.space.parameters]
@@ -133,7 +133,7 @@ def schedule(standing: Standing) -> Markup:
     return table(header, cells, ["" if row.certified or row.trusted else "unsafe" for row in rows])
 
 
-def setup(standing: Standing) -> Markup:
+def setup(standing: RecordView) -> Markup:
     """The ranges, the limits, the noise, and when any of the settings changed."""
     problem, axes, start = standing.problem, grid_axes(standing), standing.start or {}
     inputs = [
@@ -163,7 +163,7 @@ def setup(standing: Standing) -> Markup:
     )
 
 
-def log(standing: Standing) -> Markup:
+def log(standing: RecordView) -> Markup:
     """Every trial."""
     inputs, outputs, outcomes = standing.problem.space.inputs, standing.outputs, standing.outcomes
     if not outcomes:
@@ -194,7 +194,7 @@ def log(standing: Standing) -> Markup:
     return joined([paragraph(total), whole])
 
 
-def _changes(standing: Standing) -> list[str]:
+def _changes(standing: RecordView) -> list[str]:
     changes = []
     for old, new in pairwise(standing.record.editions):
         keys = [key for key in new.settings if old.settings.get(key) != new.settings[key]]

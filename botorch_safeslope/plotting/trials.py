@@ -14,14 +14,14 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 # A trial that went wrong by more than this many spans of the rest goes on the edge.
 _MOST_SPANS = 2
 _FEW_TRIALS = 30
 
 
-def outputs_chart(standing: Standing, *, stacked: bool) -> Chart:
+def outputs_chart(standing: RecordView, *, stacked: bool) -> Chart:
     """Each output over the trials, with the limits that held at each."""
     names, remark = canvas.first_outputs(list(standing.problem.bounds))
     panels = [partial(_paint_output, standing, name) for name in names]
@@ -30,19 +30,19 @@ def outputs_chart(standing: Standing, *, stacked: bool) -> Chart:
     return Chart([[panel] for panel in panels], (4.6, 2.5), remark=remark)
 
 
-def progress_chart(standing: Standing, size: tuple[float, float] = (6.4, 4.4)) -> Chart:
+def progress_chart(standing: RecordView, size: tuple[float, float] = (6.4, 4.4)) -> Chart:
     """The objective's readings, and the recommendation after each trial."""
     return Chart([[partial(_paint_progress, standing)]], size)
 
 
-def predictions_chart(standing: Standing) -> Chart:
+def predictions_chart(standing: RecordView) -> Chart:
     """Each reading against what the model predicted before it."""
     names, remark = canvas.first_outputs(list(standing.problem.bounds))
     tiles = [[partial(_paint_predictions, standing, name)] for name in names]
     return Chart(tiles, (3.3, 3.0), remark=remark)
 
 
-def simulator_chart(standing: Standing) -> Chart | None:
+def simulator_chart(standing: RecordView) -> Chart | None:
     """Each reading against the simulator with its stated values, if that was run there."""
     simulated = [n for n in standing.problem.bounds if np.isfinite(misses(standing, n)).any()]
     names, remark = canvas.first_outputs(simulated)
@@ -50,17 +50,17 @@ def simulator_chart(standing: Standing) -> Chart | None:
     return Chart(tiles, (3.3, 3.0), remark=remark) if tiles else None
 
 
-def misses(standing: Standing, name: str) -> Array:
+def misses(standing: RecordView, name: str) -> Array:
     """Return by how much each reading lies above the simulator, or NaN."""
     return canvas.readings(standing, name) - _simulated(standing, name)
 
 
-def limit_word(standing: Standing) -> str:
+def limit_word(standing: RecordView) -> str:
     """Return what the user calls the objective's bound."""
     return "threshold" if "tuner" in standing.record.settings else "limit"
 
 
-def fit_readings(panel: Axes, standing: Standing, readings: Array, *more: Array) -> None:
+def fit_readings(panel: Axes, standing: RecordView, readings: Array, *more: Array) -> None:
     """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
     is_safe = np.isin(standing.outcomes, ["safe", "unchecked"])
     core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
@@ -70,7 +70,7 @@ def fit_readings(panel: Axes, standing: Standing, readings: Array, *more: Array)
     canvas.fit_range(panel, readings, core)
 
 
-def _paint_output(standing: Standing, name: str, panel: Axes) -> None:
+def _paint_output(standing: RecordView, name: str, panel: Axes) -> None:
     readings, count = canvas.readings(standing, name), len(standing.trials)
     problems = standing.problems or [standing.problem]
     limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
@@ -98,7 +98,7 @@ def _paint_output(standing: Standing, name: str, panel: Axes) -> None:
         panel.plot(numbers, best, color=BEST, drawstyle="steps-post", label="best safe reading")
 
 
-def _paint_progress(standing: Standing, panel: Axes) -> None:
+def _paint_progress(standing: RecordView, panel: Axes) -> None:
     name, outlooks = standing.problem.objective, standing.record.outlooks
     numbers = sorted(after for after in outlooks if after)
     bests = (outlooks[after].best for after in numbers)
@@ -115,7 +115,7 @@ def _paint_progress(standing: Standing, panel: Axes) -> None:
     _over_trials(panel, standing, name)
 
 
-def _over_trials(panel: Axes, standing: Standing, name: str) -> None:
+def _over_trials(panel: Axes, standing: RecordView, name: str) -> None:
     count, locator = len(standing.trials), MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
     old = next((i for i, trial in enumerate(standing.trials) if trial.source != "imported"), 0)
     # A long table of earlier trials gets half of the axis, and no more.
@@ -136,7 +136,7 @@ def _bent(corner: float, slope: float, x: Array) -> Array:
     return np.where(x < corner, corner + slope * (x - corner), x)
 
 
-def _paint_predictions(standing: Standing, name: str, panel: Axes) -> None:
+def _paint_predictions(standing: RecordView, name: str, panel: Axes) -> None:
     trials, readings = standing.trials, canvas.readings(standing, name)
     mean, lower, upper = canvas.triples(
         trial.expected.outputs.get(name, UNKNOWN) if trial.expected else UNKNOWN for trial in trials
@@ -149,14 +149,14 @@ def _paint_predictions(standing: Standing, name: str, panel: Axes) -> None:
     _against_readings(panel, standing, name, mean, "predicted")
 
 
-def _paint_simulator(standing: Standing, name: str, panel: Axes) -> None:
+def _paint_simulator(standing: RecordView, name: str, panel: Axes) -> None:
     readings, simulated = canvas.readings(standing, name), _simulated(standing, name)
     drawn = np.isfinite(readings + simulated)
     canvas.fit_range(panel, readings[drawn], simulated[drawn])
     _against_readings(panel, standing, name, simulated, "simulated")
 
 
-def _against_readings(panel: Axes, standing: Standing, name: str, y: Array, kind: str) -> None:
+def _against_readings(panel: Axes, standing: RecordView, name: str, y: Array, kind: str) -> None:
     ends = panel.get_ylim()
     panel.plot(ends, ends, color="grey", lw=0.8, label="exact")
     panel.set(xlim=ends, ylim=ends)
@@ -167,6 +167,6 @@ def _against_readings(panel: Axes, standing: Standing, name: str, y: Array, kind
     canvas.label(panel, "y", f"{kind} {standing.label(name)}")
 
 
-def _simulated(standing: Standing, name: str) -> Array:
+def _simulated(standing: RecordView, name: str) -> Array:
     values = (trial.expected.simulated if trial.expected else {} for trial in standing.trials)
     return np.array([row.get(name, math.nan) for row in values], dtype=float)

@@ -27,7 +27,7 @@ _SAME = 1e-4
 _SAME_SPREAD = 0.05
 
 
-class Casting(NamedTuple):
+class MemberSpread(NamedTuple):
     """How members differ from the simulator as it was stated.
 
     Attributes:
@@ -60,7 +60,7 @@ class Ensemble:
         space: Space,
         start: Array,
         names: Sequence[str],
-        casting: Casting,
+        casting: MemberSpread,
         allows: Callable[[Array], Array],
         cache: Path | None,
     ) -> None:

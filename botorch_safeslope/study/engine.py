@@ -27,10 +27,10 @@ from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
-from botorch_safeslope.study.keeper import Keeper, now
+from botorch_safeslope.study.keeper import RecordKeeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, Survey
+from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
 
 MAX_TRIALS = 10_000
@@ -63,7 +63,9 @@ class Engine:
     ) -> None:
         self.search, self.policy = search, policy or Policy()
         self._lock, self._owes_count = threading.RLock(), capped
-        self._keeper = Keeper(settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls)
+        self._keeper = RecordKeeper(
+            settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls
+        )
         self.record = self._keeper.record
 
     @property
@@ -182,7 +184,7 @@ class Engine:
                         remark = f" {_UNCHOSEN} {error}"
                 survey = self._search().survey(self._evidence())
             except NoSafePointError as error:
-                survey = Survey(None, None, 0.0, math.inf, obstacle=str(error))
+                survey = SearchReport(None, None, 0.0, math.inf, obstacle=str(error))
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
@@ -285,7 +287,9 @@ class Engine:
         with self._lock:
             evidence = weigh(self.problem, self.policy, self.record.trials)
             best = best_reading(self.problem, self.policy, evidence)
-            survey = Survey(best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}")
+            survey = SearchReport(
+                best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}"
+            )
             status, reason = decide(
                 self.problem, self.policy, replace(evidence, owed=()), survey, None
             )

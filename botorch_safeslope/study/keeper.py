@@ -13,7 +13,7 @@ from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.record import Record
 
 
-class Keeper:
+class RecordKeeper:
     """A copy has the record, and no journal.
 
     Args:

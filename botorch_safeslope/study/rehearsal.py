@@ -62,7 +62,7 @@ class Rehearsal:
         )
 
 
-class Understudy(Protocol):
+class RehearsalRig(Protocol):
     """One member in the part of the rig.
 
     Attributes:
@@ -87,7 +87,7 @@ class Understudy(Protocol):
 
 
 def rehearse(
-    cast: Callable[[int], Understudy],
+    cast: Callable[[int], RehearsalRig],
     members: int,
     runs: int,
     budget: int,
@@ -137,7 +137,7 @@ def safe_cost(problem: Problem, values: Mapping[str, float]) -> float:
 
 
 def _play(
-    rig: Understudy, budget: int, tolerance: float | None, rng: np.random.Generator
+    rig: RehearsalRig, budget: int, tolerance: float | None, rng: np.random.Generator
 ) -> dict[str, Any]:
     engine, problem, unsafe = rig.engine, rig.engine.problem, 0
     calls = engine.search.calls

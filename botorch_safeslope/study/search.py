@@ -17,7 +17,7 @@ FORBIDDEN = "Your rule `allowed` excludes it."
 
 
 @dataclass(frozen=True)
-class Survey:
+class SearchReport:
     """What a search sees ahead. Gains are on `best`, in the objective's units, and not negative.
 
     Attributes:
@@ -68,7 +68,7 @@ class Search(Protocol):
             NoSafePointError: If there is none.
         """
 
-    def survey(self, evidence: Evidence) -> Survey:
+    def survey(self, evidence: Evidence) -> SearchReport:
         """Return the recommendation, and what may still be gained.
 
         Raises:

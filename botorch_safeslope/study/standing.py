@@ -18,7 +18,7 @@ _UPDATE = "Check the study's status to bring this up to date."
 
 
 @dataclass(frozen=True)
-class Standing:
+class RecordView:
     """The newest outlook that still holds, and each trial as it was judged in its day.
 
     Attributes:
@@ -35,7 +35,7 @@ class Standing:
     outcomes: Sequence[Outcome]
 
     @classmethod
-    def of(cls, record: Record) -> Standing:
+    def of(cls, record: Record) -> RecordView:
         """Read a record."""
         problems: list[Problem] = []
         ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]

@@ -10,11 +10,15 @@ from botorch_safeslope.study.facts import Status
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.search import Survey
+from botorch_safeslope.study.search import SearchReport
 
 
 def decide(
-    problem: Problem, policy: Policy, evidence: Evidence, survey: Survey, before: Status | None
+    problem: Problem,
+    policy: Policy,
+    evidence: Evidence,
+    survey: SearchReport,
+    before: Status | None,
 ) -> tuple[Status, str]:
     """Return the status and its reason. `before` is the status that was last given."""
     if evidence.alarm:  # A model that is contradicted cannot say how much is left.

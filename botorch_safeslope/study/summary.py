@@ -19,7 +19,7 @@ from botorch_safeslope.study.markup import (
     tag,
 )
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.standing import Standing
+from botorch_safeslope.study.standing import RecordView
 
 _MOST_NAMED = 5
 # Stored reasons may be worded for someone at a Python prompt. Longer phrases come first.
@@ -44,13 +44,13 @@ _PLAIN_WORDS = {
 
 def notebook_summary(record: Record) -> str:
     """Return HTML with the gain, the safety, the recommendation and the status."""
-    standing = Standing.of(record)
+    standing = RecordView.of(record)
     parts = [recommendation(standing), paragraph(safety(standing), effort(standing))]
     # These classes keep a notebook from reading two dollar signs as a formula.
     return tag("div", *parts, status(standing), kind="tex2jax_ignore mathjax_ignore")
 
 
-def recommendation(standing: Standing) -> Markup:
+def recommendation(standing: RecordView) -> Markup:
     """Return what to set, what that gains, and how sure that is."""
     best, caveat = standing.best, paragraph(standing.caveat, kind="notice")
     if best is None:
@@ -78,7 +78,7 @@ def recommendation(standing: Standing) -> Markup:
     )
 
 
-def before_and_after(standing: Standing, name: str) -> tuple[Estimate, Estimate]:
+def before_and_after(standing: RecordView, name: str) -> tuple[Estimate, Estimate]:
     """Return an output at the start and as recommended. Mean readings stand in for estimates."""
     start = standing.outlook.start if standing.outlook else None
     best, estimates = standing.best, []
@@ -90,7 +90,7 @@ def before_and_after(standing: Standing, name: str) -> tuple[Estimate, Estimate]
     return estimates[0], estimates[1]
 
 
-def change(standing: Standing) -> str:
+def change(standing: RecordView) -> str:
     """Return how the objective changes, such as "45 % lower"; empty if that is not known."""
     problem = standing.problem
     before, after = (estimate.mean for estimate in before_and_after(standing, problem.objective))
@@ -105,7 +105,7 @@ def change(standing: Standing) -> str:
     return f"{amount(standing, problem.objective, size, 3)} {direction}"
 
 
-def safety(standing: Standing) -> str:
+def safety(standing: RecordView) -> str:
     """Return how the trials went, for each source apart."""
     sentences = []
     for source, subject in (
@@ -128,13 +128,13 @@ def safety(standing: Standing) -> str:
     return " ".join(sentences)
 
 
-def effort(standing: Standing) -> str:
+def effort(standing: RecordView) -> str:
     """Return the simulations that were spent."""
     calls = sum(standing.record.calls)
     return f"The search used {counted(calls, 'simulation')}." if calls else ""
 
 
-def status(standing: Standing) -> Markup:
+def status(standing: RecordView) -> Markup:
     """Return the status and its reason."""
     if (outlook := standing.outlook) is None:
         return Markup()
@@ -142,7 +142,7 @@ def status(standing: Standing) -> Markup:
     return tag("p", name, f" {plain(standing, outlook.reason)}", kind=f"status {outlook.status}")
 
 
-def plain(standing: Standing, reason: str) -> str:
+def plain(standing: RecordView, reason: str) -> str:
     """Return a stored reason in words that need no Python, and without long lists of settings."""
     if len(standing.problem.space.inputs) > _MOST_NAMED:
         for trial in standing.trials:
@@ -156,7 +156,7 @@ def plain(standing: Standing, reason: str) -> str:
     return reason
 
 
-def amount(standing: Standing, name: str, value: float, digits: int = 4) -> str:
+def amount(standing: RecordView, name: str, value: float, digits: int = 4) -> str:
     """Return a value with its unit."""
     return f"{number(value, digits)} {standing.problem.units.get(name, '')}".strip()
 
@@ -169,7 +169,7 @@ def limit(bound: Bound) -> str:
     return f"at most {upper}" if upper else f"at least {lower}" if lower else ""
 
 
-def _gain(standing: Standing, best: Assessment) -> str:
+def _gain(standing: RecordView, best: Assessment) -> str:
     problem, name = standing.problem, standing.problem.objective
     before, after = before_and_after(standing, name)
     if best.parameters == standing.start:
@@ -189,7 +189,7 @@ def _gain(standing: Standing, best: Assessment) -> str:
     return f"{sentence} It is not yet certain that this is a gain."
 
 
-def _evidence(standing: Standing, best: Assessment) -> str:
+def _evidence(standing: RecordView, best: Assessment) -> str:
     runs = len(standing.trials_at(best.parameters))
     tried = f"were run in {counted(runs, 'trial')}" if runs else "have not been run on the rig yet"
     if best.certified:
@@ -198,7 +198,7 @@ def _evidence(standing: Standing, best: Assessment) -> str:
     return f"The settings {why}are not certified by the model. They {tried}."
 
 
-def _outputs(standing: Standing, best: Assessment) -> Markup:
+def _outputs(standing: RecordView, best: Assessment) -> Markup:
     rows, measured = [], standing.measured(best.parameters)
     for name, bound in standing.problem.bounds.items():
         before, after = before_and_after(standing, name)

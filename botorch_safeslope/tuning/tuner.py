@@ -20,7 +20,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.gridded.search import GridSearch
-from botorch_safeslope.study.gridded.understudy import GridUnderstudy, ensemble_size
+from botorch_safeslope.study.gridded.understudy import GridRehearsalRig, ensemble_size
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
 from botorch_safeslope.tuning.arguments import checked_setup, checked_values
@@ -193,7 +193,7 @@ class SafeTuner:
             seed: Seeds the choice of members and the noise.
             progress: Show a progress bar.
         """
-        cast, members = partial(GridUnderstudy, self._setup), ensemble_size(self._setup)
+        cast, members = partial(GridRehearsalRig, self._setup), ensemble_size(self._setup)
         return rehearse(cast, members, runs, budget, tolerance, seed, progress)
 
     @property

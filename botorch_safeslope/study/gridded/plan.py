@@ -41,7 +41,7 @@ _HELD_IN_RESERVE = (
 
 @dataclass(frozen=True)
 class Plan:
-    """Points by their indices, and the gains of a `Survey`."""
+    """Points by their indices, and the gains of a `SearchReport`."""
 
     ask: Index | None
     best: Index | None

@@ -16,7 +16,7 @@ from botorch_safeslope.study.gridded.plan import Plan, make_plan
 from botorch_safeslope.study.gridded.safe_map import encode_safe_map
 from botorch_safeslope.study.gridded.setup import GridSetup
 from botorch_safeslope.study.gridded.walk import SafeSetWalk
-from botorch_safeslope.study.search import Survey
+from botorch_safeslope.study.search import SearchReport
 
 _MOST_SEEDS_NAMED = 5
 
@@ -59,7 +59,7 @@ class GridSearch:
         assert plan.ask is not None
         return [assess(walk, plan.ask)]
 
-    def survey(self, evidence: Evidence) -> Survey:
+    def survey(self, evidence: Evidence) -> SearchReport:
         """Return the recommendation, and what may still be gained."""
         walk, plan = self._plan(evidence)
         indices = walk.lattice.indices(walk.safe_keys())
@@ -75,7 +75,9 @@ class GridSearch:
             for index in (plan.best, plan.start)
         )
         gains = plan.open_gain, plan.blocked_gain, plan.tolerance
-        return Survey(best, start, *gains, plan.obstacle, details, resting_gain=plan.resting_gain)
+        return SearchReport(
+            best, start, *gains, plan.obstacle, details, resting_gain=plan.resting_gain
+        )
 
     def safe_keys(self, evidence: Evidence) -> Array:
         """Return the sorted keys of the safe set.

@@ -37,8 +37,8 @@ class _WithoutMember(CachedSimulators):
         """The tuner has done so for the whole."""
 
 
-class GridUnderstudy:
-    """Implements `study.rehearsal.Understudy`."""
+class GridRehearsalRig:
+    """Implements `study.rehearsal.RehearsalRig`."""
 
     def __init__(self, setup: GridSetup, member: int) -> None:
         self._setup, self._columns, quantities = setup, {}, []

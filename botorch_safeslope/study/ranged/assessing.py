@@ -12,7 +12,7 @@ from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Tolerance
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.study.ranged.terrain import Terrain, Verdicts
+from botorch_safeslope.study.ranged.context_view import CandidateChecks, ContextView
 from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN
 
 # A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
@@ -28,18 +28,18 @@ _SATURATED = 1.8
 
 
 def assess(
-    terrain: Terrain, policy: Policy, archive: Archive | None, x: Point, *, for_trial: bool
+    view: ContextView, policy: Policy, archive: Archive | None, x: Point, *, for_trial: bool
 ) -> Assessment:
     """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
-    model, problem = terrain.model, terrain.model.problem
+    model, problem = view.model, view.model.problem
     position = problem.space.positions([x])
-    verdicts = terrain.judge(position, policy.doubt)
-    is_start = bool(terrain.is_start(position)[0])
-    certified = bool(verdicts.certified[0]) and not problem.space.outside(x)
-    measured = model.ground.is_foothold(position)[0] and not verdicts.blamed[0]
+    checks = view.judge(position, policy.doubt)
+    is_start = bool(view.is_start(position)[0])
+    certified = bool(checks.certified[0]) and not problem.space.outside(x)
+    measured = model.trial_table.is_foothold(position)[0] and not checks.blamed[0]
     outputs, margins, tolerances = {}, {}, {}
-    for name, forecast in verdicts.forecast.outputs.items():
-        is_read = not np.isnan(model.ground.readings[name]).all()
+    for name, forecast in checks.forecast.outputs.items():
+        is_read = not np.isnan(model.trial_table.readings[name]).all()
         is_known = is_read or name in model.simulated
         estimate = Estimate(*forecast.estimates(model.risk)[0].tolist()) if is_known else UNKNOWN
         if is_known and not certified:
@@ -48,19 +48,19 @@ def assess(
         if problem.bounds[name].sides:
             margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
         if for_trial and is_known:
-            tolerances[name] = _tolerance(terrain, policy, verdicts, name)
+            tolerances[name] = _tolerance(view, policy, checks, name)
             if certified or measured:
                 tolerances[name] = _with_finite_ends(
                     tolerances[name], estimate, problem.bounds[name]
                 )
-            if _has_no_scale_yet(terrain, name):
+            if _has_no_scale_yet(view, name):
                 tolerances[name] = _widened(tolerances[name], estimate.mean)
-    reason = "" if certified else why_not(terrain, policy, verdicts, 0)
+    reason = "" if certified else why_not(view, policy, checks, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
-    may_be_asked = bool(verdicts.permitted[0]) and not outside
-    if is_start and may_be_asked and not len(model.ground.footholds):
-        reason = _unsafe_start(terrain, verdicts) or "It is a start, and is taken on your word."
+    may_be_asked = bool(checks.permitted[0]) and not outside
+    if is_start and may_be_asked and not len(model.trial_table.footholds):
+        reason = _unsafe_start(view, checks) or "It is a start, and is taken on your word."
     simulated = {}
     if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
         pairs = zip(archive.names, ran[1].tolist(), strict=True)
@@ -69,14 +69,14 @@ def assess(
     return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated)
 
 
-def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> str:
+def why_not(view: ContextView, policy: Policy, checks: CandidateChecks, row: int) -> str:
     """Return the first reason that a candidate is not certified."""
-    certificate, model = verdicts.forecast.certificate, terrain.model
-    if not verdicts.permitted[row]:
+    certificate, model = checks.forecast.certificate, view.model
+    if not checks.permitted[row]:
         return FORBIDDEN
-    if verdicts.blamed[row]:
-        return f"Trial {verdicts.blamed[row]} failed or was unsafe, here or close by."
-    if math.isinf(verdicts.stride[row]):
+    if checks.blamed[row]:
+        return f"Trial {checks.blamed[row]} failed or was unsafe, here or close by."
+    if math.isinf(checks.stride[row]):
         return "No safe trial has this option, and no simulator speaks for it. Give it a start."
     if not certificate.certified[row]:
         limit = model.problem.limit_text(*model.sides[certificate.tightest[row]])
@@ -84,12 +84,12 @@ def why_not(terrain: Terrain, policy: Policy, verdicts: Verdicts, row: int) -> s
             f"The chance that it breaks a limit, most likely {limit}, is "
             f"{certificate.risk[row]:.2g}; the accepted risk is {model.risk:g}."
         )
-    if verdicts.cliff[row]:
+    if checks.cliff[row]:
         return "A version of the simulator that fits the trials breaks a limit there."
-    if not verdicts.near[row]:
+    if not checks.near[row]:
         return (
-            f"It is {verdicts.stride[row]:.0%} of a range from the nearest safe trial, and one "
-            f"trial moves by at most {terrain.stride:.0%}."
+            f"It is {checks.stride[row]:.0%} of a range from the nearest safe trial, and one "
+            f"trial moves by at most {view.stride:.0%}."
         )
     return "After the alarm, trials keep more margin than it has."
 
@@ -121,9 +121,9 @@ def _with_finite_ends(tolerance: Tolerance, estimate: Estimate, bound: Bound) ->
     return tolerance
 
 
-def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) -> Tolerance:
-    model, forecast = terrain.model, verdicts.forecast.outputs[name]
-    warp, members = forecast.model.warp, verdicts.forecast.members
+def _tolerance(view: ContextView, policy: Policy, checks: CandidateChecks, name: str) -> Tolerance:
+    model, forecast = view.model, checks.forecast.outputs[name]
+    warp, members = forecast.model.warp, checks.forecast.members
     least, most = forecast.reading_range(policy.false_alarm)[0].tolist()
     slope, noise = float(warp.slope(warp.back(forecast.mean[0]))), float(forecast.noise()[0])
     # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
@@ -131,23 +131,23 @@ def _tolerance(terrain: Terrain, policy: Policy, verdicts: Verdicts, name: str) 
     room = max(_HARMLESS * float(bound.margin(centre)), 0) if bound.sides else 0.0
     low, high = warp.back(forecast.mean[0] + _LEAST_SURPRISE * np.array([-1, 1])).tolist()
     least, most = min(least, low, centre - room), max(most, high, centre + room)
-    if members is not None and np.isnan(model.ground.readings[name]).all():
+    if members is not None and np.isnan(model.trial_table.readings[name]).all():
         values = members.values[0, :, model.simulated.index(name)]
         slack = np.ptp(values) + _FIRST_SLACK + policy.unsafe_sds * noise
         least, most = warp.back(np.array([values.min() - slack, values.max() + slack])).tolist()
     # A cost that has no limit may span decades, so no size short of huge makes it a stand-in.
     scale = 1 / float(warp.slope(warp.back(0.0))) if forecast.model.levels else math.inf
-    if np.isnan(model.ground.readings[name]).all():
+    if np.isnan(model.trial_table.readings[name]).all():
         scale = math.inf
     return Tolerance(least, most, noise / slope, math.hypot(noise, forecast.sd[0]) / slope, scale)
 
 
-def _has_no_scale_yet(terrain: Terrain, name: str) -> bool:
+def _has_no_scale_yet(view: ContextView, name: str) -> bool:
     """Say whether only a few readings, which may be alike by chance, give an output its scale."""
-    model = terrain.model
+    model = view.model
     if name in model.simulated or model.problem.bounds[name].sides:
         return False
-    is_early = len(model.ground.positions) <= terrain.space.is_free.sum() + _FEW_TRIALS
+    is_early = len(model.trial_table.positions) <= view.space.is_free.sum() + _FEW_TRIALS
     return bool(is_early) and math.isinf(model.outputs[name].warp.knee)
 
 
@@ -157,8 +157,8 @@ def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
     return tolerance._replace(least=min(tolerance.least, low), most=max(tolerance.most, high))
 
 
-def _unsafe_start(terrain: Terrain, verdicts: Verdicts) -> str:
-    model, members = terrain.model, verdicts.forecast.members
+def _unsafe_start(view: ContextView, checks: CandidateChecks) -> str:
+    model, members = view.model, checks.forecast.members
     for k, name in enumerate(model.simulated if members is not None else ()):
         for sign, level in model.outputs[name].levels:
             assert members is not None

@@ -8,12 +8,12 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.study.ranged.terrain import Terrain
+from botorch_safeslope.study.ranged.context_view import ContextView
 
 
-def unexplored_flat(terrain: Terrain, policy: Policy) -> str:
+def unexplored_flat(view: ContextView, policy: Policy) -> str:
     """Return that obstacle in whole sentences, or nothing if there is none."""
-    space, known = terrain.space, terrain.known.forecast
+    space, known = view.space, view.known.forecast
     low, high = known.positions.min(axis=0), known.positions.max(axis=0)
     # The model's mean falls back on its prior beside the trials, so fit a parabola on each axis.
     centred = known.positions - known.positions.mean(axis=0)

@@ -16,7 +16,7 @@ from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.search import Survey
+from botorch_safeslope.study.search import SearchReport
 
 if TYPE_CHECKING:
     from botorch_safeslope.study.ranged.search import RangeSearch
@@ -72,5 +72,5 @@ class LazySearch:
     ) -> list[Assessment]:
         return self.loaded.propose(evidence, context, pending, count)
 
-    def survey(self, evidence: Evidence) -> Survey:
+    def survey(self, evidence: Evidence) -> SearchReport:
         return self.loaded.survey(evidence)

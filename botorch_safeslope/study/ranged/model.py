@@ -20,8 +20,8 @@ from botorch_safeslope.safety.certificate import Certificate, certify
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.ranged.ground import Ground
 from botorch_safeslope.study.ranged.members import MemberTable, MemberValues
+from botorch_safeslope.study.ranged.trial_table import TrialTable
 
 _GUESSED_NOISE = 0.02
 # Members that all miss the first reading by this share of the scale are moved onto it.
@@ -83,37 +83,42 @@ class RigModel:
     """
 
     def __init__(
-        self, problem: Problem, policy: Policy, risk: float, ground: Ground, archive: Archive | None
+        self,
+        problem: Problem,
+        policy: Policy,
+        risk: float,
+        trial_table: TrialTable,
+        archive: Archive | None,
     ) -> None:
-        self.problem, self.ground, self.risk, self._policy = problem, ground, risk, policy
+        self.problem, self.trial_table, self.risk, self._policy = problem, trial_table, risk, policy
         self.simulated = [] if archive is None else archive.names
         self.sides = [(name, s) for name, bound in problem.bounds.items() for s, _ in bound.sides]
         self.is_blind = not set(problem.limited) <= set(self.simulated)
         first = problem.space.positions([problem.space.middle_context() | problem.starts[0]])
         self._shrinkage = shrinkage(
-            problem.space.embedded_steps(first), problem.space.embedded(ground.positions)
+            problem.space.embedded_steps(first), problem.space.embedded(trial_table.positions)
         )
         fits = {name: self._fit_warp(name, archive) for name in problem.bounds}
         self.table, self.calibration, members, priors = None, None, None, {}
         if archive is not None:
             warps, corrections, misses = zip(*(fits[name] for name in self.simulated), strict=True)
             start = next(iter(archive.members.values()))[0]
-            focus = ground.positions[-1] if len(ground.positions) else start
+            focus = trial_table.positions[-1] if len(trial_table.positions) else start
             self.table = MemberTable(archive, problem.space, warps, corrections, focus)
-            members = self.table.at(ground.positions)
+            members = self.table.at(trial_table.positions)
             readings = [self._readings(name, fits[name].warp, members) for name in self.simulated]
             at_start = self.table.at(start[None]).values[0]
             self.calibration = Calibration(policy.widths, readings, at_start, misses)
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
         self._as_fitted = members
-        keys = keys_of(ground.positions)
-        ground.hold_back_from_unlearned(
+        keys = keys_of(trial_table.positions)
+        trial_table.hold_back_from_unlearned(
             np.ones(len(keys), bool) if members is None else members.ran
         )
         guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
         self._guessed = {keys[row]: row for row in guessed}
         self.outputs = self._fit_outputs(fits, priors, drifts=True)
-        if ground.age is not None and problem.drift is None:
+        if trial_table.age is not None and problem.drift is None:
             # An alarm has only guessed at drift. A wrong simulator gives a run of errors too.
             steady = self._fit_outputs(fits, priors, drifts=False)
             leads = [steady[n].log_evidence - it.log_evidence for n, it in self.outputs.items()]
@@ -142,7 +147,11 @@ class RigModel:
     def has_cliff(self, forecast: Forecast) -> Array:
         """Say where a member that fits the readings is unsafe, once moved onto the nearest one."""
         found = np.zeros(len(forecast.positions), dtype=bool)
-        if forecast.members is None or self.calibration is None or not len(self.ground.footholds):
+        if (
+            forecast.members is None
+            or self.calibration is None
+            or not len(self.trial_table.footholds)
+        ):
             return found
         anchors, embed = self.at_footholds, self.problem.space.embedded
         assert anchors.members is not None
@@ -161,7 +170,7 @@ class RigModel:
     @cached_property
     def at_footholds(self) -> Forecast:
         """The forecast at the points that were measured safe."""
-        return self.predict(self.ground.footholds)
+        return self.predict(self.trial_table.footholds)
 
     def _fit_outputs(
         self, fits: Mapping[str, _Fit], priors: Mapping[str, MemberPrior], *, drifts: bool
@@ -178,8 +187,8 @@ class RigModel:
 
     def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
         """Choose an output's warp, and compare its first safe reading with the members."""
-        problem, seen = self.problem, ~np.isnan(self.ground.readings[name])
-        sides, readings = problem.bounds[name].sides, self.ground.readings[name][seen]
+        problem, seen = self.problem, ~np.isnan(self.trial_table.readings[name])
+        sides, readings = problem.bounds[name].sides, self.trial_table.readings[name][seen]
         sign = problem.sign if name == problem.objective else None
         if archive is None or name not in archive.names:
             stand_in = np.array([sides[0][1] if sides else 0.0])
@@ -187,7 +196,7 @@ class RigModel:
         k = archive.names.index(name)
         nominal = np.array([values[k] for _, values in archive.nominal.values()])
         warp = fit_warp(sides, sign, readings if seen.any() else nominal[:1], nominal)
-        for key, read in zip(keys_of(self.ground.positions[seen]), readings, strict=True):
+        for key, read in zip(keys_of(self.trial_table.positions[seen]), readings, strict=True):
             if key in archive.members and problem.bounds[name].margin(read) >= 0:
                 members = archive.members[key][1][:, k]
                 if len(members := members[np.isfinite(members)]):
@@ -203,11 +212,11 @@ class RigModel:
     def _observed(
         self, name: str, members: MemberValues | None
     ) -> tuple[Simulated, Array, Array | None]:
-        ground = self.ground
-        seen = ~np.isnan(ground.readings[name])
-        at = self._simulated(name, self.problem.space.embedded(ground.positions), members)
-        age = None if ground.age is None else ground.age[seen]
-        return Simulated(*(field[seen] for field in at)), ground.readings[name][seen], age
+        trial_table = self.trial_table
+        seen = ~np.isnan(trial_table.readings[name])
+        at = self._simulated(name, self.problem.space.embedded(trial_table.positions), members)
+        age = None if trial_table.age is None else trial_table.age[seen]
+        return Simulated(*(field[seen] for field in at)), trial_table.readings[name][seen], age
 
     def _readings(self, name: str, warp: Warp, members: MemberValues) -> Readings:
         at, values, age = self._observed(name, members)

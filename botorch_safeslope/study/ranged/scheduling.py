@@ -7,14 +7,14 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.study.ranged.terrain import Terrain, distinct
+from botorch_safeslope.study.ranged.context_view import ContextView, distinct
 
 _CANDIDATES = 120
 _ROUNDS = 2
 
 
 def best_in_context(
-    terrain: Terrain,
+    view: ContextView,
     policy: Policy,
     ensemble: Ensemble | None,
     simulate: bool,
@@ -25,23 +25,23 @@ def best_in_context(
     Args:
         simulate: Whether what is left of the budget may go into certifying a better one.
     """
-    known = terrain.known.forecast
-    pool = [terrain.between(_CANDIDATES, rng), known.positions]
+    known = view.known.forecast
+    pool = [view.between(_CANDIDATES, rng), known.positions]
     if ensemble is not None:
-        pool.append(terrain.simulated_here(ensemble.archive))
+        pool.append(view.simulated_here(ensemble.archive))
     candidates = distinct(np.concatenate(pool))
-    position = known.positions[terrain.best]
-    least = known.cost[terrain.best] + policy.pessimism * known.cost_sd[terrain.best]
+    position = known.positions[view.best]
+    least = known.cost[view.best] + policy.pessimism * known.cost_sd[view.best]
 
     def best_of(positions: Array, doubt: float) -> tuple[Array, float]:
-        verdicts = terrain.judge(positions, doubt)
-        cost = verdicts.forecast.cost + policy.pessimism * verdicts.forecast.cost_sd
-        cost = np.where(verdicts.certified & (verdicts.stride <= terrain.stride / 2), cost, np.inf)
+        checks = view.judge(positions, doubt)
+        cost = checks.forecast.cost + policy.pessimism * checks.forecast.cost_sd
+        cost = np.where(checks.certified & (checks.stride <= view.stride / 2), cost, np.inf)
         return positions[cost.argmin()], float(cost.min())
 
     def refined(doubt: float) -> tuple[Array, float]:
         first, cost = best_of(candidates, doubt)
-        around = terrain.scatter(first[None], _CANDIDATES // 2, terrain.stride / 3, rng)
+        around = view.scatter(first[None], _CANDIDATES // 2, view.stride / 3, rng)
         return min((first, cost), best_of(around, doubt), key=lambda pair: pair[1])
 
     position, least = min((position, least), refined(policy.doubt), key=lambda pair: pair[1])
@@ -51,7 +51,7 @@ def best_in_context(
         guess, promise = refined(policy.boldness * attempt)
         if promise > least - policy.worth_having or not ensemble.run_members(guess):
             break
-        terrain.take_focus()
+        view.take_focus()
         candidates = np.concatenate([candidates, guess[None]])
         position, least = min((position, least), refined(policy.doubt), key=lambda pair: pair[1])
     return position

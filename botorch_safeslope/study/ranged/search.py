@@ -22,13 +22,13 @@ from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import assessing, surveying
+from botorch_safeslope.study.ranged.context_view import ContextView, distinct
 from botorch_safeslope.study.ranged.destination import scout
-from botorch_safeslope.study.ranged.ground import Ground
 from botorch_safeslope.study.ranged.model import RigModel
 from botorch_safeslope.study.ranged.picking import Picker
 from botorch_safeslope.study.ranged.scheduling import best_in_context
-from botorch_safeslope.study.ranged.terrain import Terrain, distinct
-from botorch_safeslope.study.search import Survey
+from botorch_safeslope.study.ranged.trial_table import TrialTable
+from botorch_safeslope.study.search import SearchReport
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
@@ -53,7 +53,7 @@ class RangeSearch:
         self._problem, self._policy, self._risk, self._seed = problem, policy, risk, seed
         self._rule, self._ensemble = rule, ensemble
         self._fitted: tuple[Evidence, RigModel] | None = None
-        self._terrains: dict[tuple[Any, ...], Terrain] = {}
+        self._views: dict[tuple[Any, ...], ContextView] = {}
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
         space, ensemble = self._problem.space, self._ensemble
@@ -61,7 +61,7 @@ class RangeSearch:
         if not simulate and not is_fitted:
             return None
         try:
-            terrain = self._terrain(evidence, self._context_of(x))
+            view = self._view(evidence, self._context_of(x))
         except NoSafePointError:
             if simulate:
                 raise
@@ -70,50 +70,50 @@ class RangeSearch:
         if simulate and ensemble is not None and not space.outside(x) and self._rule(position)[0]:
             # Questions leave half of the budget to the next ask.
             spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
-            is_start = terrain.is_start(position)[0]
+            is_start = view.is_start(position)[0]
             if spare > 0 or is_start:
                 ensemble.run_members(position[0])
             calls = min(ensemble.left, ensemble.simulator.calls_per_trial - ensemble.size)
             if is_start and not evidence.trials and len(ensemble.archive.nominal) < calls // 4:
-                scout(terrain, self._policy, ensemble, calls, self._rng(evidence, 0))
-        return self._assess(terrain, x, for_trial=True)
+                scout(view, self._policy, ensemble, calls, self._rng(evidence, 0))
+        return self._assess(view, x, for_trial=True)
 
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
-        terrain, space = self._terrain(evidence, context), self._problem.space
+        view, space = self._view(evidence, context), self._problem.space
         if self._ensemble is not None:
             self._ensemble.prepare()
         taken, positions = space.positions(pending), []
         if evidence.reserve < 1:
             rng = self._rng(evidence, len(pending))
-            positions = list(Picker(terrain, self._policy, self._ensemble, taken, rng).picks(count))
+            positions = list(Picker(view, self._policy, self._ensemble, taken, rng).picks(count))
             if context and positions and self._ensemble is not None:
                 self._simulate_a_schedule_row(evidence, context, rng)
-        known = terrain.known.forecast.positions
+        known = view.known.forecast.positions
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(positions) < count:
             used = keys_of(np.array([*taken, *positions]).reshape(-1, known.shape[1]))
-            positions += [known[terrain.refuge]] * (keys_of(known)[terrain.refuge] not in used)
+            positions += [known[view.refuge]] * (keys_of(known)[view.refuge] not in used)
         if not positions:
             raise NoSafePointError(
                 "No further point can be certified beside the pending ones. Tell a result first, "
                 "or cancel one."
             )
-        return [self._assess(terrain, self._point(terrain, p), for_trial=True) for p in positions]
+        return [self._assess(view, self._point(view, p), for_trial=True) for p in positions]
 
-    def survey(self, evidence: Evidence) -> Survey:
+    def survey(self, evidence: Evidence) -> SearchReport:
         told = [self._context_of(trial.x) for trial in reversed(evidence.trials[-100:])]
         told = [context for context in told if not self._problem.space.outside(context)]
         contexts = list({tuple(context.values()): context for context in told}.values())
         if not evidence.trials or not contexts:
-            return Survey(None, None, math.inf)
-        ground = self._model(evidence).ground
-        if not len(ground.footholds):
-            self._terrain(evidence, contexts[0])  # Raises if the starts are ruled out too.
-            if len(ground.positions) < self._policy.patience or evidence.owed:
-                return Survey(None, None, math.inf)
-            return Survey(None, None, 0.0, math.inf, obstacle=_NONE_READ_SAFE)
+            return SearchReport(None, None, math.inf)
+        trial_table = self._model(evidence).trial_table
+        if not len(trial_table.footholds):
+            self._view(evidence, contexts[0])  # Raises if the starts are ruled out too.
+            if len(trial_table.positions) < self._policy.patience or evidence.owed:
+                return SearchReport(None, None, math.inf)
+            return SearchReport(None, None, 0.0, math.inf, obstacle=_NONE_READ_SAFE)
         try:
             return self._survey_in(evidence, contexts[:_SURVEYED_CONTEXTS])
         except NoSafePointError as error:
@@ -126,12 +126,12 @@ class RangeSearch:
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context."""
-        terrain = self._terrain(evidence, context)
-        position = terrain.known.forecast.positions[terrain.best]
+        view = self._view(evidence, context)
+        position = view.known.forecast.positions[view.best]
         if context:
             rng = self._rng(evidence, -2)
-            position = best_in_context(terrain, self._policy, self._ensemble, simulate, rng)
-        best = self._assess(terrain, self._point(terrain, position), for_trial=False)
+            position = best_in_context(view, self._policy, self._ensemble, simulate, rng)
+        best = self._assess(view, self._point(view, position), for_trial=False)
         if not (best.certified or best.trusted):
             raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
         return best
@@ -148,27 +148,29 @@ class RangeSearch:
                 found.append(self.recommend(evidence, context, simulate=simulate))
         return found
 
-    def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> Survey:
+    def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> SearchReport:
         """Return the prospects of the context that has most left, and the rest in the first."""
         outlooks = [
-            surveying.prospects(it, self._policy, self._ensemble, self._rng(evidence, -1))
-            for it in (self._terrain(evidence, context) for context in contexts)
+            surveying.remaining_gain(it, self._policy, self._ensemble, self._rng(evidence, -1))
+            for it in (self._view(evidence, context) for context in contexts)
         ]
         worst = max(
             outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
         )
-        terrain = self._terrain(evidence, contexts[0])
-        known = terrain.known.forecast
-        start, starts = None, np.flatnonzero(terrain.is_start(known.positions))
+        view = self._view(evidence, contexts[0])
+        known = view.known.forecast
+        start, starts = None, np.flatnonzero(view.is_start(known.positions))
         if len(starts):
             position = known.positions[starts[known.cost[starts].argmin()]]
-            start = self._assess(terrain, self._point(terrain, position), for_trial=False)
-        insights = surveying.learned(terrain, self._ensemble)
+            start = self._assess(view, self._point(view, position), for_trial=False)
+        insights = surveying.learned(view, self._ensemble)
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
         best = self.recommend(evidence, contexts[0], simulate=False)
-        sees_far = self._problem.objective in terrain.model.simulated
-        return Survey(best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far)
+        sees_far = self._problem.objective in view.model.simulated
+        return SearchReport(
+            best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far
+        )
 
     def _schedule_rows(self, context: Point) -> list[Point]:
         """Return contexts along each one's range in turn, with the others as they are given."""
@@ -180,39 +182,39 @@ class RangeSearch:
         return list({tuple(row.values()): row for row in rows}.values())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_fitted": None, "_terrains": {}}
+        return {**self.__dict__, "_fitted": None, "_views": {}}
 
     def _model(self, evidence: Evidence) -> RigModel:
         if self._fitted is None or self._fitted[0] != evidence:
             self._fitted = None
-            ground = Ground(self._problem, self._policy, evidence)
+            trial_table = TrialTable(self._problem, self._policy, evidence)
             archive = None
             if self._ensemble is not None:
-                self._simulate_trials(self._ensemble, ground)
+                self._simulate_trials(self._ensemble, trial_table)
                 archive = self._ensemble.archive
-            model = RigModel(self._problem, self._policy, self._risk, ground, archive)
-            self._fitted, self._terrains = (evidence, model), {}
+            model = RigModel(self._problem, self._policy, self._risk, trial_table, archive)
+            self._fitted, self._views = (evidence, model), {}
         return self._fitted[1]
 
-    def _terrain(self, evidence: Evidence, context: Point) -> Terrain:
+    def _view(self, evidence: Evidence, context: Point) -> ContextView:
         model, key = self._model(evidence), tuple(context.values())
-        if key not in self._terrains:
-            self._terrains[key] = Terrain(
+        if key not in self._views:
+            self._views[key] = ContextView(
                 model, self._policy, context, evidence.reserve, self._rule
             )
         if context:
-            self._terrains[key].take_focus()
-        return self._terrains[key]
+            self._views[key].take_focus()
+        return self._views[key]
 
-    def _simulate_trials(self, ensemble: Ensemble, ground: Ground) -> None:
+    def _simulate_trials(self, ensemble: Ensemble, trial_table: TrialTable) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
         ensemble.prepare()
         ensemble.run_start()
         space, problem, archive = self._problem.space, self._problem, ensemble.archive
-        costs = np.nan_to_num(problem.sign * ground.readings[problem.objective], nan=np.inf)
+        costs = np.nan_to_num(problem.sign * trial_table.readings[problem.objective], nan=np.inf)
         costs[-1:] = -np.inf
-        order = np.lexsort((costs, ~ground.is_foothold(ground.positions)))
-        positions = distinct(space.reachable(ground.positions[order]))
+        order = np.lexsort((costs, ~trial_table.is_foothold(trial_table.positions)))
+        positions = distinct(space.reachable(trial_table.positions[order]))
         archive.touch(keys_of(positions))
         positions = positions[[key not in archive.members for key in keys_of(positions)]]
         positions = positions[self._rule(positions)]
@@ -230,21 +232,21 @@ class RangeSearch:
         """Spend what is left of the budget on one row of the schedule."""
         rows = self._schedule_rows(context)
         with suppress(NoSafePointError):
-            terrain = self._terrain(evidence, rows[rng.integers(len(rows))])
-            best_in_context(terrain, self._policy, self._ensemble, True, rng)
-        self._terrain(evidence, context)
+            view = self._view(evidence, rows[rng.integers(len(rows))])
+            best_in_context(view, self._policy, self._ensemble, True, rng)
+        self._view(evidence, context)
 
-    def _assess(self, terrain: Terrain, x: Point, *, for_trial: bool) -> Assessment:
+    def _assess(self, view: ContextView, x: Point, *, for_trial: bool) -> Assessment:
         archive = None if self._ensemble is None else self._ensemble.archive
-        return assessing.assess(terrain, self._policy, archive, x, for_trial=for_trial)
+        return assessing.assess(view, self._policy, archive, x, for_trial=for_trial)
 
-    def _point(self, terrain: Terrain, position: Array) -> Point:
+    def _point(self, view: ContextView, position: Array) -> Point:
         """A start keeps the digits that it was given with, and so does the context."""
-        for start, key in zip(terrain.start_points, keys_of(terrain.starts), strict=True):
+        for start, key in zip(view.start_points, keys_of(view.starts), strict=True):
             if key == keys_of(position[None])[0]:
-                return {name: start[name] for name in terrain.space.inputs}
-        told = terrain.model.ground.told_as(position)
-        return told or terrain.space.points(position[None])[0] | terrain.context
+                return {name: start[name] for name in view.space.inputs}
+        told = view.model.trial_table.told_as(position)
+        return told or view.space.points(position[None])[0] | view.context
 
     def _context_of(self, x: Point) -> Point:
         return {name: x[name] for name in self._problem.space.context}

@@ -69,7 +69,7 @@ def _polishing_calls(simulator: Simulator) -> int:
 
 
 class _Draw:
-    """Implements `Understudy`."""
+    """Implements `RehearsalRig`."""
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ _OLD_POINTS = 100
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class CandidateChecks:
     """Why each of a forecast's `n` candidates may be tried, or not.
 
     Attributes:
@@ -53,7 +53,7 @@ class Verdicts:
         return sound & self.permitted & (self.blamed == 0) & self.reserved
 
 
-class Terrain:
+class ContextView:
     """The model, seen in one context.
 
     Args:
@@ -73,18 +73,18 @@ class Terrain:
         allows: Callable[[Array], Array],
     ) -> None:
         self.model, self.context, self.reserve, self._policy = model, context, reserve, policy
-        self.allows, space, ground = allows, model.problem.space, model.ground
+        self.allows, space, trial_table = allows, model.problem.space, model.trial_table
         self.stride = policy.blind_stride if model.is_blind else policy.stride
         self.space, starts = space, model.problem.starts
         here = [context | x for x in starts if all(x.get(k, v) == v for k, v in context.items())]
         positions = space.positions(here)
-        kept = ground.blamed(positions) == 0
+        kept = trial_table.blamed(positions) == 0
         self.start_points = [x for x, is_kept in zip(here, kept, strict=True) if is_kept]
         self.starts = positions[kept]
         self._context = space.positions([starts[0] | context])[0, space.is_context]
-        self._anchors = np.concatenate([self.starts, ground.footholds])
+        self._anchors = np.concatenate([self.starts, trial_table.footholds])
         if not len(self._anchors):
-            raise NoSafePointError(_nothing_is_safe(ground.blamed(positions)))
+            raise NoSafePointError(_nothing_is_safe(trial_table.blamed(positions)))
 
     def placed(self, positions: Array) -> Array:
         """Return the nearest positions that may be asked in this context."""
@@ -111,11 +111,11 @@ class Terrain:
         return np.array([key in known for key in keys_of(positions)], dtype=bool)
 
     @cached_property
-    def known(self) -> Verdicts:
+    def known(self) -> CandidateChecks:
         """The starts, and the points measured safe, as they can be asked in this context."""
-        moved = self.placed(self.model.ground.footholds)
+        moved = self.placed(self.model.trial_table.footholds)
         # Rounding would take a measured point's standing from it, unless steps demand that.
-        told, space = self.model.ground.footholds, self.space
+        told, space = self.model.trial_table.footholds, self.space
         keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
         positions = np.concatenate([self.starts, np.where(keeps, told, moved)])
         return self.judge(distinct(positions), self._policy.doubt)
@@ -125,7 +125,9 @@ class Terrain:
         """Which of the known points can be relied on: certified, or safe by word or reading."""
         known = self.known
         positions, risk = known.forecast.positions, known.forecast.certificate.risk
-        measured = self.model.ground.is_foothold(positions) & (risk <= self._policy.measured_risk)
+        measured = self.model.trial_table.is_foothold(positions) & (
+            risk <= self._policy.measured_risk
+        )
         trusted = (measured | self.is_start(positions)) & known.permitted & (known.blamed == 0)
         return known.certified | trusted
 
@@ -134,7 +136,7 @@ class Terrain:
         """The row of the known point to fall back on: the safe one with most margin."""
         known = self.known
         positions, rows = known.forecast.positions, known.permitted & (known.blamed == 0)
-        rows &= self.model.ground.is_foothold(positions) | self.is_start(positions)
+        rows &= self.model.trial_table.is_foothold(positions) | self.is_start(positions)
         if not rows.any():
             where = f" in this context, {describe_point(self.context)}" if self.context else ""
             raise NoSafePointError(
@@ -152,7 +154,9 @@ class Terrain:
         cost = forecast.cost + self._policy.pessimism * forecast.cost_sd
         rows = self.standing & (self.known.reserved | self.is_start(forecast.positions))
         # The user's word for a start that reads past a limit counts only if nothing else does.
-        sound = rows & (self.known.certified | ~self.model.ground.is_unproven(forecast.positions))
+        sound = rows & (
+            self.known.certified | ~self.model.trial_table.is_unproven(forecast.positions)
+        )
         rows = sound if sound.any() else rows
         return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.refuge
 
@@ -161,17 +165,19 @@ class Terrain:
         """The factor on moves. It is below 1 while every known point lies close to a limit."""
         return float(np.clip(self.known.forecast.margin.max() / _CRAMPED, _LEAST_ROOM, 1)) ** 2
 
-    def judge(self, positions: Array, doubt: float) -> Verdicts:
+    def judge(self, positions: Array, doubt: float) -> CandidateChecks:
         """Return the verdicts at `n x d` positions. `doubt` is as for `RigModel.predict`."""
-        model, ground = self.model, self.model.ground
+        model, trial_table = self.model, self.model.trial_table
         forecast = model.predict(positions, doubt)
-        stride = ground.strides(positions, self._anchors, blind=model.is_blind)
+        stride = trial_table.strides(positions, self._anchors, blind=model.is_blind)
         reserved = np.ones(len(positions), dtype=bool)
-        if self.reserve and len(ground.footholds):
+        if self.reserve and len(trial_table.footholds):
             reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
         near = stride <= self.stride + 1e-9
-        blamed, cliff = ground.blamed(positions), model.has_cliff(forecast)
-        return Verdicts(forecast, self.allows(positions), blamed, stride, near, cliff, reserved)
+        blamed, cliff = trial_table.blamed(positions), model.has_cliff(forecast)
+        return CandidateChecks(
+            forecast, self.allows(positions), blamed, stride, near, cliff, reserved
+        )
 
     def scatter(self, centres: Array, count: int, reach: float, rng: np.random.Generator) -> Array:
         """Return up to `count` distinct positions, each at most `reach` from one of `centres`."""
@@ -220,7 +226,7 @@ class Terrain:
         range lies ahead, and for less where the objective is worse than the best.
         """
         positions = forecast.positions
-        tried = np.concatenate([self._anchors, self.model.ground.positions])
+        tried = np.concatenate([self._anchors, self.model.trial_table.positions])
         low, high = tried.min(axis=0), tried.max(axis=0)
         beyond = 2 * np.maximum((positions - high) * (1 - high), (low - positions) * low)
         strides = (beyond * self.space.is_free).max(axis=1).clip(0) / self._policy.stride
@@ -253,7 +259,7 @@ class Terrain:
         sd = np.maximum(forecast.cost_sd, 1e-12)
         return lead * ndtr(lead / sd) + sd * np.exp(-0.5 * (lead / sd) ** 2) / np.sqrt(2 * np.pi)
 
-    def lessons(self, trials: Forecast, goals: Verdicts, rows: Array) -> Array:
+    def lessons(self, trials: Forecast, goals: CandidateChecks, rows: Array) -> Array:
         """Return `n x g`: the share of the doubt that blocks each goal which each trial removes."""
         shares = np.zeros((len(trials.positions), len(rows)))
         tightest = goals.forecast.certificate.tightest[rows]
@@ -267,12 +273,12 @@ class Terrain:
             shares[:, tightest == side] = np.minimum(cross**2 / variances, 1)
         return shares
 
-    def worth(self, verdicts: Verdicts, goals: Verdicts) -> Array:
+    def worth(self, checks: CandidateChecks, goals: CandidateChecks) -> Array:
         """Return what a trial at each candidate may gain, itself or by opening the way to a goal.
 
         The goals are the most hopeful of `goals` that are not certified.
         """
-        forecast, objective = verdicts.forecast, next(iter(verdicts.forecast.outputs.values()))
+        forecast, objective = checks.forecast, next(iter(checks.forecast.outputs.values()))
         noise = objective.noise()
         news = 1 - noise / np.hypot(noise, objective.sd)
         lead = np.maximum(self.known.forecast.cost[self.best] - forecast.cost, 0)

@@ -20,7 +20,7 @@ from botorch_safeslope.study.problem import Problem
 _TELLING_REPEATS = 5
 
 
-class Ground:
+class TrialTable:
     """The `n` trials that the model learns from, in order, and the bans of all trials.
 
     Attributes:
