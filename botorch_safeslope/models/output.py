@@ -20,6 +20,8 @@ Sides = Sequence[tuple[float, float]]
 
 # Shares of an upper bound, and of the best reading of a cost, below which the warp is linear.
 _BOUND_KNEE = 0.25
+# With no simulator to foresee the first rise from zero, a low knee would make it look a cliff.
+_BLIND_BOUND_KNEE = 1.0
 _COST_KNEE = 0.5
 _LEAST_KNEE = 0.05
 # What stands for a typical change before any has been seen, as a share of the level.
@@ -77,7 +79,9 @@ def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -
     upper = next((bound for side, bound in sides if side > 0), None)
     if (upper is None and sign != 1) or (simulated < 0).any():
         return math.inf
-    knees = [] if upper is None else [_BOUND_KNEE * upper]
+    knees = (
+        [] if upper is None else [upper * (_BOUND_KNEE if len(simulated) else _BLIND_BOUND_KNEE)]
+    )
     if sign == 1:
         knees.append(max(_COST_KNEE * readings.min(), _LEAST_KNEE * np.median(readings)))
     # Noise may take a reading below zero, but not far.

@@ -67,7 +67,7 @@ class Policy:
     blind_patience: int = 15  # The same, if the objective has no simulator. Then a plateau
     open_frontier: float = 0.1  # that leads on by this many strides leaves the gain unknown.
     flat_share: float = 0.1  # It stalls if a parameter explains less than this of the change,
-    untried_share: float = 0.3  # and this much of its range lies on one side of all trials.
+    untried_share: float = 0.15  # and this much of its range lies on one side of all trials.
     worth_having: float = 0.035  # Of the saving so far.
     worth_having_noise: float = 0.5  # Of the noise.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
