@@ -56,7 +56,8 @@ def call(
         names: The outputs that are wanted. A bare number counts as the first.
         charge: Hears of calls as they begin, so that an error or Ctrl-C leaves none uncounted.
     """
-    from tqdm.auto import tqdm
+    # A text bar: in a notebook, a widget for each batch would be saved even if it never shows.
+    from tqdm import tqdm
 
     count = len(members)
     size = count if simulator.vectorized else 1
