@@ -24,20 +24,28 @@ LARGEST = 1e300
 _LARGEST_ENTRY = 1e100
 
 
-def as_system(A: Any, B: Any) -> tuple[Array, Array]:
-    """Return `A` and `B`, from two matrices or from one discrete state-space system."""
+def as_system(A: Any, B: Any, *, continuous: bool = False) -> tuple[Array, Array]:
+    """Return `A` and `B`, from two matrices or from one state-space system."""
     if hasattr(A, "dt"):
         if B is not None:
             raise TypeError("B must be left out when A is a system; pass the rest by keyword.")
         if not hasattr(A, "A"):
             raise TypeError("A must be a state-space system; convert it with control.ss(...).")
-        if not A.dt:
+        if continuous and A.dt:
             raise ValueError(
-                "A is not a discrete-time system; discretise it with control.c2d(system, dt)."
+                f"A is a discrete-time system already (dt={A.dt}); pass it to the constructor."
+            )
+        if not continuous and not A.dt:
+            # dt=None is continuous in SciPy, but either in python-control, which has isctime.
+            unspecified = A.dt is None and hasattr(A, "isctime")
+            raise ValueError(
+                f"A's timebase is {'unspecified' if unspecified else 'continuous'} (dt={A.dt}). "
+                "Give a discrete-time system its dt, or sample a continuous one with "
+                "from_continuous(system, dt=...)."
             )
         A, B = A.A, A.B
     elif B is None:
-        raise TypeError("B is missing; pass the matrices A and B, or one discrete-time system.")
+        raise TypeError("B is missing; pass the matrices A and B, or one state-space system.")
     A, B = np.atleast_2d(as_array(A, "A")), as_array(B, "B")
     if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
         raise ValueError(f"A must be a square matrix, got shape {A.shape}.")

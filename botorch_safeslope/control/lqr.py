@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_positive
 from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     Noise,
@@ -22,7 +22,7 @@ from botorch_safeslope.control.arguments import (
     as_weight,
     offered,
 )
-from botorch_safeslope.control.stack import Quantity, Stack
+from botorch_safeslope.control.stack import Quantity, Stack, zero_order_hold
 
 
 class LQRObjective:
@@ -76,6 +76,37 @@ class LQRObjective:
             log=as_flag(log, "log"),
         )
         self._noise = Noise(noise_sd, seed)
+
+    @classmethod
+    def from_continuous(
+        cls,
+        A: Any,
+        B: ArrayLike | None = None,
+        dt: float | None = None,
+        *,
+        z0: ArrayLike,
+        **options: Any,
+    ) -> Self:
+        """Return the objective on `dz/dt = A z + B u`, with `u` held constant between samples.
+
+        Its `perturbed` draws errors in the continuous entries, and samples each member. All else
+        is per sample: the attributes `A` and `B`, the weights, the horizon and any disturbance.
+
+        Args:
+            A: `states x states`, or a continuous python-control system in place of `A` and `B`.
+            B: `states x inputs`. A vector stands for one input.
+            dt: The sample time, in the unit of time of `A`. It is required.
+            z0: One initial state, or `k x states` of them.
+            **options: The constructor's: `horizon`, `Q`, `R`, `log`, `noise_sd` and `seed`.
+        """
+        A, B = as_system(A, B, continuous=True)
+        if dt is None:
+            raise TypeError("dt is missing; pass the sample time, in the unit of time of A.")
+        both = np.hstack([A, B])[..., None]
+        arrays = zero_order_hold(both, np.array([as_positive(dt, "dt")]))
+        objective = cls(arrays["A"][..., 0], arrays["B"][..., 0], z0=z0, **options)
+        objective.stack = objective.stack.replaced(arrays)
+        return objective
 
     @property
     def A(self) -> Tensor:
@@ -148,6 +179,8 @@ class LQRObjective:
     ) -> LQREnsemble:
         """Return noise-free plants with independent random errors in each entry of `A` and `B`.
 
+        After `from_continuous`, these are the continuous entries, and each member is sampled.
+
         Args:
             error: The standard deviation of the Gaussian error added to each entry.
             relative: Multiply each entry by `exp(error * N(0, 1))` instead, which keeps
@@ -166,6 +199,9 @@ class LQRObjective:
         seed: int | None = None,
     ) -> Self:
         """Return this objective on the plant `(A + A_d, B + B_d)`: a linear disturbance.
+
+        After `from_continuous`, `A` and `B` are the sampled matrices, and the result is an
+        ordinary discrete-time objective.
 
         Args:
             A_d: `states x states`.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
+import scipy.linalg
 
 from botorch_safeslope.checks import Array, as_count, as_flag, as_positive
 from botorch_safeslope.control import closed_loop as loops
@@ -26,6 +27,7 @@ Quantity: TypeAlias = Literal["cost", "peak_input", "terminal_decay", "log_termi
 _CHUNK_ENTRIES = 2**14
 # Without a floor, the log dives to -inf at deadbeat gains, which no smooth prior can follow.
 _DECAY_FLOOR = 1e-3
+_NOT_SAMPLED = {"continuous": None, "dt": None}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +41,10 @@ class Stack:
     starts: Array  # states x initial states x m
     horizon: int | None
     log: bool
+    _: dataclasses.KW_ONLY
+    # Set only while A and B are a continuous-time plant's samples: its [A B], and m sample times.
+    continuous: Array | None = None
+    dt: Array | None = None
 
     def __len__(self) -> int:
         return self.A.shape[-1]
@@ -56,12 +62,14 @@ class Stack:
     @property
     def layout(self) -> dict[str, Any]:
         """What plants must share to be stacked."""
-        return vars(self) | {name: array.shape[:-1] for name, array in self._arrays().items()}
+        shapes = {name: array.shape[:-1] for name, array in self._arrays().items()}
+        return {k: v for k, v in (vars(self) | shapes).items() if k not in _NOT_SAMPLED}
 
     def replaced(self, arrays: dict[str, Array]) -> Self:
         """Return a stack with other arrays under these names."""
         changes: dict[str, Any] = {name: array.copy(order="C") for name, array in arrays.items()}
-        return dataclasses.replace(self, **changes)
+        # A new A is no longer a sample of the old continuous-time plant.
+        return dataclasses.replace(self, **(_NOT_SAMPLED | changes if "A" in arrays else changes))
 
     def take(self, members: Any) -> Self:
         """Return the members at a slice or at an array of positions."""
@@ -71,7 +79,8 @@ class Stack:
     def joined(self, others: Sequence[Self]) -> Self:
         """Return these members followed by those of `others`, which have the same layout."""
         parts = [stack._arrays() for stack in (self, *others)]
-        arrays = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
+        shared = set(parts[0]).intersection(*parts)
+        arrays = {name: np.concatenate([part[name] for part in parts], -1) for name in shared}
         return self.replaced(arrays)
 
     def repeated(self, size: Any) -> Self:
@@ -89,10 +98,12 @@ class Stack:
         """Return `size` copies of the first member, with random errors in `A` and `B`."""
         relative, copies = as_flag(relative, "relative"), self.repeated(size)
         error = as_error(as_positive(error, "error"), "error", relative=relative)
-        both = np.concatenate([copies.A, copies.B], axis=1)
+        both = np.hstack([copies.A, copies.B]) if copies.continuous is None else copies.continuous
         draws = member_generator(seed).standard_normal((len(copies), *both.shape[:2]))
         errors = error * np.moveaxis(draws, 0, -1)
         both = both * np.exp(errors) if relative else both + errors
+        if copies.dt is not None:
+            return copies.replaced(zero_order_hold(both, copies.dt))
         return copies.replaced({"A": both[:, : len(both)], "B": both[:, len(both) :]})
 
     def evaluate(self, gains: Any, quantity: Quantity) -> Array:
@@ -143,3 +154,19 @@ class Stack:
 
     def _arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+def zero_order_hold(continuous: Array, dt: Array) -> dict[str, Array]:
+    """Return the arrays of a stack that samples `m` continuous-time plants `[A B]`."""
+    states, width = continuous.shape[:2]
+    # expm([[A, B], [0, 0]] dt) = [[A_sampled, B_sampled], [0, I]].
+    blocks = np.zeros((len(dt), width, width))
+    with np.errstate(all="ignore"):
+        blocks[:, :states] = np.moveaxis(continuous * dt, -1, 0)
+        both = np.moveaxis(scipy.linalg.expm(blocks)[:, :states], 0, -1)
+    if not np.isfinite(both).all():
+        raise ValueError(
+            f"exp(A dt) overflows at dt={dt[0]:g}. Check that A and dt share a unit of time, "
+            "and that any error in A is not too large."
+        )
+    return {"A": both[:, :states], "B": both[:, states:], "continuous": continuous, "dt": dt}
