@@ -90,9 +90,12 @@ def as_starts(value: Any, states: int) -> Array:
     return _moderate(starts, "z0")
 
 
-def as_gains(value: Any, dim: int) -> Array:
-    """Return `n x dim` gains."""
-    return _moderate(as_points(value, "gains", dim), "gains")
+def as_gains(value: Any, dim: int, inputs: int) -> Array:
+    """Return `n x dim` gains, from such rows or from matrices `K` with a row for each input."""
+    gains = as_array(value, "gains")
+    if gains.shape[-2:] == (inputs, dim // inputs) and gains.ndim <= 3:
+        gains = gains.reshape(-1, dim)
+    return _moderate(as_points(gains, "gains", dim), "gains")
 
 
 def as_rows(value: Any, name: str) -> Array:

@@ -30,8 +30,9 @@ class LQRObjective:
 
     The cost is `sum_{j < horizon} z_j' Q z_j + u_j' R u_j`, averaged over the initial states.
     Calling the objective maps `n x (inputs * states)` gains, each the rows of `K` end to end,
-    to an `n x 1` float64 tensor. On a finite horizon it is finite for every gain: a plain cost
-    stops at 1e300. On an infinite one, an unstable gain costs inf.
+    to an `n x 1` float64 tensor. One `inputs x states` matrix `K`, or `n` of them, works too.
+    On a finite horizon the cost is finite for every gain: a plain cost stops at 1e300. On an
+    infinite one, an unstable gain costs inf.
 
     Args:
         A: `states x states`, or a discrete python-control system in place of `A` and `B`.
@@ -155,7 +156,8 @@ class LQRObjective:
     def is_stable(self, gains: ArrayLike) -> Tensor:
         """Return `n` booleans: whether all eigenvalues of `A - B K` lie inside the unit circle."""
         A, B = self.stack.A[..., 0], self.stack.B[..., 0]
-        K = as_gains(gains, self.dim).reshape(-1, B.shape[1], self.dim // B.shape[1])
+        inputs = B.shape[1]
+        K = as_gains(gains, self.dim, inputs).reshape(-1, inputs, self.dim // inputs)
         radius = np.abs(np.linalg.eigvals(A - B @ K[..., : len(A)])).max(axis=-1)
         # The margin keeps rounding from passing an undamped oscillator as stable.
         return torch.from_numpy(radius < 1 - 1e-12)
@@ -180,6 +182,8 @@ class LQRObjective:
         """Return noise-free plants with independent random errors in each entry of `A` and `B`.
 
         After `from_continuous`, these are the continuous entries, and each member is sampled.
+        Prefer that for a sampled plant: its discrete `A` is close to the identity, so an error
+        that looks small can exceed the dynamics and make most members unstable.
 
         Args:
             error: The standard deviation of the Gaussian error added to each entry.

@@ -20,7 +20,7 @@ from botorch_safeslope.control.arguments import (
     member_generator,
     require_values,
 )
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import TooLargeError, warn
 
 Quantity: TypeAlias = Literal["cost", "peak_input", "terminal_decay", "log_terminal_decay"]
 
@@ -104,13 +104,22 @@ class Stack:
         both = both * np.exp(errors) if relative else both + errors
         if copies.dt is not None:
             return copies.replaced(zero_order_hold(both, copies.dt))
+        # The dynamics lie in 1 - A_ii. An error below 1 % does little even to an integrator.
+        gap = np.abs(1 - self.A[..., 0].diagonal()).min()
+        if relative and gap < 0.2 and error > max(gap, 0.01):
+            warn(
+                f"A relative error of {error:g} swamps the dynamics: a diagonal entry of A is only "
+                f"{gap:.2g} from 1, as in a finely sampled plant, so many members are unstable. "
+                "Build the objective with from_continuous(A, B, dt), whose perturbed varies the "
+                "continuous entries."
+            )
         return copies.replaced({"A": both[:, : len(both)], "B": both[:, len(both) :]})
 
     def evaluate(self, gains: Any, quantity: Quantity) -> Array:
         """Return the `m x n` values of `n x dim` gains."""
         if quantity != "cost" and self.horizon is None:
             raise ValueError(f"{quantity} needs a finite horizon, but horizon is None.")
-        points = as_gains(gains, self.dim)
+        points = as_gains(gains, self.dim, self.B.shape[1])
         require_values(len(self), len(points))
         values = np.empty((len(self), len(points)))
         entries = max(self.B.shape[:2]) * max(*self.starts.shape[:2], self.B.shape[1])

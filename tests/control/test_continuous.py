@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import control
 import numpy as np
@@ -8,7 +9,8 @@ import torch
 from numpy.testing import assert_allclose
 
 from botorch_safeslope.control import DisturbedLQRObjective, LQREnsemble, LQRObjective
-from tests.control.oracles import random_problem
+from botorch_safeslope.errors import SafetyWarning
+from tests.control.oracles import PLANT, random_problem
 
 MOTOR = (np.array([[-10, 1], [-0.02, -2]]), np.array([[0.0], [2.0]]))
 OPTIONS = {"z0": [[0.1, 0], [0, 1]], "horizon": 60, "Q": [100, 1], "R": 0.01}
@@ -47,6 +49,17 @@ def test_members_are_drawn_from_the_continuous_entries(relative):
         assert_allclose(both(member), np.hstack(sampled(A, B, 0.05)))
         rebuilt = LQRObjective.from_continuous(A, B, 0.05, **OPTIONS)
         assert_allclose(drawn(pickle.loads(pickle.dumps(member)))([1, 1]), drawn(rebuilt)([1, 1]))
+
+
+def test_a_relative_error_that_swamps_sampled_dynamics_is_pointed_out():
+    fine = LQRObjective(motor.A, motor.B, **OPTIONS)
+    with pytest.warns(SafetyWarning, match="from_continuous"):
+        swamped = fine.perturbed(0.3, relative=True)
+    assert np.mean([member.is_stable([1, 1]).item() for member in swamped]) < 0.8
+    with warnings.catch_warnings(action="error"):
+        assert all(member.is_stable([1, 1]) for member in motor.perturbed(0.3, relative=True))
+        fine.perturbed(0.03, relative=True)
+        LQRObjective(*PLANT, **OPTIONS).perturbed(0.3, relative=True)
 
 
 def test_stacks_with_other_sample_times_and_with_discrete_plants():

@@ -105,6 +105,17 @@ def test_takes_a_python_control_system_and_agrees_with_dlqr():
     assert_allclose(plant.B, B)
 
 
+def test_gains_may_be_matrices_as_dlqr_returns_them():
+    A, B, options = random_problem(np.random.default_rng(2), 3, 2)
+    plant = LQRObjective(A, B, horizon=9, **options)
+    K = control.dlqr(A, B, options["Q"], options["R"])[0]
+    for method in (plant, plant.is_stable, plant.peak_input, plant.perturbed(0.1)):
+        assert torch.equal(method(K), method(K.ravel()))
+        assert torch.equal(method([K, 2 * K]), method([K.ravel(), 2 * K.ravel()]))
+    with pytest.raises(ValueError, match="gains must have shape n x 6"):
+        plant(K.T)
+
+
 def test_noise_is_seeded_and_has_the_stated_size():
     gains = np.zeros((4000, 2))
     plant = paper(noise_sd=0.01, seed=3)
