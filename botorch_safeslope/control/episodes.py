@@ -21,7 +21,7 @@ from botorch_safeslope.control.arguments import (
     from_total,
     offered,
 )
-from botorch_safeslope.control.controllers import Controller
+from botorch_safeslope.control.controllers import Controller, state_feedback
 from botorch_safeslope.errors import warn
 
 # Kept here by the environment's identity, since objectives may share one, and locks do not pickle.
@@ -39,13 +39,15 @@ class EpisodeObjective:
 
     Args:
         env: An environment with a `Box` action space. It is reset for every episode.
-        controller: As in `RolloutObjective`. It gets one run at a time.
+        controller: As in `RolloutObjective`. It gets one run at a time. With `state_feedback`,
+            the gains may also be one `inputs x states` matrix `K`.
         horizon: The most steps in an episode.
         observe: Maps an observation to the state vector that the controller sees.
         reset_seeds: One episode is run from each of these seeds, and the costs are averaged.
         reset_options: Passed to `env.reset` as `options`.
-        termination_cost: Added when the environment reports `terminated`. It is inf by default,
-            because a crash that ends the episode early would otherwise look cheap.
+        termination_cost: Added when the environment reports `terminated`, or `truncated` before
+            both `horizon` and its `TimeLimit`. It is inf by default, because a crash that ends
+            the episode early would otherwise look cheap.
         log: Return the natural log of the cost, which must then not be negative.
         noise_sd: The standard deviation of Gaussian noise added after the log.
         seed: Seeds the noise. With `None` it comes from torch's global generator.
@@ -90,6 +92,8 @@ class EpisodeObjective:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
         points = as_rows(gains, "gains")
         with _lock_of(self._env):
+            if self._is_one_matrix(points):
+                points = points.reshape(1, -1)
             totals = [np.mean([self._episode(row, seed) for seed in self._seeds]) for row in points]
         return self._noise.measure(from_total(np.array(totals), "Minus the reward", log=self._log))
 
@@ -101,6 +105,13 @@ class EpisodeObjective:
         """Reset the environment with each seed, and return the `k x states` observed states."""
         with _lock_of(self._env):
             return torch.from_numpy(np.concatenate([self._reset(seed) for seed in self._seeds]))
+
+    def _is_one_matrix(self, points: Array) -> bool:
+        return (
+            self._controller is state_feedback
+            and len(points) == self._env.action_space.low.size > 1
+            and points.shape[1] == self._reset(self._seeds[0]).size
+        )
 
     def _state(self, observation: Any) -> Array:
         return as_array(self._observe(observation), "The observation", finite=False).reshape(1, -1)
@@ -129,10 +140,23 @@ class EpisodeObjective:
                 return math.inf
             if terminated:
                 return total + self._termination_cost
-            if truncated:
-                self._note_length(step + 1)
-                break
+            if truncated and step + 1 < self._horizon:
+                return total + self._truncation_cost(step + 1)
         return total
+
+    def _truncation_cost(self, steps: int) -> float:
+        left = _steps_left(self._env)
+        if left <= 0:
+            self._note_length(steps)
+            return 0.0
+        if left == math.inf and self._shortest == self._horizon:
+            self._shortest = steps
+            warn(
+                f"env has no TimeLimit, and truncated an episode after {steps} steps. That counts "
+                "as a failure, and costs termination_cost. If its time was simply up, pass "
+                f"horizon={steps}."
+            )
+        return self._termination_cost
 
     def _note_length(self, steps: int) -> None:
         if steps < self._shortest:
@@ -142,6 +166,17 @@ class EpisodeObjective:
                 "so the cost misses what happens later. Lower horizon, or raise the limit with "
                 f"gymnasium.make(..., max_episode_steps={self._horizon})."
             )
+
+
+def _steps_left(env: Any) -> float:
+    """Return the steps until the first `TimeLimit` wrapper ends the episode, or inf with none."""
+    # env.spec is None if env is not registered, and miscounts if a wrapper repeats actions.
+    left = math.inf
+    while hasattr(env, "env"):
+        if {"_max_episode_steps", "_elapsed_steps"} <= vars(env).keys():
+            left = min(left, env._max_episode_steps - env._elapsed_steps)
+        env = env.env
+    return left
 
 
 def _lock_of(env: Any) -> Any:

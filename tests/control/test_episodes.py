@@ -61,7 +61,9 @@ def test_pendulum_agrees_with_its_equations():
     ("ending", "options", "expected"),
     [
         ((False, False), {}, 40),
-        ((False, True), {}, 3),
+        ((False, True), {}, np.inf),
+        ((False, True), {"termination_cost": 10}, 13),
+        ((False, True), {"horizon": 3}, 3),
         ((True, False), {}, np.inf),
         ((True, False), {"termination_cost": 10}, 13),
         ((False, False, np.nan), {}, np.inf),
@@ -111,5 +113,43 @@ def test_a_horizon_that_the_environment_cuts_is_said_once():
         cut = pendulum(horizon=300)
     whole = pendulum(gymnasium.make("Pendulum-v1", max_episode_steps=300), horizon=300)
     assert cut([0.0, 0.0]) == pendulum(horizon=200)([0.0, 0.0]) < whole([0.0, 0.0])
-    with pytest.warns(SafetyWarning, match="after 3 steps"):
-        pendulum(Ending(False, True))([0.0, 0.0])
+
+
+class Bounded(gymnasium.Env):
+    """The plant `z' = z + u`, which is not registered, and truncates when `z` leaves its bounds."""
+
+    action_space = observation_space = gymnasium.spaces.Box(-100, 100, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.z = np.ones(2)
+        return self.z, {}
+
+    def step(self, action):
+        self.z = self.z + action
+        return self.z, -1.0, False, np.abs(self.z).max() > 5, {}
+
+
+def bounded(env):
+    return EpisodeObjective(env, state_feedback, horizon=40, log=False)
+
+
+@pytest.mark.filterwarnings("error")
+def test_leaving_the_bounds_is_told_from_running_out_of_time():
+    stable, unstable = [0.5, 0, 0, 0.5], [-1, 0, 0, -1]
+    timed = bounded(gymnasium.Wrapper(gymnasium.wrappers.TimeLimit(Bounded(), 10)))
+    assert timed(unstable) == np.inf
+    with pytest.warns(SafetyWarning, match="cuts an episode after 10 steps"):
+        assert timed(stable) == 10
+    with pytest.warns(SafetyWarning, match="no TimeLimit.*horizon=3") as caught:
+        assert bounded(Bounded())([unstable, stable, unstable]).tolist() == [
+            [np.inf],
+            [40],
+            [np.inf],
+        ]
+    assert len(caught) == 1
+
+
+def test_state_feedback_takes_one_matrix():
+    plant, K = bounded(Bounded()), np.array([[0.5, 0.1], [0, 0.5]])
+    assert plant(K).tolist() == [[40]]
+    assert plant([K.ravel(), K.ravel()]).shape == (2, 1)
