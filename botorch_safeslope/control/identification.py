@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable, Sized
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array
 from botorch_safeslope.control.arguments import member_generator
 from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import TooLargeError, warn
 
 _MAX_SNAPSHOT_VALUES = 2_000
 _MAX_LOGGED_STATES = 12
@@ -25,6 +28,24 @@ _LEAST_FREEDOM = 3
 _RANK_TOLERANCE = 1e-9
 # The prior sd of each log noise level about the least-squares residual. It matters on short logs.
 _LOG_NOISE_SPREAD = 1.5
+_MAX_DEAD_TIME = 50
+_MAX_JUMPS = 4
+# The p-value below which a term that the model lacks is reported. Dozens are tried on each log.
+_SIGNIFICANCE = 1e-6
+_NO_TEST_SIGNAL = (
+    "states and inputs are linearly dependent, to within their noise and rounding, so A cannot be "
+    "told from B. Under feedback, add a test signal to each input, or pass runs with different "
+    "gains (as lists: stacked runs jump); drop states that never move."
+)
+_OFFSET = "The log seems to have an offset. Subtract the values at rest from states and inputs."
+_DEAD_TIME = (
+    "The inputs act with a dead time of about {} samples, or through a state that is not logged. "
+    "Add the delayed inputs, or that state, to states."
+)
+_JUMP = (
+    "The state jumps after {}. If a new run starts there, pass states and inputs as lists of "
+    "runs. If a reading is bad, split the log around it."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +102,10 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
 
     The covariance is the noise carried through the algorithm to first order.
 
+    python-control's discrete impulse is `1 / dt` high, and its response starts at rest, with time
+    last. From `r = control.impulse_response(system, squeeze=False)`, pass
+    `dt * r.states.transpose(2, 0, 1)[1:]`.
+
     Args:
         snapshots: `N x states x inputs`, or `N x states` for one input. `snapshots[j, :, i]` is
             the state `j + 1` steps after a unit pulse on input `i` from rest, so that
@@ -100,6 +125,11 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
             "Drop the late ones, or use identify."
         )
     count, states, inputs = data.shape
+    if inputs > max(count, states) or states > count * inputs:
+        raise ValueError(
+            f"Too few snapshots: the shape {data.shape} means {count} of them, for {states} states "
+            f"and {inputs} inputs. Is it transposed? Time must be the first axis."
+        )
     spare = _LEAST_FREEDOM if noise_sd is None else 0
     least = math.ceil((states + spare) / inputs) + 1
     if count < least:
@@ -112,6 +142,11 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
         raise ValueError(
             "snapshots do not span the state space, so part of A cannot be found. "
             "Drop the states that the inputs do not move independently."
+        )
+    if (np.abs(data[0]).max(axis=1) <= 0.1 * np.abs(data[1]).max(axis=1)).all():
+        raise ValueError(
+            "snapshots[0] is still at rest, but must be the state one step after the pulse. Drop "
+            "it. If this is python-control's impulse response, also multiply by dt."
         )
     estimate = _realise(data)
     if noise_sd is None:
@@ -135,44 +170,46 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
 
 
 def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
-    """Fit a model to one logged run with any inputs, by maximum likelihood.
+    """Fit a model to logged runs with any inputs, by maximum likelihood.
 
     Each state has process noise and measurement noise of unknown sizes. The plant may be
-    unstable and under feedback, if the inputs also carry a signal of their own.
+    unstable and under feedback, if the inputs also carry a signal of their own or the runs have
+    different gains. A `SafetyWarning` names an offset, a dead time or a jump that the model misses.
 
     Args:
         states: `(T + 1) x states`: the measured `z_0, ..., z_T`, as deviations from rest.
-        inputs: `T x inputs`: `u_j` takes `z_j` to `z_{j+1}`. A further last row is ignored.
-            A vector stands for one input.
+            For several runs, a list of such matrices, whose lengths may differ.
+        inputs: `T x inputs`, also as deviations from rest: `u_j` takes `z_j` to `z_{j+1}`.
+            A further last row is ignored. A vector stands for one input. For several runs, a list.
     """
-    z, u = _as_log(states, "states"), _as_log(inputs, "inputs")
-    if len(u) not in (len(z) - 1, len(z)):
-        raise ValueError(
-            f"inputs must have {len(z) - 1} or {len(z)} rows to match states, got {len(u)}."
-        )
-    before, after = np.hstack([z[:-1], u[: len(z) - 1]]), z[1:]
+    runs = _as_runs(states, inputs)
+    z, u = (np.concatenate(logs) for logs in zip(*runs, strict=True))
+    before = np.hstack([np.concatenate([run[:-1] for run, _ in runs]), u])
+    after = np.concatenate([run[1:] for run, _ in runs])
+    steps = np.concatenate([np.arange(len(run) - 1) for run, _ in runs])
     size, width = z.shape[1], before.shape[1]
     if size > _MAX_LOGGED_STATES:
         raise TooLargeError(
-            f"states has {size} columns; the limit is {_MAX_LOGGED_STATES}. Is it transposed?"
+            f"states has {size} columns; the limit is {_MAX_LOGGED_STATES}. Is it transposed? "
+            "Runs of one state must each be a column."
         )
     if len(z) > (most := _MAX_JACOBIAN_ENTRIES // (size * size * (width + 2))):
         raise TooLargeError(
             f"states has {len(z):,} rows; the limit for {size} states and {u.shape[1]} inputs is "
             f"{most:,}. Use a part of the log."
         )
-    if len(after) < width + _LEAST_FREEDOM:
+    if len(z) < (least := width + _LEAST_FREEDOM + len(runs)):
         raise ValueError(
-            f"Too few snapshots: states needs at least {width + _LEAST_FREEDOM + 1} rows for "
+            f"Too few snapshots: states needs at least {least} rows for "
             f"{size} states and {u.shape[1]} inputs, got {len(z)}."
         )
     if not _full_rank(before):
-        raise ValueError(
-            "states and inputs are linearly dependent, so A cannot be told from B. "
-            "Under feedback, add a test signal to each input; drop states that never move."
-        )
+        raise ValueError(_NO_TEST_SIGNAL)
     scale = np.sqrt((before**2).mean(axis=0))
-    estimate, covariance = _most_likely(before / scale, after / scale[:size])
+    before, after = before / scale, after / scale[:size]
+    if any(_lacks_test_signal(before, after, steps, column) for column in range(size, width)):
+        raise ValueError(_NO_TEST_SIGNAL)
+    estimate, covariance = _most_likely(before, after, steps)
     units = scale[:size, None] / scale
     return _model(estimate * units, covariance * np.outer(units, units), len(after) - width)
 
@@ -191,38 +228,151 @@ def _realise(data: Array) -> Array:
     return np.hstack([np.linalg.solve(C.T, (C @ A).T).T, C @ B])
 
 
-def _most_likely(before: Array, after: Array) -> tuple[Array, Array]:
-    """Return `[A B]` and its covariance, for `after = before [A B]' + correlated errors`."""
+def _most_likely(before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
+    """Return `[A B]` and its covariance, for `after = before [A B]' + correlated errors`.
+
+    `steps` counts the rows from 0 within each run.
+    """
     start = np.linalg.lstsq(before, after)[0].T
     level = np.maximum(np.sqrt(((after - before @ start.T) ** 2).mean(axis=0)), 1e-12)
     count, size = after.shape
     diagonals, columns = np.ogrid[: 2 * size, :size]
+    # The last error of a run is independent of the first of the next.
+    same_run = np.tile(diagonals + columns < size, count) | np.roll(steps > 0, -1).repeat(size)
 
-    def whitened(parameters: Array) -> tuple[Array, float]:
+    def whitened(parameters: Array, errors: Array) -> Array:
         # The error w_j + v_{j+1} - A v_j is correlated with its neighbours in time only, so its
         # covariance is banded. Least squares ignores that, and shrinks A by the sensors' noise.
-        both = parameters[: start.size].reshape(start.shape)
         process, sensor = (level * np.exp(parameters[start.size :].reshape(2, size))) ** 2
-        A = both[:, :size]
+        A = parameters[: start.size].reshape(start.shape)[:, :size]
         same_step = np.diag(process + sensor) + (A * sensor) @ A.T
         stacked = np.vstack([same_step, -A * sensor, np.zeros_like(A)])
-        band = np.tile(stacked[diagonals + columns, columns], count)
+        band = np.tile(stacked[diagonals + columns, columns], count) * same_run
         root = scipy.linalg.cholesky_banded(band, lower=True)
-        errors = (after - before @ both.T).reshape(-1, 1)
-        white = scipy.linalg.lapack.dtbtrs(root, errors, uplo="L")[0][:, 0]
-        return white, float(np.exp(np.log(root[0] / np.tile(level, count)).mean()))
+        white: Array = scipy.linalg.lapack.dtbtrs(root, errors, uplo="L")[0]
+        # With the noise's overall size solved for, the likelihood is the sum of these squares.
+        return white * float(np.exp(np.log(root[0] / np.tile(level, count)).mean()))
 
     def residuals(parameters: Array) -> Array:
-        # With the noise's overall size solved for, the likelihood is this sum of squares.
-        white, volume = whitened(parameters)
-        return np.concatenate([white * volume, parameters[start.size :] / _LOG_NOISE_SPREAD])
+        errors = after - before @ parameters[: start.size].reshape(start.shape).T
+        white = whitened(parameters, errors.reshape(-1, 1))[:, 0]
+        return np.concatenate([white, parameters[start.size :] / _LOG_NOISE_SPREAD])
 
     first = np.concatenate([start.ravel(), np.zeros(2 * size)])
     fit = scipy.optimize.least_squares(residuals, first, x_scale="jac", ftol=1e-7, max_nfev=100)
     variance = (fit.fun[: after.size] ** 2).sum() / (after.size - start.size)
     norms = np.linalg.norm(fit.jac, axis=0)
     root = (np.linalg.pinv(fit.jac / norms) / norms[:, None])[: start.size]
+    # States without noise, such as delayed inputs, would dilute the variance in the tests.
+    noisy = level > 1e-6
+    rows, entries = np.tile(noisy, count).nonzero()[0], noisy.repeat(start.shape[1]).nonzero()[0]
+    cause = noisy.any() and _misfit(
+        fit.fun[rows],
+        fit.jac[np.ix_(rows, entries)],
+        lambda regressors: whitened(fit.x, np.kron(regressors, np.eye(size)[:, noisy]))[rows],
+        before[:, size:],
+        steps,
+        floor=min(_resolution(after[:, i]) / level[i] for i in noisy.nonzero()[0]) ** 2 / 6,
+    )
+    # A state that stays far from zero stands in for the constant, and hides it from that test.
+    if (noisy & (np.abs(after).min(axis=0) > 5 * np.ptp(after, axis=0))).any():
+        cause = _OFFSET
+    if cause:
+        warn(f"{cause} As it is, A and B may be wrong by far more than their covariance says.")
     return fit.x[: start.size].reshape(start.shape), variance * root @ root.T
+
+
+def _misfit(
+    errors: Array,
+    jacobian: Array,
+    whiten: Callable[[Array], Array],
+    u: Array,
+    steps: Array,
+    floor: float,
+) -> str | None:
+    """Name the omitted regressor that best explains the whitened errors, if one is significant.
+
+    `whiten` maps regressors, with a row for each step, to their whitened effect on each state.
+    `floor` is the variance due to rounding, relative to that of the errors. It is added to them,
+    since a rounded log that has settled looks far quieter than it is while it moves.
+    """
+    count, size = len(steps), len(errors) // len(steps)
+    basis = np.linalg.qr(jacobian)[0]
+    errors = errors - basis @ (basis.T @ errors)
+
+    def log_p_value(regressors: Array) -> float:
+        # A score test in its F form. Only what the fitted entries cannot absorb is evidence.
+        columns = whiten(regressors)
+        columns -= basis @ (basis.T @ columns)
+        left = (_residual(errors, columns) ** 2).sum() / (errors**2).sum()
+        left = min((left + floor) / (1 + floor), 1)
+        freedom = max(len(errors) - basis.shape[1] - columns.shape[1], 0) / 2
+        p = scipy.special.betainc(freedom, columns.shape[1] / 2, left) if freedom else 1
+        # Where p underflows, its leading term still ranks the causes.
+        return float(np.log(p) if p else freedom * np.log(left + 1e-300))
+
+    tests = {_OFFSET: log_p_value(np.ones((count, 1)))}
+    for lag in range(1, min(steps.max() // 2, _MAX_DEAD_TIME) + 1):
+        delayed = np.roll(u, lag, axis=0) * (steps >= lag)[:, None]
+        tests[_DEAD_TIME.format(lag)] = log_p_value(delayed)
+    worst = np.argsort(-(errors.reshape(count, size) ** 2).sum(axis=1))
+    run = np.cumsum(steps == 0) - 1
+    for number in range(1, _MAX_JUMPS + 1):
+        rows = np.sort(worst[:number])
+        places = [f"row {steps[i]}" + (f" of states[{run[i]}]" if run[-1] else "") for i in rows]
+        # The rows were chosen for their errors, so p is multiplied by the number of choices.
+        log_p = log_p_value(np.arange(count)[:, None] == rows) + math.log(math.comb(count, number))
+        tests[_JUMP.format(" and ".join(places))] = log_p
+    cause = min(tests, key=tests.__getitem__)
+    return cause if tests[cause] < math.log(_SIGNIFICANCE) else None
+
+
+def _lacks_test_signal(before: Array, after: Array, steps: Array, column: int) -> bool:
+    """Return whether an input is a linear function of the other columns, to within noise."""
+    u, others = before[:, column], np.delete(before, column, axis=1)
+    rest = _residual(u, others)
+    # The rest is small if it is under 3 % of the range, or up to 8 % where rounding explains it.
+    if np.abs(rest).max() >= np.clip(0.75 * _resolution(u), 0.03 * np.ptp(u), 0.08 * np.ptp(u)):
+        return False
+    runs = np.split(np.arange(len(u)), np.flatnonzero(steps == 0)[1:])
+    if 10 * sum((_residual(u[run], others[run]) ** 2).sum() for run in runs) < (rest**2).sum():
+        return False  # The runs have different gains.
+    # Rounded states alone let the rest explain up to half the variance, so a real one must do more.
+    without, with_it = (
+        (_residual(after, x) ** 2).sum(axis=0) / (len(x) - x.shape[1]) for x in (others, before)
+    )
+    return bool((without < 4 * with_it + 1e-24).all())
+
+
+def _resolution(values: Array) -> float:
+    """Return the least gap between unequal values: the step to which they were rounded, if any."""
+    return float(np.diff(np.unique(values)).min(initial=np.ptp(values)))
+
+
+def _residual(values: Array, regressors: Array) -> Array:
+    return values - regressors @ np.linalg.lstsq(regressors, values)[0]
+
+
+def _as_runs(states: Any, inputs: Any) -> list[tuple[Array, Array]]:
+    """Return `(T + 1) x states` and `T x inputs` for each run."""
+    listed = isinstance(states, list | tuple) and len(states) > 0
+    if as_array(states[:1] if listed else states, "states").ndim != 3:
+        states, inputs = [states], [inputs]
+    elif not isinstance(inputs, Sized) or len(inputs) != len(states):
+        raise ValueError(f"states has {len(states)} runs, so inputs must be a list of as many.")
+    runs = []
+    for i, pair in enumerate(zip(states, inputs, strict=True)):
+        run = f"[{i}]" if len(states) > 1 else ""
+        z, u = _as_log(pair[0], f"states{run}"), _as_log(pair[1], f"inputs{run}")
+        if len(u) not in (len(z) - 1, len(z)):
+            raise ValueError(
+                f"inputs{run} must have {len(z) - 1} or {len(z)} rows to match states{run}, got "
+                f"{len(u)}. Pass several runs as two lists of matrices."
+            )
+        runs.append((z, u[: len(z) - 1]))
+    if len({(z.shape[1], u.shape[1]) for z, u in runs}) != 1:
+        raise ValueError("There must be runs, and all must have the same states and inputs.")
+    return runs
 
 
 def _as_log(value: ArrayLike, name: str) -> Array:

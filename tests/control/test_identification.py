@@ -6,9 +6,12 @@ import torch
 from numpy.testing import assert_allclose
 
 from botorch_safeslope.control import DisturbedLQRObjective, LQRObjective, ho_kalman, identify
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import SafetyWarning, TooLargeError
 from tests.control.oracles import PLANT, Z0, random_problem
 
+pytestmark = pytest.mark.filterwarnings("error::botorch_safeslope.errors.SafetyWarning")
+
+HEATER = (np.array([[0.95]]), np.array([[0.2]]))
 UNSTABLE = (np.array([[1.05, 0.3], [0, 0.9]]), np.array([[0.1], [0.6]]))
 
 
@@ -111,6 +114,102 @@ def test_the_ensemble_has_the_estimates_covariance_and_the_designs_settings():
     assert ensemble([0.3, 0, 1, 1])[0] == rebuilt([0.3, 0, 1, 1])
 
 
+def regulated(generator, K, sensor=0.01):
+    """Return 30 steps under `u = -K z` from a random state, without a test signal."""
+    z, states = generator.normal(size=2), []
+    for _ in range(31):
+        states.append(z + sensor * generator.normal(size=2))
+        z = PLANT[0] @ z - PLANT[1][:, 0] * (states[-1] @ K)
+    return np.array(states), -np.array(states) @ K
+
+
+def driven(A, B, inputs, generator, sensor=0.02):
+    system = control.ss(A, B, np.eye(len(A)), 0, 1)
+    states = control.forced_response(system, U=inputs, squeeze=False).states.T
+    return states + sensor * generator.normal(size=states.shape)
+
+
+@pytest.mark.parametrize("sensor", [0, 0.01])
+@pytest.mark.parametrize("state_decimals", [3, 15])
+def test_rounding_is_not_taken_for_a_test_signal(sensor, state_decimals):
+    generator = np.random.default_rng(8)
+    for _ in range(10):
+        z, u = regulated(generator, np.array([0.9, -0.9]), sensor)
+        for log in [(z.round(state_decimals), u.round(3)), ([z, -z], [u.round(3), -u.round(3)])]:
+            with pytest.raises(ValueError, match="add a test signal"):
+                identify(*log)
+
+
+def test_runs_with_different_gains_need_no_test_signal():
+    generator = np.random.default_rng(9)
+    gains = np.array([[0.9, -0.9], [0.8, -0.9], [0.9, -0.7]])
+    logs = [zip(*(regulated(generator, K) for K in gains), strict=True) for _ in range(25)]
+    assert 0.88 < share_covered([identify(*log) for log in logs], PLANT) <= 1
+
+
+def test_runs_may_differ_in_length_and_their_order_does_not_matter():
+    generator = np.random.default_rng(10)
+    z, u = zip(*(logged(*PLANT, generator, n, sensor=0.1) for n in (4, 30, 12)), strict=True)
+    model = identify(z, u)
+    assert model.degrees_of_freedom == 46 - 3
+    assert_allclose(both(model), np.hstack(PLANT), atol=0.06)
+    assert_allclose(both(identify(z[::-1], u[::-1])), both(model), atol=1e-5)
+    assert_allclose(both(identify(z[1][None], [u[1]])), both(identify(z[1].tolist(), u[1])))
+
+
+def test_the_jumps_between_stacked_runs_are_pointed_out():
+    generator = np.random.default_rng(11)
+    z, u = zip(*(regulated(generator, K) for K in ([0.9, -0.9], [0.1, 0], [0.5, 0.3])), strict=True)
+    with pytest.warns(SafetyWarning, match="jumps after row 30 and row 61.*lists of runs"):
+        identify(np.vstack(z), np.concatenate(u))
+    with pytest.warns(SafetyWarning, match=r"jumps after row 30 of states\[1\]"):
+        identify([z[0], np.vstack(z[1:])], [u[0], np.concatenate(u[1:])])
+
+
+@pytest.mark.parametrize("truth", [HEATER, PLANT])
+@pytest.mark.parametrize("rest", [(21, 30), (21, 0), (0, 3)])
+def test_an_offset_is_named(truth, rest):
+    generator = np.random.default_rng(12)
+    u = generator.choice([-5, 5], 20).repeat(5)
+    with pytest.warns(SafetyWarning, match="offset"):
+        identify(driven(*truth, u, generator) + rest[0], u + rest[1])
+
+
+@pytest.mark.parametrize("truth", [HEATER, PLANT])
+@pytest.mark.parametrize("lag", [1, 5])
+def test_a_dead_time_is_named_and_the_cure_works(truth, lag):
+    generator = np.random.default_rng(13)
+    u = generator.choice([-1, 1], 30).repeat(3)
+    delayed = np.stack([np.pad(u, (d, 0))[:-d] for d in range(1, lag + 1)], axis=1)
+    z = driven(*truth, delayed[:, -1], generator)
+    with pytest.warns(SafetyWarning, match=f"dead time of about {lag} samples"):
+        identify(z, u)
+    A = identify(np.hstack([z, delayed]), u).A[: z.shape[1]]
+    assert_allclose(A[:, [*range(z.shape[1]), -1]], np.hstack(truth), atol=0.03)
+
+
+@pytest.mark.parametrize("truth", [HEATER, PLANT])
+@pytest.mark.parametrize(("sensor", "decimals"), [(0, 2), (0, 15), (0.003, 2), (0.1, 15)])
+def test_good_steps_and_staircases_pass_in_silence(truth, sensor, decimals):
+    generator = np.random.default_rng(14)
+    for u in (np.ones(150), np.arange(150) // 140, np.arange(150) > 3, np.arange(150) // 15):
+        z = driven(*truth, 1.0 * u, generator, sensor).round(decimals)
+        assert_allclose(identify(z, 1.0 * u).B, truth[1], rtol=0.3)
+
+
+def test_python_controls_impulse_response_is_refused_until_it_is_converted():
+    A, B, _ = random_problem(np.random.default_rng(15), 2, 2)
+    system = control.ss(A, B, np.eye(2), 0, 0.1)
+    response = control.impulse_response(system, 0.1 * np.arange(30), squeeze=False).states
+    for time_last in (response, response[:, :1], response[:, 0]):
+        with pytest.raises(ValueError, match="Is it transposed"):
+            ho_kalman(time_last)
+    with pytest.raises(ValueError, match="still at rest.*multiply by dt"):
+        ho_kalman(response.transpose(2, 0, 1))
+    model = ho_kalman(0.1 * response.transpose(2, 0, 1)[1:])
+    assert_allclose(both(model), np.hstack([A, B]), atol=1e-9)
+
+
 STATES = np.random.default_rng(7).normal(size=(20, 2))
 
 
@@ -128,6 +227,9 @@ STATES = np.random.default_rng(7).normal(size=(20, 2))
         (lambda: identify(STATES[:5], np.ones(4)), ValueError, "Too few snapshots"),
         (lambda: identify(STATES, STATES @ [1, 2]), ValueError, "add a test signal"),
         (lambda: identify(STATES.T, [1]), TooLargeError, "transposed"),
+        (lambda: identify([STATES] * 2, np.ones(20)), ValueError, "states has 2 runs"),
+        (lambda: identify([STATES] * 2, [STATES, [1]]), ValueError, r"inputs\[1\] must have 19"),
+        (lambda: identify([STATES, STATES[:, :1]], [STATES] * 2), ValueError, "the same states"),
         (lambda: identify([], []), ValueError, "states must have one row"),
         (
             lambda: identify(np.ones((200_000, 2)), np.ones(200_000)),
