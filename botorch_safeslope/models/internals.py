@@ -8,9 +8,11 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from botorch import fit
 from botorch.models import SingleTaskGP
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -31,21 +33,44 @@ def training_noise(likelihood: Any, shape: torch.Size, inputs: Any) -> Tensor:
     return likelihood._shaped_noise_covar(shape, inputs).diagonal()
 
 
+def fit_by_optimizer(mll: Any, **options: Any) -> Any:
+    """Do what `fit_gpytorch_mll` does for a model without `custom_fit`."""
+    types = (object, object) if hasattr(fit, "FitGPyTorchMLL") else ()
+    return fit._fit_fallback(mll, *types, **options)
+
+
 class DiagonalLikelihood(_GaussianLikelihoodBase):
     """Independent Gaussian noise, whose variances a subclass gives."""
 
-    def variances(self, params: tuple[Any, ...], noise: Tensor | None) -> Tensor:
-        """Return `... x n` variances, from what the likelihood was called with."""
+    def __init__(self) -> None:
+        super().__init__(noise_covar=None)
+        del self.noise_covar  # it would hide the method
+
+    def variances(self, params: tuple[Any, ...], count: int, noise: Tensor | None) -> Tensor:
+        """Return `... x count` variances, from what the likelihood was called with."""
         raise NotImplementedError
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None, **kwargs: Any
+    def noise_covar(
+        self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any
     ) -> DiagLinearOperator:
-        return DiagLinearOperator(self.variances(params, noise))
+        """Return the `... x n x n` covariance of the noise."""
+        return DiagLinearOperator(self.variances(params, shape[-1], noise))
 
 
 class RowNoiseGP(SingleTaskGP):
     """A GP whose likelihood has `noise_at(X)` for new readings and `row_noise` for the old."""
+
+    _subset_batch_dict: Any = {}  # noqa: RUF012  # `subset_output` needs it, even for one output
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # Release 0.1.0 saved the constants of its priors, and not whether it was fitted.
+        if (flag := f"{prefix}covar_module.is_fitted") not in state:
+            own = self.state_dict(prefix=prefix)
+            for key in state.keys() - own.keys():
+                if key.startswith(prefix) and "_prior." in key:
+                    del state[key]
+            state[flag] = state.get(f"{prefix}mean_module.constants", own[flag]).any()
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _apply_noise(
         self, X: Tensor, mvn: MultivariateNormal, observation_noise: bool | Tensor = False
@@ -64,3 +89,10 @@ class RowNoiseGP(SingleTaskGP):
         if Yvar is not None:
             self.likelihood.row_noise = Yvar.squeeze(-1)
         self.set_train_data(targets=Y.squeeze(-1), strict=strict)
+
+
+if hasattr(fit, "FitGPyTorchMLL"):  # BoTorch 0.17 dispatches on types, and knows no `custom_fit`
+    fit.FitGPyTorchMLL.add(
+        (ExactMarginalLogLikelihood, object, RowNoiseGP),
+        lambda mll, *_, **options: mll.model.custom_fit(mll, **options),
+    )

@@ -1,15 +1,27 @@
 import io
+import json
+import pickle
 import warnings
 from copy import deepcopy
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from botorch.acquisition import FixedFeatureAcquisitionFunction, qKnowledgeGradient
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.cross_validation import (
+    batch_cross_validation,
+    efficient_loo_cv,
+    gen_loo_cv_folds,
+    loo_cv,
+)
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch import settings
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -158,15 +170,6 @@ def test_one_point_told_twenty_times():
     assert variance.item() == pytest.approx(1e-8 / 20, rel=1e-3)
 
 
-def test_fantasies_use_the_noise_of_their_level():
-    fantasy = build(X, Y).fantasize(T, SobolQMCNormalSampler(torch.Size([4]), seed=0))
-    assert fantasy.batch_shape == (4,)
-    mean, covariance = moments(fantasy, T)
-    for i in range(4):
-        wanted = dense(torch.cat([X, T]), fantasy.train_targets[i, :, None].detach(), T)
-        assert_same((mean[i], covariance[i]), wanted, atol=1e-9)
-
-
 def test_knowledge_gradient_has_true_gradients():
     sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
     gain = qKnowledgeGradient(build(X, Y), num_fantasies=2, sampler=sampler)
@@ -223,25 +226,155 @@ def test_fit_gpytorch_mll_learns_rho_and_only_the_missing_noise():
     assert model.likelihood.noise[1].item() == pytest.approx(0.01, rel=0.5)
 
 
-def test_state_dict_round_trip():
-    model = AR1GP(X, Y, noise=[1e-8, None, 1e-4], rho=RHO)
-    for parameter in model.parameters():
-        parameter.data += 0.1
+def saved(value, **options):
     file = io.BytesIO()
-    torch.save(model.state_dict(), file)
+    torch.save(value, file)
     file.seek(0)
-    fresh = AR1GP(X, Y, noise=[1e-8, None, 1e-4])
+    return torch.load(file, **options)
+
+
+def reloaded(model):
+    fresh = from_data()
+    fresh.rho = 3.0
     fresh.posterior(T)
-    fresh.load_state_dict(torch.load(file, weights_only=True))
-    assert_same(moments(fresh, T), moments(model, T))
+    fresh.load_state_dict(saved(model.state_dict(), weights_only=True))
+    return fresh
 
 
-def test_a_deep_copy_is_independent():
-    model = build(X, Y)
-    model.mean_module.constants.data += 1
-    before, copy = moments(model, T), deepcopy(model)
-    model.rho = 5.0
-    assert_same(moments(copy, T), before)
+def from_data(rows=slice(None)):
+    bounds = torch.tensor([[0.0, 0.0], [2.0, 2.0]])
+    transform = Normalize(3, indices=[0, 1], bounds=bounds)
+    return AR1GP(X[rows], Y[rows], noise=NOISE, rho=RHO, input_transform=transform)
+
+
+def wanted(X=X, Y=Y, T=T, noise=None):
+    """The posterior of `from_data`, whose lengthscales are 2 before its transform."""
+    return dense(X, Y, T, noise, scales=[(1, 2)] * 3)
+
+
+def copies(by):
+    def check(model):
+        copy = by(model)
+        model.rho = 5.0
+        assert_same(moments(copy, T), wanted())
+
+    return check
+
+
+def leaves_one_out(by, observation_noise):
+    def check(model):
+        posterior = by(model, observation_noise=observation_noise).posterior
+        for i, rest in enumerate(~np.eye(len(X), dtype=bool)):
+            mean, variance = wanted(X[rest], Y[rest], X[[i]])
+            variance += observation_noise * noise_of(X)[i]
+            assert_same((posterior.mean[i].item(), posterior.variance[i].item()), (mean, variance))
+
+    return check
+
+
+def fantasizes(noise):
+    def check(model):
+        sampler = SobolQMCNormalSampler(torch.Size([2]), seed=0)
+        fantasy = model.fantasize(T, sampler, observation_noise=noise)
+        variances = np.r_[noise_of(X), noise_of(T) if noise is None else noise[:, 0].numpy()]
+        for *got, values in zip(*moments(fantasy, T), fantasy.train_targets, strict=True):
+            expected = wanted(torch.cat([X, T]), values[:, None].detach(), T, variances)
+            assert_same(got, expected, atol=1e-9)
+
+    return check
+
+
+def samples(by, nu=2.5):
+    def check(model):
+        for kernel in model.covar_module.kernels:
+            kernel.base_kernel.nu = nu
+        # Far points show the prior's paths, and measured ones the update and its noise.
+        points = torch.cat([T + torch.tensor([5.0, 5.0, 0.0]), X[X[:, -1] == 0][:3]])
+        mean, covariance = moments(model.train(), points)
+        draws = by(model, torch.Size([1000]))(points).detach().numpy().reshape(1000, -1)
+        sd = np.sqrt(covariance.diagonal())
+        assert_allclose((draws.mean(0) - mean) / sd, 0, atol=0.15)
+        assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.25)
+
+    return check
+
+
+def scales_the_posterior(model):
+    transform = ScalarizedPosteriorTransform(torch.tensor([-2.0]).double(), offset=1.0)
+    mean, covariance = wanted()
+    assert_same(moments(model, T, posterior_transform=transform), (1 - 2 * mean, 4 * covariance))
+
+
+def takes_float32(model):
+    assert_same(moments(model, T.float()), wanted(T=T.float().double()))
+
+
+def joins_a_list(model):
+    both = ModelListGP(model, build(X[:20], Y[:20]))
+    both.load_state_dict(both.state_dict())
+    assert_allclose(both.posterior(T).mean[:, 0].detach(), wanted()[0], atol=1e-8)
+    # BoTorch skips input transforms here, for any model.
+    both = both.condition_on_observations([X[20:]] * 2, Y[20:].repeat(1, 2))
+    assert_same(moments(both.models[1], T), dense(X, Y, T))
+
+
+def is_built_from_a_dataset(model):
+    names = {"feature_names": ["a", "b", "level"], "outcome_names": ["y"]}
+    data = SupervisedDataset(X, Y, Yvar=torch.tensor(noise_of(X))[:, None], **names)
+    built = AR1GP(**model.construct_inputs(data), rho=RHO, input_transform=model.input_transform)
+    assert_same(moments(built, T), wanted())
+
+
+def is_cross_validated_in_batches(model):
+    line = torch.linspace(0, 1, 6, dtype=torch.float64)[:, None]
+    folds = gen_loo_cv_folds(torch.cat([line, 0 * line], -1), 1e3 * (3 * line).sin())
+    result = batch_cross_validation(type(model), ExactMarginalLogLikelihood, folds)
+    errors = (result.posterior.mean - folds.test_Y).abs()
+    assert errors.shape == (6, 1, 1)
+    assert errors[1:-1].max() < 50
+    assert (errors < 2 * result.posterior.variance.sqrt()).all()
+
+
+OPERATIONS = {
+    "deepcopy": copies(deepcopy),
+    "pickle": copies(lambda model: pickle.loads(pickle.dumps(model))),
+    "torch.save": copies(lambda model: saved(model, weights_only=False)),
+    "state_dict": copies(reloaded),
+    "subset_output": copies(lambda model: model.subset_output([0])),
+    "loo_cv": leaves_one_out(loo_cv, True),
+    "efficient_loo_cv": leaves_one_out(efficient_loo_cv, False),
+    "fantasize": fantasizes(None),
+    "fantasize with noise": fantasizes(torch.full_like(Y_T, 0.02)),
+    "draw_matheron_paths": samples(draw_matheron_paths),
+    "draw_matheron_paths of RBF": samples(draw_matheron_paths, np.inf),
+    "get_matheron_path_model": samples(get_matheron_path_model),
+    "posterior_transform": scales_the_posterior,
+    "float32": takes_float32,
+    "ModelListGP": joins_a_list,
+    "construct_inputs": is_built_from_a_dataset,
+    "batch_cross_validation": is_cross_validated_in_batches,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "is_conditioned"),
+    [(name, False) for name in OPERATIONS] + [(name, True) for name in list(OPERATIONS)[:-1]],
+)
+def test_it_does_what_a_single_task_gp_does(name, is_conditioned):
+    torch.manual_seed(0)
+    model = from_data(slice(20 if is_conditioned else None))
+    if is_conditioned:
+        model = model.condition_on_observations(X[20:], Y[20:])
+    model.posterior(T)
+    OPERATIONS[name](model)
+
+
+def test_a_state_dict_of_the_first_release_loads():
+    model = AR1GP.from_fidelities([[[0.0], [0.5], [1.0]], [[0.2], [0.8]]], [[1, 3, 2], [2, 4]])
+    state = json.loads((Path(__file__).parents[1] / "data" / "ar1_state_v1.json").read_text())
+    model.load_state_dict({key: torch.tensor(np.array(value)) for key, value in state.items()})
+    assert_same(moments(model, [[0.4, 1]]), (3.315347866687702, 66.28496070418316))
+    assert model.covar_module.is_fitted
 
 
 def test_batches_equal_single_models():

@@ -1,14 +1,20 @@
 from copy import deepcopy
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 from botorch.models.transforms import Normalize, Standardize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import ZeroMean
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal, norm
 
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
@@ -49,6 +55,12 @@ def rmse(model, truth, X=LINE):
     return np.sqrt(np.mean((predict(model, X)[0] - truth) ** 2))
 
 
+def by_botorch(model, **options):
+    mll = fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), **options)
+    assert not mll.training
+    return model
+
+
 def covariance(A, B, lengthscale, variance):
     r = 5**0.5 * cdist(A, B) / lengthscale
     return variance * (1 + r + r**2 / 3) * np.exp(-r)
@@ -76,6 +88,72 @@ def test_units_do_not_matter(axis, cheap, costly):
     fit_ar1(model, restarts=1)
     assert model.rho.item() * cheap / costly == pytest.approx(2, abs=0.05)
     assert rmse(model, costly * (high(LINE) + 900), axis * (LINE + 50)) <= 0.06 * costly
+
+
+def test_fit_gpytorch_mll_covers_the_truth_in_any_units():
+    model = AR1GP.from_fidelities([1e3 * CHEAP, 1e3 * COSTLY], [1e5 * low(CHEAP), high(COSTLY)])
+    mean, sd = predict(by_botorch(model), 1e3 * LINE)
+    assert 1e5 * model.rho.item() == pytest.approx(2, abs=0.05)
+    assert np.mean(abs(mean - high(LINE)) <= 1.96 * sd) >= 0.9
+    assert sd.max() < 0.1 * high(LINE).std()
+
+
+def test_a_marginal_likelihood_has_the_priors_in_the_units_of_the_data():
+    model = AR1GP.from_fidelities([10 * CHEAP, 10 * COSTLY], [low(CHEAP), high(COSTLY)], rho=0.5)
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    (X,), y = model.train_inputs, model.train_targets
+    sds = np.array([low(CHEAP).std(ddof=1), high(COSTLY).std(ddof=1)])
+
+    def log_posterior(variances, lengths, rho):
+        weights = np.where(X[:, 1] == 1, rho, 1), X[:, 1].numpy()
+        terms = zip(weights, lengths, variances, strict=True)
+        K = sum(np.outer(w, w) * covariance(X[:, :1], X[:, :1], *scales) for w, *scales in terms)
+        return (
+            multivariate_normal(cov=K + np.exp(-4) * np.eye(15)).logpdf(y)
+            + norm(np.log([1, 0.1] * sds**2), 8).logpdf(np.log(variances)).sum()
+            + norm(np.log(5), [3, np.hypot(3, 0.7)]).logpdf(np.log(lengths)).sum()
+            + norm(0.5, 2 * sds[1] / sds[0]).logpdf(rho)
+        )
+
+    before = 15 * mll(model(X), y).item()
+    model.covar_module.raw_rho.data.fill_(2.0)
+    for kernel in model.covar_module.kernels:
+        kernel.outputscale, kernel.base_kernel.lengthscale = 30.0, 2.0
+    wanted = log_posterior([30, 30], [2, 2], 2.0) - log_posterior([1, 1], [1, 1], 0.5)
+    assert 15 * mll(model(X), y).item() - before == pytest.approx(wanted, abs=1e-4)
+
+
+@pytest.mark.parametrize("fit", [by_botorch, partial(by_botorch, optimizer=fit_gpytorch_mll_scipy)])
+@pytest.mark.parametrize("points", [[[0.3]], [[0.3], [0.31]], [[0.3]] * 4])
+def test_one_or_two_points_leave_the_top_level_unsure(fit, points):
+    X = np.array(points)
+    model = fit(AR1GP.from_fidelities([CHEAP, X], [low(CHEAP), high(X)], noise=[1e-8, 1e-4]))
+    mean, sd = predict(model)
+    assert model.rho.item() == pytest.approx(1, abs=0.1)
+    assert np.mean(abs(mean - high(LINE)) <= 3 * sd) >= 0.9
+
+
+def test_the_members_of_a_batch_are_fitted_in_their_own_units():
+    X, Y = np.c_[CHEAP, np.zeros(11)], high(CHEAP)
+    model = fit_ar1(AR1GP([X, X], [Y, 1e4 * Y]), restarts=1)
+    small, large = model.covar_module.kernels[0].outputscale.sqrt().tolist()
+    assert large / small == pytest.approx(1e4, rel=0.05)
+
+
+def test_another_mean_is_left_to_the_optimiser_of_botorch():
+    model = forrester(kernels=rbfs(), noise=1e-4)
+    model.mean_module = ZeroMean()
+    with pytest.raises(ValueError, match="ZeroMean"):
+        fit_ar1(model)
+    assert by_botorch(model).rho.item() == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("built_inside", [False, True])
+def test_fitting_in_inference_mode(built_inside):
+    with torch.inference_mode(built_inside):
+        model = forrester(kernels=rbfs(), input_transform=Normalize(2, indices=[0]))
+    with torch.inference_mode():
+        assert rmse(fit_ar1(model, restarts=1), high(LINE)) <= 0.06
 
 
 def test_three_levels_that_share_no_point():
@@ -172,7 +250,7 @@ def test_own_priors_constraints_and_a_fixed_rho_are_kept():
     assert model.rho.item() == 1.25
 
 
-@pytest.mark.parametrize("count", [0, 1])
+@pytest.mark.parametrize("count", [0, 1, 2])
 def test_a_level_with_too_few_rows_keeps_its_hyperparameters(count):
     Xs = [CHEAP, COSTLY[:count]]
     model = AR1GP.from_fidelities(Xs, [low(Xs[0]), high(Xs[1])], kernels=rbfs(), rho=1.5)
@@ -215,6 +293,10 @@ def test_closed_form_gradients_equal_finite_differences():
     )
 
 
+def batch_with_one_kernel():
+    return AR1GP(np.zeros((2, 3, 2)), np.zeros((2, 3)), kernels=[RBFKernel()])
+
+
 def repeated():
     return AR1GP([[0.0, 0]] * 9 + [[1.0, 0]], np.arange(10.0), noise=0.0, kernels=[RBFKernel()])
 
@@ -223,7 +305,7 @@ def repeated():
     ("call", "error", "message"),
     [
         (lambda: fit_ar1(fixed_gp(CHEAP, low(CHEAP))), TypeError, "model must be an AR1GP"),
-        (lambda: fit_ar1(AR1GP(np.zeros((2, 3, 2)), np.zeros((2, 3)))), ValueError, "batch"),
+        (lambda: fit_ar1(batch_with_one_kernel()), ValueError, "batch"),
         (lambda: fit_ar1(AR1GP(np.zeros((10_001, 2)), np.zeros(10_001))), TooLargeError, "10,000"),
         (lambda: fit_ar1(forrester().float()), ValueError, "float64"),
         (lambda: fit_ar1(forrester(), restarts=0), ValueError, "restarts"),

@@ -14,12 +14,8 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.ar1.search import KernelSpace
+from botorch_safeslope.models.ar1.priors import NOISE_SHARE, LevelPrior
 
-# Variances here are shares of the level's own variance.
-ERROR_SHARE = 0.1  # the centre of the prior on an error term's variance
-NOISE_SHARE = 1e-8  # the centre of the prior on a learned noise
-NOISE_SD = 6.0  # of the prior on its logarithm
 ROUNDING = 1e-12  # smaller eigenvalues are penalised, so that the model will need no jitter
 
 
@@ -83,31 +79,33 @@ class LevelEvidence:
     freedom spent on `c` and `rho` is charged for, as in restricted maximum likelihood.
 
     Args:
-        kernel: The kernel of the level's own term. It is changed in place.
-        spans: The extent of the data along each axis.
-        sd: The scale of the level's values.
-        rho: The mean and sd of the prior on `rho`, where an sd of 0 holds it fixed. `None` at
-            the cheapest level.
+        prior: The level's prior. Its kernel is changed in place.
+        rho: The value at which `rho` is held, or `None` to fit it.
     """
 
-    def __init__(
-        self, kernel: Kernel, spans: Tensor, sd: float, rho: tuple[float, float] | None
-    ) -> None:
-        self.kernel, self.sd = kernel, sd
-        self._rho, self._rho_sd = rho or (0.0, 0.0)
-        variance = sd**2 * (ERROR_SHARE if rho else 1.0)
-        # A few costly points cannot tell which axes an error term ignores, so its axes are pooled.
-        self.space = space = KernelSpace(kernel, spans, variance, pool=rho is not None)
-        self.bounds = np.c_[space.bounds.cpu().numpy(), [[-20.0, -np.inf], [25.0, np.inf]]]
-        self._precision = torch.block_diag(
-            space.precision, spans.new_tensor([NOISE_SD**-2, 1.0]).diag()
+    def __init__(self, prior: LevelPrior, rho: float | None) -> None:
+        self.prior, self.kernel, self.sd = prior, prior.kernel, prior.sd
+        self._rho, self._rho_sd = (prior.rho, prior.rho_sd) if rho is None else (rho, 0.0)
+        self._slots = [] if prior.is_held else prior.slots
+        self.parameters = [slot.parameter for slot in self._slots]
+        self.bounds = np.hstack(
+            [*(slot.bounds().cpu() for slot in self._slots), [[-20.0, -np.inf], [25.0, np.inf]]]
         )
-        self._given = np.r_[space.current().cpu().numpy(), 0.0, 0.0]
+
+    def assign(self, theta: Tensor) -> list[Tensor]:
+        """Write the kernel's part of `theta` into it; return its raw values as functions of it."""
+        parts = theta[:-2].split([parameter.numel() for parameter in self.parameters])
+        raws = [slot.raw(part) for slot, part in zip(self._slots, parts, strict=True)]
+        with torch.no_grad():
+            for parameter, raw in zip(self.parameters, raws, strict=True):
+                parameter.copy_(raw)
+        return raws
 
     def starts(self, rows: LevelRows, count: int, rng: np.random.Generator) -> list[Array]:
         """Return a plain, a noisy and a very smooth reading of the data, then random ones."""
-        scaled = np.r_[self.space.is_scaled.cpu().numpy(), True, False]
-        plain = np.where(scaled, 0.0, self._given)
+        given = [(s.centre is not None, v) for s in self._slots for v in s.current().flatten()]
+        scaled = np.array([*(is_scaled for is_scaled, _ in given), True, False])
+        plain = np.where(scaled, 0.0, [*(float(value) for _, value in given), 0.0, 0.0])
         residual = (rows.y - self._rho * rows.mean) / self.sd
         slope = self._slope(rows)
         plain[-1] = float(slope @ residual / (slope @ slope + 1e-2))
@@ -142,7 +140,9 @@ class LevelEvidence:
         constant = gram[0, 2] / gram[0, 0]
         spent = gram[0, 0] * (gram[1, 1] + 1) - gram[0, 1] ** 2
         loss = 0.5 * (gram[2, 2] - constant * gram[0, 2] + logdet + spent.log())
-        loss = loss + 0.5 * theta @ self._precision @ theta - self.space.own_log_prior()
+        loss = loss + self.prior.loss(noise, self.prior.rho + self.prior.rho_sd * theta[-1])
+        for _, module, own_prior, value, _ in self.kernel.named_priors():
+            loss = loss - own_prior.log_prob(value(module)).sum()
         if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
             loss = loss + ROUNDING * size * trace
         return loss, LevelSetting(rho, shift + self.sd * constant, noise)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
@@ -11,15 +13,15 @@ from operator import itemgetter
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
 from botorch_safeslope.models.ar1.model import AR1GP
-from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
-from botorch_safeslope.models.ar1.search import descend
+from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
+from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
 from botorch_safeslope.models.internals import clear_cache
 
 _MAX_ROWS = 10_000
@@ -38,7 +40,10 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
     priors are weak and scale with the data, so the units of axes and values do not matter.
     Default kernels also get their smoothness chosen: Matern 3/2, Matern 5/2 or RBF. Your own
     kernels keep their form, priors and constraints, and their parameters without
-    `requires_grad` stay fixed. A level with fewer than two rows keeps its hyperparameters.
+    `requires_grad` stay fixed.
+
+    A level with fewer than three distinct points keeps its `rho`, and your own kernel. A default
+    kernel then gets a variance as large as that of the level below.
 
     The variance of each `ScaleKernel` is left at the top of its 95 % likelihood interval, not at
     its likeliest value, which from few points gives intervals that are too narrow.
@@ -47,7 +52,8 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
     steep the cost is elsewhere, and is no ground for a safety guarantee.
 
     Args:
-        model: An `AR1GP` without batches, of at most 10,000 rows.
+        model: An `AR1GP` of at most 10,000 rows. The members of a batch are fitted one by one;
+            they need default kernels, and keep their smoothness.
         restarts: The number of starting points for each level and smoothness.
         seed: Seeds the starting points. Global random generators are not used.
 
@@ -56,31 +62,38 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
     """
     if not isinstance(model, AR1GP):
         raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
-    if model.batch_shape:
-        raise ValueError(
-            f"model has the batch shape {tuple(model.batch_shape)}, and fit_ar1 fits one model. "
-            "Build the models one by one, or use fit_gpytorch_mll."
+    batch, covar, count = model.batch_shape, model.covar_module, model.train_targets.shape[-1]
+    are_default = all(isinstance(k, DefaultKernel) and k.batch_shape for k in covar.kernels)
+    if batch and not (are_default and covar.batch_shape == batch):
+        raise UnsupportedModelError(
+            f"model has the batch shape {tuple(batch)}, and fit_ar1 then needs a default kernel "
+            "for each member. Build the models one by one, or use fit_gpytorch_mll."
         )
-    if len(model.train_targets) > _MAX_ROWS:
+    if not isinstance(model.mean_module, AR1Mean):
+        raise UnsupportedModelError(
+            f"model has a {type(model.mean_module).__name__}, and fit_ar1 fits constant means "
+            "only. Use the model as it is, or fit_gpytorch_mll."
+        )
+    if count > _MAX_ROWS:
         raise TooLargeError(
-            f"model has {len(model.train_targets):,} rows and fit_ar1 takes at most "
+            f"model has {count:,} rows and fit_ar1 takes at most "
             f"{_MAX_ROWS:,}. Fit a model of fewer cheap points, and load its state_dict."
         )
     restarts = as_count(restarts, "restarts", most=1000)
     rng = np.random.default_rng(as_count(seed, "seed", least=0))
     model.eval()  # train_inputs now holds what the kernels see
     if model.train_targets.dtype != torch.float64:
-        raise ValueError("model must be in float64; call model.double() first.")
-    tensors = [*model.parameters(), *model.buffers()]
-    saved = [tensor.detach().clone() for tensor in tensors]
-    try:
-        _fit_levels(model, restarts, rng)
-    except BaseException:
-        for tensor, value in zip(tensors, saved, strict=True):
-            tensor.data.copy_(value)
-        raise
-    finally:
-        clear_cache(model)
+        raise UnsupportedModelError("model must be in float64; call model.double() first.")
+    clear_cache(model)
+    # A copy, since tensors made in inference mode take no gradients.
+    with torch.inference_mode(False):
+        fitted = deepcopy(model)
+        for member in np.ndindex(*batch):
+            _fit_levels(fitted, member, restarts, rng)
+    with torch.inference_mode():
+        for name in ("covar_module", "mean_module", "likelihood"):
+            getattr(model, name).load_state_dict(getattr(fitted, name).state_dict())
+        covar.is_fitted.fill_(True)
     return model
 
 
@@ -96,22 +109,30 @@ class _Level:
 
 
 @torch.no_grad()
-def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
-    everything, levels = _read(model)
-    spans = everything.X.amax(0) - everything.X.amin(0)
-    spans = torch.where(spans > 0, spans, 1.0)
-    raw_rho, rows, sd = model.covar_module.raw_rho, everything, 0.0
+def _fit_levels(
+    model: AR1GP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
+) -> None:
+    everything, levels = _read(model, member)
+    covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
     for index, level in enumerate(levels):
-        rho, sd_below, own = float(level.setting.rho), sd, rows[: level.count]
-        sd = abs(rho) * sd_below
-        if level.count >= 2:
-            sd = _scale(own, sd_below, rho)
-            rho_prior = rho, 0.0
-            if raw_rho.requires_grad and sd_below > 0:
-                reach = 2 * sd / sd_below  # the levels may be in different units
-                rho_prior = min(max(rho, -reach), reach), reach
-            level.evidence = LevelEvidence(level.kernel, spans, sd, rho_prior if index else None)
-            _fit_one(level, own, spans, restarts, rng)
+        own = rows[: level.count]
+        share = float(own.mean.std()) / sd if sd and level.count > 1 else 1.0
+        guess = float(covar.given_rho[member][index - 1]) if index else None
+        prior = LevelPrior(level.kernel, own.X, own.y, spans, guess, sd, share)
+        sd = prior.sd if level.count or sd else 0.0
+        is_default = isinstance(level.kernel, DefaultKernel)
+        if prior.is_held and is_default:
+            for slot in prior.slots:
+                slot.parameter.copy_(slot.raw(torch.zeros_like(slot.parameter)))
+        if level.count:
+            fits_rho = covar.raw_rho.requires_grad and prior.rho_sd
+            level.evidence = LevelEvidence(prior, None if fits_rho else float(level.setting.rho))
+            if is_default and own.noise.isnan().any():
+                # Lengthscales far below the points' spacing would pass noise off as signal.
+                shortest = level.evidence.bounds[0, 1:-2]
+                shortest.clip(min=-math.log(2 * level.count), out=shortest)
+            is_free = is_default and not (prior.is_held or member)
+            _fit_one(level, own, spans, _SMOOTHNESS if is_free else (None,), restarts, rng)
         try:
             _loss([level], own, level.theta)
             if len(rows.y):
@@ -124,20 +145,22 @@ def _fit_levels(model: AR1GP, restarts: int, rng: np.random.Generator) -> None:
     if len(everything.y) <= _JOINT_ROWS and sum(level.count >= 2 for level in levels) > 1:
         _refine(levels, everything, _JOINT_TOL)
         _loss(levels, everything, np.concatenate([level.theta for level in levels]))
-    _write(model, levels, everything)
+    _write(model, member, levels, everything)
 
 
-def _write(model: AR1GP, levels: list[_Level], rows: LevelRows) -> None:
-    """Put the fitted settings into the model, and widen the kernels, which are its own."""
+def _write(model: AR1GP, member: tuple[int, ...], levels: list[_Level], rows: LevelRows) -> None:
+    """Put the fitted settings into the model, with the kernels widened."""
     for index, level in enumerate(levels):
-        model.mean_module.constants[index] = level.setting.constant
-        model.likelihood.log_noise[index] = level.setting.noise.log()
+        model.mean_module.constants[member][index] = level.setting.constant
+        model.likelihood.log_noise[member][index] = level.setting.noise.log()
         if index:
-            model.covar_module.raw_rho[index - 1] = level.setting.rho
+            model.covar_module.raw_rho[member][index - 1] = level.setting.rho
         own = rows[: level.count]
         if len(rows.y) > level.count:
             rows = rows_above(rows, level.count, level.kernel, level.setting)
         _widen(level, own)
+        for name, value in level.kernel.named_parameters():
+            model.covar_module.kernels[index].get_parameter(name)[member] = value
 
 
 def _widen(level: _Level, rows: LevelRows) -> None:
@@ -146,9 +169,9 @@ def _widen(level: _Level, rows: LevelRows) -> None:
     From few points the likeliest variance is often near zero, and its intervals far too narrow.
     """
     kernel = level.kernel
-    if not (
-        level.evidence and isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad
-    ):
+    if not level.evidence or level.evidence.prior.is_held:
+        return
+    if not (isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad):
         return
     limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
 
@@ -160,35 +183,31 @@ def _widen(level: _Level, rows: LevelRows) -> None:
     top = level.evidence.bounds[1, 0]
     if excess(top) > 0:
         top = brentq(excess, level.theta[0], top, xtol=0.02)
-    level.evidence.space.assign(rows.y.new_tensor(np.r_[top, level.theta[1:-2]]))
+    level.evidence.assign(rows.y.new_tensor(np.r_[top, level.theta[1:]]))
 
 
-def _read(model: AR1GP) -> tuple[LevelRows, list[_Level]]:
-    """Return the training data, cheapest first, and the levels as they stand."""
-    X, y, likelihood = model.train_inputs[0], model.train_targets, model.likelihood
-    at = levels_of(X, model.num_levels)
-    given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)
-    noise = torch.where(likelihood.row_noise.isnan(), given[at], likelihood.row_noise)
+def _read(model: AR1GP, member: tuple[int, ...]) -> tuple[LevelRows, list[_Level]]:
+    """Return a member's training data, cheapest first, and its levels as they stand."""
+    X, y, likelihood = model.train_inputs[0][member], model.train_targets[member], model.likelihood
+    at, row_noise = levels_of(X, model.num_levels), likelihood.row_noise[member]
+    given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)[member]
+    noise = torch.where(row_noise.isnan(), given[at], row_noise)
     rows = LevelRows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
-    rhos = torch.cat([y.new_zeros(1), model.rho])
-    settings = map(
-        LevelSetting, rhos, model.mean_module.constants.clone(), likelihood.log_noise.exp()
-    )
+    rhos = torch.cat([y.new_zeros(1), model.rho[member]])
+    constants = model.mean_module.constants[member].clone()
+    settings = map(LevelSetting, rhos, constants, likelihood.log_noise[member].exp())
     counts = at.bincount(minlength=model.num_levels).tolist()
-    return rows, list(map(_Level, model.covar_module.kernels, counts, settings))
-
-
-def _scale(rows: LevelRows, sd_below: float, rho: float) -> float:
-    """Return the sd that a level's values would have over the whole domain."""
-    sd, largest = float(rows.y.std()), float(rows.y.abs().max())
-    if sd <= 1e-12 * largest:  # equal values have no scale of their own
-        return abs(rho) * sd_below or largest or 1.0
-    # A few costly points may lie close together; the level below shows how much they miss.
-    return sd / np.clip(float(rows.mean.std()) / sd_below, 0.1, 1.0) if sd_below else sd
+    kernels = [kernel[member] if member else kernel for kernel in model.covar_module.kernels]
+    return rows, list(map(_Level, kernels, counts, settings))
 
 
 def _fit_one(
-    level: _Level, rows: LevelRows, spans: Tensor, restarts: int, rng: np.random.Generator
+    level: _Level,
+    rows: LevelRows,
+    spans: Tensor,
+    nus: tuple[float | None, ...],
+    restarts: int,
+    rng: np.random.Generator,
 ) -> None:
     """Try each smoothness from each start, and refine the best."""
     assert level.evidence is not None
@@ -197,9 +216,9 @@ def _fit_one(
     screen = rows[_screen_rows(rows.X / spans, rng)] if is_large else rows
     objective = partial(_loss_and_gradient, [replace(level, count=len(screen.y))], screen)
     found = []
-    for nu in _SMOOTHNESS if isinstance(level.kernel, DefaultKernel) else (None,):
+    for nu in nus:
         _set_smoothness(level.kernel, nu)
-        tries = [descend(objective, start, level.evidence.bounds, 0.02) for start in starts]
+        tries = [_descend(objective, start, level.evidence.bounds, 0.02) for start in starts]
         loss, theta = min(tries, key=itemgetter(0))
         if is_large:
             loss, theta = _judge(level, rows, [theta, *starts])
@@ -221,7 +240,7 @@ def _refine(levels: list[_Level], rows: LevelRows, tolerance: float) -> None:
     """Descend on the joint evidence of consecutive levels, and leave the best setting in them."""
     bounds = np.hstack([level.evidence.bounds for level in levels if level.evidence])
     start = np.concatenate([level.theta for level in levels])
-    _, theta = descend(partial(_loss_and_gradient, levels, rows), start, bounds, tolerance)
+    _, theta = _descend(partial(_loss_and_gradient, levels, rows), start, bounds, tolerance)
     for level in levels:
         level.theta, theta = np.split(theta, [len(level.theta)])
 
@@ -235,7 +254,7 @@ def _loss(
     for level in levels:
         if level.evidence:
             part, rest = rest.tensor_split([level.evidence.bounds.shape[1]])
-            raws += level.evidence.space.assign(part[:-2])
+            raws += level.evidence.assign(part)
             loss, level.setting = level.evidence.loss(rows[: level.count], part)
             total = total + loss
         if len(rows.y) > level.count:
@@ -251,11 +270,49 @@ def _loss_and_gradient(levels: list[_Level], rows: LevelRows, theta: Array) -> t
     except torch.linalg.LinAlgError:
         return math.inf, theta
     # The kernels hold copies of the raw values, so the chain rule is joined up by hand.
-    parameters = [p for level in levels if level.evidence for p in level.evidence.space.parameters]
+    parameters = [p for level in levels if level.evidence for p in level.evidence.parameters]
     gradient, *by_raw = torch.autograd.grad(loss, [leaf, *parameters], materialize_grads=True)
     if raws:
         gradient = gradient + torch.autograd.grad(raws, leaf, by_raw)[0]
     return loss.item(), gradient.cpu().numpy()
+
+
+def _descend(
+    objective: Callable[[Array], tuple[float, Array]], start: Array, bounds: Array, tolerance: float
+) -> tuple[float, Array]:
+    """Return the least loss found from `start`, and its place.
+
+    `objective` gives the loss, inf where there is none, and its gradient. The descent ends when
+    three steps together gain less than `tolerance`.
+    """
+    best = math.inf, start
+    history = [math.inf] * 3
+
+    def guarded(theta: Array) -> tuple[float, Array]:
+        nonlocal best
+        loss, gradient = objective(theta)
+        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
+            # A finite wall makes the line search step back; inf would end it.
+            return min(best[0], 1e30) + 100.0, np.zeros_like(theta)
+        if loss < best[0]:
+            best = loss, theta.copy()
+        return loss, gradient
+
+    def stop_when_flat(_: Array) -> None:
+        history.append(best[0])
+        if history[-4] - history[-1] < tolerance:
+            raise StopIteration
+
+    minimize(
+        guarded,
+        start.clip(*bounds),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds.T,
+        callback=stop_when_flat,
+        options={"maxfun": 200, "maxcor": 30, "maxls": 12},
+    )
+    return best
 
 
 def _screen_rows(points: Tensor, rng: np.random.Generator) -> Tensor:

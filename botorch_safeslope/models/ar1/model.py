@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any, Self
 
 import torch
+from botorch.exceptions import OptimizationWarning
+from botorch.fit import DEFAULT_WARNING_HANDLER
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_safeslope.checks import ArrayLike
+from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1 import inputs
 from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
+from botorch_safeslope.models.ar1.priors import PriorTerm
 from botorch_safeslope.models.exact import exact_solves
-from botorch_safeslope.models.internals import RowNoiseGP, clear_cache, untransformed_inputs
+from botorch_safeslope.models.internals import (
+    RowNoiseGP,
+    clear_cache,
+    fit_by_optimizer,
+    untransformed_inputs,
+)
 
 
 class AR1GP(RowNoiseGP):
@@ -39,7 +50,7 @@ class AR1GP(RowNoiseGP):
         kernels: The kernel of each `delta_k`, over the `d` other columns. They are copied; the
             model's own are `covar_module.kernels`. `None`, as a whole or for one level, gives
             Matern 5/2 with variance 1 and lengthscales 1, which is meant to be fitted.
-        rho: `L - 1` factors, or one for all. Fitting starts from them.
+        rho: `L - 1` factors, or one for all. They are the centre of its prior in a fit.
         num_levels: `L`, for when neither the data nor `noise` or `kernels` shows it.
         outcome_transform: None by default: standardising a few similar values makes far points
             look safe. With one, `kernels` describe the transformed values.
@@ -90,7 +101,7 @@ class AR1GP(RowNoiseGP):
         super().__init__(
             X,
             Y,
-            likelihood=LevelLikelihood(level_noise, row_noise),
+            likelihood=LevelLikelihood(level_noise, row_noise, levels_of(X, count)),
             covar_module=kernel,
             mean_module=AR1Mean(kernel),
             outcome_transform=outcome_transform,
@@ -132,7 +143,31 @@ class AR1GP(RowNoiseGP):
         parameter = self.covar_module.raw_rho
         with torch.no_grad():
             parameter.copy_(inputs.as_rho(value, parameter.shape))
+        self.covar_module.given_rho = self.rho
         clear_cache(self)
+
+    def added_loss_terms(self) -> Iterator[Any]:
+        """Add the priors of `fit_ar1`, which follow the present data, to a marginal likelihood."""
+        yield from super().added_loss_terms()
+        yield PriorTerm(self)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """Serve `fit_gpytorch_mll`: by `fit_ar1` where it applies, else by BoTorch's optimiser."""
+        from botorch_safeslope.models.ar1.fit import fit_ar1  # it imports this module
+
+        transform = getattr(self, "input_transform", torch.nn.Module())
+        if (
+            type(mll) is ExactMarginalLogLikelihood
+            and not any(map(options.get, ("closure", "optimizer", "optimizer_kwargs")))
+            and not any(parameter.requires_grad for parameter in transform.parameters())
+        ):
+            with suppress(UnsupportedModelError, TooLargeError):
+                fit_ar1(self)
+                return mll.eval()
+        # With little noise, rounding often ends the line search; the point reached is sound.
+        fit_by_optimizer(mll, **{"warning_handler": _is_tolerated, **options})
+        self.covar_module.is_fitted.fill_(True)
+        return mll
 
     def posterior(self, X: ArrayLike, *args: Any, **kwargs: Any) -> Posterior:
         """Return the posterior at `batch x q x (d + 1)` inputs, as `SingleTaskGP` does.
@@ -154,22 +189,30 @@ class AR1GP(RowNoiseGP):
         """
         X = self._as_query(X)
         Y = _as_rows(Y, "Y", X)
-        if noise is None:
-            noise = torch.full_like(X[..., :1], math.nan)
-        else:
+        if noise is not None:
             noise = _as_rows(noise, "noise", X)
             if (noise < 0).any():
                 raise ValueError("noise holds variances, so it cannot be negative.")
         self.eval()
+        return super().condition_on_observations(X, Y, noise=noise, **kwargs)
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """Condition on transformed data. A `ModelListGP` calls this directly."""
+        X = inputs if isinstance(inputs, Tensor) else inputs[0]
+        if kwargs.get("noise") is None:
+            kwargs["noise"] = torch.full_like(X[..., 0], math.nan)
         self._drop_stale_cache()
         if self.prediction_strategy is None:
-            self.posterior(self._first_row())
+            self.posterior(untransformed_inputs(self)[..., :1, :])
         with exact_solves():
-            return super().condition_on_observations(X, Y, noise=noise, **kwargs)
+            model = super().get_fantasy_model(inputs, targets, **kwargs)
+        model.likelihood.row_levels = levels_of(model.train_inputs[0], self.num_levels)
+        return model
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the training data. If the number of rows changes, each gets its level's noise."""
         super().set_train_data(inputs, targets, strict)
+        self.likelihood.row_levels = levels_of(self.train_inputs[0], self.num_levels)
         rows = self.train_inputs[0][..., 0]
         if rows.shape[-1] != self.likelihood.row_noise.shape[-1]:
             self.likelihood.row_noise = torch.full_like(rows, math.nan)
@@ -187,9 +230,6 @@ class AR1GP(RowNoiseGP):
             clear_cache(self)
             self._cached_for = values
 
-    def _first_row(self) -> Tensor:
-        return untransformed_inputs(self)[..., :1, :]
-
     def _as_query(self, X: ArrayLike) -> Tensor:
         points = (X if isinstance(X, Tensor) else inputs.as_tensor(X, "X")).to(self.train_targets)
         if points.ndim < 2 or points.shape[-1] != self._num_columns:
@@ -201,6 +241,10 @@ class AR1GP(RowNoiseGP):
             raise ValueError("X contains NaN or inf; it must be finite.")
         levels_of(points, self.num_levels)
         return points
+
+
+def _is_tolerated(warning: Any) -> bool:
+    return issubclass(warning.category, OptimizationWarning) or DEFAULT_WARNING_HANDLER(warning)
 
 
 def _as_rows(value: ArrayLike, name: str, X: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from botorch.sampling.pathwise.features import FeatureMap, gen_kernel_features
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from gpytorch.priors import LogNormalPrior, NormalPrior
 from linear_operator import to_dense, to_linear_operator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
@@ -64,18 +65,18 @@ class _AnyMatern(MaternKernel):
         return family.forward(self, x1, x2, **params)
 
 
-class DefaultKernel(ScaleKernel):
-    """Matern 5/2 with variance 1 and a lengthscale of 1 on each axis.
+@GenKernelFeatures.register(_AnyMatern)
+def _matern_features(kernel: _AnyMatern, **options: Any) -> FeatureMap:
+    family = RBFKernel if math.isinf(kernel.nu) else MaternKernel
+    return GenKernelFeatures.dispatch(family)(kernel, **options)
 
-    Its weak priors serve `fit_gpytorch_mll`, which expects inputs and values of order 1.
-    `fit_ar1` uses priors in the data's own units instead, and also picks the smoothness.
-    """
+
+class DefaultKernel(ScaleKernel):
+    """Matern 5/2 with variance 1 and a lengthscale of 1 on each axis, until it is fitted."""
 
     def __init__(self, dim: int, batch_shape: torch.Size) -> None:
-        base = _AnyMatern(
-            ard_num_dims=dim, batch_shape=batch_shape, lengthscale_prior=LogNormalPrior(0.0, 1.5)
-        )
-        super().__init__(base, batch_shape=batch_shape, outputscale_prior=LogNormalPrior(0.0, 3.0))
+        base = _AnyMatern(ard_num_dims=dim, batch_shape=batch_shape)
+        super().__init__(base, batch_shape=batch_shape)
         self.double()
         self.outputscale = base.lengthscale = torch.ones((), dtype=torch.float64)
 
@@ -116,6 +117,8 @@ class AR1Kernel(Kernel):
         super().__init__(batch_shape=rho.shape[:-1])
         self.kernels: Any = ModuleList(kernels)
         self.raw_rho = Parameter(rho)
+        self.given_rho = rho.clone()  # the centre of its prior
+        self.register_buffer("is_fitted", rho.new_zeros((), dtype=torch.bool))
 
     def weights(self) -> Tensor:
         """Return `batch x L x L`: entry `(j, k)` is the weight of `delta_j` in `f_k`."""
@@ -169,6 +172,22 @@ class AR1Kernel(Kernel):
         return AR1Kernel(kernels, self.raw_rho.detach().expand(*batch, -1))
 
 
+@GenKernelFeatures.register(AR1Kernel)
+class _AR1Features(FeatureMap):
+    """Random Fourier features of every `delta_k`, for BoTorch's pathwise sampling."""
+
+    def __init__(self, kernel: AR1Kernel, *, num_inputs: int, num_outputs: int) -> None:
+        super().__init__()
+        self.kernel, self.batch_shape = kernel, kernel.batch_shape
+        maps = [gen_kernel_features(k, num_inputs - 1, num_outputs) for k in kernel.kernels]
+        self.maps, self.num_outputs = ModuleList(maps), num_outputs * len(maps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        levels = levels_of(x, len(self.maps))
+        terms = zip(self.maps, self.kernel.weights().unbind(-2), strict=True)
+        return torch.cat([f(x[..., :-1]) * by_level(w, levels)[..., None] for f, w in terms], -1)
+
+
 def _rows_from(level: int, levels: Tensor) -> Tensor:
     """Return the rows that are at `level` or above in any batch."""
     reached = (levels >= level).reshape(levels.shape[:-1].numel(), levels.shape[-1])
@@ -196,16 +215,17 @@ class LevelLikelihood(DiagonalLikelihood):
     Args:
         noise: `batch x L` variances, NaN for a level whose noise is learned.
         row_noise: `batch x n` variances of the training rows, NaN where the level's applies.
+        row_levels: Their `batch x n` levels.
     """
 
-    def __init__(self, noise: Tensor, row_noise: Tensor) -> None:
-        super().__init__(noise_covar=None)
+    def __init__(self, noise: Tensor, row_noise: Tensor, row_levels: Tensor) -> None:
+        super().__init__()
         self.register_buffer("is_learned", noise.isnan())
         self.register_buffer("given_noise", noise.nan_to_num(0.0))
         self.register_buffer("row_noise", row_noise, persistent=False)
+        self.register_buffer("row_levels", row_levels, persistent=False)
         self.log_noise = Parameter(torch.full_like(noise, -4.0))
-        self.register_prior("log_noise_prior", NormalPrior(-4.0, 2.0), "log_noise")
-        # Only a bound for `fit_gpytorch_mll`; `fit_ar1` has its own, in the data's units.
+        # Only a bound for BoTorch's optimisers; `fit_ar1` has its own, in the data's units.
         self.register_constraint("log_noise", GreaterThan(math.log(1e-6), transform=None))
 
     @property
@@ -217,15 +237,18 @@ class LevelLikelihood(DiagonalLikelihood):
         """Return the `... x n` variances of new readings at `X`."""
         return by_level(self.noise, levels_of(X, self.is_learned.shape[-1]))
 
-    def variances(self, params: tuple[Any, ...], noise: Tensor | None) -> Tensor:
+    def variances(self, params: tuple[Any, ...], count: int, noise: Tensor | None) -> Tensor:
         if noise is not None and not noise.isnan().any():
             return noise
-        if not params:
+        if params:
+            usual = self.noise_at(params[0] if isinstance(params[0], Tensor) else params[0][0])
+        elif count == self.row_levels.shape[-1]:
+            usual = by_level(self.noise, self.row_levels)
+        else:
             raise ValueError(
                 "The noise of an AR1GP depends on the level, so pass the inputs too: "
-                "likelihood(output, X) or mll(output, Y, X)."
+                "likelihood(output, X)."
             )
-        usual = self.noise_at(params[0] if isinstance(params[0], Tensor) else params[0][0])
         own = self.row_noise if noise is None else noise
         if own.shape[-1] != usual.shape[-1]:
             return usual
