@@ -11,11 +11,13 @@ from gpytorch.models import ExactGP
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import warn
+from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.internals import untransformed_inputs
 from botorch_safeslope.safety.posterior import ExactPosterior
 
 # A point this share of an axis beyond every reading is far from the data.
 _FAR = 0.2
+_MAX_PROBES = 200
 
 
 def warn_if_reckless(
@@ -24,16 +26,24 @@ def warn_if_reckless(
     """Warn if points far from the data have `sign * mean + multiplier * sd <= limit`.
 
     `box` is `2 x d`. Only a model that is scaled or fitted to its readings is blamed: a prior set
-    by hand, or one that a simulator or another task informs, may rightly know such points.
+    by hand, or one that a simulator or another task informs, may rightly know such points. An
+    `AR1GP` is blamed if its error is fitted; only its top level counts as data.
     """
     model, scaler = posterior.model, _scaler(posterior.model)
-    # A fit leaves gradients behind. A copy loses them, but keeps the mean that the fit moved.
-    fitted = (
-        isinstance(model, SingleTaskGP)
-        and type(model.mean_module) in (ConstantMean, ZeroMean)
-        and model.train_inputs[0].shape[1:] == (box.shape[1],)
-        and (posterior.has_gradients or bool(getattr(model.mean_module, "constant", 0)))
-    )
+    cure = "Keep it"
+    if isinstance(model, AR1GP):
+        cure = "Take the error from the simulator with AR1GP.from_simulator, or keep the model"
+        fitted = bool(list(model.covar_module.kernels.parameters())) and (
+            posterior.has_gradients or bool(model.covar_module.is_fitted)
+        )
+    else:
+        # A fit leaves gradients behind. A copy loses them, but keeps the mean that the fit moved.
+        fitted = (
+            isinstance(model, SingleTaskGP)
+            and type(model.mean_module) in (ConstantMean, ZeroMean)
+            and model.train_inputs[0].shape[1:] == (box.shape[1],)
+            and (posterior.has_gradients or bool(getattr(model.mean_module, "constant", 0)))
+        )
     cause = ""
     if scaler is not None or (fitted and not hasattr(model, "outcome_transform")):
         mean, sd = _prior(model, scaler)
@@ -45,11 +55,13 @@ def warn_if_reckless(
         means, covariance = posterior(probes)
         if (sign * means + multiplier * np.sqrt(covariance.diagonal().clip(0)) <= limit).any():
             cause = "The model's lengthscales reach well beyond its readings"
+            if isinstance(model, AR1GP):
+                cause = "The model's error between levels was fitted to a few readings"
     if cause:
         warn(
-            f"{cause}, so points far from all data look safe. Any model that is scaled or fitted "
-            "to safe readings can do this, even with outcome_transform=None. Keep it for choosing, "
-            "and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...))."
+            f"{cause}, so points far from all readings look safe. Any model that is scaled or "
+            f"fitted to safe readings can do this, even with outcome_transform=None. {cure} for "
+            "choosing, and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...))."
         )
 
 
@@ -64,7 +76,10 @@ def _prior(model: torch.nn.Module, scaler: Standardize | None) -> tuple[float, f
     mean, sd = 0.0, 1.0
     if isinstance(model, ExactGP):
         with torch.no_grad():
-            prior = model.eval().forward(model.train_inputs[0][-1:])
+            row = model.eval().train_inputs[0][-1:].clone()
+            if isinstance(model, AR1GP):
+                row[..., -1] = model.num_levels - 1
+            prior = model.forward(row)
             mean, sd = float(prior.mean), float(prior.stddev)
     if scaler is None:
         return mean, sd
@@ -72,9 +87,19 @@ def _prior(model: torch.nn.Module, scaler: Standardize | None) -> tuple[float, f
 
 
 def _far_points(model: SingleTaskGP, box: Array) -> Array:
-    """Move the outermost readings further out along each axis, where the box has room."""
+    """Return the outermost readings moved out along each axis, and far points of lower levels."""
     X = untransformed_inputs(model).detach().cpu().numpy()
-    shifts = _FAR * np.diag(box[1] - box[0])
-    points = np.vstack([X[X.argmin(axis=0)] - shifts, X[X.argmax(axis=0)] + shifts])
-    moved = np.tile(shifts.any(axis=1), 2)
-    return points[moved & (points == points.clip(*box)).all(axis=1)]
+    cheap, reach = X[:0], _FAR * (box[1] - box[0])
+    if isinstance(model, AR1GP):
+        is_top = X[:, -1] == model.num_levels - 1
+        X, cheap = X[is_top, :-1], X[~is_top, :-1]
+    if X.shape[1] != len(reach):
+        return box[:0]
+    low, high = X.min(axis=0, initial=np.inf), X.max(axis=0, initial=-np.inf)
+    points = cheap[((cheap < low - reach) | (cheap > high + reach)).any(axis=1)]
+    points = points[:: len(points) // _MAX_PROBES + 1]
+    if len(X):
+        shifts = np.diag(reach)
+        moved = np.vstack([X[X.argmin(axis=0)] - shifts, X[X.argmax(axis=0)] + shifts])
+        points = np.vstack([points, moved[np.tile(reach > 0, 2)]])
+    return points[(points == points.clip(*box)).all(axis=1)]
