@@ -9,6 +9,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -19,10 +20,11 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
-from botorch_safeslope.models.ar1.model import AR1GP
 from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
 from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
-from botorch_safeslope.models.internals import clear_cache
+from botorch_safeslope.models.internals import RowNoiseGP, clear_cache
+
+_AR1GP = TypeVar("_AR1GP", bound=RowNoiseGP)  # the class itself imports this module
 
 _MAX_ROWS = 10_000
 _SCREEN_ROWS = 128  # restarts run on this many rows; only the winner is refined on all
@@ -33,7 +35,7 @@ _SMOOTHNESS = (1.5, 2.5, math.inf)
 _RBF_NATS = 1.0  # RBF must win by this much: chosen wrongly, it is the most overconfident form
 
 
-def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
+def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     """Fit kernels, means, `rho` and unknown noise in place, from the cheapest level up.
 
     Each level is fitted given the posterior of those below, so designs need not be nested. The
@@ -60,7 +62,7 @@ def fit_ar1(model: AR1GP, *, restarts: int = 4, seed: int = 0) -> AR1GP:
     Returns:
         `model`, in eval mode. If fitting fails, its parameters are left as they were.
     """
-    if not isinstance(model, AR1GP):
+    if not isinstance(model, RowNoiseGP):
         raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
     batch, covar, count = model.batch_shape, model.covar_module, model.train_targets.shape[-1]
     are_default = all(isinstance(k, DefaultKernel) and k.batch_shape for k in covar.kernels)
@@ -110,7 +112,7 @@ class _Level:
 
 @torch.no_grad()
 def _fit_levels(
-    model: AR1GP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
+    model: RowNoiseGP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
 ) -> None:
     everything, levels = _read(model, member)
     covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
@@ -148,7 +150,9 @@ def _fit_levels(
     _write(model, member, levels, everything)
 
 
-def _write(model: AR1GP, member: tuple[int, ...], levels: list[_Level], rows: LevelRows) -> None:
+def _write(
+    model: RowNoiseGP, member: tuple[int, ...], levels: list[_Level], rows: LevelRows
+) -> None:
     """Put the fitted settings into the model, with the kernels widened."""
     for index, level in enumerate(levels):
         model.mean_module.constants[member][index] = level.setting.constant
@@ -186,7 +190,7 @@ def _widen(level: _Level, rows: LevelRows) -> None:
     level.evidence.assign(rows.y.new_tensor(np.r_[top, level.theta[1:]]))
 
 
-def _read(model: AR1GP, member: tuple[int, ...]) -> tuple[LevelRows, list[_Level]]:
+def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[_Level]]:
     """Return a member's training data, cheapest first, and its levels as they stand."""
     X, y, likelihood = model.train_inputs[0][member], model.train_targets[member], model.likelihood
     at, row_noise = levels_of(X, model.num_levels), likelihood.row_noise[member]

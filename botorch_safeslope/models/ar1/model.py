@@ -22,6 +22,7 @@ from torch import Tensor
 from botorch_safeslope.checks import ArrayLike
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1 import inputs
+from botorch_safeslope.models.ar1.fit import fit_ar1
 from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
 from botorch_safeslope.models.ar1.priors import PriorTerm
 from botorch_safeslope.models.exact import exact_solves
@@ -153,8 +154,6 @@ class AR1GP(RowNoiseGP):
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """Serve `fit_gpytorch_mll`: by `fit_ar1` where it applies, else by BoTorch's optimiser."""
-        from botorch_safeslope.models.ar1.fit import fit_ar1  # it imports this module
-
         transform = getattr(self, "input_transform", torch.nn.Module())
         if (
             type(mll) is ExactMarginalLogLikelihood
