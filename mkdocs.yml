@@ -21,6 +21,7 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - Overview: index.md
+  - loop.md
   - getting-started.md
   - Tuning a rig:
       - setup.md

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     )
     from botorch_safeslope.models.ar1 import AR1GP
     from botorch_safeslope.models.ar1.fit import fit_ar1
+    from botorch_safeslope.models.gridded.priors import MaternPrior, SimulatorPrior
     from botorch_safeslope.models.simulator_gp import SimulatorGP
     from botorch_safeslope.safety.state import SafeState
     from botorch_safeslope.simulation.simulator import Simulator
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from botorch_safeslope.study.rehearsal import Rehearsal
     from botorch_safeslope.study.study import Study
     from botorch_safeslope.tuning.limit import Limit
-    from botorch_safeslope.tuning.priors import MaternPrior, SimulatorPrior
     from botorch_safeslope.tuning.results import Prediction
     from botorch_safeslope.tuning.table_prior import TablePrior
     from botorch_safeslope.tuning.tuner import SafeTuner
@@ -91,7 +91,7 @@ _HOMES = {
     "Grid": "space.grid",
     "JournalError": "errors",
     "Limit": "tuning.limit",
-    "MaternPrior": "tuning.priors",
+    "MaternPrior": "models.gridded.priors",
     "NoSafePointError": "errors",
     "Prediction": "tuning.results",
     "Rehearsal": "study.rehearsal",
@@ -108,7 +108,7 @@ _HOMES = {
     "SafetyWarning": "errors",
     "SimulatorError": "errors",
     "SimulatorGP": "models.simulator_gp",
-    "SimulatorPrior": "tuning.priors",
+    "SimulatorPrior": "models.gridded.priors",
     "Status": "study.facts",
     "TablePrior": "tuning.table_prior",
     "TooLargeError": "errors",

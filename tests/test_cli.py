@@ -18,6 +18,9 @@ def test_the_demo_runs_as_a_module(tmp_path):
     assert heater(kp, ti)["iae"] < 1160
     assert heater(kp, ti)["overshoot"] <= 1
     assert "Unsafe trials: 0 of" in result.stdout
+    assert result.stdout.startswith("A DC motor")
+    assert result.stdout.count("; 0 unsafe trials") == 3
+    assert (tmp_path / "results/demo/loop.png").stat().st_size > 10_000
     assert "Tuning" in result.stderr
     assert (tmp_path / "results/demo/search.png").stat().st_size > 10_000
     assert (tmp_path / "results/demo/progress.png").stat().st_size > 10_000

@@ -63,19 +63,6 @@ def test_imports_go_down_the_layers_without_cycles():
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
 
 
-def test_the_engine_knows_neither_search_and_they_do_not_know_each_other():
-    def search_of(path):
-        return path.parts[1] if path.parts[0] == "study" and len(path.parts) > 2 else None
-
-    importers = {
-        (source.as_posix(), search_of(target))
-        for source, targets in GRAPH.items()
-        for target in targets
-        if source.parts[0] == "study" and search_of(target) not in (None, search_of(source))
-    }
-    assert importers == {("study/study.py", "ranged")}
-
-
 def test_the_top_level_loads_no_extras():
     code = "import sys; from botorch_safeslope import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

@@ -19,13 +19,13 @@ from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_
 from botorch_safeslope.checks import Array, as_flag, as_number
 from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
-from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.safety.incremental import IncrementalGP, simulated_moments
 from botorch_safeslope.safety.moments import ModelMoments, Moments
-from botorch_safeslope.safety.point_filter import as_point_filter
 from botorch_safeslope.safety.posterior import ExactPosterior, device_of
 from botorch_safeslope.safety.reckless import warn_if_reckless
 from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
+from botorch_safeslope.safety.stall import watch_for_stall
 from botorch_safeslope.safety.state import SafeState, find_keys
 from botorch_safeslope.safety.table import PointTable
 
@@ -39,20 +39,14 @@ class CertifiedPoints:
     Attributes:
         indices: `n x d`, on the grid's lattice.
         mean: The objective's posterior mean, and `sd` its standard deviation.
-        upper: Its upper bounds.
         margins: `g x n`: how far the upper bound of each guarded side stays below its limit.
-        promise: The acquisition's own score, at every safe point.
-        is_choice: Which of the points are minimisers or expanders.
         multiplier: The standard deviations on each side of an interval.
     """
 
     indices: Array
     mean: Array
     sd: Array
-    upper: Array
     margins: Array
-    promise: Array
-    is_choice: Array
     multiplier: float
 
 
@@ -120,13 +114,14 @@ class SafeAcquisition(AcquisitionFunction):
             kind(_moments(gp, fixed, table), sign, limit, *multipliers, as_flag(signed, "signed"))
             for gp, fixed, sign, limit in sides
         ]
-        self._safe = SafeSet(state, self._bounds, as_point_filter(allowed), widening)
+        self._safe = SafeSet(state, self._bounds, allowed, widening)
         for guard in self._safe.guards:
             if isinstance(guard.moments, ModelMoments):
                 rule = guard.sign, guard.value_multiplier, guard.limit
                 warn_if_reckless(guard.moments.posterior, state.grid.bounds.numpy(), *rule)
         self._rim = self._grow(self._safe)
-        self.state, self._slots = self._safe.next_state()
+        following, self._slots = self._safe.next_state()
+        self.state = watch_for_stall(state, following, self._safe, self._rim)
 
     @abstractmethod
     def _grow(self, safe: SafeSet) -> Rim:
@@ -182,10 +177,7 @@ class SafeAcquisition(AcquisitionFunction):
             indices=safe.table.indices[slots],
             mean=objective.sign * mean,
             sd=sd,
-            upper=self._interval[1],
             margins=np.array([guard.limit - guard.interval(slots)[1] for guard in safe.guards]),
-            promise=self._score(safe, slots),
-            is_choice=self._is_choice,
             multiplier=objective.value_multiplier,
         )
 
@@ -262,4 +254,6 @@ def _guarded_sides(
 def _moments(model: Model, fixed: Mapping[int, float] | None, table: PointTable) -> Moments:
     if isinstance(model, IncrementalGP) and model.moments.table is table:
         return model.moments
+    if fixed is None and (moments := simulated_moments(model, table)) is not None:
+        return moments
     return ModelMoments(ExactPosterior(model, table.grid.dim, fixed), table)

@@ -103,7 +103,7 @@ def _add_study_commands(commands: Any) -> None:
 
 
 def _add_experiments(commands: Any) -> None:
-    add = _experiment(commands, "demo", "tune a simulated heater and report on it", "results/demo")
+    add = _experiment(commands, "demo", "tune a simulated motor and a heater", "results/demo")
     _count(add, "--budget", 60, "the most trials")
     _count(add, "--seed", 0, "seeds the search and the noise")
 

@@ -1,4 +1,4 @@
-"""Tune a heater's PI controller with a `Study`, and a simulator that is somewhat wrong."""
+"""The demo: the paper's loop on a motor, then a `Study` on a heater's PI controller."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_safeslope import Range, Simulator, Study
 from botorch_safeslope.checks import as_count
+from botorch_safeslope.experiments.motor_demo import TRIALS, motor_demo
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
 from botorch_safeslope.study.markup import counted
@@ -60,9 +61,10 @@ def model(kp: float, ti: float, gain: float, lag: float, delay: float) -> dict[s
 
 
 def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0) -> str:
-    """Tune, save `search.png`, `progress.png` and `report.html`, and return a summary."""
+    """Tune both, save three pictures and `report.html`, and return a summary."""
     budget, seed = as_count(budget, "budget"), as_count(seed, "seed", least=0)
     directory, noise = writable_directory(output_dir), np.random.default_rng(seed)
+    motor = motor_demo(directory / "loop.png", min(budget, TRIALS), seed)
 
     def rig(kp: float, ti: float) -> dict[str, float]:
         true = heater(kp, ti)
@@ -88,7 +90,7 @@ def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0)
     plot_outputs(study).savefig(files[0], dpi=130)
     plot_progress(study).savefig(files[1], dpi=130)
     write_report(study, files[2])
-    return f"{_scores(study)}\nFiles:         {', '.join(map(str, files))}"
+    return f"{motor}\n\n{_scores(study)}\nFiles:         {', '.join(map(str, files))}"
 
 
 def _scores(study: Study) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.claims import Claims, judge_claims, settled_after
 from botorch_safeslope.experiments.family import Family
 from botorch_safeslope.experiments.intervals import bootstrap, percentage
+from botorch_safeslope.experiments.loop import RULES, run_loop
 from botorch_safeslope.experiments.tasks import (
     COVERED_TASKS,
     LARGE_TASKS,
@@ -31,6 +33,9 @@ from botorch_safeslope.experiments.tasks import (
 PAPER_METHODS = {
     f"{method.rule.lower()}-{'ar1' if method.ar1 else 'single'}": method for method in paper.METHODS
 }
+# The loop on `AR1GP.from_simulator`: each rule on the simulator alone, and with the ensemble.
+LOOP_METHODS = {rule + suffix: rule for suffix in ("", "-ensemble") for rule in RULES}
+_WITH_ENSEMBLE = LOOP_METHODS.keys() - RULES.keys()
 
 
 class Score(NamedTuple):
@@ -44,6 +49,7 @@ class Score(NamedTuple):
         gap_at_stop: The gap when the tuner's status first left "searching".
         status: That status; empty for the other methods.
         seconds: The tuner's time for each trial, without the simulators'.
+        calls: The loop's simulator calls: points times members.
         claims: How true the tuner's status was.
     """
 
@@ -57,6 +63,7 @@ class Score(NamedTuple):
     gap_at_stop: float
     status: str
     seconds: float
+    calls: int | None = None
     claims: Claims | None = None
 
 
@@ -71,9 +78,15 @@ def score_method(name: str, task: Task, method: str, run: int) -> Score:
         return task.plant(X)[:, 0] - task.best
 
     statuses: list[str] = []
-    seconds = 0.0
+    seconds, calls = 0.0, None
     if method == "simulator-optimum":
         points = recommended = task.design_optimum.expand(task.steps, -1)
+    elif method in LOOP_METHODS:
+        rule = LOOP_METHODS[method]
+        task = replace(task, steps=RULES[rule][1])
+        prior = SimulatorPrior(task.design, None if method == rule else task.ensemble)
+        points, recommended, _ = run_loop(task, measure, rule, prior, task.steps)
+        calls = prior.calls
     elif method in PAPER_METHODS:
         record = paper.run_method(
             PAPER_METHODS[method],
@@ -107,6 +120,7 @@ def score_method(name: str, task: Task, method: str, run: int) -> Score:
         gap_at_stop=float(missed[stop]),
         status=status,
         seconds=seconds,
+        calls=calls,
         claims=judge_claims(statuses, solved, unsafe, covered=covered) if statuses else None,
     )
 
@@ -127,6 +141,7 @@ def _summarise(scores: list[Score]) -> dict[str, Any]:
             [score.solved_after for score in scores if score.solved_after], np.median
         ),
         "solved_at_stop": percentage([score.gap_at_stop <= SOLVED_GAP for score in scores]),
+        "calls_per_run": float(np.mean([score.calls or np.nan for score in scores])),
         "stalled": sum(score.status == "stalled" for score in scores),
         "model_mismatch": sum(score.status == "model_mismatch" for score in scores),
         "seconds_per_trial": float(np.mean([score.seconds for score in scores])),
@@ -181,7 +196,7 @@ class _Timed:
 FAMILY = Family(
     name="grid",
     runs={task: 50 if task in LARGE_TASKS else 100 for task in TASKS},
-    methods=("tuner", "no-ensemble", *PAPER_METHODS, "simulator-optimum"),
+    methods=("tuner", "no-ensemble", *LOOP_METHODS, *PAPER_METHODS, "simulator-optimum"),
     score=_score,
     summarise=_summarise,
     titles={
@@ -190,7 +205,9 @@ FAMILY = Family(
         "median_regret": "Median regret",
         "mean_regret": "Mean regret",
         "trials_until_solved": "Trials until solved",
+        "calls_per_run": "Calls a run",
     },
-    # The paper's methods list the grid.
-    applies=lambda task, method: not (task in LARGE_TASKS and method in PAPER_METHODS),
+    # These list the grid, or the whole safe set.
+    applies=lambda task, method: not (task in LARGE_TASKS and method.startswith("safe")),
+    by_default=lambda task, method: task == "poor-model" or method not in _WITH_ENSEMBLE,
 )

@@ -237,10 +237,9 @@ class _Prior:
         )
 
     def _describe(self, points: Array) -> tuple[Array, Array, Array]:
-        zeros = np.zeros(len(points))
         mean = (
-            zeros
+            np.zeros(len(points))
             if self.low is None
             else self.low[self.grid.lattice.keys(self.grid.lattice.nearest(points))]
         )
-        return mean, zeros, np.empty((len(points), 0))
+        return mean, np.empty((len(points), 0)), np.empty((len(points), 0))

@@ -6,8 +6,9 @@ import itertools
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQREnsemble, LQRObjective
 from botorch_safeslope.experiments import paper
+from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
 
 NOISE_SD = 0.01
@@ -29,7 +31,40 @@ CART_POLE = {"cart": 0.5, "pole": 0.2, "friction": 0.1, "inertia": 0.006, "arm":
 CART_POLE_START = (0.2, 0, 0.1, 0)
 CART_POLE_HORIZON = 80
 
+_DESIGN_ERROR = 0.3
+
 Cost = Callable[[Tensor], Tensor]
+
+# The continuous A and B, the sample time, the cost, the grid of gains, and the seed.
+TEXTBOOK_PLANTS: dict[str, tuple[Any, ...]] = {
+    # A motor's speed and current.
+    "dc-motor": (
+        [[-10, 1], [-0.02, -2]],
+        [0, 2],
+        0.05,
+        {"Q": [100, 1], "R": 0.01, "z0": [[0.1, 0], [0, 1]], "horizon": 60},
+        Grid.linspace([[-5, 0], [45, 25]], 26, names=["k1", "k2"]),
+        [1, 1],
+    ),
+    # An aircraft's angle of attack, pitch rate and pitch.
+    "aircraft-pitch": (
+        [[-0.313, 56.7, 0], [-0.0139, -0.426, 0], [0, 56.7, 0]],
+        [0.232, 0.0203, 0],
+        0.05,
+        {"Q": [0, 0, 50], "R": 1, "z0": [0, 0, 0.2], "horizon": 100},
+        Grid.linspace([[-1.5, 0, 0], [1.5, 450, 15]], 16),
+        [-0.1, 30, 1],
+    ),
+    # The d and q currents of a synchronous motor, with a voltage for each.
+    "dq-currents": (
+        [[-250, 300], [-300, -250]],
+        [[500, 0], [0, 500]],
+        2e-4,
+        {"Q": 1, "R": 0.01, "z0": np.eye(2), "horizon": 40},
+        Grid.linspace([[0, -4, -4, 0], [20, 4, 4, 20]], [11, 7, 7, 11]),
+        [2, 0, 0, 2],
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +80,7 @@ class Task:
     best: float
     design_optimum: Tensor
     steps: int = 60
+    error: float = DEFAULT_ERROR  # What its user states, in place of the ensemble.
 
 
 def make_task(name: str, run: int) -> Task:
@@ -86,7 +122,20 @@ def _poor_model(rng: Generator) -> Task | None:
     if float(plant(_grid_optimum(grid, design)[0])) < _grid_optimum(grid, plant)[1] + 0.25:
         return None
     ensemble = LQREnsemble(_lqr(A, B * f) for f in rng.lognormal(0, 0.5, _ENSEMBLE_SIZE))
-    return _finish(rng, grid, plant, design, ensemble)
+    task = _finish(rng, grid, plant, design, ensemble)
+    return task and replace(task, error=0.5)
+
+
+def _textbook(rng: Generator, name: str) -> Task:
+    """Each entry of the design model is off by a factor. Twice the seed's cost is unsafe."""
+    A, B, dt, options, grid, seed = TEXTBOOK_PLANTS[name]
+    plant = LQRObjective.from_continuous(A, B, dt, **options)
+    A, B = (matrix * rng.lognormal(0, _DESIGN_ERROR, np.shape(matrix)) for matrix in (A, B))
+    design, seeds = LQRObjective.from_continuous(A, B, dt, **options), grid.nearest([seed])
+    ensemble = design.perturbed(_DESIGN_ERROR, relative=True, seed=int(rng.integers(2**31)))
+    threshold, best = float(plant(seeds)) + math.log(2), _grid_optimum(grid, plant)[1]
+    start = _grid_optimum(grid, design)[0]
+    return Task(grid, plant, design, ensemble, seeds, threshold, best, start)
 
 
 def _cart_pole(rng: Generator) -> Task | None:
@@ -115,6 +164,7 @@ TASKS: dict[str, Callable[[Generator], Task | None]] = {
     "nonlinear": partial(_random, error=0.05, dynamics="nonlinear"),
     "cart-pole": _cart_pole,
     "laplacian": _laplacian,
+    **{name: partial(_textbook, name=name) for name in TEXTBOOK_PLANTS},
 }
 LARGE_TASKS = ("cart-pole", "laplacian")
 # Their stated uncertainty is as wide as the model's real error.

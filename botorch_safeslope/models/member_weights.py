@@ -12,8 +12,6 @@ from botorch_safeslope.checks import Array
 
 # Weighting never leaves fewer effective members than this.
 EFFECTIVE_MEMBERS = 16
-# A member is ruled out once its log likelihood is this far below the best one's.
-RULED_OUT = 10.0
 
 
 def misfits(residuals: Array, covariance: Array) -> Array:

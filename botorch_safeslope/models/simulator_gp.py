@@ -13,13 +13,13 @@ from botorch_safeslope.checks import (
     as_positive,
     as_values,
 )
-from botorch_safeslope.errors import warn
 from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
-from botorch_safeslope.models.gridded.simulator_process import fit_simulators
-from botorch_safeslope.models.gridded.widths import GridWidths
+from botorch_safeslope.models.gridded.simulator_process import (
+    fit_simulators,
+    warn_if_ensemble_is_idle,
+)
 from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
-from botorch_safeslope.simulation.probing import probe_axes
 from botorch_safeslope.space.grid import Grid, checked_grid
 
 
@@ -36,8 +36,8 @@ class SimulatorGP(FixedPriorGP):
         train_Y: `n x 1` readings.
         simulator: Maps an `n x d` float64 tensor to `n` or `n x 1` values.
         ensemble: Plausible variants of the simulator: a list, or one callable that returns
-            `m x n`. NaN or inf means "unstable there". Without an ensemble the variance
-            follows the simulator's local variation.
+            `m x n`. NaN or inf means "unstable there". Without an ensemble, members are
+            made as for `AR1GP.from_simulator`.
         grid: The search space, which sets the lengthscales. Points may lie off it.
         noise_sd: The standard deviation of a reading.
         threshold: The safety bound. The model clips values far on its unsafe side, readings
@@ -63,9 +63,9 @@ class SimulatorGP(FixedPriorGP):
         if not isinstance(simulator, CachedSimulators):
             simulator = CachedSimulators(simulator, ensemble)
         floor = None if floor is None else as_positive(floor, "floor")
-        probe = probe_axes(simulator, grid, side.seeds)
-        warn_if_ensemble_is_idle(simulator, side, probe.members_differ)
-        fitted = fit_simulators(simulator, probe, side, readings, GridWidths(), floor)
+        simulator.check_for_noise(grid.names, side.seeds[0])
+        warn_if_ensemble_is_idle(simulator, side)
+        fitted = fit_simulators(simulator, side, readings, floor=floor)
         values = fitted.saturation(readings.values)
         super().__init__(
             fitted.process, side.sign, readings.points, values, fitted.noise_variance(side)
@@ -91,16 +91,3 @@ def checked_data(
     seed = points[[np.argmax(values <= limit)]]
     side = OutputSide(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
     return side, MeanReadings(points, values, np.ones(len(points)))
-
-
-def warn_if_ensemble_is_idle(
-    simulation: CachedSimulators, side: OutputSide, members_differ: bool
-) -> None:
-    """Say so when an ensemble was given but shows no uncertainty."""
-    if not members_differ and simulation.count_members(side.seeds[0]):
-        warn(
-            "ensemble has one member, or its members are identical along the axes through the "
-            "seeds, so it says little about the simulator's error. The prior falls back on the "
-            "simulator's local variation, plus any disagreement elsewhere. Give members that "
-            "differ as much as the model may be wrong."
-        )

@@ -13,9 +13,9 @@ from botorch_safeslope.plotting.page import page, picture
 from botorch_safeslope.plotting.source import Source, read
 from botorch_safeslope.study import summary
 from botorch_safeslope.study.facts import Status
-from botorch_safeslope.study.gridded.safe_map import STORED_CELLS
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.markup import Markup, counted, joined, number, paragraph, tag
+from botorch_safeslope.study.safe_map import STORED_CELLS
 from botorch_safeslope.study.standing import RecordView
 
 _GUARANTEE = (

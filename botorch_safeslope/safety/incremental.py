@@ -14,9 +14,11 @@ from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsm
 from torch import Tensor
 
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.ar1.simulated import SimulatorMean
 from botorch_safeslope.models.gridded.process import GaussianProcess
+from botorch_safeslope.models.internals import training_noise
 from botorch_safeslope.safety.moments import Moments
 from botorch_safeslope.safety.table import PointTable, distinct, with_rows
 
@@ -90,14 +92,6 @@ class IncrementalMoments(Moments):
         self._observed = np.concatenate([self._observed, features])
         self._weights = np.append(self._weights, weight)
 
-    def retract(self, count: int) -> None:
-        """Take back all observations but the first `count`."""
-        columns = self._factors[: self.cached, count : self.count]
-        self._mean[: self.cached] -= columns @ self._weights[count:]
-        self._variance[: self.cached] += np.einsum("ij,ij->i", columns, columns)
-        self._root = np.asfortranarray(self._root[:count, :count])
-        self._observed, self._weights = self._observed[:count], self._weights[:count]
-
     def joint(self, points: Array) -> tuple[Array, Array]:
         """Return the means and the covariance matrix at any `n x d` points, without caching."""
         features = self.process.features(points)
@@ -158,6 +152,22 @@ class IncrementalMoments(Moments):
                 f"The posterior of {points:,} points and {self.count:,} trials is too large (over "
                 "2 GiB). Use SafeSlopeLCB, which grows the set within a budget, or a coarser grid."
             )
+
+
+def simulated_moments(model: Model, table: PointTable) -> IncrementalMoments | None:
+    """Return the top level of a model from `AR1GP.from_simulator`, without GPyTorch's overhead.
+
+    It is `None` for any other model, and for one that has been changed beyond more readings.
+    """
+    mean: Any = getattr(model, "mean_module", None)
+    if not isinstance(mean, SimulatorMean) or model.batch_shape:
+        return None
+    X = model.train_inputs[0].detach()
+    is_plain = (X[:, -1] == 1).all() and model.rho == 1 and not mean.constants.any()
+    if not is_plain or X.shape[1] != table.grid.dim + 1:
+        return None
+    columns = X[:, :-1], model.train_targets, training_noise(model.likelihood, X.shape[:-1], [X])
+    return IncrementalMoments(mean.process, table, *(as_array(it, "model") for it in columns))
 
 
 class IncrementalGP(Model):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, ArrayLike
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
-from botorch_safeslope.safety.point_filter import PointFilter
 from botorch_safeslope.safety.state import NestedBounds, SafeState, find_keys
 from botorch_safeslope.safety.table import with_rows
 
@@ -33,7 +34,7 @@ class SafeSet:
         self,
         state: SafeState,
         bounds: Sequence[ConfidenceBounds],
-        allowed: PointFilter | None,
+        allowed: Callable[[Tensor], ArrayLike] | None,
         widening: float,
     ) -> None:
         self.objective = bounds[0]
@@ -41,6 +42,8 @@ class SafeSet:
         self.table = self.objective.moments.table
         self.seeds = self.table.slots(state.seed_keys)
         self._state = state
+        if allowed is not None and not callable(allowed):
+            raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
         self._allowed = allowed
         self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
@@ -69,7 +72,14 @@ class SafeSet:
         self._marks = with_rows(self._marks, self.table.size, _OPEN)
         is_open = self._marks[slots] == _OPEN
         if self._allowed is not None and is_open.any():
-            is_open[is_open] = self._allowed.at(self.table, slots[is_open])
+            points = torch.from_numpy(self.table.points(slots[is_open]))
+            verdicts = np.asarray(self._allowed(points))
+            if verdicts.dtype != bool or verdicts.shape != (len(points),):
+                raise ValueError(
+                    f"allowed must return {len(points)} bools, "
+                    f"got {verdicts.dtype} of shape {verdicts.shape}."
+                )
+            is_open[is_open] = verdicts
         return is_open
 
     def passes(self, slots: Array, *, hopeful: bool = False) -> Array:

@@ -54,6 +54,8 @@ class SafeState:
     seed_keys: Array
     safe_keys: Array
     nested: NestedBounds | None = None
+    # The steps since the safe set last grew; `None` once a stall has been reported.
+    idle: int | None = 0
 
     @classmethod
     def initial(

@@ -31,7 +31,9 @@ class CachedSimulators:
 
     Attributes:
         executor: Runs the calls, or `None` to run them here.
-        calls: BatchSimulator evaluations so far: points times simulators.
+        calls: Evaluations so far: points times simulators.
+        names: The parameters' names, for messages.
+        derived: Caches that are built on this one.
     """
 
     def __init__(
@@ -47,12 +49,13 @@ class CachedSimulators:
         self._members = _listed_members(ensemble)
         self.executor = checked_executor(executor)
         self.calls = 0
-        self._names: tuple[str, ...] = ()
+        self.names: tuple[str, ...] = ()
+        self._is_checked = False
         self._empty_cache()
 
-    def prepare(self, names: tuple[str, ...], point: Array) -> None:
-        """Take the parameters' names for messages. The first time, repeat a call at `point`."""
-        is_new, self._names = not self._names, names
+    def check_for_noise(self, names: tuple[str, ...], point: Array) -> None:
+        """The first time, repeat a call at `point`, and warn if it gives another value."""
+        is_new, self._is_checked, self.names = not self._is_checked, True, names
         if not is_new:
             return
         first, again = self.values(point[None])[0], self.fresh_values(point[None])[0]
@@ -86,13 +89,14 @@ class CachedSimulators:
 
     def __getstate__(self) -> dict[str, Any]:
         # The cache is large and can be filled again, and an executor does not pickle.
-        return {**vars(self), "executor": None, "_rows": None, "_keys": None, "_values": None}
+        return vars(self) | dict.fromkeys(["executor", "derived", "_rows", "_keys", "_values"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._empty_cache()
 
     def _empty_cache(self) -> None:
+        self.derived: dict[Any, CachedSimulators] = {}
         self._rows: dict[bytes, int] = {}
         self._keys: list[bytes] = []
         self._values: Array | None = None
@@ -149,11 +153,11 @@ class CachedSimulators:
 
     def _run(self, jobs: list[tuple[str, BatchSimulator, Array]]) -> list[Array]:
         if self.executor is None:
-            return [evaluate(*job, self._names) for job in jobs]
+            return [evaluate(*job, self.names) for job in jobs]
         futures = []
         try:
             for job in jobs:
-                futures.append(self.executor.submit(evaluate, *job, self._names))
+                futures.append(self.executor.submit(evaluate, *job, self.names))
             return [future.result() for future in futures]
         except (SimulatorError, TooLargeError):
             raise

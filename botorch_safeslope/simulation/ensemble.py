@@ -16,6 +16,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.simulation.calls import Answer, call
+from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.named import Space
@@ -28,17 +29,15 @@ _SAME_SPREAD = 0.05
 
 
 class MemberSpread(NamedTuple):
-    """How members differ from the simulator as it was stated.
+    """How members differ from a simulator whose uncertainty is stated.
 
     Attributes:
         spread: The factor on the stated uncertainties.
         shift: The standard deviation of a shift of each parameter, as a share of its range.
-        lone_shift: The same, for a simulator with nothing uncertain.
     """
 
     spread: float
     shift: float
-    lone_shift: float
 
 
 class Ensemble:
@@ -86,8 +85,10 @@ class Ensemble:
 
     @cached_property
     def scores(self) -> Array:
-        """`m x (u + d)`: how far each member's uncertain parameters, then its inputs, are off."""
+        """How far each of the `m` members' uncertain parameters, then its inputs, are off."""
         dim = len(self.simulator.uncertain) + len(self._space.inputs)
+        if not self.simulator.shows_doubt:
+            dim = len(self.simulator.uncertain) + 2 * int(self._space.is_free.sum()) + 1
         return balanced_scores(self.size, dim, np.random.default_rng(0))
 
     @cached_property
@@ -218,10 +219,12 @@ class Ensemble:
         return key in self.archive.nominal and bool(np.isfinite(self.archive.nominal[key][1]).all())
 
     def _shifted(self, position: Array) -> Array:
-        casting = self._casting
-        size = casting.shift if self.simulator.shows_doubt else casting.lone_shift
-        shifts = size * self.scores[:, -len(position) :] * self._space.is_free
-        shifted = np.where(self._space.is_free, np.clip(position + shifts, 0, 1), position)
+        free, scores = self._space.is_free, self.scores[:, len(self.simulator.uncertain) :]
+        if self.simulator.shows_doubt:
+            shifted = position + self._casting.shift * scores
+        else:
+            shifted = _perturbed(self._space, position, scores)
+        shifted = np.where(free, np.clip(shifted, 0, 1), position)
         return np.where(self._allows(shifted)[:, None], shifted, position)
 
     def _call_nominal(self, positions: Array) -> Answer:
@@ -292,3 +295,21 @@ class Ensemble:
         if answer.failure and not self._has_warned:
             self._has_warned = True
             warn(f"The simulator {answer.failure}. Such points count as unsafe.")
+
+
+def _perturbed(space: Space, position: Array, scores: Array) -> Array:
+    """Return the `m x d` positions at which the members of a lone simulator read it."""
+    moved, columns = np.tile(position, (len(scores), 1)), np.flatnonzero(space.is_free)
+    kinds = [list(space.inputs.values())[column] for column in columns]
+    rows = [
+        kind.values(np.array([at, 0, 1]), rounded=False)
+        for kind, at in zip(kinds, position[columns], strict=True)
+    ]
+    here, low, high = np.reshape(rows, (-1, 3)).astype(float).T
+    is_log = np.array([getattr(kind, "log", False) for kind in kinds], dtype=bool)
+    widths = high - low
+    widths[is_log] = here[is_log] * np.log(high[is_log] / low[is_log])
+    (values,) = perturb(here[None], widths[None], np.stack([low, high]), scores, DEFAULT_ERROR)
+    for column, kind, own in zip(columns, kinds, values.T, strict=True):
+        moved[:, column] = kind.position(own)
+    return moved

@@ -32,7 +32,7 @@ class AxisProbe:
 
 def probe_axes(simulation: CachedSimulators, grid: Grid, seeds: Array) -> AxisProbe:
     """Probe the simulators, and refuse those that are unstable at a seed."""
-    simulation.prepare(grid.names, seeds[0])
+    simulation.names = grid.names
     at_seeds = np.isfinite(simulation.values(seeds))
     members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
     for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):

@@ -11,6 +11,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import (
     UNKNOWN,
     Assessment,
+    Cause,
     Estimate,
     Outlook,
     Status,
@@ -55,6 +56,14 @@ def read_point(stored: Any) -> Point:
     return dict(stored)
 
 
+# Journals of release 0.2.0 hold only these sentences, and no `cause` or `unfinished`.
+_OLD_CAUSES = (
+    ("The simulator finds this start unsafe", Cause.DOUBTFUL_START),
+    ("Your rule `allowed` excludes it.", Cause.FORBIDDEN),
+)
+_OLD_UNFINISHED = "The next trial cannot be chosen yet."
+
+
 def write_assessment(assessment: Assessment | None) -> Json | None:
     if assessment is None:
         return None
@@ -66,6 +75,7 @@ def write_assessment(assessment: Assessment | None) -> Json | None:
         "certified": bool(assessment.certified),
         "trusted": bool(assessment.trusted),
         "reason": assessment.reason,
+        "cause": str(assessment._cause),
         "simulated": dict(assessment.simulated),
         "tolerances": {name: finite_or_none(row) for name, row in assessment.tolerances.items()},
     }
@@ -84,7 +94,12 @@ def read_assessment(stored: Any) -> Assessment | None:
         expect(stored["reason"], str),
         {name: Tolerance(*_filled(row, Tolerance())) for name, row in tolerances.items()},
         {name: read_number(value) for name, value in stored.get("simulated", {}).items()},
+        Cause(stored["cause"]) if "cause" in stored else _cause_in_words(stored["reason"]),
     )
+
+
+def _cause_in_words(reason: str) -> Cause:
+    return next((cause for words, cause in _OLD_CAUSES if reason.startswith(words)), Cause.OTHER)
 
 
 def write_verdict(verdict: Verdict) -> Json:
@@ -129,14 +144,15 @@ def read_trial(stored: Any) -> Trial:
 
 def write_outlook(outlook: Outlook) -> Json:
     points = {name: write_assessment(getattr(outlook, name)) for name in ("best", "start", "next")}
-    status = str(outlook.status)
-    return {"status": status, "reason": outlook.reason, **points, "details": outlook.details}
+    words = {"status": str(outlook.status), "reason": outlook.reason}
+    return {**words, **points, "details": outlook.details, "unfinished": outlook.unfinished}
 
 
 def read_outlook(stored: Any) -> Outlook:
     best, start, ask = (read_assessment(stored[name]) for name in ("best", "start", "next"))
     reason, details = expect(stored["reason"], str), expect(stored["details"], dict)
-    return Outlook(Status(stored["status"]), reason, best, start, ask, details)
+    unfinished = expect(stored.get("unfinished", _OLD_UNFINISHED in reason), bool)
+    return Outlook(Status(stored["status"]), reason, best, start, ask, details, unfinished)
 
 
 def _filled(stored: Any, defaults: Iterable[float]) -> list[float]:

@@ -23,21 +23,19 @@ from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
-from botorch_safeslope.study.facts import Assessment, Outlook, Status, Trial
+from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Trial
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.keeper import RecordKeeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN, Search, SearchReport
+from botorch_safeslope.study.search import Search, SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
 
 MAX_TRIALS = 10_000
 # Each trial that is compared with the model later costs a fit.
 _MOST_REVIEWED = 5
-# An outlook that says this is worked out again, since the simulator may have been mended.
-_UNCHOSEN = "The next trial cannot be chosen yet."
 
 
 class Engine:
@@ -171,7 +169,7 @@ class Engine:
         """Return the status, the recommendation and the next point, worked out once a trial."""
         with self._serving():
             known = self.record.outlook
-            if known is not None and _UNCHOSEN not in known.reason:
+            if known is not None and not known.unfinished:
                 return known
             chosen, remark = None, ""
             try:
@@ -181,7 +179,7 @@ class Engine:
                     except SimulatorError as error:
                         if not self.record.trials:
                             raise
-                        remark = f" {_UNCHOSEN} {error}"
+                        remark = f" The next trial cannot be chosen yet. {error}"
                 survey = self._search().survey(self._evidence())
             except NoSafePointError as error:
                 survey = SearchReport(None, None, 0.0, math.inf, obstacle=str(error))
@@ -191,7 +189,9 @@ class Engine:
             reason += remark + change_of_release(self.record)
             if remark and known is not None and known.reason == reason:
                 return known
-            outlook = Outlook(status, reason, survey.best, survey.start, chosen, survey.details)
+            outlook = Outlook(
+                status, reason, survey.best, survey.start, chosen, survey.details, bool(remark)
+            )
             self._derive({"event": "outlook", **codec.write_outlook(outlook)})
             return self.record.outlook or outlook
 
@@ -386,7 +386,7 @@ class Engine:
         for x in owed:
             if len(points) < count and not any(matches(x, other) for other in pending):
                 start = codec.expect(self._search().assess(evidence, x, simulate=True), Assessment)
-                points += [] if start.reason == FORBIDDEN else [replace(start, trusted=True)]
+                points += [] if start._cause is Cause.FORBIDDEN else [replace(start, trusted=True)]
         if owed and not evidence.is_grounded and not points:
             raise NoSafePointError(
                 "Nothing can be certified before a start has been measured. Measure the start "
@@ -423,7 +423,7 @@ class Engine:
 
 
 def _with_warning(ask: Assessment) -> Assessment:
-    if ask.reason.startswith(DOUBTFUL_START):
+    if ask._cause is Cause.DOUBTFUL_START:
         x = describe_point(ask.parameters)
         warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
     return ask

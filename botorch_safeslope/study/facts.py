@@ -26,6 +26,14 @@ class Status(StrEnum):
     MODEL_MISMATCH = "model_mismatch"
 
 
+class Cause(StrEnum):
+    """Why a point is not certified, where the engine acts on it. `reason` has it in words."""
+
+    OTHER = ""
+    FORBIDDEN = "forbidden"  # By the user's rule, be it a start.
+    DOUBTFUL_START = "doubtful_start"  # The simulator expects it to break a limit.
+
+
 class Estimate(NamedTuple):
     """The predicted noise-free value of a quantity, and the interval that certificates use.
 
@@ -91,6 +99,7 @@ class Assessment:
     reason: str = ""
     tolerances: Mapping[str, Tolerance] = field(default_factory=dict, repr=False)
     simulated: Mapping[str, float] = field(default_factory=dict, repr=False)
+    _cause: Cause = field(default=Cause.OTHER, repr=False, compare=False)
 
     @property
     def cost(self) -> float:
@@ -188,6 +197,7 @@ class Outlook:
         start: The best start, as it is known now.
         next: The point to ask, if one was chosen.
         details: JSON values for figures, or for the search that wrote them.
+        unfinished: The simulator failed, so it is worked out again once that may be mended.
     """
 
     status: Status
@@ -196,3 +206,4 @@ class Outlook:
     start: Assessment | None = None
     next: Assessment | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
+    unfinished: bool = False

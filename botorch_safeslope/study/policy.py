@@ -33,7 +33,7 @@ class Policy:
     cliff_share: float = 0.5  # The best-fitting members that must each be safe.
     doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
-    casting: MemberSpread = MemberSpread(spread=1.3, shift=0.015, lone_shift=0.08)  # noqa: RUF009
+    casting: MemberSpread = MemberSpread(spread=1.3, shift=0.015)  # noqa: RUF009
     most_readings: int = 150  # That the model learns from.
     drift_window: int = 100  # The newest trials that count, if the plant drifts.
     assumed_drift: float = 20.0  # Once an alarm has named drift,

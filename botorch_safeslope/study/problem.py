@@ -75,6 +75,16 @@ class Problem:
             return True
         return (trial.verdict is None or trial.verdict.unsafe) and self.outcome(trial) == "unsafe"
 
+    def credible(self, trial: Trial) -> dict[str, float]:
+        """Return the readings to learn from. One that is far too good must not certify anything."""
+        values = {} if trial.blew_up else dict(trial.values or {})
+        if trial.verdict is not None and trial.expected is not None:
+            for name in set(trial.verdict.contradicted) & set(values) & set(self.limited):
+                if (tolerance := trial.expected.tolerances.get(name)) is not None:
+                    clipped = min(max(values[name], tolerance.least), tolerance.most)
+                    values[name] = min(values[name], clipped, key=self.bounds[name].margin)
+        return values
+
     def is_start(self, x: Point) -> bool:
         """Say whether the user vouched for a point."""
         return any(matches(start, x) for start in self.starts)

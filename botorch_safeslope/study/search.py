@@ -10,11 +10,6 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
 
-# An assessment's reason starts like this when the model expects a start to break a limit.
-DOUBTFUL_START = "The simulator finds this start unsafe"
-# And it is this where the user's rule forbids the point, be it a start.
-FORBIDDEN = "Your rule `allowed` excludes it."
-
 
 @dataclass(frozen=True)
 class SearchReport:

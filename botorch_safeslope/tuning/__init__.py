@@ -1,4 +1,4 @@
-"""`SafeTuner` and its priors: a front on `study.gridded`. Import them from the top level."""
+"""`SafeTuner`: the paper's loop on the engine of `study`. Import it from the top level."""
 
 from functools import partial
 

@@ -17,18 +17,20 @@ from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import ArrayLike, as_number, as_positive
 from botorch_safeslope.errors import NoReadingError, NoSafePointError
 from botorch_safeslope.models.gridded.fitted import OutputSide
+from botorch_safeslope.models.gridded.priors import Prior
+from botorch_safeslope.models.gridded.process import stationary
 from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Space
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.arguments import require_free_columns
-from botorch_safeslope.study.gridded.policy import GridPolicy
-from botorch_safeslope.study.gridded.setup import COST, GridSetup, Quantity
+from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tuning.limit import Limit, checked_prior
-from botorch_safeslope.tuning.priors import MaternPrior, Prior
+from botorch_safeslope.tuning.setup import COST, GridSetup, Quantity
 
 MAX_LIMITS = 100
 MAX_SEEDS = 2_000
@@ -65,7 +67,9 @@ def checked_setup(
         bound = bounds[name] = guarding_bound(limit.lower, limit.upper)
         noise[name] = as_positive(limit.noise_sd, "noise_sd", or_zero=True)
         sides = tuple(
-            OutputSide(grid, points, s, s * end, noise[name], min(s * bound.lower, s * bound.upper))
+            OutputSide(
+                grid, points, s, s * end, noise[name], min(s * np.array(bound)), is_cost=False
+            )
             for s, end in bound.sides
         )
         quantities.append(Quantity(name, limit.prior, sides))
@@ -76,7 +80,7 @@ def checked_setup(
     starts = [dict(zip(grid.names, seed, strict=True)) for seed in points.tolist()]
     problem = Problem(space, start.maximize, bounds, starts, noise)
     rule, options = _checked_acquisition(acquisition)
-    setup = GridSetup(problem, start, indices, tuple(quantities), rule, options, GridPolicy())
+    setup = GridSetup(problem, start, indices, tuple(quantities), rule, options, Policy())
     _try_options(setup.acquisition, cost)
     return setup
 
@@ -138,6 +142,7 @@ def _try_options(acquisition: partial[SafeAcquisition], side: OutputSide) -> Non
     state = SafeState.initial(side.grid, side.seeds, 0.0)
     table = PointTable(side.grid)
     table.slots(state.seed_keys)
-    model = MaternPrior(1.0, 1.0).surrogate(side, table, GridPolicy()).model
+    process, none = stationary(0.0, 1.0, np.ones(side.grid.dim)), np.empty(0)
+    model = IncrementalGP(IncrementalMoments(process, table, side.seeds[:0], none, none))
     with suppress(NoSafePointError):
         acquisition(model, state, allowed=lambda X: torch.zeros(len(X), dtype=torch.bool))

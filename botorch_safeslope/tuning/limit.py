@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.checks import as_positive
-from botorch_safeslope.tuning.priors import Prior
+from botorch_safeslope.models.gridded.priors import Prior
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_safeslope.study.facts import Assessment, Estimate, Status
-from botorch_safeslope.study.gridded.setup import COST
-from botorch_safeslope.study.search import DOUBTFUL_START
+from botorch_safeslope.study.facts import Assessment, Cause, Estimate, Status
+from botorch_safeslope.tuning.setup import COST
 
 # Release 0.1.0 had `Estimate` and `Status` here.
 __all__ = ["Estimate", "Prediction", "Status", "as_prediction"]
@@ -60,7 +59,7 @@ def as_prediction(point: Assessment) -> Prediction:
         interval=point.interval,
         limits=point.limits,
         margins=dict(point.margins),
-        certified=point.certified or (point.trusted and DOUBTFUL_START not in point.reason),
+        certified=point.certified or (point.trusted and point._cause is not Cause.DOUBTFUL_START),
         trusted=point.trusted and not point.certified,
         reason=point.reason,
     )

@@ -13,10 +13,10 @@ import numpy as np
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import JournalError, SimulatorError
 from botorch_safeslope.study.codec import Json, finite_or_none
-from botorch_safeslope.study.gridded.digests import changed_simulator, describe_simulators
-from botorch_safeslope.study.gridded.setup import COST, GridSetup
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.journal_v1 import tuner_settings
+from botorch_safeslope.tuning.digests import changed_simulator, describe_simulators
+from botorch_safeslope.tuning.setup import COST, GridSetup
 
 _BETA_STEPS = (1, 2, 10, 100)
 _UNSET = "not set"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,20 +13,20 @@ from torch import Tensor
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import ArrayLike, as_flag
 from botorch_safeslope.errors import NoReadingError, warn
+from botorch_safeslope.models.gridded.priors import Prior
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Status, Trial
-from botorch_safeslope.study.gridded.search import GridSearch
-from botorch_safeslope.study.gridded.understudy import GridRehearsalRig, ensemble_size
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
 from botorch_safeslope.tuning.arguments import checked_setup, checked_values
 from botorch_safeslope.tuning.limit import Limit
-from botorch_safeslope.tuning.priors import Prior
 from botorch_safeslope.tuning.results import Prediction, as_prediction
+from botorch_safeslope.tuning.search import GridSearch
 from botorch_safeslope.tuning.settings import settings_for
+from botorch_safeslope.tuning.simulated_plant import GridRehearsalRig, ensemble_size
 
 
 class SafeTuner:
@@ -224,8 +223,7 @@ class SafeTuner:
             NoSafePointError: If it is empty.
         """
         with self.engine.consulting() as evidence:
-            keys, step = self._search.safe_keys(evidence), self._search.walk(evidence).state.step
-        return replace(self._setup.start, step=step, safe_keys=keys)
+            return self._search.state(evidence)
 
     @property
     def simulator_calls(self) -> int:

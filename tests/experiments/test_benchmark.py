@@ -8,10 +8,12 @@ import torch
 from botorch_safeslope.experiments.benchmark import benchmark
 from botorch_safeslope.experiments.benchmark_results import Table
 from botorch_safeslope.experiments.grid_family import FAMILY, Score, score_method
-from botorch_safeslope.experiments.tasks import TASKS, make_task
+from botorch_safeslope.experiments.tasks import TASKS, TEXTBOOK_PLANTS, make_task
 
 
-@pytest.mark.parametrize("name", [name for name in TASKS if name != "paper"])
+@pytest.mark.parametrize(
+    "name", [name for name in TASKS if name not in ("paper", *TEXTBOOK_PLANTS)]
+)
 def test_tasks_are_seeded_and_meet_their_conditions(name):
     task = make_task(name, 0)
     seed_cost = float(task.plant(task.seeds))
@@ -24,6 +26,21 @@ def test_tasks_are_seeded_and_meet_their_conditions(name):
         A, B = task.plant.A.numpy(), task.plant.B.numpy()
         gain = control.dlqr(A, B, np.eye(len(A)), np.eye(B.shape[1]))[0].reshape(1, -1)
         assert task.best <= float(task.plant(task.grid.nearest(gain)))
+
+
+@pytest.mark.parametrize("name", TEXTBOOK_PLANTS)
+def test_a_textbook_grid_holds_the_riccati_gain_and_unsafe_gains(name):
+    task, (A, B, dt, options, *_) = make_task(name, 0), TEXTBOOK_PLANTS[name]
+    sampled = control.c2d(control.ss(A, np.reshape(B, (len(A), -1)), np.eye(len(A)), 0), dt)
+    weights = options["Q"] * np.eye(len(A)), options["R"] * np.eye(sampled.ninputs)
+    assert task.best == pytest.approx(
+        float(task.plant(control.dlqr(sampled, *weights)[0])), abs=0.02
+    )
+    assert (
+        task.best + 0.4 < float(task.plant(task.seeds)) == pytest.approx(task.threshold - np.log(2))
+    )
+    assert (task.plant(task.grid.points) > task.threshold).double().mean() > 0.1
+    assert not make_task(name, 1).design.A.equal(task.design.A)
 
 
 def test_scores_count_true_costs():

@@ -8,7 +8,14 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_safeslope import SafeSlopeLCB, SafeState, SimulatorGP, SimulatorPrior, optimize_safe
+from botorch_safeslope import (
+    AR1GP,
+    SafeSlopeLCB,
+    SafeState,
+    SimulatorGP,
+    SimulatorPrior,
+    optimize_safe,
+)
 from tests.support import PAPER_GRID, PAPER_OPTIMUM, PAPER_SEEDS, paper_design, paper_plant, tensor
 from tests.tuning.support import PLANE, bowl, bowls
 
@@ -29,8 +36,17 @@ def test_the_posterior_follows_the_documented_formula():
     values = np.vstack([bowl(points), bowls(9)(points)])
     mean, deviations = values.mean(axis=0), values - values.mean(axis=0)
     amplitude = 0.3 * np.sqrt(np.pi / 2) * np.abs(deviations).mean(axis=0)
-    r = np.sqrt(5) * torch.cdist(points, points).numpy() / 0.12
-    local = (np.outer(amplitude, amplitude) + 0.05**2) * (1 + r + r**2 / 3) * np.exp(-r)
+    # Three readings allow a step of 0.08 beyond one grid step. The scale is the offset's sd.
+    scale, steps = np.sqrt(gp.covar_module.process.offset), (points[:, None] - X).abs().numpy()
+    nearest = np.linalg.norm(steps, axis=2).argmin(axis=1)
+    beyond = np.linalg.norm((steps[range(5), nearest] - 0.05).clip(0), axis=1) - 0.08
+    rises = (values[:, :, None] - values[:, None, :3]).clip(0)
+    g = np.hypot(
+        0.45 * np.sqrt((rises**2).mean(axis=0)).min(axis=1), scale * (10 * beyond).clip(0, 1)
+    )
+    r = np.sqrt(5) * torch.cdist(points, points).numpy() / 0.25
+    local = np.outer(amplitude, amplitude) + np.outer(g, g) + 0.05**2
+    local *= (1 + r + r**2 / 3) * np.exp(-r)
     K = deviations.T @ deviations / 10 + local + gp.covar_module.process.offset
     gain = np.linalg.solve(K[:3, :3] + 1e-8 * np.eye(3), K[:3, 3:]).T
     posterior = gp.posterior(points[3:])
@@ -48,9 +64,11 @@ def test_a_constant_offset_is_learned(offset, ensemble):
     assert gp.posterior(far).mean.item() == pytest.approx(bowl(far).item() + offset, abs=0.05)
 
 
-def test_without_an_ensemble_the_variance_follows_the_local_variation():
-    flat, steep = model(X[:1]).covar_module(tensor([[0.6, 0.5], [0.0, 0.0]]), diag=True)
-    assert steep - flat == pytest.approx((0.4 * (2.44 - 2.21)) ** 2, rel=0.01)
+def test_without_an_ensemble_it_is_the_top_level_of_the_ar1_model():
+    options = {"grid": PLANE, "noise_sd": 1e-4, "threshold": 3.0}
+    top = AR1GP.from_simulator(bowl, X, bowl(X), **options).posterior([[0.45, 0.45, 1], [1, 0, 1]])
+    own = model().posterior(tensor([[0.45, 0.45], [1, 0]]))
+    torch.testing.assert_close((own.mean, own.variance), (top.mean, top.variance))
 
 
 def test_botorch_acquisitions_batches_and_fantasies_work():
@@ -58,7 +76,8 @@ def test_botorch_acquisitions_batches_and_fantasies_work():
     assert isinstance(gp, SingleTaskGP)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
     ei = LogExpectedImprovement(gp, best_f=bowl(X).min(), maximize=False)
-    assert bowl(optimize_acqf_discrete(ei, 1, PLANE.points)[0]) < -1.45
+    near = PLANE.points[torch.cdist(PLANE.points, X).amin(dim=1) < 0.15]  # Within the step limit.
+    assert bowl(optimize_acqf_discrete(ei, 1, near)[0]) < bowl(near).min() + 0.05
     assert qLogNoisyExpectedImprovement(gp, X)(PLANE.points[:8].reshape(4, 2, 2)).isfinite().all()
     new = tensor([[0.8, 0.8]])
     conditioned = gp.condition_on_observations(new, tensor([[-1.0]])).posterior(new)

@@ -9,7 +9,7 @@ def incremental_gp(grid, X, y):
     """The model of `fixed_gp` with its defaults, on the incremental path."""
 
     def describe(points):
-        return np.zeros(len(points)), np.zeros(len(points)), np.empty((len(points), 0))
+        return np.zeros(len(points)), np.empty((len(points), 0)), np.empty((len(points), 0))
 
     process, noise = GaussianProcess(describe, np.ones(grid.dim), 4.0), np.full(len(X), 1e-4)
     return IncrementalGP(IncrementalMoments(process, PointTable(grid), X, np.asarray(y), noise))

@@ -79,7 +79,7 @@ def test_both_paths_agree_after_a_thousand_updates():
 
 def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
     def describe(X):
-        return np.sin(X[:, 0]), 1 + X[:, 1], np.column_stack([X[:, 0], X.prod(axis=1)])
+        return np.sin(X[:, 0]), 1 + X[:, 1:], np.column_stack([X[:, 0], X.prod(axis=1)])
 
     mean, amplitude, basis = describe(POINTS)
     lengthscale, random = np.array([0.5, 2.0]), np.random.default_rng(3)
@@ -89,7 +89,7 @@ def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
     gain = np.linalg.solve(K[np.ix_(tried, tried)] + np.diag(noise), K[tried]).T
     mean, K = mean + gain @ (VALUES - mean)[tried], K - gain @ K[tried]
 
-    process, table = GaussianProcess(describe, lengthscale, 0.3, 0.7), PointTable(GRID)
+    process, table = GaussianProcess(describe, lengthscale, 0.3, 0.7, terms=1), PointTable(GRID)
     moments = IncrementalMoments(process, table, POINTS[tried[:3]], VALUES[tried[:3]], noise[:3])
     for i, variance in zip(tried[3:], noise[3:], strict=True):
         moments.at(table.slots(random.choice(GRID.size, 5)))

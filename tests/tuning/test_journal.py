@@ -242,7 +242,7 @@ def test_ctrl_c_during_a_write_or_a_step_keeps_the_trial(path, monkeypatch, requ
         signal.raise_signal(signal.SIGINT)
 
     tuner = line_tuner(journal=path)
-    for target in ("os.fsync", "botorch_safeslope.study.gridded.walk.SafeSetWalk._step"):
+    for target in ("os.fsync", "botorch_safeslope.tuning.loop.Step._certify"):
         x = tuner.ask()
         with monkeypatch.context() as patch:
             patch.setattr(target, interrupt)

@@ -25,11 +25,9 @@ from botorch_safeslope import (
     TablePrior,
     read_journal,
 )
-from botorch_safeslope.models.gridded.widths import GridWidths
-from botorch_safeslope.study.gridded import walk
-from botorch_safeslope.study.gridded.policy import GridPolicy
 from botorch_safeslope.study.journal import _line as journal_line
-from botorch_safeslope.tuning import arguments
+from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.tuning import arguments, search
 from tests.released import CASES
 from tests.tuning.support import PLANE, bowl, bowls, drive, line_tuner, plane_tuner, quietly, valley
 
@@ -61,8 +59,8 @@ def test_alarms_and_bans_stand_under_other_constants_and_the_change_is_mentioned
     x = tuner.ask()
     with quietly():
         tuner.tell(x, 0.1)
-    lenient = partial(GridPolicy, unsafe_sds=1e3)
-    monkeypatch.setattr(arguments, "GridPolicy", lenient)
+    lenient = partial(Policy, unsafe_sds=1e3)
+    monkeypatch.setattr(arguments, "Policy", lenient)
     resumed = plane_tuner(journal=path)
     assert resumed.status == "model_mismatch"
     assert "were chosen by version" in resumed.status_reason
@@ -73,16 +71,6 @@ def test_alarms_and_bans_stand_under_other_constants_and_the_change_is_mentioned
             fresh.tell([row["x1"], row["x2"]], row["cost"])
     assert "measured unsafe" in resumed.explain(x).reason
     assert "measured unsafe" not in fresh.explain(x).reason
-
-
-def test_the_priors_constants_come_from_the_policy_and_a_change_is_mentioned(path, monkeypatch):
-    tuner = plane_tuner(journal=path)
-    drive(tuner, bowl, 3)
-    before = np.ptp(tuner.explain([0.6, 0.6]).interval)
-    monkeypatch.setattr(arguments, "GridPolicy", partial(GridPolicy, prior=GridWidths(floor=0.2)))
-    resumed = plane_tuner(journal=path)
-    assert "were chosen by version" in resumed.status_reason
-    assert np.ptp(resumed.explain([0.6, 0.6]).interval) > 2 * before
 
 
 def test_an_alarm_of_the_first_release_is_not_lifted_by_that_releases_trials(tmp_path):
@@ -185,23 +173,20 @@ def test_threads_are_served_one_at_a_time(path):
 
 
 @pytest.mark.parametrize("depth", [1, 3, 20])
-def test_undo_takes_one_step_and_leaves_no_trace(depth, monkeypatch):
-    tuner, clean, steps, step = plane_tuner(), plane_tuner(), [], walk.SafeSetWalk._step
+def test_undo_leaves_no_trace(depth):
+    tuner, clean = plane_tuner(), plane_tuner()
     drive(tuner, bowl, 4 + depth)
     drive(clean, bowl, 4)
-    with monkeypatch.context() as patch:
-        patch.setattr(walk.SafeSetWalk, "_step", lambda self: steps.append(step(self)))
-        for _ in range(depth):
-            tuner.undo()
-        assert torch.equal(tuner.state.safe_points, clean.state.safe_points)
-    assert len(steps) == (1 if depth < 16 else 5)
+    for _ in range(depth):
+        tuner.undo()
+    assert torch.equal(tuner.state.safe_points, clean.state.safe_points)
     assert tuner.explain([0.5, 0.5]).interval == pytest.approx(clean.explain([0.5, 0.5]).interval)
     assert torch.equal(drive(tuner, bowl, 5), drive(clean, bowl, 5))
 
 
 def test_a_long_replay_shows_its_progress(path, monkeypatch, capsys):
     drive(line_tuner(journal=path), valley, 5)
-    monkeypatch.setattr(walk, "_SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(search, "_SECONDS_BEFORE_A_BAR", 0)
     line_tuner(journal=path).explain([0.5])
     assert "Catching up" in capsys.readouterr().err
 

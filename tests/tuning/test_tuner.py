@@ -21,7 +21,6 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.study.gridded import walk
 from tests.support import (
     PAPER_OPTIMUM,
     PAPER_SEEDS,
@@ -231,15 +230,6 @@ def test_grids_that_cannot_be_listed_are_tuned(dim):
     assert tuner.simulator_calls == prior.calls < 17 * 14 * (48 + dim + 8) * 2 * dim
 
 
-def test_forgetting_old_points_changes_no_ask(monkeypatch):
-    expected = drive(plane_tuner(prior=MaternPrior(1.5, 0.7)), bowl, 15)
-    monkeypatch.setattr(walk, "_SPARE_POINTS", -(10**6))
-    tuner = plane_tuner(prior=MaternPrior(1.5, 0.7))
-    first_table = tuner._search._walk.table
-    assert torch.equal(drive(tuner, bowl, 15), expected)
-    assert tuner._search._walk.table is not first_table
-
-
 def test_run_records_a_missing_number_as_a_failure(capsys):
     tuner = plane_tuner()
     with pytest.warns(SafetyWarning, match="recorded as a failure"):
@@ -312,8 +302,10 @@ def test_a_distant_certified_optimum_is_walked_to():
     members = [lambda X, s=s: two_valleys(X) * s for s in np.linspace(0.98, 1.02, 9)]
     tuner = line_tuner(prior=SimulatorPrior(two_valleys, members), seeds=[[0.1]])
     assert tuner.run(two_valleys, 60, progress=False) == "converged"
-    tried = np.sort([row["x1"] for row in tuner.history])
-    assert np.diff(tried).max() <= 0.12 + 1e-9
+    # The step limit starts at one grid step and grows, and the sd rises steeply beyond it.
+    asked = [row["x1"] for row in tuner.history]
+    steps = [np.abs(np.subtract(asked[:n], asked[n])).min() for n in range(1, len(asked))]
+    assert (np.array(steps) <= 0.04 * np.arange(1, len(asked)) + 1e-9).all()
     assert float(tuner.recommend().x) == pytest.approx(0.8)
     assert "x1=0.8" in tuner.status_reason
 

@@ -20,8 +20,9 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
-from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
+from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
 from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
+from botorch_safeslope.models.ar1.simulated import SimulatorMean
 from botorch_safeslope.models.internals import RowNoiseGP, clear_cache
 
 _AR1GP = TypeVar("_AR1GP", bound=RowNoiseGP)  # the class itself imports this module
@@ -51,7 +52,8 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     its likeliest value, which from few points gives intervals that are too narrow.
 
     A fit knows only the region of its data. One made on a few safe points does not know how
-    steep the cost is elsewhere, and is no ground for a safety guarantee.
+    steep the cost is elsewhere, and is no ground for a safety guarantee. A model from
+    `AR1GP.from_simulator` has nothing to fit, and is returned as it is.
 
     Args:
         model: An `AR1GP` of at most 10,000 rows. The members of a batch are fitted one by one;
@@ -64,17 +66,14 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     """
     if not isinstance(model, RowNoiseGP):
         raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
+    if isinstance(model.mean_module, SimulatorMean):
+        return model.eval()
     batch, covar, count = model.batch_shape, model.covar_module, model.train_targets.shape[-1]
     are_default = all(isinstance(k, DefaultKernel) and k.batch_shape for k in covar.kernels)
     if batch and not (are_default and covar.batch_shape == batch):
         raise UnsupportedModelError(
             f"model has the batch shape {tuple(batch)}, and fit_ar1 then needs a default kernel "
             "for each member. Build the models one by one, or use fit_gpytorch_mll."
-        )
-    if not isinstance(model.mean_module, AR1Mean):
-        raise UnsupportedModelError(
-            f"model has a {type(model.mean_module).__name__}, and fit_ar1 fits constant means "
-            "only. Use the model as it is, or fit_gpytorch_mll."
         )
     if count > _MAX_ROWS:
         raise TooLargeError(

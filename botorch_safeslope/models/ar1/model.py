@@ -6,8 +6,9 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.fit import DEFAULT_WARNING_HANDLER
@@ -25,13 +26,23 @@ from botorch_safeslope.models.ar1 import inputs
 from botorch_safeslope.models.ar1.fit import fit_ar1
 from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
 from botorch_safeslope.models.ar1.priors import PriorTerm
+from botorch_safeslope.models.ar1.simulated import SimulatorMean, simulator_prior
 from botorch_safeslope.models.exact import exact_solves
+from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.process_gp import ProcessKernel
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
     clear_cache,
     fit_by_optimizer,
     untransformed_inputs,
 )
+from botorch_safeslope.models.simulator_gp import checked_data
+from botorch_safeslope.simulation.batched import BatchEnsemble
+from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
+from botorch_safeslope.space.grid import Grid
+
+_Model = TypeVar("_Model", bound="AR1GP")
+_SIMULATOR_NOISE = 1e-10  # As a share of the variance across the safe region.
 
 
 class AR1GP(RowNoiseGP):
@@ -125,6 +136,57 @@ class AR1GP(RowNoiseGP):
         X, Y = inputs.stack_levels(Xs, Ys)
         return cls(X, Y, num_levels=len(Xs), **options)
 
+    @classmethod
+    def from_simulator(
+        cls,
+        simulator: Any,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        *,
+        grid: Grid,
+        noise_sd: float,
+        threshold: float | None = None,
+        error: float = DEFAULT_ERROR,
+        ensemble: BatchEnsemble | None = None,
+        maximize: bool = False,
+    ) -> Self:
+        """Build the two-level model of a plant from its simulator, with nothing to set or fit.
+
+        Level 0 is the simulator, and level 1 is `simulator + delta`. The prior of `delta` is how
+        much *members*, which are plausible variants of the simulator, differ from it. Members that
+        match the readings count for more. The model has no gradient in `X`, so optimise
+        acquisitions over a list of points.
+
+        Args:
+            simulator: Maps an `n x d` float64 tensor to `n` values, with NaN or inf where it is
+                unstable. It runs at most once at a point, and also beyond the grid's ends where
+                it can. Or a table `(X_low, Y_low)`. Or a `SimulatorPrior`, which keeps the
+                results from one model to the next.
+            train_X: The `n x d` grid points that were tried on the plant, a safe one first.
+            train_Y: Their `n x 1` readings, in the simulator's units and sign.
+            grid: The search space.
+            noise_sd: The standard deviation of a reading.
+            threshold: The safety bound. Values far on its unsafe side are clipped, readings too,
+                so predictions there say "unsafe" but not by how much.
+            error: The share by which the plant may differ, as one standard deviation. Members
+                are the simulator with its inputs scaled by about this much.
+            ensemble: Your own members instead: a list of simulators, or one callable that
+                returns `m x n` values.
+            maximize: Whether high values are the good and the safe ones.
+
+        Raises:
+            ValueError: If no reading is safe, a point is off the grid, or the simulator seems to
+                have the wrong sign.
+            SimulatorError: If it raises, returns the wrong shape, or is not finite at the seed.
+
+        Examples:
+            >>> model = AR1GP.from_simulator(design, X, Y, grid=grid, threshold=h, noise_sd=0.01)
+            >>> acqf = SafeSlope(model, state, signed=True, hops=None)
+        """
+        side, readings = checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize)
+        fitted = simulator_prior(simulator, ensemble, error, side, readings)
+        return simulated_model(cls, fitted, side, readings)
+
     @property
     def num_levels(self) -> int:
         """The number of levels `L`; the top one is `L - 1`."""
@@ -155,7 +217,7 @@ class AR1GP(RowNoiseGP):
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """Serve `fit_gpytorch_mll`: by `fit_ar1` where it applies, else by BoTorch's optimiser."""
         transform = getattr(self, "input_transform", torch.nn.Module())
-        if (
+        if isinstance(self.mean_module, SimulatorMean) or (
             type(mll) is ExactMarginalLogLikelihood
             and not any(map(options.get, ("closure", "optimizer", "optimizer_kwargs")))
             and not any(parameter.requires_grad for parameter in transform.parameters())
@@ -240,6 +302,21 @@ class AR1GP(RowNoiseGP):
             raise ValueError("X contains NaN or inf; it must be finite.")
         levels_of(points, self.num_levels)
         return points
+
+
+def simulated_model(
+    kind: type[_Model], fitted: FittedPrior, side: OutputSide, readings: MeanReadings
+) -> _Model:
+    """Return the two-level model of a prior from simulators, in the user's sign."""
+    noise = fitted.noise_variance(side)
+    model = kind(
+        np.column_stack([readings.points, np.ones(len(readings.points))]),
+        side.sign * fitted.saturation(readings.values),
+        noise=[_SIMULATOR_NOISE * fitted.scale**2, noise],
+        kernels=[ProcessKernel(level) for level in fitted.levels],
+    )
+    model.mean_module = SimulatorMean(model.covar_module, fitted, side.sign)
+    return model.requires_grad_(False)
 
 
 def _is_tolerated(warning: Any) -> bool:

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.gridded.process import GaussianProcess
+from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.grid import Grid
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.
@@ -34,6 +35,7 @@ class OutputSide:
     limit: float
     noise_sd: float
     opposite: float = -math.inf
+    is_cost: bool = True
 
 
 class MeanReadings(NamedTuple):
@@ -64,19 +66,20 @@ class Saturation:
         return np.where(np.isfinite(values), np.clip(values, self.low, self.high), self.high)
 
 
-class MemberPredictions(Protocol):
-    """What single simulators say, which a Gaussian summary of them hides."""
+@dataclass(frozen=True)
+class Members:
+    """Maps `n x d` points to the `n x (1 + m)` values of a simulator and its members.
 
-    has_members: bool
+    They are oriented, moved by `shift` to the level of the readings, and saturated.
+    """
 
-    def span(self, point: Array) -> tuple[float, float]:
-        """Return the least and the greatest saturated value that they allow at a point."""
+    simulation: CachedSimulators
+    side: OutputSide
+    shift: float
+    saturation: Saturation
 
-    def quantile(self, points: Array, share: float) -> Array:
-        """Return the values that this share of them stay below, at `n x d` points."""
-
-    def near_cliff(self, points: Array) -> Array:
-        """Say of `n x d` points whether a simulator that fits the data is unsafe close by."""
+    def __call__(self, points: Array) -> Array:
+        return self.saturation(self.side.sign * self.simulation.values(points) + self.shift)
 
 
 @dataclass(frozen=True)
@@ -88,13 +91,19 @@ class FittedPrior:
         scale: A typical change of the quantity across the safe region.
         anchored: Whether the prior's level is known, so that a reading can contradict it.
         simulated: The simulators behind the prior, if there are any.
+        levels: If so, `process` as the sum of two independent ones: the simulator, and its error.
     """
 
     process: GaussianProcess
     scale: float
     anchored: bool
     saturation: Saturation = Saturation()
-    simulated: MemberPredictions | None = None
+    simulated: Members | None = None
+    levels: tuple[GaussianProcess, ...] = ()
+
+    def step_sd(self, points: Array) -> Array:
+        """Return the part of the sd at `n x d` points that guards against cliffs and long steps."""
+        return self.process.describe(points)[1][:, -1:].sum(axis=1)
 
     def noise_variance(self, side: OutputSide) -> float:
         """Return the variance of one reading."""

@@ -14,17 +14,18 @@ from botorch_safeslope.checks import Array
 
 @dataclass(frozen=True)
 class GaussianProcess:
-    """The prior `k(x, x') = b(x) . b(x') + (a(x) a(x') + floor) Matern52(x, x') + offset`.
+    """The prior `k(x, x') = b(x) . b(x') + (a(x) . a(x') + floor) Matern52(x, x') + offset`.
 
     Methods take the features that `features` returns, so that callers can cache them.
 
     Attributes:
-        describe: Maps `n x d` points to their means (`n`), amplitudes `a` (`n`) and
-            basis `b` (`n x m`, where `m` may be 0).
+        describe: Maps `n x d` points to their means (`n`), amplitudes `a` (`n x terms`) and
+            basis `b` (`n x m`). `terms` and `m` may be 0.
         lengthscale: `d` lengthscales, in the units of the warped points.
         floor: The variance of the stationary part.
         offset: The variance of a constant shift.
         warp: Maps the points before the Matern kernel sees them.
+        sign: A factor on the mean.
     """
 
     describe: Callable[[Array], tuple[Array, Array, Array]]
@@ -32,12 +33,14 @@ class GaussianProcess:
     floor: float
     offset: float = 0.0
     warp: Callable[[Array], Array] = np.asarray
+    terms: int = 0
+    sign: float = 1.0
 
     def features(self, points: Array) -> Array:
         """Return one row for each of `n x d` points. Column 0 is the mean."""
         mean, amplitude, basis = self.describe(points)
         position = self.warp(points) * (np.sqrt(5) / self.lengthscale)
-        return np.concatenate([mean[:, None], amplitude[:, None], position, basis], axis=1)
+        return np.concatenate([self.sign * mean[:, None], amplitude, position, basis], axis=1)
 
     def covariance(self, first: Array, second: Array) -> Array:
         """Return the `... x n x n'` covariance between two stacks of features."""
@@ -47,7 +50,7 @@ class GaussianProcess:
         else:
             distance = np.linalg.norm(z1[..., :, None, :] - z2[..., None, :, :], axis=-1)
         covariance = _matern(distance)
-        covariance *= a1[..., :, None] * a2[..., None, :] + self.floor
+        covariance *= a1 @ a2.swapaxes(-1, -2) + self.floor
         if b1.shape[-1]:
             covariance += b1 @ b2.swapaxes(-1, -2)
         covariance += self.offset
@@ -57,17 +60,18 @@ class GaussianProcess:
         """Return the covariance of each row of `first` with the same row of `second`."""
         (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
         gap = z1 - z2
-        local = (a1 * a2 + self.floor) * _matern(np.sqrt(_dot(gap, gap)))
+        local = (_dot(a1, a2) + self.floor) * _matern(np.sqrt(_dot(gap, gap)))
         return local + _dot(b1, b2) + self.offset
 
     def variance(self, features: Array) -> Array:
         """Return the prior variance of each row."""
         amplitude, _, basis = self._split(features)
-        return amplitude**2 + _dot(basis, basis) + (self.floor + self.offset)
+        return _dot(amplitude, amplitude) + _dot(basis, basis) + (self.floor + self.offset)
 
     def _split(self, features: Array) -> tuple[Array, Array, Array]:
-        end = 2 + len(self.lengthscale)
-        return features[..., 1], features[..., 2:end], features[..., end:]
+        start = 1 + self.terms
+        end = start + len(self.lengthscale)
+        return features[..., 1:start], features[..., start:end], features[..., end:]
 
 
 def stationary(
@@ -78,7 +82,7 @@ def stationary(
 
 
 def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:
-    return np.full(len(points), mean), np.zeros(len(points)), np.empty((len(points), 0))
+    return np.full(len(points), mean), np.empty((len(points), 0)), np.empty((len(points), 0))
 
 
 def _dot(first: Array, second: Array) -> Array:

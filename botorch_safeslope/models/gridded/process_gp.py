@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def _features(process: GaussianProcess, X: Tensor) -> Array:
             f"X must be finite and have shape ... x {len(process.lengthscale)}, got {points.shape}."
         )
     if not points.size:
-        return np.empty((*points.shape[:-1], 2 + points.shape[-1]))
+        return np.empty((*points.shape[:-1], 1 + process.terms + points.shape[-1]))
     # Batches repeat the training points, so each distinct point is described once.
     distinct, rows = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
     return process.features(distinct)[rows.reshape(points.shape[:-1])]
@@ -48,6 +49,11 @@ def _features(process: GaussianProcess, X: Tensor) -> Array:
 
 def _as_result(values: Array, *inputs: Tensor) -> Tensor:
     return _WithoutGradient.apply(torch.from_numpy(values).to(inputs[0]), *inputs)
+
+
+def prior_mean(process: GaussianProcess, X: Tensor) -> Tensor:
+    """Return the `... x n` means of a process at `... x n x d` points."""
+    return _as_result(_features(process, X)[..., 0], X)
 
 
 class ProcessKernel(Kernel):
@@ -66,15 +72,15 @@ class ProcessKernel(Kernel):
 
 
 class ProcessMean(Mean):
-    """`sign` times the mean of a process, plus a constant that fitting may move from 0."""
+    """The mean of a process, plus a constant that fitting may move from 0."""
 
-    def __init__(self, process: GaussianProcess, sign: float) -> None:
+    def __init__(self, process: GaussianProcess) -> None:
         super().__init__()
-        self.process, self.sign = process, sign
+        self.process = process
         self.constant = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
-        return _as_result(self.sign * _features(self.process, x)[..., 0], x) + self.constant
+        return prior_mean(self.process, x) + self.constant
 
 
 class FixedPriorGP(SingleTaskGP):
@@ -89,7 +95,7 @@ class FixedPriorGP(SingleTaskGP):
             Y,
             likelihood=ExactNoiseLikelihood(torch.full_like(Y[:, 0], noise)),
             covar_module=ProcessKernel(process),
-            mean_module=ProcessMean(process, sign),
+            mean_module=ProcessMean(replace(process, sign=sign)),
             outcome_transform=None,
         )
         self._noise = noise

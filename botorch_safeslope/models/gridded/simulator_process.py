@@ -1,151 +1,178 @@
-"""The prior that a simulator and its ensemble imply. docs/tuner.md gives the reasons."""
+"""The prior that a simulator and its members imply. docs/loop.md gives the reasons.
+
+With weights `w_j` on the members `f_j`, the mean is `m = sum w_j f_j`. With `D_j = f_j - m`,
+
+    k(x, x') = sum w_j D_j(x) D_j(x') + (a(x) . a(x') + floor^2) Matern52(x, x') + offset^2.
+
+The amplitudes `a` cover what the members lack: one follows their spread, and one grows with the
+distance and the members' rise from the nearest safe trial.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import warn
 from botorch_safeslope.models.gridded.fitted import (
+    UNSAFE_SDS,
     FittedPrior,
     MeanReadings,
+    Members,
     OutputSide,
     Saturation,
 )
 from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
 from botorch_safeslope.models.gridded.widths import GridWidths
-from botorch_safeslope.models.member_weights import RULED_OUT, misfits, tempered_weights
+from botorch_safeslope.models.member_weights import misfits, tempered_weights
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.simulation.probing import AxisProbe
-from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.simulation.grid_members import with_members
+from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
+from botorch_safeslope.simulation.probing import AxisProbe, probe_axes
 
+WIDTHS = GridWidths()
 _LARGEST = 1e100
 
 
 def fit_simulators(
     simulation: CachedSimulators,
-    probe: AxisProbe,
     side: OutputSide,
     readings: MeanReadings,
-    widths: GridWidths,
+    *,
+    error: float = DEFAULT_ERROR,
     floor: float | None = None,
+    interpolation_sd: Callable[[Array], Array] | None = None,
 ) -> FittedPrior:
-    """Return the prior for one side, with the members weighted by the readings so far."""
+    """Return the prior for one side, with the members weighted by the readings so far.
+
+    Args:
+        error: Sets the members of a simulator that has none, as in `perturb`.
+        floor: The sd where all members agree, in place of the default.
+        interpolation_sd: For a table, the sd of the simulator itself at `n x d` points.
+    """
+    probe, widths = probe_axes(simulation, side.grid, side.seeds), WIDTHS
+    if not probe.members_differ:
+        simulation = with_members(simulation, side.grid, error)
     anchor = readings.anchor(side)
     shift, level = 0.0, side.sign * simulation.values(side.seeds[:1])[0, 0]
     if anchor is not None:
         level = readings.values[anchor]
-        shift = _shift(simulation, probe, side, readings.points[anchor], level, widths)
+        shift = _shift(side.sign * simulation.values(readings.points[[anchor]])[0], level)
     probed = np.append(side.sign * probe.nominal + shift, level).clip(-_LARGEST, _LARGEST)
     least, scale = _least_and_scale(probed, side, widths)
     edge = side.limit if math.isfinite(side.limit) else max(level, least + widths.unbounded * scale)
     low = max(least - widths.depth * scale, min(side.opposite, least) - widths.ceiling * scale)
     saturation = Saturation(low, edge + widths.ceiling * scale)
 
-    simulators = _OrientedSimulators(simulation, side, shift, saturation)
-    misfit = _misfit(simulators, readings, scale, widths)
-    describe = _MemberMoments(simulators, probe, misfit, scale, widths)
-    floor = floor or (widths.floor if probe.members_differ else widths.lone_floor) * scale
-    lengthscale = np.full(side.grid.dim, widths.lengthscale)
-    process = GaussianProcess(
-        describe, lengthscale, floor**2, (widths.offset * scale) ** 2, side.grid.lattice.shares
+    members = Members(simulation, side, shift, saturation)
+    moments = _Moments(members, probe, readings, scale, interpolation_sd)
+    variances = (floor or widths.floor * scale) ** 2, (widths.offset * scale) ** 2
+    lengthscale, shares = np.full(side.grid.dim, widths.lengthscale), side.grid.lattice.shares
+    process = GaussianProcess(moments.of_plant, lengthscale, *variances, shares, terms=3)
+    levels = (
+        GaussianProcess(moments.of_simulator, lengthscale, 0.0, 0.0, shares, terms=1),
+        replace(process, describe=moments.of_error, terms=2),
     )
-    return FittedPrior(process, scale, anchor is not None, saturation, describe)
+    return FittedPrior(process, scale, anchor is not None, saturation, members, levels)
 
 
-@dataclass(frozen=True)
-class _OrientedSimulators:
-    """The simulators' oriented, shifted and saturated values."""
-
-    simulation: CachedSimulators
-    side: OutputSide
-    shift: float
-    saturation: Saturation
-
-    def __call__(self, points: Array, columns: slice | Array = slice(None)) -> Array:
-        values = self.simulation.values(points)[:, columns]
-        return self.saturation(self.side.sign * values + self.shift)
+def warn_if_ensemble_is_idle(simulation: CachedSimulators, side: OutputSide) -> None:
+    """Say so when an ensemble was given but shows no uncertainty."""
+    members_differ = probe_axes(simulation, side.grid, side.seeds).members_differ
+    if not members_differ and simulation.count_members(side.seeds[0]):
+        warn(
+            "ensemble has one member, or its members are identical along the axes through the "
+            "seeds, so it says little about the simulator's error. The prior falls back on "
+            "members that it makes from the simulator, beside yours. Give members that differ as "
+            "much as the model may be wrong."
+        )
 
 
-class _MemberMoments:
-    """The mean, the Matern amplitude and the basis of the process."""
+class _Moments:
+    """The means, Matern amplitudes and bases that `GaussianProcess.describe` returns."""
 
     def __init__(
         self,
-        simulators: _OrientedSimulators,
+        members: Members,
         probe: AxisProbe,
-        misfit: Array,
+        readings: MeanReadings,
         scale: float,
-        widths: GridWidths,
+        interpolation_sd: Callable[[Array], Array] | None,
     ) -> None:
-        self._simulators, self._grid, self._widths = simulators, simulators.side.grid, widths
-        self.has_members = probe.members_differ
-        self._blind_slopes = widths.blind_slope * scale * probe.blind
-        self._start = self._grid.lattice.shares(simulators.side.seeds[:1])
-        self._weights, self._plausible = tempered_weights(misfit), misfit <= RULED_OUT
+        side = members.side
+        self._members, self._scale, self._interpolation_sd = members, scale, interpolation_sd
+        self._weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
+        self._blind_slopes = WIDTHS.blind_slope * scale * probe.blind
+        is_safe = readings.values <= side.limit + UNSAFE_SDS * side.noise_sd
+        safe = np.unique(readings.points[is_safe], axis=0) if is_safe.any() else side.seeds
+        self._safe, self._at_safe = KDTree(side.grid.lattice.shares(safe)), members(safe)
 
-    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        values, widths = self._simulators(points), self._widths
+    def of_plant(self, points: Array) -> tuple[Array, Array, Array]:
+        mean, amplitudes, basis = self._of_members(points)
+        return mean, np.hstack([self._simulator_sd(points), amplitudes]), basis
+
+    def of_simulator(self, points: Array) -> tuple[Array, Array, Array]:
+        return self._nominal(points), self._simulator_sd(points), np.empty((len(points), 0))
+
+    def of_error(self, points: Array) -> tuple[Array, Array, Array]:
+        mean, amplitudes, basis = self._of_members(points)
+        return mean - self._nominal(points), amplitudes, basis
+
+    def _simulator_sd(self, points: Array) -> Array:
+        sd = self._interpolation_sd
+        return np.zeros((len(points), 1)) if sd is None else sd(points)[:, None]
+
+    def _of_members(self, points: Array) -> tuple[Array, Array, Array]:
+        side, values = self._members.side, self._members(points)
         mean = values @ self._weights
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
-        amplitude = widths.amplitude * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
-        if not self.has_members:
-            local_range = np.ptp(self._around(points, widths.local_reach, slice(1)), axis=1)
-            amplitude = np.hypot(amplitude, widths.local_amplitude * local_range)
-        if self._blind_slopes.any():
-            unseen = (self._grid.lattice.shares(points) - self._start) * self._blind_slopes
-            amplitude = np.hypot(amplitude, np.linalg.norm(unseen, axis=1))
-        return mean, amplitude, deviations * np.sqrt(self._weights)
+        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
+        shares, start = (side.grid.lattice.shares(X) for X in (points, side.seeds[:1]))
+        unseen = np.linalg.norm((shares - start) * self._blind_slopes, axis=1)
+        amplitudes = np.column_stack([np.hypot(spread, unseen), self._step_sd(shares, values)])
+        return mean, amplitudes, deviations * np.sqrt(self._weights)
 
-    def span(self, point: Array) -> tuple[float, float]:
-        reach = 0.0 if self.has_members else self._widths.local_reach
-        values = self._around(point[None], reach, slice(None))
-        return float(values.min()), float(values.max())
+    def _nominal(self, points: Array) -> Array:
+        """The simulator's own values. It is saturated only where it has no usable number."""
+        members = self._members
+        values = members.side.sign * members.simulation.values(points)[:, 0]
+        saturated = members.saturation(values + members.shift) - members.shift
+        return np.where(np.abs(values - saturated) < 1e6 * self._scale, values, saturated)
 
-    def quantile(self, points: Array, share: float) -> Array:
-        return np.quantile(self._simulators(points), share, axis=1)
+    def _step_sd(self, shares: Array, values: Array) -> Array:
+        """The sd for having left the nearest safe trial. It is 0 there, so no reading removes it.
 
-    def near_cliff(self, points: Array) -> Array:
-        highest = self._around(points, self._widths.cliff_reach, self._plausible).max(axis=1)
-        return highest > self._simulators.side.limit
-
-    def _around(self, points: Array, reach: float, columns: slice | Array) -> Array:
-        """Return one row for each point: some simulators' values there and `reach` away."""
-        around = _surroundings(self._grid, points, reach).reshape(-1, self._grid.dim)
-        return self._simulators(around, columns).reshape(len(points), -1)
-
-
-def _surroundings(grid: Grid, points: Array, reach: float) -> Array:
-    """Return `n x k x d`: each point, then the grid points `reach` away along each axis."""
-    if not reach:
-        return points[:, None]
-    here, last = grid.lattice.nearest(points), np.array(grid.shape) - 1
-    steps, axes = np.maximum(np.round(reach * last).astype(int), 1), np.arange(grid.dim)
-    around = np.repeat(points[:, None], 1 + 2 * grid.dim, axis=1)
-    around[:, 1 + axes, axes] = grid.lattice.coordinates(np.maximum(here - steps, 0))
-    around[:, 1 + grid.dim + axes, axes] = grid.lattice.coordinates(np.minimum(here + steps, last))
-    return around
+        A Gaussian is as wide above as below, but a cliff lies on one side. So only rises count,
+        and those of all members: readings in the valley say little of where a cliff begins.
+        """
+        nearest = self._safe.query(shares, range(1, 1 + min(WIDTHS.neighbours, self._safe.n)))[1]
+        squares = []
+        for rows in nearest.T:
+            rises = values - self._at_safe[rows]
+            if not self._members.side.is_cost:
+                # The best point often rests against a limit, so its predicted rise is believed.
+                rises -= np.maximum(rises @ self._weights, 0)[:, None]
+            squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self._scale) ** 2, axis=1))
+        rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
+        steps = 1 / np.maximum(np.array(self._members.side.grid.shape) - 1, 1)
+        beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)
+        excess = (np.linalg.norm(beyond, axis=1) - WIDTHS.step_growth * (self._safe.n - 1)).clip(0)
+        return np.hypot(rise, self._scale * np.minimum(WIDTHS.step_slope * excess, 1))
 
 
-def _shift(
-    simulation: CachedSimulators,
-    probe: AxisProbe,
-    side: OutputSide,
-    point: Array,
-    value: float,
-    widths: GridWidths,
-) -> float:
-    """Return the gap between plant and simulators, if it is beyond all that they explain."""
-    reach = 0.0 if probe.members_differ else widths.local_reach
-    expected = simulation.values(_surroundings(side.grid, point[None], reach)[0])
-    expected = side.sign * expected[np.abs(expected) < _LARGEST]
-    if not len(expected):
+def _shift(simulated: Array, reading: float) -> float:
+    """Return the gap between a reading and the members, if it is beyond all that they explain."""
+    simulated = simulated[np.abs(simulated) < _LARGEST]
+    if not len(simulated):
         return 0.0
-    beyond = max(expected.min() - value, value - expected.max())
-    return float(value - np.median(expected)) if beyond > np.ptp(expected) else 0.0
+    beyond = max(simulated.min() - reading, reading - simulated.max())
+    return float(reading - np.median(simulated)) if beyond > np.ptp(simulated) else 0.0
 
 
 def _least_and_scale(probed: Array, side: OutputSide, widths: GridWidths) -> tuple[float, float]:
@@ -169,15 +196,13 @@ def _least_and_scale(probed: Array, side: OutputSide, widths: GridWidths) -> tup
     return float(min(least, level)), float(max(scale, 10 * side.noise_sd))
 
 
-def _misfit(
-    simulators: _OrientedSimulators, readings: MeanReadings, scale: float, widths: GridWidths
-) -> Array:
-    """Judge each simulator by the readings, allowing it a small smooth error of its own."""
-    side, sd = simulators.side, widths.member_error * scale
+def _misfit(members: Members, readings: MeanReadings, scale: float) -> Array:
+    """Judge each member by the readings, allowing it a small smooth error of its own."""
+    side, sd = members.side, WIDTHS.member_error * scale
     if not len(readings.values):
-        return np.zeros(simulators(side.seeds[:1]).shape[1])
-    error = stationary(0.0, sd, np.full(side.grid.dim, widths.lengthscale), offset_sd=sd)
+        return np.zeros(members(side.seeds[:1]).shape[1])
+    error = stationary(0.0, sd, np.full(side.grid.dim, WIDTHS.lengthscale), offset_sd=sd)
     features = replace(error, warp=side.grid.lattice.shares).features(readings.points)
     noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
-    residuals = simulators(readings.points) - simulators.saturation(readings.values)[:, None]
+    residuals = members(readings.points) - members.saturation(readings.values)[:, None]
     return misfits(residuals, error.covariance(features, features) + np.diag(noise))

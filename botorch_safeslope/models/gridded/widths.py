@@ -1,4 +1,4 @@
-"""The tuned constants of a grid's prior from simulators. docs/tuner.md gives the reasons."""
+"""The tuned constants of a grid's prior from simulators. docs/loop.md gives the reasons."""
 
 from __future__ import annotations
 
@@ -7,25 +7,32 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class GridWidths:
-    """How far the rig may lie from what the simulators give."""
+    """How far the rig may lie from what the simulators give.
 
-    # Shares of each axis, counted in grid steps.
-    lengthscale: float = 0.12
-    local_reach: float = 0.04  # Without members, the simulator's range this far around stands in.
-    cliff_reach: float = 0.08  # A member that is unsafe this near marks a cliff.
+    Lengths are shares of each axis, counted in grid steps. The *scale* is the gap from the limit
+    to the best simulated value.
+    """
 
-    # Standard deviations, in multiples of the prior's scale.
-    floor: float = 0.02  # Where the members agree,
-    lone_floor: float = 0.1  # and without an ensemble.
+    lengthscale: float = 0.25
+    effective: float = 10  # The weights are flattened until they leave this many members in play.
+
+    # Standard deviations, in scales.
+    floor: float = 0.03  # Where the members agree.
     offset: float = 1.0  # Of a constant gap between rig and simulators.
     member_error: float = 0.05  # What a member may miss and still fit the readings.
-    blind_slope: float = 2.0  # Across an axis that no simulator heeds.
+    blind_slope: float = 2.0  # Across an axis that no simulator depends on.
 
-    # The Matern amplitude.
-    amplitude: float = 0.3  # For each unit of the members' spread,
-    local_amplitude: float = 0.4  # or of a lone simulator's local range.
+    # The Matern amplitude,
+    spread: float = 0.3  # for each unit of the weighted members' spread,
+    rise: float = 0.45  # and of all members' rise from the nearest safe trial,
+    most_rise: float = 4.0  # each of which counts up to this many scales.
+    neighbours: int = 3  # The least rise from this many nearest trials counts.
 
-    # Values are clipped, in multiples of the scale,
+    # The step limit. It starts at one grid step.
+    step_growth: float = 0.04  # Each further safe point adds this length.
+    step_slope: float = 10.0  # Beyond it, the sd grows at this slope, up to one scale.
+
+    # Values are clipped, in scales,
     ceiling: float = 10.0  # this far past a limit,
     depth: float = 1000.0  # and this far below the best value.
     unbounded: float = 10.0  # Stands for the limit of a cost that has none.

@@ -10,10 +10,9 @@ from botorch_safeslope.models.warp import Warp
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Tolerance
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.context_view import CandidateChecks, ContextView
-from botorch_safeslope.study.search import DOUBTFUL_START, FORBIDDEN
 
 # A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
 _FIRST_SLACK = 0.15
@@ -58,22 +57,25 @@ def assess(
     reason = "" if certified else why_not(view, policy, checks, 0)
     if outside := problem.space.outside(x):
         reason = f"{outside[0]} lies outside its range."
+    cause = Cause.OTHER if checks.permitted[0] or outside else Cause.FORBIDDEN
     may_be_asked = bool(checks.permitted[0]) and not outside
     if is_start and may_be_asked and not len(model.trial_table.footholds):
-        reason = _unsafe_start(view, checks) or "It is a start, and is taken on your word."
+        doubt = _unsafe_start(view, checks)
+        reason = doubt or "It is a start, and is taken on your word."
+        cause = Cause.DOUBTFUL_START if doubt else cause
     simulated = {}
     if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
         pairs = zip(archive.names, ran[1].tolist(), strict=True)
         simulated = {name: value for name, value in pairs if math.isfinite(value)}
     trusted = may_be_asked and not certified and bool(is_start or measured)
-    return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated)
+    return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated, cause)
 
 
 def why_not(view: ContextView, policy: Policy, checks: CandidateChecks, row: int) -> str:
     """Return the first reason that a candidate is not certified."""
     certificate, model = checks.forecast.certificate, view.model
     if not checks.permitted[row]:
-        return FORBIDDEN
+        return "Your rule `allowed` excludes it."
     if checks.blamed[row]:
         return f"Trial {checks.blamed[row]} failed or was unsafe, here or close by."
     if math.isinf(checks.stride[row]):
@@ -164,5 +166,8 @@ def _unsafe_start(view: ContextView, checks: CandidateChecks) -> str:
             assert members is not None
             if (share := np.mean(sign * (members.values[0, :, k] - level) > 0)) > 0.5:
                 limit = model.problem.limit_text(name, sign)
-                return f"{DOUBTFUL_START}: {share:.0%} of its versions break the limit {limit}."
+                return (
+                    f"The simulator finds this start unsafe: {share:.0%} of its versions break "
+                    f"the limit {limit}."
+                )
     return ""

@@ -40,7 +40,12 @@ class TrialTable:
         self._numbers = np.append(kept + evidence.skipped + 1, 0)
         trials = tuple(trials[row] for row in kept)
         everywhere = space.positions([trial.x for trial in trials])
-        values = np.array([_credible(problem, trial) for trial in trials])
+        values = np.array(
+            [
+                [told.get(name, np.nan) for name in problem.bounds]
+                for told in map(problem.credible, trials)
+            ]
+        )
         values = values.reshape(len(trials), len(problem.bounds))
         values[kept < first] = np.nan
         keys = keys_of(everywhere)
@@ -184,15 +189,3 @@ def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> A
     bans = np.flatnonzero(banned & ~is_surplus)
     is_sure[bans[np.argsort(gaps[bans], kind="stable")[: count // 5]]] = True
     return np.sort(np.lexsort((gaps, is_surplus, ~is_sure))[:count])
-
-
-def _credible(problem: Problem, trial: Trial) -> list[float]:
-    """Return the readings to learn from. One that is far too good must not certify anything."""
-    values = {} if trial.blew_up else dict(trial.values or {})
-    if trial.verdict is not None and trial.expected is not None:
-        for name in set(trial.verdict.contradicted) & set(values) & set(problem.limited):
-            tolerance, bound = trial.expected.tolerances.get(name), problem.bounds[name]
-            if tolerance is not None:
-                clipped = min(max(values[name], tolerance.least), tolerance.most)
-                values[name] = min(values[name], clipped, key=bound.margin)
-    return [values.get(name, np.nan) for name in problem.bounds]

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.point_filter import PointFilter
-from botorch_safeslope.safety.table import PointTable, with_rows
 from botorch_safeslope.space.lattice import Lattice
 
 Index = tuple[int, ...]
@@ -18,7 +15,7 @@ Index = tuple[int, ...]
 _DIAGONAL_STEP = math.sqrt(2) + 1e-9
 
 
-class Exclusions(PointFilter):
+class Exclusions:
     """Bans points for good, and holds back the surroundings of those that no model explains.
 
     A point is held back while it is nearer to such a suspect than to any point measured safe.
@@ -35,20 +32,11 @@ class Exclusions(PointFilter):
         self.banned: dict[Index, int] = {}
         self.suspects: dict[Index, int] = {}
         self._trees: list[KDTree] = []
-        # By slot. A point that is allowed stays so until the next ban.
-        self._cleared: tuple[PointTable, Array] | None = None
 
     @property
     def trusted(self) -> Array:
         """The `n x d` indices of the seeds and the points measured safe, unless banned."""
         return np.array(list(self._trusted), dtype=np.int64).reshape(-1, self._lattice.dim)
-
-    def copy(self) -> Exclusions:
-        """Return one that does not follow this one's changes."""
-        other = copy.copy(self)
-        other.banned, other.suspects = dict(self.banned), dict(self.suspects)
-        other._trusted, other._cleared = dict(self._trusted), None
-        return other
 
     def trust(self, index: Index) -> None:
         """Note a point that was measured safe."""
@@ -62,21 +50,17 @@ class Exclusions(PointFilter):
         self.banned.setdefault(index, trial)
         if suspect:
             self.suspects.setdefault(index, trial)
-        self._trees, self._cleared = [], None
+        self._trees = []
 
     def nearest_suspect(self, index: Array) -> int:
         """Return the number of the trial that holds a point back."""
         gaps = (np.array(list(self.suspects)) - index) / self._steps
         return list(self.suspects.values())[int(np.linalg.norm(gaps, axis=1).argmin())]
 
-    def at(self, table: PointTable, slots: Array) -> Array:
-        if self._cleared is None or self._cleared[0] is not table:
-            self._cleared = table, np.zeros(0, dtype=bool)
-        cleared = with_rows(self._cleared[1], table.size, False)
-        self._cleared = table, cleared
-        if len(unknown := slots[~cleared[slots]]):
-            cleared[unknown] = self.allows(table.indices[unknown])
-        return cleared[slots]
+    def is_suspected(self, indices: Array) -> Array:
+        """Say which of the `n x d` indices are held back by a trial that no model explains."""
+        explained = self.banned.keys() - self.suspects.keys()
+        return ~self.allows(indices) & [tuple(row) not in explained for row in indices.tolist()]
 
     def allows(self, indices: Array) -> Array:
         """Say which of the `n x d` indices may be asked."""

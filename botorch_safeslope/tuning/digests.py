@@ -9,8 +9,8 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.probing import probe_lines
-from botorch_safeslope.study.gridded.setup import GridSetup
 from botorch_safeslope.study.record import Record
+from botorch_safeslope.tuning.setup import GridSetup
 
 # A change is no change below these shares of the noise, of the value, and of its distance from
 # the value at the first seed.

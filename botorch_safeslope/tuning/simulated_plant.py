@@ -12,8 +12,8 @@ from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.study.gridded.search import GridSearch
-from botorch_safeslope.study.gridded.setup import COST, GridSetup
+from botorch_safeslope.tuning.search import GridSearch
+from botorch_safeslope.tuning.setup import COST, GridSetup
 
 _LEAST_MEMBERS = 3
 # On larger grids a member's best point is found by local search.
@@ -25,6 +25,7 @@ class _WithoutMember(CachedSimulators):
 
     def __init__(self, whole: CachedSimulators, column: int) -> None:
         self._whole, self._column, self._calls_before = whole, column, whole.calls
+        self.derived = {}
 
     @property
     def calls(self) -> int:  # type: ignore[override]
@@ -33,7 +34,7 @@ class _WithoutMember(CachedSimulators):
     def values(self, points: Array) -> Array:
         return np.delete(self._whole.values(points), self._column, axis=1)
 
-    def prepare(self, names: tuple[str, ...], point: Array) -> None:
+    def check_for_noise(self, names: tuple[str, ...], point: Array) -> None:
         """The tuner has done so for the whole."""
 
 
@@ -52,7 +53,7 @@ class GridRehearsalRig:
                 prior.simulation = _WithoutMember(prior.simulation, column)
             quantities.append(quantity._replace(prior=prior))
         search = GridSearch(replace(setup, quantities=tuple(quantities)))
-        self._scale = search.walk(Evidence()).cost.scale
+        self._scale = search.step(Evidence()).cost.prior.scale
         self.engine = Engine(setup.problem.describe(), search, None, setup.policy)
         self.context: Point = {}
 

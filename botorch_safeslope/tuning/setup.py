@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,39 +13,22 @@ from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.gridded.fitted import OutputSide
+from botorch_safeslope.models.gridded.priors import Prior
 from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.gridded.policy import GridPolicy
-from botorch_safeslope.study.gridded.surrogate import Surrogate
+from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 
 COST = "cost"
-
-
-class GridPrior(Protocol):
-    """What the search needs of a prior.
-
-    Attributes:
-        simulation: The user's simulators behind it, if it has any.
-    """
-
-    simulation: CachedSimulators | None
-
-    def surrogate(self, side: OutputSide, table: PointTable, policy: GridPolicy) -> Surrogate:
-        """Return the surrogate before any reading."""
-
-    def settings(self) -> dict[str, Any]:
-        """Describe the prior for the journal."""
 
 
 class Quantity(NamedTuple):
     """The cost or a limit, with one `OutputSide` for each of its bounds."""
 
     name: str
-    prior: GridPrior
+    prior: Prior
     sides: tuple[OutputSide, ...]
 
 
@@ -67,7 +50,7 @@ class GridSetup:
     quantities: tuple[Quantity, ...]
     acquisition_class: type[SafeAcquisition]
     options: Mapping[str, Any]
-    policy: GridPolicy
+    policy: Policy
 
     @property
     def grid(self) -> Grid:
