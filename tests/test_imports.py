@@ -23,7 +23,7 @@ LAYERS = [
     {"models"},
     {"simulation", "control"},
     {"space", "tables"},
-    {"errors", "checks", "lazy", "release"},
+    {"errors", "checks", "release"},
 ]
 EXTRAS = ["cli", "continuous", "control", "experiments", "fidelity", "plotting", "theory"]
 

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import io
 import os
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
 from botorch_safeslope.cli.parser import make_parser
 from botorch_safeslope.cli.replies import RigError
 from botorch_safeslope.errors import NoSafePointError, SimulatorError, UnknownNameError
-from botorch_safeslope.study.garbage import uncollected
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
 _FORESEEN = (ValueError, TypeError, OSError, NoSafePointError, RigError)
-# These run no simulator, and leave no garbage worth looking for.
-_QUICK = ("tell", "export", "undo", "cancel")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,16 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _carry_out(options: Namespace) -> None:
     # Only the chosen command is imported, since some take seconds to load.
     module, name = options.command.split(":")
-    with uncollected():
-        command = getattr(import_module(f"{__package__}.{module}"), name)
+    command = getattr(import_module(f"{__package__}.{module}"), name)
     if module == "experiments":
         command(options)
         return
     # What a user's model prints must not spoil the answer.
-    with redirect_stdout(sys.stderr), uncollected() if name in _QUICK else nullcontext():
+    with redirect_stdout(sys.stderr):
         reply = command(options)
-    if name in _QUICK:
-        atexit.register(gc.freeze)  # Else Python sifts the whole journal once more as it exits.
     if isinstance(reply.text, str):
         print(reply.as_json() if getattr(options, "json", False) else reply.text)
     elif hasattr(sys.stdout, "buffer"):

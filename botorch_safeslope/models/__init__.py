@@ -1,7 +1,7 @@
 """Gaussian-process models. Import the public ones from the top level."""
 
-from functools import partial
+from pkgutil import iter_modules
 
-from botorch_safeslope.lazy import submodule
+import lazy_loader
 
-__getattr__ = partial(submodule, __name__)
+__getattr__, _, _ = lazy_loader.attach(__name__, [module.name for module in iter_modules(__path__)])

@@ -11,7 +11,6 @@ from typing import Any
 from botorch_safeslope.errors import JournalError, warn
 from botorch_safeslope.study import journal_v1
 from botorch_safeslope.study.codec import Json
-from botorch_safeslope.study.garbage import uncollected
 from botorch_safeslope.study.journal_file import JournalFile
 from botorch_safeslope.study.record import DERIVED_EVENTS, Record
 
@@ -37,10 +36,9 @@ class Journal:
         self.record: Record | None = None
         self.version = VERSION
         self._entries = 0
-        with uncollected():
-            for number, line in enumerate(self._file.lines, 1):
-                if line.strip():
-                    self._read_line(number, line)
+        for number, line in enumerate(self._file.lines, 1):
+            if line.strip():
+                self._read_line(number, line)
         self._file.lines.clear()
 
     def existing_record(self) -> Record:
