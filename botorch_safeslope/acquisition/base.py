@@ -17,6 +17,7 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
+from botorch_safeslope.models.ar1.simulated import SimulatorMean
 from botorch_safeslope.safety.beta import step_betas
 from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
 from botorch_safeslope.safety.incremental import IncrementalGP, simulated_moments
@@ -144,8 +145,15 @@ class SafeAcquisition(AcquisitionFunction):
 
     @property
     def recommendation(self) -> Tensor:
-        """The `1 x d` safe point with the best pessimistic bound."""
-        return self._points(self._slots[[self._interval[1].argmin()]])
+        """The `1 x d` safe point with the best pessimistic bound.
+
+        For a model from `AR1GP.from_simulator`, that bound is two standard deviations wide.
+        """
+        bound = self._interval[1]
+        if isinstance(getattr(self.model, "mean_module", None), SimulatorMean):
+            # This prior is wide for safety's sake, so only measured points have a narrow interval.
+            bound = self.certified.mean + 2 * self.certified.sd
+        return self._points(self._slots[[bound.argmin()]])
 
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def test_an_ensemble_without_spread_falls_back(ensemble):
         tuner = plane_tuner(prior=SimulatorPrior(bowl, ensemble))
     lone = plane_tuner(prior=SimulatorPrior(bowl))
     assert torch.equal(drive(tuner, bowl, 3), drive(lone, bowl, 3))
-    assert tuner.explain().interval == pytest.approx(lone.explain().interval, rel=0.05)
+    assert tuner.explain().interval == pytest.approx(lone.explain().interval, abs=0.02)
 
 
 @pytest.mark.parametrize(
