@@ -13,12 +13,6 @@ from botorch_safeslope.errors import JournalError
 
 MAX_BYTES = 2**29
 _LOCK_SECONDS = 5
-_ENCODINGS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (b"", "utf-8"),
-)
 
 
 class JournalFile:
@@ -35,13 +29,13 @@ class JournalFile:
         self._stamp = self._current_stamp()
         self._content = bytearray(self._read())
         self._keep = len(self._content)
-        mark, self._encoding = next(
-            pair for pair in _ENCODINGS if self._content.startswith(pair[0])
-        )
+        # With its byte order named, a codec writes no second mark when it appends.
+        marked = (e for e in ("utf-16-le", "utf-16-be") if self._content[:2] == "\ufeff".encode(e))
+        self._encoding = next(marked, "utf-8")
         # Not final: a torn write may end in the middle of a character.
         decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
-            text = decoder.decode(self._content[len(mark) :])
+            text = decoder.decode(self._content).removeprefix("\ufeff")
         except UnicodeDecodeError as error:
             raise JournalError(
                 f"{self.path} is damaged, or is no journal: byte {error.start} is not "

@@ -3,19 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import json
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
 _OTHER_PAGES = (
     "cp1251",
@@ -28,9 +21,9 @@ _OTHER_PAGES = (
     "cp949",
     "big5",
 )
-_LONG_FOREIGN_RUN = re.compile(rb"[\x80-\xff]{4}|(?:[\x80-\xff][@-~]?){6}")
-# A few accents say little, so the commonest page yields only to one that fits clearly better.
-_WESTERN_HEAD_START = 1.5
+_LONG_NON_ASCII_RUN = re.compile(rb"[\x80-\xff]{4}|(?:[\x80-\xff][@-~]?){6}")
+# A few accents are weak evidence, so the confidence in the commonest page is multiplied by this.
+_CP1252_WEIGHT = 1.5
 
 
 def decode(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
@@ -39,13 +32,12 @@ def decode(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
     A code page leaves no mark. The one that shows most of the `expected` words is taken, and
     among equals the one that reads most like a language. Digits are the same in all of them.
     """
+    encoding = json.detect_encoding(data)  # Tells the UTF family apart, with a mark or without.
     try:
-        if encoding := _unicode_encoding(data):
-            return data.decode(encoding).lstrip("\ufeff")
+        return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        raise ValueError(f"{name} is damaged at byte {error.start}. Save it again.") from error
-    with suppress(UnicodeDecodeError):
-        return data.decode("utf-8")
+        if encoding != "utf-8":
+            raise ValueError(f"{name} is damaged at byte {error.start}. Save it again.") from error
     words = [word.casefold() for word in expected if not word.isascii()]
     found = {}
     for page in (*_LATIN_PAGES, *_OTHER_PAGES):
@@ -58,30 +50,18 @@ def decode(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
     return data.decode(_likeliest(data, pages))
 
 
-def _unicode_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero that comes with each plain character.
-    even, odd = data[0:2000:2], data[1:2000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None
-
-
 def _likeliest(data: bytes, pages: list[str]) -> str:
+    """Unaided, chardet takes a table of numbers with one "°C" in it for Thai or Chinese."""
     import chardet
 
-    if not _LONG_FOREIGN_RUN.search(data):
+    if not _LONG_NON_ASCII_RUN.search(data):
         pages = [page for page in pages if page in _LATIN_PAGES] or pages
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())
     guesses = chardet.detect_all(
         sample, ignore_threshold=True, include_encodings=pages, no_match_encoding=pages[0]
     )
     fits = {codecs.lookup(g["encoding"]).name: g["confidence"] for g in guesses if g["encoding"]}
-    fits["cp1252"] = fits.get("cp1252", 0.0) * _WESTERN_HEAD_START
+    fits["cp1252"] = fits.get("cp1252", 0.0) * _CP1252_WEIGHT
     return max(pages, key=lambda page: fits.get(page, 0.0))
 
 

@@ -104,6 +104,7 @@ def test_a_torn_header_or_an_empty_file_starts_afresh(path):
 EDITORS = {
     "CRLF and BOM": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16, big-endian": lambda text: f"\ufeff{text}".encode("utf-16-be"),
     "no last line end": lambda text: text.rstrip().encode(),
     "blank lines": lambda text: (text.replace("\n", " \n\n") + " ").encode(),
     "sorted keys": lambda text: "".join(
