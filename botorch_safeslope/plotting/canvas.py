@@ -128,9 +128,9 @@ def first_outputs(names: Sequence[str], most: int = MOST_OUTPUTS) -> tuple[Seque
     return names[:most], f"The first {most} of {len(names)} outputs" * (len(names) > most)
 
 
-def readings(standing: RecordView, name: str) -> Array:
+def readings(view: RecordView, name: str) -> Array:
     """Return an output's readings, with NaN where one is missing or only says "blew up"."""
-    values = [{} if trial.blew_up else trial.values or {} for trial in standing.trials]
+    values = [{} if trial.blew_up else trial.values or {} for trial in view.trials]
     return np.array([row.get(name, math.nan) for row in values], dtype=float)
 
 
@@ -141,7 +141,7 @@ def triples(rows: Iterable[Sequence[float]]) -> Array:
 
 
 def draw_trials(
-    panel: Axes, standing: RecordView, x: Array, y: Array, *, by_hand: bool = False
+    panel: Axes, view: RecordView, x: Array, y: Array, *, by_hand: bool = False
 ) -> None:
     """Mark trials: the shape is the outcome, and the filling the source.
 
@@ -150,8 +150,8 @@ def draw_trials(
     Args:
         by_hand: Tell apart those that were not asked for.
     """
-    outcomes = np.array(standing.outcomes, dtype=str)
-    sources = np.array([trial.source for trial in standing.trials], dtype="U8")
+    outcomes = np.array(view.outcomes, dtype=str)
+    sources = np.array([trial.source for trial in view.trials], dtype="U8")
     if not by_hand:
         sources[sources == "told"] = "asked"
     if (wrong := np.isin(outcomes, ["unsafe", "failed"])).any():
@@ -171,10 +171,10 @@ def draw_trials(
                 dots.set(clip_on=is_safe, zorder=3 if is_safe else 3.5)
 
 
-def draw_limits(panel: Axes, standing: RecordView, name: str, label: str = "limit") -> None:
+def draw_limits(panel: Axes, view: RecordView, name: str, label: str = "limit") -> None:
     """Draw an output's limits, and widen the axis to them unless that would flatten the rest."""
     low, high = panel.get_ylim()
-    bound = standing.problem.bounds.get(name)
+    bound = view.problem.bounds.get(name)
     for _, value in bound.sides if bound else ():
         is_near = low - 2 * (high - low) <= value <= high + 2 * (high - low)
         panel.axhline(value, color=BAD, linestyle="--", lw=1, label=label if is_near else None)
@@ -196,12 +196,10 @@ def fit_range(panel: Axes, *values: Any) -> None:
         panel.set_ylim(known.min() - pad, known.max() + pad)
 
 
-def place(
-    panel: Axes, side: str, standing: RecordView, name: str, values: Sequence[Value]
-) -> Array:
+def place(panel: Axes, side: str, view: RecordView, name: str, values: Sequence[Value]) -> Array:
     """Set up the "x" or "y" axis for an input, and return where its values lie on it."""
-    kind, axis = standing.problem.space.inputs[name], getattr(panel, f"{side}axis")
-    label(panel, side, standing.label(name))
+    kind, axis = view.problem.space.inputs[name], getattr(panel, f"{side}axis")
+    label(panel, side, view.label(name))
     if isinstance(kind, Choice):
         options = list(dict.fromkeys([*kind.options, *values]))
         ticks = range(0, len(options), math.ceil(len(options) / 12))

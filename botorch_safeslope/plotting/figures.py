@@ -66,11 +66,11 @@ def plot_schedule(study: Source) -> Figure:
     Raises:
         ValueError: If the study has no context, or no schedule yet.
     """
-    standing = read(study, "study")[0]
-    if not standing.problem.space.context:
+    view = read(study, "study")[0]
+    if not view.problem.space.context:
         raise ValueError("A schedule needs a context. Name one with Study(..., context=...).")
-    if (chart := learned.schedule_chart(standing)) is None:
-        raise ValueError(f"There is no schedule. {standing.caveat or 'Measure the start first.'}")
+    if (chart := learned.schedule_chart(view)) is None:
+        raise ValueError(f"There is no schedule. {view.caveat or 'Measure the start first.'}")
     return chart.figure()
 
 
@@ -85,9 +85,9 @@ def plot_safe_set(tuner: Source, parameters: Sequence[str | int] | None = None) 
         parameters: Two names or axis numbers; by default the first two. With one, the objective
             goes on the vertical axis.
     """
-    standing = read(tuner, "tuner")[0]
-    names = _chosen(list(standing.problem.space.inputs), parameters)
-    return plane.plane_chart(standing, names, _safe_cells(tuner, standing, names)).figure()
+    view = read(tuner, "tuner")[0]
+    names = _chosen(list(view.problem.space.inputs), parameters)
+    return plane.plane_chart(view, names, _safe_cells(tuner, view, names)).figure()
 
 
 def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[str]:
@@ -103,10 +103,10 @@ def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[s
     return names
 
 
-def _safe_cells(tuner: Any, standing: RecordView, names: list[str]) -> Array | None:
+def _safe_cells(tuner: Any, view: RecordView, names: list[str]) -> Array | None:
     if not hasattr(type(tuner), "state"):
-        return plane.stored_safe_map(standing, names)
-    axes = plane.grid_axes(standing)
+        return plane.stored_safe_map(view, names)
+    axes = plane.grid_axes(view)
     try:
         state = tuner.state
         indices = state.grid.lattice.indices(state.safe_keys)

@@ -24,26 +24,24 @@ _MOST_DOUBT = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
 
 
-def effects_chart(standing: RecordView) -> Chart:
+def effects_chart(view: RecordView) -> Chart:
     """Each output along each parameter: the model's curves if there are any, or the readings."""
-    outputs, remark = canvas.first_outputs(list(standing.problem.bounds), _MOST_EFFECTS)
-    parameters = standing.problem.space.parameters
+    outputs, remark = canvas.first_outputs(list(view.problem.bounds), _MOST_EFFECTS)
+    parameters = view.problem.space.parameters
     tiles: list[list[Painter]]
-    if effects := standing.insights.effects:
-        tiles = [
-            [partial(_paint_effect, standing, effects, n, o) for o in outputs] for n in effects
-        ]
+    if effects := view.insights.effects:
+        tiles = [[partial(_paint_effect, view, effects, n, o) for o in outputs] for n in effects]
     else:
         varied = [n for n, k in parameters.items() if isinstance(k, Range) or len(k.options) > 1]
         names = varied or parameters
-        tiles = [[partial(_paint_readings, standing, n, o) for o in outputs] for n in names]
+        tiles = [[partial(_paint_readings, view, n, o) for o in outputs] for n in names]
     return Chart(tiles, (3.3, max(2.6 / len(outputs), 1.45)), 4, remark)
 
 
-def schedule_chart(standing: RecordView) -> Chart | None:
+def schedule_chart(view: RecordView) -> Chart | None:
     """Each parameter, and the objective, over the first context that has an order."""
-    space = standing.problem.space
-    if not (rows := standing.insights.schedule):
+    space = view.problem.space
+    if not (rows := view.insights.schedule):
         return None
     varied = [name for name in space.context if len({row.parameters[name] for row in rows}) > 1]
     across = min(varied or space.context, key=lambda n: isinstance(space.context[n], Choice))
@@ -51,21 +49,19 @@ def schedule_chart(standing: RecordView) -> Chart | None:
     for row in rows:
         others = (f"{n} = {setting(row.parameters[n])}" for n in varied if n != across)
         lines.setdefault(", ".join(others), []).append(row)
-    names = [*space.parameters, standing.problem.objective]
-    return Chart(
-        [[partial(_paint_schedule, standing, lines, across, n)] for n in names], (3.3, 2.4)
-    )
+    names = [*space.parameters, view.problem.objective]
+    return Chart([[partial(_paint_schedule, view, lines, across, n)] for n in names], (3.3, 2.4))
 
 
 def _paint_effect(
-    standing: RecordView, effects: Mapping[str, Effect], name: str, output: str, panel: Axes
+    view: RecordView, effects: Mapping[str, Effect], name: str, output: str, panel: Axes
 ) -> None:
     values, curves = effects[name]
-    x = canvas.place(panel, "x", standing, name, values)
+    x = canvas.place(panel, "x", view, name, values)
     mean, lower, upper = canvas.triples(curves.get(output, [UNKNOWN] * len(x)))
-    widest = _MOST_DOUBT * _span(standing, output)
+    widest = _MOST_DOUBT * _span(view, output)
     mean = np.where(upper - lower <= widest, mean, np.nan)
-    if isinstance(standing.problem.space.inputs[name], Choice):
+    if isinstance(view.problem.space.inputs[name], Choice):
         panel.vlines(x, lower, upper, color=TRIAL, alpha=0.2, lw=8)
         panel.plot(x, mean, "o", color=TRIAL)
     else:
@@ -77,52 +73,52 @@ def _paint_effect(
     if len(means := means[bands[1] - bands[0] <= widest]):
         reach = max(np.ptp(means), widest / _MOST_DOUBT) / 4
         canvas.fit_range(panel, means, np.clip(bands, means.min() - reach, means.max() + reach))
-    _finish(standing, name, output, panel)
+    _finish(view, name, output, panel)
 
 
-def _span(standing: RecordView, output: str) -> float:
+def _span(view: RecordView, output: str) -> float:
     """Return how far apart an output's safe readings and its limits lie; inf if they do not."""
-    readings = canvas.readings(standing, output)[np.array(standing.outcomes, dtype=str) == "safe"]
-    values = np.append(readings, standing.problem.bounds[output])
+    readings = canvas.readings(view, output)[np.array(view.outcomes, dtype=str) == "safe"]
+    values = np.append(readings, view.problem.bounds[output])
     values = values[np.isfinite(values)]
     return float(np.ptp(values) if len(values) else 0) or np.inf
 
 
-def _paint_readings(standing: RecordView, name: str, output: str, panel: Axes) -> None:
-    x = canvas.place(panel, "x", standing, name, [trial.x[name] for trial in standing.trials])
-    readings = canvas.readings(standing, output)
-    fit_readings(panel, standing, readings)
-    _finish(standing, name, output, panel)
-    canvas.draw_trials(panel, standing, x, readings)
+def _paint_readings(view: RecordView, name: str, output: str, panel: Axes) -> None:
+    x = canvas.place(panel, "x", view, name, [trial.x[name] for trial in view.trials])
+    readings = canvas.readings(view, output)
+    fit_readings(panel, view, readings)
+    _finish(view, name, output, panel)
+    canvas.draw_trials(panel, view, x, readings)
 
 
-def _finish(standing: RecordView, name: str, output: str, panel: Axes) -> None:
-    canvas.draw_limits(panel, standing, output)
-    if standing.best is not None:
-        value, kind = standing.best.parameters[name], standing.problem.space.inputs[name]
+def _finish(view: RecordView, name: str, output: str, panel: Axes) -> None:
+    canvas.draw_limits(panel, view, output)
+    if view.best is not None:
+        value, kind = view.best.parameters[name], view.problem.space.inputs[name]
         x = kind.position([value])[0] if isinstance(kind, Choice) else float(value)
         panel.axvline(x, color=BEST, lw=1.5, zorder=1, label="recommended")
-    canvas.label(panel, "y", standing.label(output))
+    canvas.label(panel, "y", view.label(output))
 
 
 def _paint_schedule(
-    standing: RecordView,
+    view: RecordView,
     lines: Mapping[str, Sequence[Assessment]],
     across: str,
     name: str,
     panel: Axes,
 ) -> None:
-    inputs = standing.problem.space.inputs
+    inputs = view.problem.space.inputs
     is_ordered = not any(isinstance(inputs.get(n), Choice) for n in (across, name))
     for number, (others, rows) in enumerate(lines.items()):
-        x = canvas.place(panel, "x", standing, across, [row.parameters[across] for row in rows])
+        x = canvas.place(panel, "x", view, across, [row.parameters[across] for row in rows])
         colour = _LINE_COLOURS[number % len(_LINE_COLOURS)]
         if name in inputs:
-            y = canvas.place(panel, "y", standing, name, [row.parameters[name] for row in rows])
+            y = canvas.place(panel, "y", view, name, [row.parameters[name] for row in rows])
         else:
             y = canvas.triples(row.outputs.get(name, UNKNOWN) for row in rows)[0]
             y = np.where([row.certified for row in rows], y, np.nan)
-            canvas.label(panel, "y", f"expected {standing.label(name)}")
+            canvas.label(panel, "y", f"expected {view.label(name)}")
         order = np.argsort(x)
         x, y, kinds = x[order], y[order], np.array([row.standing for row in rows])[order]
         if is_ordered:

@@ -20,19 +20,19 @@ from botorch_safeslope.study.standing import RecordView
 
 
 def plane_chart(
-    standing: RecordView,
+    view: RecordView,
     names: Sequence[str],
     occupied: Array | None,
     size: tuple[float, float] = (6.4, 4.4),
 ) -> Chart:
     """With one name, the objective is on the vertical axis. `occupied` cells are shaded."""
-    return Chart([[partial(_paint, standing, names, occupied)]], size)
+    return Chart([[partial(_paint, view, names, occupied)]], size)
 
 
-def stored_safe_map(standing: RecordView, names: Sequence[str]) -> Array | None:
+def stored_safe_map(view: RecordView, names: Sequence[str]) -> Array | None:
     """Return the certified cells as a tuner's journal has them: for the first two parameters."""
-    stored = standing.outlook.details.get("safe_map") if standing.outlook else None
-    axes = grid_axes(standing)
+    stored = view.outlook.details.get("safe_map") if view.outlook else None
+    axes = grid_axes(view)
     first = list(axes)[:2]
     if not stored or not set(names) <= set(first):
         return None
@@ -43,9 +43,9 @@ def stored_safe_map(standing: RecordView, names: Sequence[str]) -> Array | None:
     return occupied.transpose(order)
 
 
-def grid_axes(standing: RecordView) -> dict[str, Array]:
+def grid_axes(view: RecordView) -> dict[str, Array]:
     """Return a tuner's axes by name. A study has none."""
-    if (tuner := standing.record.settings.get("tuner")) is None:
+    if (tuner := view.record.settings.get("tuner")) is None:
         return {}
     axes = [
         np.linspace(axis["first"], axis["last"], axis["points"]) if isinstance(axis, dict) else axis
@@ -54,34 +54,34 @@ def grid_axes(standing: RecordView) -> dict[str, Array]:
     return dict(zip(tuner["grid"]["names"], map(np.array, axes), strict=True))
 
 
-def _paint(standing: RecordView, names: Sequence[str], occupied: Array | None, panel: Axes) -> None:
-    best, objective = standing.best, standing.problem.objective
-    points = [trial.x for trial in standing.trials] + ([best.parameters] if best else [])
+def _paint(view: RecordView, names: Sequence[str], occupied: Array | None, panel: Axes) -> None:
+    best, objective = view.best, view.problem.objective
+    points = [trial.x for trial in view.trials] + ([best.parameters] if best else [])
     columns = []
     for side, name in zip("xy", names, strict=False):
-        kind = standing.problem.space.inputs[name]
+        kind = view.problem.space.inputs[name]
         ends = [kind.low, kind.high] if isinstance(kind, Range) else []
-        span = canvas.place(panel, side, standing, name, [*(x[name] for x in points), *ends])
+        span = canvas.place(panel, side, view, name, [*(x[name] for x in points), *ends])
         panel.update_datalim(np.c_[span, span], updatex=side == "x", updatey=side == "y")
         columns.append(span[: len(points)])
     if occupied is not None:
-        _shade(panel, standing, names, occupied)
-    count = len(standing.trials)
+        _shade(panel, view, names, occupied)
+    count = len(view.trials)
     if len(names) == 1:
-        columns.append(np.append(canvas.readings(standing, objective), [best.cost] if best else []))
-        fit_readings(panel, standing, columns[1][:count], columns[1][count:])
-        canvas.draw_limits(panel, standing, objective, limit_word(standing))
-        canvas.label(panel, "y", standing.label(objective))
+        columns.append(np.append(canvas.readings(view, objective), [best.cost] if best else []))
+        fit_readings(panel, view, columns[1][:count], columns[1][count:])
+        canvas.draw_limits(panel, view, objective, limit_word(view))
+        canvas.label(panel, "y", view.label(objective))
     x, y = columns
     panel.autoscale_view()
-    canvas.draw_trials(panel, standing, x[:count], y[:count])
+    canvas.draw_trials(panel, view, x[:count], y[:count])
     if best:
         star: dict[str, Any] = {"color": BEST, "ms": 15, "mec": "black", "zorder": 4}
         panel.plot(x[-1], y[-1], "*", label="recommended", **star)
 
 
-def _shade(panel: Axes, standing: RecordView, names: Sequence[str], occupied: Array) -> None:
-    axes = grid_axes(standing)
+def _shade(panel: Axes, view: RecordView, names: Sequence[str], occupied: Array) -> None:
+    axes = grid_axes(view)
     edges = [_cell_edges(axes[name], n) for name, n in zip(names, occupied.shape, strict=True)]
     shading: dict[str, Any] = {"cmap": ListedColormap(["white", SAFE]), "vmin": 0, "vmax": 1}
     if len(names) == 2:

@@ -1,10 +1,9 @@
-"""The report's tables, beyond those that a notebook shows too."""
+"""The rows of the report's tables, beyond those that a notebook shows too."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,24 +14,16 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.parameters import Parameter, Range
 from botorch_safeslope.study import summary
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.markup import (
-    Markup,
-    counted,
-    joined,
-    number,
-    paragraph,
-    setting,
-    table,
-    tag,
-)
+from botorch_safeslope.study.markup import counted, number, setting
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.standing import RecordView
 
 _MOST_LISTED = 10
-# A longer list of trials is folded, and so is not printed unless the reader opens it.
-_MOST_UNFOLDED = 100
 _SOURCES = {"asked": "asked", "told": "by hand", "imported": "imported"}
-_STANDINGS = {"trusted": "known safe, not certified", "not certified": "not certified: do not use"}
+_SAFETY_LABELS = {
+    "trusted": "known safe, not certified",
+    "not certified": "not certified: do not use",
+}
 _SETTINGS = {
     "parameters": "the parameters' ranges",
     "context": "the contexts' ranges",
@@ -49,13 +40,19 @@ _SETTINGS = {
 }
 
 
-def closest(standing: RecordView) -> Markup:
+class Table(NamedTuple):
+    """The arguments of the templates' `table`, with a CSS class for each row."""
+
+    header: list[str]
+    rows: list[list[str]]
+    classes: list[str]
+
+
+def closest(view: RecordView) -> Table:
     """For each limit, the reading that came nearest to it, imported ones aside."""
-    rows, kinds = [], []
-    for name in standing.problem.limited:
-        readings = zip(
-            standing.trials, standing.problems, canvas.readings(standing, name), strict=True
-        )
+    rows, classes = [], []
+    for name in view.problem.limited:
+        readings = zip(view.trials, view.problems, canvas.readings(view, name), strict=True)
         found = [
             (float(then.bounds[name].margin(value)), row, value, then.bounds[name])
             for row, (trial, then, value) in enumerate(readings, 1)
@@ -64,110 +61,83 @@ def closest(standing: RecordView) -> Markup:
         if found:
             margin, row, value, bound = min(found)
             cells = [summary.limit(bound), number(value), number(margin, 3), str(row)]
-            rows.append([standing.label(name), *cells])
-            kinds.append("unsafe" if margin < 0 else "")
-    imported = any(trial.source == "imported" for trial in standing.trials)
-    key = "Imported trials are left out of this table." * (imported and bool(rows))
-    header = ["Output", "Limit", "Worst reading", "Margin", "In trial"]
-    return joined([table(header, rows, kinds), paragraph(key, kind="key")])
+            rows.append([view.label(name), *cells])
+            classes.append("unsafe" if margin < 0 else "")
+    return Table(["Output", "Limit", "Worst reading", "Margin", "In trial"], rows, classes)
 
 
-def alarms(standing: RecordView) -> Markup:
-    """The trials that contradicted the model."""
-    said = [t.verdict.alarm for t in standing.trials if t.verdict and t.verdict.alarm]
-    if not said:
-        return Markup()
-    opening = f"{counted(len(said), 'trial')} contradicted the model, and raised an alarm:"
-    return joined([paragraph(opening), _listed(said, partial(summary.plain, standing))])
-
-
-def findings(standing: RecordView) -> Markup:
-    """The simulator's uncertain parameters as the trials show them, and how far it is off."""
-    insights, outputs = standing.insights, []
-    parameters = [
-        [standing.label(name), _doubted(guess, guess_sd), _doubted(value, sd)]
-        for name, (value, sd, guess, guess_sd) in insights.parameters.items()
+def uncertain_parameters(view: RecordView) -> list[list[str]]:
+    """The simulator's uncertain parameters, as stated and as estimated."""
+    return [
+        [view.label(name), _plus_minus(guess, guess_sd), _plus_minus(value, sd)]
+        for name, (value, sd, guess, guess_sd) in view.insights.parameters.items()
     ]
-    for name in standing.problem.bounds:
-        known = (errors := misses(standing, name))[np.isfinite(errors)]
-        offset, left = "", insights.errors.get(name)
+
+
+def simulator_errors(view: RecordView) -> list[list[str]]:
+    """For each output, the simulator's median error, and the error of the best-fitting member."""
+    rows = []
+    for name in view.problem.bounds:
+        known = (errors := misses(view, name))[np.isfinite(errors)]
+        offset, left = "", view.insights.errors.get(name)
         if len(known):
             middle = float(np.median(known))
             side = "lower" if middle < 0 else "higher"
             offset = f"{number(abs(middle), 2)} {side}" if middle else "the same"
         if offset or left is not None:
             share = "" if left is None else f"{number(100 * left, 2)} %"
-            outputs.append([standing.label(name), offset, share])
-    key = (
-        "The error left is by how much the best-fitting simulator still misses the readings, as a "
-        "share of the output's typical change."
-    )
-    return joined(
-        [
-            table(["Uncertain in the simulator", "As stated", "As the trials show"], parameters),
-            table(["Output", "The rig typically reads", "Error left"], outputs),
-            paragraph(
-                "\N{PLUS-MINUS SIGN} is one standard deviation." * bool(parameters),
-                key * bool(insights.errors),
-                kind="key",
-            ),
-        ]
-    )
+            rows.append([view.label(name), offset, share])
+    return rows
 
 
-def schedule(standing: RecordView) -> Markup:
+def schedule(view: RecordView) -> Table:
     """The recommendation in several contexts."""
-    problem, rows = standing.problem, standing.insights.schedule
+    problem, rows = view.problem, view.insights.schedule
     inputs = [*problem.space.context, *problem.space.parameters]
     cells = [
         [
             *(setting(row.parameters[name]) for name in inputs),
             # Where the model cannot certify, it knows too little for its figures to be shown.
             *(number(row.outputs.get(n, UNKNOWN).mean, 3) * row.certified for n in problem.bounds),
-            _STANDINGS.get(row.standing, row.standing),
+            _SAFETY_LABELS.get(row.standing, row.standing),
         ]
         for row in rows
     ]
-    outputs = (f"expected {standing.label(name)}" for name in problem.bounds)
-    header = [*map(standing.label, inputs), *outputs, "Safety"]
-    return table(header, cells, ["" if row.certified or row.trusted else "unsafe" for row in rows])
+    outputs = (f"expected {view.label(name)}" for name in problem.bounds)
+    header = [*map(view.label, inputs), *outputs, "Safety"]
+    return Table(header, cells, ["" if row.certified or row.trusted else "unsafe" for row in rows])
 
 
-def setup(standing: RecordView) -> Markup:
-    """The ranges, the limits, the noise, and when any of the settings changed."""
-    problem, axes, start = standing.problem, grid_axes(standing), standing.start or {}
-    inputs = [
+def inputs(view: RecordView) -> list[list[str]]:
+    """Each input's range and start."""
+    problem, axes, start = view.problem, grid_axes(view), view.start or {}
+    return [
         [
-            standing.label(name) + ", given" * (name in problem.space.context),
+            view.label(name) + ", given" * (name in problem.space.context),
             _span(kind) + (f", {counted(len(axes[name]), 'point')}" if name in axes else ""),
             setting(start.get(name)),
         ]
         for name, kind in problem.space.inputs.items()
     ]
-    learned, aim = standing.insights.noise, "highest" if problem.maximize else "lowest"
-    outputs = []
+
+
+def outputs(view: RecordView) -> list[list[str]]:
+    """Each output's aim, limit and noise."""
+    problem = view.problem
+    learned, aim = view.insights.noise, "highest" if problem.maximize else "lowest"
+    rows = []
     for name, bound in problem.bounds.items():
         noise = f"{number(learned[name], 2)}, estimated" if name in learned else ""
         if name in problem.noise:
             noise = f"{number(problem.noise[name])}, stated"
         cells = [aim * (name == problem.objective), summary.limit(bound), noise]
-        outputs.append([standing.label(name), *cells])
-    drift = f"The rig may drift by its stated uncertainty over {number(problem.drift)} trials."
-    return joined(
-        [
-            table(["Parameter", "Range", "Start"], inputs),
-            table(["Output", "Aim", "Limit", "Noise (standard deviation)"], outputs),
-            paragraph(drift * (problem.drift is not None)),
-            _listed(_changes(standing)),
-        ]
-    )
+        rows.append([view.label(name), *cells])
+    return rows
 
 
-def log(standing: RecordView) -> Markup:
+def log(view: RecordView) -> Table:
     """Every trial."""
-    inputs, outputs, outcomes = standing.problem.space.inputs, standing.outputs, standing.outcomes
-    if not outcomes:
-        return Markup()
+    inputs, outputs, outcomes = view.problem.space.inputs, view.outputs, view.outcomes
     rows = [
         [
             str(row),
@@ -178,25 +148,18 @@ def log(standing: RecordView) -> Markup:
             outcome,
             trial.note,
         ]
-        for row, (trial, outcome) in enumerate(zip(standing.trials, outcomes, strict=True), 1)
+        for row, (trial, outcome) in enumerate(zip(view.trials, outcomes, strict=True), 1)
     ]
-    names = map(standing.label, [*inputs, *outputs])
+    names = map(view.label, [*inputs, *outputs])
     header = ["Trial", "Recorded (UTC)", "Source", *names, "Outcome", "Note"]
-    kinds = [f"{trial.source} {o}" for trial, o in zip(standing.trials, outcomes, strict=True)]
-    imported = sum(trial.source == "imported" for trial in standing.trials)
-    total = (
-        f"Trials: {len(rows):,}, of which {outcomes.count('unsafe')} unsafe and "
-        f"{outcomes.count('failed')} failed."
-    ) + f" That includes {imported:,} imported." * bool(imported)
-    whole = tag("div", table(header, rows, kinds), kind="log")
-    if len(rows) > _MOST_UNFOLDED:
-        return tag("details", tag("summary", total), whole)
-    return joined([paragraph(total), whole])
+    classes = [f"{trial.source} {o}" for trial, o in zip(view.trials, outcomes, strict=True)]
+    return Table(header, rows, classes)
 
 
-def _changes(standing: RecordView) -> list[str]:
-    changes = []
-    for old, new in pairwise(standing.record.editions):
+def changes(view: RecordView) -> list[str]:
+    """A sentence for each change of the set-up."""
+    sentences = []
+    for old, new in pairwise(view.record.editions):
         keys = [key for key in new.settings if old.settings.get(key) != new.settings[key]]
         said = list(dict.fromkeys(_SETTINGS.get(key, f"the option {key}") for key in keys))
         before, after = Problem.read(old.settings).bounds, Problem.read(new.settings).bounds
@@ -206,19 +169,13 @@ def _changes(standing: RecordView) -> list[str]:
         if (objective := next(iter(after))) != next(iter(before)):
             said.append(f"the objective, to {objective}")
         if any(said) and new.first_trial:
-            changes.append(
+            sentences.append(
                 f"Changed after trial {new.first_trial}: {'; '.join(filter(None, said))}."
             )
-    return changes
+    return sentences
 
 
-def _listed(sentences: list[str], reword: Callable[[str], str] = str) -> Markup:
-    hidden = len(sentences) - _MOST_LISTED
-    shown = [f"{hidden:,} earlier ones are not listed."] * (hidden > 0) + sentences[-_MOST_LISTED:]
-    return tag("ul", *(tag("li", reword(sentence)) for sentence in shown))
-
-
-def _doubted(value: float, sd: float) -> str:
+def _plus_minus(value: float, sd: float) -> str:
     return f"{number(value, 3)} \N{PLUS-MINUS SIGN} {number(sd, 2)}"
 
 

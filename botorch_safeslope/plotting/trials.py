@@ -21,48 +21,48 @@ _MOST_SPANS = 2
 _FEW_TRIALS = 30
 
 
-def outputs_chart(standing: RecordView, *, stacked: bool) -> Chart:
+def outputs_chart(view: RecordView, *, stacked: bool) -> Chart:
     """Each output over the trials, with the limits that held at each."""
-    names, remark = canvas.first_outputs(list(standing.problem.bounds))
-    panels = [partial(_paint_output, standing, name) for name in names]
+    names, remark = canvas.first_outputs(list(view.problem.bounds))
+    panels = [partial(_paint_output, view, name) for name in names]
     if stacked:
         return Chart([panels], (6.4, max(4.4 / len(names), 1.6)), remark=remark)
     return Chart([[panel] for panel in panels], (4.6, 2.5), remark=remark)
 
 
-def progress_chart(standing: RecordView, size: tuple[float, float] = (6.4, 4.4)) -> Chart:
+def progress_chart(view: RecordView, size: tuple[float, float] = (6.4, 4.4)) -> Chart:
     """The objective's readings, and the recommendation after each trial."""
-    return Chart([[partial(_paint_progress, standing)]], size)
+    return Chart([[partial(_paint_progress, view)]], size)
 
 
-def predictions_chart(standing: RecordView) -> Chart:
+def predictions_chart(view: RecordView) -> Chart:
     """Each reading against what the model predicted before it."""
-    names, remark = canvas.first_outputs(list(standing.problem.bounds))
-    tiles = [[partial(_paint_predictions, standing, name)] for name in names]
+    names, remark = canvas.first_outputs(list(view.problem.bounds))
+    tiles = [[partial(_paint_predictions, view, name)] for name in names]
     return Chart(tiles, (3.3, 3.0), remark=remark)
 
 
-def simulator_chart(standing: RecordView) -> Chart | None:
+def simulator_chart(view: RecordView) -> Chart | None:
     """Each reading against the simulator with its stated values, if that was run there."""
-    simulated = [n for n in standing.problem.bounds if np.isfinite(misses(standing, n)).any()]
+    simulated = [n for n in view.problem.bounds if np.isfinite(misses(view, n)).any()]
     names, remark = canvas.first_outputs(simulated)
-    tiles = [[partial(_paint_simulator, standing, name)] for name in names]
+    tiles = [[partial(_paint_simulator, view, name)] for name in names]
     return Chart(tiles, (3.3, 3.0), remark=remark) if tiles else None
 
 
-def misses(standing: RecordView, name: str) -> Array:
+def misses(view: RecordView, name: str) -> Array:
     """Return by how much each reading lies above the simulator, or NaN."""
-    return canvas.readings(standing, name) - _simulated(standing, name)
+    return canvas.readings(view, name) - _simulated(view, name)
 
 
-def limit_word(standing: RecordView) -> str:
+def limit_word(view: RecordView) -> str:
     """Return what the user calls the objective's bound."""
-    return "threshold" if "tuner" in standing.record.settings else "limit"
+    return "threshold" if "tuner" in view.record.settings else "limit"
 
 
-def fit_readings(panel: Axes, standing: RecordView, readings: Array, *more: Array) -> None:
+def fit_readings(panel: Axes, view: RecordView, readings: Array, *more: Array) -> None:
     """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
-    is_safe = np.isin(standing.outcomes, ["safe", "unchecked"])
+    is_safe = np.isin(view.outcomes, ["safe", "unchecked"])
     core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
     if len(core := core[np.abs(core) <= canvas.LARGEST_DRAWN]) and (span := np.ptp(core)):
         is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span
@@ -70,13 +70,13 @@ def fit_readings(panel: Axes, standing: RecordView, readings: Array, *more: Arra
     canvas.fit_range(panel, readings, core)
 
 
-def _paint_output(standing: RecordView, name: str, panel: Axes) -> None:
-    readings, count = canvas.readings(standing, name), len(standing.trials)
-    problems = standing.problems or [standing.problem]
+def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
+    readings, count = canvas.readings(view, name), len(view.trials)
+    problems = view.problems or [view.problem]
     limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
-    fit_readings(panel, standing, readings, limits)
+    fit_readings(panel, view, readings, limits)
     low, high = panel.get_ylim()
-    _over_trials(panel, standing, name)
+    _over_trials(panel, view, name)
     edges = np.arange(len(problems) + 1) + 0.5
     edges[[0, -1]] = panel.get_xlim()
     for values, beyond in zip(limits, (low, high), strict=True):
@@ -87,19 +87,19 @@ def _paint_output(standing: RecordView, name: str, panel: Axes) -> None:
             panel.fill_between(edges, steps, beyond, step="post", color=BAD, alpha=0.08, lw=0)
     panel.set_ylim(low, high)
     numbers = np.arange(1.0, count + 1)
-    canvas.draw_trials(panel, standing, numbers, readings, by_hand=True)
-    for number, trial in enumerate(standing.trials, 1):
+    canvas.draw_trials(panel, view, numbers, readings, by_hand=True)
+    for number, trial in enumerate(view.trials, 1):
         if trial.verdict and trial.verdict.alarm and name in trial.verdict.contradicted:
             panel.axvline(number, color=BAD, ls=":", lw=1.2, zorder=1, label="alarm")
-    problem, is_safe = standing.problem, np.array(standing.outcomes, dtype=str) == "safe"
+    problem, is_safe = view.problem, np.array(view.outcomes, dtype=str) == "safe"
     # Readings in other contexts, or of a rig that has drifted since, are no record to beat.
     if name == problem.objective and count and not problem.space.context and not problem.drift:
         best = problem.sign * np.fmin.accumulate(np.where(is_safe, problem.sign * readings, np.nan))
         panel.plot(numbers, best, color=BEST, drawstyle="steps-post", label="best safe reading")
 
 
-def _paint_progress(standing: RecordView, panel: Axes) -> None:
-    name, outlooks = standing.problem.objective, standing.record.outlooks
+def _paint_progress(view: RecordView, panel: Axes) -> None:
+    name, outlooks = view.problem.objective, view.record.outlooks
     numbers = sorted(after for after in outlooks if after)
     bests = (outlooks[after].best for after in numbers)
     mean, lower, upper = canvas.triples(
@@ -108,16 +108,16 @@ def _paint_progress(standing: RecordView, panel: Axes) -> None:
     if np.isfinite(mean).any():
         panel.fill_between(numbers, lower, upper, color=BEST, alpha=0.3, lw=0, label="interval")
         panel.plot(numbers, mean, "_-", color=BEST, label="recommendation")
-    readings = canvas.readings(standing, name)
-    fit_readings(panel, standing, readings, lower, upper)
-    canvas.draw_limits(panel, standing, name, limit_word(standing))
-    canvas.draw_trials(panel, standing, np.arange(1.0, len(readings) + 1), readings)
-    _over_trials(panel, standing, name)
+    readings = canvas.readings(view, name)
+    fit_readings(panel, view, readings, lower, upper)
+    canvas.draw_limits(panel, view, name, limit_word(view))
+    canvas.draw_trials(panel, view, np.arange(1.0, len(readings) + 1), readings)
+    _over_trials(panel, view, name)
 
 
-def _over_trials(panel: Axes, standing: RecordView, name: str) -> None:
-    count, locator = len(standing.trials), MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
-    old = next((i for i, trial in enumerate(standing.trials) if trial.source != "imported"), 0)
+def _over_trials(panel: Axes, view: RecordView, name: str) -> None:
+    count, locator = len(view.trials), MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
+    old = next((i for i, trial in enumerate(view.trials) if trial.source != "imported"), 0)
     # A long table of earlier trials gets half of the axis, and no more.
     squeezed = old > max(2 * (count - old), _FEW_TRIALS)
     ticks, pad = locator.tick_values(old * squeezed + 1, count + 1), 0.5 + (count - old) / 50
@@ -129,44 +129,44 @@ def _over_trials(panel: Axes, standing: RecordView, name: str) -> None:
     panel.set_xticks(ticks)
     panel.set_xlim(1 - (old / 20 if squeezed else pad), max(count, 1) + pad)
     canvas.label(panel, "x", "trial" + " (imported ones squeezed)" * squeezed)
-    canvas.label(panel, "y", standing.label(name))
+    canvas.label(panel, "y", view.label(name))
 
 
 def _bent(corner: float, slope: float, x: Array) -> Array:
     return np.where(x < corner, corner + slope * (x - corner), x)
 
 
-def _paint_predictions(standing: RecordView, name: str, panel: Axes) -> None:
-    trials, readings = standing.trials, canvas.readings(standing, name)
+def _paint_predictions(view: RecordView, name: str, panel: Axes) -> None:
+    trials, readings = view.trials, canvas.readings(view, name)
     mean, lower, upper = canvas.triples(
         trial.expected.outputs.get(name, UNKNOWN) if trial.expected else UNKNOWN for trial in trials
     )
     panel.vlines(readings, lower, upper, color=TRIAL, alpha=0.3, label="interval")
     # A start's prediction is made without data, and would set the scale for all.
-    informed = np.array([not standing.problem.is_start(trial.x) for trial in trials], dtype=bool)
+    informed = np.array([not view.problem.is_start(trial.x) for trial in trials], dtype=bool)
     drawn = np.isfinite(readings + mean)
     canvas.fit_range(panel, readings[drawn], mean[informed & drawn])
-    _against_readings(panel, standing, name, mean, "predicted")
+    _against_readings(panel, view, name, mean, "predicted")
 
 
-def _paint_simulator(standing: RecordView, name: str, panel: Axes) -> None:
-    readings, simulated = canvas.readings(standing, name), _simulated(standing, name)
+def _paint_simulator(view: RecordView, name: str, panel: Axes) -> None:
+    readings, simulated = canvas.readings(view, name), _simulated(view, name)
     drawn = np.isfinite(readings + simulated)
     canvas.fit_range(panel, readings[drawn], simulated[drawn])
-    _against_readings(panel, standing, name, simulated, "simulated")
+    _against_readings(panel, view, name, simulated, "simulated")
 
 
-def _against_readings(panel: Axes, standing: RecordView, name: str, y: Array, kind: str) -> None:
+def _against_readings(panel: Axes, view: RecordView, name: str, y: Array, kind: str) -> None:
     ends = panel.get_ylim()
     panel.plot(ends, ends, color="grey", lw=0.8, label="exact")
     panel.set(xlim=ends, ylim=ends)
     panel.locator_params(nbins=4)
-    readings = canvas.readings(standing, name)
-    canvas.draw_trials(panel, standing, np.where(np.isfinite(y), readings, np.nan), y)
-    canvas.label(panel, "x", f"measured {standing.label(name)}")
-    canvas.label(panel, "y", f"{kind} {standing.label(name)}")
+    readings = canvas.readings(view, name)
+    canvas.draw_trials(panel, view, np.where(np.isfinite(y), readings, np.nan), y)
+    canvas.label(panel, "x", f"measured {view.label(name)}")
+    canvas.label(panel, "y", f"{kind} {view.label(name)}")
 
 
-def _simulated(standing: RecordView, name: str) -> Array:
-    values = (trial.expected.simulated if trial.expected else {} for trial in standing.trials)
+def _simulated(view: RecordView, name: str) -> Array:
+    values = (trial.expected.simulated if trial.expected else {} for trial in view.trials)
     return np.array([row.get(name, math.nan) for row in values], dtype=float)

@@ -1,53 +1,42 @@
-"""HTML in which all text is escaped, and numbers as a reader wants them."""
+"""Render the HTML templates, and format numbers for a reader."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from html import escape
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from botorch_safeslope.space.parameters import Value
 
-NOTHING = "\N{EN DASH}"
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 
-class Markup(str):
-    """HTML that is complete. Any other string is text."""
+def render(template: str, **values: Any) -> str:
+    """Fill in a file of `templates/`. All values are escaped."""
+    html = _environment().get_template(template).render(values)
+    # Exported to Markdown, a notebook would show indented lines as code.
+    return re.sub(r">\s+<", "><", html).lstrip()
 
 
-def joined(parts: Iterable[str]) -> Markup:
-    """Return the parts in a row, with their text escaped."""
-    return Markup("".join(part if isinstance(part, Markup) else escape(part) for part in parts))
+@cache
+def _environment() -> Environment:
+    import jinja2  # Most commands render nothing, and start sooner without it.
 
-
-def tag(name: str, *parts: str, kind: str = "") -> Markup:
-    """Return an element of the class `kind`, or nothing if it has no parts."""
-    if not parts:
-        return Markup()
-    opening = f'{name} class="{escape(kind)}"' if kind else name
-    return Markup(f"<{opening}>{joined(parts)}</{name}>")
-
-
-def paragraph(*sentences: str, kind: str = "") -> Markup:
-    """Return a paragraph of those sentences that are not empty."""
-    text = " ".join(filter(None, sentences))
-    return tag("p", text, kind=kind) if text else Markup()
-
-
-def table(
-    header: Sequence[str], rows: Sequence[Sequence[str]], kinds: Sequence[str] = ()
-) -> Markup:
-    """Return a table without its empty columns. `kinds` are the rows' classes."""
-    if not rows:
-        return Markup()
-    used = [i for i in range(len(header)) if any(row[i] for row in rows)]
-    head = tag("tr", *(tag("th", header[i]) for i in used))
-    body = (
-        tag("tr", *(tag("td", row[i] or NOTHING) for i in used), kind=kind)
-        for row, kind in zip(rows, kinds or [""] * len(rows), strict=True)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("botorch_safeslope"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
-    whole = tag("table", tag("thead", head), tag("tbody", *body))
-    return tag("div", whole, kind="table wide" if len(used) > 10 else "table")
+    environment.filters["grouped"] = "{:,}".format
+    environment.globals.update(number=number, counted=counted, filled_columns=_filled_columns)
+    return environment
+
+
+def _filled_columns(rows: Sequence[Sequence[str]]) -> list[int]:
+    return [i for i, column in enumerate(zip(*rows, strict=True)) if any(column)]
 
 
 def number(value: float | None, digits: int = 4) -> str:
