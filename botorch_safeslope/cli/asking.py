@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from botorch_safeslope.cli import display
 from botorch_safeslope.cli.replies import Reply, command_line, wrapped
-from botorch_safeslope.cli.slips import likely_slips
+from botorch_safeslope.cli.typos import likely_typos
 from botorch_safeslope.cli.values import read_context, read_values
 from botorch_safeslope.errors import SafetyWarning, warn
 from botorch_safeslope.space.named import Point
@@ -26,7 +26,7 @@ def ask(options: Namespace) -> Reply:
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         lines = [
-            f"Trial {len(record.trials) + 1} ({display.standing(problem, point)})",
+            f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
             display.settings_table(problem, point.parameters),
             "",
             display.outputs_table(problem, point),
@@ -69,7 +69,7 @@ def tell(options: Namespace) -> Reply:
     trial, number = record.trials[-1], len(record.trials)
     expected = trial.expected or asked
     messages = [str(warning.message) for warning in caught]
-    messages = messages or likely_slips(problem, trial, expected, record.trials[:-1])
+    messages = messages or likely_typos(problem, trial, expected, record.trials[:-1])
     for message in messages:
         warn(message)
     outcome = problem.outcome(trial)

@@ -22,7 +22,7 @@ def typed(x: Point) -> str:
     return " ".join(f"{name}={exact(value)}" for name, value in x.items())
 
 
-def standing(problem: Problem, point: Assessment) -> str:
+def safety_basis(problem: Problem, point: Assessment) -> str:
     """Say on what grounds a point may be tried."""
     if point.certified:
         return "certified safe"
@@ -121,7 +121,7 @@ def _interval(estimate: Estimate) -> str:
 
 
 def _margin(margin: float, estimate: Estimate) -> str:
-    """A thin margin keeps two digits, so that it does not pass for none."""
+    """Keep two significant digits of a small margin, so that it is not rounded to zero."""
     text = _rounded(margin, estimate)
     return f"{margin:.2g}" if text and float(text) == 0 else text
 

@@ -17,7 +17,7 @@ from botorch_safeslope.cli.replies import RigError
 from botorch_safeslope.errors import NoSafePointError, SimulatorError, UnknownNameError
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
-_FORESEEN = (ValueError, TypeError, OSError, NoSafePointError, RigError)
+_EXPECTED_ERRORS = (ValueError, TypeError, OSError, NoSafePointError, RigError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,17 +29,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _carry_out(options)
+            _run_command(options)
     except UnknownNameError as error:
         parser.error(str(error))
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain once more as it exits.
+        # The pipe was closed, as by `head`. Python's flush at exit would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
         if os.environ.get("SAFESLOPE_TRACEBACK"):
             raise
-        print(f"safeslope: error: {_sentence(error)}", file=sys.stderr)
+        print(f"safeslope: error: {_error_message(error)}", file=sys.stderr)
         return next(status for kind, status in _STATUSES if isinstance(error, kind))
     except KeyboardInterrupt:
         print("safeslope: interrupted", file=sys.stderr)
@@ -47,14 +47,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _carry_out(options: Namespace) -> None:
+def _run_command(options: Namespace) -> None:
     # Only the chosen command is imported, since some take seconds to load.
     module, name = options.command.split(":")
     command = getattr(import_module(f"{__package__}.{module}"), name)
     if module == "experiments":
         command(options)
         return
-    # What a user's model prints must not spoil the answer.
+    # Keep what a user's model prints out of the command's standard output.
     with redirect_stdout(sys.stderr):
         reply = command(options)
     if isinstance(reply.text, str):
@@ -66,11 +66,11 @@ def _carry_out(options: Namespace) -> None:
     sys.stdout.flush()
 
 
-def _sentence(error: Exception) -> str:
+def _error_message(error: Exception) -> str:
     text = " ".join([str(error), *getattr(error, "__notes__", ())])
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename} cannot be used: {error.strerror}."
-    elif not isinstance(error, _FORESEEN):
+    elif not isinstance(error, _EXPECTED_ERRORS):
         text = f"{type(error).__name__}: {text} (SAFESLOPE_TRACEBACK=1 shows where)."
     return " ".join(text.splitlines())
 

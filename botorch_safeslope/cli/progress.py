@@ -67,7 +67,7 @@ def _summary(study: Study, context: Point | None) -> Reply:
     ]
     if best is not None:
         lines += [
-            f"\nRecommended ({display.standing(problem, best)})",
+            f"\nRecommended ({display.safety_basis(problem, best)})",
             display.settings_table(problem, best.parameters),
             "",
             display.outputs_table(problem, best, start),

@@ -79,7 +79,7 @@ def init(options: Namespace) -> Reply:
     if study.suffix.lower() != ".toml":
         raise ValueError(f"A study file ends in .toml. Try {study.with_suffix('.toml')}.")
     model = study.with_name(f"{study.stem}_model.py")
-    # A journal that is left over would become the new study's past.
+    # The new study would resume from a journal that is left over.
     for path in (study, model, study.with_suffix(".jsonl")):
         if path.exists():
             raise FileExistsError(f"{path} exists already, and is kept. Choose another name.")

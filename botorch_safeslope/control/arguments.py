@@ -19,7 +19,7 @@ MAX_STATES = 500
 MAX_HORIZON = 100_000
 MAX_MEMBERS = 100_000
 MAX_VALUES = 250_000_000
-# Plain values stop here, so that a finite horizon always gives a finite number.
+# Values that are not logs are capped here, so that a finite horizon always gives a finite number.
 LARGEST = 1e300
 _LARGEST_ENTRY = 1e100
 
@@ -57,12 +57,12 @@ def as_system(A: Any, B: Any, *, continuous: bool = False) -> tuple[Array, Array
             f"B has shape {B.shape}; the limit is {MAX_STATES} states and as many inputs. "
             "Reduce the model."
         )
-    return _moderate(A, "A"), _moderate(B, "B")
+    return _within_magnitude(A, "A"), _within_magnitude(B, "B")
 
 
 def as_weight(value: Any, name: str, size: int) -> Array:
     """Return a positive semidefinite matrix, from one, from its diagonal or from a number."""
-    weight = _moderate(as_array(1.0 if value is None else value, name), name)
+    weight = _within_magnitude(as_array(1.0 if value is None else value, name), name)
     if weight.shape in ((), (size,)):
         weight = weight * np.eye(size)
     if weight.shape != (size, size):
@@ -87,7 +87,7 @@ def as_starts(value: Any, states: int) -> Array:
     starts = as_points(starts.T if starts.shape == (states, 1) else starts, "z0", states)
     if len(starts) == 0:
         raise ValueError("z0 is empty; give at least one initial state.")
-    return _moderate(starts, "z0")
+    return _within_magnitude(starts, "z0")
 
 
 def as_gains(value: Any, dim: int, inputs: int) -> Array:
@@ -95,7 +95,7 @@ def as_gains(value: Any, dim: int, inputs: int) -> Array:
     gains = as_array(value, "gains")
     if gains.shape[-2:] == (inputs, dim // inputs) and gains.ndim <= 3:
         gains = gains.reshape(-1, dim)
-    return _moderate(as_points(gains, "gains", dim), "gains")
+    return _within_magnitude(as_points(gains, "gains", dim), "gains")
 
 
 def as_rows(value: Any, name: str) -> Array:
@@ -188,7 +188,7 @@ class Noise:
         return column + self.sd * torch.from_numpy(self._generator.standard_normal(column.shape))
 
 
-def _moderate(array: Array, name: str) -> Array:
+def _within_magnitude(array: Array, name: str) -> Array:
     if array.size and np.abs(array).max() > _LARGEST_ENTRY:
         raise ValueError(f"{name} has entries above {_LARGEST_ENTRY:g}; change its units.")
     return array

@@ -41,7 +41,7 @@ def inner(left: Array, right: Array) -> Array:
 def log_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
     """Return `log sum_{j < horizon} trace(z_j' W z_j)`, where `z_0 = starts`."""
     result = _doubled_cost(F, W, starts, horizon)
-    # Each way is slower and surer than the last, and gets only the loops that are left.
+    # Each method is slower and more accurate than the last, and gets the loops where that failed.
     for way in (_rescaled_cost, _stepped_cost):
         left = ~np.isfinite(result)
         if left.any():

@@ -24,7 +24,7 @@ _MAX_LOGGED_STATES = 12
 _MAX_JACOBIAN_ENTRIES = 2_000_000
 _MOST_HANKEL_ROWS = 20
 # With fewer spare measurements for each state, the error of the estimate has no variance.
-_LEAST_FREEDOM = 3
+_MIN_DEGREES_OF_FREEDOM = 3
 _RANK_TOLERANCE = 1e-9
 # The prior sd of each log noise level about the least-squares residual. It matters on short logs.
 _LOG_NOISE_SPREAD = 1.5
@@ -130,7 +130,7 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
             f"Too few snapshots: the shape {data.shape} means {count} of them, for {states} states "
             f"and {inputs} inputs. Is it transposed? Time must be the first axis."
         )
-    spare = _LEAST_FREEDOM if noise_sd is None else 0
+    spare = _MIN_DEGREES_OF_FREEDOM if noise_sd is None else 0
     least = math.ceil((states + spare) / inputs) + 1
     if count < least:
         cure = f", or {math.ceil(states / inputs) + 1} with noise_sd" if spare else ""
@@ -198,7 +198,7 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
             f"states has {len(z):,} rows; the limit for {size} states and {u.shape[1]} inputs is "
             f"{most:,}. Use a part of the log."
         )
-    if len(z) < (least := width + _LEAST_FREEDOM + len(runs)):
+    if len(z) < (least := width + _MIN_DEGREES_OF_FREEDOM + len(runs)):
         raise ValueError(
             f"Too few snapshots: states needs at least {least} rows for "
             f"{size} states and {u.shape[1]} inputs, got {len(z)}."
@@ -209,7 +209,7 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
     before, after = before / scale, after / scale[:size]
     if any(_lacks_test_signal(before, after, steps, column) for column in range(size, width)):
         raise ValueError(_NO_TEST_SIGNAL)
-    estimate, covariance = _most_likely(before, after, steps)
+    estimate, covariance = _maximum_likelihood(before, after, steps)
     units = scale[:size, None] / scale
     return _model(estimate * units, covariance * np.outer(units, units), len(after) - width)
 
@@ -228,7 +228,7 @@ def _realise(data: Array) -> Array:
     return np.hstack([np.linalg.solve(C.T, (C @ A).T).T, C @ B])
 
 
-def _most_likely(before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
+def _maximum_likelihood(before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
     """Return `[A B]` and its covariance, for `after = before [A B]' + correlated errors`.
 
     `steps` counts the rows from 0 within each run.
@@ -331,13 +331,13 @@ def _lacks_test_signal(before: Array, after: Array, steps: Array, column: int) -
     """Return whether an input is a linear function of the other columns, to within noise."""
     u, others = before[:, column], np.delete(before, column, axis=1)
     rest = _residual(u, others)
-    # The rest is small if it is under 3 % of the range, or up to 8 % where rounding explains it.
+    # The residual is small under 3 % of the range, or up to 8 % where rounding explains it.
     if np.abs(rest).max() >= np.clip(0.75 * _resolution(u), 0.03 * np.ptp(u), 0.08 * np.ptp(u)):
         return False
     runs = np.split(np.arange(len(u)), np.flatnonzero(steps == 0)[1:])
     if 10 * sum((_residual(u[run], others[run]) ** 2).sum() for run in runs) < (rest**2).sum():
         return False  # The runs have different gains.
-    # Rounded states alone let the rest explain up to half the variance, so a real one must do more.
+    # Rounding alone lets the residual explain half the variance. A test signal must explain more.
     without, with_it = (
         (_residual(after, x) ** 2).sum(axis=0) / (len(x) - x.shape[1]) for x in (others, before)
     )

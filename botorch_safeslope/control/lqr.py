@@ -329,6 +329,6 @@ def stacked_ensemble(kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
 
 
 def _require_stackable(kind: type[LQRObjective]) -> None:
-    # An ensemble evaluates the matrices, and would bypass the subclass's cost without a word.
+    # An ensemble evaluates the matrices, and would bypass the subclass's cost silently.
     if kind.__call__ is not LQRObjective.__call__:
         raise TypeError(f"{kind.__name__} overrides __call__; use a plain list as the ensemble.")

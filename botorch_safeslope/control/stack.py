@@ -104,7 +104,7 @@ class Stack:
         both = both * np.exp(errors) if relative else both + errors
         if copies.dt is not None:
             return copies.replaced(zero_order_hold(both, copies.dt))
-        # The dynamics lie in 1 - A_ii. An error below 1 % does little even to an integrator.
+        # A relative error in A_ii can swamp 1 - A_ii, which sets the dynamics. Below 1 % is mild.
         gap = np.abs(1 - self.A[..., 0].diagonal()).min()
         if relative and gap < 0.2 and error > max(gap, 0.01):
             warn(

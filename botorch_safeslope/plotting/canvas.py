@@ -231,7 +231,7 @@ def label(panel: Axes, side: str, text: str) -> None:
 
 
 def _spans_ratios(numbers: Array) -> bool:
-    """Over less than this, a logarithmic axis has too few ticks."""
+    """Say whether the range is wide enough for a logarithmic axis to have several ticks."""
     return bool(len(numbers) and 0 < 6 * numbers.min() <= numbers.max())
 
 

@@ -17,10 +17,10 @@ from botorch_safeslope.study.insights import Effect
 from botorch_safeslope.study.markup import setting
 from botorch_safeslope.study.standing import RecordView
 
-# Each takes a row for every parameter.
+# The most outputs to plot, since each needs a panel for every parameter.
 _MOST_EFFECTS = 6
-# Where a band is wider than this many spans of the readings, its middle says nothing.
-_MOST_DOUBT = 3
+# Where a band is wider than this many spans of the readings, its mean is not drawn.
+_MAX_BAND_SPANS = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
 
 
@@ -59,7 +59,7 @@ def _paint_effect(
     values, curves = effects[name]
     x = canvas.place(panel, "x", view, name, values)
     mean, lower, upper = canvas.triples(curves.get(output, [UNKNOWN] * len(x)))
-    widest = _MOST_DOUBT * _span(view, output)
+    widest = _MAX_BAND_SPANS * _span(view, output)
     mean = np.where(upper - lower <= widest, mean, np.nan)
     if isinstance(view.problem.space.inputs[name], Choice):
         panel.vlines(x, lower, upper, color=TRIAL, alpha=0.2, lw=8)
@@ -71,7 +71,7 @@ def _paint_effect(
     rows = [effect.outputs[output] for effect in effects.values() if output in effect.outputs]
     means, *bands = canvas.triples(np.concatenate(rows) if rows else [])
     if len(means := means[bands[1] - bands[0] <= widest]):
-        reach = max(np.ptp(means), widest / _MOST_DOUBT) / 4
+        reach = max(np.ptp(means), widest / _MAX_BAND_SPANS) / 4
         canvas.fit_range(panel, means, np.clip(bands, means.min() - reach, means.max() + reach))
     _finish(view, name, output, panel)
 

@@ -13,14 +13,14 @@ from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.standing import RecordView
 
 
-class Front(Protocol):
-    """A `Study` or a `SafeTuner`. Naming the second would import torch."""
+class HasEngine(Protocol):
+    """A `Study` or a `SafeTuner`. A protocol, since importing `SafeTuner` loads torch."""
 
     @property
     def engine(self) -> Engine: ...
 
 
-Source: TypeAlias = Front | str | os.PathLike[str]
+Source: TypeAlias = HasEngine | str | os.PathLike[str]
 
 
 def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.plane import grid_axes
-from botorch_safeslope.plotting.trials import misses
+from botorch_safeslope.plotting.trials import simulator_residuals
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.parameters import Parameter, Range
 from botorch_safeslope.study import summary
@@ -78,7 +78,7 @@ def simulator_errors(view: RecordView) -> list[list[str]]:
     """For each output, the simulator's median error, and the error of the best-fitting member."""
     rows = []
     for name in view.problem.bounds:
-        known = (errors := misses(view, name))[np.isfinite(errors)]
+        known = (errors := simulator_residuals(view, name))[np.isfinite(errors)]
         offset, left = "", view.insights.errors.get(name)
         if len(known):
             middle = float(np.median(known))

@@ -16,7 +16,7 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.facts import UNKNOWN
 from botorch_safeslope.study.standing import RecordView
 
-# A trial that went wrong by more than this many spans of the rest goes on the edge.
+# A bad trial further than this many spans from the other readings is drawn on the plot's edge.
 _MOST_SPANS = 2
 _FEW_TRIALS = 30
 
@@ -44,14 +44,14 @@ def predictions_chart(view: RecordView) -> Chart:
 
 def simulator_chart(view: RecordView) -> Chart | None:
     """Each reading against the simulator with its stated values, if that was run there."""
-    simulated = [n for n in view.problem.bounds if np.isfinite(misses(view, n)).any()]
+    simulated = [n for n in view.problem.bounds if np.isfinite(simulator_residuals(view, n)).any()]
     names, remark = canvas.first_outputs(simulated)
     tiles = [[partial(_paint_simulator, view, name)] for name in names]
     return Chart(tiles, (3.3, 3.0), remark=remark) if tiles else None
 
 
-def misses(view: RecordView, name: str) -> Array:
-    """Return by how much each reading lies above the simulator, or NaN."""
+def simulator_residuals(view: RecordView, name: str) -> Array:
+    """Return each reading minus the simulator's value, or NaN."""
     return canvas.readings(view, name) - _simulated(view, name)
 
 
@@ -92,7 +92,7 @@ def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
         if trial.verdict and trial.verdict.alarm and name in trial.verdict.contradicted:
             panel.axvline(number, color=BAD, ls=":", lw=1.2, zorder=1, label="alarm")
     problem, is_safe = view.problem, np.array(view.outcomes, dtype=str) == "safe"
-    # Readings in other contexts, or of a rig that has drifted since, are no record to beat.
+    # With contexts or drift, readings are not comparable, so no running best is drawn.
     if name == problem.objective and count and not problem.space.context and not problem.drift:
         best = problem.sign * np.fmin.accumulate(np.where(is_safe, problem.sign * readings, np.nan))
         panel.plot(numbers, best, color=BEST, drawstyle="steps-post", label="best safe reading")
@@ -123,7 +123,9 @@ def _over_trials(panel: Axes, view: RecordView, name: str) -> None:
     ticks, pad = locator.tick_values(old * squeezed + 1, count + 1), 0.5 + (count - old) / 50
     ticks = [tick for tick in ticks if old * squeezed < tick <= count]
     if squeezed:
-        forward, back = (partial(_bent, old, (old / (count - old)) ** power) for power in (-1, 1))
+        forward, back = (
+            partial(_piecewise_linear, old, (old / (count - old)) ** power) for power in (-1, 1)
+        )
         panel.set_xscale("function", functions=(forward, back))
         ticks = [1, old // 2, *ticks[len(ticks) > 4 :: 1 + (len(ticks) > 4)]]
     panel.set_xticks(ticks)
@@ -132,7 +134,7 @@ def _over_trials(panel: Axes, view: RecordView, name: str) -> None:
     canvas.label(panel, "y", view.label(name))
 
 
-def _bent(corner: float, slope: float, x: Array) -> Array:
+def _piecewise_linear(corner: float, slope: float, x: Array) -> Array:
     return np.where(x < corner, corner + slope * (x - corner), x)
 
 

@@ -62,7 +62,7 @@ class Journal:
         return had_gone
 
     def _adopt(self, lines: list[str]) -> bool:
-        """Take in what a reader of this journal has worked out, but never another's trials."""
+        """Apply the derived events that another process has appended. Refuse its trials."""
         try:
             events = [json.loads(line) for line in lines if line.strip()]
             if not all(_is_intact(e) and e["event"] in DERIVED_EVENTS for e in events):
@@ -102,7 +102,7 @@ class Journal:
         self._entries += 1
 
     def _may_be_torn(self, line: str) -> bool:
-        """Only the start of one of our own lines may be overwritten, never another's file."""
+        """Say whether this is the start of a journal line. Other text must not be overwritten."""
         start = '{"entry": ' if self.record else _HEADER_START
         written = line.rstrip("\0")  # A crash can leave zeros where the data should be.
         return (written.startswith(start) or start.startswith(written)) and (
@@ -175,7 +175,7 @@ def _line(content: Json) -> str:
 
 
 def _is_as_written(line: str) -> bool:
-    """`raw` vouches for a line that no editor has respelt, and is far quicker than `check`."""
+    """Compare `raw`, the CRC of the unedited text. That is far quicker than `check`."""
     text, _, end = line.rpartition(', "raw": "')
     return end[:-10] == f'{_crc(text)}", "check": "'
 

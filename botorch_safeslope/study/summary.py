@@ -67,7 +67,7 @@ def summarize(view: RecordView) -> dict[str, Any]:
 
 
 def _before_and_after(view: RecordView, name: str) -> tuple[Estimate, Estimate]:
-    """Return an output at the start and as recommended. Mean readings stand in for estimates."""
+    """Return an output's estimate, or else its mean reading, at the start and as recommended."""
     start = view.outlook.start if view.outlook else None
     best, estimates = view.best, []
     for known, x in ((start, view.start), (best, best.parameters if best else None)):

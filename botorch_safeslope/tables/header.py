@@ -115,11 +115,11 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
     for name in sorted(absent, key=lambda name: name not in required):
         needed = name in required
         close = get_close_matches(folded(name), others, n=1, cutoff=0.5 if needed else 0.8)
-        cure = f"If {others[close[0]]!r} is meant, rename it." if close else "Add it."
+        hint = f"If {others[close[0]]!r} is meant, rename it." if close else "Add it."
         if needed:
-            raise ValueError(f"The table has no column {name!r} in {where}. {cure}")
+            raise ValueError(f"The table has no column {name!r} in {where}. {hint}")
         if close:
-            warn(f"The table has no column {name!r}. {cure}")
+            warn(f"The table has no column {name!r}. {hint}")
     if optional and not places.keys() & {*optional, "outcome", "failed"}:
         raise ValueError(f"The table has no readings: {where} has none of {_listed(optional)}.")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "--", "\u2013", "\u2014"}
-# Not NFKC, which would turn a ten with a raised two into 102.
+# Not NFKC, which would turn "10²" into 102.
 _PLAIN = str.maketrans(
     {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
     | dict.fromkeys("\u00a0\u2009\u202f'\u2019", " ")

@@ -95,7 +95,7 @@ def read_trials(
 
 def _raw_rows(table: Table, names: Sequence[str]) -> list[tuple[str, dict[str, Any]]]:
     """Return the cells by name of each row that says something of a trial."""
-    lines = [line for line in table.body if not _is_aside(line, table)]
+    lines = [line for line in table.body if not _is_comment_or_header(line, table)]
     widths = {len(line.cells) for line in lines}
     rows = []
     for line in lines:
@@ -113,7 +113,7 @@ def _raw_rows(table: Table, names: Sequence[str]) -> list[tuple[str, dict[str, A
     return rows
 
 
-def _is_aside(line: Line, table: Table) -> bool:
+def _is_comment_or_header(line: Line, table: Table) -> bool:
     """Say whether a row is a comment, or the header again, as where two files were joined."""
     texts = [_text(cell) for cell in line.cells]
     if texts and texts[0].startswith(("# ", "```")) and not any(texts[1:]):
@@ -131,7 +131,7 @@ def _check_width(line: Line, table: Table, names: Sequence[str], *, uniform: boo
                 f"In {line.where}, column {name!r}: {counts}, so it is unclear which is missing. "
                 f"Keep the {separator!r} of an empty cell."
             )
-    # A separator may end every row. But so it seems, too, if decimal commas push out an empty note.
+    # An extra empty cell is a trailing separator, unless a decimal comma has shifted the cells.
     harmless = separator != "," or (uniform and any("." in cell for cell in line.cells))
     if len(line.cells) > width and not (harmless and all(map(is_blank, line.cells[width:]))):
         raise ValueError(
@@ -157,7 +157,7 @@ def _styles(rows: list[dict[str, Any]], names: list[str], separator: str) -> dic
     }
     marks = frozenset(mark for style in own.values() for mark in style.marks)
     shared = Style(marks, any(style.grouped for style in own.values()))
-    if not marks and separator != ";":  # Semicolons are the sign of a land of decimal commas.
+    if not marks and separator != ";":  # Locales that use semicolons use decimal commas.
         shared = POINT
     return {
         name: style if style.marks and len(marks) > 1 else shared for name, style in own.items()

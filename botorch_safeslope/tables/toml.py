@@ -12,7 +12,7 @@ from botorch_safeslope.tables.numbers import parse_number
 from botorch_safeslope.tables.text import decode
 
 MAX_BYTES = 1_000_000
-_MOST_MENDED_LINES = 500
+_MAX_REPAIRED_LINES = 500
 _TYPED = str.maketrans(
     dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019\u201a", "'")
@@ -20,42 +20,42 @@ _TYPED = str.maketrans(
     | dict.fromkeys("\u2212\u2013", "-")
 )
 _TEXT_OR_COMMENT = r""""[^"]*"|'[^']*'|#.*"""
-_SLIP = re.compile(rf"{_TEXT_OR_COMMENT}|= *(?:([+-]?\d+,\d+)|((?i:true|false))\b)")
+_TYPO = re.compile(rf"{_TEXT_OR_COMMENT}|= *(?:([+-]?\d+,\d+)|((?i:true|false))\b)")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Return a file's tables. A line that is not TOML is mended if its meaning is plain."""
+    """Return a file's tables. A line that is not TOML is repaired if its meaning is plain."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise TooLargeError(f"It is larger than {MAX_BYTES // 10**6} MB, so it is no study file.")
     lines = re.split(r"\r\n|\r|\n", decode(data, path.name))
-    for _ in range(_MOST_MENDED_LINES):
+    for _ in range(_MAX_REPAIRED_LINES):
         try:
             content = tomllib.loads("\n".join(lines) + "\n")
         except tomllib.TOMLDecodeError as error:
-            _mend(lines, str(error))
+            _repair_line(lines, str(error))
         except RecursionError:
             raise ValueError("Its brackets are nested too deeply.") from None
         else:
-            _refuse_doubtful_lists(lines)
+            _refuse_ambiguous_lists(lines)
             return content
     raise ValueError("Too many of its lines are not TOML. Retype its quotation marks.")
 
 
-def _mend(lines: list[str], fault: str) -> None:
+def _repair_line(lines: list[str], fault: str) -> None:
     fault, _, place = fault.partition(" (at ")
     if (found := re.match(r"line (\d+)", place)) is None:
         raise ValueError(f"{fault} at its end. Close every bracket and quotation mark.")
     row = min(int(found[1]), len(lines)) - 1
     line = lines[row]
     try:
-        mended = "" if line.startswith("```") else _SLIP.sub(_corrected, line.translate(_TYPED))
+        repaired = "" if line.startswith("```") else _TYPO.sub(_corrected, line.translate(_TYPED))
     except ValueError as error:
         raise ValueError(f"In line {row + 1}, {error}") from None
-    if mended == line:
-        raise ValueError(f"Line {row + 1}, `{line.strip():.80}`, is not TOML. {_cure(line, fault)}")
-    lines[row] = mended
+    if repaired == line:
+        raise ValueError(f"Line {row + 1}, `{line.strip():.80}`, is not TOML. {_hint(line, fault)}")
+    lines[row] = repaired
 
 
 def _corrected(found: re.Match[str]) -> str:
@@ -65,7 +65,7 @@ def _corrected(found: re.Match[str]) -> str:
     return f"= {flag.lower()}" if flag else found[0]
 
 
-def _cure(line: str, fault: str) -> str:
+def _hint(line: str, fault: str) -> str:
     if "\\" in line:
         return "Write a path with / and not with \\."
     if "overwrite" in fault or "twice" in fault or "Duplicate" in fault:
@@ -75,7 +75,7 @@ def _cure(line: str, fault: str) -> str:
     return f"{fault}."
 
 
-def _refuse_doubtful_lists(lines: list[str]) -> None:
+def _refuse_ambiguous_lists(lines: list[str]) -> None:
     """`[0,25, 1,5]` is TOML for four numbers, though two were surely meant."""
     for number, line in enumerate(lines, 1):
         for items in re.findall(r"\[[^][{}]*\]", re.sub(_TEXT_OR_COMMENT, "", line)):

@@ -1,4 +1,4 @@
-"""Point out a typed reading that is likely a slip, also where it raises no alarm."""
+"""Point out a typed reading that is likely a typing error, also where it raises no alarm."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from botorch_safeslope.cli.display import exact
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Tolerance, Trial
 from botorch_safeslope.study.problem import Problem
 
-# Both rules catch a misplaced decimal mark, and let ordinary surprises pass.
+# Wide enough for ordinary prediction errors, but not for a misplaced decimal mark.
 _NOISE_SDS = 4.0
 _SPANS = 3.0
-_SHARE_OF_SIZE = 0.7
+_RELATIVE_CHANGE = 0.7
 
 
-def likely_slips(
+def likely_typos(
     problem: Problem, trial: Trial, expected: Assessment | None, earlier: Sequence[Trial]
 ) -> list[str]:
     """Return a sentence for each reading far from its prediction, or else from all before it."""
-    sentences, sound = [], [old.values for old in earlier if old.values and not old.blew_up]
+    sentences, usable = [], [old.values for old in earlier if old.values and not old.blew_up]
     for name, value in (trial.values or {}).items():
         mean, low, high = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
-        before = [values[name] for values in sound if name in values]
+        before = [values[name] for values in usable if name in values]
         if expected and math.isfinite(high - low):
             noise = expected.tolerances.get(name, Tolerance()).noise
             slack = (high - low) / 2 + _NOISE_SDS * noise
@@ -30,7 +30,7 @@ def likely_slips(
         elif before:
             low, high = min(before), max(before)
             limits = [abs(level) for _, level in problem.bounds[name].sides]
-            slack = max(_SPANS * (high - low), _SHARE_OF_SIZE * max(-low, high), *limits)
+            slack = max(_SPANS * (high - low), _RELATIVE_CHANGE * max(-low, high), *limits)
             usual = f"all earlier readings, the last of which was {exact(before[-1])}"
         else:
             continue
