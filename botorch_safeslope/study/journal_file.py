@@ -42,8 +42,11 @@ class JournalFile:
                 f"{self._encoding} text. Restore it from a copy, or choose another path."
             ) from error
         self._keep -= len(decoder.getstate()[0])
-        self._line_end = "\r\n" if "\r\n" in text else "\n"
-        self.lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        self._line_end = "\n"
+        if "\r" in text:  # Far quicker than a search for two characters.
+            self._line_end = "\r\n" if "\r\n" in text else "\n"
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.lines = text.split("\n")
         self._unfinished = self.lines[-1]
 
     def drop_unfinished_line(self) -> None:
