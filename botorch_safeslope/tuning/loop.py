@@ -35,6 +35,7 @@ class GridTrials:
         repeats: The trials since the last one at a new point.
         told: By output and point, the readings as they were told.
         credible: The same, as the models learn them.
+        unexplained: The unsafe readings of certified points, which are in neither.
         errors: By output, the errors of its predictions at new points, in sd.
     """
 
@@ -45,6 +46,7 @@ class GridTrials:
         names = list(setup.problem.bounds)
         self.told: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
         self.credible: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
+        self.unexplained: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
         self.errors: dict[str, list[float]] = {name: [] for name in names}
         self._squares: dict[str, list[float]] = {name: [1.0] for name in setup.problem.limited}
 
@@ -59,10 +61,11 @@ class GridTrials:
             told = (trial.values or {})[name]
             if trial.expected is not None and len(self.tried) + self.repeats > 1:
                 self._score(trial.expected, name, told, is_new)
-            # A smooth model would be misled by an unsafe reading that it cannot explain.
             is_past = problem.bans(trial) and problem.bounds[name].margin(value) < 0
             if is_past and name in verdict.contradicted:
                 suspect = True
+                if trial.expected is not None and trial.expected.certified:
+                    self.unexplained[name][index] = [value]
             else:
                 self.told[name].setdefault(index, []).append(told)
                 self.credible[name].setdefault(index, []).append(value)
@@ -111,12 +114,12 @@ class SideModel:
     def __init__(
         self, name: str, prior: Prior, side: OutputSide, record: GridTrials, table: PointTable
     ) -> None:
-        rows, lattice = record.credible[name], side.grid.lattice
-        points = lattice.coordinates(np.array(list(rows), dtype=int).reshape(-1, lattice.dim))
-        counts = np.array([len(values) for values in rows.values()])
-        means = side.sign * np.array([sum(values) for values in rows.values()]) / counts
-        self.name, self.side, self.readings = name, side, MeanReadings(points, means, counts)
-        self.prior = prior._fit(side, self.readings)
+        self.name, self.side, self.readings = name, side, _means(side, record.credible[name])
+        # An unexplained reading would mislead a smooth posterior, but it does weigh the members.
+        self.prior = prior._fit(
+            side, _means(side, record.credible[name] | record.unexplained[name])
+        )
+        points, means, counts = self.readings
         self.noise_variance = self.prior.noise_variance(side)
         data = points, self.prior.saturation(means), self.noise_variance / counts
         self.moments = IncrementalMoments(self.prior.process, table, *data)
@@ -130,6 +133,13 @@ class SideModel:
         """Return the sd without the part that guards against cliffs, which only lie above."""
         guard = self.prior.step_sd(self.side.grid.lattice.coordinates(indices))
         return np.sqrt(np.maximum(self.at(indices)[1] ** 2 - guard**2, 0))
+
+
+def _means(side: OutputSide, rows: dict[Index, list[float]]) -> MeanReadings:
+    lattice, counts = side.grid.lattice, np.array([len(values) for values in rows.values()])
+    points = lattice.coordinates(np.array(list(rows), dtype=int).reshape(-1, lattice.dim))
+    sums = np.array([sum(values) for values in rows.values()])
+    return MeanReadings(points, side.sign * sums / counts, counts)
 
 
 class Step:
