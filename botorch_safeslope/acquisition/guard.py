@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_positive, as_probability
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
-from botorch_safeslope.models.mixture_gp import MixtureGP
-from botorch_safeslope.models.readings import MAX_ROWS, Readings
+from botorch_safeslope.models.mixture_gp import MAX_ROWS, MixtureGP
+from botorch_safeslope.models.output import Output
 from botorch_safeslope.safety.bound import Bound
-from botorch_safeslope.safety.certifier import Certifier
 from botorch_safeslope.space.box import Box
 
 MAX_AXES = 200
@@ -71,13 +71,15 @@ class SafeGuard:
             None if sd is None else as_positive(sd, "noise", or_zero=True)
             for sd in _for_each_column(noise, "noise", Y.shape[1])
         ]
-        readings = Readings(box, X, Y, [bound.sides for bound in limits], noises)
-        if not readings.read_safe.any():
+        columns = enumerate(zip(limits, noises, strict=True))
+        outputs = {str(column): Output(bound.sides, noise=sd) for column, (bound, sd) in columns}
+        self.certifier = BoxCertifier(box, X, Y, outputs, self.accepted_risk)
+        self._model_arguments = box, X, Y, list(outputs.values())
+        if not len(self.certifier.anchors):
             raise NoSafeRowError(
                 "train_Y has no row that is safe, so there is nowhere to start. Check lower and "
                 "upper and their signs, or add a reading at a point that you know to be safe."
             )
-        self.certifier = Certifier(readings, self.accepted_risk)
 
     @cached_property
     def model(self) -> MixtureGP:
@@ -86,7 +88,7 @@ class SafeGuard:
         Its posterior is the Gaussian with the mixture's mean and covariance. Choose with it, but
         certify with `is_safe`: the mixture's tails are heavier.
         """
-        return MixtureGP(self.certifier.readings)
+        return MixtureGP(*self._model_arguments)
 
     def risk(self, X: ArrayLike) -> Tensor:
         """Bound the chance that a noise-free output breaks its bound: `... x d` gives `...`."""

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from botorch_safeslope.acquisition.batch import Batch
+from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, warn
-from botorch_safeslope.safety.certifier import Certifier
 from botorch_safeslope.safety.search import Search
 
 
-def fill_from_box(batch: Batch, q: int, certifier: Certifier, fixed: Mapping[int, float]) -> str:
+def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
     box, columns = certifier.box, list(fixed)
     free = ~np.isin(np.arange(box.dim), columns)
@@ -38,7 +38,7 @@ def fill_from_box(batch: Batch, q: int, certifier: Certifier, fixed: Mapping[int
         np.random.default_rng(int(torch.randint(2**62, (), device="cpu"))),
     )
     candidates = search.candidates()
-    candidates = candidates[~box.among(points(candidates), certifier.readings.X)]
+    candidates = candidates[~box.among(points(candidates), certifier.X)]
     while len(batch.chosen) < q:
         candidates = candidates[batch.is_open(points(candidates), search.spacing)]
         if not len(candidates):
@@ -47,12 +47,12 @@ def fill_from_box(batch: Batch, q: int, certifier: Certifier, fixed: Mapping[int
     return ""
 
 
-def fill_from_list(batch: Batch, q: int, certifier: Certifier, choices: Array) -> str:
+def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array) -> str:
     """Add up to `q` of `n x d` choices. Return the cause of a stall, or an empty string."""
     box = certifier.box
     choices = choices[batch.is_open(choices)]
     certificate = certifier.certify(choices)
-    new = ~box.among(choices, certifier.readings.X)
+    new = ~box.among(choices, certifier.X)
     stalled = not (certificate.certified & new).any()
     pool = choices[certificate.certified]
     if stalled:
@@ -73,7 +73,9 @@ def fill_from_list(batch: Batch, q: int, certifier: Certifier, choices: Array) -
     )
 
 
-def fill_with_starts(batch: Batch, q: int, certifier: Certifier, starts: Array, cause: str) -> None:
+def fill_with_starts(
+    batch: Batch, q: int, certifier: BoxCertifier, starts: Array, cause: str
+) -> None:
     """Say that the search stalls, and complete the batch with the safest of `starts`."""
     missing = q - len(batch.chosen)
     if missing and not len(starts):
@@ -94,7 +96,7 @@ def fill_with_starts(batch: Batch, q: int, certifier: Certifier, starts: Array, 
     )
 
 
-def _cause_in_box(certifier: Certifier, fixed: Mapping[int, float]) -> str:
+def _cause_in_box(certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
     anchors = certifier.anchors[certifier.certify(certifier.anchors).certified]
     if len(anchors) and fixed:
         return (

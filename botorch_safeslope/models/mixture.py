@@ -7,7 +7,7 @@ its scales and noises.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -276,10 +276,10 @@ def doubt_covariance(first: Features, second: Features) -> Array:
     return doubts * (cdist(first.position, second.position) == 0) if doubts.any() else doubts
 
 
-def matern(distance: Array) -> Array:
-    """Return the Matern 5/2 correlation at distances counted in lengthscales."""
-    root = np.sqrt(5) * distance
-    return (1 + root * (1 + root / 3)) * np.exp(-root)
+def matern(distance: Any, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """Return the Matern 5/2 correlation at distances in lengthscales. Tensors need `torch.exp`."""
+    root = 5**0.5 * distance
+    return (1 + root * (1 + root / 3)) * exp(-root)
 
 
 def _heavy_weights(log_weights: Array) -> Array:

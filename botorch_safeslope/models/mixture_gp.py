@@ -1,10 +1,8 @@
-"""The guard's mixtures as one BoTorch model."""
+"""The guard's surrogate as a BoTorch model."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,14 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_safeslope.checks import ArrayLike, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_points
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models.blind_side import ScaledMixture
-from botorch_safeslope.models.readings import MAX_ROWS, Readings
+from botorch_safeslope.models.mixture import matern
+from botorch_safeslope.models.output import Output, OutputModel
+from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.space.box import Box
+
+MAX_ROWS = 2_000
 
 
 class MixtureGP(Model):
@@ -28,10 +30,12 @@ class MixtureGP(Model):
     the device of its input.
     """
 
-    def __init__(self, readings: Readings) -> None:
+    def __init__(self, box: Box, X: Array, Y: Array, outputs: Sequence[Output]) -> None:
         super().__init__()
-        self._readings = readings
-        self._beliefs = [readings.belief(column) for column in range(readings.Y.shape[1])]
+        self._box, self._X, self._Y, self._outputs = box, X, Y, outputs
+        specs = {str(column): output for column, output in enumerate(outputs)}
+        data = Data(box.positions(X), dict(zip(specs, Y.T, strict=True)))
+        self._beliefs = list(Surrogate(specs, data).outputs.values())
 
     @property
     def num_outputs(self) -> int:
@@ -58,7 +62,7 @@ class MixtureGP(Model):
             observation_noise: `True` adds the noise. A `... x q x m` tensor adds these variances.
             posterior_transform: Applied to the result.
         """
-        box = self._readings.box
+        box = self._box
         if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != box.dim:
             raise ValueError(f"X must be a tensor of shape ... x q x {box.dim}, got {X!r:.80}.")
         dtype = X.dtype if X.is_floating_point() else box.dtype
@@ -66,8 +70,7 @@ class MixtureGP(Model):
         outputs = []
         columns = range(self.num_outputs) if output_indices is None else output_indices
         for place, column in enumerate(columns):
-            belief = self._beliefs[column]
-            mean, covariance = _moments(belief, positions)
+            mean, covariance, noise = _moments(self._beliefs[column], positions)
             # Rounding to the dtype must leave the covariance positive definite.
             extra = 100 * torch.finfo(dtype).eps * covariance.diagonal(dim1=-2, dim2=-1)
             if isinstance(observation_noise, Tensor):
@@ -75,9 +78,7 @@ class MixtureGP(Model):
                     extra + observation_noise.cpu().expand(*mean.shape, len(columns))[..., place]
                 )
             elif observation_noise:
-                extra = extra + belief.factor**2 * (
-                    belief.mixture.weights @ belief.mixture.noises**2
-                )
+                extra = extra + noise
             covariance = (covariance + torch.diag_embed(extra)).to(X.device, dtype)
             outputs.append(
                 MultivariateNormal(mean.to(X.device, dtype), DenseLinearOperator(covariance))
@@ -89,47 +90,47 @@ class MixtureGP(Model):
 
     def subset_output(self, idcs: list[int]) -> MixtureGP:
         """Return the model of some columns."""
-        old = self._readings
-        limits, noises = [old.limits[i] for i in idcs], [old.noises[i] for i in idcs]
-        return MixtureGP(replace(old, Y=old.Y[:, idcs], limits=limits, noises=noises))
+        return MixtureGP(self._box, self._X, self._Y[:, idcs], [self._outputs[i] for i in idcs])
 
     def condition_on_observations(self, X: ArrayLike, Y: ArrayLike) -> MixtureGP:
         """Return the model of a guard that also has `n x m` readings `Y` at `n x d` points `X`."""
-        old = self._readings
-        points, values = as_points(X, "X", old.box.dim), as_points(Y, "Y", self.num_outputs)
+        points, values = as_points(X, "X", self._box.dim), as_points(Y, "Y", self.num_outputs)
         if len(points) != len(values):
             raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
-        if len(old.X) + len(points) > MAX_ROWS:
+        if len(self._X) + len(points) > MAX_ROWS:
             raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
-        return MixtureGP(replace(old, X=np.vstack([old.X, points]), Y=np.vstack([old.Y, values])))
+        points, values = np.vstack([self._X, points]), np.vstack([self._Y, values])
+        return MixtureGP(self._box, points, values, self._outputs)
 
 
-def _moments(belief: ScaledMixture, positions: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the `... x q` mean and `... x q x q` covariance, in the output's units."""
-    mixture = belief.mixture
+def _moments(model: OutputModel, positions: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the `... x q` mean, the covariance and the noise's variance, in the user's units."""
+    side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
+    mixture, unit, warp = model.mixtures[side], float(model.units[side]), model.warp
+    centre = warp.origin + warp.scale * float(mixture.observations.features.mean[0])
     seen = torch.from_numpy(mixture.observations.features.position)
     to_seen, to_each_other = _distances(positions, seen), _distances(positions, positions)
     covariance, means = torch.zeros_like(to_each_other), []
     jitter = 1e-13 * torch.eye(positions.shape[-2], dtype=torch.float64)
     for block in mixture.blocks:
-        length, amplitude = float(block.kernel.lengthscale), float(block.kernel.local) ** 2
-        projected = _matern(to_seen / length) @ torch.from_numpy(amplitude * block.vectors)
+        length, amplitude = float(block.kernel.lengthscale), float(unit * block.kernel.local) ** 2
+        projected = matern(to_seen / length, torch.exp) @ torch.from_numpy(
+            amplitude * block.vectors
+        )
         means.append(projected @ torch.from_numpy(block.pull))
         variance = amplitude * float(block.weights @ block.scales**2)
         learned = projected * torch.from_numpy(block.shrink @ block.weights) @ projected.mT
-        covariance = covariance + variance * (_matern(to_each_other / length) + jitter) - learned
+        covariance = (
+            covariance + variance * (matern(to_each_other / length, torch.exp) + jitter) - learned
+        )
     weights, components = torch.from_numpy(mixture.weights), torch.cat(means, dim=-1)
     mean = components @ weights
     spread = components - mean[..., None]
     covariance = covariance + spread * weights @ spread.mT
-    return belief.centre + belief.factor * mean, belief.factor**2 * (covariance + covariance.mT) / 2
+    noise = (warp.scale * unit) ** 2 * float(mixture.weights @ mixture.noises**2)
+    return centre + warp.scale * mean, warp.scale**2 * (covariance + covariance.mT) / 2, noise
 
 
 def _distances(first: Tensor, second: Tensor) -> Tensor:
     # The faster form, by a matrix product, loses half the digits of short distances.
     return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
-
-
-def _matern(distance: Tensor) -> Tensor:
-    root = math.sqrt(5) * distance
-    return (1 + root * (1 + root / 3)) * torch.exp(-root)

@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.blind_prior import blind_prior
@@ -20,8 +20,6 @@ Sides = Sequence[tuple[float, float]]
 
 # Shares of an upper bound, and of the best reading of a cost, below which the warp is linear.
 _BOUND_KNEE = 0.25
-# With no simulator to foresee the first rise from zero, a low knee would make it look a cliff.
-_BLIND_BOUND_KNEE = 1.0
 _COST_KNEE = 0.5
 _LEAST_KNEE = 0.05
 # What stands for a typical change before any has been seen, as a share of the level.
@@ -30,11 +28,30 @@ _FAR = 10.0  # It is at most this many times what has been seen or simulated.
 # Warped values are squeezed from this far on the bad side, and on the good one.
 _BAD_SIDE = 0.5
 _GOOD_SIDE = 10.0
-# A reading this near zero, as a share of its bound, may be clipped. Beside one, the output may
-# rise by this many margins across the ranges, as one standard deviation.
-_NEAR_ZERO = 0.06
-_HIDDEN_SLOPE = 5.0
-_NEIGHBOURS = 3
+# Without a simulator, a reading counts as at most this many margins from a bound.
+_FARTHEST = 30.0
+# A margin this many times the typical one is an error code or a glitch, and sets no scale.
+_GLITCH = 1e6
+
+
+class Output(NamedTuple):
+    """What is known of one output before any reading.
+
+    Attributes:
+        sides: `(sign, bound)` for each bound, upper first. Safe is `sign * (value - bound) <= 0`.
+        sign: For the objective, the factor that makes low values good.
+        noise: The standard deviation of a reading, if it is known.
+    """
+
+    sides: Sides
+    sign: float | None = None
+    noise: float | None = None
+
+    def margin(self, values: Array) -> Array:
+        """Return how far values stay inside the bounds. Outside is negative."""
+        with np.errstate(over="ignore"):
+            margins = [sign * (bound - values) for sign, bound in self.sides]
+        return np.min(margins, axis=0) if margins else np.full(np.shape(values), np.inf)
 
 
 def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> Warp:
@@ -48,6 +65,8 @@ def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array
     """
     simulated = simulated[np.isfinite(simulated)]
     up = sides[0][0] if sides else sign or 1.0
+    if not len(simulated) and (sides or sign is None):
+        return _linear_warp(sides, readings, up)
     mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
     warp = Warp(min(_knee(sides, sign, readings, simulated), _knee(*mirrored)), blown=up)
     seen, foreseen = warp.straight(readings), warp.straight(simulated)
@@ -74,14 +93,38 @@ def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array
     return replace(warp, origin=origin, scale=float(scale), low=ends[0], high=ends[1])
 
 
+def _linear_warp(sides: Sides, readings: Array, blown: float) -> Warp:
+    """Count in the largest margin seen to the first bound, so that offsets change nothing."""
+    if not sides:
+        centre = float(np.median(readings))
+        scale = _largest_ordinary(abs(readings - centre))
+        return Warp(origin=centre, scale=scale, low=-_FARTHEST, high=_FARTHEST)
+    units, (_, origin) = _largest_margins(sides, readings), sides[0]
+    levels, reach = np.array([bound - origin for _, bound in sides]), _FARTHEST * units
+    low, high = (levels - reach).min() / units[0], (levels + reach).max() / units[0]
+    return Warp(origin=origin, scale=float(units[0]), low=low, high=high, blown=blown)
+
+
+def _largest_margins(sides: Sides, readings: Array) -> Array:
+    """Return one for each side; without a safe reading, how far the readings are outside."""
+    margins = (Output([side]).margin(readings) for side in sides)
+    return np.array([_largest_ordinary(it if (it > 0).any() else -it) for it in margins])
+
+
+def _largest_ordinary(sizes: Array) -> float:
+    """Return the largest of some sizes that is no glitch, or 1 if all are zero."""
+    sizes = np.sort(sizes[sizes > 0])
+    if not len(sizes):
+        return 1.0
+    return float(sizes[sizes / _GLITCH <= sizes[(len(sizes) - 1) // 2]][-1])
+
+
 def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> float:
     """A positive quantity that should be small errs by ratios, and grows by them near a cliff."""
     upper = next((bound for side, bound in sides if side > 0), None)
     if (upper is None and sign != 1) or (simulated < 0).any():
         return math.inf
-    knees = (
-        [] if upper is None else [upper * (_BOUND_KNEE if len(simulated) else _BLIND_BOUND_KNEE)]
-    )
+    knees = [] if upper is None else [upper * _BOUND_KNEE]
     if sign == 1:
         knees.append(max(_COST_KNEE * readings.min(), _LEAST_KNEE * np.median(readings)))
     # Noise may take a reading below zero, but not far.
@@ -126,7 +169,12 @@ class OutputForecast:
         """Return `n x 2` in the user's units: a reading lies beyond each with this chance."""
         model, warp = self.model, self.model.warp
         shape = model.noise_shape(warp.back(self.mean))
-        parts = [m.predict(f, shape) for m, f in zip(model.mixtures, self.features, strict=True)]
+        parts = [
+            mixture.predict(features, unit * shape)
+            for mixture, features, unit in zip(
+                model.mixtures, self.features, model.units, strict=True
+            )
+        ]
         low = np.min([part.quantile(chance) for part in parts], axis=0)
         high = np.max([part.quantile(1 - chance) for part in parts], axis=0)
         # Beyond the squeeze the model says "far", which no reading contradicts.
@@ -144,41 +192,44 @@ class OutputModel:
     """One output's mixture, on top of the members' prior or, with `prior=None`, by itself.
 
     Args:
-        sides: `(sign, bound)` for each bound, upper first, in the user's units.
         at: The `n` points of the readings. Without a prior, only their positions count.
         values: The `n` readings, in the user's units.
-        noise: Their standard deviation, if it is known.
-        detail: The share of the noise's standard deviation that may be real.
         age: As for `Observations`.
+
+    Attributes:
+        levels: `(sign, bound)` for each side, warped.
+        mixtures: One; but without a prior, one for each side, whose mean is that side's bound.
+        units: The factor on each mixture's amplitude and noise.
     """
 
     def __init__(
         self,
-        sides: Sides,
+        output: Output,
         warp: Warp,
         prior: MemberPrior | None,
         at: Simulated,
         values: Array,
-        noise: float | None,
         age: Array | None,
-        detail: float,
     ) -> None:
-        self._detail = detail
-        # An overshoot of zero does not say how near it is to rising, nor how steeply it will.
-        may_clip = prior is None and sides and sides[0][0] > 0 and math.isfinite(warp.knee)
-        self._clipped = np.abs(values) < (_NEAR_ZERO * sides[0][1] if may_clip else 0)
-        self.warp, self.prior, self._noise_is_known = warp, prior, noise is not None
-        self.levels = [(sign, float(warp(bound))) for sign, bound in sides]
-        dim, known = max(at.position.shape[1], 1), None if noise is None else noise * self._slope
-        hyperprior = (
-            blind_prior(dim, known)
-            if prior is None
-            else member_hyperprior(prior.widths, dim, known)
-        )
-        self.mixtures = [
-            Mixture(hyperprior, Observations(features, warp(values), self.noise_shape(values), age))
-            for features in self._features(at)
-        ]
+        self.warp, self.prior, self._noise_is_known = warp, prior, output.noise is not None
+        self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
+        self.units, self._detail, self.mixtures = np.ones(1), 0.0, []
+        if prior is None and output.sides:
+            margins = _largest_margins(output.sides, values)
+            self.units = margins / margins[0]
+        elif prior is not None and output.noise is None and output.sign is None:
+            self._detail = prior.widths.detail
+        dim, shape = max(at.position.shape[1], 1), self.noise_shape(values)
+        for features, unit in zip(self._features(at), self.units, strict=True):
+            noise = None if output.noise is None else output.noise * self._slope / unit
+            warped = warp(values)
+            if prior is None:
+                hyperprior, reach = blind_prior(dim, noise), _FARTHEST * unit
+                warped = warped.clip(features.mean - reach, features.mean + reach)
+            else:
+                hyperprior = member_hyperprior(prior.widths, dim, noise)
+            observations = Observations(features, warped, unit * shape, age)
+            self.mixtures.append(Mixture(hyperprior, observations))
 
     @property
     def log_evidence(self) -> float:
@@ -192,11 +243,6 @@ class OutputModel:
     def predict(self, at: Simulated) -> OutputForecast:
         """Return the posterior at some points."""
         features = self._features(at)
-        if self._clipped.any():
-            gaps = cdist(at.position, self.mixtures[0].observations.features.position)
-            beside = self._clipped[np.argsort(gaps, axis=1)[:, :_NEIGHBOURS]].any(axis=1)
-            doubt = _HIDDEN_SLOPE * gaps.min(axis=1) * beside
-            features = [part._replace(doubt=doubt) for part in features]
         # Unless points are repeated, fine detail of the output looks just like noise.
         detail = np.full(len(at.position), self._detail) if self._detail else None
         parts = [m.predict(f, detail) for m, f in zip(self.mixtures, features, strict=True)]
@@ -211,4 +257,8 @@ class OutputModel:
             return [self.prior.features(at)]
         # Each side takes its own bound for the mean, so that nothing is safe without readings.
         means = [level for _, level in self.levels] or [0.0]
-        return [Features.constant(at.position, mean) for mean in means]
+        priors = [Features.constant(at.position, mean) for mean in means]
+        return [
+            it._replace(amplitude=unit * it.amplitude)
+            for it, unit in zip(priors, self.units, strict=True)
+        ]

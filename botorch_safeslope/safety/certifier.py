@@ -1,67 +1,71 @@
-"""Certify points from readings alone, and say what stands in the way when none passes."""
+"""The risk certificate, for the guard and the study. docs/method.md has the argument."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.readings import Readings
-from botorch_safeslope.safety.certificate import Certificate, certify
+from botorch_safeslope.models.surrogate import Forecast, Surrogate
+from botorch_safeslope.safety.step_risk import StepRisk
 
-# A margin under this many noise standard deviations is blamed on the noise.
-_NOISY = 5.0
+_BLOCK = 512
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Which of `n` candidates may be tried.
+
+    Attributes:
+        risks: `k x n`: the chance, under the prior and given the readings, that each of the
+            surrogate's `k` sides is broken.
+        accepted: The most that the chances at one point may add up to.
+    """
+
+    risks: Array
+    accepted: float
+
+    @property
+    def risk(self) -> Array:
+        """The `n` upper bounds on the chance that any output breaks its bound."""
+        return np.minimum(self.risks.sum(axis=0), 1.0)
+
+    @property
+    def certified(self) -> Array:
+        """`n` bools."""
+        return self.risk <= self.accepted
+
+    @property
+    def tightest(self) -> Array:
+        """For each candidate, the number of the side with the most risk."""
+        return self.risks.argmax(axis=0)
 
 
 class Certifier:
-    """Judges `n x d` points in the user's units.
+    """Certifies where `P(unsafe) <= risk`.
 
-    Attributes:
-        anchors: The distinct points that have read safe at least once.
-        starts: The anchors that have never read unsafe. They are trusted.
+    An output without a simulator adds the risk of a cliff, which grows with the step.
     """
 
-    def __init__(self, readings: Readings, accepted: float) -> None:
-        self.readings, self.accepted, self.box = readings, accepted, readings.box
-        self._sides = readings.sides
-        self.anchors = np.unique(readings.X[readings.read_safe], axis=0)
-        self.starts = self.anchors[~self.box.among(self.anchors, readings.X[~readings.read_safe])]
+    def __init__(self, surrogate: Surrogate, risk: float) -> None:
+        self.surrogate, self.risk = surrogate, risk
+        self._step_risks = {
+            name: StepRisk(surrogate, name)
+            for name, _ in surrogate.sides
+            if name not in surrogate.simulated
+        }
 
-    def certify(self, points: Array) -> Certificate:
-        """Return the certificate, with one row of risks for each bound."""
-        positions = self.box.positions(points)
-        return certify([side.risk(positions) for _, side in self._sides], self.accepted)
+    def certify(self, positions: Array) -> Certificate:
+        """Judge any number of `n x d` positions."""
+        blocks = np.array_split(positions, len(positions) // _BLOCK + 1)
+        risks = [self.judge(self.surrogate.predict(block)).risks for block in blocks]
+        return Certificate(np.hstack(risks), self.risk)
 
-    def is_safe(self, points: Array) -> Array:
-        """Say which points are certified or are starts."""
-        return self.certify(points).certified | self.box.among(points, self.starts)
-
-    def obstacle(self) -> str:
-        """Say which bound holds the search at the safest anchor, why, and what would help."""
-        certificate = self.certify(self.anchors)
-        safest = certificate.risks.sum(axis=0).argmin()
-        column, side = self._sides[certificate.tightest[safest]]
-        name = f"{'upper' if side.sign > 0 else 'lower'}={side.level:g}"
-        name += f" of column {column}" * (len(self.readings.limits) > 1)
-        if not side.has_margin:
-            return f"Every safe reading sits exactly on {name}. Move that bound, or drop it."
-        margin, noise = side.margin_and_noise(self.box.positions(self.anchors[safest]))
-        if margin < 0:
-            return (
-                f"The points that read safe are outweighed by readings past {name} at or near "
-                "them. Add a start with more margin."
-            )
-        if margin < _NOISY * noise:
-            return (
-                f"The margin to {name} is about {margin:.3g}, too little beside a noise of about "
-                f"{noise:.3g}. Repeated readings help, as does a start with more margin."
-            )
-        if not certificate.certified[safest]:
-            return (
-                f"Even the safest measured point has a risk of {certificate.risk[safest]:.2g} for "
-                f"{name}, above risk={self.accepted:g}. Repeated readings help, as do a known "
-                "noise and a higher risk."
-            )
-        return (
-            f"The output may change too fast for its margin of about {margin:.3g} to {name}. "
-            "Check train_Y for wild readings, narrow the bounds, or add a start with more margin."
-        )
+    def judge(self, forecast: Forecast) -> Certificate:
+        """Judge the points of a forecast. A risk that is not a number counts as certain."""
+        risks = [
+            output.side_risks + (step(forecast) if (step := self._step_risks.get(name)) else 0)
+            for name, output in forecast.outputs.items()
+        ]
+        return Certificate(np.nan_to_num(np.vstack(risks), nan=1.0).clip(0, 1), self.risk)

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from botorch_safeslope.checks import Array
 
 _DIRECTIONS = 256
+_TILT = 0.3
 # A point may lie beyond the safe trials in this share of the directions that the edge may face.
 _ACCEPTED_SHARE = 0.1
 
@@ -25,7 +26,9 @@ class Edge:
 
     def __init__(self, safe: Array, fall: Array) -> None:
         step = fall - safe[cdist(fall[None], safe)[0].argmin()]
-        slanted = step * np.abs(np.random.default_rng(0).standard_normal((_DIRECTIONS, len(step))))
+        sizes, tilts = np.random.default_rng(0).standard_normal((2, _DIRECTIONS, len(step)))
+        # An edge may also lean along an axis that the step hardly moved on.
+        slanted = step * np.abs(sizes) + _TILT * np.linalg.norm(step) * tilts * (step != 0)
         self._sides = []
         for normals in (np.diag(np.sign(step)), slanted):
             furthest = (safe @ normals.T).max(axis=0)

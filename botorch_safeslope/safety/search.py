@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certificate import Certificate
+from botorch_safeslope.safety.certifier import Certificate
 
 # A lone start may lie closer to the edge than the prior expects. So the first step is tiny, and
 # each later one at most a few times the extent of what has been measured.

@@ -36,8 +36,7 @@ class Policy:
     casting: MemberSpread = MemberSpread(spread=1.3, shift=0.015)  # noqa: RUF009
     most_readings: int = 150  # That the model learns from.
     drift_window: int = 100  # The newest trials that count, if the plant drifts.
-    assumed_drift: float = 20.0  # Once an alarm has named drift,
-    drift_refuted: float = 3.0  # unless no drift has this much more log evidence in each output.
+    assumed_drift: float = 20.0  # In trials, once an alarm has named drift.
 
     # Its choice of trial.
     curiosity: float = 0.5  # The worth of opening the way to a gain, against the gain itself.

@@ -9,7 +9,8 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 
 from botorch_safeslope import SafeGuard, optimize_safe
-from botorch_safeslope.models.mixture import Features
+from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.surrogate import Data, Surrogate
 from tests.acquisition.guard_support import BOUNDS, bowl, bowl_guard, point, position, readings
 
 X, Y = readings()
@@ -17,11 +18,15 @@ QUERY = point([0.5, 0.5], [0.7, 0.4], [0.1, 0.9])
 TABLE = torch.cat([100 - 7 * Y, position(X)[:, :1]], dim=1)
 
 
+def surrogate(output, values):
+    return Surrogate({"y": output}, Data(position(X).numpy(), {"y": values[:, 0].numpy()}))
+
+
 def test_it_has_the_mixtures_moments_in_the_users_units():
     guard = SafeGuard(X, TABLE[:, :1], BOUNDS, upper=100)
     assert isinstance(guard.model, Model)
-    _, factor, mixture = guard.certifier.readings.belief(0)
-    expected = mixture.predict(Features.constant(position(QUERY).numpy()))
+    expected = surrogate(Output([(1, 100)]), TABLE).predict(position(QUERY).numpy()).outputs["y"]
+    factor = float(100 - TABLE[:, 0].min())
     posterior = guard.model.posterior(QUERY)
     np.testing.assert_allclose(posterior.mean[:, 0], 100 + factor * expected.mean)
     np.testing.assert_allclose(posterior.variance[:, 0].sqrt(), factor * expected.sd, rtol=1e-5)
@@ -30,7 +35,8 @@ def test_it_has_the_mixtures_moments_in_the_users_units():
 
 def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_component():
     model = bowl_guard(noise=0.05).model
-    _, factor, mixture = bowl_guard(noise=0.05).certifier.readings.belief(0)
+    (mixture,) = surrogate(Output([(-1, 0)], noise=0.05), Y).outputs["y"].mixtures
+    factor = float(Y.max())
     both = position(torch.cat([X, QUERY]))
     first, second, n = 0, 0, len(X)
     for block in mixture.blocks:

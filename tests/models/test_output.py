@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
-from botorch_safeslope.models.output import OutputModel, fit_warp
+from botorch_safeslope.models.output import Output, OutputModel, fit_warp
 from botorch_safeslope.models.widths import Widths
 
 DRAWS = 400_000
@@ -25,8 +25,8 @@ def forecast(sides, noise=None, detail=0.0):
         return Simulated(x[:, None], warp(truth(x[:, None], GAINS)), np.zeros(len(x)))
 
     even = np.full(len(GAINS), 1 / len(GAINS))
-    prior = MemberPrior.weighted(Widths(), even, simulated(SEEN).members[0], 0.0)
-    model = OutputModel(sides, warp, prior, simulated(SEEN), readings, noise, None, detail)
+    prior = MemberPrior.weighted(Widths(detail=detail), even, simulated(SEEN).members[0], 0.0)
+    model = OutputModel(Output(sides, noise=noise), warp, prior, simulated(SEEN), readings, None)
     return model.predict(simulated(NEW))
 
 

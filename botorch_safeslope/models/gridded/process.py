@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.mixture import matern
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class GaussianProcess:
     def features(self, points: Array) -> Array:
         """Return one row for each of `n x d` points. Column 0 is the mean."""
         mean, amplitude, basis = self.describe(points)
-        position = self.warp(points) * (np.sqrt(5) / self.lengthscale)
+        position = self.warp(points) / self.lengthscale
         return np.concatenate([self.sign * mean[:, None], amplitude, position, basis], axis=1)
 
     def covariance(self, first: Array, second: Array) -> Array:
@@ -49,7 +50,7 @@ class GaussianProcess:
             distance = cdist(z1, z2) if len(z1) < len(z2) else cdist(z2, z1).T
         else:
             distance = np.linalg.norm(z1[..., :, None, :] - z2[..., None, :, :], axis=-1)
-        covariance = _matern(distance)
+        covariance = matern(distance)
         covariance *= a1 @ a2.swapaxes(-1, -2) + self.floor
         if b1.shape[-1]:
             covariance += b1 @ b2.swapaxes(-1, -2)
@@ -60,7 +61,7 @@ class GaussianProcess:
         """Return the covariance of each row of `first` with the same row of `second`."""
         (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
         gap = z1 - z2
-        local = (_dot(a1, a2) + self.floor) * _matern(np.sqrt(_dot(gap, gap)))
+        local = (_dot(a1, a2) + self.floor) * matern(np.sqrt(_dot(gap, gap)))
         return local + _dot(b1, b2) + self.offset
 
     def variance(self, features: Array) -> Array:
@@ -87,13 +88,3 @@ def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("...i,...i->...", first, second)
-
-
-def _matern(distance: Array) -> Array:
-    """Matern 5/2 of a distance that already carries the factor `sqrt(5) / lengthscale`."""
-    result = distance / 3
-    result += 1
-    result *= distance
-    result += 1
-    result *= np.exp(-distance)
-    return result

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.simulation.archive import Archive, keys_of
 from botorch_safeslope.space.named import Point
@@ -24,6 +24,8 @@ _FEW_TRIALS = 4
 _FAR_WIDTHS = 5.0
 # This far past the start of its squeeze, a warp no longer tells values apart.
 _SATURATED = 1.8
+# Without a simulator, an interval this many margins wide is the prior's alone.
+_UNINFORMED_WIDTH = 10.0
 
 
 def assess(
@@ -42,7 +44,7 @@ def assess(
         is_known = is_read or name in model.simulated
         estimate = Estimate(*forecast.estimates(model.risk)[0].tolist()) if is_known else UNKNOWN
         if is_known and not certified:
-            estimate = _as_far_as_known(estimate, forecast.model.warp, is_read)
+            estimate = _as_far_as_known(estimate, forecast.model, is_read)
         outputs[name] = estimate
         if problem.bounds[name].sides:
             margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
@@ -96,12 +98,18 @@ def why_not(view: ContextView, policy: Policy, checks: CandidateChecks, row: int
     return "After the alarm, trials keep more margin than it has."
 
 
-def _as_far_as_known(estimate: Estimate, warp: Warp, is_read: bool) -> Estimate:
+def _as_far_as_known(estimate: Estimate, model: OutputModel, is_read: bool) -> Estimate:
     """Open the ends that are the prior's alone: before any reading, or where the warp gives out."""
-    mean, lower, upper = estimate
+    (mean, lower, upper), warp = estimate, model.warp
     least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
     if not is_read:
         return UNKNOWN._replace(mean=mean)
+    if (
+        model.prior is None
+        and model.levels
+        and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.units.max()
+    ):
+        least, most = lower + warp.scale, upper - warp.scale
     if least <= lower and upper <= most:
         return estimate
     # An end that lies on the other's side of the limit still says that the point is past it.

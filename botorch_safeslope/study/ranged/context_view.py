@@ -168,12 +168,13 @@ class ContextView:
     def judge(self, positions: Array, doubt: float) -> CandidateChecks:
         """Return the verdicts at `n x d` positions. `doubt` is as for `RigModel.predict`."""
         model, trial_table = self.model, self.model.trial_table
-        forecast = model.predict(positions, doubt)
+        forecast = model.judge(positions, doubt)
         stride = trial_table.strides(positions, self._anchors, blind=model.is_blind)
         reserved = np.ones(len(positions), dtype=bool)
         if self.reserve and len(trial_table.footholds):
             reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
-        near = stride <= self.stride + 1e-9
+        # Without a simulator, the certificate itself limits the step.
+        near = stride <= self.stride + 1e-9 if model.simulated else np.isfinite(stride)
         blamed, cliff = trial_table.blamed(positions), model.has_cliff(forecast)
         return CandidateChecks(
             forecast, self.allows(positions), blamed, stride, near, cliff, reserved

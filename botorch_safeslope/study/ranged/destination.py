@@ -82,7 +82,7 @@ def _ranked(view: ContextView, policy: Policy, positions: Array) -> tuple[Array,
     """Return those that the simulator's outputs are likely to be safe at, and their costs."""
     if not len(positions):
         return positions, np.empty(0)
-    model, forecast = view.model, view.model.predict(positions, 0.0)
+    model, forecast = view.model, view.model.judge(positions, 0.0)
     simulated = [name in model.simulated for name, _ in model.sides]
     likely = forecast.certificate.risks[simulated].sum(axis=0) <= policy.destination_risk
     rows = np.flatnonzero(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
 from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.simulation.archive import Archive, keys_of
-from botorch_safeslope.space.named import Space
 
 # Interpolation uses this many of the points nearest to the search.
 _NEAREST = {"nominal": 200, "members": 100}
@@ -32,6 +31,7 @@ class MemberTable:
     """The nominal simulator is cheap and known at many points; members add their deviations.
 
     Args:
+        embed: Maps positions to coordinates for distances.
         warps: One for each of the archive's `k` outputs.
         corrections: What to apply to each before warping.
     """
@@ -39,16 +39,13 @@ class MemberTable:
     def __init__(
         self,
         archive: Archive,
-        space: Space,
+        embed: Callable[[Array], Array],
         warps: Sequence[Warp],
         corrections: Sequence[Correction],
         focus: Array,
     ) -> None:
-        self._archive, self._space, self._warps = (
-            archive,
-            space,
-            list(zip(warps, corrections, strict=True)),
-        )
+        self._archive, self._embed = archive, embed
+        self._warps = list(zip(warps, corrections, strict=True))
         first = next(iter(archive.nominal.values()))[1]
         slopes = [float(warp.slope(move(first[k]))) for k, (warp, move) in enumerate(self._warps)]
         self._noise = archive.noise * slopes
@@ -70,7 +67,7 @@ class MemberTable:
             values[ran] = self._warped(np.array([members[k][1] for k in keys if k in members]))
         if not ran.all():
             nominal, unsure = self._nominal(positions[~ran])
-            deviations, vague = self._fit("members")[1](self._space.embedded(positions[~ran]))
+            deviations, vague = self._fit("members")[1](self._embed(positions[~ran]))
             values[~ran] = nominal[:, None] + deviations
             doubt[~ran] = np.sqrt(self._noise**2 + unsure**2 + vague**2)
         return MemberValues(values, doubt, ran)
@@ -78,14 +75,14 @@ class MemberTable:
     def _nominal(self, positions: Array) -> tuple[Array, Array]:
         table, keys = self._archive.nominal, keys_of(positions)
         used, emulator = self._fit("nominal")
-        values, doubt = emulator(self._space.embedded(positions))
+        values, doubt = emulator(self._embed(positions))
         if rows := [row for row, key in enumerate(keys) if key in table and key not in used]:
             values[rows], doubt[rows] = self._warped(np.array([table[keys[r]][1] for r in rows])), 0
         return values, doubt
 
     def _fit(self, kind: str) -> tuple[set[bytes], Emulator]:
         if kind not in self._fits:
-            table, embed = getattr(self._archive, kind), self._space.embedded
+            table, embed = getattr(self._archive, kind), self._embed
             keys, positions = list(table), np.array([position for position, _ in table.values()])
             gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1)
             rows = _thinned(positions, gaps)[: _NEAREST[kind]].tolist()
