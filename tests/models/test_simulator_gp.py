@@ -16,8 +16,6 @@ from botorch_safeslope import (
     SimulatorPrior,
     optimize_safe,
 )
-from botorch_safeslope.models.gridded import simulator_process
-from botorch_safeslope.models.gridded.widths import GridWidths
 from tests.support import PAPER_GRID, PAPER_OPTIMUM, PAPER_SEEDS, paper_design, paper_plant, tensor
 from tests.tuning.support import PLANE, bowl, bowls
 
@@ -30,8 +28,7 @@ def model(points=X, values=None, ensemble=None, **options):
     return SimulatorGP(points, values, bowl, ensemble, **options)
 
 
-def test_the_posterior_follows_the_documented_formula(monkeypatch):
-    monkeypatch.setattr(simulator_process, "WIDTHS", GridWidths(rise_share=1))  # Even weights.
+def test_the_posterior_follows_the_documented_formula():
     gp, points = (
         model(ensemble=bowls(9), floor=0.05),
         torch.cat([X, tensor([[0.33, 0.61], [1, 0]])]),

@@ -106,9 +106,7 @@ class _Moments:
     ) -> None:
         side = members.side
         self._members, self._scale, self._interpolation_sd = members, scale, interpolation_sd
-        misfit = _misfit(members, readings, scale)
-        self._weights = tempered_weights(misfit, WIDTHS.effective)
-        self._wide_weights = tempered_weights(misfit, WIDTHS.rise_share * len(misfit))
+        self._weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
         self._blind_slopes = WIDTHS.blind_slope * scale * probe.blind
         is_safe = readings.values <= side.limit + UNSAFE_SDS * side.noise_sd
         safe = np.unique(readings.points[is_safe], axis=0) if is_safe.any() else side.seeds
@@ -151,7 +149,7 @@ class _Moments:
         """The sd for having left the nearest safe trial. It is 0 there, so no reading removes it.
 
         A Gaussian is as wide above as below, but a cliff lies on one side. So only rises count,
-        and those of most members: readings in the valley say little of where a cliff begins.
+        and those of all members: readings in the valley say little of where a cliff begins.
         """
         nearest = self._safe.query(shares, range(1, 1 + min(WIDTHS.neighbours, self._safe.n)))[1]
         squares = []
@@ -160,7 +158,7 @@ class _Moments:
             if not self._members.side.is_cost:
                 # The best point often rests against a limit, so its predicted rise is believed.
                 rises -= np.maximum(rises @ self._weights, 0)[:, None]
-            squares.append(rises.clip(0, WIDTHS.most_rise * self._scale) ** 2 @ self._wide_weights)
+            squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self._scale) ** 2, axis=1))
         rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
         steps = 1 / np.maximum(np.array(self._members.side.grid.shape) - 1, 1)
         beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)

@@ -26,7 +26,6 @@ class GridWidths:
     spread: float = 0.3  # for each unit of the weighted members' spread,
     rise: float = 0.45  # and of the members' rise from a safe trial,
     most_rise: float = 4.0  # each of which counts up to this many scales.
-    rise_share: float = 0.75  # For the rise, the weights leave this share of the members in play.
     neighbours: int = 3  # The least rise from this many nearest trials counts.
 
     # The step limit. It starts at one grid step.
