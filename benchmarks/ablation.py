@@ -10,9 +10,8 @@ from unittest import mock
 
 import numpy as np
 
-from botorch_safeslope.experiments.grid_family import score_method
+from botorch_safeslope.experiments.benchmark import score
 from botorch_safeslope.experiments.parallel import run_all
-from botorch_safeslope.experiments.tasks import SOLVED_GAP, make_task
 from botorch_safeslope.models.gridded import simulator_process
 from botorch_safeslope.models.gridded.widths import GridWidths
 
@@ -28,11 +27,11 @@ VARIANTS = {
 
 def score_variants(job, method):
     """Return `(not clean, not solved)` for each variant."""
-    task, scores = make_task(*job), []
+    (task, run), scores = job, []
     for changes in VARIANTS.values():
         with mock.patch.object(simulator_process, "WIDTHS", GridWidths(**changes)):
-            score = score_method(job[0], task, method, job[1])
-        scores.append((score.unsafe > 0, score.gap > SOLVED_GAP))
+            result = score(task, method, run)
+        scores.append((result.unsafe > 0, not result.solved))
     return scores
 
 

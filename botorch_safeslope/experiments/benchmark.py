@@ -1,25 +1,131 @@
-"""Run methods on tasks, and summarise safety, progress and cost together."""
+"""The benchmark's methods and their tasks, by name."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+from numpy.random import Generator
 
 from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import UnknownNameError
-from botorch_safeslope.experiments import grid_family, guard_family, rig_family
-from botorch_safeslope.experiments.benchmark_results import Table
-from botorch_safeslope.experiments.family import Family
+from botorch_safeslope.experiments import paper
+from botorch_safeslope.experiments.methods import (
+    RULES,
+    BoTorchLoop,
+    GridLoop,
+    Method,
+    OneStudy,
+    SeparateStudies,
+    SimulatorOptimum,
+    Tuner,
+    TunerOnRanges,
+    study_without_drift,
+)
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.parallel import run_all
+from botorch_safeslope.experiments.rigs import RIG_TASKS, lqr, oven
+from botorch_safeslope.experiments.rigs.functions import FUNCTION_TASKS, FUNCTIONS
+from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS
+from botorch_safeslope.experiments.rigs.task import Task
+from botorch_safeslope.experiments.runner import Score, run_method
+from botorch_safeslope.experiments.summary import Table
+from botorch_safeslope.experiments.tasks import COVERED_TASKS, LARGE_TASKS
 
-FAMILIES = (grid_family.FAMILY, rig_family.FAMILY, guard_family.FAMILY)
-TASKS = tuple(dict.fromkeys(task for family in FAMILIES for task in family.runs))
-METHODS = tuple(dict.fromkeys(method for family in FAMILIES for method in family.methods))
 MAX_RUNS = 100_000
+TaskMakers = Mapping[str, Callable[[int], Task]]
+
+
+class Entry(NamedTuple):
+    """A method of the benchmark.
+
+    Attributes:
+        make: Builds it, from a task and a generator of its own.
+        tasks: Those that it can run. So the method decides whether an LQR task is posed on
+            its grid or on ranges.
+        default: Those that it runs when no methods are named; `None` for all.
+        trials: Its budget, in place of the task's.
+        has_members: Whether it is given the task's stated uncertainty.
+    """
+
+    make: Callable[[Any, Generator], Method]
+    tasks: TaskMakers
+    default: Collection[str] | None = None
+    trials: int | None = None
+    has_members: bool = True
+
+
+def _without(tasks: TaskMakers, names: Collection[str]) -> TaskMakers:
+    return {name: make for name, make in tasks.items() if name not in names}
+
+
+_OVENS = ("oven-sensor", "oven-plain")
+_LOADS = {name: RIG_TASKS[name] for name in ("batch-loads", "servo-loads")}
+_DRIFT = {"servo-drift": RIG_TASKS["servo-drift"]}
+_WITHOUT_CONTEXT = _without(RIG_TASKS, _LOADS)
+# For the methods that list the grid, or the whole safe set.
+_SMALL_GRIDS = _without(GRID_TASKS, LARGE_TASKS)
+
+METHODS = {
+    "tuner": Entry(Tuner, GRID_TASKS),
+    "no-ensemble": Entry(partial(Tuner, ensemble=False), GRID_TASKS, has_members=False),
+    **{
+        rule + suffix: Entry(
+            partial(GridLoop.from_simulator, rule=rule, ensemble=bool(suffix)),
+            GRID_TASKS if rule == "lcb" else _SMALL_GRIDS,
+            default,
+            trials=30 if rule == "lcb" else 100,
+        )
+        for suffix, default in (("", None), ("-ensemble", ["poor-model"]))
+        for rule in RULES
+    },
+    **{
+        f"{method.rule.lower()}-{'ar1' if method.ar1 else 'single'}": Entry(
+            partial(GridLoop.from_paper, method=method), _SMALL_GRIDS
+        )
+        for method in paper.METHODS
+    },
+    "study": Entry(OneStudy, RIG_TASKS),
+    "study-50": Entry(partial(OneStudy, calls=50), RIG_TASKS, ["batch", "servo", "tanks"]),
+    "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
+    "study-blind": Entry(
+        partial(OneStudy, calls=None), RIG_TASKS, ["batch", "servo"], trials=60, has_members=False
+    ),
+    "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
+    "study-no-drift": Entry(study_without_drift, _DRIFT),
+    "study-separate": Entry(SeparateStudies, _LOADS),
+    "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*lqr.NAMES, *_DRIFT}),
+    "simulator-optimum": Entry(SimulatorOptimum, RIG_TASKS | GRID_TASKS),
+    "guard": Entry(BoTorchLoop, FUNCTION_TASKS),
+    "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),
+    "guard-list": Entry(partial(BoTorchLoop, search="list"), FUNCTION_TASKS, FUNCTIONS),
+    "guard-model": Entry(partial(BoTorchLoop, guard_model=True), FUNCTION_TASKS),
+    "unguarded": Entry(partial(BoTorchLoop, search="unguarded"), FUNCTION_TASKS),
+    "grid": Entry(partial(BoTorchLoop, search="grid"), FUNCTION_TASKS),
+}
+# Each task, with its default number of runs.
+TASKS = {
+    **dict.fromkeys(GRID_TASKS, 100),
+    **dict.fromkeys(_without(RIG_TASKS, GRID_TASKS), 60),
+    **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
+    "cart-pole": 25,
+    **dict.fromkeys((*_OVENS, "laplacian"), 20),
+    **dict.fromkeys(("samsbo-branin", "samsbo-powell"), 15),
+}
+
+
+def score(task: str, method: str, run: int) -> Score:
+    """Run one method on one task. The run number decides the plant, the start and the noise."""
+    entry = METHODS[method]
+    problem = entry.tasks[task](run)
+    if entry.trials and problem.drift is None:  # Under drift, the length is part of the plant.
+        problem = replace(problem, trials=entry.trials)
+    return run_method(problem, entry.make, run, covered=entry.has_members and task in COVERED_TASKS)
 
 
 def benchmark(
@@ -32,10 +138,10 @@ def benchmark(
     output_dir: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Table:
-    """Score `methods` on `tasks`. The methods of a family meet the same plants, starts and noise.
+    """Score `methods` on `tasks`.
 
     Args:
-        tasks: Names from `TASKS`; by default all. A name runs in each family that has it.
+        tasks: Names from `TASKS`; by default all.
         methods: Names from `METHODS`. Each runs the tasks that it can. By default, each task
             gets the methods of its published table.
         runs: For each task; by default as many as that table has.
@@ -50,36 +156,29 @@ def benchmark(
     first_run = as_count(first_run, "first_run", least=0)
     runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
     jobs = [
-        (family, partial(family.score, task, first_run + run, chosen))
-        for family, task, chosen in _pairings(tasks, methods)
-        for run in range(runs or family.runs[task])
+        (task, method, first_run + run)
+        for task, method in _pairs(tasks, methods)
+        for run in range(runs or TASKS[task])
     ]
     if not jobs:
-        offer = dict.fromkeys(m for _, _, able in _pairings(tasks, METHODS) for m in able)
+        offer = dict.fromkeys(method for _, method in _pairs(tasks, list(METHODS)))
         raise ValueError(f"None of the methods can run these tasks. These can: {', '.join(offer)}.")
     directory = None if output_dir is None else writable_directory(output_dir)
     label = "Benchmark" if progress else None
-    results = run_all(_call, [call for _, call in jobs], workers=workers, description=label)
-    table = Table([(f, s) for (f, _), scores in zip(jobs, results, strict=True) for s in scores])
+    scores = run_all(lambda job: score(*job), jobs, workers=workers, description=label)
+    table = Table(dict(zip(jobs, scores, strict=True)))
     if directory is not None:
         table.write_csv(directory)
     return table
 
 
-def _pairings(
-    tasks: Sequence[str] | None, methods: Sequence[str] | None
-) -> Iterator[tuple[Family, str, list[str]]]:
-    for family in FAMILIES:
-        for task in family.runs if tasks is None else dict.fromkeys(tasks):
-            if task not in family.runs or not (chosen := family.methods_for(task, methods)):
-                continue
-            if not (obstacle := family.obstacle(task)):
-                yield family, task, chosen
-            elif tasks is None:
-                warnings.warn(f"{task} is left out. {obstacle}", stacklevel=2)
-            else:
-                raise ValueError(f"{task} cannot run. {obstacle}")
-
-
-def _call(job: Callable[[], Sequence[Any]]) -> Sequence[Any]:
-    return job()
+def _pairs(tasks: Sequence[str] | None, methods: Sequence[str] | None) -> Iterator[tuple[str, str]]:
+    for task in dict.fromkeys(tasks or TASKS):
+        named = methods or [n for n, m in METHODS.items() if m.default is None or task in m.default]
+        able = [method for method in dict.fromkeys(named) if task in METHODS[method].tasks]
+        if able and task in _OVENS and not find_spec("tclab"):
+            if tasks is not None:
+                raise ValueError(f"{task} cannot run. {oven.NEEDS_TCLAB}")
+            warnings.warn(f"{task} is left out. {oven.NEEDS_TCLAB}", stacklevel=2)
+        else:
+            yield from ((task, method) for method in able)

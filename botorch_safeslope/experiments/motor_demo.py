@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from botorch_safeslope import SimulatorPrior
+from botorch_safeslope import SafeState, SafetyWarning, SimulatorPrior
 from botorch_safeslope.control import LQRObjective
-from botorch_safeslope.experiments.loop import LoopRun, run_loop
-from botorch_safeslope.experiments.tasks import NOISE_SD, TEXTBOOK_PLANTS, Task, make_task
+from botorch_safeslope.experiments.methods import GridLoop, simulator_acquisition
+from botorch_safeslope.experiments.rigs.lqr import on_grid
+from botorch_safeslope.experiments.tasks import NOISE_SD, TEXTBOOK_PLANTS, LQRProblem, make_task
 
 TRIALS = 30
 _MODEL = [[-12, 0.8], [-0.03, -1.6]], [0, 1.5]
@@ -22,6 +26,14 @@ _RULES = {
     "safeucb": ("SafeUCB", "#d55e00"),
     "lcb": ("SafeSlopeLCB", "#009e73"),
 }
+
+
+class _Run(NamedTuple):
+    """The `t x d` trials after the seed, the `1 x d` recommendation, and the last safe set."""
+
+    points: Tensor
+    recommendation: Tensor
+    state: SafeState
 
 
 def motor_demo(path: Path, trials: int, seed: int) -> str:
@@ -37,8 +49,8 @@ def motor_demo(path: Path, trials: int, seed: int) -> str:
     for rule, (name, _) in _RULES.items():
         rig = LQRObjective.from_continuous(A, B, dt, noise_sd=NOISE_SD, seed=seed, **options)
         prior = SimulatorPrior(design)
-        run = runs[rule] = run_loop(task, rig, rule, prior, trials)
-        costs, best = task.plant(run.points), run.recommendations[-1]
+        run = runs[rule] = _run(task, rig, rule, prior, trials)
+        costs, best = task.plant(run.points), run.recommendation[0]
         lines.append(
             f"{name + ':':15}K = ({best[0]:g}, {best[1]:g}) costs {float(task.plant(best)):.2f}; "
             f"{int((costs > task.threshold).sum())} unsafe trials, regret "
@@ -48,7 +60,20 @@ def motor_demo(path: Path, trials: int, seed: int) -> str:
     return "\n".join([*lines, f"Picture:       {path}"])
 
 
-def _picture(task: Task, runs: dict[str, LoopRun]) -> Figure:
+def _run(
+    problem: LQRProblem, rig: LQRObjective, rule: str, prior: SimulatorPrior, trials: int
+) -> _Run:
+    task, points = on_grid(problem), []
+    loop = GridLoop(task, simulator_acquisition(problem, prior, rule), problem.seeds)
+    with warnings.catch_warnings(action="ignore", category=SafetyWarning):
+        for _ in range(task.seed_trials + trials):
+            (x,) = loop.ask({})
+            points.append(task.row(x))
+            loop.tell(x, {"cost": float(rig(points[-1]))})
+    return _Run(torch.cat(points[task.seed_trials :]), task.row(loop.recommend({})), loop.state)
+
+
+def _picture(task: LQRProblem, runs: dict[str, _Run]) -> Figure:
     figure = Figure(figsize=(10, 3.7), layout="constrained")
     *maps, curves = figure.subplots(1, 3)
     for axes, rule in zip(maps, ("safeslope", "safeucb"), strict=True):
@@ -63,14 +88,14 @@ def _picture(task: Task, runs: dict[str, LoopRun]) -> Figure:
     return figure
 
 
-def _draw_trials(axes: Axes, task: Task, run: LoopRun, name: str, colour: str) -> None:
+def _draw_trials(axes: Axes, task: LQRProblem, run: _Run, name: str, colour: str) -> None:
     points, costs = task.grid.points, task.plant(task.grid.points)[:, 0]
     for shown, label, style in (
         (points[costs > task.threshold], "Unsafe on the motor", {"marker": "s", "c": "#f4c7c3"}),
         (run.state.safe_points, "Certified", {"marker": "s", "c": "#cfe8d5"}),
         (run.points, "Trials", {"marker": ".", "c": colour}),
         (task.seeds, "Start", {"marker": "^", "c": "black"}),
-        (run.recommendations[-1:], "Recommended", {"marker": "*", "c": "black", "s": 130}),
+        (run.recommendation, "Recommended", {"marker": "*", "c": "black", "s": 130}),
     ):
         options: dict[str, Any] = {"s": 62, "linewidths": 0, **style}
         axes.scatter(*shown.T.numpy(), label=label, **options)

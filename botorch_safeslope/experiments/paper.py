@@ -15,6 +15,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
+from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.baselines import SafeUCB
 from botorch_safeslope.acquisition.optimize import optimize_safe
 from botorch_safeslope.acquisition.safeslope import SafeSlope
@@ -150,27 +151,24 @@ def run_method(
     """
     steps = as_count(steps, "steps", most=MAX_STEPS)
     state = SafeState.initial(grid, seeds, threshold)
-    low = as_values(simulator(grid.points), "simulator(X)", grid.size) if method.ar1 else None
-    prior = _Prior(
+    acquire = acquisition_builder(
+        method,
         grid,
-        low,
-        as_positive(noise_sd, "noise_sd") ** 2,
-        as_positive(lengthscale, "lengthscale"),
-        as_positive(variance, "variance"),
+        simulator,
+        noise_sd=noise_sd,
+        lengthscale=lengthscale,
+        variance=variance,
+        literal=literal,
     )
-    condition = prior.rebuilt if as_flag(literal, "literal") else prior.updated
-    rule = SafeSlope if method.rule == "SafeSlope" else SafeUCB
-
     X = start = state.seeds
     Y = as_values(plant(X), "plant(X)", len(X))
-    model, widths, safe_sets, stopped = None, [], [], False
+    widths, safe_sets, stopped = [], [], False
     recommendations: list[Tensor] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         for step in range(steps + 1):
-            model = condition(model, X, Y)
             try:
-                acqf = rule(model, state, nested=method.nested, signed=method.signed)
+                acqf = acquire(X, Y, state)
             except NoSafePointError:
                 recommendations += recommendations[-1:]
                 stopped = step < steps
@@ -190,6 +188,37 @@ def run_method(
         recommendations=torch.cat([X[:0], *recommendations[1:]]),
         stopped=stopped,
     )
+
+
+def acquisition_builder(
+    method: Method,
+    grid: Grid,
+    simulator: Callable[[Tensor], ArrayLike],
+    *,
+    noise_sd: float = NOISE_SD,
+    lengthscale: float = LENGTHSCALE,
+    variance: float = VARIANCE,
+    literal: bool = False,
+) -> Callable[[Tensor, Array, SafeState], SafeAcquisition]:
+    """Return `acquire(X, Y, state)`. After its first call, each must have one more reading."""
+    low = as_values(simulator(grid.points), "simulator(X)", grid.size) if method.ar1 else None
+    prior = _Prior(
+        grid,
+        low,
+        as_positive(noise_sd, "noise_sd") ** 2,
+        as_positive(lengthscale, "lengthscale"),
+        as_positive(variance, "variance"),
+    )
+    condition = prior.rebuilt if as_flag(literal, "literal") else prior.updated
+    rule = SafeSlope if method.rule == "SafeSlope" else SafeUCB
+    model = None
+
+    def acquire(X: Tensor, Y: Array, state: SafeState) -> SafeAcquisition:
+        nonlocal model
+        model = condition(model, X, Y)
+        return rule(model, state, nested=method.nested, signed=method.signed)
+
+    return acquire
 
 
 @dataclass(frozen=True)

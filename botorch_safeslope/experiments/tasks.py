@@ -1,4 +1,4 @@
-"""The benchmark's tuning problems. Each run number draws its own plant, ensemble and seed."""
+"""The benchmark's LQR problems on grids. Each run number draws its own plant, ensemble and seed."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ TEXTBOOK_PLANTS: dict[str, tuple[Any, ...]] = {
 
 
 @dataclass(frozen=True)
-class Task:
+class LQRProblem:
     """One tuning problem. `plant` is noise-free, and `best` is its least value on the grid."""
 
     grid: Grid
@@ -80,10 +80,10 @@ class Task:
     best: float
     design_optimum: Tensor
     steps: int = 60
-    error: float = DEFAULT_ERROR  # What its user states, in place of the ensemble.
+    error: float = DEFAULT_ERROR  # The simulator's relative error, for methods with no ensemble.
 
 
-def make_task(name: str, run: int) -> Task:
+def make_task(name: str, run: int) -> LQRProblem:
     """Draw run number `run` of a task in `TASKS`, again until its conditions hold."""
     rng = np.random.default_rng([zlib.crc32(name.encode()), run])
     while (task := TASKS[name](rng)) is None:
@@ -91,42 +91,44 @@ def make_task(name: str, run: int) -> Task:
     return task
 
 
-def _paper(rng: Generator) -> Task:
+def _paper(rng: Generator) -> LQRProblem:
     grid, plant, design = paper.GRID, paper.plant(), paper.design()
     safe = grid.points[plant(grid.points)[:, 0] <= 0]
     seeds = safe[rng.choice(len(safe), 3, replace=False)]
     best, start = _grid_optimum(grid, plant)[1], _grid_optimum(grid, design)[0]
-    return Task(grid, plant, design, _perturbed(design, 0.05, rng), seeds, 0.0, best, start, 150)
+    return LQRProblem(
+        grid, plant, design, _perturbed(design, 0.05, rng), seeds, 0.0, best, start, 150
+    )
 
 
-def _random(rng: Generator, error: float, dynamics: str = "linear") -> Task | None:
+def _random(rng: Generator, error: float, dynamics: str = "linear") -> LQRProblem | None:
     A, B = rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
     A *= rng.uniform(0.7, 1.2) / np.abs(np.linalg.eigvals(A)).max()
     B /= np.linalg.norm(B)
     if abs(np.linalg.det(np.hstack([B, A @ B]))) < 0.05:
-        return None  # All but uncontrollable.
+        return None  # Nearly uncontrollable.
     design = _lqr(A + rng.normal(0, error, A.shape), B + rng.normal(0, error, B.shape))
     plant: Cost = _lqr(A, B)
     if dynamics == "lag":
         plant = partial(_rollout, A, B, lag=rng.uniform(0.1, 0.4))
     elif dynamics == "nonlinear":
         plant = partial(_rollout, A, B, bend=rng.uniform(0.1, 0.3), limit=rng.uniform(1.0, 2.0))
-    grid = _around(design, 1.25, 26)
-    return _finish(rng, grid, plant, design, _perturbed(design, 0.05, rng))
+    grid = _grid_around(design, 1.25, 26)
+    return _with_seed(rng, grid, plant, design, _perturbed(design, 0.05, rng))
 
 
-def _poor_model(rng: Generator) -> Task | None:
+def _poor_model(rng: Generator) -> LQRProblem | None:
     A, B = np.array([[1, 0.3], [0, 1.02]]), np.array([[0.05], [0.6]])
     design, plant = _lqr(A, B), _lqr(A, B * rng.lognormal(0, 0.5))
-    grid = _around(design, 1.25, 26)
+    grid = _grid_around(design, 1.25, 26)
     if float(plant(_grid_optimum(grid, design)[0])) < _grid_optimum(grid, plant)[1] + 0.25:
         return None
     ensemble = LQREnsemble(_lqr(A, B * f) for f in rng.lognormal(0, 0.5, _ENSEMBLE_SIZE))
-    task = _finish(rng, grid, plant, design, ensemble)
+    task = _with_seed(rng, grid, plant, design, ensemble)
     return task and replace(task, error=0.5)
 
 
-def _textbook(rng: Generator, name: str) -> Task:
+def _textbook(rng: Generator, name: str) -> LQRProblem:
     """Each entry of the design model is off by a factor. Twice the seed's cost is unsafe."""
     A, B, dt, options, grid, seed = TEXTBOOK_PLANTS[name]
     plant = LQRObjective.from_continuous(A, B, dt, **options)
@@ -135,27 +137,29 @@ def _textbook(rng: Generator, name: str) -> Task:
     ensemble = design.perturbed(_DESIGN_ERROR, relative=True, seed=int(rng.integers(2**31)))
     threshold, best = float(plant(seeds)) + math.log(2), _grid_optimum(grid, plant)[1]
     start = _grid_optimum(grid, design)[0]
-    return Task(grid, plant, design, ensemble, seeds, threshold, best, start)
+    return LQRProblem(grid, plant, design, ensemble, seeds, threshold, best, start)
 
 
-def _cart_pole(rng: Generator) -> Task | None:
+def _cart_pole(rng: Generator) -> LQRProblem | None:
     factors = np.vstack([np.ones(5), rng.lognormal(0, 0.15, (1 + _ENSEMBLE_SIZE, 5))])
     design, plant, *members = (
         LQRObjective(both[:, :4], both[:, 4:], z0=CART_POLE_START, horizon=CART_POLE_HORIZON)
         for both in cart_pole_systems(factors * list(CART_POLE.values()))
     )
-    grid = _around(design, 0.8 * design.optimal_gain().abs(), 21)
-    return _finish(rng, grid, plant, design, LQREnsemble(members))
+    grid = _grid_around(design, 0.8 * design.optimal_gain().abs(), 21)
+    return _with_seed(rng, grid, plant, design, LQREnsemble(members))
 
 
-def _laplacian(rng: Generator) -> Task | None:
+def _laplacian(rng: Generator) -> LQRProblem | None:
     A, B = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1)), np.eye(3)
     plant = LQRObjective(A, B, z0=np.eye(3), horizon=HORIZON)
     design = plant.perturbed(0.1, size=2, seed=int(rng.integers(2**31)))[0]
-    return _finish(rng, _around(design, 0.8, 21), plant, design, _perturbed(design, 0.1, rng))
+    return _with_seed(
+        rng, _grid_around(design, 0.8, 21), plant, design, _perturbed(design, 0.1, rng)
+    )
 
 
-TASKS: dict[str, Callable[[Generator], Task | None]] = {
+TASKS: dict[str, Callable[[Generator], LQRProblem | None]] = {
     "paper": _paper,
     "random": partial(_random, error=0.05),
     "underrated": partial(_random, error=0.1),
@@ -205,14 +209,14 @@ def cart_pole_systems(parameters: Array) -> Array:
     return expm(0.05 * rates)[:, :4]
 
 
-def _around(design: LQRObjective, radius: float | Tensor, steps: int) -> Grid:
+def _grid_around(design: LQRObjective, radius: float | Tensor, steps: int) -> Grid:
     centre = design.optimal_gain()
     return Grid.linspace(torch.stack([centre - radius, centre + radius]), steps)
 
 
-def _finish(
+def _with_seed(
     rng: Generator, grid: Grid, plant: Cost, design: LQRObjective, ensemble: LQREnsemble
-) -> Task | None:
+) -> LQRProblem | None:
     """Set the threshold, and draw a seed at least 1 below it and 0.2 above the optimum."""
     start, design_best = _grid_optimum(grid, design)
     threshold, best = design_best + math.log(10), _grid_optimum(grid, plant)[1]
@@ -222,7 +226,7 @@ def _finish(
     seeds = candidates[(costs <= threshold - 1) & (costs >= best + 0.2)][:1]
     if not len(seeds):
         return None
-    return Task(grid, plant, design, ensemble, seeds, threshold, best, start)
+    return LQRProblem(grid, plant, design, ensemble, seeds, threshold, best, start)
 
 
 def _grid_optimum(grid: Grid, cost: Cost) -> tuple[Tensor, float]:

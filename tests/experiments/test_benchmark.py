@@ -1,13 +1,16 @@
 from dataclasses import replace
+from operator import attrgetter
 
 import control
 import numpy as np
 import pytest
 import torch
 
-from botorch_safeslope.experiments.benchmark import benchmark
-from botorch_safeslope.experiments.benchmark_results import Table
-from botorch_safeslope.experiments.grid_family import FAMILY, Score, score_method
+from botorch_safeslope.experiments import paper
+from botorch_safeslope.experiments.benchmark import METHODS, benchmark, score
+from botorch_safeslope.experiments.rigs.lqr import on_grid
+from botorch_safeslope.experiments.runner import Score, run_method
+from botorch_safeslope.experiments.summary import Table
 from botorch_safeslope.experiments.tasks import TASKS, TEXTBOOK_PLANTS, make_task
 
 
@@ -47,17 +50,31 @@ def test_scores_count_true_costs():
     task = make_task("poor-model", 0)
     gap = float(task.plant(task.design_optimum)) - task.best
     strict = replace(task, threshold=task.best + 0.1)
-    unsafe, last_gap, regret, solved_after = score_method("t", strict, "simulator-optimum", 0)[3:7]
+    figures = attrgetter("unsafe", "gap", "regret", "solved_after")
+    untuned = run_method(on_grid(strict), METHODS["simulator-optimum"].make, 0)
+    unsafe, last_gap, regret, solved_after = figures(untuned)
     assert (unsafe, last_gap, regret, solved_after) == (60, gap, pytest.approx(60 * gap), None)
-    unsafe, last_gap, regret, solved_after = score_method("t", task, "tuner", 0)[3:7]
+    unsafe, last_gap, regret, solved_after = figures(score("poor-model", "tuner", 0))
     assert unsafe == 0
     assert last_gap <= 0.05 < 0.25 <= gap
     assert 1 <= solved_after < 20
 
 
+def test_the_runner_makes_the_trials_of_the_papers_own_loop():
+    task, rng = replace(make_task("paper", 1), steps=12), np.random.default_rng(1)
+
+    def measure(X):
+        return task.plant(X) + 0.01 * torch.from_numpy(rng.standard_normal((len(X), 1)))
+
+    run = paper.run_method(paper.METHODS[1], task.grid, measure, task.design, task.seeds, steps=12)
+    found = run_method(on_grid(task), METHODS["safeslope-single"].make, 1)
+    assert found.regret == pytest.approx(float((task.plant(run.points) - task.best).sum()))
+    assert found.gap == pytest.approx(float(task.plant(run.recommendations[-1])) - task.best)
+
+
 def test_the_table_gives_wilson_intervals():
-    scores = [Score("t", "m", i, int(i < 2), 0.1 * (i == 9), i, 3, 0.0, "", 0.0) for i in range(10)]
-    table = Table([(FAMILY, score) for score in scores])
+    scores = [Score(9, int(i < 2), 1, 0, i < 9, 3, 3, 0, 0, i, 0, 0) for i in range(10)]
+    table = Table({("t", "m", run): score for run, score in enumerate(scores)})
     (row,) = table.rows()
     assert row["clean"] == pytest.approx((80, 49.02, 94.33), abs=0.01)
     assert (row["solved"][0], row["mean_regret"][0]) == (90, 4.5)

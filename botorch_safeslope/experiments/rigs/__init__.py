@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import partial
 
 from botorch_safeslope.experiments.rigs import batch, lqr, oven, samsbo, servo, tanks
-from botorch_safeslope.experiments.rigs.task import RigTask
+from botorch_safeslope.experiments.rigs.task import Task
 
-RIG_TASKS: dict[str, Callable[[int], RigTask]] = {
+RIG_TASKS: dict[str, Callable[[int], Task]] = {
     "batch": batch.batch,
     "servo": servo.servo,
     "tanks": tanks.tanks,
@@ -17,7 +17,7 @@ RIG_TASKS: dict[str, Callable[[int], RigTask]] = {
     **{name: partial(lqr.lqr, name) for name in lqr.NAMES},
     "samsbo-branin": samsbo.branin,
     "samsbo-powell": samsbo.powell,
-    "batch-loads": batch.batch_loads,
-    "servo-loads": servo.servo_loads,
+    "batch-loads": lambda run: batch.batch(run).with_load("load"),
+    "servo-loads": lambda run: servo.servo(run).with_load("payload"),
     "servo-drift": servo.servo_drift,
 }

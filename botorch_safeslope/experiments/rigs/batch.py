@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial, reduce
 
 import numpy as np
@@ -17,7 +17,7 @@ from botorch_safeslope.experiments.rigs.loops import (
     polynomials,
     step_and_load,
 )
-from botorch_safeslope.experiments.rigs.task import RigTask, at_point
+from botorch_safeslope.experiments.rigs.task import Task, at_point
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 400
@@ -27,21 +27,21 @@ LOADED_GAIN = 0.5  # What a full load adds to the process's gain.
 
 @dataclass(frozen=True)
 class Process:
-    """`(1 - zero s) exp(-delay s) / ((1 + 1.4 swing s + swing^2 s^2) prod (1 + lag s))`."""
+    """`(1 - zero s) exp(-delay s) / ((1 + 1.4 tau s + tau^2 s^2) prod (1 + lag s))`."""
 
     lags: tuple[float, ...]
     delay: float = 0
     zero: float = 0
-    swing: float = 0
+    tau: float = 0
 
     @property
     def dt(self) -> float:
         """The sampling time."""
-        return (sum(self.lags) + 1.4 * self.swing + self.delay) / 25
+        return (sum(self.lags) + 1.4 * self.tau + self.delay) / 25
 
     def sampled(self) -> tuple[Polynomials, Polynomials]:
         """Return the numerator and the denominator under a zero-order hold."""
-        factors = [[self.swing**2, 1.4 * self.swing, 1], *([lag, 1] for lag in self.lags)]
+        factors = [[self.tau**2, 1.4 * self.tau, 1], *([lag, 1] for lag in self.lags)]
         ratio = ([-self.zero, 1], reduce(np.convolve, map(np.array, factors)))
         top, bottom, _ = cont2discrete([np.trim_zeros(part, "f") for part in ratio], self.dt)
         return polynomials(*top[0]) * delays(np.array([self.delay / self.dt])), polynomials(*bottom)
@@ -51,10 +51,10 @@ class Process:
         top, bottom = (part.terms[:, 0] for part in self.sampled())
         response, time = lfilter(top, bottom, np.ones(STEPS // 2)), self.dt * np.arange(STEPS // 2)
 
-        def misfit(guess: Array) -> Array:
+        def residuals(guess: Array) -> Array:
             return 1 - np.exp(-np.maximum(time - guess[1], 0) / guess[0]) - response
 
-        lag, delay = least_squares(misfit, [15 * self.dt, 10.5 * self.dt], bounds=(0, np.inf)).x
+        lag, delay = least_squares(residuals, [15 * self.dt, 10.5 * self.dt], bounds=(0, np.inf)).x
         return float(lag), float(delay)
 
 
@@ -65,37 +65,27 @@ PROCESSES = (
     *(Process((1,) * order) for order in (3, 4, 6, 8)),
     *(Process((1, a, a**2, a**3)) for a in (0.5, 0.8)),
     *(Process((1, 1, 1), zero=zero) for zero in (0.2, 0.6, 1)),
-    *(Process((1,), swing=swing) for swing in (0.5, 1)),
+    *(Process((1,), tau=tau) for tau in (0.5, 1)),
 )
 
 
-def batch(run: int) -> RigTask:
+def batch(run: int) -> Task:
     """Return the task of process `run % 20`."""
     return _task(PROCESSES[run % len(PROCESSES)])
 
 
-def batch_loads(run: int) -> RigTask:
-    """The same process under a load that raises its gain: three loads are tried, five scored."""
-    loads = tuple({"load": load} for load in (0.0, 0.25, 0.5, 0.75, 1.0))
-    return replace(
-        batch(run),
-        trials=45,
-        context={"load": Range(0, 1)},
-        tried_contexts=loads[::2],
-        scored_contexts=loads,
-    )
-
-
 @cache
-def _task(process: Process) -> RigTask:
+def _task(process: Process) -> Task:
     lag, delay = process.fit()
     kp = lag / (5 * delay)
     start = {"kp": kp, "ki": kp / lag, "kd": 0.05 * kp * delay}
-    reach = {"kp": 16, "ki": 16, "kd": 200}
+    upper_factor = {"kp": 16, "ki": 16, "kd": 200}
     plant = partial(_trial, *process.sampled(), process.dt)
     travel = 4 * at_point(plant, start)["travel"]
-    return RigTask(
-        parameters={name: Range(x / 2, x * reach[name], log=True) for name, x in start.items()},
+    return Task(
+        parameters={
+            name: Range(x / 2, x * upper_factor[name], log=True) for name, x in start.items()
+        },
         minimize="iae",
         upper={"overshoot": 0.15, "travel": travel},
         start=start,

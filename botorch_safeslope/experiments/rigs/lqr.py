@@ -1,17 +1,19 @@
-"""The grid's LQR tasks, with ranges in place of the grid and named uncertain parameters."""
+"""The LQR problems as tasks: on their grids, or on ranges with named uncertain parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.random import Generator
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments import tasks
-from botorch_safeslope.experiments.rigs.task import Point, RigTask
+from botorch_safeslope.experiments.rigs.task import Point, Task
 from botorch_safeslope.space.parameters import Range
 
 NAMES = ("random", "poor-model", "actuator-lag", "cart-pole", "laplacian")
@@ -21,10 +23,10 @@ System = Callable[[dict[str, Array]], Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LQRTask(RigTask):
+class LQRTask(Task):
     """Scored as on the grid: solved is within `SOLVED_GAP` of the grid's best log cost."""
 
-    on_grid: tasks.Task
+    on_grid: tasks.LQRProblem
 
     def best(self, context: Point | None = None, trial: int = 0) -> float:
         """Return the least cost on the grid. A point between the grid's may beat it."""
@@ -36,13 +38,51 @@ class LQRTask(RigTask):
 
     def simulator_optimum(self, context: Point | None = None) -> dict[str, float]:
         """Return the simulator's best point on the grid."""
-        return dict(zip(self.parameters, self.on_grid.design_optimum[0].tolist(), strict=True))
+        return self.point(self.on_grid.design_optimum)
 
 
-def lqr(name: str, run: int) -> RigTask:
-    """Return run `run` of the grid task `name`, with the same plant, seed and threshold."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GridTask(LQRTask):
+    """Methods see the grid, the seeds, the design model and the ensemble of `on_grid`."""
+
+    def with_simulators(self, wrap: Callable[[Any], Any]) -> Self:
+        """Return a copy in which each simulator `f` is `wrap(f)`."""
+        design, ensemble = wrap(self.on_grid.design), wrap(self.on_grid.ensemble)
+        return replace(self, on_grid=replace(self.on_grid, design=design, ensemble=ensemble))
+
+    def noise_generator(self, run: int) -> Generator:
+        """Return the generator that `measure` gets in run number `run`."""
+        return np.random.default_rng(run)
+
+    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, float]:
+        """Return the reading of one trial, which takes a single draw."""
+        return {"cost": self.truth(x)["cost"] + tasks.NOISE_SD * rng.standard_normal()}
+
+    def result(
+        self, recommend: Callable[[Point], Point], tried: Sequence[Point]
+    ) -> tuple[float, float, bool]:
+        """A run that ends early, for lack of a safe point, is scored at its first seed."""
+        return super().result(recommend if len(tried) == self.trials else lambda _: self.start, [])
+
+
+def on_grid(problem: tasks.LQRProblem) -> GridTask:
+    """Return the problem as a task on its grid."""
+    return GridTask(**_shared_fields(problem), trials=problem.steps, seed_trials=len(problem.seeds))
+
+
+def _grid_task(name: str, run: int) -> Task:
+    return on_grid(tasks.make_task(name, run))
+
+
+GRID_TASKS: dict[str, Callable[[int], Task]] = {
+    name: partial(_grid_task, name) for name in tasks.TASKS
+}
+
+
+def lqr(name: str, run: int) -> Task:
+    """Return run `run` of the problem `name` on ranges, with the same plant, seed and threshold."""
     task = tasks.make_task(name, run)
-    gains = [f"k{i + 1}" for i in range(task.grid.dim)]
+    fields = _shared_fields(task)
     nominal = np.hstack([task.design.A.numpy(), task.design.B.numpy()])
     starts, horizon = np.eye(3) if name == "laplacian" else np.ones((1, 2)), tasks.HORIZON
     system: System
@@ -59,26 +99,30 @@ def lqr(name: str, run: int) -> RigTask:
         system = partial(_from_entries, *nominal.shape)
 
     def model(**given: Array) -> dict[str, Array]:
-        K = np.column_stack([given[gain] for gain in gains])
+        K = np.column_stack([given[gain] for gain in fields["parameters"]])
         return {"cost": _log_cost(system(given), K, starts, horizon)}
+
+    trials = 60 if name == "laplacian" else 25
+    return LQRTask(**fields, model=model, uncertain=uncertain, trials=trials)
+
+
+def _shared_fields(problem: tasks.LQRProblem) -> dict[str, Any]:
+    gains = [f"k{i + 1}" for i in range(problem.grid.dim)]
 
     def plant(**given: Array) -> dict[str, Array]:
         K = np.column_stack([given[gain] for gain in gains])
-        return {"cost": task.plant(torch.from_numpy(K)).numpy()[:, 0]}
+        return {"cost": problem.plant(torch.from_numpy(K)).numpy()[:, 0]}
 
-    ends = zip(gains, *task.grid.bounds.tolist(), strict=True)
-    return LQRTask(
-        parameters={gain: Range(low, high) for gain, low, high in ends},
-        minimize="cost",
-        upper={"cost": task.threshold},
-        start=dict(zip(gains, task.seeds[0].tolist(), strict=True)),
-        model=model,
-        uncertain=uncertain,
-        trials=60 if name == "laplacian" else 25,
-        plant=plant,
-        noise={"cost": tasks.NOISE_SD},
-        on_grid=task,
-    )
+    ends = zip(gains, *problem.grid.bounds.tolist(), strict=True)
+    return {
+        "parameters": {gain: Range(low, high) for gain, low, high in ends},
+        "minimize": "cost",
+        "upper": {"cost": problem.threshold},
+        "start": dict(zip(gains, problem.seeds[0].tolist(), strict=True)),
+        "plant": plant,
+        "noise": {"cost": tasks.NOISE_SD},
+        "on_grid": problem,
+    }
 
 
 def _entry_names(states: int, columns: int) -> list[str]:

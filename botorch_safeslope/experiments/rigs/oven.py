@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.pid import PID
-from botorch_safeslope.experiments.rigs.task import Model, Point, RigTask
+from botorch_safeslope.experiments.rigs.task import Model, Point, Task
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 200
@@ -29,7 +29,7 @@ Heater = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OvenTask(RigTask):
+class OvenTask(Task):
     """Trials run on `tclab`. The noise drives `activity`, so `truth` is a mean over `DRAWS`."""
 
     def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, float]:
@@ -37,12 +37,12 @@ class OvenTask(RigTask):
         return on_tclab(x, seed=int(rng.integers(2**62)))
 
 
-def oven_sensor(run: int) -> RigTask:
+def oven_sensor(run: int) -> Task:
     """The simulator has the sensor's noise and steps. Runs differ only in their readings."""
     return _task(_SENSOR_MODEL)
 
 
-def oven_plain(run: int) -> RigTask:
+def oven_plain(run: int) -> Task:
     """The simulator has a perfect sensor, so it underrates `activity`."""
     return _task(_PLAIN_MODEL)
 
@@ -73,7 +73,7 @@ def on_tclab(x: Point, seed: int) -> dict[str, float]:
 
 
 @cache
-def _task(model: Model) -> RigTask:
+def _task(model: Model) -> Task:
     return OvenTask(
         parameters={"kp": Range(1, 15), "ti": Range(40, 240, log=True), "td": Range(0, 12)},
         minimize="iae",

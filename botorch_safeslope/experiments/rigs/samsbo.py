@@ -8,23 +8,23 @@ from collections.abc import Callable
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.task import RigTask, at_point
+from botorch_safeslope.experiments.rigs.task import Task, at_point
 from botorch_safeslope.space.parameters import Range
 
 SHIFT = 0.3  # As a share of each axis.
 
 
-def branin(run: int) -> RigTask:
+def branin(run: int) -> Task:
     """Branin's function, at most 150, from a random safe start."""
     return _task(_branin, [Range(-5, 10), Range(0, 15)], 150, run)
 
 
-def powell(run: int) -> RigTask:
+def powell(run: int) -> Task:
     """Powell's function of four variables, at most 35,000, from a random safe start."""
     return _task(_powell, [Range(-4, 5)] * 4, 35_000, run)
 
 
-def _task(function: Callable[..., Array], ranges: list[Range], limit: float, run: int) -> RigTask:
+def _task(function: Callable[..., Array], ranges: list[Range], limit: float, run: int) -> Task:
     parameters = {f"x{i + 1}": axis for i, axis in enumerate(ranges)}
 
     def plant(**x: Array) -> dict[str, Array]:
@@ -38,13 +38,12 @@ def _task(function: Callable[..., Array], ranges: list[Range], limit: float, run
         start = {name: rng.uniform(axis.low, axis.high) for name, axis in parameters.items()}
         if at_point(plant, start)["value"] <= limit:
             break
-    return RigTask(
+    return Task(
         parameters=parameters,
         minimize="value",
         upper={"value": limit},
         start=start,
         model=model,
-        uncertain={},
         trials=41,
         plant=plant,
     )

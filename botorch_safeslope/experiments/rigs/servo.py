@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.loops import overshoot, polynomials, step_and_load
-from botorch_safeslope.experiments.rigs.task import RigTask, at_point
+from botorch_safeslope.experiments.rigs.task import Task, at_point
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 1000
@@ -27,11 +27,11 @@ _DRIFT_TRIALS = 80
 _DRIFT_SDS = 1.5
 
 
-def servo(run: int) -> RigTask:
+def servo(run: int) -> Task:
     """Draw an axis from the stated uncertainties, and its resonance."""
     plant = partial(axis, **draw_axis(run))
     vibration = 8 * at_point(plant, _START)["vibration"]
-    return RigTask(
+    return Task(
         parameters={
             "position_gain": Range(10, 300, log=True),
             "speed_gain": Range(60, 2000, log=True),
@@ -49,19 +49,7 @@ def servo(run: int) -> RigTask:
     )
 
 
-def servo_loads(run: int) -> RigTask:
-    """The same axis with a payload, which adds to its inertia: three are tried, five scored."""
-    payloads = tuple({"payload": payload} for payload in (0.0, 0.25, 0.5, 0.75, 1.0))
-    return replace(
-        servo(run),
-        trials=45,
-        context={"payload": Range(0, 1)},
-        tried_contexts=payloads[::2],
-        scored_contexts=payloads,
-    )
-
-
-def servo_drift(run: int) -> RigTask:
+def servo_drift(run: int) -> Task:
     """The same axis, whose inertia grows by 1.5 times its stated uncertainty in 80 trials."""
     drawn, drift = draw_axis(run), _DRIFT_TRIALS / _DRIFT_SDS
 
@@ -105,7 +93,7 @@ def axis(
         decay, rate = np.exp(-damping * resonance * DT), resonance * np.sqrt(1 - damping**2)
         mode_top = polynomials(0, decay * np.sin(rate * DT) / (rate * mass)) * change
         mode_bottom = polynomials(1, -2 * decay * np.cos(rate * DT), decay**2)
-    # From the net torque to what the speed error loses by it.
+    # From the net torque to the feedback in the speed error.
     moved = speed_top * mode_bottom
     back_top = moved * polynomials(1 + position_gain * DT, -1) + mode_top * change * speed_bottom
     back_bottom = change * speed_bottom * mode_bottom

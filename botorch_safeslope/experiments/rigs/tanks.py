@@ -14,7 +14,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.pid import PID
-from botorch_safeslope.experiments.rigs.task import RigTask
+from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 160
@@ -28,7 +28,8 @@ LEAK = 5.0  # cm^3 / s, from each lower tank, from half time.
 SENSOR_LAG = 4.0
 OVERSHOOT, TRAVEL = 0.4, 25.0
 
-# The median, and the sd of the log. A pump gives cm^3 / (V s), and a share of it goes upstairs.
+# The median, and the sd of the log.
+# A pump gives cm^3 / (V s), and a share goes to the upper tank.
 _UNCERTAIN = {
     "pump1": (3.33, 0.1),
     "pump2": (3.35, 0.1),
@@ -45,9 +46,9 @@ _RANGES = {
 _START = {"kp1": 0.6, "ti1": 300.0, "td1": 6.0, "kp2": 0.6, "ti2": 300.0, "td2": 6.0}
 
 
-def tanks(run: int) -> RigTask:
+def tanks(run: int) -> Task:
     """Six gains, with both limits binding at the optimum."""
-    return RigTask(
+    return Task(
         parameters={name: _RANGES[name[:2]] for name in _START},
         minimize="iae",
         upper={"overshoot": OVERSHOOT, "travel": TRAVEL},

@@ -1,15 +1,17 @@
-"""A tuning problem as a rig's owner meets it: ranges, limits, one start and a rough simulator."""
+"""The benchmark's task: ranges, limits, a start, a plant and perhaps a rough simulator."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+import torch
 from numpy.random import Generator
 from scipy import stats
+from torch import Tensor
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.optimum import constrained_optimum
@@ -22,8 +24,12 @@ Model: TypeAlias = Callable[..., dict[str, Array]]
 SOLVED_GAIN = 0.9
 
 
+def _no_simulator(**given: Array) -> dict[str, Array]:
+    raise TypeError("This task has no simulator.")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RigTask:
+class Task:
     """One run's problem. A tuner may see the fields up to `drift`, and what `measure` returns.
 
     Attributes:
@@ -33,7 +39,9 @@ class RigTask:
         start: A safe point, in every context and at every trial.
         model: The simulator, of the parameters, the context and the uncertain parameters.
         uncertain: "0.6 +- 10%" is log-normal, and "0.3 +- 0.05" is normal.
-        trials: The budget, with the start's trial.
+        trials: The budget.
+        seed_trials: The trials of safe seeds that come before it, and are not scored. Without
+            them, the start's trial is part of the budget.
         context: Inputs that are given and not chosen.
         drift: The trials in which the plant changes by its stated uncertainty.
         plant: The noise-free outputs, of the parameters and the context; and of `trial`, from 0,
@@ -48,9 +56,10 @@ class RigTask:
     minimize: str
     upper: dict[str, float]
     start: dict[str, float]
-    model: Model
-    uncertain: dict[str, Any]
+    model: Model = _no_simulator
+    uncertain: dict[str, Any] = field(default_factory=dict)
     trials: int
+    seed_trials: int = 0
     context: dict[str, Range] | None = None
     drift: float | None = None
     plant: Model
@@ -59,6 +68,38 @@ class RigTask:
     tried_contexts: tuple[Point, ...] = ({},)
     scored_contexts: tuple[Point, ...] = ({},)
     _optima: dict[Any, dict[str, float]] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def scored_each_trial(self) -> bool:
+        """False under drift or contexts, where each trial would need its own optimum."""
+        return self.context is None and self.drift is None
+
+    def with_simulators(self, wrap: Callable[[Any], Any]) -> Self:
+        """Return a copy in which each simulator `f` is `wrap(f)`."""
+        return replace(self, model=wrap(self.model))
+
+    def with_load(self, name: str) -> Self:
+        """Return a copy with the context `name`, from 0 to 1: three values tried, five scored."""
+        loads = tuple({name: load} for load in (0.0, 0.25, 0.5, 0.75, 1.0))
+        return replace(
+            self,
+            trials=45,
+            context={name: Range(0, 1)},
+            tried_contexts=loads[::2],
+            scored_contexts=loads,
+        )
+
+    def point(self, row: Tensor) -> dict[str, float]:
+        """Return a tensor of the parameters, in their order, by name."""
+        return dict(zip(self.parameters, row.flatten().tolist(), strict=True))
+
+    def row(self, x: Point) -> Tensor:
+        """Return the parameters as a `1 x d` tensor."""
+        return torch.tensor([[x[name] for name in self.parameters]], dtype=torch.float64)
+
+    def noise_generator(self, run: int) -> Generator:
+        """Return the generator that `measure` gets in run number `run`."""
+        return np.random.default_rng(run).spawn(1)[0]
 
     def truth(self, x: Point, trial: int = 0) -> dict[str, float]:
         """Return the noise-free outputs at `x`, which includes the context. Unstable is inf."""
@@ -86,11 +127,23 @@ class RigTask:
         """Return the share of the possible saving that `x` earns; 0 if it breaks a limit."""
         if not self.is_safe(x, trial):
             return 0.0
-        return 1 - self.regret(x, trial) / self.regret({**x, **self.start}, trial)
+        possible = self.regret({**x, **self.start}, trial)
+        return 1 - self.regret(x, trial) / possible if possible else 1.0
 
     def is_solved(self, x: Point, trial: int = 0) -> bool:
         """Say whether `x` is good enough to stop at."""
         return self.gain(x, trial) >= SOLVED_GAIN
+
+    def result(
+        self, recommend: Callable[[Point], Point], tried: Sequence[Point]
+    ) -> tuple[float, float, bool]:
+        """Return a run's gain, its gap and whether it is solved, each in the worst context."""
+        final, last = [recommend(context) for context in self.scored_contexts], self.trials - 1
+        return (
+            min(self.gain(x, last) for x in final),
+            max(self.regret(x, last) for x in final),
+            all(self.is_solved(x, last) for x in final),
+        )
 
     def best(self, context: Point | None = None, trial: int = 0) -> float:
         """Return the least objective within the limits."""
@@ -109,11 +162,11 @@ class RigTask:
     @cached_property
     def nominal(self) -> dict[str, float]:
         """The medians of the uncertain parameters."""
-        return {name: float(_law(doubt).median()) for name, doubt in self.uncertain.items()}
+        return {name: float(_distribution(u).median()) for name, u in self.uncertain.items()}
 
     def draw_members(self, count: int, rng: Generator) -> dict[str, Array]:
         """Return `count` draws of each uncertain parameter."""
-        return {n: _law(doubt).rvs(count, random_state=rng) for n, doubt in self.uncertain.items()}
+        return {n: _distribution(u).rvs(count, random_state=rng) for n, u in self.uncertain.items()}
 
     def _context_of(self, x: Point) -> dict[str, float]:
         return {name: x[name] for name in self.context or {}}
@@ -146,10 +199,10 @@ def at_point(model: Model, given: Point) -> dict[str, float]:
     return {name: float(values[0]) for name, values in at_points(model, given).items()}
 
 
-def _law(doubt: Any) -> Any:
-    if not isinstance(doubt, str):
-        return doubt
-    centre, spread = (float(part) for part in doubt.rstrip("%").split("+-"))
-    if doubt.endswith("%"):
+def _distribution(uncertainty: Any) -> Any:
+    if not isinstance(uncertainty, str):
+        return uncertainty
+    centre, spread = (float(part) for part in uncertainty.rstrip("%").split("+-"))
+    if uncertainty.endswith("%"):
         return stats.lognorm(spread / 100, scale=centre)
     return stats.norm(centre, spread)

@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import NoSafePointError, Range
-from botorch_safeslope.experiments import rig_family
-from botorch_safeslope.experiments.benchmark import benchmark
-from botorch_safeslope.experiments.claims import Claims, judge_claims, summarise_claims
-from botorch_safeslope.experiments.rig_methods import METHODS
-from botorch_safeslope.experiments.rig_run import run_method
+from botorch_safeslope.experiments.benchmark import METHODS, benchmark
 from botorch_safeslope.experiments.rigs import RIG_TASKS
-from botorch_safeslope.experiments.rigs.task import RigTask
+from botorch_safeslope.experiments.rigs.task import Task
+from botorch_safeslope.experiments.runner import Claims, judge_claims, run_method
+from botorch_safeslope.experiments.summary import summarise_claims
 
 
 def ramp(x, load=0.0):
@@ -21,7 +19,7 @@ def ramp(x, load=0.0):
 
 
 # From the start at 0, the best safe point is 5, so the gain is x / 5.
-RAMP = RigTask(
+RAMP = Task(
     parameters={"x": Range(0, 10)},
     minimize="cost",
     upper={"heat": 5},
@@ -76,19 +74,25 @@ def test_batches_count_rounds_and_keep_to_the_budget():
 def test_a_run_without_a_safe_point_ends_with_what_it_has():
     outcome = play([[0], [2.5]])
     assert (outcome.trials, outcome.gain) == (2, pytest.approx(0.5, abs=1e-3))
+    assert outcome.regret == pytest.approx(5 + 2.5 + 2 * 5, abs=1e-2)
+
+
+def test_seed_trials_are_not_scored_but_a_return_to_a_seed_is_a_repeat():
+    outcome = play([[6], [1], [6], [2], [2]], task=replace(RAMP, seed_trials=1))
+    assert (outcome.trials, outcome.unsafe, outcome.repeats) == (4, 1, 2)
 
 
 @pytest.mark.parametrize(("trial", "in_time"), [(17, True), (18, False)])
-def test_overtime_counts_only_for_the_claims(trial, in_time):
+def test_trials_past_the_budget_count_only_for_the_claims(trial, in_time):
     statuses = ["searching"] * (trial - 1) + ["converged"]
     outcome = play([[0], *[[4.8]] * 30], statuses)
     assert (outcome.trials, outcome.calls, outcome.solved_after) == (4, 28, 2)
     assert outcome.claims.converged_in_time is in_time
 
 
-def test_losing_the_solution_in_overtime_earns_no_more_time():
+def test_losing_the_solution_past_the_budget_earns_no_more_time():
     outcome = play([[4.8]] * 5 + [[6]] * 30)
-    assert (outcome.unsafe, outcome.unsafe_in_overtime) == (0, 11)
+    assert (outcome.unsafe, outcome.unsafe_past_budget) == (0, 11)
     assert outcome.claims.converged_in_time is False
 
 
@@ -124,26 +128,27 @@ def test_claims_are_summed_over_the_runs_that_make_them():
     ],
 )
 def test_each_method_runs_within_its_calls(name, method, most_calls):
-    outcome = run_method(replace(RIG_TASKS[name](0), trials=4), METHODS[method], 0)
+    outcome = run_method(replace(RIG_TASKS[name](0), trials=4), METHODS[method].make, 0)
     assert outcome.trials == 4
     assert outcome.most_calls <= most_calls
     assert (outcome.calls > 0) == (most_calls > 0)
 
 
-def test_a_shared_name_runs_in_both_families(tmp_path):
+def test_the_simulators_optimum_is_the_same_on_the_grid_and_on_ranges(tmp_path):
     options = {"runs": 2, "workers": 1, "progress": False, "output_dir": tmp_path}
     table = benchmark(["poor-model", "servo"], ["simulator-optimum"], **options)
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
-    found = [(row["family"], row["task"]) for row in rows]
-    assert found == [("grid", "poor-model"), ("rig", "poor-model"), ("rig", "servo")]
-    assert float(rows[0]["mean_regret"]) == pytest.approx(60 * float(rows[1]["mean_gap"]))
-    assert "servo (rig), 2 runs" in str(table)
+    assert [(row["task"], row["runs"]) for row in rows] == [("poor-model", "2"), ("servo", "2")]
+    make = METHODS["simulator-optimum"].make
+    gaps = [run_method(RIG_TASKS["poor-model"](run), make, run).gap for run in range(2)]
+    assert float(rows[0]["mean_regret"]) == pytest.approx(60 * np.mean(gaps))
+    assert "| servo " in str(table)
 
 
 def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="None of the methods .* These can: .*study, "):
         benchmark(["servo"], ["tuner"])
-    monkeypatch.setattr(rig_family, "find_spec", lambda name: None)
+    monkeypatch.setattr("botorch_safeslope.experiments.benchmark.find_spec", lambda name: None)
     with pytest.raises(ValueError, match="oven-plain cannot run.*pip install tclab"):
         benchmark(["oven-plain"])
 
@@ -156,7 +161,7 @@ def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch)
     ],
 )
 def test_a_run_that_is_far_from_solved_does_not_say_converged(name, run, trials):
-    outcome = run_method(replace(RIG_TASKS[name](run), trials=trials), METHODS["study"], run)
+    outcome = run_method(replace(RIG_TASKS[name](run), trials=trials), METHODS["study"].make, run)
     assert outcome.gain < 0.8
     assert outcome.claims.converged_at is None
 
@@ -169,5 +174,5 @@ def test_a_run_that_is_far_from_solved_does_not_say_converged(name, run, trials)
     ],
 )
 def test_a_badly_wrong_simulator_does_not_keep_a_run_from_its_optimum(name, run):
-    outcome = run_method(RIG_TASKS[name](run), METHODS["study"], run)
+    outcome = run_method(RIG_TASKS[name](run), METHODS["study"].make, run)
     assert (outcome.unsafe, outcome.solved) == (0, True)

@@ -1,0 +1,439 @@
+"""The benchmark's methods. Each asks, is told and recommends."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from numpy.random import Generator
+from torch import Tensor
+
+from botorch_safeslope import (
+    AR1GP,
+    Grid,
+    Limit,
+    SafeGuard,
+    SafeMask,
+    SafeSlope,
+    SafeSlopeLCB,
+    SafeState,
+    SafeTuner,
+    SafeUCB,
+    Simulator,
+    SimulatorPrior,
+    Study,
+    optimize_safe,
+)
+from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.experiments import paper
+from botorch_safeslope.experiments.rigs.functions import FunctionTask
+from botorch_safeslope.experiments.rigs.lqr import GridTask
+from botorch_safeslope.experiments.rigs.task import Point, Task, at_points
+from botorch_safeslope.experiments.tasks import NOISE_SD, LQRProblem
+
+# From the points, their readings and the last state to the next acquisition function.
+Acquire = Callable[[Tensor, Array, SafeState], SafeAcquisition]
+
+RULES: dict[str, Callable[..., SafeAcquisition]] = {
+    "lcb": partial(SafeSlopeLCB, signed=True),
+    "safeslope": partial(SafeSlope, signed=True, hops=None),
+    "safeucb": SafeUCB,
+}
+
+_GRID_STEPS = 20
+_GRID_MEMBERS = 64
+_POINTS_AT_ONCE = 16
+_LOOP_GRID_STEPS = 40
+_LIST_ROWS, _LIST_STEPS = 1000, 100
+_MC_SAMPLES = 64
+
+
+class Method(ABC):
+    """Points include their context. `ask` and `recommend` may raise `NoSafePointError`."""
+
+    @abstractmethod
+    def ask(self, context: Point) -> Sequence[Point]:
+        """Return the points of the next round. Seeds come first, one to a round."""
+
+    @abstractmethod
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        """Record a trial."""
+
+    @abstractmethod
+    def recommend(self, context: Point) -> Point:
+        """Return the point to use."""
+
+    def status(self) -> str:
+        """Return the status, or "" for a method that has none."""
+        return ""
+
+
+class OneStudy(Method):
+    """A `Study` with its defaults. With `calls=None` it has no simulator."""
+
+    def __init__(
+        self, task: Task, rng: Generator, *, calls: int | None = 200, batch_size: int = 1
+    ) -> None:
+        simulator = None
+        if calls is not None:
+            simulator = Simulator(
+                task.model, task.uncertain, vectorized=True, calls_per_trial=calls
+            )
+        self._batch_size = batch_size
+        self._study = Study(
+            task.parameters,
+            minimize=task.minimize,
+            upper=task.upper,
+            start=task.start,
+            simulator=simulator,
+            context=task.context,
+            drift=task.drift,
+            seed=int(rng.integers(2**31)),
+        )
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        for batch_size in range(self._batch_size, 1, -1):
+            try:
+                return self._study.ask_many(batch_size, context=context or None)
+            except NoSafePointError:
+                continue
+        return [self._study.ask(context=context or None)]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        if all(map(math.isfinite, readings.values())):
+            self._study.tell(x, readings)
+        else:
+            self._study.tell_failure(x)
+
+    def recommend(self, context: Point) -> Point:
+        return {**self._study.recommend(context=context or None).parameters, **context}
+
+    def status(self) -> str:
+        return str(self._study.status)
+
+
+def study_without_drift(task: Task, rng: Generator) -> Method:
+    """A `Study` that is not told of the plant's drift."""
+    return OneStudy(replace(task, drift=None), rng)
+
+
+class SeparateStudies(Method):
+    """A study for each tried value of the one context, and straight lines between their answers."""
+
+    def __init__(self, task: Task, rng: Generator) -> None:
+        self._task = task
+        (self._name,) = task.context or {}
+
+        def model(context: Point, **given: Array) -> dict[str, Array]:
+            return at_points(task.model, {**given, **context})
+
+        self._studies = {
+            c[self._name]: OneStudy(replace(task, context=None, model=partial(model, c)), rng)
+            for c in sorted(task.tried_contexts, key=lambda c: c[self._name])
+        }
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        return [{**x, **context} for x in self._studies[context[self._name]].ask({})]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        gains = {name: x[name] for name in self._task.parameters}
+        self._studies[x[self._name]].tell(gains, readings)
+
+    def recommend(self, context: Point) -> Point:
+        answers = [study.recommend({}) for study in self._studies.values()]
+        at, known = context[self._name], list(self._studies)
+        return {
+            name: float(np.interp(at, known, [x[name] for x in answers]))
+            for name in self._task.parameters
+        } | dict(context)
+
+
+class Tuner(Method):
+    """`SafeTuner` with its defaults, on the task's own grid."""
+
+    def __init__(self, task: GridTask, rng: Generator, *, ensemble: bool = True) -> None:
+        self._task, problem = task, task.on_grid
+        prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
+        self._tuner = SafeTuner(
+            problem.grid, prior, problem.seeds, problem.threshold, noise_sd=NOISE_SD
+        )
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        return [self._task.point(self._tuner.ask())]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        self._tuner.tell(self._task.row(x), readings["cost"])
+
+    def recommend(self, context: Point) -> Point:
+        return self._task.point(self._tuner.recommend().x)
+
+    def status(self) -> str:
+        return str(self._tuner.status)
+
+
+class TunerOnRanges(Method):
+    """`SafeTuner` on a grid through the start, whose three extra readings give the noise."""
+
+    def __init__(self, task: Task, rng: Generator) -> None:
+        self._task = task
+        seed = [float(axis.position(task.start[name])) for name, axis in task.parameters.items()]
+        lines = np.add.outer(seed, np.arange(-_GRID_STEPS, _GRID_STEPS + 1) / _GRID_STEPS)
+        grid = Grid([line[(line > -1e-9) & (line < 1 + 1e-9)] for line in lines])
+        drawn = task.draw_members(_GRID_MEMBERS if task.uncertain else 0, rng)
+        self._members = {name: np.append(task.nominal[name], drawn[name]) for name in drawn}
+        self._simulated: dict[bytes, dict[str, Array]] = {}
+
+        readings = [task.measure(task.start, rng) for _ in range(3)]
+        noise = {n: float(np.std([row[n] for row in readings], ddof=1)) for n in readings[0]}
+        self._limits = {
+            name: Limit(self._prior(name), noise_sd=noise[name], upper=limit)
+            for name, limit in task.upper.items()
+            if name != task.minimize
+        }
+        self._tuner = SafeTuner(
+            grid,
+            self._prior(task.minimize),
+            [seed],
+            task.upper.get(task.minimize),
+            noise_sd=noise[task.minimize],
+            limits=self._limits,
+        )
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        return [self._point(self._tuner.ask())]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        at = [float(axis.position(x[name])) for name, axis in self._task.parameters.items()]
+        if all(map(math.isfinite, readings.values())):
+            limits = {name: readings[name] for name in self._limits}
+            self._tuner.tell(at, readings[self._task.minimize], limits=limits)
+        else:
+            self._tuner.tell_failure(at)
+
+    def recommend(self, context: Point) -> Point:
+        return self._point(self._tuner.recommend().x)
+
+    def status(self) -> str:
+        return str(self._tuner.status)
+
+    def _point(self, positions: Tensor) -> Point:
+        return {name: float(row[0]) for name, row in self._values(positions.numpy()[None]).items()}
+
+    def _values(self, positions: Array) -> dict[str, Array]:
+        columns = zip(self._task.parameters.items(), positions.T, strict=True)
+        return {name: axis.values(column, rounded=False) for (name, axis), column in columns}
+
+    def _prior(self, output: str) -> SimulatorPrior:
+        ensemble = (lambda X: self._simulate(X, output)[1:]) if self._members else None
+        return SimulatorPrior(lambda X: self._simulate(X, output)[0], ensemble)
+
+    def _simulate(self, X: Tensor, output: str) -> Array:
+        """Return `(1 + members) x n`, the nominal values first. One call serves all outputs."""
+        rows = {row.tobytes(): row for row in X.numpy()}
+        new = [key for key in rows if key not in self._simulated]
+        size = 1 + _GRID_MEMBERS if self._members else 1
+        for first in range(0, len(new), _POINTS_AT_ONCE):
+            keys = new[first : first + _POINTS_AT_ONCE]
+            gains = self._values(np.repeat([rows[key] for key in keys], size, axis=0))
+            members = {name: np.tile(values, len(keys)) for name, values in self._members.items()}
+            outputs = at_points(self._task.model, gains | members)
+            for i, key in enumerate(keys):
+                self._simulated[key] = {n: v.reshape(-1, size)[i] for n, v in outputs.items()}
+        return np.array([self._simulated[row.tobytes()][output] for row in X.numpy()]).T
+
+
+class SimulatorOptimum(Method):
+    """No tuning: every trial uses the nominal simulator's best point within the limits."""
+
+    def __init__(self, task: Task, rng: Generator) -> None:
+        self._task = task
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        return [self.recommend(context)]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        pass
+
+    def recommend(self, context: Point) -> Point:
+        return self._task.simulator_optimum(context)
+
+
+def simulator_acquisition(problem: LQRProblem, prior: SimulatorPrior, rule: str) -> Acquire:
+    """Return `acquire(X, Y, state)` for one of `RULES`, on `AR1GP.from_simulator`."""
+    build = partial(
+        AR1GP.from_simulator,
+        grid=problem.grid,
+        threshold=problem.threshold,
+        noise_sd=NOISE_SD,
+        error=problem.error,
+    )
+    return lambda X, Y, state: RULES[rule](build(prior, X, Y), state)
+
+
+class GridLoop(Method):
+    """The paper's loop. `acquire(X, Y, state)` builds the model and the acquisition."""
+
+    def __init__(self, task: GridTask, acquire: Acquire, seeds: Tensor) -> None:
+        self._task, self._acquire, problem = task, acquire, task.on_grid
+        self.state = SafeState.initial(problem.grid, seeds, problem.threshold)
+        self._seeds, self._X, self._Y = seeds, seeds[:0], np.empty(0)
+        self._acqf: SafeAcquisition | None = None
+
+    @classmethod
+    def from_simulator(
+        cls, task: GridTask, rng: Generator, *, rule: str, ensemble: bool = False
+    ) -> GridLoop:
+        """Return the README's loop, on the simulator alone or with the ensemble."""
+        problem = task.on_grid
+        prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
+        return cls(task, simulator_acquisition(problem, prior, rule), problem.seeds)
+
+    @classmethod
+    def from_paper(cls, task: GridTask, rng: Generator, *, method: paper.Method) -> GridLoop:
+        """Return one of the paper's methods, with its fixed kernels."""
+        problem = task.on_grid
+        seeds = problem.seeds.unique(dim=0)  # In the grid's order, as in `paper.run_method`.
+        return cls(task, paper.acquisition_builder(method, problem.grid, problem.design), seeds)
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        if len(self._X) < len(self._seeds):
+            return [self._task.point(self._seeds[len(self._X)])]
+        return [self._task.point(optimize_safe(self._acquisition())[0])]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        self._X = torch.cat([self._X, self._task.row(x)])
+        self._Y = np.append(self._Y, readings["cost"])
+        if len(self._X) >= len(self._seeds):
+            try:
+                self._acqf = self._acquire(self._X, self._Y, self.state)
+                self.state = self._acqf.state
+            except NoSafePointError:
+                self._acqf = None
+
+    def recommend(self, context: Point) -> Point:
+        return self._task.point(self._acquisition().recommendation)
+
+    def _acquisition(self) -> SafeAcquisition:
+        if self._acqf is None:
+            raise NoSafePointError("The safe set is empty.")
+        return self._acqf
+
+
+class BoTorchLoop(Method):
+    """Fit a GP, and maximise LogEI; qLogNEI for batches, and qLogNEHVI for several objectives.
+
+    Args:
+        task: Its outputs are negated, since BoTorch maximises.
+        rng: Unused: the loop draws from torch's generator.
+        search: "guard" is `optimize_safe` in the box, and "list" on a list of candidates.
+            "unguarded" is `optimize_acqf`, and "grid" is `SafeSlope` on the fitted GP.
+        q: The guard's batch size.
+        guard_model: Use the guard's model, in place of BoTorch's default.
+    """
+
+    def __init__(
+        self,
+        task: FunctionTask,
+        rng: Generator,
+        *,
+        search: Literal["guard", "list", "unguarded", "grid"] = "guard",
+        q: int = 1,
+        guard_model: bool = False,
+    ) -> None:
+        self._task, self._search, self._q, self._guard_model = task, search, q, guard_model
+        (limit,) = task.upper.values()
+        self._lower, self._start = -limit, task.row(task.start)
+        self._X, self._Y = self._start[:0], self._start.new_empty(0, len(task.noise))
+        grid = self._grid_through_start(_LOOP_GRID_STEPS)
+        self._state = SafeState.initial(grid, self._start, self._lower, maximize=True)
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        if not len(self._X):
+            X = self._start
+        elif self._search == "grid":
+            X = self._step_on_grid()
+        elif self._search == "unguarded":
+            acqf = self._acquisition(self._model())
+            X, _ = optimize_acqf(acqf, self._task.bounds, 1, num_restarts=10, raw_samples=512)
+        else:
+            guard = self._guard()
+            model = guard.model if self._guard_model else self._model()
+            choices = self._candidates() if self._search == "list" else None
+            X, _ = optimize_safe(self._acquisition(model), self._q, guard=guard, choices=choices)
+        return [self._task.point(row) for row in X]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        self._X = torch.cat([self._X, self._task.row(x)])
+        self._Y = torch.cat([self._Y, -self._Y.new_tensor([list(readings.values())])])
+
+    def recommend(self, context: Point) -> Point:
+        model = self._guard().model if self._guard_model else self._model()
+        return self._task.point(self._X[model.posterior(self._X[:, None]).mean.argmax()])
+
+    def _guard(self) -> SafeGuard:
+        lower = [None] * (self._Y.shape[1] - 1) + [self._lower]
+        return SafeGuard(self._X, self._Y, self._task.bounds, lower=lower)
+
+    def _model(self) -> Any:
+        return fitted_gp(self._X, self._Y, self._task.bounds)
+
+    def _acquisition(self, model: Any) -> Any:
+        reference = self._task.reference
+        if reference is None and self._q == 1:
+            return LogExpectedImprovement(model, best_f=self._Y.max())
+        sampler = SobolQMCNormalSampler(torch.Size([_MC_SAMPLES]))
+        if reference is None:
+            return qLogNoisyExpectedImprovement(model, self._X, sampler)
+        return qLogNoisyExpectedHypervolumeImprovement(
+            model,
+            reference,
+            self._X,
+            sampler,
+            IdentityMCMultiOutputObjective(list(range(len(reference)))),
+            constraints=[lambda samples: self._lower - samples[..., -1]],
+            prune_baseline=True,
+        )
+
+    def _step_on_grid(self) -> Tensor:
+        acqf: Any = SafeSlope(fitted_gp(self._X, self._Y[:, -1:], self._task.bounds), self._state)
+        self._state = acqf.state
+        if self._task.reference is not None:
+            acqf = SafeMask(self._acquisition(self._model()), self._state)
+        return optimize_safe(acqf)[0]
+
+    def _grid_through_start(self, steps: int) -> Grid:
+        bounds = self._task.bounds
+        offsets = torch.arange(-steps, steps + 1, dtype=torch.float64) / steps
+        axes = self._start.T + (bounds[1] - bounds[0])[:, None] * offsets
+        return Grid([a[a == a.clamp(*ends)] for a, ends in zip(axes, bounds.T, strict=True)])
+
+    def _candidates(self) -> Tensor:
+        """Draw grid points near the trials, since a grid in six dimensions cannot be listed."""
+        bounds, centres = self._task.bounds, self._X[torch.randint(len(self._X), (_LIST_ROWS,))]
+        spreads = torch.logspace(-2.3, -1, _LIST_ROWS, dtype=torch.float64)[:, None]
+        near = centres + spreads * (bounds[1] - bounds[0]) * torch.randn_like(centres)
+        return self._grid_through_start(_LIST_STEPS).nearest(near.clamp(*bounds))
+
+
+def fitted_gp(X: Tensor, Y: Tensor, bounds: Tensor) -> SingleTaskGP:
+    """Return BoTorch's default model, fitted."""
+    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1], bounds=bounds))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
