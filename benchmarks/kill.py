@@ -33,7 +33,7 @@ def cost(x, centre=0.5):
 
 
 def model(x1, centre):
-    Fuse.burn("in a simulation")
+    KillPoint.reach("in a simulation")
     return cost(x1, centre)
 
 
@@ -51,16 +51,16 @@ def build(front, path):
     )
 
 
-class Fuse:
+class KillPoint:
     """Kills this process once it has come to one kind of moment a number of times."""
 
-    moment, length = "", 0
+    moment, countdown = "", 0
 
     @classmethod
-    def burn(cls, moment, last_act=lambda: None):
-        cls.length -= moment == cls.moment
-        if moment == cls.moment and cls.length == 0:
-            last_act()
+    def reach(cls, moment, before_kill=lambda: None):
+        cls.countdown -= moment == cls.moment
+        if moment == cls.moment and cls.countdown == 0:
+            before_kill()
             os.kill(os.getpid(), signal.SIGKILL)
 
 
@@ -72,7 +72,7 @@ class TornFile:
 
     def write(self, payload):
         part = payload[: random.Random(len(payload)).randrange(len(payload))]
-        Fuse.burn(self.moment, lambda: os.write(self.file.fileno(), part))
+        KillPoint.reach(self.moment, lambda: os.write(self.file.fileno(), part))
         return self.file.write(payload)
 
     def __getattr__(self, name):
@@ -85,10 +85,10 @@ class TornFile:
         self.file.close()
 
 
-def tune_for_ever(front, path, moment, length, connection):
+def tune_for_ever(front, path, moment, countdown, connection):
     warnings.simplefilter("ignore")
     tqdm.set_lock(threading.RLock())  # A kill would leak its usual lock, a semaphore.
-    Fuse.moment, Fuse.length = moment, length
+    KillPoint.moment, KillPoint.countdown = moment, countdown
     writes, plain_open = {".cache": "in a cache write", ".jsonl": "in a journal write"}, Path.open
     Path.open = lambda file, *args, **options: (
         TornFile(plain_open(file, *args, **options), moment)
@@ -107,28 +107,28 @@ def tune_for_ever(front, path, moment, length, connection):
 
 def messages_until_killed(context, front, path, moment, rng):
     receiver, sender = context.Pipe(duplex=False)
-    length = rng.randint(1, 60 if moment == "in a simulation" else 6)
-    victim = context.Process(target=tune_for_ever, args=(front, path, moment, length, sender))
-    victim.start()
+    countdown = rng.randint(1, 60 if moment == "in a simulation" else 6)
+    child = context.Process(target=tune_for_ever, args=(front, path, moment, countdown, sender))
+    child.start()
     sender.close()
     messages = []
     try:
         if moment == "at random":
             messages += [receiver.recv(), receiver.recv()]
             time.sleep(rng.uniform(0, 0.1))
-            victim.kill()
+            child.kill()
         while True:
             messages.append(receiver.recv())
     except EOFError:
-        victim.join()
-    if victim.exitcode != -signal.SIGKILL:
-        raise RuntimeError(f"The process ended by itself, with the code {victim.exitcode}.")
+        child.join()
+    if child.exitcode != -signal.SIGKILL:
+        raise RuntimeError(f"The process ended by itself, with the code {child.exitcode}.")
     return messages
 
 
 def survives_kills(directory, kills, front, moment):
     """Return the numbers of acknowledged trials, of those that were lost, and of unsafe asks."""
-    # The server imports the package once, so that each victim starts at once.
+    # The server imports the package once, so that each child starts at once.
     context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(
         ["botorch_safeslope.tuning.tuner", "botorch_safeslope.study.ranged.search"]

@@ -1,200 +1,262 @@
-"""Time ask and tell beside the stock `safeopt` package, and check how the cost grows.
-
-    python benchmarks/speed.py --peer-python PATH
-
-PATH is the Python of an environment that holds `safeopt`; docs/contributing.md has the recipe.
-Each measurement runs in a process of its own, on one thread.
-"""
+"""CPU times on one thread: python benchmarks/speed.py {loop,study,guard,cli}."""
 
 import argparse
 import json
 import os
+import random
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-BOUNDS = [[-0.5, -3.5], [4.5, 1.5]]
-SEEDS = [[0.1, 0.1], [0.7, -0.7], [1.3, -1.1]]
-NOISE_SD = 0.01
-# Points an axis, trials, and how many of the last ones are timed.
-CASES = ((26, 150, 150), (316, 52, 5), (1000, 52, 5))
+from botorch_safeslope import Range, SafetyWarning, Simulator, Study
+from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.study_file import read_study_file
 
-
-def paper_tuner(points, prior=None, **options):
-    from botorch_safeslope import Grid, SafeTuner, SimulatorPrior
-    from botorch_safeslope.experiments import paper
-
-    warnings.simplefilter("ignore")
-    grid, design = Grid.linspace(BOUNDS, points), paper.design()
-    prior = prior or SimulatorPrior(design, design.perturbed(0.05))
-    return SafeTuner(grid, prior, grid.nearest(SEEDS), 0.0, noise_sd=NOISE_SD, **options)
-
-
-def timed_steps(tuner, steps):
-    """Return the seconds of each ask and tell, without the plant's."""
-    from botorch_safeslope.experiments import paper
-
-    plant, seconds = paper.plant(NOISE_SD, seed=0), []
-    for _ in range(steps):
-        start = time.process_time()
-        x = tuner.ask()
-        asked = time.process_time()
-        cost = plant(x)
-        measured = time.process_time()
-        tuner.tell(x, cost)
-        seconds.append(time.process_time() - measured + asked - start)
-    return seconds
-
-
-def ours(points, steps, timed):
-    from botorch_safeslope import MaternPrior, SafeSlope
-
-    tuner = paper_tuner(points, MaternPrior(2.0, 1.0), acquisition=partial(SafeSlope, hops=None))
-    seconds = timed_steps(tuner, len(SEEDS) + steps)
-    data = [[row["x1"], row["x2"], row["cost"]] for row in tuner.history]
-    return {"seconds": np.mean(seconds[-timed:]), "data": data}
-
-
-def log_cost(gain):
-    """The paper's plant, for the peer's environment, which lacks our package."""
-    A, B = np.array([[0.785, -0.260], [-0.260, 0.315]]), np.array([1.475, 0.607])
-    z, cost = np.array([0.1, 0.1]), 0.0
-    for _ in range(20):
-        u = -gain @ z
-        z, cost = A @ z + B * u, cost + z @ z + u * u
-    return np.log(cost)
-
-
-def peer(points, data, timed, own_run):
-    """Give `safeopt` the same grid, prior, beta and data, and time its last steps.
-
-    With `own_run` it measures the points that it picks. Otherwise it is told ours.
-    """
-    import collections.abc
-
-    collections.Sequence, np.float, np.bool = collections.abc.Sequence, float, bool
-    import GPy
-    import safeopt
-
-    data = np.array(data)
-    X, Y, known = data[:, :2], -data[:, 2:], len(data) - timed  # It maximises.
-    kernel = GPy.kern.Matern52(2, variance=4.0, lengthscale=1.0)
-    model = GPy.models.GPRegression(X[:known], Y[:known], kernel, noise_var=NOISE_SD**2)
-    grid = safeopt.linearly_spaced_combinations(list(zip(*BOUNDS, strict=True)), points)
-
-    def multiplier(t):
-        return np.sqrt(2 * np.log(len(grid) * t**2 * np.pi**2 / 6 / 0.1))
-
-    optimiser = safeopt.SafeOpt(model, grid, fmin=0.0, beta=multiplier)
-    start, rng = time.process_time(), np.random.default_rng(0)
-    for x, y in zip(X[known:], Y[known:], strict=True):
-        pick = optimiser.optimize()
-        if own_run:
-            x, y = pick, -log_cost(pick) + rng.normal(0, NOISE_SD)
-        optimiser.add_new_data_point(x, y)
-    return {"seconds": (time.process_time() - start) / timed}
-
-
-def fine_grid():
-    from botorch_safeslope import Grid
-    from botorch_safeslope.experiments import paper
-
-    tuner, plant = paper_tuner(316), paper.plant()
-    seconds = timed_steps(tuner, len(SEEDS) + 60)
-    costs = plant([[row["x1"], row["x2"]] for row in tuner.history])
-    gap = plant(tuner.recommend().x) - plant(Grid.linspace(BOUNDS, 316).points).min()
-    return {"unsafe": int((costs > 0).sum()), "gap": float(gap), "seconds": np.mean(seconds)}
-
-
-def long_run(points, trials):
-    with tempfile.TemporaryDirectory() as directory:
-        build = partial(paper_tuner, points, journal=Path(directory) / "run.jsonl")
-        tuner = build()
-        seconds = timed_steps(tuner, trials)
-        peak, start = peak_megabytes(), time.process_time()
-        assert (build().ask() == tuner.ask()).all()
-        resume = time.process_time() - start
-    return {"seconds": np.mean(seconds[-50:]), "run": sum(seconds), "resume": resume, "MB": peak}
-
-
-def nine_gains(budget):
-    from botorch_safeslope import SafeSlopeLCB, SafeTuner, SimulatorPrior
-    from botorch_safeslope.experiments.tasks import make_task
-
-    task, rng = make_task("laplacian", 0), np.random.default_rng(0)
-    tuner = SafeTuner(
-        task.grid,
-        SimulatorPrior(task.design, task.ensemble),
-        task.seeds,
-        task.threshold,
-        noise_sd=NOISE_SD,
-        acquisition=partial(SafeSlopeLCB, budget=budget),
-    )
-
-    def measure(X):
-        return task.plant(X) + rng.normal(0, NOISE_SD)
-
-    tuner.run(measure, 61, stop_early=False, progress=False)
-    gap = float(task.plant(tuner.recommend().x)) - task.best
-    return {"gap": gap, "points": tuner.simulator_calls // (1 + len(task.ensemble))}
+REPEATS = 3
+TIMED_ASKS = 10
+QUICK_SHARE = 0.2
+JOURNAL_SIZES = (20, 500)
+ASKED = 20
+READINGS = ["iae=1200", "overshoot=0", "activity=150"]
+# Each line: the label, the command that comes before it, the timed command, and whether it
+# must be quick.
+COMMANDS = [
+    ("`--help`", None, ["--help"], True),
+    ("`tell`, of the waiting ask", "ask", ["tell", "oven.toml", *READINGS], True),
+    ("`tell`, of another point", None, ["tell", "oven.toml", "kp=4", "ti=160", *READINGS], True),
+    ("`export`", None, ["export", "oven.toml"], True),
+    ("`status`, with no new trial", "status", ["status", "oven.toml"], True),
+    ("`ask`, after a trial", None, ["ask", "oven.toml"], False),
+]
 
 
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure(function, *arguments, python=sys.executable):
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    output = subprocess.check_output(
-        [python, __file__, "--child"],
-        input=json.dumps([function.__name__, arguments]),
-        env=os.environ | threads,
-        text=True,
+def loop():
+    """The steps of the README's loop on `dc-motor`, with the simulator's own time."""
+    import torch
+    from botorch.optim import optimize_acqf_discrete
+
+    from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState
+    from botorch_safeslope.experiments.tasks import NOISE_SD, make_task
+
+    task = make_task("dc-motor", 0)
+    for points in 26, 100:
+        grid, seconds = Grid.linspace(task.grid.bounds, points), []
+        X, options = grid.nearest(task.seeds), {"threshold": task.threshold, "noise_sd": NOISE_SD}
+        state = SafeState.initial(grid, X, task.threshold)
+        for _ in range(100):
+            Y, start = task.plant(X), time.process_time()
+            model = AR1GP.from_simulator(task.design, X, Y, grid=grid, **options)
+            acqf = SafeSlope(model, state, signed=True, hops=None)
+            X, state = torch.cat([X, optimize_acqf_discrete(acqf, 1, acqf.choices)[0]]), acqf.state
+            seconds.append(time.process_time() - start)
+        print(
+            f"{points} x {points}: the first step {seconds[0]:.3f} s, then a median of "
+            f"{np.median(seconds):.3f} s and at most {max(seconds[1:]):.3f} s; "
+            f"{peak_megabytes():.0f} MB"
+        )
+
+
+class Bowl:
+    """Three smooth outputs of any number of parameters. It keeps its own time."""
+
+    def __init__(self):
+        self.seconds = 0.0
+
+    def __call__(self, gain, **x):
+        start = time.process_time()
+        X = np.array(list(x.values()))
+        outputs = {
+            "cost": 1 + gain * ((X - 0.7) ** 2).mean(axis=0) * 10,
+            "heat": gain * X.mean(axis=0),
+            "wear": gain * (X[::2] ** 2).mean(axis=0),
+        }
+        self.seconds += time.process_time() - start
+        return outputs
+
+
+def bowl_study(dim, model, folder, **options):
+    names = [f"x{i}" for i in range(dim)]
+    return Study(
+        dict.fromkeys(names, Range(0, 1)),
+        minimize="cost",
+        upper={"heat": 0.65, "wear": 0.5},
+        start=dict.fromkeys(names, 0.3),
+        simulator=Simulator(model, {"gain": "1 +- 10%"}, vectorized=True),
+        journal=Path(folder) / f"{dim}{len(options)}.jsonl",
+        **options,
     )
-    return json.loads(output.splitlines()[-1])
 
 
-def show(label, result):
-    print(
-        f"{label}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()), flush=True
-    )
+def measure(x, rng):
+    return {name: value + rng.normal(0, 0.003) for name, value in Bowl()(1.05, **x).items()}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer-python", help="without it, safeopt is left out")
-    parser.add_argument("--only-peer", action="store_true", help="skip the other measurements")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        name, arguments = json.load(sys.stdin)
-        result = globals()[name](*arguments)
-        print(json.dumps({"MB": peak_megabytes(), **result}))
-        return
-    for points, steps, timed in CASES:
-        result = measure(ours, points, steps, timed)
-        data = result.pop("data")
-        show(f"{points}^2, ours", result)
-        for own_run in [False, *[True] * (timed == steps)] if options.peer_python else []:
-            other = measure(peer, points, data, timed, own_run, python=options.peer_python)
-            label = f"{points}^2, safeopt on {'its own' if own_run else 'our'} trials"
-            show(label, {**other, "ratio": other["seconds"] / result["seconds"]})
-    if options.only_peer:
-        return
-    show("Default tuner on 316^2", measure(fine_grid))
-    for points in (26, 316):
-        for trials in (150, 1500):
-            show(f"{trials} trials on {points}^2", measure(long_run, points, trials))
-    for budget in (12, 72):
-        show(f"Nine gains, budget {budget}", measure(nine_gains, budget))
+def import_trials(study, trials, rng):
+    """Import safe trials around the start, which is quicker than asking for them."""
+    start = study.ask()
+    points = [{name: 0.3 + 0.3 * rng.random() for name in start} for _ in range(trials)]
+    study.tell_table([x | measure(x, rng) for x in points])
+
+
+def seconds_per_trial(study, model, rng):
+    """Return the median processor time of an ask and its tell, without the simulator's."""
+    times = []
+    for _ in range(TIMED_ASKS):
+        start = time.process_time() - model.seconds
+        x = study.ask()
+        study.tell(x, measure(x, rng))
+        times.append(time.process_time() - model.seconds - start)
+    return np.median(times)
+
+
+def report(label, seconds):
+    print(f"{label}: {seconds:.2f} s a trial, {peak_megabytes():.0f} MB so far", flush=True)
+
+
+def study():
+    """The time and memory of a trial of `Study`, without the simulator's."""
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for dim, trials in ((10, 100), (30, 1000)):
+            study = bowl_study(dim, model := Bowl(), folder)
+            import_trials(study, trials - TIMED_ASKS, rng)
+            report(f"{dim} parameters, {trials} trials", seconds_per_trial(study, model, rng))
+        study = bowl_study(3, model := Bowl(), folder, drift=50)
+        for trials in (200, 2000):
+            import_trials(study, trials - len(study.history) - TIMED_ASKS, rng)
+            report(f"3 parameters, drift, {trials} trials", seconds_per_trial(study, model, rng))
+
+
+def guarded_step(count, dim):
+    """Return the seconds of the fit, `optimize_acqf`, building the guard and `optimize_safe`."""
+    import torch
+    from botorch.acquisition import LogExpectedImprovement
+    from botorch.optim import optimize_acqf
+
+    from botorch_safeslope import SafeGuard, optimize_safe
+    from botorch_safeslope.experiments.methods import fitted_gp
+
+    bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
+    X = 0.25 + 0.5 * torch.rand(count, dim, dtype=torch.float64)
+    Y = 1 - (8 * (X - 0.45) ** 2 + 0.2 * torch.sin(9 * X)).mean(dim=1, keepdim=True)
+    Y += 0.01 * torch.randn_like(Y)
+    clock = [time.process_time()]
+    acqf = LogExpectedImprovement(fitted_gp(X, Y, bounds), best_f=Y.max())
+    acqf(X[:1, None])  # Both optimisers use the factorisation that this caches.
+    clock.append(time.process_time())
+    optimize_acqf(acqf, bounds, q=1, num_restarts=10, raw_samples=512)
+    clock.append(time.process_time())
+    guard = SafeGuard(X, Y, bounds, lower=0.0)
+    clock.append(time.process_time())
+    optimize_safe(acqf, guard=guard)
+    clock.append(time.process_time())
+    return torch.tensor(clock, dtype=torch.float64).diff().tolist()
+
+
+def guard():
+    """One guarded step, beside the fit and `optimize_acqf` of the same loop."""
+    import torch
+
+    torch.manual_seed(0)
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", SafetyWarning)  # A stall would be quick, and prove nothing.
+    guarded_step(10, 2)
+    print("| Readings | Axes | Fit, ms | `optimize_acqf` | `SafeGuard` | `optimize_safe` | Ratio |")
+    print("|---|---|---|---|---|---|---|")
+    for count in (50, 500):
+        for dim in (2, 20):
+            steps = [guarded_step(count, dim) for _ in range(REPEATS)]
+            times = 1000 * np.median(steps, axis=0)
+            cells = " | ".join(f"{ms:,.0f}" for ms in times)
+            print(f"| {count} | {dim} | {cells} | {sum(times[2:]) / sum(times[:2]):.2f} |")
+
+
+def python_seconds(arguments, folder):
+    before = os.times()
+    subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, check=True)
+    after = os.times()
+    return sum(after[2:4]) - sum(before[2:4])
+
+
+def safeslope(words, folder):
+    return python_seconds(["-m", "botorch_safeslope", *words], folder)
+
+
+def prepare(folder, count):
+    """Make the study that `init` writes, with `count` asked trials.
+
+    Those after the first `ASKED` repeat the last one's lines, which takes far less time.
+    """
+    safeslope(["init", "oven.toml"], folder)
+    study, rig = Study.load(folder / "oven.toml"), read_study_file(folder / "oven.toml").rig
+    random.seed(0)
+    study.run(rig, ASKED, stop_early=False, progress=False)
+    journal = Journal(folder / "oven.jsonl")
+    events = [json.loads(line) for line in journal.path.read_text().splitlines()[-4:]]
+    assert [event["event"] for event in events] == ["ask", "trial", "verdict", "outlook"]
+    for number in range(ASKED + 1, count + 1):
+        for event in events:
+            kept = {k: v for k, v in event.items() if k not in ("entry", "raw", "check")}
+            journal.append(kept | ({"trial": number} if "trial" in kept else {}))
+    # One more ask and tell, as the last command would have left it.
+    study = Study.load(folder / "oven.toml")
+    study.undo()
+    x = study.ask()
+    study.tell(x, rig(**x))
+
+
+def best_time(prepared, before, words):
+    ready, folder = prepared.with_name("ready"), prepared.with_name("timed")
+    shutil.copytree(prepared, ready)
+    if before:
+        safeslope([before, "oven.toml"], ready)
+    times = []
+    for _ in range(REPEATS):
+        times.append(safeslope(words, shutil.copytree(ready, folder)))
+        shutil.rmtree(folder)
+    shutil.rmtree(ready)
+    return min(times)
+
+
+def cli():
+    """The commands, as a share of `import botorch`. Exits with 1 if a quick one takes a fifth."""
+    warnings.simplefilter("ignore", SafetyWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [Path(scratch, str(count)) for count in JOURNAL_SIZES]
+        for folder, count in zip(folders, JOURNAL_SIZES, strict=True):
+            folder.mkdir()
+            prepare(folder, count)
+        botorch = min(python_seconds(["-c", "import botorch"], scratch) for _ in range(REPEATS))
+        print(f"`import botorch` takes {botorch:.2f} s.\n")
+        print("| Command |", *(f"{count} trials |" for count in JOURNAL_SIZES))
+        print("|---" * (1 + len(JOURNAL_SIZES)) + "|")
+        missed = False
+        for label, before, words, is_quick in COMMANDS:
+            times = [best_time(folder, before, words) for folder in folders]
+            print(f"| {label} |", *(f"{time:.2f} s ({time / botorch:.0%}) |" for time in times))
+            missed |= is_quick and max(times) >= QUICK_SHARE * botorch
+    raise SystemExit(int(missed))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for function in loop, study, guard, cli:
+        commands.add_parser(function.__name__, help=function.__doc__).set_defaults(run=function)
+    # Torch and the child processes read this when they start. `loop` and `guard` import torch
+    # themselves, so that its memory is not counted against `Study`.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with threadpool_limits(1):
+        parser.parse_args().run()
