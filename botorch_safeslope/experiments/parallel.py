@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed  # type: ignore[import-untyped, unused-ignore]
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
