@@ -66,7 +66,7 @@ class MemberPrior:
         weights: The `m` members' weights.
         at_start: Their `m` values at the start.
         miss: How far they were from the first reading, before they were moved onto it.
-        mix: The mean of the mix, as the other outputs' readings have shown it.
+        mix: The posterior mean of the member coefficients z, given the other outputs' readings.
         root: `m x m`: a square root of its covariance.
     """
 
@@ -79,7 +79,7 @@ class MemberPrior:
 
     @classmethod
     def weighted(cls, widths: Widths, weights: Array, at_start: Array, miss: float) -> MemberPrior:
-        """Return the prior before any output has spoken of the mix."""
+        """Return the prior with member coefficients z ~ N(0, I)."""
         return cls(widths, weights, at_start, miss, np.zeros(len(weights)), np.eye(len(weights)))
 
     def features(self, simulated: Simulated) -> Features:

@@ -12,8 +12,8 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.plotting import learned, plane, trials
 from botorch_safeslope.plotting.source import Source, read
+from botorch_safeslope.study.record_view import RecordView
 from botorch_safeslope.study.safe_map import project
-from botorch_safeslope.study.standing import RecordView
 
 _MOST_CELLS = 400
 

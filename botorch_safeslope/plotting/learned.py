@@ -15,7 +15,7 @@ from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
 from botorch_safeslope.study.markup import setting
-from botorch_safeslope.study.standing import RecordView
+from botorch_safeslope.study.record_view import RecordView
 
 # The most outputs to plot, since each needs a panel for every parameter.
 _MOST_EFFECTS = 6

@@ -15,8 +15,8 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BEST, SAFE, Chart
 from botorch_safeslope.plotting.trials import fit_readings, limit_word
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.record_view import RecordView
 from botorch_safeslope.study.safe_map import decode_safe_map
-from botorch_safeslope.study.standing import RecordView
 
 
 def plane_chart(

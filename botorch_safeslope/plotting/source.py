@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.standing import RecordView
+from botorch_safeslope.study.record_view import RecordView
 
 
 class HasEngine(Protocol):

@@ -16,7 +16,7 @@ from botorch_safeslope.study import summary
 from botorch_safeslope.study.facts import UNKNOWN
 from botorch_safeslope.study.markup import counted, number, setting
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.standing import RecordView
+from botorch_safeslope.study.record_view import RecordView
 
 _MOST_LISTED = 10
 _SOURCES = {"asked": "asked", "told": "by hand", "imported": "imported"}

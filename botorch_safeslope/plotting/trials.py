@@ -14,7 +14,7 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.standing import RecordView
+from botorch_safeslope.study.record_view import RecordView
 
 # A bad trial further than this many spans from the other readings is drawn on the plot's edge.
 _MOST_SPANS = 2

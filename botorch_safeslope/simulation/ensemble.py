@@ -59,15 +59,20 @@ class Ensemble:
         space: Space,
         start: Array,
         names: Sequence[str],
-        casting: MemberSpread,
+        member_spread: MemberSpread,
         allows: Callable[[Array], Array],
         cache: Path | None,
     ) -> None:
         self.simulator, self._space, self._names = simulator, space, list(names)
-        self._start, self._casting, self._allows, self._cache = start, casting, allows, cache
+        self._start, self._member_spread, self._allows, self._cache = (
+            start,
+            member_spread,
+            allows,
+            cache,
+        )
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
-        self.calls, self.left, self.spread = 0, budget, casting.spread
+        self.calls, self.left, self.spread = 0, budget, member_spread.spread
         self._is_checked = self._is_broken = self._has_warned = False
         self._probed_at: int | None = None
         self._spare = 0
@@ -79,7 +84,7 @@ class Ensemble:
         inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
         scores = np.round(self.scores, 9).tolist()
         identity = json.dumps(
-            [self.simulator.describe(), inputs, self._names, self._casting, scores]
+            [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
         )
         return Archive(self._cache, identity, (len(inputs), self.size))
 
@@ -95,7 +100,7 @@ class Ensemble:
     def draws(self) -> dict[str, Array]:
         """The members' values of each uncertain parameter."""
         pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
-        return {name: doubt.at(self._casting.spread * z) for (name, doubt), z in pairs}
+        return {name: doubt.at(self._member_spread.spread * z) for (name, doubt), z in pairs}
 
     @property
     def least_calls(self) -> int:
@@ -221,7 +226,7 @@ class Ensemble:
     def _shifted(self, position: Array) -> Array:
         free, scores = self._space.is_free, self.scores[:, len(self.simulator.uncertain) :]
         if self.simulator.shows_doubt:
-            shifted = position + self._casting.shift * scores
+            shifted = position + self._member_spread.shift * scores
         else:
             shifted = _perturbed(self._space, position, scores)
         shifted = np.where(free, np.clip(shifted, 0, 1), position)

@@ -27,9 +27,9 @@ from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Tr
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
-from botorch_safeslope.study.keeper import RecordKeeper, now
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.record_keeper import RecordKeeper, now
 from botorch_safeslope.study.search import Search, SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
 

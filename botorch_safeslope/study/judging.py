@@ -88,7 +88,7 @@ def judge(
 
 
 def expectation(trial: Trial, modelled: Assessment | None) -> Assessment | None:
-    """Return what to judge a trial by. One that was dialled a little off has its ask's standing."""
+    """Return what to judge a trial by. One dialled a little off is certified if its ask was."""
     if (asked := trial.dialled) is None:
         return modelled
     if modelled is not None:

@@ -29,38 +29,40 @@ class Policy:
     measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
     false_alarm: float = 1e-5  # Of one reading, on each side.
     stride: float = 0.15  # The longest move from a safe point.
-    blind_stride: float = 0.1  # The same, if a limit has no simulator.
+    blind_stride: float = 0.1  # The reach of the candidates, if a limit has no simulator.
     cliff_share: float = 0.5  # The best-fitting members that must each be safe.
     doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
-    casting: MemberSpread = MemberSpread(spread=1.3, shift=0.015)  # noqa: RUF009
+    member_spread: MemberSpread = MemberSpread(spread=1.3, shift=0.015)  # noqa: RUF009
     most_readings: int = 150  # That the model learns from.
     drift_window: int = 100  # The newest trials that count, if the plant drifts.
     assumed_drift: float = 20.0  # In trials, once an alarm has named drift.
 
-    # Its choice of trial.
-    curiosity: float = 0.5  # The worth of opening the way to a gain, against the gain itself.
-    curious_loss: float = 0.25  # That worth fades over this much loss in the trial itself.
-    pessimism: float = 0.5  # The sd that are added to a cost before it is recommended.
-    spacing: float = 0.05  # Between the points of a batch.
-    boldness: float = 0.3  # As `doubt`, while ranking.
-    round_cost: float = 1.3  # The calls of one round of ranking and certifying, in ensembles.
+    # The score of a candidate, whose first term is its expected improvement.
+    curiosity: float = 0.5  # The weight of the variance that it removes from better points,
+    curious_loss: float = 0.25  # times exp(-loss / this), for a candidate worse than the best.
+    pull: float = 3.0  # The weight of its progress towards the simulator's best point.
+    wander: float = 0.1  # Without a simulator, the weight of its distance beyond all trials,
+    wander_loss: float = 0.15  # times exp(-loss / this).
+    margin_exponent: float = 0.5  # The score is multiplied by prod(margins) ** this,
+    risk_price: float = 0.02  # and by score / (score + this * risk / accepted risk).
+    spacing: float = 0.05  # The score falls to 0 within about this distance of a pending point.
+    pessimism: float = 0.5  # The recommendation has the least mean + this * sd.
+
+    # Spending the simulator's calls.
+    boldness: float = 0.3  # As `doubt`, while candidates are only ranked.
+    round_cost: float = 1.3  # The calls of one round of ranking and certifying, per member.
     most_rounds: int = 8
     most_scouts: int = 40  # Runs of the nominal simulator in a round.
-    passes: int = 2
+    passes: int = 2  # Refinements of the candidates in a round.
     first_look: int = 60  # Runs of the nominal simulator all over the ranges.
-    scouting: float = 0.15  # The share of a trial's calls that look for the destination.
-    destination_risk: float = 0.35
-    thrift: float = 0.5  # The power of its margins that weighs a trial's worth.
-    wander: float = 0.1  # Without a simulator, the worth of a stride into new ground,
-    wander_loss: float = 0.15  # which fades over this much loss.
-    risk_price: float = 0.02  # The worth that is halved if it takes all the accepted risk.
-    pull: float = 3.0  # The worth of getting there, against that of a gain now.
+    scouting: float = 0.15  # The share of a trial's calls that look for its best point,
+    destination_risk: float = 0.35  # among those with at most this risk.
 
     # The status.
     hope: float = 0.5  # What may be gained is the expected gain, and this many sd.
     plausible_risk: float = 0.5  # A point counts for that up to this risk.
-    least_lesson: float = 0.03  # It is blocked if no trial removes this share of its doubt.
+    least_variance_reduction: float = 0.03  # It is blocked if no trial removes this share.
     patience: int = 8  # Nor is it while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
     blind_patience: int = 15  # The same, if the objective has no simulator. Then a plateau

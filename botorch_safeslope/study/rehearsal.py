@@ -95,7 +95,7 @@ def rehearse(
     seed: int,
     progress: bool,
 ) -> Rehearsal:
-    """Tune `runs` of the `members` understudies, which `cast` makes from their numbers."""
+    """Tune `runs` of the `members` simulated plants, which `cast` makes from their numbers."""
     from tqdm.auto import tqdm
 
     runs = as_count(runs, "runs", most=_MOST_RUNS)

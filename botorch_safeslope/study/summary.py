@@ -13,7 +13,7 @@ from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status
 from botorch_safeslope.study.markup import number, render, setting
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.standing import RecordView
+from botorch_safeslope.study.record_view import RecordView
 
 _MOST_NAMED = 5
 # Stored reasons may be worded for someone at a Python prompt. Longer phrases come first.

@@ -37,7 +37,7 @@ def assess(
     checks = view.judge(position, policy.doubt)
     is_start = bool(view.is_start(position)[0])
     certified = bool(checks.certified[0]) and not problem.space.outside(x)
-    measured = model.trial_table.is_foothold(position)[0] and not checks.blamed[0]
+    measured = model.trial_table.is_safe_observed(position)[0] and not checks.blamed[0]
     outputs, margins, tolerances = {}, {}, {}
     for name, forecast in checks.forecast.outputs.items():
         is_read = not np.isnan(model.trial_table.readings[name]).all()
@@ -61,7 +61,7 @@ def assess(
         reason = f"{outside[0]} lies outside its range."
     cause = Cause.OTHER if checks.permitted[0] or outside else Cause.FORBIDDEN
     may_be_asked = bool(checks.permitted[0]) and not outside
-    if is_start and may_be_asked and not len(model.trial_table.footholds):
+    if is_start and may_be_asked and not len(model.trial_table.safe_observed):
         doubt = _unsafe_start(view, checks)
         reason = doubt or "It is a start, and is taken on your word."
         cause = Cause.DOUBTFUL_START if doubt else cause

@@ -1,4 +1,4 @@
-"""Which candidates may be tried in one context, and what a trial at each is worth."""
+"""Which candidates may be tried in one context, and the score of each."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ class ContextView:
         self.start_points = [x for x, is_kept in zip(here, kept, strict=True) if is_kept]
         self.starts = positions[kept]
         self._context = space.positions([starts[0] | context])[0, space.is_context]
-        self._anchors = np.concatenate([self.starts, trial_table.footholds])
+        self._anchors = np.concatenate([self.starts, trial_table.safe_observed])
         if not len(self._anchors):
             raise NoSafePointError(_nothing_is_safe(trial_table.blamed(positions)))
 
@@ -113,37 +113,37 @@ class ContextView:
     @cached_property
     def known(self) -> CandidateChecks:
         """The starts, and the points measured safe, as they can be asked in this context."""
-        moved = self.placed(self.model.trial_table.footholds)
-        # Rounding would take a measured point's standing from it, unless steps demand that.
-        told, space = self.model.trial_table.footholds, self.space
+        moved = self.placed(self.model.trial_table.safe_observed)
+        # Leave a measured point unrounded, so that it still matches its observation.
+        told, space = self.model.trial_table.safe_observed, self.space
         keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
         positions = np.concatenate([self.starts, np.where(keeps, told, moved)])
         return self.judge(distinct(positions), self._policy.doubt)
 
     @cached_property
-    def standing(self) -> Array:
+    def is_reliable(self) -> Array:
         """Which of the known points can be relied on: certified, or safe by word or reading."""
         known = self.known
         positions, risk = known.forecast.positions, known.forecast.certificate.risk
-        measured = self.model.trial_table.is_foothold(positions) & (
+        measured = self.model.trial_table.is_safe_observed(positions) & (
             risk <= self._policy.measured_risk
         )
         trusted = (measured | self.is_start(positions)) & known.permitted & (known.blamed == 0)
         return known.certified | trusted
 
     @cached_property
-    def refuge(self) -> int:
+    def fallback(self) -> int:
         """The row of the known point to fall back on: the safe one with most margin."""
         known = self.known
         positions, rows = known.forecast.positions, known.permitted & (known.blamed == 0)
-        rows &= self.model.trial_table.is_foothold(positions) | self.is_start(positions)
+        rows &= self.model.trial_table.is_safe_observed(positions) | self.is_start(positions)
         if not rows.any():
             where = f" in this context, {describe_point(self.context)}" if self.context else ""
             raise NoSafePointError(
                 f"No point within the ranges is known to be safe{where}. Give a start that "
                 + ("is, or move there in small steps." if self.context else "is, or widen them.")
             )
-        rows = rows & self.standing if (rows & self.standing).any() else rows
+        rows = rows & self.is_reliable if (rows & self.is_reliable).any() else rows
         sd = np.max([known.forecast.outputs[name].sd for name, _ in self.model.sides], axis=0)
         return int(np.where(rows, known.forecast.margin - sd, -np.inf).argmax())
 
@@ -152,13 +152,13 @@ class ContextView:
         """The row of the known point to recommend."""
         forecast = self.known.forecast
         cost = forecast.cost + self._policy.pessimism * forecast.cost_sd
-        rows = self.standing & (self.known.reserved | self.is_start(forecast.positions))
+        rows = self.is_reliable & (self.known.reserved | self.is_start(forecast.positions))
         # The user's word for a start that reads past a limit counts only if nothing else does.
         sound = rows & (
             self.known.certified | ~self.model.trial_table.is_unproven(forecast.positions)
         )
         rows = sound if sound.any() else rows
-        return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.refuge
+        return int(np.where(rows, cost, np.inf).argmin()) if rows.any() else self.fallback
 
     @cached_property
     def room(self) -> float:
@@ -171,8 +171,8 @@ class ContextView:
         forecast = model.judge(positions, doubt)
         stride = trial_table.strides(positions, self._anchors, blind=model.is_blind)
         reserved = np.ones(len(positions), dtype=bool)
-        if self.reserve and len(trial_table.footholds):
-            reserved = forecast.margin >= self.reserve * model.at_footholds.margin.max()
+        if self.reserve and len(trial_table.safe_observed):
+            reserved = forecast.margin >= self.reserve * model.at_safe_observed.margin.max()
         # Without a simulator, the certificate itself limits the step.
         near = stride <= self.stride + 1e-9 if model.simulated else np.isfinite(stride)
         blamed, cliff = trial_table.blamed(positions), model.has_cliff(forecast)
@@ -201,7 +201,7 @@ class ContextView:
     def around_the_best(self, count: int, reach: float, rng: np.random.Generator) -> Array:
         """Return candidates: most beside the best known points, the rest beside any."""
         forecast = self.known.forecast
-        ranked = np.argsort(np.where(self.standing, forecast.cost, np.inf), kind="stable")
+        ranked = np.argsort(np.where(self.is_reliable, forecast.cost, np.inf), kind="stable")
         rows = [self.best] * _CENTRES + ranked[:_CENTRES].tolist()
         rows += rng.integers(len(ranked), size=_CENTRES // 2).tolist()
         rows += list(range(len(ranked)))[-_CENTRES:]  # The newest, which may be on their way.
@@ -237,7 +237,7 @@ class ContextView:
     def towards(self, goal: Array, count: int, rng: np.random.Generator) -> Array:
         """Return candidates on and around the way to a goal, from the nearest safe points."""
         known = self.known.forecast.positions
-        gaps = np.where(self.standing, self.distances(known, goal), np.inf)
+        gaps = np.where(self.is_reliable, self.distances(known, goal), np.inf)
         ends = known[rng.choice(np.argsort(gaps, kind="stable")[:2], count)]
         # Some axes go ahead of the others, since a few may hold all the risk.
         moves = (goal - ends) * rng.random(ends.shape) ** rng.integers(0, 3, (count, 1))
@@ -260,7 +260,7 @@ class ContextView:
         sd = np.maximum(forecast.cost_sd, 1e-12)
         return lead * ndtr(lead / sd) + sd * np.exp(-0.5 * (lead / sd) ** 2) / np.sqrt(2 * np.pi)
 
-    def lessons(self, trials: Forecast, goals: CandidateChecks, rows: Array) -> Array:
+    def variance_reduction(self, trials: Forecast, goals: CandidateChecks, rows: Array) -> Array:
         """Return `n x g`: the share of the doubt that blocks each goal which each trial removes."""
         shares = np.zeros((len(trials.positions), len(rows)))
         tightest = goals.forecast.certificate.tightest[rows]
@@ -274,7 +274,7 @@ class ContextView:
             shares[:, tightest == side] = np.minimum(cross**2 / variances, 1)
         return shares
 
-    def worth(self, checks: CandidateChecks, goals: CandidateChecks) -> Array:
+    def acquisition_value(self, checks: CandidateChecks, goals: CandidateChecks) -> Array:
         """Return what a trial at each candidate may gain, itself or by opening the way to a goal.
 
         The goals are the most hopeful of `goals` that are not certified.
@@ -283,14 +283,14 @@ class ContextView:
         noise = objective.noise()
         news = 1 - noise / np.hypot(noise, objective.sd)
         lead = np.maximum(self.known.forecast.cost[self.best] - forecast.cost, 0)
-        worth = lead + news * (self.improvement(forecast) - lead)
+        score = lead + news * (self.improvement(forecast) - lead)
         hope = self.improvement(goals.forecast) * (1 - goals.forecast.certificate.risk)
         hope *= goals.permitted & (goals.blamed == 0) & goals.reserved & ~goals.certified
         rows = np.argsort(-hope, kind="stable")[:_GOALS]
-        opened = (self.lessons(forecast, goals, rows) * hope[rows]).max(axis=1)
+        opened = (self.variance_reduction(forecast, goals, rows) * hope[rows]).max(axis=1)
         loss = np.maximum(forecast.cost - self.known.forecast.cost[self.best], 0)
         opened *= np.exp(-loss / self._policy.curious_loss)
-        return worth + self._policy.curiosity * opened + 1e-12
+        return score + self._policy.curiosity * opened + 1e-12
 
 
 def distinct(positions: Array) -> Array:

@@ -34,7 +34,7 @@ def find_destination(view: ContextView, policy: Policy, ensemble: Ensemble) -> D
     positions, costs = _ranked(view, policy, _shortlist(view, ensemble))
     if not len(costs) or costs[0] >= view.known.forecast.cost[view.best]:
         return None
-    distance = view.distances(view.known.forecast.positions[view.standing], positions[0])
+    distance = view.distances(view.known.forecast.positions[view.is_reliable], positions[0])
     return Destination(positions[0], float(costs[0]), float(distance.min(initial=np.inf)))
 
 

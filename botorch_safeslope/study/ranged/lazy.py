@@ -44,7 +44,9 @@ class LazySearch:
         if simulator is not None:
             space, names = problem.space, list(problem.bounds)
             start = space.positions([space.middle_context() | problem.starts[0]])[0]
-            self.ensemble = Ensemble(simulator, space, start, names, policy.casting, rule, cache)
+            self.ensemble = Ensemble(
+                simulator, space, start, names, policy.member_spread, rule, cache
+            )
 
     @cached_property
     def loaded(self) -> RangeSearch:

@@ -65,10 +65,10 @@ class RigModel(surrogate.Surrogate):
         if (
             forecast.members is None
             or self.calibration is None
-            or not len(self.trial_table.footholds)
+            or not len(self.trial_table.safe_observed)
         ):
             return found
-        anchors, embed = self.at_footholds, self.problem.space.embedded
+        anchors, embed = self.at_safe_observed, self.problem.space.embedded
         assert anchors.members is not None
         nearest = cdist(embed(forecast.positions), embed(anchors.positions)).argmin(axis=1)
         weights = self.calibration.weights
@@ -83,6 +83,6 @@ class RigModel(surrogate.Surrogate):
         return found
 
     @cached_property
-    def at_footholds(self) -> surrogate.Forecast:
+    def at_safe_observed(self) -> surrogate.Forecast:
         """The forecast at the points that were measured safe."""
-        return self.predict(self.trial_table.footholds)
+        return self.predict(self.trial_table.safe_observed)

@@ -1,4 +1,4 @@
-"""Finds the next trials: rank candidates cheaply, and certify the best of them dearly."""
+"""Finds the next trials: rank candidates by interpolation, then run the members at the best."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class Picker:
         budget = ensemble.left // still_wanted
         rounds = int(np.clip(budget // (ensemble.size * policy.round_cost), 1, policy.most_rounds))
         scouts = int(np.clip(budget // rounds - ensemble.size - 1, 0, policy.most_scouts))
-        best, worth = self._best_simulated(self._view.simulated_here(ensemble.archive))
+        best, score = self._best_simulated(self._view.simulated_here(ensemble.archive))
         for rounds_left in range(rounds, 0, -1):
             if ensemble.left <= ensemble.size or not len(ranked):
                 break
@@ -78,18 +78,18 @@ class Picker:
             ensemble.run_nominal(nearby[:scouts])
             self._refresh()
             # A bold guess shows where the edge is. With little in hand, the last one has to hold.
-            must_hold = rounds_left == 1 and worth < promise / 2
+            must_hold = rounds_left == 1 and score < promise / 2
             doubt = policy.doubt if must_hold else policy.boldness
             rivals = self._view.judge(np.concatenate([ranked, nearby]), doubt)
             ranked, promise = self._climb(rivals, doubt, 1)
-            if not len(ranked) or promise <= _WORTH_A_ROUND * worth:
+            if not len(ranked) or promise <= _WORTH_A_ROUND * score:
                 break
             ensemble.run_members(ranked[0])
             self._refresh()
-            best, worth = self._best_simulated(
+            best, score = self._best_simulated(
                 ranked[:1] if best is None else np.array([best, ranked[0]])
             )
-            if promise <= _WORTH_A_ROUND * worth:
+            if promise <= _WORTH_A_ROUND * score:
                 break
         if best is None and len(self._taken):
             # A batch may want more points than the budget can run the members at.
@@ -98,43 +98,45 @@ class Picker:
         return best
 
     def _climb(self, checks: CandidateChecks, doubt: float, passes: int) -> tuple[Array, float]:
-        """Refine candidates. Return those that look certified, the best first, and its worth."""
+        """Refine candidates. Return those that look certified, the best first, and its score."""
         view, reach = self._view, self._view.room * self._view.stride
-        found, worths = [], []
+        found, scores = [], []
         most_risk = view.model.risk * (1.0 if self._ensemble is None else _AIMED_RISK)
         for passes_left in range(passes, -1, -1):
-            worth = self._worth(checks)
+            score = self._score(checks)
             found.append(checks.forecast.positions)
             # Among uncertified candidates, the least risky lead back to the certified ones.
             risk = checks.forecast.certificate.risk
-            usable = checks.certified & (worth > 0) & (risk <= most_risk)
-            worths.append(np.where(usable, worth, -1 - risk))
-            order = np.argsort(-np.concatenate(worths), kind="stable")
-            ranked, values = np.concatenate(found)[order], np.concatenate(worths)[order]
+            usable = checks.certified & (score > 0) & (risk <= most_risk)
+            scores.append(np.where(usable, score, -1 - risk))
+            order = np.argsort(-np.concatenate(scores), kind="stable")
+            ranked, values = np.concatenate(found)[order], np.concatenate(scores)[order]
             if passes_left:
                 reach *= _SHRINKING
                 around = view.scatter(ranked[:_LEADERS], _REFINED, reach, self._rng)
                 checks = view.judge(around, doubt)
         return distinct(ranked[values > 0])[: _REFINED // 2], float(values[0])
 
-    def _worth(self, checks: CandidateChecks) -> Array:
+    def _score(self, checks: CandidateChecks) -> Array:
         view, positions = self._view, checks.forecast.positions
-        worth = view.worth(checks, self._goals)
+        score = view.acquisition_value(checks, self._goals)
         if (goal := self._destination) is not None and goal.distance > 0:
             gain = view.known.forecast.cost[view.best] - goal.cost
             progress = 1 - view.distances(positions, goal.position) / goal.distance
-            worth += self._policy.pull * gain * np.maximum(progress, 0)
+            score += self._policy.pull * gain * np.maximum(progress, 0)
         if view.model.problem.objective not in view.model.simulated:
             # With no simulator to see across a plateau, the search has to walk over it.
-            worth += self._policy.wander * view.frontier(checks.forecast)
+            score += self._policy.wander * view.frontier(checks.forecast)
         # Margin that is kept makes the next step longer, and forgives what the model misses.
-        worth *= np.clip(checks.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.thrift
+        score *= (
+            np.clip(checks.forecast.margins, 1e-3, 1).prod(axis=0) ** self._policy.margin_exponent
+        )
         # A trial that has little to gain should not use up all the risk that is accepted.
         price = self._policy.risk_price * checks.forecast.certificate.risk / view.model.risk
-        worth *= worth / (worth + price)
+        score *= score / (score + price)
         for pending in self._taken:  # A trial beside it would teach the same.
-            worth *= -np.expm1(-((view.distances(positions, pending) / self._policy.spacing) ** 2))
-        return worth
+            score *= -np.expm1(-((view.distances(positions, pending) / self._policy.spacing) ** 2))
+        return score
 
     def _best_simulated(self, positions: Array) -> tuple[Array | None, float]:
         """Return the best certified one of the positions at which all members have run."""
@@ -142,9 +144,9 @@ class Picker:
             return None, 0.0
         checks = self._view.judge(positions, 1.0)
         assert checks.forecast.members is not None
-        worth = self._worth(checks)
-        worth = np.where(checks.certified & checks.forecast.members.ran, worth, 0)
-        return (positions[worth.argmax()], float(worth.max())) if worth.max() > 0 else (None, 0.0)
+        score = self._score(checks)
+        score = np.where(checks.certified & checks.forecast.members.ran, score, 0)
+        return (positions[score.argmax()], float(score.max())) if score.max() > 0 else (None, 0.0)
 
     def _refresh(self) -> None:
         if (table := self._view.model.table) is not None:

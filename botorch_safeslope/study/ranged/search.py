@@ -94,7 +94,7 @@ class RangeSearch:
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(positions) < count:
             used = keys_of(np.array([*taken, *positions]).reshape(-1, known.shape[1]))
-            positions += [known[view.refuge]] * (keys_of(known)[view.refuge] not in used)
+            positions += [known[view.fallback]] * (keys_of(known)[view.fallback] not in used)
         if not positions:
             raise NoSafePointError(
                 "No further point can be certified beside the pending ones. Tell a result first, "
@@ -109,7 +109,7 @@ class RangeSearch:
         if not evidence.trials or not contexts:
             return SearchReport(None, None, math.inf)
         trial_table = self._model(evidence).trial_table
-        if not len(trial_table.footholds):
+        if not len(trial_table.safe_observed):
             self._view(evidence, contexts[0])  # Raises if the starts are ruled out too.
             if len(trial_table.positions) < self._policy.patience or evidence.owed:
                 return SearchReport(None, None, math.inf)
@@ -213,7 +213,7 @@ class RangeSearch:
         space, problem, archive = self._problem.space, self._problem, ensemble.archive
         costs = np.nan_to_num(problem.sign * trial_table.readings[problem.objective], nan=np.inf)
         costs[-1:] = -np.inf
-        order = np.lexsort((costs, ~trial_table.is_foothold(trial_table.positions)))
+        order = np.lexsort((costs, ~trial_table.is_safe_observed(trial_table.positions)))
         positions = distinct(space.reachable(trial_table.positions[order]))
         archive.touch(keys_of(positions))
         positions = positions[[key not in archive.members for key in keys_of(positions)]]

@@ -104,10 +104,12 @@ def _is_within_reach(
     """Say which candidates are certified, or may be after a trial. The first is the best known."""
     rows = np.argsort(-gains, kind="stable")[:_GOALS]
     teachers = nearby.certified | (np.arange(len(gains)) == 0)
-    lessons = view.lessons(nearby.forecast, nearby, rows)[teachers].max(axis=0)
+    variance_reduction = view.variance_reduction(nearby.forecast, nearby, rows)[teachers].max(
+        axis=0
+    )
     # A goal that only the stride or a lifting alarm holds back will be reached in time.
     within = nearby.forecast.certificate.certified.copy()
-    within[rows] |= lessons >= policy.least_lesson
+    within[rows] |= variance_reduction >= policy.least_variance_reduction
     return within
 
 
@@ -116,7 +118,7 @@ def _recent_gain(view: ContextView, policy: Policy) -> float:
     model, known, problem = view.model, view.known.forecast, view.model.problem
     patience = policy.patience if problem.objective in model.simulated else policy.blind_patience
     older = model.trial_table.is_older(known.positions, patience) | view.is_start(known.positions)
-    older &= view.standing
+    older &= view.is_reliable
     if not older.any() or problem.space.context:
         return 0.0
     return -float(_gain_on_best(view, known.cost[older].min()))

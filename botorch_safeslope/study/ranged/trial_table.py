@@ -27,7 +27,7 @@ class TrialTable:
         positions: `n x d`.
         readings: By output, `n` values with NaN for the missing ones.
         age: How far the plant may have drifted since each, in stated variances; or `None`.
-        footholds: `f x d`: the distinct positions whose mean readings are all there and safe.
+        safe_observed: `f x d`: the distinct positions whose mean readings are all there and safe.
     """
 
     def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
@@ -55,7 +55,7 @@ class TrialTable:
         self._unjudged = {k: row for k, row in self._banned.items() if trials[row].expected is None}
         self._unlearned: list[int] = []
         self._embedded = space.embedded(everywhere)
-        self._note_falls(trials, self._embedded, banned, is_safe)
+        self._note_unforeseen_bans(trials, self._embedded, banned, is_safe)
 
         rows = np.flatnonzero(~np.isnan(values).all(axis=1))
         if len(rows) > policy.most_readings:
@@ -66,7 +66,7 @@ class TrialTable:
         self.readings = dict(zip(problem.bounds, values[rows].T, strict=True))
         self.age = (len(trials) - rows) / drift if drift else None
         safe_rows = {keys[row]: row for row in rows[is_safe[rows]].tolist()}
-        self.footholds = everywhere[list(safe_rows.values())]
+        self.safe_observed = everywhere[list(safe_rows.values())]
         self._points = {key: trials[row].x for key, row in safe_rows.items()}
 
     def hold_back_from_unlearned(self, is_learned: Array) -> None:
@@ -80,10 +80,10 @@ class TrialTable:
         self._unlearned = [row for key, row in self._unjudged.items() if key not in learned]
 
     def told_as(self, position: Array) -> Point | None:
-        """Return the values that a foothold was told with."""
+        """Return the values that a point measured safe was told with."""
         return self._points.get(keys_of(position[None])[0])
 
-    def is_foothold(self, positions: Array) -> Array:
+    def is_safe_observed(self, positions: Array) -> Array:
         """Say which of `n x d` positions were measured safe."""
         return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
 
@@ -107,7 +107,7 @@ class TrialTable:
         rows[self._is_among(positions, self._problem.starts)] = -1
         self._blame_nearest(rows, points, self._suspects)
         for row, edge in self._edges:
-            rows[edge.blocks(points) & ~self.is_foothold(positions)] = row
+            rows[edge.blocks(points) & ~self.is_safe_observed(positions)] = row
         rows[self._is_among(positions, self._owed)] = -1  # The user's word holds until it is tried.
         rows = np.array(
             [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
@@ -157,7 +157,7 @@ class TrialTable:
                 is_safe &= ((counts > 0) & (bound.margin(means) >= 0))[groups]
         return is_safe
 
-    def _note_falls(
+    def _note_unforeseen_bans(
         self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
     ) -> None:
         """A ban that the model did not foresee holds its surroundings back too."""
