@@ -50,7 +50,7 @@ def test_benchmark_prints_and_saves_every_method(tmp_path, capsys):
     assert main(["benchmark", "-o", str(tmp_path), "--tasks", "underrated", "--runs", "1"]) == 0
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     printed = capsys.readouterr().out
-    assert len(rows) == 7
+    assert len(rows) == 10
     assert all(row["method"] in printed for row in rows)
 
 

@@ -124,7 +124,7 @@ def test_claims_are_summed_over_the_runs_that_make_them():
         ("servo-drift", "study", 200),
         ("servo-drift", "study-no-drift", 200),
         ("batch", "grid-tuner", 10**6),
-        ("samsbo-branin", "grid-tuner", 21**2),
+        ("samsbo-branin", "grid-tuner", 42**2),  # Its members read beyond the 21 x 21 grid.
     ],
 )
 def test_each_method_runs_within_its_calls(name, method, most_calls):
