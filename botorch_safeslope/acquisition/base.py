@@ -256,6 +256,9 @@ def _guarded_sides(
     for item in constraints:
         for sign, bound in guarding_bound(item.lower, item.upper).sides:
             sides.append((item.model, item.fixed_features, sign, sign * bound))
+    for gp, _, sign, limit in sides:
+        if isinstance(mean := getattr(gp, "mean_module", None), SimulatorMean):
+            mean.require_guards(sign, limit)
     return sides
 
 

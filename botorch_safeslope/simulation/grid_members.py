@@ -61,7 +61,7 @@ class _PerturbedSimulators(CachedSimulators):
         # Here few points would be shared, so each member reads one corner of its cell.
         dither = np.random.default_rng(0).random(at.shape[1:])
         corners = lattice.coordinates((at + dither).astype(int).reshape(-1, lattice.dim))
-        return np.hstack([given, self._source.values(corners)[:, 0].reshape(at.shape[:2])])
+        return np.hstack([given, self._run_source(corners).reshape(at.shape[:2])])
 
     def _interpolate(self, at: Array) -> Array:
         """Interpolate linearly at `... x d` fractional indices, from `d + 1` corners of a cell."""
@@ -82,9 +82,21 @@ class _PerturbedSimulators(CachedSimulators):
             np.zeros(lattice.size, dtype=bool),
         )
         if len(new := np.unique(keys[~known[keys]])):
-            values[new] = self._source.values(lattice.coordinates(lattice.indices(new)))[:, 0]
+            values[new] = self._run_source(lattice.coordinates(lattice.indices(new)))
             known[new] = True
         return values[keys]
+
+    def _run_source(self, points: Array) -> Array:
+        """Return the simulator's values. Where it raises beyond the grid, the edge stands in."""
+        try:
+            return self._source.values(points)[:, 0]
+        except SimulatorError:
+            inside = points.clip(*self._bounds)
+            if (inside == points).all():
+                raise
+        if len(points) == 1:
+            return self._source.values(inside)[:, 0]
+        return np.concatenate([self._run_source(half) for half in np.array_split(points, 2)])
 
 
 @cache
@@ -104,15 +116,17 @@ def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Arr
         beyond = end + (end - inner) * np.cumsum(growth ** np.arange(min(count, len(axis) * 2)))
         beyond = beyond[beyond * end > 0] if axis[0] * axis[-1] >= 0 else beyond
         points = np.tile([line[len(line) // 2] for line in grid.lattice.axes], (3, 1))
-        points[:, index] = [end, *beyond[[0, -1]]] if len(beyond) else end
-        parts.append(beyond if _is_defined(simulation, points) else beyond[:0])
+        points[:, index] = inner, end, end + 1e-6 * (end - inner)
+        parts.append(beyond if len(beyond) and _is_defined(simulation, points) else beyond[:0])
     return np.concatenate([parts[0][::-1], axis, parts[1]])
 
 
 def _is_defined(simulation: CachedSimulators, points: Array) -> bool:
-    """Given a point on the edge and two beyond it, say whether the simulator goes on there."""
+    """Given points before, on and just beyond an edge, say whether the simulator goes on there."""
     try:
-        edge, outside, _ = simulation.values(points)[:, 0]
+        inner, edge, outside = simulation.values(points)[:, 0]
     except SimulatorError:
         return False
-    return not (np.isnan(outside) and np.isfinite(edge))
+    # A cliff does not begin exactly on the edge, but a penalty for leaving the range does.
+    allowed = abs(inner - edge) + 1e-3 * abs(edge) if np.isfinite([inner, edge]).all() else np.inf
+    return bool(np.isinf(allowed) or abs(outside - edge) <= allowed)

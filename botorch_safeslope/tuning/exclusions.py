@@ -60,7 +60,8 @@ class Exclusions:
     def is_suspected(self, indices: Array) -> Array:
         """Say which of the `n x d` indices are held back by a trial that no model explains."""
         explained = self.banned.keys() - self.suspects.keys()
-        return ~self.allows(indices) & [tuple(row) not in explained for row in indices.tolist()]
+        is_explained = np.array([tuple(row) in explained for row in indices.tolist()], dtype=bool)
+        return ~self.allows(indices) & ~is_explained
 
     def allows(self, indices: Array) -> Array:
         """Say which of the `n x d` indices may be asked."""

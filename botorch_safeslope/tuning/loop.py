@@ -32,6 +32,7 @@ class GridTrials:
     Attributes:
         tried: The points that have had a trial.
         since_alarm: Those that have read safe since the last alarm.
+        is_doubted: Whether the first reading waits for its repeat.
         repeats: The trials since the last one at a new point.
         told: By output and point, the readings as they were told.
         credible: The same, as the models learn them.
@@ -41,7 +42,7 @@ class GridTrials:
 
     def __init__(self, setup: GridSetup) -> None:
         self._setup, self.tried, self.repeats = setup, set[Index](), 0
-        self.since_alarm = set[Index]()
+        self.since_alarm, self.is_doubted = set[Index](), False
         self.exclusions = Exclusions(setup.grid.lattice, setup.seeds)
         names = list(setup.problem.bounds)
         self.told: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
@@ -57,6 +58,7 @@ class GridTrials:
         self.tried.add(index)
         self.repeats = 0 if is_new else self.repeats + 1
         verdict = trial.verdict or Verdict()
+        self.is_doubted |= verdict.doubted
         for name, value in problem.credible(trial).items():
             told = (trial.values or {})[name]
             if trial.expected is not None and len(self.tried) + self.repeats > 1:
@@ -170,7 +172,7 @@ class Step:
         self.seeds: list[Index] = list(map(tuple, setup.seeds.tolist()))
         self.acquisition: SafeAcquisition | None = None
         self.state, usable = before, []
-        if record.tried.issuperset(self.seeds):
+        if record.tried.issuperset(self.seeds) and not record.is_doubted:
             self._certify()
         else:
             usable = [seed for seed in self.seeds if seed not in record.exclusions.banned]

@@ -177,7 +177,7 @@ def _calibration(step: Step) -> float:
 def _descend(step: Step, start: Array) -> tuple[Array, float]:
     """Follow the predicted cost down lines that are predicted safe. Return the end and the fall."""
     lattice, last = step.lattice, np.array(step.lattice.shape) - 1
-    lengths = 2 ** np.arange(int(last.max()).bit_length())
+    lengths = 2 ** np.arange(max(int(last.max()), 1).bit_length())
     first = level = step.cost.at(start[None])[0][0]
     for _ in range(_LONGEST_DESCENT):
         rays = np.clip(start + lattice.axis_moves()[:, None] * lengths[:, None], 0, last)

@@ -1,6 +1,7 @@
 import copy
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -214,3 +215,24 @@ def test_a_simulator_with_an_offset_is_not_taken_for_a_mirror_image(offset):
     with warnings.catch_warnings(action="error", category=SafetyWarning):
         model = build(lambda X: MOTOR.plant(X) + offset * 2)
     torch.testing.assert_close(moments(model)[0], MOTOR.plant(QUERY)[:, 0], atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("outside", [np.inf, 1e6, "raises in one corner"])
+def test_a_simulator_that_fails_beyond_the_grid_does_not_hold_the_search_back(outside):
+    def simulator(X):
+        is_outside = (X.clamp(*MOTOR.grid.bounds) != X).any(dim=1, keepdim=True)
+        if not isinstance(outside, str):
+            return MOTOR.design(X).masked_fill(is_outside, outside)
+        assert not ((X[:, 0] < -5) & (X[:, 1] < 3)).any()
+        return MOTOR.design(X)
+
+    task = replace(MOTOR, seeds=MOTOR.grid.nearest([[43, 1], [-3, 2]]))
+    X, gap = loop(task, SimulatorPrior(simulator), SafeSlopeLCB, 15)
+    assert MOTOR.plant(X).max() <= MOTOR.threshold
+    assert gap < 0.05
+
+
+@pytest.mark.parametrize("bound", [{"threshold": 100.0}, {"threshold": 0.0, "maximize": True}])
+def test_a_bound_that_the_model_was_not_built_for_is_refused(bound):
+    with pytest.raises(ValueError, match="same threshold"):
+        SafeSlope(build(threshold=None), SafeState.initial(MOTOR.grid, X, **bound))

@@ -106,3 +106,11 @@ def test_a_simulator_that_is_off_by_a_constant_costs_one_repeat():
         assert tuner.run(valley, 40, progress=False) == "converged"
     assert [row["x1"] for row in tuner.history].index(0.3, 1) == 1
     assert valley(tuner.recommend().x) < -0.99
+
+
+def test_a_doubted_first_reading_certifies_and_recommends_nothing_but_the_seed():
+    tuner = plane_tuner()
+    with pytest.warns(SafetyWarning, match="asked once more"):
+        tuner.tell(seed := tuner.ask(), bowl(seed) - 3)
+    assert tuner.state.safe_points.equal(seed[None])
+    assert tuner.recommend().x.equal(seed)

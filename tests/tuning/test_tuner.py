@@ -335,3 +335,7 @@ def test_signed_slopes_leave_a_seed_on_a_steep_flank():
     absolute = line_tuner(prior=prior, acquisition=partial(SafeSlopeLCB, signed=False))
     assert absolute.run(flank, 10, progress=False) == "stalled"
     assert flank(drive(line_tuner(prior=prior), flank, 10)).min() < -3
+
+
+def test_a_grid_of_one_point_converges_at_once():
+    assert line_tuner(grid=Grid([[0.3]])).run(valley, 5, progress=False) == "converged"

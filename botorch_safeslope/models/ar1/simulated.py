@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean
 from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.priors import Prior, SimulatorPrior
 from botorch_safeslope.models.gridded.process_gp import prior_mean
-from botorch_safeslope.models.gridded.simulator_process import warn_if_ensemble_is_idle
+from botorch_safeslope.models.gridded.simulator_process import WIDTHS, warn_if_ensemble_is_idle
 from botorch_safeslope.models.gridded.table import Table
 
 _MOST_ERROR = 2.0
@@ -31,9 +32,20 @@ class SimulatorMean(AR1Mean):
 
     def __init__(self, kernel: AR1Kernel, fitted: FittedPrior, sign: float) -> None:
         super().__init__(kernel)
+        self._sign = sign
+        self._highest_limit = fitted.saturation.high - WIDTHS.ceiling / 2 * fitted.scale
         self.process, *self._levels = (
             replace(part, sign=sign) for part in (fitted.process, *fitted.levels)
         )
+
+    def require_guards(self, sign: float, limit: float) -> None:
+        """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""
+        if math.isfinite(limit) and (sign != self._sign or limit > self._highest_limit):
+            raise ValueError(
+                f"The model was not built for the bound {sign * limit:g}, so it could take an "
+                "unstable point for a safe one. Give AR1GP.from_simulator the same threshold "
+                "and maximize; for a lower bound, maximize=True."
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the `... x n` prior mean."""
@@ -86,5 +98,6 @@ def _require_same_sign(fitted: FittedPrior, side: OutputSide, readings: MeanRead
         raise ValueError(
             f"simulator seems to have the wrong sign: it gives {side.sign * members[0, 0]:.4g} "
             f"where the plant reads {side.sign * values[0]:.4g}. It must return the same quantity "
-            "as train_Y. For a reward, pass maximize=True and keep both signs."
+            "as train_Y. For a reward, pass maximize=True and keep both signs. If it is only off "
+            "by a constant, subtract that."
         )
