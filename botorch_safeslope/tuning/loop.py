@@ -32,6 +32,7 @@ class GridTrials:
     Attributes:
         tried: The points that have had a trial.
         since_alarm: Those that have read safe since the last alarm.
+        last_safe: The newest point that was not banned.
         is_doubted: Whether the first reading waits for its repeat.
         repeats: The trials since the last one at a new point.
         told: By output and point, the readings as they were told.
@@ -43,6 +44,7 @@ class GridTrials:
     def __init__(self, setup: GridSetup) -> None:
         self._setup, self.tried, self.repeats = setup, set[Index](), 0
         self.since_alarm, self.is_doubted = set[Index](), False
+        self.last_safe: Index = tuple(setup.seeds[0].tolist())
         self.exclusions = Exclusions(setup.grid.lattice, setup.seeds)
         names = list(setup.problem.bounds)
         self.told: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
@@ -76,6 +78,7 @@ class GridTrials:
         else:
             self.exclusions.trust(index)
             self.since_alarm.add(index)
+            self.last_safe = index
         if verdict.alarm:
             self.since_alarm.clear()
 
@@ -194,6 +197,19 @@ class Step:
         is_clear = index in self.record.tried and self.record.margin(index, UNSAFE_SDS) > 0
         return index in self.seeds or (is_clear and index not in self.record.exclusions.banned)
 
+    def _neighbours(self) -> Array:
+        """Return the last trial's neighbours, which the step keeps if their own bounds allow.
+
+        A narrow valley across the axes has no path of safe axis steps, and on many axes the
+        acquisition's budget may be spent before it looks here.
+        """
+        setup, lattice = self.setup, self.lattice
+        is_signed = setup.aims_at_the_optimum and setup.acquisition.keywords["signed"]
+        if not (is_signed and any(guard.prior.simulated for guard in self.guards)):
+            return setup.seeds[:0]
+        moves = np.vstack([lattice.axis_moves(), lattice.two_axis_moves()])
+        return np.clip(self.record.last_safe + moves, 0, np.array(lattice.shape) - 1)
+
     def _allows(self, X: Tensor) -> Array:
         return self.record.exclusions.allows(self.lattice.nearest(X.numpy()))
 
@@ -201,11 +217,11 @@ class Step:
         state, exclusions = self.state, self.record.exclusions
         if state.nested is None:
             # Trusted points count as seeds, so that wide bounds cannot drop them.
-            measured = self.lattice.keys(exclusions.trusted)
+            offered = self.lattice.keys(np.vstack([exclusions.trusted, self._neighbours()]))
             state = replace(
                 state,
                 seed_keys=self.keys(list(filter(self.is_trusted, self.record.tried))),
-                safe_keys=np.union1d(state.safe_keys, measured),
+                safe_keys=np.union1d(state.safe_keys, offered),
             )
         constraints = [
             SafetyConstraint(IncrementalGP(model.moments), upper=model.side.limit)

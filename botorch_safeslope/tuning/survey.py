@@ -120,7 +120,9 @@ def _first_best(step: Step, scores: Array) -> int:
 def _best_reading_safe(step: Step, indices: Array) -> Index | None:
     """Return the point with the best pessimistic cost, unless its mean readings are unsafe."""
     mean, sd = step.cost.at(indices)
-    sds = _HOPE_SDS if step.acquisition is None else step.acquisition.certified.multiplier
+    sds = _HOPE_SDS  # As in `SafeAcquisition.recommendation`.
+    if step.acquisition is not None and step.cost.prior.simulated is None:
+        sds = step.acquisition.certified.multiplier
     upper = mean + sds * sd
     while np.isfinite(upper).any():
         row = _first_best(step, -upper)
