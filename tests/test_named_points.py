@@ -52,7 +52,7 @@ def test_a_table_is_read_by_its_columns():
     means = [
         TablePrior(rows, table.kp - 5)
         .build_model([[0, 0]], [-5.0], grid=GRID, noise_sd=0.01, threshold=0.0)
-        .posterior(tensor([[4, 0, 1]]))
+        .posterior(tensor([[4, 0, 0]]))  # Level 0 is the table.
         .mean.item()
         for rows in (table[["kd", "kp"]], table[["kd", "kp"]].to_dict("records"), table.to_numpy())
     ]

@@ -20,7 +20,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
-from botorch_safeslope.models.ar1.modules import DefaultKernel, levels_of
+from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
 from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
 from botorch_safeslope.models.ar1.simulated import SimulatorMean
 from botorch_safeslope.models.internals import RowNoiseGP, clear_cache
@@ -74,6 +74,11 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
         raise UnsupportedModelError(
             f"model has the batch shape {tuple(batch)}, and fit_ar1 then needs a default kernel "
             "for each member. Build the models one by one, or use fit_gpytorch_mll."
+        )
+    if not isinstance(model.mean_module, AR1Mean):
+        raise UnsupportedModelError(
+            f"model has a {type(model.mean_module).__name__}, and fit_ar1 fits constant means "
+            "only. Use the model as it is, or fit_gpytorch_mll."
         )
     if count > _MAX_ROWS:
         raise TooLargeError(
