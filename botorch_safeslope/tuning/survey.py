@@ -80,8 +80,9 @@ def survey(step: Step, evidence: Evidence) -> Survey:
         gain = gain if gain > tolerance else math.inf
     only_seeds = bool(np.isin(step.safe_keys, step.setup.start.seed_keys).all())
     blocked = _blocked_neighbour(step, centre, goal if further > tolerance else None)
-    if only_seeds and blocked is not None:
-        further = math.inf
+    is_premature = not _is_tested(step) and max(gain, further) <= tolerance
+    if (only_seeds or is_premature) and blocked is not None:
+        further = math.inf  # So few points say nothing of what lies beyond them.
     # Repeats may open the way by averaging the noise, but not for ever.
     is_moving = is_new[pick] or record.repeats < step.setup.policy.patience
     obstacle = "" if blocked is None else _obstacle(step, centre, blocked)
