@@ -131,7 +131,7 @@ def survives_kills(directory, kills, front, moment):
     # The server imports the package once, so that each child starts at once.
     context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(
-        ["botorch_safeslope.tuning.tuner", "botorch_safeslope.study.ranged.search"]
+        ["botorch_safeslope.tuning.tuner", "botorch_safeslope.study.ranged.optimizer"]
     )
     acknowledged = lost = unsafe = 0
     for kill in range(kills):

@@ -24,11 +24,7 @@ def widths(**changes):
 
 VARIANTS = {
     "The default": DEFAULT,
-    "No pull towards the simulator's best point": replace(DEFAULT, pull=0.0),
-    "No weight on the margins": replace(DEFAULT, margin_exponent=0.0),
-    "No trials that only open a way": replace(DEFAULT, curiosity=0.0),
-    "No price on risk": replace(DEFAULT, risk_price=0.0),
-    "No check of single members": replace(DEFAULT, cliff_share=0.0),
+    "No barrier on the margins": replace(DEFAULT, barrier=0.0),
     "No weights on the members": widths(effective_share=1.0),
     "No sharing between outputs": widths(share=False),
     "No tempering, and noise is all noise": widths(temper=1.0, detail=0.0),

@@ -52,16 +52,6 @@ class Batch:
                 scores[block] = self._joint(self._box.tensor(points[block])).cpu().double().numpy()
         return np.where(np.isnan(scores), -np.inf, scores)
 
-    def slopes(self, points: Array) -> Array:
-        """Return the scores' `n x d` gradients, or zeros where the acquisition has none."""
-        X = self._box.tensor(points).requires_grad_()
-        try:
-            with torch.enable_grad():
-                (gradient,) = torch.autograd.grad(self._joint(X).sum(), X)
-        except RuntimeError:  # A real fault has already shown itself in `scores`.
-            return np.zeros_like(points)
-        return gradient.nan_to_num(0.0, 0.0, 0.0).cpu().double().numpy()
-
     def result(self) -> tuple[Tensor, Tensor]:
         """Return the `q x d` points and their joint value."""
         X = self._box.tensor(self.chosen)

@@ -9,11 +9,12 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.output import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
-from botorch_safeslope.safety.certifier import Certificate, Certifier
+from botorch_safeslope.safety.certifier import Certifier
 from botorch_safeslope.space.box import Box
 
 # A margin under this many noise standard deviations is blamed on the noise.
 _NOISY = 5.0
+_BLOCK = 512
 
 
 class BoxCertifier:
@@ -33,19 +34,28 @@ class BoxCertifier:
         is_safe = np.all([it.margin(readings[name]) >= 0 for name, it in limited.items()], axis=0)
         self.anchors = np.unique(X[is_safe], axis=0)
         self.starts = self.anchors[~box.among(self.anchors, X[~is_safe])]
-        self._certifier = Certifier(Surrogate(limited, Data(box.positions(X), readings)), accepted)
+        self._surrogate = Surrogate(limited, Data(box.positions(X), readings))
 
-    def certify(self, points: Array) -> Certificate:
-        """Return the certificate, with one row of risks for each bound."""
-        return self._certifier.certify(self.box.positions(points))
+    def with_fixed(self, fixed: Mapping[int, float]) -> Certifier:
+        """Return the certifier of positions, for a search that keeps some columns at values."""
+        anchors = self.box.positions(self.anchors)
+        return Certifier(self._surrogate, self.accepted, self.box.domain(fixed), anchors)
+
+    def certify(self, points: Array) -> tuple[Array, Array]:
+        """Return the risks of any number of points, and which of them are certified."""
+        certifier, positions = self.with_fixed({}), self.box.positions(points)
+        blocks = map(certifier.certify, np.array_split(positions, len(points) // _BLOCK + 1))
+        risks, certified = zip(*((it.risk, it.certified) for it in blocks), strict=True)
+        return np.concatenate(risks), np.concatenate(certified)
 
     def is_safe(self, points: Array) -> Array:
         """Say which points are certified or are starts."""
-        return self.certify(points).certified | self.box.among(points, self.starts)
+        return self.certify(points)[1] | self.box.among(points, self.starts)
 
     def obstacle(self) -> str:
         """Say which bound holds the search at the safest anchor, why, and what would help."""
-        certificate, surrogate = self.certify(self.anchors), self._certifier.surrogate
+        certifier, surrogate = self.with_fixed({}), self._surrogate
+        certificate = certifier.certify(certifier.anchors)
         safest = certificate.risks.sum(axis=0).argmin()
         column, sign = surrogate.sides[certificate.tightest[safest]]
         level = dict(surrogate.specs[column].sides)[sign]

@@ -92,10 +92,10 @@ class SafeGuard:
 
     def risk(self, X: ArrayLike) -> Tensor:
         """Bound the chance that a noise-free output breaks its bound: `... x d` gives `...`."""
-        return self._at(X, lambda points: self.certifier.certify(points).risk)
+        return self._at(X, lambda points: self.certifier.certify(points)[0])
 
     def is_safe(self, X: ArrayLike) -> Tensor:
-        """Say which of `... x d` points have an accepted risk, or have only ever read safe."""
+        """Say which of `... x d` points are certified, or have only ever read safe."""
         return self._at(X, self.certifier.is_safe).bool()
 
     def _at(self, X: ArrayLike, judge: Callable[[Array], Array]) -> Tensor:

@@ -11,39 +11,37 @@ from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, warn
-from botorch_safeslope.safety.search import Search
+from botorch_safeslope.safety.certifier import Certificate
+from botorch_safeslope.safety.search import maximize
+
+_CENTRES = 4
+_SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
 
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
-    box, columns = certifier.box, list(fixed)
-    free = ~np.isin(np.arange(box.dim), columns)
+    box, searched = certifier.box, certifier.with_fixed(fixed)
+    # Drawn from torch, so that `torch.manual_seed` makes a run repeat.
+    rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
 
     def points(positions: Array) -> Array:
         found = box.points(positions)
-        found[:, columns] = box.rounded(np.array(list(fixed.values())))
+        found[:, list(fixed)] = box.rounded(np.array(list(fixed.values())))
         return found
 
-    def score(positions: Array) -> Array:
-        found = points(positions)
-        return np.where(batch.is_open(found, search.spacing), batch.scores(found), -np.inf)
+    def score(certificate: Certificate) -> Array:
+        found = points(certificate.positions)
+        is_open = batch.is_open(found, min(_SPACING, searched.reach / 10))
+        # Points that the acquisition cannot score come last, and `Batch.result` names the fault.
+        scores = np.maximum(batch.scores(found), -np.finfo(float).max)
+        return np.where(is_open & ~box.among(found, certifier.X), scores, -np.inf)
 
-    search = Search(
-        box.positions(certifier.anchors),
-        free,
-        lambda positions: certifier.certify(points(positions)),
-        score,
-        lambda positions: batch.slopes(points(positions)) * box.sides,
-        # Drawn from torch, so that `torch.manual_seed` makes a run repeat.
-        np.random.default_rng(int(torch.randint(2**62, (), device="cpu"))),
-    )
-    candidates = search.candidates()
-    candidates = candidates[~box.among(points(candidates), certifier.X)]
     while len(batch.chosen) < q:
-        candidates = candidates[batch.is_open(points(candidates), search.spacing)]
-        if not len(candidates):
+        ranked = np.argsort(-batch.scores(points(searched.anchors)), kind="stable")
+        best = maximize(score, searched, searched.anchors[ranked[:_CENTRES]], rng)
+        if best is None:
             return _cause_in_box(certifier, fixed)
-        batch.add(points(search.climb(candidates)[None])[0])
+        batch.add(points(best[0][None])[0])
     return ""
 
 
@@ -51,10 +49,10 @@ def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array
     """Add up to `q` of `n x d` choices. Return the cause of a stall, or an empty string."""
     box = certifier.box
     choices = choices[batch.is_open(choices)]
-    certificate = certifier.certify(choices)
+    risks, certified = certifier.certify(choices)
     new = ~box.among(choices, certifier.X)
-    stalled = not (certificate.certified & new).any()
-    pool = choices[certificate.certified]
+    stalled = not (certified & new).any()
+    pool = choices[certified]
     if stalled:
         pool = pool[box.among(pool, certifier.starts)]
     while len(batch.chosen) < q and len(pool):
@@ -62,10 +60,10 @@ def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array
         pool = pool[batch.is_open(pool)]
     if not stalled and len(batch.chosen) == q:
         return ""
-    refused = certificate.risk[new & ~certificate.certified]
+    refused = risks[new & ~certified]
     if not len(refused):
         return "The choices are used up: give further ones."
-    if not certifier.certify(certifier.anchors).certified.any():
+    if not certifier.certify(certifier.anchors)[1].any():
         return certifier.obstacle()
     return (
         f"The safest of the other choices has a risk of {refused.min():.2g}, above "
@@ -84,7 +82,7 @@ def fill_with_starts(
             f"fixed_features and X_avoid. {cause}"
         )
     if missing:
-        risks = certifier.certify(starts).risk
+        risks = certifier.certify(starts)[0]
         # Of uncertified starts only the safest: one at the edge may have read safe by luck.
         order = np.lexsort((risks, ~batch.is_open(starts)))
         order = order[risks[order] <= max(risks.min(), certifier.accepted)]
@@ -97,7 +95,7 @@ def fill_with_starts(
 
 
 def _cause_in_box(certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
-    anchors = certifier.anchors[certifier.certify(certifier.anchors).certified]
+    anchors = certifier.anchors[certifier.certify(certifier.anchors)[1]]
     if len(anchors) and fixed:
         return (
             f"fixed_features={dict(fixed)} leaves no certified point. Move these values towards "

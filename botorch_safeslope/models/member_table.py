@@ -10,7 +10,8 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
 from botorch_safeslope.models.warp import Correction, Warp
-from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.cache import keys_of
 
 # Interpolation uses this many of the points nearest to the search.
 _NEAREST = {"nominal": 200, "members": 100}

@@ -75,7 +75,10 @@ def fit_warp(sides: Sides, sign: float | None, readings: Array, simulated: Array
         better = up * (seen[0] - foreseen)
         scale = max(np.ptp(seen), np.quantile(better[better > 0], 0.75) if any(better > 0) else 0)
         if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
-            scale = max(scale, min(guess, _FAR * np.ptp(np.append(seen, foreseen))))
+            scale = max(
+                scale,
+                min(guess, np.ptp(np.append(seen, foreseen)) * (1 if len(foreseen) else _FAR)),
+            )
         scale = scale or guess
         origin, bad = float(seen[0]), 1 + _BAD_SIDE
     else:

@@ -17,7 +17,8 @@ from botorch_safeslope.models.member_table import MemberTable, MemberValues
 from botorch_safeslope.models.output import Output, OutputForecast, OutputModel, fit_warp
 from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.models.widths import Widths
-from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.cache import keys_of
 
 _GUESSED_NOISE = 0.02
 # Members that all miss the first reading by this share of the scale are moved onto it.

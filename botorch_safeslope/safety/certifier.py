@@ -2,29 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntFlag, auto
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.surrogate import Forecast, Surrogate
 from botorch_safeslope.safety.step_risk import StepRisk
+from botorch_safeslope.space.domain import Domain
+from botorch_safeslope.space.step_limit import step_limit
 
-_BLOCK = 512
+MAX_STEP = 0.15
+_FIRST_STEP = 5e-4
+
+
+class Refusal(IntFlag):
+    """Why a point is not certified. Of several, the first is the one to tell the user."""
+
+    RULE = auto()  # The user's rule excludes it.
+    BAN = auto()  # A trial there, or close by, failed or was unsafe.
+    OPTION = auto()  # It has an option that neither a safe trial nor a simulator speaks for.
+    RISK = auto()
+    STEP = auto()
+    RESERVE = auto()  # It lacks the margin that is kept after an alarm.
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Which of `n` candidates may be tried.
+    """Which of a forecast's `n` points may be tried.
 
     Attributes:
         risks: `k x n`: the chance, under the prior and given the readings, that each of the
             surrogate's `k` sides is broken.
-        accepted: The most that the chances at one point may add up to.
+        steps: The `n` distances to the nearest safe point, as shares of a range.
+        refusals: For each point, its `Refusal` flags.
     """
 
+    forecast: Forecast
     risks: Array
-    accepted: float
+    steps: Array
+    refusals: Array
+
+    @property
+    def positions(self) -> Array:
+        """The `n x d` points."""
+        return self.forecast.positions
 
     @property
     def risk(self) -> Array:
@@ -34,38 +57,58 @@ class Certificate:
     @property
     def certified(self) -> Array:
         """`n` bools."""
-        return self.risk <= self.accepted
+        return self.refusals == 0
 
     @property
     def tightest(self) -> Array:
-        """For each candidate, the number of the side with the most risk."""
+        """For each point, the number of the side with the most risk."""
         return self.risks.argmax(axis=0)
+
+    def has(self, refusal: Refusal) -> Array:
+        """Say which points have any of these flags."""
+        return self.refusals & int(refusal) > 0
+
+    def refusing(self, rows: Array, refusal: Refusal) -> Certificate:
+        """Return a copy with that flag on the points where `rows` is true."""
+        return replace(self, refusals=self.refusals | rows * int(refusal))
 
 
 class Certifier:
-    """Certifies where `P(unsafe) <= risk`.
+    """Certifies where `P(unsafe) <= risk`, within `MAX_STEP` of a safe point.
 
-    An output without a simulator adds the risk of a cliff, which grows with the step.
+    Args:
+        anchors: The `k x d` distinct positions that are known to be safe; at least one.
+
+    Attributes:
+        reach: How far a search looks from the anchors. Without a simulator it starts tiny.
     """
 
-    def __init__(self, surrogate: Surrogate, risk: float) -> None:
-        self.surrogate, self.risk = surrogate, risk
+    def __init__(self, surrogate: Surrogate, risk: float, domain: Domain, anchors: Array) -> None:
+        self.surrogate, self.risk, self.domain, self.anchors = surrogate, risk, domain, anchors
+        first = _FIRST_STEP if surrogate.is_blind else MAX_STEP
+        self.reach = min(step_limit(anchors * domain.free, first), MAX_STEP)
         self._step_risks = {
             name: StepRisk(surrogate, name)
             for name, _ in surrogate.sides
             if name not in surrogate.simulated
         }
 
-    def certify(self, positions: Array) -> Certificate:
-        """Judge any number of `n x d` positions."""
-        blocks = np.array_split(positions, len(positions) // _BLOCK + 1)
-        risks = [self.judge(self.surrogate.predict(block)).risks for block in blocks]
-        return Certificate(np.hstack(risks), self.risk)
-
-    def judge(self, forecast: Forecast) -> Certificate:
-        """Judge the points of a forecast. A risk that is not a number counts as certain."""
+    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+        """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
+        forecast = self.surrogate.predict(positions, doubt)
         risks = [
             output.side_risks + (step(forecast) if (step := self._step_risks.get(name)) else 0)
             for name, output in forecast.outputs.items()
         ]
-        return Certificate(np.nan_to_num(np.vstack(risks), nan=1.0).clip(0, 1), self.risk)
+        # A risk that is not a number counts as certain.
+        sides = np.nan_to_num(np.vstack(risks), nan=1.0).clip(0, 1)
+        steps = self.domain.steps(positions, self.anchors)
+        for axis in np.flatnonzero(self.domain.options) if self.surrogate.is_blind else ():
+            steps[positions[:, [axis]] != self.anchors[:, axis]] = np.inf
+        steps = steps.min(axis=1)
+        return (
+            Certificate(forecast, sides, steps, np.zeros(len(positions), dtype=int))
+            .refusing(np.isinf(steps), Refusal.OPTION)
+            .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)
+            .refusing(steps > MAX_STEP + 1e-9, Refusal.STEP)
+        )

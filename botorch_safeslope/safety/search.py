@@ -1,112 +1,132 @@
-"""Search the certified part of the unit cube for a high score."""
+"""The one candidate search: maximise a score over the certified points.
+
+It scatters candidates around the safe points, and lets the best few climb. The best point often
+lies on the edge of the certified region, so each move is the score's gradient projected onto the
+edges that are near. Gradients are differences, so the score needs none of its own.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.optimize import nnls
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import Certificate
+from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
 
-# A lone start may lie closer to the edge than the prior expects. So the first step is tiny, and
-# each later one at most a few times the extent of what has been measured.
-_FIRST_STEP, _GROWTH = 5e-4, 4.0
-_SHORTEST_STEP, _LONGEST_STEP = 1e-4, 0.2
-_AROUND_ALL, _AROUND_BEST = 256, 128
-_CLIMBERS, _ROUNDS = 4, 5
-_STRIDES = 2.0 ** np.arange(-4, 3)
-_PROBE, _SPACING = 1e-5, 2e-3
+# From a certificate to a score for each of its points. High is good, and -inf is never picked.
+Score = Callable[[Certificate], Array]
+
+_CLIMBERS = 3
+_LENGTHS = 2.0 ** np.arange(-3, 3)
+_INWARD = 0.1  # An edge curves, so a move along it leans inward.
 
 
-class Search:
-    """Scatters candidates around safe points, and lets the best certified ones climb.
+class Effort(NamedTuple):
+    """How many candidates are scattered, and how many moves the best of them make."""
+
+    candidates: int = 256
+    moves: int = 4
+
+
+def maximize(
+    score: Score,
+    certifier: Certifier,
+    centres: Array,
+    rng: np.random.Generator,
+    *,
+    doubt: float = 1.0,
+    effort: Effort = Effort(),  # noqa: B008
+) -> tuple[Array, float] | None:
+    """Return the best certified position that it finds and its score, or `None` if there is none.
 
     Args:
-        anchors: The `k x d` positions that read safe.
-        free: `d` bools: the axes that may change.
-        certify: Judges `n x d` positions.
-        score: Gives `n` scores, where high is good.
-        slope: Gives the score's `n x d` gradients, or zeros if it has none.
-        rng: Draws the candidates.
+        centres: `k x d` positions. Half of the candidates lie around them, and half around all
+            the certifier's anchors.
+        doubt: As for `Surrogate.predict`.
     """
+    domain, half = certifier.domain, effort.candidates // 2
 
-    def __init__(
-        self,
-        anchors: Array,
-        free: Array,
-        certify: Callable[[Array], Certificate],
-        score: Callable[[Array], Array],
-        slope: Callable[[Array], Array],
-        rng: np.random.Generator,
-    ) -> None:
-        self._anchors, self._free, self._rng = anchors.clip(0, 1), free, rng
-        self._certify, self._score, self._slope = certify, score, slope
-        self._reach = max(_FIRST_STEP, _GROWTH * float(np.linalg.norm(np.ptp(anchors, axis=0))))
+    def judge(positions: Array) -> tuple[Certificate, Array]:
+        certificate = certifier.certify(positions, doubt)
+        return certificate, score(certificate)
 
-    @property
-    def spacing(self) -> float:
-        """How far apart two points of a batch must lie to count as two trials."""
-        return min(_SPACING, self._reach / 10)
+    def attempt(positions: Array) -> tuple[Array, Array]:
+        certificate, scores = judge(_within_reach(certifier, positions))
+        return certificate.positions, np.where(certificate.certified, scores, -np.inf)
 
-    def candidates(self) -> Array:
-        """Return certified positions around the anchors. There may be none."""
-        best = self._anchors[np.argsort(-self._score(self._anchors), kind="stable")[:_CLIMBERS]]
-        found = np.vstack(
-            [self._scatter(self._anchors, _AROUND_ALL), self._scatter(best, _AROUND_BEST)]
-        )
-        return found[self._certify(found).certified]
+    around = [
+        domain.neighbours(it, half, certifier.reach, rng) for it in (centres, certifier.anchors)
+    ]
+    points, scores = attempt(np.vstack([centres, *around]))
+    top = np.argsort(-scores, kind="stable")[:_CLIMBERS]
+    if not len(top := top[scores[top] > -np.inf]):
+        return None
+    points, scores, rows = points[top], scores[top], np.arange(len(top))
+    strides = np.full(len(top), certifier.reach / 8)
+    for _ in range(effort.moves if domain.free.any() else 0):
+        directions = _directions(judge, certifier, points, strides / 2, rng)
+        lengths = np.tile(np.outer(strides, _LENGTHS), directions.shape[1])
+        starts = np.repeat(points, lengths.shape[1], axis=0)
+        moves = np.repeat(directions, len(_LENGTHS), axis=1).reshape(starts.shape)
+        tried, values = attempt(domain.moved(starts, moves, lengths.ravel()))
+        tried, values = tried.reshape(*lengths.shape, -1), values.reshape(lengths.shape)
+        winners = values.argmax(axis=1)
+        is_better = values[rows, winners] > scores
+        points = np.where(is_better[:, None], tried[rows, winners], points)
+        scores = np.maximum(scores, values[rows, winners])
+        strides = np.where(is_better, np.maximum(lengths[rows, winners], strides / 2), strides / 4)
+    return points[scores.argmax()], float(scores.max())
 
-    def climb(self, candidates: Array) -> Array:
-        """Return the best position that the best few candidates reach by certified moves."""
-        scores = self._score(candidates)
-        top = np.argsort(-scores, kind="stable")[:_CLIMBERS]
-        points, scores, rows = candidates[top], scores[top], np.arange(len(top))
-        strides = np.full(len(top), min(0.02, self._reach / 4))
-        for _ in range(_ROUNDS):
-            lengths = np.outer(strides, _STRIDES)
-            moves = self._directions(points)[:, :, None] * lengths[:, None, :, None]
-            tried = (points[:, None] + moves.reshape(len(top), -1, len(self._free))).clip(0, 1)
-            values = self._certified_scores(tried.reshape(-1, len(self._free))).reshape(
-                len(top), -1
-            )
-            winners = values.argmax(axis=1)
-            better = values[rows, winners] > scores
-            points = np.where(better[:, None], tried[rows, winners], points)
-            scores = np.maximum(scores, values[rows, winners])
-            strides = np.where(better, lengths[rows, winners % len(_STRIDES)], strides / 16)
-        return points[scores.argmax()]
 
-    def _scatter(self, anchors: Array, count: int) -> Array:
-        longest = min(self._reach, _LONGEST_STEP)
-        shortest = max(_SHORTEST_STEP, longest / 200)
-        distances = np.exp(self._rng.uniform(np.log(shortest), np.log(longest), size=(count, 1)))
-        centres = anchors[self._rng.integers(len(anchors), size=count)]
-        return (centres + distances * self._random_directions(count)).clip(0, 1)
+def _within_reach(certifier: Certifier, positions: Array) -> Array:
+    """Snap positions, after drawing each one back to within reach of its nearest anchor."""
+    domain, anchors = certifier.domain, certifier.anchors
+    nearest = anchors[domain.steps(positions, anchors).argmin(axis=1)]
+    gaps = domain.gaps(nearest)
+    radius = np.where(domain.free, np.maximum(certifier.reach - 0.4 * gaps, gaps), np.inf)
+    return domain.snap(positions.clip(nearest - radius, nearest + radius))
 
-    def _certified_scores(self, positions: Array) -> Array:
-        passed = self._certify(positions).certified
-        passed &= cdist(positions, self._anchors).min(axis=1) <= self._reach
-        scores = np.full(len(positions), -np.inf)
-        scores[passed] = self._score(positions[passed])
-        return scores
 
-    def _directions(self, points: Array) -> Array:
-        """Return `n x 3 x d`: uphill, uphill along the certified region's edge, and at random."""
-        uphill = self._slope(points) * self._free
-        uphill = _unit(np.where(np.where(uphill > 0, points >= 1, points <= 0), 0, uphill))
-        dim = len(self._free)
-        probes = points[:, None] + _PROBE * np.vstack([np.zeros(dim), np.eye(dim)])
-        risks = self._certify(probes.reshape(-1, dim)).risk.reshape(len(points), -1)
-        outward = _unit((risks[:, 1:] - risks[:, :1]) * self._free)
-        along = _unit(uphill - (uphill * outward).sum(axis=1, keepdims=True) * outward)
-        # The edge curves, so a step along it leans inward.
-        along = _unit(along - 0.15 * outward)
-        return np.stack([uphill, along, self._random_directions(len(points))], axis=1)
+def _directions(
+    judge: Callable[[Array], tuple[Certificate, Array]],
+    certifier: Certifier,
+    points: Array,
+    lengths: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Return `n x 4 x d`: uphill, uphill along the near edges in two ways, and at random."""
+    domain, (count, dim) = certifier.domain, points.shape
+    axes = np.eye(dim)[domain.free]
+    # For each point, a probe up each free axis, and then one down each.
+    shape, moves = (count, 2, len(axes)), np.tile(np.vstack([axes, -axes]), (count, 1))
+    starts = np.repeat(points, 2 * len(axes), axis=0)
+    probes = domain.snap(domain.moved(starts, moves, np.repeat(lengths, 2 * len(axes))))
+    certificate, scores = judge(probes)
+    spans = np.maximum(((probes - starts) * moves).sum(axis=1).reshape(shape), 0)
 
-    def _random_directions(self, count: int) -> Array:
-        return _unit(self._rng.normal(size=(count, len(self._free))) * self._free)
+    def gradient(values: Array) -> Array:
+        values = values.reshape(-1, *shape)
+        with np.errstate(all="ignore"):
+            slopes = (values[:, :, 0] - values[:, :, 1]) / spans.sum(axis=1)
+        return _unit(np.nan_to_num(slopes, nan=0, posinf=0, neginf=0) @ axes)
+
+    (uphill,) = gradient(scores)
+    # An edge is near if a probe has used much of the risk on it, or was refused for another cause.
+    is_near = certificate.risks.reshape(-1, count, 2 * len(axes)).max(axis=2) > certifier.risk / 4
+    limits = gradient(np.log(certificate.risks + 1e-300)) * is_near[..., None]
+    others = gradient(1.0 * certificate.has(~Refusal.RISK))
+    walls = ((spans[:, 0] == 0) * 1.0 - (spans[:, 1] == 0))[:, :, None] * axes
+    along, inward = np.empty((2, count, dim))
+    for row in range(count):
+        edges = np.vstack([limits[:, row], others[:, row]])
+        normals = np.vstack([edges, walls[row]])
+        pushes = nnls(normals.T, uphill[row])[0]
+        along[row] = _unit(uphill[row] - pushes @ normals)
+        inward[row] = along[row] - _INWARD * ((pushes[: len(edges)] > 0) @ edges)
+    return np.stack([uphill, along, inward, domain.directions(count, rng)], axis=1)
 
 
 def _unit(vectors: Array) -> Array:

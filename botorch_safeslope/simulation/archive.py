@@ -12,18 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.cache import Cache, keys_of
 
 VERSION = 1
-# The oldest points leave first.
 MAX_POINTS = 6_000
 MAX_VALUES = 2**22
 _MAX_FILE_BYTES = 2**27
-
-
-def keys_of(positions: Array) -> list[bytes]:
-    """Return a key for each of `n x d` positions, which rounding errors do not change."""
-    rounded = np.ascontiguousarray(np.round(positions * 2.0**32) + 0.0)
-    return rounded.view(f"V{8 * positions.shape[1]}").ravel().tolist()
 
 
 class Archive:
@@ -53,8 +47,7 @@ class Archive:
         """Forget everything. The file is emptied by the next write."""
         self.names: list[str] = []
         self.noise = np.empty(0)
-        self.nominal: dict[bytes, tuple[Array, Array]] = {}
-        self.members: dict[bytes, tuple[Array, Array]] = {}
+        self.nominal, self.members = (Cache(MAX_POINTS, MAX_VALUES) for _ in range(2))
         self._is_stale = True
 
     def begin(self, names: Sequence[str], noise: Array) -> None:
@@ -66,22 +59,10 @@ class Archive:
     def add(self, positions: Array, values: Array, *, lasting: bool = True) -> None:
         """Keep `n x k` nominal values, or `n x m x k` members'; on disk too if `lasting`."""
         table = self.nominal if values.ndim == 2 else self.members
-        table.update(zip(keys_of(positions), zip(positions, values, strict=True), strict=True))
-        # The first point is the start, where a change of the simulator is looked for.
-        surplus = len(table) - min(MAX_POINTS, MAX_VALUES // values[0].size)
-        for key in list(table)[1 : 1 + surplus] if surplus > 0 else ():
-            del table[key]
+        table.add(keys_of(positions), positions, values)
         if lasting:
             kind = "nominal" if values.ndim == 2 else "members"
             self._write({"kind": kind, "x": _packed(positions), "values": _packed(values)})
-
-    def touch(self, keys: Sequence[bytes]) -> None:
-        """Make these points the last to leave."""
-        for table in (self.nominal, self.members):
-            first = next(iter(table), None)
-            for key in keys:
-                if key in table and key != first:
-                    table[key] = table.pop(key)
 
     def _write(self, content: dict[str, object]) -> None:
         if self.path is None:

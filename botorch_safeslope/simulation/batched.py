@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
+from botorch_safeslope.simulation.cache import Cache, exact_keys
 from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 from botorch_safeslope.space.named import describe_point
@@ -21,13 +22,13 @@ BatchEnsemble: TypeAlias = Sequence[BatchSimulator] | BatchSimulator
 
 MAX_MEMBERS = 10_000
 MAX_CACHED_VALUES = 2**24  # 128 MiB
-MAX_CACHED_POINTS = 500_000
+MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
 _TASKS_FOR_ONE_CALLABLE = 16
 
 
 class CachedSimulators:
-    """A bounded cache in front of the simulators. The oldest points leave first.
+    """The simulators, with a cache in front of them.
 
     Attributes:
         executor: Runs the calls, or `None` to run them here.
@@ -89,7 +90,7 @@ class CachedSimulators:
 
     def __getstate__(self) -> dict[str, Any]:
         # The cache is large and can be filled again, and an executor does not pickle.
-        return vars(self) | dict.fromkeys(["executor", "derived", "_rows", "_keys", "_values"])
+        return vars(self) | dict.fromkeys(["executor", "derived", "_cache"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -97,43 +98,26 @@ class CachedSimulators:
 
     def _empty_cache(self) -> None:
         self.derived: dict[Any, CachedSimulators] = {}
-        self._rows: dict[bytes, int] = {}
-        self._keys: list[bytes] = []
-        self._values: Array | None = None
-        self._next_row = 0
+        self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
 
     def _lookup(self, points: Array) -> Array:
-        keys = [row.tobytes() for row in points + 0.0]  # Adding zero turns -0.0 into 0.0.
-        rows = np.array([self._rows.get(key, -1) for key in keys])
-        if self._values is not None and rows.min() >= 0:
-            return self._values[rows]
-        missing = np.flatnonzero(rows < 0).tolist()
-        first = {keys[i]: i for i in missing}
-        fresh = self._simulate(points[list(first.values())])
-        if self._values is None:
-            capacity = min(MAX_CACHED_VALUES // fresh.shape[1], MAX_CACHED_POINTS)
-            self._values = np.empty((max(capacity, _BATCH), fresh.shape[1]))
-        if fresh.shape[1] != self._values.shape[1]:
+        keys, cache = exact_keys(points), self._cache
+        missing = {key: row for row, key in enumerate(keys) if key not in cache}
+        if not missing:
+            return np.array([cache[key][1] for key in keys])
+        new = points[list(missing.values())]
+        fresh = self._simulate(new)
+        before = len(next(iter(cache.values()))[1]) if cache else fresh.shape[1]
+        if fresh.shape[1] != before:
             raise SimulatorError(
-                f"ensemble returned {fresh.shape[1] - 1} members, but {self._values.shape[1] - 1} "
+                f"ensemble returned {fresh.shape[1] - 1} members, but {before - 1} "
                 "before. It must return m x n values, with the same m members each time."
             )
-        found = self._values[np.maximum(rows, 0)]
-        order = {key: i for i, key in enumerate(first)}
-        found[missing] = fresh[[order[keys[i]] for i in missing]]
+        found = dict(zip(missing, fresh, strict=True))
+        values = np.array([found[key] if key in found else cache[key][1] for key in keys])
         self.calls += fresh.size
-        for key, values in zip(first, fresh, strict=True):
-            self._store(key, values, self._values)
-        return found
-
-    def _store(self, key: bytes, values: Array, table: Array) -> None:
-        row = self._next_row % len(table)
-        if row < len(self._keys):
-            self._rows.pop(self._keys[row], None)
-        self._keys[row : row + 1] = [key]
-        table[row] = values
-        self._next_row = row + 1
-        self._rows[key] = row  # Last, so that Ctrl-C never leaves a key on another's values.
+        cache.add(list(missing), new, fresh)
+        return values
 
     def _simulate(self, points: Array) -> Array:
         jobs = [("simulator", self._simulator, points)]

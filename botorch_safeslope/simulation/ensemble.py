@@ -14,7 +14,8 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.simulation.archive import Archive, keys_of
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
 from botorch_safeslope.simulation.simulator import Simulator
@@ -23,6 +24,7 @@ from botorch_safeslope.space.named import Space
 
 _NOISE_RUNS = 5
 _PROBES = 2
+_FIRST_LOOK = 60
 # Solvers round differently from run to run, and from machine to machine.
 _SAME = 1e-4
 _SAME_SPREAD = 0.05
@@ -148,11 +150,13 @@ class Ensemble:
             )
 
     def run_start(self) -> None:
-        """See to it that the members have run at the start, which all else builds on."""
+        """Run the members at the start, and the simulator all over the ranges, for its scale."""
         if not self.archive.members:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
             self.left = max(self.left, self.size + 1)
             self.run_members(self._start)
+            count = min(_FIRST_LOOK, self.left // 4)
+            self.run_nominal(self._space.latin_hypercube(count, np.random.default_rng(0)))
 
     def run_nominal(self, positions: Array) -> None:
         """Run the simulator as it was stated at `n x d` positions, as far as the budget goes."""

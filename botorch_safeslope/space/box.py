@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_bounds
+from botorch_safeslope.space.domain import Domain
 
 # Further out than this a point tells nothing of the box, and its distances could overflow.
 _FARTHEST = 1e6
@@ -37,6 +39,16 @@ class Box:
     def points(self, positions: Array) -> Array:
         """Return the points inside the box that the dtype can hold, nearest to some positions."""
         return self.rounded(self.low + positions * self.sides).clip(*self._walls)
+
+    def domain(self, fixed: Mapping[int, float]) -> Domain:
+        """Return the positions that the dtype can hold, with some columns at given values."""
+        free = ~np.isin(np.arange(self.dim), list(fixed))
+        held = self.positions(np.array([fixed.get(axis, 0.0) for axis in range(self.dim)]))
+        return Domain(
+            free,
+            np.zeros(self.dim, dtype=int),
+            lambda positions: self.positions(self.points(np.where(free, positions, held))),
+        )
 
     def rounded(self, points: Array) -> Array:
         """Return what the dtype makes of some points, as float64."""

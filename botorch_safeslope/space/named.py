@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from botorch_safeslope.checks import Array, suggestion
-from botorch_safeslope.space.parameters import Choice, Parameter, Range, Value, as_parameter
+from botorch_safeslope.space.parameters import (
+    Choice,
+    Parameter,
+    Range,
+    Value,
+    as_parameter,
+    rounding_of,
+)
+
+if TYPE_CHECKING:
+    from botorch_safeslope.space.domain import Domain
 
 Point: TypeAlias = dict[str, Value]
 
@@ -41,6 +51,9 @@ class Space:
         self.is_context = np.arange(len(self.inputs)) >= len(self.parameters)
         varies = [isinstance(kind, Range) or len(kind.options) > 1 for kind in self.inputs.values()]
         self.is_free = np.array(varies) & ~self.is_choice & ~self.is_context
+        self._options = np.array(
+            [len(k.options) if isinstance(k, Choice) else 0 for k in self.inputs.values()]
+        )
 
     def read(self, given: Any, what: str, *, needs_context: bool = True) -> Point:
         """Return a user's point with plain values. It may lie outside the ranges."""
@@ -102,6 +115,26 @@ class Space:
         for i, kind in enumerate(self.parameters.values()):
             snapped[:, i] = kind.position(kind.values(positions[:, i]))
         return snapped
+
+    def domain(self, x: Point) -> Domain:
+        """Return the positions that may be asked in the context of the point `x`."""
+        from botorch_safeslope.space.domain import Domain  # SciPy is slow to import.
+
+        (fixed,) = self.positions([x])
+        rounding = [rounding_of(kind) for kind in self.inputs.values()]
+        return Domain(
+            self.is_free,
+            self._options * ~self.is_context,
+            lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
+            lambda positions: np.maximum(self.gaps(positions), rounding),
+        )
+
+    def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
+        """Return `count x d` positions that may be asked, spread over all ranges and options."""
+        cells = rng.permuted(np.tile(np.arange(count), (len(self.inputs), 1)), axis=1).T
+        shares = (cells + rng.random(cells.shape)) / max(count, 1)
+        options = cells % np.maximum(self._options, 1)
+        return self.reachable(self.snapped(np.where(self.is_choice, options, shares)))
 
     def reachable(self, positions: Array) -> Array:
         """Return the nearest positions in the ranges. Unlike `snapped`, it rounds no digits."""

@@ -16,7 +16,7 @@ Value: TypeAlias = float | int | str
 
 MAX_OPTIONS = 10_000
 # A range without a step is rounded to between a thousandth and a ten-thousandth of its width.
-_DIGITS = 3
+_RESOLUTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Range:
             values = _rounded(values, np.full(values.shape, self.step * 1e-6))
         elif rounded:
             width = values * min(math.log(self.high / self.low), 1) if self.log else self._width
-            values = _rounded(values, np.broadcast_to(width, values.shape) * 10.0**-_DIGITS)
+            values = _rounded(values, np.broadcast_to(width, values.shape) * _RESOLUTION)
         else:
             # Undo the dust of going to a position and back, so that 3.3 stays 3.3.
             size = values if self.log else np.full(values.shape, max(-self.low, self.high))
@@ -234,6 +234,16 @@ def as_parameter(given: Any, name: str) -> Parameter:
         return Choice(tuple(options))
     as_array(options, name)
     return Levels(tuple(sorted(_plain_number(option, name) for option in options)))
+
+
+def rounding_of(kind: Parameter) -> float:
+    """Return the most that neighbouring asks of a range without a step differ in position."""
+    if not isinstance(kind, Range) or kind.step is not None:
+        return 0.0
+    if kind.log:
+        return _RESOLUTION / max(math.log(kind.high / kind.low), 1)
+    width = kind.high - kind.low
+    return 10.0 ** math.floor(math.log10(_RESOLUTION * width) + 1e-9) / width
 
 
 def _plain_number(value: Any, name: str) -> float:

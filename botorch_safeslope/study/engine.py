@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -182,7 +181,7 @@ class Engine:
                         remark = f" The next trial cannot be chosen yet. {error}"
                 survey = self._search().survey(self._evidence())
             except NoSafePointError as error:
-                survey = SearchReport(None, None, 0.0, math.inf, obstacle=str(error))
+                survey = SearchReport.blocked(str(error))
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
@@ -287,9 +286,7 @@ class Engine:
         with self._lock:
             evidence = weigh(self.problem, self.policy, self.record.trials)
             best = best_reading(self.problem, self.policy, evidence)
-            survey = SearchReport(
-                best, None, 0.0, math.inf, obstacle=f"The search cannot go on: {fault}"
-            )
+            survey = SearchReport.blocked(f"The search cannot go on: {fault}", best)
             status, reason = decide(
                 self.problem, self.policy, replace(evidence, owed=()), survey, None
             )

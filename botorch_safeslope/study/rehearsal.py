@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import MAX_TRIALS, Engine
 from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.markup import counted
-from botorch_safeslope.study.problem import Problem
 
+POLISHING_CALLS = 400
 _MOST_RUNS = 10_000
+_GUESSED_NOISE = 0.01
+_SOLVED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,8 @@ class Rehearsal:
 
     Attributes:
         runs: One record for each run, with the keys `member`, `trials`, `unsafe` (a count),
-            `gap` (from the recommendation to the member's best safe cost), `solved`, `status`
-            and `calls` (of the simulator).
+            `gap` (from the recommendation to the best safe cost that a local search finds),
+            `solved`, `status` and `calls` (of the simulator).
         skipped: The members that were passed over, since a start is unsafe on them.
     """
 
@@ -62,32 +64,93 @@ class Rehearsal:
         )
 
 
-class RehearsalRig(Protocol):
+@dataclass
+class SimulatedPlant:
     """One member in the part of the rig.
 
     Attributes:
         engine: A new search, whose model lacks that member.
-        context: The context to rehearse in; empty if there is none.
+        simulate: Gives the noise-free outputs at a point; NaN or inf where it is unstable.
+        noise: The standard deviations of the readings, as far as they are known.
+        spare_calls: Gives the calls that a search for the member's best point may take.
+        tolerance: The gap that counts as solved. By default it is a tenth of the saving.
     """
 
     engine: Engine
-    context: Point
+    simulate: Callable[[Point], Mapping[str, float]]
+    noise: Mapping[str, float]
+    spare_calls: Callable[[], int] = lambda: POLISHING_CALLS
+    tolerance: float | None = None
 
-    def values(self, x: Point) -> dict[str, float]:
-        """Return the noise-free outputs; NaN or inf where it is unstable."""
+    def __post_init__(self) -> None:
+        self._problem = problem = self.engine.problem
+        self._start = problem.space.middle_context() | problem.starts[0]
+        self._context = {name: self._start[name] for name in problem.space.context}
+        self._known: dict[tuple[object, ...], Mapping[str, float]] = {}
 
-    def noise(self, name: str) -> float:
-        """Return the standard deviation to add to an output."""
+    @property
+    def starts_safely(self) -> bool:
+        """Whether all starts are safe on it."""
+        return all(self._cost(self._context | x) < math.inf for x in self._problem.starts)
 
-    def best_cost(self, x: Point) -> float:
-        """Return the least safe value of `sign * objective`, searching from the safe point `x`."""
+    def play(
+        self, budget: int, tolerance: float | None, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        """Tune it, and return a record of `Rehearsal.runs`."""
+        engine, calls, unsafe = self.engine, self.engine.search.calls, 0
+        while len(engine.record.trials) < budget and engine.outlook().status is Status.SEARCHING:
+            x = engine.ask(self._context).parameters
+            unsafe += math.isinf(self._cost(x))
+            read = {name: rng.normal(v, self._noise(name)) for name, v in self._values(x).items()}
+            engine.tell(Trial(x, read if np.isfinite(list(read.values())).all() else None))
+        gap, outlook, solved = math.inf, engine.outlook(), False
+        if outlook.best is not None and (cost := self._cost(outlook.best.parameters)) < math.inf:
+            least = self._least_cost(outlook.best.parameters, rng)
+            usual = _SOLVED_SHARE * (self._cost(self._start) - least)
+            usual = max(usual, self._noise(self._problem.objective))
+            gap, solved = cost - least, cost - least <= (tolerance or self.tolerance or usual)
+        return {
+            "trials": len(engine.record.trials),
+            "unsafe": unsafe,
+            "gap": gap,
+            "solved": solved,
+            "status": str(outlook.status),
+            "calls": engine.search.calls - calls,
+        }
 
-    def tolerance(self, best_cost: float) -> float:
-        """Return the gap that counts as solved, unless the user gave one."""
+    def _values(self, x: Point) -> Mapping[str, float]:
+        if (key := tuple(x[name] for name in self._problem.space.inputs)) not in self._known:
+            self._known[key] = self.simulate(x)
+        return self._known[key]
+
+    def _cost(self, x: Point) -> float:
+        """Return `sign * objective`, or inf if a bound is broken."""
+        problem, values = self._problem, self._values(x)
+        safe = all(
+            math.isfinite(values[name]) and bound.lower <= values[name] <= bound.upper
+            for name, bound in problem.bounds.items()
+        )
+        return problem.sign * values[problem.objective] if safe else math.inf
+
+    def _noise(self, name: str) -> float:
+        bound, value = self._problem.bounds[name], self._values(self._start)[name]
+        size = float(bound.margin(value)) if bound.sides else abs(value)
+        return self.noise.get(name, _GUESSED_NOISE * size)
+
+    def _least_cost(self, x: Point, rng: np.random.Generator) -> float:
+        """Return the least cost that a (1+1) evolution strategy finds from `x`."""
+        space, domain = self._problem.space, self._problem.space.domain(x)
+        position, least, step = space.positions([x]), self._cost(x), 0.1
+        for _ in range(min(self.spare_calls(), POLISHING_CALLS)):
+            trial = domain.neighbours(position, 1, step, rng)
+            cost = self._cost(space.points(trial)[0] | self._context)
+            position, step = (trial, 1.5 * step) if cost < least else (position, 0.95 * step)
+            least = min(least, cost)
+        return least
 
 
 def rehearse(
-    cast: Callable[[int], RehearsalRig],
+    cast: Callable[[int], SimulatedPlant],
     members: int,
     runs: int,
     budget: int,
@@ -106,15 +169,13 @@ def rehearse(
     skipped, quiet = 0, not as_flag(progress, "progress")
     with tqdm(total=min(runs, members), desc="Rehearsing", unit="run", disable=quiet) as bar:
         for member in rng.permutation(members).tolist():
-            rig = cast(member)
-            problem = rig.engine.problem
-            starts = [rig.context | start for start in problem.starts]
-            if any(math.isinf(safe_cost(problem, rig.values(x))) for x in starts):
+            plant = cast(member)
+            if not plant.starts_safely:
                 skipped += 1
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SafetyWarning)  # The record counts what they say.
-                records.append({"member": member, **_play(rig, budget, tolerance, rng)})
+                records.append({"member": member, **plant.play(budget, tolerance, rng)})
             bar.update()
             if len(records) == runs:
                 break
@@ -125,40 +186,3 @@ def rehearse(
             "rig's."
         )
     return Rehearsal(records, skipped)
-
-
-def safe_cost(problem: Problem, values: Mapping[str, float]) -> float:
-    """Return `sign * objective` of noise-free outputs, or inf if they break a bound."""
-    safe = all(
-        math.isfinite(values[name]) and bound.lower <= values[name] <= bound.upper
-        for name, bound in problem.bounds.items()
-    )
-    return problem.sign * values[problem.objective] if safe else math.inf
-
-
-def _play(
-    rig: RehearsalRig, budget: int, tolerance: float | None, rng: np.random.Generator
-) -> dict[str, Any]:
-    engine, problem, unsafe = rig.engine, rig.engine.problem, 0
-    calls = engine.search.calls
-    while len(engine.record.trials) < budget and engine.outlook().status is Status.SEARCHING:
-        x = engine.ask(rig.context).parameters
-        values = rig.values(x)
-        unsafe += math.isinf(safe_cost(problem, values))
-        read = {name: v + rig.noise(name) * rng.standard_normal() for name, v in values.items()}
-        engine.tell(Trial(x, read if np.isfinite(list(read.values())).all() else None))
-    gap, outlook, solved = math.inf, engine.outlook(), False
-    if outlook.best is not None:
-        reached = safe_cost(problem, rig.values(outlook.best.parameters))
-        if math.isfinite(reached):
-            best_cost = rig.best_cost(outlook.best.parameters)
-            gap = reached - best_cost
-            solved = gap <= (tolerance or rig.tolerance(best_cost))
-    return {
-        "trials": len(engine.record.trials),
-        "unsafe": unsafe,
-        "gap": gap,
-        "solved": solved,
-        "status": str(outlook.status),
-        "calls": engine.search.calls - calls,
-    }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -18,24 +19,31 @@ class SearchReport:
     Attributes:
         best: The recommendation, if there is one yet.
         start: The best start.
-        open_gain: What further trials may still gain; inf while that is not known.
-        blocked_gain: What may be gained at points that no trial can open the way to.
+        gain: What may be gained at certified points; inf while that is not known.
+        further: What may be gained at points that look safe, and are not certified.
         tolerance: A gain up to this is not worth further trials.
-        obstacle: What blocks those points and what to do about it, in whole sentences.
+        saving: What `best` has gained on the start.
+        is_moving: Whether trials still reach new points, and so may certify more.
+        obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
-        resting_gain: What may be gained so near a limit that it is no stall to go without.
         sees_far: Whether a simulator speaks for the objective away from the trials.
     """
 
-    best: Assessment | None
-    start: Assessment | None
-    open_gain: float
-    blocked_gain: float = 0.0
+    best: Assessment | None = None
+    start: Assessment | None = None
+    gain: float = math.inf
+    further: float = 0.0
     tolerance: float = 0.0
+    saving: float = 0.0
+    is_moving: bool = False
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)
-    resting_gain: float = 0.0
     sees_far: bool = True
+
+    @classmethod
+    def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:
+        """Return the report of a search that cannot go on."""
+        return cls(best, gain=0.0, further=math.inf, obstacle=obstacle)
 
 
 class Search(Protocol):

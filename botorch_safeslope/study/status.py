@@ -24,19 +24,20 @@ def decide(
     if evidence.alarm:  # A model that is contradicted cannot say how much is left.
         reason = f"{_mismatch(evidence)} {_gain_left(problem, math.inf)} {survey.obstacle}"
         return Status.MODEL_MISMATCH, reason.strip()
-    left = _gain_left(problem, max(survey.open_gain, survey.blocked_gain, survey.resting_gain))
+    left = _gain_left(problem, max(survey.gain, survey.further))
     if evidence.owed:
         first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
     tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
-    if survey.open_gain > tolerance:
+    if max(survey.gain, survey.further if survey.is_moving else 0.0) > tolerance:
         return Status.SEARCHING, f"{left} Go on with the next trial."
-    if survey.blocked_gain > tolerance or survey.best is None:
+    # A best point on a limit always has a little more to gain just beyond the certified ones.
+    if survey.further > max(tolerance, policy.stall_share * survey.saving) or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
-    if survey.resting_gain:
+    if survey.further:
         left = f"{survey.obstacle} {left}".strip()
     nearby = "" if survey.sees_far else " Without a simulator, this holds near the trials only."
     return Status.CONVERGED, (

@@ -310,7 +310,7 @@ class Study:
             seed: Seeds the draws and the noise.
             progress: Print the cost, and show a progress bar.
         """
-        from botorch_safeslope.study.ranged.simulated_plant import rehearse_study
+        from botorch_safeslope.study.ranged.held_out import rehearse_study
 
         return rehearse_study(self._search, self.engine, runs, budget, tolerance, seed, progress)
 

@@ -21,7 +21,6 @@ from botorch_safeslope.tuning.setup import COST
 _HOPE_SDS = 2.0  # A point may be better than predicted by this much.
 _TOLERANCE_SDS = 2.5  # A gain counts if it is above this much noise,
 _TOLERANCE_SHARE = 1e-3  # and above this share of the saving so far.
-_STALL_SHARE = 0.05  # To miss less than this share of the saving is no stall.
 _ROBUST_SHARE = 0.95  # After an alarm, a margin must hold for this share of the members.
 _SHORT_STEP = 0.04  # And a step is at most this share of an axis.
 _TIE = 1e-7  # Scores this close, in scales, tie: rounding must decide nothing.
@@ -43,7 +42,7 @@ def survey(step: Step, evidence: Evidence) -> Survey:
     seeds = [s for s in step.seeds if s in record.tried and s not in record.exclusions.banned]
     start = _best_reading_safe(step, np.array(seeds)) if seeds else None
     if acquisition is None:
-        return Survey(None, start, start, SearchReport(None, None, math.inf))
+        return Survey(None, start, start, SearchReport())
     certified = acquisition.certified
     usable = _keeping_margin(step, acquisition, evidence)
     indices, mean = certified.indices[usable], certified.mean[usable]
@@ -88,18 +87,8 @@ def survey(step: Step, evidence: Evidence) -> Survey:
     obstacle = "" if blocked is None else _obstacle(step, centre, blocked)
     if evidence.reserve and not evidence.drifting:  # The reserve is about to lapse.
         gain = math.inf
-    elif gain > tolerance or (is_moving and further > max(tolerance, _STALL_SHARE * saving)):
-        gain = max(gain, further)
-    elif further > max(tolerance, _STALL_SHARE * saving) or best is None:
-        return Survey(
-            ask, best, start, SearchReport(None, None, gain, further, tolerance, obstacle)
-        )
-    return Survey(
-        ask,
-        best,
-        start,
-        SearchReport(None, None, gain, 0.0, tolerance, obstacle, resting_gain=further),
-    )
+    report = SearchReport(None, None, gain, further, tolerance, saving, bool(is_moving), obstacle)
+    return Survey(ask, best, start, report)
 
 
 def _has_own_score(acquisition: SafeAcquisition) -> bool:

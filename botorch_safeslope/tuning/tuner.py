@@ -22,11 +22,11 @@ from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
 from botorch_safeslope.tuning.arguments import checked_setup, checked_values
+from botorch_safeslope.tuning.held_out import ensemble_size, held_out
 from botorch_safeslope.tuning.limit import Limit
 from botorch_safeslope.tuning.results import Prediction, as_prediction
 from botorch_safeslope.tuning.search import GridSearch
 from botorch_safeslope.tuning.settings import settings_for
-from botorch_safeslope.tuning.simulated_plant import GridRehearsalRig, ensemble_size
 
 
 class SafeTuner:
@@ -186,13 +186,13 @@ class SafeTuner:
         Args:
             runs: The number of members that play the plant. Those with an unsafe seed are skipped.
             budget: The most trials in each run, as for `run`.
-            tolerance: A run is solved if its recommendation is safe and this close to the member's
-                best safe cost. The default is five times `noise_sd`, and at least 1 % of the
-                cost's range in the safe region.
+            tolerance: A run is solved if its recommendation is safe and this close to the best
+                that a local search finds. The default is five times `noise_sd`, and at least 1 %
+                of the cost's range in the safe region.
             seed: Seeds the choice of members and the noise.
             progress: Show a progress bar.
         """
-        cast, members = partial(GridRehearsalRig, self._setup), ensemble_size(self._setup)
+        cast, members = partial(held_out, self._setup), ensemble_size(self._setup)
         return rehearse(cast, members, runs, budget, tolerance, seed, progress)
 
     @property

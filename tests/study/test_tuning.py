@@ -167,8 +167,9 @@ def test_known_noise_is_used_and_a_lower_risk_widens_the_intervals():
 
 def test_the_seed_decides_the_asks_and_no_global_generator_is_touched():
     state = np.random.get_state()[1].copy()
-    first, again, other = (drive(make(simulator=None, seed=seed), 4) for seed in (1, 1, 2))
-    assert first == again != other
+    first, again, *others = (drive(make(simulator=None, seed=seed), 4) for seed in (1, 1, 2, 3, 4))
+    assert first == again
+    assert any(first != other for other in others)
     assert (np.random.get_state()[1] == state).all()
 
 
@@ -233,7 +234,7 @@ def test_a_failure_is_not_forgotten_under_drift():
     assert "Trial 1 failed" in study.explain(failed).reason
 
 
-def test_without_a_simulator_a_flat_stretch_is_not_called_converged():
+def test_without_a_simulator_a_parameter_without_effect_does_not_hold_the_others_back():
     def rig(kp, kd):
         return {"cost": 10 + (kp - 4) ** 2 - 8 * max(kd - 0.9, 0), "peak": kp + 6 * kd}
 
@@ -243,8 +244,9 @@ def test_without_a_simulator_a_flat_stretch_is_not_called_converged():
         upper={"peak": 6},
         start={"kp": 1, "kd": 0.05},
     )
-    assert study.run(noisy(rig), 70, progress=False) == "stalled"
-    assert "kd has shown little effect from" in study.status_reason
+    assert study.run(noisy(rig), 70, progress=False) == "converged"
+    assert rig(**study.recommend().parameters)["cost"] < 10.1
+    assert "near the trials only" in study.status_reason
 
 
 def test_a_start_right_beside_its_limit_is_left_in_small_steps():

@@ -186,7 +186,7 @@ def test_a_changed_simulator_ensemble_or_table_is_named(tmp_path):
         return plane_tuner(prior=prior, limits=limits, journal=tmp_path / "run.jsonl")
 
     tuner = build()
-    tuner.run(lambda X: (bowl(X), {"heat": bowl(X)}), 6, progress=False)
+    tuner.run(lambda X: (bowl(X), {"heat": bowl(X)}), 6, stop_early=False, progress=False)
     last = tuner.recommend().x
     assert len(build(simulator=lambda X: bowl(X) * (1 + 1e-12)).history) == 6
     for change, name in [

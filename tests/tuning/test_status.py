@@ -86,7 +86,7 @@ def test_a_search_says_how_much_is_in_sight_beyond_its_safe_set():
     limits = {"x": Limit(SimulatorPrior(lambda X: X[:, 0]), upper=0.45, noise_sd=0.001)}
     tuner = plane_tuner(grid=Grid.linspace([[0, 0], [1, 1]], 201), limits=limits)
     for _ in range(3):
-        tuner.run(lambda X: (bowl(X), {"x": X[0, 0]}), 4, progress=False)
+        tuner.run(lambda X: (bowl(X), {"x": X[0, 0]}), 3, progress=False)
         left = bowl(tuner.recommend().x) - bowl(torch.tensor([0.45, 0.5]))
         assert tuner.status == "searching"
         assert left / 2 < promised(tuner) < 2 * left

@@ -34,6 +34,7 @@ from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.grid_members import with_members
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.simulation.probing import AxisProbe, probe_axes
+from botorch_safeslope.space.step_limit import step_limit
 
 WIDTHS = GridWidths()
 _LARGEST = 1e100
@@ -162,7 +163,7 @@ class _Moments:
         rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
         steps = 1 / np.maximum(np.array(self._members.side.grid.shape) - 1, 1)
         beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)
-        excess = (np.linalg.norm(beyond, axis=1) - WIDTHS.step_growth * (self._safe.n - 1)).clip(0)
+        excess = (np.linalg.norm(beyond, axis=1) - step_limit(self._safe.data)).clip(0)
         return np.hypot(rise, self._scale * np.minimum(WIDTHS.step_slope * excess, 1))
 
 

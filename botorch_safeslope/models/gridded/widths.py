@@ -28,9 +28,7 @@ class GridWidths:
     most_rise: float = 4.0  # each of which counts up to this many scales.
     neighbours: int = 3  # The least rise from this many nearest trials counts.
 
-    # The step limit. It starts at one grid step.
-    step_growth: float = 0.04  # Each further safe point adds this length.
-    step_slope: float = 10.0  # Beyond it, the sd grows at this slope, up to one scale.
+    step_slope: float = 10.0  # Past one grid step and the step limit, the sd grows at this slope.
 
     # Values are clipped, in scales,
     ceiling: float = 10.0  # this far past a limit,

@@ -19,11 +19,11 @@ from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.search import SearchReport
 
 if TYPE_CHECKING:
-    from botorch_safeslope.study.ranged.search import RangeSearch
+    from botorch_safeslope.study.ranged.optimizer import RangeOptimizer
 
 
 class LazySearch:
-    """Implements `Search` through a `RangeSearch`, which is made on first use.
+    """Implements `Search` through a `RangeOptimizer`, which is made on first use.
 
     Attributes:
         most_calls: A cap on the calls of all trials together.
@@ -49,11 +49,11 @@ class LazySearch:
             )
 
     @cached_property
-    def loaded(self) -> RangeSearch:
+    def loaded(self) -> RangeOptimizer:
         """The search itself."""
-        from botorch_safeslope.study.ranged.search import RangeSearch
+        from botorch_safeslope.study.ranged.optimizer import RangeOptimizer
 
-        return RangeSearch(*self.arguments, self.ensemble)
+        return RangeOptimizer(*self.arguments, self.ensemble)
 
     @property
     def calls(self) -> int:

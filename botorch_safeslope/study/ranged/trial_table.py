@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.safety.cliffs import Edge, nearer_to
-from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Trial
@@ -24,6 +24,7 @@ class TrialTable:
     """The `n` trials that the model learns from, in order, and the bans of all trials.
 
     Attributes:
+        reserve: As in `Evidence`.
         positions: `n x d`.
         readings: By output, `n` values with NaN for the missing ones.
         age: How far the plant may have drifted since each, in stated variances; or `None`.
@@ -31,8 +32,8 @@ class TrialTable:
     """
 
     def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
-        self._problem, space, trials = problem, problem.space, evidence.trials
-        self._owed = evidence.owed
+        self.problem, self.policy, self.reserve = problem, policy, evidence.reserve
+        self._owed, space, trials = evidence.owed, problem.space, evidence.trials
         drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
         # Old readings are forgotten, but bans stand.
@@ -94,7 +95,7 @@ class TrialTable:
 
     def is_older(self, positions: Array, count: int) -> Array:
         """Say which of `n x d` positions were tried before the newest `count` trials."""
-        older = set(keys_of(self.positions[:-count]))
+        older = set(keys_of(self.positions[: -count or None]))
         return np.array([key in older for key in keys_of(positions)], dtype=bool)
 
     def blamed(self, positions: Array) -> Array:
@@ -102,9 +103,9 @@ class TrialTable:
         rows = np.full(len(positions), -1)
         if not self._banned:
             return rows + 1
-        points = self._problem.space.embedded(positions)
+        points = self.problem.space.embedded(positions)
         self._blame_nearest(rows, points, self._unlearned)
-        rows[self._is_among(positions, self._problem.starts)] = -1
+        rows[self._is_among(positions, self.problem.starts)] = -1
         self._blame_nearest(rows, points, self._suspects)
         for row, edge in self._edges:
             rows[edge.blocks(points) & ~self.is_safe_observed(positions)] = row
@@ -114,23 +115,6 @@ class TrialTable:
         )
         return self._numbers[rows.astype(int)]
 
-    def strides(self, positions: Array, anchors: Array, *, blind: bool) -> Array:
-        """Return how far each position is from the nearest anchor: the most along any input.
-
-        One step of a coarse parameter counts for nothing. Without a simulator a change of option
-        is infinitely far. With one, the simulator speaks for options and contexts.
-        """
-        space = self._problem.space
-        if not len(anchors):
-            return np.full(len(positions), np.inf)
-        moves = np.abs(positions[:, None] - anchors)
-        moves[moves <= 1.001 * space.gaps(positions)[:, None]] = 0
-        if blind:
-            moves[(moves > 0) & space.is_choice] = np.inf
-        return (
-            moves[..., (space.is_choice & blind) | space.is_free].max(axis=2, initial=0).min(axis=1)
-        )
-
     def _blame_nearest(self, rows: Array, points: Array, suspects: list[int]) -> None:
         """Enter a suspect in `rows` for each point that is nearer to it than to any safe trial."""
         if suspects:
@@ -139,7 +123,7 @@ class TrialTable:
             rows[near] = np.array(suspects)[cdist(points[near], at).argmin(axis=1)]
 
     def _is_among(self, positions: Array, starts: Sequence[Point]) -> Array:
-        space, found = self._problem.space, np.zeros(len(positions), dtype=bool)
+        space, found = self.problem.space, np.zeros(len(positions), dtype=bool)
         for start in starts:
             given = [name in start for name in space.inputs]
             position = space.positions([space.middle_context() | start])
@@ -150,7 +134,7 @@ class TrialTable:
         numbers: dict[bytes, int] = {}
         groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
         is_safe = np.array([key not in self._banned for key in keys], dtype=bool)
-        for bound, column in zip(self._problem.bounds.values(), values.T, strict=True):
+        for bound, column in zip(self.problem.bounds.values(), values.T, strict=True):
             if bound.sides:
                 counts = np.bincount(groups, ~np.isnan(column))
                 means = np.bincount(groups, np.nan_to_num(column)) / np.maximum(counts, 1)

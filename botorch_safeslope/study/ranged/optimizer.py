@@ -1,18 +1,21 @@
-"""The search over ranges, as the engine sees it."""
+"""The guard's surrogate, certifier and search, on a study's trials."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.simulation.archive import keys_of
+from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Choice
@@ -22,11 +25,8 @@ from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import assessing, surveying
-from botorch_safeslope.study.ranged.context_view import ContextView, distinct
-from botorch_safeslope.study.ranged.destination import scout
-from botorch_safeslope.study.ranged.model import RigModel
-from botorch_safeslope.study.ranged.picking import Picker
-from botorch_safeslope.study.ranged.scheduling import best_in_context
+from botorch_safeslope.study.ranged.acquisition import acquisition_value, best_certified
+from botorch_safeslope.study.ranged.region import Region, distinct
 from botorch_safeslope.study.ranged.trial_table import TrialTable
 from botorch_safeslope.study.search import SearchReport
 
@@ -38,7 +38,7 @@ _NONE_READ_SAFE = (
 )
 
 
-class RangeSearch:
+class RangeOptimizer:
     """Implements `Search`. The same trials, simulations and seed give the same asks."""
 
     def __init__(
@@ -52,8 +52,8 @@ class RangeSearch:
     ) -> None:
         self._problem, self._policy, self._risk, self._seed = problem, policy, risk, seed
         self._rule, self._ensemble = rule, ensemble
-        self._fitted: tuple[Evidence, RigModel] | None = None
-        self._views: dict[tuple[Any, ...], ContextView] = {}
+        self._fitted: tuple[Evidence, TrialTable, Surrogate] | None = None
+        self._regions: dict[tuple[Any, ...], Region] = {}
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
         space, ensemble = self._problem.space, self._ensemble
@@ -61,7 +61,7 @@ class RangeSearch:
         if not simulate and not is_fitted:
             return None
         try:
-            view = self._view(evidence, self._context_of(x))
+            region = self._region(evidence, self._context_of(x))
         except NoSafePointError:
             if simulate:
                 raise
@@ -70,50 +70,49 @@ class RangeSearch:
         if simulate and ensemble is not None and not space.outside(x) and self._rule(position)[0]:
             # Questions leave half of the budget to the next ask.
             spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
-            is_start = view.is_start(position)[0]
-            if spare > 0 or is_start:
+            if spare > 0 or region.is_start(position)[0]:
                 ensemble.run_members(position[0])
-            calls = min(ensemble.left, ensemble.simulator.calls_per_trial - ensemble.size)
-            if is_start and not evidence.trials and len(ensemble.archive.nominal) < calls // 4:
-                scout(view, self._policy, ensemble, calls, self._rng(evidence, 0))
-        return self._assess(view, x, for_trial=True)
+        return self._assess(region, x, for_trial=True)
 
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
-        view, space = self._view(evidence, context), self._problem.space
-        if self._ensemble is not None:
-            self._ensemble.prepare()
-        taken, positions = space.positions(pending), []
-        if evidence.reserve < 1:
-            rng = self._rng(evidence, len(pending))
-            positions = list(Picker(view, self._policy, self._ensemble, taken, rng).picks(count))
-            if context and positions and self._ensemble is not None:
-                self._simulate_a_schedule_row(evidence, context, rng)
-        known = view.known.forecast.positions
+        region, ensemble = self._region(evidence, context), self._ensemble
+        if ensemble is not None:
+            ensemble.prepare()
+        taken, rng = self._problem.space.positions(pending), self._rng(evidence, len(pending))
+        asks: list[Assessment] = []
+        for wanted in range(count if evidence.reserve < 1 else 0, 0, -1):
+            calls = 0 if ensemble is None else ensemble.left // wanted
+            score = partial(acquisition_value, region, taken)
+            if (position := best_certified(score, region, ensemble, calls, rng)) is None:
+                break
+            taken = np.vstack([taken, position])
+            asks.append(self._assess(region, self._point(region, position), for_trial=True))
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
-        if len(positions) < count:
-            used = keys_of(np.array([*taken, *positions]).reshape(-1, known.shape[1]))
-            positions += [known[view.fallback]] * (keys_of(known)[view.fallback] not in used)
-        if not positions:
+        if len(asks) < count:
+            fallback = region.known.positions[region.fallback]
+            if keys_of(fallback[None])[0] not in keys_of(taken):
+                asks.append(self._assess(region, self._point(region, fallback), for_trial=True))
+        if not asks:
             raise NoSafePointError(
                 "No further point can be certified beside the pending ones. Tell a result first, "
                 "or cancel one."
             )
-        return [self._assess(view, self._point(view, p), for_trial=True) for p in positions]
+        return asks
 
     def survey(self, evidence: Evidence) -> SearchReport:
         told = [self._context_of(trial.x) for trial in reversed(evidence.trials[-100:])]
         told = [context for context in told if not self._problem.space.outside(context)]
         contexts = list({tuple(context.values()): context for context in told}.values())
         if not evidence.trials or not contexts:
-            return SearchReport(None, None, math.inf)
-        trial_table = self._model(evidence).trial_table
-        if not len(trial_table.safe_observed):
-            self._view(evidence, contexts[0])  # Raises if the starts are ruled out too.
-            if len(trial_table.positions) < self._policy.patience or evidence.owed:
-                return SearchReport(None, None, math.inf)
-            return SearchReport(None, None, 0.0, math.inf, obstacle=_NONE_READ_SAFE)
+            return SearchReport()
+        trials, _ = self._fit(evidence)
+        if not len(trials.safe_observed):
+            self._region(evidence, contexts[0])  # Raises if the starts are ruled out too.
+            if len(trials.positions) < self._policy.patience or evidence.owed:
+                return SearchReport()
+            return SearchReport.blocked(_NONE_READ_SAFE)
         try:
             return self._survey_in(evidence, contexts[:_SURVEYED_CONTEXTS])
         except NoSafePointError as error:
@@ -121,17 +120,23 @@ class RangeSearch:
             for context in contexts if self._problem.space.context else ():
                 with suppress(NoSafePointError):
                     found = self._survey_in(evidence, [context])
-                    return replace(found, open_gain=0.0, blocked_gain=math.inf, obstacle=str(error))
+                    blocked = SearchReport.blocked(str(error), found.best)
+                    return replace(blocked, start=found.start, details=found.details)
             raise
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
-        """Return the best point that can be relied on in a context."""
-        view = self._view(evidence, context)
-        position = view.known.forecast.positions[view.best]
+        """Return the best point that can be relied on in a context, tried there or not."""
+        region, ensemble = self._region(evidence, context), self._ensemble if simulate else None
+        position = region.known.positions[region.best]
         if context:
-            rng = self._rng(evidence, -2)
-            position = best_in_context(view, self._policy, self._ensemble, simulate, rng)
-        best = self._assess(view, self._point(view, position), for_trial=False)
+            calls, rng = 0 if ensemble is None else ensemble.left // 2, self._rng(evidence, -2)
+            if (found := best_certified(region.merit, region, ensemble, calls, rng)) is not None:
+                merits = region.merit(
+                    region.certify(np.stack([position, found]), region.policy.doubt)
+                )
+                if merits[1] > merits[0] or not region.is_reliable[region.best]:
+                    position = found
+        best = self._assess(region, self._point(region, position), for_trial=False)
         if not (best.certified or best.trusted):
             raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
         return best
@@ -150,27 +155,25 @@ class RangeSearch:
 
     def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> SearchReport:
         """Return the prospects of the context that has most left, and the rest in the first."""
-        outlooks = [
-            surveying.remaining_gain(it, self._policy, self._ensemble, self._rng(evidence, -1))
-            for it in (self._view(evidence, context) for context in contexts)
+        reports = [
+            surveying.remaining_gain(region, self._ensemble, self._rng(evidence, -1))
+            for region in (self._region(evidence, context) for context in contexts)
         ]
         worst = max(
-            outlooks, key=lambda it: (it.open_gain > it.tolerance, max(it[:2]) / it.tolerance)
+            reports,
+            key=lambda it: (it.gain > it.tolerance, max(it.gain, it.further) / it.tolerance),
         )
-        view = self._view(evidence, contexts[0])
-        known = view.known.forecast
-        start, starts = None, np.flatnonzero(view.is_start(known.positions))
+        region = self._region(evidence, contexts[0])
+        known = region.known.forecast
+        start, starts = None, np.flatnonzero(region.is_start(known.positions))
         if len(starts):
             position = known.positions[starts[known.cost[starts].argmin()]]
-            start = self._assess(view, self._point(view, position), for_trial=False)
-        insights = surveying.learned(view, self._ensemble)
+            start = self._assess(region, self._point(region, position), for_trial=False)
+        insights = surveying.learned(region, self._ensemble)
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
         best = self.recommend(evidence, contexts[0], simulate=False)
-        sees_far = self._problem.objective in view.model.simulated
-        return SearchReport(
-            best, start, *worst, {"insights": insights.describe()}, sees_far=sees_far
-        )
+        return replace(worst, best=best, start=start, details={"insights": insights.describe()})
 
     def _schedule_rows(self, context: Point) -> list[Point]:
         """Return contexts along each one's range in turn, with the others as they are given."""
@@ -182,40 +185,57 @@ class RangeSearch:
         return list({tuple(row.values()): row for row in rows}.values())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_fitted": None, "_views": {}}
+        return {**self.__dict__, "_fitted": None, "_regions": {}}
 
-    def _model(self, evidence: Evidence) -> RigModel:
+    @property
+    def _archive(self) -> Archive | None:
+        return None if self._ensemble is None else self._ensemble.archive
+
+    def _fit(self, evidence: Evidence) -> tuple[TrialTable, Surrogate]:
         if self._fitted is None or self._fitted[0] != evidence:
-            self._fitted = None
-            trial_table = TrialTable(self._problem, self._policy, evidence)
-            archive = None
-            if self._ensemble is not None:
-                self._simulate_trials(self._ensemble, trial_table)
-                archive = self._ensemble.archive
-            model = RigModel(self._problem, self._policy, self._risk, trial_table, archive)
-            self._fitted, self._views = (evidence, model), {}
-        return self._fitted[1]
-
-    def _view(self, evidence: Evidence, context: Point) -> ContextView:
-        model, key = self._model(evidence), tuple(context.values())
-        if key not in self._views:
-            self._views[key] = ContextView(
-                model, self._policy, context, evidence.reserve, self._rule
+            self._fitted, problem, space = None, self._problem, self._problem.space
+            trials, signs = (
+                TrialTable(problem, self._policy, evidence),
+                {problem.objective: problem.sign},
             )
-        if context:
-            self._views[key].take_focus()
-        return self._views[key]
+            if self._ensemble is not None:
+                self._simulate_trials(self._ensemble, trials)
+            is_assumed = trials.age is not None and problem.drift is None
+            first = space.positions([space.middle_context() | problem.starts[0]])
+            surrogate = Surrogate(
+                {
+                    name: Output(bound.sides, signs.get(name), problem.noise.get(name))
+                    for name, bound in problem.bounds.items()
+                },
+                Data(trials.positions, trials.readings, trials.age, is_assumed),
+                embed=space.embedded,
+                steps=space.embedded_steps(first),
+                archive=self._archive,
+                widths=self._policy.widths,
+            )
+            trials.hold_back_from_unlearned(surrogate.is_learned)
+            self._fitted, self._regions = (evidence, trials, surrogate), {}
+        return self._fitted[1:]
 
-    def _simulate_trials(self, ensemble: Ensemble, trial_table: TrialTable) -> None:
+    def _region(self, evidence: Evidence, context: Point) -> Region:
+        (trials, surrogate), key = self._fit(evidence), tuple(context.values())
+        if key not in self._regions:
+            self._regions[key] = Region(surrogate, self._risk, trials, self._rule, context)
+        if context:
+            self._regions[key].take_focus()
+        return self._regions[key]
+
+    def _simulate_trials(self, ensemble: Ensemble, trials: TrialTable) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
         ensemble.prepare()
         ensemble.run_start()
         space, problem, archive = self._problem.space, self._problem, ensemble.archive
-        costs = np.nan_to_num(problem.sign * trial_table.readings[problem.objective], nan=np.inf)
+        costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
         costs[-1:] = -np.inf
-        order = np.lexsort((costs, ~trial_table.is_safe_observed(trial_table.positions)))
-        positions = distinct(space.reachable(trial_table.positions[order]))
-        archive.touch(keys_of(positions))
+        order = np.lexsort((costs, ~trials.is_safe_observed(trials.positions)))
+        positions = distinct(space.reachable(trials.positions[order]))
+        for cache in (archive.nominal, archive.members):
+            cache.touch(keys_of(positions))
         positions = positions[[key not in archive.members for key in keys_of(positions)]]
         positions = positions[self._rule(positions)]
         floor = ensemble.left // 2
@@ -226,27 +246,16 @@ class RangeSearch:
                 break
             ensemble.run_members(position)
 
-    def _simulate_a_schedule_row(
-        self, evidence: Evidence, context: Point, rng: np.random.Generator
-    ) -> None:
-        """Spend what is left of the budget on one row of the schedule."""
-        rows = self._schedule_rows(context)
-        with suppress(NoSafePointError):
-            view = self._view(evidence, rows[rng.integers(len(rows))])
-            best_in_context(view, self._policy, self._ensemble, True, rng)
-        self._view(evidence, context)
+    def _assess(self, region: Region, x: Point, *, for_trial: bool) -> Assessment:
+        return assessing.assess(region, self._archive, x, for_trial=for_trial)
 
-    def _assess(self, view: ContextView, x: Point, *, for_trial: bool) -> Assessment:
-        archive = None if self._ensemble is None else self._ensemble.archive
-        return assessing.assess(view, self._policy, archive, x, for_trial=for_trial)
-
-    def _point(self, view: ContextView, position: Array) -> Point:
+    def _point(self, region: Region, position: Array) -> Point:
         """A start keeps the digits that it was given with, and so does the context."""
-        for start, key in zip(view.start_points, keys_of(view.starts), strict=True):
+        space = self._problem.space
+        for start, key in zip(region.start_points, keys_of(region.starts), strict=True):
             if key == keys_of(position[None])[0]:
-                return {name: start[name] for name in view.space.inputs}
-        told = view.model.trial_table.told_as(position)
-        return told or view.space.points(position[None])[0] | view.context
+                return {name: start[name] for name in space.inputs}
+        return region.trials.told_as(position) or space.points(position[None])[0] | region.context
 
     def _context_of(self, x: Point) -> Point:
         return {name: x[name] for name in self._problem.space.context}

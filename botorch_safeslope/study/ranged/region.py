@@ -1,0 +1,142 @@
+"""The points that a study may ask or recommend in one context."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.models.surrogate import Surrogate
+from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.simulation.cache import keys_of
+from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.ranged.trial_table import TrialTable
+
+_CENTRES = 3
+
+
+class Region(Certifier):
+    """The guard's certifier, which also heeds the user's rule, the bans and an alarm.
+
+    Attributes:
+        starts: The positions of the starts that hold in this context, and that no trial refutes.
+        start_points: The same, by name.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, risk: float, trials: TrialTable, rule: Rule, context: Point
+    ) -> None:
+        self.trials, self.rule, self.context = trials, rule, context
+        self.problem, self.policy = problem, _ = trials.problem, trials.policy
+        space = problem.space
+        here = [
+            context | x
+            for x in problem.starts
+            if all(x.get(name, value) == value for name, value in context.items())
+        ]
+        positions = space.positions(here)
+        blamed = trials.blamed(positions)
+        self.start_points = [x for x, number in zip(here, blamed, strict=True) if not number]
+        self.starts = positions[blamed == 0]
+        anchors = distinct(np.concatenate([self.starts, trials.safe_observed]))
+        if not len(anchors):
+            cause = f"trial {blamed[0]} ruled the start out" if here else "no start holds here"
+            raise NoSafePointError(
+                f"No point is safe: {cause}, and no other was measured safe. If a trial was "
+                "mistyped, undo it. Otherwise check the limits and their sign, or give another "
+                "start."
+            )
+        super().__init__(surrogate, risk, space.domain(problem.starts[0] | context), anchors)
+
+    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+        """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
+        certificate = super().certify(positions, doubt)
+        return (
+            certificate.refusing(~self.rule(positions), Refusal.RULE)
+            .refusing(self.trials.blamed(positions) > 0, Refusal.BAN)
+            .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
+        )
+
+    def is_start(self, positions: Array) -> Array:
+        """Say which of `n x d` positions the user vouched for."""
+        starts = set(keys_of(self.starts))
+        return np.array([key in starts for key in keys_of(positions)], dtype=bool)
+
+    def take_focus(self) -> None:
+        """Have the interpolation be most exact where the newest trials lie in this context."""
+        if self.surrogate.table is not None:
+            self.surrogate.table.refresh(self.domain.snap(self.anchors[-_CENTRES:]).mean(axis=0))
+
+    @cached_property
+    def known(self) -> Certificate:
+        """The starts, and the points measured safe, as they can be asked in this context."""
+        told, space = self.trials.safe_observed, self.problem.space
+        # Leave a measured point unrounded, so that it still matches its observation.
+        keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
+        positions = np.concatenate([self.starts, np.where(keeps, told, self.domain.snap(told))])
+        return self.certify(distinct(positions), self.policy.doubt)
+
+    @cached_property
+    def is_reliable(self) -> Array:
+        """Which of the known points can be relied on: certified, or safe by word or reading."""
+        known = self.known
+        measured = self.trials.is_safe_observed(known.positions)
+        trusted = measured & (known.risk <= self.policy.measured_risk)
+        trusted |= self.is_start(known.positions)
+        return known.certified | (trusted & ~known.has(Refusal.RULE | Refusal.BAN))
+
+    @cached_property
+    def fallback(self) -> int:
+        """The row of the known point to fall back on: the safe one with most margin."""
+        known, forecast = self.known, self.known.forecast
+        rows = self.trials.is_safe_observed(known.positions) | self.is_start(known.positions)
+        rows &= ~known.has(Refusal.RULE | Refusal.BAN)
+        if not rows.any():
+            where = f" in this context, {describe_point(self.context)}" if self.context else ""
+            raise NoSafePointError(
+                f"No point within the ranges is known to be safe{where}. Give a start that "
+                + ("is, or move there in small steps." if self.context else "is, or widen them.")
+            )
+        rows = rows & self.is_reliable if (rows & self.is_reliable).any() else rows
+        sd = np.max([forecast.outputs[name].sd for name, _ in self.surrogate.sides], axis=0)
+        return int(np.where(rows, forecast.margin - sd, -np.inf).argmax())
+
+    @cached_property
+    def best(self) -> int:
+        """The row of the known point to recommend."""
+        known = self.known
+        rows = self.is_reliable & (~known.has(Refusal.RESERVE) | self.is_start(known.positions))
+        # The user's word for a start that reads past a limit counts only if nothing else does.
+        sound = rows & (known.certified | ~self.trials.is_unproven(known.positions))
+        rows = sound if sound.any() else rows
+        merit = np.where(rows, self.merit(known), -np.inf)
+        return int(merit.argmax()) if rows.any() else self.fallback
+
+    @cached_property
+    def centres(self) -> Array:
+        """Where to search: the recommendation, the next best known points, and the newest."""
+        known = self.known
+        ranked = np.argsort(np.where(self.is_reliable, known.forecast.cost, np.inf), kind="stable")
+        return known.positions[[self.best, *ranked[:_CENTRES], len(ranked) - 1]]
+
+    def merit(self, certificate: Certificate) -> Array:
+        """Score points as recommendations: by a cautious estimate of the objective."""
+        return -(certificate.forecast.cost + self.policy.pessimism * certificate.forecast.cost_sd)
+
+    @cached_property
+    def _reserve(self) -> float:
+        """The margin that is kept after an alarm."""
+        if not (self.trials.reserve and len(self.trials.safe_observed)):
+            return -np.inf
+        return self.trials.reserve * self.surrogate.predict(self.trials.safe_observed).margin.max()
+
+
+def distinct(positions: Array) -> Array:
+    """Return `n x d` positions without repeats, in their order."""
+    rows: dict[bytes, int] = {}
+    for row, key in enumerate(keys_of(positions)):
+        rows.setdefault(key, row)
+    return positions[list(rows.values())]

@@ -1,0 +1,82 @@
+"""One member of each ensemble in the part of the rig, for `SafeTuner.rehearse`."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.batched import CachedSimulators
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.rehearsal import SimulatedPlant
+from botorch_safeslope.tuning.search import GridSearch
+from botorch_safeslope.tuning.setup import COST, GridSetup
+
+_LEAST_MEMBERS = 3
+
+
+class _WithoutMember(CachedSimulators):
+    """A view of another simulation's cache that lacks one member."""
+
+    def __init__(self, whole: CachedSimulators, column: int) -> None:
+        self._whole, self._column, self._calls_before = whole, column, whole.calls
+        self.derived = {}
+
+    @property
+    def calls(self) -> int:  # type: ignore[override]
+        return self._whole.calls - self._calls_before
+
+    def values(self, points: Array) -> Array:
+        return np.delete(self._whole.values(points), self._column, axis=1)
+
+    def check_for_noise(self, names: tuple[str, ...], point: Array) -> None:
+        """The tuner has done so for the whole."""
+
+
+def held_out(setup: GridSetup, member: int) -> SimulatedPlant:
+    """Return a member as the plant of a new search, whose priors lack it."""
+    columns, quantities = {}, []
+    for quantity in setup.quantities:
+        prior = copy.copy(quantity.prior)
+        assert prior.simulation is not None
+        column = columns[quantity.name] = 1 + member if _members(prior.simulation, setup) else 0
+        if column:
+            prior.simulation = _WithoutMember(prior.simulation, column)
+        quantities.append(quantity._replace(prior=prior))
+
+    def simulate(x: Point) -> dict[str, float]:
+        point = setup.grid.lattice.coordinates(np.array([setup.index_of(x)]))
+        simulations = setup.simulations.items()
+        return {name: float(it.values(point)[0, columns[name]]) for name, it in simulations}
+
+    search, noise = GridSearch(replace(setup, quantities=tuple(quantities))), setup.problem.noise
+    tolerance = max(5 * noise[COST], 0.01 * search.step(Evidence()).cost.prior.scale)
+    engine = Engine(setup.problem.describe(), search, None, setup.policy)
+    return SimulatedPlant(engine, simulate, noise, tolerance=tolerance)
+
+
+def ensemble_size(setup: GridSetup) -> int:
+    """Return the number of members that can play the rig."""
+    sizes = {}
+    for name, prior, _ in setup.quantities:
+        if prior.simulation is None:
+            raise ValueError(
+                f"rehearse needs a simulator to play {name}, but it has a {type(prior).__name__}. "
+                "Use a SimulatorPrior for the cost and for every limit."
+            )
+        sizes[name] = _members(prior.simulation, setup)
+    distinct = set(sizes.values()) - {0}
+    if len(distinct) != 1 or min(distinct) < _LEAST_MEMBERS:
+        raise ValueError(
+            f"rehearse needs an ensemble of at least {_LEAST_MEMBERS} members, and all ensembles "
+            f"must list the same plants in the same order. Their sizes are {sizes}."
+        )
+    return distinct.pop()
+
+
+def _members(simulation: CachedSimulators, setup: GridSetup) -> int:
+    return simulation.count_members(setup.grid.lattice.coordinates(setup.seeds)[0])
