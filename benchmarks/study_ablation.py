@@ -1,20 +1,22 @@
-"""Takes one ingredient of `Study` out at a time: python benchmarks/study_ablation.py [RUNS]."""
+"""Take each ingredient out of `Study` in turn, on the same runs.
 
-import sys
-import warnings
+python benchmarks/study_ablation.py simulator
+python benchmarks/study_ablation.py blind
+"""
+
+import argparse
 from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from botorch_safeslope import SafetyWarning, Simulator, Study
-from botorch_safeslope.experiments.rigs import RIG_TASKS
+from botorch_safeslope.experiments.benchmark import METHODS
+from botorch_safeslope.experiments.parallel import run_all
+from botorch_safeslope.experiments.runner import run_method
+from botorch_safeslope.models.widths import LogNormal
 from botorch_safeslope.study.policy import Policy
 
 FIRST_RUN = 10_000
-# The factor on RUNS. Unsafe trials at a cliff are rare, so it takes more runs to count them.
-TASKS = {"batch": 1, "oven-plain": 1, "poor-model": 4}
 DEFAULT = Policy()
 
 
@@ -22,43 +24,64 @@ def widths(**changes):
     return replace(DEFAULT, widths=replace(DEFAULT.widths, **changes))
 
 
-VARIANTS = {
+SCORE = {
     "The default": DEFAULT,
-    "No barrier on the margins": replace(DEFAULT, barrier=0.0),
-    "No weights on the members": widths(effective_share=1.0),
-    "No sharing between outputs": widths(share=False),
-    "No tempering, and noise is all noise": widths(temper=1.0, detail=0.0),
+    "No barrier": replace(DEFAULT, barrier=0.0),
+    "No reward for new ground": replace(DEFAULT, wander=0.0),
+    "No price on risk": replace(DEFAULT, risk_price=0.0),
+}
+# The method, the variants, and for each task its runs and trials.
+SUITES = {
+    "simulator": (
+        "study",
+        SCORE
+        | {
+            "No weights on the members": widths(effective_share=1.0),
+            "No sharing between outputs": widths(share=False),
+        },
+        {"batch": (10, 25), "poor-model": (40, 6)},
+    ),
+    "blind": (
+        "study-blind",
+        SCORE
+        | {
+            "No rough part": widths(rough=LogNormal(1e-6, 0.0)),
+            "No doubt beyond the readings": widths(kink=1e3),
+            "Gaussian tails": widths(degrees=1e6),
+            "One lengthscale for all axes": widths(axis=LogNormal(1.0, 0.0)),
+            "No warp": widths(pole=LogNormal(1e6, 0.0)),
+        },
+        {"beam": (10, 40), "servo": (5, 35)},
+    ),
 }
 
 
-def play(name, run):
-    """Return the unsafe trials of one run, their mean gain, and that of its recommendation."""
-    task, rng, asks = RIG_TASKS[name](run), np.random.default_rng(run), []
-    simulator = Simulator(task.model, task.uncertain, vectorized=True)
-    options = {"minimize": task.minimize, "upper": task.upper, "start": task.start}
-    study = Study(task.parameters, **options, simulator=simulator, seed=run)
-    for _ in range(task.trials):
-        asks.append(study.ask())
-        study.tell(asks[-1], task.measure(asks[-1], rng))
-    unsafe = sum(not task.is_safe(x) for x in asks)
-    return unsafe, np.mean([task.gain(x) for x in asks]), task.gain(study.recommend().parameters)
-
-
-def main(runs):
-    warnings.simplefilter("ignore", SafetyWarning)
-    print(f"| Unclean runs; mean gain of the trials, and at the end | {' | '.join(TASKS)} |")
-    for label, policy in VARIANTS.items():
-        cells = []
-        with patch("botorch_safeslope.study.study.Policy", return_value=policy):
-            for name, factor in TASKS.items():
-                # Every third run number reaches all families of `batch`.
-                numbers = range(FIRST_RUN, FIRST_RUN + 3 * factor * runs, 3)
-                unsafe, *gains = np.transpose([play(name, run) for run in numbers])
-                means = ", ".join(f"{gain.mean():.3f}" for gain in gains)
-                cells.append(f"{np.count_nonzero(unsafe)} of {len(numbers)}; {means}")
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+def play(job):
+    """Return whether one run was clean, and its gain."""
+    method, policy, name, trials, run = job
+    task = replace(METHODS[method].tasks[name](run), trials=trials)
+    with (
+        patch("botorch_safeslope.study.study.Policy", return_value=policy),
+        patch("botorch_safeslope.experiments.runner.PATIENCE", 0),
+    ):
+        result = run_method(task, METHODS[method].make, run)
+    return result.unsafe == 0, result.gain
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 16)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--times", type=int, default=1, help="a factor on the number of runs")
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    method, variants, tasks = SUITES[options.suite]
+    print(f"| Clean runs; mean gain | {' | '.join(tasks)} |")
+    for label, policy in variants.items():
+        cells = []
+        for name, (runs, trials) in tasks.items():
+            # Every other run number reaches all families of `batch` sooner.
+            numbers = range(FIRST_RUN, FIRST_RUN + 2 * options.times * runs, 2)
+            jobs = [(method, policy, name, trials, run) for run in numbers]
+            clean, gains = np.transpose(run_all(play, jobs, workers=options.workers))
+            cells.append(f"{clean.sum():.0f} of {len(jobs)}; {gains.mean():.2f}")
+        print(f"| {label} | {' | '.join(cells)} |", flush=True)

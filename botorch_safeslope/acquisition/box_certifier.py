@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.safety.certifier import Certifier
 from botorch_safeslope.space.box import Box

@@ -15,7 +15,7 @@ from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_positive, as_probability
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
 from botorch_safeslope.models.mixture_gp import MAX_ROWS, MixtureGP
-from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.box import Box
 

@@ -6,16 +6,19 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, warn
-from botorch_safeslope.safety.certifier import Certificate
-from botorch_safeslope.safety.search import maximize
+from botorch_safeslope.safety.certifier import Certificate, Certifier
+from botorch_safeslope.safety.search import Score, maximize
 
 _CENTRES = 4
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
+_REPEAT = 0.13  # So does a point within this share of the longest step of an earlier one.
+_PROBABLY_SAFE = 0.3  # A risk.
 
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
@@ -41,8 +44,31 @@ def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[
         best = maximize(score, searched, searched.anchors[ranked[:_CENTRES]], rng)
         if best is None:
             return _cause_in_box(certifier, fixed)
-        batch.add(points(best[0][None])[0])
+        batch.add(points(_along_the_limit(score, searched, best[0], rng)[None])[0])
     return ""
+
+
+def _along_the_limit(
+    score: Score, certifier: Certifier, best: Array, rng: np.random.Generator
+) -> Array:
+    """Return `best`, unless it would only repeat a trial on a limit, and so teach nothing.
+
+    Then find where the score leads among the points that are probably safe, and return the
+    certified position nearest to that. It keeps some margin, so the next step can be longer.
+    """
+    tried, anchors = certifier.surrogate.data.positions, certifier.anchors
+    is_new = cdist(best[None], tried).min() > _REPEAT * certifier.reach
+    if is_new or certifier.certify(best[None]).risk[0] < certifier.risk / 4:
+        return best
+    hopeful = Certifier(certifier.surrogate, _PROBABLY_SAFE, certifier.domain, anchors)
+    goal = (maximize(score, hopeful, best[None], rng) or [best])[0]
+
+    def nearness(certificate: Certificate) -> Array:
+        distances = np.linalg.norm(certificate.positions - goal, axis=1)
+        return np.where(score(certificate) > -np.inf, -distances, -np.inf)
+
+    nearest = anchors[np.argsort(cdist(goal[None], anchors)[0], kind="stable")[: _CENTRES - 1]]
+    return (maximize(nearness, certifier, np.vstack([best, nearest]), rng) or [best])[0]
 
 
 def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array) -> str:

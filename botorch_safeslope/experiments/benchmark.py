@@ -30,6 +30,7 @@ from botorch_safeslope.experiments.methods import (
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.rigs import RIG_TASKS, lqr, oven
+from botorch_safeslope.experiments.rigs.design import DESIGN_TASKS
 from botorch_safeslope.experiments.rigs.functions import FUNCTION_TASKS, FUNCTIONS
 from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS
 from botorch_safeslope.experiments.rigs.task import Task
@@ -65,6 +66,7 @@ def _without(tasks: TaskMakers, names: Collection[str]) -> TaskMakers:
 
 
 _OVENS = ("oven-sensor", "oven-plain")
+_OWN_BUDGET = ("beam", *DESIGN_TASKS)
 _LOADS = {name: RIG_TASKS[name] for name in ("batch-loads", "servo-loads")}
 _DRIFT = {"servo-drift": RIG_TASKS["servo-drift"]}
 _WITHOUT_CONTEXT = _without(RIG_TASKS, _LOADS)
@@ -94,24 +96,28 @@ METHODS = {
     "study-50": Entry(partial(OneStudy, calls=50), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-blind": Entry(
-        partial(OneStudy, calls=None), RIG_TASKS, ["batch", "servo"], trials=60, has_members=False
+        partial(OneStudy, calls=None),
+        RIG_TASKS | DESIGN_TASKS,
+        ["batch", "servo", "oven-plain", *_OWN_BUDGET],
+        trials=60,
+        has_members=False,
     ),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(study_without_drift, _DRIFT),
     "study-separate": Entry(SeparateStudies, _LOADS),
     "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*lqr.NAMES, *_DRIFT}),
     "simulator-optimum": Entry(SimulatorOptimum, RIG_TASKS | GRID_TASKS),
-    "guard": Entry(BoTorchLoop, FUNCTION_TASKS),
+    "guard": Entry(BoTorchLoop, FUNCTION_TASKS | DESIGN_TASKS),
     "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),
     "guard-list": Entry(partial(BoTorchLoop, search="list"), FUNCTION_TASKS, FUNCTIONS),
-    "guard-model": Entry(partial(BoTorchLoop, guard_model=True), FUNCTION_TASKS),
+    "guard-model": Entry(partial(BoTorchLoop, guard_model=True), FUNCTION_TASKS | DESIGN_TASKS),
     "unguarded": Entry(partial(BoTorchLoop, search="unguarded"), FUNCTION_TASKS),
     "grid": Entry(partial(BoTorchLoop, search="grid"), FUNCTION_TASKS),
 }
 # Each task, with its default number of runs.
 TASKS = {
     **dict.fromkeys(GRID_TASKS, 100),
-    **dict.fromkeys(_without(RIG_TASKS, GRID_TASKS), 60),
+    **dict.fromkeys(_without(RIG_TASKS | DESIGN_TASKS, GRID_TASKS), 60),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
     "cart-pole": 25,
     **dict.fromkeys((*_OVENS, "laplacian"), 20),
@@ -123,7 +129,8 @@ def score(task: str, method: str, run: int) -> Score:
     """Run one method on one task. The run number decides the plant, the start and the noise."""
     entry = METHODS[method]
     problem = entry.tasks[task](run)
-    if entry.trials and problem.drift is None:  # Under drift, the length is part of the plant.
+    # Under drift, the length is part of the plant.
+    if entry.trials and problem.drift is None and task not in _OWN_BUDGET:
         problem = replace(problem, trials=entry.trials)
     return run_method(problem, entry.make, run, covered=entry.has_members and task in COVERED_TASKS)
 

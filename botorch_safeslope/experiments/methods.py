@@ -43,7 +43,6 @@ from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.rigs.functions import FunctionTask
 from botorch_safeslope.experiments.rigs.lqr import GridTask
 from botorch_safeslope.experiments.rigs.task import Point, Task, at_points
 from botorch_safeslope.experiments.tasks import NOISE_SD, LQRProblem
@@ -67,6 +66,8 @@ _MC_SAMPLES = 64
 
 class Method(ABC):
     """Points include their context. `ask` and `recommend` may raise `NoSafePointError`."""
+
+    scored_each_trial = True  # Unless each recommendation needs a fit of its own.
 
     @abstractmethod
     def ask(self, context: Point) -> Sequence[Point]:
@@ -348,9 +349,11 @@ class BoTorchLoop(Method):
         guard_model: Use the guard's model, in place of BoTorch's default.
     """
 
+    scored_each_trial = False
+
     def __init__(
         self,
-        task: FunctionTask,
+        task: Task,
         rng: Generator,
         *,
         search: Literal["guard", "list", "unguarded", "grid"] = "guard",
@@ -358,11 +361,12 @@ class BoTorchLoop(Method):
         guard_model: bool = False,
     ) -> None:
         self._task, self._search, self._q, self._guard_model = task, search, q, guard_model
-        (limit,) = task.upper.values()
-        self._lower, self._start = -limit, task.row(task.start)
-        self._X, self._Y = self._start[:0], self._start.new_empty(0, len(task.noise))
+        self._start, self._reference = task.row(task.start), getattr(task, "reference", None)
+        self._bounds = self._start.new_tensor([[r.low, r.high] for r in task.parameters.values()]).T
+        self._lower = [-task.upper.get(name, math.inf) for name in task.truth(task.start)]
+        self._X, self._Y = self._start[:0], self._start.new_empty(0, len(self._lower))
         grid = self._grid_through_start(_LOOP_GRID_STEPS)
-        self._state = SafeState.initial(grid, self._start, self._lower, maximize=True)
+        self._state = SafeState.initial(grid, self._start, self._lower[-1], maximize=True)
 
     def ask(self, context: Point) -> Sequence[Point]:
         if not len(self._X):
@@ -371,10 +375,10 @@ class BoTorchLoop(Method):
             X = self._step_on_grid()
         elif self._search == "unguarded":
             acqf = self._acquisition(self._model())
-            X, _ = optimize_acqf(acqf, self._task.bounds, 1, num_restarts=10, raw_samples=512)
+            X, _ = optimize_acqf(acqf, self._bounds, 1, num_restarts=10, raw_samples=512)
         else:
             guard = self._guard()
-            model = guard.model if self._guard_model else self._model()
+            model = self._model()
             choices = self._candidates() if self._search == "list" else None
             X, _ = optimize_safe(self._acquisition(model), self._q, guard=guard, choices=choices)
         return [self._task.point(row) for row in X]
@@ -384,20 +388,24 @@ class BoTorchLoop(Method):
         self._Y = torch.cat([self._Y, -self._Y.new_tensor([list(readings.values())])])
 
     def recommend(self, context: Point) -> Point:
-        model = self._guard().model if self._guard_model else self._model()
-        return self._task.point(self._X[model.posterior(self._X[:, None]).mean.argmax()])
+        means = self._model().posterior(self._X[:, None]).mean.flatten()
+        return self._task.point(
+            self._X[means.where(self._guard().is_safe(self._X), -math.inf).argmax()]
+        )
 
     def _guard(self) -> SafeGuard:
-        lower = [None] * (self._Y.shape[1] - 1) + [self._lower]
-        return SafeGuard(self._X, self._Y, self._task.bounds, lower=lower)
+        return SafeGuard(self._X, self._Y, self._bounds, lower=self._lower)
 
     def _model(self) -> Any:
-        return fitted_gp(self._X, self._Y, self._task.bounds)
+        columns = [0] if self._reference is None else list(range(self._Y.shape[1]))
+        if self._guard_model:
+            return self._guard().model.subset_output(columns)
+        return fitted_gp(self._X, self._Y[:, columns], self._bounds)
 
     def _acquisition(self, model: Any) -> Any:
-        reference = self._task.reference
+        reference = self._reference
         if reference is None and self._q == 1:
-            return LogExpectedImprovement(model, best_f=self._Y.max())
+            return LogExpectedImprovement(model, best_f=self._Y[:, 0].max())
         sampler = SobolQMCNormalSampler(torch.Size([_MC_SAMPLES]))
         if reference is None:
             return qLogNoisyExpectedImprovement(model, self._X, sampler)
@@ -407,26 +415,26 @@ class BoTorchLoop(Method):
             self._X,
             sampler,
             IdentityMCMultiOutputObjective(list(range(len(reference)))),
-            constraints=[lambda samples: self._lower - samples[..., -1]],
+            constraints=[lambda samples: self._lower[-1] - samples[..., -1]],
             prune_baseline=True,
         )
 
     def _step_on_grid(self) -> Tensor:
-        acqf: Any = SafeSlope(fitted_gp(self._X, self._Y[:, -1:], self._task.bounds), self._state)
+        acqf: Any = SafeSlope(fitted_gp(self._X, self._Y[:, -1:], self._bounds), self._state)
         self._state = acqf.state
-        if self._task.reference is not None:
+        if self._reference is not None:
             acqf = SafeMask(self._acquisition(self._model()), self._state)
         return optimize_safe(acqf)[0]
 
     def _grid_through_start(self, steps: int) -> Grid:
-        bounds = self._task.bounds
+        bounds = self._bounds
         offsets = torch.arange(-steps, steps + 1, dtype=torch.float64) / steps
         axes = self._start.T + (bounds[1] - bounds[0])[:, None] * offsets
         return Grid([a[a == a.clamp(*ends)] for a, ends in zip(axes, bounds.T, strict=True)])
 
     def _candidates(self) -> Tensor:
         """Draw grid points near the trials, since a grid in six dimensions cannot be listed."""
-        bounds, centres = self._task.bounds, self._X[torch.randint(len(self._X), (_LIST_ROWS,))]
+        bounds, centres = self._bounds, self._X[torch.randint(len(self._X), (_LIST_ROWS,))]
         spreads = torch.logspace(-2.3, -1, _LIST_ROWS, dtype=torch.float64)[:, None]
         near = centres + spreads * (bounds[1] - bounds[0]) * torch.randn_like(centres)
         return self._grid_through_start(_LIST_STEPS).nearest(near.clamp(*bounds))

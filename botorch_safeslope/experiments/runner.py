@@ -200,7 +200,7 @@ class _Log:
         earlier = len(batch) - 1
         with self.meter.timing():
             self.statuses += (self.statuses[-1:] or [""]) * earlier + [self.method.status()]
-        if self.task.scored_each_trial:
+        if self.task.scored_each_trial and self.method.scored_each_trial:
             solved = self.task.is_solved(self._recommend({}))
             self.solved += (self.solved[-1:] or [False]) * earlier + [solved]
 

@@ -11,8 +11,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.blind_prior import stretch
-from botorch_safeslope.models.mixture import matern
+from botorch_safeslope.models.mixture import matern, stretch
 
 _LENGTHSCALES = (0.15, 0.4, 1.0)
 _ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])

@@ -12,27 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.member_weights import tempered_weights
-from botorch_safeslope.models.mixture import Features, Hyperprior, Kernel, Ladder, covariances
+from botorch_safeslope.models.mixture import Features, matern, stretch
 from botorch_safeslope.models.widths import Widths
-
-_LEAST_NOISE = 1e-5
-
-
-def member_hyperprior(widths: Widths, dim: int, noise: float | None) -> Hyperprior:
-    """Return the mixture for `dim` axes. `noise` is a known standard deviation."""
-    stretch = math.sqrt(dim / 2)
-    kernels = [
-        Kernel(stretch * length, local, length_weight + local_weight)
-        for length, length_weight in zip(*Ladder.around(*widths.lengthscale), strict=True)
-        for local, local_weight in zip(*Ladder.around(*widths.local), strict=True)
-    ]
-    noises = Ladder.around(*widths.noise)
-    if noise is not None:
-        noises = Ladder.known(max(noise, _LEAST_NOISE))
-    return Hyperprior(kernels, Ladder.around(*widths.scale), noises, widths.temper)
 
 
 class Simulated(NamedTuple):
@@ -107,6 +93,7 @@ class Calibration:
 
     Attributes:
         weights: The members' weights.
+        likelihoods: Their weights as single plants, for the risk.
         priors: For each output, its prior given the other outputs' readings.
     """
 
@@ -117,17 +104,20 @@ class Calibration:
         size = len(starts)
         even = np.full(size, 1 / size)
         self._outputs, self._covariances, misfit = outputs, [], np.zeros(size)
+        self._pulls: list[Array] = []
         self._even = [
             MemberPrior.weighted(widths, even, *it) for it in zip(starts.T, misses, strict=True)
         ]
         for prior, readings in zip(self._even, outputs, strict=True):
             covariance = _error_covariance(prior, readings)
             residuals = readings.values[:, None] - readings.simulated.members
-            squares = (residuals * _solve(covariance, residuals)).sum(axis=0)
+            self._pulls.append(_solve(covariance, residuals))
+            squares = (residuals * self._pulls[-1]).sum(axis=0)
             # An output that even the best member fits badly says little about the members.
             excess = max(1.0, squares.min() / max(len(residuals), 1))
             self._covariances.append(excess * covariance)
             misfit += 0.5 * squares / excess
+        self.likelihoods = softmax(-widths.veto * misfit)
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
         weighted = [replace(prior, weights=self.weights) for prior in self._even]
         precisions, pulls = self._precisions_and_pulls(weighted)
@@ -137,11 +127,27 @@ class Calibration:
             mix, root = _mix(precisions[others].sum(axis=0), pulls[others].sum(axis=0))
             self.priors.append(replace(prior, mix=mix, root=root))
 
+    def singly(self, k: int, simulated: Simulated) -> Array:
+        """Return `n x m`: each member's output `k`, corrected by its own misses of the readings."""
+        prior, seen = self._even[k], self._outputs[k].simulated
+        cross = _shared_covariance(prior.widths, prior.split(simulated)[0], prior.split(seen)[0])
+        return simulated.members + cross @ self._pulls[k]
+
     def scores(self, members: Array) -> tuple[Array, Array]:
         """Return the rig's mean and sd of `u` quantities, given the members' `m x u` values."""
         mix, root = self._joint_mix()
         deviations = (members - members.mean(axis=0)).T / math.sqrt(len(members))
         return members.mean(axis=0) + deviations @ mix, np.linalg.norm(deviations @ root, axis=1)
+
+    def moved(self, scores: Array, least: float) -> Array:
+        """Return the members' `m x u` scores after one step of ensemble Kalman inversion.
+
+        Their spread keeps at least the share `least` in every direction.
+        """
+        (mix, root), centre = self._joint_mix(), scores.mean(axis=0)
+        sds = np.linalg.norm(root, axis=0)
+        shrink = (root / sds * np.maximum(sds, least)) @ (root / sds).T
+        return centre + (mix / math.sqrt(len(scores)) + shrink) @ (scores - centre)
 
     def errors(self) -> list[float]:
         """Return, for each output, the RMS by which the best mix of members misses the readings."""
@@ -170,12 +176,18 @@ class Calibration:
 
 def _error_covariance(prior: MemberPrior, readings: Readings) -> Array:
     error, deviations = prior.split(readings.simulated)
-    length = prior.widths.lengthscale[0] * math.sqrt(error.position.shape[1] / 2)
-    covariance = next(covariances([Kernel(length, 1.0, 0.0)], error, error))
+    covariance = _shared_covariance(prior.widths, error, error)
     if readings.age is not None:
         wander = covariance + deviations @ deviations.T
         covariance = covariance + wander * np.minimum.outer(readings.age, readings.age)
     return covariance + np.diag(error.doubt**2 + np.maximum(readings.noise, 1e-3) ** 2)
+
+
+def _shared_covariance(widths: Widths, first: Features, second: Features) -> Array:
+    """Return the covariance of what no member has, at the prior's median lengthscale."""
+    length = widths.lengthscale.median * stretch(first.position.shape[1])
+    local = matern(cdist(first.position, second.position) / length)
+    return first.basis @ second.basis.T + np.outer(first.amplitude, second.amplitude) * local
 
 
 def _solve(covariance: Array, right: Array) -> Array:

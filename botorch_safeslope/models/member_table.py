@@ -85,7 +85,7 @@ class MemberTable:
         if kind not in self._fits:
             table, embed = getattr(self._archive, kind), self._embed
             keys, positions = list(table), np.array([position for position, _ in table.values()])
-            gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1)
+            gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1).round(12)
             rows = _thinned(positions, gaps)[: _NEAREST[kind]].tolist()
             values = self._warped(np.array([table[keys[row]][1] for row in rows]))
             if kind == "members":

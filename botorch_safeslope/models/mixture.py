@@ -1,26 +1,40 @@
-"""A mixture of Gaussian processes, conditioned exactly, in NumPy.
+"""A Gaussian process whose settings are sampled from their posterior, in NumPy.
 
-A component has the covariance `scale^2 (b(x) . b(x') + local^2 a(x) a(x') Matern52(x, x'))` and
-reads it with the noise `noise^2 shape(x)^2`. One eigendecomposition for each `Kernel` serves all
-its scales and noises.
+Given one sample of the settings, the warped function `z = log(1 + bend (f - mean)) / bend` has
+the mean 0 and the covariance
+
+    scale^2 b(x) . b(x') + amplitude^2 a(x) a(x') (Matern52(r) + rough^2 Matern12(r)),
+
+with `r = |(x - x') / lengthscales|`.
+
+The posterior is the even mixture of the samples' Gaussians, and a function of the data and the
+seed. A single fitted GP would take a few safe readings as proof that everything is safe.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.linalg.lapack import dtrtri
+from scipy.special import ndtr, ndtri, softmax, stdtr, stdtrit
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.widths import Widths
 
-# The lightest components are dropped up to this total weight, and count as unsafe.
-_NEGLIGIBLE = 1e-8
-_MOST_STEPS = 60
+SAMPLES = 16
+_MOVES = 40
+# The settings are sampled on at most this many readings, which bounds the time that it takes.
+_SAMPLED_READINGS = 64
+_MOST_ROWS = 6_000  # Of all samples' Cholesky factors together, which bounds the memory.
+_BLOCK = 8_000
+_JITTER = 1e-11
+FLAT = 1e-13  # Stands for a bend of 0.
 
 
 class Features(NamedTuple):
@@ -51,42 +65,6 @@ class Features(NamedTuple):
         return Features(*(field[rows] for field in self))
 
 
-class Kernel(NamedTuple):
-    """One lengthscale (a number, or one for each axis), with the factor on the amplitude."""
-
-    lengthscale: Any
-    local: float
-    log_weight: float
-
-
-class Ladder(NamedTuple):
-    """The values that a hyperparameter may take, with their unnormalised log weights."""
-
-    values: Array
-    log_weights: Array
-
-    @classmethod
-    def around(cls, centre: float, sd: float, least: float, most: float, count: int) -> Ladder:
-        """Return values at even ratios, with log-normal weights."""
-        values = np.geomspace(least, most, count)
-        return cls(values, -0.5 * (np.log(values / centre) / sd) ** 2)
-
-    @classmethod
-    def known(cls, value: float) -> Ladder:
-        """Return one certain value."""
-        return cls(np.array([value]), np.zeros(1))
-
-
-@dataclass(frozen=True)
-class Hyperprior:
-    """Every kernel, with every scale and every noise. `temper` is the likelihood's power."""
-
-    kernels: Sequence[Kernel]
-    scales: Ladder
-    noises: Ladder
-    temper: float = 1.0
-
-
 class Observations(NamedTuple):
     """`n` readings.
 
@@ -101,189 +79,256 @@ class Observations(NamedTuple):
     noise_shape: Array
     age: Array | None = None
 
+    def take(self, rows: Array) -> Observations:
+        """Return some of the readings."""
+        age = None if self.age is None else self.age[rows]
+        return Observations(
+            self.features.take(rows), self.values[rows], self.noise_shape[rows], age
+        )
+
+
+class Settings(NamedTuple):
+    """`c` samples of a GP's settings: `c x d` lengthscales, and `c` of each of the others."""
+
+    lengthscales: Array
+    amplitude: Array
+    rough: Array
+    scale: Array
+    noise: Array
+    bend: Array
+
+
+# From `c x (6 + d)` standard normal values to the settings that they stand for.
+Hyperprior = Callable[[Array], Settings]
+
 
 @dataclass(frozen=True)
 class Marginals:
-    """The mixture at `n` points: `c` weights, and `c x n` means and standard deviations."""
+    """The mixture at `n` points: the `n` prior means, and the `c x n` moments of each `z`.
 
-    weights: Array
+    Chances take each `z` to have Student-t tails with `degrees`, since the prior may be wrong.
+    """
+
+    origin: Array
+    bend: Array
     means: Array
     sds: Array
+    degrees: float
+
+    @cached_property
+    def medians(self) -> Array:
+        """Each sample's `n` medians of the function."""
+        return self.origin + unbend(self.means, self.bend)
 
     @cached_property
     def mean(self) -> Array:
-        """The `n` means."""
-        return self.weights @ self.means
+        """The `n` means of those."""
+        return self.medians.mean(axis=0)
 
     @cached_property
     def sd(self) -> Array:
-        """The `n` standard deviations."""
-        return np.sqrt(self.weights @ (self.sds**2 + (self.means - self.mean) ** 2))
+        """The `n` standard deviations, with the warp taken as straight around each median."""
+        own = self.sds * (1 + self.bend * (self.medians - self.origin))
+        return np.sqrt((own**2).mean(axis=0) + self.medians.var(axis=0))
 
-    def above(self, level: float | Array) -> Array:
-        """Return the `n` chances of a value above `level`."""
-        return self.weights @ ndtr((self.means - level) / self.sds) + _NEGLIGIBLE
+    def bound(self, sds: float) -> Array:
+        """Return the `n` means of the samples' values this many sd above their medians."""
+        return self.origin + unbend(self.means + sds * self.sds, self.bend).mean(axis=0)
 
-    def below(self, level: float | Array) -> Array:
-        """Return the `n` chances of a value below `level`."""
-        return self.weights @ ndtr((level - self.means) / self.sds) + _NEGLIGIBLE
+    def beyond(self, level: float | Array, sign: float, doubt: float | Array = 0.0) -> Array:
+        """Return the `n` chances that `sign * (f - level) > 0`, with `doubt` added to each sd."""
+        rise = np.asarray(level - self.origin)[..., None, :]
+        bent = np.log1p(np.maximum(self.bend * rise, 1e-15 - 1)) / self.bend
+        t = sign * (bent - self.means) / np.sqrt(self.sds**2 + doubt**2)
+        return stdtr(self.degrees, -t).mean(axis=-2)
 
-    def quantile(self, chance: float) -> Array:
-        """Return the `n` levels that the value stays below with this chance."""
-        low, high = (self.means - 8 * self.sds).min(axis=0), (self.means + 8 * self.sds).max(axis=0)
-        level, target = self.mean + ndtri(chance) * self.sd, ndtri(chance)
-        # Newton's method on the probit scale, where a mixture is nearly straight, in a bracket.
-        for _ in range(_MOST_STEPS):
-            scores = (level - self.means) / self.sds
-            probit = ndtri(np.clip(self.weights @ ndtr(scores), 1e-300, 1 - 1e-16))
-            if (np.abs(probit - target) < 1e-9).all():
-                break
-            low, high = (
-                np.where(probit < target, level, low),
-                np.where(probit < target, high, level),
-            )
-            density = self.weights @ (np.exp(-0.5 * scores**2) / self.sds) + 1e-300
-            level = level + (target - probit) * np.exp(-0.5 * probit**2) / density
-            level = np.where((low <= level) & (level <= high), level, (low + high) / 2)
-        return level
-
-
-class Block(NamedTuple):
-    """The `c` components that share a kernel, after `n` readings.
-
-    With `p = k(x, readings) @ vectors`, a component's mean is the prior's plus `p @ pull`, and
-    its variance is `scale^2 k(x, x) - p^2 @ shrink`.
-    """
-
-    kernel: Kernel
-    vectors: Array  # n x n
-    pull: Array  # n x c
-    shrink: Array  # n x c
-    scales: Array
-    noises: Array
-    weights: Array
+    def quantile(self, chance: float, sign: float, doubt: float | Array = 0.0) -> Array:
+        """Return the `n` levels at which `beyond` is this chance."""
+        # The mixture's quantile lies between those of its samples.
+        own = self.means - sign * stdtrit(self.degrees, chance) * np.hypot(self.sds, doubt)
+        own = self.origin + unbend(own, self.bend)
+        low, high, columns = own.min(axis=0), own.max(axis=0), np.arange(len(self.origin))
+        for _ in range(5):  # Each pass narrows the bracket 32 times.
+            levels = low + np.arange(33)[:, None] / 32 * (high - low)
+            below = (sign * (self.beyond(levels[1:-1], sign, doubt) - chance) > 0).sum(axis=0)
+            low, high = levels[below, columns], levels[below + 1, columns]
+        return high if sign > 0 else low
 
 
 class Mixture:
-    """The posterior of the noise-free function. It never changes: `condition` returns a new one.
+    """The posterior of the noise-free function.
 
     Attributes:
-        blocks: The components that still carry weight.
-        weights: Their weights, block after block. They sum to 1.
-        noises: Their noises, in the same order.
-        log_evidence: The log of the readings' tempered likelihood, up to a constant that depends
-            only on the prior's weights and on the noise's shape.
+        settings: The samples.
+        log_evidence: The log of the readings' tempered likelihood, up to a constant.
+        whiten: `c x n x n`: the inverse Cholesky factors of the readings' covariances.
+        whitened: `c x n`: those times the warped readings.
     """
 
-    def __init__(self, prior: Hyperprior, observations: Observations) -> None:
-        self.prior, self.observations = prior, observations
-        features, values, shape, age = observations
-        scales, noises = (
-            grid.ravel() for grid in np.meshgrid(prior.scales.values, prior.noises.values)
+    def __init__(
+        self, prior: Hyperprior, observations: Observations, widths: Widths, seed: int
+    ) -> None:
+        self.observations, self._degrees, count = (
+            observations,
+            widths.degrees,
+            len(observations.values),
         )
-        log_prior = np.add.outer(prior.noises.log_weights, prior.scales.log_weights).ravel()
-        fits, log_weights = [], []
-        grams = covariances(prior.kernels, features, features)
-        doubts = doubt_covariance(features, features)
-        for kernel, gram in zip(prior.kernels, grams, strict=True):
-            if age is not None:
-                gram = gram * (1 + np.minimum.outer(age, age))
-            gram = (gram + doubts) / np.outer(shape, shape)
-            spectrum, vectors = np.linalg.eigh(gram)
-            vectors /= shape[:, None]
-            # Below this an eigenvalue is rounding error, which must not pass for knowledge.
-            spectrum = np.maximum(spectrum, 0) + 1e-13 * spectrum.max(initial=0)
-            variances = np.outer(spectrum, scales**2) + noises**2
-            residuals = (values - features.mean) @ vectors
-            misfit = residuals**2 @ (1 / variances) + np.log(variances).sum(axis=0)
-            log_weights.append(kernel.log_weight + log_prior - 0.5 * prior.temper * misfit)
-            fits.append((kernel, vectors, residuals[:, None], scales**2 / variances))
-        self.log_evidence = float(logsumexp(log_weights))
-        weights = _heavy_weights(np.array(log_weights))
-        self.blocks = []
-        for (kernel, vectors, residuals, gain), row in zip(fits, weights, strict=True):
-            if (kept := row > 0).any():
-                pull, shrink = residuals * gain[:, kept], gain[:, kept] * scales[kept] ** 2
-                self.blocks.append(
-                    Block(kernel, vectors, pull, shrink, scales[kept], noises[kept], row[kept])
-                )
-        self.weights = np.concatenate([block.weights for block in self.blocks])
-        self.noises = np.concatenate([block.noises for block in self.blocks])
+        some = observations.take(_telling_rows(observations))
+        dim, rng = observations.features.position.shape[1], np.random.default_rng(seed)
+        moves = _MOVES * (count > 1)  # One reading only sets the level and the scale.
+        scores, self.log_evidence = _sample(
+            lambda u: widths.temper * _log_likelihood(prior(u), some), 6 + dim, moves, rng
+        )
+        self.settings = prior(scores[:: -(-SAMPLES * count // _MOST_ROWS) or 1])
+        covariances, bent, _ = _warped_readings(self.settings, observations)
+        self.whiten = np.linalg.cholesky(covariances)
+        for factor in self.whiten if count else ():
+            factor[:] = dtrtri(factor, lower=True)[0]
+        self.whitened = (self.whiten @ bent[..., None])[..., 0]
 
     @property
     def noise(self) -> float:
-        """The noise's standard deviation where its shape is 1: the weighted geometric mean."""
-        return float(np.exp(self.weights @ np.log(self.noises)))
-
-    def condition(self, features: Features, values: Array, noise_shape: Array) -> Mixture:
-        """Return the posterior after further readings, made now."""
-        old = self.observations
-        joined = Features(*map(np.concatenate, zip(old.features, features, strict=True)))
-        age = None if old.age is None else np.append(old.age, np.zeros(len(values)))
-        values, shape = np.append(old.values, values), np.append(old.noise_shape, noise_shape)
-        return Mixture(self.prior, Observations(joined, values, shape, age))
+        """The noise's standard deviation where its shape is 1: the samples' geometric mean."""
+        return float(np.exp(np.log(self.settings.noise).mean()))
 
     def predict(self, features: Features, noise_shape: Array | None = None) -> Marginals:
         """Return the noise-free marginals, or with `noise_shape` those of a reading."""
-        means, variances = [], []
-        shared = (features.basis**2).sum(axis=1) + features.doubt**2
-        kernels = [block.kernel for block in self.blocks]
-        crosses = covariances(kernels, features, self.observations.features)
-        doubts = doubt_covariance(features, self.observations.features)
-        for block, cross in zip(self.blocks, crosses, strict=True):
-            projected = (cross + doubts) @ block.vectors
-            own = shared + (block.kernel.local * features.amplitude) ** 2
-            prior = block.scales[:, None] ** 2 * own
-            means.append(block.pull.T @ projected.T)
-            variances.append(np.maximum(prior - block.shrink.T @ projected.T**2, 1e-14 * prior))
-        variance = np.concatenate(variances) + 1e-300
-        if noise_shape is not None:
-            variance += np.outer(self.noises, noise_shape) ** 2
-        return Marginals(self.weights, np.concatenate(means) + features.mean, np.sqrt(variance))
-
-    def covariance(self, first: Features, second: Features) -> Array:
-        """Return the `n x n'` covariance under the heaviest kernel, without the points' doubt."""
-        block = max(self.blocks, key=lambda block: block.weights.sum())
-        weights, seen = block.weights / block.weights.sum(), self.observations.features
-        left, right = (
-            next(covariances([block.kernel], part, seen)) @ block.vectors
-            for part in (first, second)
+        _, amplitude, rough, scale, noise, bend = (field[:, None] for field in self.settings)
+        projected = self._projected(features)
+        means = (projected @ self.whitened[..., None])[..., 0]
+        prior = (
+            scale**2 * (features.basis**2).sum(axis=1)
+            + (1 + rough**2) * (amplitude * features.amplitude) ** 2
         )
-        prior = weights @ block.scales**2 * next(covariances([block.kernel], first, second))
-        return prior - left * (block.shrink @ weights) @ right.T
+        prior = prior + features.doubt**2
+        learned = np.einsum("cij,cij->ci", projected, projected)
+        variances = np.maximum(prior - learned, _JITTER * prior) + 1e-300
+        if noise_shape is not None:
+            variances += (noise * noise_shape / (1 + bend * unbend(means, bend))) ** 2
+        return Marginals(features.mean, bend, means, np.sqrt(variances), self._degrees)
+
+    def improvement(self, features: Features, best: Features, sign: float) -> Array:
+        """Return the `n` expected amounts by which `sign * f` is less than at the point `best`."""
+        here, there = self.predict(features), self.predict(best)
+        joint = covariance(self.settings, features, best)
+        joint -= self._projected(features) @ self._projected(best).transpose(0, 2, 1)
+        sds = np.sqrt(np.maximum(here.sds**2 + there.sds**2 - 2 * joint[..., 0], 1e-300))
+        leads = sign * (there.means - here.means + there.origin - here.origin) / sds
+        bent = sds * (leads * ndtr(leads) + np.exp(-(leads.clip(-40, 40) ** 2) / 2) / math.tau**0.5)
+        better = there.origin + unbend(there.means - sign * bent, there.bend)
+        return sign * (there.medians - better).mean(axis=0)
+
+    def _projected(self, features: Features) -> Array:
+        cross = covariance(self.settings, features, self.observations.features)
+        return cross @ self.whiten.transpose(0, 2, 1)
 
 
-def covariances(kernels: Sequence[Kernel], first: Features, second: Features) -> Iterator[Array]:
-    """Yield each kernel's `n x n'` covariance. Neighbours with one lengthscale share the work."""
-    shared = first.basis @ second.basis.T
+def covariance(settings: Settings, first: Features, second: Features) -> Array:
+    """Return the `c x n x n'` prior covariances. Only equal points share their doubt."""
+    centre = second.position[:1].sum(axis=0)
+    left, right = (
+        (it.position - centre) / settings.lengthscales[:, None] for it in (first, second)
+    )
+    # One product gives `|left - right|^2`, from rows that are bordered by their squared lengths.
+    lengths = [np.einsum("cij,cij->ci", it, it)[..., None] for it in (left, right)]
+    left = np.concatenate([-2 * left, lengths[0], np.ones_like(lengths[0])], axis=2)
+    right = np.concatenate([right, np.ones_like(lengths[1]), lengths[1]], axis=2)
+    result = left @ right.transpose(0, 2, 1)
     amplitudes = np.outer(first.amplitude, second.amplitude)
-    lengthscale, distance, local = None, None, amplitudes
-    for kernel in kernels:
-        if kernel.lengthscale is not lengthscale and np.any(kernel.lengthscale != lengthscale):
-            lengthscale = kernel.lengthscale
-            if np.ndim(lengthscale):
-                scaled = cdist(first.position / lengthscale, second.position / lengthscale)
-            else:
-                distance = cdist(first.position, second.position) if distance is None else distance
-                scaled = distance / lengthscale
-            local = amplitudes * matern(scaled)
-        yield shared + kernel.local**2 * local
+    # Blocks that fit the processor's cache are several times faster.
+    step = _BLOCK // (amplitudes.size + 1) + 1
+    for rows in (slice(row, row + step) for row in range(0, len(result), step)):
+        variances = settings.amplitude[rows, None, None] ** 2 * amplitudes
+        result[rows] = variances * matern(
+            np.sqrt(np.abs(result[rows])), rough=settings.rough[rows, None, None]
+        )
+    if first.basis.shape[1]:
+        result += settings.scale[:, None, None] ** 2 * (first.basis @ second.basis.T)
+    if first.doubt.any() and second.doubt.any():
+        is_same = (first.position[:, None] == second.position).all(axis=2)
+        result += np.outer(first.doubt, second.doubt) * is_same
+    return result
 
 
-def doubt_covariance(first: Features, second: Features) -> Array:
-    """Return the `n x n'` covariance of the doubts. Only equal points share theirs."""
-    doubts = np.outer(first.doubt, second.doubt)
-    return doubts * (cdist(first.position, second.position) == 0) if doubts.any() else doubts
+def matern(distance: Any, exp: Callable[[Any], Any] = np.exp, rough: Any = 0.0) -> Any:
+    """Return Matern 5/2 plus `rough^2` Matern 1/2, at distances in lengthscales.
 
-
-def matern(distance: Any, exp: Callable[[Any], Any] = np.exp) -> Any:
-    """Return the Matern 5/2 correlation at distances in lengthscales. Tensors need `torch.exp`."""
+    Tensors need `torch.exp`.
+    """
     root = 5**0.5 * distance
-    return (1 + root * (1 + root / 3)) * exp(-root)
+    return (1 + rough**2 + root * (1 + root / 3)) * exp(-root)
 
 
-def _heavy_weights(log_weights: Array) -> Array:
-    weights = np.exp(log_weights - log_weights.max()).ravel()
-    order = np.argsort(weights)
-    weights[order[np.cumsum(weights[order]) < _NEGLIGIBLE * weights.sum()]] = 0
-    return (weights / weights.sum()).reshape(log_weights.shape)
+def stretch(dim: int) -> float:
+    """Return how much longer distances are in `dim` dimensions than in the unit square."""
+    return (max(dim, 2) / 2) ** 0.5
+
+
+def unbend(bent: Array, bend: Array) -> Array:
+    """Return `f - mean` from `z`."""
+    return np.expm1(np.minimum(bend * bent, 30)) / bend
+
+
+def _warped_readings(settings: Settings, observations: Observations) -> tuple[Array, Array, Array]:
+    """Return their `c x n x n` covariances, their `c x n` values, and the warp's slopes there."""
+    features, values, shape, age = observations
+    bend, rows = settings.bend[:, None], np.arange(len(values))
+    slopes = 1 / (1 + bend * (values - features.mean))
+    result = covariance(settings, features, features)
+    if age is not None:
+        result *= 1 + np.minimum.outer(age, age)
+    result[:, rows, rows] *= 1 + (_JITTER + 1e-7 * settings.rough[:, None] ** 2) * len(rows)
+    result[:, rows, rows] += (settings.noise[:, None] * shape * slopes) ** 2
+    return result, np.log1p(bend * (values - features.mean)) / bend, slopes
+
+
+def _log_likelihood(settings: Settings, observations: Observations) -> Array:
+    """Return one for each sample, up to a constant."""
+    result, bent, slopes = _warped_readings(settings, observations)
+    # The factor of a matrix that is bordered by the readings holds the whitened readings.
+    bordered = np.empty((len(bent), bent.shape[1] + 1, bent.shape[1] + 1))
+    bordered[:, :-1, :-1], bordered[:, -1, -1] = result, 1e300
+    bordered[:, -1, :-1] = bordered[:, :-1, -1] = bent
+    factor = np.linalg.cholesky(bordered)
+    pivots = np.diagonal(factor, axis1=1, axis2=2)[:, :-1]
+    return (np.log(slopes / pivots) - factor[:, -1, :-1] ** 2 / 2).sum(axis=1)
+
+
+def _sample(
+    log_likelihood: Callable[[Array], Array], dim: int, moves: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Return samples of a standard normal after a likelihood, and the log of the evidence.
+
+    This is sequential Monte Carlo. The likelihood's power first rises to 2, which finds its peak
+    in few moves, and then stays at 1 while the samples spread out. Each move keeps the prior as
+    it is, so only the likelihood decides on it.
+    """
+    quantiles = ndtri((np.arange(SAMPLES) + 0.5) / SAMPLES)
+    scores = rng.permuted(np.tile(quantiles, (dim, 1)), axis=1).T
+    fits, weights, evidence = log_likelihood(scores), np.full(SAMPLES, 1 / SAMPLES), 0.0
+    rising = 2 * np.linspace(0, 1, 1 + 3 * moves // 5) ** 1.5
+    for before, power in pairwise([*rising, *[1.0] * (moves + 1 - len(rising))]):
+        if power > before:
+            with np.errstate(divide="ignore"):
+                logs = np.log(weights)
+            evidence += np.logaddexp.reduce(logs + (min(power, 1) - min(before, 1)) * fits)
+            weights = softmax(logs + (power - before) * fits)
+        offset = rng.random()
+        if weights @ weights > 2 / SAMPLES or power == 2:
+            rows = weights.cumsum()[:-1].searchsorted((np.arange(SAMPLES) + offset) / SAMPLES)
+            scores, fits, weights = scores[rows], fits[rows], np.full(SAMPLES, 1 / SAMPLES)
+        angles = np.exp(rng.uniform(-2, -0.3, (SAMPLES, 1)))
+        proposed = np.cos(angles) * scores + np.sin(angles) * rng.standard_normal(scores.shape)
+        new_fits = log_likelihood(proposed)
+        accepted = power * (new_fits - fits) > -rng.exponential(size=SAMPLES)
+        scores[accepted], fits[accepted] = proposed[accepted], new_fits[accepted]
+    return scores, float(evidence)
+
+
+def _telling_rows(observations: Observations) -> Array:
+    """Return rows from first to last, with those of the least and the greatest readings."""
+    order, ends = np.argsort(observations.values, kind="stable"), _SAMPLED_READINGS // 16
+    if len(order) <= _SAMPLED_READINGS:
+        return np.arange(len(order))
+    even = np.linspace(0, len(order) - 1, _SAMPLED_READINGS - 2 * ends).astype(int)
+    return np.unique([*even, *order[:ends], *order[-ends:]])

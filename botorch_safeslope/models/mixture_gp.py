@@ -16,7 +16,8 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_points
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.mixture import matern
-from botorch_safeslope.models.output import Output, OutputModel
+from botorch_safeslope.models.output import OutputModel
+from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.space.box import Box
 
@@ -35,7 +36,9 @@ class MixtureGP(Model):
         self._box, self._X, self._Y, self._outputs = box, X, Y, outputs
         specs = {str(column): output for column, output in enumerate(outputs)}
         data = Data(box.positions(X), dict(zip(specs, Y.T, strict=True)))
-        self._beliefs = list(Surrogate(specs, data).outputs.values())
+        surrogate = Surrogate(specs, data)
+        self._beliefs = list(surrogate.outputs.values())
+        self._factors = torch.from_numpy(surrogate.shrinkage / box.sides)
 
     @property
     def num_outputs(self) -> int:
@@ -66,7 +69,7 @@ class MixtureGP(Model):
         if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != box.dim:
             raise ValueError(f"X must be a tensor of shape ... x q x {box.dim}, got {X!r:.80}.")
         dtype = X.dtype if X.is_floating_point() else box.dtype
-        positions = (X.cpu().double() - torch.from_numpy(box.low)) / torch.from_numpy(box.sides)
+        positions = (X.cpu().double() - torch.from_numpy(box.low)) * self._factors
         outputs = []
         columns = range(self.num_outputs) if output_indices is None else output_indices
         for place, column in enumerate(columns):
@@ -104,31 +107,40 @@ class MixtureGP(Model):
 
 
 def _moments(model: OutputModel, positions: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Return the `... x q` mean, the covariance and the noise's variance, in the user's units."""
+    """Return the `... x q` mean, the covariance and the noise's variance, in the user's units.
+
+    Each sample's warp is taken as straight around its median.
+    """
     side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
     mixture, unit, warp = model.mixtures[side], float(model.units[side]), model.warp
+    lengthscales, amplitude, rough, _, noise, bend = map(torch.from_numpy, mixture.settings)
+    seen = torch.from_numpy(mixture.observations.features.position) / lengthscales[:, None]
+    # All batches' points in a row, for each of the `c` samples.
+    points = positions.reshape(-1, positions.shape[-1]) / lengthscales[:, None]
+    variance, shape = (unit * amplitude[:, None, None]) ** 2, (len(bend), -1, positions.shape[-2])
+    projected = variance * matern(_distances(points, seen), torch.exp, rough[:, None, None])
+    projected = projected @ torch.from_numpy(mixture.whiten).mT
+    bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(shape)
+    points, projected = (it.reshape(*bent.shape, it.shape[-1]) for it in (points, projected))
+    prior = (
+        matern(_distances(points, points), torch.exp, rough[:, None, None, None])
+        + 1e-11 * torch.eye(shape[-1]).double()
+    )
+    covariances = variance[..., None] * prior - projected @ projected.mT
+    rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
+    medians, slopes = rises / bend[:, None, None], 1 + rises
+    mean = medians.mean(dim=0)
+    covariances = covariances * slopes[..., None] * slopes[..., None, :]
+    covariance = (covariances + (medians - mean)[..., None] * (medians - mean)[..., None, :]).mean(
+        0
+    )
+    covariance = covariance.reshape(*positions.shape[:-1], shape[-1])
     centre = warp.origin + warp.scale * float(mixture.observations.features.mean[0])
-    seen = torch.from_numpy(mixture.observations.features.position)
-    to_seen, to_each_other = _distances(positions, seen), _distances(positions, positions)
-    covariance, means = torch.zeros_like(to_each_other), []
-    jitter = 1e-13 * torch.eye(positions.shape[-2], dtype=torch.float64)
-    for block in mixture.blocks:
-        length, amplitude = float(block.kernel.lengthscale), float(unit * block.kernel.local) ** 2
-        projected = matern(to_seen / length, torch.exp) @ torch.from_numpy(
-            amplitude * block.vectors
-        )
-        means.append(projected @ torch.from_numpy(block.pull))
-        variance = amplitude * float(block.weights @ block.scales**2)
-        learned = projected * torch.from_numpy(block.shrink @ block.weights) @ projected.mT
-        covariance = (
-            covariance + variance * (matern(to_each_other / length, torch.exp) + jitter) - learned
-        )
-    weights, components = torch.from_numpy(mixture.weights), torch.cat(means, dim=-1)
-    mean = components @ weights
-    spread = components - mean[..., None]
-    covariance = covariance + spread * weights @ spread.mT
-    noise = (warp.scale * unit) ** 2 * float(mixture.weights @ mixture.noises**2)
-    return centre + warp.scale * mean, warp.scale**2 * (covariance + covariance.mT) / 2, noise
+    return (
+        centre + warp.scale * mean.reshape(positions.shape[:-1]),
+        warp.scale**2 * (covariance + covariance.mT) / 2,
+        (warp.scale * unit) ** 2 * float((noise**2).mean()),
+    )
 
 
 def _distances(first: Tensor, second: Tensor) -> Tensor:

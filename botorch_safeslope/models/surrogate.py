@@ -11,19 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.blind_prior import shrinkage
 from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
-from botorch_safeslope.models.output import Output, OutputForecast, OutputModel, fit_warp
+from botorch_safeslope.models.mixture import stretch
+from botorch_safeslope.models.output import OutputForecast, OutputModel
+from botorch_safeslope.models.scaling import Output, fit_warp
 from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.models.widths import Widths
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 
-_GUESSED_NOISE = 0.02
+# A start is taken to lie at least one notch inside the safe region, for notches of up to this
+# share of a range. Such a notch counts, at first, as a move of the last length.
+_FINEST_NOTCH, _COARSEST_NOTCH, _FIRST_NOTCH = 0.008, 0.03, 0.004
 # Members that all miss the first reading by this share of the scale are moved onto it.
 _MOVED_BEYOND = 0.3
-# Drift that is only assumed is dropped if each output fits a steady rig by this much log evidence.
+# Drift that is only assumed is dropped if a steady rig fits better by this much log evidence.
 _DRIFT_REFUTED = 3.0
 
 
@@ -91,12 +94,14 @@ class Surrogate:
         specs: The outputs by name. An objective comes first.
         embed: Maps positions to the coordinates in which distances are measured.
         steps: The length of one step along each of those coordinates, or 0 where there is none.
+        dim: How many of them can move by degrees; by default all.
         archive: The simulations, among them the members' at the start; or `None`.
 
     Attributes:
         sides: `(output, sign)` for each bound.
         simulated: The outputs that the simulator gives.
         outputs: Each output's model.
+        shrinkage: The factors on the coordinates, for the outputs without a simulator.
     """
 
     def __init__(
@@ -106,15 +111,19 @@ class Surrogate:
         *,
         embed: Callable[[Array], Array] = np.asarray,
         steps: Array | None = None,
+        dim: int | None = None,
         archive: Archive | None = None,
+        seed: int = 0,
         widths: Widths = Widths(),  # noqa: B008
     ) -> None:
         self.specs, self.data, self.embed = specs, data, embed
         self.simulated = [] if archive is None else archive.names
         self.sides = [(name, sign) for name, spec in specs.items() for sign, _ in spec.sides]
         points = embed(data.positions)
-        self.steps = np.zeros(points.shape[1]) if steps is None else steps
-        self._shrinkage = shrinkage(self.steps, points)
+        self._stretch = stretch(points.shape[1] if dim is None else dim)
+        self._widths, self._seed = widths, seed
+        self._notches = np.zeros(points.shape[1]) if steps is None else steps
+        self.shrinkage = _shrinkage(self._notches, points)
         fits = {name: self._fit_warp(name, archive) for name in specs}
         self.table, self.calibration, members, priors = None, None, None, {}
         if archive is not None:
@@ -135,7 +144,7 @@ class Surrogate:
             # A wrong simulator gives a run of errors too.
             steady = self._fit_outputs(fits, priors, drifts=False)
             leads = [steady[n].log_evidence - it.log_evidence for n, it in self.outputs.items()]
-            if min(leads) > _DRIFT_REFUTED:
+            if sum(leads) > _DRIFT_REFUTED:
                 self.outputs = steady
 
     @property
@@ -167,6 +176,24 @@ class Surrogate:
         name, spec = next(iter(self.specs.items()))
         return Forecast(positions, outputs, (spec.sign or 1.0) * outputs[name].mean, members)
 
+    def side_risks(self, forecast: Forecast) -> Array:
+        """Return `k x n`: the chance that each of the `k` sides is broken at a forecast's points.
+
+        A Gaussian cannot see a cliff that only a few members have. So the risk is at least the
+        posterior weight of the members that break the limit.
+        """
+        risks, points = [], self.embed(forecast.positions)
+        for name, output in forecast.outputs.items():
+            risks.append(output.side_risks)
+            if output.model.levels and self.calibration is not None and name in self.simulated:
+                at = self._simulated(name, points, forecast.members)
+                values = self.calibration.singly(self.simulated.index(name), at)
+                breaks = np.array(
+                    [sign * (values - level) > 0 for sign, level in output.model.levels]
+                )
+                risks[-1] = np.maximum(risks[-1], breaks @ self.calibration.likelihoods)
+        return np.vstack(risks)
+
     def _fit_outputs(
         self, fits: Mapping[str, _Fit], priors: Mapping[str, MemberPrior], *, drifts: bool
     ) -> dict[str, OutputModel]:
@@ -174,7 +201,18 @@ class Surrogate:
         for name, spec in self.specs.items():
             at, values, age = self._observed(name, self._as_fitted)
             warp, prior = fits[name].warp, priors.get(name)
-            outputs[name] = OutputModel(spec, warp, prior, at, values, age if drifts else None)
+            outputs[name] = OutputModel(
+                spec,
+                warp,
+                prior,
+                at,
+                values,
+                age if drifts else None,
+                stretch=self._stretch,
+                notches=self._notches,
+                widths=self._widths,
+                seed=self._seed,
+            )
         return outputs
 
     def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
@@ -183,7 +221,10 @@ class Surrogate:
         sides, sign, readings = spec.sides, spec.sign, self.data.readings[name][seen]
         if archive is None or name not in archive.names:
             stand_in = np.array([sides[0][1] if sides else 0.0])
-            return _Fit(fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0)))
+            extent = float(np.ptp(self.data.positions[seen], axis=0).max()) if seen.any() else 0.0
+            return _Fit(
+                fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0), extent)
+            )
         k = archive.names.index(name)
         nominal = np.array([values[k] for _, values in archive.nominal.values()])
         warp = fit_warp(sides, sign, readings if seen.any() else nominal[:1], nominal)
@@ -211,14 +252,26 @@ class Surrogate:
 
     def _readings(self, name: str, warp: Warp, members: MemberValues) -> Readings:
         at, values, age = self._observed(name, members)
-        noise = np.full(len(values), _GUESSED_NOISE)
+        noise = np.full(len(values), self._widths.noise.median)
         if (known := self.specs[name].noise) is not None:
             noise = known * warp.slope(values)
         return Readings(at, warp(values), noise, age)
 
     def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
         if members is None or name not in self.simulated:
-            points = points * self._shrinkage
+            points = points * self.shrinkage
             return Simulated(points, np.empty((len(points), 0)), np.zeros(len(points)))
         k = self.simulated.index(name)
         return Simulated(points, members.values[..., k], members.doubt[:, k])
+
+
+def _shrinkage(steps: Array, tried: Array) -> Array:
+    """Return `d` factors on positions, given each axis's step and the `n x d` points tried.
+
+    Whoever sets a fine step expects no cliff within one from the start. Without that none could
+    ever be taken. The allowance is withdrawn as the trials spread along the axis.
+    """
+    steps = np.maximum(steps, _FINEST_NOTCH)
+    taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
+    first = _FIRST_NOTCH / steps * np.maximum(steps / _COARSEST_NOTCH, 1) ** 2
+    return np.minimum(first * (1 + taken), 1)

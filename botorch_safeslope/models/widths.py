@@ -1,29 +1,53 @@
-"""The constants of the prior on top of a simulator's members."""
+"""The tuned constants of the surrogate's prior. docs/method.md gives the reasons."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
-# The arguments of `Ladder.around`: the centre, the sd of its logarithm, the ends, and the count.
-Rungs: TypeAlias = tuple[float, float, float, float, int]
+import numpy as np
+
+from botorch_safeslope.checks import Array
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """The prior of a positive setting: its median, and the standard deviation of its log."""
+
+    median: float
+    sd: float
+
+    def at(self, scores: Array) -> Array:
+        """Return the values that lie these many standard deviations from the median."""
+        return self.median * np.exp(self.sd * scores)
 
 
 @dataclass(frozen=True)
 class Widths:
-    """How far the rig may lie from all that the members can do, in warped units."""
+    """Lengths are shares of a range, and values are counted in an output's scale."""
 
-    spread: float = 0.3  # The Matern amplitude, for each unit of the members' spread,
+    # The settings that are sampled.
+    lengthscale: LogNormal = LogNormal(0.4, 1.0)
+    axis: LogNormal = LogNormal(1.0, 0.6)  # Each axis's own factor on the lengthscale.
+    amplitude: LogNormal = LogNormal(3.7, 0.7)  # Without a simulator, at a lengthscale of 1.
+    rough: LogNormal = LogNormal(0.06, 1.0)  # The part with kinks, as a share of the amplitude.
+    noise: LogNormal = LogNormal(0.015, 1.1)
+    pole: LogNormal = LogNormal(1.5, 1.5)  # From the best value to that of the warp's logarithm.
+    local: LogNormal = LogNormal(1.5, 0.7)  # The factor on the Matern term on top of a simulator.
+    scale: LogNormal = LogNormal(1.0, 0.4)  # The factor on the members' covariance; at least 1.
+    temper: float = 0.8  # The power of the likelihood under which they are sampled.
+
+    degrees: float = 8  # Of the Student-t tails that give the risk.
+    kink: float = 0.07  # Without a simulator, this far beyond the readings adds an sd of 1.
+
+    # The Matern amplitude on top of a simulator,
+    spread: float = 0.3  # for each unit of the members' spread,
     floor: float = 0.08  # where they all agree,
     miss: float = 0.4  # for each unit by which they all missed the first reading,
     change: float = 0.15  # and for each unit of their change from the start.
     gain: float = 0.3  # The doubt about the size of that change: the paper's rho.
     offset: float = 0.1  # The doubt about the level of all values.
-    detail: float = 0.7  # The share of a limit's learned noise that may be real, fine detail.
-    effective_share: float = 0.4  # Weighting leaves at least this share of the members in play.
+
+    # The members.
+    effective_share: float = 0.4  # Weighting leaves at least this share of them in play.
+    veto: float = 0.1  # The power of the likelihood that weighs those which break a limit.
     share: bool = True  # Whether each output's readings inform the others' members.
-    local: Rungs = (1.5, 0.9, 0.4, 12.0, 4)  # The factor on the Matern amplitude.
-    lengthscale: Rungs = (0.35, 1.0, 0.12, 1.0, 3)
-    scale: Rungs = (1.0, 0.5, 1.0, 2.5, 2)  # The factor on the whole prior.
-    noise: Rungs = (0.02, 1.5, 0.0007, 0.18, 6)
-    temper: float = 0.7  # The power of the likelihood that weighs these.

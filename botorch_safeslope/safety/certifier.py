@@ -9,12 +9,11 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.surrogate import Forecast, Surrogate
-from botorch_safeslope.safety.step_risk import StepRisk
 from botorch_safeslope.space.domain import Domain
 from botorch_safeslope.space.step_limit import step_limit
 
 MAX_STEP = 0.15
-_FIRST_STEP = 5e-4
+_FIRST_STEP, _GROWTH = 5e-4, 2.5
 
 
 class Refusal(IntFlag):
@@ -85,23 +84,15 @@ class Certifier:
 
     def __init__(self, surrogate: Surrogate, risk: float, domain: Domain, anchors: Array) -> None:
         self.surrogate, self.risk, self.domain, self.anchors = surrogate, risk, domain, anchors
-        first = _FIRST_STEP if surrogate.is_blind else MAX_STEP
-        self.reach = min(step_limit(anchors * domain.free, first), MAX_STEP)
-        self._step_risks = {
-            name: StepRisk(surrogate, name)
-            for name, _ in surrogate.sides
-            if name not in surrogate.simulated
-        }
+        # The step limit is a Euclidean length, and a move may be this long on every axis.
+        grown = step_limit(anchors * domain.free, _GROWTH) / max(domain.free.sum(), 1) ** 0.5
+        self.reach = min(_FIRST_STEP + grown, MAX_STEP) if surrogate.is_blind else MAX_STEP
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
         forecast = self.surrogate.predict(positions, doubt)
-        risks = [
-            output.side_risks + (step(forecast) if (step := self._step_risks.get(name)) else 0)
-            for name, output in forecast.outputs.items()
-        ]
         # A risk that is not a number counts as certain.
-        sides = np.nan_to_num(np.vstack(risks), nan=1.0).clip(0, 1)
+        sides = np.nan_to_num(self.surrogate.side_risks(forecast), nan=1.0).clip(0, 1)
         steps = self.domain.steps(positions, self.anchors)
         for axis in np.flatnonzero(self.domain.options) if self.surrogate.is_blind else ():
             steps[positions[:, [axis]] != self.anchors[:, axis]] = np.inf

@@ -7,6 +7,7 @@ edges that are near. Gradients are differences, so the score needs none of its o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ def maximize(
     rng: np.random.Generator,
     *,
     doubt: float = 1.0,
+    reach: float = math.inf,
     effort: Effort = Effort(),  # noqa: B008
 ) -> tuple[Array, float] | None:
     """Return the best certified position that it finds and its score, or `None` if there is none.
@@ -45,27 +47,26 @@ def maximize(
     Args:
         centres: `k x d` positions. Half of the candidates lie around them, and half around all
             the certifier's anchors.
+        reach: How far to look from the anchors, if less than the certifier's reach.
         doubt: As for `Surrogate.predict`.
     """
-    domain, half = certifier.domain, effort.candidates // 2
+    domain, half, reach = certifier.domain, effort.candidates // 2, min(reach, certifier.reach)
 
     def judge(positions: Array) -> tuple[Certificate, Array]:
         certificate = certifier.certify(positions, doubt)
         return certificate, score(certificate)
 
     def attempt(positions: Array) -> tuple[Array, Array]:
-        certificate, scores = judge(_within_reach(certifier, positions))
+        certificate, scores = judge(_within_reach(certifier, reach, positions))
         return certificate.positions, np.where(certificate.certified, scores, -np.inf)
 
-    around = [
-        domain.neighbours(it, half, certifier.reach, rng) for it in (centres, certifier.anchors)
-    ]
+    around = [domain.neighbours(it, half, reach, rng) for it in (centres, certifier.anchors)]
     points, scores = attempt(np.vstack([centres, *around]))
     top = np.argsort(-scores, kind="stable")[:_CLIMBERS]
     if not len(top := top[scores[top] > -np.inf]):
         return None
     points, scores, rows = points[top], scores[top], np.arange(len(top))
-    strides = np.full(len(top), certifier.reach / 8)
+    strides = np.full(len(top), reach / 8)
     for _ in range(effort.moves if domain.free.any() else 0):
         directions = _directions(judge, certifier, points, strides / 2, rng)
         lengths = np.tile(np.outer(strides, _LENGTHS), directions.shape[1])
@@ -81,12 +82,12 @@ def maximize(
     return points[scores.argmax()], float(scores.max())
 
 
-def _within_reach(certifier: Certifier, positions: Array) -> Array:
+def _within_reach(certifier: Certifier, reach: float, positions: Array) -> Array:
     """Snap positions, after drawing each one back to within reach of its nearest anchor."""
     domain, anchors = certifier.domain, certifier.anchors
     nearest = anchors[domain.steps(positions, anchors).argmin(axis=1)]
     gaps = domain.gaps(nearest)
-    radius = np.where(domain.free, np.maximum(certifier.reach - 0.4 * gaps, gaps), np.inf)
+    radius = np.where(domain.free, np.maximum(reach - 0.4 * gaps, gaps), np.inf)
     return domain.snap(positions.clip(nearest - radius, nearest + radius))
 
 

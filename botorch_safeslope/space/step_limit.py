@@ -6,15 +6,14 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 
-_PER_EXTENT = 4.0
 _PER_POINT = 0.04
 
 
-def step_limit(safe: Array, first: float = 0.0) -> float:
-    """Return the longest step from `n x d` distinct safe positions, as a share of an axis.
+def step_limit(safe: Array, growth: float = 4.0) -> float:
+    """Return the longest step from `n x d` distinct safe positions, beyond the least possible.
 
-    A lone start may lie closer to an edge than any prior expects. So the limit begins at `first`,
-    and grows with both the extent and the number of the safe positions.
+    A lone start may lie closer to an edge than any prior expects. So the limit begins at 0,
+    and is at most `growth` times the extent of the safe positions, and 4 % for each further one.
     """
     extent = float(np.linalg.norm(np.ptp(safe, axis=0)))
-    return max(first, min(_PER_EXTENT * extent, _PER_POINT * (len(safe) - 1)))
+    return min(growth * extent, _PER_POINT * (len(safe) - 1))

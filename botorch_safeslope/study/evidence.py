@@ -53,7 +53,7 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
     for trial in trials:
         if (verdict := trial.verdict) is not None and verdict.alarm:
             alarm, calm, drifting = verdict.alarm, 0, drifting or verdict.drift
-            if set(verdict.contradicted) & set(problem.limited):
+            if verdict.drift or set(verdict.contradicted) & set(problem.limited):
                 calm_since_danger = 0
                 if verdict.drift:
                     lasting = policy.lasting_reserve

@@ -66,6 +66,9 @@ def judge(
         advice = "All else builds on the first reading, so that point is asked once more."
         return Verdict(doubted=True), [*messages, f"{alarm} {advice}"]
 
+    if odd and len(earlier) == 1:
+        alarm += " That rests on trial 1 alone, whose reading may be the wrong one."
+
     surprises = {r.name: r.surprise for r in readings if r.surprise is not None}
     contradicted, drift = [reading.name for reading in odd], False
     for reading in readings if problem.drift is None else ():

@@ -30,33 +30,37 @@ class Policy:
     false_alarm: float = 1e-5  # Of one reading, on each side.
     doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
-    member_spread: MemberSpread = MemberSpread(spread=1.3, shift=0.015)  # noqa: RUF009
+    member_spread: MemberSpread = MemberSpread(spread=1.5, shift=0.015)  # noqa: RUF009
+    moves_at: tuple[int, ...] = (4, 8, 16)  # After these trials the members move to the readings,
+    kept_spread: float = 0.4  # and keep at least this share of their spread.
     most_readings: int = 150  # That the model learns from.
     drift_window: int = 100  # The newest trials that count, if the plant drifts.
     assumed_drift: float = 20.0  # In trials, once an alarm has named drift.
 
-    # The score of a trial.
-    optimism: float = 2.0
-    barrier: float = 0.1
-    fade: float = 10.0
-    spacing: float = 0.05  # The score falls to 0 within about this distance of a pending point.
+    # The score of a trial, in the objective's scale.
+    optimism: float = 2.0  # It is the predicted gain and this many sd,
+    barrier: float = 0.1  # plus this times the log of each margin,
+    fade: float = 15.0  # which is down to a quarter after this many trials,
+    wander: float = 0.25  # plus this times the distance from the nearest trial,
+    risk_price: float = 0.01  # less this at the accepted risk.
+    lookahead: float = 3.3  # It also rises towards its best point within this many steps.
+    spacing: float = 0.05  # The score falls within about this distance of a pending point.
     pessimism: float = 0.5  # The recommendation has the least mean + this * sd.
 
-    # Spending the simulator's calls.
+    # Spending the simulator's calls, in rounds of ranking and certifying.
     boldness: float = 0.3  # As `doubt`, while candidates are only ranked.
-    round_cost: float = 1.4  # The calls of one round of ranking and certifying, per member.
-    worth_a_round: float = 0.003
+    round_cost: float = 1.4  # The calls of one round, per member.
     most_rounds: int = 6
     most_singles: int = 60  # Runs of the nominal simulator in a round.
+    worth_a_round: float = 0.003  # The score that a further round must promise.
+    shrink: float = 0.4  # The factor on the search's reach after a round that gained nothing.
 
     # The status.
-    hope: float = 0.5  # What may be gained is the expected gain, and this many sd.
-    plausible_risk: float = 0.5  # A point counts for that up to this risk.
-    patience: int = 8  # The search is moving while any of this many trials has reached new ground,
+    patience: int = 6  # The search is moving while any of this many trials has reached new ground,
     new_ground: float = 0.02  # this far from all before it.
-    blind_patience: int = 15  # The same, if the objective has no simulator.
-    worth_having: float = 0.035  # Of the saving so far.
-    worth_having_noise: float = 0.5  # Of the noise.
+    worth_having: float = 0.035  # A gain counts above this share of the saving so far,
+    worth_present: float = 0.05  # or of the objective's value,
+    worth_having_noise: float = 0.5  # if it is above this share of the noise.
     stall_share: float = 0.05  # To miss less than this share of the saving is no stall.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 

@@ -23,6 +23,7 @@ class SearchReport:
         further: What may be gained at points that look safe, and are not certified.
         tolerance: A gain up to this is not worth further trials.
         saving: What `best` has gained on the start.
+        is_improving: Whether the newest trials have gained more than the tolerance.
         is_moving: Whether trials still reach new points, and so may certify more.
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
@@ -35,6 +36,7 @@ class SearchReport:
     further: float = 0.0
     tolerance: float = 0.0
     saving: float = 0.0
+    is_improving: bool = False
     is_moving: bool = False
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)

@@ -29,10 +29,12 @@ def decide(
         first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
     tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
-    if max(survey.gain, survey.further if survey.is_moving else 0.0) > tolerance:
-        return Status.SEARCHING, f"{left} Go on with the next trial."
     # A best point on a limit always has a little more to gain just beyond the certified ones.
-    if survey.further > max(tolerance, policy.stall_share * survey.saving) or survey.best is None:
+    is_blocked = survey.further > max(tolerance, policy.stall_share * survey.saving)
+    is_improving = survey.is_improving and before is not Status.CONVERGED
+    if survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
+        return Status.SEARCHING, f"{left} Go on with the next trial."
+    if is_blocked or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."

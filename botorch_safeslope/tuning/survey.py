@@ -87,7 +87,9 @@ def survey(step: Step, evidence: Evidence) -> Survey:
     obstacle = "" if blocked is None else _obstacle(step, centre, blocked)
     if evidence.reserve and not evidence.drifting:  # The reserve is about to lapse.
         gain = math.inf
-    report = SearchReport(None, None, gain, further, tolerance, saving, bool(is_moving), obstacle)
+    report = SearchReport(
+        None, None, gain, further, tolerance, saving, False, bool(is_moving), obstacle
+    )
     return Survey(ask, best, start, report)
 
 

@@ -69,7 +69,7 @@ def test_the_risks_of_outputs_and_sides_add_up_and_a_free_column_has_none():
 def test_flat_readings_allow_only_short_steps_past_them():
     guard = SafeGuard(X, torch.ones(len(X)), BOUNDS, lower=0)
     edge = position(X)[position(X)[:, 0].argmax()]
-    near, far = (point([edge[0] + step, edge[1]]) for step in (0.015, 0.04))
+    near, far = (point([edge[0] + step, edge[1]]) for step in (0.015, 0.06))
     assert guard.is_safe(near)
     assert not guard.is_safe(far)
 

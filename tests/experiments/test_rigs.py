@@ -9,9 +9,20 @@ import pytest
 import torch
 from botorch.test_functions import Branin, Powell
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import minimize
 
-from botorch_safeslope.experiments.rigs import RIG_TASKS, batch, lqr, oven, servo, tanks
+from botorch_safeslope.experiments.rigs import (
+    RIG_TASKS,
+    batch,
+    beam,
+    gantry,
+    lqr,
+    oven,
+    servo,
+    tanks,
+)
+from botorch_safeslope.experiments.rigs.design import DESIGN_TASKS
 from botorch_safeslope.experiments.rigs.task import at_point, at_points
 
 
@@ -270,3 +281,42 @@ def test_a_payload_and_drift_make_the_old_optimum_unsafe():
     assert not drifting.is_safe(light, 79)
     added = {"payload": servo.draw_axis(0)["inertia"] * np.expm1(1.5 * 0.2)}
     assert drifting.truth(light, 80) == pytest.approx(loads.truth(light | added), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", DESIGN_TASKS)
+def test_a_design_problem_starts_with_slack_and_above_its_target(name):
+    task = DESIGN_TASKS[name](0)
+    outputs = task.truth(task.start)
+    assert max(outputs[limit] for limit in task.upper) < 0 < task.best() < outputs["cost"]
+    assert DESIGN_TASKS[name](0).start == task.start != DESIGN_TASKS[name](1).start
+
+
+def test_the_beam_is_that_of_transfer_matrices():
+    def matrix(strength, length):
+        return expm(length * np.array([[0, 1], [-strength, 0]]))
+
+    x = {"q1": 9.0, "q2": -12.0, "q3": 0.0, "steer_x": 1.0, "steer_y": 0.0}
+    sizes = []
+    for sign in (1, -1):
+        line = np.eye(2)
+        for drift, name in beam.LINE:
+            line = matrix(0, drift) @ line
+            line = matrix(sign * x[name], beam.QUADRUPOLE * (name[0] == "q")) @ line
+        sizes.append(
+            np.hypot(*(matrix(0, beam.TO_SCREEN) @ line)[0] * [beam.SIZE, beam.DIVERGENCE])
+        )
+    task = RIG_TASKS["beam"](0)
+    outputs = at_point(task.model, x | task.nominal)
+    assert outputs["error"] == pytest.approx((sum(sizes) + beam.TO_SCREEN) / 4)
+    assert outputs["on_screen"] == pytest.approx(max(beam.TO_SCREEN + 3 * sizes[0], 3 * sizes[1]))
+
+
+def test_the_gantry_is_its_simulator_but_for_saturation_and_drag(monkeypatch):
+    task, fast = RIG_TASKS["gantry"](0), {"kp1": 12.0, "kp2": 12.0}
+    drawn = {name: task.plant.keywords[name] for name in task.uncertain}
+    linear = at_point(task.model, task.start | fast | drawn)
+    assert task.is_safe(task.start)
+    assert task.truth(task.start | fast)["travel"] < 0.8 * linear["travel"]
+    monkeypatch.setattr(gantry, "FORCE", np.inf)
+    monkeypatch.setattr(gantry, "DRAG", 0)
+    assert task.truth(task.start | fast) == pytest.approx(linear)

@@ -8,6 +8,7 @@ import pytest
 
 from botorch_safeslope import NoSafePointError, Range
 from botorch_safeslope.experiments.benchmark import METHODS, benchmark
+from botorch_safeslope.experiments.methods import Method
 from botorch_safeslope.experiments.rigs import RIG_TASKS
 from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.experiments.runner import Claims, judge_claims, run_method
@@ -31,7 +32,7 @@ RAMP = Task(
 )
 
 
-class Script:
+class Script(Method):
     """Asks for each list of points in turn, simulates each point 7 times, recommends the last."""
 
     def __init__(self, task, rounds, statuses):
@@ -156,8 +157,8 @@ def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch)
 @pytest.mark.parametrize(
     ("name", "run", "trials"),
     [
-        pytest.param("samsbo-branin", 10_008, 7, id="a plateau at the start"),
-        pytest.param("poor-model", 10_000, 14, id="the gain lies behind an unsafe trial"),
+        pytest.param("oven-plain", 10_000, 8, id="a rough limit"),
+        pytest.param("beam", 10_001, 14, id="a narrow valley with kinks"),
     ],
 )
 def test_a_run_that_is_far_from_solved_does_not_say_converged(name, run, trials):

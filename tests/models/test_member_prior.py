@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
-from botorch_safeslope.models.mixture import Kernel, covariances
+from botorch_safeslope.models.mixture import Settings
+from botorch_safeslope.models.mixture import covariance as prior_covariance
 from botorch_safeslope.models.widths import Widths
 
 RNG = np.random.default_rng(0)
@@ -45,7 +46,7 @@ def terms(k, weights):
         + WIDTHS.floor**2
         + (WIDTHS.miss * min(MISSES[k], 1)) ** 2
     )
-    r = np.sqrt(5) * cdist(POINTS, POINTS) / (WIDTHS.lengthscale[0] * np.sqrt(3 / 2))
+    r = np.sqrt(5) * cdist(POINTS, POINTS) / (WIDTHS.lengthscale.median * np.sqrt(3 / 2))
     local = np.outer(amplitude, amplitude) * (1 + r + r**2 / 3) * np.exp(-r)
     rest = WIDTHS.gain**2 * np.outer(change, change) + WIDTHS.offset**2 + local
     return mean, deviations * np.sqrt(weights), rest
@@ -74,11 +75,13 @@ def mix_given(outputs, weights, age=None):
 
 def assert_prior(prior, k, weights, mix, mix_covariance):
     features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
-    kernel = Kernel(WIDTHS.lengthscale[0] * np.sqrt(3 / 2), 1.0, 0.0)
+    length, one = WIDTHS.lengthscale.median * np.sqrt(3 / 2), np.ones(1)
+    settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one)
     mean, factors, rest = terms(k, weights)
     assert_allclose(features.mean, mean + factors @ mix, atol=1e-12)
     expected = factors @ mix_covariance @ factors.T + rest
-    assert_allclose(next(covariances([kernel], features, features)), expected, atol=1e-12)
+    found = prior_covariance(settings, features, features)[0]
+    assert_allclose(found, expected + np.diag(DOUBT**2), atol=1e-12)
     assert_allclose(features.doubt, DOUBT)
 
 
@@ -119,3 +122,10 @@ def test_scores_and_errors_follow_from_the_mix_given_all_readings():
         mean, factors, _ = terms(k, EVEN)
         squares = (VALUES[k] - (mean + factors @ mix)[:N]) ** 2 - DOUBT[:N] ** 2
         assert error**2 == pytest.approx(max(squares.mean(), 0))
+
+
+def test_each_member_is_corrected_by_its_own_misses():
+    calibration, (errors, _), rest = calibrated(), reading_errors(0), terms(0, EVEN)[2]
+    misses = VALUES[0][:, None] - MEMBERS[0, :N]
+    expected = MEMBERS[0] + rest[:, :N] @ np.linalg.solve(errors, misses)
+    assert_allclose(calibration.singly(0, Simulated(POINTS, MEMBERS[0], DOUBT)), expected)

@@ -1,20 +1,12 @@
-"""The mixture against one dense GP for each of its components."""
-
-from itertools import product
+"""The mixture against one dense GP for each sample, and its sampler against quadrature."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from botorch_safeslope.models.mixture import (
-    Features,
-    Hyperprior,
-    Kernel,
-    Ladder,
-    Mixture,
-    Observations,
-)
+from botorch_safeslope.models.mixture import Features, Mixture, Observations, Settings
+from botorch_safeslope.models.widths import Widths
 
 RNG = np.random.default_rng(0)
 N = 6
@@ -26,96 +18,91 @@ ALL = Features(
     RNG.uniform(0, 0.3, N + 4),
 )
 SEEN, NEW = ALL.take(slice(N)), ALL.take(slice(N, None))
-VALUES, SHAPE = RNG.normal(size=N), RNG.uniform(0.5, 2, N)
-KERNELS = [Kernel(0.3, 1.0, 0.0), Kernel(0.3, 2.0, -1.0), Kernel(np.array([0.2, 1.0]), 0.5, -0.5)]
-PRIOR = Hyperprior(
-    KERNELS, Ladder.around(1, 1, 0.5, 2, 3), Ladder.around(0.1, 1, 0.05, 0.5, 2), 0.7
-)
+VALUES, SHAPE = SEEN.mean + RNG.normal(size=N), RNG.uniform(0.5, 2, N)
+WIDTHS = Widths()
 
 
-def dense(prior, age):
-    """Return each component's weight, mean, covariance and noise at the new points."""
-    parts, ages = [], np.append(np.zeros(N) if age is None else age, np.zeros(4))
-    ladders = (zip(*ladder, strict=True) for ladder in (prior.noises, prior.scales))
-    for kernel, (noise, noise_weight), (scale, scale_weight) in product(prior.kernels, *ladders):
-        r = np.linalg.norm((ALL.position[:, None] - ALL.position) / kernel.lengthscale, axis=2)
-        local = (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
-        K = ALL.basis @ ALL.basis.T + kernel.local**2 * np.outer(*[ALL.amplitude] * 2) * local
-        K = scale**2 * (K * (1 + np.minimum.outer(ages, ages)) + np.diag(ALL.doubt**2))
-        read = K[:N, :N] + np.diag((noise * SHAPE) ** 2)
-        likelihood = stats.multivariate_normal(SEEN.mean, read).pdf(VALUES)
-        weight = np.exp(kernel.log_weight + noise_weight + scale_weight) * likelihood**prior.temper
-        gain = np.linalg.solve(read, K[:N, N:]).T
-        mean = NEW.mean + gain @ (VALUES - SEEN.mean)
-        parts.append((weight, mean, K[N:, N:] - gain @ K[:N, N:], noise, scale))
-    weights, *rest = map(np.array, zip(*parts, strict=True))
-    return weights / weights.sum(), *rest
+def hyperprior(scores):
+    amplitude, rough, scale, noise, bend = np.exp(0.5 * scores[:, 1:6].T)
+    return Settings(0.4 * np.exp(scores[:, 6:]), amplitude, rough / 5, scale, noise / 5, bend / 20)
+
+
+def dense(settings, age=None):
+    """Return one sample's log likelihood, and the mean and covariance of `z` at the new points."""
+    lengthscales, amplitude, rough, scale, noise, bend = settings
+    r = 5**0.5 * np.linalg.norm((ALL.position[:, None] - ALL.position) / lengthscales, axis=2)
+    local = (1 + r + r**2 / 3) * np.exp(-r) + rough**2 * np.exp(-r)
+    K = scale**2 * ALL.basis @ ALL.basis.T + amplitude**2 * np.outer(*[ALL.amplitude] * 2) * local
+    ages = np.append(np.zeros(N) if age is None else age, np.zeros(4))
+    K = (K + np.diag(ALL.doubt**2)) * (1 + np.minimum.outer(ages, ages))
+    z, slopes = (
+        np.log(1 + bend * (VALUES - SEEN.mean)) / bend,
+        1 / (1 + bend * (VALUES - SEEN.mean)),
+    )
+    read = K[:N, :N] + np.diag((noise * SHAPE * slopes) ** 2)
+    gain = np.linalg.solve(read, K[:N, N:]).T
+    likelihood = stats.multivariate_normal(cov=read).logpdf(z) + np.log(slopes).sum()
+    return likelihood, gain @ z, K[N:, N:] - gain @ K[:N, N:]
+
+
+def fitted(age=None, seed=0):
+    mixture = Mixture(hyperprior, Observations(SEEN, VALUES, SHAPE, age), WIDTHS, seed)
+    parts = [dense(sample, age)[1:] for sample in zip(*mixture.settings, strict=True)]
+    return mixture, *map(np.array, zip(*parts, strict=True))
 
 
 @pytest.mark.parametrize("age", [None, np.linspace(1, 0, N)], ids=["still", "wandering"])
-def test_weights_marginals_tails_and_quantiles(age):
-    mixture = Mixture(PRIOR, Observations(SEEN, VALUES, SHAPE, age))
-    weights, means, covariances, noises, _ = dense(PRIOR, age)
-    variances = np.diagonal(covariances, axis1=1, axis2=2)
-    assert_allclose(mixture.weights, weights)
-    assert mixture.noise == pytest.approx(stats.gmean(noises, weights=weights))
+def test_marginals_tails_and_quantiles(age):
+    mixture, means, covariances = fitted(age)
+    found, bend = mixture.predict(NEW), mixture.settings.bend[:, None]
+    sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    assert_allclose(found.means, means, atol=1e-5)
+    assert_allclose(found.sds, sds, rtol=1e-5)
+    assert_allclose(found.mean, NEW.mean + (np.expm1(bend * means) / bend).mean(axis=0), atol=1e-5)
 
-    found, normals = mixture.predict(NEW), stats.norm(means, np.sqrt(variances))
-    assert_allclose(found.means, means)
-    assert_allclose(found.sds**2, variances)
-    assert_allclose(found.mean, weights @ means)
-    assert_allclose(found.sd**2, weights @ (variances + means**2) - (weights @ means) ** 2)
-    assert_allclose(found.above(4.0), weights @ normals.sf(4.0), atol=2e-8)
-    assert_allclose(found.below(-1.0), weights @ normals.cdf(-1.0), atol=2e-8)
-    for chance in (1e-5, 0.5, 0.975):
-        assert_allclose(weights @ normals.cdf(found.quantile(chance)), chance, rtol=1e-6)
-    reading = mixture.predict(NEW, noise_shape=np.full(4, 3.0))
-    assert_allclose(reading.sds**2, variances + 9 * noises[:, None] ** 2)
+    def above(level, doubt=0.0):
+        z = np.log(1 + bend * (level - NEW.mean)) / bend
+        return stats.t.sf(z, WIDTHS.degrees, means, np.hypot(sds, doubt)).mean(axis=0)
 
-
-def test_the_covariance_is_that_of_the_heaviest_kernel_without_doubt():
-    weights, _, covariances, _, scales = dense(PRIOR, None)
-    covariances = covariances - scales[:, None, None] ** 2 * np.diag(NEW.doubt**2)
-    rows = np.arange(len(weights)).reshape(len(KERNELS), -1)
-    rows = rows[weights[rows].sum(axis=1).argmax()]
-    expected = np.average(covariances[rows], axis=0, weights=weights[rows])
-    mixture = Mixture(PRIOR, Observations(SEEN, VALUES, SHAPE))
-    assert_allclose(mixture.covariance(NEW, NEW.take([0, 2])), expected[:, [0, 2]])
+    assert_allclose(found.beyond(4.0, 1, 0.5), above(4.0, 0.5), rtol=1e-4)
+    assert_allclose(found.beyond(-1.0, -1), 1 - above(-1.0), rtol=1e-4)
+    for chance in (1e-3, 0.3):
+        assert_allclose(above(found.quantile(chance, 1)), chance, rtol=1e-3)
+    assert_allclose(1 - above(found.quantile(0.2, -1)), 0.2, rtol=1e-3)
 
 
-def test_conditioning_in_two_parts_is_conditioning_once_and_leaves_the_first_alone():
-    age = np.array([0.9, 0.5, 0.2, 0.1, 0, 0])
-    first = Mixture(PRIOR, Observations(SEEN.take(slice(4)), VALUES[:4], SHAPE[:4], age[:4]))
-    before = first.predict(NEW).means
-    second = first.condition(SEEN.take(slice(4, None)), VALUES[4:], SHAPE[4:])
-    assert_allclose(second.predict(NEW).means, dense(PRIOR, age)[1])
-    assert_allclose(first.predict(NEW).means, before)
+def test_the_expected_improvement_is_that_of_draws():
+    mixture, means, covariances = fitted()
+    level = NEW._replace(mean=0 * NEW.mean)
+    draws = [RNG.multivariate_normal(*it, 40_000) for it in zip(means, covariances, strict=True)]
+    falls = np.array([np.maximum(z[:, :1] - z, 0).mean(axis=0) for z in draws])
+    bend = mixture.settings.bend[:, None]
+    expected = (np.exp(bend * means[:, :1]) * -np.expm1(-bend * falls) / bend).mean(axis=0)
+    assert_allclose(mixture.improvement(level, level.take([0]), 1), expected, rtol=0.02, atol=1e-6)
 
 
-def test_dropped_components_count_as_unsafe():
-    prior = Hyperprior(
-        KERNELS[:1], Ladder(np.array([0.1, 50]), np.array([0, -25])), Ladder.known(5)
-    )
-    mixture = Mixture(prior, Observations(SEEN, VALUES, SHAPE))
-    weights, means, covariances, *_ = dense(prior, None)
-    exact = weights @ stats.norm(means, np.sqrt(np.diagonal(covariances, 0, 1, 2))).sf(20)
-    assert len(mixture.weights) == 1
-    assert (exact > 1e-30).all()
-    assert (mixture.predict(NEW).above(20) >= exact).all()
+def test_the_samples_and_the_evidence_agree_with_quadrature():
+    def settings(scores):
+        fixed = np.zeros_like(scores)
+        fixed[:, 3] = 4 * scores[:, 3]
+        return hyperprior(fixed)
+
+    grid = np.linspace(-4, 4, 201)
+    samples = zip(*settings(np.tile(grid[:, None], 8)), strict=True)
+    fits = np.array([dense(sample)[0] for sample in samples]) + N / 2 * np.log(2 * np.pi)
+    weights = stats.norm.pdf(grid) * np.exp(WIDTHS.temper * fits) * (grid[1] - grid[0])
+    observations = Observations(SEEN, VALUES, SHAPE)
+    mixtures = [Mixture(settings, observations, WIDTHS, seed) for seed in range(20)]
+    scores = np.log([mixture.settings.scale for mixture in mixtures]) / 2
+    mean = np.average(grid, weights=weights)
+    assert mean < -0.5
+    assert scores.mean() == pytest.approx(mean, abs=0.1)
+    assert scores.var() == pytest.approx(np.average((grid - mean) ** 2, weights=weights), rel=0.25)
+    evidence = np.mean([mixture.log_evidence for mixture in mixtures])
+    assert evidence == pytest.approx(np.log(weights.sum()), abs=0.15)
 
 
-def test_the_evidence_gives_the_odds_of_drift():
-    prior, age = (
-        Hyperprior(KERNELS[:1], Ladder.known(1.0), Ladder.known(0.1)),
-        np.linspace(1, 0, N),
-    )
-    still, wandering = (Mixture(prior, Observations(SEEN, VALUES, SHAPE, it)) for it in (None, age))
-    r = np.linalg.norm(SEEN.position[:, None] - SEEN.position, axis=2) / 0.3
-    local = (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
-    K = SEEN.basis @ SEEN.basis.T + np.outer(SEEN.amplitude, SEEN.amplitude) * local
-    own = np.diag(SEEN.doubt**2 + (0.1 * SHAPE) ** 2)
-    first, second = (
-        stats.multivariate_normal(SEEN.mean, K * factor + own).logpdf(VALUES)
-        for factor in (1, 1 + np.minimum.outer(age, age))
-    )
-    assert still.log_evidence - wandering.log_evidence == pytest.approx(first - second)
+def test_it_is_a_function_of_the_data_and_the_seed():
+    first, again, other = (fitted(seed=seed)[0].predict(NEW).mean for seed in (1, 1, 2))
+    assert (first == again).all()
+    assert (first != other).all()

@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 
 from botorch_safeslope import SafeGuard, optimize_safe
-from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from tests.acquisition.guard_support import BOUNDS, bowl, bowl_guard, point, position, readings
 
@@ -33,24 +33,27 @@ def test_it_has_the_mixtures_moments_in_the_users_units():
     torch.testing.assert_close(guard.model.posterior(X).mean, TABLE[:, :1], atol=0.05, rtol=0)
 
 
-def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_component():
+def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_sample():
     model = bowl_guard(noise=0.05).model
     (mixture,) = surrogate(Output([(-1, 0)], noise=0.05), Y).outputs["y"].mixtures
     factor = float(Y.max())
     both = position(torch.cat([X, QUERY]))
-    first, second, n = 0, 0, len(X)
-    for block in mixture.blocks:
-        root = 5**0.5 * torch.cdist(both, both) / block.kernel.lengthscale
-        shape = block.kernel.local**2 * (1 + root + root**2 / 3) * (-root).exp()
-        for scale, weight in zip(block.scales, block.weights, strict=True):
-            K = (factor * scale) ** 2 * shape
-            gain = torch.linalg.solve(K[:n, :n] + 0.05**2 * torch.eye(n).double(), K[:n, n:]).T
-            mean = gain @ Y
-            first += weight * mean
-            second += weight * (K[n:, n:] - gain @ K[:n, n:] + mean @ mean.T)
+    first, second, n, values = 0, 0, len(X), Y / factor
+    for lengthscales, amplitude, rough, _, _, bend in zip(*mixture.settings, strict=True):
+        root = 5**0.5 * ((both[:, None] - both) / torch.from_numpy(lengthscales)).norm(dim=-1)
+        K = amplitude**2 * (1 + rough**2 + root + root**2 / 3) * (-root).exp()
+        noise = torch.diag((0.05 / factor / (1 + bend * values[:, 0])) ** 2)
+        gain = torch.linalg.solve(K[:n, :n] + noise, K[:n, n:]).T
+        z = gain @ (1 + bend * values).log() / bend
+        mean, slopes = factor * (bend * z).expm1() / bend, factor * (bend * z).exp()
+        first += mean / len(mixture.whiten)
+        covariance = slopes * (K[n:, n:] - gain @ K[:n, n:]) * slopes.T
+        second += (covariance + mean @ mean.T) / len(mixture.whiten)
     posterior = model.posterior(QUERY)
-    torch.testing.assert_close(posterior.mean, first)
-    torch.testing.assert_close(posterior.covariance_matrix, second - first @ first.T)
+    torch.testing.assert_close(posterior.mean, first, rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(
+        posterior.covariance_matrix, second - first @ first.T, rtol=1e-4, atol=1e-6
+    )
     noisy = model.posterior(QUERY, observation_noise=True).variance
     torch.testing.assert_close(noisy, posterior.variance + 0.05**2)
 

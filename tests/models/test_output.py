@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
-from botorch_safeslope.models.output import Output, OutputModel, fit_warp
+from botorch_safeslope.models.output import OutputModel
+from botorch_safeslope.models.scaling import Output, fit_warp
 from botorch_safeslope.models.widths import Widths
 
 DRAWS = 400_000
@@ -17,7 +18,7 @@ def truth(x, gain=1.1):
     return 2 + 10 * gain * x**2
 
 
-def forecast(sides, noise=None, detail=0.0):
+def forecast(sides, noise=None):
     readings = truth(SEEN)
     warp = fit_warp(sides, None, readings, truth(np.linspace(0, 1, 20), 1.0))
 
@@ -25,15 +26,28 @@ def forecast(sides, noise=None, detail=0.0):
         return Simulated(x[:, None], warp(truth(x[:, None], GAINS)), np.zeros(len(x)))
 
     even = np.full(len(GAINS), 1 / len(GAINS))
-    prior = MemberPrior.weighted(Widths(detail=detail), even, simulated(SEEN).members[0], 0.0)
-    model = OutputModel(Output(sides, noise=noise), warp, prior, simulated(SEEN), readings, None)
+    prior = MemberPrior.weighted(Widths(), even, simulated(SEEN).members[0], 0.0)
+    model = OutputModel(
+        Output(sides, noise=noise),
+        warp,
+        prior,
+        simulated(SEEN),
+        readings,
+        None,
+        stretch=1,
+        widths=Widths(),
+        seed=0,
+    )
     return model.predict(simulated(NEW))
 
 
 def draws(found):
     rng, (part,) = np.random.default_rng(0), found.parts
-    rows = rng.choice(len(part.weights), DRAWS, p=part.weights)
-    return found.model.warp.back(rng.normal(part.means[rows], part.sds[rows]))
+    rows, errors = (
+        rng.integers(len(part.means), size=DRAWS),
+        rng.standard_t(part.degrees, (DRAWS, 1)),
+    )
+    return found.model.warp.back(part.origin + part.means[rows] + errors * part.sds[rows])
 
 
 def test_the_risks_of_a_band_and_the_intervals_are_those_of_the_draws():
@@ -54,7 +68,26 @@ def test_a_known_noise_keeps_its_size_in_the_users_units(noise):
     assert_allclose(found.noise() / warp.slope(warp.back(found.mean)), noise)
 
 
-def test_fine_detail_adds_its_share_of_the_noise_to_the_doubt():
-    plain, detailed = (forecast([(1.0, 5.5)], detail=share) for share in (0.0, 0.7))
-    (mixture,) = plain.model.mixtures
-    assert_allclose(detailed.sd**2 - plain.sd**2, 0.49 * mixture.weights @ mixture.noises**2)
+def blind(positions, values):
+    at = Simulated(positions, np.empty((len(values), 0)), np.zeros(len(values)))
+    output = Output([(1.0, 0.0)])
+    warp = fit_warp(output.sides, None, values, np.empty(0))
+    model = OutputModel(output, warp, None, at, values, None, stretch=1, widths=Widths(), seed=0)
+    return model.mixtures[0].settings
+
+
+def test_without_a_simulator_it_learns_the_idle_axis_the_noise_the_warp_and_the_kinks():
+    rng = np.random.default_rng(0)
+    positions = rng.random((50, 2))
+    wave = np.sin(6 * positions[:, 0])
+    smooth = blind(positions, wave - 1.5)
+    first, second = np.median(smooth.lengthscales, axis=0)
+    assert second > 3 * first
+    noisy = blind(np.tile(positions[:25], (2, 1)), np.tile(wave[:25], 2) - rng.normal(1.5, 0.1, 50))
+    assert np.median(noisy.noise) * 2.5 == pytest.approx(0.1, rel=0.4)
+    assert np.median(blind(positions, np.exp(2.5 * wave) - 5).bend) > 2 * np.median(smooth.bend)
+    walk = np.cumsum(rng.normal(size=50))[positions[:, 0].argsort().argsort()]
+    ragged = blind(positions[:, :1], walk - walk.max() - 1)
+    assert np.median(ragged.rough * ragged.amplitude) > 3 * np.median(
+        smooth.rough * smooth.amplitude
+    )

@@ -2,22 +2,21 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import softmax
 
 from botorch_safeslope import SafeGuard
-from botorch_safeslope.models.blind_prior import blind_prior
-from botorch_safeslope.models.mixture import Features, covariances
+from botorch_safeslope.models.widths import Widths
 
 POINTS = np.linspace(0, 1, 101)[:, None]
-PRIOR, RUNS, TRIALS = blind_prior(1), 25, 10
+PRIOR, RUNS, TRIALS = Widths(), 25, 10
 
 
 def draw(rng):
     """Return a function that is safe, below 0, at its middle, and the noise of its readings."""
-    kernel = PRIOR.kernels[rng.choice(9, p=softmax([k.log_weight for k in PRIOR.kernels]))]
-    scale, noise = (rng.choice(v, p=softmax(w)) for v, w in (PRIOR.scales, PRIOR.noises))
-    gram = next(covariances([kernel], *[Features.constant(POINTS)] * 2))
-    values = scale * np.linalg.cholesky(gram + 1e-9 * np.eye(101)) @ rng.normal(size=101)
+    settings = PRIOR.lengthscale, PRIOR.axis, PRIOR.amplitude, PRIOR.rough, PRIOR.noise
+    length, axis, amplitude, rough, noise = (setting.at(rng.normal()) for setting in settings)
+    r = 5**0.5 * np.abs(POINTS - POINTS.T) / (length * axis)
+    gram = amplitude**2 * (1 + r + r**2 / 3) + (PRIOR.amplitude.median * rough) ** 2
+    values = length**0.75 * np.linalg.cholesky(gram * np.exp(-r)) @ rng.normal(size=101)
     # The guard counts in margins, so its prior is about starts whose margin is near 1.
     return (values, noise) if -1.5 < values[50] < -0.5 else draw(rng)
 

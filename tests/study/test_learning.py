@@ -60,7 +60,7 @@ def test_a_rehearsal_needs_a_simulator_of_every_output(model, message):
 
 def test_insights_find_a_parameter_the_noise_and_the_output_that_is_most_wrong():
     def model(kp, ti, gain, lag, idle):
-        return plant(kp, ti, gain) | {"wear": 2 + lag * np.sin(3 * kp) / 16, "heat": ti}
+        return plant(kp, ti, gain) | {"wear": 2 + np.sin(lag * kp / 16), "heat": ti}
 
     def rig(kp, ti):
         return model(kp, ti, 1.0, 20.0, 0.0) | {"heat": ti + np.cos(2 * kp)}
@@ -77,7 +77,7 @@ def test_insights_find_a_parameter_the_noise_and_the_output_that_is_most_wrong()
     study.tell_table([x | measure(**x) for x in points * 2])
     found = study.insights()
     lag, idle = found.parameters["lag"], found.parameters["idle"]
-    assert 16.5 < lag.value < 20 + 2 * lag.sd
+    assert 17.5 < lag.value < 20 + 2 * lag.sd
     assert lag.value + 2 * lag.sd > 20
     assert (abs(idle.value - 5) < 1, idle.sd > 0.7) == (True, True)
     assert re.search(r"lag: [\d.]+ \+- [\d.]+ s, you guessed 16", str(found))

@@ -79,10 +79,11 @@ GRID_TASKS: dict[str, Callable[[int], Task]] = {
 }
 
 
-def lqr(name: str, run: int) -> Task:
+def lqr(name: str, run: int, step: float | None = None) -> Task:
     """Return run `run` of the problem `name` on ranges, with the same plant, seed and threshold."""
     task = tasks.make_task(name, run)
     fields = _shared_fields(task)
+    fields["parameters"] = {k: replace(axis, step=step) for k, axis in fields["parameters"].items()}
     nominal = np.hstack([task.design.A.numpy(), task.design.B.numpy()])
     starts, horizon = np.eye(3) if name == "laplacian" else np.ones((1, 2)), tasks.HORIZON
     system: System

@@ -2,29 +2,65 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import Certificate
+from botorch_safeslope.safety.certifier import Certificate, Refusal
 from botorch_safeslope.safety.search import Effort, Score, maximize
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.ranged.region import Region
 
-_OLD_POINTS = 100
+_OLD_POINTS, _FAR_CANDIDATES = 100, 256
+_CENTRES, _SINGLES = 6, 16
+_QUICK = Effort(64, 2)
 
 
 def acquisition_value(region: Region, pending: Array, certificate: Certificate) -> Array:
     """Score a certificate's points as trials, beside `p x d` pending ones."""
-    policy, forecast, embed = region.policy, certificate.forecast, region.surrogate.embed
-    margins = np.log(np.clip(forecast.margins, 1e-3, 1)).sum(axis=0)
+    policy, forecast, sign = region.policy, certificate.forecast, region.problem.sign
+    objective, embed = forecast.outputs[region.problem.objective], region.surrogate.embed
+    value = -sign * objective.parts[0].bound(-sign * policy.optimism)
+    # Margin that is kept makes the next step longer, so the search slides along a limit.
+    barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
+    value += barrier * np.log(np.clip(forecast.margins, 1e-3, 1)).sum(axis=0)
+    # A parameter that shows no effect here may have one further on.
+    value += policy.wander * objective.nearest[1].clip(0, 1) / objective.model.stretch
+    # A trial that has little to gain should not use up all the risk that is accepted.
+    value -= policy.risk_price * (certificate.risk / region.risk) ** 0.25
     gaps = cdist(embed(forecast.positions), embed(pending)) / min(policy.spacing, region.reach)
     with np.errstate(divide="ignore"):
-        apart = np.log(-np.expm1(-(gaps**2))).sum(axis=1)
-    barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
-    value = policy.optimism * forecast.cost_sd - forecast.cost + barrier * margins
-    return np.round(value + 0.05 * apart, 10)  # So that rounding errors break no tie.
+        value += policy.spacing * np.log(-np.expm1(-(gaps**2))).sum(axis=1)
+    return np.round(value, 10)  # So that rounding errors break no tie.
+
+
+def with_lookahead(score: Score, region: Region, rng: np.random.Generator) -> Score:
+    """Return the score, plus a pull towards its best point among those predicted to be safe.
+
+    That point may be many steps away. A search that only takes the best next step creeps along
+    a limit, and never crosses a plateau.
+    """
+    policy, here, embed = region.policy, region.centres[0], region.surrogate.embed
+    reach = policy.lookahead * region.reach
+    around = region.domain.neighbours(region.centres, _FAR_CANDIDATES, reach, rng)
+    far = region.certify(np.vstack([here, around]), policy.boldness)
+    scores = score(replace(far, risks=0 * far.risks))
+    is_open = (far.forecast.margin > 0) & ~far.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
+    best = int(np.where(is_open, scores, -np.inf).argmax())
+    if not -np.inf < scores[0] < scores[best]:
+        return score
+    goal = embed(far.positions[[best]])
+    slope = (scores[best] - scores[0]) / max(cdist(goal, embed(here[None])).item(), 1e-3)
+
+    def pulled(certificate: Certificate) -> Array:
+        distances = cdist(embed(certificate.positions), goal)[:, 0]
+        return np.round(score(certificate) - slope * distances, 10)
+
+    return pulled
 
 
 def best_certified(
@@ -43,30 +79,65 @@ def best_certified(
     singles = min(max(calls // rounds - ensemble.size - 1, 0), policy.most_singles)
     guess, reach, simulated = region.centres[0], region.reach, simulated_points(region, ensemble)
     best, value = _best_of(score, region, simulated[~region.trials.is_older(simulated, 0)])
-    at_first = value
+    at_first, standing = value, _best_of(score, region, region.centres[:1])[1]
     for rounds_left in range(rounds, 0, -1):
         if ensemble.left <= ensemble.size + singles:
             break
-        ensemble.run_nominal(region.domain.neighbours(guess[None], singles, reach, rng))
+        ensemble.run_nominal(
+            region.domain.neighbours(
+                guess[None], singles, reach / (1 + (rounds_left < rounds)), rng
+            )
+        )
         table.refresh(region.centres[0])
         # A bold guess shows where the edge is. If none has held, the last one has to.
         doubt = policy.doubt if rounds_left == 1 and value == at_first else policy.boldness
-        effort = Effort() if rounds_left == rounds else Effort(64, 2)
+        effort = Effort() if rounds_left == rounds else _QUICK
         centres = np.vstack([guess, region.centres])
-        found = maximize(score, region, centres, rng, doubt=doubt, effort=effort)
-        if found is None:
-            reach /= 4
-            continue
-        if found[1] <= value + policy.worth_a_round:
+        found = maximize(score, region, centres, rng, doubt=doubt, reach=reach, effort=effort)
+        if found is not None and found[1] <= value + policy.worth_a_round:
             break
-        guess, reach = found[0], region.reach / 2
-        if ensemble.run_members(guess):
+        before = value
+        if found is not None and ensemble.run_members(guess := found[0]):
             table.refresh(region.centres[0])
             best, value = _best_of(score, region, np.vstack([guess, *best]))
+        if value <= max(before, standing):  # The interpolation was wrong that far out.
+            reach *= policy.shrink
+            guess = np.vstack([*best, region.centres[0]])[0]
     if not len(best):
         # The calls have run out, so the interpolation must do, with its error doubled.
         return best_certified(score, region, None, 0, rng)
     return best[0]
+
+
+def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Generator) -> Array:
+    """Return the position to recommend in a context, which may have had no trial.
+
+    The ensemble is run only if it promises a worthwhile gain, so that the answer stays the same.
+    """
+    policy, known = region.policy, region.known
+    position = known.positions[region.best]
+    value = region.merit(known)[region.best] if region.is_reliable[region.best] else -np.inf
+    centres = known.positions[np.argsort(known.forecast.cost, kind="stable")[:_CENTRES]]
+    search = partial(maximize, region.merit, region, rng=rng, effort=_QUICK)
+    if ensemble is not None and not region.trials.is_older(known.positions, 0).any():
+        # Without a trial in this context, the interpolation has no runs here either.
+        ensemble.run_nominal(known.positions[:: len(known.positions) // _SINGLES + 1])
+        region.take_focus()
+    # The first guess trusts the interpolation. The next has the first's runs beside it.
+    for boldness in (0.0, policy.boldness, None):
+        if (found := search(centres, doubt=policy.doubt)) is not None and found[1] > value:
+            position, value = found
+        if ensemble is None or boldness is None:
+            break
+        guess = search(np.vstack([position, centres]), doubt=boldness)
+        if guess is None or guess[1] < value + policy.worth_having:
+            break
+        if not ensemble.run_members(guess[0]):
+            break
+        region.take_focus()
+        centres = guess[0][None]
+        value = _best_of(region.merit, region, position[None], policy.doubt)[1]
+    return position
 
 
 def simulated_points(region: Region, ensemble: Ensemble) -> Array:
@@ -78,10 +149,12 @@ def simulated_points(region: Region, ensemble: Ensemble) -> Array:
     return positions[np.argsort(gaps, kind="stable")[:_OLD_POINTS]]
 
 
-def _best_of(score: Score, region: Region, positions: Array) -> tuple[Array, float]:
+def _best_of(
+    score: Score, region: Region, positions: Array, doubt: float = 1.0
+) -> tuple[Array, float]:
     """Return the best certified position as one row, or no row, and its score."""
     if not len(positions):
         return positions, -np.inf
-    certificate = region.certify(positions)
+    certificate = region.certify(positions, doubt)
     scores = np.where(certificate.certified, score(certificate), -np.inf)
     return positions[[scores.argmax()] * bool(scores.max() > -np.inf)], float(scores.max())

@@ -149,7 +149,7 @@ def _tolerance(region: Region, certificate: Certificate, name: str) -> Tolerance
     scale = 1 / float(warp.slope(warp.back(0.0))) if forecast.model.levels else math.inf
     if np.isnan(region.trials.readings[name]).all():
         scale = math.inf
-    return Tolerance(least, most, noise / slope, math.hypot(noise, forecast.sd[0]) / slope, scale)
+    return Tolerance(least, most, noise / slope, float(forecast.spread()[0]) / slope, scale)
 
 
 def _has_no_scale_yet(region: Region, name: str) -> bool:
@@ -158,12 +158,12 @@ def _has_no_scale_yet(region: Region, name: str) -> bool:
     if name in model.simulated or region.problem.bounds[name].sides:
         return False
     is_early = len(region.trials.positions) <= region.problem.space.is_free.sum() + _FEW_TRIALS
-    return bool(is_early) and math.isinf(model.outputs[name].warp.knee)
+    return bool(is_early)
 
 
 def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
     """Return a tolerance that only a slip of the decimal point breaks."""
-    low, high = centre - 2 * abs(centre), centre + 2 * abs(centre)
+    low, high = sorted([centre / 4, centre * 4])
     return tolerance._replace(least=min(tolerance.least, low), most=max(tolerance.most, high))
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,26 +14,33 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.models.output import Output
+from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
-from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.archive import Archive, Moved
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.study.facts import Assessment
+from botorch_safeslope.study.facts import Assessment, Trial
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import assessing, surveying
-from botorch_safeslope.study.ranged.acquisition import acquisition_value, best_certified
+from botorch_safeslope.study.ranged.acquisition import (
+    acquisition_value,
+    best_certified,
+    best_in_context,
+    with_lookahead,
+)
 from botorch_safeslope.study.ranged.region import Region, distinct
 from botorch_safeslope.study.ranged.trial_table import TrialTable
 from botorch_safeslope.study.search import SearchReport
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
+_RUNS_TO_MOVE = 4
+_FARTHEST_SCORE = 3.0
 _NONE_READ_SAFE = (
     "No point has mean readings within the limits, not even the start. Check the limits, or give "
     "a start with more margin."
@@ -84,7 +93,7 @@ class RangeOptimizer:
         asks: list[Assessment] = []
         for wanted in range(count if evidence.reserve < 1 else 0, 0, -1):
             calls = 0 if ensemble is None else ensemble.left // wanted
-            score = partial(acquisition_value, region, taken)
+            score = with_lookahead(partial(acquisition_value, region, taken), region, rng)
             if (position := best_certified(score, region, ensemble, calls, rng)) is None:
                 break
             taken = np.vstack([taken, position])
@@ -94,6 +103,13 @@ class RangeOptimizer:
             fallback = region.known.positions[region.fallback]
             if keys_of(fallback[None])[0] not in keys_of(taken):
                 asks.append(self._assess(region, self._point(region, fallback), for_trial=True))
+        if context and asks and ensemble is not None:
+            # What is left of the budget goes into one row of the schedule.
+            rows = self._schedule_rows(context)
+            with suppress(NoSafePointError):
+                best_in_context(
+                    self._region(evidence, rows[rng.integers(len(rows))]), ensemble, rng
+                )
         if not asks:
             raise NoSafePointError(
                 "No further point can be certified beside the pending ones. Tell a result first, "
@@ -129,13 +145,8 @@ class RangeOptimizer:
         region, ensemble = self._region(evidence, context), self._ensemble if simulate else None
         position = region.known.positions[region.best]
         if context:
-            calls, rng = 0 if ensemble is None else ensemble.left // 2, self._rng(evidence, -2)
-            if (found := best_certified(region.merit, region, ensemble, calls, rng)) is not None:
-                merits = region.merit(
-                    region.certify(np.stack([position, found]), region.policy.doubt)
-                )
-                if merits[1] > merits[0] or not region.is_reliable[region.best]:
-                    position = found
+            rng = self._rng(evidence, -2)
+            position = best_in_context(region, ensemble, rng)
         best = self._assess(region, self._point(region, position), for_trial=False)
         if not (best.certified or best.trusted):
             raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
@@ -193,29 +204,64 @@ class RangeOptimizer:
 
     def _fit(self, evidence: Evidence) -> tuple[TrialTable, Surrogate]:
         if self._fitted is None or self._fitted[0] != evidence:
-            self._fitted, problem, space = None, self._problem, self._problem.space
-            trials, signs = (
-                TrialTable(problem, self._policy, evidence),
-                {problem.objective: problem.sign},
-            )
-            if self._ensemble is not None:
-                self._simulate_trials(self._ensemble, trials)
-            is_assumed = trials.age is not None and problem.drift is None
-            first = space.positions([space.middle_context() | problem.starts[0]])
-            surrogate = Surrogate(
-                {
-                    name: Output(bound.sides, signs.get(name), problem.noise.get(name))
-                    for name, bound in problem.bounds.items()
-                },
-                Data(trials.positions, trials.readings, trials.age, is_assumed),
-                embed=space.embedded,
-                steps=space.embedded_steps(first),
-                archive=self._archive,
-                widths=self._policy.widths,
-            )
+            self._fitted, ensemble = None, self._ensemble
+            trials = TrialTable(self._problem, self._policy, evidence)
+            if ensemble is not None:
+                ensemble.prepare()
+                moved = ensemble.archive.moved
+                if moved and moved.digest != _digest(evidence.trials[: moved.trials]):
+                    ensemble.archive.move(None)  # A trial that moved them has been undone.
+            surrogate = self._surrogate(trials)
+            if self._move_members(evidence, surrogate):
+                surrogate = self._surrogate(trials)
             trials.hold_back_from_unlearned(surrogate.is_learned)
             self._fitted, self._regions = (evidence, trials, surrogate), {}
         return self._fitted[1:]
+
+    def _surrogate(self, trials: TrialTable) -> Surrogate:
+        problem, space, age = self._problem, self._problem.space, trials.age
+        if self._ensemble is not None:
+            self._simulate_trials(self._ensemble, trials)
+            # Drift is stated in the simulator's uncertainty, and the members spread wider.
+            age = None if age is None else age / self._ensemble.spread**2
+        signs = {problem.objective: problem.sign}
+        is_assumed = age is not None and problem.drift is None
+        return Surrogate(
+            {
+                name: Output(bound.sides, signs.get(name), problem.noise.get(name))
+                for name, bound in problem.bounds.items()
+            },
+            Data(trials.positions, trials.readings, age, is_assumed),
+            embed=space.embedded,
+            steps=space.embedded_steps(
+                space.positions([space.middle_context() | problem.starts[0]])
+            ),
+            dim=int((space.is_free | (space.is_context & ~space.is_choice)).sum()),
+            archive=self._archive,
+            seed=self._seed,
+            widths=self._policy.widths,
+        )
+
+    def _move_members(self, evidence: Evidence, surrogate: Surrogate) -> bool:
+        """Move the members to where the readings put them, if it is time. Say whether it was."""
+        ensemble, count = self._ensemble, len(evidence.trials)
+        if ensemble is None or surrogate.calibration is None:
+            return False
+        moved = ensemble.archive.moved
+        if surrogate.data.age is not None:  # A rig that drifts may go anywhere in the stated doubt.
+            if moved:
+                ensemble.archive.move(None)
+            return bool(moved)
+        is_due = any((moved.trials if moved else 0) < it <= count for it in self._policy.moves_at)
+        # They must run again at the start and at the trials, and leave calls for the search.
+        is_affordable = ensemble.left > _RUNS_TO_MOVE * ensemble.size
+        can_move = any(doubt.varies for doubt in ensemble.simulator.uncertain.values())
+        if not (is_due and is_affordable and can_move):
+            return False
+        scores = surrogate.calibration.moved(ensemble.scores, self._policy.kept_spread)
+        scores = scores.clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+        ensemble.archive.move(Moved(scores, count, _digest(evidence.trials)))
+        return True
 
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
@@ -227,7 +273,6 @@ class RangeOptimizer:
 
     def _simulate_trials(self, ensemble: Ensemble, trials: TrialTable) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
-        ensemble.prepare()
         ensemble.run_start()
         space, problem, archive = self._problem.space, self._problem, ensemble.archive
         costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
@@ -262,3 +307,8 @@ class RangeOptimizer:
 
     def _rng(self, evidence: Evidence, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, len(evidence.trials), purpose + 2])
+
+
+def _digest(trials: Sequence[Trial]) -> int:
+    told = [[trial.x, trial.values] for trial in trials]
+    return zlib.crc32(json.dumps(told, sort_keys=True).encode())

@@ -113,6 +113,7 @@ class Region(Certifier):
         sound = rows & (known.certified | ~self.trials.is_unproven(known.positions))
         rows = sound if sound.any() else rows
         merit = np.where(rows, self.merit(known), -np.inf)
+        merit += self.policy.risk_price * known.certified  # Of two that nearly tie, the safer.
         return int(merit.argmax()) if rows.any() else self.fallback
 
     @cached_property

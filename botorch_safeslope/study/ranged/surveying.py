@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,9 +17,14 @@ from botorch_safeslope.study.ranged.acquisition import simulated_points
 from botorch_safeslope.study.ranged.region import Region
 from botorch_safeslope.study.search import SearchReport
 
-_CANDIDATES = 200
+_CANDIDATES, _REACH = 160, 0.5
 _EFFECT_REACH = 0.2
 _EFFECT_POINTS = 9
+_CLOSED_SHARE = 0.97
+_CLOSED_BY_RULE = (
+    "Your rule `allowed` excludes almost every move. If it is an equality, drop one parameter, and "
+    "work it out from the others in the rig."
+)
 
 
 def remaining_gain(
@@ -26,7 +32,8 @@ def remaining_gain(
 ) -> SearchReport:
     """Look around the best known point for better ones that may well be safe."""
     policy, known, objective = region.policy, region.known, region.problem.objective
-    around = region.domain.neighbours(region.centres, _CANDIDATES, MAX_STEP, rng)
+    sees_far = objective in region.surrogate.simulated
+    around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
     if ensemble is not None:
         around = np.concatenate([around, simulated_points(region, ensemble)])
     nearby = region.certify(around)
@@ -40,23 +47,23 @@ def remaining_gain(
     starts = known.forecast.cost[region.is_start(known.positions)]
     saving = -_gain_on_best(region, starts.min() if len(starts) else known.forecast.cost.max())
     tolerance = _least_worthwhile_gain(region, float(saving))
-    # What the last trials have gained, the next may gain too. A simulator sees what is left, and
-    # then this is only a reason to go on, even after "converged".
-    sees_far = objective in region.surrogate.simulated
-    most = 2 * policy.hysteresis * tolerance if sees_far else math.inf
-    gain = max(gain, min(_recent_gain(region, sees_far), most))
     readings = np.isfinite(region.trials.readings[objective]).sum()
     is_early = readings < max(region.domain.free.sum() + 2, policy.patience)
     if not (readings or sees_far) or (is_early and gain <= tolerance):
         gain = math.inf
     blocked = int(np.where(nearby.certified, -1, gains).argmax())
+    obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
+    moves = nearby.steps > region.reach / 10
+    if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
+        return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
     return SearchReport(
         gain=gain,
         further=further,
         tolerance=tolerance,
         saving=float(saving),
+        is_improving=_recent_gain(region) > tolerance,
         is_moving=_is_moving(region) and not nearby.has(Refusal.BAN)[blocked],
-        obstacle=_obstacle(region, nearby, blocked) if further > tolerance else "",
+        obstacle=obstacle,
         sees_far=sees_far,
     )
 
@@ -66,28 +73,31 @@ def _gain_on_best(region: Region, costs: Array | float) -> Array:
     problem, level = region.problem, region.known.forecast.cost[region.best]
     warp = region.surrogate.outputs[problem.objective].warp
     best, others = (problem.sign * warp.back(problem.sign * it) for it in (level, costs))
-    is_positive = problem.sign > 0 and math.isfinite(warp.knee) and best > 0
+    is_positive = problem.sign > 0 and not (region.trials.readings[problem.objective] <= 0).any()
     return best - (np.maximum(others, 0) if is_positive else others)
 
 
 def _hoped_gains(region: Region, nearby: Certificate) -> Array:
-    """Return what each candidate may gain, times the chance that it is safe."""
-    policy, risk, members = region.policy, nearby.risk, nearby.forecast.members
-    hoped = nearby.forecast.cost - policy.hope * _sd_of_lead(region, nearby)
-    counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & (risk <= policy.plausible_risk)
+    """Return the expected improvements on the best known point, of candidates that look safe."""
+    forecast, members = nearby.forecast, nearby.forecast.members
+    name, known = region.problem.objective, region.known.forecast
+    here, best = forecast.outputs[name], known.outputs[name].features[0].take([region.best])
+    improvement = here.model.mixtures[0].improvement(here.features[0], best, region.problem.sign)
+    counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & (forecast.margin > 0)
     if members is not None and region.problem.objective in region.surrogate.simulated:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there, unless a trial ruled it out.
-        counts &= members.ran | (risk > policy.measured_risk) | nearby.has(Refusal.BAN)
-    return np.maximum(_gain_on_best(region, hoped), 0) * (1 - risk) * counts
+        counts &= members.ran | (
+            nearby.has(Refusal.BAN | Refusal.RISK) & (nearby.steps <= MAX_STEP)
+        )
+    return _gain_on_best(region, known.cost[region.best] - improvement).clip(0) * counts
 
 
-def _recent_gain(region: Region, sees_far: bool) -> float:
+def _recent_gain(region: Region) -> float:
     """Return what the newest trials have gained. Across contexts that cannot be told."""
-    known, policy = region.known.forecast, region.policy
-    patience = policy.patience if sees_far else policy.blind_patience
-    older = region.trials.is_older(known.positions, patience) | region.is_start(known.positions)
-    older &= region.is_reliable
+    known = region.known.forecast
+    older = region.trials.is_older(known.positions, region.policy.patience)
+    older = (older | region.is_start(known.positions)) & region.is_reliable
     if not older.any() or region.context:
         return 0.0
     return -float(_gain_on_best(region, known.cost[older].min()))
@@ -97,9 +107,12 @@ def _least_worthwhile_gain(region: Region, saving: float) -> float:
     """Return the gain that is too small beside the saving so far, the noise or the scale."""
     policy, objective = region.policy, region.known.forecast.outputs[region.problem.objective]
     warp = objective.model.warp
-    slope = float(warp.slope(warp.back(objective.mean[region.best])))
+    value = float(warp.back(objective.mean[region.best]))
+    slope, worth = float(warp.slope(value)), policy.worth_having * saving
+    # A large saving from a slow start must not hide a gain that is large beside today's value.
+    worth = np.clip(policy.worth_present * abs(value), worth / 3, worth)
     noise = float(objective.noise()[region.best]) / slope
-    return max(policy.worth_having * saving, policy.worth_having_noise * noise, 1e-3 / slope)
+    return float(max(worth, policy.worth_having_noise * noise, 1e-3 / slope))
 
 
 def _is_moving(region: Region) -> bool:
@@ -107,16 +120,6 @@ def _is_moving(region: Region) -> bool:
     points, count = region.surrogate.embed(region.trials.positions), region.policy.patience
     older, newest = points[:-count], points[-count:]
     return not len(older) or cdist(newest, older).min(axis=1).max() >= region.policy.new_ground
-
-
-def _sd_of_lead(region: Region, nearby: Certificate) -> Array:
-    """Return the doubt about each cost's difference from the best known one."""
-    name = region.problem.objective
-    here, best = nearby.forecast.outputs[name], region.known.forecast.outputs[name]
-    mixture, anchor = here.model.mixtures[0], best.features[0].take([region.best])
-    cross = mixture.covariance(here.features[0], anchor)[:, 0]
-    own = mixture.covariance(anchor, anchor)[0, 0]
-    return np.sqrt(np.maximum(here.sd**2 + own - 2 * cross, 0))
 
 
 def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
@@ -135,8 +138,8 @@ def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
     cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
     return (
         f"The search cannot move on from {here}: no better point can be shown to be safe, since "
-        f"{cause}. Relax or drop that limit if the rig allows it, give a start with more margin, "
-        "or use finer steps or a better simulator."
+        f"{cause}. Relax or drop that limit if the rig allows it, give a second start or one with "
+        "more margin, or use finer steps or a better simulator."
     )
 
 

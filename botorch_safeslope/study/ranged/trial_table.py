@@ -53,7 +53,6 @@ class TrialTable:
         banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
         self._banned = {keys[row]: row for row in np.flatnonzero(banned).tolist()}
         is_safe = self._mean_reads_safe(keys, values)
-        self._unjudged = {k: row for k, row in self._banned.items() if trials[row].expected is None}
         self._unlearned: list[int] = []
         self._embedded = space.embedded(everywhere)
         self._note_unforeseen_bans(trials, self._embedded, banned, is_safe)
@@ -71,14 +70,14 @@ class TrialTable:
         self._points = {key: trials[row].x for key, row in safe_rows.items()}
 
     def hold_back_from_unlearned(self, is_learned: Array) -> None:
-        """Rule out the surroundings of old unsafe records that the model cannot learn from.
+        """Rule out the surroundings of unsafe trials that the model cannot learn from.
 
         Args:
             is_learned: `n` bools. Where the members have not run, the model may put a reading
                 down to the error of interpolating them.
         """
         learned = set(keys_of(self.positions[is_learned]))
-        self._unlearned = [row for key, row in self._unjudged.items() if key not in learned]
+        self._unlearned = [row for key, row in self._banned.items() if key not in learned]
 
     def told_as(self, position: Array) -> Point | None:
         """Return the values that a point measured safe was told with."""
