@@ -29,6 +29,7 @@ SCORE = {
     "No barrier": replace(DEFAULT, barrier=0.0),
     "No reward for new ground": replace(DEFAULT, wander=0.0),
     "No price on risk": replace(DEFAULT, risk_price=0.0),
+    "No lookahead": replace(DEFAULT, lookahead=0.0),
 }
 # The method, the variants, and for each task its runs and trials.
 SUITES = {
@@ -36,6 +37,7 @@ SUITES = {
         "study",
         SCORE
         | {
+            "Members that stay put": replace(DEFAULT, moves_at=()),
             "No weights on the members": widths(effective_share=1.0),
             "No sharing between outputs": widths(share=False),
         },

@@ -13,12 +13,11 @@ from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.certifier import Certificate, Certifier
-from botorch_safeslope.safety.search import Score, maximize
+from botorch_safeslope.safety.search import Score, look_ahead, maximize
 
 _CENTRES = 4
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
 _REPEAT = 0.13  # So does a point within this share of the longest step of an earlier one.
-_PROBABLY_SAFE = 0.3  # A risk.
 
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
@@ -53,15 +52,14 @@ def _along_the_limit(
 ) -> Array:
     """Return `best`, unless it would only repeat a trial on a limit, and so teach nothing.
 
-    Then find where the score leads among the points that are probably safe, and return the
+    Then find where the score leads among the points that are predicted to be safe, and return the
     certified position nearest to that. It keeps some margin, so the next step can be longer.
     """
     tried, anchors = certifier.surrogate.data.positions, certifier.anchors
     is_new = cdist(best[None], tried).min() > _REPEAT * certifier.reach
     if is_new or certifier.certify(best[None]).risk[0] < certifier.risk / 4:
         return best
-    hopeful = Certifier(certifier.surrogate, _PROBABLY_SAFE, certifier.domain, anchors)
-    goal = (maximize(score, hopeful, best[None], rng) or [best])[0]
+    goal, _ = look_ahead(score, certifier, best[None], certifier.reach, rng)
 
     def nearness(certificate: Certificate) -> Array:
         distances = np.linalg.norm(certificate.positions - goal, axis=1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,29 @@ def maximize(
         scores = np.maximum(scores, values[rows, winners])
         strides = np.where(is_better, np.maximum(lengths[rows, winners], strides / 2), strides / 4)
     return points[scores.argmax()], float(scores.max())
+
+
+def look_ahead(
+    score: Score,
+    certifier: Certifier,
+    centres: Array,
+    reach: float,
+    rng: np.random.Generator,
+    doubt: float = 1.0,
+) -> tuple[Array, float]:
+    """Return the best position that is predicted to be safe, and its lead on the first centre.
+
+    It need not be certified, and may lie up to `reach` from the `k x d` centres. A search that
+    only takes the best next step creeps along a limit, and never crosses a plateau.
+    """
+    around = certifier.domain.neighbours(centres, Effort().candidates, reach, rng)
+    far = certifier.certify(np.vstack([centres[0], around]), doubt)
+    scores = score(replace(far, risks=0 * far.risks))
+    is_open = (far.forecast.margin > 0) & ~far.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
+    best = int(np.where(is_open, scores, -np.inf).argmax())
+    if not -np.inf < scores[0] < scores[best]:
+        return centres[0], 0.0
+    return far.positions[best], float(scores[best] - scores[0])
 
 
 def _within_reach(certifier: Certifier, reach: float, positions: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.safety.cliffs import Edge
 from botorch_safeslope.space.lattice import Lattice
 
 Index = tuple[int, ...]
@@ -32,6 +33,7 @@ class Exclusions:
         self.banned: dict[Index, int] = {}
         self.suspects: dict[Index, int] = {}
         self._trees: list[KDTree] = []
+        self._edges: list[Edge] = []
 
     @property
     def trusted(self) -> Array:
@@ -51,6 +53,11 @@ class Exclusions:
         if suspect:
             self.suspects.setdefault(index, trial)
         self._trees = []
+
+    def mark_edge(self, index: Index) -> None:
+        """Note a certified point that read unsafe. No trial passes the safe ones towards it."""
+        if len(safe := self.trusted):
+            self._edges.append(Edge(safe / self._steps, index / self._steps))
 
     def nearest_suspect(self, index: Array) -> int:
         """Return the number of the trial that holds a point back."""
@@ -85,4 +92,7 @@ class Exclusions:
         beside_trusted = step_trees[1].query(indices[near])[0] <= _DIAGONAL_STEP
         second_suspect = step_trees[0].query(indices[near], k=[2])[0][:, 0]
         allowed[near] &= beside_trusted & (second_suspect > 2 * _DIAGONAL_STEP)
+        is_trusted = np.isin(lattice.keys(indices), lattice.keys(self.trusted))
+        for edge in self._edges:
+            allowed &= is_trusted | ~edge.blocks(scaled)
         return allowed

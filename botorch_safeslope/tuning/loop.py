@@ -75,6 +75,8 @@ class GridTrials:
                 self.credible[name].setdefault(index, []).append(value)
         if problem.bans(trial):
             self.exclusions.ban(index, number, suspect=suspect)
+            if is_new and any(index in points for points in self.unexplained.values()):
+                self.exclusions.mark_edge(index)
         else:
             self.exclusions.trust(index)
             self.since_alarm.add(index)

@@ -237,3 +237,13 @@ def test_the_point_that_comes_back_is_checked(monkeypatch):
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         optimize_safe(**{"acqf": Towards(0, 0), "guard": GUARD, **options})
+
+
+def test_a_search_that_has_reached_a_limit_slides_along_it():
+    torch.manual_seed(0)
+    X, goal = point([0.2, 0.2]), Towards(0.9, 4.0)
+    for _ in range(40):
+        guard = SafeGuard(X, position(X)[:, 1], BOUNDS, upper=0.5, noise=0.005)
+        X = torch.cat([X, optimize_safe(goal, guard=guard)[0]])
+    assert position(X)[:, 1].max() <= 0.5
+    assert position(X)[:, 0].max() > 0.4  # The best next step alone stays at 0.26.

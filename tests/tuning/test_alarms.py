@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_safeslope import Grid, SafeTuner, SafetyWarning, SimulatorPrior
+from botorch_safeslope import Grid, MaternPrior, SafeTuner, SafetyWarning, SimulatorPrior
 from botorch_safeslope.control import LQREnsemble, LQRObjective
 from tests.tuning.support import (
     bowl,
@@ -114,3 +114,12 @@ def test_a_doubted_first_reading_certifies_and_recommends_nothing_but_the_seed()
         tuner.tell(seed := tuner.ask(), bowl(seed) - 3)
     assert tuner.state.safe_points.equal(seed[None])
     assert tuner.recommend().x.equal(seed)
+
+
+@pytest.mark.parametrize("lengthscale", [0.3, 0.5, 1.0])
+def test_one_unforeseen_cliff_costs_one_trial(lengthscale):
+    grid, prior = Grid.linspace([[0], [1]], 21), MaternPrior(1.0, lengthscale)
+    tuner = SafeTuner(grid, prior, seeds=[[0.1]], threshold=2.0, noise_sd=0.01)
+    with pytest.warns(SafetyWarning):
+        tuner.run(lambda x: 5.0 if x > 0.87 else 1 - x, 20, stop_early=False, progress=False)
+    assert [row["outcome"] for row in tuner.history].count("unsafe") == 1

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import Certificate, Refusal
-from botorch_safeslope.safety.search import Effort, Score, maximize
+from botorch_safeslope.safety.certifier import Certificate
+from botorch_safeslope.safety.search import Effort, Score, look_ahead, maximize
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.ranged.region import Region
 
-_OLD_POINTS, _FAR_CANDIDATES = 100, 256
+_OLD_POINTS = 100
 _CENTRES, _SINGLES = 6, 16
 _QUICK = Effort(64, 2)
 
@@ -39,22 +38,14 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
 
 
 def with_lookahead(score: Score, region: Region, rng: np.random.Generator) -> Score:
-    """Return the score, plus a pull towards its best point among those predicted to be safe.
-
-    That point may be many steps away. A search that only takes the best next step creeps along
-    a limit, and never crosses a plateau.
-    """
-    policy, here, embed = region.policy, region.centres[0], region.surrogate.embed
+    """Return the score, plus a pull towards its best point among those predicted to be safe."""
+    policy, embed = region.policy, region.surrogate.embed
     reach = policy.lookahead * region.reach
-    around = region.domain.neighbours(region.centres, _FAR_CANDIDATES, reach, rng)
-    far = region.certify(np.vstack([here, around]), policy.boldness)
-    scores = score(replace(far, risks=0 * far.risks))
-    is_open = (far.forecast.margin > 0) & ~far.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
-    best = int(np.where(is_open, scores, -np.inf).argmax())
-    if not -np.inf < scores[0] < scores[best]:
+    best, lead = look_ahead(score, region, region.centres, reach, rng, policy.boldness)
+    if not lead:
         return score
-    goal = embed(far.positions[[best]])
-    slope = (scores[best] - scores[0]) / max(cdist(goal, embed(here[None])).item(), 1e-3)
+    goal = embed(best[None])
+    slope = lead / max(cdist(goal, embed(region.centres[:1])).item(), 1e-3)
 
     def pulled(certificate: Certificate) -> Array:
         distances = cdist(embed(certificate.positions), goal)[:, 0]
