@@ -105,12 +105,12 @@ def as_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def as_bounds(value: Any, name: str = "bounds") -> Array:
+def as_bounds(value: Any, name: str = "bounds", *, or_equal: bool = False) -> Array:
     """Return `2 x d` bounds whose first row lies below the second."""
     bounds = as_array(value, name)
     if bounds.ndim != 2 or len(bounds) != 2 or bounds.size == 0:
         raise ValueError(f"{name} must have shape 2 x d (lower, upper), got {bounds.shape}.")
-    if (bounds[0] >= bounds[1]).any():
+    if (bounds[0] > bounds[1] if or_equal else bounds[0] >= bounds[1]).any():
         raise ValueError(
             f"{name} must have its first row (lower) below its second (upper), "
             f"got {bounds.tolist()}."

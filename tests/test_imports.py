@@ -23,7 +23,7 @@ LAYERS = [
     {"models"},
     {"simulation", "control"},
     {"space", "tables"},
-    {"errors", "checks", "release"},
+    {"errors", "checks", "release", "signals", "files"},
 ]
 EXTRAS = ["cli", "continuous", "control", "experiments", "fidelity", "plotting", "theory"]
 

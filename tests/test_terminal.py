@@ -301,10 +301,10 @@ def test_a_wrong_path_gets_the_likely_one(run):
     assert "Did you mean s.toml.txt?" in run.refusal("ask")
 
 
-def test_the_quick_commands_load_neither_scipy_nor_the_model(run):
+def test_the_quick_commands_load_no_scipy_and_only_ask_loads_the_model(run):
     Path("model.py").write_text(f"{MODEL}def allowed(x): return x < 6")
     write_study(f'allowed = "model.py:allowed"\n{STUDY}'.replace("x = 2", "x = 7"))
-    assert "breaks the rule" in run.refusal("export")
+    assert "breaks the rule" in run.refusal("status")
     write_study(f'allowed = "model.py:allowed"\n{STUDY}')
     run("tell", "x=2", *START)
     run("status")
@@ -313,12 +313,13 @@ def test_the_quick_commands_load_neither_scipy_nor_the_model(run):
         from botorch_safeslope.cli import main
         for line in "status", "ask", "tell cost=56", "tell x=1 cost=66", "export":
             command, *words = line.split()
+            print(f"<{command}>", file=sys.stderr)
             assert main([command, "s.toml", *words]) == 0
         assert not sys.modules.keys() & {"scipy", "torch", "matplotlib", "openpyxl"}
     """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert "chatter" not in result.stderr
+    assert result.stderr.split() == ["<status>", "<ask>", "chatter", "<tell>", "<tell>", "<export>"]
 
 
 def test_status_marks_what_was_asked_before_a_failure_and_counts_unread_limits(run):

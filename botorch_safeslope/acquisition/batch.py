@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.max_value_entropy_search import MaxValueBase
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.exceptions import UnsupportedError
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -19,16 +23,23 @@ class Batch:
     """Scores a point by the acquisition's joint value of it and the points chosen so far.
 
     `set_X_pending` would be the other way, but some acquisitions forget their own pending
-    points through it, and others cannot be set back.
+    points through it, and others cannot be set back. Entropy search takes only that way, so it is
+    copied first. Thompson sampling draws a path of its own for each point.
 
     Attributes:
         chosen: The `k x d` points so far.
     """
 
-    def __init__(self, acqf: AcquisitionFunction, box: Box, avoided: Array) -> None:
+    def __init__(self, acqf: AcquisitionFunction, box: Box, avoided: Array, q: int) -> None:
         self._acqf, self._box = acqf, box
         self.chosen = np.empty((0, box.dim))
+        self._values: list[Tensor] = []
+        self._is_sequential = q > 1 and isinstance(acqf, MaxValueBase | PathwiseThompsonSampling)
+        if isinstance(acqf, PathwiseThompsonSampling) and acqf.batch_size not in (None, 1):
+            self._acqf = _redrawn(acqf)
         pending = getattr(acqf, "X_pending", None)
+        if (baseline := getattr(acqf, "_X_baseline", None)) is not None and pending is None:
+            pending = acqf.X_baseline[..., baseline.shape[-2] :, :]  # Where noisy EI keeps them.
         if isinstance(pending, Tensor) and pending.shape[-1] == box.dim:
             avoided = np.vstack([avoided, as_array(pending, "X_pending").reshape(-1, box.dim)])
         self._avoided = avoided
@@ -36,6 +47,15 @@ class Batch:
     def add(self, point: Array) -> None:
         """Choose a `d` point."""
         self.chosen = np.vstack([self.chosen, point])
+        if self._is_sequential:
+            X, acqf = self._box.tensor(point[None]), self._acqf
+            with torch.no_grad():
+                self._values.append(self._evaluate(X[None])[0])
+            if isinstance(acqf, PathwiseThompsonSampling):
+                self._acqf = _redrawn(acqf)
+            else:
+                self._acqf, pending = _shallow_copy(acqf), acqf.X_pending
+                self._acqf.set_X_pending(X if pending is None else torch.cat([pending, X]))
 
     def is_open(self, points: Array, spacing: float = 1e-9) -> Array:
         """Say which of `n x d` points keep a distance from chosen, pending and avoided ones."""
@@ -56,13 +76,15 @@ class Batch:
         """Return the `q x d` points and their joint value."""
         X = self._box.tensor(self.chosen)
         with torch.no_grad():
-            value = self._evaluate(X[None])[0].to(X)
+            value = torch.stack(self._values or [self._evaluate(X[None])[0]]).sum().to(X)
         if value.isnan():
             raise ValueError("acqf gives NaN at the certified points. Check its model and data.")
         return X, value
 
     def _joint(self, X: Tensor) -> Tensor:
-        chosen = self._box.tensor(self.chosen).expand(len(X), -1, -1)
+        chosen = self._box.tensor(self.chosen[: 0 if self._is_sequential else None]).expand(
+            len(X), -1, -1
+        )
         return self._evaluate(torch.cat([chosen, X[:, None]], dim=1))
 
     def _evaluate(self, X: Tensor) -> Tensor:
@@ -86,3 +108,14 @@ class Batch:
                 f"acqf must give one value for each of {len(X)} batches, got {tuple(values.shape)}."
             )
         return values.reshape(len(X))
+
+
+def _redrawn(acqf: PathwiseThompsonSampling) -> PathwiseThompsonSampling:
+    return type(acqf)(acqf.model, acqf.objective, acqf.posterior_transform)
+
+
+def _shallow_copy(acqf: AcquisitionFunction) -> AcquisitionFunction:
+    """A module keeps its model and buffers in dicts, which a plain copy would share."""
+    twin = copy.copy(acqf)
+    vars(twin).update({k: v.copy() for k, v in vars(acqf).items() if isinstance(v, dict)})
+    return twin

@@ -34,7 +34,8 @@ class BoxCertifier:
         is_safe = np.all([it.margin(readings[name]) >= 0 for name, it in limited.items()], axis=0)
         self.anchors = np.unique(X[is_safe], axis=0)
         self.starts = self.anchors[~box.among(self.anchors, X[~is_safe])]
-        self._surrogate = Surrogate(limited, Data(box.positions(X), readings))
+        dim = int(box.domain({}).free.sum())
+        self._surrogate = Surrogate(limited, Data(box.positions(X), readings), dim=dim)
 
     def with_fixed(self, fixed: Mapping[int, float]) -> Certifier:
         """Return the certifier of positions, for a search that keeps some columns at values."""

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import torch
+from botorch.generation import MaxPosteriorSampling
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.box_certifier import BoxCertifier
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.certifier import Certificate, Certifier
 from botorch_safeslope.safety.search import Score, look_ahead, maximize
 
-_CENTRES = 4
+_CENTRES, _SAMPLED = 4, 1_000
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
 _REPEAT = 0.13  # So does a point within this share of the longest step of an earlier one.
 
@@ -23,13 +25,7 @@ _REPEAT = 0.13  # So does a point within this share of the longest step of an ea
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
     box, searched = certifier.box, certifier.with_fixed(fixed)
-    # Drawn from torch, so that `torch.manual_seed` makes a run repeat.
-    rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-
-    def points(positions: Array) -> Array:
-        found = box.points(positions)
-        found[:, list(fixed)] = box.rounded(np.array(list(fixed.values())))
-        return found
+    rng, points = _generator(), partial(box.points, fixed=fixed)
 
     def score(certificate: Certificate) -> Array:
         found = points(certificate.positions)
@@ -95,6 +91,26 @@ def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array
     )
 
 
+def fill_by_sampling(
+    batch: Batch,
+    q: int,
+    certifier: BoxCertifier,
+    sampler: MaxPosteriorSampling,
+    fixed: Mapping[int, float],
+    choices: Array | None,
+) -> str:
+    """Add up to `q` certified points, each the best of a draw. Return the cause of a stall."""
+    box, searched, rng = certifier.box, certifier.with_fixed(fixed), _generator()
+    if choices is None:
+        around = searched.domain.neighbours(searched.anchors, _SAMPLED, searched.reach, rng)
+        choices = box.points(around, fixed)
+    pool = rng.permutation(choices[certifier.certify(choices)[1]])[:_SAMPLED]
+    while len(batch.chosen) < q and len(pool := pool[batch.is_open(pool)]):
+        with torch.no_grad():
+            batch.add(as_array(sampler(box.tensor(pool)), "The sample")[0])
+    return "" if len(batch.chosen) == q else _cause_in_box(certifier, fixed)
+
+
 def fill_with_starts(
     batch: Batch, q: int, certifier: BoxCertifier, starts: Array, cause: str
 ) -> None:
@@ -128,3 +144,8 @@ def _cause_in_box(certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
     if len(anchors) and not certifier.box.contains(anchors).any():
         return "The points measured safe lie too far outside bounds. Widen bounds to hold one."
     return certifier.obstacle()
+
+
+def _generator() -> np.random.Generator:
+    """It is seeded from torch, so that `torch.manual_seed` makes a run repeat."""
+    return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))

@@ -6,14 +6,20 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction, qSimpleRegret
+from botorch.generation import MaxPosteriorSampling
 from botorch.optim import optimize_acqf_discrete
 from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.guard import SafeGuard
-from botorch_safeslope.acquisition.guarded import fill_from_box, fill_from_list, fill_with_starts
+from botorch_safeslope.acquisition.guarded import (
+    fill_by_sampling,
+    fill_from_box,
+    fill_from_list,
+    fill_with_starts,
+)
 from botorch_safeslope.acquisition.mask import SafeMask
 from botorch_safeslope.checks import Array, ArrayLike, as_count, as_points
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
@@ -40,8 +46,9 @@ def optimize_safe(
     takes the place of `optimize_acqf_discrete`, which returns a masked point if it has no other.
 
     Args:
-        acqf: With a guard, any acquisition; its `X_pending` is respected and left as it is.
-            Without one, a safe acquisition or a `SafeMask`. With both, both must certify.
+        acqf: With a guard, any acquisition or a `MaxPosteriorSampling`; its pending points are
+            respected and left as they are. Without one, a safe acquisition or a `SafeMask`. With
+            both, both must certify.
         q: The number of points. More than one needs a batch acquisition.
         guard: Certifies, and holds the bounds.
         choices: `n x d` points to pick from. Those outside the guard's bounds are passed over.
@@ -87,6 +94,9 @@ def _optimize_guarded(
     X_avoid: ArrayLike | None,
     fixed_features: Mapping[int, float] | None,
 ) -> tuple[Tensor, Tensor]:
+    sampler = acqf if isinstance(acqf, MaxPosteriorSampling) else None
+    if sampler is not None:  # It has no value of its own.
+        acqf = qSimpleRegret(sampler.model, None, sampler.objective, sampler.posterior_transform)
     _check_kinds(acqf, guard)
     as_count(q, "q", most=MAX_GUARDED_Q)
     certifier, box = guard.certifier, guard.certifier.box
@@ -94,7 +104,7 @@ def _optimize_guarded(
     avoided = as_points([] if X_avoid is None else X_avoid, "X_avoid", box.dim)
     listed = None if choices is None else _checked_choices(choices, box, fixed)
     starts = certifier.starts[~box.among(certifier.starts, avoided)]
-    batch, starts = Batch(acqf, box, avoided), _admitted(starts, box, fixed)
+    batch, starts = Batch(acqf, box, avoided, q), _admitted(starts, box, fixed)
 
     if isinstance(own := getattr(acqf, "choices", None), Tensor):  # It has a certificate too.
         own = as_points(own, "acqf.choices", box.dim)
@@ -105,7 +115,9 @@ def _optimize_guarded(
             listed = _admitted(own, box, fixed) if listed is None else listed
             listed, starts = (X[batch.scores(X) > -np.inf] for X in (listed, starts))
 
-    if listed is None:
+    if sampler is not None:
+        stall = fill_by_sampling(batch, q, certifier, sampler, fixed, listed)
+    elif listed is None:
         stall = fill_from_box(batch, q, certifier, fixed)
     else:
         stall = fill_from_list(batch, q, certifier, listed)

@@ -15,6 +15,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import matches
+from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.study import Study
 
 
@@ -22,9 +23,11 @@ def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
     problem, record = study.engine.problem, study.engine.record
     context = read_context(options.values, problem)
-    readings = [f"{name}=..." for name in problem.bounds]
+    readings = [f"{name}=..." for name in (*problem.measured, *problem.recorded)]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
+        if _replaced_ask(record, point.parameters) is not None:
+            readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
         lines = [
             f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
             display.settings_table(problem, point.parameters),
@@ -55,8 +58,8 @@ def tell(options: Namespace) -> Reply:
     readings = {name: value for name, value in values.items() if name not in given}
     if options.failed and readings:
         raise ValueError("A failed trial has no readings. Leave them out, or leave out --failed.")
-    if not options.failed and all(value is None for value in readings.values()):
-        example = " ".join(f"{name}=..." for name in problem.bounds)
+    if not options.failed and all(readings.get(name) is None for name in problem.bounds):
+        example = " ".join(f"{name}=..." for name in problem.measured)
         raise ValueError(f"No reading is given. Add {example}, or --failed.")
     x = _told_point(study, given)
     asked = record.asked_as(problem.space.read(x, "The trial"))
@@ -99,13 +102,14 @@ def cancel(options: Namespace) -> Reply:
 def undo(options: Namespace) -> Reply:
     study = Study.load(options.study)
     before = list(study.engine.record.trials)
-    study.undo()
+    study.undo(options.trial)
     left = len(study.engine.record.trials)
-    if len(gone := before[left:]) > 1:
+    first = left if options.trial is None else options.trial - 1
+    if len(gone := before[first : first + len(before) - left]) > 1:
         text = f"Took back the import of {counted(len(gone), 'trial')}."
     else:
         readings = "failed" if gone[0].values is None else display.typed(dict(gone[0].values))
-        text = f"Took back trial {left + 1} at {display.typed(gone[0].x)}: {readings}."
+        text = f"Took back trial {first + 1} at {display.typed(gone[0].x)}: {readings}."
     if study.pending:
         text += f"\n{_listed(study.pending)}"
     return Reply(text, {"undone": len(gone), "trials": left})
@@ -132,7 +136,20 @@ def _told_point(study: Study, given: Point) -> Point:
             break
     if len(fitting) > 1:
         raise ValueError(f"Add the values of the ask that this answers. {_listed(fitting)}")
+    older = _replaced_ask(study.engine.record, fitting[0])
+    if older is not None and (matches(given, older) or not matches(given, fitting[0])):
+        raise ValueError(
+            f"The ask {display.typed(older)} was replaced when another trial was told, and now "
+            f"{display.typed(fitting[0])} is waiting. Nothing was recorded: add the parameters "
+            "that were tried."
+        )
     return fitting[0] | given
+
+
+def _replaced_ask(record: Record, x: Point) -> Point | None:
+    """Return an ask in the context of `x` that someone may still be running."""
+    context = {name: x[name] for name in record.problem.space.context}
+    return next((old for old in record.replaced if matches(context, old) and old != x), None)
 
 
 def _listed(waiting: Sequence[Point]) -> str:

@@ -8,13 +8,9 @@ from typing import Any
 
 from botorch_safeslope.cli.replies import aligned
 from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.parameters import exact
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Trial
 from botorch_safeslope.study.problem import Problem
-
-
-def exact(value: Any) -> str:
-    """Return a setting or a reading with every digit, so that it can be typed in again."""
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def typed(x: Point) -> str:
@@ -67,7 +63,7 @@ def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) 
         if value is not None and not bound.lower <= value <= bound.upper:
             remark = "past the limit"
         estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
-        read = "missing" if value is None else exact(value)
+        read = "missing" * (name in problem.measured) if value is None else exact(value)
         rows.append(
             [_label(problem, name), read, _interval(estimate), _limit(problem, name), remark]
         )

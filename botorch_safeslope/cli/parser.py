@@ -76,7 +76,9 @@ def _add_study_commands(commands: Any) -> None:
     add = on_study("cancel", "asking:cancel", "drop a waiting ask", text, "the dropped asks")
     add("--all", action="store_true", help="drop every ask that has these values")
 
-    on_study("undo", "asking:undo", "take back the last trial or import", json="the counts")
+    add = on_study("undo", "asking:undo", "take back the last trial or import", json="the counts")
+    _count(add, "--trial", None, "take back this one trial instead, and keep the later ones")
+
     text = "show the best setting so far, and whether to go on"
     on_study("status", "progress:status", text, context, "the status")
 

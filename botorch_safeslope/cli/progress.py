@@ -23,7 +23,8 @@ def status(options: Namespace) -> Reply:
 
 
 def run(options: Namespace) -> Reply:
-    if (rig := read_study_file(options.study).rig) is None:
+    _, rig, restore = read_study_file(options.study)
+    if rig is None:
         raise ValueError(
             f"{options.study} has no [rig] to run. Add one with a function or a command, or go "
             f"by hand: {command_line('ask', options.study)}"
@@ -41,7 +42,9 @@ def run(options: Namespace) -> Reply:
 
     study = Study.load(options.study)
     context = read_context(options.values, study.engine.problem)
-    study.run(measure, options.budget, context=context, stop_early=not options.keep_going)
+    study.run(
+        measure, options.budget, context=context, stop_early=not options.keep_going, restore=restore
+    )
     return _summary(study, context)
 
 

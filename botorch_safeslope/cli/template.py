@@ -39,6 +39,7 @@ uncertain = { gain = "0.6 +- 10%", lag = "145 +- 20", delay = "16 +- 3" }
 # This one is make-believe.
 [rig]
 function = RIG
+# restore = "rig.py:apply"                   # Sets safe parameters whenever a run ends.
 """
 
 _MODEL = '''\

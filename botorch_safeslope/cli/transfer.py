@@ -5,13 +5,19 @@ from __future__ import annotations
 import io
 from argparse import Namespace
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from botorch_safeslope.cli.replies import Reply, command_line
-from botorch_safeslope.study.journal import is_journal
+from botorch_safeslope.errors import warn
+from botorch_safeslope.study.facts import Trial
+from botorch_safeslope.study.journal import intact_trials, is_journal
 from botorch_safeslope.study.markup import counted
+from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.study import Study
+from botorch_safeslope.study.study_file import journal_of
 from botorch_safeslope.tables.text import folded
+from botorch_safeslope.tables.toml import read_toml
 from botorch_safeslope.tables.writing import write_csv
 
 
@@ -22,7 +28,7 @@ def import_table(options: Namespace) -> Reply:
     added = trials[len(trials) - count :]
     outcomes = Counter(map(problem.outcome, added))
     read = [trial.values for trial in added if trial.values is not None]
-    missing = {name: sum(name not in values for values in read) for name in problem.bounds}
+    missing = {name: sum(name not in values for values in read) for name in problem.measured}
     summary = ", ".join(f"{number} {outcome}" for outcome, number in outcomes.items())
     lines = [
         f"Imported {counted(count, 'trial')}: {summary}.",
@@ -33,13 +39,17 @@ def import_table(options: Namespace) -> Reply:
 
 
 def export(options: Namespace) -> Reply:
-    record = Study.load(options.study).engine.record
+    trials, problem = _all_trials(Path(options.study).expanduser())
+    names = [*problem.space.inputs, *problem.bounds, *problem.recorded] if problem else []
+    names += [name for trial in trials for name in (*trial.x, *(trial.values or ()))]
+    blank = dict.fromkeys(names)
     rows = [
-        {"source": trial.source, "time": trial.time} | row
-        for trial, row in zip(record.trials, record.history(), strict=True)
+        {"trial": number, "source": trial.source, "time": trial.time, "note": trial.note}
+        | blank
+        | {**trial.x, **(trial.values or {})}
+        | {"outcome": problem.outcome(trial) if problem else "failed" * trial.blew_up}
+        for number, trial in enumerate(trials, 1)
     ]
-    readings = [name for trial in record.trials for name in trial.values or ()]
-    names = [*record.problem.space.inputs, *record.problem.bounds, *readings]
     # `import` would take a column "time" for a second one of a parameter "Time".
     taken = set(map(folded, names))
     before, after = (
@@ -55,6 +65,23 @@ def export(options: Namespace) -> Reply:
         raise ValueError(f"export writes CSV, which Excel opens. Try {output.with_suffix('.csv')}.")
     write_csv(rows, output, columns=columns)
     return Reply(f"Wrote {counted(len(rows), 'trial')} to {output}.")
+
+
+def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
+    """Return the trials of a study file or of a journal, whatever else is wrong with it."""
+    if is_journal(path):
+        return intact_trials(path)
+    try:
+        record = Study.load(path).engine.record
+    except (ValueError, TypeError, OSError) as error:
+        journal = journal_of(path, {})
+        with suppress(ValueError, OSError):
+            journal = journal_of(path, read_toml(path))
+        if not journal.is_file():
+            raise
+        warn(f"The study cannot be opened, so the trials are read from {journal} alone. {error}")
+        return intact_trials(journal)
+    return record.trials, record.problem
 
 
 def require_replaceable(output: Path, study: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from botorch_safeslope.cli.display import exact
+from botorch_safeslope.space.parameters import exact
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Tolerance, Trial
 from botorch_safeslope.study.problem import Problem
 
@@ -21,6 +21,8 @@ def likely_typos(
     """Return a sentence for each reading far from its prediction, or else from all before it."""
     sentences, usable = [], [old.values for old in earlier if old.values and not old.blew_up]
     for name, value in (trial.values or {}).items():
+        if name in problem.recorded:
+            continue
         mean, low, high = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
         before = [values[name] for values in usable if name in values]
         if expected and math.isfinite(high - low):

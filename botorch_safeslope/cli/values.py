@@ -17,13 +17,16 @@ from botorch_safeslope.tables.units import without_unit
 
 def read_values(words: Sequence[str], problem: Problem) -> dict[str, Any]:
     """Return inputs and readings by name. A missing reading is `None`."""
-    known, values = [*problem.space.inputs, *problem.bounds], {}
+    known, values = [*problem.space.inputs, *problem.bounds, *problem.recorded], {}
     for word in _pairs(words):
         typed, equals, text = word.partition("=")
         if not equals:
             raise ValueError(f"{word!r} has no name. Write it as in {problem.objective}=12.5.")
         if (name := match(typed.strip(), known)) is None:
-            raise ValueError(f"The study has no {typed!r}. {suggestion(typed, known)}")
+            raise ValueError(
+                f"The study has no {typed!r}. {suggestion(typed, known)} To keep a further "
+                "reading, list it in `recorded` in the study file."
+            )
         if name in values:
             raise ValueError(f"{name} is given twice. Keep one.")
         values[name] = _value(name, text.strip(), problem)

@@ -12,7 +12,7 @@ import numpy as np
 from botorch_safeslope import Range, Simulator, Study
 from botorch_safeslope.checks import as_count
 from botorch_safeslope.experiments.motor_demo import TRIALS, motor_demo
-from botorch_safeslope.experiments.output import writable_directory
+from botorch_safeslope.experiments.output import save_figure, writable_directory
 from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
 from botorch_safeslope.study.markup import counted
 
@@ -87,8 +87,8 @@ def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0)
     study.run(rig, budget)
 
     files = [directory / name for name in ("search.png", "progress.png", "report.html")]
-    plot_outputs(study).savefig(files[0], dpi=130)
-    plot_progress(study).savefig(files[1], dpi=130)
+    save_figure(plot_outputs(study), files[0], 130)
+    save_figure(plot_progress(study), files[1], 130)
     write_report(study, files[2])
     return f"{motor}\n\n{_scores(study)}\nFiles:         {', '.join(map(str, files))}"
 

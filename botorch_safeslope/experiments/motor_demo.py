@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_safeslope import SafeState, SafetyWarning, SimulatorPrior
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.experiments.methods import GridLoop, simulator_acquisition
+from botorch_safeslope.experiments.output import save_figure
 from botorch_safeslope.experiments.rigs.lqr import on_grid
 from botorch_safeslope.experiments.tasks import NOISE_SD, TEXTBOOK_PLANTS, LQRProblem, make_task
 
@@ -56,7 +57,7 @@ def motor_demo(path: Path, trials: int, seed: int) -> str:
             f"{int((costs > task.threshold).sum())} unsafe trials, regret "
             f"{(costs - task.best).sum():.1f}, {prior.calls:,} simulations"
         )
-    _picture(task, runs).savefig(path, dpi=110)
+    save_figure(_picture(task, runs), path, 110)
     return "\n".join([*lines, f"Picture:       {path}"])
 
 

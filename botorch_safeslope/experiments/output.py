@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+from botorch_safeslope.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def write_csv(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
-    """Write records that all have the same keys."""
-    rows = list(records)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+def save_figure(figure: Figure, path: Path, dpi: int) -> None:
+    """Write a picture."""
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=dpi)
 
 
 def writable_directory(output_dir: str | os.PathLike[str]) -> Path:

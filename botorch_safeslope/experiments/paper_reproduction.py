@@ -8,7 +8,7 @@ from typing import Literal
 
 from botorch_safeslope.checks import as_count, as_flag
 from botorch_safeslope.experiments import paper, paper_figures
-from botorch_safeslope.experiments.output import writable_directory
+from botorch_safeslope.experiments.output import save_figure, writable_directory
 from botorch_safeslope.experiments.paper_results import SIDE_CLAIMS, Outcome, Results
 from botorch_safeslope.experiments.parallel import MAX_WORKERS, run_all
 from botorch_safeslope.start import simulator_start
@@ -66,9 +66,9 @@ def reproduce(
         }
     )
     results.write_csv(directory)
-    paper_figures.cost_maps().savefig(directory / "costs.png", dpi=100)
-    paper_figures.progression(results).savefig(directory / "progression.png", dpi=100)
-    paper_figures.regret_curves(results).savefig(directory / "regret.png", dpi=100)
+    save_figure(paper_figures.cost_maps(), directory / "costs.png", 100)
+    save_figure(paper_figures.progression(results), directory / "progression.png", 100)
+    save_figure(paper_figures.regret_curves(results), directory / "regret.png", 100)
     if verbose:
         print(f"{results}\n\nThree figures and three CSV files are in {directory}")
     return results

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import stats
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.output import write_csv
 from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, Method, Run, plant
 from botorch_safeslope.experiments.tasks import SOLVED_GAP
+from botorch_safeslope.tables.writing import write_csv
 
 # The paper's claims, each as (the method said to be better, the other).
 MAIN_CLAIMS = tuple((METHODS[i], METHODS[j]) for i, j in ((0, 1), (2, 3), (0, 2), (1, 3)))
@@ -103,7 +103,7 @@ class Results:
         """Write `summary.csv`, `claims.csv` and `steps.csv`."""
         tables = {"summary": self._summary(), "claims": self._claims(), "steps": self._steps()}
         for name, records in tables.items():
-            write_csv(directory / f"{name}.csv", records)
+            write_csv(records, directory / f"{name}.csv")
 
     def __str__(self) -> str:
         lines = [f"{'Mean (sd)':34}{'Regret':>14}{'Unsafe':>12}{'Clean':>9}{'Solved':>9}"]

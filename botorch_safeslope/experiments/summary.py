@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import stats
 
-from botorch_safeslope.experiments.output import write_csv
 from botorch_safeslope.experiments.runner import PATIENCE, Claims, Score
+from botorch_safeslope.tables.writing import write_csv
 
 # An estimate, and the ends of its interval. All are NaN if no run has the figure.
 Interval: TypeAlias = tuple[float, float, float]
@@ -77,8 +77,7 @@ class Table:
         files = {"runs": runs, "summary": self.rows(), "claims": self.claim_rows()}
         for name, records in files.items():
             if rows := [_flattened(record) for record in records]:
-                blank = {key: None for row in rows for key in row}
-                write_csv(directory / f"{name}.csv", [blank | row for row in rows])
+                write_csv(rows, directory / f"{name}.csv")
 
     def __str__(self) -> str:
         by_task = defaultdict(list)

@@ -21,7 +21,7 @@ def domain(kind: Parameter) -> tuple[float, float] | set[Any]:
 
 def limits(problem: Problem) -> list[tuple[str, float, float]]:
     """Return `(output, sign, bound)` for each limit; the sign is 1 for an upper one, else -1."""
-    return [(name, *side) for name, bound in problem.bounds.items() for side in bound.sides]
+    return [(name, *side) for name in problem.checked for side in problem.bounds[name].sides]
 
 
 def require_agreement(

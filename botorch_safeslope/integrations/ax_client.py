@@ -8,13 +8,15 @@ from typing import Any
 
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-from ax.exceptions.core import DataRequiredError
+from ax.exceptions.core import AxError, DataRequiredError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.integrations.agreement import is_whole, limit_text, limits
 from botorch_safeslope.integrations.ax_node import NOT_RUN, StudyNode
 from botorch_safeslope.space.parameters import Levels, Parameter, Range
+from botorch_safeslope.study.evidence import Evidence, best_reading
+from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.study import Study
 
 
@@ -48,13 +50,8 @@ class StudyClient(Client):
     def __init__(self, study: Study, experiment: Any = None) -> None:
         super().__init__()
         self.node = StudyNode(study)
-        problem = study.engine.problem
         if experiment is None:
-            self.configure_experiment([_config(*it) for it in problem.space.inputs.items()])
-            self.configure_optimization(
-                problem.objective if problem.maximize else f"-{problem.objective}",
-                [limit_text(*it) for it in limits(problem) if it[0] != problem.objective],
-            )
+            self._configure(study.engine.problem)
         else:
             self.set_experiment(experiment)
         super().set_generation_strategy(_Batches(nodes=[self.node]))
@@ -71,6 +68,43 @@ class StudyClient(Client):
         """Abandon a trial that never reached the rig. Its point may be asked again."""
         self.node.experiment.trials[trial_index].mark_abandoned(reason=NOT_RUN)
         self.node.sync()
+
+    def get_best_parameterization(self, use_model_predictions: bool = True) -> Any:
+        """Return, in Ax's form, the trial that the study recommends, or else its best safe one."""
+        self.node.sync()
+        engine = self.node.study.engine
+        problem, record = engine.problem, engine.current_record()
+        recommended = None if problem.space.context else self.node.study.recommend()
+        read = best_reading(problem, engine.policy, Evidence(tuple(record.trials)))
+        for best in filter(None, (recommended, read)):
+            for index, trial in self.node.experiment.trials.items():
+                for arm in (it for it in trial.arms if matches(best.parameters, it.parameters)):
+                    means = {name: estimate.mean for name, estimate in best.outputs.items()}
+                    return dict(arm.parameters), means, index, arm.name
+        raise NoSafePointError("Ax has no trial that is known to be safe. Use study.recommend().")
+
+    def save_to_json_file(self, filepath: str = "") -> None:
+        """Refuse: Ax cannot save a client with an outside node, and would empty the file."""
+        raise ValueError(
+            "Ax cannot save a StudyClient. Save client.node.experiment with Ax's save_experiment, "
+            "and resume with StudyClient(study, experiment)."
+        )
+
+    def _configure(self, problem: Problem) -> None:
+        for name in problem.measured:
+            if set(name) & set("+-*^()<>="):
+                raise ValueError(f"Ax reads the name {name!r} as a formula. Rename that output.")
+        try:
+            self.configure_experiment([_config(*it) for it in problem.space.inputs.items()])
+            self.configure_optimization(
+                problem.objective if problem.maximize else f"-{problem.objective}",
+                [limit_text(*it) for it in limits(problem) if it[0] != problem.objective],
+            )
+        except (AxError, ValueError, TypeError) as error:
+            raise ValueError(
+                f"Ax cannot take this study ({error}). State a very narrow range in a smaller "
+                "unit, and rename an output that reads as a formula, such as E."
+            ) from error
 
     def set_generation_strategy(self, *args: Any, **kwargs: Any) -> None:
         """Refuse: the points of another strategy are not certified."""
@@ -115,7 +149,7 @@ def _config(name: str, kind: Parameter) -> Any:
             name,
             bounds=(kind.low, kind.high),
             parameter_type="int" if is_whole(kind) and kind.high % 1 == 0 else "float",
-            scaling="log" if kind.log else "linear",
+            scaling="log" if kind.log and kind.low > 0 else "linear",
         )
     types = {type(option) for option in kind.options}
     common = float if types == {int, float} else types.pop()

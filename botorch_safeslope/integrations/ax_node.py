@@ -44,6 +44,8 @@ class StudyNode(ExternalGenerationNode):
         self.fallback_specs: dict[Any, Any] = {}
         self._ledger = Ledger(study)
         self._heard: dict[tuple[int, str], Trial] = {}
+        # Ax overwrites a reading that has no progression.
+        self._breaches: dict[tuple[int, str], dict[str, float]] = {}
         self._ready: list[Point] = []
 
     @property
@@ -61,9 +63,19 @@ class StudyNode(ExternalGenerationNode):
         _require_same_problem(experiment, problem)
         readings: dict[tuple[int, str], dict[str, float]] = {}
         # A caller may have narrowed `data`, and no unsafe reading may go unheard.
-        for row in experiment.lookup_data().df.itertuples():
-            if row.metric_name in problem.bounds:
+        data = experiment.lookup_data()
+        for row in data.df.itertuples():
+            if row.metric_name in (*problem.bounds, *problem.recorded):
                 readings.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
+        # A limit holds at every progression, so the worst breach stands for the trial.
+        for row in data.full_df.itertuples():
+            if row.metric_name in problem.limited:
+                key, bound = (row.trial_index, row.arm_name), problem.bounds[row.metric_name]
+                breach = self._breaches.get(key, {}).get(row.metric_name)
+                if bound.margin(row.mean) < (0 if breach is None else bound.margin(breach)):
+                    self._breaches.setdefault(key, {})[row.metric_name] = row.mean
+        for key, breaches in self._breaches.items():
+            readings[key] = readings.get(key, {}) | breaches
         results, running, dropped = {}, list(self._ready), []
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
@@ -75,7 +87,7 @@ class StudyNode(ExternalGenerationNode):
                     else:
                         note = f"Ax trial {index}: {status.name.lower()}"
                         results[key] = self._ledger.trial(x, None, note)
-                elif status.is_completed and key in readings:
+                elif key in self._breaches or (status.is_completed and key in readings):
                     results[key] = self._ledger.trial(x, readings[key], f"Ax trial {index}")
                 else:
                     running.append(x)

@@ -11,7 +11,7 @@ from gest_api import vocs as gest
 from gest_api.generator import Generator
 
 from botorch_safeslope.checks import as_count
-from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.integrations.agreement import domain, require_agreement
 from botorch_safeslope.integrations.ledger import Ledger
 from botorch_safeslope.space.named import describe_point
@@ -92,7 +92,11 @@ class StudyGenerator(Generator):
         the others are recorded before the error is raised.
         """
         trials, errors = [], []
+        previous = None
         for result in results:
+            # Xopt makes one row for each entry of a list that the evaluator returns.
+            if "xopt_runtime" in result and previous == (previous := self._evaluation(result)):
+                continue
             try:
                 trials.append(self._trial(result))
             except (TypeError, ValueError) as error:
@@ -113,7 +117,19 @@ class StudyGenerator(Generator):
         if _copier() != "xopt.base":
             twin._ledger = copy.deepcopy(self._ledger, memo)
         twin._validate_vocs(twin.vocs)
+        for name, it in self.vocs.constraints.items() if twin._in_xopt > self._in_xopt else ():
+            if isinstance(it, gest.BoundsConstraint):
+                warn(
+                    f"{name} has two limits. The study keeps both, but Xopt's own analysis and "
+                    "plots raise NotImplementedError on them: use study.recommend() and the report."
+                )
         return twin
+
+    def _evaluation(self, result: Mapping[str, Any]) -> str:
+        problem = self.study.engine.problem
+        return repr(
+            [result.get(n) for n in ("xopt_runtime", *problem.space.inputs, *problem.bounds)]
+        )
 
     def _trial(self, result: Mapping[str, Any]) -> Trial:
         problem = self.study.engine.problem
@@ -125,6 +141,7 @@ class StudyGenerator(Generator):
         readings = {name: result[name] for name in problem.bounds if name in result}
         if not readings:
             raise ValueError(f"A result has none of the outputs {list(problem.bounds)}.")
+        readings |= {name: result[name] for name in problem.recorded if name in result}
         return self._ledger.trial(x, readings, "")
 
     def _validate_vocs(self, vocs: Any) -> None:
@@ -178,7 +195,7 @@ def _vocs_of(problem: Problem) -> Any:
             (constants[name],) = values
         else:
             variables[name] = values if isinstance(values, set) else list(values)
-    for name in problem.limited:
+    for name in problem.checked:
         (sign, bound), *other = problem.bounds[name].sides
         one_side = ["LESS_THAN" if sign > 0 else "GREATER_THAN", bound]
         constraints[name] = ["BOUNDS", *problem.bounds[name]] if other else one_side

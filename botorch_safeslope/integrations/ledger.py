@@ -7,13 +7,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from botorch_safeslope.errors import NoReadingError, warn
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.study import Study
 
-# Xopt saves its data with this many decimals.
+# Ax and Xopt save their data with this many decimals.
 _SAVED_DECIMALS = 10
+_TINY = 1e-7  # Beside a limit of this size, that rounding matters.
 # A failure is compared as one reading, under a name that no output can have.
 _FAILURE = {"": 0.0}
 
@@ -60,12 +62,14 @@ class Ledger:
         result is old if the study has its readings at its point, and it answers no open ask.
         """
         stored = [
-            (trial.x, dict(trial.values or _FAILURE)) for trial in self.study.engine.record.trials
+            (trial.x, dict(trial.values or _FAILURE))
+            for trial in self.study.engine.current_record().trials
         ]
         for trial in trials:
             is_answer = _among(trial.x, self.out) and _among(trial.x, self.study.pending)
             self.out = [x for x in self.out if not matches(x, trial.x)]
             if is_answer or not _strike_out(trial, stored):
+                self._warn_if_rounded(trial)
                 self.tell(trial)
 
     def tell(self, trial: Trial) -> None:
@@ -75,6 +79,16 @@ class Ledger:
             self.study.tell_failure(trial.x, note=trial.note)
         else:
             self.study.tell(trial.x, trial.values, note=trial.note)
+
+    def _warn_if_rounded(self, trial: Trial) -> None:
+        problem = self.study.engine.problem
+        for name, value in (trial.values or {}).items():
+            sizes = [abs(level) for _, level in problem.bounds.get(name, Bound()).sides if level]
+            if 0 < max(sizes, default=0) < _TINY and value == round(value, _SAVED_DECIMALS):
+                warn(
+                    f"{name} = {value:g} may have been rounded: Ax and Xopt save {_SAVED_DECIMALS} "
+                    "decimals. Resume from the study's journal, or state it in a smaller unit."
+                )
 
     def _warn_if_copied(self) -> None:
         if self._journal_path != self.study.engine.journal_path:

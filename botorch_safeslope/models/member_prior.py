@@ -42,6 +42,7 @@ class Readings(NamedTuple):
     values: Array
     noise: Array
     age: Array | None
+    is_measured: bool = True
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,10 @@ class Calibration:
         self._outputs, self._covariances, misfit = outputs, [], np.zeros(size)
         self._pulls: list[Array] = []
         self._even = [
-            MemberPrior.weighted(widths, even, *it) for it in zip(starts.T, misses, strict=True)
+            MemberPrior.weighted(
+                widths if it.is_measured else widths.members_only(), even, at, miss
+            )
+            for it, at, miss in zip(outputs, starts.T, misses, strict=True)
         ]
         for prior, readings in zip(self._even, outputs, strict=True):
             covariance = _error_covariance(prior, readings)

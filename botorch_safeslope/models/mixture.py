@@ -72,19 +72,19 @@ class Observations(NamedTuple):
         noise_shape: `n` factors on the noise's standard deviation.
         age: How much of the prior's variance the function has wandered by since each reading,
             as a random walk; `None` if it stands still.
+        known_noise: `n` standard deviations that hold in place of the sampled noise, or NaN.
     """
 
     features: Features
     values: Array
     noise_shape: Array
     age: Array | None = None
+    known_noise: Array | None = None
 
     def take(self, rows: Array) -> Observations:
         """Return some of the readings."""
-        age = None if self.age is None else self.age[rows]
-        return Observations(
-            self.features.take(rows), self.values[rows], self.noise_shape[rows], age
-        )
+        rest: list[Any] = [None if field is None else field[rows] for field in self[1:]]
+        return Observations(self.features.take(rows), *rest)
 
 
 class Settings(NamedTuple):
@@ -271,14 +271,17 @@ def unbend(bent: Array, bend: Array) -> Array:
 
 def _warped_readings(settings: Settings, observations: Observations) -> tuple[Array, Array, Array]:
     """Return their `c x n x n` covariances, their `c x n` values, and the warp's slopes there."""
-    features, values, shape, age = observations
+    features, values, shape, age, known = observations
     bend, rows = settings.bend[:, None], np.arange(len(values))
     slopes = 1 / (1 + bend * (values - features.mean))
     result = covariance(settings, features, features)
     if age is not None:
         result *= 1 + np.minimum.outer(age, age)
     result[:, rows, rows] *= 1 + (_JITTER + 1e-7 * settings.rough[:, None] ** 2) * len(rows)
-    result[:, rows, rows] += (settings.noise[:, None] * shape * slopes) ** 2
+    noise = settings.noise[:, None] * shape
+    if known is not None:
+        noise = np.where(np.isnan(known), noise, known)
+    result[:, rows, rows] += (noise * slopes) ** 2
     return result, np.log1p(bend * (values - features.mean)) / bend, slopes
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,7 +37,7 @@ class MixtureGP(Model):
         self._box, self._X, self._Y, self._outputs = box, X, Y, outputs
         specs = {str(column): output for column, output in enumerate(outputs)}
         data = Data(box.positions(X), dict(zip(specs, Y.T, strict=True)))
-        surrogate = Surrogate(specs, data)
+        surrogate = Surrogate(specs, data, dim=int(box.domain({}).free.sum()))
         self._beliefs = list(surrogate.outputs.values())
         self._factors = torch.from_numpy(surrogate.shrinkage / box.sides)
 
@@ -89,21 +90,50 @@ class MixtureGP(Model):
         if len(outputs) > 1:
             outputs = [MultitaskMultivariateNormal.from_independent_mvns(outputs)]
         posterior = GPyTorchPosterior(outputs[0])
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        return (
+            posterior
+            if posterior_transform is None
+            else _transformed(posterior_transform, posterior, X)
+        )
 
     def subset_output(self, idcs: list[int]) -> MixtureGP:
         """Return the model of some columns."""
         return MixtureGP(self._box, self._X, self._Y[:, idcs], [self._outputs[i] for i in idcs])
 
-    def condition_on_observations(self, X: ArrayLike, Y: ArrayLike) -> MixtureGP:
-        """Return the model of a guard that also has `n x m` readings `Y` at `n x d` points `X`."""
+    def condition_on_observations(
+        self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
+    ) -> MixtureGP:
+        """Return the model of a guard that also has `n x m` readings `Y` at `n x d` points `X`.
+
+        `noise` has their `n x m` variances. Without it they are as noisy as the other readings.
+        """
         points, values = as_points(X, "X", self._box.dim), as_points(Y, "Y", self.num_outputs)
         if len(points) != len(values):
             raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
         if len(self._X) + len(points) > MAX_ROWS:
             raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
         points, values = np.vstack([self._X, points]), np.vstack([self._Y, values])
-        return MixtureGP(self._box, points, values, self._outputs)
+        outputs = list(self._outputs)
+        if noise is not None or any(it.variances is not None for it in outputs):
+            new = np.full((len(points) - len(self._X), len(outputs)), np.nan)
+            new[:] = new if noise is None else _variances(noise, new.shape)
+            for k, it in enumerate(outputs):
+                old = np.full(len(self._X), np.nan) if it.variances is None else it.variances
+                outputs[k] = it._replace(variances=np.append(old, new[:, k]))
+        return MixtureGP(self._box, points, values, outputs)
+
+
+def _variances(noise: ArrayLike, shape: tuple[int, ...]) -> Array:
+    variances = as_points(noise, "noise", shape[1])
+    if variances.shape != shape or (variances < 0).any():
+        raise ValueError(f"noise must hold {shape[0]} x {shape[1]} variances, none below zero.")
+    return variances
+
+
+def _transformed(transform: Callable[..., Any], posterior: GPyTorchPosterior, X: Tensor) -> Any:
+    """Older releases of BoTorch give a transform no `X`."""
+    takes_X = "X" in inspect.signature(getattr(transform, "forward", transform)).parameters
+    return transform(posterior, X=X) if takes_X else transform(posterior)
 
 
 def _moments(model: OutputModel, positions: Tensor) -> tuple[Tensor, Tensor, float]:
@@ -122,10 +152,9 @@ def _moments(model: OutputModel, positions: Tensor) -> tuple[Tensor, Tensor, flo
     projected = projected @ torch.from_numpy(mixture.whiten).mT
     bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(shape)
     points, projected = (it.reshape(*bent.shape, it.shape[-1]) for it in (points, projected))
-    prior = (
-        matern(_distances(points, points), torch.exp, rough[:, None, None, None])
-        + 1e-11 * torch.eye(shape[-1]).double()
-    )
+    prior = matern(
+        _distances(points, points), torch.exp, rough[:, None, None, None]
+    ) + 1e-11 * torch.eye(shape[-1], dtype=torch.float64, device="cpu")
     covariances = variance[..., None] * prior - projected @ projected.mT
     rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
     medians, slopes = rises / bend[:, None, None], 1 + rises

@@ -167,7 +167,10 @@ class OutputModel:
             if direction:
                 past = (direction * (warped - features.mean)).clip(-1, _FARTHEST_PAST)
                 warped = features.mean + past / direction
-            observations = Observations(features, warped, unit * self.noise_shape(values), age)
+            known = None if output.variances is None else output.variances**0.5 * warp.slope(values)
+            observations = Observations(
+                features, warped, unit * self.noise_shape(values), age, known
+            )
             hyperprior = partial(self._settings, unit, direction)
             self.mixtures.append(Mixture(hyperprior, observations, widths, seed))
 

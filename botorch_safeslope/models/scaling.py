@@ -35,11 +35,15 @@ class Output(NamedTuple):
         sides: `(sign, bound)` for each bound, upper first. Safe is `sign * (value - bound) <= 0`.
         sign: For the objective, the factor that makes low values good.
         noise: The standard deviation of a reading, if it is known.
+        is_measured: If not, the simulator's members alone speak for it.
+        variances: Those of single readings, in their order; NaN where `noise` holds.
     """
 
     sides: Sides
     sign: float | None = None
     noise: float | None = None
+    is_measured: bool = True
+    variances: Array | None = None
 
     def margin(self, values: Array) -> Array:
         """Return how far values stay inside the bounds. Outside is negative."""

@@ -210,7 +210,7 @@ class Surrogate:
                 age if drifts else None,
                 stretch=self._stretch,
                 notches=self._notches,
-                widths=self._widths,
+                widths=self._widths if prior is None else prior.widths,
                 seed=self._seed,
             )
         return outputs
@@ -255,7 +255,7 @@ class Surrogate:
         noise = np.full(len(values), self._widths.noise.median)
         if (known := self.specs[name].noise) is not None:
             noise = known * warp.slope(values)
-        return Readings(at, warp(values), noise, age)
+        return Readings(at, warp(values), noise, age, self.specs[name].is_measured)
 
     def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
         if members is None or name not in self.simulated:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,3 +51,8 @@ class Widths:
     effective_share: float = 0.4  # Weighting leaves at least this share of them in play.
     veto: float = 0.1  # The power of the likelihood that weighs those which break a limit.
     share: bool = True  # Whether each output's readings inform the others' members.
+
+    def members_only(self) -> Widths:
+        """Return the widths for an output that no reading will correct."""
+        exact = replace(self, spread=0.0, floor=self.floor / 8, change=0.0, gain=0.0, offset=0.0)
+        return replace(exact, scale=LogNormal(1.0, 0.0), degrees=1e6)

@@ -209,7 +209,7 @@ def place(panel: Axes, side: str, view: RecordView, name: str, values: Sequence[
         panel.set(**{f"{side}lim": (-0.5, len(options) - 0.5)})
         return np.array([options.index(value) for value in values], dtype=float)
     numbers = np.array(values, dtype=float).clip(-LARGEST_DRAWN, LARGEST_DRAWN)
-    if isinstance(kind, Range) and kind.log and _spans_ratios(numbers):
+    if isinstance(kind, Range) and kind.log and kind.low > 0 and _spans_ratios(numbers):
         panel.set(**{f"{side}scale": "log"})
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if kind.high < 100 * kind.low else (1,)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -14,11 +14,11 @@ from botorch_safeslope.plotting.trials import fit_readings
 from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
-from botorch_safeslope.study.markup import setting
+from botorch_safeslope.study.markup import counted, setting
 from botorch_safeslope.study.record_view import RecordView
 
-# The most outputs to plot, since each needs a panel for every parameter.
-_MOST_EFFECTS = 6
+# The most outputs and parameters to plot, since each pair needs a panel.
+_MOST_EFFECTS, _MOST_PARAMETERS = 6, 12
 # Where a band is wider than this many spans of the readings, its mean is not drawn.
 _MAX_BAND_SPANS = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
@@ -30,12 +30,24 @@ def effects_chart(view: RecordView) -> Chart:
     parameters = view.problem.space.parameters
     tiles: list[list[Painter]]
     if effects := view.insights.effects:
-        tiles = [[partial(_paint_effect, view, effects, n, o) for o in outputs] for n in effects]
+        names = sorted(effects, key=lambda n: -_size(effects[n], view.problem.objective))
+        names = [name for name in effects if name in names[:_MOST_PARAMETERS]]
+        tiles = [[partial(_paint_effect, view, effects, n, o) for o in outputs] for n in names]
+        left_out = len(effects) - len(names)
     else:
         varied = [n for n, k in parameters.items() if isinstance(k, Range) or len(k.options) > 1]
-        names = varied or parameters
+        names, left_out = (
+            (varied or list(parameters))[:_MOST_PARAMETERS],
+            len(varied) - _MOST_PARAMETERS,
+        )
         tiles = [[partial(_paint_readings, view, n, o) for o in outputs] for n in names]
+    if left_out > 0:
+        remark = f"{remark} The tables have {counted(left_out, 'further parameter')}.".strip()
     return Chart(tiles, (3.3, max(2.6 / len(outputs), 1.45)), 4, remark)
+
+
+def _size(effect: Effect, output: str) -> float:
+    return float(np.ptp(canvas.triples(effect.outputs.get(output, [(0, 0, 0)]))[0]))
 
 
 def schedule_chart(view: RecordView) -> Chart | None:

@@ -15,6 +15,7 @@ from jinja2 import UndefinedError
 from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import JournalError
+from botorch_safeslope.files import replacing
 from botorch_safeslope.plotting import learned, plane, tables, trials
 from botorch_safeslope.plotting.canvas import Chart
 from botorch_safeslope.plotting.source import Source, read
@@ -58,7 +59,8 @@ def write_report(journal: Source, output: str | os.PathLike[str] | None = None) 
         if source is None:
             raise
         raise JournalError(f"{source} has notes that cannot be used ({error}).") from error
-    path.write_text(text, encoding="utf-8", errors="replace")
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
     return path
 
 

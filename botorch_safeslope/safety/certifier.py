@@ -22,6 +22,8 @@ class Refusal(IntFlag):
     RULE = auto()  # The user's rule excludes it.
     BAN = auto()  # A trial there, or close by, failed or was unsafe.
     OPTION = auto()  # It has an option that neither a safe trial nor a simulator speaks for.
+    SIMULATOR = auto()  # The simulator fails there.
+    MAX_STEP = auto()  # The user's limit on a parameter's step.
     RISK = auto()
     STEP = auto()
     RESERVE = auto()  # It lacks the margin that is kept after an alarm.
@@ -96,10 +98,20 @@ class Certifier:
         steps = self.domain.steps(positions, self.anchors)
         for axis in np.flatnonzero(self.domain.options) if self.surrogate.is_blind else ():
             steps[positions[:, [axis]] != self.anchors[:, axis]] = np.inf
-        steps = steps.min(axis=1)
+        nearest = steps.min(axis=1)
+        is_too_long = np.zeros(len(positions), dtype=bool)
+        if self.domain.windows is not None:
+            low, high = self.domain.windows(self.anchors)
+            near = ((positions[:, None] >= low - 1e-12) & (positions[:, None] <= high + 1e-12)).all(
+                axis=2
+            )
+            is_too_long = ~(near & (steps <= np.maximum(nearest, MAX_STEP + 1e-9)[:, None])).any(
+                axis=1
+            )
         return (
-            Certificate(forecast, sides, steps, np.zeros(len(positions), dtype=int))
-            .refusing(np.isinf(steps), Refusal.OPTION)
+            Certificate(forecast, sides, nearest, np.zeros(len(positions), dtype=int))
+            .refusing(np.isinf(nearest), Refusal.OPTION)
+            .refusing(is_too_long, Refusal.MAX_STEP)
             .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)
-            .refusing(steps > MAX_STEP + 1e-9, Refusal.STEP)
+            .refusing(nearest > MAX_STEP + 1e-9, Refusal.STEP)
         )

@@ -112,7 +112,11 @@ def _within_reach(certifier: Certifier, reach: float, positions: Array) -> Array
     nearest = anchors[domain.steps(positions, anchors).argmin(axis=1)]
     gaps = domain.gaps(nearest)
     radius = np.where(domain.free, np.maximum(reach - 0.4 * gaps, gaps), np.inf)
-    return domain.snap(positions.clip(nearest - radius, nearest + radius))
+    positions = positions.clip(nearest - radius, nearest + radius)
+    if domain.windows is not None:
+        low, high = domain.windows(nearest)
+        positions = positions.clip(low + 0.49 * gaps, high - 0.49 * gaps)  # Snapping stays inside.
+    return domain.snap(positions)
 
 
 def _directions(

@@ -67,6 +67,11 @@ class Archive:
         self.names, self.noise = list(names), noise
         self._write({"names": self.names, "noise": noise.tolist()})
 
+    def failures(self) -> Array:
+        """Return the `n x d` positions where the nominal simulator gave no finite result."""
+        positions, values = (np.array(it) for it in zip(*self.nominal.values(), strict=True))
+        return positions[~np.isfinite(values).all(axis=1)]
+
     def move(self, moved: Moved | None, *, lasting: bool = True) -> None:
         """Forget the members' results. `None` puts them back where the user's doubt has them."""
         self.moved, self.members = moved, Cache(MAX_POINTS, MAX_VALUES)

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
@@ -130,7 +131,7 @@ def _results(
     futures, returned = [], 0
     try:
         for job in jobs:
-            futures.append(executor.submit(job))
+            futures.append(executor.submit(_run, job, uuid4().hex))
             begin(1)
         for future in futures:
             yield _awaited(future, timeout)
@@ -140,6 +141,11 @@ def _results(
         raise executor_failure(error, "simulator.executor") from error
     finally:
         cancel_unfinished(futures)
+
+
+def _run(job: Callable[[], Any], token: str) -> Any:
+    """The token makes each call unique. Dask would answer an equal one from its cache."""
+    return job()
 
 
 def _awaited(future: Future[Any], timeout: float | None) -> Any:

@@ -49,6 +49,7 @@ class Ensemble:
         start: The `d` positions of a safe point, where the simulator must work.
         names: The outputs that are wanted.
         allows: Says which of `n x d` positions the user's rule lets a member be shifted to.
+        required: Those of the outputs that it must give.
 
     Attributes:
         calls: The calls so far.
@@ -64,10 +65,12 @@ class Ensemble:
         member_spread: MemberSpread,
         allows: Callable[[Array], Array],
         cache: Path | None,
+        required: Sequence[str] = (),
     ) -> None:
         self.simulator, self._space, self._names = simulator, space, list(names)
         self._start, self._member_spread = start, member_spread
-        self._allows, self._cache = allows, cache
+        self._allows, self._cache, self._required = allows, cache, required
+        self._files, self._has_changed = simulator.files_digest(), False
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
         self.calls, self.left, self.spread = 0, budget, member_spread.spread
@@ -116,6 +119,17 @@ class Ensemble:
         self._spare = 0 if has_probed else int(np.clip(budget - spent, 0, _PROBES))
         self.left = max(budget - spent - self._spare, 0)
 
+    def take_change(self) -> bool:
+        """Say whether the simulator has changed since this was last asked, or its results kept."""
+        if (files := self.simulator.files_digest()) != self._files:
+            self._files, self._is_checked = files, False
+            vars(self).pop("archive", None)
+            self._note_change()
+        elif not self._is_checked and self.archive.members:
+            self.prepare()
+        has_changed, self._has_changed = self._has_changed, False
+        return has_changed
+
     def prepare(self) -> None:
         """Before the first call, see that the simulator works and still gives what was kept."""
         archive, start = self.archive, self._start[None]
@@ -123,12 +137,16 @@ class Ensemble:
             self._at_start()
         is_kept = bool(archive.nominal and archive.members)
         if self._is_checked or (is_kept and self.left + self._spare < _PROBES):
+            self._require_outputs()
             return
         self.simulator.require_signature(list(self._space.inputs), load=True)
         if is_kept and self._gives_what_was_kept():
             self._is_checked = True
+            self._require_outputs()
             return
         first = self._at_start()
+        if is_kept:
+            self._note_change()
         names = self._offered(first)
         runs = [[first.outputs[name][0] for name in names]]
         if not np.isfinite(runs).all():
@@ -143,6 +161,7 @@ class Ensemble:
         archive.begin(names, noise)
         archive.add(start, np.array(runs[:1]))
         self._is_checked = True
+        self._require_outputs()
         if len(runs) > 2:
             warn(
                 f"The simulator gives another {names[int(noise.argmax())]} each time that it runs. "
@@ -203,6 +222,14 @@ class Ensemble:
             state["archive"] = detached = copy.copy(self.archive)
             detached.path = None
         return state
+
+    def _note_change(self) -> None:
+        self._has_changed = True
+        warn("The simulator has changed. Points that were asked before are no longer certified.")
+
+    def _require_outputs(self) -> None:
+        for name in set(self._required) - set(self.archive.names):
+            raise SimulatorError(f"{name} is unmeasured, so the simulator must return it.")
 
     def _gives_what_was_kept(self) -> bool:
         """Repeat the first run, and that of the most extreme member at the newest point."""

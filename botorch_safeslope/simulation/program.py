@@ -19,10 +19,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from botorch_safeslope.checks import as_positive
+from botorch_safeslope.signals import deferred_interrupts
 from botorch_safeslope.simulation.named_function import digest_of_files
 
 MAX_OUTPUT_BYTES = 50_000_000
-# A rig's program gets this long to put its rig in a safe state before it is killed.
+# A program gets this long to end after an interrupt, and again after a request to terminate.
 _GRACE_SECONDS = 2.0
 _POLL_SECONDS = 0.25
 
@@ -37,13 +38,19 @@ class Program:
         command: The program and its arguments.
         folder: Where it runs.
         timeout: Seconds after which it is ended, with every process that it started.
+        grace: Seconds that it has to clean up after an interrupt, if more than the default.
 
     Attributes:
         fingerprint: Changes with the command, and with the files that the command names.
     """
 
     def __init__(
-        self, command: Sequence[str], *, folder: str | os.PathLike[str], timeout: float | None
+        self,
+        command: Sequence[str],
+        *,
+        folder: str | os.PathLike[str],
+        timeout: float | None,
+        grace: float = 0.0,
     ) -> None:
         is_list = isinstance(command, list | tuple) and all(isinstance(w, str) for w in command)
         if not is_list or not command or not command[0]:
@@ -53,6 +60,7 @@ class Program:
             )
         self.command, self.folder = list(command), Path(folder).resolve()
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
+        self.grace = grace
         named = digest_of_files(self._named_files())
         self.fingerprint = hashlib.sha256(json.dumps([self.command, named]).encode()).hexdigest()
 
@@ -60,6 +68,10 @@ class Program:
         return f"{' '.join(self.command):.80}"
 
     def __call__(self, /, **values: Any) -> dict[str, Any]:
+        return self._answer(self.run(**values))
+
+    def run(self, /, **values: Any) -> str:
+        """Run it, and return what it printed."""
         # Files and not pipes, which a child that lives on could hold open.
         with (
             tempfile.TemporaryFile() as given,
@@ -68,18 +80,22 @@ class Program:
         ):
             given.write(json.dumps(values, default=lambda value: value.tolist()).encode() + b"\n")
             given.seek(0)
-            process = self._start(given, output, log)
+            process = None
             try:
+                with deferred_interrupts():
+                    process = self._start(given, output, log)
                 self._wait(process, output, log)
+                if process.returncode:
+                    said = _last_words(_text(log) or _text(output))
+                    raise ChildProcessError(
+                        f"`{self}` ended with status {process.returncode} and printed {said}."
+                    )
             except BaseException:
-                _end(process)
+                if process is not None:
+                    with deferred_interrupts():
+                        _end(process, max(self.grace, _GRACE_SECONDS))
                 raise
-            if process.returncode:
-                said = _last_words(_text(log) or _text(output))
-                raise ChildProcessError(
-                    f"`{self}` ended with status {process.returncode} and printed {said}."
-                )
-            return self._answer(_text(output))
+            return _text(output)
 
     def _named_files(self) -> list[Path]:
         # A name may be part of an argument, as in --file=model.m or run('model.m').
@@ -108,6 +124,7 @@ class Program:
             stderr=log,
             cwd=self.folder,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def _wait(self, process: subprocess.Popen[bytes], *outputs: IO[bytes]) -> None:
@@ -155,17 +172,23 @@ def _last_words(text: str) -> str:
     return repr(" ".join(text[-300:].split())) if text else "nothing"
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
-    """Ask a process and its children to end, then make them."""
+def _end(process: subprocess.Popen[bytes], grace: float) -> None:
+    """Interrupt a process and its children, and make them end if they do not."""
     if sys.platform == "win32":
+        with suppress(OSError, subprocess.TimeoutExpired):
+            process.send_signal(signal.CTRL_BREAK_EVENT)
+            process.wait(grace)
         subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
     else:
-        try:
-            with suppress(OSError, subprocess.TimeoutExpired):
-                os.killpg(process.pid, signal.SIGTERM)
-                process.wait(_GRACE_SECONDS)
-        finally:
-            with suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
+        # Only an interrupt runs a Python program's `finally`. A shell's background job ignores it.
+        steps = (signal.SIGINT, grace), (signal.SIGTERM, _GRACE_SECONDS), (signal.SIGKILL, 0.0)
+        with suppress(OSError):  # That is raised once the whole group is gone.
+            for number, seconds in steps:
+                os.killpg(process.pid, number)
+                deadline = time.monotonic() + seconds
+                while time.monotonic() < deadline:
+                    time.sleep(0.02)
+                    process.poll()
+                    os.killpg(process.pid, 0)
     process.kill()
     process.wait()

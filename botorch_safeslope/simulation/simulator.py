@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from botorch_safeslope.checks import as_count, as_flag, as_positive, suggestion
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.named_function import digest_of_files
 from botorch_safeslope.simulation.uncertain import Uncertain
 from botorch_safeslope.simulation.workers import Workers
 
@@ -44,6 +47,8 @@ class Simulator:
         timeout: Seconds after which a call counts as failed. Python cannot end a function, so
             it runs on in the background. While such calls hold all of an executor's workers,
             the others are made in this process.
+        files: Files that the function reads, such as an FMU. If one changes, it counts as a new
+            simulator: its results are made again, and pending points are dropped.
 
     Attributes:
         executor: Assign a new one after a pool has broken.
@@ -59,6 +64,7 @@ class Simulator:
         vectorized: bool = False,
         executor: Executor | None = None,
         timeout: float | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
     ) -> None:
         listed = isinstance(function, Sequence) and len(function) > 0
         self.ensemble: Sequence[Any] = function if listed else [function]
@@ -84,6 +90,23 @@ class Simulator:
         self.executor = checked_executor(executor)
         self.workers = Workers()
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
+        files = [files] if isinstance(files, str | os.PathLike) else files
+        if not isinstance(files, list | tuple) or not all(
+            isinstance(file, str | os.PathLike) for file in files
+        ):
+            raise TypeError(f"files must be a list of paths, got {files!r:.80}.")
+        self._files = [Path(file).expanduser().absolute() for file in files]
+        self._digest: tuple[object, str] = ([], "")
+        self.files_digest()
+
+    def files_digest(self) -> str:
+        """Return a hash of the contents of `files`; empty if there are none."""
+        for file in (file for file in self._files if not file.is_file()):
+            raise SimulatorError(f"The simulator's file {file} does not exist. Correct `files`.")
+        stamps = [(it.st_size, it.st_mtime_ns, it.st_ctime_ns) for it in map(os.stat, self._files)]
+        if stamps != self._digest[0]:
+            self._digest = stamps, digest_of_files(self._files)
+        return self._digest[1]
 
     @property
     def shows_doubt(self) -> bool:
@@ -99,6 +122,7 @@ class Simulator:
         }
         first, count = self.ensemble[0], len(self.ensemble)
         code = fingerprint(first if count == 1 else (first, self.ensemble[-1], count))
+        code += self.files_digest()[:16]
         return {"code": code, "uncertain": uncertain, "calls_per_trial": self.calls_per_trial}
 
     def require_signature(self, inputs: Collection[str], *, load: bool) -> None:

@@ -17,11 +17,17 @@ _FARTHEST = 1e6
 
 
 class Box:
-    """`2 x d` bounds, with the dtype and device of the tensor `like` (else float64, CPU)."""
+    """`2 x d` bounds, with the dtype and device of the tensor `like` (else float64, CPU).
+
+    A column whose two bounds are equal is fixed, and counted in the size of its value.
+    """
 
     def __init__(self, bounds: ArrayLike, like: Any) -> None:
-        self.low, self.high = as_bounds(bounds)
-        self.dim, self.sides = len(self.low), self.high - self.low
+        self.low, self.high = as_bounds(bounds, or_equal=True)
+        self.dim, self._is_fixed = len(self.low), self.low == self.high
+        self.sides = np.where(
+            self._is_fixed, np.where(self.low, abs(self.low), 1), self.high - self.low
+        )
         self.dtype, self.device = torch.float64, torch.device("cpu")
         self.dtype, self.device = self._format(like)
         # Rounding to the dtype may push a wall outward. Then its neighbour is the last point in.
@@ -29,20 +35,25 @@ class Box:
         outside = np.stack(
             [walls[0].double().numpy() < self.low, walls[1].double().numpy() > self.high]
         )
-        walls = torch.where(torch.from_numpy(outside), walls.nextafter(walls.flip(0)), walls)
+        walls = torch.where(
+            torch.from_numpy(outside & ~self._is_fixed), walls.nextafter(walls.flip(0)), walls
+        )
         self._walls = walls.double().numpy()
 
     def positions(self, points: Array) -> Array:
         """Scale `... x d` points, so that the box becomes the unit cube."""
         return ((points - self.low) / self.sides).clip(-_FARTHEST, _FARTHEST)
 
-    def points(self, positions: Array) -> Array:
+    def points(self, positions: Array, fixed: Mapping[int, float] | None = None) -> Array:
         """Return the points inside the box that the dtype can hold, nearest to some positions."""
-        return self.rounded(self.low + positions * self.sides).clip(*self._walls)
+        points = self.rounded(self.low + positions * self.sides).clip(*self._walls)
+        if fixed:
+            points[:, list(fixed)] = self.rounded(np.array(list(fixed.values())))
+        return points
 
     def domain(self, fixed: Mapping[int, float]) -> Domain:
         """Return the positions that the dtype can hold, with some columns at given values."""
-        free = ~np.isin(np.arange(self.dim), list(fixed))
+        free = ~np.isin(np.arange(self.dim), list(fixed)) & ~self._is_fixed
         held = self.positions(np.array([fixed.get(axis, 0.0) for axis in range(self.dim)]))
         return Domain(
             free,

@@ -22,12 +22,15 @@ class Domain:
         options: `d` counts: the options of each choice that may change, and 0 for other axes.
         snap: Maps `n x d` positions to the nearest that may be asked.
         gaps: Gives the `n x d` changes of position that reach the next such value.
+        windows: If the user limits steps, gives the `2 x k x d` ends that may be reached from `k`
+            safe positions.
     """
 
     free: Array
     options: Array
     snap: Callable[[Array], Array]
     gaps: Callable[[Array], Array] = np.zeros_like
+    windows: Callable[[Array], Array] | None = None
 
     def directions(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` random moves. Some leave most axes alone, which follows an edge."""

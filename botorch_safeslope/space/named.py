@@ -14,6 +14,7 @@ from botorch_safeslope.space.parameters import (
     Range,
     Value,
     as_parameter,
+    exact,
     rounding_of,
 )
 
@@ -127,7 +128,19 @@ class Space:
             self._options * ~self.is_context,
             lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
             lambda positions: np.maximum(self.gaps(positions), rounding),
+            self._windows
+            if any(getattr(it, "max_step", 0) for it in self.inputs.values())
+            else None,
         )
+
+    def _windows(self, positions: Array) -> Array:
+        """Return `2 x n x d`: the least and the greatest positions within `max_step` of these."""
+        ends = np.stack([np.full(positions.shape, -np.inf), np.full(positions.shape, np.inf)])
+        for i, kind in enumerate(self.inputs.values()):
+            if isinstance(kind, Range) and kind.max_step is not None:
+                values = kind._values_at(positions[:, i])
+                ends[:, :, i] = kind.position([values - kind.max_step, values + kind.max_step])
+        return ends
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` positions that may be asked, spread over all ranges and options."""
@@ -170,13 +183,7 @@ class Space:
 
 def describe_point(point: Mapping[str, Value]) -> str:
     """Return a point as text, such as "(kp=3.3, ti=173)"."""
-    texts = (
-        f"{name}={round(value, 14) + 0 if abs(value) < 1e-15 else value:.10g}"
-        if isinstance(value, float)
-        else f"{name}={value}"
-        for name, value in point.items()
-    )
-    return f"({', '.join(texts)})"
+    return f"({', '.join(f'{name}={exact(value)}' for name, value in point.items())})"
 
 
 def by_name(given: Any, what: str) -> dict[Any, Any]:

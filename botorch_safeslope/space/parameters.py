@@ -26,9 +26,12 @@ class Range:
     Attributes:
         low: The least value.
         high: The greatest value.
-        log: Search by ratios, not by differences. Use it when the range spans a decade or more.
+        log: Search by ratios, not by differences. Use it when the range spans a decade or more,
+            above zero or below.
         step: Ask only for `low`, `low + step` and so on. If `low` and `step` are ints, so are
             the asks. Without it, asks are rounded to about a thousandth of the range.
+        max_step: The most by which a trial may differ from a safe one, in the same units. It
+            only ever shortens a study's steps.
     """
 
     low: float
@@ -36,6 +39,7 @@ class Range:
     _: KW_ONLY
     log: bool = False
     step: float | None = None
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("low", "high", "step")[: 2 if self.step is None else 3]:
@@ -48,8 +52,18 @@ class Range:
                 "To fix a parameter, give one value in place of a Range."
             )
         object.__setattr__(self, "log", as_flag(self.log, "log"))
-        if self.log and self.low <= 0:
-            raise ValueError(f"A range with log=True needs low above 0, got {self.low:g}.")
+        if self.log and self.low <= 0 <= self.high:
+            raise ValueError(
+                f"A range with log=True needs low above 0, or high below 0; got {self.low:g} to "
+                f"{self.high:g}."
+            )
+        if self.max_step is not None:
+            object.__setattr__(self, "max_step", as_positive(self.max_step, "max_step"))
+            if self.max_step < (self.step or _RESOLUTION * self._width * (not self.log)):
+                raise ValueError(
+                    f"max_step is {self.max_step:g}, less than the gap between two values that may "
+                    "be asked, so nothing could move. Raise it, or give a step that is no larger."
+                )
         if self.step is not None and as_positive(self.step, "step") > self._width * (1 + 1e-9):
             raise ValueError(
                 f"step is {self.step:g}, more than the range from {self.low:g} to {self.high:g}."
@@ -59,11 +73,18 @@ class Range:
     def _width(self) -> float:
         return self.high - self.low
 
+    @property
+    def _log_width(self) -> float:
+        return abs(math.log(self.high / self.low))
+
     def read(self, value: Any, name: str) -> Value:
         """Return a told value as a plain number. It may lie outside the range."""
         number = _plain_number(value, name)
-        if self.log and number <= 0:
-            raise ValueError(f"{name} is {number:g}, but its range has log=True: it must be > 0.")
+        if self.log and number / self.low <= 0:
+            side = ">" if self.low > 0 else "<"
+            raise ValueError(
+                f"{name} is {number:g}, but its range has log=True: it must be {side} 0."
+            )
         return int(number) if self._is_whole and number % 1 == 0 else float(number)
 
     def contains(self, value: Any) -> bool:
@@ -75,18 +96,20 @@ class Range:
         """Return the positions of values."""
         values = np.asarray(values, dtype=float)
         if self.log:
-            # A trial from before the range became logarithmic may lie at or below zero.
-            ratios = np.maximum(values / self.low, self.low / self.high)
-            return np.log(ratios) / math.log(self.high / self.low)
+            # A trial from before the range became logarithmic may lie at or across zero.
+            span = self.high / self.low
+            return np.log(np.maximum(values / self.low, min(1 / span, span**2))) / math.log(span)
         return (values - self.low) / self._width
+
+    def _values_at(self, positions: Array) -> Array:
+        """Return the values at positions, inside the range or outside."""
+        if self.log:
+            return self.low * (self.high / self.low) ** positions
+        return self.low + positions * self._width
 
     def values(self, positions: Array, *, rounded: bool = True) -> Array:
         """Return the values that may be asked nearest to positions, or else any in the range."""
-        shares = np.clip(positions, 0, 1)
-        if self.log:
-            values = self.low * (self.high / self.low) ** shares
-        else:
-            values = self.low + shares * self._width
+        values = self._values_at(np.clip(positions, 0, 1))
         if self.step is not None and (rounded or self._is_whole):
             last = math.floor(self._width / self.step + 1e-9)
             values = self.low + self.step * np.round((values - self.low) / self.step).clip(0, last)
@@ -94,11 +117,11 @@ class Range:
                 return values.astype(np.int64)
             values = _rounded(values, np.full(values.shape, self.step * 1e-6))
         elif rounded:
-            width = values * min(math.log(self.high / self.low), 1) if self.log else self._width
+            width = abs(values) * min(self._log_width, 1) if self.log else self._width
             values = _rounded(values, np.broadcast_to(width, values.shape) * _RESOLUTION)
         else:
             # Undo the dust of going to a position and back, so that 3.3 stays 3.3.
-            size = values if self.log else np.full(values.shape, max(-self.low, self.high))
+            size = abs(values) if self.log else np.full(values.shape, max(-self.low, self.high))
             values = _rounded(values, size * 1e-13)
         return np.clip(values, self.low, self.high).astype(float)
 
@@ -115,7 +138,8 @@ class Range:
 
     def describe(self) -> Any:
         """Return JSON values that `as_parameter` takes."""
-        return {"low": self.low, "high": self.high, "log": self.log, "step": self.step}
+        fields = {"low": self.low, "high": self.high, "log": self.log, "step": self.step}
+        return fields if self.max_step is None else fields | {"max_step": self.max_step}
 
     @property
     def _is_whole(self) -> bool:
@@ -203,8 +227,12 @@ def as_parameter(given: Any, name: str) -> Parameter:
     if isinstance(given, Range | Levels | Choice):
         return given
     if isinstance(given, Mapping):
-        for key in set(given) - {"low", "high", "log", "step"}:
-            known = suggestion(key, ["low", "high", "log", "step"])
+        for key, value in given.items():
+            if key in (keys := ["low", "high", "log", "step", "max_step"]):
+                continue
+            known = suggestion(key, keys)
+            if isinstance(value, Mapping | list):
+                known = f'If the name is {name}.{key}, put it in quotation marks: "{name}.{key}".'
             raise ValueError(f"The range of {name} has the unknown key {key!r}. {known}")
         if not {"low", "high"} <= set(given):
             raise ValueError(f"The range of {name} needs both low and high.")
@@ -236,12 +264,23 @@ def as_parameter(given: Any, name: str) -> Parameter:
     return Levels(tuple(sorted(_plain_number(option, name) for option in options)))
 
 
+def exact(value: Value) -> str:
+    """Return a value with all its digits, so that it can be typed in again."""
+    if not isinstance(value, float):
+        return str(value)
+    # A sum such as 0.1 + 0.2 has an error in its last bit, which is no part of the setting.
+    short = float(f"{value:.15g}")
+    return str((short if abs(short - value) <= 2 * math.ulp(value) else value) + 0.0).removesuffix(
+        ".0"
+    )
+
+
 def rounding_of(kind: Parameter) -> float:
     """Return the most that neighbouring asks of a range without a step differ in position."""
     if not isinstance(kind, Range) or kind.step is not None:
         return 0.0
     if kind.log:
-        return _RESOLUTION / max(math.log(kind.high / kind.low), 1)
+        return _RESOLUTION / max(kind._log_width, 1)
     width = kind.high - kind.low
     return 10.0 ** math.floor(math.log10(_RESOLUTION * width) + 1e-9) / width
 

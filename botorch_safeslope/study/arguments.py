@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -13,6 +14,7 @@ from botorch_safeslope.errors import JournalError, TooLargeError
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point, Space, by_name, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.facts import HUGE
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.problem import Problem
 
@@ -65,12 +67,27 @@ def checked_problem(
     )
 
 
+def with_options(problem: Problem, tolerance: Any, unmeasured: Any, recorded: Any) -> Problem:
+    """Return the problem with these arguments of `Study`, checked."""
+    unmeasured, recorded = _names(unmeasured, "unmeasured"), _names(recorded, "recorded")
+    require_known(dict.fromkeys(unmeasured), problem.bounds, "unmeasured")
+    if len(unmeasured) == len(problem.bounds):
+        raise ValueError("unmeasured names every output, so a trial would give nothing.")
+    _require_usable_names(problem.space, [*problem.bounds, *recorded])
+    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+    return replace(problem, tolerance=tolerance, unmeasured=unmeasured, recorded=recorded)
+
+
 def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
     """Return the readings that are there. A bare number will do for a single output."""
-    if len(problem.bounds) == 1 and not hasattr(readings, "keys"):
-        readings = {problem.objective: readings}
-    given = by_name(readings, "The readings")
-    require_known(given, problem.bounds, "A reading")
+    if len(problem.measured) == 1 and not hasattr(readings, "keys"):
+        readings = {problem.measured[0]: readings}
+    given, known = by_name(readings, "The readings"), [*problem.bounds, *problem.recorded]
+    for name in (name for name in given if name not in known):
+        raise ValueError(
+            f"A reading has the unknown name {name!r}. {suggestion(name, known)} To keep a further "
+            "output without modelling it, list it in `recorded`."
+        )
     values = {}
     for name, value in given.items():
         if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
@@ -79,7 +96,8 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
             value = float(Decimal(value) if isinstance(value, int) else value)  # Of any size.
         if not math.isnan(number := as_number(value, name, finite=False)):
             values[name] = number if math.isfinite(number) else math.copysign(_BLOWN, number)
-    return values
+    # What is only recorded cannot say that a trial blew up.
+    return {n: value for n, value in values.items() if n in problem.bounds or abs(value) < HUGE}
 
 
 def require_allowed_starts(problem: Problem, rule: Rule) -> None:
@@ -94,7 +112,10 @@ def require_same_names(journal: Journal, problem: Problem) -> None:
     if journal.record is None:
         return
     before, now = journal.record.problem.space, problem.space
-    advice = "Use the same names, or choose another journal and give it the old trials as a table."
+    advice = (
+        "Use the same names, or choose another journal and give it the old trials as a table, "
+        "which `safeslope export` writes."
+    )
     for name in before.inputs:
         if name not in now.inputs:
             raise JournalError(
@@ -118,6 +139,13 @@ def require_free_columns(names: Sequence[str], reserved: Sequence[str]) -> None:
                 f"so their names must differ from each other and from {', '.join(reserved)}. To "
                 "limit a parameter, narrow its range."
             )
+
+
+def _names(given: Any, what: str) -> list[str]:
+    given = [] if given is None else [given] if isinstance(given, str) else given
+    if not isinstance(given, list | tuple | set) or not all(isinstance(n, str) for n in given):
+        raise TypeError(f"{what} must be a list of names, got {given!r:.80}.")
+    return sorted(set(given))
 
 
 def _require_usable_names(space: Space, outputs: Sequence[Any]) -> None:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from botorch_safeslope.checks import as_count, as_flag
+from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import (
+    JournalError,
     NoSafePointError,
     SimulatorError,
     TooLargeError,
@@ -28,6 +29,7 @@ from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.record_keeper import RecordKeeper, now
 from botorch_safeslope.study.search import Search, SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
@@ -44,9 +46,6 @@ class Engine:
         settings: `Problem.describe()`, and whatever else decides the asks. If the journal has
             others, the change is recorded with the next event, or by `save_settings`.
         capped: Whether calls are limited. Those of a mere question are then recorded at once.
-
-    Attributes:
-        record: The facts.
     """
 
     def __init__(
@@ -59,11 +58,27 @@ class Engine:
         capped: bool = False,
     ) -> None:
         self.search, self.policy = search, policy or Policy()
-        self._lock, self._owes_count = threading.RLock(), capped
+        self._lock, self._is_capped = threading.RLock(), capped
         self._keeper = RecordKeeper(
             settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls
         )
-        self.record = self._keeper.record
+        self._is_serving = False
+
+    @property
+    def record(self) -> Record:
+        """The facts, as of the last call."""
+        return self._keeper.record
+
+    def current_record(self) -> Record:
+        """Return the facts, with those that another program has added to the journal."""
+        try:
+            with self._serving():
+                return self.record
+        except JournalError:  # The trials can be shown all the same.
+            with suppress(JournalError):
+                return Journal(self.journal_path or "").existing_record()
+            warn(f"{self.journal_path} can no longer be read, so this is what it last held.")
+            return self.record
 
     @property
     def problem(self) -> Problem:
@@ -82,7 +97,7 @@ class Engine:
 
     def tell(self, trial: Trial, *, step: bool = False) -> None:
         """Put a trial on disk, then judge it. With `step`, the outlook is worked out too."""
-        with self._lock:
+        with self._serving(refresh=False):
             self.require_room()
             foreseen = self._next_at(trial.x)
             if self.record.asked_as(trial.x) is not None or foreseen is not None:
@@ -101,7 +116,7 @@ class Engine:
 
     def tell_table(self, trials: Sequence[Trial]) -> int:
         """Put earlier trials on disk, all or none. They are judged by their bounds alone."""
-        with self._lock:
+        with self._serving(refresh=False):
             self.require_room(len(trials))
             require_new(trials, self.record.trials)
             judged, time = [], now()
@@ -117,21 +132,27 @@ class Engine:
                 warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
             return len(trials)
 
-    def undo(self) -> None:
-        """Take back the last trial, or the whole table that it came in."""
-        with self._lock:
+    def undo(self, trial: int | None = None) -> None:
+        """Take back the trial of this number; or the last, with the table that it came in."""
+        with self._serving(refresh=False):
             if not self.record.trials:
                 raise ValueError("There is no trial to undo.")
-            self._commit({"event": "undo"})
+            if trial is None:
+                self._commit({"event": "undo"})
+            else:
+                trial = as_count(trial, "trial", most=len(self.record.trials))
+                self._commit({"event": "retract", "trial": trial})
 
     def ask(self, context: Point) -> Assessment:
         """Return the ask that waits in this context, or record a new one."""
         with self._serving():
-            return self._waiting(context) or self._hand_out([self.peek(context)], False)[0]
+            point = self.peek(context)
+            return self._waiting(context) or self._hand_out([point], False)[0]
 
     def peek(self, context: Point) -> Assessment:
         """Return the point that `ask` would, without recording an ask."""
         with self._serving():
+            self._check_simulator()
             pending = self._pending()
             if (waiting := self._waiting(context)) is not None:
                 return waiting
@@ -141,6 +162,7 @@ class Engine:
     def ask_many(self, context: Point, count: int) -> list[Assessment]:
         """Record `count` distinct asks, or none."""
         with self._serving():
+            self._check_simulator()
             points = self._propose(context, self._pending(), count)
             if len(points) < count:
                 cure = "Measure the start first" if self._evidence().owed else "Ask for fewer"
@@ -152,7 +174,7 @@ class Engine:
 
     def cancel(self, points: Sequence[Point]) -> None:
         """Drop waiting asks, all or none."""
-        with self._lock:
+        with self._serving(refresh=False):
             pending, found = self._pending(), []
             for x in points:
                 found += [point for point in pending if matches(point, x)][:1] or [x]
@@ -222,37 +244,10 @@ class Engine:
     def consulting(self) -> Iterator[Evidence]:
         """Let a front put a question of its own to the search."""
         with self._serving():
+            self._check_simulator()
             evidence = self._evidence()
             self._search()
             yield evidence
-
-    def run(
-        self,
-        ask: Callable[[], Any],
-        measure: Callable[[Any], None],
-        budget: int,
-        stop_early: bool,
-        progress: bool,
-    ) -> Status:
-        """Have a front ask, then measure and tell, up to `budget` times. Return the status."""
-        from tqdm.auto import tqdm
-
-        budget = as_count(budget, "budget", least=0)
-        stop_early, progress = as_flag(stop_early, "stop_early"), as_flag(progress, "progress")
-        with tqdm(total=budget, desc="Tuning", unit="trial", disable=not progress) as bar:
-            for _ in range(budget):
-                status = self.outlook().status
-                bar.set_postfix_str(status, refresh=False)
-                if stop_early and status is not Status.SEARCHING:
-                    bar.total = bar.n
-                    break
-                self.require_room()
-                measure(ask())
-                bar.update()
-        outlook = self.outlook()
-        if outlook.best is None and outlook.next is None and outlook.status != Status.SEARCHING:
-            raise NoSafePointError(outlook.reason)
-        return outlook.status
 
     def require_room(self, count: int = 1) -> None:
         """Raise if this many further trials are too many."""
@@ -270,20 +265,35 @@ class Engine:
         self._keeper.counted_calls = self.search.calls
 
     @contextmanager
-    def _serving(self) -> Iterator[None]:
+    def _serving(self, *, refresh: bool = True) -> Iterator[None]:
+        """A change does not refresh: made without knowing of another's trial, it is refused."""
         with self._lock:
-            owes, self._owes_count = self._owes_count, False  # The outermost call writes it.
+            if self._is_serving:
+                yield
+                return
+            if refresh:
+                self._keeper.refresh()
+            self._is_serving, calls = True, self.search.calls
             try:
                 yield
             finally:
-                self._owes_count = owes
+                self._is_serving = False
                 # Else a restart would grant the same calls again.
-                if owes and self.search.calls != self._keeper.counted_calls:
+                if self._is_capped and calls != self.search.calls != self._keeper.counted_calls:
                     self._derive({"event": "calls"})
+
+    def _check_simulator(self) -> None:
+        """Drop the asks and the outlook that rest on a simulator which has since changed."""
+        if (changed := self._search().changed_simulator()) is not None:
+            settings = self.record.settings | {"simulator": changed}
+            release = self.record.editions[-1].release
+            self._commit(
+                {"event": "settings", "release": release, "settings": settings, "time": now()}
+            )
 
     def _outlook_without_search(self, fault: str) -> Outlook:
         """It is not recorded, so that a mended simulator is tried again."""
-        with self._lock:
+        with self._serving():
             evidence = weigh(self.problem, self.policy, self.record.trials)
             best = best_reading(self.problem, self.policy, evidence)
             survey = SearchReport.blocked(f"The search cannot go on: {fault}", best)

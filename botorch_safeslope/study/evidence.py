@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.facts import Assessment, Estimate, Trial
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status, Trial
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.record import Record
 
 
 @dataclass(frozen=True)
@@ -84,19 +87,13 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
 
 def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assessment | None:
     """Return the trial with the best objective, among points whose every reading was safe."""
-    names = tuple(problem.space.inputs)
-    spoilt = {_key(trial.x, names) for trial in evidence.trials if problem.went_wrong(trial)}
-    whole = [
-        (trial.x, trial.values)
-        for trial in evidence.trials
-        if trial.values and trial.values.keys() >= problem.bounds.keys()
-        if _key(trial.x, names) not in spoilt
-    ]
+    safe = _measured_safe(problem, evidence.trials)
+    whole = [(x, values) for x, values in safe if problem.objective in values]
     if not whole:
         return None
     x, values = min(whole, key=lambda pair: problem.sign * pair[1][problem.objective])
-    outputs = {}
-    for name in problem.bounds:
+    outputs = dict.fromkeys(problem.bounds, UNKNOWN)
+    for name in problem.bounds.keys() & values.keys():
         slack = policy.unsafe_sds * problem.noise.get(name, math.inf)
         outputs[name] = Estimate(values[name], values[name] - slack, values[name] + slack)
     margins = {
@@ -105,21 +102,74 @@ def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assess
     return Assessment(x, outputs, margins, False, True, "It has been measured safe.")
 
 
+def safe_setting(record: Record, last: Point | None, *, is_calm: bool) -> Point | None:
+    """Return a setting to leave the rig at, in the context of the `last` one. It needs no model.
+
+    That is the recommendation, if it was measured safe and all went well. Otherwise it is the
+    point measured safe with most margin, or else a start.
+    """
+    problem, trials, outlook = record.problem, record.trials, record.outlook
+    last = last or (trials[-1].x if trials else problem.starts[0])
+    context = {name: last[name] for name in problem.space.context if name in last}
+    safe = [
+        (x, values)
+        for x, values in _measured_safe(problem, trials)
+        if matches(context, x) and not problem.space.outside(x)
+    ]
+    is_calm &= not any(map(problem.went_wrong, trials[-1:]))
+    best = outlook.best if outlook and outlook.status is not Status.MODEL_MISMATCH else None
+    if is_calm and best is not None and any(x == best.parameters for x, _ in safe):
+        return dict(best.parameters)
+    if safe:
+        margins = np.array(
+            [[problem.bounds[n].margin(values[n]) for n in problem.checked] for _, values in safe]
+        )
+        shares = margins / np.maximum(margins.max(axis=0), 1e-300)
+        return dict(safe[int(shares.min(axis=1, initial=1).argmax())][0])
+    for x in (context | start for start in problem.starts):
+        is_refuted = any(problem.went_wrong(trial) and matches(x, trial.x) for trial in trials)
+        if x.keys() == problem.space.inputs.keys() and matches(context, x) and not is_refuted:
+            return x
+    return None
+
+
+def _measured_safe(
+    problem: Problem, trials: Sequence[Trial]
+) -> list[tuple[Point, Mapping[str, float]]]:
+    """Return the safe trials' points and readings, unless another trial there went wrong."""
+    names = tuple(problem.space.inputs)
+    spoilt = {_key(trial.x, names) for trial in trials if problem.went_wrong(trial)}
+    return [
+        (trial.x, trial.values or {})
+        for trial in trials
+        if problem.outcome(trial) == "safe" and _key(trial.x, names) not in spoilt
+        # Readings cannot speak for a limit that only the simulator gives.
+        if problem.checked == problem.limited
+        or problem.is_start(trial.x)
+        or (trial.expected is not None and trial.expected.certified)
+    ]
+
+
 def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:
-    """A start is measured once every output has been read there, or a trial has ruled it out."""
+    """A start is measured once every output has been read there, or a trial has ruled it out.
+
+    The objective gets two tries: it may have no value at a slow start, as a settling time has not.
+    """
     unread: dict[tuple[str, ...], dict[tuple[object, ...], set[str]]] = {}
     for start in problem.starts:
-        unread.setdefault(tuple(start), {})[_key(start, tuple(start))] = set(problem.bounds)
+        unread.setdefault(tuple(start), {})[_key(start, tuple(start))] = set(problem.measured)
     for names, starts in unread.items():
+        tried = set()
         for trial in trials:
             for key in {_key(trial.x, names), _key(trial.aim, names)} & starts.keys():
                 starts[key] -= set(problem.bounds if problem.bans(trial) else trial.values or ())
-                if not starts[key]:
+                if not starts[key] or (key in tried and starts[key].isdisjoint(problem.checked)):
                     del starts[key]
+                tried.add(key)
             if not starts:
                 break
     return tuple(x for x in problem.starts if _key(x, tuple(x)) in unread[tuple(x)])
 
 
 def _key(x: Point, names: tuple[str, ...]) -> tuple[object, ...]:
-    return tuple(v if isinstance(v := x[n], str) else f"{v + 0.0:.9g}" for n in names)
+    return tuple(v if isinstance(v := x[n], str) else f"{v + 0.0:.12g}" for n in names)

@@ -2,20 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.arguments import checked_readings
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.tables.numbers import is_missing
+from botorch_safeslope.tables.text import folded
+
+if TYPE_CHECKING:
+    from botorch_safeslope.tables.reading import Row
+
+_FAILED = {"failed", "fail", "failure", "aborted", "abandoned", "crashed", "crash", "tripped"}
+_UNSAFE = {"unsafe", "unstable", "dangerous"}
+_WENT_WELL = {"safe", "ok", "okay", "good", "pass", "passed", "success", "valid", "stable"}
+_FINISHED = {*_WENT_WELL, "done", "complete", "completed", "finished", "unchecked"}
+_YES, _NO = {"true", "yes", "y", "x", "1"}, {"false", "no", "n", "0"}
+_OUTCOME_COLUMNS = ("outcome", "status")
+_SUMMARIES = {
+    "min",
+    "max",
+    "minimum",
+    "maximum",
+    "mean",
+    "average",
+    "avg",
+    "median",
+    "total",
+    "sum",
+}
+_SUMMARIES |= {"totals", "subtotal", "count", "std", "stdev", "sd"}
 
 
 def table_trials(problem: Problem, table: Any) -> list[Trial]:
     """Return a table's rows as trials, or raise with the row that is at fault."""
     from botorch_safeslope.tables.reading import read_trials
 
-    inputs = problem.space.inputs
+    inputs, outputs = problem.space.inputs, [*problem.bounds, *problem.recorded]
     options = {name: kind.options for name, kind in inputs.items() if isinstance(kind, Choice)}
     fixed = [
         name
@@ -24,30 +52,74 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
     ]
     rows = read_trials(
         table,
-        numbers=[*(name for name in inputs if name not in options), *problem.bounds],
+        numbers=[*(name for name in inputs if name not in options), *outputs],
         texts={name: list(map(str, listed)) for name, listed in options.items()},
         required=[name for name in inputs if name not in fixed],
         units=problem.units,
     )
     trials = []
-    for row in rows:
+    for count, row in enumerate(rows):
         x: dict[str, Any] = {k: v for k, v in row.cells.items() if k in inputs and v is not None}
         for name in x.keys() & options.keys():
             x[name] = {str(option): option for option in options[name]}.get(x[name], x[name])
         try:
+            _require_no_summary(row, rows[:count] if count >= len(rows) - 5 else [], inputs)
+            marks = _marks(row)
             point = problem.space.read(x, "It")
-            values = checked_readings(problem, {n: row.cells.get(n) for n in problem.bounds})
-            if not values and not row.failed:
+            values = checked_readings(problem, {n: row.cells.get(n) for n in outputs})
+            if not values.keys() & problem.bounds and not marks:
                 raise ValueError(
-                    f"It has no reading of {' or '.join(problem.bounds)}. If that trial failed, "
+                    f"It has no reading of {' or '.join(problem.measured)}. If that trial failed, "
                     "write 'failed' in a column named outcome; otherwise delete the row."
                 )
         except (TypeError, ValueError) as error:
             raise ValueError(f"Nothing was imported, because of {row.where}. {error}") from None
-        trials.append(Trial(point, None if row.failed else values, row.note))
+        note = " ".join(text for header, text in row.others if folded(header) == "note")
+        trial = Trial(point, values, note)
+        # If no reading shows why a row is marked unsafe, it counts as a failure.
+        is_failure = bool(marks & _FAILED or (marks and not problem.went_wrong(trial)))
+        trials.append(replace(trial, values=None) if is_failure else trial)
     if not trials:
         raise ValueError("The table has no trials in it.")
     return trials
+
+
+def _marks(row: Row) -> set[str]:
+    """Return the words of `_FAILED` and `_UNSAFE` that a row's other cells amount to."""
+    cells = [(folded(header), folded(text)) for header, text in row.others if not is_missing(text)]
+    has_outcome, marks = any(header in _OUTCOME_COLUMNS for header, _ in cells), set()
+    for header, word in cells:
+        if word in _FAILED | _UNSAFE and not (header == "note" and has_outcome):
+            marks.add(word)
+        elif header in _OUTCOME_COLUMNS and word not in _FINISHED:
+            raise ValueError(f"Its {header} is {word!r:.60}. Write safe, unsafe or failed.")
+        elif header in _FAILED | _UNSAFE | _WENT_WELL and word not in _WENT_WELL:
+            if word not in _YES | _NO:
+                raise ValueError(f"In its column {header!r}, {word!r:.60} is neither yes nor no.")
+            if (word in _YES) != (header in _WENT_WELL):
+                marks.add("unsafe" if header in _WENT_WELL else header)
+    return marks
+
+
+def _require_no_summary(row: Row, above: Sequence[Row], inputs: Collection[str]) -> None:
+    """Raise if a row is labelled as a summary, or holds the same statistic of every column."""
+    labels = [folded(text).rstrip(".:") for header, text in row.others if folded(header) != "note"]
+    is_summary = bool(_SUMMARIES.intersection(labels))
+    numbers = {name: value for name, value in row.cells.items() if isinstance(value, float)}
+    # Among repeats of one point, a reading may well be the mean of the others.
+    if len({tuple(old.cells.get(name) for name in inputs) for old in above}) > 1:
+        columns = np.array([[old.cells[name] for name in numbers] for old in above], dtype=float)
+        is_repeat = np.isclose(columns, list(numbers.values()), 1e-2, 0).all(axis=1).any()
+        if not (is_repeat or np.isnan(columns).all(axis=0).any()):
+            statistics = [
+                it(columns, axis=0) for it in (np.nanmin, np.nanmax, np.nansum, np.nanmean)
+            ]
+            is_summary |= any(np.allclose(it, list(numbers.values()), 1e-3, 0) for it in statistics)
+    if is_summary:
+        raise ValueError(
+            "It looks like a summary of the rows above it. Delete it or, if it is a trial, clear "
+            "its label and move it to the top."
+        )
 
 
 def require_new(trials: Sequence[Trial], known: Sequence[Trial]) -> None:

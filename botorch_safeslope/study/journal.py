@@ -5,17 +5,21 @@ from __future__ import annotations
 import json
 import os
 import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.errors import JournalError, warn
 from botorch_safeslope.study import journal_v1
-from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.codec import Json, read_trial
+from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.journal_file import JournalFile
+from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.record import DERIVED_EVENTS, Record
 
 FORMAT = "safeslope-journal"
-VERSION = 2
+VERSION = 3
 _HEADER_START = json.dumps({"format": FORMAT})[:-1]
 _UNUSABLE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError)
 
@@ -35,7 +39,7 @@ class Journal:
         self.path = self._file.path
         self.record: Record | None = None
         self.version = VERSION
-        self._entries = 0
+        self._checks: list[str] = []  # One for each entry.
         for number, line in enumerate(self._file.lines, 1):
             if line.strip():
                 self._read_line(number, line)
@@ -47,18 +51,40 @@ class Journal:
             raise JournalError(f"{self.path} does not exist, or is empty.")
         return self.record
 
+    def reopened(self) -> Journal | None:
+        """Return the journal as it is on disk now, or `None` if nothing has been added."""
+        if not self._file.has_changed():
+            return None
+        newer = Journal(self.path)
+        if newer._checks[: len(self._checks)] != self._checks:
+            raise JournalError(
+                f"{self.path} has changed since it was read, and lacks lines that it had. Nothing "
+                "was recorded. Restore it, or open it again to go on from what it has."
+            )
+        return newer
+
     def start(self, settings: Json, release: str) -> Record:
         """Write the header of a new journal."""
         header = {"format": FORMAT, "version": VERSION, "release": release, "settings": settings}
-        self._file.append(lambda: _line(header), lambda _: False)
-        self._entries, self.record = 1, Record(settings, release)
+        self._append(lambda: header, lambda _: False)
+        self.record = Record(settings, release)
         return self.record
 
     def append(self, event: Json) -> bool:
         """Write an event, which the caller then applies. Say whether the file had gone."""
-        had_gone = self._file.append(lambda: _line({"entry": self._entries, **event}), self._adopt)
-        self._entries += 1
+        had_gone = self._append(lambda: {"entry": len(self._checks), **event}, self._adopt)
         self.version = VERSION
+        return had_gone
+
+    def _append(self, content: Callable[[], Json], adopt: Callable[[list[str]], bool]) -> bool:
+        written = []
+
+        def line() -> str:
+            written.append(_line(content()))
+            return written[0]
+
+        had_gone = self._file.append(line, adopt)
+        self._checks.append(json.loads(written[0])["check"])
         return had_gone
 
     def _adopt(self, lines: list[str]) -> bool:
@@ -71,7 +97,7 @@ class Journal:
                 return False  # Another rig has these points, and would be given them twice.
             for event in events:
                 self._apply(event)
-                self._entries += 1
+                self._checks.append(event["check"])
         except _UNUSABLE:
             return False
         return True
@@ -99,7 +125,7 @@ class Journal:
                 self._apply(content)
         except _UNUSABLE as error:
             raise self._damaged(number, f"cannot be used ({error})") from error
-        self._entries += 1
+        self._checks.append(content.get("check"))
 
     def _may_be_torn(self, line: str) -> bool:
         """Say whether this is the start of a journal line. Other text must not be overwritten."""
@@ -115,7 +141,7 @@ class Journal:
                 f"{self.path} is no journal, or has lost its first line. Choose another path, or "
                 "restore it from a copy."
             )
-        if header.get("version") not in (1, VERSION):
+        if header.get("version") not in range(1, VERSION + 1):
             raise JournalError(
                 f"{self.path} has version {header.get('version')!r}, and this release reads "
                 f"versions 1 to {VERSION}. If it is newer, upgrade botorch_safeslope."
@@ -130,10 +156,10 @@ class Journal:
             self.record = Record(header["settings"], header["release"])
 
     def _apply(self, line: Json) -> None:
-        if line["entry"] != self._entries:
+        if line["entry"] != len(self._checks):
             raise ValueError(
-                f"it is entry {line['entry']}, not {self._entries}: lines are missing, repeated "
-                "or out of order"
+                f"it is entry {line['entry']}, not {len(self._checks)}: lines are missing, "
+                "repeated or out of order"
             )
         record, events = self.existing_record(), [line]
         if line["event"] == "settings":
@@ -150,14 +176,60 @@ class Journal:
                 "path, or restore it from a copy."
             )
         return JournalError(
-            f"{self.path} is damaged: line {number} {fault}. Restore it from a copy, or delete "
-            "that line and all after it. To correct a value, use undo() and not an editor."
+            f"{self.path} is damaged: line {number} {fault}. Restore it from a copy, or have "
+            "`safeslope export` write the intact trials, and import them into a new journal. To "
+            "correct a value, use undo() and not an editor."
         )
 
 
 def read_journal(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
     """Return a journal's trials as `history` does, without needing its settings."""
     return Journal(path).existing_record().history()
+
+
+def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
+    """Return what the undamaged lines of any journal hold: trials, and the newest problem."""
+    with suppress(JournalError):
+        record = Journal(path).existing_record()
+        return record.trials, record.problem
+    from botorch_safeslope.tables.text import decode
+
+    # An undo takes back a trial or a table, so a line that may have been one keeps its place.
+    groups: list[list[Trial | None]] = []
+    problem, names, seen, damaged = None, [], set(), []
+    for number, line in enumerate(decode(path.read_bytes(), path.name).splitlines(), 1):
+        try:
+            if not line.strip() or line in seen:
+                continue
+            seen.add(line)
+            content = json.loads(line)
+            if not _is_intact(content):
+                raise ValueError(line)
+            if content.get("version") == 1:
+                names = content["settings"]["grid"]["names"]
+            elif "settings" in content:
+                problem = Problem.read(content["settings"])
+            elif content["event"] in ("trial", "failure") and isinstance(content["x"], list):
+                groups.append(
+                    [Trial(dict(zip(names, content["x"], strict=True)), content["values"])]
+                )
+            elif content["event"] in ("trial", "failure", "table"):
+                groups.append(list(map(read_trial, content.get("trials", [content]))))
+            elif content["event"] == "undo":
+                groups.pop()
+            elif content["event"] == "retract":
+                places = [(group, i) for group in groups for i in range(len(group))]
+                group, place = places[content["trial"] - 1]
+                del group[place]
+                groups = [group for group in groups if group]
+        except (*_UNUSABLE, RecursionError):
+            damaged.append(str(number))
+            groups += [[None]] * ('"values"' in line)
+    warn(
+        f"{path} is damaged. Its intact trials are given, without any from line "
+        f"{', '.join(damaged) or 'none':.200}. Compare them with your own notes."
+    )
+    return [trial for group in groups for trial in group if trial is not None], problem
 
 
 def is_journal(path: Path) -> bool:
@@ -182,8 +254,9 @@ def _is_as_written(line: str) -> bool:
 
 def _is_intact(content: Any) -> bool:
     try:
-        return isinstance(content, dict) and content.pop("check", None) == _checksum(content)
-    except RecursionError:
+        rest = {key: value for key, value in content.items() if key != "check"}
+        return bool(content.get("check") == _checksum(rest))
+    except (RecursionError, AttributeError):
         return False
 
 

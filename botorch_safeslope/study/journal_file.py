@@ -49,6 +49,10 @@ class JournalFile:
         self.lines = text.split("\n")
         self._unfinished = self.lines[-1]
 
+    def has_changed(self) -> bool:
+        """Say whether it has been written to since this object last read or wrote it."""
+        return self._current_stamp() not in (None, self._stamp)
+
     def drop_unfinished_line(self) -> None:
         """Have the next append overwrite what follows the last line end."""
         self._keep -= len(self._unfinished.encode(self._encoding))
@@ -95,8 +99,8 @@ class JournalFile:
         if not (is_longer and adopt(added.splitlines())):
             raise JournalError(
                 f"{self.path} has changed since it was read: another tuner or program is writing "
-                "to it. Nothing was recorded. Stop the other writer, open the journal again to "
-                "resume, and repeat this call."
+                "to it. Nothing was recorded. Look at the history, or open the journal again, and "
+                "repeat this call if it is still needed."
             )
         self._content, self._keep, self._unfinished = bytearray(content), len(content), ""
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from botorch_safeslope.space.parameters import Value
+from botorch_safeslope.space.parameters import Value, exact
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -49,9 +49,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def setting(value: Value | None) -> str:
     """Return a parameter's value with all the digits that one would dial in."""
-    if isinstance(value, float):
-        return number(0.0 if abs(value) < 1e-15 else value, 10)
-    return "" if value is None else str(value)
+    return "" if value is None else exact(value)
 
 
 def counted(count: int, noun: str) -> str:

@@ -24,6 +24,9 @@ class Problem:
         starts: Points known to be safe. One that lacks a context is safe at any value of it.
         noise: The standard deviations that the user knows, by output.
         drift: The trials over which the plant may change by its stated uncertainty.
+        tolerance: The gain that is not worth another trial, if the user has stated it.
+        unmeasured: The outputs that only the simulator gives.
+        recorded: Further readings, which are kept and not modelled.
     """
 
     space: Space
@@ -33,6 +36,9 @@ class Problem:
     noise: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     drift: float | None = None
+    tolerance: float | None = None
+    unmeasured: Sequence[str] = ()
+    recorded: Sequence[str] = ()
 
     @property
     def objective(self) -> str:
@@ -49,6 +55,16 @@ class Problem:
         """The outputs that have a bound."""
         return [name for name, bound in self.bounds.items() if bound.sides]
 
+    @cached_property
+    def measured(self) -> list[str]:
+        """The outputs that a trial should give."""
+        return [name for name in self.bounds if name not in self.unmeasured]
+
+    @cached_property
+    def checked(self) -> list[str]:
+        """Those of them that have a bound."""
+        return [name for name in self.measured if name in self.limited]
+
     def outcome(self, trial: Trial) -> Outcome:
         """Say whether the readings, noise and all, are within today's bounds.
 
@@ -63,7 +79,7 @@ class Problem:
         )
         if not within or trial.blew_up:
             return "unsafe"
-        return "safe" if all(name in trial.values for name in self.limited) else "unchecked"
+        return "safe" if all(name in trial.values for name in self.checked) else "unchecked"
 
     def went_wrong(self, trial: Trial) -> bool:
         """Say whether a trial failed, or broke a bound."""
@@ -103,6 +119,7 @@ class Problem:
     def describe(self) -> Json:
         """Return the JSON values that `read` takes."""
         space = self.space
+        optional = {name: getattr(self, name) for name in ("tolerance", "unmeasured", "recorded")}
         return {
             "parameters": [[name, kind.describe()] for name, kind in space.parameters.items()],
             "context": [[name, kind.describe()] for name, kind in space.context.items()],
@@ -112,6 +129,7 @@ class Problem:
             "noise": dict(self.noise),
             "units": dict(self.units),
             "drift": self.drift,
+            **{name: value for name, value in optional.items() if value},
         }
 
     @classmethod
@@ -128,6 +146,9 @@ class Problem:
             {name: read_number(sd) for name, sd in settings["noise"].items()},
             {name: expect(unit, str) for name, unit in settings["units"].items()},
             None if settings["drift"] is None else read_number(settings["drift"]),
+            read_number(settings["tolerance"]) if "tolerance" in settings else None,
+            [expect(name, str) for name in settings.get("unmeasured", ())],
+            [expect(name, str) for name in settings.get("recorded", ())],
         )
 
 
@@ -138,7 +159,7 @@ def matches(part: Point, x: Point) -> bool:
         if value != other and (
             isinstance(value, str)
             or isinstance(other, str)
-            or not math.isclose(value, other, rel_tol=1e-9)
+            or not math.isclose(value, other, rel_tol=1e-12)
         ):
             return False
     return True

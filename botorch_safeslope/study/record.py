@@ -53,9 +53,10 @@ class Record:
         waiting: The asks that have been neither told nor dropped.
         lapsed: The asks that a change of settings dropped, until the next ask or trial. They are
             no longer certified, but the rig may have run one.
+        replaced: The asks that the newest trial dropped without answering them.
         outlooks: By the number of trials that each came after.
         has_asked: Whether any point was ever handed out.
-        calls: Simulator calls, by the number of the tell that they came after.
+        calls: Simulator calls, between one tell or change of settings and the next.
     """
 
     def __init__(self, settings: Json, release: str) -> None:
@@ -64,6 +65,7 @@ class Record:
         self.trials: list[Trial] = []
         self.waiting: list[Ask] = []
         self.lapsed: list[Ask] = []
+        self.replaced: list[Point] = []
         self.outlooks: dict[int, Outlook] = {}
         self.has_asked = False
         self.calls = [0]
@@ -115,6 +117,7 @@ class Record:
         match event["event"]:
             case "settings":
                 self._change_settings(event["settings"], codec.expect(event["release"], str))
+                since = -1  # Those calls found the change, and count towards the new budget.
             case "trial" | "failure":
                 self._add([codec.read_trial(event)], is_table=False)
             case "table":
@@ -131,6 +134,8 @@ class Record:
                 self._cancel([codec.read_point(x) for x in event["points"]])
             case "undo":
                 self._take_back()
+            case "retract":
+                self._retract(codec.expect(event["trial"], int) - 1)
             case "calls":
                 pass
             case other:
@@ -140,7 +145,7 @@ class Record:
     def history(self) -> list[dict[str, Any]]:
         """Return one flat dict for each trial. What is unknown is `None`."""
         problem, rows = self.problem, []
-        names = dict.fromkeys(problem.bounds)
+        names = dict.fromkeys([*problem.bounds, *problem.recorded])
         names |= {name: None for trial in self.trials for name in trial.values or ()}
         for number, trial in enumerate(self.trials, 1):
             row: Json = {"trial": number, **{name: trial.x[name] for name in problem.space.inputs}}
@@ -159,11 +164,10 @@ class Record:
         _require_fit(problem, [trial.x for trial in self.trials])
         self.trials[:] = [_under(problem, self.problem, trial) for trial in self.trials]
         self.problem = problem
+        self.calls.append(0)  # The old simulations may no longer count, so the budget begins anew.
         self.editions.append(Edition(len(self.trials), settings, release))
         # What was certified under other settings is not certified now.
-        self.lapsed = self.waiting or self.lapsed
-        self.waiting, self._recent, self._current = [], [], set()
-        self._undo = [before._replace(waiting=[]) for before in self._undo]
+        self._drop_certificates()
 
     def _add(self, trials: Sequence[Trial], *, is_table: bool) -> None:
         _require_fit(self.problem, [trial.x for trial in trials])
@@ -176,6 +180,7 @@ class Record:
         self.trials += trials
         self.lapsed = []
         dropped = [ask.assessment for ask in self.waiting if not ask.in_batch]
+        self.replaced = [ask.parameters for ask in dropped if ask is not asked and not is_table]
         recent = [ask for ask in (*self._recent, *dropped) if ask is not asked]
         self._recent = recent[-_REMEMBERED_ASKS:]
         self.waiting = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
@@ -215,8 +220,32 @@ class Record:
         del self.trials[count:]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
         self._current &= set(self.outlooks)
-        self._recent = []
+        self._recent, self.replaced = [], []
         self.editions = [e._replace(first_trial=min(e.first_trial, count)) for e in self.editions]
+
+    def _retract(self, row: int) -> None:
+        """Take out one trial. All that was certified after it rested on it."""
+        if not 0 <= row < len(self.trials):
+            raise ValueError(f"there is no trial {row + 1}")
+        del self.trials[row]
+        for later, trial in enumerate(self.trials[row:], row):
+            # The trial that was taken out may have been the cause of a safe trial's alarm.
+            if trial.verdict and trial.verdict.alarm and not self.problem.went_wrong(trial):
+                self.trials[later] = replace(
+                    trial, verdict=replace(trial.verdict, provisional=True)
+                )
+        counts = dict.fromkeys(before.trials - (before.trials > row) for before in self._undo)
+        self._undo = [_Before(count, []) for count in counts if count < len(self.trials)]
+        self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= row}
+        self.editions = [
+            it._replace(first_trial=it.first_trial - (it.first_trial > row)) for it in self.editions
+        ]
+        self._drop_certificates()
+
+    def _drop_certificates(self) -> None:
+        self.lapsed = self.waiting or self.lapsed
+        self.waiting, self._recent, self._current = [], [], set()
+        self._undo = [before._replace(waiting=[]) for before in self._undo]
 
     def _checked(self, outlook: Outlook) -> Outlook:
         points = (outlook.best, outlook.start, outlook.next)

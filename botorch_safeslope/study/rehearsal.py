@@ -101,7 +101,11 @@ class SimulatedPlant:
         while len(engine.record.trials) < budget and engine.outlook().status is Status.SEARCHING:
             x = engine.ask(self._context).parameters
             unsafe += math.isinf(self._cost(x))
-            read = {name: rng.normal(v, self._noise(name)) for name, v in self._values(x).items()}
+            read = {
+                name: rng.normal(v, self._noise(name))
+                for name, v in self._values(x).items()
+                if name in self._problem.measured
+            }
             engine.tell(Trial(x, read if np.isfinite(list(read.values())).all() else None))
         gap, outlook, solved = math.inf, engine.outlook(), False
         if outlook.best is not None and (cost := self._cost(outlook.best.parameters)) < math.inf:

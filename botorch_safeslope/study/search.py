@@ -61,6 +61,9 @@ class Search(Protocol):
     def allow(self, spent: int, is_first: bool) -> None:
         """Hear how many calls were made since the last tell, and whether any came before it."""
 
+    def changed_simulator(self) -> Mapping[str, Any] | None:
+        """Return the simulator's new description, once, if it no longer gives what it gave."""
+
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
         """Return what is expected at a point. Without `simulate`, `None` if that is dear."""
 

@@ -12,6 +12,8 @@ from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.search import SearchReport
 
+_TRIALS_WITHOUT = 3
+
 
 def decide(
     problem: Problem,
@@ -25,14 +27,24 @@ def decide(
         reason = f"{_mismatch(evidence)} {_gain_left(problem, math.inf)} {survey.obstacle}"
         return Status.MODEL_MISMATCH, reason.strip()
     left = _gain_left(problem, max(survey.gain, survey.further))
+    missing = _missing_readings(problem, evidence)
+    # Trials may yet reach a point where the objective has a value, but no limit goes unwatched.
+    if set(missing) & set(problem.checked) or (missing and not (survey.is_moving or evidence.owed)):
+        return Status.STALLED, (
+            f"The last {_TRIALS_WITHOUT} trials have no reading of {' or '.join(missing)}. Check "
+            "the sensor. If only the simulator gives it, list it in `unmeasured`."
+        )
+    if missing:
+        left = f"The last {_TRIALS_WITHOUT} trials have no reading of {missing[0]}. {left}"
     if evidence.owed:
         first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
     tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
     # A best point on a limit always has a little more to gain just beyond the certified ones.
-    is_blocked = survey.further > max(tolerance, policy.stall_share * survey.saving)
+    unmissed = 0.0 if problem.tolerance else policy.stall_share * survey.saving
+    is_blocked = survey.further > max(tolerance, unmissed)
     is_improving = survey.is_improving and before is not Status.CONVERGED
-    if survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
+    if missing or survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
         return Status.SEARCHING, f"{left} Go on with the next trial."
     if is_blocked or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
@@ -69,9 +81,17 @@ def _gain_left(problem: Problem, gain: float) -> str:
     return f"{problem.objective} may still improve by about {amount}."
 
 
+def _missing_readings(problem: Problem, evidence: Evidence) -> list[str]:
+    """Return the outputs that the newest trials all lack. Old records may lack any."""
+    newest = evidence.trials[-_TRIALS_WITHOUT:]
+    if sum(not it.blew_up and it.source != "imported" for it in newest) < _TRIALS_WITHOUT:
+        return []
+    return [n for n in problem.measured if not any(n in (it.values or ()) for it in newest)]
+
+
 def _unread_outputs(problem: Problem, evidence: Evidence) -> str:
     there = [trial for trial in evidence.trials if matches(evidence.owed[0], trial.aim)]
-    unread = [name for name in problem.bounds if not any(name in (t.values or ()) for t in there)]
+    unread = [name for name in problem.measured if not any(name in (t.values or ()) for t in there)]
     return f", and has no reading of {' or '.join(unread)} yet" if there and unread else ""
 
 
@@ -82,7 +102,7 @@ def _odd_objective(problem: Problem, evidence: Evidence) -> str:
         if verdict and not verdict.drift and problem.objective in verdict.contradicted:
             return (
                 f" All this rests on trial {number} too, whose {problem.objective} contradicted "
-                "the model. If that was mistyped, undo back to it and tell the trials again."
+                "the model. If that was mistyped, undo that trial."
             )
     return ""
 

@@ -19,6 +19,7 @@ from botorch_safeslope.study.arguments import (
     checked_readings,
     require_allowed_starts,
     require_same_names,
+    with_options,
 )
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Assessment, Status, Trial
@@ -28,7 +29,7 @@ from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
-from botorch_safeslope.study.running import contexts_in_turn, readings_of
+from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials
 from botorch_safeslope.study.study_file import blaming, read_study_file
 from botorch_safeslope.study.summary import notebook_summary
 
@@ -73,6 +74,12 @@ class Study:
             `parameters`.
         drift: The number of trials in which the rig may change by as much as the simulator's
             stated uncertainty.
+        tolerance: The gain, in the objective's units, that is not worth another trial. By default
+            it is a few percent of the saving so far.
+        unmeasured: Outputs that only the simulator gives, such as a stability margin. They are
+            certified on its members alone, so no trial can show that these are wrong.
+        recorded: Further readings, such as the ambient temperature. They are kept in the history,
+            and not modelled.
 
     Raises:
         JournalError: If the journal is damaged, or has other parameters.
@@ -97,16 +104,23 @@ class Study:
         seed: int = 0,
         context: Mapping[str, Any] | None = None,
         drift: float | None = None,
+        tolerance: float | None = None,
+        unmeasured: Sequence[str] | None = None,
+        recorded: Sequence[str] | None = None,
     ) -> None:
         space, policy = Space(parameters, context), Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
             space, minimize, maximize, upper, lower, start, noise, units, drift
         )
+        problem = with_options(problem, tolerance, unmeasured, recorded)
+        if problem.unmeasured and simulator is None:
+            raise ValueError(f"{problem.unmeasured[0]} is unmeasured, so it needs a simulator.")
         if simulator is not None and not isinstance(simulator, Simulator):
             raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
         uncertain = {} if simulator is None else simulator.uncertain
-        require_known(problem.units, {**space.inputs, **problem.bounds, **uncertain}, "units")
+        names = [*space.inputs, *problem.bounds, *problem.recorded, *uncertain]
+        require_known(problem.units, dict.fromkeys(names), "units")
         if simulator is not None:
             simulator.require_signature(list(space.inputs), load=False)
         risk = policy.risk if risk is None else as_probability(risk, "risk")
@@ -190,7 +204,7 @@ class Study:
 
         Args:
             table: A CSV, TSV or xlsx file, a pandas frame or a list of dicts. Columns are matched
-                by name, and others are passed over. `note`, and an `outcome` of "failed", count.
+                by name. `note` is kept, and a row that is marked unsafe or failed counts so.
 
         Raises:
             ValueError: If a cell is ambiguous, or the table was imported before.
@@ -201,15 +215,20 @@ class Study:
     def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
         """Return what `tell` would record, or raise as it would."""
         point, values = self._space.read(x, "x"), checked_readings(self.engine.problem, readings)
-        if not values:
+        if not values.keys() & self.engine.problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
             )
         return Trial(point, values, _checked_note(note))
 
-    def undo(self) -> None:
-        """Take back the last trial, or the whole table that it came in."""
-        self.engine.undo()
+    def undo(self, trial: int | None = None) -> None:
+        """Take back the last trial, or the whole table that it came in.
+
+        Args:
+            trial: The number, from 1, of one trial to take back instead. The later ones are kept,
+                and their numbers fall by one. Pending points are dropped.
+        """
+        self.engine.undo(trial)
 
     def run(
         self,
@@ -219,10 +238,12 @@ class Study:
         context: Mapping[str, Any] | Iterable[Mapping[str, Any]] | Callable[[], Any] | None = None,
         stop_early: bool = True,
         progress: bool = True,
+        restore: Callable[..., Any] | None = None,
     ) -> Status:
         """Ask, measure and tell in a loop, and return the status.
 
         If the rig raises, or on Ctrl-C, the exception passes on and all earlier trials are kept.
+        SIGTERM and a closed terminal end it in the same way, with `SystemExit`.
 
         Args:
             rig: `rig(**x)` returns the readings; if all are NaN, a failure is recorded. An
@@ -231,13 +252,16 @@ class Study:
             context: One context, a list to go through in turn, or a function that reads it.
             stop_early: Stop as soon as the status is not "searching".
             progress: Show a progress bar.
+            restore: `restore(**x)` sets the rig, and measures nothing. It gets a setting that was
+                measured safe, or else a start, at once after a trial that was unsafe or failed,
+                and when this call ends, however it ends. Ctrl-C waits for it.
         """
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
         contexts = contexts_in_turn(context)
 
         def measure(x: Point) -> None:
-            readings = readings_of(rig, x, list(self.engine.problem.bounds))
+            readings = readings_of(rig, x, self.engine.problem.measured)
             try:
                 self.tell(x, readings)
             except NoReadingError:
@@ -247,8 +271,14 @@ class Study:
                 error.add_note(f"Not recorded: at {describe_point(x)} the rig gave {readings!r}.")
                 raise
 
-        return self.engine.run(
-            lambda: self.ask(next(contexts)), measure, budget, stop_early, progress
+        return run_trials(
+            self.engine,
+            lambda: self.ask(next(contexts)),
+            measure,
+            budget,
+            stop_early,
+            progress,
+            restore,
         )
 
     def recommend(self, context: Mapping[str, Any] | None = None) -> Assessment:
@@ -333,12 +363,12 @@ class Study:
         the objective's `predicted`, `lower` and `upper` from before the trial, and `note`. What
         is unknown is `None`.
         """
-        return self.engine.record.history()
+        return self.engine.current_record().history()
 
     @property
     def pending(self) -> list[dict[str, Any]]:
         """The points that were asked, and neither told nor cancelled."""
-        return [dict(ask.assessment.parameters) for ask in self.engine.record.waiting]
+        return [dict(ask.assessment.parameters) for ask in self.engine.current_record().waiting]
 
     @property
     def simulator_calls(self) -> int:
@@ -349,14 +379,14 @@ class Study:
         return copy.deepcopy(self)  # A shallow one would write to the same journal.
 
     def __repr__(self) -> str:
-        problem, count = self.engine.problem, len(self.engine.record.trials)
+        problem, count = self.engine.problem, len(self.engine.current_record().trials)
         goal = "maximize" if problem.maximize else "minimize"
         names = ", ".join(problem.space.inputs)
         return f"<Study of {names}: {goal} {problem.objective}, {count} trials>"
 
     def _repr_html_(self) -> str:
         # As the record stands: showing a study must not start its simulator.
-        return notebook_summary(self.engine.record)
+        return notebook_summary(self.engine.current_record())
 
     @property
     def _space(self) -> Space:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -13,22 +14,36 @@ from botorch_safeslope.checks import suggestion
 from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.parameters import as_parameter
-from botorch_safeslope.study.journal import is_journal
+from botorch_safeslope.study.journal import intact_trials, is_journal
+from botorch_safeslope.tables.text import decode
 from botorch_safeslope.tables.toml import read_toml
 
 _TABLES = ("parameters", "context", "upper", "lower", "units", "noise", "simulator", "rig")
-_KEYS = (*_TABLES, "minimize", "maximize", "start", "allowed", "risk", "seed", "drift", "journal")
+_NUMBER_KEYS = ("risk", "seed", "drift", "tolerance")
+_KEYS = (
+    *_TABLES,
+    *_NUMBER_KEYS,
+    "minimize",
+    "maximize",
+    "start",
+    "allowed",
+    "journal",
+    "unmeasured",
+    "recorded",
+)
 _CODE_KEYS = ("function", "command", "timeout")
-_SIMULATOR_KEYS = (*_CODE_KEYS, "uncertain", "calls_per_trial", "vectorized")
+_SIMULATOR_KEYS = (*_CODE_KEYS, "uncertain", "calls_per_trial", "vectorized", "files")
 # A simulator that hangs must not hang the study. Only its owner knows how long a rig may take.
 _SIMULATOR_SECONDS = 600.0
+_CLEANUP_SECONDS = 10.0  # For a rig's program, after it is interrupted.
 
 
 class StudyFile(NamedTuple):
-    """The arguments of a `Study`, and the rig if the file names one."""
+    """The arguments of a `Study`, and the functions of the rig if the file names them."""
 
     arguments: dict[str, Any]
-    rig: Callable[..., Any] | None
+    rig: Callable[..., Any] | None = None
+    restore: Callable[..., Any] | None = None
 
 
 def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
@@ -48,11 +63,8 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
                         raise _misplaced(name)
                     as_parameter(given, name)
         _require_essentials(arguments)
-
-        folder, journal = path.parent, arguments.get("journal", f"{path.stem}.jsonl")
-        if not isinstance(journal, str) or not journal:
-            raise ValueError(f'journal must be a path, such as "{path.stem}.jsonl".')
-        arguments["journal"] = folder / Path(journal).expanduser()
+        folder, arguments["journal"] = path.parent, journal_of(path, arguments)
+        _require_real_limits(path, arguments)
         if "allowed" in arguments:
             with blaming("allowed"):
                 arguments["allowed"] = NamedFunction(arguments["allowed"], folder=folder)
@@ -60,8 +72,16 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
             with blaming("[simulator]"):
                 arguments["simulator"] = _simulator(arguments["simulator"], folder)
         with blaming("[rig]"):
-            rig = _rig(arguments.pop("rig"), folder) if "rig" in arguments else None
-    return StudyFile(arguments, rig)
+            rig = _rig(arguments.pop("rig"), folder) if "rig" in arguments else (None, None)
+    return StudyFile(arguments, *rig)
+
+
+def journal_of(path: Path, arguments: Mapping[str, Any]) -> Path:
+    """Return the path of the journal of the study file that has these keys."""
+    journal = arguments.get("journal", f"{path.stem}.jsonl")
+    if not isinstance(journal, str) or not journal:
+        raise ValueError(f'journal must be a path, such as "{path.stem}.jsonl".')
+    return path.parent / Path(journal).expanduser()
 
 
 @contextmanager
@@ -96,6 +116,20 @@ def _check_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
             raise ValueError(f"The key {key!r} is unknown. {suggestion(key, known)}")
 
 
+def _require_real_limits(path: Path, arguments: Mapping[str, Any]) -> None:
+    """A line such as `risk = 0.0001` at the end of the file belongs to the table above it."""
+    limited = {*arguments.get("upper", ()), *arguments.get("lower", ())}
+    for name in limited & set(_NUMBER_KEYS) - arguments.keys():
+        if re.search(rf"^[ \t]*{name}[ \t]*=", decode(path.read_bytes(), path.name), re.MULTILINE):
+            trials = (
+                intact_trials(arguments["journal"])[0] if arguments["journal"].is_file() else []
+            )
+            if not any(name in (trial.values or ()) for trial in trials):
+                raise ValueError(
+                    f'{_misplaced(name)} If it is an output, write "{name}" in quotes.'
+                )
+
+
 def _misplaced(key: str) -> ValueError:
     return ValueError(f"{key} is a key of the study itself. Move it above the first [table].")
 
@@ -117,6 +151,9 @@ def _require_essentials(arguments: Mapping[str, Any]) -> None:
 def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
     _check_keys(table, _SIMULATOR_KEYS)
     options = {key: value for key, value in table.items() if key not in ("function", "command")}
+    files = table.get("files", [])
+    if isinstance(files := [files] if isinstance(files, str) else files, list):
+        options["files"] = [folder / file if isinstance(file, str) else file for file in files]
     if "command" in table:
         return Simulator(
             _code(table, folder, options.pop("timeout", _SIMULATOR_SECONDS)), **options
@@ -124,14 +161,21 @@ def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
     return Simulator(_code(table, folder, None), **options)
 
 
-def _rig(table: Mapping[str, Any], folder: Path) -> Callable[..., Any]:
-    _check_keys(table, _CODE_KEYS)
+def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:
+    """Return what runs a trial, and what restores a setting or `None`."""
+    _check_keys(table, (*_CODE_KEYS, "restore"))
     if "timeout" in table and "function" in table:
         raise ValueError("A function cannot be ended safely. Remove timeout, or use a command.")
-    return _code(table, folder, table.get("timeout"))
+    timeout, restore = table.get("timeout"), table.get("restore")
+    with blaming("restore"):
+        if isinstance(restore, list):
+            restore = _code({"command": restore}, folder, timeout, _CLEANUP_SECONDS).run
+        elif restore is not None:
+            restore = NamedFunction(restore, folder=folder)
+    return _code(table, folder, timeout, _CLEANUP_SECONDS), restore
 
 
-def _code(table: Mapping[str, Any], folder: Path, timeout: float | None) -> Callable[..., Any]:
+def _code(table: Mapping[str, Any], folder: Path, timeout: float | None, grace: float = 0.0) -> Any:
     if ("function" in table) == ("command" in table):
         raise ValueError(
             'Give either function = "model.py:simulate" or command = ["octave", "model.m"].'
@@ -140,4 +184,4 @@ def _code(table: Mapping[str, Any], folder: Path, timeout: float | None) -> Call
         return NamedFunction(table["function"], folder=folder)
     from botorch_safeslope.simulation.program import Program
 
-    return Program(table["command"], folder=folder, timeout=timeout)
+    return Program(table["command"], folder=folder, timeout=timeout, grace=grace)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import chain, islice
@@ -15,7 +16,7 @@ from botorch_safeslope.tables.units import same_unit, split_header
 from botorch_safeslope.tables.writing import unescape
 
 MAX_ROWS_ABOVE = 200
-REMARKS = ("note", "outcome", "failed")
+_NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
 
 
 class Column(NamedTuple):
@@ -25,12 +26,14 @@ class Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A header, the columns in it that have known names, and the rows below it."""
+    """A header, its columns that have known names, the rows below it, and what is not read."""
 
     header: Line
     columns: list[Column]
     body: Iterator[Line]
     sheet: Sheet
+    above: list[Line]
+    passed_over: list[str]
 
 
 def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence[str]) -> Table:
@@ -44,6 +47,20 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence
         raise ValueError(f"The sheets {_listed(titles)} all hold trials. Save each on its own.")
     table = (complete or tables)[0]
     _check_names(table, names, required)
+    for other in (other for other in tables if other is not table and other.sheet.title):
+        if len(other.columns) > 1:
+            raise ValueError(
+                f"The sheet {other.sheet.title!r} may hold trials too. Save each on its own."
+            )
+        table.passed_over.append(f"the sheet {other.sheet.title!r}")
+    for where, cells, _ in table.above:
+        count = sum(bool(_NUMBER.fullmatch(str(cell))) for cell in cells)
+        if count > max(min(len(required), len(table.columns) - 1), 1):
+            raise ValueError(
+                f"In {where}: it may be a trial, but the header is in {table.header.where}. Give "
+                "all trials one header, above them."
+            )
+        table.passed_over.extend([where] * bool(count))
     return table
 
 
@@ -61,18 +78,17 @@ def _table_in(sheet: Sheet, names: Sequence[str]) -> Table | None:
     top = list(islice(lines, MAX_ROWS_ABOVE))
     if not top:
         return None
-    known = dict.fromkeys([*names, *REMARKS])
-    spellings = {folded(name) for name in known}
+    spellings = set(map(folded, names))
     found = [
         [
             Column(place, *named)
             for place, cell in enumerate(line.cells)
-            if (named := _named(cell, known, spellings))
+            if (named := _named(cell, names, spellings))
         ]
         for line in top
     ]
     row = max(range(len(top)), key=lambda row: _count(found[row], names))
-    return Table(top[row], found[row], chain(top[row + 1 :], lines), sheet)
+    return Table(top[row], found[row], chain(top[row + 1 :], lines), sheet, top[:row], [])
 
 
 def _named(cell: Any, known: Collection[str], spellings: set[str]) -> tuple[str, str] | None:
@@ -96,7 +112,7 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
         first = ", ".join(str(cell) for cell in cells if not is_blank(cell))
         raise ValueError(
             f"No row of the table is a header with the columns {_listed(names)}. "
-            f"Its first row is {first!r:.100}."
+            f"Its first row is {first!r:.100}. Separate cells by commas, semicolons or tabs."
         )
     places: dict[str, int] = {}
     for place, name, _ in table.columns:
@@ -111,7 +127,6 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
         if place not in places.values() and not is_blank(cell)
     }
     absent = [name for name in names if name not in places]
-    optional = [name for name in names if name not in required]
     for name in sorted(absent, key=lambda name: name not in required):
         needed = name in required
         close = get_close_matches(folded(name), others, n=1, cutoff=0.5 if needed else 0.8)
@@ -120,8 +135,6 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
             raise ValueError(f"The table has no column {name!r} in {where}. {hint}")
         if close:
             warn(f"The table has no column {name!r}. {hint}")
-    if optional and not places.keys() & {*optional, "outcome", "failed"}:
-        raise ValueError(f"The table has no readings: {where} has none of {_listed(optional)}.")
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -7,19 +7,20 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from itertools import zip_longest
 from numbers import Real
 from typing import Any, NamedTuple
 
 from botorch_safeslope.checks import suggestion
+from botorch_safeslope.errors import warn
 from botorch_safeslope.tables.header import Table, check_unit, find_table
 from botorch_safeslope.tables.numbers import POINT, Style, is_missing, parse_number
 from botorch_safeslope.tables.sources import Line, is_blank, sheets_of
-from botorch_safeslope.tables.text import folded, match
+from botorch_safeslope.tables.text import match
 from botorch_safeslope.tables.units import without_unit
 from botorch_safeslope.tables.writing import unescape
 
-_FAILED = {"failed", "fail", "failure"}
-_YES, _NO = {"true", "yes", "y", "x", "1", *_FAILED}, {"false", "no", "n", "0", "ok"}
+_MIXED = re.compile(r"(?=.*\.)(?=.*(?<![\d.])\d{2,3}(?![\d.]))")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d(?!/)")
 
 
@@ -29,14 +30,12 @@ class Row(NamedTuple):
     Attributes:
         where: Its place, such as "row 7", counted as a spreadsheet counts.
         cells: A value for each name that the table has a column for; `None` if it is missing.
-        note: The text of the `note` column.
-        failed: Whether the `outcome` column says "failed", or the `failed` column says yes.
+        others: The header and the text of each other cell that is filled.
     """
 
     where: str
     cells: dict[str, float | str | None]
-    note: str
-    failed: bool
+    others: list[tuple[str, str]]
 
 
 def read_trials(
@@ -63,53 +62,48 @@ def read_trials(
     for name, unit in stated.items():
         check_unit(unit, name, units, table.header.where)
     rows = _raw_rows(table, names)
-    if rows and _holds_units(rows[0][1], numbers, texts):
-        where, cells = rows.pop(0)
+    if rows and _holds_units(rows[0].cells, numbers, texts):
+        where, cells, _ = rows.pop(0)
         for name in stated:
             check_unit(_text(cells[name]), name, units, where)
-    for _, cells in rows:
+    for _, cells, _ in rows:
         for name, unit in stated.items():
-            if isinstance(cells[name], str):
-                cells[name] = without_unit(unescape(cells[name]), units.get(name) or unit)
-    styles = _styles([cells for _, cells in rows], list(stated), table.sheet.separator)
-
-    trials = []
-    for where, cells in rows:
-        values: dict[str, float | str | None] = {}
-        remarks = {name: _text(cell) for name, cell in cells.items() if name not in names}
+            if isinstance(cell := cells[name], str):
+                cells[name] = without_unit(unescape(cell), units.get(name) or unit)
+    styles = _styles([row.cells for row in rows], list(stated), table.sheet.separator)
+    for where, cells, _ in rows:
         try:
-            for name in filter(cells.__contains__, names):
-                cell = cells[name]
-                values[name] = (
-                    _option(cell, texts[name]) if name in texts else _number(cell, styles[name])
-                )
-                if values[name] is None and name in required:
+            for name, cell in cells.items():
+                is_text = name in texts
+                cells[name] = _option(cell, texts[name]) if is_text else _number(cell, styles[name])
+                if cells[name] is None and name in required:
                     raise ValueError("the value is missing. Fill it in, or remove the row.")
-            name = "failed"
-            failed = _is_yes(remarks.get(name, "")) or folded(remarks.get("outcome", "")) in _FAILED
         except ValueError as error:
             raise ValueError(f"In {where}, column {name!r}: {error}") from None
-        trials.append(Row(where, values, remarks.get("note", ""), failed))
-    return trials
+    if table.passed_over:
+        warn(f"No trial was read from {', '.join(table.passed_over):.400}.")
+    return rows
 
 
-def _raw_rows(table: Table, names: Sequence[str]) -> list[tuple[str, dict[str, Any]]]:
-    """Return the cells by name of each row that says something of a trial."""
+def _raw_rows(table: Table, names: Sequence[str]) -> list[Row]:
+    """Return the rows that have a cell under one of the names, and note the others."""
     lines = [line for line in table.body if not _is_comment_or_header(line, table)]
-    widths = {len(line.cells) for line in lines}
-    rows = []
+    widths, rows = {len(line.cells) for line in lines}, []
+    places = {name: place for place, name, _ in table.columns}
     for line in lines:
         if line.problem:
             raise ValueError(f"In {line.where}: {line.problem}")
-        cells = {
-            name: line.cells[place] if place < len(line.cells) else None
-            for place, name, _ in table.columns
-        }
         if table.sheet.separator:
-            _check_width(line, table, names, uniform=len(widths) == 1)
-        failure = folded(_text(cells.get("outcome"))) in _FAILED
-        if failure or any(not is_blank(cell) for name, cell in cells.items() if name in names):
-            rows.append((line.where, cells))
+            _check_width(line, table, uniform=len(widths) == 1)
+        pairs = list(zip_longest(table.header.cells, line.cells))
+        cells = {name: pairs[places[name]][1] for name in names if name in places}
+        others = (pair for place, pair in enumerate(pairs) if place not in places.values())
+        if all(map(is_blank, cells.values())):
+            table.passed_over.append(line.where)
+        else:
+            rows.append(
+                Row(line.where, cells, [(_text(h), _text(c)) for h, c in others if _text(c)])
+            )
     return rows
 
 
@@ -121,16 +115,19 @@ def _is_comment_or_header(line: Line, table: Table) -> bool:
     return texts == [_text(cell) for cell in table.header.cells]
 
 
-def _check_width(line: Line, table: Table, names: Sequence[str], *, uniform: bool) -> None:
+def _check_width(line: Line, table: Table, *, uniform: bool) -> None:
     """Refuse a row of text whose cells may have slipped into their neighbours' columns."""
     width, separator = len(table.header.cells), table.sheet.separator
     counts = f"the row has {len(line.cells)} cells and the header {width}"
     for place, name, _ in table.columns:
-        if place >= len(line.cells) and name in names:
+        if place >= len(line.cells):
             raise ValueError(
                 f"In {line.where}, column {name!r}: {counts}, so it is unclear which is missing. "
                 f"Keep the {separator!r} of an empty cell."
             )
+    for inner in (part for cell in line.cells for part in cell.splitlines()[1:]):
+        if inner.count(separator) >= table.columns[-1].place and _STARTS_AS_NUMBER.search(inner):
+            raise ValueError(f"In {line.where}: a quotation mark takes in later rows. Remove it.")
     # An extra empty cell is a trailing separator, unless a decimal comma has shifted the cells.
     harmless = separator != "," or (uniform and any("." in cell for cell in line.cells))
     if len(line.cells) > width and not (harmless and all(map(is_blank, line.cells[width:]))):
@@ -157,7 +154,10 @@ def _styles(rows: list[dict[str, Any]], names: list[str], separator: str) -> dic
     }
     marks = frozenset(mark for style in own.values() for mark in style.marks)
     shared = Style(marks, any(style.grouped for style in own.values()))
-    if not marks and separator != ";":  # Locales that use semicolons use decimal commas.
+    # Locales that use semicolons use decimal commas, and beside 980, 1.650 may be a thousand.
+    columns = ([cells[name] for cells in rows] for name in names if separator == "\t")
+    is_mixed = any(_MIXED.match(" ".join(map(_text, column))) for column in columns)
+    if not marks and separator != ";" and not is_mixed:
         shared = POINT
     return {
         name: style if style.marks and len(marks) > 1 else shared for name, style in own.items()
@@ -193,9 +193,3 @@ def _option(cell: Any, options: Sequence[str]) -> str | None:
     if (option := match(text, options)) is not None or is_missing(text):
         return option
     raise ValueError(f"{text!r:.60} is not one of the options. {suggestion(text, options)}")
-
-
-def _is_yes(text: str) -> bool:
-    if folded(text) not in _YES | _NO and not is_missing(text):
-        raise ValueError(f"{text!r:.60} is neither yes nor no.")
-    return folded(text) in _YES

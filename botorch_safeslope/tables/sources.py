@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import os
 import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,7 +65,9 @@ def _too_large(limit: str) -> TooLargeError:
 
 def _filled(lines: Iterable[Line]) -> Iterator[Line]:
     rows = cells = 0
-    for line in lines:
+    for number, line in enumerate(lines):
+        if number > 2**20:
+            raise _too_large(f"{2**20:,} lines, the empty ones among them")
         if (cells := cells + len(line.cells)) > MAX_CELLS:
             raise _too_large(f"{MAX_CELLS:,} cells")
         if line.problem or not all(map(is_blank, line.cells)):
@@ -112,19 +116,24 @@ def _lines_in_memory(table: Any) -> Iterator[Line]:
 def _workbook(data: bytes, name: str) -> list[Sheet]:
     import openpyxl  # With defusedxml installed, it refuses XML that expands without end.
 
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > MAX_BYTES:
+    with _reading_workbook(name), zipfile.ZipFile(io.BytesIO(data)) as parts:
+        if sum(part.file_size for part in parts.filelist) > MAX_BYTES:
             raise _too_large(f"{MAX_BYTES // 10**6} MB when unpacked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of styles and extensions, which do not matter here.
-            results, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only).worksheets
-                for only in (True, False)
-            )
-            return [
-                Sheet(list(_filled(_sheet_lines(sheet, written))), sheet.title)
-                for sheet, written in zip(results, formulas, strict=True)
-            ]
+        # A program that does not compute formulas may store 0, and ask the spreadsheet to do so.
+        is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', parts.read("xl/workbook.xml")))
+        results, formulas = (
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only).worksheets
+            for only in (True, False)
+        )
+    pairs = zip(results, formulas, strict=True)
+    return [Sheet(_filled(_sheet_lines(name, *it, is_stale)), it[0].title) for it in pairs]
+
+
+@contextmanager
+def _reading_workbook(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of styles, which do not matter here.
+            yield
     except TooLargeError:
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything.
@@ -133,20 +142,25 @@ def _workbook(data: bytes, name: str) -> list[Sheet]:
         ) from error
 
 
-def _sheet_lines(results: Any, formulas: Any) -> Iterator[Line]:
+def _sheet_lines(name: str, results: Any, formulas: Any, is_stale: bool) -> Iterator[Line]:
     for sheet in (results, formulas):
         sheet.reset_dimensions()  # Some programs state a wrong size, which would hide rows.
-    for number, pair in enumerate(zip(results.rows, formulas.rows, strict=True), 1):
-        if number > 2**20:
-            raise _too_large(f"{MAX_ROWS:,} rows")
-        yield Line(f"row {number}", [_shown(*cells) for cells in zip(*pair, strict=True)])
+    rows = zip(results.rows, formulas.rows, strict=True)
+    for number in itertools.count(1):
+        with _reading_workbook(name):
+            if (pair := next(rows, None)) is None:
+                return
+            cells = [_shown(*both, is_stale) for both in zip(*pair, strict=True)]
+        yield Line(f"row {number}", cells)
 
 
-def _shown(result: Any, written: Any) -> Any:
+def _shown(result: Any, written: Any, is_stale: bool) -> Any:
     """Return a cell's value, or a text where the value alone would mislead."""
+    is_empty = result.value is None or (is_stale and result.value == 0)
+    if is_empty and written.data_type == "f" and result.data_type == "n":
+        return str(written.value)
     if result.value is None:
-        never_computed = written.data_type == "f" and result.data_type == "n"
-        return str(written.value) if never_computed else None
-    if result.data_type == "n" and "%" in re.sub(r'"[^"]*"|\\.', "", result.number_format):
+        return None
+    if result.data_type == "n" and "%" in re.sub(r'"[^"]*"|[\\_*].', "", result.number_format):
         return f"{result.value * 100:.14e}%"
     return result.value

@@ -38,7 +38,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         except RecursionError:
             raise ValueError("Its brackets are nested too deeply.") from None
         else:
-            _refuse_ambiguous_lists(lines)
+            _refuse_ambiguous_lines(lines)
             return content
     raise ValueError("Too many of its lines are not TOML. Retype its quotation marks.")
 
@@ -68,6 +68,8 @@ def _corrected(found: re.Match[str]) -> str:
 def _hint(line: str, fault: str) -> str:
     if "\\" in line:
         return "Write a path with / and not with \\."
+    if not re.sub(_TEXT_OR_COMMENT, "", line).isascii():
+        return "Put a name that has accents or signs in quotation marks."
     if "overwrite" in fault or "twice" in fault or "Duplicate" in fault:
         return "It gives a key for the second time; keep one."
     if fault == "Invalid value":
@@ -75,9 +77,13 @@ def _hint(line: str, fault: str) -> str:
     return f"{fault}."
 
 
-def _refuse_ambiguous_lists(lines: list[str]) -> None:
-    """`[0,25, 1,5]` is TOML for four numbers, though two were surely meant."""
+def _refuse_ambiguous_lines(lines: list[str]) -> None:
+    """In TOML `[0,25, 1,5]` is four numbers, and a backslash before `rig.py` a carriage return."""
     for number, line in enumerate(lines, 1):
+        if re.search(
+            r'"[^"#]*(?<!\\)\\[bfnrt][\w\\-]*\.[A-Za-z]\w*(:\w+)?"', line.partition("#")[0]
+        ):
+            raise ValueError(f"In line {number}, write the path with / and not with \\.")
         for items in re.findall(r"\[[^][{}]*\]", re.sub(_TEXT_OR_COMMENT, "", line)):
             if re.search(r"\d,\d", items) and ", " in items and "." not in items:
                 raise ValueError(

@@ -29,7 +29,8 @@ def same_unit(first: str, second: str) -> bool:
         for unit in (first, second)
     )
     # Headers come in any letter case, but a milliwatt is no megawatt.
-    if {first[:1], second[:1]} == {"m", "M"} and first[1:2].isupper() and second[1:2].isupper():
+    is_prefix = first[1:] == second[1:] not in ("", "in") or (first[1:2] + second[1:2]).isupper()
+    if {first[:1], second[:1]} == {"m", "M"} and is_prefix:
         return False
     first, second = first.lower(), second.lower()
     return _SPELLINGS.get(first, first) == _SPELLINGS.get(second, second)

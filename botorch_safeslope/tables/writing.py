@@ -7,8 +7,9 @@ import io
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, TextIO
+
+from botorch_safeslope.files import replacing
 
 # A spreadsheet would run the first kind as a formula, and turn the second into a number or date.
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
@@ -39,7 +40,8 @@ def write_csv(
     if isinstance(target, str | os.PathLike):
         # Excel reads UTF-8 only if it is marked.
         encoding = "ascii" if text.isascii() else "utf-8-sig"
-        Path(target).write_bytes(text.encode(encoding, "backslashreplace"))
+        with replacing(target) as draft:
+            draft.write_bytes(text.encode(encoding, "backslashreplace"))
     else:
         target.write(text)
 

@@ -58,6 +58,9 @@ class GridSearch:
     def allow(self, spent: int, is_first: bool) -> None:
         """Do nothing: the acquisition's `budget` limits the calls."""
 
+    def changed_simulator(self) -> None:
+        """Return nothing: a tuner compares its simulators when it resumes."""
+
     def step(self, evidence: Evidence) -> Step:
         """Return the loop's step after the evidence. Each trial takes one, as in the plugin."""
         trials = evidence.trials

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
@@ -21,6 +22,7 @@ from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
+from botorch_safeslope.study.running import run_trials
 from botorch_safeslope.tuning.arguments import checked_setup, checked_values
 from botorch_safeslope.tuning.held_out import ensemble_size, held_out
 from botorch_safeslope.tuning.limit import Limit
@@ -151,8 +153,9 @@ class SafeTuner:
         """
         if not callable(objective):
             raise TypeError(f"objective must be callable, got {objective!r:.80}.")
-        return self.engine.run(
-            self.ask, partial(self._measure, objective), budget, stop_early, progress
+        measure = partial(self._measure, objective)
+        return run_trials(
+            self.engine, lambda: self._locate(self.ask()), measure, budget, stop_early, progress
         )
 
     def recommend(self) -> Prediction:
@@ -213,7 +216,7 @@ class SafeTuner:
         "unsafe" or "failed", by the readings), and the cost's `predicted`, `lower` and `upper`
         from before the trial. What is unknown is `None`.
         """
-        return self.engine.record.history()
+        return self.engine.current_record().history()
 
     @property
     def state(self) -> SafeState:
@@ -241,7 +244,8 @@ class SafeTuner:
             raise ValueError(f"x must be one point, got {len(points)}. Tell trials one by one.")
         return dict(zip(lattice.names, points[0].tolist(), strict=True))
 
-    def _measure(self, objective: Callable[[Tensor], Any], x: Tensor) -> None:
+    def _measure(self, objective: Callable[[Tensor], Any], point: Point) -> None:
+        x = torch.tensor(list(point.values()), dtype=torch.float64)
         result = objective(x[None].clone())
         try:
             self._tell_result(x, result)

@@ -40,9 +40,9 @@ def lattice(count):
 class Towards(AcquisitionFunction):
     """Prefers batches near one position."""
 
-    def __init__(self, *target):
+    def __init__(self, *target, device=None):
         super().__init__(None)
-        self.target = torch.tensor(target, dtype=torch.float64)
+        self.target = torch.tensor(target, dtype=torch.float64, device=device)
 
     def forward(self, X):
         return -((position(X) - self.target) ** 2).sum(dim=(-2, -1))

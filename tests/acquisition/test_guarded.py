@@ -10,10 +10,14 @@ from botorch.acquisition import (
     qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
+    qLowerBoundMaxValueEntropy,
+    qMaxValueEntropy,
 )
 from botorch.acquisition.analytic import LogConstrainedExpectedImprovement
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.fit import fit_gpytorch_mll
+from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
@@ -247,3 +251,43 @@ def test_a_search_that_has_reached_a_limit_slides_along_it():
         X = torch.cat([X, optimize_safe(goal, guard=guard)[0]])
     assert position(X)[:, 1].max() <= 0.5
     assert position(X)[:, 0].max() > 0.4  # The best next step alone stays at 0.26.
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        PathwiseThompsonSampling,
+        MaxPosteriorSampling,
+        lambda model: qMaxValueEntropy(model, lattice(4), num_fantasies=2, num_y_samples=4),
+        lambda model: qLowerBoundMaxValueEntropy(model, lattice(4)),
+    ],
+)
+def test_acquisitions_that_choose_a_batch_point_by_point(build):
+    torch.manual_seed(0)
+    model, guard = SingleTaskGP(*readings(), input_transform=Normalize(2)), bowl_guard()
+    X, value = optimize_safe(acqf := build(model), 3, guard=guard)
+    assert len(X.unique(dim=0)) == 3
+    assert guard.is_safe(X).all()
+    assert value.isfinite()
+    assert acqf.model is model
+    assert getattr(acqf, "X_pending", None) is None
+
+
+def test_noisy_ei_does_not_hand_out_its_pending_point():
+    X, Y = readings()
+    model, choices = SingleTaskGP(X, Y, input_transform=Normalize(2)), point([0.5, 0.5], [0.4, 0.4])
+    for pending, other in (choices, choices.flip(0)):
+        acqf = qLogNoisyExpectedImprovement(model, X, X_pending=pending[None])
+        assert torch.equal(optimize_safe(acqf, guard=bowl_guard(), choices=choices)[0][0], other)
+
+
+def test_equal_bounds_fix_a_column_and_the_default_device_is_not_used():
+    X, Y = readings()
+    X[:, 1], bounds = 20.0, BOUNDS.clone()
+    bounds[:, 1] = 20.0
+    with torch.device("meta"):
+        guard = SafeGuard(X, Y + 1, bounds, lower=0)
+        assert guard.model.posterior(X).rsample().device == X.device
+        x, _ = optimize_safe(Towards(0.6, 0.9, device=X.device), guard=guard)
+    assert x[0, 1] == 20
+    assert guard.is_safe(x)

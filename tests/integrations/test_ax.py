@@ -228,3 +228,44 @@ def test_ax_s_own_loop_runs_trials_side_by_side():
     client.run_trials(4, parallelism=2, initial_seconds_between_polls=0)
     assert tried(study) == list(client.summarize()["gain"])
     assert outcomes(study) == ["safe", "safe", "safe", "failed"]
+
+
+@pytest.mark.parametrize("progressions", [(1, 2), (None, None)])
+def test_a_breach_counts_at_once_and_stays(progressions):
+    client = StudyClient(study := make_study())
+    step(client)
+    ((index, x),) = client.get_next_trials(1).items()
+    client.attach_data(index, rig(x) | {"peak": 3.0}, progressions[0])
+    assert outcomes(study) == ["safe", "unsafe"]
+    client.complete_trial(index, rig(x), progressions[1])
+    assert outcomes(study) == ["safe", "unsafe"]
+
+
+def test_the_best_parameterization_is_a_safe_one():
+    client = StudyClient(make_study(lower={"cost": 1.2}))
+    step(client)
+    client.complete_trial(client.attach_trial({"gain": 2.5}), rig({"gain": 2.5}))
+    parameters, _, index, _ = client.get_best_parameterization()
+    assert (parameters, index) == (START, 0)
+
+
+def test_saving_the_client_is_refused_before_the_file_is_opened(tmp_path):
+    (path := tmp_path / "ax.json").write_text("good")
+    with pytest.raises(ValueError, match="save_experiment"):
+        StudyClient(make_study()).save_to_json_file(str(path))
+    assert path.read_text() == "good"
+
+
+def test_what_ax_cannot_take_is_named():
+    with pytest.raises(ValueError, match="'T-max' as a formula"):
+        StudyClient(make_study(upper={"T-max": 1}, noise=None))
+    with pytest.raises(ValueError, match="smaller unit"):
+        StudyClient(make_study({"gain": Range(0, 1e-12)}, start={"gain": 1e-13}))
+
+
+def test_a_tiny_reading_that_was_saved_as_zero_is_warned_of(tmp_path):
+    client = StudyClient(make_study(upper={"peak": 3e-11}))
+    client.complete_trial(*client.get_next_trials(1), {"cost": 1, "peak": 4e-11})
+    save_experiment(client.node.experiment, str(tmp_path / "e.json"))
+    with pytest.warns(UserWarning, match="may have been rounded"):
+        StudyClient(make_study(upper={"peak": 3e-11}), load_experiment(str(tmp_path / "e.json")))

@@ -176,3 +176,16 @@ def test_every_kind_of_parameter_and_a_context_pass_unchanged():
     assert (outcomes(study), study.pending) == (["safe"], [])
     with pytest.raises(ValueError, match="Xopt cannot vary"):
         host(make_study(parameters | {"mode": ["a", "b"]}, start=start))
+
+
+def test_a_list_of_samples_makes_one_trial():
+    xopt = host(study := make_study(), lambda x: rig(x) | {"trace": list(range(50))})
+    xopt.step()
+    assert (len(xopt.data), tried(study)) == (50, [START["gain"]])
+
+
+def test_two_limits_on_one_output_work_and_what_xopt_lacks_is_named():
+    with pytest.warns(SafetyWarning, match="peak has two limits"):
+        xopt = host(study := make_study(lower={"peak": 0.1}))
+    xopt.step()
+    assert outcomes(study) == ["safe"]

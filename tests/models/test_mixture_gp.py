@@ -107,3 +107,15 @@ def test_botorchs_acquisitions_and_optimiser_accept_it():
     batch, value = optimize_safe(qLogNoisyExpectedImprovement(guard.model, X), q=2, guard=guard)
     assert bowl(batch).max() > 0.99
     assert value.isfinite()
+
+
+def test_a_transform_gets_the_points_and_a_noisy_reading_counts_for_less():
+    X = torch.tensor([[0.2], [0.4], [0.6]], dtype=torch.float64)
+    model, x = SafeGuard(X, 1 + X, [[0], [1]], lower=0).model, X[:1] + 0.7
+    assert model.posterior(x, posterior_transform=lambda posterior, X=None: X) is x
+    exact, noisy = (
+        model.condition_on_observations(x, x + 2, noise=0 * x + variance).posterior(x).mean
+        for variance in (1e-8, 100)
+    )
+    assert float(exact) == pytest.approx(2.9, abs=0.01)
+    assert float(noisy) == pytest.approx(float(model.posterior(x).mean), abs=0.1)

@@ -1,6 +1,6 @@
-"""The study behind tests/data/journal_v2.jsonl, which holds every kind of event.
+"""The study behind tests/data/journal_v2.jsonl and journal_v3.jsonl, with every kind of event.
 
-The file stands for what users have on disk, so it is never written again. A new format gets a new
+A file stands for what users have on disk, so it is never written again. A new format gets a new
 sample: `python -m tests.study.sample FILE`.
 """
 
@@ -8,6 +8,8 @@ import sys
 
 from botorch_safeslope import Range, Simulator, Study
 from tests.study.support import quietly
+
+FORMAT_3 = {"max_step": 0.5, "tolerance": 0.1, "unmeasured": ["cost"], "recorded": ["room"]}
 
 
 class Heater:
@@ -20,9 +22,9 @@ class Heater:
         return {"cost": 30 - 2 * peak - taps / 4 + (mode == "pi"), "peak": peak}
 
 
-def sample_study(path, limit=6.0):
+def sample_study(path, limit=6.0, max_step=None, **options):
     return Study(
-        {"kp": Range(1, 10, step=0.1), "taps": [2, 4], "mode": ["pi", "pid"]},
+        {"kp": Range(1, 10, step=0.1, max_step=max_step), "taps": [2, 4], "mode": ["pi", "pid"]},
         minimize="cost",
         upper={"peak": limit},
         lower={"peak": 0.5},
@@ -32,6 +34,7 @@ def sample_study(path, limit=6.0):
         noise={"peak": 0.02},
         units={"peak": "A"},
         journal=path,
+        **options,
     )
 
 
@@ -50,6 +53,9 @@ def write(path):
     study = sample_study(path)
     study.tell(x := study.ask(load), rig(**x) | {"peak": 7.5})
     study.ask(load)
+    study = sample_study(path, **FORMAT_3)
+    study.tell(x, {"peak": 2.0, "room": 21.5})
+    study.undo(trial=2)
     print(study.status)
 
 

@@ -73,3 +73,12 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafetyWarning)
         yield
+
+
+def motor(k, **others):
+    return {"c": 100 / k, "h": 20 + k**2}
+
+
+def motor_study(parameters=None, start=None, **options):
+    parameters, start = {"k": Range(1, 10)} | (parameters or {}), {"k": 2} | (start or {})
+    return Study(parameters, start=start, **{"minimize": "c", "upper": {"h": 60}} | options)

@@ -81,7 +81,8 @@ def test_a_point_told_in_a_fresh_process_meets_the_model_at_the_next_step(dialle
     assert study.simulator_calls == 0
     with pytest.warns(SafetyWarning, match="Trial 6") if slip else nullcontext():
         study.ask()
-    assert CALLS / 4 < study.simulator_calls <= CALLS or "peak" in slip
+    # After an alarm of a limit, the search falls back and needs no simulation to choose.
+    assert (0 if "peak" in slip else CALLS / 4) < study.simulator_calls <= CALLS
     study = make(journal=path)  # Neither judged nor warned of again.
     assert study.status == ("model_mismatch" if slip else "searching")
     assert study.history[-1]["lower"] < plant(**x)["cost"] < study.history[-1]["upper"]

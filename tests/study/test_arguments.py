@@ -17,13 +17,18 @@ def test_the_signatures_are_as_promised():
         found = inspect.signature(function).parameters.values()
         return [(it.name, it.kind is it.KEYWORD_ONLY, it.default) for it in found]
 
-    assert shape(Range)[2:] == [("log", True, False), ("step", True, None)]
+    assert shape(Range)[2:] == [
+        ("log", True, False),
+        ("step", True, None),
+        ("max_step", True, None),
+    ]
     assert shape(Simulator)[1:] == [
         ("uncertain", False, None),
         ("calls_per_trial", True, 200),
         ("vectorized", True, False),
         ("executor", True, None),
         ("timeout", True, None),
+        ("files", True, ()),
     ]
 
 

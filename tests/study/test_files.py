@@ -16,7 +16,7 @@ from botorch_safeslope import JournalError, read_journal
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.study import journal_file
 from botorch_safeslope.study.journal import Journal
-from tests.study.sample import Heater, sample_study
+from tests.study.sample import FORMAT_3, Heater, sample_study
 from tests.study.support import START, make, plant, quietly
 
 DATA = Path(__file__).parents[1] / "data"
@@ -191,3 +191,11 @@ def test_nonsense_in_a_cache_with_a_right_checksum_is_passed_over(path):
         for table, shape in ((archive.nominal, (2,)), (archive.members, (4, 2))):
             assert all(values.shape == shape for _, values in table.values())
         assert archive.noise.shape == (len(archive.names),)
+
+
+def test_the_sample_of_format_3_opens_whole(path):
+    shutil.copy(DATA / "journal_v3.jsonl", path)
+    study = sample_study(path, **FORMAT_3)
+    assert [row["kp"] for row in study.history] == [2, 2.5, 2, 9.5, 3.6, 3.6]
+    assert (study.history[-1]["room"], study.history[-1]["outcome"]) == (21.5, "safe")
+    assert study.ask({"load": 5})["kp"] <= 3

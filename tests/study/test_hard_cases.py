@@ -6,16 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Simulator, Study
-from tests.study.support import drive, make, plant, quietly, simulator
-
-
-def motor(k, **others):
-    return {"c": 100 / k, "h": 20 + k**2}
-
-
-def motor_study(parameters=None, start=None, **options):
-    parameters, start = {"k": Range(1, 10)} | (parameters or {}), {"k": 2} | (start or {})
-    return Study(parameters, minimize="c", upper={"h": 60}, start=start, **options)
+from tests.study.support import drive, make, motor, motor_study, plant, quietly, simulator
 
 
 def promised(study):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from botorch_safeslope import JournalError, NoSafePointError, Range, SafetyWarning
+from botorch_safeslope import NoSafePointError, Range, SafetyWarning
 from tests.study.support import LIMIT, START, drive, gain_of, make, noisy, plant, quietly, simulator
 
 
@@ -168,9 +168,9 @@ def test_two_processes_are_not_given_the_same_batch(path):
     drive(make(journal=path), 3)
     first, second = make(journal=path), make(journal=path)
     batch = first.ask_many(2)
-    with pytest.raises(JournalError, match="another tuner or program"):
-        second.ask_many(2)
-    assert make(journal=path).pending == batch
+    other = second.ask_many(2)
+    assert not any(x in batch for x in other)
+    assert make(journal=path).pending == first.pending == batch + other
 
 
 def test_more_points_than_can_be_certified_are_refused_and_none_is_pending():

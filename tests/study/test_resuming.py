@@ -42,7 +42,7 @@ def test_restarts_change_no_ask(model, path):
         make(simulator=model, journal=path).tell(expected, plant(**expected))
 
 
-def test_resuming_neither_simulates_nor_writes(path):
+def test_resuming_only_checks_the_simulator(path):
     def said(study):
         return study.ask(), study.history, study.status_reason, study.recommend(), study.insights()
 
@@ -58,10 +58,11 @@ def test_resuming_neither_simulates_nor_writes(path):
     model, calls = counting()
     study = make(simulator=simulator(model), journal=path)
     drive(study, 3)
-    before, written, count = str(said(study)), path.read_bytes(), len(calls)
+    before, written, count = str(said(study)), events(path), len(calls)
     for function, log in ((model, calls), counting()):
         assert str(said(make(simulator=simulator(function), journal=path))) == before
-        assert (len(log), path.read_bytes()) == (count if log is calls else 0, written)
+        assert len(log) - count * (log is calls) in (0, 2)  # The calls may have run out.
+        assert set(events(path)[len(written) :]) == {"calls"}
     assert read_journal(path) == study.history
 
 
@@ -96,13 +97,14 @@ def test_a_changed_simulator_is_run_anew(change, path):
 
     drive(sitting("0")[0], 3)
     study, log = sitting("1")
-    study.ask()
+    with quietly():
+        study.ask()
     assert len(study.history) == 3
     assert CALLS // 4 < sum(abs(kp - 2) < 0.4 for kp in log) <= len(log) <= CALLS
     assert study.explain(START).simulated == pytest.approx(
         plant(2, 3 if change == "object" else 2, 1.0)
     )
-    assert ("settings" in events(path)) == (change in ("code", "int"))
+    assert "settings" in events(path)
 
 
 def test_a_change_far_below_the_noise_keeps_the_cache(path):
@@ -178,7 +180,8 @@ def test_a_tightened_bound_bans_even_a_start_and_a_relaxed_one_lifts_the_ban(pat
     study = sitting(2.0)
     assert study.explain(START).standing == "not certified"
     assert START not in (study.ask(), study.recommend().parameters)
-    assert sitting(LIMIT).recommend().parameters == START
+    with pytest.warns(SafetyWarning, match="a limit was relaxed"):
+        assert sitting(LIMIT).recommend().parameters == START
 
 
 def test_an_option_that_is_taken_off_the_list_is_not_asked_again(path):
@@ -297,7 +300,8 @@ def test_a_second_writer_is_refused_and_a_reader_is_not_in_the_way(path):
     with pytest.raises(JournalError, match="another tuner or program"):
         reader.tell(START, plant(**START))
     assert reader.explain(START).certified
-    assert (len(reader.history), read_journal(path)) == (3, writer.history)
+    assert len(writer.history) == 4
+    assert reader.history == read_journal(path) == writer.history
 
 
 def test_a_write_that_fails_records_nothing_and_can_be_repeated(path, monkeypatch):

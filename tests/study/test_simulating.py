@@ -121,6 +121,11 @@ def test_dask_gives_the_serial_asks(serial_asks):
     ):
         study = make(simulator=simulator(executor=client.get_executor()))
         assert drive(study, 2) == serial_asks[:2]
+        rough = simulator(
+            lambda **x: {"cost": np.random.default_rng().normal(20)}, executor=client.get_executor()
+        )
+        with pytest.warns(SafetyWarning, match="another cost each time"):
+            make(simulator=rough).ask()
 
 
 @pytest.mark.parametrize("pooled", [False, True])

@@ -189,7 +189,7 @@ def test_run_records_a_failure_and_passes_on_the_rigs_own_error(capsys):
     assert "2/2" in capsys.readouterr().err
     with pytest.raises(ZeroDivisionError):
         study.run(lambda **x: 1 / 0, 1, progress=False)
-    with pytest.warns(SafetyWarning, match="recorded as a failure"):
+    with pytest.warns(SafetyWarning, match="recorded as a failure|Set it to"):
         study.run(lambda **x: {"cost": np.nan, "peak": None}, 1, progress=False)
     assert [row["outcome"] for row in study.history] == ["safe", "safe", "failed"]
 

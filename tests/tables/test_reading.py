@@ -3,7 +3,10 @@
 import csv
 import datetime
 import io
+import re
+import warnings
 import zipfile
+from contextlib import suppress
 
 import openpyxl
 import pandas as pd
@@ -20,8 +23,8 @@ from botorch_safeslope.tables.writing import write_csv
 CLEAN = "kp,ti,mode,iae,peak,note\n3.3,173,fast,1650.5,0,Tür offen\n4.125,120,slow,1432,,\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 TRIALS = [
-    ({"kp": 3.3, "ti": 173, "mode": "fast", "iae": 1650.5, "peak": 0}, "Tür offen", False),
-    ({"kp": 4.125, "ti": 120, "mode": "slow", "iae": 1432, "peak": None}, "", False),
+    ({"kp": 3.3, "ti": 173, "mode": "fast", "iae": 1650.5, "peak": 0}, "Tür offen"),
+    ({"kp": 4.125, "ti": 120, "mode": "slow", "iae": 1432, "peak": None}, ""),
 ]
 CELLS = [
     ["kp", "ti", "mode", "iae", "peak", "note"],
@@ -38,7 +41,7 @@ def read(table, units=None):
         required=["kp", "ti", "mode"],
         units=units or {"iae": "K s", "ti": "s"},
     )
-    return [(row.cells, row.note, row.failed) for row in rows]
+    return [(row.cells, dict(row.others).get("note", "")) for row in rows]
 
 
 @pytest.fixture
@@ -112,7 +115,7 @@ def test_a_variant_gives_the_clean_trials(text, saved):
 )
 def test_encodings(encoding, note, saved):
     trials = read(saved(CLEAN.replace("Tür offen", note), encoding))
-    assert trials == [(TRIALS[0][0], note, False), TRIALS[1]]
+    assert trials == [(TRIALS[0][0], note), TRIALS[1]]
 
 
 def test_the_names_of_the_study_settle_the_code_page(saved):
@@ -140,8 +143,13 @@ def test_the_names_of_the_study_settle_the_code_page(saved):
         (CLEAN.replace("note\n", "note\n,ms,,,,\n"), "row 2, column 'ti'.* 'ms'"),
         (CLEAN.replace("note", "IAE (K s)"), "columns 4 and 6"),
         (CLEAN.replace("kp", "k_p"), "no column 'kp'.* 'k_p'"),
-        (CLEAN.replace("iae,peak", "a,b"), "no readings"),
-        (CLEAN.replace("note", "failed"), "row 2, column 'failed'"),
+        (CLEAN.replace("Tür offen", '"').replace(",,", ',,"'), "row 2: a quotation mark takes in"),
+        (
+            "kp,ti,mode,cost,x\n8,9,fast,84,7\n" + CLEAN.replace("1650.5", "1"),
+            "row 2: it may be a trial",
+        ),
+        ("kp\tti\tmode\tiae\n3\t9\tfast\t980\n4\t9\tfast\t1.650\n", "row 3.* 1.65 or 1650"),
+        (CLEAN.replace(",", " "), "Separate cells by commas"),
         ("1,2,3\n", "No row of the table is a header"),
         ("", "empty"),
         ("PK\x03\x04 cut short", "cannot be read as a workbook"),
@@ -155,6 +163,8 @@ def test_what_is_doubtful_is_refused_with_its_place(text, message, saved):
 def test_a_milliwatt_is_no_megawatt(saved):
     with pytest.raises(ValueError, match="'MW'"):
         read(saved(CLEAN.replace("peak", "peak (MW)")), {"peak": "mW"})
+    with pytest.raises(ValueError, match="'Mohm'"):
+        read(saved(CLEAN.replace("peak", "peak (Mohm)")), {"peak": "mohm"})
 
 
 def test_a_misspelt_output_is_pointed_out(saved):
@@ -164,7 +174,10 @@ def test_a_misspelt_output_is_pointed_out(saved):
 
 def test_workbooks(workbook):
     shifted = [["Oven"], [], *([None, *row] for row in CELLS)]
-    assert read(workbook([["Read me"]], shifted)) == TRIALS
+    with pytest.warns(SafetyWarning, match="No trial was read from the sheet"):
+        assert read(workbook([["Read me"]], shifted)) == TRIALS
+    with pytest.raises(ValueError, match="may hold trials too"):
+        read(workbook(CELLS, [["gain", *CELLS[0][1:]], CELLS[1]]))
     assert read(workbook([line.split(";") for line in GERMAN.splitlines()])) == TRIALS
     with pytest.raises(ValueError, match="sheets .* all hold trials"):
         read(workbook(CELLS, CELLS))
@@ -242,7 +255,11 @@ def test_what_is_written_is_read_back_exactly(tmp_path_factory, trials):
     ]
     write_csv(records, path, columns=["-x", "mode", "y", "outcome", "note"])
     rows = read_trials(path, numbers=["-x", "y"], texts={"mode": ["=a"]}, required=["-x"], units={})
-    assert [(row.cells["-x"], row.cells["y"], row.note, row.failed) for row in rows] == trials
+    others = [{"note": ""} | dict(row.others) for row in rows]
+    assert trials == [
+        (row.cells["-x"], row.cells["y"], rest["note"], rest["outcome"] == "failed")
+        for row, rest in zip(rows, others, strict=True)
+    ]
     assert all(row.cells["mode"] == "=a" for row in rows)
 
 
@@ -253,3 +270,46 @@ def test_text_stays_text_in_a_spreadsheet(text):
         [f"'{text}", "note"],
         ["-1.5", f"'{text}"],
     ]
+
+
+def test_padding_for_a_percent_sign_is_no_percentage(workbook):
+    path = workbook([*CELLS, [1, 2, "fast", 3, 5]], formats=[("E4", "0.0_%")])
+    assert read(path)[2][0]["peak"] == 5
+
+
+def test_the_zero_that_stands_for_a_formula_that_was_never_computed_is_refused(workbook, tmp_path):
+    with (
+        zipfile.ZipFile(workbook([*CELLS, [1, 2, "fast", 3, "=20+A4^2"]])) as saved,
+        zipfile.ZipFile(tmp_path / "zero.xlsx", "w") as edited,
+    ):
+        for name in saved.namelist():
+            edited.writestr(name, re.sub(rb"</f><v ?(/|></v)>", b"</f><v>0</v>", saved.read(name)))
+    assert (
+        openpyxl.load_workbook(tmp_path / "zero.xlsx", data_only=True).worksheets[1]["E4"].value
+        == 0
+    )
+    with pytest.raises(ValueError, match="row 4, column 'peak'.* formula"):
+        read(tmp_path / "zero.xlsx")
+
+
+def test_a_large_sheet_beside_the_trials_is_named_and_not_read(workbook, monkeypatch):
+    monkeypatch.setattr(sources, "MAX_ROWS", 250)
+    with pytest.warns(SafetyWarning, match="the sheet"):
+        assert read(workbook(CELLS, [[row] for row in range(300)])) == TRIALS
+
+
+def test_endless_blank_lines_are_refused(saved):
+    with pytest.raises(TooLargeError, match="empty ones"):
+        read(saved("\n" * 2_000_000))
+
+
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
+@given(st.lists(st.sampled_from(["1,2,", "3,4,a", '5,6,"', ",,7", ",,b", "x,y,z", "x,z,w"])))
+def test_every_row_with_a_number_is_read_or_named(tmp_path_factory, lines):
+    path = tmp_path_factory.getbasetemp() / "rows.csv"
+    path.write_text("\n".join(lines))
+    with warnings.catch_warnings(record=True, action="always") as caught, suppress(ValueError):
+        rows = read_trials(path, numbers=["x", "y"], texts={}, required=["x"], units={})
+        named = " ".join([*(row.where for row in rows), *(str(it.message) for it in caught)])
+        holding = {number for number, line in enumerate(lines, 1) if re.search(r"\d", line)}
+        assert holding <= set(map(int, re.findall(r"row (\d+)", named)))

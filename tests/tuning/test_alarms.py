@@ -68,7 +68,7 @@ def test_after_an_alarm_the_search_retreats_and_earns_trust_again():
     tuner.run(measure, 1, stop_early=False, progress=False)
     assert tuner.status != "model_mismatch"
     tuner.run(measure, 15, stop_early=False, progress=False)
-    assert tuner.recommend().x[0] > coolest + 0.2
+    assert coolest + 0.15 < tuner.recommend().x[0] < x[0]
     assert not tuner.state.is_safe(x)
 
 

@@ -65,7 +65,7 @@ def test_each_line_is_strict_json_and_is_synced_and_the_trial_comes_first(path, 
     assert sizes == list(itertools.accumulate(map(len, texts)))[before:]
     lines = [json.loads(line, parse_constant=pytest.fail) for line in texts]
     assert [line["event"] for line in lines[before:]] == ["trial", "verdict", "outlook"]
-    assert (lines[0]["version"], lines[before]["values"]) == (2, {"cost": 1e300})
+    assert (lines[0]["version"], lines[before]["values"]) == (3, {"cost": 1e300})
     assert list(pd.DataFrame(read_journal(path))["trial"]) == [1, 2, 3, 4, 5]
 
 
@@ -135,7 +135,7 @@ DAMAGE = {
     "entry 3, not 2": lambda lines: lines[:2] + lines[3:],
     "entry 4, not 14": lambda lines: [*lines, lines[4]],
     "lost its first line": lambda lines: lines[1:],
-    "version 3.*upgrade": lambda lines: [lines[0].replace('"version": 2', '"version": 3')],
+    "version 4.*upgrade": lambda lines: [lines[0].replace('"version": 3', '"version": 4')],
     "is no journal": lambda lines: ["my notes"],
     "not utf-8": lambda lines: [*lines[:2], "\xe9\xff\n", *lines[2:]],
 }
@@ -216,7 +216,7 @@ def test_a_second_writer_is_refused(path, monkeypatch):
     monkeypatch.setattr(journal_file, "_LOCK_SECONDS", 0.01)
     with FileLock(f"{path}.lock"), pytest.raises(JournalError, match="locked"):
         first.undo()
-    assert (path.read_bytes(), len(second.history), second.ask()) == (before, 4, x)
+    assert (path.read_bytes(), second.history, second.ask()) == (before, first.history, first.ask())
 
 
 @pytest.mark.parametrize("action", ["tell", "undo"])

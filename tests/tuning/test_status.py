@@ -163,10 +163,13 @@ def test_an_oven_with_a_plain_model_is_never_called_converged_far_from_its_best(
     noise = {name: np.std([row[name] for row in three], ddof=1) for name in three[0]}
     limits = {n: Limit(prior(n), upper=bound, noise_sd=noise[n]) for n, bound in task.upper.items()}
     tuner = SafeTuner(grid, prior("iae"), start, noise_sd=noise["iae"], limits=limits)
+    far_from_best = []
     with quietly():
         for _ in range(15):
             asked = tuner.explain()
             readings = task.measure(asked.parameters, rng)
             tuner.tell(asked.x, readings.pop("iae"), limits=readings)
-            assert tuner.status != "converged" or task.gain(tuner.recommend().parameters) > 0.8
+            far_from_best += [tuner.status] * bool(task.gain(tuner.recommend().parameters) <= 0.8)
+    assert "searching" in far_from_best
+    assert "converged" not in far_from_best
     assert task.is_safe(tuner.recommend().parameters)

@@ -65,7 +65,7 @@ def best_certified(
     policy, table = region.policy, region.surrogate.table
     if ensemble is None or table is None:
         found = maximize(score, region, region.centres, rng, doubt=policy.doubt)
-        return found and found[0]
+        return None if found is None or region.may_fail(found[0][None])[0] else found[0]
     rounds = int(np.clip(calls // (policy.round_cost * ensemble.size), 1, policy.most_rounds))
     singles = min(max(calls // rounds - ensemble.size - 1, 0), policy.most_singles)
     guess, reach, simulated = region.centres[0], region.reach, simulated_points(region, ensemble)

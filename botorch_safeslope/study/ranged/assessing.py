@@ -9,7 +9,6 @@ import numpy as np
 from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.safety.certifier import MAX_STEP, Certificate, Refusal
-from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
@@ -27,13 +26,15 @@ _FAR_WIDTHS = 5.0
 _SATURATED = 1.8
 # Without a simulator, an interval this many margins wide is the prior's alone.
 _UNINFORMED_WIDTH = 10.0
+_ROUNDING = 1e-13  # This share of a scale is rounding error.
 
 
-def assess(region: Region, archive: Archive | None, x: Point, *, for_trial: bool) -> Assessment:
+def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
-    model, problem = region.surrogate, region.problem
+    model, problem, archive = region.surrogate, region.problem, region.archive
     position = problem.space.positions([x])
     certificate = region.certify(position, region.policy.doubt)
+    certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
     is_start = bool(region.is_start(position)[0])
     certified = bool(certificate.certified[0]) and not problem.space.outside(x)
     measured = region.trials.is_safe_observed(position)[0] and not certificate.has(Refusal.BAN)[0]
@@ -41,9 +42,13 @@ def assess(region: Region, archive: Archive | None, x: Point, *, for_trial: bool
     for name, forecast in certificate.forecast.outputs.items():
         is_read = not np.isnan(region.trials.readings[name]).all()
         is_known = is_read or name in model.simulated
-        estimate = Estimate(*forecast.estimates(region.risk)[0].tolist()) if is_known else UNKNOWN
+        values, warp = forecast.estimates(region.risk)[0], forecast.model.warp
+        values[abs(values) * warp.slope(0.0) < _ROUNDING] = 0
+        estimate = Estimate(*values.tolist()) if is_known else UNKNOWN
         if is_known and not certified:
-            estimate = _as_far_as_known(estimate, forecast.model, is_read)
+            estimate = _as_far_as_known(
+                estimate, forecast.model, is_read or name in problem.unmeasured
+            )
         outputs[name] = estimate
         if problem.bounds[name].sides:
             margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
@@ -85,6 +90,8 @@ def _why_not(region: Region, certificate: Certificate) -> str:
         Refusal.OPTION: (
             "No safe trial has this option, and no simulator speaks for it. Give it a start."
         ),
+        Refusal.SIMULATOR: "The simulator fails, or gives NaN or inf, here or close by.",
+        Refusal.MAX_STEP: "No safe trial is within `max_step` of it.",
         Refusal.RISK: (
             f"The chance that it breaks a limit, most likely {limit}, is "
             f"{certificate.risk[0]:.2g}; the accepted risk is {region.risk:g}."

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.simulator import Simulator
@@ -45,7 +45,14 @@ class LazySearch:
             space, names = problem.space, list(problem.bounds)
             start = space.positions([space.middle_context() | problem.starts[0]])[0]
             self.ensemble = Ensemble(
-                simulator, space, start, names, policy.member_spread, rule, cache
+                simulator,
+                space,
+                start,
+                names,
+                policy.member_spread,
+                rule,
+                cache,
+                problem.unmeasured,
             )
 
     @cached_property
@@ -63,6 +70,12 @@ class LazySearch:
         if self.ensemble is not None:
             budget = self.ensemble.simulator.calls_per_trial * (2 if is_first else 1)
             self.ensemble.allow(min(budget, spent + self.most_calls - self.calls), spent)
+
+    def changed_simulator(self) -> Mapping[str, Any] | None:
+        if self.ensemble is None or not self.ensemble.take_change():
+            return None
+        vars(self).pop("loaded", None)
+        return self.ensemble.simulator.describe()
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
         if not simulate and "loaded" not in vars(self):

@@ -143,14 +143,16 @@ class RangeOptimizer:
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context, tried there or not."""
         region, ensemble = self._region(evidence, context), self._ensemble if simulate else None
-        position = region.known.positions[region.best]
-        if context:
-            rng = self._rng(evidence, -2)
-            position = best_in_context(region, ensemble, rng)
-        best = self._assess(region, self._point(region, position), for_trial=False)
-        if not (best.certified or best.trusted):
-            raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
-        return best
+        if simulate and region.recommended is not None:
+            return region.recommended
+        # What is known in a context must do if the search there finds nothing that holds.
+        options = [best_in_context(region, ensemble, self._rng(evidence, -2))] if context else []
+        for position in [*options, region.known.positions[region.best]]:
+            best = self._assess(region, self._point(region, position), for_trial=False)
+            if best.certified or best.trusted:
+                region.recommended = best if simulate else region.recommended
+                return best
+        raise NoSafePointError(f"Nothing can be recommended in this context. {best.reason}")
 
     def schedule(
         self, evidence: Evidence, contexts: Sequence[Point] | None, *, simulate: bool = True
@@ -228,7 +230,9 @@ class RangeOptimizer:
         is_assumed = age is not None and problem.drift is None
         return Surrogate(
             {
-                name: Output(bound.sides, signs.get(name), problem.noise.get(name))
+                name: Output(
+                    bound.sides, signs.get(name), problem.noise.get(name), name in problem.measured
+                )
                 for name, bound in problem.bounds.items()
             },
             Data(trials.positions, trials.readings, age, is_assumed),
@@ -266,7 +270,9 @@ class RangeOptimizer:
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
         if key not in self._regions:
-            self._regions[key] = Region(surrogate, self._risk, trials, self._rule, context)
+            self._regions[key] = Region(
+                surrogate, self._risk, trials, self._rule, context, self._archive
+            )
         if context:
             self._regions[key].take_focus()
         return self._regions[key]
@@ -292,7 +298,7 @@ class RangeOptimizer:
             ensemble.run_members(position)
 
     def _assess(self, region: Region, x: Point, *, for_trial: bool) -> Assessment:
-        return assessing.assess(region, self._archive, x, for_trial=for_trial)
+        return assessing.assess(region, x, for_trial=for_trial)
 
     def _point(self, region: Region, position: Array) -> Point:
         """A start keeps the digits that it was given with, and so does the context."""

@@ -10,9 +10,11 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.surrogate import Surrogate
 from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.ranged.trial_table import TrialTable
 
 _CENTRES = 3
@@ -24,12 +26,21 @@ class Region(Certifier):
     Attributes:
         starts: The positions of the starts that hold in this context, and that no trial refutes.
         start_points: The same, by name.
+        recommended: The recommendation once it has been given, so that it stays the same.
     """
 
     def __init__(
-        self, surrogate: Surrogate, risk: float, trials: TrialTable, rule: Rule, context: Point
+        self,
+        surrogate: Surrogate,
+        risk: float,
+        trials: TrialTable,
+        rule: Rule,
+        context: Point,
+        archive: Archive | None,
     ) -> None:
         self.trials, self.rule, self.context = trials, rule, context
+        self.archive = archive
+        self.recommended: Assessment | None = None
         self.problem, self.policy = problem, _ = trials.problem, trials.policy
         space = problem.space
         here = [
@@ -58,6 +69,21 @@ class Region(Certifier):
             certificate.refusing(~self.rule(positions), Refusal.RULE)
             .refusing(self.trials.blamed(positions) > 0, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
+            .refusing(self._is_failed(positions), Refusal.SIMULATOR)
+        )
+
+    def may_fail(self, positions: Array) -> Array:
+        """Say at which of `n x d` positions the simulator has not run, and has failed nearby."""
+        if self.archive is None or not len(failures := self.archive.failures()):
+            return np.zeros(len(positions), dtype=bool)
+        has_run = np.array([key in self.archive.nominal for key in keys_of(positions)], dtype=bool)
+        return ~has_run & (self.domain.steps(positions, failures).min(axis=1) <= self.reach * 2)
+
+    def _is_failed(self, positions: Array) -> Array:
+        table = {} if self.archive is None else self.archive.nominal
+        rows = (table.get(key) for key in keys_of(positions))
+        return np.array(
+            [it is not None and not np.isfinite(it[1]).all() for it in rows], dtype=bool
         )
 
     def is_start(self, positions: Array) -> Array:

@@ -25,6 +25,10 @@ _CLOSED_BY_RULE = (
     "Your rule `allowed` excludes almost every move. If it is an equality, drop one parameter, and "
     "work it out from the others in the rig."
 )
+_SIMULATOR_FAILS = (
+    "The search cannot move on: the simulator fails, or gives NaN or inf, right where better "
+    "points may lie. Mend it, unless the rig would be unstable there too."
+)
 
 
 def remaining_gain(
@@ -48,11 +52,15 @@ def remaining_gain(
     saving = -_gain_on_best(region, starts.min() if len(starts) else known.forecast.cost.max())
     tolerance = _least_worthwhile_gain(region, float(saving))
     readings = np.isfinite(region.trials.readings[objective]).sum()
+    if objective in region.problem.unmeasured:
+        readings = len(region.trials.positions)
     is_early = readings < max(region.domain.free.sum() + 2, policy.patience)
     if not (readings or sees_far) or (is_early and gain <= tolerance):
         gain = math.inf
     blocked = int(np.where(nearby.certified, -1, gains).argmax())
     obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
+    if (hidden := _gain_where_the_simulator_fails(region)) > max(tolerance, gain):
+        further, obstacle = max(further, hidden), _SIMULATOR_FAILS
     moves = nearby.steps > region.reach / 10
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
@@ -66,6 +74,31 @@ def remaining_gain(
         obstacle=obstacle,
         sees_far=sees_far,
     )
+
+
+def _gain_where_the_simulator_fails(region: Region) -> float:
+    """Return the most that a linear fit of the simulator promises at its failures nearby."""
+    archive, problem, embed = region.archive, region.problem, region.surrogate.embed
+    best = region.known.positions[[region.best]]
+    if archive is None or not len(failures := archive.failures()):
+        return 0.0
+    failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= MAX_STEP]
+    positions, values = (np.array(it) for it in zip(*archive.nominal.values(), strict=True))
+    works = np.isfinite(values).all(axis=1)
+    offsets, values = embed(positions[works]) - embed(best), values[works]
+    rows = np.argsort(np.linalg.norm(offsets, axis=1))[: 2 * offsets.shape[1] + 2]
+    if not len(failures) or len(rows) < 2 or problem.objective not in archive.names:
+        return math.inf if len(failures) else 0.0
+    slopes = np.linalg.lstsq(
+        offsets[rows] - offsets[rows[0]], values[rows] - values[rows[0]], rcond=None
+    )[0]
+    changes = dict(zip(archive.names, ((embed(failures) - embed(best)) @ slopes).T, strict=True))
+    looks_safe = np.ones(len(failures), dtype=bool)
+    for name, change in changes.items():
+        output = region.known.forecast.outputs[name]
+        here = output.model.warp.back(output.mean[region.best])
+        looks_safe &= problem.bounds[name].margin(here + change) > 0
+    return float((-problem.sign * changes[problem.objective])[looks_safe].max(initial=0))
 
 
 def _gain_on_best(region: Region, costs: Array | float) -> Array:
@@ -83,12 +116,14 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
     name, known = region.problem.objective, region.known.forecast
     here, best = forecast.outputs[name], known.outputs[name].features[0].take([region.best])
     improvement = here.model.mixtures[0].improvement(here.features[0], best, region.problem.sign)
-    counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & (forecast.margin > 0)
+    # Around a trial that the model cannot explain, its margins say nothing.
+    is_held_back = nearby.has(Refusal.BAN) & ~region.trials.is_older(nearby.positions, 0)
+    counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & ((forecast.margin > 0) | is_held_back)
     if members is not None and region.problem.objective in region.surrogate.simulated:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there, unless a trial ruled it out.
         counts &= members.ran | (
-            nearby.has(Refusal.BAN | Refusal.RISK) & (nearby.steps <= MAX_STEP)
+            nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP) & (nearby.steps <= MAX_STEP)
         )
     return _gain_on_best(region, known.cost[region.best] - improvement).clip(0) * counts
 
@@ -105,6 +140,8 @@ def _recent_gain(region: Region) -> float:
 
 def _least_worthwhile_gain(region: Region, saving: float) -> float:
     """Return the gain that is too small beside the saving so far, the noise or the scale."""
+    if region.problem.tolerance is not None:
+        return region.problem.tolerance
     policy, objective = region.policy, region.known.forecast.outputs[region.problem.objective]
     warp = objective.model.warp
     value = float(warp.back(objective.mean[region.best]))
@@ -119,7 +156,10 @@ def _is_moving(region: Region) -> bool:
     """Say whether any of the newest trials has reached new ground."""
     points, count = region.surrogate.embed(region.trials.positions), region.policy.patience
     older, newest = points[:-count], points[-count:]
-    return not len(older) or cdist(newest, older).min(axis=1).max() >= region.policy.new_ground
+    least = region.policy.new_ground
+    if region.domain.windows is not None:
+        least = min(least, np.diff(region.domain.windows(region.centres[:1]), axis=0).min() / 2)
+    return not len(older) or cdist(newest, older).min(axis=1).max() >= least
 
 
 def _obstacle(region: Region, nearby: Certificate, row: int) -> str:

@@ -133,8 +133,8 @@ class TrialTable:
         numbers: dict[bytes, int] = {}
         groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
         is_safe = np.array([key not in self._banned for key in keys], dtype=bool)
-        for bound, column in zip(self.problem.bounds.values(), values.T, strict=True):
-            if bound.sides:
+        for (name, bound), column in zip(self.problem.bounds.items(), values.T, strict=True):
+            if name in self.problem.checked:
                 counts = np.bincount(groups, ~np.isnan(column))
                 means = np.bincount(groups, np.nan_to_num(column)) / np.maximum(counts, 1)
                 is_safe &= ((counts > 0) & (bound.margin(means) >= 0))[groups]
