@@ -25,6 +25,7 @@ nav:
   - getting-started.md
   - Tuning a rig:
       - setup.md
+      - learning.md
       - simulator.md
       - status.md
       - operating.md

@@ -21,7 +21,8 @@ LAYERS = [
     {"theory"},
     {"safety"},
     {"models"},
-    {"simulation", "control"},
+    {"control"},
+    {"simulation"},
     {"space", "tables"},
     {"errors", "checks", "release", "signals", "files"},
 ]

@@ -24,6 +24,13 @@ def ask(options: Namespace) -> Reply:
     problem, record = study.engine.problem, study.engine.record
     context = read_context(options.values, problem)
     readings = [f"{name}=..." for name in (*problem.measured, *problem.recorded)]
+    if study._search.learner is not None:
+        given = study._search.learner._outputs
+        readings = [
+            *(it for it in readings if it.removesuffix("=...") not in given),
+            "--log",
+            "FILE",
+        ]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         if _replaced_ask(record, point.parameters) is not None:
@@ -56,9 +63,11 @@ def tell(options: Namespace) -> Reply:
     values = read_values(options.values, problem)
     given = {name: value for name, value in values.items() if name in problem.space.inputs}
     readings = {name: value for name, value in values.items() if name not in given}
-    if options.failed and readings:
+    if options.failed and (readings or options.log):
         raise ValueError("A failed trial has no readings. Leave them out, or leave out --failed.")
-    if not options.failed and all(readings.get(name) is None for name in problem.bounds):
+    if not (options.failed or options.log) and all(
+        readings.get(name) is None for name in problem.bounds
+    ):
         example = " ".join(f"{name}=..." for name in problem.measured)
         raise ValueError(f"No reading is given. Add {example}, or --failed.")
     x = _told_point(study, given)
@@ -68,7 +77,7 @@ def tell(options: Namespace) -> Reply:
         if options.failed:
             study.tell_failure(x, note=options.note)
         else:
-            study.tell(x, readings, note=options.note)
+            study.tell(x, readings, note=options.note, log=options.log)
     trial, number = record.trials[-1], len(record.trials)
     expected = trial.expected or asked
     messages = [str(warning.message) for warning in caught]

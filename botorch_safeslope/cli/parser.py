@@ -70,6 +70,7 @@ def _add_study_commands(commands: Any) -> None:
     text = "the readings, and any parameter that differs from the waiting ask"
     add = on_study("tell", "asking:tell", "record a trial", text, "what was recorded")
     add("--failed", action="store_true", help="the trial gave no numbers; keep away from it")
+    add("--log", metavar="FILE", help="the trial's log, for a study with [pid]")
     add("--note", default="", type=_text, metavar="TEXT", help="a remark, kept with the trial")
 
     text = "enough values to tell the ask from the others"

@@ -1,23 +1,6 @@
-"""Objectives and ensembles for tuning controllers."""
+"""Objectives, ensembles and learned simulators for tuning controllers."""
 
-from botorch_safeslope.control.controllers import PID, state_feedback
-from botorch_safeslope.control.disturbances import DisturbedLQRObjective
-from botorch_safeslope.control.episodes import EpisodeObjective
-from botorch_safeslope.control.identification import IdentifiedModel, ho_kalman, identify
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective
-from botorch_safeslope.control.parameters import ensemble_from_parameters
-from botorch_safeslope.control.rollout import RolloutObjective
+import lazy_loader
 
-__all__ = [
-    "PID",
-    "DisturbedLQRObjective",
-    "EpisodeObjective",
-    "IdentifiedModel",
-    "LQREnsemble",
-    "LQRObjective",
-    "RolloutObjective",
-    "ensemble_from_parameters",
-    "ho_kalman",
-    "identify",
-    "state_feedback",
-]
+# The objectives need torch, which a study with a `PIDLearner` does without.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

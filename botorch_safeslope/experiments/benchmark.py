@@ -20,6 +20,7 @@ from botorch_safeslope.experiments.methods import (
     BoTorchLoop,
     GridLoop,
     Method,
+    OneShot,
     OneStudy,
     SeparateStudies,
     SimulatorOptimum,
@@ -32,6 +33,7 @@ from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.rigs import RIG_TASKS, lqr, oven
 from botorch_safeslope.experiments.rigs.design import DESIGN_TASKS
 from botorch_safeslope.experiments.rigs.functions import FUNCTION_TASKS, FUNCTIONS
+from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
 from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS
 from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.experiments.runner import Score, run_method
@@ -102,6 +104,8 @@ METHODS = {
         trials=60,
         has_members=False,
     ),
+    "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS, has_members=False),
+    "one-shot": Entry(OneShot, LOGGED_TASKS),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(study_without_drift, _DRIFT),
     "study-separate": Entry(SeparateStudies, _LOADS),
@@ -118,6 +122,7 @@ METHODS = {
 TASKS = {
     **dict.fromkeys(GRID_TASKS, 100),
     **dict.fromkeys(_without(RIG_TASKS | DESIGN_TASKS, GRID_TASKS), 60),
+    **dict.fromkeys(_without(LOGGED_TASKS, GRID_TASKS), 40),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
     "cart-pole": 25,
     **dict.fromkeys((*_OVENS, "laplacian"), 20),

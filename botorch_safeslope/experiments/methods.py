@@ -41,6 +41,8 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array
+from botorch_safeslope.control import LQRObjective, fit_plant
+from botorch_safeslope.control.learning.process import findings
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.rigs.lqr import GridTask
@@ -87,12 +89,12 @@ class Method(ABC):
 
 
 class OneStudy(Method):
-    """A `Study` with its defaults. With `calls=None` it has no simulator."""
+    """A `Study` with its defaults. With `calls=None` it has no simulator, or the task's learner."""
 
     def __init__(
         self, task: Task, rng: Generator, *, calls: int | None = 200, batch_size: int = 1
     ) -> None:
-        simulator = None
+        simulator = task.learner() if hasattr(task, "learner") else None
         if calls is not None:
             simulator = Simulator(
                 task.model, task.uncertain, vectorized=True, calls_per_trial=calls
@@ -118,8 +120,9 @@ class OneStudy(Method):
         return [self._study.ask(context=context or None)]
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
+        log = readings.pop("log", None)
         if all(map(math.isfinite, readings.values())):
-            self._study.tell(x, readings)
+            self._study.tell(x, readings, log=log)
         else:
             self._study.tell_failure(x)
 
@@ -258,6 +261,44 @@ class TunerOnRanges(Method):
             for i, key in enumerate(keys):
                 self._simulated[key] = {n: v.reshape(-1, size)[i] for n, v in outputs.items()}
         return np.array([self._simulated[row.tobytes()][output] for row in X.numpy()]).T
+
+
+class OneShot(Method):
+    """Identify the plant from the logs, and try the gains that a rule gives, with no limits.
+
+    For a PID loop that is SIMC from the start's test. For state feedback it is least squares on
+    all logs, which changes the design as little as it can, and then the Riccati equation.
+    """
+
+    def __init__(self, task: Any, rng: Generator) -> None:
+        self._task, self._x, self._logs = task, dict(task.start), list[Any]()
+
+    def ask(self, context: Point) -> Sequence[Point]:
+        return [self._x]
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        self._logs.append(readings["log"])
+        if hasattr(self._task, "on_grid"):
+            self._x = self._riccati()
+        elif len(self._logs) == 1:
+            found = findings(fit_plant(self._logs[0], rest=0))
+            gain, lag, delay = (float(np.median(values)) for values in found.values())
+            self._x = {"kp": lag / (2 * gain * delay), "ti": min(lag, 8 * delay), "td": 0.0}
+
+    def recommend(self, context: Point) -> Point:
+        return self._x
+
+    def _riccati(self) -> dict[str, float]:
+        stack = self._task.on_grid.design.stack
+        design, states = np.hstack([stack.A, stack.B])[..., 0], len(stack.A)
+        before = np.vstack([np.hstack([it["states"][:-1], it["inputs"]]) for it in self._logs])
+        misses = np.vstack([it["states"][1:] for it in self._logs]) - before @ design.T
+        A, B = np.hsplit(design + np.linalg.lstsq(before, misses, rcond=1e-9)[0].T, [states])
+        fitted = LQRObjective(A, B, z0=np.ones(states), Q=stack.Q[..., 0], R=stack.R[..., 0])
+        try:
+            return self._task.point(fitted.optimal_gain())
+        except ValueError:
+            return self._x
 
 
 class SimulatorOptimum(Method):

@@ -72,6 +72,8 @@ class MemberPrior:
     def features(self, simulated: Simulated) -> Features:
         """Return the prior at some points."""
         error, deviations = self.split(simulated)
+        if self.widths.are_fitted:  # Then no reading can narrow their spread.
+            return error._replace(doubt=np.hypot(error.doubt, np.linalg.norm(deviations, axis=1)))
         basis = np.concatenate([deviations @ self.root, error.basis], axis=1)
         return error._replace(mean=error.mean + deviations @ self.mix, basis=basis)
 

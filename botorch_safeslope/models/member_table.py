@@ -60,6 +60,7 @@ class MemberTable:
 
     def at(self, positions: Array) -> MemberValues:
         """Return the members' values at `n x d` positions."""
+        self._archive.fill(positions)
         members, keys = self._archive.members, keys_of(positions)
         ran = np.array([key in members for key in keys], dtype=bool)
         values = np.empty((len(keys), *next(iter(members.values()))[1].shape))

@@ -51,6 +51,22 @@ class Widths:
     effective_share: float = 0.4  # Weighting leaves at least this share of them in play.
     veto: float = 0.1  # The power of the likelihood that weighs those which break a limit.
     share: bool = True  # Whether each output's readings inform the others' members.
+    are_fitted: bool = False  # To the trials already, whose readings must not count twice.
+
+    def fitted(self, doubt: float) -> Widths:
+        """Return the widths for members that were fitted to logs, with a factor on the doubt."""
+        return replace(
+            self,
+            **{
+                name: doubt * getattr(self, name) / 4
+                for name in ("spread", "floor", "change", "gain", "offset")
+            },
+            scale=LogNormal(1.0, 0.0),
+            degrees=30,
+            effective_share=1.0,
+            veto=0.0,
+            are_fitted=True,
+        )
 
     def members_only(self) -> Widths:
         """Return the widths for an output that no reading will correct."""

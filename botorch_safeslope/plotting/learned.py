@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from botorch_safeslope.plotting import canvas
-from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart, Painter
+from botorch_safeslope.plotting.canvas import BAD, BEST, OLD, TRIAL, Chart, Painter
 from botorch_safeslope.plotting.trials import fit_readings
 from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
@@ -48,6 +48,28 @@ def effects_chart(view: RecordView) -> Chart:
 
 def _size(effect: Effect, output: str) -> float:
     return float(np.ptp(canvas.triples(effect.outputs.get(output, [(0, 0, 0)]))[0]))
+
+
+def responses_chart(view: RecordView) -> Chart | None:
+    """Each log against the members, and what they foresee of the reference test."""
+    if not (stored := view.outlook and view.outlook.details.get("responses")):
+        return None
+    logs = [{"members": text} for text in stored["logs"]]
+    titles = ["The first log", *(f"Log {n} of {len(logs)}" for n in range(2, len(logs) + 1))]
+    pairs = [*zip(titles, logs, strict=True), ("Foreseen", stored["foreseen"])]
+    return Chart([[partial(_paint_responses, *pair)] for pair in pairs], (3.3, 2.4))
+
+
+def _paint_responses(title: str, curves: Mapping[str, str], panel: Axes) -> None:
+    colours = {"members": TRIAL, "start": OLD, "recommended": BEST}
+    for name, text in curves.items():
+        time, low, high, logged = np.array(text.split(), dtype=float).reshape(-1, 4).T
+        panel.fill_between(
+            time, low, high, color=colours.get(name, "#009e73"), alpha=0.5, label=name
+        )
+        if np.isfinite(logged).any():
+            panel.plot(time, logged, ".", color="black", ms=1.5, label="logged")
+    panel.set(title=title, xlabel="time", ylabel="measurement")
 
 
 def schedule_chart(view: RecordView) -> Chart | None:

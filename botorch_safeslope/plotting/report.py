@@ -95,6 +95,7 @@ def _charts(view: RecordView) -> dict[str, Chart | None]:
         "outputs": trials.outputs_chart(view, stacked=False),
         "progress": trials.progress_chart(view, (5.6, 2.7)),
         "effects": learned.effects_chart(view),
+        "responses": learned.responses_chart(view),
         "safe_set": safe_set,
         "simulator": trials.simulator_chart(view),
         "predictions": trials.predictions_chart(view) if predicted else None,

@@ -69,7 +69,7 @@ def closest(view: RecordView) -> Table:
 def uncertain_parameters(view: RecordView) -> list[list[str]]:
     """The simulator's uncertain parameters, as stated and as estimated."""
     return [
-        [view.label(name), _plus_minus(guess, guess_sd), _plus_minus(value, sd)]
+        [view.label(name), _plus_minus(guess, guess_sd) * (guess_sd > 0), _plus_minus(value, sd)]
         for name, (value, sd, guess, guess_sd) in view.insights.parameters.items()
     ]
 

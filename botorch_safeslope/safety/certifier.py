@@ -75,7 +75,7 @@ class Certificate:
 
 
 class Certifier:
-    """Certifies where `P(unsafe) <= risk`, within `MAX_STEP` of a safe point.
+    """Certifies where `P(unsafe) <= risk`, within `max_step` of a safe point.
 
     Args:
         anchors: The `k x d` distinct positions that are known to be safe; at least one.
@@ -84,11 +84,21 @@ class Certifier:
         reach: How far a search looks from the anchors. Without a simulator it starts tiny.
     """
 
-    def __init__(self, surrogate: Surrogate, risk: float, domain: Domain, anchors: Array) -> None:
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        risk: float,
+        domain: Domain,
+        anchors: Array,
+        max_step: float = MAX_STEP,
+    ) -> None:
         self.surrogate, self.risk, self.domain, self.anchors = surrogate, risk, domain, anchors
         # The step limit is a Euclidean length, and a move may be this long on every axis.
         grown = step_limit(anchors * domain.free, _GROWTH) / max(domain.free.sum(), 1) ** 0.5
-        self.reach = min(_FIRST_STEP + grown, MAX_STEP) if surrogate.is_blind else MAX_STEP
+        self.max_step = min(max_step, MAX_STEP) if surrogate.is_blind else max_step
+        self.reach = (
+            min(_FIRST_STEP + grown, self.max_step) if surrogate.is_blind else self.max_step
+        )
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
@@ -105,13 +115,13 @@ class Certifier:
             near = ((positions[:, None] >= low - 1e-12) & (positions[:, None] <= high + 1e-12)).all(
                 axis=2
             )
-            is_too_long = ~(near & (steps <= np.maximum(nearest, MAX_STEP + 1e-9)[:, None])).any(
-                axis=1
-            )
+            is_too_long = ~(
+                near & (steps <= np.maximum(nearest, self.max_step + 1e-9)[:, None])
+            ).any(axis=1)
         return (
             Certificate(forecast, sides, nearest, np.zeros(len(positions), dtype=int))
             .refusing(np.isinf(nearest), Refusal.OPTION)
             .refusing(is_too_long, Refusal.MAX_STEP)
             .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)
-            .refusing(nearest > MAX_STEP + 1e-9, Refusal.STEP)
+            .refusing(nearest > self.max_step + 1e-9, Refusal.STEP)
         )

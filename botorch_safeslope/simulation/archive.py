@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -42,16 +42,38 @@ class Archive:
         noise: The `k` standard deviations of its own noise.
         nominal: By key, the `d` positions and the `k` outputs with the stated values.
         members: By key, the `d` positions and the members' `m x k` outputs.
+        run: For members that are cheap: gives their `n x m x k` outputs at `n x d` positions.
         moved: Where the members stand, once readings have moved them; else `None`.
     """
 
     def __init__(self, path: Path | None, identity: str, shape: tuple[int, int]) -> None:
         self.path, self._shape = path, shape
         self._salt = zlib.crc32(f"{VERSION} {identity}".encode())
+        self.run: Callable[[Array], Array] | None = None
         self.clear()
         if path is not None:
             with suppress(OSError):
                 self._load(path)
+
+    @classmethod
+    def on_demand(
+        cls, run: Callable[[Array], Array], names: Sequence[str], first: Array
+    ) -> Archive:
+        """Return the archive of cheap members, with their results at `n x d` first positions."""
+        archive = cls(None, "", (0, 0))
+        archive.begin(names, np.zeros(len(names)))
+        archive.run = run
+        archive.fill(first)
+        return archive
+
+    def fill(self, positions: Array) -> None:
+        """Run cheap members at those of `n x d` positions where they have not run."""
+        rows = {key: row for row, key in enumerate(keys_of(positions))} if self.run else {}
+        self.members.touch(rows)
+        if self.run and (new := [row for key, row in rows.items() if key not in self.members]):
+            values = self.run(positions[new])
+            self.add(positions[new], np.median(values, axis=1))
+            self.add(positions[new], values)
 
     def clear(self) -> None:
         """Forget everything. The file is emptied by the next write."""

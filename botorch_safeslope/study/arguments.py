@@ -12,6 +12,9 @@ from typing import Any
 from botorch_safeslope.checks import as_number, as_positive, suggestion
 from botorch_safeslope.errors import JournalError, TooLargeError
 from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.learner import Learner
+from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, by_name, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.facts import HUGE
@@ -76,6 +79,27 @@ def with_options(problem: Problem, tolerance: Any, unmeasured: Any, recorded: An
     _require_usable_names(problem.space, [*problem.bounds, *recorded])
     tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
     return replace(problem, tolerance=tolerance, unmeasured=unmeasured, recorded=recorded)
+
+
+def with_simulator(problem: Problem, simulator: Any) -> tuple[Problem, dict[str, Any] | None]:
+    """Check that a simulator suits the problem. Return that, and the simulator's description."""
+    inputs = list(problem.space.inputs)
+    if isinstance(simulator, Simulator):
+        simulator.require_signature(inputs, load=False)
+        return problem, simulator.describe()
+    if not isinstance(simulator, Learner | None):
+        raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
+    offered = () if simulator is None else simulator._outputs
+    for name in (name for name in problem.unmeasured if name not in offered):
+        raise ValueError(f"{name} is unmeasured, so it needs a simulator that gives it.")
+    if simulator is None:
+        return problem, None
+    simulator._require_parameters(inputs)
+    if not problem.bounds.keys() & offered:
+        raise ValueError(f"The learner gives {', '.join(offered)}. Use those names for outputs.")
+    unmeasured = sorted({*problem.unmeasured, *(problem.bounds.keys() & simulator._unmeasured)})
+    described = {k: fingerprint(v) if callable(v) else v for k, v in simulator._describe().items()}
+    return replace(problem, unmeasured=unmeasured), described
 
 
 def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, TypeVar
 
+from botorch_safeslope.checks import as_array
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import (
     UNKNOWN,
@@ -123,6 +124,8 @@ def write_trial(trial: Trial) -> Json:
     stored = {"x": trial.x, "values": trial.values, "source": trial.source, "time": trial.time}
     if trial.note:
         stored["note"] = trial.note
+    if trial.log is not None:
+        stored["log"] = {name: values.tolist() for name, values in trial.log.items()}
     if trial.verdict is not None:
         stored["verdict"] = write_verdict(trial.verdict)
     return stored
@@ -139,6 +142,7 @@ def read_trial(stored: Any) -> Trial:
         stored["source"],
         expect(stored["time"], str),
         verdict=read_verdict(stored["verdict"]) if "verdict" in stored else None,
+        log={k: as_array(v, k) for k, v in stored["log"].items()} if "log" in stored else None,
     )
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+from botorch_safeslope.checks import Array
 from botorch_safeslope.space.named import Point, describe_point
 
 Source: TypeAlias = Literal["asked", "told", "imported"]
@@ -164,6 +165,7 @@ class Trial:
         expected: What was predicted before it.
         verdict: `None` until it has been judged.
         dialled: The ask that it stands for, if its values were set a little off.
+        log: What a learner keeps of the trial's signals, by name.
     """
 
     x: Point
@@ -174,6 +176,7 @@ class Trial:
     expected: Assessment | None = None
     verdict: Verdict | None = None
     dialled: Assessment | None = None
+    log: Mapping[str, Array] | None = None
 
     @property
     def aim(self) -> Point:
@@ -186,6 +189,11 @@ class Trial:
         if self.values is None or (self.verdict is not None and self.verdict.stand_in):
             return True
         return any(abs(value) >= HUGE for value in self.values.values())
+
+
+def logs_of(trials: Iterable[Trial]) -> list[tuple[Point, Mapping[str, Array]]]:
+    """Return the parameters and the log of each trial that has one."""
+    return [(trial.x, trial.log) for trial in trials if trial.log is not None]
 
 
 @dataclass(frozen=True)

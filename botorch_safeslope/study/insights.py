@@ -41,7 +41,8 @@ class Insights:
 
     Attributes:
         parameters: For each uncertain parameter, its `value` and `sd` now, and the `guess` and
-            `guess_sd` that the simulator was given.
+            `guess_sd` that the simulator was given. With a learner they are properties of the
+            plant, and the guesses are 0.
         errors: For each simulated output, the root mean square by which the best-fitting
             simulator misses the readings, as a share of the output's typical change.
         noise: Each output's noise as a standard deviation, at the recommendation.
@@ -61,8 +62,9 @@ class Insights:
             return f" {self.units[name]}" if self.units.get(name) else ""
 
         lines = [
-            f"{name}: {value:.3g} +- {sd:.2g}{unit(name)}, you guessed {guess:.3g}"
-            for name, (value, sd, guess, _) in self.parameters.items()
+            f"{name}: {value:.3g} +- {sd:.2g}{unit(name)}"
+            + f", you guessed {guess:.3g}" * (stated > 0)
+            for name, (value, sd, guess, stated) in self.parameters.items()
         ]
         if self.errors:
             worst = max(self.errors, key=self.errors.__getitem__)

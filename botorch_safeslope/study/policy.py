@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from botorch_safeslope.models.widths import Widths
 from botorch_safeslope.simulation.ensemble import MemberSpread
@@ -63,6 +63,12 @@ class Policy:
     worth_having_noise: float = 0.5  # if it is above this share of the noise.
     stall_share: float = 0.05  # To miss less than this share of the saving is no stall.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
+
+    def for_learner(self) -> Policy:
+        """Return the policy for fitted members. Each log teaches them about every setting."""
+        return replace(
+            self, optimism=1.0, barrier=self.barrier / 10, wander=0.0, lookahead=0.0, patience=2
+        )
 
     @property
     def digest(self) -> str:

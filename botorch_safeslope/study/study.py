@@ -11,6 +11,7 @@ from typing import Any
 from botorch_safeslope.checks import as_count, as_probability
 from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
@@ -20,9 +21,10 @@ from botorch_safeslope.study.arguments import (
     require_allowed_starts,
     require_same_names,
     with_options,
+    with_simulator,
 )
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Assessment, Status, Trial
+from botorch_safeslope.study.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.journal import Journal
@@ -62,7 +64,8 @@ class Study:
         lower: The least.
         start: Parameters that are known to be safe, or a list of such. They are measured first.
             A start that names no context is safe in every one.
-        simulator: A rough model of some or all outputs.
+        simulator: A rough model of some or all outputs: a `Simulator`, or a learner from
+            `botorch_safeslope.control`, which is fitted to the trials' logs.
         journal: A file that records every trial. If it exists, the study resumes from it, and
             records any change of these arguments.
         noise: By output, the standard deviation of a reading. What is not given is learned.
@@ -95,7 +98,7 @@ class Study:
         upper: Mapping[str, float] | None = None,
         lower: Mapping[str, float] | None = None,
         start: Mapping[str, Any] | Sequence[Mapping[str, Any]],
-        simulator: Simulator | None = None,
+        simulator: Simulator | Learner | None = None,
         journal: str | os.PathLike[str] | None = None,
         noise: Mapping[str, float] | None = None,
         units: Mapping[str, str] | None = None,
@@ -114,22 +117,18 @@ class Study:
             space, minimize, maximize, upper, lower, start, noise, units, drift
         )
         problem = with_options(problem, tolerance, unmeasured, recorded)
-        if problem.unmeasured and simulator is None:
-            raise ValueError(f"{problem.unmeasured[0]} is unmeasured, so it needs a simulator.")
-        if simulator is not None and not isinstance(simulator, Simulator):
-            raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
-        uncertain = {} if simulator is None else simulator.uncertain
+        problem, described = with_simulator(problem, simulator)
+        policy = policy.for_learner() if isinstance(simulator, Learner) else policy
+        uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
         names = [*space.inputs, *problem.bounds, *problem.recorded, *uncertain]
         require_known(problem.units, dict.fromkeys(names), "units")
-        if simulator is not None:
-            simulator.require_signature(list(space.inputs), load=False)
         risk = policy.risk if risk is None else as_probability(risk, "risk")
         seed = as_count(seed, "seed", least=0)
         settings = problem.describe() | {
             "risk": risk,
             "seed": seed,
             "allowed": allowed and fingerprint(allowed),
-            "simulator": simulator and simulator.describe(),
+            "simulator": described,
         }
         opened, cache = None, None
         if journal is not None:
@@ -181,16 +180,28 @@ class Study:
         listed = x if isinstance(x, Iterable) and not hasattr(x, "keys") else [x]
         self.engine.cancel([self._space.read(point, "x") for point in listed])
 
-    def tell(self, x: Mapping[str, Any], readings: Mapping[str, Any], *, note: str = "") -> None:
-        """Record a trial. It is on disk when this returns, and nothing has been simulated.
+    def tell(
+        self,
+        x: Mapping[str, Any],
+        readings: Mapping[str, Any] | None = None,
+        *,
+        note: str = "",
+        log: Any = None,
+    ) -> None:
+        """Record a trial. It is on disk when this returns, and no `Simulator` has run.
 
         Args:
             x: Any point, asked or not, inside the ranges or outside.
             readings: By output. One that is `None`, NaN or left out is missing, and the others
                 count. inf, or a stand-in such as 1e50, means "blew up".
             note: Any text, for the history and the report.
+            log: The trial's signals, if the simulator is a learner. Readings that are not given
+                are worked out from it. It is kept in the journal.
+
+        Raises:
+            ValueError: If the log does not fit the trial. Nothing is recorded then.
         """
-        self.engine.tell(self.checked_trial(x, readings, note))
+        self.engine.tell(self.checked_trial(x, readings, note, log))
 
     def tell_failure(self, x: Mapping[str, Any], *, note: str = "") -> None:
         """Record a trial that gave no numbers. The search keeps away from it.
@@ -212,14 +223,24 @@ class Study:
         trials = table_trials(self.engine.problem, table)
         return self.engine.tell_table(trials)
 
-    def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
+    def checked_trial(self, x: Any, readings: Any, note: str = "", log: Any = None) -> Trial:
         """Return what `tell` would record, or raise as it would."""
-        point, values = self._space.read(x, "x"), checked_readings(self.engine.problem, readings)
+        problem, learner, point = (
+            self.engine.problem,
+            self._search.learner,
+            self._space.read(x, "x"),
+        )
+        values = {} if readings is None else checked_readings(problem, readings)
+        if log is not None:
+            if learner is None:
+                raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
+            log, found = learner._take(point, log, logs_of(self.engine.record.trials))
+            values = checked_readings(problem, {n: found.get(n) for n in problem.measured}) | values
         if not values.keys() & self.engine.problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
             )
-        return Trial(point, values, _checked_note(note))
+        return Trial(point, values, _checked_note(note), log=log)
 
     def undo(self, trial: int | None = None) -> None:
         """Take back the last trial, or the whole table that it came in.
@@ -247,7 +268,8 @@ class Study:
 
         Args:
             rig: `rig(**x)` returns the readings; if all are NaN, a failure is recorded. An
-                objective from `botorch_safeslope.control` will do too.
+                objective from `botorch_safeslope.control` will do too. For a learner, the
+                readings hold the log under "log".
             budget: The most trials to make in this call, those of the starts included.
             context: One context, a list to go through in turn, or a function that reads it.
             stop_early: Stop as soon as the status is not "searching".
@@ -263,7 +285,11 @@ class Study:
         def measure(x: Point) -> None:
             readings = readings_of(rig, x, self.engine.problem.measured)
             try:
-                self.tell(x, readings)
+                given = (
+                    dict(readings) if self._search.learner and hasattr(readings, "keys") else None
+                )
+                log = None if given is None else given.pop("log", None)
+                self.tell(x, readings if given is None else given, log=log)
             except NoReadingError:
                 self.tell_failure(x)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")

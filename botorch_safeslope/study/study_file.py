@@ -18,7 +18,7 @@ from botorch_safeslope.study.journal import intact_trials, is_journal
 from botorch_safeslope.tables.text import decode
 from botorch_safeslope.tables.toml import read_toml
 
-_TABLES = ("parameters", "context", "upper", "lower", "units", "noise", "simulator", "rig")
+_TABLES = ("parameters", "context", "upper", "lower", "units", "noise", "simulator", "pid", "rig")
 _NUMBER_KEYS = ("risk", "seed", "drift", "tolerance")
 _KEYS = (
     *_TABLES,
@@ -71,6 +71,11 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
         if "simulator" in arguments:
             with blaming("[simulator]"):
                 arguments["simulator"] = _simulator(arguments["simulator"], folder)
+        if "pid" in arguments:
+            with blaming("[pid]"):
+                if "simulator" in arguments:
+                    raise ValueError("It takes the place of [simulator]. Keep one of the two.")
+                arguments["simulator"] = _learner(arguments.pop("pid"), folder)
         with blaming("[rig]"):
             rig = _rig(arguments.pop("rig"), folder) if "rig" in arguments else (None, None)
     return StudyFile(arguments, *rig)
@@ -159,6 +164,15 @@ def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
             _code(table, folder, options.pop("timeout", _SIMULATOR_SECONDS)), **options
         )
     return Simulator(_code(table, folder, None), **options)
+
+
+def _learner(table: dict[str, Any], folder: Path) -> Any:
+    from botorch_safeslope.control.learning.pid import PIDLearner
+
+    _check_keys(table, ("output", "derivative_filter", "columns", "rest", "controller"))
+    if "controller" in table:
+        table["controller"] = NamedFunction(table["controller"], folder=folder)
+    return PIDLearner(**table)
 
 
 def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:

@@ -15,11 +15,12 @@ from botorch_safeslope.checks import suggestion
 from botorch_safeslope.errors import warn
 from botorch_safeslope.tables.header import Table, check_unit, find_table
 from botorch_safeslope.tables.numbers import POINT, Style, is_missing, parse_number
-from botorch_safeslope.tables.sources import Line, is_blank, sheets_of
+from botorch_safeslope.tables.sources import Limits, Line, is_blank, sheets_of
 from botorch_safeslope.tables.text import match
 from botorch_safeslope.tables.units import without_unit
 from botorch_safeslope.tables.writing import unescape
 
+LIMITS = Limits()
 _MIXED = re.compile(r"(?=.*\.)(?=.*(?<![\d.])\d{2,3}(?![\d.]))")
 _STARTS_AS_NUMBER = re.compile(r"\W*\d(?!/)")
 
@@ -57,7 +58,7 @@ def read_trials(
     """
     names = [*numbers, *texts]
     words = [*names, *units.values(), *(option for known in texts.values() for option in known)]
-    table = find_table(sheets_of(frame_or_path, words), names, required)
+    table = find_table(sheets_of(frame_or_path, words, LIMITS), names, required)
     stated = {column.name: column.unit for column in table.columns if column.name in numbers}
     for name, unit in stated.items():
         check_unit(unit, name, units, table.header.where)

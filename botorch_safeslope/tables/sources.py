@@ -14,12 +14,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.tables.text import decode
 
-MAX_BYTES = 50_000_000
-MAX_ROWS = 100_000
-MAX_CELLS = 5_000_000
+
+class Limits(NamedTuple):
+    """The most that a table may hold."""
+
+    megabytes: float = 50
+    rows: int = 100_000
+    cells: int = 5_000_000
 
 
 class Line(NamedTuple):
@@ -38,41 +44,41 @@ class Sheet(NamedTuple):
     separator: str = ""
 
 
-def sheets_of(table: Any, expected: Iterable[str]) -> list[Sheet]:
+def sheets_of(table: Any, expected: Iterable[str], limits: Limits) -> list[Sheet]:
     """Return the places in `table` where the trials may be. `expected` helps to decode text."""
     if not isinstance(table, str | os.PathLike):
-        return [Sheet(_filled(_lines_in_memory(table)))]
+        return [Sheet(_filled(_lines_in_memory(table), limits))]
     path = Path(table)
     if not path.exists():
         raise FileNotFoundError(f"The table {path} does not exist.")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a CSV, TSV or xlsx file.")
     with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise _too_large(f"{MAX_BYTES // 10**6} MB")
+        data = file.read(int(limits.megabytes * 1e6) + 1)
+    if len(data) > limits.megabytes * 1e6:
+        raise _too_large(f"{limits.megabytes} MB")
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, path.name)
+        return _workbook(data, path.name, limits)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
     text = decode(data, path.name, expected)
-    return [Sheet(_filled(_split(text, mark)), separator=mark) for mark in ",;\t"]
+    return [Sheet(_filled(_split(text, mark), limits), separator=mark) for mark in ",;\t"]
 
 
 def _too_large(limit: str) -> TooLargeError:
-    return TooLargeError(f"A table may hold up to {limit}. Keep only the trials, one a row.")
+    return TooLargeError(f"A table may hold up to {limit}. Keep only the rows that matter.")
 
 
-def _filled(lines: Iterable[Line]) -> Iterator[Line]:
+def _filled(lines: Iterable[Line], limits: Limits) -> Iterator[Line]:
     rows = cells = 0
     for number, line in enumerate(lines):
-        if number > 2**20:
-            raise _too_large(f"{2**20:,} lines, the empty ones among them")
-        if (cells := cells + len(line.cells)) > MAX_CELLS:
-            raise _too_large(f"{MAX_CELLS:,} cells")
+        if number > limits.rows + 10**6:
+            raise _too_large("a million empty lines")
+        if (cells := cells + len(line.cells)) > limits.cells:
+            raise _too_large(f"{limits.cells:,} cells")
         if line.problem or not all(map(is_blank, line.cells)):
-            if (rows := rows + 1) > MAX_ROWS:
-                raise _too_large(f"{MAX_ROWS:,} rows")
+            if (rows := rows + 1) > limits.rows:
+                raise _too_large(f"{limits.rows:,} rows")
             yield line
 
 
@@ -103,6 +109,13 @@ def _lines_in_memory(table: Any) -> Iterator[Line]:
         for label, cells in zip(labels, table.itertuples(index=False, name=None), strict=True):
             yield Line(f"row {label} (by the frame's index)", cells)
         return
+    if isinstance(table, Mapping):
+        columns = [np.ravel(column) for column in table.values()]
+        if len(set(map(len, columns))) > 1:
+            raise ValueError("The table's columns differ in length.")
+        yield Line("the header", list(table))
+        yield from (Line("a row", cells) for cells in zip(*columns, strict=True))
+        return
     if not isinstance(table, Sequence) or not all(isinstance(row, Mapping) for row in table):
         raise TypeError(
             f"A table must be a path, a pandas DataFrame or a list of dicts, got {table!r:.80}."
@@ -113,12 +126,12 @@ def _lines_in_memory(table: Any) -> Iterator[Line]:
         yield Line(f"row {number}", [row.get(name) for name in names])
 
 
-def _workbook(data: bytes, name: str) -> list[Sheet]:
+def _workbook(data: bytes, name: str, limits: Limits) -> list[Sheet]:
     import openpyxl  # With defusedxml installed, it refuses XML that expands without end.
 
     with _reading_workbook(name), zipfile.ZipFile(io.BytesIO(data)) as parts:
-        if sum(part.file_size for part in parts.filelist) > MAX_BYTES:
-            raise _too_large(f"{MAX_BYTES // 10**6} MB when unpacked")
+        if sum(part.file_size for part in parts.filelist) > limits.megabytes * 1e6:
+            raise _too_large(f"{limits.megabytes} MB when unpacked")
         # A program that does not compute formulas may store 0, and ask the spreadsheet to do so.
         is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', parts.read("xl/workbook.xml")))
         results, formulas = (
@@ -126,7 +139,7 @@ def _workbook(data: bytes, name: str) -> list[Sheet]:
             for only in (True, False)
         )
     pairs = zip(results, formulas, strict=True)
-    return [Sheet(_filled(_sheet_lines(name, *it, is_stale)), it[0].title) for it in pairs]
+    return [Sheet(_filled(_sheet_lines(name, *it, is_stale), limits), it[0].title) for it in pairs]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_safeslope import SafetyWarning, TooLargeError
-from botorch_safeslope.tables import sources
+from botorch_safeslope.tables import reading, sources
 from botorch_safeslope.tables.numbers import parse_number
 from botorch_safeslope.tables.reading import read_trials
 from botorch_safeslope.tables.writing import write_csv
@@ -211,8 +211,7 @@ def test_frames_and_lists():
 def test_limits_of_size(saved, tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 5000)
-    monkeypatch.setattr(sources, "MAX_BYTES", 1000)
-    monkeypatch.setattr(sources, "MAX_ROWS", 5)
+    monkeypatch.setattr(reading, "LIMITS", sources.Limits(megabytes=0.001, rows=5))
     for text, limit in ((CLEAN * 2, "rows"), (CLEAN * 20, "MB")):
         with pytest.raises(TooLargeError, match=limit):
             read(saved(text))
@@ -293,13 +292,13 @@ def test_the_zero_that_stands_for_a_formula_that_was_never_computed_is_refused(w
 
 
 def test_a_large_sheet_beside_the_trials_is_named_and_not_read(workbook, monkeypatch):
-    monkeypatch.setattr(sources, "MAX_ROWS", 250)
+    monkeypatch.setattr(reading, "LIMITS", sources.Limits(rows=250))
     with pytest.warns(SafetyWarning, match="the sheet"):
         assert read(workbook(CELLS, [[row] for row in range(300)])) == TRIALS
 
 
 def test_endless_blank_lines_are_refused(saved):
-    with pytest.raises(TooLargeError, match="empty ones"):
+    with pytest.raises(TooLargeError, match="empty lines"):
         read(saved("\n" * 2_000_000))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.pid import PID
+from botorch_safeslope.control.learning.controller import PID
 from botorch_safeslope.experiments.rigs.task import Model, Point, Task
 from botorch_safeslope.space.parameters import Range
 

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.pid import PID
+from botorch_safeslope.control.learning.controller import PID
 from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.space.parameters import Range
 

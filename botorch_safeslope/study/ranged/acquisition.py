@@ -40,7 +40,8 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
 def with_lookahead(score: Score, region: Region, rng: np.random.Generator) -> Score:
     """Return the score, plus a pull towards its best point among those predicted to be safe."""
     policy, embed = region.policy, region.surrogate.embed
-    reach = policy.lookahead * region.reach
+    if not (reach := policy.lookahead * region.reach):
+        return score
     best, lead = look_ahead(score, region, region.centres, reach, rng, policy.boldness)
     if not lead:
         return score

@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.safety.bound import Bound
-from botorch_safeslope.safety.certifier import MAX_STEP, Certificate, Refusal
+from botorch_safeslope.safety.certifier import Certificate, Refusal
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
@@ -98,7 +98,7 @@ def _why_not(region: Region, certificate: Certificate) -> str:
         ),
         Refusal.STEP: (
             f"It is {certificate.steps[0]:.0%} of a range from the nearest safe trial, and one "
-            f"trial moves by at most {MAX_STEP:.0%}."
+            f"trial moves by at most {region.max_step:.0%}."
         ),
         Refusal.RESERVE: "After the alarm, trials keep more margin than it has.",
     }

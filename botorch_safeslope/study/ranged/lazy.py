@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.rule import Rule
@@ -36,12 +37,13 @@ class LazySearch:
         risk: float,
         seed: int,
         rule: Rule,
-        simulator: Simulator | None,
+        simulator: Simulator | Learner | None,
         cache: Path | None,
     ) -> None:
         self.arguments = problem, policy, risk, seed, rule
         self.ensemble, self.most_calls = None, sys.maxsize
-        if simulator is not None:
+        self.learner = simulator if isinstance(simulator, Learner) else None
+        if isinstance(simulator, Simulator):
             space, names = problem.space, list(problem.bounds)
             start = space.positions([space.middle_context() | problem.starts[0]])[0]
             self.ensemble = Ensemble(
@@ -60,11 +62,13 @@ class LazySearch:
         """The search itself."""
         from botorch_safeslope.study.ranged.optimizer import RangeOptimizer
 
-        return RangeOptimizer(*self.arguments, self.ensemble)
+        return RangeOptimizer(*self.arguments, self.ensemble, self.learner)
 
     @property
     def calls(self) -> int:
-        return 0 if self.ensemble is None else self.ensemble.calls
+        if self.ensemble is not None:
+            return self.ensemble.calls
+        return self.loaded.learner_calls if "loaded" in vars(self) else 0
 
     def allow(self, spent: int, is_first: bool) -> None:
         if self.ensemble is not None:

@@ -16,9 +16,11 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.safety.certifier import MAX_STEP
 from botorch_safeslope.simulation.archive import Archive, Moved
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.space.rule import Rule
@@ -33,6 +35,7 @@ from botorch_safeslope.study.ranged.acquisition import (
     best_in_context,
     with_lookahead,
 )
+from botorch_safeslope.study.ranged.learned import LONGEST_STEP, Learned
 from botorch_safeslope.study.ranged.region import Region, distinct
 from botorch_safeslope.study.ranged.trial_table import TrialTable
 from botorch_safeslope.study.search import SearchReport
@@ -58,9 +61,13 @@ class RangeOptimizer:
         seed: int,
         rule: Rule,
         ensemble: Ensemble | None,
+        learner: Learner | None,
     ) -> None:
         self._problem, self._policy, self._risk, self._seed = problem, policy, risk, seed
         self._rule, self._ensemble = rule, ensemble
+        self._learner, self.learner_calls = learner, 0
+        self._learned: Learned | None = None
+        self._asked: Assessment | None = None
         self._fitted: tuple[Evidence, TrialTable, Surrogate] | None = None
         self._regions: dict[tuple[Any, ...], Region] = {}
 
@@ -115,6 +122,7 @@ class RangeOptimizer:
                 "No further point can be certified beside the pending ones. Tell a result first, "
                 "or cancel one."
             )
+        self._asked = asks[0]
         return asks
 
     def survey(self, evidence: Evidence) -> SearchReport:
@@ -186,7 +194,16 @@ class RangeOptimizer:
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
         best = self.recommend(evidence, contexts[0], simulate=False)
-        return replace(worst, best=best, start=start, details={"insights": insights.describe()})
+        details = {}
+        if self._learned is not None:
+            insights = replace(insights, parameters=self._learned.findings)
+            points = {"start": start, "recommended": best, "next trial": self._asked}
+            details["responses"] = self._learned.curves(
+                {k: v.parameters for k, v in points.items() if v}
+            )
+        return replace(
+            worst, best=best, start=start, details=details | {"insights": insights.describe()}
+        )
 
     def _schedule_rows(self, context: Point) -> list[Point]:
         """Return contexts along each one's range in turn, with the others as they are given."""
@@ -198,16 +215,19 @@ class RangeOptimizer:
         return list({tuple(row.values()): row for row in rows}.values())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_fitted": None, "_regions": {}}
+        return {**self.__dict__, "_fitted": None, "_learned": None, "_regions": {}}
 
     @property
     def _archive(self) -> Archive | None:
-        return None if self._ensemble is None else self._ensemble.archive
+        source = self._ensemble or self._learned
+        return None if source is None else source.archive
 
     def _fit(self, evidence: Evidence) -> tuple[TrialTable, Surrogate]:
         if self._fitted is None or self._fitted[0] != evidence:
-            self._fitted, ensemble = None, self._ensemble
+            self._fitted, self._asked, ensemble = None, None, self._ensemble
             trials = TrialTable(self._problem, self._policy, evidence)
+            if self._learner is not None:
+                self._learned = Learned(self._learner, self._problem, evidence, self._charge)
             if ensemble is not None:
                 ensemble.prepare()
                 moved = ensemble.archive.moved
@@ -220,12 +240,18 @@ class RangeOptimizer:
             self._fitted, self._regions = (evidence, trials, surrogate), {}
         return self._fitted[1:]
 
+    def _charge(self, calls: int) -> None:
+        self.learner_calls += calls
+
     def _surrogate(self, trials: TrialTable) -> Surrogate:
         problem, space, age = self._problem, self._problem.space, trials.age
         if self._ensemble is not None:
             self._simulate_trials(self._ensemble, trials)
             # Drift is stated in the simulator's uncertainty, and the members spread wider.
             age = None if age is None else age / self._ensemble.spread**2
+        widths = self._policy.widths
+        if self._learned is not None and self._learned.archive is not None:
+            widths = widths.fitted(self._learned.doubt)
         signs = {problem.objective: problem.sign}
         is_assumed = age is not None and problem.drift is None
         return Surrogate(
@@ -243,7 +269,7 @@ class RangeOptimizer:
             dim=int((space.is_free | (space.is_context & ~space.is_choice)).sum()),
             archive=self._archive,
             seed=self._seed,
-            widths=self._policy.widths,
+            widths=widths,
         )
 
     def _move_members(self, evidence: Evidence, surrogate: Surrogate) -> bool:
@@ -270,8 +296,9 @@ class RangeOptimizer:
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
         if key not in self._regions:
+            step = MAX_STEP if self._learned is None else LONGEST_STEP / self._learned.doubt
             self._regions[key] = Region(
-                surrogate, self._risk, trials, self._rule, context, self._archive
+                surrogate, self._risk, trials, self._rule, context, self._archive, step
             )
         if context:
             self._regions[key].take_focus()

@@ -37,6 +37,7 @@ class Region(Certifier):
         rule: Rule,
         context: Point,
         archive: Archive | None,
+        max_step: float,
     ) -> None:
         self.trials, self.rule, self.context = trials, rule, context
         self.archive = archive
@@ -60,7 +61,9 @@ class Region(Certifier):
                 "mistyped, undo it. Otherwise check the limits and their sign, or give another "
                 "start."
             )
-        super().__init__(surrogate, risk, space.domain(problem.starts[0] | context), anchors)
+        super().__init__(
+            surrogate, risk, space.domain(problem.starts[0] | context), anchors, max_step
+        )
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""

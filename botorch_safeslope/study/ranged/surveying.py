@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import MAX_STEP, Certificate, Refusal
+from botorch_safeslope.safety.certifier import Certificate, Refusal
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
@@ -82,7 +82,7 @@ def _gain_where_the_simulator_fails(region: Region) -> float:
     best = region.known.positions[[region.best]]
     if archive is None or not len(failures := archive.failures()):
         return 0.0
-    failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= MAX_STEP]
+    failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= region.max_step]
     positions, values = (np.array(it) for it in zip(*archive.nominal.values(), strict=True))
     works = np.isfinite(values).all(axis=1)
     offsets, values = embed(positions[works]) - embed(best), values[works]
@@ -123,7 +123,8 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there, unless a trial ruled it out.
         counts &= members.ran | (
-            nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP) & (nearby.steps <= MAX_STEP)
+            nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
+            & (nearby.steps <= region.max_step)
         )
     return _gain_on_best(region, known.cost[region.best] - improvement).clip(0) * counts
 

@@ -17,6 +17,10 @@ class PID:
         dt: The sampling time.
         smoothing: The time constant of the derivative's filter.
         bounds: Of the output.
+
+    Attributes:
+        ki: The gain on the sum of the errors; `kd` is that on the rise above the filtered reading.
+        follow: The share of that rise by which the filter follows in a sample.
     """
 
     def __init__(
@@ -29,18 +33,18 @@ class PID:
         smoothing: Array | float,
         bounds: tuple[float, float],
     ) -> None:
-        self._kp, self._ki, self._kd = kp, kp * dt / ti, kp * td / (smoothing + dt)
-        self._follow, self._bounds = dt / (smoothing + dt), bounds
-        self._integral = np.zeros(np.shape(kp))
+        self.kp, self.ki, self.kd = kp, kp * dt / ti, kp * td / (smoothing + dt)
+        self.follow, self._bounds = dt / (smoothing + dt), bounds
+        self._integral = np.zeros(())
         self._filtered: Array | None = None
 
     def __call__(self, target: Array | float, reading: Array) -> Array:
         """Take one sample, and return the output."""
         if self._filtered is None:
-            self._filtered = reading
+            self._filtered = np.copy(reading)
         error, rise = target - reading, reading - self._filtered
-        self._filtered = self._filtered + self._follow * rise
-        wanted = self._kp * error + self._integral - self._kd * rise
+        self._filtered = self._filtered + self.follow * rise
+        wanted = self.kp * error + self._integral - self.kd * rise
         output = np.minimum(np.maximum(wanted, self._bounds[0]), self._bounds[1])
-        self._integral = self._integral + self._ki * error * (output == wanted)
+        self._integral = self._integral + self.ki * error * (output == wanted)
         return output

@@ -1,0 +1,1 @@
+"""Simulators that are learned from the logs of trials. docs/learning.md has the method."""

@@ -1,0 +1,143 @@
+"""Fits members to logs by randomised maximum likelihood.
+
+Member `i` has standard normal scores `z`, and minimises `|W e(z) + n_i|^2 + |z - z_i|^2`. Here `e`
+is the error of its simulation, `W` whitens that, `n_i` is its own draw of noise, and `z_i` its own
+draw from the prior. What the logs leave open stays spread out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from botorch_safeslope.checks import Array
+
+# From `c x p` scores to the `c x t` errors of each logged signal.
+Errors = Callable[[Array], list[Array]]
+
+_MEMORIES = (0.0, 0.5, 0.75, 0.9, 0.97, 1.0)
+_DAMPINGS = np.array([1e-7, 1e-4, 1e-2, 0.3])
+_NOISE_FACTOR = 1.5  # The noise is taken this much larger than it is, since the family is wrong.
+_LEAST_NOISE = 2e-4  # As a share of a signal's range.
+_DIFFERENCE = 1e-4
+
+
+class Noise(NamedTuple):
+    """White noise plus a random walk, with an unknown offset.
+
+    Attributes:
+        memory: The pole of the filter that whitens it: 1 without a walk, and 0 with nothing else.
+        sd: Of the whitened errors, enlarged if these are still correlated.
+    """
+
+    memory: float
+    sd: float
+
+    def whitened(self, errors: Array) -> Array:
+        """Return `c x t` errors as independent ones of unit variance."""
+        white = lfilter([1, -1], [1, -self.memory], errors)
+        offset = self.memory ** np.arange(errors.shape[1])
+        return (white - np.outer(white @ offset, offset) / (offset @ offset)) / self.sd
+
+    @classmethod
+    def of(cls, errors: Array, size: float) -> Noise:
+        """Return the noise that best explains `t` errors of a signal whose range is `size`."""
+        whites = [cls(memory, 1.0).whitened(errors[None])[0] for memory in _MEMORIES]
+        best = int(np.argmin([white @ white for white in whites]))
+        white = whites[best]
+        correlation = np.clip(white[1:] @ white[:-1] / (white @ white + 1e-300), 0, 0.9)
+        sd = max(white.std(), _LEAST_NOISE * size) * ((1 + correlation) / (1 - correlation)) ** 0.5
+        return cls(_MEMORIES[best], _NOISE_FACTOR * float(sd))
+
+
+class Fit(NamedTuple):
+    """The members' `m x p` scores, each signal's white noise, and `Members.misfit`."""
+
+    scores: Array
+    noise_sds: list[float]
+    misfit: float
+
+
+def prior_scores(count: int, dim: int) -> Array:
+    """Return `count x dim` standard normal draws, in opposite pairs. A column never changes."""
+    half = np.random.default_rng(0).standard_normal((dim, count // 2)).T
+    return np.vstack([half, -half])
+
+
+def fit_members(
+    errors: Errors,
+    draws: Array,
+    sizes: Sequence[float],
+    guess: Array | None = None,
+    kinked: Sequence[int] = (),
+) -> Fit:
+    """Fit a member to each of `m x p` prior draws.
+
+    Args:
+        sizes: The ranges of the signals.
+        guess: `p` scores that may be near the best fit.
+        kinked: The scores that act only past a threshold. No slope leads there from the best
+            fit, so they start at the members' own draws.
+    """
+
+    def noises_of(scores: Array) -> list[Noise]:
+        return [Noise.of(e[0], size) for e, size in zip(errors(scores[None]), sizes, strict=True)]
+
+    # First find the best fit, from many starts and with ever less noise assumed.
+    scores, noises = draws / 1.5, [Noise(0.97, size / 30) for size in sizes]
+    scores[0] = 0 if guess is None else guess
+    for keep, steps in ((len(draws) // 3, 6), (3, 8), (1, 6)):
+        scores, costs = _descend(errors, noises, scores, 0 * scores, 0.0, steps)
+        scores = scores[np.argsort(costs, kind="stable")[:keep]]
+        noises = noises_of(scores[0])
+    left = [error[0] for error in errors(scores)]
+    rng = np.random.default_rng(1)
+    jitter = rng.standard_normal((len(draws), 1, sum(map(len, left))))
+    starts = np.where(np.isin(np.arange(draws.shape[1]), kinked), draws, scores)
+    scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
+    whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
+    shares = [
+        max(error.var() - white**2, 0) / size**2
+        for error, white, size in zip(left, whites, sizes, strict=True)
+    ]
+    return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+
+
+def _descend(
+    errors: Errors,
+    noises: Sequence[Noise],
+    scores: Array,
+    draws: Array,
+    jitter: Array | float,
+    steps: int,
+) -> tuple[Array, Array]:
+    """Take Levenberg-Marquardt steps with all `m x p` scores at once. Return them and the costs."""
+    (count, dim), rows = scores.shape, np.arange(len(scores))
+
+    def residuals(tried: Array) -> Array:
+        """From `m x c x p` scores to `m x c x n` residuals, those of the prior last."""
+        parts = zip(noises, errors(tried.reshape(-1, dim)), strict=True)
+        white = np.hstack(
+            [noise.whitened(np.nan_to_num(e).clip(-1e50, 1e50)) for noise, e in parts]
+        )
+        white = white.reshape(count, tried.shape[1], -1) + jitter
+        return np.concatenate([white, tried - draws[:, None]], axis=2)
+
+    here = residuals(scores[:, None])
+    for _ in range(steps):
+        slopes = (residuals(scores[:, None] + _DIFFERENCE * np.eye(dim)) - here) / _DIFFERENCE
+        slopes /= (scale := np.linalg.norm(slopes, axis=2, keepdims=True))
+        damped = (slopes @ slopes.swapaxes(1, 2))[:, None] + _DAMPINGS[:, None, None] * np.eye(dim)
+        moves = -np.linalg.solve(damped, (slopes @ here.swapaxes(1, 2))[:, None])[
+            ..., 0
+        ] / scale.swapaxes(1, 2)
+        moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True), 1)
+        options = (scores[:, None] + np.concatenate([moves, moves[:, :2] / 3], axis=1)).clip(-7, 7)
+        tried = np.concatenate([here, residuals(options)], axis=1)
+        best = np.nan_to_num((tried**2).sum(axis=2), nan=np.inf).argmin(axis=1)
+        scores = np.concatenate([scores[:, None], options], axis=1)[rows, best]
+        here = tried[rows, best][:, None]
+    return scores, (here[:, 0] ** 2).sum(axis=1)

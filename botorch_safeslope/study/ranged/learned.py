@@ -1,0 +1,79 @@
+"""A learner's members, in the form that the surrogate takes and that a report shows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.learner import Learner, Response
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.facts import logs_of
+from botorch_safeslope.study.insights import Finding
+from botorch_safeslope.study.problem import Problem
+
+LONGEST_STEP = 0.4
+# Members that leave this share of the logs unexplained have twice the doubt, and half the step.
+_MISFIT = 0.02
+_FIRST_LOOK, _DRAWN_POINTS = 40, 120
+
+
+class Learned:
+    """The members after some trials. `charge` hears of their simulations.
+
+    Attributes:
+        archive: `None` while there are no members.
+        doubt: The factor on the doubt about them, from 1 up.
+    """
+
+    def __init__(
+        self, learner: Learner, problem: Problem, evidence: Evidence, charge: Callable[[int], None]
+    ) -> None:
+        self._members = members = learner._members(logs_of(evidence.trials))
+        self.archive, self.doubt = None, 1.0
+        if members is None:
+            return
+        space, names = problem.space, [name for name in problem.bounds if name in learner._outputs]
+
+        def run(positions: Array) -> Array:
+            outputs = members.at(space.columns(positions, rounded=False), names)
+            charge(outputs[names[0]].size)
+            return np.stack([outputs[name] for name in names], axis=-1)
+
+        start = space.positions([space.middle_context() | problem.starts[0]])
+        around = space.latin_hypercube(_FIRST_LOOK, np.random.default_rng(0))
+        told = space.positions([trial.x for trial in evidence.trials[-100:]])
+        self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
+        self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / _MISFIT))
+
+    @property
+    def findings(self) -> dict[str, Finding]:
+        """What the members show of the plant. Nothing was guessed."""
+        found = {} if self._members is None else self._members.findings
+        return {
+            name: Finding(float(np.median(it)), float(it.std()), 0, 0) for name, it in found.items()
+        }
+
+    def curves(self, points: dict[str, Point]) -> dict[str, Any]:
+        """Return JSON values: each log beside the members, and their responses at named points."""
+        if self._members is None or not (responses := self._members.responses()):
+            return {}
+        foreseen = {name: _curve(self._members.foresee(x)) for name, x in points.items()}
+        return {"logs": list(map(_curve, responses)), "foreseen": foreseen}
+
+
+def _curve(response: Response) -> str:
+    """Return rows of the time, the members' least and greatest value, and the logged one."""
+    time, members, logged = response
+    columns = [
+        time,
+        members.min(axis=0),
+        members.max(axis=0),
+        np.nan * time if logged is None else logged,
+    ]
+    rows = np.column_stack(columns)[:: -(-len(time) // _DRAWN_POINTS)]
+    return " ".join(f"{value:.6g}" for value in rows.ravel().tolist())

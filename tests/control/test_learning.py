@@ -1,0 +1,199 @@
+"""Learners against independent plants, and logs as people save them."""
+
+import datetime
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_safeslope import Range, SafetyWarning, Study
+from botorch_safeslope.cli import main
+from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner, fit_plant
+from botorch_safeslope.control.learning.log import COLUMNS, checked_columns, read_log
+from botorch_safeslope.experiments.benchmark import score
+
+PLANT = control.c2d(control.tf(2, np.convolve([20, 1], [4, 1])), 1) * control.tf(1, [1, 0, 0], 1)
+START, RANGES = {"kp": 0.3, "ti": 30.0}, {"kp": Range(0.1, 5, log=True), "ti": Range(5, 60)}
+
+
+def pi(kp, ti):
+    return control.tf([kp, kp / ti - kp], [1, -1], 1)
+
+
+def log_of(kp, ti, step=1.0, samples=150, noise=0.002):
+    """python-control runs the loop, which rests at a measurement of 50 and an output of 30."""
+    setpoint = step * (np.arange(samples) >= 10)
+    errors = setpoint - (noises := np.random.default_rng(samples).normal(0, noise, samples))
+    output = control.forced_response(control.feedback(pi(kp, ti), PLANT), U=errors).outputs
+    measured = control.forced_response(PLANT, U=output).outputs + noises
+    return dict(
+        zip(COLUMNS, (np.arange(samples), 50 + setpoint, 50 + measured, 30 + output), strict=True)
+    )
+
+
+def loop_study(**options):
+    settings = {"upper": {"overshoot": 0.1, "ms": 1.7}, "simulator": PIDLearner()} | options
+    return Study(RANGES, minimize="iae", start=START, **settings)
+
+
+def ms_of(x):
+    return np.abs(
+        control.feedback(1, pi(**x) * PLANT)(np.exp(1j * np.geomspace(1e-3, 3, 500)))
+    ).max()
+
+
+@pytest.fixture(scope="module")
+def tuned(tmp_path_factory):
+    study = loop_study(journal=tmp_path_factory.mktemp("loop") / "j.jsonl")
+    study.run(lambda **x: {"log": log_of(**x)}, 3, progress=False)
+    return study
+
+
+def test_a_loop_is_tuned_in_three_trials_within_its_limits(tuned):
+    best, first = tuned.recommend(), tuned.history[0]
+    assert first["iae"] == pytest.approx(
+        np.abs(log_of(**START)["measurement"] - log_of(**START)["setpoint"]).sum()
+    )
+    assert best.cost < 0.35 * first["iae"]
+    assert max(ms_of({name: row[name] for name in START}) for row in tuned.history) < 1.7
+    assert best.outputs["ms"].mean == pytest.approx(ms_of(best.parameters), rel=0.05)
+    found = {name: it.value for name, it in tuned.insights().parameters.items()}
+    assert found == pytest.approx({"gain": 2, "lag": 20, "dead time": 6}, rel=0.15)
+    assert tuned.simulator_calls > 1000
+
+
+def test_the_journal_alone_resumes_and_reports(tuned):
+    path = tuned.engine.journal_path
+    resumed, x = loop_study(journal=path), {"kp": 1.0, "ti": 20}
+    assert resumed.explain(x).outputs == tuned.explain(x).outputs
+    assert main(["report", str(path)]) == 0
+    assert "The logs" in path.with_suffix(".html").read_text()
+
+
+def test_another_test_is_stated_for_the_first_one():
+    study, x = loop_study(), {"kp": 1.5, "ti": 15}
+    study.tell(START, log=log_of(**START))
+    study.tell(x, log=log_of(**x, step=-2, samples=90))
+    same = log_of(**x)
+    assert study.history[1]["iae"] == pytest.approx(
+        np.abs(same["measurement"] - same["setpoint"]).sum(), rel=0.05
+    )
+    assert study.history[1]["overshoot"] == pytest.approx(same["measurement"].max() - 51, abs=0.02)
+
+
+def test_the_users_own_controller_gives_what_the_same_pid_does():
+    def controller(dt, kp, ti):
+        total = 0.0
+
+        def step(setpoint, measurement):
+            nonlocal total
+            before, total = total, total + (setpoint - measurement) * dt / ti
+            return kp * (setpoint - measurement + before)
+
+        return step
+
+    studies = loop_study(), loop_study(simulator=PIDLearner(controller=controller))
+    for study in studies:
+        study.tell(START, log=log_of(**START))
+    ours, theirs = (study.explain({"kp": 1, "ti": 20}).simulated for study in studies)
+    assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda log: log_of(0.9, 30), "3 times the integral"),
+        (lambda log: log_of(0.3, 30 * 60), "minutes"),
+        (lambda log: log | {"output": log["measurement"], "measurement": log["output"]}, "swapped"),
+        (lambda log: log_of(**START, step=0), "Nothing moves"),
+        (lambda log: log, "told before"),
+        (lambda log: {name: log[name] for name in COLUMNS[:3]}, "no column 'output'"),
+        (lambda log: {name: np.tile(values, 2) for name, values in log.items()}, "up and down"),
+    ],
+)
+def test_a_log_that_does_not_fit_its_trial_is_refused(spoil, message):
+    study = loop_study()
+    study.tell(START, log=log_of(**START))
+    with pytest.raises(ValueError, match=message):
+        study.tell(START, log=spoil(log_of(**START)))
+    assert len(study.history) == 1
+
+
+def dated(form):
+    def save(frame, path):
+        first = datetime.datetime(2024, 3, 1, 23, 59)
+        times = [(first + datetime.timedelta(seconds=t)).strftime(form) for t in frame.time]
+        frame.assign(time=times).to_csv(path, index=False)
+
+    return save
+
+
+SAVED = {
+    "german": lambda frame, path: frame.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
+    "newest first": lambda frame, path: frame[::-1].rename(columns=str.upper).to_csv(path),
+    "on change": lambda frame, path: frame.assign(
+        setpoint=frame.setpoint.where(frame.setpoint.diff() != 0)
+    ).to_csv(path, na_rep="Bad"),
+    **{form: dated(form) for form in ("%Y-%m-%d %X", "%d.%m.%Y %X", "%m/%d/%Y %I:%M:%S %p", "%X")},
+}
+
+
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_a_log_as_people_save_it_gives_the_clean_samples(save, tmp_path):
+    save(pd.DataFrame(clean := log_of(**START)), tmp_path / "log.csv")
+    read = read_log(tmp_path / "log.csv", checked_columns(None), COLUMNS)
+    for name in COLUMNS:
+        np.testing.assert_allclose(read[name], clean[name])
+
+
+def test_the_members_of_one_log_cover_another_test():
+    plant, time = fit_plant(pd.DataFrame(log_of(**START)), rest=30), np.arange(100)
+    change = 0.4 * (time > 5) - 0.3 * (time > 40)
+    members, true = (
+        plant.simulate(time, 30 + change),
+        control.forced_response(PLANT, U=change).outputs,
+    )
+    assert np.ptp(members, axis=0).max() < 0.2
+    assert (
+        (members.min(axis=0) - 0.002 < true) & (true < members.max(axis=0) + 0.002)
+    ).mean() > 0.9
+    with pytest.raises(ValueError, match="rest="):
+        fit_plant(log_of(**START) | {"output": np.ones(150)})
+    wander = np.random.default_rng(0).normal(size=(2, 150)).cumsum(axis=1)
+    with pytest.warns(SafetyWarning, match="no clear test"):
+        fit_plant({"time": np.arange(150), "measurement": wander[0], "output": wander[1]})
+
+
+def test_a_log_is_told_from_the_terminal(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "s.toml").write_text(
+        'minimize = "iae"\nupper = { overshoot = 0.1 }\nstart = { kp = 0.3, ti = 30 }\n'
+        "parameters = { kp = { low = 0.1, high = 5 }, ti = 30 }\n"
+        '[pid]\ncolumns = { output = "Q1" }'
+    )
+    pd.DataFrame(log_of(**START)).rename(columns={"output": "Q1"}).to_csv("log.csv")
+    assert main(["ask", "s.toml"]) == main(["tell", "s.toml", "--log", "log.csv"]) == 0
+    assert "--log FILE" in capsys.readouterr().out
+    (tmp_path / "log.csv").unlink()
+    assert Study.load("s.toml").ask()["kp"] > 0.5
+
+
+@pytest.mark.parametrize("task", ["dc-motor", "actuator-lag"])
+def test_state_feedback_is_solved_without_dither(task):
+    result = score(task, "study-learner", 10_003)
+    assert (result.unsafe, result.solved) == (0, True)
+
+
+def test_a_log_of_other_gains_or_of_another_shape_is_refused():
+    A, B = np.array([[1, 0.3], [0, 1.02]]), np.array([[0.05], [0.6]])
+    design, x = LQRObjective(A, B, z0=[1, 1], horizon=20), {"a": 0.5, "b": 1.0}
+    ranges = dict.fromkeys(x, Range(0, 2))
+    study = Study(ranges, minimize="cost", upper={"cost": 5}, start=x, simulator=LQRLearner(design))
+    Z = np.array([np.linalg.matrix_power(A - B @ [[0.5, 1]], t) @ [1, 1] for t in range(21)])
+    with pytest.raises(ValueError, match="transposed"):
+        study.tell(x, log={"states": Z.T, "inputs": -Z[:-1] @ [0.5, 1]})
+    with pytest.raises(ValueError, match="another trial's log"):
+        study.tell({"a": 0.9, "b": 1.5}, log={"states": Z, "inputs": -Z[:-1] @ [0.5, 1]})
+    study.tell(x, log={"states": Z, "inputs": -Z[:-1] @ [0.5, 1]})
+    assert study.history[0]["cost"] == pytest.approx(float(design([0.5, 1])), abs=0.01)
