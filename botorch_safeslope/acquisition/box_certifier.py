@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from botorch_safeslope.acquisition.feasible import Feasible
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.box_data import BoxData
 from botorch_safeslope.models.scaling import Output
-from botorch_safeslope.models.surrogate import Data, Surrogate
-from botorch_safeslope.safety.certifier import Certifier
-from botorch_safeslope.space.box import Box
+from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
 
 # A margin under this many noise standard deviations is blamed on the noise.
 _NOISY = 5.0
@@ -18,36 +18,51 @@ _BLOCK = 512
 
 
 class BoxCertifier:
-    """Judges `n x d` points in the user's units, from `n x m` readings `Y` at the points `X`.
+    """Judges `n x d` points in the user's units.
 
     Attributes:
+        X: The trials' points.
         anchors: The distinct points that have read safe at least once.
         starts: The anchors that have never read unsafe. They are trusted.
     """
 
-    def __init__(
-        self, box: Box, X: Array, Y: Array, outputs: Mapping[str, Output], accepted: float
-    ) -> None:
-        self.box, self.X, self.accepted, self._columns = box, X, accepted, len(outputs)
-        readings = dict(zip(outputs, Y.T, strict=True))
-        limited = {name: output for name, output in outputs.items() if output.sides}
-        is_safe = np.all([it.margin(readings[name]) >= 0 for name, it in limited.items()], axis=0)
-        self.anchors = np.unique(X[is_safe], axis=0)
-        self.starts = self.anchors[~box.among(self.anchors, X[~is_safe])]
-        dim = int(box.domain({}).free.sum())
-        self._surrogate = Surrogate(limited, Data(box.positions(X), readings), dim=dim)
+    def __init__(self, data: BoxData, accepted: float) -> None:
+        self.box, self.X, self.accepted, self._columns = (
+            data.box,
+            data.X,
+            accepted,
+            len(data.outputs),
+        )
+        is_safe = reads_safe(data.outputs, data.Y)
+        self.anchors = np.unique(data.X[is_safe], axis=0)
+        self.starts = self.anchors[~self.box.among(self.anchors, data.X[~is_safe])]
+        self._surrogate = data.subset(
+            [i for i, it in enumerate(data.outputs) if it.sides]
+        ).surrogate()
 
-    def with_fixed(self, fixed: Mapping[int, float]) -> Certifier:
-        """Return the certifier of positions, for a search that keeps some columns at values."""
-        anchors = self.box.positions(self.anchors)
-        return Certifier(self._surrogate, self.accepted, self.box.domain(fixed), anchors)
+    def within(self, feasible: Feasible | None = None) -> Certifier:
+        """Return the certifier of positions, for a search among some of the points."""
+        box, anchors = self.box, self.box.positions(self.anchors)
+        if feasible is None:
+            return Certifier(self._surrogate, self.accepted, box.domain(box.targets), anchors)
+        certifier = _Constrained(
+            self._surrogate, self.accepted, feasible.domain(box.targets), anchors
+        )
+        certifier.allows = lambda positions: feasible.holds(box.points(positions))
+        return certifier
 
     def certify(self, points: Array) -> tuple[Array, Array]:
         """Return the risks of any number of points, and which of them are certified."""
-        certifier, positions = self.with_fixed({}), self.box.positions(points)
-        blocks = map(certifier.certify, np.array_split(positions, len(points) // _BLOCK + 1))
-        risks, certified = zip(*((it.risk, it.certified) for it in blocks), strict=True)
-        return np.concatenate(risks), np.concatenate(certified)
+        positions, is_trial = (
+            self.box.positions(self.box.on_levels(points)),
+            self.box.is_trial(points),
+        )
+        risks, certified, certifier = np.zeros(len(points)), ~is_trial, self.within()
+        for first in range(0, is_trial.sum(), _BLOCK):
+            rows = np.flatnonzero(is_trial)[first : first + _BLOCK]
+            certificate = certifier.certify(positions[rows])
+            risks[rows], certified[rows] = certificate.risk, certificate.certified
+        return risks, certified
 
     def is_safe(self, points: Array) -> Array:
         """Say which points are certified or are starts."""
@@ -55,7 +70,7 @@ class BoxCertifier:
 
     def obstacle(self) -> str:
         """Say which bound holds the search at the safest anchor, why, and what would help."""
-        certifier, surrogate = self.with_fixed({}), self._surrogate
+        certifier, surrogate = self.within(), self._surrogate
         certificate = certifier.certify(certifier.anchors)
         safest = certificate.risks.sum(axis=0).argmin()
         column, sign = surrogate.sides[certificate.tightest[safest]]
@@ -67,7 +82,7 @@ class BoxCertifier:
         output = surrogate.predict(self.box.positions(self.anchors[[safest]])).outputs[column]
         warp = output.model.warp
         margin = sign * (level - float(warp.back(output.parts[-(sign < 0)].mean[0])))
-        noise = warp.scale * float(output.noise()[0])
+        noise = float(output.noise()[0] / warp.slope(warp.back(output.mean[0])))
         if margin < 0:
             return (
                 f"The points that read safe are outweighed by readings past {name} at or near "
@@ -88,3 +103,15 @@ class BoxCertifier:
             f"The output may change too fast for its margin of about {margin:.3g} to {name}. "
             "Check train_Y for wild readings, narrow the bounds, or add a start with more margin."
         )
+
+
+class _Constrained(Certifier):
+    allows: Callable[[Array], Array]
+
+    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+        return super().certify(positions, doubt).refusing(~self.allows(positions), Refusal.RULE)
+
+
+def reads_safe(outputs: Sequence[Output], Y: Array) -> Array:
+    """Say which rows of `n x m` readings keep all bounds."""
+    return np.all([it.margin(y) >= 0 for it, y in zip(outputs, Y.T, strict=True)], axis=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.acquisition.box_certifier import BoxCertifier
+from botorch_safeslope.acquisition.box_certifier import BoxCertifier, reads_safe
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_positive, as_probability
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
-from botorch_safeslope.models.mixture_gp import MAX_ROWS, MixtureGP
+from botorch_safeslope.models.box_data import BoxData, function_members, table_members
+from botorch_safeslope.models.mixture_gp import MAX_ROWS, MixtureGP, as_variances
 from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.box import Box
@@ -44,6 +45,16 @@ class SafeGuard:
             unsafe trial in a run is at most the sum over its trials.
         noise: The readings' standard deviation, in their units; for several columns, a list.
             It is learned where it is `None`.
+        train_Yvar: `n x m` variances of single readings, in place of `noise`.
+        simulator: A quick, rough model: from `n x d` points to `n x m` values, or to `k x n x m`
+            for `k` plausible versions of it. NaN or inf means "unstable there". One step may run
+            it on some 50,000 points.
+        target_fidelities: `{column: value}`. Only rows at these values are trials. The others are
+            simulations: they are harmless and never starts, and ten or more for each axis serve
+            as the simulator, if none is given.
+        cat_dims: `{column: codes}` for unordered categories. One without a safe row is entered
+            only on a simulator's word.
+        discrete_dims: `{column: values}`. Points are rounded to these before they are certified.
 
     Attributes:
         accepted_risk: The argument `risk`.
@@ -60,8 +71,13 @@ class SafeGuard:
         upper: Any = None,
         risk: float = 1e-4,
         noise: Any = None,
+        train_Yvar: ArrayLike | None = None,
+        simulator: Callable[[Tensor], Any] | None = None,
+        target_fidelities: Mapping[int, float] | None = None,
+        cat_dims: Mapping[int, Sequence[float]] | None = None,
+        discrete_dims: Mapping[int, Sequence[float]] | None = None,
     ) -> None:
-        box = Box(bounds, like=train_X)
+        box = Box(bounds, train_X, cat_dims, discrete_dims, target_fidelities)
         X, Y = _checked_data(train_X, train_Y, box.dim)
         limits = _checked_bounds(lower, upper, Y.shape[1])
         self.accepted_risk = as_probability(risk, "risk")
@@ -71,31 +87,43 @@ class SafeGuard:
             None if sd is None else as_positive(sd, "noise", or_zero=True)
             for sd in _for_each_column(noise, "noise", Y.shape[1])
         ]
-        columns = enumerate(zip(limits, noises, strict=True))
-        outputs = {str(column): Output(bound.sides, noise=sd) for column, (bound, sd) in columns}
-        self.certifier = BoxCertifier(box, X, Y, outputs, self.accepted_risk)
-        self._model_arguments = box, X, Y, list(outputs.values())
-        if not len(self.certifier.anchors):
+        is_trial, variances = box.is_trial(X), list[Any]([None] * len(noises))
+        if train_Yvar is not None:
+            if noise is not None:
+                raise ValueError("Give noise or train_Yvar, and not both.")
+            variances = list(as_variances(train_Yvar, "train_Yvar", Y.shape)[is_trial].T)
+            noises = [float(np.median(it)) ** 0.5 if is_trial.any() else None for it in variances]
+        parts = zip(limits, noises, variances, strict=True)
+        outputs = [Output(bound.sides, noise=sd, variances=own) for bound, sd, own in parts]
+        if not len(safe := X[is_trial & reads_safe(outputs, Y)]):
+            where = " at the target fidelity" * bool(box.targets)
             raise NoSafeRowError(
-                "train_Y has no row that is safe, so there is nowhere to start. Check lower and "
-                "upper and their signs, or add a reading at a point that you know to be safe."
+                f"train_Y has no row that is safe{where}, so there is nowhere to start. Check "
+                "lower and upper and their signs, or add a reading at a point known to be safe."
             )
+        if simulator is None:
+            members = table_members(box, X[~is_trial], Y[~is_trial])
+        else:
+            members = function_members(box, simulator, safe[:1], len(outputs))
+        self._data = BoxData(box, X[is_trial], Y[is_trial], outputs, members, range(len(outputs)))
+        self.certifier = BoxCertifier(self._data, self.accepted_risk)
 
     @cached_property
     def model(self) -> MixtureGP:
         """The guard's belief about all `m` columns, as a BoTorch `Model` in your units.
 
         Its posterior is the Gaussian with the mixture's mean and covariance. Choose with it, but
-        certify with `is_safe`: the mixture's tails are heavier.
+        certify with `is_safe`: the mixture's tails are heavier. With a simulator it has no
+        gradient in `X`. At any fidelity, it describes the target.
         """
-        return MixtureGP(*self._model_arguments)
+        return MixtureGP(self._data)
 
     def risk(self, X: ArrayLike) -> Tensor:
         """Bound the chance that a noise-free output breaks its bound: `... x d` gives `...`."""
         return self._at(X, lambda points: self.certifier.certify(points)[0])
 
     def is_safe(self, X: ArrayLike) -> Tensor:
-        """Say which of `... x d` points are certified, or have only ever read safe."""
+        """Say which of `... x d` points are certified, have only read safe, or are simulations."""
         return self._at(X, self.certifier.is_safe).bool()
 
     def _at(self, X: ArrayLike, judge: Callable[[Array], Array]) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -12,20 +11,22 @@ from scipy.spatial.distance import cdist
 
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.box_certifier import BoxCertifier
+from botorch_safeslope.acquisition.feasible import Feasible
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.certifier import Certificate, Certifier
 from botorch_safeslope.safety.search import Score, look_ahead, maximize
 
-_CENTRES, _SAMPLED = 4, 1_000
+_CENTRES, _SAMPLED, _SIMULATIONS = 4, 1_000, 128
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
 _REPEAT = 0.13  # So does a point within this share of the longest step of an earlier one.
 
 
-def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
+def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, feasible: Feasible) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
-    box, searched = certifier.box, certifier.with_fixed(fixed)
-    rng, points = _generator(), partial(box.points, fixed=fixed)
+    box, searched, rng = certifier.box, certifier.within(feasible), _generator()
+    points = partial(box.points, fixed=box.targets | feasible.fixed)
+    anchors = searched.domain.snap(searched.anchors) if feasible.keywords else searched.anchors
 
     def score(certificate: Certificate) -> Array:
         found = points(certificate.positions)
@@ -35,12 +36,36 @@ def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, fixed: Mapping[
         return np.where(is_open & ~box.among(found, certifier.X), scores, -np.inf)
 
     while len(batch.chosen) < q:
-        ranked = np.argsort(-batch.scores(points(searched.anchors)), kind="stable")
-        best = maximize(score, searched, searched.anchors[ranked[:_CENTRES]], rng)
-        if best is None:
-            return _cause_in_box(certifier, fixed)
-        batch.add(points(_along_the_limit(score, searched, best[0], rng)[None])[0])
+        found = _best_simulation(batch, feasible, rng)
+        if box.is_trial(points(anchors[:1]))[0]:
+            ranked = np.argsort(-batch.scores(points(anchors)), kind="stable")
+            best = maximize(score, searched, anchors[ranked[:_CENTRES]], rng)
+            if best is not None and (found is None or best[1] >= found[1]):
+                found = points(_along_the_limit(score, searched, best[0], rng)[None])[0], best[1]
+        if found is None:
+            return _cause_in_box(certifier, feasible)
+        batch.add(found[0])
     return ""
+
+
+def _best_simulation(
+    batch: Batch, feasible: Feasible, rng: np.random.Generator
+) -> tuple[Array, float] | None:
+    """Return the best point at another fidelity, and its score. It needs no certificate."""
+    box, domain, best = feasible.box, feasible.domain({}), None
+    if not box.targets:
+        return None
+    shares = rng.random((_SIMULATIONS, box.dim))
+    positions = domain.snap(np.where(domain.options, shares * domain.options - 0.5, shares))
+    for reach in (0.3, 0.1, 0.03):
+        points = feasible.admitted(box.points(positions, feasible.fixed))
+        if not len(points := points[~box.is_trial(points) & batch.is_open(points, _SPACING)]):
+            break
+        scores = batch.scores(points)
+        best = points[scores.argmax()], float(scores.max())
+        centre = box.positions(best[0][None])
+        positions = np.vstack([centre, domain.neighbours(centre, _SIMULATIONS // 2, reach, rng)])
+    return best
 
 
 def _along_the_limit(
@@ -96,19 +121,19 @@ def fill_by_sampling(
     q: int,
     certifier: BoxCertifier,
     sampler: MaxPosteriorSampling,
-    fixed: Mapping[int, float],
+    feasible: Feasible,
     choices: Array | None,
 ) -> str:
     """Add up to `q` certified points, each the best of a draw. Return the cause of a stall."""
-    box, searched, rng = certifier.box, certifier.with_fixed(fixed), _generator()
+    box, searched, rng = certifier.box, certifier.within(feasible), _generator()
     if choices is None:
         around = searched.domain.neighbours(searched.anchors, _SAMPLED, searched.reach, rng)
-        choices = box.points(around, fixed)
+        choices = feasible.admitted(box.points(around, box.targets | feasible.fixed))
     pool = rng.permutation(choices[certifier.certify(choices)[1]])[:_SAMPLED]
     while len(batch.chosen) < q and len(pool := pool[batch.is_open(pool)]):
         with torch.no_grad():
             batch.add(as_array(sampler(box.tensor(pool)), "The sample")[0])
-    return "" if len(batch.chosen) == q else _cause_in_box(certifier, fixed)
+    return "" if len(batch.chosen) == q else _cause_in_box(certifier, feasible)
 
 
 def fill_with_starts(
@@ -119,7 +144,7 @@ def fill_with_starts(
     if missing and not len(starts):
         raise NoSafePointError(
             "Too few points can be certified, and no point that has only read safe fits bounds, "
-            f"fixed_features and X_avoid. {cause}"
+            f"fixed_features, the constraints and X_avoid. {cause}"
         )
     if missing:
         risks = certifier.certify(starts)[0]
@@ -134,12 +159,12 @@ def fill_with_starts(
     )
 
 
-def _cause_in_box(certifier: BoxCertifier, fixed: Mapping[int, float]) -> str:
+def _cause_in_box(certifier: BoxCertifier, feasible: Feasible) -> str:
     anchors = certifier.anchors[certifier.certify(certifier.anchors)[1]]
-    if len(anchors) and fixed:
+    if feasible.keywords and not feasible.holds(certifier.anchors).any():
         return (
-            f"fixed_features={dict(fixed)} leaves no certified point. Move these values towards "
-            "those of a point measured safe, and then away in small steps."
+            f"{feasible} leaves no certified point. Move towards a point measured safe, and then "
+            "away in small steps."
         )
     if len(anchors) and not certifier.box.contains(anchors).any():
         return "The points measured safe lie too far outside bounds. Widen bounds to hold one."

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction, qSimpleRegret
 from botorch.generation import MaxPosteriorSampling
-from botorch.optim import optimize_acqf_discrete
+from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.batch import Batch
+from botorch_safeslope.acquisition.feasible import Feasible
 from botorch_safeslope.acquisition.guard import SafeGuard
 from botorch_safeslope.acquisition.guarded import (
     fill_by_sampling,
@@ -22,8 +26,8 @@ from botorch_safeslope.acquisition.guarded import (
 )
 from botorch_safeslope.acquisition.mask import SafeMask
 from botorch_safeslope.checks import Array, ArrayLike, as_count, as_points
-from botorch_safeslope.errors import NoSafePointError, TooLargeError
-from botorch_safeslope.safety.posterior import checked_fixed_features
+from botorch_safeslope.errors import NoSafePointError, TooLargeError, warn
+from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.space.box import Box
 
 MAX_GUARDED_Q = 100
@@ -38,6 +42,13 @@ def optimize_safe(
     choices: ArrayLike | None = None,
     X_avoid: ArrayLike | None = None,
     fixed_features: Mapping[int, float] | None = None,
+    bounds: ArrayLike | None = None,
+    inequality_constraints: Sequence[tuple[ArrayLike, ArrayLike, float]] | None = None,
+    equality_constraints: Sequence[tuple[ArrayLike, ArrayLike, float]] | None = None,
+    num_restarts: int = 2,
+    raw_samples: int | None = 32,
+    options: Mapping[str, Any] | None = None,
+    sequential: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Maximise an acquisition over certified points only.
 
@@ -54,7 +65,18 @@ def optimize_safe(
         choices: `n x d` points to pick from. Those outside the guard's bounds are passed over.
             For an acquisition on a grid they are grid points, and narrow `acqf.choices`.
         X_avoid: `n x d` points to leave out.
-        fixed_features: `{column: value}` for inputs that may not be chosen. It needs a guard.
+        fixed_features: `{column: value}` for inputs that may not be chosen. It needs a guard,
+            as do the next three.
+        bounds: `2 x d`: narrows the search, as a trust region does, and leaves the guard's prior.
+        inequality_constraints: `(indices, coefficients, rhs)` for `x[indices] @ coefficients >=
+            rhs`, as in `optimize_acqf`. Each is on one point.
+        equality_constraints: The same, with `==`.
+        num_restarts: For a one-shot acquisition, such as the knowledge gradient: `optimize_acqf`
+            gets this and the next two, and finds the further points. The search for certified
+            points has no settings.
+        raw_samples: See `num_restarts`.
+        options: See `num_restarts`.
+        sequential: Is passed over: a batch is always chosen point by point.
 
     Returns:
         The `q x d` points. With a guard they have the dtype and device of its `train_X`, and come
@@ -64,15 +86,26 @@ def optimize_safe(
         NoSafePointError: If too few certified choices remain, and no point measured safe will do.
     """
     q = as_count(q, "q")
+    narrowing = {
+        "bounds": bounds,
+        "fixed_features": fixed_features,
+        "inequality_constraints": inequality_constraints,
+        "equality_constraints": equality_constraints,
+    }
     if guard is not None:
-        return _optimize_guarded(acqf, q, guard, choices, X_avoid, fixed_features)
+        if not isinstance(guard, SafeGuard):
+            raise TypeError(f"guard must be a SafeGuard, got {type(guard).__name__}.")
+        feasible = Feasible(_box_for(acqf, guard.certifier.box), **narrowing)
+        if isinstance(acqf, OneShotAcquisitionFunction):
+            acqf = _WithFurtherPoints(acqf, q, feasible, num_restarts, raw_samples, options)
+        return _optimize_guarded(acqf, q, guard, choices, X_avoid, feasible)
     if not isinstance(acqf, SafeAcquisition | SafeMask):
         raise TypeError(
             f"acqf must be a safe acquisition, got {type(acqf).__name__}. Wrap it in SafeMask, "
             "or pass guard=SafeGuard(...)."
         )
-    if fixed_features is not None:
-        raise ValueError("fixed_features needs a guard. On a grid, give it to the acquisition.")
+    for name in (name for name, value in narrowing.items() if value is not None):
+        raise ValueError(f"{name} needs a guard. On a grid, use choices, or the acquisition's own.")
     certified = _grid_choices(acqf, choices, X_avoid)
     if len(certified) < q:
         raise NoSafePointError(
@@ -92,33 +125,33 @@ def _optimize_guarded(
     guard: SafeGuard,
     choices: ArrayLike | None,
     X_avoid: ArrayLike | None,
-    fixed_features: Mapping[int, float] | None,
+    feasible: Feasible,
 ) -> tuple[Tensor, Tensor]:
     sampler = acqf if isinstance(acqf, MaxPosteriorSampling) else None
     if sampler is not None:  # It has no value of its own.
         acqf = qSimpleRegret(sampler.model, None, sampler.objective, sampler.posterior_transform)
-    _check_kinds(acqf, guard)
+    if not isinstance(acqf, AcquisitionFunction):
+        raise TypeError(f"acqf must be a BoTorch acquisition, got {type(acqf).__name__}.")
     as_count(q, "q", most=MAX_GUARDED_Q)
     certifier, box = guard.certifier, guard.certifier.box
-    fixed = _checked_fixed(fixed_features, box)
     avoided = as_points([] if X_avoid is None else X_avoid, "X_avoid", box.dim)
-    listed = None if choices is None else _checked_choices(choices, box, fixed)
+    listed = None if choices is None else _checked_choices(choices, feasible)
     starts = certifier.starts[~box.among(certifier.starts, avoided)]
-    batch, starts = Batch(acqf, box, avoided, q), _admitted(starts, box, fixed)
+    batch, starts = Batch(acqf, box, avoided, q), starts[feasible.holds(box.rounded(starts))]
 
     if isinstance(own := getattr(acqf, "choices", None), Tensor):  # It has a certificate too.
         own = as_points(own, "acqf.choices", box.dim)
         if isinstance(acqf, SafeAcquisition | SafeMask):
-            listed = _admitted(_grid_choices(acqf, choices, None).cpu().numpy(), box, fixed)
+            listed = feasible.admitted(_grid_choices(acqf, choices, None).cpu().numpy())
             starts = starts[acqf.state.is_safe(starts).numpy()]
         else:
-            listed = _admitted(own, box, fixed) if listed is None else listed
+            listed = feasible.admitted(own) if listed is None else listed
             listed, starts = (X[batch.scores(X) > -np.inf] for X in (listed, starts))
 
     if sampler is not None:
-        stall = fill_by_sampling(batch, q, certifier, sampler, fixed, listed)
+        stall = fill_by_sampling(batch, q, certifier, sampler, feasible, listed)
     elif listed is None:
-        stall = fill_from_box(batch, q, certifier, fixed)
+        stall = fill_from_box(batch, q, certifier, feasible)
     else:
         stall = fill_from_list(batch, q, certifier, listed)
     if stall:
@@ -141,45 +174,71 @@ def _grid_choices(
     return certified
 
 
-def _admitted(points: Array, box: Box, fixed: Mapping[int, float]) -> Array:
-    """Round points to the box's dtype, and keep those inside it that have the fixed values."""
-    points, values = box.rounded(points), box.rounded(np.array(list(fixed.values())))
-    # Lists are often made in float32, or by sums that miss a round number.
-    matches = abs(points[:, list(fixed)] - values) <= 1e-6 * box.sides[list(fixed)]
-    return points[box.contains(points) & matches.all(axis=1)]
+class _WithFurtherPoints(AcquisitionFunction):
+    """A one-shot acquisition as a score of the trial points alone.
 
+    Its further points, such as the best one after each fantasy, are never tried. They are
+    optimised once, without the guard, and then held fixed.
+    """
 
-def _check_kinds(acqf: object, guard: object) -> None:
-    if not isinstance(guard, SafeGuard):
-        raise TypeError(f"guard must be a SafeGuard, got {type(guard).__name__}.")
-    if not isinstance(acqf, AcquisitionFunction):
-        raise TypeError(f"acqf must be a BoTorch acquisition, got {type(acqf).__name__}.")
-    if isinstance(acqf, OneShotAcquisitionFunction):
-        raise TypeError(
-            f"acqf must score the trial points alone, but {type(acqf).__name__} optimises further "
-            "points with them. Use another, such as qLogNoisyExpectedImprovement."
+    def __init__(
+        self,
+        acqf: Any,
+        q: int,
+        feasible: Feasible,
+        restarts: int,
+        samples: int | None,
+        options: Any,
+    ) -> None:
+        super().__init__(acqf.model)
+        box, self.acqf, self.X_pending = feasible.box, acqf, getattr(acqf, "X_pending", None)
+        bounds = box.tensor(np.stack([box.low, box.high]))
+        options = {"maxiter": 50, **(options or {})}
+        tree, _ = optimize_acqf(
+            acqf,
+            bounds,
+            q,
+            restarts,
+            samples or 32,
+            options,
+            fixed_features=box.targets or None,
+            return_full_tree=True,
+            retry_on_optimization_warning=False,
         )
+        self.further = tree[q:].detach()
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.acqf(torch.cat([X, self.further.expand(len(X), -1, -1)], dim=1))
 
 
-def _checked_fixed(fixed_features: Mapping[int, float] | None, box: Box) -> dict[int, float]:
-    fixed = checked_fixed_features({} if fixed_features is None else fixed_features, box.dim)
-    for column, value in fixed.items():
-        if not box.contains(np.where(np.arange(box.dim) == column, value, box.low)[None])[0]:
-            raise ValueError(
-                f"fixed_features sets column {column} to {value:g}, outside its bounds of "
-                f"{box.low[column]:g} to {box.high[column]:g}. Widen bounds."
+def _box_for(acqf: object, box: Box) -> Box:
+    """Warn if the acquisition's model has columns of a kind that the guard was not told of."""
+    model, box = getattr(acqf, "model", None), copy.copy(box)
+    parts: list[Any] = list(model.modules()) if isinstance(model, torch.nn.Module) else []
+    for part in parts:
+        has_fidelity = isinstance(part, AR1GP | SingleTaskMultiFidelityGP)
+        if has_fidelity and not box.targets and part.train_inputs[0].shape[-1] == box.dim:
+            warn(
+                "The model has fidelities, and the guard takes every row for a trial. Give it "
+                "target_fidelities."
             )
-    return fixed
+        if isinstance(part, MixedSingleTaskGP) and not box.categories:
+            warn("The model has categories, and the guard interpolates them. Give it cat_dims.")
+        if isinstance(part, AR1GP):  # Its fidelities are whole numbers.
+            box.levels = {
+                c: np.arange(box.low[c], box.high[c] + 0.5) for c in box.targets
+            } | box.levels
+    return box
 
 
-def _checked_choices(choices: ArrayLike, box: Box, fixed: Mapping[int, float]) -> Array:
-    points = as_points(choices, "choices", box.dim)
+def _checked_choices(choices: ArrayLike, feasible: Feasible) -> Array:
+    points = as_points(choices, "choices", feasible.box.dim)
     if len(points) > MAX_GUARDED_CHOICES:
         raise TooLargeError(
             f"choices has {len(points):,} rows, and the limit is {MAX_GUARDED_CHOICES:,}. "
             "Leave choices out to search the whole box."
         )
-    if not len(points := _admitted(points, box, fixed)):
-        wanted = " that has the values of fixed_features" * bool(fixed)
+    if not len(points := feasible.admitted(points)):
+        wanted = f" that fits {feasible}" * bool(feasible.keywords)
         raise ValueError(f"choices must hold a point inside bounds{wanted}. Check its units.")
     return points

@@ -67,6 +67,7 @@ def _without(tasks: TaskMakers, names: Collection[str]) -> TaskMakers:
     return {name: make for name, make in tasks.items() if name not in names}
 
 
+_SIMULATORS: dict[str, Any] = {"": None, "-simulator": "function", "-rows": "rows"}
 _OVENS = ("oven-sensor", "oven-plain")
 _OWN_BUDGET = ("beam", *DESIGN_TASKS)
 _LOADS = {name: RIG_TASKS[name] for name in ("batch-loads", "servo-loads")}
@@ -115,6 +116,12 @@ METHODS = {
     "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),
     "guard-list": Entry(partial(BoTorchLoop, search="list"), FUNCTION_TASKS, FUNCTIONS),
     "guard-model": Entry(partial(BoTorchLoop, guard_model=True), FUNCTION_TASKS | DESIGN_TASKS),
+    **{
+        f"guard-6{suffix}": Entry(
+            partial(BoTorchLoop, guard_model=True, simulator=kind), FUNCTION_TASKS, FUNCTIONS, 6
+        )
+        for suffix, kind in _SIMULATORS.items()
+    },
     "unguarded": Entry(partial(BoTorchLoop, search="unguarded"), FUNCTION_TASKS),
     "grid": Entry(partial(BoTorchLoop, search="grid"), FUNCTION_TASKS),
 }

@@ -383,11 +383,13 @@ class BoTorchLoop(Method):
 
     Args:
         task: Its outputs are negated, since BoTorch maximises.
-        rng: Unused: the loop draws from torch's generator.
+        rng: Draws the simulator. The loop draws from torch's generator.
         search: "guard" is `optimize_safe` in the box, and "list" on a list of candidates.
             "unguarded" is `optimize_acqf`, and "grid" is `SafeSlope` on the fitted GP.
         q: The guard's batch size.
         guard_model: Use the guard's model, in place of BoTorch's default.
+        simulator: Give the guard the plant, shifted by 4 % of each axis and scaled by 0.8: as a
+            "function", or as 300 "rows" at a lower fidelity.
     """
 
     scored_each_trial = False
@@ -400,12 +402,21 @@ class BoTorchLoop(Method):
         search: Literal["guard", "list", "unguarded", "grid"] = "guard",
         q: int = 1,
         guard_model: bool = False,
+        simulator: Literal["function", "rows", None] = None,
     ) -> None:
+        self._simulator = simulator
         self._task, self._search, self._q, self._guard_model = task, search, q, guard_model
         self._start, self._reference = task.row(task.start), getattr(task, "reference", None)
         self._bounds = self._start.new_tensor([[r.low, r.high] for r in task.parameters.values()]).T
         self._lower = [-task.upper.get(name, math.inf) for name in task.truth(task.start)]
         self._X, self._Y = self._start[:0], self._start.new_empty(0, len(self._lower))
+        self._shift = (
+            0.04
+            * self._bounds.diff(dim=0)
+            * torch.from_numpy(rng.choice([-1.0, 1.0], len(task.parameters)))
+        )
+        shares = torch.from_numpy(rng.random((300, len(task.parameters))))
+        self._rows = self._bounds[0] + shares * self._bounds.diff(dim=0)
         grid = self._grid_through_start(_LOOP_GRID_STEPS)
         self._state = SafeState.initial(grid, self._start, self._lower[-1], maximize=True)
 
@@ -421,7 +432,15 @@ class BoTorchLoop(Method):
             guard = self._guard()
             model = self._model()
             choices = self._candidates() if self._search == "list" else None
-            X, _ = optimize_safe(self._acquisition(model), self._q, guard=guard, choices=choices)
+            fixed = {-1: 1.0} if self._simulator == "rows" else None
+            X, _ = optimize_safe(
+                self._acquisition(model),
+                self._q,
+                guard=guard,
+                choices=choices,
+                fixed_features=fixed,
+            )
+            X = X[:, : len(self._task.parameters)]
         return [self._task.point(row) for row in X]
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
@@ -429,13 +448,26 @@ class BoTorchLoop(Method):
         self._Y = torch.cat([self._Y, -self._Y.new_tensor([list(readings.values())])])
 
     def recommend(self, context: Point) -> Point:
-        means = self._model().posterior(self._X[:, None]).mean.flatten()
-        return self._task.point(
-            self._X[means.where(self._guard().is_safe(self._X), -math.inf).argmax()]
-        )
+        X = self._at_fidelity(self._X, 1.0)
+        means = self._model().posterior(X[:, None]).mean.flatten()
+        return self._task.point(self._X[means.where(self._guard().is_safe(X), -math.inf).argmax()])
 
     def _guard(self) -> SafeGuard:
-        return SafeGuard(self._X, self._Y, self._bounds, lower=self._lower)
+        if self._simulator != "rows":
+            simulator = self._simulate if self._simulator else None
+            return SafeGuard(self._X, self._Y, self._bounds, lower=self._lower, simulator=simulator)
+        X = torch.cat([self._at_fidelity(self._X, 1.0), self._at_fidelity(self._rows, 0.0)])
+        bounds = self._at_fidelity(self._bounds, 1.0)
+        bounds[0, -1], Y = 0.0, torch.cat([self._Y, self._simulate(self._rows)])
+        return SafeGuard(X, Y, bounds, lower=self._lower, target_fidelities={-1: 1.0})
+
+    def _at_fidelity(self, X: Tensor, level: float) -> Tensor:
+        return torch.nn.functional.pad(X, (0, int(self._simulator == "rows")), value=level)
+
+    def _simulate(self, X: Tensor) -> Tensor:
+        columns = (X + self._shift).clamp(*self._bounds).T.numpy()
+        outputs = self._task.plant(**dict(zip(self._task.parameters, columns, strict=True)))
+        return -0.8 * torch.from_numpy(np.column_stack(list(outputs.values())))
 
     def _model(self) -> Any:
         columns = [0] if self._reference is None else list(range(self._Y.shape[1]))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,15 +15,23 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_points
 from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.box_data import BoxData
 from botorch_safeslope.models.mixture import matern
-from botorch_safeslope.models.output import OutputModel
-from botorch_safeslope.models.scaling import Output
-from botorch_safeslope.models.surrogate import Data, Surrogate
-from botorch_safeslope.space.box import Box
+from botorch_safeslope.models.output import OutputForecast
 
 MAX_ROWS = 2_000
+
+
+class _Tensors(NamedTuple):
+    """The fields of `Features`."""
+
+    position: Tensor
+    mean: Tensor
+    amplitude: Tensor
+    basis: Tensor
+    doubt: Tensor
 
 
 class MixtureGP(Model):
@@ -32,19 +41,14 @@ class MixtureGP(Model):
     the device of its input.
     """
 
-    def __init__(self, box: Box, X: Array, Y: Array, outputs: Sequence[Output]) -> None:
+    def __init__(self, data: BoxData) -> None:
         super().__init__()
-        self._box, self._X, self._Y, self._outputs = box, X, Y, outputs
-        specs = {str(column): output for column, output in enumerate(outputs)}
-        data = Data(box.positions(X), dict(zip(specs, Y.T, strict=True)))
-        surrogate = Surrogate(specs, data, dim=int(box.domain({}).free.sum()))
-        self._beliefs = list(surrogate.outputs.values())
-        self._factors = torch.from_numpy(surrogate.shrinkage / box.sides)
+        self._data, self._surrogate = data, data.surrogate()
 
     @property
     def num_outputs(self) -> int:
         """`m`, the number of columns of `train_Y`."""
-        return len(self._beliefs)
+        return len(self._data.outputs)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -66,15 +70,22 @@ class MixtureGP(Model):
             observation_noise: `True` adds the noise. A `... x q x m` tensor adds these variances.
             posterior_transform: Applied to the result.
         """
-        box = self._box
+        box = self._data.box
         if not isinstance(X, Tensor) or X.ndim < 2 or X.shape[-1] != box.dim:
             raise ValueError(f"X must be a tensor of shape ... x q x {box.dim}, got {X!r:.80}.")
         dtype = X.dtype if X.is_floating_point() else box.dtype
-        positions = (X.cpu().double() - torch.from_numpy(box.low)) * self._factors
+        points = X.cpu().double().reshape(-1, box.dim)
+        forecast = self._surrogate.predict(box.positions(points.detach().numpy()))
+        # This is zero, and carries the gradient of the ordered columns' positions.
+        moves = (points - points.detach()) / torch.from_numpy(box.sides)
+        moves = moves[:, [c for c in range(box.dim) if c not in {*box.categories, *box.targets}]]
+        moves = torch.nn.functional.pad(moves, (0, len(self._surrogate.shrinkage) - moves.shape[1]))
+        moves = moves * torch.from_numpy(self._surrogate.shrinkage)
+        forecasts = list(forecast.outputs.values())
         outputs = []
         columns = range(self.num_outputs) if output_indices is None else output_indices
         for place, column in enumerate(columns):
-            mean, covariance, noise = _moments(self._beliefs[column], positions)
+            mean, covariance, noise = _moments(forecasts[column], moves, X.shape[:-1])
             # Rounding to the dtype must leave the covariance positive definite.
             extra = 100 * torch.finfo(dtype).eps * covariance.diagonal(dim1=-2, dim2=-1)
             if isinstance(observation_noise, Tensor):
@@ -98,7 +109,7 @@ class MixtureGP(Model):
 
     def subset_output(self, idcs: list[int]) -> MixtureGP:
         """Return the model of some columns."""
-        return MixtureGP(self._box, self._X, self._Y[:, idcs], [self._outputs[i] for i in idcs])
+        return MixtureGP(self._data.subset(idcs))
 
     def condition_on_observations(
         self, X: ArrayLike, Y: ArrayLike, noise: ArrayLike | None = None
@@ -107,27 +118,28 @@ class MixtureGP(Model):
 
         `noise` has their `n x m` variances. Without it they are as noisy as the other readings.
         """
-        points, values = as_points(X, "X", self._box.dim), as_points(Y, "Y", self.num_outputs)
+        data = self._data
+        points, values = as_points(X, "X", data.box.dim), as_points(Y, "Y", self.num_outputs)
         if len(points) != len(values):
             raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
-        if len(self._X) + len(points) > MAX_ROWS:
+        if len(data.X) + len(points) > MAX_ROWS:
             raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
-        points, values = np.vstack([self._X, points]), np.vstack([self._Y, values])
-        outputs = list(self._outputs)
-        if noise is not None or any(it.variances is not None for it in outputs):
-            new = np.full((len(points) - len(self._X), len(outputs)), np.nan)
-            new[:] = new if noise is None else _variances(noise, new.shape)
-            for k, it in enumerate(outputs):
-                old = np.full(len(self._X), np.nan) if it.variances is None else it.variances
-                outputs[k] = it._replace(variances=np.append(old, new[:, k]))
-        return MixtureGP(self._box, points, values, outputs)
+        new = np.nan * values if noise is None else as_variances(noise, "noise", values.shape)
+        rows, unknown = data.box.is_trial(points), np.full(len(data.X), np.nan)
+        outputs = [
+            it._replace(variances=np.append(unknown if it.variances is None else it.variances, own))
+            for it, own in zip(data.outputs, new[rows].T, strict=True)
+        ]
+        points, values = np.vstack([data.X, points[rows]]), np.vstack([data.Y, values[rows]])
+        return MixtureGP(replace(data, X=points, Y=values, outputs=outputs))
 
 
-def _variances(noise: ArrayLike, shape: tuple[int, ...]) -> Array:
-    variances = as_points(noise, "noise", shape[1])
-    if variances.shape != shape or (variances < 0).any():
-        raise ValueError(f"noise must hold {shape[0]} x {shape[1]} variances, none below zero.")
-    return variances
+def as_variances(given: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
+    """Return one variance for each of `n x m` readings."""
+    variances = as_array(given, name)
+    if variances.shape not in (shape, shape[: 2 - (shape[1] == 1)]) or (variances < 0).any():
+        raise ValueError(f"{name} must hold {shape[0]} x {shape[1]} variances, none below zero.")
+    return variances.reshape(shape)
 
 
 def _transformed(transform: Callable[..., Any], posterior: GPyTorchPosterior, X: Tensor) -> Any:
@@ -136,39 +148,55 @@ def _transformed(transform: Callable[..., Any], posterior: GPyTorchPosterior, X:
     return transform(posterior, X=X) if takes_X else transform(posterior)
 
 
-def _moments(model: OutputModel, positions: Tensor) -> tuple[Tensor, Tensor, float]:
+def _moments(
+    forecast: OutputForecast, moves: Tensor, shape: torch.Size
+) -> tuple[Tensor, Tensor, float]:
     """Return the `... x q` mean, the covariance and the noise's variance, in the user's units.
 
-    Each sample's warp is taken as straight around its median.
+    This is `Mixture.predict` in torch, and joint over `q`. Each warp is taken as straight around
+    the median.
     """
+    model = forecast.model
     side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
-    mixture, unit, warp = model.mixtures[side], float(model.units[side]), model.warp
-    lengthscales, amplitude, rough, _, noise, bend = map(torch.from_numpy, mixture.settings)
-    seen = torch.from_numpy(mixture.observations.features.position) / lengthscales[:, None]
-    # All batches' points in a row, for each of the `c` samples.
-    points = positions.reshape(-1, positions.shape[-1]) / lengthscales[:, None]
-    variance, shape = (unit * amplitude[:, None, None]) ** 2, (len(bend), -1, positions.shape[-2])
-    projected = variance * matern(_distances(points, seen), torch.exp, rough[:, None, None])
-    projected = projected @ torch.from_numpy(mixture.whiten).mT
-    bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(shape)
-    points, projected = (it.reshape(*bent.shape, it.shape[-1]) for it in (points, projected))
-    prior = matern(
-        _distances(points, points), torch.exp, rough[:, None, None, None]
-    ) + 1e-11 * torch.eye(shape[-1], dtype=torch.float64, device="cpu")
-    covariances = variance[..., None] * prior - projected @ projected.mT
-    rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
-    medians, slopes = rises / bend[:, None, None], 1 + rises
-    mean = medians.mean(dim=0)
-    covariances = covariances * slopes[..., None] * slopes[..., None, :]
-    covariance = (covariances + (medians - mean)[..., None] * (medians - mean)[..., None, :]).mean(
-        0
+    mixture, warp = model.mixtures[side], model.warp
+    lengthscales, amplitude, rough, scale, noise, bend = map(torch.from_numpy, mixture.settings)
+    here, seen = (
+        _Tensors(*(torch.from_numpy(field.copy()) for field in it))
+        for it in (forecast.features[side], mixture.observations.features)
     )
-    covariance = covariance.reshape(*positions.shape[:-1], shape[-1])
-    centre = warp.origin + warp.scale * float(mixture.observations.features.mean[0])
+    here = here._replace(position=here.position + moves) if model.prior is None else here
+
+    def covariance(first: _Tensors, second: _Tensors) -> Tensor:
+        """Return `c x b x n x n'` from features in `b` batches."""
+        left, right = (it.position / lengthscales[:, None, None] for it in (first, second))
+        sizes = first.amplitude[..., None] * second.amplitude[:, None]
+        local = matern(_distances(left, right), torch.exp, rough[:, None, None, None])
+        shared = scale[:, None, None, None] ** 2 * (first.basis @ second.basis.mT)
+        return amplitude[:, None, None, None] ** 2 * sizes * local + shared
+
+    batches = _Tensors(*(it.unflatten(0, (-1, shape[-1])) for it in here))
+    cross = covariance(*(_Tensors(*(it[None] for it in part)) for part in (here, seen)))[:, 0]
+    projected = cross @ torch.from_numpy(mixture.whiten).mT
+    bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(
+        len(bend), -1, shape[-1]
+    )
+    projected, prior = projected.reshape(*bent.shape, -1), covariance(batches, batches)
+    jitter = torch.diag_embed(1e-11 * prior.diagonal(dim1=-2, dim2=-1))
+    rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
+    medians, slopes = batches.mean + rises / bend[:, None, None], 1 + rises
+    mean = medians.mean(dim=0)
+    joint = (prior + jitter - projected @ projected.mT) * slopes[..., None] * slopes[..., None, :]
+    joint = (joint + (medians - mean)[..., None] * (medians - mean)[..., None, :]).mean(dim=0)
+    values, sizes = warp.origin + warp.scale * mean, torch.full_like(mean, warp.scale)
+    if model.prior is not None:
+        plain = warp.back(mean.numpy())
+        values, sizes = torch.from_numpy(plain), torch.from_numpy(1 / warp.slope(plain))
+    joint = (joint + joint.mT) / 2 * sizes[..., None] * sizes[..., None, :]
+    unit = float(model.units[side] / warp.slope(warp.back(0.0)))
     return (
-        centre + warp.scale * mean.reshape(positions.shape[:-1]),
-        warp.scale**2 * (covariance + covariance.mT) / 2,
-        (warp.scale * unit) ** 2 * float((noise**2).mean()),
+        values.reshape(shape),
+        joint.reshape(*shape, shape[-1]),
+        unit**2 * float((noise**2).mean()),
     )
 
 

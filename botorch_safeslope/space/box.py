@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_bounds
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count, as_number
 from botorch_safeslope.space.domain import Domain
 
 # Further out than this a point tells nothing of the box, and its distances could overflow.
@@ -19,15 +19,24 @@ _FARTHEST = 1e6
 class Box:
     """`2 x d` bounds, with the dtype and device of the tensor `like` (else float64, CPU).
 
-    A column whose two bounds are equal is fixed, and counted in the size of its value.
+    A column whose two bounds are equal is fixed, and counted in the size of its value. A
+    category's position is its number. The other arguments are those of `SafeGuard`.
+
+    Attributes:
+        free: `d` bools: the columns along which a trial moves by degrees.
     """
 
-    def __init__(self, bounds: ArrayLike, like: Any) -> None:
+    def __init__(
+        self,
+        bounds: ArrayLike,
+        like: Any,
+        cat_dims: Any = None,
+        discrete_dims: Any = None,
+        target_fidelities: Any = None,
+    ) -> None:
         self.low, self.high = as_bounds(bounds, or_equal=True)
-        self.dim, self._is_fixed = len(self.low), self.low == self.high
-        self.sides = np.where(
-            self._is_fixed, np.where(self.low, abs(self.low), 1), self.high - self.low
-        )
+        self.dim, is_fixed = len(self.low), self.low == self.high
+        self.sides = np.where(is_fixed, np.where(self.low, abs(self.low), 1), self.high - self.low)
         self.dtype, self.device = torch.float64, torch.device("cpu")
         self.dtype, self.device = self._format(like)
         # Rounding to the dtype may push a wall outward. Then its neighbour is the last point in.
@@ -35,31 +44,98 @@ class Box:
         outside = np.stack(
             [walls[0].double().numpy() < self.low, walls[1].double().numpy() > self.high]
         )
-        walls = torch.where(
-            torch.from_numpy(outside & ~self._is_fixed), walls.nextafter(walls.flip(0)), walls
+        inward = walls.nextafter(walls.flip(0))
+        self._walls = (
+            torch.where(torch.from_numpy(outside & ~is_fixed), inward, walls).double().numpy()
         )
-        self._walls = walls.double().numpy()
+        self.categories = self._by_column(cat_dims, "cat_dims")
+        self.levels = self._by_column(discrete_dims, "discrete_dims")
+        self.targets = {
+            column: as_number(value, "A target fidelity")
+            for column, value in self._by_column(target_fidelities, "target_fidelities").items()
+        }
+        for column in self.categories.keys() & (self.levels.keys() | self.targets.keys()):
+            raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
+        self.free = ~is_fixed & ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
 
     def positions(self, points: Array) -> Array:
-        """Scale `... x d` points, so that the box becomes the unit cube."""
-        return ((points - self.low) / self.sides).clip(-_FARTHEST, _FARTHEST)
+        """Scale `n x d` points, so that the box becomes the unit cube."""
+        positions = ((points - self.low) / self.sides).clip(-_FARTHEST, _FARTHEST)
+        for column, codes in self.categories.items():
+            is_code = np.isclose(points[..., column, None], codes, rtol=1e-6, atol=1e-9)
+            if not (is_known := is_code.any(axis=-1)).all():
+                raise ValueError(
+                    f"Column {column} has the value {points[..., column][~is_known][0]:g}, which "
+                    f"is none of its categories in cat_dims, {codes.tolist()!s:.100}."
+                )
+            positions[..., column] = is_code.argmax(axis=-1)
+        return positions
 
     def points(self, positions: Array, fixed: Mapping[int, float] | None = None) -> Array:
-        """Return the points inside the box that the dtype can hold, nearest to some positions."""
-        points = self.rounded(self.low + positions * self.sides).clip(*self._walls)
+        """Return the points inside the box that may be tried, nearest to `n x d` positions."""
+        points = self.on_levels(self.rounded(self.low + positions * self.sides).clip(*self._walls))
+        for column, codes in self.categories.items():
+            points[:, column] = codes[
+                positions[:, column].round().clip(0, len(codes) - 1).astype(int)
+            ]
         if fixed:
             points[:, list(fixed)] = self.rounded(np.array(list(fixed.values())))
         return points
 
+    def on_levels(self, points: Array) -> Array:
+        """Return `n x d` points with each discrete column at its nearest value."""
+        points = points.copy()
+        for column, levels in self.levels.items():
+            points[:, column] = levels[
+                ((levels[1:] + levels[:-1]) / 2).searchsorted(points[:, column])
+            ]
+        return points
+
+    def is_trial(self, points: Array) -> Array:
+        """Say which of `n x d` points are at the target fidelity. The others are simulations."""
+        columns = list(self.targets)
+        gaps = np.abs(points[:, columns] - list(self.targets.values()))
+        return (gaps <= 1e-6 * self.sides[columns]).all(axis=1)
+
+    def embedded(self, positions: Array) -> Array:
+        """Return coordinates for distances: the ordered columns, then an axis for each category."""
+        ordered = np.delete(positions, [*self.categories, *self.targets], axis=1)
+        options = (positions[:, [c]] == np.arange(len(it)) for c, it in self.categories.items())
+        return np.hstack([ordered, *options])
+
+    def gaps(self, positions: Array) -> Array:
+        """Return the `n x d` changes of position that reach the next value of a discrete column."""
+        gaps = np.zeros(positions.shape)
+        for column, levels in self.levels.items():
+            at = (levels - self.low[column]) / self.sides[column]
+            steps = np.maximum(np.diff(at, prepend=at[0]), np.diff(at, append=at[-1]))
+            gaps[:, column] = steps[((at[1:] + at[:-1]) / 2).searchsorted(positions[:, column])]
+        return gaps
+
     def domain(self, fixed: Mapping[int, float]) -> Domain:
-        """Return the positions that the dtype can hold, with some columns at given values."""
-        free = ~np.isin(np.arange(self.dim), list(fixed)) & ~self._is_fixed
-        held = self.positions(np.array([fixed.get(axis, 0.0) for axis in range(self.dim)]))
+        """Return the positions of the points that may be tried, with some columns at values."""
+        is_open = ~np.isin(np.arange(self.dim), list(fixed))
+        counts = [len(self.categories.get(column, ())) for column in range(self.dim)]
         return Domain(
-            free,
-            np.zeros(self.dim, dtype=int),
-            lambda positions: self.positions(self.points(np.where(free, positions, held))),
+            self.free & is_open,
+            counts * is_open,
+            lambda positions: self.positions(self.points(positions, fixed)),
+            self.gaps,
         )
+
+    def _by_column(self, given: Any, name: str) -> dict[int, Array]:
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"{name} must map columns to their values, got {given!r:.80}.")
+        found = {}
+        for key, values in (given or {}).items():
+            column = (
+                as_count(key, f"A column of {name}", least=-self.dim, most=self.dim - 1) % self.dim
+            )
+            found[column] = self.rounded(np.unique(as_array(values, name)))
+            ends = self.rounded(np.array([self.low[column], self.high[column]]))
+            if not len(found[column]) or (found[column] != found[column].clip(*ends)).any():
+                raise ValueError(f"{name} must give column {column} values within its bounds.")
+        return found
 
     def rounded(self, points: Array) -> Array:
         """Return what the dtype makes of some points, as float64."""

@@ -7,7 +7,6 @@ import pytest
 import torch
 from botorch.acquisition import (
     LogExpectedImprovement,
-    qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
     qLowerBoundMaxValueEntropy,
@@ -226,7 +225,9 @@ def test_the_point_that_comes_back_is_checked(monkeypatch):
     [
         ({"guard": BOUNDS}, TypeError, "^guard"),
         ({"acqf": bowl}, TypeError, "^acqf"),
-        ({"acqf": qKnowledgeGradient(default_gp())}, TypeError, "further points"),
+        ({"bounds": BOUNDS + 100}, ValueError, "^bounds lies outside"),
+        ({"inequality_constraints": [([0], [1], 2.9)]}, NoSafePointError, "constraints leaves no"),
+        ({"equality_constraints": [([[0, 0]], [1], 1)]}, ValueError, "between the points"),
         ({"acqf": LogExpectedImprovement(default_gp(), 1), "q": 2}, ValueError, "^q > 1 needs"),
         ({"acqf": Towards(0, 0, 0)}, RuntimeError, "from the same train_X"),
         ({"q": 101}, ValueError, "^q "),

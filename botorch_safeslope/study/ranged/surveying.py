@@ -190,6 +190,7 @@ def learned(region: Region, ensemble: Ensemble | None) -> Insights:
     noise = {
         name: float(it.noise()[best] / it.model.warp.slope(it.model.warp.back(it.mean[best])))
         for name, it in known.outputs.items()
+        if name in region.problem.measured
     }
     findings, errors = {}, {}
     if ensemble is not None and model.calibration is not None:

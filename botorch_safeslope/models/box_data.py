@@ -1,0 +1,139 @@
+"""A guard's readings and its simulator, in the form that the surrogate takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.models.emulator import Emulator, likeliest_textures
+from botorch_safeslope.models.scaling import Output
+from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
+from botorch_safeslope.simulation.uncertain import balanced_scores
+from botorch_safeslope.space.box import Box
+
+# From `n x d` positions to `n x k x m` values of `k` members.
+Members = Callable[[Array], Array]
+
+MOST_MEMBERS = 256
+_MEMBERS, _FIRST_LOOK = 32, 60
+_ROWS_PER_AXIS = 10  # With fewer, a table says too little of its simulator's shape.
+
+
+@dataclass(frozen=True)
+class BoxData:
+    """`n x m` readings `Y` of trials at the `n x d` points `X`.
+
+    Attributes:
+        outputs: One for each column of `Y`.
+        columns: The members' column for each.
+    """
+
+    box: Box
+    X: Array
+    Y: Array
+    outputs: Sequence[Output]
+    members: Members | None
+    columns: Sequence[int]
+
+    def subset(self, columns: Sequence[int]) -> BoxData:
+        """Return some of the outputs."""
+        outputs, own = [self.outputs[i] for i in columns], [self.columns[i] for i in columns]
+        return replace(self, Y=self.Y[:, list(columns)], outputs=outputs, columns=own)
+
+    def surrogate(self) -> Surrogate:
+        """Return the model, whose outputs are named by their columns."""
+        box, members, names = self.box, self.members, list(map(str, self.columns))
+        positions, archive = box.positions(self.X), None
+        if members is not None:
+            margins = np.min(
+                [it.margin(y) for it, y in zip(self.outputs, self.Y.T, strict=True)], axis=0
+            )
+            shares = np.random.default_rng(0).random((_FIRST_LOOK, box.dim))
+            domain = box.domain(box.targets)
+            around = domain.snap(np.where(domain.options, shares * domain.options - 0.5, shares))
+            first = np.vstack([positions[[(margins >= 0).argmax()]], around, positions])
+            archive = Archive.on_demand(
+                lambda at: members(at)[..., list(self.columns)], names, first
+            )
+        steps = box.embedded(box.gaps(positions[:1]) - ~box.free)[0].clip(0)
+        return Surrogate(
+            dict(zip(names, self.outputs, strict=True)),
+            Data(positions, dict(zip(names, self.Y.T, strict=True))),
+            embed=box.embedded,
+            steps=steps,
+            dim=int(box.free.sum()),
+            archive=archive,
+        )
+
+
+def function_members(box: Box, simulator: Any, start: Array, width: int) -> Members:
+    """Return the members of a user's function, which must work at the `1 x d` point `start`."""
+    if not callable(simulator):
+        raise TypeError(f"simulator must be a function of n x d points, got {simulator!r:.80}.")
+
+    def run(positions: Array) -> Array:
+        with torch.no_grad():
+            result = simulator(box.tensor(box.points(positions, box.targets)))
+        values = as_array(result, "What simulator returns", finite=False)
+        values = values[:, None] if values.ndim == 1 else values
+        if (
+            values.shape[-2:] != (len(positions), width)
+            or not 2 <= values.ndim <= 3
+            or values.size > MOST_MEMBERS * len(positions) * width
+        ):
+            raise SimulatorError(
+                f"simulator must return n x {width} values, or k x n x {width} for up to "
+                f"{MOST_MEMBERS} members; for n = {len(positions)} it gave {values.shape}."
+            )
+        return values.reshape(-1, len(positions), width).swapaxes(0, 1)
+
+    (values,) = run(box.positions(start))
+    if not np.isfinite(values).all(axis=1).any():
+        raise SimulatorError(f"simulator gives NaN or inf at {start[0].tolist()}, which read safe.")
+    return run if len(values) > 1 else _perturbed(box, lambda at: (run(at)[:, 0], 0.0))
+
+
+def table_members(box: Box, X: Array, Y: Array) -> Members | None:
+    """Return the members that interpolate `n x m` simulations at other fidelities, if enough."""
+    if len(np.unique(X, axis=0)) < _ROWS_PER_AXIS * max(box.free.sum(), 1):
+        return None
+    positions, columns = box.positions(X), list(box.targets)
+    levels, targets = positions[:, columns], box.positions(box.points(positions[:1], box.targets))
+    nearest = levels[np.abs(levels - targets[:, columns]).sum(axis=1).argmin()]
+    points = np.hstack([box.embedded(positions), levels])
+    emulator = Emulator(points, Y, likeliest_textures(points, Y))
+
+    def run(at: Array) -> tuple[Array, Array]:
+        values, doubt = emulator(np.hstack([box.embedded(at), np.tile(nearest, (len(at), 1))]))
+        for column in box.categories:  # Nothing is interpolated between categories.
+            values[~np.isin(at[:, column], positions[:, column])] = np.nan
+        return values, doubt
+
+    return _perturbed(box, run)
+
+
+def _perturbed(box: Box, run: Callable[[Array], tuple[Array, Any]]) -> Members:
+    """Return the members of a lone simulator, which gives values and their standard deviations."""
+    free = box.free
+    scores = balanced_scores(_MEMBERS, 2 * int(free.sum()) + 2, np.random.default_rng(0))
+    low, sides, bounds = box.low[free], box.sides[free], np.stack([box.low, box.high])[:, free]
+
+    def members(positions: Array) -> Array:
+        points, moved = low + positions[:, free] * sides, np.repeat(positions[:, None], _MEMBERS, 1)
+        read = perturb(
+            points, np.tile(sides, (len(points), 1)), bounds, scores[:, 1:], DEFAULT_ERROR
+        )
+        moved[..., free] = ((read - low) / sides).clip(0, 1)
+        values, sds = run(moved.reshape(-1, box.dim))
+        values = values + sds * np.tile(scores[:, :1], (len(positions), 1))
+        return values.reshape(len(positions), _MEMBERS, -1)
+
+    return members
