@@ -37,7 +37,6 @@ SUITES = {
         "study",
         SCORE
         | {
-            "Members that stay put": replace(DEFAULT, moves_at=()),
             "No weights on the members": widths(effective_share=1.0),
             "No sharing between outputs": widths(share=False),
         },

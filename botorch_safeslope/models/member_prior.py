@@ -145,16 +145,6 @@ class Calibration:
         deviations = (members - members.mean(axis=0)).T / math.sqrt(len(members))
         return members.mean(axis=0) + deviations @ mix, np.linalg.norm(deviations @ root, axis=1)
 
-    def moved(self, scores: Array, least: float) -> Array:
-        """Return the members' `m x u` scores after one step of ensemble Kalman inversion.
-
-        Their spread keeps at least the share `least` in every direction.
-        """
-        (mix, root), centre = self._joint_mix(), scores.mean(axis=0)
-        sds = np.linalg.norm(root, axis=0)
-        shrink = (root / sds * np.maximum(sds, least)) @ (root / sds).T
-        return centre + (mix / math.sqrt(len(scores)) + shrink) @ (scores - centre)
-
     def errors(self) -> list[float]:
         """Return, for each output, the RMS by which the best mix of members misses the readings."""
         mix, errors = self._joint_mix()[0], []

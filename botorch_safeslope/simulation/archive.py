@@ -8,7 +8,6 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +18,6 @@ VERSION = 1
 MAX_POINTS = 6_000
 MAX_VALUES = 2**22
 _MAX_FILE_BYTES = 2**27
-
-
-class Moved(NamedTuple):
-    """The members' `m x u` scores, and the number and the digest of the trials that moved them."""
-
-    scores: Array
-    trials: int
-    digest: int
 
 
 class Archive:
@@ -43,7 +34,6 @@ class Archive:
         nominal: By key, the `d` positions and the `k` outputs with the stated values.
         members: By key, the `d` positions and the members' `m x k` outputs.
         run: For members that are cheap: gives their `n x m x k` outputs at `n x d` positions.
-        moved: Where the members stand, once readings have moved them; else `None`.
     """
 
     def __init__(self, path: Path | None, identity: str, shape: tuple[int, int]) -> None:
@@ -80,7 +70,6 @@ class Archive:
         self.names: list[str] = []
         self.noise = np.empty(0)
         self.nominal, self.members = (Cache(MAX_POINTS, MAX_VALUES) for _ in range(2))
-        self.moved: Moved | None = None
         self._is_stale = True
 
     def begin(self, names: Sequence[str], noise: Array) -> None:
@@ -94,20 +83,13 @@ class Archive:
         positions, values = (np.array(it) for it in zip(*self.nominal.values(), strict=True))
         return positions[~np.isfinite(values).all(axis=1)]
 
-    def move(self, moved: Moved | None, *, lasting: bool = True) -> None:
-        """Forget the members' results. `None` puts them back where the user's doubt has them."""
-        self.moved, self.members = moved, Cache(MAX_POINTS, MAX_VALUES)
-        if lasting:
-            self._write({"moved": moved and [_packed(moved.scores), *moved[1:]]})
-
     def add(self, positions: Array, values: Array, *, lasting: bool = True) -> None:
         """Keep `n x k` nominal values, or `n x m x k` members'; on disk too if `lasting`."""
         table = self.nominal if values.ndim == 2 else self.members
         table.add(keys_of(positions), positions, values)
         if lasting:
             kind = "nominal" if values.ndim == 2 else "members"
-            content = {"kind": kind, "x": _packed(positions), "values": _packed(values)}
-            self._write(content | {"digest": self.moved and self.moved.digest})
+            self._write({"kind": kind, "x": _packed(positions), "values": _packed(values)})
 
     def _write(self, content: dict[str, object]) -> None:
         if self.path is None:
@@ -117,11 +99,6 @@ class Archive:
             # The line end comes first, so that a torn line spoils no other.
             file.write(b"\n%08x %s" % (zlib.crc32(text, self._salt), text))
             self._is_stale = False
-
-    def _is_current(self, content: dict[str, object]) -> bool:
-        """If the line of a move is damaged, the results after it must not pass for older ones."""
-        digest = self.moved and self.moved.digest
-        return content["kind"] == "nominal" or content.get("digest") == digest
 
     def _load(self, path: Path) -> None:
         if not path.is_file() or path.stat().st_size > _MAX_FILE_BYTES:
@@ -138,11 +115,7 @@ class Archive:
                     noise = np.array(content["noise"], dtype=float).reshape(len(names))
                     self.clear()
                     self.names, self.noise, self._is_stale = names, noise, False
-                elif "moved" in content:
-                    if moved := content["moved"]:
-                        moved = Moved(_unpacked(moved[0]).reshape(members, -1), *moved[1:])
-                    self.move(moved, lasting=False)
-                elif self.names and self._is_current(content):
+                elif self.names:
                     positions = _unpacked(content["x"]).reshape(-1, dim)
                     middle = {"nominal": (), "members": (members,)}[content["kind"]]
                     shape = (len(positions), *middle, len(self.names))

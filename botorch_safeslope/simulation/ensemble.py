@@ -83,25 +83,21 @@ class Ensemble:
     def archive(self) -> Archive:
         """The results so far."""
         inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
-        scores = np.round(self._stated_scores, 9).tolist()
+        scores = np.round(self.scores, 9).tolist()
         identity = json.dumps(
             [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
         )
         return Archive(self._cache, identity, (len(inputs), self.size))
 
-    @property
+    @cached_property
     def scores(self) -> Array:
         """How far each of the `m` members' uncertain parameters, then its inputs, are off."""
-        return self._stated_scores if self.archive.moved is None else self.archive.moved.scores
-
-    @cached_property
-    def _stated_scores(self) -> Array:
         dim = len(self.simulator.uncertain) + len(self._space.inputs)
         if not self.simulator.shows_doubt:
             dim = len(self.simulator.uncertain) + 2 * int(self._space.is_free.sum()) + 1
         return balanced_scores(self.size, dim, np.random.default_rng(0))
 
-    @property
+    @cached_property
     def draws(self) -> dict[str, Array]:
         """The members' values of each uncertain parameter."""
         pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
@@ -174,7 +170,6 @@ class Ensemble:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
             self.left = max(self.left, self.size + 1)
             self.run_members(self._start)
-        if len(self.archive.nominal) == 1:
             count = min(_FIRST_LOOK, self.left // 4)
             self.run_nominal(self._space.latin_hypercube(count, np.random.default_rng(0)))
 

@@ -31,8 +31,6 @@ class Policy:
     doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
     member_spread: MemberSpread = MemberSpread(spread=1.5, shift=0.015)  # noqa: RUF009
-    moves_at: tuple[int, ...] = (4, 8, 16)  # After these trials the members move to the readings,
-    kept_spread: float = 0.4  # and keep at least this share of their spread.
     most_readings: int = 150  # That the model learns from.
     drift_window: int = 100  # The newest trials that count, if the plant drifts.
     assumed_drift: float = 20.0  # In trials, once an alarm has named drift.

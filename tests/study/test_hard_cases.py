@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Simulator, Study
-from tests.study.support import drive, make, motor, motor_study, plant, quietly, simulator
+from tests.study.support import drive, motor, motor_study, quietly
 
 
 def promised(study):
@@ -147,29 +147,3 @@ def test_a_rule_that_is_an_equality_is_named():
         status = study.run(lambda a, b, c: {"cost": 2 - a, "heat": 1 + b}, 25, progress=False)
     assert status == "stalled"
     assert re.search("`allowed`.*drop one parameter", study.status_reason)
-
-
-def test_members_move_to_the_readings_and_back_when_those_are_undone(tmp_path):
-    gains = []
-
-    def model(kp, ti, gain):
-        gains.append(gain)
-        return plant(kp, ti, gain)
-
-    def members_gains(study, trials):
-        drive(study, trials)
-        gains.clear()
-        study.ask()
-        return np.array([gain for gain in gains if gain != 1][-32:])
-
-    def opened():
-        return make(simulator=simulator(model, calls_per_trial=200), journal=tmp_path / "j.jsonl")
-
-    stated, moved = members_gains(opened(), 1), members_gains(opened(), 4)
-    assert np.median(stated) == pytest.approx(1, abs=0.01)
-    assert np.median(moved) == pytest.approx(1.1, abs=0.05)  # The rig's own.
-    assert moved.std() < 0.8 * stated.std()
-    study = opened()
-    for _ in range(3):
-        study.undo()
-    assert members_gains(study, 1) == pytest.approx(stated)

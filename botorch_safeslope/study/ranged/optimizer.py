@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +15,7 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.safety.certifier import MAX_STEP
-from botorch_safeslope.simulation.archive import Archive, Moved
+from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.learner import Learner
@@ -25,7 +23,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.study.facts import Assessment, Trial
+from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import assessing, surveying
@@ -42,8 +40,6 @@ from botorch_safeslope.study.search import SearchReport
 
 _SCHEDULE_ROWS = 5
 _SURVEYED_CONTEXTS = 3
-_RUNS_TO_MOVE = 4
-_FARTHEST_SCORE = 3.0
 _NONE_READ_SAFE = (
     "No point has mean readings within the limits, not even the start. Check the limits, or give "
     "a start with more margin."
@@ -224,18 +220,11 @@ class RangeOptimizer:
 
     def _fit(self, evidence: Evidence) -> tuple[TrialTable, Surrogate]:
         if self._fitted is None or self._fitted[0] != evidence:
-            self._fitted, self._asked, ensemble = None, None, self._ensemble
+            self._fitted = self._asked = None
             trials = TrialTable(self._problem, self._policy, evidence)
             if self._learner is not None:
                 self._learned = Learned(self._learner, self._problem, evidence, self._charge)
-            if ensemble is not None:
-                ensemble.prepare()
-                moved = ensemble.archive.moved
-                if moved and moved.digest != _digest(evidence.trials[: moved.trials]):
-                    ensemble.archive.move(None)  # A trial that moved them has been undone.
             surrogate = self._surrogate(trials)
-            if self._move_members(evidence, surrogate):
-                surrogate = self._surrogate(trials)
             trials.hold_back_from_unlearned(surrogate.is_learned)
             self._fitted, self._regions = (evidence, trials, surrogate), {}
         return self._fitted[1:]
@@ -272,27 +261,6 @@ class RangeOptimizer:
             widths=widths,
         )
 
-    def _move_members(self, evidence: Evidence, surrogate: Surrogate) -> bool:
-        """Move the members to where the readings put them, if it is time. Say whether it was."""
-        ensemble, count = self._ensemble, len(evidence.trials)
-        if ensemble is None or surrogate.calibration is None:
-            return False
-        moved = ensemble.archive.moved
-        if surrogate.data.age is not None:  # A rig that drifts may go anywhere in the stated doubt.
-            if moved:
-                ensemble.archive.move(None)
-            return bool(moved)
-        is_due = any((moved.trials if moved else 0) < it <= count for it in self._policy.moves_at)
-        # They must run again at the start and at the trials, and leave calls for the search.
-        is_affordable = ensemble.left > _RUNS_TO_MOVE * ensemble.size
-        can_move = any(doubt.varies for doubt in ensemble.simulator.uncertain.values())
-        if not (is_due and is_affordable and can_move):
-            return False
-        scores = surrogate.calibration.moved(ensemble.scores, self._policy.kept_spread)
-        scores = scores.clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
-        ensemble.archive.move(Moved(scores, count, _digest(evidence.trials)))
-        return True
-
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
         if key not in self._regions:
@@ -306,6 +274,7 @@ class RangeOptimizer:
 
     def _simulate_trials(self, ensemble: Ensemble, trials: TrialTable) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
+        ensemble.prepare()
         ensemble.run_start()
         space, problem, archive = self._problem.space, self._problem, ensemble.archive
         costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
@@ -340,8 +309,3 @@ class RangeOptimizer:
 
     def _rng(self, evidence: Evidence, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, len(evidence.trials), purpose + 2])
-
-
-def _digest(trials: Sequence[Trial]) -> int:
-    told = [[trial.x, trial.values] for trial in trials]
-    return zlib.crc32(json.dumps(told, sort_keys=True).encode())
