@@ -1,4 +1,4 @@
-"""CPU times on one thread: python benchmarks/speed.py {loop,study,guard,cli}."""
+"""CPU times on one thread: python benchmarks/speed.py {loop,study,guard,learner,cli}."""
 
 import argparse
 import json
@@ -183,6 +183,24 @@ def guard():
             print(f"| {count} | {dim} | {cells} | {sum(times[2:]) / sum(times[:2]):.2f} |")
 
 
+def learner():
+    """A tell and the next ask, with logs of 1,000 samples."""
+    from dataclasses import replace
+
+    from botorch_safeslope.experiments.methods import OneStudy
+    from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
+
+    task, rng = LOGGED_TASKS["process"](0), np.random.default_rng(0)
+    task = replace(task, loop=replace(task.loop, samples=1000), upper={"overshoot": 0.1})
+    method = OneStudy(task, rng, calls=None)
+    (x,) = method.ask({})
+    for count in range(1, 6):
+        readings, start = task.measure(x, rng), time.process_time()
+        method.tell(x, readings)
+        (x,) = method.ask({})
+        print(f"Log {count}: {time.process_time() - start:.1f} s")
+
+
 def python_seconds(arguments, folder):
     before = os.times()
     subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, check=True)
@@ -253,7 +271,7 @@ def cli():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for function in loop, study, guard, cli:
+    for function in loop, study, guard, learner, cli:
         commands.add_parser(function.__name__, help=function.__doc__).set_defaults(run=function)
     # Torch and the child processes read this when they start. `loop` and `guard` import torch
     # themselves, so that its memory is not counted against `Study`.

@@ -236,6 +236,8 @@ class Study:
                 raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
             log, found = learner._take(point, log, logs_of(self.engine.record.trials))
             values = checked_readings(problem, {n: found.get(n) for n in problem.measured}) | values
+        elif learner is not None and values and not logs_of(self.engine.record.trials):
+            warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
         if not values.keys() & self.engine.problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."

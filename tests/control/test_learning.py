@@ -1,6 +1,8 @@
 """Learners against independent plants, and logs as people save them."""
 
 import datetime
+import shutil
+from pathlib import Path
 
 import control
 import numpy as np
@@ -197,3 +199,27 @@ def test_a_log_of_other_gains_or_of_another_shape_is_refused():
         study.tell({"a": 0.9, "b": 1.5}, log={"states": Z, "inputs": -Z[:-1] @ [0.5, 1]})
     study.tell(x, log={"states": Z, "inputs": -Z[:-1] @ [0.5, 1]})
     assert study.history[0]["cost"] == pytest.approx(float(design([0.5, 1])), abs=0.01)
+
+
+def test_a_controller_with_another_filter_and_windup_is_accepted():
+    measured, total, rise, rows = 0.0, 0.0, 0.0, []
+    for t, noise in enumerate(np.random.default_rng(0).normal(0, 0.01, 200)):
+        error, last = (t >= 10) - measured - noise, rows[-1][2] if rows else 0.0
+        total, rise = total + error / 10, 0.8 * rise + 0.2 * (measured + noise - last)
+        rows.append(
+            (t, 1.0 * (t >= 10), measured + noise, np.clip(3 * (error + total - 2 * rise), -1, 1))
+        )
+        measured += (2 * rows[-1][3] - measured) / 20
+    x = {"kp": 3.0, "ti": 10.0, "td": 2.0}
+    study = Study(
+        x, minimize="iae", upper={"overshoot": 1}, start=x, simulator=PIDLearner(output=(-1, 1))
+    )
+    study.tell(x, log=pd.DataFrame(rows, columns=COLUMNS))
+    assert study.history[0]["overshoot"] == pytest.approx(max(row[2] for row in rows) - 1)
+
+
+def test_the_sample_journal_with_a_log_opens_whole(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "data/journal_v3_log.jsonl", tmp_path)
+    study = loop_study(journal=path)
+    assert len(study.history) == 1
+    assert study.insights().parameters["gain"].value == pytest.approx(2, rel=0.2)

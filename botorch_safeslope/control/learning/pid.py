@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -108,8 +109,10 @@ class PIDLearner(Learner):
         rest = self._rest_of(x, raw, quiet)
         log = thinned(raw, _KEPT_SAMPLES) | {"rest": np.array([rest]), "origin": np.array([origin])}
         require_motion(log)
+        if not quiet and abs(_test_of(log)[0]) < 0.2 * np.ptp(log["measurement"]):
+            raise ValueError("The set point never leaves the measurement. Log a step of it.")
         if self._controller is None:
-            _require_own_gains(x, raw, self._control, self._ends)
+            _require_own_gains(self._control(raw["time"][1], x, self._ends), raw, self._ends)
         signals = (raw["setpoint"] - origin, raw["measurement"] - origin, raw["output"] - rest)
         readings = _figures(raw["time"][1], *signals)
         if earlier and not _is_same_test(log, earlier[0][1]):
@@ -257,37 +260,54 @@ def _figures(dt: float, setpoint: Array, measured: Array, outputs: Array) -> dic
     }
 
 
-def _require_own_gains(x: Point, log: Log, control: Callable[..., Step], ends: Array) -> None:
+def _require_own_gains(pid: Any, log: Log, ends: Array) -> None:
     """Raise unless the log's output is what a controller with these gains makes of its errors."""
-    from scipy.signal import lfilter
-
-    pid, output = control(log["time"][1], x, ends), log["output"]
-    assert isinstance(pid, PID)
-    error, is_free = log["setpoint"] - log["measurement"], (ends[0] < output) & (output < ends[1])
-    rise = lfilter([1, -1], [1, pid.follow - 1], log["measurement"] - log["measurement"][0])
-    terms = np.column_stack([pid.kp * error, pid.ki * np.cumsum(error * is_free), -pid.kd * rise])
-    terms, output = (
-        terms[is_free] - terms[is_free].mean(axis=0),
-        output[is_free] - output[is_free].mean(),
-    )
-    if len(output) < 20 or np.linalg.norm(terms.sum(axis=1) - output) < 0.12 * np.linalg.norm(
-        output
-    ):
+    factors = _misfit_factors(pid, log, ends)
+    if factors is None:
         return
-    factors, *_ = np.linalg.lstsq(terms, output, rcond=None)
-    gain, integral = factors[0], factors[1] * (0.7 < factors[0] < 1.4)
-    if np.linalg.norm(terms @ factors - output) > 0.5 * np.linalg.norm(output):
-        cause = "Are columns swapped, or was the loop in manual?"
-    elif 30 < integral < 120 or 30 < 1 / (integral or 1) < 120:
+    gain, integral = factors
+    ratio = max(abs(integral), 1 / abs(integral or 1)) * (0.7 < gain < 1.4)
+    pairs = combinations(COLUMNS[1:], 2)
+    if any(_misfit_factors(pid, {**log, a: log[b], b: log[a]}, ends) is None for a, b in pairs):
+        cause = "Two of its columns seem to be swapped."
+    elif math.isnan(gain):
+        cause = "Was the loop in manual, or is a column that of another loop?"
+    elif 30 < ratio < 120:
         cause = "Its integral action is 60 times off: is one time in minutes, and one in seconds?"
-    elif 500 < integral < 2000 or 500 < 1 / (integral or 1) < 2000:
+    elif 500 < ratio < 2000:
         cause = "Its integral action is 1,000 times off: is the log's time in milliseconds?"
     else:
         cause = (
-            f"It has {gain:.2g} times the proportional action, and {factors[1]:.2g} times the "
-            "integral one. Is it another trial's file, or are columns swapped? If the controller "
-            "has another form, give controller=."
+            f"It has {gain:.2g} times the proportional action, and {integral:.2g} times the "
+            "integral one. Is it another trial's file? If the controller has another form, give "
+            "controller=."
         )
     raise ValueError(
         f"The log's output does not follow from these gains. {cause} Nothing was recorded."
+    )
+
+
+def _misfit_factors(pid: PID, log: Log, ends: Array) -> Array | None:
+    """Return the factors on the P and the I term that explain a log; NaN if none do.
+
+    `None` means that factors of 1 do, whatever the derivative's filter and the cure for windup.
+    """
+    from scipy.signal import lfilter
+
+    error, output = log["setpoint"] - log["measurement"], log["output"]
+    is_free = (ends[0] < output) & (output < ends[1])
+    if is_free.sum() < 20:
+        return None
+    terms = [pid.kp * error, pid.ki * np.cumsum(error * is_free), np.cumsum(error * ~is_free)]
+    for lag in (1 / pid.follow - 1) * np.array([0, 1, 3, 10]):
+        terms.append(
+            lfilter([1, -1], [1, -lag / (1 + lag)], log["measurement"] - log["measurement"][0])
+        )
+    table = np.column_stack([output, *terms])[is_free]
+    output, centred = np.hsplit(table - table.mean(axis=0), [1])
+    factors, size = np.linalg.lstsq(centred, output, rcond=None)[0], np.linalg.norm(output)
+    if not np.linalg.norm(centred @ factors - output) < 0.6 * size:
+        return np.full(2, np.nan)
+    return (
+        factors[:2, 0] if np.linalg.norm(centred[:, :2] @ (factors[:2] - 1)) > 0.15 * size else None
     )

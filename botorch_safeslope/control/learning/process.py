@@ -228,7 +228,10 @@ def fit_plant(
 def require_motion(log: Log) -> None:
     """Raise unless the output moves, and the measurement by more than its noise."""
     measurement = log["measurement"]
-    if not (log["output"] != log["rest"]).any() or measurement.std() <= np.diff(measurement).std():
+    first, last = np.array_split(measurement, 10)[::9]
+    # A loop that has gone unstable may swing as fast as noise does.
+    is_noise = measurement.std() <= np.diff(measurement).std() and last.std() <= 3 * first.std()
+    if is_noise or not (log["output"] != log["rest"]).any():
         raise ValueError(
             "Nothing moves in this log but noise. Was the loop in manual, or the step left out? "
             "Nothing was recorded."
