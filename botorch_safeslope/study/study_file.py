@@ -31,6 +31,8 @@ _KEYS = (
     "unmeasured",
     "recorded",
 )
+# Files of release 0.2.0 may use the newer keys as the names of parameters.
+_NO_PARAMETERS = set(_KEYS) - {"pid", "tolerance", "unmeasured", "recorded"}
 _CODE_KEYS = ("function", "command", "timeout")
 _SIMULATOR_KEYS = (*_CODE_KEYS, "uncertain", "calls_per_trial", "vectorized", "files")
 # A simulator that hangs must not hang the study. Only its owner knows how long a rig may take.
@@ -59,7 +61,11 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
         for key in ("parameters", "context"):
             for name, given in arguments.get(key, {}).items():
                 with blaming(f"[{key}] {name}"):
-                    if name in _KEYS and not isinstance(given, list) and not _is_range(given):
+                    if (
+                        name in _NO_PARAMETERS
+                        and not isinstance(given, list)
+                        and not _is_range(given)
+                    ):
                         raise _misplaced(name)
                     as_parameter(given, name)
         _require_essentials(arguments)

@@ -1,3 +1,4 @@
+import copy
 import itertools
 import json
 import os
@@ -73,7 +74,7 @@ def test_each_line_is_strict_json_and_is_synced_and_the_trial_comes_first(path, 
 @pytest.mark.parametrize("cut", [3, 41, -3, "zeros"])
 @pytest.mark.parametrize(("event", "kept"), [("trial", 3), ("verdict", 4), ("outlook", 4)])
 def test_a_torn_last_line_is_dropped_and_overwritten(path, cut, encoding, event, kept):
-    whole, unbroken = path.read_text(), line_tuner(journal=path)
+    whole, unbroken = path.read_text(), copy.copy(line_tuner(journal=path))
     start = whole.rindex('{"entry"', 0, whole.rindex(f'"event": "{event}"'))
     line = whole[start:].splitlines(keepends=True)[0]
     text = whole[:start] + ("\0" * 50 if cut == "zeros" else line[:cut])

@@ -33,7 +33,7 @@ def rehearse_study(
 ) -> Rehearsal:
     """Carry out `Study.rehearse`."""
     if search.ensemble is None:
-        raise ValueError("rehearse needs a Simulator to play the rig, and this study has none.")
+        raise ValueError("rehearse needs a simulator that you wrote, to play the rig.")
     simulator = search.ensemble.simulator
     runs, budget = as_count(runs, "runs", most=2_500), as_count(budget, "budget", most=MAX_TRIALS)
     seed = as_count(seed, "seed", least=0)
