@@ -180,7 +180,8 @@ def guard():
             steps = [guarded_step(count, dim) for _ in range(REPEATS)]
             times = 1000 * np.median(steps, axis=0)
             cells = " | ".join(f"{ms:,.0f}" for ms in times)
-            print(f"| {count} | {dim} | {cells} | {sum(times[2:]) / sum(times[:2]):.2f} |")
+            fit, unguarded, *guarded = times
+            print(f"| {count} | {dim} | {cells} | {(fit + sum(guarded)) / (fit + unguarded):.2f} |")
 
 
 def learner():

@@ -126,10 +126,10 @@ def _add_experiments(commands: Any) -> None:
         "results/benchmark",
     )
     for flag in ("--tasks", "--methods"):
-        text = "some names; a wrong one gets the list (default: the published tables)"
+        text = "some names; a wrong one gets the list (default: every task, its usual methods)"
         add(flag, nargs="+", metavar="NAME", help=text)
     _count(add, "--runs", None, "runs of each task (default: 15 to 100, by task)")
-    _count(add, "--first-run", 0, "the number of the first run, which seeds it")
+    _count(add, "--first-run", 0, "seeds the first run; most of the manual's tables use 2000")
     _count(add, "--workers", None, "processes (default: one for each core)")
 
 

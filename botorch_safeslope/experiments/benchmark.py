@@ -162,8 +162,8 @@ def benchmark(
     Args:
         tasks: Names from `TASKS`; by default all.
         methods: Names from `METHODS`. Each runs the tasks that it can. By default, each task
-            gets the methods of its published table.
-        runs: For each task; by default as many as that table has.
+            gets those that list it in `Entry.default`.
+        runs: For each task; by default its number in `TASKS`.
         first_run: The number of the first run, which seeds it.
         workers: Processes; by default one for each core.
         output_dir: Where to write the CSV files, if anywhere.
