@@ -16,7 +16,7 @@ from botorch_safeslope.experiments.runner import run_method
 from botorch_safeslope.models.widths import LogNormal
 from botorch_safeslope.study.policy import Policy
 
-FIRST_RUN = 10_000
+FIRST_RUN = 3_000
 DEFAULT = Policy()
 
 
@@ -24,10 +24,14 @@ def widths(**changes):
     return replace(DEFAULT, widths=replace(DEFAULT.widths, **changes))
 
 
+def members(**changes):
+    return replace(DEFAULT, member_spread=DEFAULT.member_spread._replace(**changes))
+
+
 SCORE = {
     "The default": DEFAULT,
     "No barrier": replace(DEFAULT, barrier=0.0),
-    "No reward for new ground": replace(DEFAULT, wander=0.0),
+    "No reward for distance": replace(DEFAULT, wander=0.0),
     "No price on risk": replace(DEFAULT, risk_price=0.0),
     "No lookahead": replace(DEFAULT, lookahead=0.0),
 }
@@ -39,8 +43,10 @@ SUITES = {
         | {
             "No weights on the members": widths(effective_share=1.0),
             "No sharing between outputs": widths(share=False),
+            "No widening of the stated uncertainty": members(spread=1.0),
+            "No shift of the parameters": members(shift=0.0),
         },
-        {"batch": (10, 25), "poor-model": (40, 6)},
+        {"batch": (10, 20), "poor-model": (40, 6), "actuator-lag": (20, 6)},
     ),
     "blind": (
         "study-blind",
@@ -51,15 +57,17 @@ SUITES = {
             "Gaussian tails": widths(degrees=1e6),
             "One lengthscale for all axes": widths(axis=LogNormal(1.0, 0.0)),
             "No warp": widths(pole=LogNormal(1e6, 0.0)),
+            "No tempering": widths(temper=1.0),
         },
-        {"beam": (10, 40), "servo": (5, 35)},
+        {"beam": (6, 40), "servo": (6, 30), "spring": (10, 20), "poor-model": (12, 30)},
     ),
 }
 
 
 def play(job):
     """Return whether one run was clean, and its gain."""
-    method, policy, name, trials, run = job
+    method, policy, name, trials, index = job
+    run = FIRST_RUN + 2 * index  # Every other number reaches all families of `batch` sooner.
     task = replace(METHODS[method].tasks[name](run), trials=trials)
     with (
         patch("botorch_safeslope.study.study.Policy", return_value=policy),
@@ -69,6 +77,16 @@ def play(job):
     return result.unsafe == 0, result.gain
 
 
+def cell(results, default):
+    """Give the clean runs, and the mean gain or its paired change with the standard error."""
+    clean, gains = np.transpose(results)
+    if results is default:
+        return f"{clean.sum():.0f} of {len(clean)}; {gains.mean():.2f}"
+    changes = gains - np.transpose(default)[1]
+    error = changes.std(ddof=1) / len(changes) ** 0.5
+    return f"{clean.sum():.0f}; {changes.mean():+.2f} ± {error:.2f}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
@@ -76,13 +94,12 @@ if __name__ == "__main__":
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     method, variants, tasks = SUITES[options.suite]
-    print(f"| Clean runs; mean gain | {' | '.join(tasks)} |")
+    print(f"| Variant | {' | '.join(tasks)} |")
+    defaults = {}
     for label, policy in variants.items():
         cells = []
         for name, (runs, trials) in tasks.items():
-            # Every other run number reaches all families of `batch` sooner.
-            numbers = range(FIRST_RUN, FIRST_RUN + 2 * options.times * runs, 2)
-            jobs = [(method, policy, name, trials, run) for run in numbers]
-            clean, gains = np.transpose(run_all(play, jobs, workers=options.workers))
-            cells.append(f"{clean.sum():.0f} of {len(jobs)}; {gains.mean():.2f}")
+            jobs = [(method, policy, name, trials, i) for i in range(options.times * runs)]
+            results = run_all(play, jobs, workers=options.workers)
+            cells.append(cell(results, defaults.setdefault(name, results)))
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
