@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_flag
+from botorch_safeslope.checks import ArrayLike, as_flag
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.batched import evaluate
 from botorch_safeslope.space.grid import Grid, checked_grid
@@ -42,18 +42,13 @@ def simulator_start(
     grid.lattice.require_listable(
         "simulator_start", "Search a coarser grid, then use `grid.nearest`."
     )
-
-    def points(start: int, count: int) -> Array:
-        return grid.lattice.coordinates(
-            grid.lattice.indices(np.arange(start, min(start + count, grid.size)))
-        )
-
-    starts = range(0, grid.size, _BLOCK)
+    parts = np.split(np.arange(grid.size), range(_BLOCK, grid.size, _BLOCK))
     blocks = [
-        evaluate("simulator", simulator, points(start, _BLOCK), grid.names)[0] for start in starts
+        evaluate("simulator", simulator, grid.lattice.points(keys), grid.names)[0] for keys in parts
     ]
     costs = sign * np.concatenate(blocks)
     finite = np.isfinite(costs)
     if not finite.any():
         raise SimulatorError("simulator is NaN or inf on the whole grid. Check the grid's bounds.")
-    return torch.from_numpy(points(int(np.where(finite, costs, np.inf).argmin()), 1))
+    best = np.argmin(np.where(finite, costs, np.inf), keepdims=True)
+    return torch.from_numpy(grid.lattice.points(best))

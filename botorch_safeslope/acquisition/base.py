@@ -18,17 +18,16 @@ from torch import Tensor
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
 from botorch_safeslope.models.ar1.simulated import SimulatorMean
-from botorch_safeslope.safety.beta import step_betas
-from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
-from botorch_safeslope.safety.incremental import IncrementalGP, simulated_moments
+from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds, step_betas
+from botorch_safeslope.safety.incremental import IncrementalGP, as_incremental
 from botorch_safeslope.safety.moments import ModelMoments, Moments
 from botorch_safeslope.safety.posterior import ExactPosterior, device_of
 from botorch_safeslope.safety.reckless import warn_if_reckless
 from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
 from botorch_safeslope.safety.stall import watch_for_stall
-from botorch_safeslope.safety.state import SafeState, find_keys
-from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.space.lattice import Lattice, find_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +108,9 @@ class SafeAcquisition(AcquisitionFunction):
         beta_f, beta_m = step_betas(state.step + 1, values, dim, beta, delta_f, delta_m)
         multipliers = widening * math.sqrt(beta_f), widening * math.sqrt(beta_m)
         kind = RunningBounds if as_flag(nested, "nested") else ConfidenceBounds
-        tables = [gp.moments.table for gp, *_ in sides if isinstance(gp, IncrementalGP)]
-        table = tables[0] if tables else PointTable(state.grid)
+        lattice, signed = state.grid.lattice, as_flag(signed, "signed")
         self._bounds = [
-            kind(_moments(gp, fixed, table), sign, limit, *multipliers, as_flag(signed, "signed"))
+            kind(_moments(gp, fixed, lattice), sign, limit, *multipliers, signed)
             for gp, fixed, sign, limit in sides
         ]
         self._safe = SafeSet(state, self._bounds, allowed, widening)
@@ -121,8 +119,7 @@ class SafeAcquisition(AcquisitionFunction):
                 rule = guard.sign, guard.value_multiplier, guard.limit
                 warn_if_reckless(guard.moments.posterior, state.grid.bounds.numpy(), *rule)
         self._rim = self._grow(self._safe)
-        following, self._slots = self._safe.next_state()
-        self.state = watch_for_stall(state, following, self._safe, self._rim)
+        self.state = watch_for_stall(state, self._safe.next_state(), self._safe, self._rim)
 
     @abstractmethod
     def _grow(self, safe: SafeSet) -> Rim:
@@ -131,17 +128,17 @@ class SafeAcquisition(AcquisitionFunction):
     @property
     def minimizers(self) -> Tensor:
         """`M`: the `n x d` safe points that may be the best one (also with `maximize`)."""
-        return self._points(self._slots[self._is_minimizer])
+        return self._points(self._is_minimizer)
 
     @property
     def expanders(self) -> Tensor:
         """`G`: the `n x d` safe points whose measurement may enlarge the safe set."""
-        return self._points(self._slots[self._is_expander])
+        return self._points(self._is_expander)
 
     @property
     def choices(self) -> Tensor:
         """The `n x d` certified points to choose from, in the grid's order. Never empty."""
-        return self._points(self._slots[self._is_choice])
+        return self._points(self._is_choice)
 
     @property
     def recommendation(self) -> Tensor:
@@ -153,7 +150,7 @@ class SafeAcquisition(AcquisitionFunction):
         if isinstance(getattr(self.model, "mean_module", None), SimulatorMean):
             # This prior is wide for safety's sake, so only measured points have a narrow interval.
             bound = self.certified.mean + 2 * self.certified.sd
-        return self._points(self._slots[[bound.argmin()]])
+        return self._points(np.argmin(bound, keepdims=True))
 
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
@@ -179,13 +176,13 @@ class SafeAcquisition(AcquisitionFunction):
     @cached_property
     def certified(self) -> CertifiedPoints:
         # For the package. Without a docstring it stays out of the reference.
-        safe, slots, objective = self._safe, self._slots, self._safe.objective
-        mean, sd = objective.moments.at(slots)
+        safe, keys, objective = self._safe, self._safe.keys, self._safe.objective
+        mean, sd = objective.moments.at(keys)
         return CertifiedPoints(
-            indices=safe.table.indices[slots],
+            indices=safe.lattice.indices(keys),
             mean=objective.sign * mean,
             sd=sd,
-            margins=np.array([guard.limit - guard.interval(slots)[1] for guard in safe.guards]),
+            margins=np.array([guard.limit - guard.interval(keys)[1] for guard in safe.guards]),
             multiplier=objective.value_multiplier,
         )
 
@@ -193,7 +190,7 @@ class SafeAcquisition(AcquisitionFunction):
 
     @cached_property
     def _interval(self) -> tuple[Array, Array]:
-        return self._safe.objective.interval(self._slots)
+        return self._safe.objective.interval(self._safe.keys)
 
     @cached_property
     def _is_minimizer(self) -> Array:
@@ -202,9 +199,7 @@ class SafeAcquisition(AcquisitionFunction):
 
     @cached_property
     def _is_expander(self) -> Array:
-        marks = np.zeros(self._safe.table.size, dtype=bool)
-        marks[self._rim.sources[self._rim.hopeful]] = True
-        return marks[self._slots]
+        return np.isin(self._safe.keys, self._rim.sources[self._rim.hopeful])
 
     @property
     def _is_choice(self) -> Array:
@@ -212,20 +207,21 @@ class SafeAcquisition(AcquisitionFunction):
 
     @cached_property
     def _scores(self) -> Array:
-        return np.where(self._is_choice, self._score(self._safe, self._slots), -np.inf)
+        return np.where(self._is_choice, self._score(self._safe.keys), -np.inf)
 
-    def _score(self, safe: SafeSet, slots: Array) -> Array:
+    def _score(self, keys: Array) -> Array:
         """The width; at an expander, the widest of all quantities, in the objective's units."""
         lower, upper = self._interval
         width = upper - lower
         for constraint in self._bounds[1:]:
-            low, high = constraint.interval(slots)
+            low, high = constraint.interval(keys)
             ratio = (upper.max() - lower.min()) / (high.max() - low.min() or 1.0)
             width = np.where(self._is_expander, np.maximum(width, ratio * (high - low)), width)
         return width
 
-    def _points(self, slots: Array) -> Tensor:
-        return torch.from_numpy(self._safe.table.points(slots)).to(device_of(self.model))
+    def _points(self, rows: Array) -> Tensor:
+        points = self._safe.lattice.points(self._safe.keys[rows])
+        return torch.from_numpy(points).to(device_of(self.model))
 
 
 def checked_state(state: object) -> SafeState:
@@ -262,9 +258,9 @@ def _guarded_sides(
     return sides
 
 
-def _moments(model: Model, fixed: Mapping[int, float] | None, table: PointTable) -> Moments:
-    if isinstance(model, IncrementalGP) and model.moments.table is table:
-        return model.moments
-    if fixed is None and (moments := simulated_moments(model, table)) is not None:
+def _moments(model: Model, fixed: Mapping[int, float] | None, lattice: Lattice) -> Moments:
+    if isinstance(model, IncrementalGP) and model.lattice is lattice:
+        return model
+    if fixed is None and (moments := as_incremental(model, lattice)) is not None:
         return moments
-    return ModelMoments(ExactPosterior(model, table.grid.dim, fixed), table)
+    return ModelMoments(ExactPosterior(model, lattice.dim, fixed), lattice)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from botorch.models.model import Model
@@ -77,8 +76,8 @@ class SafeSlopeLCB(SafeSlope):
     def _grow(self, safe: SafeSet) -> Rim:
         if self._budget is None:
             return super()._grow(safe)
-        return grow_best_first(safe, partial(self._score, safe), self._hops, self._budget)
+        return grow_best_first(safe, self._score, self._hops, self._budget)
 
-    def _score(self, safe: SafeSet, slots: Array) -> Array:
-        mean, sd = safe.objective.moments.at(slots)
-        return _AIM_SDS * sd - safe.objective.sign * mean
+    def _score(self, keys: Array) -> Array:
+        mean, sd = self._safe.objective.moments.at(keys)
+        return _AIM_SDS * sd - self._safe.objective.sign * mean

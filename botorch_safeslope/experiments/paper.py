@@ -24,9 +24,8 @@ from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
+from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
 
 GRID = Grid.linspace([[-0.5, -3.5], [4.5, 1.5]], 26, names=["K1", "K2"])
@@ -145,8 +144,8 @@ def run_method(
         noise_sd: The noise that the model assumes in the readings.
         lengthscale: Of every Matern kernel, in the axes' units.
         variance: Of every Matern kernel.
-        literal: Build an `AR1GP` or a `SingleTaskGP` afresh at each step. By default one
-            posterior is updated instead: given an exact simulator, AR-1 is a GP with the
+        literal: Build an `AR1GP` or a `SingleTaskGP` afresh at each step. By default a
+            quicker posterior is used: given an exact simulator, AR-1 is a GP with the
             simulator as its mean and the error's kernel (the paper's Theorem 3.2).
     """
     steps = as_count(steps, "steps", most=MAX_STEPS)
@@ -200,7 +199,7 @@ def acquisition_builder(
     variance: float = VARIANCE,
     literal: bool = False,
 ) -> Callable[[Tensor, Array, SafeState], SafeAcquisition]:
-    """Return `acquire(X, Y, state)`. After its first call, each must have one more reading."""
+    """Return `acquire(X, Y, state)`."""
     low = as_values(simulator(grid.points), "simulator(X)", grid.size) if method.ar1 else None
     prior = _Prior(
         grid,
@@ -209,21 +208,18 @@ def acquisition_builder(
         as_positive(lengthscale, "lengthscale"),
         as_positive(variance, "variance"),
     )
-    condition = prior.rebuilt if as_flag(literal, "literal") else prior.updated
+    condition = prior.rebuilt if as_flag(literal, "literal") else prior.incremental
     rule = SafeSlope if method.rule == "SafeSlope" else SafeUCB
-    model = None
 
     def acquire(X: Tensor, Y: Array, state: SafeState) -> SafeAcquisition:
-        nonlocal model
-        model = condition(model, X, Y)
-        return rule(model, state, nested=method.nested, signed=method.signed)
+        return rule(condition(X, Y), state, nested=method.nested, signed=method.signed)
 
     return acquire
 
 
 @dataclass(frozen=True)
 class _Prior:
-    """Two ways to the same posterior. Each takes the last step's model and all the data."""
+    """Two ways to the same posterior."""
 
     grid: Grid
     low: Array | None  # The simulator on the whole grid.
@@ -231,7 +227,7 @@ class _Prior:
     lengthscale: float
     variance: float
 
-    def rebuilt(self, _: Model | None, X: Tensor, Y: Array) -> Model:
+    def rebuilt(self, X: Tensor, Y: Array) -> Model:
         kernel = matern(self.lengthscale, self.variance)
         if self.low is not None:
             return AR1GP.from_fidelities(
@@ -253,17 +249,12 @@ class _Prior:
                 outcome_transform=None,
             )
 
-    def updated(self, model: Model | None, X: Tensor, Y: Array) -> Model:
-        if model is not None:
-            model.moments.observe(X[-1].numpy(), Y[-1], self.noise)
-            return model
+    def incremental(self, X: Tensor, Y: Array) -> Model:
         process = GaussianProcess(
             self._describe, np.full(self.grid.dim, self.lengthscale), self.variance
         )
         noise = np.full(len(Y), self.noise)
-        return IncrementalGP(
-            IncrementalMoments(process, PointTable(self.grid), X.numpy(), Y, noise)
-        )
+        return IncrementalGP(process, self.grid.lattice, X.numpy(), Y, noise)
 
     def _describe(self, points: Array) -> tuple[Array, Array, Array]:
         mean = (

@@ -1,14 +1,41 @@
-"""Confidence bounds on one quantity during one step."""
+"""The paper's confidence schedule, and the bounds on one quantity during one step."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, as_positive, as_probability
 from botorch_safeslope.safety.moments import Moments
-from botorch_safeslope.safety.table import with_rows
+from botorch_safeslope.space.lattice import find_keys
+
+
+def beta_schedule(step: int, events: int, delta: float) -> float:
+    """Return `2 log(events * pi_t / delta)` with `pi_t = step^2 pi^2 / 6`.
+
+    Bounds of `sqrt(beta)` standard deviations then hold for all `events` Gaussian
+    quantities at all steps together, with probability at least `1 - delta`.
+    """
+    return 2 * (math.log(events) + math.log(step**2 * math.pi**2 / 6 / delta))
+
+
+def step_betas(
+    step: int,
+    values: int,
+    dim: int,
+    beta: float | Callable[[int], float] | None,
+    delta_f: float,
+    delta_m: float,
+) -> tuple[float, float]:
+    """Return `beta_f` for `values` bounds and `beta_m` for their slopes, or the user's `beta`."""
+    delta_f, delta_m = as_probability(delta_f, "delta_f"), as_probability(delta_m, "delta_m")
+    if beta is None:
+        return beta_schedule(step, values, delta_f), beta_schedule(step, values * dim, delta_m)
+    given = as_positive(beta(step) if callable(beta) else beta, "beta")
+    return given, given
 
 
 @dataclass
@@ -28,9 +55,9 @@ class ConfidenceBounds:
     slope_multiplier: float
     signed: bool
 
-    def interval(self, slots: Array) -> tuple[Array, Array]:
+    def interval(self, keys: Array) -> tuple[Array, Array]:
         """Return `l` and `u`."""
-        mean, sd = self.moments.at(slots)
+        mean, sd = self.moments.at(keys)
         centre, margin = self.sign * mean, self.value_multiplier * sd
         return centre - margin, centre + margin
 
@@ -43,47 +70,45 @@ class ConfidenceBounds:
 class RunningBounds(ConfidenceBounds):
     """Bounds that are intersected with those of earlier steps: the nested form."""
 
-    def start(self) -> None:
-        """Forget the earlier steps."""
-        self._lower, self._upper = np.empty(0), np.empty(0)
-        self._rise = np.empty((0, 2 * self.moments.table.grid.dim))
-        self._make_room()
+    def start(self, keys: Array, last: tuple[Array, Array, Array] | None, seeds: Array) -> None:
+        """Take over what `export` gave for the last safe set. Seeds start at `(-inf, h]`."""
+        if last is None:
+            endless = np.full(len(keys), np.inf)
+            last = -endless, endless, np.full((len(keys), 2 * self.moments.lattice.dim), np.inf)
+        self._keys = keys
+        self._lower, self._upper, self._rise = (part.copy() for part in last)
+        is_seed = np.isin(keys, seeds)
+        self._upper[is_seed] = np.minimum(self._upper[is_seed], self.limit)
+        self._tested: list[tuple[Array, Array, Array]] = []
 
-    def remember(self, slots: Array, lower: Array, upper: Array, rise: Array) -> None:
-        """Take over the bounds of the last step."""
-        self._lower[slots], self._upper[slots], self._rise[slots] = lower, upper, rise
-
-    def assume_safe(self, seeds: Array) -> None:
-        """Start the seeds at `(-inf, h]`."""
-        self._upper[seeds] = np.minimum(self._upper[seeds], self.limit)
-
-    def restart_empty(self, slots: Array) -> Array:
+    def restart_empty(self, keys: Array) -> Array:
         """Restart the intervals that have become empty, and say which they were."""
-        lower, upper = self.interval(slots)
+        lower, upper = self.interval(keys)
         empty = lower > upper
         if empty.any():
-            self._lower[slots[empty]], self._upper[slots[empty]] = -np.inf, np.inf
+            rows = self._keys.searchsorted(keys[empty])
+            self._lower[rows], self._upper[rows] = -np.inf, np.inf
             # The old slopes came from the same wrong prior, and would certify the point again.
             self._rise[:] = np.inf
         return empty
 
-    def export(self, slots: Array) -> tuple[Array, Array, Array]:
-        """Return what `remember` takes at the next step."""
-        return *self.interval(slots), self._rise[slots]
+    def export(self, keys: Array) -> tuple[Array, Array, Array]:
+        """Return `l`, `u` and the `n x 2d` rises on the new safe set."""
+        rows, found = find_keys(self._keys, keys)
+        rises = np.where(found[:, None], self._rise[rows], np.inf)
+        for sources, moves, rise in self._tested:
+            rises[keys.searchsorted(sources), moves] = rise
+        return *self.interval(keys), rises
 
-    def interval(self, slots: Array) -> tuple[Array, Array]:
-        lower, upper = super().interval(slots)
-        self._make_room()
-        return np.maximum(lower, self._lower[slots]), np.minimum(upper, self._upper[slots])
+    def interval(self, keys: Array) -> tuple[Array, Array]:
+        lower, upper = super().interval(keys)
+        rows, found = find_keys(self._keys, keys)
+        lower = np.maximum(lower, np.where(found, self._lower[rows], -np.inf))
+        return lower, np.minimum(upper, np.where(found, self._upper[rows], np.inf))
 
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
-        self._make_room()
-        rise = np.minimum(super().rise(sources, moves, targets), self._rise[sources, moves])
-        self._rise[sources, moves] = rise
+        rows, found = find_keys(self._keys, sources)
+        earlier = np.where(found, self._rise[rows, moves], np.inf)
+        rise = np.minimum(super().rise(sources, moves, targets), earlier)
+        self._tested.append((sources, moves, rise))
         return rise
-
-    def _make_room(self) -> None:
-        size = self.moments.table.size
-        self._lower = with_rows(self._lower, size, -np.inf)
-        self._upper = with_rows(self._upper, size, np.inf)
-        self._rise = with_rows(self._rise, size, np.inf)

@@ -13,10 +13,9 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds
-from botorch_safeslope.safety.state import NestedBounds, SafeState, find_keys
-from botorch_safeslope.safety.table import with_rows
+from botorch_safeslope.safety.state import NestedBounds, SafeState
+from botorch_safeslope.space.lattice import find_keys
 
-_OPEN, _INSIDE, _BARRED = 0, 1, 2
 _MOST_POINTS_NAMED = 5
 
 
@@ -28,6 +27,9 @@ class SafeSet:
         bounds: The objective's, then one for each side of each constraint.
         allowed: Points that it refuses never join.
         widening: The factor that the multipliers carry.
+
+    Attributes:
+        keys: The sorted keys of the safe points.
     """
 
     def __init__(
@@ -39,15 +41,14 @@ class SafeSet:
     ) -> None:
         self.objective = bounds[0]
         self.guards = [quantity for quantity in bounds if math.isfinite(quantity.limit)]
-        self.table = self.objective.moments.table
-        self.seeds = self.table.slots(state.seed_keys)
+        self.lattice, self.seeds = state.grid.lattice, state.seed_keys
         self._state = state
         if allowed is not None and not callable(allowed):
             raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
         self._allowed = allowed
         self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
-        self._marks = np.empty(0, dtype=np.int8)
+        self.keys = self._barred = state.safe_keys[:0]
         self._keep()
 
     @property
@@ -55,24 +56,15 @@ class SafeSet:
         """Whether the bounds run on from step to step."""
         return bool(self._running)
 
-    def members(self) -> Array:
-        """Return the slots of the safe points."""
-        return np.flatnonzero(self._marks == _INSIDE)
+    def add(self, keys: Array) -> None:
+        """Add open points that a rule has certified, by their sorted and distinct keys."""
+        self.keys = np.insert(self.keys, self.keys.searchsorted(keys), keys)
 
-    def add(self, slots: Array) -> None:
-        """Add points that a rule has certified."""
-        self._marks[slots] = _INSIDE
-
-    def forget(self, slots: Array) -> None:
-        """Take points out to save work. They may be certified again."""
-        self._marks[slots] = _OPEN
-
-    def is_open(self, slots: Array) -> Array:
+    def is_open(self, keys: Array) -> Array:
         """Say which of the points are outside the set and may join it."""
-        self._marks = with_rows(self._marks, self.table.size, _OPEN)
-        is_open = self._marks[slots] == _OPEN
+        is_open = ~(find_keys(self.keys, keys)[1] | find_keys(self._barred, keys)[1])
         if self._allowed is not None and is_open.any():
-            points = torch.from_numpy(self.table.points(slots[is_open]))
+            points = torch.from_numpy(self.lattice.points(keys[is_open]))
             verdicts = np.asarray(self._allowed(points))
             if verdicts.dtype != bool or verdicts.shape != (len(points),):
                 raise ValueError(
@@ -82,43 +74,38 @@ class SafeSet:
             is_open[is_open] = verdicts
         return is_open
 
-    def passes(self, slots: Array, *, hopeful: bool = False) -> Array:
+    def passes(self, keys: Array, *, hopeful: bool = False) -> Array:
         """Say where `u <= h` for every guard, or `l <= h` with `hopeful`."""
         verdicts = [
-            guard.interval(slots)[0 if hopeful else 1] <= guard.limit for guard in self.guards
+            guard.interval(keys)[0 if hopeful else 1] <= guard.limit for guard in self.guards
         ]
         return np.logical_and.reduce(verdicts)
 
-    def next_state(self) -> tuple[SafeState, Array]:
-        """Return the state after this step, and the slots of its safe points in its order."""
-        keys = np.sort(self.table.keys[self.members()])
-        slots = self.table.slots(keys)
+    def next_state(self) -> SafeState:
+        """Return the state after this step."""
         nested = None
         if self._running:
-            exported = zip(*(part.export(slots) for part in self._running), strict=True)
+            exported = zip(*(part.export(self.keys) for part in self._running), strict=True)
             lower, upper, rise = map(np.stack, exported)
             nested = NestedBounds(lower, upper, rise, self._sides(), self._widening)
-        state = replace(self._state, step=self._state.step + 1, safe_keys=keys, nested=nested)
-        return state, slots
+        return replace(self._state, step=self._state.step + 1, safe_keys=self.keys, nested=nested)
 
     def _keep(self) -> None:
-        previous = self.table.slots(self._state.safe_keys)
+        previous = self._state.safe_keys
         candidates = previous[self.is_open(previous)]
         seeds = self.seeds[self.is_open(self.seeds)]
-        trusted = self._carry_bounds(previous, seeds)
-        restarted = self._restart_empty(np.union1d(candidates, seeds)) if self.nested else seeds[:0]
+        trusted = self._carry_bounds(seeds)
+        restarted = self._restart_empty(candidates) if self.nested else seeds[:0]
 
         kept = self.passes(candidates)
         if trusted:
             kept |= ~np.isin(candidates, restarted)
-        self.add(candidates[kept])
         plausible = self.passes(seeds, hopeful=True)
-        self.add(seeds[plausible])
+        self.keys = np.union1d(candidates[kept], seeds[plausible])
         # What has just failed its own test must not come back through a neighbour.
-        self._marks[restarted[self._marks[restarted] != _INSIDE]] = _BARRED
-        self._marks[seeds[~plausible]] = _BARRED
+        self._barred = np.union1d(restarted, seeds[~plausible])
 
-        if not kept.any() and not plausible.any():
+        if not len(self.keys):
             cause = "the data rule out" if len(seeds) else "`allowed` excludes"
             raise NoSafePointError(
                 f"No point is safe: {cause} the seeds {self._name(self.seeds)}, and no "
@@ -128,7 +115,7 @@ class SafeSet:
             names = self._name(seeds[~plausible])
             warn(f"The data show the seeds {names} unsafe; they are left out.")
 
-    def _carry_bounds(self, previous: Array, seeds: Array) -> bool:
+    def _carry_bounds(self, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
         last = self._state.nested
         if not self.nested or (last is not None and last.widening < self._widening):
@@ -137,20 +124,16 @@ class SafeSet:
             raise ValueError(
                 "constraints changed during a nested search. Start again from SafeState.initial."
             )
-        # A seed that is out already would empty its interval, and reset the slopes, at each step.
-        seeds = seeds[find_keys(self._state.safe_keys, self.table.keys[seeds])[1]]
         for i, quantity in enumerate(self._running):
-            quantity.start()
-            if last is not None:
-                quantity.remember(previous, last.lower[i], last.upper[i], last.rise[i])
-            quantity.assume_safe(seeds)
+            bounds = None if last is None else (last.lower[i], last.upper[i], last.rise[i])
+            quantity.start(self._state.safe_keys, bounds, seeds)
         return last is not None
 
     def _sides(self) -> Array:
         return np.array([(quantity.sign, quantity.limit) for quantity in self._running])
 
-    def _restart_empty(self, slots: Array) -> Array:
-        empty = slots[np.logical_or.reduce([part.restart_empty(slots) for part in self._running])]
+    def _restart_empty(self, keys: Array) -> Array:
+        empty = keys[np.logical_or.reduce([part.restart_empty(keys) for part in self._running])]
         if len(empty):
             warn(
                 f"The intervals at {self._name(empty)} no longer overlap the earlier ones, so the "
@@ -158,7 +141,7 @@ class SafeSet:
             )
         return empty
 
-    def _name(self, slots: Array) -> str:
-        shown = self.table.indices[slots[:_MOST_POINTS_NAMED]]
-        more = f" and {len(slots) - len(shown)} more" if len(slots) > len(shown) else ""
-        return ", ".join(map(self.table.grid.lattice.describe, shown)) + more
+    def _name(self, keys: Array) -> str:
+        shown = self.lattice.indices(keys[:_MOST_POINTS_NAMED])
+        more = f" and {len(keys) - len(shown)} more" if len(keys) > len(shown) else ""
+        return ", ".join(map(self.lattice.describe, shown)) + more

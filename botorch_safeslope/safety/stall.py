@@ -10,7 +10,8 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import warn
 from botorch_safeslope.safety.rules import Rim
 from botorch_safeslope.safety.safe_set import SafeSet
-from botorch_safeslope.safety.state import SafeState, find_keys
+from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.space.lattice import find_keys
 
 # Steps without growth before a warning. With an expander, less noise may still open the way.
 _PATIENCE, _PATIENCE_WITH_EXPANDER = 3, 8
@@ -31,13 +32,13 @@ def watch_for_stall(before: SafeState, state: SafeState, safe: SafeSet, rim: Rim
     change = safe.objective.sign * safe.objective.moments.across(sources, targets)[0]
     wanted = np.ones(len(sources), dtype=bool)
     if not np.isin(state.safe_keys, state.seed_keys).all():
-        inside = safe.members()
-        wanted = (sources == inside[safe.objective.interval(inside)[1].argmin()]) & (change < 0)
+        best = safe.keys[safe.objective.interval(safe.keys)[1].argmin()]
+        wanted = (sources == best) & (change < 0)
         for guard in safe.guards:
             wanted &= guard.sign * guard.moments.at(targets)[0] <= guard.limit
     if not wanted.any() or (hopeful[wanted].any() and idle < _PATIENCE_WITH_EXPANDER):
         return replace(state, idle=idle)
-    start = safe.table.indices[sources[wanted][change[wanted].argmin()]]
+    start = safe.lattice.indices(sources[wanted])[change[wanted].argmin()]
     warn(
         f"The search stands still at {state.grid.lattice.describe(start)}: no neighbour has been "
         f"certified in {idle} steps. {_cause(safe, sources[wanted], targets[wanted])}"

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.safety.table import distinct
 from botorch_safeslope.space.grid import Grid, checked_grid
 from botorch_safeslope.space.labels import in_order
+from botorch_safeslope.space.lattice import find_keys
 
 STATE_VERSION = 1
 
@@ -26,12 +26,6 @@ class NestedBounds(NamedTuple):
     rise: Array  # g x n x 2d, towards each neighbour
     sides: Array  # g x 2: the sign and the limit that each was certified against
     widening: float
-
-
-def find_keys(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
-    """Return each key's position in non-empty `sorted_keys`, and whether it is there."""
-    positions = np.minimum(sorted_keys.searchsorted(keys), len(sorted_keys) - 1)
-    return positions, sorted_keys[positions] == keys
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,10 +56,8 @@ class SafeState:
         cls, grid: Grid, seeds: ArrayLike, threshold: float | None, *, maximize: bool = False
     ) -> SafeState:
         """Start from `seeds`: `n x d` grid points that are known to be safe."""
-        checked_grid(grid)
-        keys = distinct(
-            grid.lattice.keys(grid.lattice.locate([] if seeds is None else seeds, "seeds"))
-        )
+        lattice = checked_grid(grid).lattice
+        keys = np.unique(lattice.keys(lattice.locate([] if seeds is None else seeds, "seeds")))
         if not len(keys):
             raise ValueError("seeds is empty; give at least one point that is known to be safe.")
         bound = None if threshold is None else as_number(threshold, "threshold")
@@ -74,12 +66,12 @@ class SafeState:
     @property
     def seeds(self) -> Tensor:
         """The `n x d` seeds, in the grid's order."""
-        return self._points(self.seed_keys)
+        return torch.from_numpy(self.grid.lattice.points(self.seed_keys))
 
     @property
     def safe_points(self) -> Tensor:
         """The `n x d` certified points, in the grid's order."""
-        return self._points(self.safe_keys)
+        return torch.from_numpy(self.grid.lattice.points(self.safe_keys))
 
     def is_safe(self, X: ArrayLike) -> Tensor:
         """Return a bool for each of the `... x d` points. A point off the grid is not safe."""
@@ -127,7 +119,7 @@ class SafeState:
             )
             step = as_count(state_dict["step"], "step", least=0)
             keys = grid.lattice.keys(grid.lattice.locate(state_dict["safe_points"], "safe_points"))
-            if not len(keys) or not np.array_equal(keys, distinct(keys)):
+            if not len(keys) or not np.array_equal(keys, np.unique(keys)):
                 raise ValueError("state_dict's safe_points are empty, repeated or out of order.")
             nested = _read_nested(state_dict["nested"], len(keys), grid.dim)
         except KeyError as error:
@@ -139,9 +131,6 @@ class SafeState:
             f"SafeState(step={self.step}, safe={len(self.safe_keys):,} of {self.grid.size:,}, "
             f"threshold={self.threshold}, maximize={self.maximize})"
         )
-
-    def _points(self, keys: Array) -> Tensor:
-        return torch.from_numpy(self.grid.lattice.coordinates(self.grid.lattice.indices(keys)))
 
 
 def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> NestedBounds | None:

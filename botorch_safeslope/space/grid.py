@@ -89,10 +89,8 @@ class Grid:
     @property
     def points(self) -> Tensor:
         """All `N x d` points, last axis fastest. Refused above four million points."""
-        advice = "Use `nearest`, or a state's `safe_points`."
-        return torch.from_numpy(
-            self.lattice.coordinates(self.lattice.all_indices("Grid.points", advice))
-        )
+        self.lattice.require_listable("Grid.points", "Use `nearest`, or a state's `safe_points`.")
+        return torch.from_numpy(self.lattice.points(np.arange(self.size)))
 
     def nearest(self, X: ArrayLike) -> Tensor:
         """Return the `n x d` grid points nearest to the `n x d` points `X`."""

@@ -96,6 +96,14 @@ class Lattice:
             return keys[:, None] // self._strides % self.shape
         return np.ascontiguousarray(keys).view(">u4").reshape(-1, self.dim).astype(np.int64)
 
+    def points(self, keys: Array) -> Array:
+        """Return the `n x d` points of `n` keys."""
+        return self.coordinates(self.indices(keys))
+
+    def moved(self, indices: Array, moves: Array) -> Array:
+        """Return `indices + moves`, stopped at the grid's edges."""
+        return np.clip(indices + moves, 0, np.array(self.shape) - 1)
+
     def axis_moves(self) -> Array:
         """Return the changes of index that take one step up each axis, then one down each."""
         unit = np.eye(self.dim, dtype=np.int64)
@@ -115,11 +123,6 @@ class Lattice:
                 f"(the limit is {MAX_LISTED_POINTS:,}). {advice}"
             )
 
-    def all_indices(self, who: str, advice: str = "Use a coarser grid.") -> Array:
-        """Return the indices of all points, last axis fastest."""
-        self.require_listable(who, advice)
-        return self.indices(np.arange(self.size))
-
     def describe(self, index: Array) -> str:
         """Name one point by its parameters."""
         values = self.coordinates(np.reshape(index, (1, -1)))[0]
@@ -130,6 +133,14 @@ class Lattice:
         ]
         pairs = zip(self.names, values, strict=True)
         return "(" + ", ".join(f"{name}={value:.10g}" for name, value in pairs) + ")"
+
+
+def find_keys(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:
+    """Return each key's position in `sorted_keys`, and whether it is there."""
+    positions = np.minimum(sorted_keys.searchsorted(keys), len(sorted_keys) - 1)
+    if not len(sorted_keys):
+        return positions, np.zeros(keys.shape, dtype=bool)
+    return positions, sorted_keys[positions] == keys
 
 
 def _tolerances(axis: Array) -> Array:

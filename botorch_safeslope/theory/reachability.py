@@ -23,7 +23,6 @@ from botorch_safeslope.checks import (
 )
 from botorch_safeslope.safety.moments import ModelMoments
 from botorch_safeslope.safety.posterior import ExactPosterior
-from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid, checked_grid
 from botorch_safeslope.theory.convergence import beta_m
 
@@ -51,9 +50,8 @@ def rise_bounds(
     """
     multiplier = math.sqrt(beta_m(step, grid, delta_m=delta_m))
     below, axis, above = _edges(grid)
-    table = PointTable(grid)
-    moments = ModelMoments(ExactPosterior(model, grid.dim, fixed_features), table)
-    change, sd = moments.across(table.slots(below), table.slots(above))
+    moments = ModelMoments(ExactPosterior(model, grid.dim, fixed_features), grid.lattice)
+    change, sd = moments.across(below, above)
     rises = np.full((grid.size, grid.dim), np.inf)
     rises[below, axis] = np.abs(change) + multiplier * sd
     return torch.from_numpy(rises)
@@ -121,7 +119,8 @@ def discretization_bound(grid: Grid, lipschitz: float) -> float:
 
 def _edges(grid: Grid) -> tuple[Array, Array, Array]:
     """Return each pair of neighbours: the lower one's number, the axis, the upper one's number."""
-    indices = checked_grid(grid).lattice.all_indices("Reachability")
+    checked_grid(grid).lattice.require_listable("Reachability", "Use a coarser grid.")
+    indices = grid.lattice.indices(np.arange(grid.size))
     below, axis = np.nonzero(indices < np.array(grid.shape) - 1)
     return below, axis, below + grid.lattice.keys(np.eye(grid.dim, dtype=np.int64))[axis]
 

@@ -4,25 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import ArrayLike, as_number, as_positive
-from botorch_safeslope.errors import NoReadingError, NoSafePointError
+from botorch_safeslope.errors import NoReadingError
 from botorch_safeslope.models.gridded.fitted import OutputSide
 from botorch_safeslope.models.gridded.priors import Prior
-from botorch_safeslope.models.gridded.process import stationary
 from botorch_safeslope.safety.bound import Bound
-from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
 from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.safety.table import PointTable
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Space
 from botorch_safeslope.space.parameters import Range
@@ -80,9 +75,7 @@ def checked_setup(
     starts = [dict(zip(grid.names, seed, strict=True)) for seed in points.tolist()]
     problem = Problem(space, start.maximize, bounds, starts, noise)
     rule, options = _checked_acquisition(acquisition)
-    setup = GridSetup(problem, start, indices, tuple(quantities), rule, options, Policy())
-    _try_options(setup.acquisition, cost)
-    return setup
+    return GridSetup(problem, start, indices, tuple(quantities), rule, options, Policy())
 
 
 def checked_values(setup: GridSetup, cost: Any, limits: Any) -> dict[str, float]:
@@ -135,14 +128,3 @@ def _checked_acquisition(given: Any) -> tuple[type[SafeAcquisition], dict[str, A
             f"{', '.join(sorted(_SET_BY_THE_TUNER))}: the tuner sets those."
         )
     return rule, dict(acquisition.keywords)
-
-
-def _try_options(acquisition: partial[SafeAcquisition], side: OutputSide) -> None:
-    """Let the acquisition refuse its options now, not after the seeds have been measured."""
-    state = SafeState.initial(side.grid, side.seeds, 0.0)
-    table = PointTable(side.grid)
-    table.slots(state.seed_keys)
-    process, none = stationary(0.0, 1.0, np.ones(side.grid.dim)), np.empty(0)
-    model = IncrementalGP(IncrementalMoments(process, table, side.seeds[:0], none, none))
-    with suppress(NoSafePointError):
-        acquisition(model, state, allowed=lambda X: torch.zeros(len(X), dtype=torch.bool))

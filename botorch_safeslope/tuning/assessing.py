@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from botorch_safeslope.models.gridded.fitted import UNSAFE_SDS
-from botorch_safeslope.safety.beta import beta_schedule
+from botorch_safeslope.safety.confidence import beta_schedule
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.loop import SideModel, Step

@@ -15,9 +15,9 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.gridded.fitted import UNSAFE_SDS, MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.priors import Prior
-from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
-from botorch_safeslope.safety.state import SafeState, find_keys
-from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.space.lattice import find_keys
 from botorch_safeslope.study.facts import Assessment, Tolerance, Trial, Verdict
 from botorch_safeslope.tuning.exclusions import Exclusions, Index
 from botorch_safeslope.tuning.setup import GridSetup
@@ -118,9 +118,7 @@ class GridTrials:
 class SideModel:
     """The posterior of one side of one output. Its values are oriented: low is good and safe."""
 
-    def __init__(
-        self, name: str, prior: Prior, side: OutputSide, record: GridTrials, table: PointTable
-    ) -> None:
+    def __init__(self, name: str, prior: Prior, side: OutputSide, record: GridTrials) -> None:
         self.name, self.side, self.readings = name, side, _means(side, record.credible[name])
         # An unexplained reading would mislead a smooth posterior, but it does weigh the members.
         self.prior = prior._fit(
@@ -129,12 +127,11 @@ class SideModel:
         points, means, counts = self.readings
         self.noise_variance = self.prior.noise_variance(side)
         data = points, self.prior.saturation(means), self.noise_variance / counts
-        self.moments = IncrementalMoments(self.prior.process, table, *data)
+        self.gp = IncrementalGP(self.prior.process, side.grid.lattice, *data)
 
     def at(self, indices: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations at `n x d` indices."""
-        table = self.moments.table
-        return self.moments.at(table.slots(table.grid.lattice.keys(indices)))
+        return self.gp.at(self.gp.lattice.keys(indices))
 
     def downward_sd(self, indices: Array) -> Array:
         """Return the sd without the part that guards against cliffs, which only lie above."""
@@ -165,10 +162,8 @@ class Step:
 
     def __init__(self, setup: GridSetup, record: GridTrials, before: SafeState) -> None:
         self.setup, self.record, self.lattice = setup, record, setup.grid.lattice
-        table = PointTable(setup.grid)
-        table.slots(before.seed_keys)
         self.models = [
-            SideModel(name, prior, side, record, table)
+            SideModel(name, prior, side, record)
             for name, prior, sides in setup.quantities
             for side in sides
         ]
@@ -190,8 +185,6 @@ class Step:
 
     def is_safe(self, indices: Array) -> Array:
         """Say which of `n x d` indices are in the safe set."""
-        if not len(self.safe_keys):
-            return np.zeros(len(indices), dtype=bool)
         return find_keys(self.safe_keys, self.lattice.keys(indices))[1]
 
     def is_trusted(self, index: Index) -> bool:
@@ -210,7 +203,7 @@ class Step:
         if not (is_signed and any(guard.prior.simulated for guard in self.guards)):
             return setup.seeds[:0]
         moves = np.vstack([lattice.axis_moves(), lattice.two_axis_moves()])
-        return np.clip(self.record.last_safe + moves, 0, np.array(lattice.shape) - 1)
+        return lattice.moved(np.array(self.record.last_safe), moves)
 
     def _allows(self, X: Tensor) -> Array:
         return self.record.exclusions.allows(self.lattice.nearest(X.numpy()))
@@ -226,12 +219,11 @@ class Step:
                 safe_keys=np.union1d(state.safe_keys, offered),
             )
         constraints = [
-            SafetyConstraint(IncrementalGP(model.moments), upper=model.side.limit)
-            for model in self.models[1:]
+            SafetyConstraint(model.gp, upper=model.side.limit) for model in self.models[1:]
         ]
         try:
             self.acquisition = self.setup.acquisition(
-                IncrementalGP(self.cost.moments),
+                self.cost.gp,
                 state,
                 constraints=constraints,
                 widening=self.record.widening,

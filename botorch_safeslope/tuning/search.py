@@ -5,10 +5,12 @@ from __future__ import annotations
 import warnings
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
@@ -48,7 +50,10 @@ class GridSearch:
         self._states: deque[tuple[int, Trial, SafeState]] = deque(maxlen=_KEPT_STATES)
         self._latest: tuple[tuple[Trial, ...], Step] | None = None
         self._surveyed: tuple[Evidence, Survey] | None = None
-        self.step(Evidence())
+        # Let the acquisition refuse its options now, not after the seeds have been measured.
+        model, state = self.step(Evidence()).cost.gp, replace(setup.start, threshold=0.0)
+        with suppress(NoSafePointError):
+            setup.acquisition(model, state, allowed=lambda X: np.zeros(len(X), dtype=bool))
 
     @property
     def calls(self) -> int:

@@ -14,7 +14,7 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.safety import rules, table
+from botorch_safeslope.safety import moments, rules
 from tests.support import as_set, fixed_gp
 
 
@@ -147,7 +147,7 @@ def test_a_rule_that_lists_the_grid_refuses_before_it_reads_the_model(kind, opti
 
 
 def test_unlimited_hops_stop_at_the_limit_of_size(monkeypatch):
-    monkeypatch.setattr(table, "MAX_TABLE_ENTRIES", 4000)
+    monkeypatch.setattr(moments, "MAX_TABLE_ENTRIES", 4000)
     state = centred(4, 1000, step=1e-3)
     with pytest.raises(TooLargeError, match="1,000 points. Use SafeSlopeLCB"):
         SafeSlope(fixed_gp(state.seeds, [-2.0]), state, hops=None)

@@ -18,12 +18,14 @@ def search(values, random, steps, **options):
     """Yield each step's acquisition and the true value of its pick, less the threshold."""
     threshold = values[SEED] + MARGIN
     state = SafeState.initial(GRID, POINTS[SEED], threshold)
-    model = incremental_gp(GRID, POINTS[[SEED]], values[[SEED]] + random.normal(0, 0.01))
+    tried, y = [SEED], [values[SEED] + random.normal(0, 0.01)]
     for _ in range(steps):
+        model = incremental_gp(GRID, POINTS[tried], y)
         acqf = SafeSlope(model, state, delta_f=DELTA, delta_m=DELTA, **options)
         state, i = acqf.state, (optimize_safe(acqf)[0].numpy() == POINTS).all(axis=1).argmax()
         yield acqf, values[i] - threshold
-        model.moments.observe(POINTS[i], values[i] + random.normal(0, 0.01), 1e-4)
+        tried.append(i)
+        y.append(values[i] + random.normal(0, 0.01))
 
 
 def assert_the_guarantee_holds(**options):

@@ -1,4 +1,4 @@
-"""The cached, updated posterior against a BoTorch model that is built afresh."""
+"""The NumPy posterior against a BoTorch model that is built afresh."""
 
 import numpy as np
 import pytest
@@ -15,9 +15,8 @@ from botorch_safeslope import (
     optimize_safe,
 )
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety import incremental
-from botorch_safeslope.safety.incremental import IncrementalGP, IncrementalMoments
-from botorch_safeslope.safety.table import PointTable
+from botorch_safeslope.safety import moments
+from botorch_safeslope.safety.incremental import IncrementalGP
 from tests.acquisition import dense
 from tests.safety.models import incremental_gp
 from tests.support import fixed_gp
@@ -49,30 +48,27 @@ def assert_same_step(fast, general):
 )
 def test_both_paths_take_the_same_steps(kind, options):
     random, tried, y = np.random.default_rng(1), [SEED], [VALUES[SEED]]
-    model, states = incremental_gp(GRID, POINTS[tried], y), (START, START)
+    states = START, START
     for _ in range(20):
-        fast = kind(model, states[0], **options)
+        fast = kind(incremental_gp(GRID, POINTS[tried], y), states[0], **options)
         general = kind(fixed_gp(POINTS[tried], y), states[1], **options)
         assert_same_step(fast, general)
         states = fast.state, general.state
         tried.append((optimize_safe(general)[0].numpy() == POINTS).all(axis=1).argmax())
         y.append(VALUES[tried[-1]] + random.normal(0, 0.01))
-        model.moments.observe(POINTS[tried[-1]], y[-1], 1e-4)
     assert 20 < len(states[0].safe_points) < GRID.size
 
 
-def test_both_paths_agree_after_a_thousand_updates():
+def test_both_paths_agree_after_a_thousand_readings():
     random = np.random.default_rng(2)
     # As in a long search: one region, and then the same few points again and again.
     near = np.linalg.norm(POINTS - POINTS[SEED], axis=1).argsort()
     tried = np.array([SEED, *random.choice(near[:120], 400), *random.choice(near[:3], 600)])
     y = VALUES[tried] + random.normal(0, 0.01, len(tried))
-    model, state = incremental_gp(GRID, POINTS[tried[:1]], y[:1]), START
-    for count, (i, reading) in enumerate(zip(tried[1:], y[1:], strict=True)):
-        if count % 100 == 0:  # Points enter the cache at many different ages.
-            state = SafeSlope(model, state).state
-        model.moments.observe(POINTS[i], reading, 1e-4)
-    fast = SafeSlope(model, state, hops=None)
+    state = START
+    for count in range(1, 1000, 100):
+        state = SafeSlope(incremental_gp(GRID, POINTS[tried[:count]], y[:count]), state).state
+    fast = SafeSlope(incremental_gp(GRID, POINTS[tried], y), state, hops=None)
     assert_same_step(fast, SafeSlope(fixed_gp(POINTS[tried], y), state, hops=None))
     assert len(fast.state.safe_points) > len(state.safe_points) > 50
 
@@ -89,22 +85,21 @@ def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
     gain = np.linalg.solve(K[np.ix_(tried, tried)] + np.diag(noise), K[tried]).T
     mean, K = mean + gain @ (VALUES - mean)[tried], K - gain @ K[tried]
 
-    process, table = GaussianProcess(describe, lengthscale, 0.3, 0.7, terms=1), PointTable(GRID)
-    moments = IncrementalMoments(process, table, POINTS[tried[:3]], VALUES[tried[:3]], noise[:3])
-    for i, variance in zip(tried[3:], noise[3:], strict=True):
-        moments.at(table.slots(random.choice(GRID.size, 5)))
-        moments.observe(POINTS[i], VALUES[i], variance)
-    slots, variance = table.slots(np.arange(GRID.size)), K.diagonal()
-    np.testing.assert_allclose(moments.at(slots), (mean, np.sqrt(variance)), atol=1e-8)
+    process = GaussianProcess(describe, lengthscale, 0.3, 0.7, terms=1, rank=2)
+    model = IncrementalGP(process, GRID.lattice, POINTS[tried], VALUES[tried], noise)
+    for _ in range(37):  # Points enter the table in any order.
+        model.at(random.choice(GRID.size, 5))
+    keys, variance = np.arange(GRID.size), K.diagonal()
+    np.testing.assert_allclose(model.at(keys), (mean, np.sqrt(variance)), atol=1e-8)
     spread = np.sqrt(variance[1:] + variance[:-1] - 2 * K.diagonal(1))
-    found = moments.across(slots[:-1], slots[1:])
+    found = model.across(keys[:-1], keys[1:])
     np.testing.assert_allclose(found, (np.diff(mean), spread), atol=1e-8)
-    joint = IncrementalGP(moments).posterior(GRID.points).distribution
+    joint = model.posterior(GRID.points).distribution
     np.testing.assert_allclose(joint.mean, mean, atol=1e-8)
     np.testing.assert_allclose(joint.covariance_matrix, K, atol=1e-8)
 
 
 def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(incremental, "MAX_CACHED_NUMBERS", 2000)
+    monkeypatch.setattr(moments, "MAX_CACHED_NUMBERS", 1000)
     with pytest.raises(TooLargeError, match="SafeSlopeLCB"):
         SafeUCB(incremental_gp(GRID, POINTS[[SEED]], VALUES[[SEED]]), START)

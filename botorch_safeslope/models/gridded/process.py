@@ -21,7 +21,7 @@ class GaussianProcess:
 
     Attributes:
         describe: Maps `n x d` points to their means (`n`), amplitudes `a` (`n x terms`) and
-            basis `b` (`n x m`). `terms` and `m` may be 0.
+            basis `b` (`n x rank`). `terms` and `rank` may be 0.
         lengthscale: `d` lengthscales, in the units of the warped points.
         floor: The variance of the stationary part.
         offset: The variance of a constant shift.
@@ -35,10 +35,13 @@ class GaussianProcess:
     offset: float = 0.0
     warp: Callable[[Array], Array] = np.asarray
     terms: int = 0
+    rank: int = 0
     sign: float = 1.0
 
     def features(self, points: Array) -> Array:
         """Return one row for each of `n x d` points. Column 0 is the mean."""
+        if not len(points):
+            return np.empty((0, 1 + self.terms + len(self.lengthscale) + self.rank))
         mean, amplitude, basis = self.describe(points)
         position = self.warp(points) / self.lengthscale
         return np.concatenate([self.sign * mean[:, None], amplitude, position, basis], axis=1)

@@ -40,8 +40,6 @@ def _features(process: GaussianProcess, X: Tensor) -> Array:
         raise ValueError(
             f"X must be finite and have shape ... x {len(process.lengthscale)}, got {points.shape}."
         )
-    if not points.size:
-        return np.empty((*points.shape[:-1], 1 + process.terms + points.shape[-1]))
     # Batches repeat the training points, so each distinct point is described once.
     distinct, rows = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
     return process.features(distinct)[rows.reshape(points.shape[:-1])]
@@ -65,8 +63,6 @@ class ProcessKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         first, second = _features(self.process, x1), _features(self.process, x2)
-        if not (first.size and second.size):
-            return (x1 * x2).sum(-1) if diag else x1 @ x2.mT
         between = self.process.paired_covariance if diag else self.process.covariance
         return _as_result(between(first, second), x1, x2)
 

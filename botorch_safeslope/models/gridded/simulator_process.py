@@ -74,7 +74,8 @@ def fit_simulators(
     moments = _Moments(members, probe, readings, scale, interpolation_sd)
     variances = (floor or widths.floor * scale) ** 2, (widths.offset * scale) ** 2
     lengthscale, shares = np.full(side.grid.dim, widths.lengthscale), side.grid.lattice.shares
-    process = GaussianProcess(moments.of_plant, lengthscale, *variances, shares, terms=3)
+    rank = len(moments.weights)
+    process = GaussianProcess(moments.of_plant, lengthscale, *variances, shares, terms=3, rank=rank)
     levels = (
         GaussianProcess(moments.of_simulator, lengthscale, 0.0, 0.0, shares, terms=1),
         replace(process, describe=moments.of_error, terms=2),
@@ -107,7 +108,7 @@ class _Moments:
     ) -> None:
         side = members.side
         self._members, self._scale, self._interpolation_sd = members, scale, interpolation_sd
-        self._weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
+        self.weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
         self._blind_slopes = WIDTHS.blind_slope * scale * probe.blind
         is_safe = readings.values <= side.limit + UNSAFE_SDS * side.noise_sd
         safe = np.unique(readings.points[is_safe], axis=0) if is_safe.any() else side.seeds
@@ -130,14 +131,14 @@ class _Moments:
 
     def _of_members(self, points: Array) -> tuple[Array, Array, Array]:
         side, values = self._members.side, self._members(points)
-        mean = values @ self._weights
+        mean = values @ self.weights
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
-        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
+        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
         shares, start = (side.grid.lattice.shares(X) for X in (points, side.seeds[:1]))
         unseen = np.linalg.norm((shares - start) * self._blind_slopes, axis=1)
         amplitudes = np.column_stack([np.hypot(spread, unseen), self._step_sd(shares, values)])
-        return mean, amplitudes, deviations * np.sqrt(self._weights)
+        return mean, amplitudes, deviations * np.sqrt(self.weights)
 
     def _nominal(self, points: Array) -> Array:
         """The simulator's own values. It is saturated only where it has no usable number."""
@@ -158,7 +159,7 @@ class _Moments:
             rises = values - self._at_safe[rows]
             if not self._members.side.is_cost:
                 # The best point often rests against a limit, so its predicted rise is believed.
-                rises -= np.maximum(rises @ self._weights, 0)[:, None]
+                rises -= np.maximum(rises @ self.weights, 0)[:, None]
             squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self._scale) ** 2, axis=1))
         rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
         steps = 1 / np.maximum(np.array(self._members.side.grid.shape) - 1, 1)
