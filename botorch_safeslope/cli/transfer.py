@@ -40,7 +40,7 @@ def import_table(options: Namespace) -> Reply:
 
 def export(options: Namespace) -> Reply:
     trials, problem = _all_trials(Path(options.study).expanduser())
-    names = [*problem.space.inputs, *problem.bounds, *problem.recorded] if problem else []
+    names = [*problem.space.inputs, *problem.outputs] if problem else []
     names += [name for trial in trials for name in (*trial.x, *(trial.values or ()))]
     blank = dict.fromkeys(names)
     rows = [

@@ -17,7 +17,7 @@ from botorch_safeslope.tables.units import without_unit
 
 def read_values(words: Sequence[str], problem: Problem) -> dict[str, Any]:
     """Return inputs and readings by name. A missing reading is `None`."""
-    known, values = [*problem.space.inputs, *problem.bounds, *problem.recorded], {}
+    known, values = [*problem.space.inputs, *problem.outputs], {}
     for word in _pairs(words):
         typed, equals, text = word.partition("=")
         if not equals:

@@ -65,7 +65,7 @@ class StudyNode(ExternalGenerationNode):
         # A caller may have narrowed `data`, and no unsafe reading may go unheard.
         data = experiment.lookup_data()
         for row in data.df.itertuples():
-            if row.metric_name in (*problem.bounds, *problem.recorded):
+            if row.metric_name in problem.outputs:
                 readings.setdefault((row.trial_index, row.arm_name), {})[row.metric_name] = row.mean
         # A limit holds at every progression, so the worst breach stands for the trial.
         for row in data.full_df.itertuples():

@@ -39,6 +39,9 @@ def checked_problem(
     noise: Any,
     units: Any,
     drift: Any,
+    tolerance: Any,
+    unmeasured: Any,
+    recorded: Any,
 ) -> Problem:
     """Check all but the simulator and the journal."""
     objective = maximize if minimize is None else minimize
@@ -49,7 +52,8 @@ def checked_problem(
         for given, name in ((upper, "upper"), (lower, "lower"), (noise, "noise"), (units, "units"))
     )
     names = list(dict.fromkeys([objective, *upper, *lower]))
-    _require_usable_names(space, names)
+    unmeasured, recorded = _names(unmeasured, "unmeasured"), _names(recorded, "recorded")
+    _require_usable_names(space, [*names, *recorded])
     bounds = {name: Bound.checked(lower.get(name), upper.get(name), name) for name in names}
     if not any(bound.sides for bound in bounds.values()):
         raise ValueError(
@@ -57,6 +61,9 @@ def checked_problem(
             "may have one too."
         )
     require_known(noise, bounds, "noise")
+    require_known(dict.fromkeys(unmeasured), bounds, "unmeasured")
+    if len(unmeasured) == len(bounds):
+        raise ValueError("unmeasured names every output, so a trial would give nothing.")
     if not all(isinstance(unit, str) for unit in units.values()):
         raise TypeError(f"units must map names to text, got {units!r:.80}.")
     return Problem(
@@ -67,18 +74,10 @@ def checked_problem(
         {name: as_positive(sd, f"noise[{name!r}]", or_zero=True) for name, sd in noise.items()},
         units,
         None if drift is None else as_positive(drift, "drift"),
+        None if tolerance is None else as_positive(tolerance, "tolerance"),
+        unmeasured,
+        recorded,
     )
-
-
-def with_options(problem: Problem, tolerance: Any, unmeasured: Any, recorded: Any) -> Problem:
-    """Return the problem with these arguments of `Study`, checked."""
-    unmeasured, recorded = _names(unmeasured, "unmeasured"), _names(recorded, "recorded")
-    require_known(dict.fromkeys(unmeasured), problem.bounds, "unmeasured")
-    if len(unmeasured) == len(problem.bounds):
-        raise ValueError("unmeasured names every output, so a trial would give nothing.")
-    _require_usable_names(problem.space, [*problem.bounds, *recorded])
-    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
-    return replace(problem, tolerance=tolerance, unmeasured=unmeasured, recorded=recorded)
 
 
 def with_simulator(problem: Problem, simulator: Any) -> tuple[Problem, dict[str, Any] | None]:
@@ -106,7 +105,7 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
     """Return the readings that are there. A bare number will do for a single output."""
     if len(problem.measured) == 1 and not hasattr(readings, "keys"):
         readings = {problem.measured[0]: readings}
-    given, known = by_name(readings, "The readings"), [*problem.bounds, *problem.recorded]
+    given, known = by_name(readings, "The readings"), problem.outputs
     for name in (name for name in given if name not in known):
         raise ValueError(
             f"A reading has the unknown name {name!r}. {suggestion(name, known)} To keep a further "

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from botorch_safeslope.errors import (
     warn,
 )
 from botorch_safeslope.release import RELEASE
+from botorch_safeslope.signals import deferred_interrupts
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
@@ -30,7 +33,6 @@ from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.record_keeper import RecordKeeper, now
 from botorch_safeslope.study.search import Search, SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
 
@@ -46,6 +48,9 @@ class Engine:
         settings: `Problem.describe()`, and whatever else decides the asks. If the journal has
             others, the change is recorded with the next event, or by `save_settings`.
         capped: Whether calls are limited. Those of a mere question are then recorded at once.
+
+    Attributes:
+        record: The facts, as of the last call.
     """
 
     def __init__(
@@ -58,16 +63,17 @@ class Engine:
         capped: bool = False,
     ) -> None:
         self.search, self.policy = search, policy or Policy()
-        self._lock, self._is_capped = threading.RLock(), capped
-        self._keeper = RecordKeeper(
-            settings, f"{RELEASE}+{self.policy.digest}", journal, search.calls
-        )
-        self._is_serving = False
-
-    @property
-    def record(self) -> Record:
-        """The facts, as of the last call."""
-        return self._keeper.record
+        self._journal, self._is_capped = journal, capped
+        self._lock, self._is_serving = threading.RLock(), False
+        self._recorded_calls = search.calls  # Each event records how far the count has risen.
+        self._unsaved_settings: Json | None = None
+        settings, release = json.loads(json.dumps(settings)), f"{RELEASE}+{self.policy.digest}"
+        if journal is None:
+            self.record = Record(settings, release)
+        else:
+            self.record = journal.record or journal.start(settings, release)
+        if self.record.editions[-1][1:] != (settings, release):
+            self._change_settings(settings, release)
 
     def current_record(self) -> Record:
         """Return the facts, with those that another program has added to the journal."""
@@ -88,22 +94,25 @@ class Engine:
     @property
     def journal_path(self) -> Path | None:
         """The journal's file, if there is one."""
-        return None if self._keeper.journal is None else self._keeper.journal.path
+        return None if self._journal is None else self._journal.path
 
     def save_settings(self) -> None:
         """Write a change of settings now. Until then, the journal stays as it was found."""
-        with self._lock:
-            self._keeper.save_settings()
+        with self._lock, deferred_interrupts():
+            if self._unsaved_settings is not None and self._journal is not None:
+                self._journal.append({**self._unsaved_settings, "time": _now()})
+                self._unsaved_settings = None
 
     def tell(self, trial: Trial, *, step: bool = False) -> None:
         """Put a trial on disk, then judge it. With `step`, the outlook is worked out too."""
         with self._serving(refresh=False):
             self.require_room()
-            foreseen = self._next_at(trial.x)
+            chosen = self.record.outlook and self.record.outlook.next
+            foreseen = chosen if chosen and matches(chosen.parameters, trial.x) else None
             if self.record.asked_as(trial.x) is not None or foreseen is not None:
                 trial = replace(trial, source="asked")
             event = "failure" if trial.values is None else "trial"
-            self._commit({"event": event, **codec.write_trial(replace(trial, time=now()))})
+            self._commit({"event": event, **codec.write_trial(replace(trial, time=_now()))})
             try:
                 self._judge_waiting_trials(foreseen)
                 if step:
@@ -119,15 +128,13 @@ class Engine:
         with self._serving(refresh=False):
             self.require_room(len(trials))
             require_new(trials, self.record.trials)
-            judged, time = [], now()
+            judged, time = [], _now()
             for trial in trials:
                 verdict = judge(self.problem, self.policy, trial, None, ())[0]
                 trial = replace(trial, source="imported", time=time, verdict=verdict)
                 judged.append(codec.write_trial(trial))
             self._commit({"event": "table", "trials": judged})
-            if unsafe := sum(
-                self.problem.outcome(t) == "unsafe" for t in self.record.trials[-len(trials) :]
-            ):
+            if unsafe := sum(self.problem.outcome(trial) == "unsafe" for trial in trials):
                 verb = "is" if unsafe == 1 else "are"
                 warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
             return len(trials)
@@ -153,7 +160,7 @@ class Engine:
         """Return the point that `ask` would, without recording an ask."""
         with self._serving():
             self._check_simulator()
-            pending = self._pending()
+            pending = self.record.pending
             if (waiting := self._waiting(context)) is not None:
                 return waiting
             chosen = None if context or pending else self.outlook().next
@@ -163,7 +170,7 @@ class Engine:
         """Record `count` distinct asks, or none."""
         with self._serving():
             self._check_simulator()
-            points = self._propose(context, self._pending(), count)
+            points = self._propose(context, self.record.pending, count)
             if len(points) < count:
                 cure = "Measure the start first" if self._evidence().owed else "Ask for fewer"
                 raise NoSafePointError(
@@ -175,14 +182,14 @@ class Engine:
     def cancel(self, points: Sequence[Point]) -> None:
         """Drop waiting asks, all or none."""
         with self._serving(refresh=False):
-            pending, found = self._pending(), []
+            pending, found = self.record.pending, []
             for x in points:
-                found += [point for point in pending if matches(point, x)][:1] or [x]
-                if found[-1] not in pending:
+                if (point := next((it for it in pending if matches(it, x)), None)) is None:
                     waiting = ", ".join(map(describe_point, pending)) or "none"
                     raise ValueError(
                         f"{describe_point(x)} is not pending. Pending: {waiting:.400}."
                     )
+                found.append(point)
             if found:
                 self._commit({"event": "cancel", "points": found})
 
@@ -221,7 +228,13 @@ class Engine:
         try:
             return self.outlook()
         except SimulatorError as error:
-            return self._outlook_without_search(str(error))
+            obstacle = f"The search cannot go on: {error}"
+        # This one is not recorded, so that a mended simulator is tried again.
+        with self._serving():
+            evidence = replace(self._weigh(self.record.trials), owed=())
+            best = best_reading(self.problem, self.policy, evidence)
+            survey = SearchReport.blocked(obstacle, best)
+            return Outlook(*decide(self.problem, self.policy, evidence, survey, None), best)
 
     def recommend(self, outlook: Outlook | None = None) -> Assessment:
         """Return the best point that is known to be safe."""
@@ -258,11 +271,11 @@ class Engine:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_lock": None}
+        return {**self.__dict__, "_lock": None, "_journal": None, "_unsaved_settings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
-        self._keeper.counted_calls = self.search.calls
+        self._recorded_calls = self.search.calls
 
     @contextmanager
     def _serving(self, *, refresh: bool = True) -> Iterator[None]:
@@ -272,14 +285,14 @@ class Engine:
                 yield
                 return
             if refresh:
-                self._keeper.refresh()
+                self._refresh()
             self._is_serving, calls = True, self.search.calls
             try:
                 yield
             finally:
                 self._is_serving = False
                 # Else a restart would grant the same calls again.
-                if self._is_capped and calls != self.search.calls != self._keeper.counted_calls:
+                if self._is_capped and calls != self.search.calls != self._recorded_calls:
                     self._derive({"event": "calls"})
 
     def _check_simulator(self) -> None:
@@ -288,52 +301,34 @@ class Engine:
             settings = self.record.settings | {"simulator": changed}
             release = self.record.editions[-1].release
             self._commit(
-                {"event": "settings", "release": release, "settings": settings, "time": now()}
+                {"event": "settings", "release": release, "settings": settings, "time": _now()}
             )
-
-    def _outlook_without_search(self, fault: str) -> Outlook:
-        """It is not recorded, so that a mended simulator is tried again."""
-        with self._serving():
-            evidence = weigh(self.problem, self.policy, self.record.trials)
-            best = best_reading(self.problem, self.policy, evidence)
-            survey = SearchReport.blocked(f"The search cannot go on: {fault}", best)
-            status, reason = decide(
-                self.problem, self.policy, replace(evidence, owed=()), survey, None
-            )
-            return Outlook(status, reason, best)
-
-    def _pending(self) -> list[Point]:
-        return [ask.assessment.parameters for ask in self.record.waiting]
 
     def _waiting(self, context: Point) -> Assessment | None:
         alone = [ask.assessment for ask in self.record.waiting if not ask.in_batch]
         return next((point for point in alone if matches(context, point.parameters)), None)
 
-    def _next_at(self, x: Point) -> Assessment | None:
-        chosen = self.record.outlook and self.record.outlook.next
-        return chosen if chosen and matches(chosen.parameters, x) else None
+    def _weigh(self, trials: Sequence[Trial]) -> Evidence:
+        return weigh(self.problem, self.policy, trials)
 
     def _evidence(self) -> Evidence:
         self._judge_waiting_trials()
         self._review()
-        return weigh(self.problem, self.policy, self.record.trials)
+        return self._weigh(self.record.trials)
 
     def _judge_waiting_trials(self, foreseen: Assessment | None = None) -> None:
         """`foreseen` is what the last outlook expected of the newest trial."""
         trials = self.record.trials
         for row in [row for row, trial in enumerate(trials) if trial.verdict is None]:
-            trial, event = trials[row], {"event": "verdict", "trial": row + 1}
-            expected, provisional = trial.expected, False
-            if expected is None and foreseen is not None and row == len(trials) - 1:
-                expected, event["expected"] = foreseen, codec.write_assessment(foreseen)
-            elif expected is None:
-                evidence = weigh(self.problem, self.policy, trials[:row])
-                modelled = self._search().assess(evidence, trial.x, simulate=False)
-                # Trials from before the first ask are old records, like those of a table.
-                provisional = modelled is None and evidence.is_grounded and self.record.has_asked
-                expected = expectation(trial, modelled)
-                event["expected"] = codec.write_assessment(expected)
-            self._judge(event, row, expected, provisional=provisional)
+            trial = trials[row]
+            if expected := trial.expected or (foreseen if row == len(trials) - 1 else None):
+                self._judge(row, expected)
+                continue
+            evidence = self._weigh(trials[:row])
+            modelled = self._search().assess(evidence, trial.x, simulate=False)
+            # Trials from before the first ask are old records, like those of a table.
+            provisional = modelled is None and evidence.is_grounded and self.record.has_asked
+            self._judge(row, expectation(trial, modelled), provisional=provisional)
 
     def _review(self) -> None:
         """Compare the newest trials with the model, if it was not at hand when they were told."""
@@ -342,7 +337,7 @@ class Engine:
             trial = trials[row]
             if trial.verdict is None or not trial.verdict.provisional:
                 continue
-            evidence = weigh(self.problem, self.policy, trials[:row])
+            evidence = self._weigh(trials[:row])
             self.search.allow(sys.maxsize, False)  # The budget is kept for the next ask.
             try:
                 expected = expectation(trial, self.search.assess(evidence, trial.x, simulate=True))
@@ -350,12 +345,9 @@ class Engine:
                 expected = trial.expected
             finally:
                 self._search()
-            stored = codec.write_assessment(expected)
-            self._judge({"event": "verdict", "trial": row + 1, "expected": stored}, row, expected)
+            self._judge(row, expected)
 
-    def _judge(
-        self, event: Json, row: int, expected: Assessment | None, *, provisional: bool = False
-    ) -> None:
+    def _judge(self, row: int, expected: Assessment | None, *, provisional: bool = False) -> None:
         trials, before = self.record.trials, self.record.trials[row].verdict
         verdict, messages = judge(self.problem, self.policy, trials[row], expected, trials[:row])
         if before is not None and before.provisional:  # The ban stands, and has been warned of.
@@ -364,7 +356,10 @@ class Engine:
             messages = messages[-1:] if is_news else []
         if provisional and not (verdict.alarm or verdict.stand_in or trials[row].blew_up):
             verdict = replace(verdict, provisional=True)
-        self._derive({**event, "verdict": codec.write_verdict(verdict)})
+        event = {"event": "verdict", "trial": row + 1, "verdict": codec.write_verdict(verdict)}
+        if expected is not trials[row].expected:
+            event["expected"] = codec.write_assessment(expected)
+        self._derive(event)
         if messages and (verdict.alarm or verdict.unsafe) and self.record.doubtful():
             messages[-1] += " The points that are pending were certified before it: cancel them."
         for message in messages:
@@ -376,14 +371,9 @@ class Engine:
             return
         (first,) = self.record.trials
         is_unchecked = first.expected is None and first.source == "told"
-        if (
-            is_unchecked
-            and self.problem.is_start(first.x)
-            and self.problem.outcome(first) == "safe"
-        ):
-            expected = self._search().assess(Evidence(), first.x, simulate=True)
-            event = {"event": "verdict", "trial": 1, "expected": codec.write_assessment(expected)}
-            self._judge(event, 0, expected)
+        is_safe_start = self.problem.is_start(first.x) and self.problem.outcome(first) == "safe"
+        if is_unchecked and is_safe_start:
+            self._judge(0, self._search().assess(Evidence(), first.x, simulate=True))
 
     def _propose(self, context: Point, pending: Sequence[Point], count: int) -> list[Assessment]:
         self._check_first_reading()
@@ -419,14 +409,57 @@ class Engine:
     def _search(self) -> Search:
         """Return the search, told how much of its budget is gone."""
         *before, since = self.record.calls
-        self.search.allow(since + self.search.calls - self._keeper.counted_calls, not any(before))
+        self.search.allow(since + self.search.calls - self._recorded_calls, not any(before))
         return self.search
 
-    def _commit(self, event: Json) -> None:
-        self._keeper.commit(event, self.search.calls)
+    def _commit(self, event: Json, *, write: bool = True) -> None:
+        """Put an event on disk, then in memory. If it cannot be written, nothing changes."""
+        if calls := self.search.calls - self._recorded_calls:
+            event = {**event, "calls": calls}
+        had_gone = False
+        with deferred_interrupts():
+            if write and self._journal is not None:
+                self.save_settings()
+                had_gone = self._journal.append(event)
+            self.record.apply(event)
+            self._recorded_calls += calls
+        if had_gone:
+            warn(f"{self.journal_path} had gone, and was written again with every trial.")
 
     def _derive(self, event: Json) -> None:
-        self._keeper.derive(event, self.search.calls)
+        """Keep what can be worked out again. Reading must work on a journal that is read-only."""
+        try:
+            self._commit(event, write=self._unsaved_settings is None)
+        except JournalError:
+            self._commit(event, write=False)
+
+    def _change_settings(self, settings: Json, release: str) -> None:
+        had_asks, old = bool(self.record.waiting), self.record.settings.get("simulator")
+        self._unsaved_settings = {"event": "settings", "release": release, "settings": settings}
+        self.record.apply(self._unsaved_settings)
+        _warn_of_edits(self.record)
+        if had_asks and old and (new := settings.get("simulator")) and old["code"] != new["code"]:
+            warn("The simulator has changed, so the pending points are no longer certified.")
+
+    def _refresh(self) -> None:
+        """Take in what other programs have written to the journal since it was read."""
+        if self._journal is None or (newer := self._journal.reopened()) is None:
+            return
+        record, editions = newer.existing_record(), self.record.editions
+        if record.editions[-1][1:] == editions[-1][1:]:
+            self._unsaved_settings = None
+        elif self._unsaved_settings is not None and len(record.editions) < len(editions):
+            record.apply(self._unsaved_settings)
+        else:
+            raise JournalError(
+                f"{newer.path} has changed: another program has given it other settings. Nothing "
+                "was recorded. Open it again with the settings that you want."
+            )
+        self._journal, self.record = newer, record
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def _with_warning(ask: Assessment) -> Assessment:
@@ -434,3 +467,33 @@ def _with_warning(ask: Assessment) -> Assessment:
         x = describe_point(ask.parameters)
         warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
     return ask
+
+
+def _warn_of_edits(record: Record) -> None:
+    """Say so if the newest settings make old trials count for less, or mean something else."""
+    before, after, trials = (
+        Problem.read(record.editions[-2].settings),
+        record.problem,
+        record.trials,
+    )
+    numbers = [
+        str(number)
+        for number, trial in enumerate(trials, 1)
+        if before.went_wrong(trial) and not after.went_wrong(trial)
+    ]
+    if numbers:
+        gone = [name for name in before.limited if name not in after.bounds]
+        cause = f"{', '.join(gone)} is no longer an output" if gone else "a limit was relaxed"
+        warn(
+            f"Trial {', '.join(numbers):.200} broke a limit, and now counts as if it had not, "
+            f"since {cause}. Such points may be asked again. If a limit was only renamed, give it "
+            "its old name, or export the trials and import them under the new one."
+        )
+    told = {name for trial in trials for name in (*trial.x, *(trial.values or ()))}
+    for name in sorted(told & before.units.keys() & after.units.keys()):
+        if (old := before.units[name]) != (new := after.units[name]):
+            warn(
+                f"The unit of {name} has changed from {old!r} to {new!r}. Nothing is converted, so "
+                f"the old trials' numbers now count as {new}. If the two differ, change it back, "
+                "or export the trials, convert them, and import them into a new journal."
+            )

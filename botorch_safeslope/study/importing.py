@@ -43,7 +43,7 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
     """Return a table's rows as trials, or raise with the row that is at fault."""
     from botorch_safeslope.tables.reading import read_trials
 
-    inputs, outputs = problem.space.inputs, [*problem.bounds, *problem.recorded]
+    inputs, outputs = problem.space.inputs, problem.outputs
     options = {name: kind.options for name, kind in inputs.items() if isinstance(kind, Choice)}
     fixed = [
         name

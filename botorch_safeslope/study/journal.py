@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -66,26 +65,22 @@ class Journal:
     def start(self, settings: Json, release: str) -> Record:
         """Write the header of a new journal."""
         header = {"format": FORMAT, "version": VERSION, "release": release, "settings": settings}
-        self._append(lambda: header, lambda _: False)
+        with self._file.locked(self._adopt):
+            self._write(header)
         self.record = Record(settings, release)
         return self.record
 
     def append(self, event: Json) -> bool:
         """Write an event, which the caller then applies. Say whether the file had gone."""
-        had_gone = self._append(lambda: {"entry": len(self._checks), **event}, self._adopt)
+        with self._file.locked(self._adopt) as had_gone:
+            self._write({"entry": len(self._checks), **event})
         self.version = VERSION
         return had_gone
 
-    def _append(self, content: Callable[[], Json], adopt: Callable[[list[str]], bool]) -> bool:
-        written = []
-
-        def line() -> str:
-            written.append(_line(content()))
-            return written[0]
-
-        had_gone = self._file.append(line, adopt)
-        self._checks.append(json.loads(written[0])["check"])
-        return had_gone
+    def _write(self, content: Json) -> None:
+        line = _line(content)
+        self._file.append(line)
+        self._checks.append(json.loads(line)["check"])
 
     def _adopt(self, lines: list[str]) -> bool:
         """Apply the derived events that another process has appended. Refuse its trials."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from botorch_safeslope.errors import JournalError
@@ -58,15 +58,12 @@ class JournalFile:
         self._keep -= len(self._unfinished.encode(self._encoding))
         self._unfinished = ""
 
-    def append(self, make_line: Callable[[], str], adopt: Callable[[list[str]], bool]) -> bool:
-        """Write one line and sync it. If that fails, the file holds the lines that it held.
+    @contextmanager
+    def locked(self, adopt: Callable[[list[str]], bool]) -> Iterator[bool]:
+        """Keep other writers out. Yield whether the file had gone, and was restored from memory.
 
         Args:
-            make_line: Called under the lock.
             adopt: Gets the lines that others have appended, and says whether it takes them in.
-
-        Returns:
-            Whether the file had gone, and was written again from memory.
         """
         from filelock import FileLock, Timeout  # Reading does without it, and starts sooner.
 
@@ -76,8 +73,7 @@ class JournalFile:
                     self._restore()
                 elif self._current_stamp() != self._stamp:
                     self._catch_up(adopt)
-                text = (self._line_end if self._unfinished else "") + make_line() + self._line_end
-                self._write(text.encode(self._encoding))
+                yield had_gone
         except Timeout as error:
             raise JournalError(
                 f"{self.path} is locked by another writer. Nothing was recorded; try again."
@@ -87,8 +83,32 @@ class JournalFile:
                 f"{self.path} cannot be written ({error}). Nothing was recorded. Check its "
                 "directory, permissions and free space, and repeat this call."
             ) from error
-        self._unfinished = ""
-        return had_gone
+
+    def append(self, line: str) -> None:
+        """Write a line while `locked`. If that fails, the file holds the lines that it held."""
+        text = (self._line_end if self._unfinished else "") + line + self._line_end
+        payload = text.encode(self._encoding)
+        if self._keep + len(payload) > MAX_BYTES:
+            raise OSError(f"a journal holds at most {MAX_BYTES >> 20} MiB")
+        is_new = not self.path.exists()
+        with self.path.open("ab", buffering=0) as file:
+            file.truncate(self._keep)
+            del self._content[self._keep :]
+            try:
+                written = 0
+                while written < len(payload):
+                    written += file.write(payload[written:])
+                _sync(file.fileno())
+            except BaseException:
+                # If even this fails, the next append finds the file changed and refuses.
+                with suppress(OSError):
+                    file.truncate(self._keep)
+                    _sync(file.fileno())
+                raise
+        self._content += payload
+        self._keep, self._stamp, self._unfinished = len(self._content), self._current_stamp(), ""
+        if is_new:
+            _sync_directory(self.path.parent)
 
     def _catch_up(self, adopt: Callable[[list[str]], bool]) -> None:
         content = self._read()
@@ -112,29 +132,6 @@ class JournalFile:
             _sync(file.fileno())
         whole.replace(self.path)
         _sync_directory(self.path.parent)
-
-    def _write(self, payload: bytes) -> None:
-        if self._keep + len(payload) > MAX_BYTES:
-            raise OSError(f"a journal holds at most {MAX_BYTES >> 20} MiB")
-        is_new = not self.path.exists()
-        with self.path.open("ab", buffering=0) as file:
-            file.truncate(self._keep)
-            del self._content[self._keep :]
-            try:
-                written = 0
-                while written < len(payload):
-                    written += file.write(payload[written:])
-                _sync(file.fileno())
-            except BaseException:
-                # If even this fails, the next append finds the file changed and refuses.
-                with suppress(OSError):
-                    file.truncate(self._keep)
-                    _sync(file.fileno())
-                raise
-        self._content += payload
-        self._keep, self._stamp = len(self._content), self._current_stamp()
-        if is_new:
-            _sync_directory(self.path.parent)
 
     def _current_stamp(self) -> tuple[int, ...] | None:
         """What changes with any write, so that an append need not read the whole file."""

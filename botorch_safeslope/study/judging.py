@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import (
@@ -35,7 +35,7 @@ class _Reading:
     unsafe: bool = False
     contradiction: str = ""
     surprise: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    warning: str = ""
 
 
 def judge(
@@ -58,7 +58,7 @@ def judge(
     ]
     if blown := [reading for reading in readings if reading.stand_in]:
         readings = blown  # The other readings of a trial that blew up mean nothing either.
-    messages = [message for reading in readings for message in reading.warnings]
+    messages = [reading.warning for reading in readings if reading.warning]
     unsafe = any(reading.unsafe for reading in readings)
     odd = [reading for reading in readings if reading.contradiction]
     alarm = f"{odd[0].told}, but {odd[0].contradiction}." if odd else ""
@@ -124,7 +124,7 @@ def _judge_reading(
     beyond = excess if bound.sides else worse
     if abs(value) >= HUGE or beyond > policy.blown_scales * tolerance.scale:
         reading.stand_in = reading.unsafe = True
-        reading.warnings.append(
+        reading.warning = (
             f"{reading.told}, which is taken to mean that it blew up. The point is unsafe and is "
             "never asked again. If it is a real measurement, the prior is far too narrow."
         )
@@ -135,13 +135,13 @@ def _judge_reading(
     slack = policy.unsafe_sds * noise
     reading.unsafe = excess > 0 and max(excess, pooled) > slack
     if reading.unsafe:
-        reading.warnings.append(
+        reading.warning = (
             f"{reading.told}, which is unsafe. The point leaves the safe set and is never asked "
             "again."
         )
     elif excess > 0:
         limit = problem.limit_text(name, 1.0 if value > bound.upper else -1.0)
-        reading.warnings.append(
+        reading.warning = (
             f"{reading.told}, which breaks the limit {limit}, though by no more than noise may "
             "explain."
         )

@@ -50,6 +50,11 @@ class Problem:
         """The factor that makes a low objective good."""
         return -1.0 if self.maximize else 1.0
 
+    @property
+    def outputs(self) -> list[str]:
+        """The objective, the bounded outputs and the recorded ones."""
+        return [*self.bounds, *self.recorded]
+
     @cached_property
     def limited(self) -> list[str]:
         """The outputs that have a bound."""

@@ -83,6 +83,11 @@ class Record:
         """The outlook after all trials and under the newest settings, if it was worked out."""
         return self.outlooks[len(self.trials)] if len(self.trials) in self._current else None
 
+    @property
+    def pending(self) -> list[Point]:
+        """The points of the waiting asks."""
+        return [ask.assessment.parameters for ask in self.waiting]
+
     def is_current(self, after: int) -> bool:
         """Say whether the outlook after this many trials rests on the newest settings."""
         return after in self._current
@@ -104,8 +109,7 @@ class Record:
         exact = next((ask for ask in asks if matches(ask.parameters, x)), None)
         if exact is not None or not self.waiting:
             return exact
-        points = [x, *(ask.assessment.parameters for ask in self.waiting)]
-        positions = self.problem.space.positions(points)
+        positions = self.problem.space.positions([x, *self.pending])
         gaps = np.abs(positions[1:] - positions[0]).max(axis=1)
         return self.waiting[int(gaps.argmin())].assessment if gaps.min() <= _DIALLED else None
 
@@ -124,10 +128,9 @@ class Record:
                 trials = [codec.read_trial(trial) for trial in event["trials"]]
                 self._add(trials, is_table=True)
             case "verdict":
-                self._judge(event)
+                self._judge(self._row(event), event)
             case "outlook":
-                self.outlooks[len(self.trials)] = self._checked(codec.read_outlook(event))
-                self._current.add(len(self.trials))
+                self._add_outlook(codec.read_outlook(event))
             case "ask":
                 self._ask(event["points"], codec.expect(event["batch"], bool))
             case "cancel":
@@ -135,7 +138,7 @@ class Record:
             case "undo":
                 self._take_back()
             case "retract":
-                self._retract(codec.expect(event["trial"], int) - 1)
+                self._retract(self._row(event))
             case "calls":
                 pass
             case other:
@@ -145,7 +148,7 @@ class Record:
     def history(self) -> list[dict[str, Any]]:
         """Return one flat dict for each trial. What is unknown is `None`."""
         problem, rows = self.problem, []
-        names = dict.fromkeys([*problem.bounds, *problem.recorded])
+        names = dict.fromkeys(problem.outputs)
         names |= {name: None for trial in self.trials for name in trial.values or ()}
         for number, trial in enumerate(self.trials, 1):
             row: Json = {"trial": number, **{name: trial.x[name] for name in problem.space.inputs}}
@@ -186,10 +189,13 @@ class Record:
         self.waiting = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
         self.calls.append(0)
 
-    def _judge(self, event: Json) -> None:
+    def _row(self, event: Json) -> int:
         row = codec.expect(event["trial"], int) - 1
         if not 0 <= row < len(self.trials):
             raise ValueError(f"there is no trial {row + 1}")
+        return row
+
+    def _judge(self, row: int, event: Json) -> None:
         trial = self.trials[row]
         expected = codec.read_assessment(event.get("expected")) or trial.expected
         verdict = codec.read_verdict(event["verdict"])
@@ -225,8 +231,6 @@ class Record:
 
     def _retract(self, row: int) -> None:
         """Take out one trial. All that was certified after it rested on it."""
-        if not 0 <= row < len(self.trials):
-            raise ValueError(f"there is no trial {row + 1}")
         del self.trials[row]
         for later, trial in enumerate(self.trials[row:], row):
             # The trial that was taken out may have been the cause of a safe trial's alarm.
@@ -247,10 +251,11 @@ class Record:
         self.waiting, self._recent, self._current = [], [], set()
         self._undo = [before._replace(waiting=[]) for before in self._undo]
 
-    def _checked(self, outlook: Outlook) -> Outlook:
+    def _add_outlook(self, outlook: Outlook) -> None:
         points = (outlook.best, outlook.start, outlook.next)
         _require_fit(self.problem, [point.parameters for point in points if point is not None])
-        return outlook
+        self.outlooks[len(self.trials)] = outlook
+        self._current.add(len(self.trials))
 
 
 def _under(problem: Problem, before: Problem, trial: Trial) -> Trial:

@@ -20,7 +20,6 @@ from botorch_safeslope.study.arguments import (
     checked_readings,
     require_allowed_starts,
     require_same_names,
-    with_options,
     with_simulator,
 )
 from botorch_safeslope.study.engine import Engine
@@ -114,13 +113,23 @@ class Study:
         space, policy = Space(parameters, context), Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
-            space, minimize, maximize, upper, lower, start, noise, units, drift
+            space,
+            minimize,
+            maximize,
+            upper,
+            lower,
+            start,
+            noise,
+            units,
+            drift,
+            tolerance,
+            unmeasured,
+            recorded,
         )
-        problem = with_options(problem, tolerance, unmeasured, recorded)
         problem, described = with_simulator(problem, simulator)
         policy = policy.for_learner() if isinstance(simulator, Learner) else policy
         uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
-        names = [*space.inputs, *problem.bounds, *problem.recorded, *uncertain]
+        names = [*space.inputs, *problem.outputs, *uncertain]
         require_known(problem.units, dict.fromkeys(names), "units")
         risk = policy.risk if risk is None else as_probability(risk, "risk")
         seed = as_count(seed, "seed", least=0)
@@ -220,25 +229,21 @@ class Study:
         Raises:
             ValueError: If a cell is ambiguous, or the table was imported before.
         """
-        trials = table_trials(self.engine.problem, table)
-        return self.engine.tell_table(trials)
+        return self.engine.tell_table(table_trials(self.engine.problem, table))
 
     def checked_trial(self, x: Any, readings: Any, note: str = "", log: Any = None) -> Trial:
         """Return what `tell` would record, or raise as it would."""
-        problem, learner, point = (
-            self.engine.problem,
-            self._search.learner,
-            self._space.read(x, "x"),
-        )
+        problem, learner = self.engine.problem, self._search.learner
+        point, logs = self._space.read(x, "x"), logs_of(self.engine.record.trials)
         values = {} if readings is None else checked_readings(problem, readings)
         if log is not None:
             if learner is None:
                 raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
-            log, found = learner._take(point, log, logs_of(self.engine.record.trials))
+            log, found = learner._take(point, log, logs)
             values = checked_readings(problem, {n: found.get(n) for n in problem.measured}) | values
-        elif learner is not None and values and not logs_of(self.engine.record.trials):
+        elif learner is not None and values and not logs:
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
-        if not values.keys() & self.engine.problem.bounds:
+        if not values.keys() & problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
             )
@@ -287,11 +292,11 @@ class Study:
         def measure(x: Point) -> None:
             readings = readings_of(rig, x, self.engine.problem.measured)
             try:
-                given = (
-                    dict(readings) if self._search.learner and hasattr(readings, "keys") else None
-                )
-                log = None if given is None else given.pop("log", None)
-                self.tell(x, readings if given is None else given, log=log)
+                if self._search.learner and hasattr(readings, "keys"):
+                    others = dict(readings)
+                    self.tell(x, others, log=others.pop("log", None))
+                else:
+                    self.tell(x, readings)
             except NoReadingError:
                 self.tell_failure(x)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
@@ -299,15 +304,10 @@ class Study:
                 error.add_note(f"Not recorded: at {describe_point(x)} the rig gave {readings!r}.")
                 raise
 
-        return run_trials(
-            self.engine,
-            lambda: self.ask(next(contexts)),
-            measure,
-            budget,
-            stop_early,
-            progress,
-            restore,
-        )
+        def ask() -> Point:
+            return self.ask(next(contexts))
+
+        return run_trials(self.engine, ask, measure, budget, stop_early, progress, restore)
 
     def recommend(self, context: Mapping[str, Any] | None = None) -> Assessment:
         """Return the best parameters that are known to be safe, with what to expect of them.
@@ -316,12 +316,9 @@ class Study:
             NoSafePointError: If no trial has been safe yet, or none can be shown to be in this
                 context.
         """
-        given = self._context(context)
-        return (
-            self.schedule([given])[0]
-            if given
-            else copy.deepcopy(self.engine.recommend(self.engine.available_outlook()))
-        )
+        if given := self._context(context):
+            return self.schedule([given])[0]
+        return copy.deepcopy(self.engine.recommend(self.engine.available_outlook()))
 
     def schedule(self, contexts: Iterable[Mapping[str, Any]] | None = None) -> list[Assessment]:
         """Return the recommendation in each context; by default at five along each one's range."""
@@ -396,7 +393,7 @@ class Study:
     @property
     def pending(self) -> list[dict[str, Any]]:
         """The points that were asked, and neither told nor cancelled."""
-        return [dict(ask.assessment.parameters) for ask in self.engine.current_record().waiting]
+        return [dict(x) for x in self.engine.current_record().pending]
 
     @property
     def simulator_calls(self) -> int:
