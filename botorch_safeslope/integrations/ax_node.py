@@ -145,7 +145,9 @@ class StudyNode(ExternalGenerationNode):
             if trial.values != before:
                 # Readings that came late, or were corrected, count as a further trial.
                 news = dict((trial.values or {}).items() - (before or {}).items())
-                self._ledger.tell(Trial(trial.x, news or None, f"{trial.note}, amended"))
+                # Those that are only recorded make no trial.
+                if not news or news.keys() & self.study.engine.problem.bounds:
+                    self._ledger.tell(Trial(trial.x, news or None, f"{trial.note}, amended"))
                 self._heard[key] = trial
 
 

@@ -269,3 +269,12 @@ def test_a_tiny_reading_that_was_saved_as_zero_is_warned_of(tmp_path):
     save_experiment(client.node.experiment, str(tmp_path / "e.json"))
     with pytest.warns(UserWarning, match="may have been rounded"):
         StudyClient(make_study(upper={"peak": 3e-11}), load_experiment(str(tmp_path / "e.json")))
+
+
+def test_a_late_reading_that_is_only_recorded_does_not_stop_the_client():
+    study = make_study(recorded=["room"])
+    client = StudyClient(study)
+    step(client)
+    client.attach_data(0, {"room": 21.0})
+    step(client)
+    assert outcomes(study) == ["safe", "safe"]
