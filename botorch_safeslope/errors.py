@@ -12,6 +12,10 @@ class SimulatorError(RuntimeError, ValueError):
     """A simulator raised, or returned something unusable. The tuner is left as it was."""
 
 
+class RigError(RuntimeError):
+    """The function or program that a study file names as its rig failed."""
+
+
 class JournalError(ValueError):
     """A journal cannot be read or appended to. The file is left as it was."""
 

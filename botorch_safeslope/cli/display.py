@@ -1,16 +1,37 @@
-"""Points and predictions as short tables, in the user's names and units."""
+"""What a command answers: sentences and short tables, in the user's names and units."""
 
 from __future__ import annotations
 
 import math
+import os
+import shlex
+import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from botorch_safeslope.cli.replies import aligned
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import exact
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Trial
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Trial
+from botorch_safeslope.study.markup import interval, limit, number, rounded
 from botorch_safeslope.study.problem import Problem
+
+
+class Reply(NamedTuple):
+    """A text for people or the bytes of a file, and what `--json` prints in its place."""
+
+    text: str | bytes
+    data: Any = None
+
+
+def command_line(*words: str | os.PathLike[str]) -> str:
+    """Return a `safeslope` command that can be pasted into this system's shell."""
+    quote = _quoted_for_windows if os.name == "nt" else shlex.quote
+    return " ".join(["safeslope", *(quote(str(word)) for word in words)])
+
+
+def wrapped(text: str) -> str:
+    """Return a paragraph in lines that fit a terminal."""
+    return textwrap.fill(text, 88, break_long_words=False, break_on_hyphens=False)
 
 
 def typed(x: Point) -> str:
@@ -41,51 +62,47 @@ def outputs_table(problem: Problem, point: Assessment, start: Assessment | None 
     rows = [["", "at the start", "expected", "interval", "limit", "margin"]]
     for name, estimate in point.outputs.items():
         before = start.outputs.get(name, UNKNOWN).mean if start else math.nan
-        margin = point.margins.get(name, math.nan)
         rows.append(
             [
-                _label(problem, name),
-                _rounded(before, estimate),
-                _rounded(estimate.mean, estimate) or "unknown",
-                _interval(estimate),
-                _limit(problem, name),
-                _margin(margin, estimate),
+                problem.label(name),
+                rounded(before, estimate),
+                rounded(estimate.mean, estimate) or "unknown",
+                interval(estimate),
+                limit(problem.bounds[name]),
+                number(point.margins.get(name), 3),
             ]
         )
-    return aligned(rows)
+    return _aligned(rows)
 
 
 def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) -> str:
     """Return each reading beside what was expected of it."""
     rows = [["", "read", "expected", "limit", ""]]
     for name, bound in problem.bounds.items():
-        value, remark = (trial.values or {}).get(name), ""
-        if value is not None and not bound.lower <= value <= bound.upper:
-            remark = "past the limit"
-        estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
+        value = (trial.values or {}).get(name)
         read = "missing" * (name in problem.measured) if value is None else exact(value)
-        rows.append(
-            [_label(problem, name), read, _interval(estimate), _limit(problem, name), remark]
-        )
-    return aligned(rows)
+        estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
+        remark = "past the limit" if value is not None and bound.margin(value) < 0 else ""
+        rows.append([problem.label(name), read, interval(estimate), limit(bound), remark])
+    return _aligned(rows)
 
 
 def points_table(problem: Problem, points: Sequence[Assessment]) -> str:
     """Return one line for each point, with its expected objective and its margins."""
     inputs, objective, limited = problem.space.inputs, problem.objective, problem.limited
     margins = [f"{name} margin" for name in limited]
-    rows = [[*(_label(problem, name) for name in (*inputs, objective)), *margins, ""]]
+    rows = [[*(problem.label(name) for name in (*inputs, objective)), *margins, ""]]
     for point in points:
-        estimates = point.outputs
+        estimate = point.outputs[objective]
         rows.append(
             [
                 *(exact(point.parameters[name]) for name in inputs),
-                _rounded(estimates[objective].mean, estimates[objective]),
-                *(_margin(point.margins.get(n, math.nan), estimates[n]) for n in limited),
+                rounded(estimate.mean, estimate),
+                *(number(point.margins.get(name), 3) for name in limited),
                 point.standing,
             ]
         )
-    return aligned(rows)
+    return _aligned(rows)
 
 
 def assessment_data(point: Assessment | None) -> dict[str, Any] | None:
@@ -100,33 +117,12 @@ def assessment_data(point: Assessment | None) -> dict[str, Any] | None:
     }
 
 
-def _label(problem: Problem, name: str) -> str:
-    return f"{name} ({problem.units[name]})" if problem.units.get(name) else name
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Return indented columns, without those that have nothing below their heading."""
+    columns = [column for column in zip(*rows, strict=True) if any(column[len(rows) > 1 :])]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join("  " + "   ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
-def _limit(problem: Problem, name: str) -> str:
-    low, high = problem.bounds[name]
-    if math.isfinite(low):
-        return f"{exact(low)} to {exact(high)}" if math.isfinite(high) else f">= {exact(low)}"
-    return f"<= {exact(high)}" if math.isfinite(high) else ""
-
-
-def _interval(estimate: Estimate) -> str:
-    ends = [_rounded(end, estimate) for end in (estimate.lower, estimate.upper)]
-    return " to ".join(ends) if all(ends) else ""
-
-
-def _margin(margin: float, estimate: Estimate) -> str:
-    """Keep two significant digits of a small margin, so that it is not rounded to zero."""
-    text = _rounded(margin, estimate)
-    return f"{margin:.2g}" if text and float(text) == 0 else text
-
-
-def _rounded(value: float, estimate: Estimate) -> str:
-    """Return a value to the digits that the estimate's interval supports; empty if unknown."""
-    if not math.isfinite(value):
-        return ""
-    width = estimate.upper - estimate.lower
-    if not 1e-6 < width < 1e9 or abs(value) > 1e9:
-        return f"{value:.4g}"
-    return f"{value:z.{max(0, 1 - math.floor(math.log10(width)))}f}"
+def _quoted_for_windows(word: str) -> str:
+    return f'"{word}"' if set(word) & set(" &()^") else word

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import io
+import json
 import os
 import sys
 import warnings
@@ -14,9 +15,8 @@ from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
-from botorch_safeslope.cli.parser import make_parser
-from botorch_safeslope.cli.replies import RigError
-from botorch_safeslope.errors import NoSafePointError, SimulatorError, UnknownNameError
+from botorch_safeslope.cli.parser import parse
+from botorch_safeslope.errors import NoSafePointError, RigError, SimulatorError, UnknownNameError
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
 _EXPECTED_ERRORS = (ValueError, TypeError, OSError, NoSafePointError, RigError)
@@ -24,8 +24,7 @@ _EXPECTED_ERRORS = (ValueError, TypeError, OSError, NoSafePointError, RigError)
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. docs/terminal.md lists the statuses."""
-    parser = make_parser()
-    options = parser.parse_with_values(arguments)
+    options = parse(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console has every letter.
     try:
@@ -33,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _run_command(options)
     except UnknownNameError as error:
-        parser.error(str(error))
+        options.parser.error(str(error))
     except BrokenPipeError:
         # The pipe was closed, as by `head`. Python's flush at exit would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -63,8 +62,11 @@ def _run_command(options: Namespace) -> None:
     # Keep what a user's model prints out of the command's standard output.
     with redirect_stdout(sys.stderr):
         reply = command(options)
-    if isinstance(reply.text, str):
-        print(reply.as_json() if getattr(options, "json", False) else reply.text)
+    if getattr(options, "json", False):
+        # Strict JSON has no NaN or Infinity, so they become null.
+        print(json.dumps(json.loads(json.dumps(reply.data), parse_constant=lambda _: None)))
+    elif isinstance(reply.text, str):
+        print(reply.text)
     elif hasattr(sys.stdout, "buffer"):
         sys.stdout.buffer.write(reply.text)
     else:

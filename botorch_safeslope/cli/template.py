@@ -6,7 +6,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from botorch_safeslope.cli.replies import Reply, command_line
+from botorch_safeslope.cli.display import Reply, command_line
 
 _STUDY = """\
 # Tunes the PI controller of an oven. It runs as it is; then put in your own names and numbers.

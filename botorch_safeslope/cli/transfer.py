@@ -1,4 +1,4 @@
-"""The commands that bring tables of trials in and out."""
+"""The commands that read a table of trials, and that write one or the report."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from botorch_safeslope.cli.replies import Reply, command_line
-from botorch_safeslope.errors import warn
+from botorch_safeslope.cli.display import Reply, command_line
+from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.journal import intact_trials, is_journal
 from botorch_safeslope.study.markup import counted
@@ -60,11 +60,28 @@ def export(options: Namespace) -> Reply:
         write_csv(rows, text := io.StringIO(), columns=columns)
         return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
     output = Path(options.output).expanduser()
-    require_replaceable(output, options.study)
+    _require_replaceable(output, options.study)
     if output.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"export writes CSV, which Excel opens. Try {output.with_suffix('.csv')}.")
     write_csv(rows, output, columns=columns)
     return Reply(f"Wrote {counted(len(rows), 'trial')} to {output}.")
+
+
+def report(options: Namespace) -> Reply:
+    from botorch_safeslope.plotting import write_report  # Matplotlib is slow to import.
+
+    source, output = Path(options.source).expanduser(), options.output
+    if output is not None:
+        _require_replaceable(Path(output).expanduser(), options.source)
+    if ".toml" in map(str.lower, source.suffixes) and not is_journal(source):
+        engine = Study.load(source).engine
+        engine.save_settings()
+        try:
+            engine.outlook()
+        except SimulatorError as error:
+            warn(f"The status could not be brought up to date. {error}")
+        source, output = engine.journal_path or source, output or source.with_suffix(".html")
+    return Reply(f"Wrote {write_report(source, output)}")
 
 
 def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
@@ -84,7 +101,7 @@ def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
     return record.trials, record.problem
 
 
-def require_replaceable(output: Path, study: str) -> None:
+def _require_replaceable(output: Path, study: str) -> None:
     """Refuse to write over anything but an earlier table or page."""
     suffix = output.suffix.lower()
     is_own = suffix in (".toml", ".jsonl") or is_journal(output)

@@ -24,6 +24,8 @@ SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b72
 MOST_OUTPUTS = 12
 # Matplotlib's tick arithmetic overflows near the largest floats.
 LARGEST_DRAWN = 1e30
+# A bad trial further than this many spans from the other readings is drawn on the plot's edge.
+_MOST_SPANS = 2
 _MARKERS = {
     "safe": ("o", TRIAL, 5),
     "unchecked": ("s", OLD, 5),
@@ -171,11 +173,12 @@ def draw_trials(
                 dots.set(clip_on=is_safe, zorder=3 if is_safe else 3.5)
 
 
-def draw_limits(panel: Axes, view: RecordView, name: str, label: str = "limit") -> None:
+def draw_limits(panel: Axes, view: RecordView, name: str) -> None:
     """Draw an output's limits, and widen the axis to them unless that would flatten the rest."""
     low, high = panel.get_ylim()
-    bound = view.problem.bounds.get(name)
-    for _, value in bound.sides if bound else ():
+    is_threshold = "tuner" in view.record.settings and name == view.problem.objective
+    label = "threshold" if is_threshold else "limit"
+    for _, value in view.problem.bounds[name].sides:
         is_near = low - 2 * (high - low) <= value <= high + 2 * (high - low)
         panel.axhline(value, color=BAD, linestyle="--", lw=1, label=label if is_near else None)
         if is_near:
@@ -196,10 +199,20 @@ def fit_range(panel: Axes, *values: Any) -> None:
         panel.set_ylim(known.min() - pad, known.max() + pad)
 
 
+def fit_readings(panel: Axes, view: RecordView, readings: Array, *more: Array) -> None:
+    """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
+    is_safe = np.isin(view.outcomes, ["safe", "unchecked"])
+    core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
+    if len(core := core[np.abs(core) <= LARGEST_DRAWN]) and (span := np.ptp(core)):
+        is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span
+        readings = readings[is_safe | is_near]
+    fit_range(panel, readings, core)
+
+
 def place(panel: Axes, side: str, view: RecordView, name: str, values: Sequence[Value]) -> Array:
     """Set up the "x" or "y" axis for an input, and return where its values lie on it."""
     kind, axis = view.problem.space.inputs[name], getattr(panel, f"{side}axis")
-    label(panel, side, view.label(name))
+    label(panel, side, view.problem.label(name))
     if isinstance(kind, Choice):
         options = list(dict.fromkeys([*kind.options, *values]))
         ticks = range(0, len(options), math.ceil(len(options) / 12))

@@ -2,20 +2,45 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol, TypeAlias
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.plotting import learned, plane, trials
-from botorch_safeslope.plotting.source import Source, read
+from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.record_view import RecordView
-from botorch_safeslope.study.safe_map import project
 
-_MOST_CELLS = 400
+
+class HasEngine(Protocol):
+    """A `Study` or a `SafeTuner`. A protocol, since importing `SafeTuner` loads torch."""
+
+    @property
+    def engine(self) -> Engine: ...
+
+
+Source: TypeAlias = HasEngine | str | os.PathLike[str]
+
+
+def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
+    """Return the facts, brought up to date unless they come from a file, and their journal."""
+    if isinstance(source, str | os.PathLike):
+        journal = Journal(source)
+        return RecordView(journal.existing_record()), journal.path
+    engine = getattr(source, "engine", None)
+    if not isinstance(engine, Engine):
+        raise TypeError(
+            f"{argument} must be a SafeTuner, a Study or a journal's path, "
+            f"got {type(source).__name__}."
+        )
+    with suppress(SimulatorError):  # The trials can be shown all the same.
+        engine.outlook()
+    return RecordView(engine.record), engine.journal_path
 
 
 def plot_outputs(study: Source) -> Figure:
@@ -87,7 +112,7 @@ def plot_safe_set(tuner: Source, parameters: Sequence[str | int] | None = None) 
     """
     view = read(tuner, "tuner")[0]
     names = _chosen(list(view.problem.space.inputs), parameters)
-    return plane.plane_chart(view, names, _safe_cells(tuner, view, names)).figure()
+    return plane.plane_chart(view, names, plane.safe_cells(tuner, view, names)).figure()
 
 
 def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[str]:
@@ -101,16 +126,3 @@ def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[s
             f"parameters must be one or two of {inputs}, or their numbers, got {wanted}."
         )
     return names
-
-
-def _safe_cells(tuner: Any, view: RecordView, names: list[str]) -> Array | None:
-    if not hasattr(type(tuner), "state"):
-        return plane.stored_safe_map(view, names)
-    axes = plane.grid_axes(view)
-    try:
-        state = tuner.state
-        indices = state.grid.lattice.indices(state.safe_keys)
-    except NoSafePointError:
-        indices = np.empty((0, len(axes)), dtype=np.int64)
-    shape, chosen = [len(axis) for axis in axes.values()], list(map(list(axes).index, names))
-    return project(shape, indices, chosen, _MOST_CELLS)

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, OLD, TRIAL, Chart, Painter
-from botorch_safeslope.plotting.trials import fit_readings
 from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
@@ -36,10 +35,8 @@ def effects_chart(view: RecordView) -> Chart:
         left_out = len(effects) - len(names)
     else:
         varied = [n for n, k in parameters.items() if isinstance(k, Range) or len(k.options) > 1]
-        names, left_out = (
-            (varied or list(parameters))[:_MOST_PARAMETERS],
-            len(varied) - _MOST_PARAMETERS,
-        )
+        names = (varied or list(parameters))[:_MOST_PARAMETERS]
+        left_out = len(varied) - len(names)
         tiles = [[partial(_paint_readings, view, n, o) for o in outputs] for n in names]
     if left_out > 0:
         remark = f"{remark} The tables have {counted(left_out, 'further parameter')}.".strip()
@@ -121,7 +118,7 @@ def _span(view: RecordView, output: str) -> float:
 def _paint_readings(view: RecordView, name: str, output: str, panel: Axes) -> None:
     x = canvas.place(panel, "x", view, name, [trial.x[name] for trial in view.trials])
     readings = canvas.readings(view, output)
-    fit_readings(panel, view, readings)
+    canvas.fit_readings(panel, view, readings)
     _finish(view, name, output, panel)
     canvas.draw_trials(panel, view, x, readings)
 
@@ -132,7 +129,7 @@ def _finish(view: RecordView, name: str, output: str, panel: Axes) -> None:
         value, kind = view.best.parameters[name], view.problem.space.inputs[name]
         x = kind.position([value])[0] if isinstance(kind, Choice) else float(value)
         panel.axvline(x, color=BEST, lw=1.5, zorder=1, label="recommended")
-    canvas.label(panel, "y", view.label(output))
+    canvas.label(panel, "y", view.problem.label(output))
 
 
 def _paint_schedule(
@@ -152,7 +149,7 @@ def _paint_schedule(
         else:
             y = canvas.triples(row.outputs.get(name, UNKNOWN) for row in rows)[0]
             y = np.where([row.certified for row in rows], y, np.nan)
-            canvas.label(panel, "y", f"expected {view.label(name)}")
+            canvas.label(panel, "y", f"expected {view.problem.label(name)}")
         order = np.argsort(x)
         x, y, kinds = x[order], y[order], np.array([row.standing for row in rows])[order]
         if is_ordered:

@@ -11,12 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BEST, SAFE, Chart
-from botorch_safeslope.plotting.trials import fit_readings, limit_word
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.record_view import RecordView
-from botorch_safeslope.study.safe_map import decode_safe_map
+from botorch_safeslope.study.safe_map import decode_safe_map, project
+
+_MOST_CELLS = 400
 
 
 def plane_chart(
@@ -27,6 +29,20 @@ def plane_chart(
 ) -> Chart:
     """With one name, the objective is on the vertical axis. `occupied` cells are shaded."""
     return Chart([[partial(_paint, view, names, occupied)]], size)
+
+
+def safe_cells(tuner: Any, view: RecordView, names: list[str]) -> Array | None:
+    """Return the certified cells, from a `SafeTuner` itself or else from the record."""
+    if not hasattr(type(tuner), "state"):
+        return stored_safe_map(view, names)
+    axes = grid_axes(view)
+    try:
+        state = tuner.state
+        indices = state.grid.lattice.indices(state.safe_keys)
+    except NoSafePointError:
+        indices = np.empty((0, len(axes)), dtype=np.int64)
+    shape, chosen = [len(axis) for axis in axes.values()], list(map(list(axes).index, names))
+    return project(shape, indices, chosen, _MOST_CELLS)
 
 
 def stored_safe_map(view: RecordView, names: Sequence[str]) -> Array | None:
@@ -69,9 +85,9 @@ def _paint(view: RecordView, names: Sequence[str], occupied: Array | None, panel
     count = len(view.trials)
     if len(names) == 1:
         columns.append(np.append(canvas.readings(view, objective), [best.cost] if best else []))
-        fit_readings(panel, view, columns[1][:count], columns[1][count:])
-        canvas.draw_limits(panel, view, objective, limit_word(view))
-        canvas.label(panel, "y", view.label(objective))
+        canvas.fit_readings(panel, view, columns[1][:count], columns[1][count:])
+        canvas.draw_limits(panel, view, objective)
+        canvas.label(panel, "y", view.problem.label(objective))
     x, y = columns
     panel.autoscale_view()
     canvas.draw_trials(panel, view, x[:count], y[:count])

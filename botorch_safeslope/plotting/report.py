@@ -18,7 +18,7 @@ from botorch_safeslope.errors import JournalError
 from botorch_safeslope.files import replacing
 from botorch_safeslope.plotting import learned, plane, tables, trials
 from botorch_safeslope.plotting.canvas import Chart
-from botorch_safeslope.plotting.source import Source, read
+from botorch_safeslope.plotting.figures import Source, read
 from botorch_safeslope.study import summary
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.markup import render
@@ -76,7 +76,7 @@ def _page(view: RecordView, title: str) -> str:
         title=title,
         today=datetime.now(UTC).date(),
         days=sorted(days),
-        alarms=[summary.plain(view, alarm) for alarm in alarms if alarm],
+        alarms=[summary.shortened(view, alarm) for alarm in alarms if alarm],
         unsafe_then=[outcome == "unsafe" for outcome in view.outcomes],
         unsafe_today=[view.problem.outcome(trial) == "unsafe" for trial in view.trials],
         grid_size=math.prod(sizes),

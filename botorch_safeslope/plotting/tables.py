@@ -12,9 +12,8 @@ from botorch_safeslope.plotting.plane import grid_axes
 from botorch_safeslope.plotting.trials import simulator_residuals
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.parameters import Parameter, Range
-from botorch_safeslope.study import summary
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.markup import counted, number, setting
+from botorch_safeslope.study.markup import counted, limit, number, setting
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.record_view import RecordView
 
@@ -60,8 +59,8 @@ def closest(view: RecordView) -> Table:
         ]
         if found:
             margin, row, value, bound = min(found)
-            cells = [summary.limit(bound), number(value), number(margin, 3), str(row)]
-            rows.append([view.label(name), *cells])
+            cells = [limit(bound), number(value), number(margin, 3), str(row)]
+            rows.append([view.problem.label(name), *cells])
             classes.append("unsafe" if margin < 0 else "")
     return Table(["Output", "Limit", "Worst reading", "Margin", "In trial"], rows, classes)
 
@@ -69,7 +68,11 @@ def closest(view: RecordView) -> Table:
 def uncertain_parameters(view: RecordView) -> list[list[str]]:
     """The simulator's uncertain parameters, as stated and as estimated."""
     return [
-        [view.label(name), _plus_minus(guess, guess_sd) * (guess_sd > 0), _plus_minus(value, sd)]
+        [
+            view.problem.label(name),
+            _plus_minus(guess, guess_sd) * (guess_sd > 0),
+            _plus_minus(value, sd),
+        ]
         for name, (value, sd, guess, guess_sd) in view.insights.parameters.items()
     ]
 
@@ -86,7 +89,7 @@ def simulator_errors(view: RecordView) -> list[list[str]]:
             offset = f"{number(abs(middle), 2)} {side}" if middle else "the same"
         if offset or left is not None:
             share = "" if left is None else f"{number(100 * left, 2)} %"
-            rows.append([view.label(name), offset, share])
+            rows.append([view.problem.label(name), offset, share])
     return rows
 
 
@@ -103,8 +106,8 @@ def schedule(view: RecordView) -> Table:
         ]
         for row in rows
     ]
-    outputs = (f"expected {view.label(name)}" for name in problem.bounds)
-    header = [*map(view.label, inputs), *outputs, "Safety"]
+    outputs = (f"expected {view.problem.label(name)}" for name in problem.bounds)
+    header = [*map(view.problem.label, inputs), *outputs, "Safety"]
     return Table(header, cells, ["" if row.certified or row.trusted else "unsafe" for row in rows])
 
 
@@ -113,7 +116,7 @@ def inputs(view: RecordView) -> list[list[str]]:
     problem, axes, start = view.problem, grid_axes(view), view.start or {}
     return [
         [
-            view.label(name) + ", given" * (name in problem.space.context),
+            view.problem.label(name) + ", given" * (name in problem.space.context),
             _span(kind) + (f", {counted(len(axes[name]), 'point')}" if name in axes else ""),
             setting(start.get(name)),
         ]
@@ -130,14 +133,16 @@ def outputs(view: RecordView) -> list[list[str]]:
         noise = f"{number(learned[name], 2)}, estimated" if name in learned else ""
         if name in problem.noise:
             noise = f"{number(problem.noise[name])}, stated"
-        cells = [aim * (name == problem.objective), summary.limit(bound), noise]
-        rows.append([view.label(name), *cells])
+        cells = [aim * (name == problem.objective), limit(bound), noise]
+        rows.append([view.problem.label(name), *cells])
     return rows
 
 
 def log(view: RecordView) -> Table:
     """Every trial."""
-    inputs, outputs, outcomes = view.problem.space.inputs, view.outputs, view.outcomes
+    inputs, outcomes = view.problem.space.inputs, view.outcomes
+    read = (name for trial in view.trials for name in trial.values or ())
+    outputs = list(dict.fromkeys([*view.problem.bounds, *read]))
     rows = [
         [
             str(row),
@@ -150,7 +155,7 @@ def log(view: RecordView) -> Table:
         ]
         for row, (trial, outcome) in enumerate(zip(view.trials, outcomes, strict=True), 1)
     ]
-    names = map(view.label, [*inputs, *outputs])
+    names = map(view.problem.label, [*inputs, *outputs])
     header = ["Trial", "Recorded (UTC)", "Source", *names, "Outcome", "Note"]
     classes = [f"{trial.source} {o}" for trial, o in zip(view.trials, outcomes, strict=True)]
     return Table(header, rows, classes)
@@ -164,7 +169,7 @@ def changes(view: RecordView) -> list[str]:
         said = list(dict.fromkeys(_SETTINGS.get(key, f"the option {key}") for key in keys))
         before, after = Problem.read(old.settings).bounds, Problem.read(new.settings).bounds
         for name in {**before, **after}:
-            was, now = (summary.limit(b.get(name, Bound())) or "none" for b in (before, after))
+            was, now = (limit(b.get(name, Bound())) or "none" for b in (before, after))
             said += [f"the limit of {name}, from {was} to {now}"] * (was != now)
         if (objective := next(iter(after))) != next(iter(before)):
             said.append(f"the objective, to {objective}")

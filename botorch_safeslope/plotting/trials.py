@@ -16,8 +16,6 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.facts import UNKNOWN
 from botorch_safeslope.study.record_view import RecordView
 
-# A bad trial further than this many spans from the other readings is drawn on the plot's edge.
-_MOST_SPANS = 2
 _FEW_TRIALS = 30
 
 
@@ -55,26 +53,11 @@ def simulator_residuals(view: RecordView, name: str) -> Array:
     return canvas.readings(view, name) - _simulated(view, name)
 
 
-def limit_word(view: RecordView) -> str:
-    """Return what the user calls the objective's bound."""
-    return "threshold" if "tuner" in view.record.settings else "limit"
-
-
-def fit_readings(panel: Axes, view: RecordView, readings: Array, *more: Array) -> None:
-    """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
-    is_safe = np.isin(view.outcomes, ["safe", "unchecked"])
-    core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
-    if len(core := core[np.abs(core) <= canvas.LARGEST_DRAWN]) and (span := np.ptp(core)):
-        is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span
-        readings = readings[is_safe | is_near]
-    canvas.fit_range(panel, readings, core)
-
-
 def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
     readings, count = canvas.readings(view, name), len(view.trials)
     problems = view.problems or [view.problem]
     limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
-    fit_readings(panel, view, readings, limits)
+    canvas.fit_readings(panel, view, readings, limits)
     low, high = panel.get_ylim()
     _over_trials(panel, view, name)
     edges = np.arange(len(problems) + 1) + 0.5
@@ -109,8 +92,8 @@ def _paint_progress(view: RecordView, panel: Axes) -> None:
         panel.fill_between(numbers, lower, upper, color=BEST, alpha=0.3, lw=0, label="interval")
         panel.plot(numbers, mean, "_-", color=BEST, label="recommendation")
     readings = canvas.readings(view, name)
-    fit_readings(panel, view, readings, lower, upper)
-    canvas.draw_limits(panel, view, name, limit_word(view))
+    canvas.fit_readings(panel, view, readings, lower, upper)
+    canvas.draw_limits(panel, view, name)
     canvas.draw_trials(panel, view, np.arange(1.0, len(readings) + 1), readings)
     _over_trials(panel, view, name)
 
@@ -131,7 +114,7 @@ def _over_trials(panel: Axes, view: RecordView, name: str) -> None:
     panel.set_xticks(ticks)
     panel.set_xlim(1 - (old / 20 if squeezed else pad), max(count, 1) + pad)
     canvas.label(panel, "x", "trial" + " (imported ones squeezed)" * squeezed)
-    canvas.label(panel, "y", view.label(name))
+    canvas.label(panel, "y", view.problem.label(name))
 
 
 def _piecewise_linear(corner: float, slope: float, x: Array) -> Array:
@@ -165,8 +148,8 @@ def _against_readings(panel: Axes, view: RecordView, name: str, y: Array, kind: 
     panel.locator_params(nbins=4)
     readings = canvas.readings(view, name)
     canvas.draw_trials(panel, view, np.where(np.isfinite(y), readings, np.nan), y)
-    canvas.label(panel, "x", f"measured {view.label(name)}")
-    canvas.label(panel, "y", f"{kind} {view.label(name)}")
+    canvas.label(panel, "x", f"measured {view.problem.label(name)}")
+    canvas.label(panel, "y", f"{kind} {view.problem.label(name)}")
 
 
 def _simulated(view: RecordView, name: str) -> Array:

@@ -13,6 +13,20 @@ RELEASE = "0.1.0"
 _COST = "cost"
 # The reason of a mismatch was the alarm's sentence, and then advice that starts like this.
 _ADVICE = " Certificates rest on that prior."
+# Its sentences were worded for a Python prompt, and a report shows them.
+_PLAIN_WORDS = {
+    "Take recommend()": "Use the recommended settings",
+    "undo() back to it": "undo the trials back to it",
+    "undo() it": "undo it",
+    "a wider prior or more noise_sd": "a more uncertain model or a higher noise level",
+    "a tighter prior": "a more certain model",
+    "the prior expected": "the model expected",
+    "rest on that prior": "rest on that model",
+    "the seed (": "the start (",
+    "a seed ": "a start ",
+    "The seeds are": "The starts are",
+    "other seeds": "other starts",
+}
 
 
 def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> Json:
@@ -53,7 +67,7 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
     ):
         alarm = notes.get("reason", "A trial contradicted the prior.").partition(_ADVICE)[0]
         named = [name for name in values or () if f" read {name} = " in alarm]
-        verdict |= {"alarm": alarm, "contradicted": named}
+        verdict |= {"alarm": _plain(alarm), "contradicted": named}
     source = "asked" if notes.get("certified") else "told"
     expected = _assessment(x, notes.get("predicted", {}), notes.get("certified", False))
     events = [
@@ -69,11 +83,21 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
         best = notes.get("best")
         if best is not None:
             best = _assessment(dict(zip(names, best["x"], strict=True)), {_COST: best[_COST]}, True)
-        outlook = {"status": notes["status"], "reason": notes.get("reason", ""), "best": best}
+        outlook = {
+            "status": notes["status"],
+            "reason": _plain(notes.get("reason", "")),
+            "best": best,
+        }
         details = {key: notes[key] for key in ("safe", "safe_map", "simulators") if key in notes}
         blank = {"start": None, "next": None}
         events.append({"event": "outlook", **outlook, **blank, "details": details})
     return events
+
+
+def _plain(sentence: str) -> str:
+    for phrase, words in _PLAIN_WORDS.items():
+        sentence = sentence.replace(phrase, words)
+    return sentence
 
 
 def _range(axis: Any) -> Any:

@@ -152,12 +152,12 @@ def _judge_reading(
         and excess > 0
         and not estimate.lower - slack <= value <= estimate.upper + slack
     ):
-        reading.contradiction = f"the point was certified, and the prior expected {estimate}"
+        reading.contradiction = f"the point was certified, and the model expected {estimate}"
     elif not tolerance.least <= value <= tolerance.most:
         # A first reading is held to the simulator's versions, and not to the wide interval.
         is_inside = estimate.lower <= value <= estimate.upper
         shown = Estimate(estimate.mean, tolerance.least, tolerance.most) if is_inside else estimate
-        reading.contradiction = f"the prior expected {shown}"
+        reading.contradiction = f"the model expected {shown}"
     if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
         error = (value - estimate.mean) / tolerance.spread
         reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.parameters import Value, exact
+from botorch_safeslope.study.facts import Estimate
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -45,6 +47,28 @@ def number(value: float | None, digits: int = 4) -> str:
         return ""
     text = f"{value + 0.0:.{digits}g}"
     return f"{float(text):.0f}" if 1 <= abs(value) < 1e7 and "e" in text else text
+
+
+def rounded(value: float, estimate: Estimate) -> str:
+    """Return a value to the digits that the estimate's interval supports; empty if unknown."""
+    width = estimate.upper - estimate.lower
+    if not (1e-6 < width < 1e9 and abs(value) < 1e9):
+        return number(value)
+    return exact(round(float(value), max(0, 2 - math.floor(math.log10(width)))))
+
+
+def interval(estimate: Estimate) -> str:
+    """Return text such as "850 to 950"; empty if an end is unknown."""
+    ends = [rounded(end, estimate) for end in (estimate.lower, estimate.upper)]
+    return " to ".join(ends) if all(ends) else ""
+
+
+def limit(bound: Bound) -> str:
+    """Return a bound in words; empty if it is free."""
+    lower, upper = number(bound.lower, 6), number(bound.upper, 6)
+    if lower and upper:
+        return f"{lower} to {upper}"
+    return f"at most {upper}" if upper else f"at least {lower}" if lower else ""
 
 
 def setting(value: Value | None) -> str:

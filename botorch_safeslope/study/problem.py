@@ -110,9 +110,13 @@ class Problem:
         """Say whether the user vouched for a point."""
         return any(matches(start, x) for start in self.starts)
 
-    def amount(self, name: str, value: float) -> str:
+    def label(self, name: str) -> str:
+        """Return a name with its unit, such as "iae (K s)"."""
+        return f"{name} ({self.units[name]})" if self.units.get(name) else name
+
+    def amount(self, name: str, value: float, digits: int = 3) -> str:
         """Return a value of an output as text, with its unit."""
-        return f"{number(value, 3)} {self.units.get(name, '')}".strip()
+        return f"{number(value, digits)} {self.units.get(name, '')}".strip()
 
     def limit_text(self, name: str, sign: float) -> str:
         """Return one side of a bound as text, such as "overshoot <= 1 K"."""

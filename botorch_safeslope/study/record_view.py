@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.facts import Assessment, Outcome, Outlook, Trial
+from botorch_safeslope.study.facts import Outlook, Trial
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import Problem, matches
@@ -17,59 +17,32 @@ from botorch_safeslope.study.record import Record
 _UPDATE = "Check the study's status to bring this up to date."
 
 
-@dataclass(frozen=True)
 class RecordView:
     """The newest outlook that still holds, and each trial as it was judged in its day.
 
     Attributes:
+        problem: The problem as it is set now.
         outlook: `None` if there is none, or if what came after it has made it void.
+        best: Its recommendation.
         caveat: Sentences that say how it is out of date; empty if it is not.
         problems: For each trial, the problem as it was set then.
         outcomes: For each trial, by the limits that held then.
     """
 
-    record: Record
-    outlook: Outlook | None
-    caveat: str
-    problems: Sequence[Problem]
-    outcomes: Sequence[Outcome]
-
-    @classmethod
-    def of(cls, record: Record) -> RecordView:
-        """Read a record."""
-        problems: list[Problem] = []
+    def __init__(self, record: Record) -> None:
+        self.record, self.problem, self.trials = record, record.problem, record.trials
+        self.outlook, self.caveat = _newest_outlook(record)
+        self.best = self.outlook.best if self.outlook else None
+        self.problems: list[Problem] = []
         ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
         for edition, end in zip(record.editions, ends, strict=True):
-            if end > len(problems):
-                problems += [Problem.read(edition.settings)] * (end - len(problems))
-        outcomes = [then.outcome(t) for then, t in zip(problems, record.trials, strict=True)]
-        return cls(record, *_newest_outlook(record), problems, outcomes)
-
-    @property
-    def problem(self) -> Problem:
-        """The problem as it is set now."""
-        return self.record.problem
-
-    @property
-    def trials(self) -> Sequence[Trial]:
-        """All trials."""
-        return self.record.trials
-
-    @property
-    def best(self) -> Assessment | None:
-        """The recommendation."""
-        return self.outlook.best if self.outlook else None
+            self.problems += [Problem.read(edition.settings)] * (end - len(self.problems))
+        self.outcomes = list(map(Problem.outcome, self.problems, self.trials))
 
     @cached_property
     def insights(self) -> Insights:
         """What had been learned at the outlook."""
         return Insights.read(self.outlook.details if self.outlook else {}, self.problem.units)
-
-    @property
-    def outputs(self) -> list[str]:
-        """The objective, the bounded outputs, and any other that was read."""
-        read = (name for trial in self.trials for name in trial.values or ())
-        return list(dict.fromkeys([*self.problem.bounds, *read]))
 
     @cached_property
     def start(self) -> Point | None:
@@ -105,11 +78,6 @@ class RecordView:
             for name, value in (trial.values or {}).items():
                 readings.setdefault(name, []).append(value)
         return {name: statistics.fmean(values) for name, values in readings.items()}
-
-    def label(self, name: str) -> str:
-        """Return a name with its unit, such as "iae (K s)"."""
-        unit = self.problem.units.get(name)
-        return f"{name} ({unit})" if unit else name
 
 
 def _newest_outlook(record: Record) -> tuple[Outlook | None, str]:

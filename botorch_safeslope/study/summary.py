@@ -11,34 +11,16 @@ from typing import Any
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status
-from botorch_safeslope.study.markup import number, render, setting
+from botorch_safeslope.study.markup import interval, limit, number, render, rounded, setting
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.record_view import RecordView
 
 _MOST_NAMED = 5
-# Stored reasons may be worded for someone at a Python prompt. Longer phrases come first.
-_PLAIN_WORDS = {
-    "Take recommend()": "Use the recommended settings",
-    "recommend()": "the recommendation",
-    "undo() back to it": "undo the trials back to it",
-    "undo()": "undo",
-    "a wider prior or more noise_sd": "a more uncertain model or a higher noise level",
-    "noise_sd": "noise level",
-    "the prior expected": "the model expected",
-    "Certificates rest on that prior": "Safety rests on that model",
-    "a tighter prior": "a more certain model",
-    "Go on asking": "Go on with the next trial",
-    "go on asking": "go on with the trials",
-    "The seeds are": "The starts are",
-    "the seed (": "the start (",
-    "a seed ": "a start ",
-    "other seeds": "other safe settings",
-}
 
 
 def notebook_summary(record: Record) -> str:
     """Return HTML with the gain, the safety, the recommendation and the status."""
-    return render("notebook.html", **summarize(RecordView.of(record)))
+    return render("notebook.html", **summarize(RecordView(record)))
 
 
 def summarize(view: RecordView) -> dict[str, Any]:
@@ -55,12 +37,12 @@ def summarize(view: RecordView) -> dict[str, Any]:
         "tally": tally,
         "calls": sum(view.record.calls),
         "alarmed": outlook is not None and outlook.status is Status.MODEL_MISMATCH,
-        "reason": plain(view, outlook.reason) if outlook else "",
+        "reason": shortened(view, outlook.reason) if outlook else "",
         "before": before.mean,
         "after": after.mean,
         "change": _change(view, before.mean, after.mean),
         "least_gain": after.lower - max(ends) if problem.maximize else min(ends) - after.upper,
-        "amount": partial(_amount, view),
+        "amount": partial(problem.amount, problem.objective, digits=4),
         "settings": _settings(view, best) if best else [],
         "outputs": _outputs(view, best) if best else [],
     }
@@ -88,41 +70,24 @@ def _change(view: RecordView, before: float, after: float) -> str:
     # A percentage means nothing across zero, and a tuner's cost is often a logarithm.
     if min(before, after) > 0 and "tuner" not in view.record.settings:
         return f"{number(100 * size / before, 2)} % {direction}"
-    return f"{_amount(view, size, 3)} {direction}"
+    return f"{view.problem.amount(view.problem.objective, size)} {direction}"
 
 
-def plain(view: RecordView, reason: str) -> str:
-    """Return a stored reason in words that need no Python, and without long lists of settings."""
+def shortened(view: RecordView, text: str) -> str:
+    """Return a stored sentence with only the first values of a long point. Tables have them all."""
     if len(view.problem.space.inputs) > _MOST_NAMED:
-        for trial in view.trials:
-            if trial.verdict and trial.verdict.alarm:
-                reason = reason.replace(f" at {describe_point(trial.x)} read", " read")
-        if view.best is not None:
-            best = describe_point(view.best.parameters)
-            reason = reason.replace(f", {best}", "").replace(best, "the recommendation")
-    for phrase, words in _PLAIN_WORDS.items():
-        reason = reason.replace(phrase, words)
-    return reason
-
-
-def _amount(view: RecordView, value: float, digits: int = 4) -> str:
-    """Return a value of the objective with its unit."""
-    return f"{number(value, digits)} {view.problem.units.get(view.problem.objective, '')}".strip()
-
-
-def limit(bound: Bound) -> str:
-    """Return a bound in words; empty if it is free."""
-    lower, upper = number(bound.lower, 6), number(bound.upper, 6)
-    if lower and upper:
-        return f"{lower} to {upper}"
-    return f"at most {upper}" if upper else f"at least {lower}" if lower else ""
+        points = [trial.x for trial in view.trials if trial.verdict and trial.verdict.alarm]
+        for x in points + ([view.best.parameters] if view.best else []):
+            first = describe_point(dict(list(x.items())[:2]))
+            text = text.replace(describe_point(x), f"{first[:-1]}, ...)")
+    return text
 
 
 def _settings(view: RecordView, best: Assessment) -> list[list[str]]:
     space, start = view.problem.space, view.start or {}
     return [
         [
-            view.label(name) + ", given" * (name in space.context),
+            view.problem.label(name) + ", given" * (name in space.context),
             setting(start.get(name)),
             setting(best.parameters[name]),
         ]
@@ -135,30 +100,18 @@ def _outputs(view: RecordView, best: Assessment) -> list[list[str]]:
     for name, bound in view.problem.bounds.items():
         before, after = _before_and_after(view, name)
         expected = best.outputs.get(name, UNKNOWN)
-        width = expected.upper - expected.lower
-        start, mean, *ends, reading = (
-            _rounded(value, width)
-            for value in (before.mean, *expected, measured.get(name, math.nan))
-        )
         rows.append(
             [
-                view.label(name),
-                start,
-                mean,
-                " to ".join(ends) if all(ends) else "",
-                reading,
+                view.problem.label(name),
+                rounded(before.mean, expected),
+                rounded(expected.mean, expected),
+                interval(expected),
+                rounded(measured.get(name, math.nan), expected),
                 limit(bound),
                 _margin(bound, after, best.margins, name),
             ]
         )
     return rows
-
-
-def _rounded(value: float, width: float) -> str:
-    """Digits far below the width of the interval would be noise."""
-    if not abs(value) < width * 10 < 1000:
-        return number(value)
-    return number(round(value, 2 - math.floor(math.log10(width))))
 
 
 def _margin(bound: Bound, after: Estimate, margins: Mapping[str, float], name: str) -> str:

@@ -34,7 +34,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         try:
             content = tomllib.loads("\n".join(lines) + "\n")
         except tomllib.TOMLDecodeError as error:
-            _repair_line(lines, str(error))
+            _repair_line(lines, error)
         except RecursionError:
             raise ValueError("Its brackets are nested too deeply.") from None
         else:
@@ -43,18 +43,20 @@ def read_toml(path: Path) -> dict[str, Any]:
     raise ValueError("Too many of its lines are not TOML. Retype its quotation marks.")
 
 
-def _repair_line(lines: list[str], fault: str) -> None:
-    fault, _, place = fault.partition(" (at ")
-    if (found := re.match(r"line (\d+)", place)) is None:
-        raise ValueError(f"{fault} at its end. Close every bracket and quotation mark.")
+def _repair_line(lines: list[str], error: tomllib.TOMLDecodeError) -> None:
+    # Before Python 3.14, the error has its line number nowhere but in its text.
+    if (found := re.search(r"line (\d+), column", str(error))) is None:
+        raise ValueError(f"{error}. Close every bracket and quotation mark.")
     row = min(int(found[1]), len(lines)) - 1
     line = lines[row]
     try:
         repaired = "" if line.startswith("```") else _TYPO.sub(_corrected, line.translate(_TYPED))
-    except ValueError as error:
-        raise ValueError(f"In line {row + 1}, {error}") from None
+    except ValueError as ambiguity:
+        raise ValueError(f"In line {row + 1}, {ambiguity}") from None
     if repaired == line:
-        raise ValueError(f"Line {row + 1}, `{line.strip():.80}`, is not TOML. {_hint(line, fault)}")
+        raise ValueError(
+            f"Line {row + 1}, `{line.strip():.80}`, is not TOML: {error}. {_hint(line)}"
+        )
     lines[row] = repaired
 
 
@@ -65,16 +67,12 @@ def _corrected(found: re.Match[str]) -> str:
     return f"= {flag.lower()}" if flag else found[0]
 
 
-def _hint(line: str, fault: str) -> str:
+def _hint(line: str) -> str:
     if "\\" in line:
         return "Write a path with / and not with \\."
     if not re.sub(_TEXT_OR_COMMENT, "", line).isascii():
         return "Put a name that has accents or signs in quotation marks."
-    if "overwrite" in fault or "twice" in fault or "Duplicate" in fault:
-        return "It gives a key for the second time; keep one."
-    if fault == "Invalid value":
-        return 'Write a number as 0.5, and a text in quotation marks, as "iae".'
-    return f"{fault}."
+    return 'Write a number as 0.5 and a text in quotation marks, as "iae", and give each key once.'
 
 
 def _refuse_ambiguous_lines(lines: list[str]) -> None:

@@ -115,7 +115,7 @@ class GridSearch:
             for row, seed in enumerate(step.seeds[:_MOST_SEEDS_NAMED])
         ]
         raise NoSafePointError(
-            f"No point is safe: {'; '.join(reasons)}. If a trial was mistyped, undo() it. "
+            f"No point is safe: {'; '.join(reasons)}. If a trial was mistyped, undo it. "
             "Otherwise check the bounds and their sign, or start again with other seeds."
         )
 

@@ -204,8 +204,8 @@ def _obstacle(step: Step, best: Array, blocked: Array) -> str:
     if exclusions.is_suspected(blocked[None])[0]:
         return (
             f"The search cannot move on from {here}: better points may lie at or behind the "
-            f"failure of trial {exclusions.nearest_suspect(blocked)}. Take recommend(), or if the "
-            "parameters did not cause the failure, undo() back to it."
+            f"failure of trial {exclusions.nearest_suspect(blocked)}. Use the recommended "
+            "settings or, if the parameters did not cause the failure, undo back to it."
         )
 
     def spare_sds(guard: SideModel) -> float:

@@ -8,6 +8,7 @@ import pytest
 
 from botorch_safeslope import JournalError
 from botorch_safeslope.plotting import write_report
+from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.markup import number
@@ -149,6 +150,21 @@ def test_a_gain_is_claimed_only_beyond_the_intervals(maximize, value, claim, tmp
     text = read(writer.path).text
     assert claim in text
     assert "have not been run on the rig yet" in text
+
+
+def test_a_large_offset_does_not_hide_an_interval(tmp_path, read):
+    writer = Writer(tmp_path / "run.jsonl")
+    writer.trial(START, 2e6, 0.0)
+    writer.outlook(assessed(BEST, 1e6, 0.5))
+    assert "999950 to 1000050" in read(writer.path).text
+
+
+def test_a_sentence_gives_only_the_first_of_many_settings(tmp_path, read):
+    x = dict.fromkeys("abcdef", 0.5)
+    writer = Writer(tmp_path / "run.jsonl", parameters=dict.fromkeys(x, Range(0, 1)), start=x)
+    writer.trial(x, 1000.0, 0.0)
+    writer.outlook(assessed(x, 1000.0, 0.0), reason=f"Use {describe_point(x)}.")
+    assert "Use (a=0.5, b=0.5, ...)." in read(writer.path).text
 
 
 def test_the_schedule_says_which_rows_are_not_certified(tmp_path, read):

@@ -65,7 +65,7 @@ def test_a_tenfold_cost_is_an_alarm_while_the_model_is_still_vague(sign, model):
     study = make(simulator=model and simulator(rig), **goal)
     drive(study, 1, rig)
     x = study.ask()
-    with pytest.warns(SafetyWarning, match="read cost = .* but the prior expected"):
+    with pytest.warns(SafetyWarning, match="read cost = .* but the model expected"):
         study.tell(x, rig(**x) | {"cost": 10 * rig(**x)["cost"]})
     assert study.status == "model_mismatch"
 

@@ -299,7 +299,7 @@ def test_endless_repeats_stop_with_a_reason(acquisition, lengthscale):
     assert len(tuner.history) < 60
     best = tuner.recommend()
     named = (
-        "but the prior expected"
+        "but the model expected"
         if status == "model_mismatch"
         else f"(x1={best.parameters['x1']:.6g})"
     )

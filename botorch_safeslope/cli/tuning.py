@@ -1,36 +1,35 @@
-"""The commands that hand out trials and take in their results."""
+"""The commands that ask for trials, take in their results, and say where a study stands."""
 
 from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any, get_args
 
 from botorch_safeslope.cli import display
-from botorch_safeslope.cli.replies import Reply, command_line, wrapped
-from botorch_safeslope.cli.typos import likely_typos
-from botorch_safeslope.cli.values import read_context, read_values
-from botorch_safeslope.errors import SafetyWarning, warn
+from botorch_safeslope.cli.display import Reply, command_line, wrapped
+from botorch_safeslope.cli.values import likely_typos, read_context, read_values
+from botorch_safeslope.errors import RigError, SafetyWarning, warn
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study.facts import Outcome, Outlook
 from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.study import Study
+from botorch_safeslope.study.study_file import read_study_file
 
 
 def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
     problem, record = study.engine.problem, study.engine.record
     context = read_context(options.values, problem)
-    readings = [f"{name}=..." for name in (*problem.measured, *problem.recorded)]
-    if study._search.learner is not None:
-        given = study._search.learner._outputs
-        readings = [
-            *(it for it in readings if it.removesuffix("=...") not in given),
-            "--log",
-            "FILE",
-        ]
+    learner = study._search.learner
+    from_log = () if learner is None else learner._outputs
+    readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
+    readings += [] if learner is None else ["--log", "FILE"]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         if _replaced_ask(record, point.parameters) is not None:
@@ -45,9 +44,7 @@ def ask(options: Namespace) -> Reply:
         if not record.trials:
             lines.insert(-1, "Nothing is measured yet, so there are no intervals or margins.")
         if record.outlook is not None and record.outlook.status != "searching":
-            lines.insert(
-                0, wrapped(f"Status: {record.outlook.status}. {record.outlook.reason}") + "\n"
-            )
+            lines.insert(0, f"{_status_text(record.outlook)}\n")
         return Reply("\n".join(lines), point.parameters)
     asked = study.ask_many(options.count, context)
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
@@ -65,9 +62,8 @@ def tell(options: Namespace) -> Reply:
     readings = {name: value for name, value in values.items() if name not in given}
     if options.failed and (readings or options.log):
         raise ValueError("A failed trial has no readings. Leave them out, or leave out --failed.")
-    if not (options.failed or options.log) and all(
-        readings.get(name) is None for name in problem.bounds
-    ):
+    has_reading = any(readings.get(name) is not None for name in problem.bounds)
+    if not (has_reading or options.failed or options.log):
         example = " ".join(f"{name}=..." for name in problem.measured)
         raise ValueError(f"No reading is given. Add {example}, or --failed.")
     x = _told_point(study, given)
@@ -122,6 +118,90 @@ def undo(options: Namespace) -> Reply:
     if study.pending:
         text += f"\n{_listed(study.pending)}"
     return Reply(text, {"undone": len(gone), "trials": left})
+
+
+def status(options: Namespace) -> Reply:
+    study = Study.load(options.study)
+    context = read_context(options.values, study.engine.problem) if options.values else None
+    return _summary(study, context)
+
+
+def run(options: Namespace) -> Reply:
+    _, rig, restore = read_study_file(options.study)
+    if rig is None:
+        raise ValueError(
+            f"{options.study} has no [rig] to run. Add one with a function or a command, or go "
+            f"by hand: {command_line('ask', options.study)}"
+        )
+
+    def measure(**x: Any) -> Any:
+        try:
+            return rig(**x)
+        except (Exception, SystemExit) as error:
+            raise RigError(
+                f"The rig failed at {display.typed(x)} ({type(error).__name__}: {error}). That "
+                "trial is not recorded. If its settings were the cause, say so: "
+                f"{command_line('tell', options.study, '--failed')}"
+            ) from error
+
+    study = Study.load(options.study)
+    context = read_context(options.values, study.engine.problem)
+    study.run(
+        measure, options.budget, context=context, stop_early=not options.keep_going, restore=restore
+    )
+    return _summary(study, context)
+
+
+def rehearse(options: Namespace) -> Reply:
+    result = Study.load(options.study).rehearse(options.runs, options.budget, seed=options.seed)
+    shares = {"clean": result.clean, "solved": result.solved, "stalled": result.stalled}
+    return Reply(wrapped(str(result)), shares | {"skipped": result.skipped, "runs": result.runs})
+
+
+def _summary(study: Study, context: Point | None) -> Reply:
+    outlook, record = study.engine.outlook(), study.engine.record
+    problem, calls = record.problem, sum(record.calls)
+    best, start = outlook.best, outlook.start
+    if context and best is not None:
+        best, start = study.recommend(context), None
+    counts = Counter(map(problem.outcome, record.trials))
+    outcomes = {outcome: counts[outcome] for outcome in get_args(Outcome)}
+    tally = ", ".join(f"{n} {word}" for word, n in outcomes.items() if n or word != "unchecked")
+    lines = [
+        f"{counted(len(record.trials), 'trial')}: {tally}."
+        + f" {counted(calls, 'simulation')}." * bool(calls),
+        _status_text(outlook),
+    ]
+    if best is not None:
+        lines += [
+            f"\nRecommended ({display.safety_basis(problem, best)})",
+            display.settings_table(problem, best.parameters),
+            "",
+            display.outputs_table(problem, best, start),
+        ]
+        if problem.space.context and not context:
+            example = " ".join(f"{name}=..." for name in problem.space.context)
+            lines.append(f"For another context, add {example}")
+    doubtful = record.doubtful()
+    for row, x in enumerate(study.pending):
+        remark = " (asked before a trial that went wrong: cancel it)" * (x in doubtful)
+        lines.append((" " * 9 if row else "\nWaiting: ") + display.typed(x) + remark)
+    data = {
+        "status": outlook.status,
+        "reason": outlook.reason,
+        "trials": len(record.trials),
+        **outcomes,
+        "simulator_calls": calls,
+        "recommended": display.assessment_data(best),
+        "start": display.assessment_data(start),
+        "pending": study.pending,
+        "doubtful": doubtful,
+    }
+    return Reply("\n".join(lines), data)
+
+
+def _status_text(outlook: Outlook) -> str:
+    return wrapped(f"Status: {outlook.status}. {outlook.reason}")
 
 
 def _told_point(study: Study, given: Point) -> Point:
