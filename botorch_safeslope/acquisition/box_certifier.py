@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 
-from botorch_safeslope.acquisition.feasible import Feasible
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.box_data import BoxData
-from botorch_safeslope.models.scaling import Output
-from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.models.box_data import BoxData, reads_safe
+from botorch_safeslope.safety.certifier import Certifier
+from botorch_safeslope.space.domain import Domain
 
 # A margin under this many noise standard deviations is blamed on the noise.
 _NOISY = 5.0
@@ -27,36 +24,23 @@ class BoxCertifier:
     """
 
     def __init__(self, data: BoxData, accepted: float) -> None:
-        self.box, self.X, self.accepted, self._columns = (
-            data.box,
-            data.X,
-            accepted,
-            len(data.outputs),
-        )
+        self.box, self.X, self.accepted = data.box, data.X, accepted
+        self._columns = len(data.outputs)
         is_safe = reads_safe(data.outputs, data.Y)
         self.anchors = np.unique(data.X[is_safe], axis=0)
         self.starts = self.anchors[~self.box.among(self.anchors, data.X[~is_safe])]
-        self._surrogate = data.subset(
-            [i for i, it in enumerate(data.outputs) if it.sides]
-        ).surrogate()
+        bounded = [column for column, output in enumerate(data.outputs) if output.sides]
+        self._surrogate = data.subset(bounded).surrogate()
 
-    def within(self, feasible: Feasible | None = None) -> Certifier:
-        """Return the certifier of positions, for a search among some of the points."""
-        box, anchors = self.box, self.box.positions(self.anchors)
-        if feasible is None:
-            return Certifier(self._surrogate, self.accepted, box.domain(box.targets), anchors)
-        certifier = _Constrained(
-            self._surrogate, self.accepted, feasible.domain(box.targets), anchors
-        )
-        certifier.allows = lambda positions: feasible.holds(box.points(positions))
-        return certifier
+    def within(self, domain: Domain | None = None) -> Certifier:
+        """Return the certifier of positions in a domain; by default in the whole box."""
+        domain = domain or self.box.domain(self.box.targets)
+        return Certifier(self._surrogate, self.accepted, domain, self.box.positions(self.anchors))
 
     def certify(self, points: Array) -> tuple[Array, Array]:
         """Return the risks of any number of points, and which of them are certified."""
-        positions, is_trial = (
-            self.box.positions(self.box.on_levels(points)),
-            self.box.is_trial(points),
-        )
+        positions = self.box.positions(self.box.on_levels(points))
+        is_trial = self.box.is_trial(points)
         risks, certified, certifier = np.zeros(len(points)), ~is_trial, self.within()
         for first in range(0, is_trial.sum(), _BLOCK):
             rows = np.flatnonzero(is_trial)[first : first + _BLOCK]
@@ -103,15 +87,3 @@ class BoxCertifier:
             f"The output may change too fast for its margin of about {margin:.3g} to {name}. "
             "Check train_Y for wild readings, narrow the bounds, or add a start with more margin."
         )
-
-
-class _Constrained(Certifier):
-    allows: Callable[[Array], Array]
-
-    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
-        return super().certify(positions, doubt).refusing(~self.allows(positions), Refusal.RULE)
-
-
-def reads_safe(outputs: Sequence[Output], Y: Array) -> Array:
-    """Say which rows of `n x m` readings keep all bounds."""
-    return np.all([it.margin(y) >= 0 for it, y in zip(outputs, Y.T, strict=True)], axis=0)

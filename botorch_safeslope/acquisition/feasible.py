@@ -83,7 +83,7 @@ class Feasible:
                 positions = positions + (e - box.points(positions, fixed) @ E.T) @ inverse.T
             return domain.snap(positions.clip(low, high))
 
-        return replace(domain, free=free, snap=snap)
+        return replace(domain, free=free, snap=snap, allows=lambda at: self.holds(box.points(at)))
 
 
 def _linear(constraints: Sequence[Any], name: str, dim: int) -> tuple[Array, Array]:

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.acquisition.box_certifier import BoxCertifier, reads_safe
+from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_positive, as_probability
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
-from botorch_safeslope.models.box_data import BoxData, function_members, table_members
+from botorch_safeslope.models.box_data import BoxData, function_members, reads_safe, table_members
 from botorch_safeslope.models.mixture_gp import MAX_ROWS, MixtureGP, as_variances
-from botorch_safeslope.models.scaling import Output
+from botorch_safeslope.models.warp import Output
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.box import Box
 

@@ -24,7 +24,8 @@ _REPEAT = 0.13  # So does a point within this share of the longest step of an ea
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, feasible: Feasible) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
-    box, searched, rng = certifier.box, certifier.within(feasible), _generator()
+    box, rng = certifier.box, _generator()
+    searched = certifier.within(feasible.domain(box.targets))
     points = partial(box.points, fixed=box.targets | feasible.fixed)
     anchors = searched.domain.snap(searched.anchors) if feasible.keywords else searched.anchors
 
@@ -55,8 +56,7 @@ def _best_simulation(
     box, domain, best = feasible.box, feasible.domain({}), None
     if not box.targets:
         return None
-    shares = rng.random((_SIMULATIONS, box.dim))
-    positions = domain.snap(np.where(domain.options, shares * domain.options - 0.5, shares))
+    positions = domain.uniform(_SIMULATIONS, rng)
     for reach in (0.3, 0.1, 0.03):
         points = feasible.admitted(box.points(positions, feasible.fixed))
         if not len(points := points[~box.is_trial(points) & batch.is_open(points, _SPACING)]):
@@ -125,7 +125,8 @@ def fill_by_sampling(
     choices: Array | None,
 ) -> str:
     """Add up to `q` certified points, each the best of a draw. Return the cause of a stall."""
-    box, searched, rng = certifier.box, certifier.within(feasible), _generator()
+    box, rng = certifier.box, _generator()
+    searched = certifier.within(feasible.domain(box.targets))
     if choices is None:
         around = searched.domain.neighbours(searched.anchors, _SAMPLED, searched.reach, rng)
         choices = feasible.admitted(box.points(around, box.targets | feasible.fixed))

@@ -12,8 +12,8 @@ import torch
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.models.emulator import Emulator, likeliest_textures
-from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
 from botorch_safeslope.simulation.uncertain import balanced_scores
@@ -53,13 +53,9 @@ class BoxData:
         box, members, names = self.box, self.members, list(map(str, self.columns))
         positions, archive = box.positions(self.X), None
         if members is not None:
-            margins = np.min(
-                [it.margin(y) for it, y in zip(self.outputs, self.Y.T, strict=True)], axis=0
-            )
-            shares = np.random.default_rng(0).random((_FIRST_LOOK, box.dim))
-            domain = box.domain(box.targets)
-            around = domain.snap(np.where(domain.options, shares * domain.options - 0.5, shares))
-            first = np.vstack([positions[[(margins >= 0).argmax()]], around, positions])
+            around = box.domain(box.targets).uniform(_FIRST_LOOK, np.random.default_rng(0))
+            start = reads_safe(self.outputs, self.Y).argmax()
+            first = np.vstack([positions[[start]], around, positions])
             archive = Archive.on_demand(
                 lambda at: members(at)[..., list(self.columns)], names, first
             )
@@ -72,6 +68,11 @@ class BoxData:
             dim=int(box.free.sum()),
             archive=archive,
         )
+
+
+def reads_safe(outputs: Sequence[Output], Y: Array) -> Array:
+    """Say which rows of `n x m` readings keep all bounds."""
+    return np.all([it.margin(y) >= 0 for it, y in zip(outputs, Y.T, strict=True)], axis=0)
 
 
 def function_members(box: Box, simulator: Any, start: Array, width: int) -> Members:

@@ -168,11 +168,8 @@ class Mixture:
     def __init__(
         self, prior: Hyperprior, observations: Observations, widths: Widths, seed: int
     ) -> None:
-        self.observations, self._degrees, count = (
-            observations,
-            widths.degrees,
-            len(observations.values),
-        )
+        self.observations, self._degrees = observations, widths.degrees
+        count = len(observations.values)
         some = observations.take(_telling_rows(observations))
         dim, rng = observations.features.position.shape[1], np.random.default_rng(seed)
         moves = _MOVES * (count > 1)  # One reading only sets the level and the scale.

@@ -19,8 +19,7 @@ from botorch_safeslope.models.mixture import (
     Observations,
     Settings,
 )
-from botorch_safeslope.models.scaling import Output, largest_margins
-from botorch_safeslope.models.warp import Warp
+from botorch_safeslope.models.warp import Output, Warp, largest_margins
 from botorch_safeslope.models.widths import Widths
 
 _FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far past a bound.

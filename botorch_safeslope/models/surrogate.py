@@ -15,8 +15,7 @@ from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Read
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
 from botorch_safeslope.models.mixture import stretch
 from botorch_safeslope.models.output import OutputForecast, OutputModel
-from botorch_safeslope.models.scaling import Output, fit_warp
-from botorch_safeslope.models.warp import Correction, Warp
+from botorch_safeslope.models.warp import Correction, Output, Warp, fit_warp
 from botorch_safeslope.models.widths import Widths
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of

@@ -1,16 +1,56 @@
-"""Maps an output to the scale on which a Gaussian process can describe it, and back."""
+"""The scale on which a GP describes an output, chosen from its bounds, readings and simulations."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
 
+Sides = Sequence[tuple[float, float]]
+
+# Shares of an upper bound, and of the best reading of a cost, below which the warp is linear.
+_BOUND_KNEE = 0.25
+_COST_KNEE = 0.5
+_LEAST_KNEE = 0.05
+# What stands for a typical change before any has been seen, as a share of the level.
+_GUESSED_CHANGE = 0.2
+# Warped values are squeezed from this far on the bad side, and on the good one.
+_BAD_SIDE = 0.5
+_GOOD_SIDE = 10.0
+_FARTHEST = 30.0  # Without a simulator, the warp is straight for this many scales.
+# A margin this many times the typical one is an error code or a glitch, and sets no scale.
+_GLITCH = 1e6
 # How far out an unstable run ends up says nothing of the safe region, but swamps the variances.
 _CEILING = 2.0
+
+
+class Output(NamedTuple):
+    """What is known of one output before any reading.
+
+    Attributes:
+        sides: `(sign, bound)` for each bound, upper first. Safe is `sign * (value - bound) <= 0`.
+        sign: For the objective, the factor that makes low values good.
+        noise: The standard deviation of a reading, if it is known.
+        is_measured: If not, the simulator's members alone speak for it.
+        variances: Those of single readings, in their order; NaN where `noise` holds.
+    """
+
+    sides: Sides
+    sign: float | None = None
+    noise: float | None = None
+    is_measured: bool = True
+    variances: Array | None = None
+
+    def margin(self, values: Array) -> Array:
+        """Return how far values stay inside the bounds. Outside is negative."""
+        with np.errstate(over="ignore"):
+            margins = [sign * (bound - values) for sign, bound in self.sides]
+        return np.min(margins, axis=0) if margins else np.full(np.shape(values), np.inf)
 
 
 @dataclass(frozen=True)
@@ -84,3 +124,86 @@ class Warp:
         if math.isinf(self.knee):
             return np.full(values.shape, 1 / self.scale)
         return 1 / (self.scale * np.hypot(self.knee, values))
+
+
+def fit_warp(
+    sides: Sides, sign: float | None, readings: Array, simulated: Array, extent: float = 1.0
+) -> Warp:
+    """Choose the warp of one output.
+
+    Args:
+        sides: `(sign, bound)` for each of its bounds; safe is `sign * (value - bound) <= 0`.
+        sign: For the objective, the factor that makes low values good; else `None`.
+        readings: The readings so far, the start's first. Before any, the simulator's there.
+        simulated: The simulator's values in and around the safe region, if there is one.
+        extent: How far the readings' points are spread, as a share of the ranges.
+    """
+    simulated = simulated[np.isfinite(simulated)]
+    up = sides[0][0] if sides else sign or 1.0
+    if not len(simulated):
+        return _linear_warp(sides, readings, up, extent)
+    mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
+    warp = Warp(min(_knee(sides, sign, readings, simulated), _knee(*mirrored)), blown=up)
+    seen, foreseen = warp.straight(readings), warp.straight(simulated)
+    guess = _GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
+    if not sides:
+        better = up * (seen[0] - foreseen)
+        scale = max(np.ptp(seen), np.quantile(better[better > 0], 0.75) if any(better > 0) else 0)
+        if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
+            scale = max(scale, min(guess, np.ptp(np.append(seen, foreseen))))
+        scale = scale or guess
+        origin, bad = float(seen[0]), 1 + _BAD_SIDE
+    else:
+        levels = [(side, float(warp.straight(bound))) for side, bound in sides]
+        margins, ahead = (
+            np.min([s * (b - v) for s, b in levels], axis=0) for v in (seen, foreseen)
+        )
+        typical = np.median(ahead[ahead > 0]) if any(ahead > 0) else 0.0
+        scale = max(margins.max(), typical, abs(levels[0][1] - levels[-1][1]) / 4)
+        scale = scale or np.abs(margins).max() or guess
+        origin, bad = levels[0][1], _BAD_SIDE
+    ends = sorted([up * bad, -up * _GOOD_SIDE])
+    if len(sides) == 2:
+        ends[0] = (levels[1][1] - origin) / scale - _BAD_SIDE
+    return replace(warp, origin=origin, scale=float(scale), low=ends[0], high=ends[1])
+
+
+def _linear_warp(sides: Sides, readings: Array, blown: float, extent: float) -> Warp:
+    """Count in the largest margin seen to the first bound, so that offsets change nothing."""
+    if not sides:
+        centre = float(np.median(readings))
+        change, guess = _largest_ordinary(abs(readings - centre)), _GUESSED_CHANGE * abs(centre)
+        # The guess is for points close together, and too large where values lie on an offset.
+        ahead = change / max(2 * extent, 1e-9)
+        scale = max(2 * change, min(guess, ahead)) if np.ptp(readings) else guess or 1.0
+        return Warp(origin=centre, scale=scale, low=-_FARTHEST, high=_FARTHEST)
+    units, (_, origin) = largest_margins(sides, readings), sides[0]
+    levels, reach = np.array([bound - origin for _, bound in sides]), _FARTHEST * units
+    low, high = (levels - reach).min() / units[0], (levels + reach).max() / units[0]
+    return Warp(origin=origin, scale=float(units[0]), low=low, high=high, blown=blown)
+
+
+def largest_margins(sides: Sides, readings: Array) -> Array:
+    """Return one for each side; without a safe reading, how far the readings are outside."""
+    margins = (Output([side]).margin(readings) for side in sides)
+    return np.array([_largest_ordinary(it if (it > 0).any() else -it) for it in margins])
+
+
+def _largest_ordinary(sizes: Array) -> float:
+    """Return the largest of some sizes that is no glitch, or 1 if all are zero."""
+    sizes = np.sort(sizes[sizes > 0])
+    if not len(sizes):
+        return 1.0
+    return float(sizes[sizes / _GLITCH <= sizes[(len(sizes) - 1) // 2]][-1])
+
+
+def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> float:
+    """A positive quantity that should be small errs by ratios, and grows by them near a cliff."""
+    upper = next((bound for side, bound in sides if side > 0), None)
+    if (upper is None and sign != 1) or (simulated < 0).any():
+        return math.inf
+    knees = [] if upper is None else [upper * _BOUND_KNEE]
+    if sign == 1:
+        knees.append(max(_COST_KNEE * readings.min(), _LEAST_KNEE * np.median(readings)))
+    # Noise may take a reading below zero, but not far.
+    return float(min(knees)) if min(knees) > max(0, -readings.min()) else math.inf

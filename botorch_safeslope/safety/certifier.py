@@ -110,16 +110,14 @@ class Certifier:
             steps[positions[:, [axis]] != self.anchors[:, axis]] = np.inf
         nearest = steps.min(axis=1)
         is_too_long = np.zeros(len(positions), dtype=bool)
-        if self.domain.windows is not None:
+        if self.domain.windows is not None:  # One anchor must meet both limits on the step.
             low, high = self.domain.windows(self.anchors)
-            near = ((positions[:, None] >= low - 1e-12) & (positions[:, None] <= high + 1e-12)).all(
-                axis=2
-            )
-            is_too_long = ~(
-                near & (steps <= np.maximum(nearest, self.max_step + 1e-9)[:, None])
-            ).any(axis=1)
+            inside = (low - 1e-12 <= positions[:, None]) & (positions[:, None] <= high + 1e-12)
+            is_near = steps <= np.maximum(nearest, self.max_step + 1e-9)[:, None]
+            is_too_long = ~(inside.all(axis=2) & is_near).any(axis=1)
         return (
             Certificate(forecast, sides, nearest, np.zeros(len(positions), dtype=int))
+            .refusing(~self.domain.allows(positions), Refusal.RULE)
             .refusing(np.isinf(nearest), Refusal.OPTION)
             .refusing(is_too_long, Refusal.MAX_STEP)
             .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)

@@ -24,6 +24,7 @@ class Domain:
         gaps: Gives the `n x d` changes of position that reach the next such value.
         windows: If the user limits steps, gives the `2 x k x d` ends that may be reached from `k`
             safe positions.
+        allows: Says which of `n x d` positions the user's rule or constraints admit.
     """
 
     free: Array
@@ -31,6 +32,12 @@ class Domain:
     snap: Callable[[Array], Array]
     gaps: Callable[[Array], Array] = np.zeros_like
     windows: Callable[[Array], Array] | None = None
+    allows: Callable[[Array], Array] = lambda positions: np.ones(len(positions), dtype=bool)
+
+    def uniform(self, count: int, rng: np.random.Generator) -> Array:
+        """Return `count x d` positions from all over the domain."""
+        shares = rng.random((count, len(self.free)))
+        return self.snap(np.where(self.options, shares * self.options - 0.5, shares))
 
     def directions(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` random moves. Some leave most axes alone, which follows an edge."""

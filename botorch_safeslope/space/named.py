@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 Point: TypeAlias = dict[str, Value]
 
-# Far enough apart that a reading of one option says little about another.
-_OPTION_DISTANCE = 1.0
 # A told point may lie anywhere, and distances to it must not overflow.
 _FAR = 1e6
 
@@ -123,14 +121,13 @@ class Space:
 
         (fixed,) = self.positions([x])
         rounding = [rounding_of(kind) for kind in self.inputs.values()]
+        is_limited = any(getattr(kind, "max_step", 0) for kind in self.inputs.values())
         return Domain(
             self.is_free,
             self._options * ~self.is_context,
             lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
             lambda positions: np.maximum(self.gaps(positions), rounding),
-            self._windows
-            if any(getattr(it, "max_step", 0) for it in self.inputs.values())
-            else None,
+            self._windows if is_limited else None,
         )
 
     def _windows(self, positions: Array) -> Array:
@@ -172,7 +169,7 @@ class Space:
         parts = [positions[:, ~self.is_choice]]
         for i, kind in enumerate(self.inputs.values()):
             if isinstance(kind, Choice):
-                parts.append(_OPTION_DISTANCE * (positions[:, [i]] == np.arange(len(kind.options))))
+                parts.append(positions[:, [i]] == np.arange(len(kind.options)))
         return np.concatenate(parts, axis=1)
 
     def embedded_steps(self, position: Array) -> Array:

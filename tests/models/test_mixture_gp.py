@@ -9,8 +9,8 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 
 from botorch_safeslope import SafeGuard, optimize_safe
-from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.models.warp import Output
 from tests.acquisition.guard_support import BOUNDS, bowl, bowl_guard, point, position, readings
 
 X, Y = readings()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
 from botorch_safeslope.models.output import OutputModel
-from botorch_safeslope.models.scaling import Output, fit_warp
+from botorch_safeslope.models.warp import Output, fit_warp
 from botorch_safeslope.models.widths import Widths
 
 DRAWS = 400_000

@@ -12,8 +12,8 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.models.scaling import Output
 from botorch_safeslope.models.surrogate import Data, Surrogate
+from botorch_safeslope.models.warp import Output
 from botorch_safeslope.safety.certifier import MAX_STEP
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
@@ -26,13 +26,14 @@ from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
 from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.ranged import assessing, surveying
+from botorch_safeslope.study.ranged import surveying
 from botorch_safeslope.study.ranged.acquisition import (
     acquisition_value,
     best_certified,
     best_in_context,
     with_lookahead,
 )
+from botorch_safeslope.study.ranged.assessing import assess
 from botorch_safeslope.study.ranged.learned import LONGEST_STEP, Learned
 from botorch_safeslope.study.ranged.region import Region, distinct
 from botorch_safeslope.study.ranged.trial_table import TrialTable
@@ -84,7 +85,7 @@ class RangeOptimizer:
             spare = ensemble.left - ensemble.size - ensemble.simulator.calls_per_trial // 2
             if spare > 0 or region.is_start(position)[0]:
                 ensemble.run_members(position[0])
-        return self._assess(region, x, for_trial=True)
+        return assess(region, x, for_trial=True)
 
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
@@ -100,12 +101,12 @@ class RangeOptimizer:
             if (position := best_certified(score, region, ensemble, calls, rng)) is None:
                 break
             taken = np.vstack([taken, position])
-            asks.append(self._assess(region, self._point(region, position), for_trial=True))
+            asks.append(_assess_at(region, position, for_trial=True))
         # With nothing new to certify, a repeat of a safe point at least shows the noise.
         if len(asks) < count:
             fallback = region.known.positions[region.fallback]
             if keys_of(fallback[None])[0] not in keys_of(taken):
-                asks.append(self._assess(region, self._point(region, fallback), for_trial=True))
+                asks.append(_assess_at(region, fallback, for_trial=True))
         if context and asks and ensemble is not None:
             # What is left of the budget goes into one row of the schedule.
             rows = self._schedule_rows(context)
@@ -152,7 +153,7 @@ class RangeOptimizer:
         # What is known in a context must do if the search there finds nothing that holds.
         options = [best_in_context(region, ensemble, self._rng(evidence, -2))] if context else []
         for position in [*options, region.known.positions[region.best]]:
-            best = self._assess(region, self._point(region, position), for_trial=False)
+            best = _assess_at(region, position, for_trial=False)
             if best.certified or best.trusted:
                 region.recommended = best if simulate else region.recommended
                 return best
@@ -185,7 +186,7 @@ class RangeOptimizer:
         start, starts = None, np.flatnonzero(region.is_start(known.positions))
         if len(starts):
             position = known.positions[starts[known.cost[starts].argmin()]]
-            start = self._assess(region, self._point(region, position), for_trial=False)
+            start = _assess_at(region, position, for_trial=False)
         insights = surveying.learned(region, self._ensemble)
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
@@ -293,19 +294,17 @@ class RangeOptimizer:
                 break
             ensemble.run_members(position)
 
-    def _assess(self, region: Region, x: Point, *, for_trial: bool) -> Assessment:
-        return assessing.assess(region, x, for_trial=for_trial)
-
-    def _point(self, region: Region, position: Array) -> Point:
-        """A start keeps the digits that it was given with, and so does the context."""
-        space = self._problem.space
-        for start, key in zip(region.start_points, keys_of(region.starts), strict=True):
-            if key == keys_of(position[None])[0]:
-                return {name: start[name] for name in space.inputs}
-        return region.trials.told_as(position) or space.points(position[None])[0] | region.context
-
     def _context_of(self, x: Point) -> Point:
         return {name: x[name] for name in self._problem.space.context}
 
     def _rng(self, evidence: Evidence, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, len(evidence.trials), purpose + 2])
+
+
+def _assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment:
+    """A start or a told point keeps the digits that it was given with, and so does the context."""
+    space, starts = region.problem.space, keys_of(region.starts)
+    x = region.trials.told_as(position) or space.points(position[None])[0] | region.context
+    if (key := keys_of(position[None])[0]) in starts:
+        x = {name: region.start_points[starts.index(key)][name] for name in space.inputs}
+    return assess(region, x, for_trial=for_trial)

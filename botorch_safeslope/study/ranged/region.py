@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,7 @@ _CENTRES = 3
 
 
 class Region(Certifier):
-    """The guard's certifier, which also heeds the user's rule, the bans and an alarm.
+    """The guard's certifier, which also heeds the bans, an alarm and the simulator's failures.
 
     Attributes:
         starts: The positions of the starts that hold in this context, and that no trial refutes.
@@ -39,8 +40,7 @@ class Region(Certifier):
         archive: Archive | None,
         max_step: float,
     ) -> None:
-        self.trials, self.rule, self.context = trials, rule, context
-        self.archive = archive
+        self.trials, self.context, self.archive = trials, context, archive
         self.recommended: Assessment | None = None
         self.problem, self.policy = problem, _ = trials.problem, trials.policy
         space = problem.space
@@ -61,16 +61,14 @@ class Region(Certifier):
                 "mistyped, undo it. Otherwise check the limits and their sign, or give another "
                 "start."
             )
-        super().__init__(
-            surrogate, risk, space.domain(problem.starts[0] | context), anchors, max_step
-        )
+        domain = replace(space.domain(problem.starts[0] | context), allows=rule)
+        super().__init__(surrogate, risk, domain, anchors, max_step)
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
         certificate = super().certify(positions, doubt)
         return (
-            certificate.refusing(~self.rule(positions), Refusal.RULE)
-            .refusing(self.trials.blamed(positions) > 0, Refusal.BAN)
+            certificate.refusing(self.trials.blamed(positions) > 0, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
             .refusing(self._is_failed(positions), Refusal.SIMULATOR)
         )

@@ -144,15 +144,14 @@ class TrialTable:
         self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
     ) -> None:
         """A ban that the model did not foresee holds its surroundings back too."""
-        self._safe, self._edges, suspects = points[is_safe], [], []
+        self._safe, self._edges, self._suspects = points[is_safe], [], []
         for row in np.flatnonzero(banned).tolist():
             trial, before = trials[row], points[:row][is_safe[:row]]
             was_certified = trial.expected is not None and trial.expected.certified
             if trial.blew_up or (trial.verdict is not None and trial.verdict.alarm):
-                suspects.append(row)
+                self._suspects.append(row)
                 if (was_certified or trial.source == "asked") and len(before):
                     self._edges.append((row, Edge(before, points[row])))
-        self._suspects = suspects
 
 
 def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> Array:
