@@ -3,6 +3,7 @@ site_description: Safe Bayesian optimisation for BoTorch, and a tuner built on i
 theme:
   name: readthedocs
   highlightjs: false
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn
@@ -21,34 +22,35 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - Overview: index.md
-  - loop.md
-  - getting-started.md
-  - Tuning a rig:
-      - setup.md
+  - The paper's SafeSlope:
+      - loop.md
+      - tuner.md
+      - grids.md
+      - multi-fidelity.md
+      - control.md
+  - The guard:
+      - plugin.md
+  - Tuning a rig with a study:
+      - getting-started.md
       - learning.md
+      - terminal.md
+      - setup.md
       - simulator.md
       - status.md
       - operating.md
-      - terminal.md
+      - journal.md
       - report.md
-      - control.md
   - With other tools:
-      - plugin.md
       - ax-optuna.md
       - from-safeopt.md
-  - SafeSlope and grids:
-      - grids.md
-      - tuner.md
-      - multi-fidelity.md
-      - continuous.md
   - Method and evidence:
       - method.md
       - benchmarks.md
       - paper.md
       - theory.md
+      - continuous.md
   - Reference:
       - glossary.md
       - api.md
-      - journal.md
       - upgrading.md
       - contributing.md

@@ -53,7 +53,11 @@ def test_a_tutorial_runs_and_has_its_pictures_saved(path, tmp_path, monkeypatch)
 
 
 def test_the_reference_lists_exactly_the_public_names():
-    listed = set(re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^::: (\S+)", text, re.MULTILINE))
     parts = ["", ".plotting", ".control", ".fidelity", ".theory", ".continuous", ".integrations"]
     modules = [importlib.import_module(f"botorch_safeslope{part}") for part in parts]
     assert listed == {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    # A checkout shows only the tables, so each name needs a row there too.
+    described = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)))
+    assert sorted(described) == sorted(name.rpartition(".")[2] for name in listed)
