@@ -18,7 +18,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.space.parameters import Choice, Range, Value
-from botorch_safeslope.study.record_view import RecordView
+from botorch_safeslope.study.summary import RecordView
 
 SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b7280"
 MOST_OUTPUTS = 12

@@ -14,7 +14,7 @@ from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.plotting import learned, plane, trials
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.record_view import RecordView
+from botorch_safeslope.study.summary import RecordView
 
 
 class HasEngine(Protocol):

@@ -14,7 +14,7 @@ from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
 from botorch_safeslope.study.markup import counted, setting
-from botorch_safeslope.study.record_view import RecordView
+from botorch_safeslope.study.summary import RecordView
 
 # The most outputs and parameters to plot, since each pair needs a panel.
 _MOST_EFFECTS, _MOST_PARAMETERS = 6, 12

@@ -15,8 +15,8 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BEST, SAFE, Chart
 from botorch_safeslope.space.parameters import Range
-from botorch_safeslope.study.record_view import RecordView
 from botorch_safeslope.study.safe_map import decode_safe_map, project
+from botorch_safeslope.study.summary import RecordView
 
 _MOST_CELLS = 400
 

@@ -22,8 +22,8 @@ from botorch_safeslope.plotting.figures import Source, read
 from botorch_safeslope.study import summary
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.markup import render
-from botorch_safeslope.study.record_view import RecordView
 from botorch_safeslope.study.safe_map import STORED_CELLS
+from botorch_safeslope.study.summary import RecordView
 
 _DPI = 160
 

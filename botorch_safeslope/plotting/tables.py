@@ -15,7 +15,7 @@ from botorch_safeslope.space.parameters import Parameter, Range
 from botorch_safeslope.study.facts import UNKNOWN
 from botorch_safeslope.study.markup import counted, limit, number, setting
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.record_view import RecordView
+from botorch_safeslope.study.summary import RecordView
 
 _MOST_LISTED = 10
 _SOURCES = {"asked": "asked", "told": "by hand", "imported": "imported"}

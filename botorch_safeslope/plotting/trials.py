@@ -14,7 +14,7 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.record_view import RecordView
+from botorch_safeslope.study.summary import RecordView
 
 _FEW_TRIALS = 30
 

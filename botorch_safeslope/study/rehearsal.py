@@ -66,7 +66,7 @@ class Rehearsal:
 
 @dataclass
 class SimulatedPlant:
-    """One member in the part of the rig.
+    """One member that stands in for the rig.
 
     Attributes:
         engine: A new search, whose model lacks that member.
@@ -93,7 +93,7 @@ class SimulatedPlant:
         """Whether all starts are safe on it."""
         return all(self._cost(self._context | x) < math.inf for x in self._problem.starts)
 
-    def play(
+    def tune(
         self, budget: int, tolerance: float | None, rng: np.random.Generator
     ) -> dict[str, Any]:
         """Tune it, and return a record of `Rehearsal.runs`."""
@@ -154,7 +154,7 @@ class SimulatedPlant:
 
 
 def rehearse(
-    cast: Callable[[int], SimulatedPlant],
+    make_plant: Callable[[int], SimulatedPlant],
     members: int,
     runs: int,
     budget: int,
@@ -162,7 +162,7 @@ def rehearse(
     seed: int,
     progress: bool,
 ) -> Rehearsal:
-    """Tune `runs` of the `members` simulated plants, which `cast` makes from their numbers."""
+    """Tune `runs` of the `members` simulated plants, each made from its number."""
     from tqdm.auto import tqdm
 
     runs = as_count(runs, "runs", most=_MOST_RUNS)
@@ -173,13 +173,13 @@ def rehearse(
     skipped, quiet = 0, not as_flag(progress, "progress")
     with tqdm(total=min(runs, members), desc="Rehearsing", unit="run", disable=quiet) as bar:
         for member in rng.permutation(members).tolist():
-            plant = cast(member)
+            plant = make_plant(member)
             if not plant.starts_safely:
                 skipped += 1
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SafetyWarning)  # The record counts what they say.
-                records.append({"member": member, **plant.play(budget, tolerance, rng)})
+                records.append({"member": member, **plant.tune(budget, tolerance, rng)})
             bar.update()
             if len(records) == runs:
                 break

@@ -33,7 +33,7 @@ def run_trials(
 
     budget = as_count(budget, "budget", least=0)
     stop_early, progress = as_flag(stop_early, "stop_early"), as_flag(progress, "progress")
-    rig = _Setting(engine, restore)
+    rig = _Rig(engine, restore)
     with (
         orderly_termination(),
         _sole_driver(engine.journal_path),
@@ -57,7 +57,7 @@ def run_trials(
     return outlook.status
 
 
-class _Setting:
+class _Rig:
     """Follows what the rig is set to."""
 
     def __init__(self, engine: Engine, restore: Callable[..., Any] | None) -> None:

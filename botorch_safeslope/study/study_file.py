@@ -61,11 +61,8 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
         for key in ("parameters", "context"):
             for name, given in arguments.get(key, {}).items():
                 with blaming(f"[{key}] {name}"):
-                    if (
-                        name in _NO_PARAMETERS
-                        and not isinstance(given, list)
-                        and not _is_range(given)
-                    ):
+                    is_range = isinstance(given, dict) and "low" in given
+                    if name in _NO_PARAMETERS and not (is_range or isinstance(given, list)):
                         raise _misplaced(name)
                     as_parameter(given, name)
         _require_essentials(arguments)
@@ -132,9 +129,8 @@ def _require_real_limits(path: Path, arguments: Mapping[str, Any]) -> None:
     limited = {*arguments.get("upper", ()), *arguments.get("lower", ())}
     for name in limited & set(_NUMBER_KEYS) - arguments.keys():
         if re.search(rf"^[ \t]*{name}[ \t]*=", decode(path.read_bytes(), path.name), re.MULTILINE):
-            trials = (
-                intact_trials(arguments["journal"])[0] if arguments["journal"].is_file() else []
-            )
+            journal = arguments["journal"]
+            trials = intact_trials(journal)[0] if journal.is_file() else []
             if not any(name in (trial.values or ()) for trial in trials):
                 raise ValueError(
                     f'{_misplaced(name)} If it is an output, write "{name}" in quotes.'
@@ -143,10 +139,6 @@ def _require_real_limits(path: Path, arguments: Mapping[str, Any]) -> None:
 
 def _misplaced(key: str) -> ValueError:
     return ValueError(f"{key} is a key of the study itself. Move it above the first [table].")
-
-
-def _is_range(given: Any) -> bool:
-    return isinstance(given, dict) and "low" in given
 
 
 def _require_essentials(arguments: Mapping[str, Any]) -> None:
@@ -165,11 +157,8 @@ def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
     files = table.get("files", [])
     if isinstance(files := [files] if isinstance(files, str) else files, list):
         options["files"] = [folder / file if isinstance(file, str) else file for file in files]
-    if "command" in table:
-        return Simulator(
-            _code(table, folder, options.pop("timeout", _SIMULATOR_SECONDS)), **options
-        )
-    return Simulator(_code(table, folder, None), **options)
+    timeout = options.pop("timeout", _SIMULATOR_SECONDS) if "command" in table else None
+    return Simulator(_code(table, folder, timeout), **options)
 
 
 def _learner(table: dict[str, Any], folder: Path) -> Any:
