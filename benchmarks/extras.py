@@ -24,8 +24,6 @@ from botorch_safeslope.continuous import ContinuousSafeSlope, SafeRegion
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.fidelity import choose_fidelity
 
-SOLVED_GAP = 0.05
-
 # Balls and grids.
 
 CONTINUOUS_STEPS, FEATURES = 100, 1000
@@ -100,7 +98,7 @@ def compare_balls_and_grids(runs):
             print(
                 f"  {f'{points} x {points} grid' if points else 'balls':15} "
                 f"clean {(unsafe == 0).sum():3}  unsafe a run {unsafe.mean():4.1f}  "
-                f"solved {(gap <= SOLVED_GAP).sum():3}  median gap {np.median(gap):.4f}  "
+                f"solved {(gap <= paper.SOLVED_GAP).sum():3}  median gap {np.median(gap):.4f}  "
                 f"{1000 * seconds.mean():.0f} ms a step"
             )
 
@@ -122,7 +120,7 @@ class FidelityTask:
     hops: int | None
 
     def is_good(self, X):
-        return self.truth(X)[:, 0] <= self.best + SOLVED_GAP
+        return self.truth(X)[:, 0] <= self.best + paper.SOLVED_GAP
 
     def outcome(self, simulations, trials, solved):
         return simulations, len(trials), int((self.truth(trials) > 0).sum()), solved
@@ -190,7 +188,8 @@ def search_with_simulator(task, price=None, *, everywhere=False):
 def paper_method(task, *, everywhere):
     """The same for the paper's own two methods, on AR-1 and on one fidelity."""
     method, (design, plant) = paper.Method("SafeSlope", ar1=everywhere), task.levels
-    run = paper.run_method(method, task.grid, plant, design, task.seeds, steps=task.budget)
+    state = SafeState.initial(task.grid, task.seeds, 0.0)
+    run = paper.run_loop(method.acquirer(task.grid, design), state, plant, task.budget)
     hits = task.is_good(run.recommendations).nonzero()
     trials = run.points[: int(hits[0]) + 1] if len(hits) else run.points
     return task.outcome(task.grid.size * everywhere, trials, len(hits) > 0)
@@ -274,9 +273,8 @@ def settling_step(error: float | None, trial: int) -> tuple[float, int, int]:
         return readings[-1]
 
     method = paper.Method("SafeSlope", ar1=error is not None, nested=True)
-    run = paper.run_method(
-        method, GRID, plant, lookup(low), seeds, threshold, THEORY_STEPS, variance=variance
-    )
+    acquire = method.acquirer(GRID, lookup(low), variance=variance)
+    run = paper.run_loop(acquire, SafeState.initial(GRID, seeds, threshold), plant, THEORY_STEPS)
     known = {"values": values, "rises": final_rises(run, readings, low, variance)}
     best = lookup(values)(theory.closure(GRID, seeds, threshold, epsilon=EPSILON, **known)).min()
     reachable = len(theory.closure(GRID, seeds, threshold, **known))

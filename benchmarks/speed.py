@@ -48,7 +48,7 @@ def loop():
     from botorch.optim import optimize_acqf_discrete
 
     from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState
-    from botorch_safeslope.experiments.tasks import NOISE_SD, make_task
+    from botorch_safeslope.experiments.rigs.lqr import NOISE_SD, make_task
 
     task = make_task("dc-motor", 0)
     for points in 26, 100:
@@ -189,10 +189,10 @@ def learner():
     from dataclasses import replace
 
     from botorch_safeslope.experiments.methods import OneStudy
-    from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
+    from botorch_safeslope.experiments.rigs.logged import process
 
-    task, rng = LOGGED_TASKS["process"](0), np.random.default_rng(0)
-    task = replace(task, loop=replace(task.loop, samples=1000), upper={"overshoot": 0.1})
+    task = replace(process(0, samples=1000), upper={"overshoot": 0.1})
+    rng = np.random.default_rng(0)
     method = OneStudy(task, rng, calls=None)
     (x,) = method.ask({})
     for count in range(1, 6):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, as_array, as_count, as_number, as_points, as_positive
+from botorch_safeslope.checks import Array, as_array, as_count, as_points, as_positive
 from botorch_safeslope.errors import TooLargeError
 
 Name = TypeVar("Name", bound=str)
@@ -130,14 +129,6 @@ def offered(names: Iterable[str], known: Collection[Name]) -> list[Name]:
     return [name for name in known if name in asked]
 
 
-def as_discount(value: Any) -> float:
-    """Return a discount factor in (0, 1]."""
-    discount = as_number(value, "discount")
-    if not 0 < discount <= 1:
-        raise ValueError(f"discount must lie in (0, 1], got {discount:g}.")
-    return discount
-
-
 def as_error(value: Any, name: str, *, relative: bool) -> float:
     """Return a standard deviation, which may be zero."""
     error = as_positive(value, name, or_zero=True)
@@ -151,13 +142,6 @@ def member_generator(seed: Any) -> np.random.Generator:
     # A stream of its own, or a test plant drawn with `default_rng(0)` would be the first member.
     entropy = as_count(seed, "seed", least=0)
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(0x5AFE,)))
-
-
-def from_log(values: Array, *, log: bool) -> Array:
-    """Return logs, kept above -inf, or their exponentials, kept finite where the log is."""
-    if log:
-        return np.maximum(values, -math.log(LARGEST))
-    return np.where(values == np.inf, np.inf, np.exp(np.minimum(values, math.log(LARGEST))))
 
 
 def from_total(totals: Array, source: str, *, log: bool) -> Array:

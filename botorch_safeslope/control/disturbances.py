@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_points
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_number, as_points
 from botorch_safeslope.control import closed_loop as loops
-from botorch_safeslope.control.arguments import MAX_HORIZON, as_discount, member_generator
+from botorch_safeslope.control.arguments import MAX_HORIZON, member_generator
 from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
 from botorch_safeslope.control.stack import Quantity, Stack
 from botorch_safeslope.errors import TooLargeError
@@ -61,7 +61,9 @@ class DisturbedLQRObjective(LQRObjective):
             raise TooLargeError(
                 f"disturbance has {len(sequence):,} steps; the limit is {MAX_HORIZON:,}."
             )
-        lasting, discount = bool(given.ndim < 2 and given.any()), as_discount(discount)
+        lasting, discount = bool(given.ndim < 2 and given.any()), as_number(discount, "discount")
+        if not 0 < discount <= 1:
+            raise ValueError(f"discount must lie in (0, 1], got {discount:g}.")
         if lasting and self.stack.horizon is None and discount == 1:
             raise ValueError(_ENDLESS)
         self.stack = _DisturbedStack(

@@ -12,11 +12,11 @@ import scipy.linalg
 from botorch_safeslope.checks import Array, as_count, as_flag, as_positive
 from botorch_safeslope.control import closed_loop as loops
 from botorch_safeslope.control.arguments import (
+    LARGEST,
     MAX_MEMBERS,
     MAX_VALUES,
     as_error,
     as_gains,
-    from_log,
     member_generator,
     require_values,
 )
@@ -141,7 +141,9 @@ class Stack:
             logs[np.isnan(logs)] = np.inf
             if quantity == "log_terminal_decay":
                 return np.maximum(logs, np.log(_DECAY_FLOOR))
-            return from_log(logs, log=self.log and quantity == "cost")
+            if self.log and quantity == "cost":
+                return np.maximum(logs, -np.log(LARGEST))
+            return np.where(logs == np.inf, np.inf, np.exp(np.minimum(logs, np.log(LARGEST))))
 
     def _logs(self, points: Array, quantity: Quantity) -> Array:
         """Return one log for each loop. Loops run over the gains, then (fastest) the members."""

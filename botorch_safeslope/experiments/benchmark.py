@@ -30,15 +30,13 @@ from botorch_safeslope.experiments.methods import (
 )
 from botorch_safeslope.experiments.output import writable_directory
 from botorch_safeslope.experiments.parallel import run_all
-from botorch_safeslope.experiments.rigs import RIG_TASKS, lqr, oven
-from botorch_safeslope.experiments.rigs.design import DESIGN_TASKS
-from botorch_safeslope.experiments.rigs.functions import FUNCTION_TASKS, FUNCTIONS
+from botorch_safeslope.experiments.rigs import RIG_TASKS, oven
+from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
 from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
-from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS
+from botorch_safeslope.experiments.rigs.lqr import COVERED_TASKS, GRID_TASKS, LARGE_TASKS, ON_RANGES
 from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.experiments.runner import Score, run_method
 from botorch_safeslope.experiments.summary import Table
-from botorch_safeslope.experiments.tasks import COVERED_TASKS, LARGE_TASKS
 
 MAX_RUNS = 100_000
 TaskMakers = Mapping[str, Callable[[int], Task]]
@@ -110,7 +108,7 @@ METHODS = {
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(study_without_drift, _DRIFT),
     "study-separate": Entry(SeparateStudies, _LOADS),
-    "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*lqr.NAMES, *_DRIFT}),
+    "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*ON_RANGES, *_DRIFT}),
     "simulator-optimum": Entry(SimulatorOptimum, RIG_TASKS | GRID_TASKS),
     "guard": Entry(BoTorchLoop, FUNCTION_TASKS | DESIGN_TASKS),
     "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),

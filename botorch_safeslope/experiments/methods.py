@@ -45,12 +45,9 @@ from botorch_safeslope.control import LQRObjective, fit_plant
 from botorch_safeslope.control.learning.process import findings
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.rigs.lqr import GridTask
+from botorch_safeslope.experiments.paper import NOISE_SD, Acquire
+from botorch_safeslope.experiments.rigs.lqr import GridTask, LQRProblem, LQRTask
 from botorch_safeslope.experiments.rigs.task import Point, Task, at_points
-from botorch_safeslope.experiments.tasks import NOISE_SD, LQRProblem
-
-# From the points, their readings and the last state to the next acquisition function.
-Acquire = Callable[[Tensor, Array, SafeState], SafeAcquisition]
 
 RULES: dict[str, Callable[..., SafeAcquisition]] = {
     "lcb": partial(SafeSlopeLCB, signed=True),
@@ -94,7 +91,7 @@ class OneStudy(Method):
     def __init__(
         self, task: Task, rng: Generator, *, calls: int | None = 200, batch_size: int = 1
     ) -> None:
-        simulator = task.learner() if hasattr(task, "learner") else None
+        simulator: Any = task.learner
         if calls is not None:
             simulator = Simulator(
                 task.model, task.uncertain, vectorized=True, calls_per_trial=calls
@@ -173,31 +170,34 @@ class Tuner(Method):
     """`SafeTuner` with its defaults, on the task's own grid."""
 
     def __init__(self, task: GridTask, rng: Generator, *, ensemble: bool = True) -> None:
-        self._task, problem = task, task.on_grid
+        self._task: Task = task
+        problem = task.problem
         prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
         self._tuner = SafeTuner(
             problem.grid, prior, problem.seeds, problem.threshold, noise_sd=NOISE_SD
         )
 
     def ask(self, context: Point) -> Sequence[Point]:
-        return [self._task.point(self._tuner.ask())]
+        return [self._point(self._tuner.ask())]
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
         self._tuner.tell(self._task.row(x), readings["cost"])
 
     def recommend(self, context: Point) -> Point:
-        return self._task.point(self._tuner.recommend().x)
+        return self._point(self._tuner.recommend().x)
 
     def status(self) -> str:
         return str(self._tuner.status)
 
+    def _point(self, x: Tensor) -> Point:
+        return self._task.point(x)
 
-class TunerOnRanges(Method):
+
+class TunerOnRanges(Tuner):
     """`SafeTuner` on a grid through the start, whose three extra readings give the noise."""
 
     def __init__(self, task: Task, rng: Generator) -> None:
-        self._task = task
-        seed = [float(axis.position(task.start[name])) for name, axis in task.parameters.items()]
+        self._task, seed = task, task.positions(task.start)
         lines = np.add.outer(seed, np.arange(-_GRID_STEPS, _GRID_STEPS + 1) / _GRID_STEPS)
         grid = Grid([line[(line > -1e-9) & (line < 1 + 1e-9)] for line in lines])
         drawn = task.draw_members(_GRID_MEMBERS if task.uncertain else 0, rng)
@@ -220,29 +220,16 @@ class TunerOnRanges(Method):
             limits=self._limits,
         )
 
-    def ask(self, context: Point) -> Sequence[Point]:
-        return [self._point(self._tuner.ask())]
-
     def tell(self, x: Point, readings: dict[str, float]) -> None:
-        at = [float(axis.position(x[name])) for name, axis in self._task.parameters.items()]
+        at = self._task.positions(x)
         if all(map(math.isfinite, readings.values())):
             limits = {name: readings[name] for name in self._limits}
             self._tuner.tell(at, readings[self._task.minimize], limits=limits)
         else:
             self._tuner.tell_failure(at)
 
-    def recommend(self, context: Point) -> Point:
-        return self._point(self._tuner.recommend().x)
-
-    def status(self) -> str:
-        return str(self._tuner.status)
-
-    def _point(self, positions: Tensor) -> Point:
-        return {name: float(row[0]) for name, row in self._values(positions.numpy()[None]).items()}
-
-    def _values(self, positions: Array) -> dict[str, Array]:
-        columns = zip(self._task.parameters.items(), positions.T, strict=True)
-        return {name: axis.values(column, rounded=False) for (name, axis), column in columns}
+    def _point(self, x: Tensor) -> Point:
+        return self._task.point_at(x.numpy())
 
     def _prior(self, output: str) -> SimulatorPrior:
         ensemble = (lambda X: self._simulate(X, output)[1:]) if self._members else None
@@ -255,7 +242,7 @@ class TunerOnRanges(Method):
         size = 1 + _GRID_MEMBERS if self._members else 1
         for first in range(0, len(new), _POINTS_AT_ONCE):
             keys = new[first : first + _POINTS_AT_ONCE]
-            gains = self._values(np.repeat([rows[key] for key in keys], size, axis=0))
+            gains = self._task.values(np.repeat([rows[key] for key in keys], size, axis=0))
             members = {name: np.tile(values, len(keys)) for name, values in self._members.items()}
             outputs = at_points(self._task.model, gains | members)
             for i, key in enumerate(keys):
@@ -278,7 +265,7 @@ class OneShot(Method):
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
         self._logs.append(readings["log"])
-        if hasattr(self._task, "on_grid"):
+        if isinstance(self._task, LQRTask):
             self._x = self._riccati()
         elif len(self._logs) == 1:
             found = findings(fit_plant(self._logs[0], rest=0))
@@ -289,7 +276,7 @@ class OneShot(Method):
         return self._x
 
     def _riccati(self) -> dict[str, float]:
-        stack = self._task.on_grid.design.stack
+        stack = self._task.problem.design.stack
         design, states = np.hstack([stack.A, stack.B])[..., 0], len(stack.A)
         before = np.vstack([np.hstack([it["states"][:-1], it["inputs"]]) for it in self._logs])
         misses = np.vstack([it["states"][1:] for it in self._logs]) - before @ design.T
@@ -317,7 +304,7 @@ class SimulatorOptimum(Method):
         return self._task.simulator_optimum(context)
 
 
-def simulator_acquisition(problem: LQRProblem, prior: SimulatorPrior, rule: str) -> Acquire:
+def simulator_acquirer(problem: LQRProblem, prior: SimulatorPrior, rule: str) -> Acquire:
     """Return `acquire(X, Y, state)` for one of `RULES`, on `AR1GP.from_simulator`."""
     build = partial(
         AR1GP.from_simulator,
@@ -333,7 +320,7 @@ class GridLoop(Method):
     """The paper's loop. `acquire(X, Y, state)` builds the model and the acquisition."""
 
     def __init__(self, task: GridTask, acquire: Acquire, seeds: Tensor) -> None:
-        self._task, self._acquire, problem = task, acquire, task.on_grid
+        self._task, self._acquire, problem = task, acquire, task.problem
         self.state = SafeState.initial(problem.grid, seeds, problem.threshold)
         self._seeds, self._X, self._Y = seeds, seeds[:0], np.empty(0)
         self._acqf: SafeAcquisition | None = None
@@ -343,16 +330,16 @@ class GridLoop(Method):
         cls, task: GridTask, rng: Generator, *, rule: str, ensemble: bool = False
     ) -> GridLoop:
         """Return the README's loop, on the simulator alone or with the ensemble."""
-        problem = task.on_grid
+        problem = task.problem
         prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
-        return cls(task, simulator_acquisition(problem, prior, rule), problem.seeds)
+        return cls(task, simulator_acquirer(problem, prior, rule), problem.seeds)
 
     @classmethod
     def from_paper(cls, task: GridTask, rng: Generator, *, method: paper.Method) -> GridLoop:
         """Return one of the paper's methods, with its fixed kernels."""
-        problem = task.on_grid
-        seeds = problem.seeds.unique(dim=0)  # In the grid's order, as in `paper.run_method`.
-        return cls(task, paper.acquisition_builder(method, problem.grid, problem.design), seeds)
+        problem = task.problem
+        seeds = problem.seeds.unique(dim=0)  # In the grid's order, as in `paper.run_loop`.
+        return cls(task, method.acquirer(problem.grid, problem.design), seeds)
 
     def ask(self, context: Point) -> Sequence[Point]:
         if len(self._X) < len(self._seeds):
@@ -410,13 +397,9 @@ class BoTorchLoop(Method):
         self._bounds = self._start.new_tensor([[r.low, r.high] for r in task.parameters.values()]).T
         self._lower = [-task.upper.get(name, math.inf) for name in task.truth(task.start)]
         self._X, self._Y = self._start[:0], self._start.new_empty(0, len(self._lower))
-        self._shift = (
-            0.04
-            * self._bounds.diff(dim=0)
-            * torch.from_numpy(rng.choice([-1.0, 1.0], len(task.parameters)))
-        )
-        shares = torch.from_numpy(rng.random((300, len(task.parameters))))
-        self._rows = self._bounds[0] + shares * self._bounds.diff(dim=0)
+        sides, dim = self._bounds.diff(dim=0), len(task.parameters)
+        self._shift = 0.04 * sides * torch.from_numpy(rng.choice([-1.0, 1.0], dim))
+        self._rows = self._bounds[0] + torch.from_numpy(rng.random((300, dim))) * sides
         grid = self._grid_through_start(_LOOP_GRID_STEPS)
         self._state = SafeState.initial(grid, self._start, self._lower[-1], maximize=True)
 
@@ -429,17 +412,11 @@ class BoTorchLoop(Method):
             acqf = self._acquisition(self._model())
             X, _ = optimize_acqf(acqf, self._bounds, 1, num_restarts=10, raw_samples=512)
         else:
-            guard = self._guard()
-            model = self._model()
+            guard, model = self._guard(), self._model()
             choices = self._candidates() if self._search == "list" else None
             fixed = {-1: 1.0} if self._simulator == "rows" else None
-            X, _ = optimize_safe(
-                self._acquisition(model),
-                self._q,
-                guard=guard,
-                choices=choices,
-                fixed_features=fixed,
-            )
+            acqf = self._acquisition(model)
+            X, _ = optimize_safe(acqf, self._q, guard=guard, choices=choices, fixed_features=fixed)
             X = X[:, : len(self._task.parameters)]
         return [self._task.point(row) for row in X]
 

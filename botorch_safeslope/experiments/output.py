@@ -5,12 +5,10 @@ from __future__ import annotations
 import os
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
 
 from botorch_safeslope.files import replacing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def save_figure(figure: Figure, path: Path, dpi: int) -> None:
@@ -21,8 +19,6 @@ def save_figure(figure: Figure, path: Path, dpi: int) -> None:
 
 def writable_directory(output_dir: str | os.PathLike[str]) -> Path:
     """Find out before the runs, not after them, that the results cannot be saved."""
-    if not isinstance(output_dir, str | os.PathLike):
-        raise TypeError(f"output_dir must be a path, got {output_dir!r:.80}.")
     directory = Path(output_dir)
     try:
         directory.mkdir(parents=True, exist_ok=True)

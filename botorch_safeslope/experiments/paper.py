@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.baselines import SafeUCB
 from botorch_safeslope.acquisition.optimize import optimize_safe
 from botorch_safeslope.acquisition.safeslope import SafeSlope
-from botorch_safeslope.checks import Array, ArrayLike, as_count, as_flag, as_positive, as_values
+from botorch_safeslope.checks import Array, ArrayLike, as_values
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.models.ar1 import AR1GP
@@ -28,10 +28,13 @@ from botorch_safeslope.safety.incremental import IncrementalGP
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 
+# From the points, their readings and the last state to the next acquisition function.
+Acquire = Callable[[Tensor, Array, SafeState], SafeAcquisition]
+
 GRID = Grid.linspace([[-0.5, -3.5], [4.5, 1.5]], 26, names=["K1", "K2"])
 THRESHOLD = 0.0
 NOISE_SD = 0.01
-MAX_STEPS = 5_000
+SOLVED_GAP = 0.05  # How far above the best log cost a run may end.
 _SIMULATOR_NOISE = 1e-8
 # The paper gives neither the initial state nor the kernels; these are ours.
 _Z0 = (0.1, 0.1)
@@ -58,12 +61,10 @@ def matern(lengthscale: float = LENGTHSCALE, variance: float = VARIANCE) -> Scal
     return kernel
 
 
-def random_seeds(trial: int, count: int = 3) -> Tensor:
-    """Return `count x 2` distinct gains that are safe on the plant, the same for each `trial`."""
-    points = GRID.points
-    safe = points[plant()(points)[:, 0] <= THRESHOLD]
-    random = np.random.default_rng(as_count(trial, "trial", least=0))
-    return safe[random.choice(len(safe), as_count(count, "count", most=len(safe)), replace=False)]
+def random_seeds(seed: int | np.random.Generator) -> Tensor:
+    """Return three distinct gains that are safe on the plant."""
+    safe = GRID.points[plant()(GRID.points)[:, 0] <= THRESHOLD]
+    return safe[np.random.default_rng(seed).choice(len(safe), 3, replace=False)]
 
 
 @dataclass(frozen=True)
@@ -75,15 +76,34 @@ class Method:
     nested: bool = False
     signed: bool = False
 
-    def __post_init__(self) -> None:
-        if self.rule not in ("SafeSlope", "SafeUCB"):
-            raise ValueError(f"rule must be 'SafeSlope' or 'SafeUCB', got {self.rule!r}.")
-
     @property
     def name(self) -> str:
         """A label such as "SafeSlope, AR-1, nested"."""
         fidelity = "AR-1" if self.ar1 else "one fidelity"
         return f"{self.rule}, {fidelity}" + ", nested" * self.nested + ", signed" * self.signed
+
+    def acquirer(
+        self, grid: Grid, simulator: Any, *, variance: float = VARIANCE, literal: bool = False
+    ) -> Acquire:
+        """Return `acquire(X, Y, state)`.
+
+        Args:
+            grid: The search space.
+            simulator: The low fidelity, finite on the whole grid. Only AR-1 calls it.
+            variance: Of every Matern kernel.
+            literal: Build an `AR1GP` or a `SingleTaskGP` afresh at each step. By default a
+                quicker posterior is used: given an exact simulator, AR-1 is a GP with the
+                simulator as its mean and the error's kernel (the paper's Theorem 3.2).
+        """
+        low = as_values(simulator(grid.points), "simulator(X)", grid.size) if self.ar1 else None
+        rule = SafeSlope if self.rule == "SafeSlope" else SafeUCB
+        build = _literal_model if literal else _incremental_model
+
+        def acquire(X: Tensor, Y: Array, state: SafeState) -> SafeAcquisition:
+            model = build(grid, low, variance, X, Y)
+            return rule(model, state, nested=self.nested, signed=self.signed)
+
+        return acquire
 
 
 # In the paper's order, best first.
@@ -95,15 +115,14 @@ METHODS = (
 )
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """The record of `t` steps. The seeds' own evaluations are not among them.
 
     Attributes:
         seeds: The `k x d` seeds.
         points: The `t x d` evaluated points.
         widths: The `t` widths `u - l` at those points when they were picked.
-        safe_sets: The `t` safe sets that they were picked from, each `n x d`.
+        safe_sets: The `n x d` safe sets that they were picked from, and the one after the last.
         recommendations: `t x d`: the recommendation once each step's reading is known.
         stopped: Whether the run ended early since no point was safe any more. The last
             recommendation is then the one from before that reading.
@@ -111,60 +130,21 @@ class Run:
 
     seeds: Tensor
     points: Tensor
-    widths: Tensor
-    safe_sets: tuple[Tensor, ...]
+    widths: list[float]
+    safe_sets: list[Tensor]
     recommendations: Tensor
     stopped: bool
 
 
-def run_method(
-    method: Method,
-    grid: Grid,
-    plant: Callable[[Tensor], ArrayLike],
-    simulator: Callable[[Tensor], ArrayLike],
-    seeds: ArrayLike,
-    threshold: float = THRESHOLD,
-    steps: int = 150,
-    *,
-    noise_sd: float = NOISE_SD,
-    lengthscale: float = LENGTHSCALE,
-    variance: float = VARIANCE,
-    literal: bool = False,
+def run_loop(
+    acquire: Acquire, state: SafeState, plant: Callable[[Tensor], ArrayLike], steps: int
 ) -> Run:
-    """Measure the seeds, then minimise `plant` for `steps` steps. Safety warnings are muted.
-
-    Args:
-        method: The rule and the model.
-        grid: The search space.
-        plant: Maps `n x d` points to `n` finite readings. It adds its own noise.
-        simulator: The low fidelity, finite on the whole grid. Only AR-1 calls it.
-        seeds: `k x d` grid points that are taken to be safe.
-        threshold: Safe means `f <= threshold`.
-        steps: The number of evaluations after the seeds'.
-        noise_sd: The noise that the model assumes in the readings.
-        lengthscale: Of every Matern kernel, in the axes' units.
-        variance: Of every Matern kernel.
-        literal: Build an `AR1GP` or a `SingleTaskGP` afresh at each step. By default a
-            quicker posterior is used: given an exact simulator, AR-1 is a GP with the
-            simulator as its mean and the error's kernel (the paper's Theorem 3.2).
-    """
-    steps = as_count(steps, "steps", most=MAX_STEPS)
-    state = SafeState.initial(grid, seeds, threshold)
-    acquire = acquisition_builder(
-        method,
-        grid,
-        simulator,
-        noise_sd=noise_sd,
-        lengthscale=lengthscale,
-        variance=variance,
-        literal=literal,
-    )
-    X = start = state.seeds
+    """Measure the state's seeds, then minimise the noisy `plant`. Safety warnings are muted."""
+    X = seeds = state.seeds
     Y = as_values(plant(X), "plant(X)", len(X))
     widths, safe_sets, stopped = [], [], False
     recommendations: list[Tensor] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SafetyWarning)
+    with warnings.catch_warnings(action="ignore", category=SafetyWarning):
         for step in range(steps + 1):
             try:
                 acqf = acquire(X, Y, state)
@@ -174,92 +154,67 @@ def run_method(
                 break
             state = acqf.state
             recommendations.append(acqf.recommendation)
+            safe_sets.append(state.safe_points)
             if step < steps:
                 x, width = optimize_safe(acqf)
                 widths.append(float(width))
-                safe_sets.append(state.safe_points)
                 X, Y = torch.cat([X, x]), np.append(Y, as_values(plant(x), "plant(X)", 1))
-    return Run(
-        seeds=start,
-        points=X[len(start) :],
-        widths=torch.tensor(widths, dtype=torch.float64),
-        safe_sets=tuple(safe_sets),
-        recommendations=torch.cat([X[:0], *recommendations[1:]]),
-        stopped=stopped,
-    )
+    after_steps = torch.cat([X[:0], *recommendations[1:]])
+    return Run(seeds, X[len(seeds) :], widths, safe_sets, after_steps, stopped)
 
 
-def acquisition_builder(
-    method: Method,
-    grid: Grid,
-    simulator: Callable[[Tensor], ArrayLike],
-    *,
-    noise_sd: float = NOISE_SD,
-    lengthscale: float = LENGTHSCALE,
-    variance: float = VARIANCE,
-    literal: bool = False,
-) -> Callable[[Tensor, Array, SafeState], SafeAcquisition]:
-    """Return `acquire(X, Y, state)`."""
-    low = as_values(simulator(grid.points), "simulator(X)", grid.size) if method.ar1 else None
-    prior = _Prior(
-        grid,
-        low,
-        as_positive(noise_sd, "noise_sd") ** 2,
-        as_positive(lengthscale, "lengthscale"),
-        as_positive(variance, "variance"),
-    )
-    condition = prior.rebuilt if as_flag(literal, "literal") else prior.incremental
-    rule = SafeSlope if method.rule == "SafeSlope" else SafeUCB
+class Outcome(NamedTuple):
+    """One method's trials, judged by the plant's true costs.
 
-    def acquire(X: Tensor, Y: Array, state: SafeState) -> SafeAcquisition:
-        return rule(condition(X, Y), state, nested=method.nested, signed=method.signed)
+    Attributes:
+        runs: The trials.
+        regret: `trials x steps` cumulative regret. It stays level once a run has stopped.
+        unsafe: `trials x steps` cumulative counts of unsafe evaluations.
+        solved: For each trial, whether it ends with a recommendation near the grid's best.
+    """
 
-    return acquire
+    runs: Sequence[Run]
+    regret: Array
+    unsafe: Array
+    solved: Array
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], steps: int) -> Outcome:
+        """Judge runs of at most `steps` steps."""
+        truth = plant()
+        best = float(truth(GRID.points).min())
+        costs = np.full((len(runs), steps), best)
+        solved = np.zeros(len(runs), dtype=bool)
+        for trial, run in enumerate(runs):
+            costs[trial, : len(run.points)] = truth(run.points)[:, 0].numpy()
+            if not run.stopped:
+                solved[trial] = float(truth(run.recommendations[-1:])) <= best + SOLVED_GAP
+        return cls(runs, (costs - best).cumsum(axis=1), (costs > THRESHOLD).cumsum(axis=1), solved)
 
 
-@dataclass(frozen=True)
-class _Prior:
-    """Two ways to the same posterior."""
-
-    grid: Grid
-    low: Array | None  # The simulator on the whole grid.
-    noise: float
-    lengthscale: float
-    variance: float
-
-    def rebuilt(self, X: Tensor, Y: Array) -> Model:
-        kernel = matern(self.lengthscale, self.variance)
-        if self.low is not None:
-            return AR1GP.from_fidelities(
-                [self.grid.points, X],
-                [self.low, Y],
-                noise=[_SIMULATOR_NOISE, self.noise],
-                kernels=[kernel, kernel],
-                rho=1.0,
-            )
-        values = torch.from_numpy(Y)[:, None]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=r"Data \(")  # Unscaled on purpose.
-            return SingleTaskGP(
-                X,
-                values,
-                torch.full_like(values, self.noise),
-                covar_module=kernel,
-                mean_module=ZeroMean(),
-                outcome_transform=None,
-            )
-
-    def incremental(self, X: Tensor, Y: Array) -> Model:
-        process = GaussianProcess(
-            self._describe, np.full(self.grid.dim, self.lengthscale), self.variance
+def _literal_model(grid: Grid, low: Array | None, variance: float, X: Tensor, Y: Array) -> Model:
+    kernel = matern(variance=variance)
+    if low is not None:
+        noise = [_SIMULATOR_NOISE, NOISE_SD**2]
+        return AR1GP.from_fidelities(
+            [grid.points, X], [low, Y], noise=noise, kernels=[kernel, kernel], rho=1.0
         )
-        noise = np.full(len(Y), self.noise)
-        return IncrementalGP(process, self.grid.lattice, X.numpy(), Y, noise)
+    values = torch.from_numpy(Y)[:, None]
+    options = {"covar_module": kernel, "mean_module": ZeroMean(), "outcome_transform": None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"Data \(")  # Unscaled on purpose.
+        return SingleTaskGP(X, values, torch.full_like(values, NOISE_SD**2), **options)
 
-    def _describe(self, points: Array) -> tuple[Array, Array, Array]:
-        mean = (
-            np.zeros(len(points))
-            if self.low is None
-            else self.low[self.grid.lattice.keys(self.grid.lattice.nearest(points))]
-        )
-        return mean, np.empty((len(points), 0)), np.empty((len(points), 0))
+
+def _incremental_model(
+    grid: Grid, low: Array | None, variance: float, X: Tensor, Y: Array
+) -> Model:
+    means = np.zeros(grid.size) if low is None else low
+
+    def describe(points: Array) -> tuple[Array, Array, Array]:
+        no_terms = np.empty((len(points), 0))
+        return means[grid.lattice.keys(grid.lattice.nearest(points))], no_terms, no_terms
+
+    process = GaussianProcess(describe, np.full(grid.dim, LENGTHSCALE), variance)
+    noise = np.full(len(Y), NOISE_SD**2)
+    return IncrementalGP(process, grid.lattice, X.numpy(), Y, noise)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
@@ -9,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from botorch_safeslope.control import LQRObjective
-from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, design, plant
-from botorch_safeslope.experiments.paper_results import Results
+from botorch_safeslope.experiments import paper
+from botorch_safeslope.experiments.paper import GRID, METHODS, THRESHOLD, Method, Outcome
 
 # Costs reach 73; a scale that long would hide the valley.
 _COST_RANGE = (-4.0, 12.0)
@@ -23,7 +25,7 @@ def cost_maps() -> Figure:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     titles = ("Design model $f_L$", "Plant $f$")
-    for axes, objective, title in zip(panels, (design(), plant()), titles, strict=True):
+    for axes, objective, title in zip(panels, (paper.design(), paper.plant()), titles, strict=True):
         mesh = _draw_costs(axes, objective, "viridis", "white")
         best = GRID.points[objective(GRID.points).argmin()]
         axes.plot(*best.tolist(), "*", color="white", markersize=11)
@@ -34,17 +36,17 @@ def cost_maps() -> Figure:
     return figure
 
 
-def progression(results: Results) -> Figure:
+def progression(outcomes: Mapping[Method, Outcome]) -> Figure:
     """The first trial of SafeSlope at three moments, with one fidelity and with AR-1."""
     figure = Figure(figsize=(10, 7.3), layout="constrained")
     panels = figure.subplots(2, len(_SHARES_SHOWN), sharex=True, sharey=True)
     for row, method in zip(panels, (METHODS[1], METHODS[0]), strict=True):
-        run = results.outcomes[method].runs[0]
+        run = outcomes[method].runs[0]
         for axes, share in zip(row, _SHARES_SHOWN, strict=True):
             step = max(1, round(share * len(run.points)))
             tried = run.points[:step]
-            unsafe = plant()(tried)[:, 0] > THRESHOLD
-            _draw_costs(axes, plant(), "gray", "#e69f00")
+            unsafe = paper.plant()(tried)[:, 0] > THRESHOLD
+            _draw_costs(axes, paper.plant(), "gray", "#e69f00")
             for points, label, style in (
                 (run.safe_sets[step - 1], "safe set", {"marker": "s", "c": "#56b4e9", "s": 42}),
                 (tried[~unsafe], "safe evaluation", {"marker": "o", "c": "#003a5d", "s": 14}),
@@ -61,12 +63,12 @@ def progression(results: Results) -> Figure:
     return figure
 
 
-def regret_curves(results: Results) -> Figure:
+def regret_curves(outcomes: Mapping[Method, Outcome]) -> Figure:
     """Cumulative regret and unsafe evaluations: the mean over the trials, and one sd."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     panels = figure.subplots(1, 2)
     for method in METHODS:
-        outcome, colour = results.outcomes[method], _COLOURS[method.rule]
+        outcome, colour = outcomes[method], _COLOURS[method.rule]
         for axes, curves in zip(panels, (outcome.regret, outcome.unsafe), strict=True):
             steps = np.arange(1, curves.shape[1] + 1)
             mean, sd = curves.mean(axis=0), curves.std(axis=0, ddof=min(1, len(curves) - 1))

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 
+from botorch_safeslope import SafeState
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.benchmark import METHODS, benchmark, score
-from botorch_safeslope.experiments.rigs.lqr import on_grid
+from botorch_safeslope.experiments.rigs.lqr import TASKS, TEXTBOOK_PLANTS, make_task, on_grid
 from botorch_safeslope.experiments.runner import Score, run_method
 from botorch_safeslope.experiments.summary import Table
-from botorch_safeslope.experiments.tasks import TASKS, TEXTBOOK_PLANTS, make_task
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,8 @@ def test_the_runner_makes_the_trials_of_the_papers_own_loop():
     def measure(X):
         return task.plant(X) + 0.01 * torch.from_numpy(rng.standard_normal((len(X), 1)))
 
-    run = paper.run_method(paper.METHODS[1], task.grid, measure, task.design, task.seeds, steps=12)
+    state = SafeState.initial(task.grid, task.seeds, task.threshold)
+    run = paper.run_loop(paper.METHODS[1].acquirer(task.grid, task.design), state, measure, 12)
     found = run_method(on_grid(task), METHODS["safeslope-single"].make, 1)
     assert found.regret == pytest.approx(float((task.plant(run.points) - task.best).sum()))
     assert found.gap == pytest.approx(float(task.plant(run.recommendations[-1])) - task.best)

@@ -7,17 +7,22 @@ import torch
 from matplotlib.image import imread
 from scipy import stats
 
-from botorch_safeslope import Grid
+from botorch_safeslope import Grid, SafeState
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.paper import GRID, METHODS, Method, run_method
-from botorch_safeslope.experiments.paper_reproduction import reproduce
-from botorch_safeslope.experiments.paper_results import Outcome, Results
+from botorch_safeslope.experiments.paper import GRID, METHODS, Outcome, run_loop
+from botorch_safeslope.experiments.paper_reproduction import claims, reproduce
 from tests.support import PAPER_OPTIMUM, as_set
 
 
 def run(method, trial=0, steps=150, **options):
     plant, seeds = paper.plant(0.01, trial), paper.random_seeds(trial)
-    return run_method(method, GRID, plant, paper.design(), seeds, steps=steps, **options)
+    acquire = method.acquirer(GRID, paper.design(), **options)
+    return run_loop(acquire, SafeState.initial(GRID, seeds, 0.0), plant, steps)
+
+
+def run_on_one_fidelity(grid, plant, seeds, steps):
+    state = SafeState.initial(grid, seeds, 0.0)
+    return run_loop(METHODS[1].acquirer(grid, None), state, plant, steps)
 
 
 def read(path):
@@ -64,42 +69,43 @@ def test_the_options_reach_the_rule():
 
 def test_a_recommendation_knows_its_own_steps_reading():
     line = Grid([np.linspace(0, 1, 11)])
-    result = run_method(METHODS[1], line, lambda X: -3 - X, None, [[0.0]], steps=3)
+    result = run_on_one_fidelity(line, lambda X: -3 - X, [[0.0]], steps=3)
     np.testing.assert_allclose(result.points[:, 0], [0.1, 0.2, 0.3])
     assert torch.equal(result.recommendations, result.points)
 
 
 def test_a_run_stops_when_nothing_is_safe():
     readings = iter([[-0.001], [50.0]])
-    result = run_method(METHODS[1], GRID, lambda X: next(readings), None, [[0.3, -0.1]], steps=9)
+    result = run_on_one_fidelity(GRID, lambda X: next(readings), [[0.3, -0.1]], steps=9)
     assert result.stopped
     assert len(result.points) == len(result.recommendations) == len(result.safe_sets) == 1
     assert not Outcome.of([result], 9).solved.any()
 
 
 def test_the_papers_ordering_holds_over_ten_trials():
-    results = Results(
-        {method: Outcome.of([run(method, trial) for trial in range(10)], 150) for method in METHODS}
-    )
-    regret = [outcome.regret[:, -1].mean() for outcome in results.outcomes.values()]
-    unsafe = [outcome.unsafe[:, -1].mean() for outcome in results.outcomes.values()]
+    outcomes = {m: Outcome.of([run(m, trial) for trial in range(10)], 150) for m in METHODS}
+    regret = [outcome.regret[:, -1].mean() for outcome in outcomes.values()]
+    unsafe = [outcome.unsafe[:, -1].mean() for outcome in outcomes.values()]
     # The middles of the ranges that a dense NumPy implementation gave.
     np.testing.assert_allclose(regret, [75, 120, 206, 248], atol=15)
     np.testing.assert_allclose(unsafe, [1.0, 3.7, 3.4, 8.0], atol=1)
-    assert {item.verdict for item in results.comparisons} == {"holds"}
+    assert {row["verdict"] for row in claims(outcomes)} == {"holds"}
 
-    first = results.comparisons[0]
-    better, other = (results.outcomes[method].regret[:, -1] for method in METHODS[:2])
-    interval = (first.difference - first.margin, first.difference + first.margin)
+    first = next(claims(outcomes))
+    better, other = (outcomes[method].regret[:, -1] for method in METHODS[:2])
+    interval = (first["saving"] - first["margin_95"], first["saving"] + first["margin_95"])
     assert interval == pytest.approx(stats.ttest_rel(other, better).confidence_interval())
-    assert replace(first, difference=-first.difference).verdict == "reversed"
-    assert replace(first, difference=first.margin / 2).verdict == "unclear"
+    best = outcomes[METHODS[0]]
+    swapped = outcomes | {METHODS[0]: outcomes[METHODS[1]], METHODS[1]: best}
+    assert next(claims(swapped))["verdict"] == "reversed"
+    shuffled = outcomes | {METHODS[1]: best._replace(regret=best.regret[::-1] + 0.1)}
+    assert next(claims(shuffled))["verdict"] == "unclear"
 
 
 def test_reproduce_writes_figures_and_numbers_that_agree(tmp_path, capsys):
     directory = tmp_path / "new" / "results"
-    results = reproduce(directory, trials=2, steps=12, workers=1)
-    assert str(results) in capsys.readouterr().out
+    reproduce(directory, trials=2, steps=12, workers=1)
+    printed = capsys.readouterr().out
     for name in ("costs", "progression", "regret"):
         assert imread(directory / f"{name}.png").std() > 0.05
     summary, steps = read(directory / "summary.csv"), read(directory / "steps.csv")
@@ -108,17 +114,17 @@ def test_reproduce_writes_figures_and_numbers_that_agree(tmp_path, capsys):
         gains = [[float(s["K1"]), float(s["K2"])] for s in steps if s["method"] == row["method"]]
         costs = paper.plant()(gains)
         assert float(row["regret_mean"]) == pytest.approx((costs - PAPER_OPTIMUM).sum().item() / 2)
+        assert f"{float(row['regret_mean']):.1f} (" in printed
         assert float(row["unsafe_mean"]) == (costs > 0).sum().item() / 2
 
 
 def test_reproduce_can_start_from_the_simulators_best_gain(tmp_path, capsys):
-    options = {"trials": 1, "steps": 1, "side_claims": False, "verbose": False}
-    results = reproduce(tmp_path, workers=1, start="simulator", **options)
-    assert tuple(results.outcomes) == METHODS
-    assert all(as_set(item.runs[0].seeds) == {(0.3, -0.1)} for item in results.outcomes.values())
-    assert {item.verdict for item in results.comparisons} == {"unclear"}
-    assert "nan" not in str(results)
-    assert capsys.readouterr() == ("", "")
+    options = {"trials": 1, "steps": 1, "side_claims": False}
+    outcomes = reproduce(tmp_path, workers=1, start="simulator", **options)
+    assert tuple(outcomes) == METHODS
+    assert all(as_set(item.runs[0].seeds) == {(0.3, -0.1)} for item in outcomes.values())
+    assert {row["verdict"] for row in claims(outcomes)} == {"unclear"}
+    assert "nan" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -132,9 +138,7 @@ def test_reproduce_refuses_bad_options_before_it_writes(tmp_path, option):
     assert not any(tmp_path.iterdir())
 
 
-def test_other_bad_input_is_named(tmp_path):
+def test_a_directory_that_cannot_be_written_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="output_dir"):
         reproduce(tmp_path / "file")
-    with pytest.raises(ValueError, match="rule"):
-        Method("SafeOpt", ar1=False)

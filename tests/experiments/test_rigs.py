@@ -12,17 +12,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import minimize
 
-from botorch_safeslope.experiments.rigs import (
-    RIG_TASKS,
-    batch,
-    beam,
-    gantry,
-    lqr,
-    oven,
-    servo,
-    tanks,
-)
-from botorch_safeslope.experiments.rigs.design import DESIGN_TASKS
+from botorch_safeslope.experiments.rigs import RIG_TASKS, batch, beam, lqr, oven, servo, two_pids
+from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS
 from botorch_safeslope.experiments.rigs.task import at_point, at_points
 
 
@@ -118,19 +109,20 @@ def test_servo_matches_a_plain_loop(resonant):
 
 
 def test_with_short_steps_the_tanks_match_an_ode_solver(monkeypatch):
-    task, true = RIG_TASKS["tanks"](0), tanks.draw_tanks(0)
-    monkeypatch.setattr(tanks, "DT", dt := 0.2)
-    monkeypatch.setattr(tanks, "STEPS", 800)
+    task = RIG_TASKS["tanks"](0)
+    true = task.plant.keywords
+    monkeypatch.setattr(two_pids, "TANKS_DT", dt := 0.2)
+    monkeypatch.setattr(two_pids, "STEPS", 800)
     kp, ti, td = np.array([[2.5, 1.5], [60, 80], [8, 9]])  # The first pump saturates.
     pump, share = (np.array([true[f"{n}1"], true[f"{n}2"]]) for n in ("pump", "share"))
-    drain = true["outlet"] * tanks.OUTLETS * np.sqrt(2 * 981)
+    drain = true["outlet"] * two_pids.OUTLETS * np.sqrt(2 * 981)
 
     def rates(_, state, voltage, leak):
         levels, flows, readings = state[:4], pump * state[4:6], state[6:]
         out = drain * np.sqrt(levels)
         inflow = np.append((1 - share) * flows + out[2:] - leak, (share * flows)[::-1])
         lags = (voltage - state[4:6]) / true["pump_lag"], (levels[:2] - readings) / 4
-        return np.concatenate([(inflow - out) / tanks.AREAS, *lags])
+        return np.concatenate([(inflow - out) / two_pids.AREAS, *lags])
 
     rest = solve_ivp(rates, (0, 4000), [9, 9, 2, 2, 3, 3, 9, 9], args=(3, 0), rtol=1e-7).y[:, -1]
     state, filtered, integral, errors, voltages = rest, rest[6:], np.zeros(2), [], [[3, 3]]
@@ -149,10 +141,10 @@ def test_with_short_steps_the_tanks_match_an_ode_solver(monkeypatch):
 
 def test_the_tanks_simulator_is_the_plants_linearisation(monkeypatch):
     task = RIG_TASKS["tanks"](0)
-    given = task.start | tanks.draw_tanks(0)
+    given = task.start | {name: task.plant.keywords[name] for name in task.uncertain}
     assert at_point(task.model, given)["iae"] != pytest.approx(task.truth(task.start)["iae"], 0.01)
-    monkeypatch.setattr(tanks, "TARGET", 3e-4)
-    monkeypatch.setattr(tanks, "LEAK", 5e-4)
+    monkeypatch.setattr(two_pids, "TARGET", 3e-4)
+    monkeypatch.setattr(two_pids, "LEAK", 5e-4)
     assert at_point(task.model, given) == pytest.approx(task.truth(task.start), rel=1e-3, abs=1e-8)
 
 
@@ -197,17 +189,17 @@ def test_the_oven_names_its_missing_package(monkeypatch):
         task.measure(task.start, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize("name", lqr.NAMES)
+@pytest.mark.parametrize("name", lqr.ON_RANGES)
 def test_the_lqr_models_are_the_grid_tasks_simulators(name):
     task = RIG_TASKS[name](0)
-    design, seed = task.on_grid.design, task.on_grid.seeds
+    design, seed = task.problem.design, task.problem.seeds
     assert at_point(task.model, task.start | task.nominal)["cost"] == pytest.approx(
         float(design(seed))
     )
-    assert task.truth(task.start)["cost"] == float(task.on_grid.plant(seed))
+    assert task.truth(task.start)["cost"] == float(task.problem.plant(seed))
     # The named uncertainty spreads the cost as the grid's ensemble does.
     members = task.draw_members(400, np.random.default_rng(0))
-    ours, theirs = at_points(task.model, task.start | members)["cost"], task.on_grid.ensemble(seed)
+    ours, theirs = at_points(task.model, task.start | members)["cost"], task.problem.ensemble(seed)
     spreads = [np.ptp(np.percentile(costs, [25, 75])) for costs in (ours, theirs.numpy())]
     assert spreads[0] == pytest.approx(spreads[1], rel=0.35)
     assert not task.is_solved(task.start)
@@ -226,7 +218,7 @@ def test_the_test_functions_are_botorchs(name, function, shift):
     assert at_point(task.model, shifted)["value"] == pytest.approx(value)
 
 
-@pytest.mark.parametrize("name", [name for name in RIG_TASKS if name not in lqr.NAMES])
+@pytest.mark.parametrize("name", [name for name in RIG_TASKS if name not in lqr.ON_RANGES])
 def test_starts_are_safe_and_models_and_readings_are_repeatable(name):
     for run in range(20):
         task = RIG_TASKS[name](run)
@@ -317,6 +309,6 @@ def test_the_gantry_is_its_simulator_but_for_saturation_and_drag(monkeypatch):
     linear = at_point(task.model, task.start | fast | drawn)
     assert task.is_safe(task.start)
     assert task.truth(task.start | fast)["travel"] < 0.8 * linear["travel"]
-    monkeypatch.setattr(gantry, "FORCE", np.inf)
-    monkeypatch.setattr(gantry, "DRAG", 0)
+    monkeypatch.setattr(two_pids, "FORCE", np.inf)
+    monkeypatch.setattr(two_pids, "DRAG", 0)
     assert task.truth(task.start | fast) == pytest.approx(linear)

@@ -27,7 +27,7 @@ from botorch_safeslope import (
     TablePrior,
     fit_ar1,
 )
-from botorch_safeslope.experiments.tasks import make_task
+from botorch_safeslope.experiments.rigs.lqr import make_task
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.grid_members import with_members
 from botorch_safeslope.simulation.perturbation import perturb

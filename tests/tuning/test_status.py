@@ -9,8 +9,8 @@ import torch
 from botorch.test_functions import Branin
 
 from botorch_safeslope import Grid, Limit, MaternPrior, SafeSlope, SafeTuner, SimulatorPrior
-from botorch_safeslope.experiments.rigs.oven import oven_plain
-from botorch_safeslope.experiments.tasks import make_task
+from botorch_safeslope.experiments.rigs.lqr import make_task
+from botorch_safeslope.experiments.rigs.oven import oven
 from tests.tuning.support import (
     bowl,
     drive,
@@ -141,7 +141,7 @@ def test_a_certified_point_that_reads_unsafe_is_an_alarm_and_safe_trials_stay_ca
 
 @pytest.mark.parametrize("seed", range(2))
 def test_an_oven_with_a_plain_model_is_never_called_converged_far_from_its_best(seed):
-    task, rng = oven_plain(0), np.random.default_rng(seed)
+    task, rng = oven(sensor=False), np.random.default_rng(seed)
     axes = [np.arange(1.3, 15), np.geomspace(40, 240, 12), np.linspace(0, 12, 12)]
     grid = Grid(axes, names=["kp", "ti", "td"])
     draws = np.vstack([np.zeros(3), np.random.default_rng(0).normal(size=(24, 3))])

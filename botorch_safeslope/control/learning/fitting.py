@@ -18,6 +18,7 @@ from botorch_safeslope.checks import Array
 # From `c x p` scores to the `c x t` errors of each logged signal.
 Errors = Callable[[Array], list[Array]]
 
+_MEMBERS = 24
 _MEMORIES = (0.0, 0.5, 0.75, 0.9, 0.97, 1.0)
 _DAMPINGS = np.array([1e-7, 1e-4, 1e-2, 0.3])
 _NOISE_FACTOR = 1.5  # The noise is taken this much larger than it is, since the family is wrong.
@@ -61,9 +62,9 @@ class Fit(NamedTuple):
     misfit: float
 
 
-def prior_scores(count: int, dim: int) -> Array:
-    """Return `count x dim` standard normal draws, in opposite pairs. A column never changes."""
-    half = np.random.default_rng(0).standard_normal((dim, count // 2)).T
+def prior_scores(dim: int) -> Array:
+    """Return `m x dim` standard normal draws, in opposite pairs. A column never changes."""
+    half = np.random.default_rng(0).standard_normal((dim, _MEMBERS // 2)).T
     return np.vstack([half, -half])
 
 
@@ -131,9 +132,8 @@ def _descend(
         slopes = (residuals(scores[:, None] + _DIFFERENCE * np.eye(dim)) - here) / _DIFFERENCE
         slopes /= (scale := np.linalg.norm(slopes, axis=2, keepdims=True))
         damped = (slopes @ slopes.swapaxes(1, 2))[:, None] + _DAMPINGS[:, None, None] * np.eye(dim)
-        moves = -np.linalg.solve(damped, (slopes @ here.swapaxes(1, 2))[:, None])[
-            ..., 0
-        ] / scale.swapaxes(1, 2)
+        gradients = (slopes @ here.swapaxes(1, 2))[:, None]
+        moves = -np.linalg.solve(damped, gradients)[..., 0] / scale.swapaxes(1, 2)
         moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True), 1)
         options = (scores[:, None] + np.concatenate([moves, moves[:, :2] / 3], axis=1)).clip(-7, 7)
         tried = np.concatenate([here, residuals(options)], axis=1)

@@ -119,9 +119,9 @@ def _seconds(text: str, day_first: bool) -> float:
             days = datetime.date(int(date[4]), int(month), int(day)).toordinal()
             return 86_400 * days + _seconds(text[date.end() :].strip(" ,T") or "0:00", day_first)
         if clock := _CLOCK.fullmatch(text):
-            hours = (
-                int(clock[1]) % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else int(clock[1])
-            )
+            hours = int(clock[1])
+            if clock[4]:
+                hours = hours % 12 + 12 * (clock[4].upper() == "PM")
             return 3600 * hours + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
         moment = datetime.datetime.fromisoformat(text.replace("/", "-"))
         return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp()

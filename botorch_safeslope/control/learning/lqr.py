@@ -18,10 +18,10 @@ from botorch_safeslope.simulation.learner import Learner, Log, Logged, Members, 
 from botorch_safeslope.space.named import Point, by_name
 
 MAX_STATES, MAX_SAMPLES = 12, 2_000_000
-_MEMBERS, _KEPT_SAMPLES = 24, 1_000
+_KEPT_SAMPLES = 1_000
 _LAG_SD = 0.3  # Of an actuator's lag that the design lacks, in samples.
 _START_SD = 0.05  # Of the first state, as a share of its largest value.
-_LEAST_DOUBT = 0.05  # Of any entry, as a share of the largest in its row.
+_LEAST_SD = 0.05  # Of any entry, as a share of the largest in its row.
 _HIDDEN = 1e-6  # The actuator's state is scaled by this, so that it counts in no norm.
 
 
@@ -92,9 +92,8 @@ class LQRLearner(Learner):
         is_free = (np.abs(U) < np.abs(U).max(axis=0)).all(axis=1)  # An input may be clipped.
         Z, U, rest = Z[is_free], U[is_free], rest[is_free]
         followed = np.linalg.norm(Z @ np.linalg.lstsq(Z, rest, rcond=None)[0])
-        if len(Z) > 3 * self._states and followed > max(
-            0.1 * np.linalg.norm(U), 0.8 * np.linalg.norm(rest)
-        ):
+        tolerance = max(0.1 * np.linalg.norm(U), 0.8 * np.linalg.norm(rest))
+        if len(Z) > 3 * self._states and followed > tolerance:
             raise ValueError(
                 "The log's inputs are not -K times its states, for this trial's gains. Is it "
                 "another trial's log, or are the states in another order? Nothing was recorded."
@@ -107,11 +106,9 @@ class LQRLearner(Learner):
         n, design = self._states, np.hstack([self._stack.A, self._stack.B])[..., 0]
         sds = np.abs(design - np.eye(*design.shape))
         if logged:  # A first log shows the units, in which no entry is certain.
-            units = np.abs(np.hstack([logged[0][1]["states"][:-1], logged[0][1]["inputs"]])).max(
-                axis=0
-            )
+            units = np.abs(_regressors(logged[0][1])).max(axis=0)
             rows = (sds * units).max(axis=1, keepdims=True)
-            sds = np.hypot(sds, _LEAST_DOUBT * rows / np.where(units > 0, units, np.inf))
+            sds = np.hypot(sds, _LEAST_SD * rows / np.where(units > 0, units, np.inf))
 
         def plants(scores: Array) -> tuple[Array, Array]:
             """Return `c` matrices `A` and `B`, with a state for each input's lag."""
@@ -136,14 +133,12 @@ class LQRLearner(Learner):
             pairs = zip(paths(scores), logged, strict=True)
             return [error for path, (_, log) in pairs for error in path - log["states"].T[:, None]]
 
-        fit = Fit(prior_scores(_MEMBERS, design.size + 1 + n * len(logged)), [], 0.0)
+        fit = Fit(prior_scores(design.size + 1 + n * len(logged)), [], 0.0)
         if logged:
             largest = np.max([np.abs(log["states"]).max(axis=0) for _, log in logged], axis=0)
             sizes = np.tile(largest + 1e-12 * largest.max(), len(logged)).tolist()
-            guess = _one_step_fit(design, self._error * sds, logged, sizes)
-            guess = np.pad(
-                guess.ravel(), (0, fit.scores.shape[1] - design.size), constant_values=0.01
-            )
+            guess = np.full(fit.scores.shape[1], 0.01)
+            guess[: design.size] = _one_step_fit(design, self._error * sds, logged, sizes).ravel()
             fit = fit_members(errors, fit.scores, sizes, guess)
         A, B = plants(fit.scores)
         findings = {f"A{i + 1},{j + 1}": A[:, i, j] for i, j in np.ndindex(n, n)}
@@ -157,14 +152,12 @@ class LQRLearner(Learner):
                 for it, (_, log) in pairs
             ]
 
-        def foresee(x: Point) -> Response:
-            Z = logged[0][1]["states"]
-            path = _path(
-                A, B, self._gains(x), {"states": Z, "inputs": -Z[:-1] @ self._gains(x).T}, 0.0
-            )
+        def predict(x: Point) -> Response:
+            Z, K = logged[0][1]["states"], self._gains(x)
+            path = _path(A, B, K, {"states": Z, "inputs": -Z[:-1] @ K.T}, 0.0)
             return Response(np.arange(len(Z)), path[0])
 
-        return Members(partial(self._outputs_at, A, B), fit.misfit, findings, responses, foresee)
+        return Members(partial(self._outputs_at, A, B), fit.misfit, findings, responses, predict)
 
     def _outputs_at(
         self, A: Array, B: Array, points: Mapping[str, Array], names: Sequence[Any]
@@ -180,16 +173,19 @@ class LQRLearner(Learner):
         return {name: stack.evaluate(gains, name).T.clip(max=1e30) for name in names}
 
 
+def _regressors(log: Log) -> Array:
+    return np.hstack([log["states"][:-1], log["inputs"]])
+
+
 def _one_step_fit(design: Array, sds: Array, logged: Logged, sizes: Sequence[float]) -> Array:
     """Return the scores of `[A B]` by ridge regression. That is biased, but has no local minima."""
-    before = np.vstack([np.hstack([log["states"][:-1], log["inputs"]]) for _, log in logged])
+    before = np.vstack([_regressors(log) for _, log in logged])
     misses = np.vstack([log["states"][1:] for _, log in logged]) - before @ design.T
     scores = []
     for sd, miss, size in zip(sds, misses.T, sizes, strict=False):
         effects = before * sd / (size / 100)
-        scores.append(
-            np.linalg.solve(effects.T @ effects + np.eye(len(sd)), effects.T @ miss / (size / 100))
-        )
+        normal = effects.T @ effects + np.eye(len(sd))
+        scores.append(np.linalg.solve(normal, effects.T @ miss / (size / 100)))
     return np.array(scores)
 
 

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array, as_array, as_number, as_positive
-from botorch_safeslope.control.learning.controller import PID
+from botorch_safeslope.control.controllers import FilteredPID
 from botorch_safeslope.control.learning.log import COLUMNS, checked_columns, read_log, thinned
 from botorch_safeslope.control.learning.process import (
     FittedPlant,
-    account_of,
     findings,
     fit_process,
     require_motion,
@@ -30,6 +29,7 @@ _SETTLED = 0.05  # The band of the settling time, as a share of the last step.
 _MOST_VALUES = 2_000_000  # That one simulation holds.
 _ANGLES = np.geomspace(1e-4, math.pi, 200)
 _UNSTABLE_MS = 100.0
+_UNBOUNDED = np.array([-np.inf, np.inf])
 
 
 class PIDLearner(Learner):
@@ -71,7 +71,7 @@ class PIDLearner(Learner):
         rest: float | None = None,
         controller: Callable[..., Step] | None = None,
     ) -> None:
-        ends = as_array((-math.inf, math.inf) if output is None else output, "output", finite=False)
+        ends = as_array(_UNBOUNDED if output is None else output, "output", finite=False)
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(
                 f"output must be the least and the greatest output, got {output!r:.80}."
@@ -100,7 +100,7 @@ class PIDLearner(Learner):
         kp = np.where(np.asarray(x.get("kp", 0)) == 0, 1e-12, x.get("kp", 0))
         with np.errstate(divide="ignore"):
             ti, td = x.get("ti", kp / x.get("ki", 0.0)), x.get("td", x.get("kd", 0.0) / kp)
-            return PID(kp, ti, td, dt=dt, smoothing=td / self._filter, bounds=tuple(ends))
+            return FilteredPID(kp, ti, td, dt=dt, smoothing=td / self._filter, bounds=tuple(ends))
 
     def _read(self, x: Point, given: Any, earlier: Logged) -> tuple[Log, dict[str, float]]:
         raw = read_log(given, self._headers, COLUMNS)
@@ -109,7 +109,7 @@ class PIDLearner(Learner):
         rest = self._rest_of(x, raw, quiet)
         log = thinned(raw, _KEPT_SAMPLES) | {"rest": np.array([rest]), "origin": np.array([origin])}
         require_motion(log)
-        if not quiet and abs(_test_of(log)[0]) < 0.2 * np.ptp(log["measurement"]):
+        if not quiet and abs(_setpoint_change(log)[0]) < 0.2 * np.ptp(log["measurement"]):
             raise ValueError("The set point never leaves the measurement. Log a step of it.")
         if self._controller is None:
             _require_own_gains(self._control(raw["time"][1], x, self._ends), raw, self._ends)
@@ -120,7 +120,8 @@ class PIDLearner(Learner):
             plant = fit_process([*(old for _, old in [earlier[0], *earlier[1:][-6:]]), log])
             point = {name: np.array([value]) for name, value in x.items()}
             own, stated = (self._figures_at(plant, it, point) for it in (log, earlier[0][1]))
-            scale = np.abs(_test_of(earlier[0][1])).max() / np.abs(_test_of(log)).max()
+            size, stated_size = (np.abs(_setpoint_change(it)).max() for it in (log, earlier[0][1]))
+            scale = stated_size / size
             for name, value in readings.items():
                 error = (value - np.median(own[name])) * (1 if name == "settling_time" else scale)
                 readings[name] = np.maximum(np.median(stated[name]) + error, 0)
@@ -134,21 +135,18 @@ class PIDLearner(Learner):
             return float(log["output"][:quiet].mean())
         if not self._ends[0] < log["output"][0] < self._ends[1]:
             raise ValueError("The log begins after the step, with a clipped output. Give rest=.")
-        error, free = log["setpoint"][0] - log["measurement"][0], np.array([-np.inf, np.inf])
-        rest = log["output"][0] - self._control(log["time"][1], x, free)(error, np.zeros(()))
+        error = log["setpoint"][0] - log["measurement"][0]
+        rest = log["output"][0] - self._control(log["time"][1], x, _UNBOUNDED)(error, np.zeros(()))
         return float(np.clip(rest, *self._ends))
 
     def _fit(self, logged: Logged) -> Members | None:
         if not logged:
             return None
         logs = [log for _, log in logged]
-        plant, first = fit_process(logs), logs[0]
+        plant, first, time = fit_process(logs), logs[0], logs[0]["time"]
 
         def at(points: Mapping[str, Array], names: Sequence[str]) -> dict[str, Array]:
-            count, size = (
-                len(next(iter(points.values()))),
-                _MOST_VALUES // (24 * len(first["time"])),
-            )
+            count, size = _count(points), _MOST_VALUES // (len(plant._process.gain) * len(time))
             blocks = [
                 {k: v[row : row + size] for k, v in points.items()} for row in range(0, count, size)
             ]
@@ -158,57 +156,54 @@ class PIDLearner(Learner):
             return {name: np.vstack([part[name] for part in parts]) for name in names}
 
         def responses() -> list[Response]:
-            accounts = [(log, account_of(plant._process, log, first)) for log in logs]
-            return [
-                Response(log["time"], it + log["origin"], log["measurement"])
-                for log, it in accounts
-            ]
+            replays = [(log, plant._process.replayed(log, first) + log["origin"]) for log in logs]
+            return [Response(log["time"], replay, log["measurement"]) for log, replay in replays]
 
-        def foresee(x: Point) -> Response:
+        def predict(x: Point) -> Response:
             measured, _ = self._simulate(plant, first, {k: np.array([v]) for k, v in x.items()})
-            return Response(first["time"], measured[:, 0].T + first["origin"])
+            return Response(time, measured[:, 0].T + first["origin"])
 
-        return Members(at, plant._misfit, findings(plant), responses, foresee)
+        return Members(at, plant._misfit, findings(plant), responses, predict)
 
     @np.errstate(all="ignore")
     def _simulate(
         self, plant: FittedPlant, log: Log, points: Mapping[str, Array]
     ) -> tuple[Array, Array]:
         """Return the `t x n x m` measurements and outputs in a log's test, as changes from rest."""
-        dt, setpoint, rest = log["time"][1], _test_of(log), float(log["rest"][0])
-        shape = (len(setpoint), len(next(iter(points.values()))), len(plant._process.gain))
+        dt, setpoint, rest = log["time"][1], _setpoint_change(log), float(log["rest"][0])
+        shape = (len(setpoint), _count(points), len(plant._process.gain))
         step = self._control(dt, {k: v[:, None] for k, v in points.items()}, self._ends - rest)
         # The sensor's noise and steps drive the output's travel.
-        grain = _resolution(log["measurement"])
-        sd = math.sqrt(max(plant._noise_sd**2 - grain**2 / 12, (grain / 10) ** 2))
+        quantum = _resolution(log["measurement"])
+        sd = math.sqrt(max(plant._noise_sd**2 - quantum**2 / 12, (quantum / 10) ** 2))
         rng = np.random.default_rng(0)
-        noise = rng.normal(0, sd, (shape[0], shape[2])) + grain * rng.uniform(-0.5, 0.5, shape[2])
+        noise = rng.normal(0, sd, (shape[0], shape[2]))
+        noise += quantum * rng.uniform(-0.5, 0.5, shape[2])
         phase = log["measurement"][-1] - log["origin"][0]
         measured, outputs = np.empty(shape), np.empty(shape)
 
         def control(t: int, response: Array) -> Array:
             seen = response + noise[t]
-            measured[t] = np.round((seen - phase) / grain) * grain + phase if grain else seen
+            measured[t] = np.round((seen - phase) / quantum) * quantum + phase if quantum else seen
             outputs[t] = step(setpoint[t], measured[t])
             return outputs[t]
 
-        plant._process.closed_loop(dt, control, shape, rest - plant._rest)
+        plant._process.run_loop(dt, control, shape, rest - plant._rest)
         return measured, outputs
 
     def _figures_at(
         self, plant: FittedPlant, log: Log, points: Mapping[str, Array]
     ) -> dict[str, Array]:
-        figures = _figures(log["time"][1], _test_of(log), *self._simulate(plant, log, points))
+        figures = _figures(
+            log["time"][1], _setpoint_change(log), *self._simulate(plant, log, points)
+        )
         return {name: np.nan_to_num(it, nan=1e30).clip(max=1e30) for name, it in figures.items()}
 
     @np.errstate(all="ignore")
     def _ms(self, plant: FittedPlant, log: Log, points: Mapping[str, Array]) -> Array:
         """Return the `n x m` peaks of `|1 / (1 + C G)|`, with `C` from its impulse response."""
-        dt, count = log["time"][1], len(next(iter(points.values())))
-        step, size = (
-            self._control(dt, points, np.array([-np.inf, np.inf])),
-            1e-6 * np.ptp(log["measurement"]),
-        )
+        dt, count = log["time"][1], _count(points)
+        step, size = self._control(dt, points, _UNBOUNDED), 1e-6 * np.ptp(log["measurement"])
         pulse = [step(0.0, np.full(count, -size * (t == 1))) for t in range(len(log["time"]))]
         shifts = np.exp(-1j * np.outer(np.arange(len(pulse) - 1), _ANGLES))
         controller = np.diff(pulse, axis=0).T @ shifts / (1 - shifts[1]) / size
@@ -216,18 +211,22 @@ class PIDLearner(Learner):
         # Nyquist: the plant is stable, so the loop is if this curve does not wind around zero.
         turns = np.unwrap(np.angle(distance))
         is_stable = (np.abs(turns[..., -1]) < math.pi / 2) & (turns[..., 0] < math.pi / 4)
-        return np.where(
-            is_stable, np.minimum(1 / np.abs(distance).min(axis=2), _UNSTABLE_MS), _UNSTABLE_MS
-        )
+        peak = np.minimum(1 / np.abs(distance).min(axis=2), _UNSTABLE_MS)
+        return np.where(is_stable, peak, _UNSTABLE_MS)
 
 
-def _test_of(log: Log) -> Array:
+def _count(points: Mapping[str, Array]) -> int:
+    return len(next(iter(points.values())))
+
+
+def _setpoint_change(log: Log) -> Array:
     return log["setpoint"] - log["origin"]
 
 
 def _is_same_test(log: Log, first: Log) -> bool:
     """Say whether two logs have the same steps, length, level and sampling, within 2 %."""
-    (ours, theirs), size = map(_test_of, (log, first)), np.abs(_test_of(first)).max()
+    ours, theirs = _setpoint_change(log), _setpoint_change(first)
+    size = np.abs(theirs).max()
     steps = np.abs(np.interp(first["time"], log["time"], ours) - theirs).mean()
     is_alike = np.allclose(log["time"][[1, -1]], first["time"][[1, -1]], rtol=0.02)
     return bool(
@@ -238,11 +237,8 @@ def _is_same_test(log: Log, first: Log) -> bool:
 def _resolution(measurement: Array) -> float:
     """Return the step of a sensor that has few values, or 0."""
     gaps = np.diff(np.unique(measurement))
-    return (
-        float(np.median(gaps))
-        if 0 < len(gaps) < len(measurement) / 3 and np.median(gaps) < 1.2 * gaps.min()
-        else 0.0
-    )
+    is_stepped = 0 < len(gaps) < len(measurement) / 3 and np.median(gaps) < 1.2 * gaps.min()
+    return float(np.median(gaps)) if is_stepped else 0.0
 
 
 def _figures(dt: float, setpoint: Array, measured: Array, outputs: Array) -> dict[str, Array]:
@@ -287,7 +283,7 @@ def _require_own_gains(pid: Any, log: Log, ends: Array) -> None:
     )
 
 
-def _misfit_factors(pid: PID, log: Log, ends: Array) -> Array | None:
+def _misfit_factors(pid: FilteredPID, log: Log, ends: Array) -> Array | None:
     """Return the factors on the P and the I term that explain a log; NaN if none do.
 
     `None` means that factors of 1 do, whatever the derivative's filter and the cure for windup.
@@ -299,15 +295,13 @@ def _misfit_factors(pid: PID, log: Log, ends: Array) -> Array | None:
     if is_free.sum() < 20:
         return None
     terms = [pid.kp * error, pid.ki * np.cumsum(error * is_free), np.cumsum(error * ~is_free)]
+    change = log["measurement"] - log["measurement"][0]
     for lag in (1 / pid.follow - 1) * np.array([0, 1, 3, 10]):
-        terms.append(
-            lfilter([1, -1], [1, -lag / (1 + lag)], log["measurement"] - log["measurement"][0])
-        )
+        terms.append(lfilter([1, -1], [1, -lag / (1 + lag)], change))
     table = np.column_stack([output, *terms])[is_free]
     output, centred = np.hsplit(table - table.mean(axis=0), [1])
     factors, size = np.linalg.lstsq(centred, output, rcond=None)[0], np.linalg.norm(output)
     if not np.linalg.norm(centred @ factors - output) < 0.6 * size:
         return np.full(2, np.nan)
-    return (
-        factors[:2, 0] if np.linalg.norm(centred[:, :2] @ (factors[:2] - 1)) > 0.15 * size else None
-    )
+    differs = np.linalg.norm(centred[:, :2] @ (factors[:2] - 1)) > 0.15 * size
+    return factors[:2, 0] if differs else None

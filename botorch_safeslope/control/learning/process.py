@@ -17,7 +17,7 @@ from botorch_safeslope.control.learning.log import checked_columns, read_log, th
 from botorch_safeslope.errors import warn
 from botorch_safeslope.simulation.learner import Log
 
-_MEMBERS, _FITTED_SAMPLES = 24, 500
+_FITTED_SAMPLES = 500
 _RATE = 8  # Its place among the scores.
 _POOR_FIT = 0.05
 
@@ -48,10 +48,8 @@ class Process(NamedTuple):
     def at(cls, scores: Array, first: Log) -> Process:
         """Return the plants at `c x 10` standard normal scores. The first log gives the units."""
         length, dt, z = first["time"][-1], first["time"][1], scores.T
-        output, measurement = (
-            first["output"] - first["rest"],
-            first["measurement"] - first["measurement"][0],
-        )
+        output = first["output"] - first["rest"]
+        measurement = first["measurement"] - first["measurement"][0]
         swing, rise = np.abs(output).max(), np.abs(measurement).max()
         sign = 1.0 if np.cumsum(output) @ measurement >= 0 else -1.0
         lag = length / 8 * np.exp(1.8 * z[1])
@@ -95,11 +93,8 @@ class Process(NamedTuple):
     def sampled(self, dt: float) -> tuple[Array, Array, Array]:
         """Return the `3 x c` numerator, the `5 x c` denominator and the `c` whole delays."""
         tau, drag = (self.period / dt) ** 2, 2 * self.damping * self.period / dt
-        a, b, (whole, part) = (
-            self.lag / dt,
-            self.second_lag / dt,
-            np.divmod(0.5 + np.hypot(self.dead_time / dt, 0.5), 1),
-        )
+        a, b = self.lag / dt, self.second_lag / dt
+        whole, part = np.divmod(0.5 + np.hypot(self.dead_time / dt, 0.5), 1)
         # Backward differences keep every plant stable.
         lags = _product([1 + a, -a], [1 + b, -b])
         bottom = _product(lags, [1 + drag + tau, -drag - 2 * tau, tau])
@@ -119,32 +114,30 @@ class Process(NamedTuple):
                 response[delay:] = lfilter(top, bottom, values[:-delay])
         return responses
 
-    def closed_loop(
-        self,
-        dt: float,
-        control: Callable[[int, Array], Array],
-        shape: tuple[int, ...],
-        level: float = 0.0,
-    ) -> Array:
-        """Return `t x n x c` responses. `control` maps a sample and its response to outputs."""
+    def replayed(self, log: Log, first: Log) -> Array:
+        """Return the `c x t` responses to a log's outputs."""
+        level = float(log["rest"][0] - first["rest"][0])
+        return self.open_loop(log["time"][1], log["output"] - log["rest"], level)
+
+    def run_loop(
+        self, dt: float, control: Callable[[int, Array], Array], shape: Sequence[int], level: float
+    ) -> None:
+        """Run `t x n x c` loops. `control` maps a sample's number and responses to the outputs."""
         (top, bottom, delays), actuator = self.sampled(dt), self.actuator(dt)
-        effects, responses = np.zeros((shape[0] + 1, *shape[:0:-1])), np.zeros(shape)
+        effects = np.zeros((shape[0] + 1, *shape[:0:-1]))
         state, members = np.zeros((len(bottom), *shape[1:])), np.arange(len(delays))
         top, bottom = top[:, None], bottom[1:, None]
         for t in range(shape[0]):
             late = effects[np.maximum(t - delays, -1), members].T  # The last row stays at zero.
             state[: len(top)] += top * late
-            responses[t] = state[0]
-            state[:-1] = state[1:] - bottom * responses[t]
-            effects[t] = self.curved(actuator(control(t, responses[t])), level).T
-        return responses
+            response = state[0].copy()
+            state[:-1] = state[1:] - bottom * response
+            effects[t] = self.curved(actuator(control(t, response)), level).T
 
     def frequency_response(self, dt: float, angles: Array) -> Array:
         """Return the `c x w` responses of the linear part at `w` angles a sample."""
-        (top, bottom, delays), shifts = (
-            self.sampled(dt),
-            np.exp(-1j * np.outer(np.arange(5), angles)),
-        )
+        top, bottom, delays = self.sampled(dt)
+        shifts = np.exp(-1j * np.outer(np.arange(5), angles))
         return top.T @ shifts[:3] / (bottom.T @ shifts) * np.exp(-1j * np.outer(delays, angles))
 
 
@@ -173,13 +166,8 @@ class FittedPlant:
             output: The controller's output at those times, which holds until the next.
         """
         time, output = as_array(time, "time"), as_array(output, "output")
-        if (
-            time.ndim != 1
-            or time.shape != output.shape
-            or len(time) < 2
-            or (np.diff(time) < 0).any()
-            or not np.ptp(time)
-        ):
+        rises = time.ndim == 1 and (np.diff(time) >= 0).all() and np.diff(time).any()
+        if not rises or time.shape != output.shape:
             raise ValueError("time must rise, and output must have one value for each time.")
         even, dt = np.linspace(time[0], time[-1], len(time), retstep=True)
         held = output[np.searchsorted(time, even + dt / 2, side="right") - 1]
@@ -246,20 +234,14 @@ def fit_process(logs: Sequence[Log]) -> FittedPlant:
 
     def errors(scores: Array) -> list[Array]:
         process = Process.at(scores, short[0])
-        return [account_of(process, log, logs[0]) - log["measurement"] for log in short]
+        return [process.replayed(log, logs[0]) - log["measurement"] for log in short]
 
     with np.errstate(all="ignore"):
         sizes = [np.ptp(log["measurement"]) for log in short]
-        fit = fit_members(errors, prior_scores(_MEMBERS, 10), sizes, kinked=[_RATE])
+        fit = fit_members(errors, prior_scores(10), sizes, kinked=[_RATE])
     return FittedPlant(
         Process.at(fit.scores, short[0]), float(logs[0]["rest"][0]), min(fit.noise_sds), fit.misfit
     )
-
-
-def account_of(process: Process, log: Log, first: Log) -> Array:
-    """Return the plants' `c x t` responses to a log's outputs, as changes from rest."""
-    level = float(log["rest"][0] - first["rest"][0])
-    return process.open_loop(log["time"][1], log["output"] - log["rest"], level)
 
 
 def findings(plant: FittedPlant) -> dict[str, Array]:

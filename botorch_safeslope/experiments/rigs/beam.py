@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import zlib
 from functools import partial
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.task import Task, at_point
+from botorch_safeslope.experiments.rigs.task import Task, at_point, draw_plant, seeded
 from botorch_safeslope.space.parameters import Range
 
 SIZE, DIVERGENCE, MISALIGNMENT = 0.3, 0.05, 0.2  # mm, mrad and mm.
@@ -23,8 +22,8 @@ _NOISE = 0.01
 
 def beam(run: int) -> Task:
     """The simulator is the same line, with its ten offsets uncertain."""
-    rng = np.random.default_rng([zlib.crc32(b"beam"), run])
-    plant = partial(_trial, **{name: rng.normal(0, MISALIGNMENT, 1) for name in OFFSETS})
+    uncertain = dict.fromkeys(OFFSETS, f"0 +- {MISALIGNMENT}")
+    plant = partial(_trial, **draw_plant(uncertain, seeded("beam", run)))
     first = at_point(plant, _START)
     return Task(
         parameters={name: Range(-30, 30) if name[0] == "q" else Range(-6, 6) for name in _START},
@@ -32,7 +31,7 @@ def beam(run: int) -> Task:
         upper={name: 1.3 * first[name] for name in ("in_pipe", "on_screen")},
         start=dict(_START),
         model=_trial,
-        uncertain=dict.fromkeys(OFFSETS, f"0 +- {MISALIGNMENT}"),
+        uncertain=uncertain,
         trials=40,
         plant=plant,
         relative_noise=dict.fromkeys(first, _NOISE),

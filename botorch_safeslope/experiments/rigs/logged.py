@@ -12,14 +12,16 @@ from numpy.random import Generator
 from scipy.signal import cont2discrete, lfilter, ss2tf
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control import LQRLearner, PIDLearner
-from botorch_safeslope.control.learning.controller import PID
+from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
+from botorch_safeslope.control.controllers import FilteredPID
 from botorch_safeslope.experiments.rigs import batch, lqr, oven
 from botorch_safeslope.experiments.rigs.task import Point, Task, at_point
 from botorch_safeslope.space.parameters import Range
 
 _STEP_AT, _DRAWS, _TRIALS = 20, 6, 5
 _STATE_NOISE = 0.01
+# The ends of each gain's range, as factors on its start.
+_RANGE_FACTORS = {"kp": (0.5, 16), "ti": (1 / 8, 8), "td": (0.5, 24)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Loop:
     walk: float = 0.0
     stiction: float = 0.0
     ripple: float = 0.0
-    grain: float = 0.0
+    resolution: float = 0.0
     bounds: tuple[float, float] = (-np.inf, np.inf)
     step: float = 1.0
     samples: int = 300
@@ -44,23 +46,20 @@ class Loop:
     @np.errstate(all="ignore")
     def run(self, kp: Array, ti: Array, td: Array, noise: Array) -> dict[str, Array]:
         """Return the `t x ...` signals of a step, from `t x 2 x ...` standard normal noise."""
-        pid = PID(kp, ti, td, dt=self.dt, smoothing=td / 5, bounds=self.bounds)
-        setpoint, shape = (
-            self.step * (np.arange(self.samples) >= _STEP_AT),
-            np.broadcast(kp, noise[0, 0]).shape,
-        )
+        pid = FilteredPID(kp, ti, td, dt=self.dt, smoothing=td / 5, bounds=self.bounds)
+        setpoint = self.step * (np.arange(self.samples) >= _STEP_AT)
+        shape = np.broadcast(kp, noise[0, 0]).shape
         measured, outputs = np.zeros((2, self.samples, *shape))
         state = np.zeros((max(len(self.top) - 1, len(self.bottom)) - 1, *shape))
         response, valve, load = np.zeros((1, *shape)), 0.0, self.walk * noise[:, 1].cumsum(axis=0)
         for t in range(self.samples):
             measured[t] = response[0] + self.noise * noise[t, 0] + self.ripple * np.sin(t / 5)
-            if self.grain:
-                measured[t] = np.round(measured[t] / self.grain) * self.grain
+            if self.resolution:
+                measured[t] = np.round(measured[t] / self.resolution) * self.resolution
             outputs[t] = pid(setpoint[t], measured[t])
             gap = (outputs[t] - valve) * (abs(outputs[t] - valve) > self.stiction)
-            valve += np.clip(
-                gap - np.clip(gap, -self.backlash, self.backlash), -self.rate, self.rate
-            )
+            gap -= np.clip(gap, -self.backlash, self.backlash)
+            valve += np.clip(gap, -self.rate, self.rate)
             flow = valve * (1 + self.curve * np.tanh(valve)) + load[t]
             response, state = lfilter(self.top[1:], self.bottom, flow[None], axis=0, zi=state)
         time = self.dt * np.arange(self.samples)
@@ -71,68 +70,33 @@ class Loop:
         """Return the outputs' means over some draws of the noise."""
         noise = np.random.default_rng(0).standard_normal((self.samples, 2, _DRAWS))
         log = self.run(kp[:, None], ti[:, None], td[:, None], noise)
+        errors = np.abs(log["measurement"].T - log["setpoint"])
         return {
-            "iae": self.dt
-            * np.abs(log["measurement"].T - log["setpoint"]).sum(axis=2).mean(axis=0),
+            "iae": self.dt * errors.sum(axis=2).mean(axis=0),
             "overshoot": np.maximum(log["measurement"].max(axis=0) - self.step, 0).mean(axis=1),
             "travel": np.abs(np.diff(log["output"], axis=0)).sum(axis=0).mean(axis=1),
         }
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LoopTask(Task):
-    """Its trials give nothing but a log."""
-
-    loop: Loop
-
-    def learner(self) -> PIDLearner:
-        """Return the learner for it."""
-        return PIDLearner(output=self.loop.bounds)
-
-    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, Any]:
-        """Return the log of one trial."""
-        kp, ti, td = (np.array(x[name]) for name in self.parameters)
-        return {"log": self.loop.run(kp, ti, td, rng.standard_normal((self.loop.samples, 2)))}
+    def measure(self, x: Point, rng: Generator) -> dict[str, Any]:
+        """Return the readings of one trial, which are nothing but a log."""
+        kp, ti, td = (np.array(x[name]) for name in _RANGE_FACTORS)
+        return {"log": self.run(kp, ti, td, rng.standard_normal((self.samples, 2)))}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class FeedbackTask(lqr.LQRTask):
-    """A trial also gives a log without dither, from the sum of the cost's initial states."""
-
-    def learner(self) -> LQRLearner:
-        """Return the learner for it."""
-        return LQRLearner(self.on_grid.design)
-
-    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, Any]:
-        """Return the cost and the log of one trial."""
-        plant, stack = self.on_grid.plant, self.on_grid.design.stack
-        if isinstance(plant, partial):
-            (A, B), lag = plant.args, plant.keywords["lag"]
-        else:
-            A, B, lag = plant.A.numpy(), plant.B.numpy(), 0.0  # type: ignore[attr-defined]
-        K, z = self.row(x).numpy().reshape(B.shape[::-1]), stack.starts[..., 0].sum(axis=1)
-        sds, applied, states = _STATE_NOISE * np.abs(z), 0.0, []
-        for _ in range((stack.horizon or 0) + 1):
-            states.append(z + sds * rng.standard_normal(len(z)))
-            applied = lag * applied - (1 - lag) * K @ states[-1]
-            z = A @ z + B @ applied
-        log = {"states": np.array(states), "inputs": -np.array(states[:-1]) @ K.T}
-        return {**super().measure(x, rng), "log": log}
-
-
-def _loop_task(loop: Loop, start: tuple[float, ...], travel: float = 8) -> Task:
-    first = dict(zip(("kp", "ti", "td"), start, strict=True))
-    factors = {"kp": (0.5, 16), "ti": (1 / 8, 8), "td": (0.5, 24)}
-    return LoopTask(
+def _loop_task(loop: Loop, gains: tuple[float, ...], travel: float = 8) -> Task:
+    start = dict(zip(_RANGE_FACTORS, gains, strict=True))
+    return Task(
         parameters={
-            n: Range(x * factors[n][0], x * factors[n][1], log=True) for n, x in first.items()
+            name: Range(start[name] * low, start[name] * high, log=True)
+            for name, (low, high) in _RANGE_FACTORS.items()
         },
         minimize="iae",
-        upper={"overshoot": 0.1, "travel": travel * at_point(loop.mean_outputs, first)["travel"]},
-        start=first,
+        upper={"overshoot": 0.1, "travel": travel * at_point(loop.mean_outputs, start)["travel"]},
+        start=start,
+        learner=PIDLearner(output=loop.bounds),
         trials=_TRIALS,
         plant=loop.mean_outputs,
-        loop=loop,
+        rig=loop.measure,
     )
 
 
@@ -142,18 +106,18 @@ def _sampled(top: Any, bottom: Any, dt: float, delay: float) -> tuple[Array, Arr
     return np.convolve(top, [*[0] * int(whole), 1 - part, part]), bottom
 
 
+def process(run: int, **options: Any) -> Task:
+    """Return the task of process `run % 20`, with these fields of its `Loop`."""
+    return _process(run % len(batch.PROCESSES), **options)
+
+
 @cache
-def _process(number: int, **faults: Any) -> Task:
-    process = batch.PROCESSES[number]
-    (lag, delay), (top, bottom) = process.fit(), (it.terms[:, 0] for it in process.sampled())
-    task = _loop_task(
-        Loop(top, bottom, process.dt, **faults), (lag / (5 * delay), lag, 0.05 * delay)
-    )
-    return (
-        task
-        if task.is_safe(task.start)
-        else _process((number + 1) % len(batch.PROCESSES), **faults)
-    )
+def _process(number: int, **options: Any) -> Task:
+    plant = batch.PROCESSES[number]
+    (lag, delay), (top, bottom) = plant.fit(), (it.terms[:, 0] for it in plant.sampled())
+    start = lag / (5 * delay), lag, 0.05 * delay
+    task = _loop_task(Loop(top, bottom, plant.dt, **options), start)
+    return task if task.is_safe(task.start) else process(number + 1, **options)
 
 
 def _level(run: int) -> Task:
@@ -175,15 +139,8 @@ def _oven() -> Task:
     rates = np.array([[-0.06, 0.01, 0], [0.01, -0.06, 0], [1 / 140, 0, -1 / 140]])
     (top,), bottom = ss2tf(rates, [[200 / 5720], [0], [0]], [[0, 0, 1]], [[0]])
     plant = _sampled(top[2:], bottom, oven.DT, 0)
-    loop = Loop(
-        *plant,
-        oven.DT,
-        oven.SENSOR_SD,
-        grain=oven.SENSOR_STEP,
-        bounds=(0, 100),
-        step=19,
-        samples=220,
-    )
+    sensor: dict[str, Any] = {"noise": oven.SENSOR_SD, "resolution": oven.SENSOR_STEP}
+    loop = Loop(*plant, oven.DT, bounds=(0, 100), step=19, samples=220, **sensor)
     ranges = {"kp": (1, 15), "ti": (40, 240), "td": (0.2, 12)}
     return replace(
         _loop_task(loop, (3.3, 173, 2.2)),
@@ -193,23 +150,34 @@ def _oven() -> Task:
 
 
 def _feedback(name: str, run: int) -> Task:
-    task = lqr.GRID_TASKS[name](run)
-    fields = {key: value for key, value in vars(task).items() if not key.startswith("_")}
-    return replace(FeedbackTask(**fields), trials=_TRIALS, seed_trials=0)
+    """A trial also gives a log without dither, from the sum of the cost's initial states."""
+    problem = lqr.make_task(name, run)
+    task, stack = lqr.LQRTask.of(problem, trials=_TRIALS), problem.design.stack
+    plant: Any = problem.plant
+    if isinstance(plant, LQRObjective):
+        A, B, lag = plant.A.numpy(), plant.B.numpy(), 0.0
+    else:
+        (A, B), lag = plant.args, plant.keywords["lag"]
+
+    def rig(x: Point, rng: Generator) -> dict[str, Any]:
+        K, z = task.row(x).numpy().reshape(B.shape[::-1]), stack.starts[..., 0].sum(axis=1)
+        sds, applied, states = _STATE_NOISE * np.abs(z), 0.0, []
+        for _ in range((stack.horizon or 0) + 1):
+            states.append(z + sds * rng.standard_normal(len(z)))
+            applied = lag * applied - (1 - lag) * K @ states[-1]
+            z = A @ z + B @ applied
+        log = {"states": np.array(states), "inputs": -np.array(states[:-1]) @ K.T}
+        return {**task.measure(x, rng), "log": log}
+
+    return replace(task, learner=LQRLearner(problem.design), rig=rig)
 
 
-_FAULTS: dict[str, dict[str, float]] = {
-    "process": {},
-    "field": {"backlash": 0.02, "curve": 0.2, "walk": 0.002, "noise": 0.005},
-    "slow-valve": {"rate": 0.04},
-    "sticky-valve": {"stiction": 0.03},
-    "ripple": {"ripple": 0.015},
-}
 LOGGED_TASKS: dict[str, Callable[[int], Task]] = {
-    **{
-        name: partial(lambda faults, run: _process(run % len(batch.PROCESSES), **faults), faults)
-        for name, faults in _FAULTS.items()
-    },
+    "process": process,
+    "field": partial(process, backlash=0.02, curve=0.2, walk=0.002, noise=0.005),
+    "slow-valve": partial(process, rate=0.04),
+    "sticky-valve": partial(process, stiction=0.03),
+    "ripple": partial(process, ripple=0.015),
     "level": _level,
     "shaft": _shaft,
     "oven": lambda run: _oven(),

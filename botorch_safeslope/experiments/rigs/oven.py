@@ -6,15 +6,13 @@ import contextlib
 import io
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from numpy.random import Generator
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.learning.controller import PID
-from botorch_safeslope.experiments.rigs.task import Model, Point, Task
+from botorch_safeslope.control.controllers import FilteredPID
+from botorch_safeslope.experiments.rigs.task import Point, Task
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 200
@@ -28,23 +26,24 @@ NEEDS_TCLAB = "The oven is simulated by the tclab package: pip install tclab."
 Heater = Callable[[int, Array], Array]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class OvenTask(Task):
-    """Trials run on `tclab`. The noise drives `activity`, so `truth` is a mean over `DRAWS`."""
+@cache
+def oven(sensor: bool) -> Task:
+    """Trials run on `tclab`. The noise drives `activity`, so the truth is a mean over `DRAWS`.
 
-    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, float]:
-        """Return the readings of one trial."""
-        return on_tclab(x, seed=int(rng.integers(2**62)))
-
-
-def oven_sensor(run: int) -> Task:
-    """The simulator has the sensor's noise and steps. Runs differ only in their readings."""
-    return _task(_SENSOR_MODEL)
-
-
-def oven_plain(run: int) -> Task:
-    """The simulator has a perfect sensor, so it underrates `activity`."""
-    return _task(_PLAIN_MODEL)
+    With `sensor`, the simulator has the sensor's noise and steps. Without, it underrates
+    `activity`. Runs differ only in their readings.
+    """
+    return Task(
+        parameters={"kp": Range(1, 15), "ti": Range(40, 240, log=True), "td": Range(0, 12)},
+        minimize="iae",
+        upper={"overshoot": 1.0, "activity": 250.0},
+        start={"kp": 3.3, "ti": 173.0, "td": 2.2},
+        model=partial(_model, sensor),
+        uncertain={"gain": "0.6 +- 10%", "lag": "145 +- 15%", "delay": "15.7 +- 30%"},
+        trials=18,
+        plant=_mean_plant,
+        rig=lambda x, rng: on_tclab(x, seed=int(rng.integers(2**62))),
+    )
 
 
 def on_tclab(x: Point, seed: int) -> dict[str, float]:
@@ -70,20 +69,6 @@ def on_tclab(x: Point, seed: int) -> dict[str, float]:
     finally:
         random.setstate(state)
     return {name: float(value) for name, value in outputs.items()}
-
-
-@cache
-def _task(model: Model) -> Task:
-    return OvenTask(
-        parameters={"kp": Range(1, 15), "ti": Range(40, 240, log=True), "td": Range(0, 12)},
-        minimize="iae",
-        upper={"overshoot": 1.0, "activity": 250.0},
-        start={"kp": 3.3, "ti": 173.0, "td": 2.2},
-        model=model,
-        uncertain={"gain": "0.6 +- 10%", "lag": "145 +- 15%", "delay": "15.7 +- 30%"},
-        trials=18,
-        plant=_mean_plant,
-    )
 
 
 def _mean_plant(kp: Array, ti: Array, td: Array) -> dict[str, Array]:
@@ -124,12 +109,9 @@ def _model(
     return _trial(heater, kp, ti, td)
 
 
-_SENSOR_MODEL, _PLAIN_MODEL = partial(_model, True), partial(_model, False)
-
-
 def _trial(heater: Heater, kp: Array, ti: Array, td: Array) -> dict[str, Array]:
     """Score the readings, as the oven's owner would: K s, K and percent."""
-    pid = PID(kp, ti, td, dt=DT, smoothing=DT, bounds=(0, 100))
+    pid = FilteredPID(kp, ti, td, dt=DT, smoothing=DT, bounds=(0, 100))
     readings, powers = np.zeros((STEPS, *np.shape(kp))), np.zeros((STEPS + 1, *np.shape(kp)))
     for step in range(STEPS):
         readings[step] = heater(step, powers[step])

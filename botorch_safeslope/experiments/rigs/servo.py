@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments.rigs.loops import overshoot, polynomials, step_and_load
-from botorch_safeslope.experiments.rigs.task import Task, at_point
+from botorch_safeslope.experiments.rigs.task import Task, at_point, draw_plant, seeded
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 1000
@@ -21,10 +20,9 @@ LOAD = 4000.0
 HIGH_PASS = 500.0  # rad/s
 
 _START = {"position_gain": 20.0, "speed_gain": 120.0, "integral_rate": 15.0}
-# The median, and the sd of the log.
-_UNCERTAIN = {"inertia": (1.0, 0.2), "lag": (0.0006, 0.3), "friction": (5.0, 0.5)}
+_UNCERTAIN = {"inertia": "1.0 +- 20%", "lag": "0.0006 +- 30%", "friction": "5.0 +- 50%"}
 _DRIFT_TRIALS = 80
-_DRIFT_SDS = 1.5
+_DRIFT_SDS, _INERTIA_SD = 1.5, 0.2
 
 
 def servo(run: int) -> Task:
@@ -41,7 +39,7 @@ def servo(run: int) -> Task:
         upper={"overshoot": 0.05, "vibration": vibration},
         start=dict(_START),
         model=axis,
-        uncertain={name: f"{median} +- {sd:.0%}" for name, (median, sd) in _UNCERTAIN.items()},
+        uncertain=_UNCERTAIN,
         trials=25,
         plant=plant,
         noise={"overshoot": 0.002, "vibration": 0.01 * vibration},
@@ -54,7 +52,7 @@ def servo_drift(run: int) -> Task:
     drawn, drift = draw_axis(run), _DRIFT_TRIALS / _DRIFT_SDS
 
     def plant(trial: Array, **gains: Any) -> dict[str, Array]:
-        added = drawn["inertia"] * np.expm1(_UNCERTAIN["inertia"][1] * trial / drift)
+        added = drawn["inertia"] * np.expm1(_INERTIA_SD * trial / drift)
         return axis(**gains, **drawn, payload=added)
 
     return replace(servo(run), trials=_DRIFT_TRIALS, drift=drift, plant=plant)
@@ -62,8 +60,8 @@ def servo_drift(run: int) -> Task:
 
 def draw_axis(run: int) -> dict[str, Any]:
     """Return the true values of a run's axis."""
-    rng = np.random.default_rng([zlib.crc32(b"servo"), run])
-    drawn = {name: median * rng.lognormal(0, sd) for name, (median, sd) in _UNCERTAIN.items()}
+    rng = seeded("servo", run)
+    drawn = draw_plant(_UNCERTAIN, rng)
     return drawn | {"resonance": rng.uniform(500, 1200), "damping": rng.uniform(0.02, 0.06)}
 
 

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy import stats
+from scipy.optimize import differential_evolution
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.optimum import constrained_optimum
+from botorch_safeslope.simulation.learner import Learner
+from botorch_safeslope.simulation.uncertain import Uncertain
 from botorch_safeslope.space.parameters import Range
 
 Point: TypeAlias = Mapping[str, Any]
 # Takes vectors of one length by name, and returns such vectors by name.
 Model: TypeAlias = Callable[..., dict[str, Array]]
+# Maps `n x d` points to `n x m` outputs.
+Function: TypeAlias = Callable[[Tensor], Tensor]
 
 SOLVED_GAIN = 0.9
+_POINTS_PER_AXIS, _GENERATIONS_PER_AXIS = 20, 20
 
 
 def _no_simulator(**given: Array) -> dict[str, Array]:
@@ -39,6 +43,7 @@ class Task:
         start: A safe point, in every context and at every trial.
         model: The simulator, of the parameters, the context and the uncertain parameters.
         uncertain: "0.6 +- 10%" is log-normal, and "0.3 +- 0.05" is normal.
+        learner: Takes the simulator's place, if the trials give logs.
         trials: The budget.
         seed_trials: The trials of safe seeds that come before it, and are not scored. Without
             them, the start's trial is part of the budget.
@@ -48,6 +53,8 @@ class Task:
             if it drifts.
         noise: The sd of a reading, by output.
         relative_noise: The sd of the log of a reading, by output.
+        rig: Gives a trial's readings, if they are not just the plant's outputs with that noise.
+        target: The objective that counts as a gain of 1; by default the least within the limits.
         tried_contexts: The contexts that trials are run in.
         scored_contexts: Those that recommendations are scored in.
     """
@@ -57,7 +64,8 @@ class Task:
     upper: dict[str, float]
     start: dict[str, float]
     model: Model = _no_simulator
-    uncertain: dict[str, Any] = field(default_factory=dict)
+    uncertain: dict[str, str] = field(default_factory=dict)
+    learner: Learner | None = None
     trials: int
     seed_trials: int = 0
     context: dict[str, Range] | None = None
@@ -65,9 +73,36 @@ class Task:
     plant: Model
     noise: dict[str, float] = field(default_factory=dict)
     relative_noise: dict[str, float] = field(default_factory=dict)
+    rig: Callable[[Point, Generator], dict[str, Any]] | None = None
+    target: float | None = None
     tried_contexts: tuple[Point, ...] = ({},)
     scored_contexts: tuple[Point, ...] = ({},)
-    _optima: dict[Any, dict[str, float]] = field(default_factory=dict, init=False, repr=False)
+    _optima: dict[Any, Array] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Function,
+        bounds: Tensor,
+        start: Tensor,
+        outputs: Sequence[str],
+        prefix: str = "x",
+        **fields: Any,
+    ) -> Self:
+        """Return the task of minimising the first output, over `x1`, `x2`, ... within `bounds`."""
+        names = [f"{prefix}{i + 1}" for i in range(bounds.shape[1])]
+
+        def plant(**given: Array) -> dict[str, Array]:
+            X = torch.from_numpy(np.column_stack([given[name] for name in names]))
+            return dict(zip(outputs, function(X).numpy().T, strict=True))
+
+        return cls(
+            parameters={n: Range(*ends) for n, ends in zip(names, bounds.T.tolist(), strict=True)},
+            minimize=outputs[0],
+            start=dict(zip(names, start.flatten().tolist(), strict=True)),
+            plant=plant,
+            **fields,
+        )
 
     @property
     def scored_each_trial(self) -> bool:
@@ -97,6 +132,19 @@ class Task:
         """Return the parameters as a `1 x d` tensor."""
         return torch.tensor([[x[name] for name in self.parameters]], dtype=torch.float64)
 
+    def positions(self, x: Point) -> list[float]:
+        """Return where each parameter lies in its range, from 0 to 1."""
+        return [float(axis.position(x[name])) for name, axis in self.parameters.items()]
+
+    def values(self, positions: Array) -> dict[str, Array]:
+        """Return `n` unrounded values of each parameter, from `n x d` positions."""
+        columns = zip(self.parameters.items(), positions.T, strict=True)
+        return {name: axis.values(column, rounded=False) for (name, axis), column in columns}
+
+    def point_at(self, positions: Array) -> dict[str, float]:
+        """Return the point at `d` positions."""
+        return {name: float(value) for name, (value,) in self.values(positions[None]).items()}
+
     def noise_generator(self, run: int) -> Generator:
         """Return the generator that `measure` gets in run number `run`."""
         return np.random.default_rng(run).spawn(1)[0]
@@ -106,8 +154,10 @@ class Task:
         given = {name: x[name] for name in self.parameters} | self._conditions(x, trial)
         return at_point(self.plant, given)
 
-    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, float]:
+    def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, Any]:
         """Return the readings of one trial."""
+        if self.rig is not None:
+            return self.rig(x, rng)
         readings = {}
         for name, value in self.truth(x, trial).items():
             factor = np.exp(rng.normal(0, self.relative_noise.get(name, 0)))
@@ -146,7 +196,9 @@ class Task:
         )
 
     def best(self, context: Point | None = None, trial: int = 0) -> float:
-        """Return the least objective within the limits."""
+        """Return the target, or else the least objective within the limits."""
+        if self.target is not None:
+            return self.target
         return self.truth(self.optimum(context, trial), trial)[self.minimize]
 
     def optimum(self, context: Point | None = None, trial: int = 0) -> dict[str, float]:
@@ -159,14 +211,14 @@ class Task:
         given = self._context_of(context or {})
         return self._search(self.model, self.nominal | given) | given
 
-    @cached_property
+    @property
     def nominal(self) -> dict[str, float]:
         """The medians of the uncertain parameters."""
-        return {name: float(_distribution(u).median()) for name, u in self.uncertain.items()}
+        return {name: Uncertain.read(text, name).guess for name, text in self.uncertain.items()}
 
     def draw_members(self, count: int, rng: Generator) -> dict[str, Array]:
         """Return `count` draws of each uncertain parameter."""
-        return {n: _distribution(u).rvs(count, random_state=rng) for n, u in self.uncertain.items()}
+        return {name: _draws(name, text, count, rng) for name, text in self.uncertain.items()}
 
     def _context_of(self, x: Point) -> dict[str, float]:
         return {name: x[name] for name in self.context or {}}
@@ -175,16 +227,33 @@ class Task:
         return self._context_of(x) | ({} if self.drift is None else {"trial": trial})
 
     def _search(self, model: Model, fixed: dict[str, float]) -> dict[str, float]:
+        """Search the whole box by differential evolution, which needs no smoothness."""
+
+        def rank(positions: Array) -> Array:
+            outputs = at_points(model, self.values(positions.T) | fixed)
+            excesses = [(outputs[name] - h) / (abs(h) or 1) for name, h in self.upper.items()]
+            excess = np.max(excesses, axis=0)
+            # The arcsinh of a finite float is below 711, so a safe point beats every unsafe one.
+            unsafe = 1000 + np.arcsinh(np.minimum(excess, 1e300))
+            return np.where(excess > 0, unsafe, np.arcsinh(outputs[self.minimize]))
+
         key = (model, *fixed.items())
         if key not in self._optima:
-            self._optima[key] = constrained_optimum(
-                lambda x: at_points(model, x | fixed),
-                self.parameters,
-                self.minimize,
-                self.upper,
-                self.start,
-            )
-        return self._optima[key]
+            self._optima[key] = differential_evolution(
+                rank,
+                [(0, 1)] * len(self.parameters),
+                x0=np.clip(self.positions(self.start), 0, 1),
+                popsize=_POINTS_PER_AXIS,
+                maxiter=_GENERATIONS_PER_AXIS * len(self.parameters),
+                recombination=0.9,
+                tol=0,
+                atol=2e-4,
+                seed=0,
+                polish=False,
+                vectorized=True,
+                updating="deferred",
+            ).x
+        return self.point_at(self._optima[key])
 
 
 def at_points(model: Model, given: Point) -> dict[str, Array]:
@@ -199,10 +268,18 @@ def at_point(model: Model, given: Point) -> dict[str, float]:
     return {name: float(values[0]) for name, values in at_points(model, given).items()}
 
 
-def _distribution(uncertainty: Any) -> Any:
-    if not isinstance(uncertainty, str):
-        return uncertainty
-    centre, spread = (float(part) for part in uncertainty.rstrip("%").split("+-"))
-    if uncertainty.endswith("%"):
-        return stats.lognorm(spread / 100, scale=centre)
-    return stats.norm(centre, spread)
+def seeded(name: str, *numbers: int) -> Generator:
+    """Return the generator that draws a task's plant, from its name and its run number."""
+    return np.random.default_rng([zlib.crc32(name.encode()), *numbers])
+
+
+def draw_plant(uncertain: Mapping[str, str], rng: Generator) -> dict[str, Any]:
+    """Return one draw of each uncertain parameter."""
+    return {name: float(_draws(name, text, 1, rng)[0]) for name, text in uncertain.items()}
+
+
+def _draws(name: str, text: str, count: int, rng: Generator) -> Array:
+    stated = Uncertain.read(text, name)
+    if stated.relative:
+        return stated.guess * rng.lognormal(0, stated.error, count)
+    return rng.normal(stated.guess, stated.error, count)
