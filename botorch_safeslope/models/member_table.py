@@ -13,11 +13,10 @@ from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 
-# Interpolation uses this many of the points nearest to the search.
-_NEAREST = {"nominal": 200, "members": 100}
+# Interpolation uses at most this many points.
+_POINTS = {"nominal": 200, "members": 100}
 _FEW_POINTS = 30
-_FINEST_CELL = 0.004
-_CELLS_ACROSS = 6
+_FINEST_GAP = 0.01
 
 
 class MemberValues(NamedTuple):
@@ -87,7 +86,7 @@ class MemberTable:
             table, embed = getattr(self._archive, kind), self._embed
             keys, positions = list(table), np.array([position for position, _ in table.values()])
             gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1).round(12)
-            rows = _thinned(positions, gaps)[: _NEAREST[kind]].tolist()
+            rows = _at_all_distances(gaps, _POINTS[kind]).tolist()
             values = self._warped(np.array([table[keys[row]][1] for row in rows]))
             if kind == "members":
                 values -= self._nominal(positions[rows])[0][:, None]
@@ -103,11 +102,13 @@ class MemberTable:
         return np.stack(columns, axis=-1)
 
 
-def _thinned(positions: Array, gaps: Array) -> Array:
-    """Return rows by their gap to the focus, one for each cell. Cells grow with that gap."""
-    sizes = 2.0 ** np.round(np.log2(np.maximum(gaps / _CELLS_ACROSS, _FINEST_CELL)))[:, None]
-    cells = keys_of(np.column_stack([np.floor(positions / sizes), sizes]))
-    rows: dict[bytes, int] = {}
-    for row in np.argsort(gaps, kind="stable").tolist():
-        rows.setdefault(cells[row], row)
-    return np.array(list(rows.values()))
+def _at_all_distances(gaps: Array, count: int) -> Array:
+    """Return `count` rows: the newest in each octave of their `n` gaps to the focus, in turn.
+
+    Runs crowd around the search. The nearest alone would say nothing of one step further.
+    """
+    octaves, ranks = np.floor(np.log2(np.maximum(gaps, _FINEST_GAP))), np.empty(len(gaps))
+    for octave in np.unique(octaves):
+        ranks[octaves == octave] = np.arange((octaves == octave).sum())[::-1]
+    rows = np.lexsort((gaps, ranks))[:count]
+    return rows[np.argsort(gaps[rows], kind="stable")]

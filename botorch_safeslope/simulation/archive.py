@@ -58,9 +58,10 @@ class Archive:
 
     def fill(self, positions: Array) -> None:
         """Run cheap members at those of `n x d` positions where they have not run."""
-        rows = {key: row for row, key in enumerate(keys_of(positions))} if self.run else {}
-        self.members.touch(rows)
-        if self.run and (new := [row for key, row in rows.items() if key not in self.members]):
+        if self.run is None:
+            return
+        self.members.needed = rows = {key: row for row, key in enumerate(keys_of(positions))}
+        if new := [row for key, row in rows.items() if key not in self.members]:
             values = self.run(positions[new])
             self.add(positions[new], np.median(values, axis=1))
             self.add(positions[new], values)

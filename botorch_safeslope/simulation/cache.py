@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Sequence
 from itertools import islice
 
 import numpy as np
@@ -25,22 +25,20 @@ class Cache(dict[bytes, tuple[Array, Array]]):
     """By key, a point and its results. The oldest leave first, but the very first one stays.
 
     That is the start, where a change of the simulator is looked for.
+
+    Attributes:
+        needed: The keys of further points that stay.
     """
 
     def __init__(self, most_points: int, most_values: int) -> None:
         super().__init__()
         self._most = most_points, most_values
+        self.needed: Container[bytes] = ()
 
     def add(self, keys: Sequence[bytes], points: Array, values: Array) -> None:
         """Keep the results `n x ...` at `n x d` points."""
         self.update(zip(keys, zip(points, values, strict=True), strict=True))
         surplus = len(self) - min(self._most[0], self._most[1] // values[0].size)
-        for key in list(islice(self, 1, 1 + max(surplus, 0))):
+        spare = (key for key in islice(self, 1, None) if key not in self.needed)
+        for key in list(islice(spare, max(surplus, 0))):
             del self[key]
-
-    def touch(self, keys: Iterable[bytes]) -> None:
-        """Make these points the last to leave."""
-        first = next(iter(self), None)
-        for key in keys:
-            if key in self and key != first:
-                self[key] = self.pop(key)

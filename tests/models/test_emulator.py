@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.models.emulator import Emulator, Texture, likeliest_textures
+from botorch_safeslope.models.member_table import MemberTable
+from botorch_safeslope.models.warp import Correction, Warp
+from botorch_safeslope.simulation.archive import Archive
 
 POINTS, FRESH = np.random.default_rng(0).random((2, 60, 2))
 
@@ -59,3 +62,18 @@ def test_one_point_or_repeated_points_leave_real_doubt():
         values, doubt = fitted(points)(np.array([POINTS[0], [5, 5]]))
         assert_allclose(values[0], truth(points)[0])
         assert (doubt[1] > 0.5).all()
+
+
+def test_a_crowd_of_runs_at_the_focus_does_not_displace_those_further_out():
+    def f(points):
+        return np.sin(4 * points).sum(axis=1, keepdims=True)
+
+    rng, focus = np.random.default_rng(0), np.full(4, 0.5)
+    runs = np.vstack([focus + size * rng.uniform(-1, 1, (500, 4)) for size in (0.5, 0.1, 0.015)])
+    archive = Archive(None, "", (4, 1))
+    archive.begin(["f"], np.zeros(1))
+    archive.add(runs, f(runs))
+    archive.add(runs[-3:], f(runs[-3:])[:, None])
+    table = MemberTable(archive, np.asarray, [Warp()], [Correction()], focus)
+    fresh = focus + 0.3 * rng.uniform(-1, 1, (50, 4))
+    assert_allclose(table.at(fresh).values[:, 0], f(fresh), atol=0.15)

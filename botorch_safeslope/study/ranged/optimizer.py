@@ -282,8 +282,7 @@ class RangeOptimizer:
         costs[-1:] = -np.inf
         order = np.lexsort((costs, ~trials.is_safe_observed(trials.positions)))
         positions = distinct(space.reachable(trials.positions[order]))
-        for cache in (archive.nominal, archive.members):
-            cache.touch(keys_of(positions))
+        archive.nominal.needed = archive.members.needed = set(keys_of(positions))
         positions = positions[[key not in archive.members for key in keys_of(positions)]]
         positions = positions[self._rule(positions)]
         floor = ensemble.left // 2
