@@ -1,22 +1,29 @@
-"""The posterior of a GP's gradient."""
+"""The posterior of a GP's gradient, from its kernels' derivatives in closed form.
+
+Autograd will not do: GPyTorch clamps the distance at zero, so it gives a Matern kernel's second
+derivative wrongly just where the variance of the gradient needs it.
+"""
 
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import AffineInputTransform
 from botorch.models.transforms.outcome import Standardize
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from scipy.linalg import solve_triangular
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_points
-from botorch_safeslope.continuous.kernels import KernelTerm, terms_of
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.ar1.modules import AR1Mean
@@ -108,10 +115,10 @@ class SmoothPosterior:
         self._train, self.dim = _numpy(raw), raw.shape[1]
         self.measured = self._train[levels == len(kernels) - 1]
         # Each term, its weight in the top level, and that times its weight in each training row.
-        self._terms: list[tuple[KernelTerm, float, Array]] = [
+        self._terms: list[tuple[_KernelTerm, float, Array]] = [
             (term, row[-1], row[-1] * row[levels])
             for kernel, row in zip(kernels, weights, strict=True)
-            for term in terms_of(kernel, _numpy(stretch))
+            for term in _split(kernel, 1.0, _active(kernel, np.arange(self.dim)), _numpy(stretch))
         ]
         self._prior_mean = model.mean_module(top_row).item()
         self._prior_variance = sum(top**2 * term.variance for term, top, _ in self._terms)
@@ -172,3 +179,61 @@ def _check_form(model: SingleTaskGP) -> None:
 
 def _numpy(tensor: Tensor) -> Array:
     return tensor.detach().cpu().numpy()
+
+
+@dataclass(frozen=True)
+class _KernelTerm:
+    """`variance * g(r)`, where `r = |rates * (x - x')|` and `g` is a Matern or RBF profile."""
+
+    variance: float
+    nu: float  # inf for RBF
+    rates: Array  # 1 / lengthscale on each axis; 0 on an axis that the term ignores
+
+    def between(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Return the `n x m` covariances `k`, and `s` with `dk/dx = -s rates^2 (x - x')`."""
+        value, slope = self._profile(cdist(first * self.rates, second * self.rates))
+        return self.variance * value, self.variance * slope
+
+    @property
+    def gradient_variance(self) -> Array:
+        """The prior variances of the `d` partial derivatives, which are independent."""
+        return self.variance * self._profile(np.zeros(1))[1] * self.rates**2
+
+    def _profile(self, r: Array) -> tuple[Array, Array]:
+        """Return `g(r)` and `-g'(r) / r`."""
+        if math.isinf(self.nu):
+            value = np.exp(-(r**2) / 2)
+            return value, value
+        z = math.sqrt(2 * self.nu) * r
+        decay = np.exp(-z)
+        if self.nu == 1.5:
+            return (1 + z) * decay, 3 * decay
+        return (1 + z + z**2 / 3) * decay, 5 / 3 * (1 + z) * decay
+
+
+def _split(kernel: Kernel, variance: float, columns: Array, stretch: Array) -> list[_KernelTerm]:
+    """Split a kernel on some `columns` of `stretch * x`, plus a shift, into terms in `x`."""
+    if isinstance(kernel, ScaleKernel):
+        # A ScaleKernel takes over its base's active_dims, so those are applied already.
+        return _split(kernel.base_kernel, variance * kernel.outputscale.item(), columns, stretch)
+    if isinstance(kernel, AdditiveKernel):
+        parts = (_split(part, variance, _active(part, columns), stretch) for part in kernel.kernels)
+        return [term for part in parts for term in part]
+    if not isinstance(kernel, MaternKernel | RBFKernel):
+        raise UnsupportedModelError(
+            f"model has a {type(kernel).__name__}, whose derivative is not known here. Use RBF "
+            "kernels or Matern kernels with nu of 1.5 or 2.5, scaled and added as you like."
+        )
+    nu = kernel.nu if isinstance(kernel, MaternKernel) else math.inf
+    if nu <= 1:
+        raise UnsupportedModelError(
+            f"model has a Matern kernel with nu={nu}, which is not differentiable. "
+            "Use nu=1.5, nu=2.5 or an RBF kernel."
+        )
+    rates = np.zeros(len(stretch))
+    rates[columns] = stretch[columns] / _numpy(kernel.lengthscale).reshape(-1)
+    return [_KernelTerm(variance, nu, rates)]
+
+
+def _active(kernel: Kernel, columns: Array) -> Array:
+    return columns if kernel.active_dims is None else columns[_numpy(kernel.active_dims)]

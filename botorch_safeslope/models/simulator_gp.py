@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
-
 from botorch_safeslope.checks import (
     ArrayLike,
-    as_flag,
-    as_number,
     as_positive,
-    as_values,
 )
-from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.fitted import checked_data
 from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
 from botorch_safeslope.models.gridded.simulator_process import (
     fit_simulators,
     warn_if_ensemble_is_idle,
 )
 from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
-from botorch_safeslope.space.grid import Grid, checked_grid
+from botorch_safeslope.space.grid import Grid
 
 
 class SimulatorGP(FixedPriorGP):
@@ -65,29 +58,4 @@ class SimulatorGP(FixedPriorGP):
         floor = None if floor is None else as_positive(floor, "floor")
         simulator.check_for_noise(grid.names, side.seeds[0])
         warn_if_ensemble_is_idle(simulator, side)
-        fitted = fit_simulators(simulator, side, readings, floor=floor)
-        values = fitted.saturation(readings.values)
-        super().__init__(
-            fitted.process, side.sign, readings.points, values, fitted.noise_variance(side)
-        )
-
-
-def checked_data(
-    grid: Grid,
-    train_X: ArrayLike,
-    train_Y: ArrayLike,
-    noise_sd: float,
-    threshold: float | None,
-    maximize: bool,
-) -> tuple[OutputSide, MeanReadings]:
-    """Orient a user's training data. The first safe point takes the place of the seeds."""
-    checked_grid(grid)
-    points = grid.lattice.read(train_X, "train_X")
-    if not len(points):
-        raise ValueError("train_X is empty; measure at least one safe point first.")
-    sign = -1.0 if as_flag(maximize, "maximize") else 1.0
-    values = sign * as_values(train_Y, "train_Y", len(points))
-    limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
-    seed = points[[np.argmax(values <= limit)]]
-    side = OutputSide(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
-    return side, MeanReadings(points, values, np.ones(len(points)))
+        super().__init__(fit_simulators(simulator, side, readings, floor=floor), side, readings)

@@ -43,8 +43,7 @@ def assess(step: Step, index: Index, *, to_judge: bool = True) -> Assessment:
     trusted = is_safe and not is_shown and step.is_trusted(index)
     certified = is_safe and not trusted
     cause, reason = (Cause.OTHER, "") if certified else _reason(step, index, margins, trusted)
-    point = step.lattice.coordinates(np.array([index]))[0]
-    x = dict(zip(step.lattice.names, point.tolist(), strict=True))
+    x = step.setup.point_at(index)
     return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, _cause=cause)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.gridded.simulator_process import probe_lines
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.simulation.probing import probe_lines
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.tuning.setup import GridSetup
 

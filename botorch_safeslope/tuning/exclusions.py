@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -32,7 +33,6 @@ class Exclusions:
         self._trusted: dict[Index, None] = dict.fromkeys(map(tuple, seeds.tolist()))
         self.banned: dict[Index, int] = {}
         self.suspects: dict[Index, int] = {}
-        self._trees: list[KDTree] = []
         self._edges: list[Edge] = []
 
     @property
@@ -42,9 +42,8 @@ class Exclusions:
 
     def trust(self, index: Index) -> None:
         """Note a point that was measured safe."""
-        if index not in self._trusted and index not in self.banned:
+        if index not in self.banned:
             self._trusted[index] = None
-            self._trees = []
 
     def ban(self, index: Index, trial: int, *, suspect: bool) -> None:
         """Rule a point out."""
@@ -52,7 +51,6 @@ class Exclusions:
         self.banned.setdefault(index, trial)
         if suspect:
             self.suspects.setdefault(index, trial)
-        self._trees = []
 
     def mark_edge(self, index: Index) -> None:
         """Note a certified point that read unsafe. No trial passes the safe ones towards it."""
@@ -64,35 +62,29 @@ class Exclusions:
         gaps = (np.array(list(self.suspects)) - index) / self._steps
         return list(self.suspects.values())[int(np.linalg.norm(gaps, axis=1).argmin())]
 
-    def is_suspected(self, indices: Array) -> Array:
-        """Say which of the `n x d` indices are held back by a trial that no model explains."""
-        explained = self.banned.keys() - self.suspects.keys()
-        is_explained = np.array([tuple(row) in explained for row in indices.tolist()], dtype=bool)
-        return ~self.allows(indices) & ~is_explained
+    def is_explained(self, indices: Array) -> Array:
+        """Say which of the `n x d` indices are banned by a trial that the models have seen."""
+        return self._is_among(indices, self.banned.keys() - self.suspects.keys())
 
     def allows(self, indices: Array) -> Array:
         """Say which of the `n x d` indices may be asked."""
-        lattice = self._lattice
-        banned = np.array(list(self.banned), dtype=np.int64).reshape(-1, lattice.dim)
-        allowed = ~np.isin(lattice.keys(indices), lattice.keys(banned))
+        allowed = ~self._is_among(indices, self.banned)
         if not self.suspects:
             return allowed
         if not self._trusted:
             return np.zeros_like(allowed)
-        if not self._trees:
-            suspects, trusted = np.array(list(self.suspects)), self.trusted
-            sets = (suspects / self._steps, trusted / self._steps, suspects, trusted)
-            self._trees = list(map(KDTree, sets))
-        suspects_tree, trusted_tree, *step_trees = self._trees
-        scaled = indices / self._steps
-        near = np.flatnonzero(
-            suspects_tree.query(scaled)[0] < trusted_tree.query(scaled)[0] - 1e-12
+        suspects, trusted, steps = np.array(list(self.suspects)), self.trusted, self._steps
+        to_suspect, to_trusted = (
+            KDTree(points / steps).query(indices / steps)[0] for points in (suspects, trusted)
         )
         # One failure may be a fluke, so the search may pass beside it. Two together mark an edge.
-        beside_trusted = step_trees[1].query(indices[near])[0] <= _DIAGONAL_STEP
-        second_suspect = step_trees[0].query(indices[near], k=[2])[0][:, 0]
-        allowed[near] &= beside_trusted & (second_suspect > 2 * _DIAGONAL_STEP)
-        is_trusted = np.isin(lattice.keys(indices), lattice.keys(self.trusted))
+        may_pass = KDTree(trusted).query(indices)[0] <= _DIAGONAL_STEP
+        may_pass &= KDTree(suspects).query(indices, k=2)[0][:, 1] > 2 * _DIAGONAL_STEP
+        allowed &= may_pass | (to_suspect >= to_trusted - 1e-12)
         for edge in self._edges:
-            allowed &= is_trusted | ~edge.blocks(scaled)
+            allowed &= self._is_among(indices, self._trusted) | ~edge.blocks(indices / steps)
         return allowed
+
+    def _is_among(self, indices: Array, points: Collection[Index]) -> Array:
+        rows = np.array(list(points), dtype=np.int64).reshape(-1, self._lattice.dim)
+        return np.isin(self._lattice.keys(indices), self._lattice.keys(rows))

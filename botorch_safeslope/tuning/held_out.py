@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,21 +38,22 @@ class _WithoutMember(CachedSimulators):
 
 def held_out(setup: GridSetup, member: int) -> SimulatedPlant:
     """Return a member as the plant of a new search, whose priors lack it."""
-    columns, quantities = {}, []
+    columns, without = {}, copy.copy(setup)
+    without.quantities = []
     for quantity in setup.quantities:
         prior = copy.copy(quantity.prior)
         assert prior.simulation is not None
         column = columns[quantity.name] = 1 + member if _members(prior.simulation, setup) else 0
         if column:
             prior.simulation = _WithoutMember(prior.simulation, column)
-        quantities.append(quantity._replace(prior=prior))
+        without.quantities.append(quantity._replace(prior=prior))
 
     def simulate(x: Point) -> dict[str, float]:
         point = setup.grid.lattice.coordinates(np.array([setup.index_of(x)]))
         simulations = setup.simulations.items()
         return {name: float(it.values(point)[0, columns[name]]) for name, it in simulations}
 
-    search, noise = GridSearch(replace(setup, quantities=tuple(quantities))), setup.problem.noise
+    search, noise = GridSearch(without), setup.problem.noise
     tolerance = max(5 * noise[COST], 0.01 * search.step(Evidence()).cost.prior.scale)
     engine = Engine(setup.problem.describe(), search, None, setup.policy)
     return SimulatedPlant(engine, simulate, noise, tolerance=tolerance)

@@ -199,7 +199,7 @@ class Step:
         acquisition's budget may be spent before it looks here.
         """
         setup, lattice = self.setup, self.lattice
-        is_signed = setup.aims_at_the_optimum and setup.acquisition.keywords["signed"]
+        is_signed = setup.aims_at_the_optimum and setup.options.get("signed", True)
         if not (is_signed and any(guard.prior.simulated for guard in self.guards)):
             return setup.seeds[:0]
         moves = np.vstack([lattice.axis_moves(), lattice.two_axis_moves()])

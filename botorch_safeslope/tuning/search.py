@@ -23,9 +23,10 @@ from botorch_safeslope.study.safe_map import encode_safe_map
 from botorch_safeslope.study.search import SearchReport
 from botorch_safeslope.tuning.assessing import assess
 from botorch_safeslope.tuning.digests import simulator_digests
+from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.loop import GridTrials, Step
 from botorch_safeslope.tuning.setup import GridSetup
-from botorch_safeslope.tuning.survey import Survey, survey
+from botorch_safeslope.tuning.survey import survey
 
 _MOST_SEEDS_NAMED = 5
 # Undoing more trials than this starts again from the first.
@@ -46,10 +47,10 @@ class GridSearch:
             if prior.simulation is not None:
                 prior.simulation.check_for_noise(setup.grid.names, sides[0].seeds[0])
                 warn_if_ensemble_is_idle(prior.simulation, sides[0])
-        # The state that each of the newest trials met, with its number and the trial itself.
-        self._states: deque[tuple[int, Trial, SafeState]] = deque(maxlen=_KEPT_STATES)
+        # The newest states, each with the trials that led to it.
+        self._states: deque[tuple[tuple[Trial, ...], SafeState]] = deque(maxlen=_KEPT_STATES)
         self._latest: tuple[tuple[Trial, ...], Step] | None = None
-        self._surveyed: tuple[Evidence, Survey] | None = None
+        self._surveyed: tuple[Evidence, Index | None, SearchReport] | None = None
         # Let the acquisition refuse its options now, not after the seeds have been measured.
         model, state = self.step(Evidence()).cost.gp, replace(setup.start, threshold=0.0)
         with suppress(NoSafePointError):
@@ -81,13 +82,13 @@ class GridSearch:
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
         """Return the next point. A grid has no contexts and no batches."""
-        ask = self._survey(evidence).ask
+        ask, _ = self._survey(evidence)
         assert ask is not None
         return [assess(self.step(evidence), ask)]
 
     def survey(self, evidence: Evidence) -> SearchReport:
         """Return the recommendation, and what may still be gained."""
-        found, step = self._survey(evidence), self.step(evidence)
+        (_, report), step = self._survey(evidence), self.step(evidence)
         indices = step.lattice.indices(step.safe_keys)
         details: dict[str, Any] = {
             "safe": len(indices),
@@ -96,8 +97,7 @@ class GridSearch:
         if self._digests and evidence.trials:
             point = step.lattice.read(evidence.trials[-1].x, "x")
             details["simulators"] = simulator_digests(self.setup, point)
-        best, start = (i and assess(step, i, to_judge=False) for i in (found.best, found.start))
-        return replace(found.report, best=best or None, start=start or None, details=details)
+        return replace(report, details=details)
 
     def state(self, evidence: Evidence) -> SafeState:
         """Return the safe set in the user's sign, or raise `NoSafePointError` if it is empty."""
@@ -126,31 +126,27 @@ class GridSearch:
     def _run(self, trials: tuple[Trial, ...], skipped: int) -> Step:
         """Take the steps from the newest state that still holds."""
         setup, states, record = self.setup, self._states, GridTrials(self.setup)
-        while states and trials[states[-1][0] - 1 : states[-1][0]] != (states[-1][1],):
+        while states and states[-1][0] != trials[:-1][: len(states[-1][0])]:
             states.pop()
         threshold = setup.start.threshold and setup.problem.sign * setup.start.threshold
         # The status reports a stall, so the acquisition does not.
-        first, state = 1, replace(setup.start, threshold=threshold, maximize=False, idle=None)
-        if self._latest is not None and self._latest[0] == trials[: len(self._latest[0])]:
-            first, state = len(self._latest[0]) + 1, self._latest[1].state
-        elif states:
-            first, _, state = states[-1]
-        is_replay, step = first != len(trials) or self._latest is None, None
+        start = replace(setup.start, threshold=threshold, maximize=False, idle=None)
+        done, state = states[-1] if states else ((), start)
+        is_replay, step = len(trials) > len(done) + 1 or self._latest is None, None
         bar = partial(tqdm, desc="Catching up", delay=_SECONDS_BEFORE_A_BAR, leave=False)
         with warnings.catch_warnings(
             action="ignore" if is_replay else None, category=SafetyWarning
         ):
-            for number, trial in enumerate(bar(trials) if len(trials) > first else trials, 1):
+            for number, trial in enumerate(bar(trials) if is_replay else trials, 1):
                 record.add(trial, number + skipped)
-                if number >= first:
+                if number > len(done):
                     step = Step(setup, record, state)
-                    if not states or states[-1][0] < number:
-                        states.append((number, trial, state))
                     state = step.state
+                    states.append((trials[:number], state))
         return step or Step(setup, record, state)
 
-    def _survey(self, evidence: Evidence) -> Survey:
+    def _survey(self, evidence: Evidence) -> tuple[Index | None, SearchReport]:
         self.state(evidence)
         if self._surveyed is None or self._surveyed[0] != evidence:
-            self._surveyed = evidence, survey(self.step(evidence), evidence)
-        return self._surveyed[1]
+            self._surveyed = evidence, *survey(self.step(evidence), evidence)
+        return self._surveyed[1:]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.models.gridded.fitted import UNSAFE_SDS
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.search import SearchReport
+from botorch_safeslope.tuning.assessing import assess
 from botorch_safeslope.tuning.exclusions import Index
 from botorch_safeslope.tuning.loop import SideModel, Step
 from botorch_safeslope.tuning.setup import COST
@@ -27,22 +27,17 @@ _TIE = 1e-7  # Scores this close, in scales, tie: rounding must decide nothing.
 _LONGEST_DESCENT = 10
 
 
-class Survey(NamedTuple):
-    """Points by their indices, and the gains that are left on `best`."""
+def survey(step: Step, evidence: Evidence) -> tuple[Index | None, SearchReport]:
+    """Return the next point, and the report.
 
-    ask: Index | None
-    best: Index | None
-    start: Index | None
-    report: SearchReport
-
-
-def survey(step: Step, evidence: Evidence) -> Survey:
-    """Take the acquisition's pick. If that has nothing to gain, head for a better point."""
+    That is the acquisition's pick. If it has nothing to gain, the search heads for a better point.
+    """
     record, cost, acquisition = step.record, step.cost, step.acquisition
     seeds = [s for s in step.seeds if s in record.tried and s not in record.exclusions.banned]
     start = _best_reading_safe(step, np.array(seeds)) if seeds else None
+    at_start = None if start is None else assess(step, start, to_judge=False)
     if acquisition is None:
-        return Survey(None, start, start, SearchReport())
+        return None, SearchReport(at_start, at_start)
     certified = acquisition.certified
     usable = _keeping_margin(step, acquisition, evidence)
     indices, mean = certified.indices[usable], certified.mean[usable]
@@ -87,10 +82,10 @@ def survey(step: Step, evidence: Evidence) -> Survey:
     obstacle = "" if blocked is None else _obstacle(step, centre, blocked)
     if evidence.reserve and not evidence.drifting:  # The reserve is about to lapse.
         gain = math.inf
-    report = SearchReport(
-        None, None, gain, further, tolerance, saving, False, bool(is_moving), obstacle
+    at_best = None if best is None else assess(step, best, to_judge=False)
+    return ask, SearchReport(
+        at_best, at_start, gain, further, tolerance, saving, False, bool(is_moving), obstacle
     )
-    return Survey(ask, best, start, report)
 
 
 def _has_own_score(acquisition: SafeAcquisition) -> bool:
@@ -170,15 +165,13 @@ def _calibration(step: Step) -> float:
 
 def _descend(step: Step, start: Array) -> tuple[Array, float]:
     """Follow the predicted cost down lines that are predicted safe. Return the end and the fall."""
-    lattice, last = step.lattice, np.array(step.lattice.shape) - 1
-    lengths = 2 ** np.arange(max(int(last.max()), 1).bit_length())
+    lattice = step.lattice
+    lengths = 2 ** np.arange(max(max(lattice.shape) - 1, 1).bit_length())
     first = level = step.cost.at(start[None])[0][0]
     for _ in range(_LONGEST_DESCENT):
-        rays = np.clip(start + lattice.axis_moves()[:, None] * lengths[:, None], 0, last)
+        rays = lattice.moved(start, lattice.axis_moves()[:, None] * lengths[:, None])
         indices = rays.reshape(-1, lattice.dim)
-        is_open = step.record.exclusions.allows(indices) | step.record.exclusions.is_suspected(
-            indices
-        )
+        is_open = ~step.record.exclusions.is_explained(indices)
         for guard in step.guards:
             is_open &= guard.at(indices)[0] <= guard.side.limit
         is_open = np.logical_and.accumulate(is_open.reshape(rays.shape[:2]), axis=1).ravel()
@@ -191,7 +184,7 @@ def _descend(step: Step, start: Array) -> tuple[Array, float]:
 
 def _blocked_neighbour(step: Step, best: Array, goal: Array | None) -> Array | None:
     """Return the goal if it is uncertified, or else the best uncertified neighbour of `best`."""
-    around = np.clip(best + step.lattice.axis_moves(), 0, np.array(step.lattice.shape) - 1)
+    around = step.lattice.moved(best, step.lattice.axis_moves())
     around = around[~step.is_safe(around)]
     if goal is not None and not step.is_safe(goal[None])[0]:
         return goal
@@ -201,7 +194,7 @@ def _blocked_neighbour(step: Step, best: Array, goal: Array | None) -> Array | N
 def _obstacle(step: Step, best: Array, blocked: Array) -> str:
     """Say what keeps the search at `best` from the point `blocked`, and what would help."""
     here, exclusions = step.lattice.describe(best), step.record.exclusions
-    if exclusions.is_suspected(blocked[None])[0]:
+    if not (exclusions.allows(blocked[None]) | exclusions.is_explained(blocked[None]))[0]:
         return (
             f"The search cannot move on from {here}: better points may lie at or behind the "
             f"failure of trial {exclusions.nearest_suspect(blocked)}. Use the recommended "

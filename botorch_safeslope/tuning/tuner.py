@@ -23,12 +23,12 @@ from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
 from botorch_safeslope.study.running import run_trials
-from botorch_safeslope.tuning.arguments import checked_setup, checked_values
 from botorch_safeslope.tuning.held_out import ensemble_size, held_out
 from botorch_safeslope.tuning.limit import Limit
 from botorch_safeslope.tuning.results import Prediction, as_prediction
 from botorch_safeslope.tuning.search import GridSearch
 from botorch_safeslope.tuning.settings import settings_for
+from botorch_safeslope.tuning.setup import GridSetup
 
 
 class SafeTuner:
@@ -79,9 +79,7 @@ class SafeTuner:
         accept_simulator_change: bool = False,
     ) -> None:
         accept = as_flag(accept_simulator_change, "accept_simulator_change")
-        setup = checked_setup(
-            grid, prior, seeds, threshold, noise_sd, maximize, acquisition, limits
-        )
+        setup = GridSetup(grid, prior, seeds, threshold, noise_sd, maximize, acquisition, limits)
         self._setup, self._search = setup, GridSearch(setup, digests=journal is not None)
         opened = None if journal is None else Journal(journal)
         stored = opened.record.settings if opened and opened.record else None
@@ -112,7 +110,7 @@ class SafeTuner:
             cost: The reading. A huge stand-in such as 1e50 counts as "blew up".
             limits: The reading of each limit.
         """
-        trial = Trial(self._locate(x), checked_values(self._setup, cost, limits))
+        trial = Trial(self._locate(x), self._setup.checked_values(cost, limits))
         # With the step taken now, the journal alone gives a report that is up to date.
         self.engine.tell(trial, step=True)
 
@@ -238,11 +236,10 @@ class SafeTuner:
         return copy.deepcopy(self)
 
     def _locate(self, x: ArrayLike) -> Point:
-        lattice = self._setup.grid.lattice
-        points = lattice.coordinates(lattice.locate(x, "x"))
-        if len(points) != 1:
-            raise ValueError(f"x must be one point, got {len(points)}. Tell trials one by one.")
-        return dict(zip(lattice.names, points[0].tolist(), strict=True))
+        indices = self._setup.grid.lattice.locate(x, "x")
+        if len(indices) != 1:
+            raise ValueError(f"x must be one point, got {len(indices)}. Tell trials one by one.")
+        return self._setup.point_at(indices[0])
 
     def _measure(self, objective: Callable[[Tensor], Any], point: Point) -> None:
         x = torch.tensor(list(point.values()), dtype=torch.float64)

@@ -29,9 +29,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
+from botorch_safeslope import Grid, MaternPrior
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.noise import ExactNoiseLikelihood
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch.utils.warnings.NumericalWarning")
 
@@ -138,15 +138,15 @@ def test_tiny_noise_is_honoured_also_on_conditioning():
     assert moments(updated, [[9.0, 0]])[1].item() == pytest.approx(1e-9, rel=1e-4)
 
 
-def test_exact_noise_likelihood_keeps_tiny_noise():
-    noise = torch.full((len(X),), 1e-9, dtype=torch.float64)
-    model = SingleTaskGP(X, Y, likelihood=ExactNoiseLikelihood(noise), outcome_transform=None)
-    model.posterior(T)
-    updated = model.condition_on_observations(T, Y_T, noise=torch.full_like(Y_T, 1e-10))
-    assert updated.likelihood.noise.tolist() == [1e-9] * len(X) + [1e-10] * len(T)
+def test_a_model_with_a_fixed_prior_keeps_tiny_noise():
+    grid = Grid.linspace([[0] * 3, [1] * 3], 3)
+    model = MaternPrior(1, 1).build_model(grid.points[:4], Y[:4], grid=grid, noise_sd=1e-4)
+    noise = torch.full_like(Y[:2], 1e-10)
+    updated = model.condition_on_observations(grid.points[4:6], Y[:2], noise=noise)
+    assert updated.likelihood.noise.tolist() == pytest.approx([1e-8] * 4 + [1e-10] * 2)
     assert settings.min_fixed_noise.value(torch.float64) == 1e-6
     with pytest.raises(ValueError, match="noise"):
-        ExactNoiseLikelihood(-noise)
+        MaternPrior(1, 1).build_model(grid.points[:4], Y[:4], grid=grid, noise_sd=-1e-4)
 
 
 @pytest.mark.parametrize("refactor", [False, True])

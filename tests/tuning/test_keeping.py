@@ -27,7 +27,7 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.study.journal import _line as journal_line
 from botorch_safeslope.study.policy import Policy
-from botorch_safeslope.tuning import arguments, search
+from botorch_safeslope.tuning import search
 from tests.released import CASES
 from tests.tuning.support import PLANE, bowl, bowls, drive, line_tuner, plane_tuner, quietly, valley
 
@@ -60,7 +60,7 @@ def test_alarms_and_bans_stand_under_other_constants_and_the_change_is_mentioned
     with quietly():
         tuner.tell(x, 0.1)
     lenient = partial(Policy, unsafe_sds=1e3)
-    monkeypatch.setattr(arguments, "Policy", lenient)
+    monkeypatch.setattr("botorch_safeslope.tuning.setup.Policy", lenient)
     resumed = plane_tuner(journal=path)
     assert resumed.status == "model_mismatch"
     assert "were chosen by version" in resumed.status_reason

@@ -39,53 +39,37 @@ class LevelRows:
         return LevelRows(*columns, covar, self.variance_below)
 
 
-@dataclass(frozen=True)
-class LevelSetting:
-    """A level's hyperparameters beside its kernel's."""
-
-    rho: Tensor
-    constant: Tensor
-    noise: Tensor
-
-
-def dense(kernel: Kernel, X: Tensor) -> Tensor:
-    """Return the `n x n` covariance matrix."""
+def _dense(kernel: Kernel, X: Tensor) -> Tensor:
     with settings.lazily_evaluate_kernels(False):
         return to_dense(kernel(X))
 
 
-def rows_above(rows: LevelRows, count: int, kernel: Kernel, setting: LevelSetting) -> LevelRows:
-    """Condition a level on its own `count` rows; return the rest, with its moments there."""
-    covar = dense(kernel, rows.X)
-    variance = covar.diagonal().mean() + setting.rho**2 * rows.variance_below
-    if rows.covar is not None:
-        covar = covar + setting.rho**2 * rows.covar
-    mean = setting.rho * rows.mean + setting.constant
-    noise = torch.where(rows.noise.isnan(), setting.noise, rows.noise)[:count]
-    factor = torch.linalg.cholesky(covar[:count, :count] + noise.diag())
-    right = torch.column_stack([covar[:count, count:], (rows.y - mean)[:count]])
-    white = torch.linalg.solve_triangular(factor, right, upper=False)
-    update = white[:, :-1].T @ white
-    moments = mean[count:] + update[:, -1], covar[count:, count:] - update[:, :-1]
-    return LevelRows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
-
-
-class LevelEvidence:
-    """The negative log posterior of one level's hyperparameters.
+class Level:
+    """One level's hyperparameters during a fit, and their negative log posterior.
 
     With `m` and `C` the posterior moments of the level below, the level's readings are
     `y ~ N(rho m + c, rho^2 C + K + noise)`, whether or not the designs are nested. The search
-    vector holds the kernel's parameters, the log noise and `rho`; `c` has a closed form. The
-    freedom spent on `c` and `rho` is charged for, as in restricted maximum likelihood.
+    vector `theta` holds the kernel's parameters, the log noise and `rho`; `c` has a closed form.
+    The freedom spent on `c` and `rho` is charged for, as in restricted maximum likelihood.
 
     Args:
         prior: The level's prior. Its kernel is changed in place.
-        rho: The value at which `rho` is held, or `None` to fit it.
+        count: Its number of rows. Without any, nothing is searched and the values below stay.
+        fits_rho: Whether `rho` is searched too, or held.
     """
 
-    def __init__(self, prior: LevelPrior, rho: float | None) -> None:
-        self.prior, self.kernel, self.sd = prior, prior.kernel, prior.sd
-        self._rho, self._rho_sd = (prior.rho, prior.rho_sd) if rho is None else (rho, 0.0)
+    def __init__(
+        self,
+        prior: LevelPrior,
+        count: int,
+        rho: Tensor,
+        constant: Tensor,
+        noise: Tensor,
+        fits_rho: bool,
+    ) -> None:
+        self.prior, self.kernel, self.sd, self.count = prior, prior.kernel, prior.sd, count
+        self.rho, self.constant, self.noise, self.theta = rho, constant, noise, np.empty(0)
+        self._rho, self._rho_sd = (prior.rho, prior.rho_sd) if fits_rho else (float(rho), 0.0)
         self._slots = [] if prior.is_held else prior.slots
         self.parameters = [slot.parameter for slot in self._slots]
         self.bounds = np.hstack(
@@ -116,15 +100,15 @@ class LevelEvidence:
         draws = plain + spread * rng.standard_normal((count, len(plain)))
         return [plain, noisy, smooth, *draws][:count]
 
-    def loss(self, rows: LevelRows, theta: Tensor) -> tuple[Tensor, LevelSetting]:
-        """Return the loss and setting at `theta`, whose kernel part must have been assigned.
+    def loss(self, rows: LevelRows, theta: Tensor) -> Tensor:
+        """Take `theta`, whose kernel part must have been assigned, and return its loss.
 
         Raises:
             torch.linalg.LinAlgError: If the covariance is singular.
         """
         unit = self.sd**2
         noise, rho = NOISE_SHARE * unit * theta[-2].exp(), self._rho + self._rho_sd * theta[-1]
-        covar = dense(self.kernel, rows.X)
+        covar = _dense(self.kernel, rows.X)
         size = covar.diagonal().mean() + rho**2 * rows.variance_below
         covar = covar + torch.where(rows.noise.isnan(), noise, rows.noise).diag()
         if rows.covar is not None:
@@ -145,7 +129,23 @@ class LevelEvidence:
             loss = loss - own_prior.log_prob(value(module)).sum()
         if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
             loss = loss + ROUNDING * size * trace
-        return loss, LevelSetting(rho, shift + self.sd * constant, noise)
+        self.rho, self.constant, self.noise = rho, shift + self.sd * constant, noise
+        return loss
+
+    def rows_above(self, rows: LevelRows) -> LevelRows:
+        """Condition the level on its own rows; return the rest, with its moments there."""
+        count, covar = self.count, _dense(self.kernel, rows.X)
+        variance = covar.diagonal().mean() + self.rho**2 * rows.variance_below
+        if rows.covar is not None:
+            covar = covar + self.rho**2 * rows.covar
+        mean = self.rho * rows.mean + self.constant
+        noise = torch.where(rows.noise.isnan(), self.noise, rows.noise)[:count]
+        factor = torch.linalg.cholesky(covar[:count, :count] + noise.diag())
+        right = torch.column_stack([covar[:count, count:], (rows.y - mean)[:count]])
+        white = torch.linalg.solve_triangular(factor, right, upper=False)
+        update = white[:, :-1].T @ white
+        moments = mean[count:] + update[:, -1], covar[count:, count:] - update[:, :-1]
+        return LevelRows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
 
     def _slope(self, rows: LevelRows) -> Tensor:
         return (rows.mean - rows.mean.mean()) * self._rho_sd / self.sd

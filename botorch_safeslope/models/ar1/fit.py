@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from typing import TypeVar
@@ -19,7 +18,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.models.ar1.evidence import LevelEvidence, LevelRows, LevelSetting, rows_above
+from botorch_safeslope.models.ar1.evidence import Level, LevelRows
 from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
 from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
 from botorch_safeslope.models.ar1.simulated import SimulatorMean
@@ -103,81 +102,78 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     return model
 
 
-@dataclass
-class _Level:
-    """A level, and how far its fit has come. Without `evidence` it keeps its `setting`."""
-
-    kernel: Kernel
-    count: int
-    setting: LevelSetting
-    evidence: LevelEvidence | None = None
-    theta: Array = field(default_factory=lambda: np.empty(0))
-
-
 @torch.no_grad()
 def _fit_levels(
     model: RowNoiseGP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
 ) -> None:
-    everything, levels = _read(model, member)
+    everything, counts = _read(model, member)
     covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
-    for index, level in enumerate(levels):
-        own = rows[: level.count]
-        share = float(own.mean.std()) / sd if sd and level.count > 1 else 1.0
+    rhos = torch.cat([rows.y.new_zeros(1), model.rho[member]])
+    constants, noises = (
+        model.mean_module.constants[member],
+        model.likelihood.log_noise[member].exp(),
+    )
+    kernels = [kernel[member] if member else kernel for kernel in covar.kernels]
+    levels = []
+    for index, (kernel, count) in enumerate(zip(kernels, counts, strict=True)):
+        own = rows[:count]
+        share = float(own.mean.std()) / sd if sd and count > 1 else 1.0
         guess = float(covar.given_rho[member][index - 1]) if index else None
-        prior = LevelPrior(level.kernel, own.X, own.y, spans, guess, sd, share)
-        sd = prior.sd if level.count or sd else 0.0
-        is_default = isinstance(level.kernel, DefaultKernel)
+        prior = LevelPrior(kernel, own.X, own.y, spans, guess, sd, share)
+        sd = prior.sd if count or sd else 0.0
+        is_default = isinstance(kernel, DefaultKernel)
         if prior.is_held and is_default:
             for slot in prior.slots:
                 slot.parameter.copy_(slot.raw(torch.zeros_like(slot.parameter)))
-        if level.count:
-            fits_rho = covar.raw_rho.requires_grad and prior.rho_sd
-            level.evidence = LevelEvidence(prior, None if fits_rho else float(level.setting.rho))
+        fits_rho = covar.raw_rho.requires_grad and prior.rho_sd > 0
+        level = Level(prior, count, rhos[index], constants[index].clone(), noises[index], fits_rho)
+        levels.append(level)
+        if count:
             if is_default and own.noise.isnan().any():
                 # Lengthscales far below the points' spacing would pass noise off as signal.
-                shortest = level.evidence.bounds[0, 1:-2]
-                shortest.clip(min=-math.log(2 * level.count), out=shortest)
+                shortest = level.bounds[0, 1:-2]
+                shortest.clip(min=-math.log(2 * count), out=shortest)
             is_free = is_default and not (prior.is_held or member)
             _fit_one(level, own, spans, _SMOOTHNESS if is_free else (None,), restarts, rng)
         try:
             _loss([level], own, level.theta)
             if len(rows.y):
-                rows = rows_above(rows, level.count, level.kernel, level.setting)
+                rows = level.rows_above(rows)
         except torch.linalg.LinAlgError:
             raise ValueError(
                 f"The covariance of level {index} is singular for every setting tried. If points "
                 "repeat, give that level a larger noise, or None to learn it."
             ) from None
-    if len(everything.y) <= _JOINT_ROWS and sum(level.count >= 2 for level in levels) > 1:
+    if len(everything.y) <= _JOINT_ROWS and sum(count >= 2 for count in counts) > 1:
         _refine(levels, everything, _JOINT_TOL)
         _loss(levels, everything, np.concatenate([level.theta for level in levels]))
     _write(model, member, levels, everything)
 
 
 def _write(
-    model: RowNoiseGP, member: tuple[int, ...], levels: list[_Level], rows: LevelRows
+    model: RowNoiseGP, member: tuple[int, ...], levels: list[Level], rows: LevelRows
 ) -> None:
     """Put the fitted settings into the model, with the kernels widened."""
     for index, level in enumerate(levels):
-        model.mean_module.constants[member][index] = level.setting.constant
-        model.likelihood.log_noise[member][index] = level.setting.noise.log()
+        model.mean_module.constants[member][index] = level.constant
+        model.likelihood.log_noise[member][index] = level.noise.log()
         if index:
-            model.covar_module.raw_rho[member][index - 1] = level.setting.rho
+            model.covar_module.raw_rho[member][index - 1] = level.rho
         own = rows[: level.count]
         if len(rows.y) > level.count:
-            rows = rows_above(rows, level.count, level.kernel, level.setting)
+            rows = level.rows_above(rows)
         _widen(level, own)
         for name, value in level.kernel.named_parameters():
             model.covar_module.kernels[index].get_parameter(name)[member] = value
 
 
-def _widen(level: _Level, rows: LevelRows) -> None:
+def _widen(level: Level, rows: LevelRows) -> None:
     """Raise the kernel's variance to the top of its 95 % likelihood interval.
 
     From few points the likeliest variance is often near zero, and its intervals far too narrow.
     """
     kernel = level.kernel
-    if not level.evidence or level.evidence.prior.is_held:
+    if level.prior.is_held:
         return
     if not (isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad):
         return
@@ -188,29 +184,24 @@ def _widen(level: _Level, rows: LevelRows) -> None:
             return float(_loss([level], rows, np.r_[log_variance, level.theta[1:]])[0]) - limit
         return _INTERVAL_NATS
 
-    top = level.evidence.bounds[1, 0]
+    top = level.bounds[1, 0]
     if excess(top) > 0:
         top = brentq(excess, level.theta[0], top, xtol=0.02)
-    level.evidence.assign(rows.y.new_tensor(np.r_[top, level.theta[1:]]))
+    level.assign(rows.y.new_tensor(np.r_[top, level.theta[1:]]))
 
 
-def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[_Level]]:
-    """Return a member's training data, cheapest first, and its levels as they stand."""
+def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[int]]:
+    """Return a member's training data, cheapest first, and the number of rows of each level."""
     X, y, likelihood = model.train_inputs[0][member], model.train_targets[member], model.likelihood
     at, row_noise = levels_of(X, model.num_levels), likelihood.row_noise[member]
     given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)[member]
     noise = torch.where(row_noise.isnan(), given[at], row_noise)
     rows = LevelRows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
-    rhos = torch.cat([y.new_zeros(1), model.rho[member]])
-    constants = model.mean_module.constants[member].clone()
-    settings = map(LevelSetting, rhos, constants, likelihood.log_noise[member].exp())
-    counts = at.bincount(minlength=model.num_levels).tolist()
-    kernels = [kernel[member] if member else kernel for kernel in model.covar_module.kernels]
-    return rows, list(map(_Level, kernels, counts, settings))
+    return rows, at.bincount(minlength=model.num_levels).tolist()
 
 
 def _fit_one(
-    level: _Level,
+    level: Level,
     rows: LevelRows,
     spans: Tensor,
     nus: tuple[float | None, ...],
@@ -218,15 +209,14 @@ def _fit_one(
     rng: np.random.Generator,
 ) -> None:
     """Try each smoothness from each start, and refine the best."""
-    assert level.evidence is not None
-    starts = level.evidence.starts(rows, restarts, rng)
+    starts = level.starts(rows, restarts, rng)
     is_large = len(rows.y) > _SCREEN_ROWS
     screen = rows[_screen_rows(rows.X / spans, rng)] if is_large else rows
-    objective = partial(_loss_and_gradient, [replace(level, count=len(screen.y))], screen)
+    objective = partial(_loss_and_gradient, [level], screen)
     found = []
     for nu in nus:
         _set_smoothness(level.kernel, nu)
-        tries = [_descend(objective, start, level.evidence.bounds, 0.02) for start in starts]
+        tries = [_descend(objective, start, level.bounds, 0.02) for start in starts]
         loss, theta = min(tries, key=itemgetter(0))
         if is_large:
             loss, theta = _judge(level, rows, [theta, *starts])
@@ -236,7 +226,7 @@ def _fit_one(
     _refine([level], rows, 0.3 if is_large else 1e-4)
 
 
-def _judge(level: _Level, rows: LevelRows, thetas: list[Array]) -> tuple[float, Array]:
+def _judge(level: Level, rows: LevelRows, thetas: list[Array]) -> tuple[float, Array]:
     """Return the first of `thetas` that has a loss on `rows`, with that loss."""
     for theta in thetas:
         with suppress(torch.linalg.LinAlgError):
@@ -244,9 +234,9 @@ def _judge(level: _Level, rows: LevelRows, thetas: list[Array]) -> tuple[float, 
     return math.inf, thetas[0]
 
 
-def _refine(levels: list[_Level], rows: LevelRows, tolerance: float) -> None:
+def _refine(levels: list[Level], rows: LevelRows, tolerance: float) -> None:
     """Descend on the joint evidence of consecutive levels, and leave the best setting in them."""
-    bounds = np.hstack([level.evidence.bounds for level in levels if level.evidence])
+    bounds = np.hstack([level.bounds for level in levels if level.count])
     start = np.concatenate([level.theta for level in levels])
     _, theta = _descend(partial(_loss_and_gradient, levels, rows), start, bounds, tolerance)
     for level in levels:
@@ -254,31 +244,30 @@ def _refine(levels: list[_Level], rows: LevelRows, tolerance: float) -> None:
 
 
 def _loss(
-    levels: list[_Level], rows: LevelRows, theta: Array | Tensor
+    levels: list[Level], rows: LevelRows, theta: Array | Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """Put `theta` into the levels; return their loss, and the kernels' raw values."""
     rest = torch.as_tensor(theta, device=rows.y.device)
     total, raws = rest.new_zeros(()), []
     for level in levels:
-        if level.evidence:
-            part, rest = rest.tensor_split([level.evidence.bounds.shape[1]])
-            raws += level.evidence.assign(part)
-            loss, level.setting = level.evidence.loss(rows[: level.count], part)
-            total = total + loss
+        if level.count:
+            part, rest = rest.tensor_split([level.bounds.shape[1]])
+            raws += level.assign(part)
+            total = total + level.loss(rows[: level.count], part)
         if len(rows.y) > level.count:
-            rows = rows_above(rows, level.count, level.kernel, level.setting)
+            rows = level.rows_above(rows)
     return total, raws
 
 
 @torch.enable_grad()
-def _loss_and_gradient(levels: list[_Level], rows: LevelRows, theta: Array) -> tuple[float, Array]:
+def _loss_and_gradient(levels: list[Level], rows: LevelRows, theta: Array) -> tuple[float, Array]:
     leaf = rows.y.new_tensor(theta).requires_grad_()
     try:
         loss, raws = _loss(levels, rows, leaf)
     except torch.linalg.LinAlgError:
         return math.inf, theta
     # The kernels hold copies of the raw values, so the chain rule is joined up by hand.
-    parameters = [p for level in levels if level.evidence for p in level.evidence.parameters]
+    parameters = [p for level in levels for p in level.parameters]
     gradient, *by_raw = torch.autograd.grad(loss, [leaf, *parameters], materialize_grads=True)
     if raws:
         gradient = gradient + torch.autograd.grad(raws, leaf, by_raw)[0]

@@ -37,14 +37,6 @@ def as_column(value: Any, name: str, rows: torch.Size) -> Tensor:
     return column.reshape(*rows, 1)
 
 
-def as_variances(value: Any, name: str, rows: torch.Size) -> Tensor:
-    """Return `rows x 1` variances."""
-    column = as_column(value, name, rows)
-    if (column < 0).any():
-        raise ValueError(f"{name} holds variances, so it cannot be negative.")
-    return column
-
-
 def as_inputs(value: Any) -> Tensor:
     """Return `batch x n x (d + 1)` training inputs."""
     X = as_tensor(value, "train_X")

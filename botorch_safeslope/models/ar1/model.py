@@ -28,7 +28,12 @@ from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikeli
 from botorch_safeslope.models.ar1.priors import PriorTerm
 from botorch_safeslope.models.ar1.simulated import SimulatorMean, simulator_prior
 from botorch_safeslope.models.exact import exact_solves
-from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.fitted import (
+    FittedPrior,
+    MeanReadings,
+    OutputSide,
+    checked_data,
+)
 from botorch_safeslope.models.gridded.process_gp import ProcessKernel
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
@@ -36,7 +41,6 @@ from botorch_safeslope.models.internals import (
     fit_by_optimizer,
     untransformed_inputs,
 )
-from botorch_safeslope.models.simulator_gp import checked_data
 from botorch_safeslope.simulation.batched import BatchEnsemble
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
@@ -96,7 +100,9 @@ class AR1GP(RowNoiseGP):
         if train_Yvar is not None:
             if noise is not None:
                 raise ValueError("Give either noise (by level) or train_Yvar (by row), not both.")
-            row_noise = inputs.as_variances(train_Yvar, "train_Yvar", X.shape[:-1]).to(X)[..., 0]
+            row_noise = inputs.as_column(train_Yvar, "train_Yvar", X.shape[:-1]).to(X)[..., 0]
+            if (row_noise < 0).any():
+                raise ValueError("train_Yvar holds variances, so it cannot be negative.")
             level_noise = _mean_by_level(row_noise, levels_of(X, count), count)
         seen = (
             X if input_transform is None else inputs.transformed_inputs(input_transform, X, count)

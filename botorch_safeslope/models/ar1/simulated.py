@@ -72,12 +72,11 @@ def simulator_prior(
     if ensemble is not None and (is_table or isinstance(simulator, Prior)):
         raise ValueError("ensemble needs a callable simulator. Give it to the SimulatorPrior.")
     if is_table:
-        fitted = Table(*simulator).fit(side, readings, error)
-    else:
-        prior = simulator if isinstance(simulator, Prior) else SimulatorPrior(simulator, ensemble)
-        fitted = prior._fit(side, readings, error)
-        if prior.simulation is not None:
-            warn_if_ensemble_is_idle(prior.simulation, side)
+        simulator = Table(*simulator)
+    prior = simulator if isinstance(simulator, Prior) else SimulatorPrior(simulator, ensemble)
+    fitted = prior._fit(side, readings, error)
+    if prior.simulation is not None:
+        warn_if_ensemble_is_idle(prior.simulation, side)
     if not fitted.levels:
         raise TypeError(f"simulator is a {type(simulator).__name__}, which has no simulator.")
     _require_same_sign(fitted, side, readings)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number, as_positive, as_values
 from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.space.grid import Grid
+from botorch_safeslope.space.grid import Grid, checked_grid
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.
 UNSAFE_SDS = 3.0
@@ -37,6 +37,10 @@ class OutputSide:
     opposite: float = -math.inf
     is_cost: bool = True
 
+    def reads_safe(self, values: Array) -> Array:
+        """Say which oriented readings do not pass the limit by more than noise explains."""
+        return values <= self.limit + UNSAFE_SDS * self.noise_sd
+
 
 class MeanReadings(NamedTuple):
     """The mean oriented value at each of `n` points, and how many readings it stands for."""
@@ -47,8 +51,29 @@ class MeanReadings(NamedTuple):
 
     def anchor(self, side: OutputSide) -> int | None:
         """Return the first safe row, which sets the level of a prior that has none of its own."""
-        safe = np.flatnonzero(self.values <= side.limit + UNSAFE_SDS * side.noise_sd)
+        safe = np.flatnonzero(side.reads_safe(self.values))
         return int(safe[0]) if len(safe) else None
+
+
+def checked_data(
+    grid: Grid,
+    train_X: ArrayLike,
+    train_Y: ArrayLike,
+    noise_sd: float,
+    threshold: float | None,
+    maximize: bool,
+) -> tuple[OutputSide, MeanReadings]:
+    """Orient a user's training data. The first safe point takes the place of the seeds."""
+    checked_grid(grid)
+    points = grid.lattice.read(train_X, "train_X")
+    if not len(points):
+        raise ValueError("train_X is empty; measure at least one safe point first.")
+    sign = -1.0 if as_flag(maximize, "maximize") else 1.0
+    values = sign * as_values(train_Y, "train_Y", len(points))
+    limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
+    seed = points[[np.argmax(values <= limit)]]
+    side = OutputSide(grid, seed, sign, limit, as_positive(noise_sd, "noise_sd", or_zero=True))
+    return side, MeanReadings(points, values, np.ones(len(points)))
 
 
 @dataclass(frozen=True)

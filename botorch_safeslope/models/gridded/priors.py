@@ -11,11 +11,16 @@ import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.checks import ArrayLike, as_array, as_positive
-from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
+from botorch_safeslope.models.gridded.fitted import (
+    FittedPrior,
+    MeanReadings,
+    OutputSide,
+    checked_data,
+)
 from botorch_safeslope.models.gridded.process import stationary
 from botorch_safeslope.models.gridded.process_gp import FixedPriorGP
 from botorch_safeslope.models.gridded.simulator_process import fit_simulators
-from botorch_safeslope.models.simulator_gp import SimulatorGP, checked_data
+from botorch_safeslope.models.simulator_gp import SimulatorGP
 from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.simulation.simulator import checked_executor
@@ -49,9 +54,8 @@ class Prior(ABC):
         """
         return self._model(*checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize))
 
-    @abstractmethod
     def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
-        """Return the model of `build_model`."""
+        return FixedPriorGP(self._fit(side, readings), side, readings)
 
     @abstractmethod
     def _fit(
@@ -152,11 +156,6 @@ class MaternPrior(Prior):
             raise ValueError(
                 f"lengthscale must be one positive number or one for each axis, got {lengthscale}."
             )
-
-    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
-        fitted = self._fit(side, readings)
-        noise = fitted.noise_variance(side)
-        return FixedPriorGP(fitted.process, side.sign, readings.points, readings.values, noise)
 
     def _fit(
         self, side: OutputSide, readings: MeanReadings, error: float = DEFAULT_ERROR

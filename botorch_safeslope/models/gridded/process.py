@@ -78,11 +78,9 @@ class GaussianProcess:
         return features[..., 1:start], features[..., start:end], features[..., end:]
 
 
-def stationary(
-    mean: float, sd: float, lengthscale: Array, offset_sd: float = 0.0
-) -> GaussianProcess:
+def stationary(mean: float, sd: float, lengthscale: Array) -> GaussianProcess:
     """Return the Matern 5/2 process with a constant mean."""
-    return GaussianProcess(partial(_constant, mean), lengthscale, sd**2, offset_sd**2)
+    return GaussianProcess(partial(_constant, mean), lengthscale, sd**2)
 
 
 def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:

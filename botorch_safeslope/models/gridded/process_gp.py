@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.exact import exact_solves
+from botorch_safeslope.models.gridded.fitted import FittedPrior, MeanReadings, OutputSide
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.models.noise import ExactNoiseLikelihood
 
 
 class _WithoutGradient(torch.autograd.Function):
@@ -80,18 +82,22 @@ class ProcessMean(Mean):
 
 
 class FixedPriorGP(SingleTaskGP):
-    """The exact GP of `sign` times a process, given oriented `values` with variance `noise`."""
+    """The exact GP of a prior and its readings, in the user's sign.
 
-    def __init__(
-        self, process: GaussianProcess, sign: float, points: Array, values: Array, noise: float
-    ) -> None:
-        Y = torch.from_numpy(sign * values)[:, None]
+    Its noise is not lifted to GPyTorch's floor of 1e-6, since the units are the user's.
+    """
+
+    def __init__(self, prior: FittedPrior, side: OutputSide, readings: MeanReadings) -> None:
+        Y = torch.from_numpy(side.sign * prior.saturation(readings.values))[:, None]
+        noise = prior.noise_variance(side)
+        with settings.min_fixed_noise(double_value=0.0):
+            likelihood = FixedNoiseGaussianLikelihood(torch.full_like(Y[:, 0], noise))
         super().__init__(
-            torch.from_numpy(points),
+            torch.from_numpy(readings.points),
             Y,
-            likelihood=ExactNoiseLikelihood(torch.full_like(Y[:, 0], noise)),
-            covar_module=ProcessKernel(process),
-            mean_module=ProcessMean(replace(process, sign=sign)),
+            likelihood=likelihood,
+            covar_module=ProcessKernel(prior.process),
+            mean_module=ProcessMean(replace(prior.process, sign=side.sign)),
             outcome_transform=None,
         )
         self._noise = noise
@@ -102,8 +108,12 @@ class FixedPriorGP(SingleTaskGP):
             kwargs["noise"] = torch.full_like(X[..., :1], self._noise)
         if self.prediction_strategy is None:
             self.posterior(self.train_inputs[0][..., :1, :])
-        with exact_solves():
-            return super().condition_on_observations(X, Y, **kwargs)
+        return super().condition_on_observations(X, Y, **kwargs)
+
+    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> FixedPriorGP:
+        """Condition the model. A `ModelListGP` calls this directly."""
+        with exact_solves(), settings.min_fixed_noise(0.0, 0.0, 0.0):
+            return super().get_fantasy_model(*args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         inputs = [X.to(self.train_targets) for X in args]

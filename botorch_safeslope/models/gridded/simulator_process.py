@@ -12,32 +12,50 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import warn
+from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.models.gridded.fitted import (
-    UNSAFE_SDS,
     FittedPrior,
     MeanReadings,
     Members,
     OutputSide,
     Saturation,
 )
-from botorch_safeslope.models.gridded.process import GaussianProcess, stationary
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.models.gridded.widths import GridWidths
 from botorch_safeslope.models.member_weights import misfits, tempered_weights
+from botorch_safeslope.models.mixture import matern
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.grid_members import with_members
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
-from botorch_safeslope.simulation.probing import AxisProbe, probe_axes
+from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.step_limit import step_limit
 
 WIDTHS = GridWidths()
 _LARGEST = 1e100
+_PROBED_SEEDS = 3
+_PROBES_PER_AXIS = 11
+
+
+@dataclass(frozen=True)
+class _AxisProbe:
+    """What the simulators show along each axis through the first seeds.
+
+    Attributes:
+        nominal: The simulator's finite values there, not oriented.
+        blind: For each axis, whether no simulator changes along it.
+        members_differ: Whether at least two members differ there.
+    """
+
+    nominal: Array
+    blind: Array
+    members_differ: bool
 
 
 def fit_simulators(
@@ -56,7 +74,7 @@ def fit_simulators(
         floor: The sd where all members agree, in place of the default.
         interpolation_sd: For a table, the sd of the simulator itself at `n x d` points.
     """
-    probe, widths = probe_axes(simulation, side.grid, side.seeds), WIDTHS
+    probe = _probe_axes(simulation, side.grid, side.seeds)
     if not probe.members_differ:
         simulation = with_members(simulation, side.grid, error)
     anchor = readings.anchor(side)
@@ -65,15 +83,15 @@ def fit_simulators(
         level = readings.values[anchor]
         shift = _shift(side.sign * simulation.values(readings.points[[anchor]])[0], level)
     probed = np.append(side.sign * probe.nominal + shift, level).clip(-_LARGEST, _LARGEST)
-    least, scale = _least_and_scale(probed, side, widths)
-    edge = side.limit if math.isfinite(side.limit) else max(level, least + widths.unbounded * scale)
-    low = max(least - widths.depth * scale, min(side.opposite, least) - widths.ceiling * scale)
-    saturation = Saturation(low, edge + widths.ceiling * scale)
+    least, scale = _least_and_scale(probed, side)
+    edge = side.limit if math.isfinite(side.limit) else max(level, least + WIDTHS.unbounded * scale)
+    low = max(least - WIDTHS.depth * scale, min(side.opposite, least) - WIDTHS.ceiling * scale)
+    saturation = Saturation(low, edge + WIDTHS.ceiling * scale)
 
     members = Members(simulation, side, shift, saturation)
     moments = _Moments(members, probe, readings, scale, interpolation_sd)
-    variances = (floor or widths.floor * scale) ** 2, (widths.offset * scale) ** 2
-    lengthscale, shares = np.full(side.grid.dim, widths.lengthscale), side.grid.lattice.shares
+    variances = (floor or WIDTHS.floor * scale) ** 2, (WIDTHS.offset * scale) ** 2
+    lengthscale, shares = np.full(side.grid.dim, WIDTHS.lengthscale), side.grid.lattice.shares
     rank = len(moments.weights)
     process = GaussianProcess(moments.of_plant, lengthscale, *variances, shares, terms=3, rank=rank)
     levels = (
@@ -85,7 +103,7 @@ def fit_simulators(
 
 def warn_if_ensemble_is_idle(simulation: CachedSimulators, side: OutputSide) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
-    members_differ = probe_axes(simulation, side.grid, side.seeds).members_differ
+    members_differ = _probe_axes(simulation, side.grid, side.seeds).members_differ
     if not members_differ and simulation.count_members(side.seeds[0]):
         warn(
             "ensemble has one member, or its members are identical along the axes through the "
@@ -95,13 +113,44 @@ def warn_if_ensemble_is_idle(simulation: CachedSimulators, side: OutputSide) -> 
         )
 
 
+def _probe_axes(simulation: CachedSimulators, grid: Grid, seeds: Array) -> _AxisProbe:
+    """Probe the simulators, and refuse those that are unstable at a seed."""
+    simulation.names = grid.names
+    at_seeds = np.isfinite(simulation.values(seeds))
+    members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
+    for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):
+        if fails.any():
+            seed = grid.lattice.describe(grid.lattice.nearest(seeds[fails])[0])
+            raise SimulatorError(
+                f"{name} gives NaN or inf at the seed {seed}, which is known to be safe. "
+                "Correct the simulator, or choose another seed."
+            )
+    lines = probe_lines(grid, seeds)
+    values = simulation.values(lines.reshape(-1, grid.dim)).reshape(*lines.shape[:-1], -1)
+    changes = ~np.isclose(values, values[:, :, :1], rtol=1e-12, atol=0, equal_nan=True)
+    members = values[..., 1:]
+    differ = ~np.isclose(members, members[..., :1], rtol=1e-12, atol=0, equal_nan=True)
+    nominal = np.append(values[..., 0], simulation.values(seeds)[:, 0])
+    blind = ~changes.any(axis=(0, 2, 3)) & (np.array(grid.shape) > 1)
+    return _AxisProbe(nominal[np.isfinite(nominal)], blind, bool(differ.any()))
+
+
+def probe_lines(grid: Grid, seeds: Array) -> Array:
+    """Return `seeds x d x probes x d` grid points: each axis from end to end."""
+    starts = grid.lattice.nearest(seeds[:_PROBED_SEEDS])
+    indices = np.tile(starts[:, None, None], (1, grid.dim, _PROBES_PER_AXIS, 1))
+    for axis, count in enumerate(grid.shape):
+        indices[:, axis, :, axis] = np.linspace(0, count - 1, _PROBES_PER_AXIS).round()
+    return grid.lattice.coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
+
+
 class _Moments:
     """The means, Matern amplitudes and bases that `GaussianProcess.describe` returns."""
 
     def __init__(
         self,
         members: Members,
-        probe: AxisProbe,
+        probe: _AxisProbe,
         readings: MeanReadings,
         scale: float,
         interpolation_sd: Callable[[Array], Array] | None,
@@ -110,7 +159,7 @@ class _Moments:
         self._members, self._scale, self._interpolation_sd = members, scale, interpolation_sd
         self.weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
         self._blind_slopes = WIDTHS.blind_slope * scale * probe.blind
-        is_safe = readings.values <= side.limit + UNSAFE_SDS * side.noise_sd
+        is_safe = side.reads_safe(readings.values)
         safe = np.unique(readings.points[is_safe], axis=0) if is_safe.any() else side.seeds
         self._safe, self._at_safe = KDTree(side.grid.lattice.shares(safe)), members(safe)
 
@@ -177,7 +226,7 @@ def _shift(simulated: Array, reading: float) -> float:
     return float(reading - np.median(simulated)) if beyond > np.ptp(simulated) else 0.0
 
 
-def _least_and_scale(probed: Array, side: OutputSide, widths: GridWidths) -> tuple[float, float]:
+def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
     """Return the best credible value, and how far the quantity moves from there to its limit.
 
     The last of the `probed` values is the level at the seed.
@@ -189,7 +238,7 @@ def _least_and_scale(probed: Array, side: OutputSide, widths: GridWidths) -> tup
     else:
         margins = side.limit - probed[probed < side.limit]
         usual = max(np.quantile(margins, 0.25), side.limit - level) if len(margins) else 0.0
-        probed = probed[probed >= side.limit - widths.wild_margin * usual]
+        probed = probed[probed >= side.limit - WIDTHS.wild_margin * usual]
         least = max(probed.min(), side.opposite)
         # A limit that the simulator never nears says nothing about its accuracy.
         scale = min(side.limit - least, np.ptp(probed) or math.inf)
@@ -203,8 +252,8 @@ def _misfit(members: Members, readings: MeanReadings, scale: float) -> Array:
     side, sd = members.side, WIDTHS.member_error * scale
     if not len(readings.values):
         return np.zeros(members(side.seeds[:1]).shape[1])
-    error = stationary(0.0, sd, np.full(side.grid.dim, WIDTHS.lengthscale), offset_sd=sd)
-    features = replace(error, warp=side.grid.lattice.shares).features(readings.points)
+    positions = side.grid.lattice.shares(readings.points) / WIDTHS.lengthscale
+    covariance = sd**2 * matern(cdist(positions, positions)) + sd**2
     noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
     residuals = members(readings.points) - members.saturation(readings.values)[:, None]
-    return misfits(residuals, error.covariance(features, features) + np.diag(noise))
+    return misfits(residuals, covariance + np.diag(noise))
