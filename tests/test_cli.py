@@ -14,8 +14,8 @@ def test_the_demo_runs_as_a_module(tmp_path):
     command = [sys.executable, "-m", "botorch_safeslope", "demo"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     kp, ti = map(float, re.search(r"kp = (\S+) %/K, ti = (\S+) s", result.stdout).groups())
-    # A search of the true plant over the ranges finds 1,030 K s at best, and the start has 2,344.
-    assert heater(kp, ti)["iae"] < 1160
+    # A search of the true plant over the ranges finds 872 K s at best, and the start has 2,397.
+    assert heater(kp, ti)["iae"] < 980
     assert heater(kp, ti)["overshoot"] <= 1
     assert "Unsafe trials: 0 of" in result.stdout
     assert result.stdout.startswith("A DC motor")

@@ -2,36 +2,101 @@
 
 from __future__ import annotations
 
+import tempfile
 from argparse import Namespace
+from pathlib import Path
 
-from botorch_safeslope.experiments.benchmark import benchmark
-from botorch_safeslope.experiments.demo import demo
-from botorch_safeslope.experiments.paper_reproduction import reproduce
+from matplotlib.figure import Figure
+
+from botorch_safeslope.checks import as_count
+from botorch_safeslope.experiments import benchmark, demo, paper, reproduction, summary
+from botorch_safeslope.experiments.parallel import run_all
+from botorch_safeslope.files import replacing
+from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
+from botorch_safeslope.tables.writing import write_csv
+
+_MOTOR_TRIALS = 30
+_MAX_STEPS, _MAX_RUNS, _MAX_WORKERS = 5_000, 100_000, 256
+# Every step's safe set is kept, at about 2 kB each for each of eight methods.
+_MAX_TRIALS_TIMES_STEPS = 150_000
 
 
 def run_demo(options: Namespace) -> None:
-    print(demo(options.output, budget=options.budget, seed=options.seed))
+    budget, seed = as_count(options.budget, "budget"), as_count(options.seed, "seed", least=0)
+    directory = _output_directory(options)
+    text, picture = demo.tune_motor(min(budget, _MOTOR_TRIALS), seed)
+    _save(picture, directory / "loop.png", 110)
+    print(f"{text}\nPicture:       {directory / 'loop.png'}\n")
+    text, study = demo.tune_heater(budget, seed)
+    files = [directory / name for name in ("search.png", "progress.png", "report.html")]
+    _save(plot_outputs(study), files[0], 130)
+    _save(plot_progress(study), files[1], 130)
+    write_report(study, files[2])
+    print(f"{text}\nFiles:         {', '.join(map(str, files))}")
 
 
 def run_reproduce(options: Namespace) -> None:
-    reproduce(
-        options.output,
-        trials=options.trials,
-        steps=options.steps,
-        workers=options.workers,
-        side_claims=not options.no_side_claims,
-        start=options.start,
-        literal=options.literal,
+    trials = as_count(options.trials, "trials")
+    steps = as_count(options.steps, "steps", most=_MAX_STEPS)
+    as_count(trials * steps, "trials times steps", most=_MAX_TRIALS_TIMES_STEPS)
+    workers, directory = _workers(options), _output_directory(options)
+    methods = [*paper.METHODS]
+    if not options.no_side_claims:
+        methods += [variant for _, variant in reproduction.SIDE_CLAIMS]
+    settings = steps, options.start, options.literal
+    jobs = [(method, number, *settings) for method in methods for number in range(trials)]
+    runs = run_all(
+        lambda job: reproduction.run_trial(*job), jobs, workers=workers, description="Reproducing"
     )
+    results = {method: runs[i * trials : (i + 1) * trials] for i, method in enumerate(methods)}
+    write_csv(reproduction.summary(results), directory / "summary.csv")
+    write_csv(reproduction.claims(results), directory / "claims.csv")
+    write_csv(reproduction.step_rows(results), directory / "steps.csv")
+    _save(reproduction.cost_maps(), directory / "costs.png", 100)
+    _save(reproduction.progression(results), directory / "progression.png", 100)
+    _save(reproduction.regret_curves(results), directory / "regret.png", 100)
+    print(f"{reproduction.table(results)}\n\nThree figures and three CSV files are in {directory}")
 
 
 def run_benchmark(options: Namespace) -> None:
-    names = {"tasks": options.tasks, "methods": options.methods}
-    table = benchmark(
-        **{kind: given for kind, given in names.items() if given is not None},
-        runs=options.runs,
-        first_run=options.first_run,
-        workers=options.workers,
-        output_dir=options.output,
+    first = as_count(options.first_run, "first_run", least=0)
+    runs = None if options.runs is None else as_count(options.runs, "runs", most=_MAX_RUNS)
+    jobs = [
+        (task, method, first + run)
+        for task, method in benchmark.pairs(options.tasks, options.methods)
+        for run in range(runs or benchmark.TASKS[task])
+    ]
+    workers, directory = _workers(options), _output_directory(options)
+    done = run_all(
+        lambda job: benchmark.score(*job), jobs, workers=workers, description="Benchmark"
     )
-    print(f"{table}\n\nIn brackets: 95 % intervals. The CSV files are in {options.output}")
+    scores = dict(zip(jobs, done, strict=True))
+    rows = list(summary.summary_rows(scores))
+    write_csv(summary.run_rows(scores), directory / "runs.csv")
+    write_csv(rows, directory / "summary.csv")
+    print(summary.markdown(rows))
+    print(f"In brackets: 95 % intervals. The CSV files are in {directory}")
+
+
+def _workers(options: Namespace) -> int | None:
+    given = options.workers
+    return None if given is None else as_count(given, "workers", most=_MAX_WORKERS)
+
+
+def _output_directory(options: Namespace) -> Path:
+    """Find out before the runs, not after them, that the results cannot be saved."""
+    directory = Path(options.output)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError as error:
+        raise ValueError(
+            f"--output {str(directory)!r} cannot be written ({error.strerror}). "
+            "Choose another directory."
+        ) from error
+    return directory
+
+
+def _save(figure: Figure, path: Path, dpi: int) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=dpi)

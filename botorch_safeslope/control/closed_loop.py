@@ -7,9 +7,13 @@ returns logarithms, so that nothing overflows.
 
 from __future__ import annotations
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 
 from botorch_safeslope.checks import Array
+
+Quantity: TypeAlias = Literal["cost", "peak_input", "terminal_decay", "log_terminal_decay"]
 
 # A sum that came out this much smaller than its terms has lost six digits, and is redone.
 _CANCELLATION = 1e6

@@ -13,8 +13,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_number, as_points
 from botorch_safeslope.control import closed_loop as loops
 from botorch_safeslope.control.arguments import MAX_HORIZON, member_generator
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
-from botorch_safeslope.control.stack import Quantity, Stack
+from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, Stack, stacked_ensemble
 from botorch_safeslope.errors import TooLargeError
 
 _ENDLESS = (
@@ -130,7 +129,7 @@ class _DisturbedStack(Stack):
     def dim(self) -> int:
         return 2 * super().dim
 
-    def _logs(self, points: Array, quantity: Quantity) -> Array:
+    def _logs(self, points: Array, quantity: loops.Quantity) -> Array:
         count, (states, inputs) = len(points), self.B.shape[:2]
         if quantity.endswith("decay") and not self.starts.any(axis=0).all():
             raise ValueError(f"{quantity} divides by |z0|, and z0 holds a zero state.")
@@ -155,7 +154,7 @@ class _DisturbedStack(Stack):
             if quantity == "cost":
                 stage = loops.inner(x, loops.product(Q, x)) + loops.inner(u, loops.product(R, u))
                 stage = np.log(np.maximum(stage, 0)) + 2 * scale + j * math.log(self.discount)
-                total = _log_sum(total, stage)
+                total = np.logaddexp(total, stage)
             elif quantity == "peak_input":
                 total = np.maximum(total, np.log(np.abs(u).max(axis=(0, 1))) + scale)
             z[:-1] = loops.product(A, x) + loops.product(B, u) + current * one
@@ -179,11 +178,5 @@ class _DisturbedStack(Stack):
                 tail = loops.log_infinite_cost(F, W, z)
             else:
                 tail = loops.log_cost(F, W, z, self.horizon - steps)
-            total = _log_sum(total, tail + 2 * scale + steps * math.log(self.discount))
+            total = np.logaddexp(total, tail + 2 * scale + steps * math.log(self.discount))
         return total - math.log(starts.shape[1])
-
-
-def _log_sum(left: Array, right: Array) -> Array:
-    """`np.logaddexp` from vectorised functions, which is several times faster."""
-    larger = np.maximum(left, right)
-    return larger + np.log1p(np.exp(np.fmin(np.minimum(left, right) - larger, 0)))

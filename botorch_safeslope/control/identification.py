@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array
 from botorch_safeslope.control.arguments import member_generator
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, stacked_ensemble
+from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, split_system, stacked_ensemble
 from botorch_safeslope.errors import TooLargeError, warn
 
 _MAX_SNAPSHOT_VALUES = 2_000
@@ -93,8 +93,7 @@ class IdentifiedModel:
             errors *= np.sqrt(freedom / generator.chisquare(freedom, len(members)))
         estimate = torch.cat([self.A, self.B], dim=1).numpy()
         both = estimate[..., None] + errors.reshape(*estimate.shape, -1)
-        arrays = {"A": both[:, : len(both)], "B": both[:, len(both) :]}
-        return stacked_ensemble(type(design), members.replaced(arrays))
+        return stacked_ensemble(type(design), members.replaced(split_system(both)))
 
 
 def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> IdentifiedModel:

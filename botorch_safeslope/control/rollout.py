@@ -6,7 +6,7 @@ import collections
 import copy
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import torch
@@ -191,13 +191,7 @@ class _RolloutEnsemble(Sequence[RolloutObjective]):
     def __len__(self) -> int:
         return len(self._values)
 
-    @overload
-    def __getitem__(self, index: int) -> RolloutObjective: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> _RolloutEnsemble: ...
-
-    def __getitem__(self, index: int | slice) -> RolloutObjective | _RolloutEnsemble:
+    def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
             return _RolloutEnsemble(self._nominal, self._values[index], self._delays[index])
         member, row = copy.copy(self._nominal), [operator.index(index)]

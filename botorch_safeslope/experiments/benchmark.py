@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -12,34 +11,26 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import UnknownNameError
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.methods import (
-    RULES,
     BoTorchLoop,
     GridLoop,
     Method,
     OneShot,
     OneStudy,
     SeparateStudies,
-    SimulatorOptimum,
     Tuner,
     TunerOnRanges,
-    study_without_drift,
 )
-from botorch_safeslope.experiments.output import writable_directory
-from botorch_safeslope.experiments.parallel import run_all
-from botorch_safeslope.experiments.rigs import RIG_TASKS, oven
+from botorch_safeslope.experiments.rigs import beam, functions, linear_loops, lqr, oven, two_pids
 from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
 from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
-from botorch_safeslope.experiments.rigs.lqr import COVERED_TASKS, GRID_TASKS, LARGE_TASKS, ON_RANGES
+from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
 from botorch_safeslope.experiments.rigs.task import Task
 from botorch_safeslope.experiments.runner import Score, run_method
-from botorch_safeslope.experiments.summary import Table
 
-MAX_RUNS = 100_000
-TaskMakers = Mapping[str, Callable[[int], Task]]
+TaskMakers = dict[str, Callable[[int], Task]]
 
 
 class Entry(NamedTuple):
@@ -51,48 +42,61 @@ class Entry(NamedTuple):
             its grid or on ranges.
         default: Those that it runs when no methods are named; `None` for all.
         trials: Its budget, in place of the task's.
-        has_members: Whether it is given the task's stated uncertainty.
     """
 
     make: Callable[[Any, Generator], Method]
     tasks: TaskMakers
     default: Collection[str] | None = None
     trials: int | None = None
-    has_members: bool = True
 
 
 def _without(tasks: TaskMakers, names: Collection[str]) -> TaskMakers:
     return {name: make for name, make in tasks.items() if name not in names}
 
 
-_SIMULATORS: dict[str, Any] = {"": None, "-simulator": "function", "-rows": "rows"}
-_OVENS = ("oven-sensor", "oven-plain")
+_OVENS: TaskMakers = {
+    "oven-sensor": lambda run: oven.oven(sensor=True),
+    "oven-plain": lambda run: oven.oven(sensor=False),
+}
+_LOADS: TaskMakers = {
+    "batch-loads": lambda run: linear_loops.batch(run).with_load("load"),
+    "servo-loads": lambda run: linear_loops.servo(run).with_load("payload"),
+}
+_DRIFT: TaskMakers = {"servo-drift": linear_loops.servo_drift}
+RIG_TASKS: TaskMakers = {
+    "batch": linear_loops.batch,
+    "servo": linear_loops.servo,
+    "tanks": two_pids.tanks,
+    "gantry": two_pids.gantry,
+    "beam": beam.beam,
+    **_OVENS,
+    **{name: partial(lqr.on_ranges, name) for name in ON_RANGES},
+    "poor-model-steps": partial(lqr.on_ranges, "poor-model", step=0.05),
+    **functions.SAMSBO_TASKS,
+    **_LOADS,
+    **_DRIFT,
+}
 _OWN_BUDGET = ("beam", *DESIGN_TASKS)
-_LOADS = {name: RIG_TASKS[name] for name in ("batch-loads", "servo-loads")}
-_DRIFT = {"servo-drift": RIG_TASKS["servo-drift"]}
 _WITHOUT_CONTEXT = _without(RIG_TASKS, _LOADS)
 # For the methods that list the grid, or the whole safe set.
 _SMALL_GRIDS = _without(GRID_TASKS, LARGE_TASKS)
+_POOR = ["poor-model"]
+_WITH_MEMBERS = partial(GridLoop, ensemble=True)
+_ON_GUARD_MODEL = partial(BoTorchLoop, guard_model=True)
 
 METHODS = {
     "tuner": Entry(Tuner, GRID_TASKS),
-    "no-ensemble": Entry(partial(Tuner, ensemble=False), GRID_TASKS, has_members=False),
-    **{
-        rule + suffix: Entry(
-            partial(GridLoop.from_simulator, rule=rule, ensemble=bool(suffix)),
-            GRID_TASKS if rule == "lcb" else _SMALL_GRIDS,
-            default,
-            trials=30 if rule == "lcb" else 100,
-        )
-        for suffix, default in (("", None), ("-ensemble", ["poor-model"]))
-        for rule in RULES
-    },
-    **{
-        f"{method.rule.lower()}-{'ar1' if method.ar1 else 'single'}": Entry(
-            partial(GridLoop.from_paper, method=method), _SMALL_GRIDS
-        )
-        for method in paper.METHODS
-    },
+    "no-ensemble": Entry(partial(Tuner, ensemble=False), GRID_TASKS),
+    "lcb": Entry(partial(GridLoop, rule="lcb"), GRID_TASKS, trials=30),
+    "safeslope": Entry(partial(GridLoop, rule="safeslope"), _SMALL_GRIDS, trials=100),
+    "safeucb": Entry(partial(GridLoop, rule="safeucb"), _SMALL_GRIDS, trials=100),
+    "lcb-ensemble": Entry(partial(_WITH_MEMBERS, rule="lcb"), GRID_TASKS, _POOR, 30),
+    "safeslope-ensemble": Entry(partial(_WITH_MEMBERS, rule="safeslope"), _SMALL_GRIDS, _POOR, 100),
+    "safeucb-ensemble": Entry(partial(_WITH_MEMBERS, rule="safeucb"), _SMALL_GRIDS, _POOR, 100),
+    "safeslope-ar1": Entry(partial(GridLoop, rule=paper.METHODS[0]), _SMALL_GRIDS),
+    "safeslope-single": Entry(partial(GridLoop, rule=paper.METHODS[1]), _SMALL_GRIDS),
+    "safeucb-ar1": Entry(partial(GridLoop, rule=paper.METHODS[2]), _SMALL_GRIDS),
+    "safeucb-single": Entry(partial(GridLoop, rule=paper.METHODS[3]), _SMALL_GRIDS),
     "study": Entry(OneStudy, RIG_TASKS),
     "study-50": Entry(partial(OneStudy, calls=50), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
@@ -101,25 +105,23 @@ METHODS = {
         RIG_TASKS | DESIGN_TASKS,
         ["batch", "servo", "oven-plain", *_OWN_BUDGET],
         trials=60,
-        has_members=False,
     ),
-    "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS, has_members=False),
+    "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS),
     "one-shot": Entry(OneShot, LOGGED_TASKS),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
-    "study-no-drift": Entry(study_without_drift, _DRIFT),
+    "study-no-drift": Entry(lambda task, rng: OneStudy(replace(task, drift=None), rng), _DRIFT),
     "study-separate": Entry(SeparateStudies, _LOADS),
     "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*ON_RANGES, *_DRIFT}),
-    "simulator-optimum": Entry(SimulatorOptimum, RIG_TASKS | GRID_TASKS),
+    "simulator-optimum": Entry(Method, RIG_TASKS | GRID_TASKS),
     "guard": Entry(BoTorchLoop, FUNCTION_TASKS | DESIGN_TASKS),
     "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),
     "guard-list": Entry(partial(BoTorchLoop, search="list"), FUNCTION_TASKS, FUNCTIONS),
-    "guard-model": Entry(partial(BoTorchLoop, guard_model=True), FUNCTION_TASKS | DESIGN_TASKS),
-    **{
-        f"guard-6{suffix}": Entry(
-            partial(BoTorchLoop, guard_model=True, simulator=kind), FUNCTION_TASKS, FUNCTIONS, 6
-        )
-        for suffix, kind in _SIMULATORS.items()
-    },
+    "guard-model": Entry(_ON_GUARD_MODEL, FUNCTION_TASKS | DESIGN_TASKS),
+    "guard-6": Entry(_ON_GUARD_MODEL, FUNCTION_TASKS, FUNCTIONS, 6),
+    "guard-6-simulator": Entry(
+        partial(_ON_GUARD_MODEL, simulator="function"), FUNCTION_TASKS, FUNCTIONS, 6
+    ),
+    "guard-6-rows": Entry(partial(_ON_GUARD_MODEL, simulator="rows"), FUNCTION_TASKS, FUNCTIONS, 6),
     "unguarded": Entry(partial(BoTorchLoop, search="unguarded"), FUNCTION_TASKS),
     "grid": Entry(partial(BoTorchLoop, search="grid"), FUNCTION_TASKS),
 }
@@ -142,51 +144,21 @@ def score(task: str, method: str, run: int) -> Score:
     # Under drift, the length is part of the plant.
     if entry.trials and problem.drift is None and task not in _OWN_BUDGET:
         problem = replace(problem, trials=entry.trials)
-    return run_method(problem, entry.make, run, covered=entry.has_members and task in COVERED_TASKS)
+    return run_method(problem, entry.make, run)
 
 
-def benchmark(
-    tasks: Sequence[str] | None = None,
-    methods: Sequence[str] | None = None,
-    *,
-    runs: int | None = None,
-    first_run: int = 0,
-    workers: int | None = None,
-    output_dir: str | os.PathLike[str] | None = None,
-    progress: bool = True,
-) -> Table:
-    """Score `methods` on `tasks`.
+def pairs(tasks: Sequence[str] | None, methods: Sequence[str] | None) -> list[tuple[str, str]]:
+    """Return each task with each method that can run it.
 
-    Args:
-        tasks: Names from `TASKS`; by default all.
-        methods: Names from `METHODS`. Each runs the tasks that it can. By default, each task
-            gets those that list it in `Entry.default`.
-        runs: For each task; by default its number in `TASKS`.
-        first_run: The number of the first run, which seeds it.
-        workers: Processes; by default one for each core.
-        output_dir: Where to write the CSV files, if anywhere.
-        progress: Show a progress bar.
+    By default that is all tasks, each with the methods that list it in `Entry.default`.
     """
     for name, given, known in (("tasks", tasks, TASKS), ("methods", methods, METHODS)):
-        if given is not None and not (given and set(given) <= set(known)):
+        if given and not set(given) <= set(known):
             raise UnknownNameError(f"{name} must be some of {', '.join(known)}; got {list(given)}.")
-    first_run = as_count(first_run, "first_run", least=0)
-    runs = None if runs is None else as_count(runs, "runs", most=MAX_RUNS)
-    jobs = [
-        (task, method, first_run + run)
-        for task, method in _pairs(tasks, methods)
-        for run in range(runs or TASKS[task])
-    ]
-    if not jobs:
+    if not (found := list(_pairs(tasks, methods))):
         offer = dict.fromkeys(method for _, method in _pairs(tasks, list(METHODS)))
         raise ValueError(f"None of the methods can run these tasks. These can: {', '.join(offer)}.")
-    directory = None if output_dir is None else writable_directory(output_dir)
-    label = "Benchmark" if progress else None
-    scores = run_all(lambda job: score(*job), jobs, workers=workers, description=label)
-    table = Table(dict(zip(jobs, scores, strict=True)))
-    if directory is not None:
-        table.write_csv(directory)
-    return table
+    return found
 
 
 def _pairs(tasks: Sequence[str] | None, methods: Sequence[str] | None) -> Iterator[tuple[str, str]]:

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import math
-import os
-from collections import deque
-from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from botorch_safeslope import Range, SafeState, Simulator, SimulatorPrior, Study
-from botorch_safeslope.checks import as_count
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.experiments.methods import simulator_acquirer
-from botorch_safeslope.experiments.output import save_figure, writable_directory
 from botorch_safeslope.experiments.paper import NOISE_SD, Run, run_loop
+from botorch_safeslope.experiments.rigs import oven
 from botorch_safeslope.experiments.rigs.lqr import TEXTBOOK_PLANTS, LQRProblem, make_task
-from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
+from botorch_safeslope.experiments.rigs.task import at_point
 from botorch_safeslope.study.markup import counted
 
-_MOTOR_TRIALS = 30
 _MOTOR_MODEL = [[-12, 0.8], [-0.03, -1.6]], [0, 1.5]
 _RULES = {
     "safeslope": ("SafeSlope", "#0072b2"),
@@ -32,19 +26,10 @@ _RULES = {
 }
 START = {"kp": 2.5, "ti": 200.0}
 MOST_OVERSHOOT = 1.0
-_STEPS, _DT, _TARGET = 200, 3.0, 20.0
 
 
-def demo(output_dir: str | os.PathLike[str], *, budget: int = 60, seed: int = 0) -> str:
-    """Tune both, save three pictures and `report.html`, and return a summary."""
-    budget, seed = as_count(budget, "budget"), as_count(seed, "seed", least=0)
-    directory = writable_directory(output_dir)
-    motor = _tune_motor(directory / "loop.png", min(budget, _MOTOR_TRIALS), seed)
-    return f"{motor}\n\n{_tune_heater(directory, budget, seed)}"
-
-
-def _tune_motor(path: Path, trials: int, seed: int) -> str:
-    """Run each rule, save the picture, and return a summary."""
+def tune_motor(trials: int, seed: int) -> tuple[str, Figure]:
+    """Run each rule, and return a summary and a picture."""
     A, B, dt, options, *_ = TEXTBOOK_PLANTS["dc-motor"]
     design = LQRObjective.from_continuous(*_MOTOR_MODEL, dt, **options)
     task, runs = make_task("dc-motor", 0), {}
@@ -64,8 +49,7 @@ def _tune_motor(path: Path, trials: int, seed: int) -> str:
             f"{int((costs > task.threshold).sum())} unsafe trials, regret "
             f"{(costs - task.best).sum():.1f}, {prior.calls:,} simulations"
         )
-    save_figure(_picture(task, runs), path, 110)
-    return "\n".join([*lines, f"Picture:       {path}"])
+    return "\n".join(lines), _picture(task, runs)
 
 
 def _picture(task: LQRProblem, runs: dict[str, Run]) -> Figure:
@@ -98,47 +82,14 @@ def _draw_trials(axes: Axes, task: LQRProblem, run: Run, name: str, colour: str)
     axes.margins(0.02)
 
 
-def warm_up(
-    kp: float, ti: float, gain: float, lags: Sequence[float], delay: float
-) -> dict[str, float]:
-    """Heat by 20 K for ten minutes. Return the integral of the error's size, and the overshoot.
-
-    Args:
-        kp: The controller's gain, in percent of power for each kelvin.
-        ti: Its integral time. All times are in seconds.
-        gain: The kelvins that one percent of power gives in the end.
-        lags: The time constants between the power and the sensor.
-        delay: The dead time.
-    """
-    whole, part = divmod(delay / _DT, 1)
-    powers = deque([0.0] * (int(whole) + 2), maxlen=int(whole) + 2)
-    rises, rates = [0.0] * len(lags), [1 - math.exp(-_DT / lag) for lag in lags]
-    integral = iae = peak = 0.0
-    for _ in range(_STEPS):
-        error = _TARGET - rises[-1]
-        wanted = kp * error + integral
-        powers.append(min(max(wanted, 0.0), 100.0))
-        if powers[-1] == wanted:  # Against windup.
-            integral += kp * error * _DT / ti
-        rise = gain * (part * powers[0] + (1 - part) * powers[1])
-        for i, rate in enumerate(rates):
-            rise = rises[i] = rises[i] + rate * (rise - rises[i])
-        iae, peak = iae + abs(error) * _DT, max(peak, rise)
-    return {"iae": iae, "overshoot": max(peak - _TARGET, 0.0)}
-
-
 def heater(kp: float, ti: float) -> dict[str, float]:
     """The true plant, without its noise. The study never sees these numbers."""
-    return warm_up(kp, ti, gain=0.66, lags=(160.0, 12.0), delay=9.0)
+    return at_point(oven.exact_plant, {"kp": kp, "ti": ti, "td": 0})
 
 
-def model(kp: float, ti: float, gain: float, lag: float, delay: float) -> dict[str, float]:
-    """The simulator, which knows of one lag only."""
-    return warm_up(kp, ti, gain, [lag], delay)
-
-
-def _tune_heater(directory: Path, budget: int, seed: int) -> str:
-    noise = np.random.default_rng(seed)
+def tune_heater(budget: int, seed: int) -> tuple[str, Study]:
+    """Tune the benchmark's oven on a simulator with one lag. Return a summary and the study."""
+    noise, task = np.random.default_rng(seed), oven.oven(sensor=False)
 
     def rig(kp: float, ti: float) -> dict[str, float]:
         true = heater(kp, ti)
@@ -152,19 +103,12 @@ def _tune_heater(directory: Path, budget: int, seed: int) -> str:
         minimize="iae",
         upper={"overshoot": MOST_OVERSHOOT},
         start=START,
-        simulator=Simulator(
-            model, {"gain": "0.6 +- 10%", "lag": "145 +- 15%", "delay": "15 +- 30%"}
-        ),
+        simulator=Simulator(partial(task.model, td=0.0), task.uncertain, vectorized=True),
         units={"kp": "%/K", "ti": "s", "iae": "K s", "overshoot": "K"},
         seed=seed,
     )
     study.run(rig, budget)
-
-    files = [directory / name for name in ("search.png", "progress.png", "report.html")]
-    save_figure(plot_outputs(study), files[0], 130)
-    save_figure(plot_progress(study), files[1], 130)
-    write_report(study, files[2])
-    return f"{_scores(study)}\nFiles:         {', '.join(map(str, files))}"
+    return _scores(study), study
 
 
 def _scores(study: Study) -> str:

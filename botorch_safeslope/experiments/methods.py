@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -43,11 +42,12 @@ from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQRObjective, fit_plant
 from botorch_safeslope.control.learning.process import findings
+from botorch_safeslope.control.lqr import Stack
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.experiments.paper import NOISE_SD, Acquire
 from botorch_safeslope.experiments.rigs.lqr import GridTask, LQRProblem, LQRTask
-from botorch_safeslope.experiments.rigs.task import Point, Task, at_points
+from botorch_safeslope.experiments.rigs.task import Point, Task, at_points, draw
 
 RULES: dict[str, Callable[..., SafeAcquisition]] = {
     "lcb": partial(SafeSlopeLCB, signed=True),
@@ -57,28 +57,32 @@ RULES: dict[str, Callable[..., SafeAcquisition]] = {
 
 _GRID_STEPS = 20
 _GRID_MEMBERS = 64
-_POINTS_AT_ONCE = 16
 _LOOP_GRID_STEPS = 40
 _LIST_ROWS, _LIST_STEPS = 1000, 100
 _MC_SAMPLES = 64
 
 
-class Method(ABC):
-    """Points include their context. `ask` and `recommend` may raise `NoSafePointError`."""
+class Method:
+    """The base does no tuning: it always uses the nominal simulator's best point.
+
+    Points include their context. `ask` and `recommend` may raise `NoSafePointError`.
+    """
 
     scored_each_trial = True  # Unless each recommendation needs a fit of its own.
 
-    @abstractmethod
+    def __init__(self, task: Task, rng: Generator) -> None:
+        self._task = task
+
     def ask(self, context: Point) -> Sequence[Point]:
         """Return the points of the next round. Seeds come first, one to a round."""
+        return [self.recommend(context)]
 
-    @abstractmethod
     def tell(self, x: Point, readings: dict[str, float]) -> None:
         """Record a trial."""
 
-    @abstractmethod
     def recommend(self, context: Point) -> Point:
         """Return the point to use."""
+        return self._task.simulator_optimum(context)
 
     def status(self) -> str:
         """Return the status, or "" for a method that has none."""
@@ -130,11 +134,6 @@ class OneStudy(Method):
         return str(self._study.status)
 
 
-def study_without_drift(task: Task, rng: Generator) -> Method:
-    """A `Study` that is not told of the plant's drift."""
-    return OneStudy(replace(task, drift=None), rng)
-
-
 class SeparateStudies(Method):
     """A study for each tried value of the one context, and straight lines between their answers."""
 
@@ -170,8 +169,7 @@ class Tuner(Method):
     """`SafeTuner` with its defaults, on the task's own grid."""
 
     def __init__(self, task: GridTask, rng: Generator, *, ensemble: bool = True) -> None:
-        self._task: Task = task
-        problem = task.problem
+        self._task, problem = task, task.problem
         prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
         self._tuner = SafeTuner(
             problem.grid, prior, problem.seeds, problem.threshold, noise_sd=NOISE_SD
@@ -200,20 +198,30 @@ class TunerOnRanges(Tuner):
         self._task, seed = task, task.positions(task.start)
         lines = np.add.outer(seed, np.arange(-_GRID_STEPS, _GRID_STEPS + 1) / _GRID_STEPS)
         grid = Grid([line[(line > -1e-9) & (line < 1 + 1e-9)] for line in lines])
-        drawn = task.draw_members(_GRID_MEMBERS if task.uncertain else 0, rng)
-        self._members = {name: np.append(task.nominal[name], drawn[name]) for name in drawn}
-        self._simulated: dict[bytes, dict[str, Array]] = {}
+        drawn = draw(task.uncertain, rng, _GRID_MEMBERS)
+        members = {name: np.append(task.nominal[name], drawn[name]) for name in drawn}
+
+        @cache  # One call serves all outputs.
+        def simulated(*positions: float) -> dict[str, Array]:
+            return at_points(task.model, task.point_at(np.array(positions)) | members)
+
+        def prior(output: str) -> SimulatorPrior:
+            def values(X: Tensor) -> Array:
+                return np.transpose([simulated(*row)[output] for row in X.tolist()])
+
+            ensemble = (lambda X: values(X)[1:]) if members else None
+            return SimulatorPrior(lambda X: values(X)[0], ensemble)
 
         readings = [task.measure(task.start, rng) for _ in range(3)]
         noise = {n: float(np.std([row[n] for row in readings], ddof=1)) for n in readings[0]}
         self._limits = {
-            name: Limit(self._prior(name), noise_sd=noise[name], upper=limit)
+            name: Limit(prior(name), noise_sd=noise[name], upper=limit)
             for name, limit in task.upper.items()
             if name != task.minimize
         }
         self._tuner = SafeTuner(
             grid,
-            self._prior(task.minimize),
+            prior(task.minimize),
             [seed],
             task.upper.get(task.minimize),
             noise_sd=noise[task.minimize],
@@ -231,24 +239,6 @@ class TunerOnRanges(Tuner):
     def _point(self, x: Tensor) -> Point:
         return self._task.point_at(x.numpy())
 
-    def _prior(self, output: str) -> SimulatorPrior:
-        ensemble = (lambda X: self._simulate(X, output)[1:]) if self._members else None
-        return SimulatorPrior(lambda X: self._simulate(X, output)[0], ensemble)
-
-    def _simulate(self, X: Tensor, output: str) -> Array:
-        """Return `(1 + members) x n`, the nominal values first. One call serves all outputs."""
-        rows = {row.tobytes(): row for row in X.numpy()}
-        new = [key for key in rows if key not in self._simulated]
-        size = 1 + _GRID_MEMBERS if self._members else 1
-        for first in range(0, len(new), _POINTS_AT_ONCE):
-            keys = new[first : first + _POINTS_AT_ONCE]
-            gains = self._task.values(np.repeat([rows[key] for key in keys], size, axis=0))
-            members = {name: np.tile(values, len(keys)) for name, values in self._members.items()}
-            outputs = at_points(self._task.model, gains | members)
-            for i, key in enumerate(keys):
-                self._simulated[key] = {n: v.reshape(-1, size)[i] for n, v in outputs.items()}
-        return np.array([self._simulated[row.tobytes()][output] for row in X.numpy()]).T
-
 
 class OneShot(Method):
     """Identify the plant from the logs, and try the gains that a rule gives, with no limits.
@@ -257,16 +247,13 @@ class OneShot(Method):
     all logs, which changes the design as little as it can, and then the Riccati equation.
     """
 
-    def __init__(self, task: Any, rng: Generator) -> None:
+    def __init__(self, task: Task, rng: Generator) -> None:
         self._task, self._x, self._logs = task, dict(task.start), list[Any]()
-
-    def ask(self, context: Point) -> Sequence[Point]:
-        return [self._x]
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
         self._logs.append(readings["log"])
         if isinstance(self._task, LQRTask):
-            self._x = self._riccati()
+            self._x = self._riccati(self._task.problem.design.stack)
         elif len(self._logs) == 1:
             found = findings(fit_plant(self._logs[0], rest=0))
             gain, lag, delay = (float(np.median(values)) for values in found.values())
@@ -275,8 +262,7 @@ class OneShot(Method):
     def recommend(self, context: Point) -> Point:
         return self._x
 
-    def _riccati(self) -> dict[str, float]:
-        stack = self._task.problem.design.stack
+    def _riccati(self, stack: Stack) -> dict[str, float]:
         design, states = np.hstack([stack.A, stack.B])[..., 0], len(stack.A)
         before = np.vstack([np.hstack([it["states"][:-1], it["inputs"]]) for it in self._logs])
         misses = np.vstack([it["states"][1:] for it in self._logs]) - before @ design.T
@@ -286,22 +272,6 @@ class OneShot(Method):
             return self._task.point(fitted.optimal_gain())
         except ValueError:
             return self._x
-
-
-class SimulatorOptimum(Method):
-    """No tuning: every trial uses the nominal simulator's best point within the limits."""
-
-    def __init__(self, task: Task, rng: Generator) -> None:
-        self._task = task
-
-    def ask(self, context: Point) -> Sequence[Point]:
-        return [self.recommend(context)]
-
-    def tell(self, x: Point, readings: dict[str, float]) -> None:
-        pass
-
-    def recommend(self, context: Point) -> Point:
-        return self._task.simulator_optimum(context)
 
 
 def simulator_acquirer(problem: LQRProblem, prior: SimulatorPrior, rule: str) -> Acquire:
@@ -317,29 +287,20 @@ def simulator_acquirer(problem: LQRProblem, prior: SimulatorPrior, rule: str) ->
 
 
 class GridLoop(Method):
-    """The paper's loop. `acquire(X, Y, state)` builds the model and the acquisition."""
+    """The README's loop with one of `RULES`, or one of the paper's methods with its kernels."""
 
-    def __init__(self, task: GridTask, acquire: Acquire, seeds: Tensor) -> None:
-        self._task, self._acquire, problem = task, acquire, task.problem
-        self.state = SafeState.initial(problem.grid, seeds, problem.threshold)
-        self._seeds, self._X, self._Y = seeds, seeds[:0], np.empty(0)
+    def __init__(
+        self, task: GridTask, rng: Generator, *, rule: str | paper.Method, ensemble: bool = False
+    ) -> None:
+        problem, seeds = task.problem, task.problem.seeds
+        self._state = SafeState.initial(problem.grid, seeds, problem.threshold)
+        if isinstance(rule, paper.Method):
+            self._acquire, seeds = rule.acquirer(problem.grid, problem.design), self._state.seeds
+        else:
+            prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
+            self._acquire = simulator_acquirer(problem, prior, rule)
+        self._task, self._seeds, self._X, self._Y = task, seeds, seeds[:0], np.empty(0)
         self._acqf: SafeAcquisition | None = None
-
-    @classmethod
-    def from_simulator(
-        cls, task: GridTask, rng: Generator, *, rule: str, ensemble: bool = False
-    ) -> GridLoop:
-        """Return the README's loop, on the simulator alone or with the ensemble."""
-        problem = task.problem
-        prior = SimulatorPrior(problem.design, problem.ensemble if ensemble else None)
-        return cls(task, simulator_acquirer(problem, prior, rule), problem.seeds)
-
-    @classmethod
-    def from_paper(cls, task: GridTask, rng: Generator, *, method: paper.Method) -> GridLoop:
-        """Return one of the paper's methods, with its fixed kernels."""
-        problem = task.problem
-        seeds = problem.seeds.unique(dim=0)  # In the grid's order, as in `paper.run_loop`.
-        return cls(task, method.acquirer(problem.grid, problem.design), seeds)
 
     def ask(self, context: Point) -> Sequence[Point]:
         if len(self._X) < len(self._seeds):
@@ -351,8 +312,8 @@ class GridLoop(Method):
         self._Y = np.append(self._Y, readings["cost"])
         if len(self._X) >= len(self._seeds):
             try:
-                self._acqf = self._acquire(self._X, self._Y, self.state)
-                self.state = self._acqf.state
+                self._acqf = self._acquire(self._X, self._Y, self._state)
+                self._state = self._acqf.state
             except NoSafePointError:
                 self._acqf = None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -118,22 +118,20 @@ METHODS = (
 class Run(NamedTuple):
     """The record of `t` steps. The seeds' own evaluations are not among them.
 
+    A run ends early if no point is safe any more. Its last recommendation is then the one from
+    before that reading.
+
     Attributes:
         seeds: The `k x d` seeds.
         points: The `t x d` evaluated points.
-        widths: The `t` widths `u - l` at those points when they were picked.
         safe_sets: The `n x d` safe sets that they were picked from, and the one after the last.
         recommendations: `t x d`: the recommendation once each step's reading is known.
-        stopped: Whether the run ended early since no point was safe any more. The last
-            recommendation is then the one from before that reading.
     """
 
     seeds: Tensor
     points: Tensor
-    widths: list[float]
     safe_sets: list[Tensor]
     recommendations: Tensor
-    stopped: bool
 
 
 def run_loop(
@@ -142,7 +140,7 @@ def run_loop(
     """Measure the state's seeds, then minimise the noisy `plant`. Safety warnings are muted."""
     X = seeds = state.seeds
     Y = as_values(plant(X), "plant(X)", len(X))
-    widths, safe_sets, stopped = [], [], False
+    safe_sets = []
     recommendations: list[Tensor] = []
     with warnings.catch_warnings(action="ignore", category=SafetyWarning):
         for step in range(steps + 1):
@@ -150,46 +148,15 @@ def run_loop(
                 acqf = acquire(X, Y, state)
             except NoSafePointError:
                 recommendations += recommendations[-1:]
-                stopped = step < steps
                 break
             state = acqf.state
             recommendations.append(acqf.recommendation)
             safe_sets.append(state.safe_points)
             if step < steps:
-                x, width = optimize_safe(acqf)
-                widths.append(float(width))
+                x, _ = optimize_safe(acqf)
                 X, Y = torch.cat([X, x]), np.append(Y, as_values(plant(x), "plant(X)", 1))
     after_steps = torch.cat([X[:0], *recommendations[1:]])
-    return Run(seeds, X[len(seeds) :], widths, safe_sets, after_steps, stopped)
-
-
-class Outcome(NamedTuple):
-    """One method's trials, judged by the plant's true costs.
-
-    Attributes:
-        runs: The trials.
-        regret: `trials x steps` cumulative regret. It stays level once a run has stopped.
-        unsafe: `trials x steps` cumulative counts of unsafe evaluations.
-        solved: For each trial, whether it ends with a recommendation near the grid's best.
-    """
-
-    runs: Sequence[Run]
-    regret: Array
-    unsafe: Array
-    solved: Array
-
-    @classmethod
-    def of(cls, runs: Sequence[Run], steps: int) -> Outcome:
-        """Judge runs of at most `steps` steps."""
-        truth = plant()
-        best = float(truth(GRID.points).min())
-        costs = np.full((len(runs), steps), best)
-        solved = np.zeros(len(runs), dtype=bool)
-        for trial, run in enumerate(runs):
-            costs[trial, : len(run.points)] = truth(run.points)[:, 0].numpy()
-            if not run.stopped:
-                solved[trial] = float(truth(run.recommendations[-1:])) <= best + SOLVED_GAP
-        return cls(runs, (costs - best).cumsum(axis=1), (costs > THRESHOLD).cumsum(axis=1), solved)
+    return Run(seeds, X[len(seeds) :], safe_sets, after_steps)
 
 
 def _literal_model(grid: Grid, low: Array | None, variance: float, X: Tensor, Y: Array) -> Model:

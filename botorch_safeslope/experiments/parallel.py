@@ -10,12 +10,8 @@ from joblib import Parallel, delayed  # type: ignore[import-untyped, unused-igno
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from botorch_safeslope.checks import as_count
-
 Job = TypeVar("Job")
 Result = TypeVar("Result")
-
-MAX_WORKERS = 256
 
 
 def run_all(
@@ -30,9 +26,8 @@ def run_all(
     `workers` is the number of processes: by default one for each core, and with 1 this process.
     `description` labels the progress bar; without it there is none.
     """
-    n_jobs = -1 if workers is None else as_count(workers, "workers", most=MAX_WORKERS)
     calls = (delayed(_on_one_thread)(function, job) for job in jobs)
-    results = Parallel(n_jobs, return_as="generator")(calls)
+    results = Parallel(-1 if workers is None else workers, return_as="generator")(calls)
     return list(tqdm(results, description, len(jobs), unit="run", disable=description is None))
 
 

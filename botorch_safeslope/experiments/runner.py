@@ -29,16 +29,12 @@ class Claims(NamedTuple):
         converged_in_time: For a solved run, whether it was "converged" at some point from
             being solved until `PATIENCE` trials later.
         alarm_at: The first trial after which the status was "model_mismatch".
-        unsafe_after_alarm: The unsafe trials after that one.
-        covered: Whether the stated uncertainty covers the plant, which makes an alarm false.
     """
 
     converged_at: int | None
     solved_when_converged: bool | None
     converged_in_time: bool | None
     alarm_at: int | None
-    unsafe_after_alarm: int
-    covered: bool
 
 
 class Score(NamedTuple):
@@ -54,10 +50,8 @@ class Score(NamedTuple):
             the task is not `scored_each_trial`.
         rounds_until_solved: The same in rounds, each of which asks for one batch.
         calls: Simulator calls: points times members.
-        most_calls: The most of them between two tells.
         regret: The sum of the trials' gaps, if the task is `scored_each_trial`. Trials that
             were not run count as the start.
-        repeats: Trials at a point that was tried before, as in a stall.
         seconds: The method's time for each trial, without the simulator's.
         unsafe_past_budget: Unsafe trials among those that are run only for the claims.
         claims: How true the status was, if the method has one.
@@ -71,17 +65,13 @@ class Score(NamedTuple):
     solved_after: int | None
     rounds_until_solved: int | None
     calls: int
-    most_calls: int
     regret: float
-    repeats: int
     seconds: float
     unsafe_past_budget: int = 0
     claims: Claims | None = None
 
 
-def run_method(
-    task: Task, make: Callable[[Task, Generator], Method], run: int, *, covered: bool = False
-) -> Score:
+def run_method(task: Task, make: Callable[[Task, Generator], Method], run: int) -> Score:
     """Use the whole budget, whatever the status. The run number seeds the noise and the contexts.
 
     A solved run that has not yet said "converged" goes on until it has had its `PATIENCE`
@@ -107,32 +97,8 @@ def run_method(
             with suppress(NoSafePointError):
                 while len(log.points) < last and "converged" not in log.statuses[settled - 1 :]:
                     log.run_round({}, last)
-    claims = judge_claims(log.statuses, log.solved, log.unsafe, covered=covered)
-    if settled and _settled_after(log.solved) != settled:  # It lost the solution past the budget.
-        claims = claims._replace(converged_in_time=False)
+    claims = log.claims(settled)
     return score._replace(unsafe_past_budget=sum(log.unsafe) - score.unsafe, claims=claims)
-
-
-def judge_claims(
-    statuses: Sequence[str], solved: Sequence[bool], unsafe: Sequence[bool], *, covered: bool
-) -> Claims:
-    """Judge a run from the status and the recommendation after each trial, and the trial itself.
-
-    `solved` is empty if only the last recommendation was scored; then only alarms are judged.
-    """
-    converged, alarm = (
-        statuses.index(status) + 1 if status in statuses else None
-        for status in ("converged", "model_mismatch")
-    )
-    settled = _settled_after(solved)
-    return Claims(
-        converged,
-        bool(solved[converged - 1]) if converged and solved else None,
-        "converged" in statuses[settled - 1 : settled + PATIENCE] if settled else None,
-        alarm,
-        int(sum(unsafe[alarm:])) if alarm else 0,
-        covered,
-    )
 
 
 def _settled_after(solved: Sequence[bool]) -> int | None:
@@ -167,15 +133,13 @@ class _Meter:
 
 
 class _Log:
-    """A run so far. Each list but `seeds` has an entry for each trial of the budget."""
+    """A run so far. Each list has an entry for each trial of the budget."""
 
     def __init__(self, task: Task, method: Method, meter: _Meter, noise: Generator) -> None:
         self.task, self.method, self.meter, self.noise = task, method, meter, noise
-        self.seeds: list[Point] = []
         self.points: list[Point] = []
         self.unsafe: list[bool] = []
         self.rounds: list[int] = []
-        self.calls_at_tell: list[int] = []
         self.statuses: list[str] = []
         self.solved: list[bool] = []
 
@@ -184,7 +148,6 @@ class _Log:
             with self.meter.timing():
                 (x,) = self.method.ask({})
             self._measure_and_tell(x)
-            self.seeds.append(x)
 
     def run_round(self, context: Point, last_trial: int) -> None:
         """Ask for a batch, and measure and tell those of its points that the budget allows."""
@@ -192,7 +155,6 @@ class _Log:
             batch = self.method.ask(context)[: last_trial - len(self.points)]
         for x in batch:
             self.unsafe.append(not self.task.is_safe(x, len(self.points)))
-            self.calls_at_tell.append(self.meter.calls)
             self._measure_and_tell(x)
             self.points.append(x)
         self.rounds += [max(self.rounds, default=0) + 1] * len(batch)
@@ -206,9 +168,8 @@ class _Log:
 
     def score(self) -> Score:
         """Score the run as it stands, without its claims."""
-        task, tried = self.task, self.seeds + self.points
+        task, settled = self.task, _settled_after(self.solved)
         gain, gap, solved = task.result(self._recommend, self.points)
-        settled = _settled_after(self.solved)
         padded = self.points + [task.start] * (task.trials - len(self.points))
         return Score(
             trials=len(self.points),
@@ -219,11 +180,21 @@ class _Log:
             solved_after=settled,
             rounds_until_solved=self.rounds[settled - 1] if settled else None,
             calls=self.meter.calls,
-            most_calls=int(np.diff(self.calls_at_tell).max(initial=0)),
             regret=sum(map(task.regret, padded)) if task.scored_each_trial else np.nan,
-            repeats=len(tried) - len({frozenset(x.items()) for x in tried}),
             seconds=self.meter.seconds / max(len(self.points), 1),
         )
+
+    def claims(self, settled: int | None) -> Claims:
+        """Judge the statuses of a run that stayed solved from trial `settled` to its budget."""
+        converged, alarm = (
+            self.statuses.index(status) + 1 if status in self.statuses else None
+            for status in ("converged", "model_mismatch")
+        )
+        was_solved = self.solved[converged - 1] if converged and self.solved else None
+        if settled is None:
+            return Claims(converged, was_solved, None, alarm)
+        in_time = "converged" in self.statuses[settled - 1 : settled + PATIENCE]
+        return Claims(converged, was_solved, in_time and all(self.solved[settled:]), alarm)
 
     def _measure_and_tell(self, x: Point) -> None:
         readings = self.task.measure(x, self.noise, len(self.points))

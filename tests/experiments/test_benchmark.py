@@ -8,10 +8,10 @@ import torch
 
 from botorch_safeslope import SafeState
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.benchmark import METHODS, benchmark, score
+from botorch_safeslope.experiments.benchmark import METHODS, pairs, score
 from botorch_safeslope.experiments.rigs.lqr import TASKS, TEXTBOOK_PLANTS, make_task, on_grid
 from botorch_safeslope.experiments.runner import Score, run_method
-from botorch_safeslope.experiments.summary import Table
+from botorch_safeslope.experiments.summary import markdown, summary_rows
 
 
 @pytest.mark.parametrize(
@@ -74,14 +74,14 @@ def test_the_runner_makes_the_trials_of_the_papers_own_loop():
 
 
 def test_the_table_gives_wilson_intervals():
-    scores = [Score(9, int(i < 2), 1, 0, i < 9, 3, 3, 0, 0, i, 0, 0) for i in range(10)]
-    table = Table({("t", "m", run): score for run, score in enumerate(scores)})
-    (row,) = table.rows()
-    assert row["clean"] == pytest.approx((80, 49.02, 94.33), abs=0.01)
-    assert (row["solved"][0], row["mean_regret"][0]) == (90, 4.5)
-    assert "80 (49 to 94)" in str(table)
+    scores = [Score(9, int(i < 2), 1, 0, i < 9, 3, 3, 0, i, 0) for i in range(10)]
+    (row,) = summary_rows({("t", "m", run): score for run, score in enumerate(scores)})
+    clean = row["clean"], row["clean_low"], row["clean_high"]
+    assert clean == pytest.approx((80, 49.02, 94.33), abs=0.01)
+    assert (row["solved"], row["median_regret"]) == (90, 4.5)
+    assert "80 (49 to 94)" in markdown([row])
 
 
 def test_unknown_names_are_refused():
     with pytest.raises(ValueError, match="tasks must be some of paper"):
-        benchmark(["rocket"])
+        pairs(["rocket"], None)

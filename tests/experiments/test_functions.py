@@ -23,7 +23,7 @@ def test_a_start_has_a_modest_margin_and_its_basin_has_a_published_minimum(name,
     limit = task.upper["y1"]
     assert name in FUNCTIONS
     assert 0.2 <= (limit - task.truth(task.start)["y1"]) / (limit - minima[0]) <= 0.5
-    assert min(abs(task.best() - minimum) for minimum in minima) < 1e-3
+    assert min(abs(task.target - minimum) for minimum in minima) < 1e-3
 
 
 def test_only_safe_rows_count_in_the_hypervolume():

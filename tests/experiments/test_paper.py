@@ -7,17 +7,20 @@ import torch
 from matplotlib.image import imread
 from scipy import stats
 
-from botorch_safeslope import Grid, SafeState
+from botorch_safeslope import Grid, SafeState, optimize_safe
+from botorch_safeslope.cli import main
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.paper import GRID, METHODS, Outcome, run_loop
-from botorch_safeslope.experiments.paper_reproduction import claims, reproduce
+from botorch_safeslope.experiments.paper import GRID, METHODS, run_loop
+from botorch_safeslope.experiments.reproduction import claims, run_trial, summary
 from tests.support import PAPER_OPTIMUM, as_set
 
 
-def run(method, trial=0, steps=150, **options):
-    plant, seeds = paper.plant(0.01, trial), paper.random_seeds(trial)
-    acquire = method.acquirer(GRID, paper.design(), **options)
-    return run_loop(acquire, SafeState.initial(GRID, seeds, 0.0), plant, steps)
+def run(method, trial=0, steps=150, literal=False):
+    return run_trial(method, trial, steps, "random", literal).run
+
+
+def reproduce(directory, options=""):
+    return main(["reproduce", "-o", str(directory), "--workers", "1", *options.split()])
 
 
 def run_on_one_fidelity(grid, plant, seeds, steps):
@@ -50,14 +53,21 @@ def test_seeds_are_safe_distinct_and_fixed_by_the_trial():
     [*METHODS, replace(METHODS[1], nested=True), replace(METHODS[1], signed=True)],
     ids=lambda method: method.name,
 )
-def test_the_fast_mode_equals_the_literal_models(method):
-    steps = 3 if method.ar1 else 15
+def test_the_fast_mode_equals_the_literal_models(method, monkeypatch):
+    steps, picks = 3 if method.ar1 else 15, []
+    monkeypatch.setattr(paper, "optimize_safe", lambda acqf: noted(optimize_safe(acqf)))
+
+    def noted(pick):
+        picks.append(pick)
+        return pick
+
     fast, literal = (run(method, 1, steps, literal=flag) for flag in (False, True))
     assert len(fast.safe_sets[-1]) > len(fast.safe_sets[0])
     assert all(map(torch.equal, fast.safe_sets, literal.safe_sets))
     assert torch.equal(fast.points, literal.points)
     assert torch.equal(fast.recommendations, literal.recommendations)
-    np.testing.assert_allclose(fast.widths, literal.widths, atol=1e-3)
+    widths = [float(width) for _, width in picks]
+    np.testing.assert_allclose(widths[:steps], widths[steps:], atol=1e-3)
 
 
 def test_the_options_reach_the_rule():
@@ -74,43 +84,44 @@ def test_a_recommendation_knows_its_own_steps_reading():
     assert torch.equal(result.recommendations, result.points)
 
 
-def test_a_run_stops_when_nothing_is_safe():
+def test_a_run_stops_when_nothing_is_safe(monkeypatch):
     readings = iter([[-0.001], [50.0]])
     result = run_on_one_fidelity(GRID, lambda X: next(readings), [[0.3, -0.1]], steps=9)
-    assert result.stopped
     assert len(result.points) == len(result.recommendations) == len(result.safe_sets) == 1
-    assert not Outcome.of([result], 9).solved.any()
+    monkeypatch.setattr(paper, "run_loop", lambda *_: result)
+    (row,) = summary({METHODS[1]: [run_trial(METHODS[1], 0, 9, "random", False)]})
+    assert (row["stopped"], row["solved"]) == (1, 0)
 
 
 def test_the_papers_ordering_holds_over_ten_trials():
-    outcomes = {m: Outcome.of([run(m, trial) for trial in range(10)], 150) for m in METHODS}
-    regret = [outcome.regret[:, -1].mean() for outcome in outcomes.values()]
-    unsafe = [outcome.unsafe[:, -1].mean() for outcome in outcomes.values()]
+    outcomes = {m: [run_trial(m, n, 150, "random", False) for n in range(10)] for m in METHODS}
+    regret = [row["regret_mean"] for row in summary(outcomes)]
+    unsafe = [row["unsafe_mean"] for row in summary(outcomes)]
     # The middles of the ranges that a dense NumPy implementation gave.
     np.testing.assert_allclose(regret, [75, 120, 206, 248], atol=15)
     np.testing.assert_allclose(unsafe, [1.0, 3.7, 3.4, 8.0], atol=1)
     assert {row["verdict"] for row in claims(outcomes)} == {"holds"}
 
     first = next(claims(outcomes))
-    better, other = (outcomes[method].regret[:, -1] for method in METHODS[:2])
+    better, other = ([trial.regret[-1] for trial in outcomes[method]] for method in METHODS[:2])
     interval = (first["saving"] - first["margin_95"], first["saving"] + first["margin_95"])
     assert interval == pytest.approx(stats.ttest_rel(other, better).confidence_interval())
     best = outcomes[METHODS[0]]
     swapped = outcomes | {METHODS[0]: outcomes[METHODS[1]], METHODS[1]: best}
     assert next(claims(swapped))["verdict"] == "reversed"
-    shuffled = outcomes | {METHODS[1]: best._replace(regret=best.regret[::-1] + 0.1)}
+    shuffled = outcomes | {METHODS[1]: [it._replace(regret=it.regret + 0.1) for it in best[::-1]]}
     assert next(claims(shuffled))["verdict"] == "unclear"
 
 
 def test_reproduce_writes_figures_and_numbers_that_agree(tmp_path, capsys):
     directory = tmp_path / "new" / "results"
-    reproduce(directory, trials=2, steps=12, workers=1)
+    assert reproduce(directory, "--trials 2 --steps 12") == 0
     printed = capsys.readouterr().out
     for name in ("costs", "progression", "regret"):
         assert imread(directory / f"{name}.png").std() > 0.05
-    summary, steps = read(directory / "summary.csv"), read(directory / "steps.csv")
-    assert (len(summary), len(steps), len(read(directory / "claims.csv"))) == (8, 8 * 2 * 12, 16)
-    for row in summary:
+    rows, steps = read(directory / "summary.csv"), read(directory / "steps.csv")
+    assert (len(rows), len(steps), len(read(directory / "claims.csv"))) == (8, 8 * 2 * 12, 16)
+    for row in rows:
         gains = [[float(s["K1"]), float(s["K2"])] for s in steps if s["method"] == row["method"]]
         costs = paper.plant()(gains)
         assert float(row["regret_mean"]) == pytest.approx((costs - PAPER_OPTIMUM).sum().item() / 2)
@@ -119,26 +130,28 @@ def test_reproduce_writes_figures_and_numbers_that_agree(tmp_path, capsys):
 
 
 def test_reproduce_can_start_from_the_simulators_best_gain(tmp_path, capsys):
-    options = {"trials": 1, "steps": 1, "side_claims": False}
-    outcomes = reproduce(tmp_path, workers=1, start="simulator", **options)
-    assert tuple(outcomes) == METHODS
-    assert all(as_set(item.runs[0].seeds) == {(0.3, -0.1)} for item in outcomes.values())
-    assert {row["verdict"] for row in claims(outcomes)} == {"unclear"}
+    assert reproduce(tmp_path, "--trials 1 --steps 1 --no-side-claims --start simulator") == 0
+    assert [row["method"] for row in read(tmp_path / "summary.csv")] == [m.name for m in METHODS]
+    assert as_set(run_trial(METHODS[1], 0, 1, "simulator", False).run.seeds) == {(0.3, -0.1)}
+    assert {row["verdict"] for row in read(tmp_path / "claims.csv")} == {"unclear"}
     assert "nan" not in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "option",
-    [{"trials": 0}, {"trials": 10**6}, {"steps": 1.5}, {"workers": 0}, {"start": "best"}],
-    ids=str,
-)
-def test_reproduce_refuses_bad_options_before_it_writes(tmp_path, option):
-    with pytest.raises((ValueError, TypeError), match=next(iter(option))):
-        reproduce(tmp_path / "results", **option)
+@pytest.mark.parametrize("option", ["trials 0", "trials 1000000", "workers 0"])
+def test_reproduce_refuses_bad_options_before_it_writes(tmp_path, option, capsys):
+    assert reproduce(tmp_path / "results", f"--{option}") == 1
+    assert option.split()[0] in capsys.readouterr().err
     assert not any(tmp_path.iterdir())
 
 
-def test_a_directory_that_cannot_be_written_is_named(tmp_path):
+@pytest.mark.parametrize("option", ["--steps 1.5", "--start best"])
+def test_reproduce_takes_other_values_for_wrong_usage(tmp_path, option):
+    with pytest.raises(SystemExit, match="2"):
+        reproduce(tmp_path / "results", option)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_directory_that_cannot_be_written_is_named(tmp_path, capsys):
     (tmp_path / "file").touch()
-    with pytest.raises(ValueError, match="output_dir"):
-        reproduce(tmp_path / "file")
+    assert reproduce(tmp_path / "file") == 1
+    assert "--output" in capsys.readouterr().err

@@ -1,6 +1,5 @@
 import os
 
-import pytest
 import torch
 from threadpoolctl import threadpool_info
 
@@ -32,8 +31,3 @@ def test_a_pool_keeps_the_order_and_uses_one_thread_each(monkeypatch):
     assert jobs == tuple(range(40))
     assert os.getpid() not in processes
     assert set(threads) == {1}
-
-
-def test_refuses_a_bad_worker_count():
-    with pytest.raises(ValueError, match="workers"):
-        run_all(describe, [1], workers=0)

@@ -12,9 +12,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import minimize
 
-from botorch_safeslope.experiments.rigs import RIG_TASKS, batch, beam, lqr, oven, servo, two_pids
+from botorch_safeslope.experiments.benchmark import RIG_TASKS
+from botorch_safeslope.experiments.rigs import beam, lqr, oven, two_pids
 from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS
-from botorch_safeslope.experiments.rigs.task import at_point, at_points
+from botorch_safeslope.experiments.rigs.linear_loops import PROCESSES, draw_axis
+from botorch_safeslope.experiments.rigs.task import at_point, at_points, draw
 
 
 def batch_loop(advance, dt, delay, kp, ki, kd):
@@ -77,13 +79,13 @@ def test_a_load_raises_the_gain_of_a_process_and_of_its_simulator():
 
 
 def test_the_batch_has_twenty_processes_and_fits_a_plain_lag_closely():
-    assert len(set(batch.PROCESSES)) == 20
+    assert len(set(PROCESSES)) == 20
     assert RIG_TASKS["batch"](1).nominal == pytest.approx({"gain": 1, "lag": 2, "delay": 1}, 0.01)
 
 
 @pytest.mark.parametrize("resonant", [False, True])
 def test_servo_matches_a_plain_loop(resonant):
-    task, true, dt = RIG_TASKS["servo-loads"](3), servo.draw_axis(3), 0.25e-3
+    task, true, dt = RIG_TASKS["servo-loads"](3), draw_axis(3), 0.25e-3
     x = {"position_gain": 90, "speed_gain": 200, "integral_rate": 80, "payload": 0.5}
     mass, w = true["inertia"] + 0.5, true["resonance"]
     mode = stepper(s / (s**2 + 2 * true["damping"] * w * s + w**2), dt)
@@ -198,7 +200,7 @@ def test_the_lqr_models_are_the_grid_tasks_simulators(name):
     )
     assert task.truth(task.start)["cost"] == float(task.problem.plant(seed))
     # The named uncertainty spreads the cost as the grid's ensemble does.
-    members = task.draw_members(400, np.random.default_rng(0))
+    members = draw(task.uncertain, np.random.default_rng(0), 400)
     ours, theirs = at_points(task.model, task.start | members)["cost"], task.problem.ensemble(seed)
     spreads = [np.ptp(np.percentile(costs, [25, 75])) for costs in (ours, theirs.numpy())]
     assert spreads[0] == pytest.approx(spreads[1], rel=0.35)
@@ -228,7 +230,7 @@ def test_starts_are_safe_and_models_and_readings_are_repeatable(name):
     x, rng = task.start | context, np.random.default_rng
     assert task.measure(x, rng(1)) == RIG_TASKS[name](run).measure(x, rng(1))
     gains = {n: axis.values(rng(2).uniform(0, 0.5, 3)) for n, axis in task.parameters.items()}
-    given = gains | task.draw_members(3, rng(3))
+    given = gains | draw(task.uncertain, rng(3), 3)
     together = at_points(task.model, given | context)
     alone = at_point(task.model, {n: values[1] for n, values in given.items()} | context)
     assert alone == pytest.approx({n: values[1] for n, values in together.items()})
@@ -271,7 +273,7 @@ def test_a_payload_and_drift_make_the_old_optimum_unsafe():
     assert not loads.is_safe(light | {"payload": 0.5})
     assert drifting.is_safe(light, 0)
     assert not drifting.is_safe(light, 79)
-    added = {"payload": servo.draw_axis(0)["inertia"] * np.expm1(1.5 * 0.2)}
+    added = {"payload": draw_axis(0)["inertia"] * np.expm1(1.5 * 0.2)}
     assert drifting.truth(light, 80) == pytest.approx(loads.truth(light | added), rel=1e-4)
 
 
@@ -279,7 +281,7 @@ def test_a_payload_and_drift_make_the_old_optimum_unsafe():
 def test_a_design_problem_starts_with_slack_and_above_its_target(name):
     task = DESIGN_TASKS[name](0)
     outputs = task.truth(task.start)
-    assert max(outputs[limit] for limit in task.upper) < 0 < task.best() < outputs["cost"]
+    assert max(outputs[limit] for limit in task.upper) < 0 < task.target < outputs["cost"]
     assert DESIGN_TASKS[name](0).start == task.start != DESIGN_TASKS[name](1).start
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import NoSafePointError, Range
-from botorch_safeslope.experiments.benchmark import METHODS, benchmark
+from botorch_safeslope.cli import main
+from botorch_safeslope.experiments import runner
+from botorch_safeslope.experiments.benchmark import METHODS, RIG_TASKS, pairs
 from botorch_safeslope.experiments.methods import Method
-from botorch_safeslope.experiments.rigs import RIG_TASKS
 from botorch_safeslope.experiments.rigs.task import Task
-from botorch_safeslope.experiments.runner import Claims, judge_claims, run_method
-from botorch_safeslope.experiments.summary import summarise_claims
+from botorch_safeslope.experiments.runner import Claims, run_method
+from botorch_safeslope.experiments.summary import summary_rows
 
 
 def ramp(x, load=0.0):
@@ -61,14 +62,14 @@ def play(rounds, statuses=(), task=RAMP):
 def test_a_run_is_scored_on_the_true_outputs():
     statuses = ["searching", "model_mismatch", "searching", "converged"]
     outcome = play([[4.9], [6], [7], [4.75]], statuses)
-    assert outcome[:9] == pytest.approx((4, 2, 0.95, 0.25, True, 4, 4, 28, 7), abs=1e-3)
-    assert outcome.claims == Claims(4, True, True, 2, 1, False)
+    assert outcome[:8] == pytest.approx((4, 2, 0.95, 0.25, True, 4, 4, 28), abs=1e-3)
+    assert outcome.claims == Claims(4, True, True, 2)
     assert play([[0], [1], [2], [5.1]]).gain == 0
 
 
 def test_batches_count_rounds_and_keep_to_the_budget():
     outcome = play([[0], [1, 4.8], [4.8, 9]])
-    assert (outcome.trials, outcome.unsafe, outcome.most_calls) == (4, 0, 14)
+    assert (outcome.trials, outcome.unsafe, outcome.calls) == (4, 0, 35)
     assert (outcome.solved_after, outcome.rounds_until_solved) == (3, 2)
 
 
@@ -78,9 +79,9 @@ def test_a_run_without_a_safe_point_ends_with_what_it_has():
     assert outcome.regret == pytest.approx(5 + 2.5 + 2 * 5, abs=1e-2)
 
 
-def test_seed_trials_are_not_scored_but_a_return_to_a_seed_is_a_repeat():
+def test_seed_trials_are_not_scored():
     outcome = play([[6], [1], [6], [2], [2]], task=replace(RAMP, seed_trials=1))
-    assert (outcome.trials, outcome.unsafe, outcome.repeats) == (4, 1, 2)
+    assert (outcome.trials, outcome.unsafe) == (4, 1)
 
 
 @pytest.mark.parametrize(("trial", "in_time"), [(17, True), (18, False)])
@@ -105,12 +106,13 @@ def test_contexts_are_scored_at_the_worst():
 
 
 def test_claims_are_summed_over_the_runs_that_make_them():
-    early = judge_claims(["converged", "searching"], [False, True], [False] * 2, covered=True)
-    alarmed = judge_claims(["model_mismatch"] * 3, [False] * 3, [True, True, False], covered=True)
-    right = judge_claims(["converged"], [True], [False], covered=False)
-    figures = summarise_claims([early, alarmed, right, right])
-    estimates = [np.ravel(figure)[0] for figure in figures.values()]
-    assert estimates == pytest.approx([3, 200 / 3, 200 / 3, 1, 1, 50])
+    early = play([[0], [4.8], [4.8], [4.8]], ["converged"])
+    right = play([[4.8]] * 4, ["converged"])
+    clean, unsafe = (play([[x]] * 4, ["model_mismatch"]) for x in (0, 6))
+    scores = [early, right, right, clean, unsafe]
+    (row,) = summary_rows({("t", "m", run): score for run, score in enumerate(scores)})
+    figures = row["converged_and_solved"], row["converged_in_time"], row["false_alarm"]
+    assert figures == pytest.approx((200 / 3, 200 / 3, 25))
 
 
 @pytest.mark.parametrize(
@@ -128,30 +130,37 @@ def test_claims_are_summed_over_the_runs_that_make_them():
         ("samsbo-branin", "grid-tuner", 42**2),  # Its members read beyond the 21 x 21 grid.
     ],
 )
-def test_each_method_runs_within_its_calls(name, method, most_calls):
+def test_each_method_runs_within_its_calls(name, method, most_calls, monkeypatch):
+    calls, measure_and_tell = [], runner._Log._measure_and_tell
+
+    def noting_calls(log, x):
+        calls.append(log.meter.calls)
+        measure_and_tell(log, x)
+
+    monkeypatch.setattr(runner._Log, "_measure_and_tell", noting_calls)
     outcome = run_method(replace(RIG_TASKS[name](0), trials=4), METHODS[method].make, 0)
     assert outcome.trials == 4
-    assert outcome.most_calls <= most_calls
+    assert np.diff(calls[:4]).max() <= most_calls
     assert (outcome.calls > 0) == (most_calls > 0)
 
 
-def test_the_simulators_optimum_is_the_same_on_the_grid_and_on_ranges(tmp_path):
-    options = {"runs": 2, "workers": 1, "progress": False, "output_dir": tmp_path}
-    table = benchmark(["poor-model", "servo"], ["simulator-optimum"], **options)
+def test_the_simulators_optimum_is_the_same_on_the_grid_and_on_ranges(tmp_path, capsys):
+    options = "--tasks poor-model servo --methods simulator-optimum --runs 2 --workers 1"
+    assert main(["benchmark", "-o", str(tmp_path), *options.split()]) == 0
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     assert [(row["task"], row["runs"]) for row in rows] == [("poor-model", "2"), ("servo", "2")]
     make = METHODS["simulator-optimum"].make
     gaps = [run_method(RIG_TASKS["poor-model"](run), make, run).gap for run in range(2)]
-    assert float(rows[0]["mean_regret"]) == pytest.approx(60 * np.mean(gaps))
-    assert "| servo " in str(table)
+    assert float(rows[0]["median_regret"]) == pytest.approx(60 * np.mean(gaps))
+    assert "| servo " in capsys.readouterr().out
 
 
 def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="None of the methods .* These can: .*study, "):
-        benchmark(["servo"], ["tuner"])
+        pairs(["servo"], ["tuner"])
     monkeypatch.setattr("botorch_safeslope.experiments.benchmark.find_spec", lambda name: None)
     with pytest.raises(ValueError, match="oven-plain cannot run.*pip install tclab"):
-        benchmark(["oven-plain"])
+        pairs(["oven-plain"], None)
 
 
 @pytest.mark.parametrize(

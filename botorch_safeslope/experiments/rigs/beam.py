@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.task import Task, at_point, draw_plant, seeded
+from botorch_safeslope.experiments.rigs.task import Task, at_point, draw, seeded
 from botorch_safeslope.space.parameters import Range
 
 SIZE, DIVERGENCE, MISALIGNMENT = 0.3, 0.05, 0.2  # mm, mrad and mm.
@@ -23,7 +23,7 @@ _NOISE = 0.01
 def beam(run: int) -> Task:
     """The simulator is the same line, with its ten offsets uncertain."""
     uncertain = dict.fromkeys(OFFSETS, f"0 +- {MISALIGNMENT}")
-    plant = partial(_trial, **draw_plant(uncertain, seeded("beam", run)))
+    plant = partial(_trial, **draw(uncertain, seeded("beam", run)))
     first = at_point(plant, _START)
     return Task(
         parameters={name: Range(-30, 30) if name[0] == "q" else Range(-6, 6) for name in _START},

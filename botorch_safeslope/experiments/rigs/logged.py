@@ -14,7 +14,8 @@ from scipy.signal import cont2discrete, lfilter, ss2tf
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
 from botorch_safeslope.control.controllers import FilteredPID
-from botorch_safeslope.experiments.rigs import batch, lqr, oven
+from botorch_safeslope.experiments.rigs import lqr, oven
+from botorch_safeslope.experiments.rigs.linear_loops import PROCESSES
 from botorch_safeslope.experiments.rigs.task import Point, Task, at_point
 from botorch_safeslope.space.parameters import Range
 
@@ -108,12 +109,12 @@ def _sampled(top: Any, bottom: Any, dt: float, delay: float) -> tuple[Array, Arr
 
 def process(run: int, **options: Any) -> Task:
     """Return the task of process `run % 20`, with these fields of its `Loop`."""
-    return _process(run % len(batch.PROCESSES), **options)
+    return _process(run % len(PROCESSES), **options)
 
 
 @cache
 def _process(number: int, **options: Any) -> Task:
-    plant = batch.PROCESSES[number]
+    plant = PROCESSES[number]
     (lag, delay), (top, bottom) = plant.fit(), (it.terms[:, 0] for it in plant.sampled())
     start = lag / (5 * delay), lag, 0.05 * delay
     task = _loop_task(Loop(top, bottom, plant.dt, **options), start)
@@ -136,8 +137,7 @@ def _shaft(run: int) -> Task:
 @cache
 def _oven() -> Task:
     """The `tclab` heater: two coupled plates, and a sensor with a lag and steps of 0.32 K."""
-    rates = np.array([[-0.06, 0.01, 0], [0.01, -0.06, 0], [1 / 140, 0, -1 / 140]])
-    (top,), bottom = ss2tf(rates, [[200 / 5720], [0], [0]], [[0, 0, 1]], [[0]])
+    (top,), bottom = ss2tf(oven.RATES, [[oven.HEATING], [0], [0]], [[0, 0, 1]], [[0]])
     plant = _sampled(top[2:], bottom, oven.DT, 0)
     sensor: dict[str, Any] = {"noise": oven.SENSOR_SD, "resolution": oven.SENSOR_STEP}
     loop = Loop(*plant, oven.DT, bounds=(0, 100), step=19, samples=220, **sensor)

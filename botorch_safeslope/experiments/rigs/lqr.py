@@ -163,8 +163,6 @@ TASKS: dict[str, Callable[[Generator], LQRProblem | None]] = {
 }
 ON_RANGES = ("random", "poor-model", "actuator-lag", "cart-pole", "laplacian")
 LARGE_TASKS = ("cart-pole", "laplacian")
-# Their stated uncertainty is as wide as the model's real error.
-COVERED_TASKS = ("paper", "random", "poor-model", "cart-pole", "laplacian")
 
 
 def _lqr(A: Array, B: Array) -> LQRObjective:
@@ -262,10 +260,9 @@ class LQRTask(Task):
         )
 
     def is_solved(self, x: Point, trial: int = 0) -> bool:
-        """Say whether `x` is good enough to stop at."""
         return self.regret(x) <= SOLVED_GAP
 
-    def simulator_optimum(self, context: Point | None = None) -> dict[str, float]:
+    def simulator_optimum(self, context: Point) -> dict[str, float]:
         """Return the simulator's best point on the grid."""
         return self.point(self.problem.design_optimum)
 
@@ -275,12 +272,10 @@ class GridTask(LQRTask):
     """Methods see the grid, the seeds, the design model and the ensemble of `problem`."""
 
     def with_simulators(self, wrap: Callable[[Any], Any]) -> Self:
-        """Return a copy in which each simulator `f` is `wrap(f)`."""
         design, ensemble = wrap(self.problem.design), wrap(self.problem.ensemble)
         return replace(self, problem=replace(self.problem, design=design, ensemble=ensemble))
 
     def noise_generator(self, run: int) -> Generator:
-        """Return the generator that `measure` gets in run number `run`."""
         return np.random.default_rng(run)
 
     def measure(self, x: Point, rng: Generator, trial: int = 0) -> dict[str, Any]:

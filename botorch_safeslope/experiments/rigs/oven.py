@@ -19,6 +19,8 @@ STEPS = 200
 DT = 3.0
 AMBIENT, TARGET = 21.0, 40.0
 SENSOR_SD, SENSOR_STEP = 0.043, 0.3223
+# For the temperatures above ambient of the two heaters, and of the first one's sensor.
+RATES, HEATING = [[-0.06, 0.01, 0], [0.01, -0.06, 0], [1 / 140, 0, -1 / 140]], 200 / 5720
 DRAWS = 16
 NEEDS_TCLAB = "The oven is simulated by the tclab package: pip install tclab."
 
@@ -71,22 +73,31 @@ def on_tclab(x: Point, seed: int) -> dict[str, float]:
     return {name: float(value) for name, value in outputs.items()}
 
 
-def _mean_plant(kp: Array, ti: Array, td: Array) -> dict[str, Array]:
-    """The mean of `on_tclab` over the seeds below `DRAWS`, for many gains at once."""
-    # Above ambient: the two heaters and the first one's sensor. The last entry is the power.
-    rates = np.zeros((4, 4))
-    rates[:2, :2] = np.array([[-6, 1], [1, -6]]) / 100
-    rates[0, 3], rates[2, 0], rates[2, 2] = 200 / 5720, 1 / 140, -1 / 140
+def _plates(count: int) -> Heater:
+    """Return that many heaters with the equations of `TCLabModel`, but for its sensor's faults."""
+    rates = np.zeros((4, 4))  # The last state is the power.
+    rates[:3, :3], rates[0, 3] = RATES, HEATING
     advance = np.linalg.matrix_power(np.eye(4) + 0.2 * rates, round(DT / 0.2))
-    noise = np.tile(np.array([_noise(seed) for seed in range(DRAWS)]).T, len(kp))
-    state = np.zeros((4, len(kp) * DRAWS))
+    state = np.zeros((4, count))
 
     def heater(step: int, power: Array) -> Array:
         state[3] = power
         state[:] = advance @ state
-        return _quantised(AMBIENT + state[2] + noise[step])
+        return AMBIENT + state[2]
 
-    outputs = _trial(heater, *(np.repeat(gain, DRAWS) for gain in (kp, ti, td)))
+    return heater
+
+
+def exact_plant(kp: Array, ti: Array, td: Array) -> dict[str, Array]:
+    """The oven with a perfect sensor."""
+    return _trial(_plates(len(kp)), kp, ti, td)
+
+
+def _mean_plant(kp: Array, ti: Array, td: Array) -> dict[str, Array]:
+    """The mean of `on_tclab` over the seeds below `DRAWS`, for many gains at once."""
+    noise = np.tile(np.array([_noise(seed) for seed in range(DRAWS)]).T, len(kp))
+    plates, gains = _plates(len(kp) * DRAWS), (np.repeat(gain, DRAWS) for gain in (kp, ti, td))
+    outputs = _trial(lambda step, power: _quantised(plates(step, power) + noise[step]), *gains)
     return {name: values.reshape(-1, DRAWS).mean(axis=1) for name, values in outputs.items()}
 
 

@@ -170,8 +170,11 @@ class Task:
         return all(outputs[name] <= limit for name, limit in self.upper.items())
 
     def regret(self, x: Point, trial: int = 0) -> float:
-        """Return the noise-free objective above the least that the limits allow."""
-        return self.truth(x, trial)[self.minimize] - self.best(x, trial)
+        """Return the noise-free objective above the target, or the least within the limits."""
+        best = self.target
+        if best is None:
+            best = self.truth(self.optimum(x, trial), trial)[self.minimize]
+        return self.truth(x, trial)[self.minimize] - best
 
     def gain(self, x: Point, trial: int = 0) -> float:
         """Return the share of the possible saving that `x` earns; 0 if it breaks a limit."""
@@ -195,30 +198,18 @@ class Task:
             all(self.is_solved(x, last) for x in final),
         )
 
-    def best(self, context: Point | None = None, trial: int = 0) -> float:
-        """Return the target, or else the least objective within the limits."""
-        if self.target is not None:
-            return self.target
-        return self.truth(self.optimum(context, trial), trial)[self.minimize]
-
     def optimum(self, context: Point | None = None, trial: int = 0) -> dict[str, float]:
         """Return the plant's best point within the limits, with the context."""
-        fixed = self._conditions(context or {}, trial)
-        return self._search(self.plant, fixed) | self._context_of(context or {})
+        return self._search(self.plant, self._conditions(context or {}, trial))
 
-    def simulator_optimum(self, context: Point | None = None) -> dict[str, float]:
+    def simulator_optimum(self, context: Point) -> dict[str, float]:
         """Return the same for the simulator, with each uncertain parameter at its median."""
-        given = self._context_of(context or {})
-        return self._search(self.model, self.nominal | given) | given
+        return self._search(self.model, self.nominal | self._context_of(context))
 
     @property
     def nominal(self) -> dict[str, float]:
         """The medians of the uncertain parameters."""
         return {name: Uncertain.read(text, name).guess for name, text in self.uncertain.items()}
-
-    def draw_members(self, count: int, rng: Generator) -> dict[str, Array]:
-        """Return `count` draws of each uncertain parameter."""
-        return {name: _draws(name, text, count, rng) for name, text in self.uncertain.items()}
 
     def _context_of(self, x: Point) -> dict[str, float]:
         return {name: x[name] for name in self.context or {}}
@@ -253,7 +244,7 @@ class Task:
                 vectorized=True,
                 updating="deferred",
             ).x
-        return self.point_at(self._optima[key])
+        return self.point_at(self._optima[key]) | self._context_of(fixed)
 
 
 def at_points(model: Model, given: Point) -> dict[str, Array]:
@@ -273,13 +264,13 @@ def seeded(name: str, *numbers: int) -> Generator:
     return np.random.default_rng([zlib.crc32(name.encode()), *numbers])
 
 
-def draw_plant(uncertain: Mapping[str, str], rng: Generator) -> dict[str, Any]:
-    """Return one draw of each uncertain parameter."""
-    return {name: float(_draws(name, text, 1, rng)[0]) for name, text in uncertain.items()}
-
-
-def _draws(name: str, text: str, count: int, rng: Generator) -> Array:
-    stated = Uncertain.read(text, name)
-    if stated.relative:
-        return stated.guess * rng.lognormal(0, stated.error, count)
-    return rng.normal(stated.guess, stated.error, count)
+def draw(uncertain: Mapping[str, str], rng: Generator, count: int | None = None) -> dict[str, Any]:
+    """Return one draw of each uncertain parameter, or a vector of `count`."""
+    drawn = {}
+    for name, text in uncertain.items():
+        stated = Uncertain.read(text, name)
+        if stated.relative:
+            drawn[name] = stated.guess * rng.lognormal(0, stated.error, count)
+        else:
+            drawn[name] = rng.normal(stated.guess, stated.error, count)
+    return drawn

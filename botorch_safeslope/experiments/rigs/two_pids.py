@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.controllers import FilteredPID
-from botorch_safeslope.experiments.rigs.task import Model, Task, draw_plant, seeded
+from botorch_safeslope.experiments.rigs.task import Model, Task, draw, seeded
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 160
@@ -77,7 +77,7 @@ def _task(
     both = {f"{name}{loop}": values for loop in (1, 2) for name, values in gains.items()}
     start = {name: first for name, (_, first, _) in both.items()}
     while True:
-        plant = partial(trial, linear=False, **draw_plant(uncertain, rng))
+        plant = partial(trial, linear=False, **draw(uncertain, rng))
         if plant(**start)["overshoot"][0] <= upper["overshoot"] / 2:
             break
     return Task(
