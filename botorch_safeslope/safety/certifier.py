@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from enum import IntFlag, auto
 
 import numpy as np
+from scipy.special import expit
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.surrogate import Forecast, Surrogate
@@ -123,3 +124,21 @@ class Certifier:
             .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)
             .refusing(nearest > self.max_step + 1e-9, Refusal.STEP)
         )
+
+
+class PredictedSafe(Certifier):
+    """Passes the points whose predictions keep the bounds, however uncertain they are.
+
+    It shows where a search may lead within `reach`. No point that it passes is tried on its word.
+    """
+
+    def __init__(self, strict: Certifier, reach: float) -> None:
+        super().__init__(strict.surrogate, 0.5, strict.domain, strict.anchors)
+        self._strict, self.reach = strict, reach
+
+    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+        """In place of the risks stands a steep function of the margins, for a search to follow."""
+        strict = self._strict.certify(positions, doubt)
+        kept = strict.refusals & int(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
+        passed = replace(strict, risks=expit(-20 * strict.forecast.margins), refusals=kept)
+        return passed.refusing(~(strict.forecast.margin > 0), Refusal.RISK)

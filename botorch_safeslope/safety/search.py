@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.safety.certifier import Certificate, Certifier, PredictedSafe, Refusal
 
 # From a certificate to a score for each of its points. High is good, and -inf is never picked.
 Score = Callable[[Certificate], Array]
@@ -97,10 +97,9 @@ def look_ahead(
     only takes the best next step creeps along a limit, and never crosses a plateau.
     """
     around = certifier.domain.neighbours(centres, Effort().candidates, reach, rng)
-    far = certifier.certify(np.vstack([centres[0], around]), doubt)
+    far = PredictedSafe(certifier, reach).certify(np.vstack([centres[0], around]), doubt)
     scores = score(replace(far, risks=0 * far.risks))
-    is_open = (far.forecast.margin > 0) & ~far.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
-    best = int(np.where(is_open, scores, -np.inf).argmax())
+    best = int(np.where(far.certified, scores, -np.inf).argmax())
     if not -np.inf < scores[0] < scores[best]:
         return centres[0], 0.0
     return far.positions[best], float(scores[best] - scores[0])

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.safety.certifier import Certificate, Refusal
+from botorch_safeslope.safety.certifier import Certificate, PredictedSafe, Refusal
+from botorch_safeslope.safety.search import Effort, maximize
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
@@ -40,6 +41,10 @@ def remaining_gain(
     around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
     if ensemble is not None:
         around = np.concatenate([around, simulated_points(region, ensemble)])
+    if not sees_far:  # Random candidates miss a gain that lies along a limit.
+        hopeful, effort = PredictedSafe(region, _REACH), Effort(_CANDIDATES // 2)
+        found = maximize(lambda it: -it.forecast.cost, hopeful, region.centres, rng, effort=effort)
+        around = around if found is None else np.vstack([around, found[0]])
     nearby = region.certify(around)
     gains = _hoped_gains(region, nearby)
     gain, further = (
