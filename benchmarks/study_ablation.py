@@ -10,11 +10,10 @@ from unittest.mock import patch
 
 import numpy as np
 
+from botorch_safeslope.defaults import LogNormal, Policy
 from botorch_safeslope.experiments.benchmark import METHODS
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.runner import run_method
-from botorch_safeslope.models.widths import LogNormal
-from botorch_safeslope.study.policy import Policy
 
 FIRST_RUN = 3_000
 DEFAULT = Policy()

@@ -24,6 +24,7 @@ LAYERS = [
     {"control"},
     {"simulation"},
     {"space", "tables"},
+    {"defaults"},
     {"errors", "checks", "release", "signals", "files"},
 ]
 EXTRAS = ["cli", "continuous", "control", "experiments", "fidelity", "plotting", "theory"]

@@ -9,6 +9,7 @@ import torch
 from botorch.generation import MaxPosteriorSampling
 from scipy.spatial.distance import cdist
 
+from botorch_safeslope import defaults
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.acquisition.feasible import Feasible
@@ -19,7 +20,6 @@ from botorch_safeslope.safety.search import Score, look_ahead, maximize
 
 _CENTRES, _SAMPLED, _SIMULATIONS = 4, 1_000, 128
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
-_REPEAT = 0.13  # So does a point within this share of the longest step of an earlier one.
 
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, feasible: Feasible) -> str:
@@ -77,7 +77,7 @@ def _along_the_limit(
     certified position nearest to that. It keeps some margin, so the next step can be longer.
     """
     tried, anchors = certifier.surrogate.data.positions, certifier.anchors
-    is_new = cdist(best[None], tried).min() > _REPEAT * certifier.reach
+    is_new = cdist(best[None], tried).min() > defaults.REPEAT_SHARE * certifier.reach
     if is_new or certifier.certify(best[None]).risk[0] < certifier.risk / 4:
         return best
     goal, _ = look_ahead(score, certifier, best[None], certifier.reach, rng)

@@ -16,9 +16,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_weights import tempered_weights
 from botorch_safeslope.models.mixture import Features, matern, stretch
-from botorch_safeslope.models.widths import Widths
 
 
 class Simulated(NamedTuple):

@@ -25,7 +25,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtr, ndtri, softmax, stdtr, stdtrit
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.widths import Widths
+from botorch_safeslope.defaults import Widths
 
 SAMPLES = 16
 _MOVES = 40

@@ -9,7 +9,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
 from botorch_safeslope.models.mixture import (
     FLAT,
@@ -20,11 +22,8 @@ from botorch_safeslope.models.mixture import (
     Settings,
 )
 from botorch_safeslope.models.warp import Output, Warp, largest_margins
-from botorch_safeslope.models.widths import Widths
 
-_FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far past a bound.
 _PROJECTIONS = 8
-_NOTCHES_TO_KINK = 6
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,9 @@ class OutputModel:
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
         self.seen = at.position
         # A parameter with steps could never near a limit if each step counted in full.
-        self.kink_scales = 1 / np.maximum(widths.kink, np.minimum(notches, 0.05) * _NOTCHES_TO_KINK)
+        self.kink_scales = 1 / np.maximum(
+            widths.kink, np.minimum(notches, 0.05) * defaults.NOTCHES_TO_KINK
+        )
         signs = [sign for sign, _ in output.sides] or [output.sign or 0.0]
         if prior is None and output.sides:
             margins = largest_margins(output.sides, values)
@@ -164,7 +165,7 @@ class OutputModel:
         for features, unit, sign in zip(self._features(at), self.units, signs, strict=False):
             warped, direction = warp(values), 0.0 if prior else sign / unit
             if direction:
-                past = (direction * (warped - features.mean)).clip(-1, _FARTHEST_PAST)
+                past = (direction * (warped - features.mean)).clip(-1, defaults.FARTHEST_PAST)
                 warped = features.mean + past / direction
             known = None if output.variances is None else output.variances**0.5 * warp.slope(values)
             observations = Observations(

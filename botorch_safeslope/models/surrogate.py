@@ -10,23 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
 from botorch_safeslope.models.mixture import stretch
 from botorch_safeslope.models.output import OutputForecast, OutputModel
 from botorch_safeslope.models.warp import Correction, Output, Warp, fit_warp
-from botorch_safeslope.models.widths import Widths
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
-
-# A start is taken to lie at least one notch inside the safe region, for notches of up to this
-# share of a range. Such a notch counts, at first, as a move of the last length.
-_FINEST_NOTCH, _COARSEST_NOTCH, _FIRST_NOTCH = 0.008, 0.03, 0.004
-# Members that all miss the first reading by this share of the scale are moved onto it.
-_MOVED_BEYOND = 0.3
-# Drift that is only assumed is dropped if a steady rig fits better by this much log evidence.
-_DRIFT_REFUTED = 3.0
 
 
 class Data(NamedTuple):
@@ -143,7 +136,7 @@ class Surrogate:
             # A wrong simulator gives a run of errors too.
             steady = self._fit_outputs(fits, priors, drifts=False)
             leads = [steady[n].log_evidence - it.log_evidence for n, it in self.outputs.items()]
-            if sum(leads) > _DRIFT_REFUTED:
+            if sum(leads) > defaults.DRIFT_REFUTED:
                 self.outputs = steady
 
     @property
@@ -233,7 +226,7 @@ class Surrogate:
                 if len(members := members[np.isfinite(members)]):
                     nearest = np.clip(read, members.min(), members.max())
                     miss = float(abs(warp.straight(read) - warp.straight(nearest))) / warp.scale
-                    if miss <= _MOVED_BEYOND:
+                    if miss <= defaults.MOVED_BEYOND:
                         return _Fit(warp, miss=miss)
                     is_size = math.isfinite(warp.knee) and len(sides) < 2 and warp.blown * read > 0
                     move = Correction.onto(read, float(np.median(members)), is_size=is_size)
@@ -270,7 +263,7 @@ def _shrinkage(steps: Array, tried: Array) -> Array:
     Whoever sets a fine step expects no cliff within one from the start. Without that none could
     ever be taken. The allowance is withdrawn as the trials spread along the axis.
     """
-    steps = np.maximum(steps, _FINEST_NOTCH)
+    steps = np.maximum(steps, defaults.FINEST_NOTCH)
     taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
-    first = _FIRST_NOTCH / steps * np.maximum(steps / _COARSEST_NOTCH, 1) ** 2
+    first = defaults.FIRST_NOTCH / steps * np.maximum(steps / defaults.COARSEST_NOTCH, 1) ** 2
     return np.minimum(first * (1 + taken), 1)

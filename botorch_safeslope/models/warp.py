@@ -9,24 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 
 Sides = Sequence[tuple[float, float]]
 
-# Shares of an upper bound, and of the best reading of a cost, below which the warp is linear.
-_BOUND_KNEE = 0.25
-_COST_KNEE = 0.5
-_LEAST_KNEE = 0.05
-# What stands for a typical change before any has been seen, as a share of the level.
-_GUESSED_CHANGE = 0.2
-# Warped values are squeezed from this far on the bad side, and on the good one.
-_BAD_SIDE = 0.5
-_GOOD_SIDE = 10.0
 _FARTHEST = 30.0  # Without a simulator, the warp is straight for this many scales.
 # A margin this many times the typical one is an error code or a glitch, and sets no scale.
 _GLITCH = 1e6
-# How far out an unstable run ends up says nothing of the safe region, but swamps the variances.
-_CEILING = 2.0
 
 
 class Output(NamedTuple):
@@ -107,14 +97,14 @@ class Warp:
         values = np.where(np.isfinite(values), values, self.blown * 1e150).clip(-1e150, 1e150)
         plain = (self.straight(values) - self.origin) / self.scale
         inside = np.clip(plain, self.low, self.high)
-        return inside + _CEILING * np.tanh((plain - inside) / _CEILING)
+        return inside + defaults.SQUEEZED_SPAN * np.tanh((plain - inside) / defaults.SQUEEZED_SPAN)
 
     def back(self, warped: Array | float) -> Array:
         """Return the values of warped ones. Past the squeeze they say "far", not how far."""
         warped = np.asarray(warped, dtype=float)
         inside = np.clip(warped, self.low, self.high)
-        squeezed = np.clip((warped - inside) / _CEILING, -0.9, 0.9)
-        plain = warped + _CEILING * (np.arctanh(squeezed) - squeezed)
+        squeezed = np.clip((warped - inside) / defaults.SQUEEZED_SPAN, -0.9, 0.9)
+        plain = warped + defaults.SQUEEZED_SPAN * (np.arctanh(squeezed) - squeezed)
         straight = plain * self.scale + self.origin
         return straight if math.isinf(self.knee) else self.knee * np.sinh(straight.clip(-300, 300))
 
@@ -145,14 +135,14 @@ def fit_warp(
     mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
     warp = Warp(min(_knee(sides, sign, readings, simulated), _knee(*mirrored)), blown=up)
     seen, foreseen = warp.straight(readings), warp.straight(simulated)
-    guess = _GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
+    guess = defaults.GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
     if not sides:
         better = up * (seen[0] - foreseen)
         scale = max(np.ptp(seen), np.quantile(better[better > 0], 0.75) if any(better > 0) else 0)
         if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
             scale = max(scale, min(guess, np.ptp(np.append(seen, foreseen))))
         scale = scale or guess
-        origin, bad = float(seen[0]), 1 + _BAD_SIDE
+        origin, bad = float(seen[0]), 1 + defaults.BAD_SIDE
     else:
         levels = [(side, float(warp.straight(bound))) for side, bound in sides]
         margins, ahead = (
@@ -161,10 +151,10 @@ def fit_warp(
         typical = np.median(ahead[ahead > 0]) if any(ahead > 0) else 0.0
         scale = max(margins.max(), typical, abs(levels[0][1] - levels[-1][1]) / 4)
         scale = scale or np.abs(margins).max() or guess
-        origin, bad = levels[0][1], _BAD_SIDE
-    ends = sorted([up * bad, -up * _GOOD_SIDE])
+        origin, bad = levels[0][1], defaults.BAD_SIDE
+    ends = sorted([up * bad, -up * defaults.GOOD_SIDE])
     if len(sides) == 2:
-        ends[0] = (levels[1][1] - origin) / scale - _BAD_SIDE
+        ends[0] = (levels[1][1] - origin) / scale - defaults.BAD_SIDE
     return replace(warp, origin=origin, scale=float(scale), low=ends[0], high=ends[1])
 
 
@@ -172,7 +162,8 @@ def _linear_warp(sides: Sides, readings: Array, blown: float, extent: float) -> 
     """Count in the largest margin seen to the first bound, so that offsets change nothing."""
     if not sides:
         centre = float(np.median(readings))
-        change, guess = _largest_ordinary(abs(readings - centre)), _GUESSED_CHANGE * abs(centre)
+        change = _largest_ordinary(abs(readings - centre))
+        guess = defaults.GUESSED_CHANGE * abs(centre)
         # The guess is for points close together, and too large where values lie on an offset.
         ahead = change / max(2 * extent, 1e-9)
         scale = max(2 * change, min(guess, ahead)) if np.ptp(readings) else guess or 1.0
@@ -202,8 +193,9 @@ def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -
     upper = next((bound for side, bound in sides if side > 0), None)
     if (upper is None and sign != 1) or (simulated < 0).any():
         return math.inf
-    knees = [] if upper is None else [upper * _BOUND_KNEE]
+    knees = [] if upper is None else [upper * defaults.BOUND_KNEE]
     if sign == 1:
-        knees.append(max(_COST_KNEE * readings.min(), _LEAST_KNEE * np.median(readings)))
+        least = defaults.LEAST_KNEE * np.median(readings)
+        knees.append(max(defaults.COST_KNEE * readings.min(), least))
     # Noise may take a reading below zero, but not far.
     return float(min(knees)) if min(knees) > max(0, -readings.min()) else math.inf

@@ -8,13 +8,11 @@ from enum import IntFlag, auto
 import numpy as np
 from scipy.special import expit
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.surrogate import Forecast, Surrogate
 from botorch_safeslope.space.domain import Domain
 from botorch_safeslope.space.step_limit import step_limit
-
-MAX_STEP = 0.15
-_FIRST_STEP, _GROWTH = 5e-4, 2.5
 
 
 class Refusal(IntFlag):
@@ -91,14 +89,17 @@ class Certifier:
         risk: float,
         domain: Domain,
         anchors: Array,
-        max_step: float = MAX_STEP,
+        max_step: float = defaults.MAX_STEP,
     ) -> None:
         self.surrogate, self.risk, self.domain, self.anchors = surrogate, risk, domain, anchors
         # The step limit is a Euclidean length, and a move may be this long on every axis.
-        grown = step_limit(anchors * domain.free, _GROWTH) / max(domain.free.sum(), 1) ** 0.5
-        self.max_step = min(max_step, MAX_STEP) if surrogate.is_blind else max_step
+        grown = (
+            step_limit(anchors * domain.free, defaults.STEP_GROWTH)
+            / max(domain.free.sum(), 1) ** 0.5
+        )
+        self.max_step = min(max_step, defaults.MAX_STEP) if surrogate.is_blind else max_step
         self.reach = (
-            min(_FIRST_STEP + grown, self.max_step) if surrogate.is_blind else self.max_step
+            min(defaults.FIRST_STEP + grown, self.max_step) if surrogate.is_blind else self.max_step
         )
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:

@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import MemberSpread
 from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
@@ -28,18 +29,6 @@ _FIRST_LOOK = 60
 # Solvers round differently from run to run, and from machine to machine.
 _SAME = 1e-4
 _SAME_SPREAD = 0.05
-
-
-class MemberSpread(NamedTuple):
-    """How members differ from a simulator whose uncertainty is stated.
-
-    Attributes:
-        spread: The factor on the stated uncertainties.
-        shift: The standard deviation of a shift of each parameter, as a share of its range.
-    """
-
-    spread: float
-    shift: float
 
 
 class Ensemble:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
-
-_PER_POINT = 0.04
 
 
 def step_limit(safe: Array, growth: float = 4.0) -> float:
@@ -16,4 +15,4 @@ def step_limit(safe: Array, growth: float = 4.0) -> float:
     and is at most `growth` times the extent of the safe positions, and 4 % for each further one.
     """
     extent = float(np.linalg.norm(np.ptp(safe, axis=0)))
-    return min(growth * extent, _PER_POINT * (len(safe) - 1))
+    return min(growth * extent, defaults.STEP_PER_TRIAL * (len(safe) - 1))

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import (
     JournalError,
     NoSafePointError,
@@ -30,7 +31,6 @@ from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Tr
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.search import Search, SearchReport

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status, Trial
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
 

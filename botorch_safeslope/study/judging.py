@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import (
     HUGE,
@@ -16,7 +17,6 @@ from botorch_safeslope.study.facts import (
     Trial,
     Verdict,
 )
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 
 # A run of errors shows drift only where the noise, and not the model's doubt, is most of each.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Status
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.search import SearchReport

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_probability
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.learner import Learner
@@ -27,7 +28,6 @@ from botorch_safeslope.study.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
 from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials

@@ -13,6 +13,7 @@ from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
 from botorch_safeslope.checks import ArrayLike, as_number, as_positive
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import NoReadingError
 from botorch_safeslope.models.gridded.fitted import OutputSide
 from botorch_safeslope.models.gridded.priors import Prior
@@ -23,7 +24,6 @@ from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.named import Point, Space
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.arguments import require_free_columns
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tuning.limit import Limit, checked_prior
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
 from botorch_safeslope.models.mixture import Settings
 from botorch_safeslope.models.mixture import covariance as prior_covariance
-from botorch_safeslope.models.widths import Widths
 
 RNG = np.random.default_rng(0)
 N, M, OUTPUTS = 5, 8, 3

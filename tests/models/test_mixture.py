@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.mixture import Features, Mixture, Observations, Settings
-from botorch_safeslope.models.widths import Widths
 
 RNG = np.random.default_rng(0)
 N = 6

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
 from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.models.warp import Output, fit_warp
-from botorch_safeslope.models.widths import Widths
 
 DRAWS = 400_000
 GAINS = np.linspace(0.7, 1.3, 8)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from botorch_safeslope import SafeGuard
-from botorch_safeslope.models.widths import Widths
+from botorch_safeslope.defaults import Widths
 
 POINTS = np.linspace(0, 1, 101)[:, None]
 PRIOR, RUNS, TRIALS = Widths(), 25, 10

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Study
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.study.facts import Assessment, Estimate, Tolerance, Trial, Verdict
 from botorch_safeslope.study.judging import judge
-from botorch_safeslope.study.policy import Policy
 from tests.study.support import (
     CALLS,
     LIMIT,

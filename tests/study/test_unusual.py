@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import NoSafePointError, Range
-from botorch_safeslope.study.policy import Policy
+from botorch_safeslope.defaults import Policy
 from tests.study.support import LIMIT, START, drive, make, noisy, plant, quietly, simulator
 
 both = pytest.mark.parametrize("model", [simulator(), None], ids=["simulator", "blind"])

@@ -25,8 +25,8 @@ from botorch_safeslope import (
     TablePrior,
     read_journal,
 )
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.study.journal import _line as journal_line
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.tuning import search
 from tests.released import CASES
 from tests.tuning.support import PLANE, bowl, bowls, drive, line_tuner, plane_tuner, quietly, valley

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.safety.certifier import Certificate, Refusal
@@ -14,14 +15,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
 from botorch_safeslope.study.ranged.region import Region
 
-# A first reading is in doubt if it is beyond the members by their range, and this share of a scale.
-_FIRST_SLACK = 0.15
-# No reading contradicts the model within this share of a scale, or that of its margin.
-_LEAST_SURPRISE = 0.1
-_HARMLESS = 0.5
 _FEW_TRIALS = 4
-# Where the model only says "far", a reading this many widths beyond the interval contradicts it.
-_FAR_WIDTHS = 5.0
 # This far past the start of its squeeze, a warp no longer tells values apart.
 _SATURATED = 1.8
 # Without a simulator, an interval this many margins wide is the prior's alone.
@@ -130,7 +124,7 @@ def _as_far_as_known(estimate: Estimate, model: OutputModel, is_read: bool) -> E
 
 def _with_finite_ends(tolerance: Tolerance, estimate: Estimate, bound: Bound) -> Tolerance:
     """Give an end to a side that has neither a tolerance nor a limit, so that a typo shows."""
-    reach = _FAR_WIDTHS * (estimate.upper - estimate.lower + 2 * tolerance.noise)
+    reach = defaults.FAR_WIDTHS * (estimate.upper - estimate.lower + 2 * tolerance.noise)
     if math.isinf(tolerance.most) and math.isinf(bound.upper):
         tolerance = tolerance._replace(most=estimate.upper + reach)
     if math.isinf(tolerance.least) and math.isinf(bound.lower):
@@ -145,12 +139,12 @@ def _tolerance(region: Region, certificate: Certificate, name: str) -> Tolerance
     slope, noise = float(warp.slope(warp.back(forecast.mean[0]))), float(forecast.noise()[0])
     # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
     centre, bound = float(warp.back(forecast.mean[0])), region.problem.bounds[name]
-    room = max(_HARMLESS * float(bound.margin(centre)), 0) if bound.sides else 0.0
-    low, high = warp.back(forecast.mean[0] + _LEAST_SURPRISE * np.array([-1, 1])).tolist()
+    room = max(defaults.HARMLESS_SHARE * float(bound.margin(centre)), 0) if bound.sides else 0.0
+    low, high = warp.back(forecast.mean[0] + defaults.LEAST_SURPRISE * np.array([-1, 1])).tolist()
     least, most = min(least, low, centre - room), max(most, high, centre + room)
     if members is not None and np.isnan(region.trials.readings[name]).all():
         values = members.values[0, :, model.simulated.index(name)]
-        slack = np.ptp(values) + _FIRST_SLACK + region.policy.unsafe_sds * noise
+        slack = np.ptp(values) + defaults.FIRST_SLACK + region.policy.unsafe_sds * noise
         least, most = warp.back(np.array([values.min() - slack, values.max() + slack])).tolist()
     # A cost that has no limit may span decades, so no size short of huge makes it a stand-in.
     scale = 1 / float(warp.slope(warp.back(0.0))) if forecast.model.levels else math.inf

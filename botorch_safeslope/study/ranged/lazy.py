@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
@@ -15,7 +16,6 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.search import SearchReport
 

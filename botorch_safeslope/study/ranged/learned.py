@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.learner import Learner, Response
@@ -16,9 +17,6 @@ from botorch_safeslope.study.facts import logs_of
 from botorch_safeslope.study.insights import Finding
 from botorch_safeslope.study.problem import Problem
 
-LONGEST_STEP = 0.4
-# Members that leave this share of the logs unexplained have twice the doubt, and half the step.
-_MISFIT = 0.02
 _FIRST_LOOK, _DRAWN_POINTS = 40, 120
 
 
@@ -48,7 +46,7 @@ class Learned:
         around = space.latin_hypercube(_FIRST_LOOK, np.random.default_rng(0))
         told = space.positions([trial.x for trial in evidence.trials[-100:]])
         self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
-        self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / _MISFIT))
+        self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
 
     @property
     def findings(self) -> dict[str, Finding]:

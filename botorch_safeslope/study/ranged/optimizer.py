@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.models.warp import Output
-from botorch_safeslope.safety.certifier import MAX_STEP
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
@@ -24,7 +24,6 @@ from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged import surveying
 from botorch_safeslope.study.ranged.acquisition import (
@@ -34,7 +33,7 @@ from botorch_safeslope.study.ranged.acquisition import (
     with_lookahead,
 )
 from botorch_safeslope.study.ranged.assessing import assess
-from botorch_safeslope.study.ranged.learned import LONGEST_STEP, Learned
+from botorch_safeslope.study.ranged.learned import Learned
 from botorch_safeslope.study.ranged.region import Region, distinct
 from botorch_safeslope.study.ranged.trial_table import TrialTable
 from botorch_safeslope.study.search import SearchReport
@@ -265,7 +264,7 @@ class RangeOptimizer:
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
         if key not in self._regions:
-            step = MAX_STEP if self._learned is None else LONGEST_STEP / self._learned.doubt
+            step = MAX_STEP if self._learned is None else FITTED_STEP / self._learned.doubt
             self._regions[key] = Region(
                 surrogate, self._risk, trials, self._rule, context, self._archive, step
             )

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.safety.cliffs import Edge, nearer_to
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Trial
-from botorch_safeslope.study.policy import Policy
 from botorch_safeslope.study.problem import Problem
 
 _TELLING_REPEATS = 5
