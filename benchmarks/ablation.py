@@ -13,7 +13,7 @@ import numpy as np
 from botorch_safeslope.experiments.benchmark import score
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.models.gridded import simulator_process
-from botorch_safeslope.models.gridded.widths import GridWidths
+from botorch_safeslope.models.gridded.simulator_process import GridWidths
 
 VARIANTS = {
     "The default": {},

@@ -17,17 +17,18 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.checks import Array, as_flag, as_number
-from botorch_safeslope.models.ar1.simulated import SimulatorMean
-from botorch_safeslope.safety.confidence import ConfidenceBounds, RunningBounds, step_betas
-from botorch_safeslope.safety.incremental import IncrementalGP, as_incremental
-from botorch_safeslope.safety.moments import ModelMoments, Moments
-from botorch_safeslope.safety.posterior import ExactPosterior, device_of
-from botorch_safeslope.safety.reckless import warn_if_reckless
-from botorch_safeslope.safety.rules import Rim
-from botorch_safeslope.safety.safe_set import SafeSet
-from botorch_safeslope.safety.stall import watch_for_stall
+from botorch_safeslope.models.ar1.modules import SimulatorMean
+from botorch_safeslope.safety.moments import ModelMoments, moments_of
+from botorch_safeslope.safety.posterior import device_of, warn_if_reckless
+from botorch_safeslope.safety.safe_set import (
+    ConfidenceBounds,
+    Rim,
+    RunningBounds,
+    SafeSet,
+    step_betas,
+)
 from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.space.lattice import Lattice, find_keys
+from botorch_safeslope.space.grid import find_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class SafeAcquisition(AcquisitionFunction):
         kind = RunningBounds if as_flag(nested, "nested") else ConfidenceBounds
         lattice, signed = state.grid.lattice, as_flag(signed, "signed")
         self._bounds = [
-            kind(_moments(gp, fixed, lattice), sign, limit, *multipliers, signed)
+            kind(moments_of(gp, fixed, lattice), sign, limit, *multipliers, signed)
             for gp, fixed, sign, limit in sides
         ]
         self._safe = SafeSet(state, self._bounds, allowed, widening)
@@ -119,11 +120,11 @@ class SafeAcquisition(AcquisitionFunction):
                 rule = guard.sign, guard.value_multiplier, guard.limit
                 warn_if_reckless(guard.moments.posterior, state.grid.bounds.numpy(), *rule)
         self._rim = self._grow(self._safe)
-        self.state = watch_for_stall(state, self._safe.next_state(), self._safe, self._rim)
+        self.state = self._safe.next_state(self._rim)
 
     @abstractmethod
     def _grow(self, safe: SafeSet) -> Rim:
-        """Add the points that this acquisition's rule certifies."""
+        """Add the points that the rule certifies. Return the moves that it could not."""
 
     @property
     def minimizers(self) -> Tensor:
@@ -192,7 +193,7 @@ class SafeAcquisition(AcquisitionFunction):
     def _interval(self) -> tuple[Array, Array]:
         return self._safe.objective.interval(self._safe.keys)
 
-    @cached_property
+    @property
     def _is_minimizer(self) -> Array:
         lower, upper = self._interval
         return lower <= upper.min()
@@ -256,11 +257,3 @@ def _guarded_sides(
         if isinstance(mean := getattr(gp, "mean_module", None), SimulatorMean):
             mean.require_guards(sign, limit)
     return sides
-
-
-def _moments(model: Model, fixed: Mapping[int, float] | None, lattice: Lattice) -> Moments:
-    if isinstance(model, IncrementalGP) and model.lattice is lattice:
-        return model
-    if fixed is None and (moments := as_incremental(model, lattice)) is not None:
-        return moments
-    return ModelMoments(ExactPosterior(model, lattice.dim, fixed), lattice)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from botorch.models.model import Model
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.acquisition.base import SafeAcquisition, checked_state
-from botorch_safeslope.checks import as_array
-from botorch_safeslope.safety.rules import Rim, grow_by_lipschitz, grow_by_upper_bounds
-from botorch_safeslope.safety.safe_set import SafeSet
+from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.safety.safe_set import Rim, SafeSet
 from botorch_safeslope.safety.state import SafeState
 
+_DISTANCES_PER_BLOCK = 2**17
 _ALTERNATIVE = "Use SafeSlopeLCB or SafeSlope, which touch only the safe set and its rim."
 
 
@@ -43,7 +46,21 @@ class SafeOpt(SafeAcquisition):
                 f"lipschitz must hold one constant for each of the {len(safe.guards)} guarded "
                 f"bounds, got {len(self._lipschitz)}."
             )
-        return grow_by_lipschitz(safe, self._lipschitz.tolist())
+        points, outside = safe.lattice.points, _open_keys(safe)
+        centres, radii = points(safe.keys), self._radii(safe)[1]
+        rows = max(1, _DISTANCES_PER_BLOCK // len(centres))
+        for start in range(0, len(outside), rows):
+            block = outside[start : start + rows]
+            safe.add(block[(cdist(points(block), centres) <= radii).any(axis=1)])
+        if not len(outside := outside[safe.is_open(outside)]):
+            return Rim(outside, outside, np.zeros(0, dtype=bool))
+        distance, nearest = KDTree(points(outside)).query(points(safe.keys))
+        return Rim(safe.keys, outside[nearest], distance <= self._radii(safe)[0])
+
+    def _radii(self, safe: SafeSet) -> Array:
+        """Return `2 x n`: how far the safe points reach by `l`, and by `u`."""
+        room = [guard.limit - np.array(guard.interval(safe.keys)) for guard in safe.guards]
+        return (np.array(room) / self._lipschitz[:, None, None]).min(axis=0)
 
 
 class SafeUCB(SafeAcquisition):
@@ -64,4 +81,11 @@ class SafeUCB(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        return grow_by_upper_bounds(safe)
+        outside = _open_keys(safe)
+        safe.add(outside[safe.passes(outside)])
+        sources, _, targets = safe.moves_out(safe.keys)
+        return Rim(sources, targets, safe.passes(targets, hopeful=True))
+
+
+def _open_keys(safe: SafeSet) -> Array:
+    return np.flatnonzero(safe.is_open(np.arange(safe.lattice.size)))

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
+import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array, as_count
-from botorch_safeslope.safety.rules import Rim, grow_best_first, grow_by_slopes
-from botorch_safeslope.safety.safe_set import SafeSet
+from botorch_safeslope.safety.safe_set import Rim, SafeSet
 from botorch_safeslope.safety.state import SafeState
 
 _AIM_SDS = 2.0
 _MAX_BUDGET = 1_000_000
+_POINTS_PER_ROUND = 6
+# Best-first growth drops the least promising points past this many, so steps stay quick.
+MAX_KEPT_POINTS = 4_000
 
 
 class SafeSlope(SafeAcquisition):
@@ -43,7 +48,14 @@ class SafeSlope(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        return grow_by_slopes(safe, self._hops)
+        frontier, tried = safe.keys, []
+        for hop in itertools.count():
+            frontier, moves = _test_slopes(safe, frontier)
+            tried.append(moves)
+            if hop == self._hops or not len(frontier):
+                break  # The last test only finds the expanders.
+            safe.add(frontier)
+        return _still_open(safe, tried)
 
 
 class SafeSlopeLCB(SafeSlope):
@@ -74,10 +86,63 @@ class SafeSlopeLCB(SafeSlope):
         super().__init__(model, state, hops=hops, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        if self._budget is None:
+        """Any subset of the safe set is safe, so what lies beyond the budget can wait."""
+        if (budget := self._budget) is None:
             return super()._grow(safe)
-        return grow_best_first(safe, self._score, self._hops, self._budget)
+        queue, tried = self._best_first(safe.keys), []
+        if not safe.nested and len(queue) > MAX_KEPT_POINTS:
+            safe.keys = np.setdiff1d(safe.keys, np.setdiff1d(queue[MAX_KEPT_POINTS:], safe.seeds))
+            queue = queue[:MAX_KEPT_POINTS]
+        rounds = min(math.ceil(budget / _POINTS_PER_ROUND), self._hops or budget)
+        for share in np.array_split(np.arange(budget), rounds):
+            sources, queue = _take_from_rim(safe, queue, len(share))
+            certified, moves = _test_slopes(safe, sources)
+            tried.append(moves)
+            if len(certified):
+                safe.add(certified)
+                queue = self._best_first(np.concatenate([queue, certified]))
+            if not len(queue):
+                break
+        return _still_open(safe, tried)
+
+    def _best_first(self, keys: Array) -> Array:
+        scores = self._score(keys)
+        # Near ties go by the grid's order, so that rounding and units cannot change the search.
+        span = np.ptp(scores) + 1e-5 * np.abs(scores).max()
+        ranks = np.round((scores.max() - scores) / (span or 1.0), 7)
+        return keys[np.lexsort((keys, ranks))]
 
     def _score(self, keys: Array) -> Array:
         mean, sd = self._safe.objective.moments.at(keys)
         return _AIM_SDS * sd - self._safe.objective.sign * mean
+
+
+def _test_slopes(safe: SafeSet, keys: Array) -> tuple[Array, Rim]:
+    """Return the neighbours of `keys` that SafeSlope certifies, and all the moves tried."""
+    sources, moves, targets = safe.moves_out(keys)
+    certain, hopeful = np.ones((2, len(sources)), dtype=bool)
+    for guard in safe.guards:
+        rise = guard.rise(sources, moves, targets)
+        lower, upper = guard.interval(sources)
+        certain &= upper + rise <= guard.limit
+        hopeful &= lower + rise <= guard.limit
+    return np.unique(targets[certain]), Rim(sources, targets, hopeful)
+
+
+def _still_open(safe: SafeSet, tried: list[Rim]) -> Rim:
+    sources, targets, hopeful = map(np.concatenate, zip(*tried, strict=True))
+    blocked = safe.is_open(targets)
+    return Rim(sources[blocked], targets[blocked], hopeful[blocked])
+
+
+def _take_from_rim(safe: SafeSet, queue: Array, count: int) -> tuple[Array, Array]:
+    """Return the first `count` points with an open neighbour, and the queue behind them."""
+    depth = count
+    while True:
+        # The queue is long, and its head usually holds enough.
+        on_rim = np.flatnonzero(np.isin(queue[:depth], safe.moves_out(queue[:depth])[0]))
+        if len(on_rim) >= count:
+            return queue[on_rim[:count]], queue[on_rim[count - 1] + 1 :]
+        if depth >= len(queue):
+            return queue[on_rim], queue[:0]
+        depth *= 4

@@ -20,8 +20,8 @@ from botorch_safeslope.checks import Array, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, warn
-from botorch_safeslope.safety.confidence import step_betas
-from botorch_safeslope.safety.reckless import warn_if_reckless
+from botorch_safeslope.safety.posterior import warn_if_reckless
+from botorch_safeslope.safety.safe_set import step_betas
 
 # Any part of a safe region is safe, so past this many balls the least promising are dropped.
 MAX_BALLS = 1_000

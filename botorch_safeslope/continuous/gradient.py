@@ -6,10 +6,9 @@ derivative wrongly just where the variance of the gradient needs it.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -63,21 +62,17 @@ class SmoothPosterior:
 
     def __init__(self, model: SingleTaskGP) -> None:
         _check_form(model)
-        if model.train_targets.dtype != torch.float64:
-            model = copy.deepcopy(model).double()
-        with torch.no_grad():
-            self._read(model.eval())
+        self.dim = model.train_inputs[0].shape[-1] - isinstance(model, AR1GP)
         self.exact = ExactPosterior(model, self.dim, None)
-        self._check_against(self.exact)
+        self._read(self.exact.model.eval())
+        self._check_against_exact()
 
     def values(self, points: Array) -> tuple[Array, Array]:
         """Return the `n` means and standard deviations."""
         mean, variance = np.empty((2, len(points)))
         for part in self._blocks(len(points), 1):
-            cross = sum(
-                term.between(points[part], self._train)[0] * rows for term, _, rows in self._terms
-            )
-            factors = self._whiten(np.asarray(cross))
+            terms = [it.between(points[part], self._train)[0] * rows for it, _, rows in self._terms]
+            factors = self._whiten(np.sum(terms, axis=0))
             mean[part] = self._prior_mean + factors @ self._weights
             variance[part] = self._prior_variance - np.einsum("ij,ij->i", factors, factors)
         return self._shift + self._scale * mean, self._scale * np.sqrt(np.maximum(variance, 0))
@@ -98,6 +93,7 @@ class SmoothPosterior:
             covariance[part] = prior - factors @ factors.swapaxes(1, 2)
         return self._scale * mean, self._scale**2 * covariance
 
+    @torch.no_grad()
     def _read(self, model: SingleTaskGP) -> None:
         inputs = model.train_inputs[0]  # Transformed, since the model is in eval mode.
         raw, stretch = inputs, torch.ones_like(inputs[0])
@@ -112,7 +108,7 @@ class SmoothPosterior:
             kernels, weights = model.covar_module.kernels, _numpy(model.covar_module.weights())
             levels = _numpy(inputs[:, -1].round().long())
             raw, stretch, top_row[0, -1] = raw[:, :-1], stretch[:-1], len(kernels) - 1
-        self._train, self.dim = _numpy(raw), raw.shape[1]
+        self._train = _numpy(raw)
         self.measured = self._train[levels == len(kernels) - 1]
         # Each term, its weight in the top level, and that times its weight in each training row.
         self._terms: list[tuple[_KernelTerm, float, Array]] = [
@@ -133,12 +129,12 @@ class SmoothPosterior:
         if (outcome := getattr(model, "outcome_transform", None)) is not None:
             self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
 
-    def _check_against(self, exact: ExactPosterior) -> None:
+    def _check_against_exact(self) -> None:
         """A subclass may have changed what these formulas take for granted."""
         rates = np.max([term.rates for term, *_ in self._terms], axis=0)
         lengths = 1 / np.where(rates > 0, rates, 1)
         points = self._train[-1] + np.array([[0.0], [0.3], [-1.1]]) * lengths
-        (mean, sd), (exact_mean, covariance) = self.values(points), exact(points)
+        (mean, sd), (exact_mean, covariance) = self.values(points), self.exact(points)
         variance = self._scale**2 * self._prior_variance
         if not (
             np.allclose(mean, exact_mean, rtol=1e-6, atol=1e-3 * variance**0.5)
@@ -181,8 +177,7 @@ def _numpy(tensor: Tensor) -> Array:
     return tensor.detach().cpu().numpy()
 
 
-@dataclass(frozen=True)
-class _KernelTerm:
+class _KernelTerm(NamedTuple):
     """`variance * g(r)`, where `r = |rates * (x - x')|` and `g` is a Matern or RBF profile."""
 
     variance: float
@@ -191,24 +186,20 @@ class _KernelTerm:
 
     def between(self, first: Array, second: Array) -> tuple[Array, Array]:
         """Return the `n x m` covariances `k`, and `s` with `dk/dx = -s rates^2 (x - x')`."""
-        value, slope = self._profile(cdist(first * self.rates, second * self.rates))
+        r = cdist(first * self.rates, second * self.rates)
+        if math.isinf(self.nu):
+            value = slope = np.exp(-(r**2) / 2)
+        else:
+            z = math.sqrt(2 * self.nu) * r
+            decay = np.exp(-z)
+            value = (1 + z if self.nu == 1.5 else 1 + z + z**2 / 3) * decay
+            slope = (3 if self.nu == 1.5 else 5 / 3 * (1 + z)) * decay
         return self.variance * value, self.variance * slope
 
     @property
     def gradient_variance(self) -> Array:
         """The prior variances of the `d` partial derivatives, which are independent."""
-        return self.variance * self._profile(np.zeros(1))[1] * self.rates**2
-
-    def _profile(self, r: Array) -> tuple[Array, Array]:
-        """Return `g(r)` and `-g'(r) / r`."""
-        if math.isinf(self.nu):
-            value = np.exp(-(r**2) / 2)
-            return value, value
-        z = math.sqrt(2 * self.nu) * r
-        decay = np.exp(-z)
-        if self.nu == 1.5:
-            return (1 + z) * decay, 3 * decay
-        return (1 + z + z**2 / 3) * decay, 5 / 3 * (1 + z) * decay
+        return self.variance * {1.5: 3, 2.5: 5 / 3, math.inf: 1}[self.nu] * self.rates**2
 
 
 def _split(kernel: Kernel, variance: float, columns: Array, stretch: Array) -> list[_KernelTerm]:

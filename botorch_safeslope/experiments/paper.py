@@ -24,7 +24,7 @@ from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.safety.moments import IncrementalGP
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 

@@ -1,26 +1,32 @@
-"""Every private name of BoTorch and GPyTorch that the package relies on.
+"""What the package relies on inside BoTorch and GPyTorch: their private names, and their solvers.
 
-They may change in any release of those libraries, so check this file before raising their bounds.
+These may change in any release of those libraries, so check this file before raising their bounds.
 """
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from botorch import fit
 from botorch.models import SingleTaskGP
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.models import ExactGP
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+GaussianLikelihoodBase = _GaussianLikelihoodBase
 
-def clear_cache(model: ExactGP) -> None:
-    """Make a model factorise its covariance again at the next prediction."""
-    model._clear_cache()
+
+@contextmanager
+def exact_solves() -> Iterator[None]:
+    """Use Cholesky factors at any size; iterative solves can be off by several sd."""
+    with settings.fast_computations(False, False, False), settings.max_cholesky_size(sys.maxsize):
+        yield
 
 
 def untransformed_inputs(model: SingleTaskGP) -> Tensor:
@@ -37,24 +43,6 @@ def fit_by_optimizer(mll: Any, **options: Any) -> Any:
     """Do what `fit_gpytorch_mll` does for a model without `custom_fit`."""
     types = (object, object) if hasattr(fit, "FitGPyTorchMLL") else ()
     return fit._fit_fallback(mll, *types, **options)
-
-
-class DiagonalLikelihood(_GaussianLikelihoodBase):
-    """Independent Gaussian noise, whose variances a subclass gives."""
-
-    def __init__(self) -> None:
-        super().__init__(noise_covar=None)
-        del self.noise_covar  # it would hide the method
-
-    def variances(self, params: tuple[Any, ...], count: int, noise: Tensor | None) -> Tensor:
-        """Return `... x count` variances, from what the likelihood was called with."""
-        raise NotImplementedError
-
-    def noise_covar(
-        self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any
-    ) -> DiagLinearOperator:
-        """Return the `... x n x n` covariance of the noise."""
-        return DiagLinearOperator(self.variances(params, shape[-1], noise))
 
 
 class RowNoiseGP(SingleTaskGP):

@@ -1,28 +1,17 @@
-"""How well each simulator fits the readings, and how much it should count."""
+"""How much each simulator should count, given how well it fits the readings."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 
 from botorch_safeslope.checks import Array
 
-# Weighting never leaves fewer effective members than this.
-EFFECTIVE_MEMBERS = 16
 
-
-def misfits(residuals: Array, covariance: Array) -> Array:
-    """Return how far each of the `n x m` columns' log likelihoods is below the best one's."""
-    misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
-    return misfit - misfit.min()
-
-
-def tempered_weights(misfit: Array, effective: float | None = None) -> Array:
-    """Weigh the simulators by a power of their likelihood that leaves enough of them in play."""
-    effective = effective or EFFECTIVE_MEMBERS
+def tempered_weights(misfit: Array, effective: float) -> Array:
+    """Weigh the simulators by a power of their likelihood that leaves `effective` in play."""
 
     def weights(log_power: float) -> Array:
         likelihoods = np.exp(-math.exp(log_power) * misfit)

@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrsm
+from torch import Tensor
 
-from botorch_safeslope.checks import Array
+from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.models.ar1.modules import SimulatorMean
+from botorch_safeslope.models.gridded.process import GaussianProcess
+from botorch_safeslope.models.internals import training_noise
 from botorch_safeslope.safety.posterior import ExactPosterior
-from botorch_safeslope.space.lattice import Lattice, find_keys
+from botorch_safeslope.space.grid import Lattice, find_keys
 
 MAX_TABLE_ENTRIES = 12_000_000  # Points times axes.
 MAX_CACHED_NUMBERS = 2**28  # 2 GiB
@@ -27,7 +40,7 @@ class Moments(ABC):
     def __init__(self, lattice: Lattice, width: int) -> None:
         self.lattice = lattice
         # The keys are kept sorted, but the wide rows stay where they were first written.
-        self._keys = lattice.keys(np.empty((0, lattice.dim), dtype=np.int64))
+        self._keys = lattice.keys(lattice.rows([]))
         self._positions = np.empty(0, dtype=np.int64)
         self._table = np.empty((0, width))
 
@@ -41,11 +54,11 @@ class Moments(ABC):
         """Return the means and standard deviations of `f(target) - f(source)`."""
 
     @abstractmethod
-    def _compute(self, keys: Array) -> Array:
-        """Return the points' rows."""
+    def _compute(self, points: Array) -> Array:
+        """Return the rows of `n x d` points."""
 
     def _rows(self, keys: Array, columns: slice = slice(None)) -> Array:
-        self._remember(keys, self._compute)
+        self._remember(keys, lambda new: self._compute(self.lattice.points(new)))
         return self._table[self._positions[self._keys.searchsorted(keys)], columns]
 
     def _remember(self, keys: Array, compute: Callable[[Array], Array]) -> None:
@@ -81,8 +94,8 @@ class ModelMoments(Moments):
         super().__init__(lattice, 2)
         self.posterior = posterior
 
-    def _compute(self, keys: Array) -> Array:
-        mean, covariance = self.posterior(self.lattice.points(keys))
+    def _compute(self, points: Array) -> Array:
+        mean, covariance = self.posterior(points)
         return np.column_stack([mean, covariance.diagonal()])
 
     def across(self, sources: Array, targets: Array) -> tuple[Array, Array]:
@@ -100,3 +113,85 @@ class ModelMoments(Moments):
         a, b = keys.searchsorted(sources), keys.searchsorted(targets)
         # All terms come from one matrix, so that their rounding errors cancel.
         return mean[b] - mean[a], covariance[a, a] + covariance[b, b] - 2 * covariance[a, b]
+
+
+class IncrementalGP(Model, Moments):
+    """A BoTorch model that the safe acquisitions read without GPyTorch's overhead.
+
+    A point's row holds its mean, its variance, its row of `K(x, X) L^-T` and its features. The
+    covariance of two neighbours is then their prior's minus one dot product.
+
+    Args:
+        process: The prior.
+        lattice: The grid.
+        points: `n x d` observed points; `n` may be 0.
+        values: The `n` observations.
+        noise: Their `n` noise variances.
+    """
+
+    num_outputs = 1
+    batch_shape = torch.Size()
+    _block = 2048
+
+    def __init__(
+        self, process: GaussianProcess, lattice: Lattice, points: Array, values: Array, noise: Array
+    ) -> None:
+        Model.__init__(self)
+        self._process, self._observed = process, process.features(points)
+        gram = process.covariance(self._observed, self._observed) + np.diag(noise)
+        self._root = np.asfortranarray(cholesky(gram, lower=True))
+        self._weights = self._whiten((values - self._observed[:, 0])[None])[0]
+        Moments.__init__(self, lattice, 2 + len(points) + self._observed.shape[1])
+
+    def posterior(self, X: Tensor, observation_noise: bool = False, **_: Any) -> GPyTorchPosterior:
+        """Return the noise-free posterior at `... x q x d` points."""
+        if observation_noise is not False:
+            raise ValueError("observation_noise is not supported by the tuner's model.")
+        rows = self._compute(X.detach().double().numpy().reshape(-1, X.shape[-1]))
+        mean, _variance, factors, features = self._split(rows.reshape(*X.shape[:-1], -1))
+        covariance = self._process.covariance(features, features)
+        covariance -= factors @ factors.swapaxes(-1, -2)
+        return GPyTorchPosterior(
+            MultivariateNormal(torch.tensor(mean), DenseLinearOperator(torch.tensor(covariance)))
+        )
+
+    def across(self, sources: Array, targets: Array) -> tuple[Array, Array]:
+        mean_a, variance_a, factors_a, features_a = self._split(self._rows(sources))
+        mean_b, variance_b, factors_b, features_b = self._split(self._rows(targets))
+        covariance = self._process.paired_covariance(features_a, features_b)
+        covariance -= np.einsum("ij,ij->i", factors_a, factors_b)
+        return mean_b - mean_a, np.sqrt(np.maximum(variance_a + variance_b - 2 * covariance, 0))
+
+    def _compute(self, points: Array) -> Array:
+        features = self._process.features(points)
+        factors = self._whiten(self._process.covariance(self._observed, features).T)
+        mean = features[:, 0] + factors @ self._weights
+        variance = self._process.variance(features) - np.einsum("ij,ij->i", factors, factors)
+        if not np.isfinite(mean + variance).all():
+            raise ValueError("The posterior holds NaN or inf. Check the scale of the prior.")
+        return np.column_stack([mean, variance, factors, features])
+
+    def _split(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        end = 2 + len(self._weights)
+        return rows[..., 0], rows[..., 1], rows[..., 2:end], rows[..., end:]
+
+    def _whiten(self, rows: Array) -> Array:
+        if not rows.size:
+            return rows
+        return dtrsm(1.0, self._root, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
+
+
+def moments_of(model: Model, fixed: Mapping[int, float] | None, lattice: Lattice) -> Moments:
+    """Return any model's moments. One from `AR1GP.from_simulator` is read without GPyTorch."""
+    if isinstance(model, IncrementalGP) and model.lattice is lattice:
+        return model
+    mean: Any = getattr(model, "mean_module", None)
+    if fixed is None and isinstance(mean, SimulatorMean) and not model.batch_shape:
+        X = model.train_inputs[0].detach()
+        is_unchanged = (X[:, -1] == 1).all() and model.rho == 1 and not mean.constants.any()
+        if is_unchanged and X.shape[1] == lattice.dim + 1:
+            noise = training_noise(model.likelihood, X.shape[:-1], [X])
+            data = (as_array(part, "model") for part in (X[:, :-1], model.train_targets, noise))
+            process = replace(mean.prior.process, sign=mean.prior.side.sign)
+            return IncrementalGP(process, lattice, *data)
+    return ModelMoments(ExactPosterior(model, lattice.dim, fixed), lattice)

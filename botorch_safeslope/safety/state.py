@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.space.grid import Grid, checked_grid
+from botorch_safeslope.space.grid import Grid, checked_grid, find_keys
 from botorch_safeslope.space.labels import in_order
-from botorch_safeslope.space.lattice import find_keys
 
 STATE_VERSION = 1
 

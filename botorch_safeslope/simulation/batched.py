@@ -1,9 +1,12 @@
-"""Calls a grid's simulators, which take `n x d` tensors: lazily, and once for each point."""
+"""A grid's simulators and members, which take `n x d` tensors and run once for each point."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
+from functools import cache
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +16,11 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
 from botorch_safeslope.simulation.cache import Cache, exact_keys
+from botorch_safeslope.simulation.perturbation import perturb
 from botorch_safeslope.simulation.simulator import checked_executor
+from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
+from botorch_safeslope.space.grid import MAX_LISTED_POINTS, Grid, Lattice
 from botorch_safeslope.space.named import describe_point
 
 BatchSimulator: TypeAlias = Callable[[Tensor], ArrayLike]
@@ -25,6 +31,9 @@ MAX_CACHED_VALUES = 2**24  # 128 MiB
 MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
 _TASKS_FOR_ONE_CALLABLE = 16
+MEMBERS = 128
+# The grid is continued by this many widths, since a plant's cliff may lie beyond it in the model.
+_CONTINUATION = 4.0
 
 
 class CachedSimulators:
@@ -34,25 +43,39 @@ class CachedSimulators:
         executor: Runs the calls, or `None` to run them here.
         calls: Evaluations so far: points times simulators.
         names: The parameters' names, for messages.
-        derived: Caches that are built on this one.
     """
 
     def __init__(
         self,
         simulator: BatchSimulator,
-        ensemble: BatchEnsemble | None,
+        ensemble: BatchEnsemble | None = None,
         executor: Executor | None = None,
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
-        self._simulator = simulator
-        self._together = ensemble if callable(ensemble) else None
-        self._members = _listed_members(ensemble)
-        self.executor = checked_executor(executor)
-        self.calls = 0
+        self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
+        self.executor, self.calls = checked_executor(executor), 0
         self.names: tuple[str, ...] = ()
-        self._is_checked = False
-        self._empty_cache()
+        self._is_checked, self._members = False, 0
+        self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
+        self._perturbed: dict[tuple[Grid, float], CachedSimulators] = {}
+
+    def values(self, points: Array) -> Array:
+        """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
+        starts = range(0, len(points), _BATCH)
+        return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
+
+    def fresh_values(self, points: Array) -> Array:
+        """Return what `values` does, but from the simulators and not from the cache."""
+        values = self._simulate(points)
+        self.calls += values.size
+        return values
+
+    def with_members(self, grid: Grid, error: float) -> CachedSimulators:
+        """Return the simulators with `MEMBERS` more columns, made from the first by `perturb`."""
+        if (grid, error) not in self._perturbed:
+            self._perturbed[grid, error] = _PerturbedSimulators(self, grid, error)
+        return self._perturbed[grid, error]
 
     def check_for_noise(self, names: tuple[str, ...], point: Array) -> None:
         """The first time, repeat a call at `point`, and warn if it gives another value."""
@@ -69,71 +92,40 @@ class CachedSimulators:
                 "prior takes each value as exact. Switch the noise off or seed it, or use Study."
             )
 
-    def fresh_values(self, points: Array) -> Array:
-        """Return what `values` does, but from the simulators and not from the cache."""
-        values = self._simulate(points)
-        self.calls += values.size
-        return values
-
-    def values(self, points: Array) -> Array:
-        """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
-        starts = range(0, len(points), _BATCH)
-        return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
-
-    def count_members(self, point: Array) -> int:
-        """Return `m`. One callable shows its size only when called, so give a known `d`-vector."""
-        return self.values(point[None]).shape[1] - 1
-
     def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        # The cache is large and can be filled again, and an executor does not pickle.
-        return vars(self) | dict.fromkeys(["executor", "derived", "_cache"])
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._empty_cache()
-
-    def _empty_cache(self) -> None:
-        self.derived: dict[Any, CachedSimulators] = {}
-        self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
+        # The caches are large and can be filled again, and an executor does not pickle.
+        empty = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
+        return vars(self) | {"executor": None, "_cache": empty, "_perturbed": {}, "_table": None}
 
     def _lookup(self, points: Array) -> Array:
-        keys, cache = exact_keys(points), self._cache
-        missing = {key: row for row, key in enumerate(keys) if key not in cache}
-        if not missing:
-            return np.array([cache[key][1] for key in keys])
-        new = points[list(missing.values())]
-        fresh = self._simulate(new)
-        before = len(next(iter(cache.values()))[1]) if cache else fresh.shape[1]
-        if fresh.shape[1] != before:
-            raise SimulatorError(
-                f"ensemble returned {fresh.shape[1] - 1} members, but {before - 1} "
-                "before. It must return m x n values, with the same m members each time."
-            )
-        found = dict(zip(missing, fresh, strict=True))
-        values = np.array([found[key] if key in found else cache[key][1] for key in keys])
-        self.calls += fresh.size
-        cache.add(list(missing), new, fresh)
-        return values
+        keys = exact_keys(points)
+        found = {key: self._cache[key][1] for key in keys if key in self._cache}
+        if missing := {key: row for row, key in enumerate(keys) if key not in found}:
+            new = points[list(missing.values())]
+            fresh = self.fresh_values(new)
+            found.update(zip(missing, fresh, strict=True))
+            self._cache.add(list(missing), new, fresh)
+        return np.array([found[key] for key in keys])
 
     def _simulate(self, points: Array) -> Array:
-        jobs = [("simulator", self._simulator, points)]
-        together = self._together is not None and not (self.executor and self._members)
-        if together:
-            assert self._together is not None
-            parts = min(len(points), _TASKS_FOR_ONE_CALLABLE if self.executor else 1)
-            jobs += [("ensemble", self._together, part) for part in np.array_split(points, parts)]
-        else:
-            jobs += [(f"ensemble[{i}]", member, points) for i, member in enumerate(self._members)]
-        nominal, *rest = self._run(jobs)
-        if together:
-            if len({len(part) for part in rest}) > 1:
-                raise SimulatorError("ensemble must return the same number of members each time.")
-            rest = [np.concatenate(rest, axis=1)]
-        return np.concatenate([nominal, *rest]).T
+        jobs, ensemble = [("simulator", self._simulator, points)], self._ensemble
+        if not callable(ensemble):
+            jobs += [(f"ensemble[{i}]", member, points) for i, member in enumerate(ensemble)]
+            return np.vstack(self._run(jobs)).T
+        tasks = min(len(points), _TASKS_FOR_ONE_CALLABLE if self.executor else 1)
+        jobs += [("ensemble", ensemble, part) for part in np.array_split(points, tasks)]
+        nominal, *parts = self._run(jobs)
+        self._members = self._members or len(parts[0])
+        if others := {len(part) for part in parts} - {self._members}:
+            raise SimulatorError(
+                f"ensemble returned {min(others)} members, but {self._members} before. It must "
+                "return m x n values, with the same m members each time."
+            )
+        return np.vstack([nominal, np.hstack(parts)]).T
 
     def _run(self, jobs: list[tuple[str, BatchSimulator, Array]]) -> list[Array]:
         if self.executor is None:
@@ -151,21 +143,117 @@ class CachedSimulators:
             cancel_unfinished(futures)
 
 
-def _listed_members(ensemble: BatchEnsemble | None) -> list[BatchSimulator]:
-    if ensemble is None or (callable(ensemble) and not isinstance(ensemble, Sequence)):
-        return []
+class _PerturbedSimulators(CachedSimulators):
+    """Adds members that are read from the simulator's values at grid points.
+
+    Members look at nearly the same places, so interpolating between grid points lets them share
+    their calls: the simulator runs once at a point, however many members there are.
+    """
+
+    def __init__(self, source: CachedSimulators, grid: Grid, error: float) -> None:
+        super().__init__(source._simulator)
+        self._source, self._error = source, error
+        self._axes, self._bounds = grid.lattice.axes, grid.bounds.numpy()
+        axes = (_continued_axis(source, grid, axis) for axis in range(grid.dim))
+        self._lattice = Lattice(tuple(axes), grid.names)
+        self._table: tuple[Array, Array] | None = None
+
+    def _simulate(self, points: Array) -> Array:
+        given, lattice = self._source.values(points), self._lattice
+        widths = np.zeros_like(points)
+        for i, axis in enumerate(self._axes):
+            if len(axis) > 1:
+                widths[:, i] = np.interp(points[:, i], axis, np.gradient(axis)) * (len(axis) - 1)
+        moved = perturb(points, widths, self._bounds, _scores(lattice.dim), self._error)
+        at = np.stack(
+            [np.interp(moved[..., i], a, np.arange(len(a))) for i, a in enumerate(lattice.axes)], -1
+        )
+        if lattice.size <= MAX_LISTED_POINTS:
+            return np.hstack([given, self._interpolate(at)])
+        # Here few points would be shared, so each member reads one corner of its cell.
+        dither = np.random.default_rng(0).random(at.shape[1:])
+        corners = lattice.coordinates((at + dither).astype(int).reshape(-1, lattice.dim))
+        return np.hstack([given, self._run_source(corners).reshape(at.shape[:2])])
+
+    def _interpolate(self, at: Array) -> Array:
+        """Interpolate linearly at `... x d` fractional indices, from `d + 1` corners of a cell."""
+        lattice, fractions = self._lattice, at % 1
+        strides = lattice.keys(np.eye(lattice.dim, dtype=int))
+        order = np.argsort(-fractions, axis=-1)
+        fractions = np.take_along_axis(fractions, order, -1)
+        weights = -np.diff(fractions, axis=-1, prepend=1, append=0)
+        first = lattice.keys(at.astype(int))[..., None]
+        keys = np.concatenate([first, first + (strides[order] * (fractions > 0)).cumsum(-1)], -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.where(weights > 0, weights * self._at_keys(keys), 0).sum(axis=-1)
+
+    def _at_keys(self, keys: Array) -> Array:
+        if self._table is None:
+            self._table = np.zeros(self._lattice.size), np.zeros(self._lattice.size, dtype=bool)
+        values, known = self._table
+        if len(new := np.unique(keys[~known[keys]])):
+            values[new], known[new] = self._run_source(self._lattice.points(new)), True
+        return values[keys]
+
+    def _run_source(self, points: Array) -> Array:
+        """Return the simulator's values. Where it raises beyond the grid, the edge stands in."""
+        try:
+            return self._source.values(points)[:, 0]
+        except SimulatorError:
+            inside = points.clip(*self._bounds)
+            if (inside == points).all():
+                raise
+        if len(points) == 1:
+            return self._source.values(inside)[:, 0]
+        return np.concatenate([self._run_source(half) for half in np.array_split(points, 2)])
+
+
+@cache
+def _scores(dim: int) -> Array:
+    return balanced_scores(MEMBERS, 2 * dim + 1, np.random.default_rng(0))
+
+
+def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Array:
+    """Continue an axis at both ends in growing steps, but not through zero."""
+    axis, parts = grid.lattice.axes[index], []
+    if len(axis) == 1:
+        return axis
+    for end, inner in ((axis[0], axis[1]), (axis[-1], axis[-2])):
+        # A step is longer by twice the widths that it lies beyond the end.
+        growth = 1 + 2 / (len(axis) - 1)
+        count = math.ceil(math.log(1 + 2 * _CONTINUATION, growth))
+        beyond = end + (end - inner) * np.cumsum(growth ** np.arange(min(count, len(axis) * 2)))
+        beyond = beyond[beyond * end > 0] if axis[0] * axis[-1] >= 0 else beyond
+        points = np.tile([line[len(line) // 2] for line in grid.lattice.axes], (3, 1))
+        points[:, index] = inner, end, end + 1e-6 * (end - inner)
+        parts.append(beyond if len(beyond) and _is_defined(simulation, points) else beyond[:0])
+    return np.concatenate([parts[0][::-1], axis, parts[1]])
+
+
+def _is_defined(simulation: CachedSimulators, points: Array) -> bool:
+    """Given points before, on and just beyond an edge, say whether the simulator goes on there."""
+    try:
+        inner, edge, outside = simulation.values(points)[:, 0]
+    except SimulatorError:
+        return False
+    # A cliff does not begin exactly on the edge, but a penalty for leaving the range does.
+    allowed = abs(inner - edge) + 1e-3 * abs(edge) if np.isfinite([inner, edge]).all() else np.inf
+    return bool(np.isinf(allowed) or abs(outside - edge) <= allowed)
+
+
+def _checked_ensemble(ensemble: BatchEnsemble | None) -> BatchEnsemble:
+    if ensemble is None or callable(ensemble):
+        return [] if ensemble is None else ensemble
     if not isinstance(ensemble, Iterable):
         raise TypeError(
             f"ensemble must be a list of simulators or one callable, got {ensemble!r:.80}."
         )
-    members: list[BatchSimulator] = []
-    for member in ensemble:
-        if not callable(member):
-            raise TypeError(f"ensemble[{len(members)}] must be callable, got {member!r:.80}.")
-        members.append(member)
-        _require_few_members(len(members))
-    if not members:
+    if not (members := list(islice(ensemble, MAX_MEMBERS + 1))):
         raise ValueError("ensemble is empty. Give some plausible simulators, or ensemble=None.")
+    _require_few_members(len(members))
+    for i, member in enumerate(members):
+        if not callable(member):
+            raise TypeError(f"ensemble[{i}] must be callable, got {member!r:.80}.")
     return members
 
 

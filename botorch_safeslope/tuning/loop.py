@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
+from scipy.spatial import KDTree
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.models.gridded.fitted import UNSAFE_SDS, MeanReadings, OutputSide
-from botorch_safeslope.models.gridded.priors import Prior
-from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.models.gridded.process import COST, UNSAFE_SDS, OutputSide
+from botorch_safeslope.models.gridded.simulator_process import EnsemblePrior
+from botorch_safeslope.safety.cliffs import Edge
+from botorch_safeslope.safety.moments import IncrementalGP
 from botorch_safeslope.safety.state import SafeState
-from botorch_safeslope.space.lattice import find_keys
+from botorch_safeslope.space.grid import find_keys
 from botorch_safeslope.study.facts import Assessment, Tolerance, Trial, Verdict
-from botorch_safeslope.tuning.exclusions import Exclusions, Index
-from botorch_safeslope.tuning.setup import GridSetup
+from botorch_safeslope.tuning.setup import GridSetup, Index
 
 # In sd. One wild reading should widen the bounds, and not freeze the search.
 _MOST_ERROR = 10.0
+_DIAGONAL_STEP = math.sqrt(2) + 1e-9
+
+Readings = dict[Index, list[float]]
 
 
 class GridTrials:
     """What the trials so far have shown, without any model.
 
+    A point that failed or read unsafe is banned for good. If no model explains it, it is also a
+    suspect, and holds back the points that are nearer to it than to any trusted one.
+
     Attributes:
         tried: The points that have had a trial.
-        since_alarm: Those that have read safe since the last alarm.
+        trusted: The seeds and the points measured safe, unless banned.
+        banned: The number of the trial that banned each point, and in `suspects` likewise.
+        since_alarm: The points that have read safe since the last alarm.
         last_safe: The newest point that was not banned.
         is_doubted: Whether the first reading waits for its repeat.
         repeats: The trials since the last one at a new point.
@@ -42,16 +51,18 @@ class GridTrials:
     """
 
     def __init__(self, setup: GridSetup) -> None:
-        self._setup, self.tried, self.repeats = setup, set[Index](), 0
-        self.since_alarm, self.is_doubted = set[Index](), False
-        self.last_safe: Index = tuple(setup.seeds[0].tolist())
-        self.exclusions = Exclusions(setup.grid.lattice, setup.seeds)
-        names = list(setup.problem.bounds)
-        self.told: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
-        self.credible: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
-        self.unexplained: dict[str, dict[Index, list[float]]] = {name: {} for name in names}
-        self.errors: dict[str, list[float]] = {name: [] for name in names}
-        self._squares: dict[str, list[float]] = {name: [1.0] for name in setup.problem.limited}
+        self._setup, self._lattice = setup, setup.grid.lattice
+        self._steps = np.maximum(np.array(setup.grid.shape) - 1, 1)
+        self.tried, self.since_alarm = set[Index](), set[Index]()
+        self.trusted = dict.fromkeys(setup.seeds)  # Ordered, since ties go to the earlier.
+        self.banned, self.suspects = dict[Index, int](), dict[Index, int]()
+        self.last_safe, self.is_doubted, self.repeats = setup.seeds[0], False, 0
+        self.told: dict[str, Readings] = {name: {} for name in setup.priors}
+        self.credible: dict[str, Readings] = {name: {} for name in setup.priors}
+        self.unexplained: dict[str, Readings] = {name: {} for name in setup.priors}
+        self.errors: dict[str, list[float]] = {name: [] for name in setup.priors}
+        self._squares = {name: [1.0] for name in setup.problem.limited}
+        self._edges: list[Edge] = []
 
     def add(self, trial: Trial, number: int) -> None:
         """Take in a judged trial."""
@@ -74,11 +85,17 @@ class GridTrials:
                 self.told[name].setdefault(index, []).append(told)
                 self.credible[name].setdefault(index, []).append(value)
         if problem.bans(trial):
-            self.exclusions.ban(index, number, suspect=suspect)
-            if is_new and any(index in points for points in self.unexplained.values()):
-                self.exclusions.mark_edge(index)
+            self.trusted.pop(index, None)
+            self.banned.setdefault(index, number)
+            if suspect:
+                self.suspects.setdefault(index, number)
+            if is_new and self.trusted and any(index in it for it in self.unexplained.values()):
+                # It was certified, so no later trial passes the safe ones towards it.
+                safe = self._lattice.rows(self.trusted)
+                self._edges.append(Edge(safe / self._steps, index / self._steps))
         else:
-            self.exclusions.trust(index)
+            if index not in self.banned:
+                self.trusted[index] = None
             self.since_alarm.add(index)
             self.last_safe = index
         if verdict.alarm:
@@ -100,11 +117,41 @@ class GridTrials:
         ]
         return float(min(margins, default=math.inf))
 
-    def _score(self, expected: Assessment, name: str, reading: float, is_new: bool) -> None:
-        spread, mean = (
-            expected.tolerances.get(name, Tolerance()).spread,
-            expected.outputs[name].mean,
+    def nearest_suspect(self, index: Array) -> int:
+        """Return the number of the trial that holds a point back."""
+        gaps = (np.array(list(self.suspects)) - index) / self._steps
+        return list(self.suspects.values())[int(np.linalg.norm(gaps, axis=1).argmin())]
+
+    def is_explained(self, indices: Array) -> Array:
+        """Say which of the `n x d` indices are banned by a trial that the models have seen."""
+        return self._is_among(indices, self.banned.keys() - self.suspects.keys())
+
+    def allows(self, indices: Array) -> Array:
+        """Say which of the `n x d` indices may be asked."""
+        allowed = ~self._is_among(indices, self.banned)
+        if not self.suspects:
+            return allowed
+        if not self.trusted:
+            return np.zeros_like(allowed)
+        rows, steps = self._lattice.rows, self._steps
+        suspects, trusted = rows(self.suspects), rows(self.trusted)
+        to_suspect, to_trusted = (
+            KDTree(points / steps).query(indices / steps)[0] for points in (suspects, trusted)
         )
+        # One failure may be a fluke, so the search may pass beside it. Two together mark an edge.
+        may_pass = KDTree(trusted).query(indices)[0] <= _DIAGONAL_STEP
+        may_pass &= KDTree(suspects).query(indices, k=2)[0][:, 1] > 2 * _DIAGONAL_STEP
+        allowed &= may_pass | (to_suspect >= to_trusted - 1e-12)
+        for edge in self._edges:
+            allowed &= self._is_among(indices, self.trusted) | ~edge.blocks(indices / steps)
+        return allowed
+
+    def _is_among(self, indices: Array, points: Collection[Index]) -> Array:
+        return np.isin(self._lattice.keys(indices), self._lattice.keys(self._lattice.rows(points)))
+
+    def _score(self, expected: Assessment, name: str, reading: float, is_new: bool) -> None:
+        spread = expected.tolerances.get(name, Tolerance()).spread
+        mean = expected.outputs[name].mean
         if not (0 < spread < math.inf and math.isfinite(mean)):
             return
         error = min(max((reading - mean) / spread, -_MOST_ERROR), _MOST_ERROR)
@@ -116,34 +163,40 @@ class GridTrials:
 
 
 class SideModel:
-    """The posterior of one side of one output. Its values are oriented: low is good and safe."""
+    """The posterior of one side of one output. Its values are oriented: low is good and safe.
 
-    def __init__(self, name: str, prior: Prior, side: OutputSide, record: GridTrials) -> None:
-        self.name, self.side, self.readings = name, side, _means(side, record.credible[name])
+    Attributes:
+        ensemble: The prior again, if it has members.
+    """
+
+    def __init__(self, setup: GridSetup, record: GridTrials, name: str, sign: float) -> None:
+        self.name, self._lattice, credible = name, setup.grid.lattice, record.credible[name]
+        self.side = side = _side(setup, name, sign, credible)
         # An unexplained reading would mislead a smooth posterior, but it does weigh the members.
-        self.prior = prior._fit(
-            side, _means(side, record.credible[name] | record.unexplained[name])
-        )
-        points, means, counts = self.readings
-        self.noise_variance = self.prior.noise_variance(side)
-        data = points, self.prior.saturation(means), self.noise_variance / counts
-        self.gp = IncrementalGP(self.prior.process, side.grid.lattice, *data)
+        weighing = _side(setup, name, sign, credible | record.unexplained[name])
+        self.prior = prior = setup.priors[name]._fit(weighing)
+        self.ensemble = prior if isinstance(prior, EnsemblePrior) else None
+        data = side.points, prior.saturation(side.values), prior.noise_variance / side.counts
+        self.gp = IncrementalGP(prior.process, self._lattice, *data)
 
     def at(self, indices: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations at `n x d` indices."""
-        return self.gp.at(self.gp.lattice.keys(indices))
+        return self.gp.at(self._lattice.keys(indices))
 
     def downward_sd(self, indices: Array) -> Array:
         """Return the sd without the part that guards against cliffs, which only lie above."""
-        guard = self.prior.step_sd(self.side.grid.lattice.coordinates(indices))
-        return np.sqrt(np.maximum(self.at(indices)[1] ** 2 - guard**2, 0))
+        sd, points = self.at(indices)[1], self._lattice.coordinates(indices)
+        guard = self.ensemble.step_sd(points, self.ensemble.members(points)) if self.ensemble else 0
+        return np.sqrt(np.maximum(sd**2 - guard**2, 0))
 
 
-def _means(side: OutputSide, rows: dict[Index, list[float]]) -> MeanReadings:
-    lattice, counts = side.grid.lattice, np.array([len(values) for values in rows.values()])
-    points = lattice.coordinates(np.array(list(rows), dtype=int).reshape(-1, lattice.dim))
-    sums = np.array([sum(values) for values in rows.values()])
-    return MeanReadings(points, side.sign * sums / counts, counts)
+def _side(setup: GridSetup, name: str, sign: float, readings: Readings) -> OutputSide:
+    grid, noise_sd = setup.grid, setup.problem.noise[name]
+    opposite, limit = sorted(sign * end for end in setup.problem.bounds[name])
+    counts = np.array([len(values) for values in readings.values()])
+    means = sign * np.array([sum(values) for values in readings.values()]) / counts
+    data = grid.lattice.coordinates(grid.lattice.rows(readings)), means, counts
+    return OutputSide(grid, setup.seed_points, sign, limit, noise_sd, *data, name, opposite)
 
 
 class Step:
@@ -162,26 +215,22 @@ class Step:
 
     def __init__(self, setup: GridSetup, record: GridTrials, before: SafeState) -> None:
         self.setup, self.record, self.lattice = setup, record, setup.grid.lattice
-        self.models = [
-            SideModel(name, prior, side, record)
-            for name, prior, sides in setup.quantities
-            for side in sides
-        ]
-        self.cost = self.models[0]
+        self.cost = SideModel(setup, record, COST, setup.problem.sign)
+        self.models = [self.cost]
+        for name, bound in list(setup.problem.bounds.items())[1:]:
+            self.models += [SideModel(setup, record, name, sign) for sign, _ in bound.sides]
         self.guards = [model for model in self.models if math.isfinite(model.side.limit)]
-        self.seeds: list[Index] = list(map(tuple, setup.seeds.tolist()))
         self.acquisition: SafeAcquisition | None = None
         self.state, usable = before, []
-        if record.tried.issuperset(self.seeds) and not record.is_doubted:
+        if record.tried.issuperset(setup.seeds) and not record.is_doubted:
             self._certify()
         else:
-            usable = [seed for seed in self.seeds if seed not in record.exclusions.banned]
+            usable = [seed for seed in setup.seeds if seed not in record.banned]
         self.safe_keys = self.state.safe_keys if self.acquisition else self.keys(usable)
 
-    def keys(self, indices: Sequence[Index]) -> Array:
+    def keys(self, indices: Iterable[Index]) -> Array:
         """Return the sorted keys of some points."""
-        rows = np.array(indices, dtype=np.int64).reshape(-1, self.lattice.dim)
-        return np.unique(self.lattice.keys(rows))
+        return np.unique(self.lattice.keys(self.lattice.rows(indices)))
 
     def is_safe(self, indices: Array) -> Array:
         """Say which of `n x d` indices are in the safe set."""
@@ -190,7 +239,7 @@ class Step:
     def is_trusted(self, index: Index) -> bool:
         """Say whether a point is a seed, or has read safe by more than noise explains."""
         is_clear = index in self.record.tried and self.record.margin(index, UNSAFE_SDS) > 0
-        return index in self.seeds or (is_clear and index not in self.record.exclusions.banned)
+        return index in self.setup.seeds or (is_clear and index not in self.record.banned)
 
     def _neighbours(self) -> Array:
         """Return the last trial's neighbours, which the step keeps if their own bounds allow.
@@ -199,36 +248,23 @@ class Step:
         acquisition's budget may be spent before it looks here.
         """
         setup, lattice = self.setup, self.lattice
-        is_signed = setup.aims_at_the_optimum and setup.options.get("signed", True)
-        if not (is_signed and any(guard.prior.simulated for guard in self.guards)):
-            return setup.seeds[:0]
+        is_signed = setup.aims_at_the_optimum and setup.acquisition.keywords["signed"]
+        if not (is_signed and any(guard.ensemble for guard in self.guards)):
+            return lattice.rows([])
         moves = np.vstack([lattice.axis_moves(), lattice.two_axis_moves()])
         return lattice.moved(np.array(self.record.last_safe), moves)
 
-    def _allows(self, X: Tensor) -> Array:
-        return self.record.exclusions.allows(self.lattice.nearest(X.numpy()))
-
     def _certify(self) -> None:
-        state, exclusions = self.state, self.record.exclusions
+        state, record, lattice = self.state, self.record, self.lattice
         if state.nested is None:
             # Trusted points count as seeds, so that wide bounds cannot drop them.
-            offered = self.lattice.keys(np.vstack([exclusions.trusted, self._neighbours()]))
-            state = replace(
-                state,
-                seed_keys=self.keys(list(filter(self.is_trusted, self.record.tried))),
-                safe_keys=np.union1d(state.safe_keys, offered),
-            )
-        constraints = [
-            SafetyConstraint(model.gp, upper=model.side.limit) for model in self.models[1:]
-        ]
-        try:
+            seeds = self.keys(filter(self.is_trusted, record.tried))
+            offered = lattice.keys(np.vstack([lattice.rows(record.trusted), self._neighbours()]))
+            state = replace(state, seed_keys=seeds, safe_keys=np.union1d(state.safe_keys, offered))
+        limits = [SafetyConstraint(model.gp, upper=model.side.limit) for model in self.models[1:]]
+        allowed = (lambda X: record.allows(lattice.nearest(X.numpy()))) if record.banned else None
+        with suppress(NoSafePointError):
             self.acquisition = self.setup.acquisition(
-                self.cost.gp,
-                state,
-                constraints=constraints,
-                widening=self.record.widening,
-                allowed=self._allows if exclusions.banned else None,
+                self.cost.gp, state, constraints=limits, widening=record.widening, allowed=allowed
             )
-        except NoSafePointError:
-            return
-        self.state = self.acquisition.state
+            self.state = self.acquisition.state

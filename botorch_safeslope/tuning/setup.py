@@ -5,42 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.constraint import guarding_bound
 from botorch_safeslope.acquisition.safeslope import SafeSlopeLCB
-from botorch_safeslope.checks import ArrayLike, as_number, as_positive
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_number, as_positive
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import NoReadingError
-from botorch_safeslope.models.gridded.fitted import OutputSide
 from botorch_safeslope.models.gridded.priors import Prior
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.models.gridded.process import COST
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.space.grid import Grid
-from botorch_safeslope.space.named import Point, Space
-from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.arguments import require_free_columns
+from botorch_safeslope.study.codec import Json, finite_or_none
+from botorch_safeslope.study.journal_v1 import tuner_settings
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tuning.limit import Limit, checked_prior
 
-COST = "cost"
+Index = tuple[int, ...]  # A grid point's position on each axis.
+
+_BETA_STEPS = (1, 2, 10, 100)
 MAX_LIMITS = 100
 MAX_SEEDS = 2_000
 # The columns of the history, beside those named by the user.
 HISTORY_COLUMNS = ("trial", COST, "outcome", "predicted", "lower", "upper")
 _SET_BY_THE_TUNER = {"model", "state", "constraints", "widening", "allowed", "fixed_features"}
-
-
-class Quantity(NamedTuple):
-    """The cost or a limit, with one `OutputSide` for each of its bounds."""
-
-    name: str
-    prior: Prior
-    sides: list[OutputSide]
 
 
 class GridSetup:
@@ -49,9 +43,9 @@ class GridSetup:
     Attributes:
         problem: The names, bounds, seeds and noise, as the engine takes them.
         start: The first state, in the user's sign.
-        seeds: The `k x d` indices of the distinct seeds, in the user's order.
-        quantities: The cost, then the limits.
-        options: The keywords that the user gave the `acquisition_class`.
+        seeds: The indices of the distinct seeds, in the user's order.
+        priors: By name: the cost's, then the limits'.
+        arguments: As a journal records them.
         acquisition: Takes a model, a state and the options that the tuner sets.
         aims_at_the_optimum: Whether the acquisition is the default one, with any options.
     """
@@ -69,50 +63,39 @@ class GridSetup:
     ) -> None:
         self.grid, self.policy = grid, Policy()
         self.start = start = SafeState.initial(grid, seeds, threshold, maximize=maximize)
-        distinct = dict.fromkeys(map(tuple, grid.lattice.locate(seeds, "seeds").tolist()))
-        if len(distinct) > MAX_SEEDS:
+        self.seeds = list(dict.fromkeys(map(tuple, grid.lattice.locate(seeds, "seeds").tolist())))
+        if len(self.seeds) > MAX_SEEDS:
             raise ValueError(f"seeds has over {MAX_SEEDS:,} points, and each would cost a trial.")
-        self.seeds = np.array(list(distinct))
-
-        points, sign = grid.lattice.coordinates(self.seeds), -1.0 if start.maximize else 1.0
-        edge = math.inf if start.threshold is None else sign * start.threshold
-        noise = {COST: as_positive(noise_sd, "noise_sd", or_zero=True)}
-        bounds = {COST: Bound(lower=-edge) if start.maximize else Bound(upper=edge)}
-        cost = OutputSide(grid, points, sign, edge, noise[COST])
-        self.quantities = [Quantity(COST, checked_prior(prior), [cost])]
-        for name, limit in _checked_limits(limits, grid):
-            bound = bounds[name] = guarding_bound(limit.lower, limit.upper)
-            sd = noise[name] = as_positive(limit.noise_sd, "noise_sd", or_zero=True)
-            sides = [
-                OutputSide(grid, points, s, s * end, sd, min(s * np.array(bound)), is_cost=False)
-                for s, end in bound.sides
-            ]
-            self.quantities.append(Quantity(name, limit.prior, sides))
+        self.seed_points = grid.lattice.coordinates(np.array(self.seeds))
+        limits = _checked_limits(limits, grid)
         if start.threshold is None and not limits:
             raise ValueError("threshold is None and there are no limits, so nothing defines safe.")
-        ends = zip(grid.names, *grid.bounds.tolist(), strict=True)
-        space = Space({name: Range(a, b) if a < b else a for name, a, b in ends}, None)
-        starts = [self.point_at(seed) for seed in self.seeds]
-        self.problem = Problem(space, start.maximize, bounds, starts, noise)
+        self.priors = {COST: checked_prior(prior)} | {name: it.prior for name, it in limits.items()}
 
-        self.acquisition_class, self.options = _checked_acquisition(acquisition)
-        self.aims_at_the_optimum = issubclass(self.acquisition_class, SafeSlopeLCB)
+        rule, options = _checked_acquisition(acquisition)
+        self.acquisition_class, self.aims_at_the_optimum = rule, issubclass(rule, SafeSlopeLCB)
         self.default_options = {"signed": True} if self.aims_at_the_optimum else {}
-        options: dict[str, Any] = self.default_options | self.options
-        self.acquisition: Callable[..., SafeAcquisition] = partial(
-            self.acquisition_class, **options
-        )
+        self.acquisition = partial(rule, **self.default_options | options)
+
+        options = {name: _plain(name, value) for name, value in options.items()}
+        self.arguments: Json = {
+            "grid": {"names": list(grid.names), "axes": list(map(_plain_axis, grid.lattice.axes))},
+            "seeds": self.seed_points.tolist(),
+            "threshold": start.threshold,
+            "maximize": start.maximize,
+            "noise_sd": as_positive(noise_sd, "noise_sd", or_zero=True),
+            "prior": prior.settings(),
+            "acquisition": {"class": rule.__name__, "options": options},
+            "limits": {name: _plain_limit(limit) for name, limit in limits.items()},
+        }
+        self.problem = Problem.read(tuner_settings(self.arguments, {}))
 
     @property
     def simulations(self) -> dict[str, CachedSimulators]:
         """By the name of each quantity that has simulators."""
-        return {
-            name: prior.simulation
-            for name, prior, _ in self.quantities
-            if prior.simulation is not None
-        }
+        return {name: prior.simulation for name, prior in self.priors.items() if prior.simulation}
 
-    def index_of(self, x: Point) -> tuple[int, ...]:
+    def index_of(self, x: Point) -> Index:
         """Return the indices of the grid point nearest to a point by name."""
         lattice = self.grid.lattice
         return tuple(lattice.nearest(np.array([[x[name] for name in lattice.names]]))[0].tolist())
@@ -124,7 +107,7 @@ class GridSetup:
 
     def checked_values(self, cost: Any, limits: Any) -> dict[str, float]:
         """Return a trial's readings by the quantities' names."""
-        names = [quantity.name for quantity in self.quantities[1:]]
+        names = list(self.priors)[1:]
         given = {} if limits is None else limits
         if not isinstance(given, Mapping):
             raise TypeError(f"limits must map names to readings, got {limits!r:.80}.")
@@ -143,7 +126,7 @@ class GridSetup:
         return values
 
 
-def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tuple[str, Limit]]:
+def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> dict[str, Limit]:
     limits = {} if limits is None else limits
     if not isinstance(limits, Mapping) or not all(
         isinstance(name, str) and name and isinstance(limit, Limit)
@@ -154,10 +137,10 @@ def _checked_limits(limits: Mapping[str, Limit] | None, grid: Grid) -> list[tupl
         raise ValueError(f"limits has {len(limits)} entries; the limit is {MAX_LIMITS}.")
     require_free_columns([*grid.names, *limits], HISTORY_COLUMNS)
     # Sorted, so that the order of a dict cannot change the asks or the journal.
-    return sorted(limits.items())
+    return dict(sorted(limits.items()))
 
 
-def _checked_acquisition(given: Any) -> tuple[type[SafeAcquisition], dict[str, Any]]:
+def _checked_acquisition(given: Any) -> tuple[Any, dict[str, Any]]:
     given = SafeSlopeLCB if given is None else given
     rule = given.func if isinstance(given, partial) else given
     if not (isinstance(rule, type) and issubclass(rule, SafeAcquisition)):
@@ -172,3 +155,29 @@ def _checked_acquisition(given: Any) -> tuple[type[SafeAcquisition], dict[str, A
             f"{', '.join(sorted(_SET_BY_THE_TUNER))}: the tuner sets those."
         )
     return rule, dict(acquisition.keywords)
+
+
+def _plain_limit(limit: Limit) -> Json:
+    lower, upper = finite_or_none(guarding_bound(limit.lower, limit.upper))
+    noise_sd = as_number(limit.noise_sd, "noise_sd")
+    return {"lower": lower, "upper": upper, "noise_sd": noise_sd, "prior": limit.prior.settings()}
+
+
+def _plain_axis(axis: Array) -> dict[str, float] | list[float]:
+    """Return an even axis by its ends, and others in full."""
+    if not np.array_equal(np.linspace(axis[0], axis[-1], len(axis)), axis):
+        return axis.tolist()
+    return {"first": float(axis[0]), "last": float(axis[-1]), "points": len(axis)}
+
+
+def _plain(name: str, value: Any) -> Any:
+    if name == "beta" and callable(value):
+        return {f"step {step}": as_number(value(step), name, finite=False) for step in _BETA_STEPS}
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, np.bool_):
+        return bool(value)
+    try:
+        return as_array(value, name).tolist()
+    except (TypeError, ValueError):
+        return getattr(value, "__qualname__", type(value).__qualname__)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from botorch.models.model import Model
 
-from botorch_safeslope.models.ar1.model import AR1GP, simulated_model
-from botorch_safeslope.models.gridded.fitted import MeanReadings, OutputSide
-from botorch_safeslope.models.gridded.table import Table
+from botorch_safeslope.checks import ArrayLike
+from botorch_safeslope.models.ar1.model import AR1GP
+from botorch_safeslope.models.gridded.priors import Table
+from botorch_safeslope.models.gridded.process import checked_data
 
 
 class TablePrior(Table):
@@ -20,5 +23,5 @@ class TablePrior(Table):
         Y_low: Their `n` or `n x 1` values. NaN or inf means "unstable there".
     """
 
-    def _model(self, side: OutputSide, readings: MeanReadings) -> Model:
-        return simulated_model(AR1GP, self._fit(side, readings), side, readings)
+    def _model(self, X: ArrayLike, Y: ArrayLike, **options: Any) -> Model:
+        return AR1GP._from_prior(self._fit(checked_data(X, Y, **options)))

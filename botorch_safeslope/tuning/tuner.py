@@ -23,11 +23,11 @@ from botorch_safeslope.study.facts import Status, Trial
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.rehearsal import Rehearsal, rehearse
 from botorch_safeslope.study.running import run_trials
-from botorch_safeslope.tuning.held_out import ensemble_size, held_out
+from botorch_safeslope.tuning.journal import settings_for
 from botorch_safeslope.tuning.limit import Limit
+from botorch_safeslope.tuning.rehearsal import ensemble_size, held_out
 from botorch_safeslope.tuning.results import Prediction, as_prediction
 from botorch_safeslope.tuning.search import GridSearch
-from botorch_safeslope.tuning.settings import settings_for
 from botorch_safeslope.tuning.setup import GridSetup
 
 
@@ -242,26 +242,20 @@ class SafeTuner:
         return self._setup.point_at(indices[0])
 
     def _measure(self, objective: Callable[[Tensor], Any], point: Point) -> None:
-        x = torch.tensor(list(point.values()), dtype=torch.float64)
-        result = objective(x[None].clone())
+        x, has_limits = list(point.values()), len(self._setup.priors) > 1
+        result = objective(torch.tensor([x], dtype=torch.float64))
         try:
-            self._tell_result(x, result)
-        except (TypeError, ValueError) as error:
-            error.add_note(f"Not recorded: at {x.tolist()} the objective gave {result!r}.")
-            raise
-
-    def _tell_result(self, x: Tensor, result: Any) -> None:
-        cost, limits = result, None
-        if len(self._setup.quantities) > 1:
-            if not (isinstance(result, tuple) and len(result) == 2):
+            if has_limits and not (isinstance(result, tuple) and len(result) == 2):
                 raise TypeError(
                     f"With limits, objective must return (cost, {{name: reading}}), got {result!r}."
                 )
-            cost, limits = result
-        if cost is None:
-            raise TypeError("objective returned None. Return the cost, or NaN for a failed trial.")
-        try:
+            cost, limits = result if has_limits else (result, None)
+            if cost is None:
+                raise TypeError("objective returned None. Return the cost, or NaN for a failure.")
             self.tell(x, cost, limits=limits)
         except NoReadingError:
             self.tell_failure(x)
             warn(f"objective returned {result!r:.200}, which is recorded as a failure.")
+        except (TypeError, ValueError) as error:
+            error.add_note(f"Not recorded: at {x} the objective gave {result!r}.")
+            raise

@@ -14,7 +14,8 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.safety import moments, rules
+from botorch_safeslope.acquisition import safeslope
+from botorch_safeslope.safety import moments
 from tests.support import as_set, fixed_gp
 
 
@@ -129,7 +130,7 @@ def test_a_crowded_safe_set_keeps_its_best_points_and_its_seed(monkeypatch):
     X = torch.linspace(-1, 1, 21).double()[:, None]
     model = fixed_gp(X, -3 - X)
     state = SafeSlope(model, state, hops=None).state
-    monkeypatch.setattr(rules, "MAX_KEPT_POINTS", 20)
+    monkeypatch.setattr(safeslope, "MAX_KEPT_POINTS", 20)
     kept = SafeSlopeLCB(model, state, budget=1).state
     assert len(state.safe_points) == 201
     assert len(kept.safe_points) <= 20 + 1 + 2

@@ -29,7 +29,6 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.experiments.rigs.lqr import make_task
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.simulation.grid_members import with_members
 from botorch_safeslope.simulation.perturbation import perturb
 from tests.support import tensor
 
@@ -180,7 +179,7 @@ def test_members_of_a_plane_are_planes_on_small_and_large_grids(steps, tolerance
     grid = Grid.linspace([[-1, -1, -1], [2, 2, 2]], steps)
     simulation = CachedSimulators(lambda X: X @ tensor([1, 2, -3]), None)
     points = grid.nearest(np.random.default_rng(0).uniform(-1, 2, (20, 3))).numpy()
-    values = with_members(simulation, grid, 0.1).values(points)
+    values = simulation.with_members(grid, 0.1).values(points)
     design = np.column_stack([points, np.ones(20)])
     slopes = np.linalg.lstsq(design, values, rcond=None)[0]
     np.testing.assert_allclose(design @ slopes, values, atol=tolerance)

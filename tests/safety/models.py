@@ -1,7 +1,7 @@
 import numpy as np
 
 from botorch_safeslope.models.gridded.process import stationary
-from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.safety.moments import IncrementalGP
 
 
 def incremental_gp(grid, X, y):

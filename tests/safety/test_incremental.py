@@ -16,7 +16,7 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.safety import moments
-from botorch_safeslope.safety.incremental import IncrementalGP
+from botorch_safeslope.safety.moments import IncrementalGP
 from tests.acquisition import dense
 from tests.safety.models import incremental_gp
 from tests.support import fixed_gp

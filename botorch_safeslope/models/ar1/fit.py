@@ -18,11 +18,9 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.models.ar1.evidence import Level, LevelRows
-from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
-from botorch_safeslope.models.ar1.priors import LevelPrior, spans_of
-from botorch_safeslope.models.ar1.simulated import SimulatorMean
-from botorch_safeslope.models.internals import RowNoiseGP, clear_cache
+from botorch_safeslope.models.ar1.evidence import Level, LevelPrior, LevelRows, spans_of
+from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, SimulatorMean, levels_of
+from botorch_safeslope.models.internals import RowNoiseGP
 
 _AR1GP = TypeVar("_AR1GP", bound=RowNoiseGP)  # the class itself imports this module
 
@@ -89,7 +87,7 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     model.eval()  # train_inputs now holds what the kernels see
     if model.train_targets.dtype != torch.float64:
         raise UnsupportedModelError("model must be in float64; call model.double() first.")
-    clear_cache(model)
+    model.prediction_strategy = None
     # A copy, since tensors made in inference mode take no gradients.
     with torch.inference_mode(False):
         fitted = deepcopy(model)
@@ -109,10 +107,8 @@ def _fit_levels(
     everything, counts = _read(model, member)
     covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
     rhos = torch.cat([rows.y.new_zeros(1), model.rho[member]])
-    constants, noises = (
-        model.mean_module.constants[member],
-        model.likelihood.log_noise[member].exp(),
-    )
+    constants = model.mean_module.constants[member]
+    noises = model.likelihood.log_noise[member].exp()
     kernels = [kernel[member] if member else kernel for kernel in covar.kernels]
     levels = []
     for index, (kernel, count) in enumerate(zip(kernels, counts, strict=True)):
@@ -173,9 +169,8 @@ def _widen(level: Level, rows: LevelRows) -> None:
     From few points the likeliest variance is often near zero, and its intervals far too narrow.
     """
     kernel = level.kernel
-    if level.prior.is_held:
-        return
-    if not (isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad):
+    is_free = isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad
+    if level.prior.is_held or not is_free:
         return
     limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
 

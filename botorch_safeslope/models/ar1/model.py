@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,32 +20,34 @@ from gpytorch.kernels import Kernel
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_safeslope.checks import ArrayLike
+from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.models.ar1 import inputs
+from botorch_safeslope.models.ar1.evidence import PriorTerm
 from botorch_safeslope.models.ar1.fit import fit_ar1
-from botorch_safeslope.models.ar1.modules import AR1Kernel, AR1Mean, LevelLikelihood, levels_of
-from botorch_safeslope.models.ar1.priors import PriorTerm
-from botorch_safeslope.models.ar1.simulated import SimulatorMean, simulator_prior
-from botorch_safeslope.models.exact import exact_solves
-from botorch_safeslope.models.gridded.fitted import (
-    FittedPrior,
-    MeanReadings,
-    OutputSide,
-    checked_data,
+from botorch_safeslope.models.ar1.modules import (
+    AR1Kernel,
+    AR1Mean,
+    DefaultKernel,
+    LevelLikelihood,
+    SimulatorMean,
+    levels_of,
 )
-from botorch_safeslope.models.gridded.process_gp import ProcessKernel
+from botorch_safeslope.models.gridded.priors import simulator_prior
+from botorch_safeslope.models.gridded.process import checked_data
+from botorch_safeslope.models.gridded.simulator_process import EnsemblePrior
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
-    clear_cache,
+    exact_solves,
     fit_by_optimizer,
     untransformed_inputs,
 )
+from botorch_safeslope.models.simulator_gp import ProcessKernel
 from botorch_safeslope.simulation.batched import BatchEnsemble
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
 
-_Model = TypeVar("_Model", bound="AR1GP")
+MAX_LEVELS = 64
+MAX_ROWS = 20_000  # one dense covariance matrix then takes 3.2 GB
 _SIMULATOR_NOISE = 1e-10  # As a share of the variance across the safe region.
 
 
@@ -90,32 +92,28 @@ class AR1GP(RowNoiseGP):
         outcome_transform: OutcomeTransform | None = None,
         input_transform: InputTransform | None = None,
     ) -> None:
-        X = inputs.as_inputs(train_X)
-        Y = inputs.as_column(train_Y, "train_Y", X.shape[:-1]).to(X)
-        count = inputs.count_levels(X, num_levels, noise, kernels)
+        X = _as_inputs(train_X)
+        Y = _as_column(train_Y, "train_Y", X.shape[:-1]).to(X)
+        count = _count_levels(X, num_levels, noise, kernels)
         X[..., -1].round_()
         batch = X.shape[:-2]
-        level_noise = inputs.as_level_noise(noise, count).to(X).repeat(*batch, 1)
+        level_noise = _as_level_noise(noise, count).to(X).repeat(*batch, 1)
         row_noise = torch.full_like(Y[..., 0], math.nan)
         if train_Yvar is not None:
             if noise is not None:
                 raise ValueError("Give either noise (by level) or train_Yvar (by row), not both.")
-            row_noise = inputs.as_column(train_Yvar, "train_Yvar", X.shape[:-1]).to(X)[..., 0]
+            row_noise = _as_column(train_Yvar, "train_Yvar", X.shape[:-1]).to(X)[..., 0]
             if (row_noise < 0).any():
                 raise ValueError("train_Yvar holds variances, so it cannot be negative.")
             level_noise = _mean_by_level(row_noise, levels_of(X, count), count)
-        seen = (
-            X if input_transform is None else inputs.transformed_inputs(input_transform, X, count)
-        )
+        seen = X if input_transform is None else _transformed_inputs(input_transform, X, count)
         if outcome_transform is not None:
             level_noise = _transform_noise(level_noise, outcome_transform, seen, Y)
             if train_Yvar is not None:
                 transform = deepcopy(outcome_transform).train()
                 row_noise = transform(Y, row_noise.unsqueeze(-1), X=seen)[1][..., 0]
-        kernel = AR1Kernel(
-            inputs.as_kernels(kernels, count, seen),
-            inputs.as_rho(1.0 if rho is None else rho, (*batch, count - 1)),
-        )
+        factors = _as_rho(1.0 if rho is None else rho, (*batch, count - 1))
+        kernel = AR1Kernel(_as_kernels(kernels, count, seen), factors)
         super().__init__(
             X,
             Y,
@@ -139,7 +137,7 @@ class AR1GP(RowNoiseGP):
             Ys: For each level, `batch x n_k x 1` values.
             **options: `noise`, `kernels`, `rho` and the transforms, as for the constructor.
         """
-        X, Y = inputs.stack_levels(Xs, Ys)
+        X, Y = _stack_levels(Xs, Ys)
         return cls(X, Y, num_levels=len(Xs), **options)
 
     @classmethod
@@ -189,9 +187,16 @@ class AR1GP(RowNoiseGP):
             >>> model = AR1GP.from_simulator(design, X, Y, grid=grid, threshold=h, noise_sd=0.01)
             >>> acqf = SafeSlope(model, state, signed=True, hops=None)
         """
-        side, readings = checked_data(grid, train_X, train_Y, noise_sd, threshold, maximize)
-        fitted = simulator_prior(simulator, ensemble, error, side, readings)
-        return simulated_model(cls, fitted, side, readings)
+        side = checked_data(train_X, train_Y, grid, noise_sd, threshold, maximize)
+        return cls._from_prior(simulator_prior(simulator, ensemble, error, side))
+
+    @classmethod
+    def _from_prior(cls, prior: EnsemblePrior) -> Self:
+        X = np.column_stack([prior.side.points, np.ones(len(prior.side.points))])
+        noise = [_SIMULATOR_NOISE * prior.scale**2, prior.noise_variance]
+        model = cls(X, prior.train_Y, noise=noise, kernels=list(map(ProcessKernel, prior.levels())))
+        model.mean_module = SimulatorMean(model.covar_module, prior)
+        return model.requires_grad_(False)
 
     @property
     def num_levels(self) -> int:
@@ -211,9 +216,8 @@ class AR1GP(RowNoiseGP):
     def rho(self, value: ArrayLike) -> None:
         parameter = self.covar_module.raw_rho
         with torch.no_grad():
-            parameter.copy_(inputs.as_rho(value, parameter.shape))
+            parameter.copy_(_as_rho(value, parameter.shape))
         self.covar_module.given_rho = self.rho
-        clear_cache(self)
 
     def added_loss_terms(self) -> Iterator[Any]:
         """Add the priors of `fit_ar1`, which follow the present data, to a marginal likelihood."""
@@ -294,35 +298,18 @@ class AR1GP(RowNoiseGP):
         """Forget the factorisation if a hyperparameter was edited since it was made."""
         values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
         if not torch.equal(values, self._cached_for.to(values)):
-            clear_cache(self)
+            self.prediction_strategy = None
             self._cached_for = values
 
     def _as_query(self, X: ArrayLike) -> Tensor:
-        points = (X if isinstance(X, Tensor) else inputs.as_tensor(X, "X")).to(self.train_targets)
+        points = _keeping_gradient(X, "X").to(self.train_targets)
         if points.ndim < 2 or points.shape[-1] != self._num_columns:
             raise ValueError(
                 f"X must have shape q x {self._num_columns}, with the level in the last column, "
                 f"got {tuple(points.shape)}."
             )
-        if not points.isfinite().all():
-            raise ValueError("X contains NaN or inf; it must be finite.")
         levels_of(points, self.num_levels)
         return points
-
-
-def simulated_model(
-    kind: type[_Model], fitted: FittedPrior, side: OutputSide, readings: MeanReadings
-) -> _Model:
-    """Return the two-level model of a prior from simulators, in the user's sign."""
-    noise = fitted.noise_variance(side)
-    model = kind(
-        np.column_stack([readings.points, np.ones(len(readings.points))]),
-        side.sign * fitted.saturation(readings.values),
-        noise=[_SIMULATOR_NOISE * fitted.scale**2, noise],
-        kernels=[ProcessKernel(level) for level in fitted.levels],
-    )
-    model.mean_module = SimulatorMean(model.covar_module, fitted, side.sign)
-    return model.requires_grad_(False)
 
 
 def _is_tolerated(warning: Any) -> bool:
@@ -331,12 +318,10 @@ def _is_tolerated(warning: Any) -> bool:
 
 def _as_rows(value: ArrayLike, name: str, X: Tensor) -> Tensor:
     """Return `... x m x 1` finite values for the rows of `X`, keeping any gradient."""
-    rows = (value if isinstance(value, Tensor) else inputs.as_tensor(value, name)).to(X)
+    rows = _keeping_gradient(value, name).to(X)
     rows = rows.unsqueeze(-1) if rows.ndim == 1 else rows
     if rows.shape[-2:] != (X.shape[-2], 1):
         raise ValueError(f"{name} must have shape {X.shape[-2]} x 1, got {tuple(rows.shape)}.")
-    if not rows.isfinite().all():
-        raise ValueError(f"{name} contains NaN or inf; it must be finite.")
     return rows
 
 
@@ -353,5 +338,164 @@ def _transform_noise(noise: Tensor, transform: OutcomeTransform, X: Tensor, Y: T
     transform = deepcopy(transform).train()
     transform(Y, X=X)
     column = noise.unsqueeze(-1)
-    rows = inputs.at_each_level(X, noise.shape[-1])
+    rows = _at_each_level(X, noise.shape[-1])
     return transform.eval()(Y[..., :1, :].expand_as(column), column, X=rows)[1].squeeze(-1)
+
+
+def _as_tensor(value: Any, name: str) -> Tensor:
+    """Copy finite numbers into a float64 tensor, on the device they came from."""
+    device = value.device if isinstance(value, Tensor) else None
+    return torch.as_tensor(as_array(value, name), device=device)
+
+
+def _keeping_gradient(value: Any, name: str) -> Tensor:
+    checked = _as_tensor(value, name)
+    return value if isinstance(value, Tensor) else checked
+
+
+def _as_column(value: Any, name: str, rows: torch.Size) -> Tensor:
+    """Return `rows x 1` values; the last axis may be left out."""
+    column = _as_tensor(value, name)
+    if column.shape not in (rows, (*rows, 1)):
+        raise ValueError(
+            f"{name} must have shape {(*rows, 1)}, one value for each point, "
+            f"got {tuple(column.shape)}."
+        )
+    return column.reshape(*rows, 1)
+
+
+def _as_inputs(value: Any) -> Tensor:
+    X = _as_tensor(value, "train_X")
+    if X.ndim < 2 or X.shape[-1] < 2 or X.numel() == 0:
+        raise ValueError(
+            "train_X must have shape n x (d + 1), with at least one row and the level in the "
+            f"last column, got {tuple(X.shape)}."
+        )
+    if X.shape[-2] > MAX_ROWS:
+        raise TooLargeError(
+            f"train_X has {X.shape[-2]:,} rows and AR1GP takes at most {MAX_ROWS:,}. Thin out the "
+            "cheap level, or use SimulatorGP if the simulator can be called."
+        )
+    return X
+
+
+def _stack_levels(Xs: Any, Ys: Any) -> tuple[Tensor, Tensor]:
+    """Join the data of each level, adding the level column."""
+    for name, value in (("Xs", Xs), ("Ys", Ys)):
+        if not isinstance(value, list | tuple):
+            raise TypeError(f"{name} must be a list with one entry for each level, cheapest first.")
+    if len(Xs) != len(Ys):
+        raise ValueError(f"Xs has {len(Xs)} levels but Ys has {len(Ys)}.")
+    inputs: list[Tensor] = []
+    targets = []
+    for level, (points, values) in enumerate(zip(Xs, Ys, strict=True)):
+        X = _as_tensor(points, f"Xs[{level}]")
+        if X.numel() == 0 and _as_tensor(values, f"Ys[{level}]").numel() == 0:
+            continue
+        if X.ndim < 2:
+            raise ValueError(f"Xs[{level}] must have shape n x d, got {tuple(X.shape)}.")
+        targets.append(_as_column(values, f"Ys[{level}]", X.shape[:-1]))
+        inputs.append(torch.cat([X, torch.full_like(X[..., :1], level)], dim=-1))
+        first = inputs[0].shape
+        if (X.shape[:-2], X.shape[-1] + 1) != (first[:-2], first[-1]):
+            raise ValueError(
+                f"Xs[{level}] has shape {tuple(X.shape)}, but the levels before it have "
+                f"{first[-1] - 1} columns and the batch shape {tuple(first[:-2])}."
+            )
+    if not inputs:
+        raise ValueError("Xs holds no points; at least one level needs data.")
+    return torch.cat(inputs, dim=-2), torch.cat(targets, dim=-2)
+
+
+def _count_levels(X: Tensor, num_levels: int | None, *per_level: Any) -> int:
+    """Return `num_levels`, else the length of a per-level list, else what the data shows."""
+    if num_levels is None:
+        seen = int(levels_of(X, MAX_LEVELS, "train_X").max()) + 1
+        num_levels = max([seen, *(len(v) for v in per_level if isinstance(v, list | tuple))])
+    count = as_count(num_levels, "num_levels", most=MAX_LEVELS)
+    levels_of(X, count, "train_X")
+    return count
+
+
+def _as_level_noise(noise: Any, count: int) -> Tensor:
+    """Return one variance for each level, NaN where it is to be learned."""
+    if not isinstance(noise, list | tuple):
+        noise = None if noise is None else as_array(noise, "noise").tolist()
+        noise = noise if isinstance(noise, list) else [noise] * count
+    if len(noise) != count:
+        raise ValueError(f"noise must have one entry for each of {count} levels, got {len(noise)}.")
+    variances = [
+        math.nan if value is None else as_positive(value, f"noise[{level}]", or_zero=True)
+        for level, value in enumerate(noise)
+    ]
+    return torch.tensor(variances, dtype=torch.float64)
+
+
+def _as_rho(rho: Any, shape: Sequence[int]) -> Tensor:
+    factors = _as_tensor(rho, "rho")
+    try:
+        return factors.expand(shape).clone()
+    except RuntimeError:
+        raise ValueError(
+            "rho must be one number, or one for each level above the cheapest: shape "
+            f"{tuple(shape)}, got {tuple(factors.shape)}."
+        ) from None
+
+
+def _as_kernels(kernels: Any, count: int, X: Tensor) -> list[Kernel]:
+    """Return a float64 kernel for each level. The user's own are copied, never changed."""
+    dim, batch = X.shape[-1] - 1, X.shape[:-2]
+    kernels = [None] * count if kernels is None else kernels
+    if not isinstance(kernels, list | tuple | torch.nn.ModuleList):
+        raise TypeError("kernels must be a list with one GPyTorch kernel for each level.")
+    if len(kernels) != count:
+        raise ValueError(
+            f"kernels must have one entry for each of {count} levels, got {len(kernels)}."
+        )
+    for level, kernel in enumerate(kernels):
+        if kernel is not None:
+            _check_kernel(kernel, f"kernels[{level}]", dim, batch)
+    return [DefaultKernel(dim, batch) if k is None else deepcopy(k).double() for k in kernels]
+
+
+def _check_kernel(kernel: Any, name: str, dim: int, batch: torch.Size) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"{name} must be a GPyTorch kernel or None, got {kernel!r:.80}.")
+    if kernel.batch_shape not in ((), batch):
+        raise ValueError(
+            f"{name} has the batch shape {tuple(kernel.batch_shape)}, the data {tuple(batch)}."
+        )
+    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    active = [int(part.active_dims.max()) for part in parts if part.active_dims is not None]
+    fits = max(active) < dim if active else all(p.ard_num_dims in (None, 1, dim) for p in parts)
+    if not fits:
+        raise ValueError(
+            f"{name} does not fit {dim} input columns: check its ard_num_dims and active_dims. "
+            "Kernels do not see the level column."
+        )
+
+
+def _at_each_level(X: Tensor, count: int) -> Tensor:
+    """Return `batch x L x (d + 1)`: the first row of `X`, once at each level."""
+    rows = X[..., :1, :].repeat_interleave(count, dim=-2)
+    rows[..., -1] = torch.arange(count)
+    return rows
+
+
+def _transformed_inputs(transform: InputTransform, X: Tensor, count: int) -> Tensor:
+    """Return what `transform` makes of `X`; refuse it if a level does not survive."""
+    probe = deepcopy(transform).to(X)
+    rows = _at_each_level(X, count)
+    with torch.no_grad():
+        transformed = probe(X)
+        pairs = (X, transformed), (rows, probe.eval().preprocess_transform(rows))
+    for before, after in pairs:
+        if before.shape[:-1] != after.shape[:-1] or not torch.allclose(
+            before[..., -1], after[..., -1], rtol=0, atol=1e-6
+        ):
+            dim = X.shape[-1] - 1
+            raise ValueError(
+                "input_transform changes the last column, which is the level. Leave that column "
+                f"out, as in Normalize(d={dim + 1}, indices={list(range(dim))})."
+            )
+    return transformed

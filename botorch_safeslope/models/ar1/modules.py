@@ -17,11 +17,14 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import Mean
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import to_dense, to_linear_operator
+from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
-from botorch_safeslope.models.internals import DiagonalLikelihood, training_noise
+from botorch_safeslope.models.gridded.simulator_process import WIDTHS, EnsemblePrior
+from botorch_safeslope.models.internals import GaussianLikelihoodBase, training_noise
+from botorch_safeslope.models.simulator_gp import prior_mean
 
 
 def levels_of(X: Tensor, num_levels: int, name: str = "X") -> Tensor:
@@ -209,7 +212,31 @@ class AR1Mean(Mean):
         return by_level(means, levels_of(x, means.shape[-1]))
 
 
-class LevelLikelihood(DiagonalLikelihood):
+class SimulatorMean(AR1Mean):
+    """The simulator at level 0. Level 1 adds the mean of its error."""
+
+    def __init__(self, kernel: AR1Kernel, prior: EnsemblePrior) -> None:
+        super().__init__(kernel)
+        self.prior = prior
+
+    def require_guards(self, sign: float, limit: float) -> None:
+        """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""
+        highest = self.prior.saturation.high - WIDTHS.ceiling / 2 * self.prior.scale
+        if math.isfinite(limit) and (sign != self.prior.side.sign or limit > highest):
+            raise ValueError(
+                f"The model was not built for the bound {sign * limit:g}, so it could take an "
+                "unstable point for a safe one. Give AR1GP.from_simulator the same threshold "
+                "and maximize; for a lower bound, maximize=True."
+            )
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the `... x n` prior mean."""
+        low, error = (prior_mean(level, x[..., :-1]) for level in self.prior.levels())
+        top = self._kernel[0].raw_rho[..., :1] * low + error
+        return super().forward(x) + torch.where(x[..., -1] > 0.5, top, low)
+
+
+class LevelLikelihood(GaussianLikelihoodBase):
     """Gaussian noise with one variance for each level, given or learned.
 
     Args:
@@ -219,7 +246,8 @@ class LevelLikelihood(DiagonalLikelihood):
     """
 
     def __init__(self, noise: Tensor, row_noise: Tensor, row_levels: Tensor) -> None:
-        super().__init__()
+        super().__init__(noise_covar=None)
+        del self.noise_covar  # it would hide the method
         self.register_buffer("is_learned", noise.isnan())
         self.register_buffer("given_noise", noise.nan_to_num(0.0))
         self.register_buffer("row_noise", row_noise, persistent=False)
@@ -237,12 +265,15 @@ class LevelLikelihood(DiagonalLikelihood):
         """Return the `... x n` variances of new readings at `X`."""
         return by_level(self.noise, levels_of(X, self.is_learned.shape[-1]))
 
-    def variances(self, params: tuple[Any, ...], count: int, noise: Tensor | None) -> Tensor:
+    def noise_covar(
+        self, *params: Any, shape: torch.Size, noise: Tensor | None = None, **kwargs: Any
+    ) -> DiagLinearOperator:
+        """Return the `... x n x n` covariance: a row's own noise, or else that of its level."""
         if noise is not None and not noise.isnan().any():
-            return noise
+            return DiagLinearOperator(noise)
         if params:
             usual = self.noise_at(params[0] if isinstance(params[0], Tensor) else params[0][0])
-        elif count == self.row_levels.shape[-1]:
+        elif shape[-1] == self.row_levels.shape[-1]:
             usual = by_level(self.noise, self.row_levels)
         else:
             raise ValueError(
@@ -250,9 +281,8 @@ class LevelLikelihood(DiagonalLikelihood):
                 "likelihood(output, X)."
             )
         own = self.row_noise if noise is None else noise
-        if own.shape[-1] != usual.shape[-1]:
-            return usual
-        return torch.where(own.isnan(), usual, own)
+        fits = own.shape[-1] == usual.shape[-1]
+        return DiagLinearOperator(torch.where(own.isnan(), usual, own) if fits else usual)
 
     def get_fantasy_likelihood(self, **kwargs: Any) -> LevelLikelihood:
         """Return a copy with the `batch x m` variances `noise` appended to the rows'."""

@@ -15,27 +15,58 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.models.gridded.fitted import (
+from botorch_safeslope.models.gridded.process import (
+    COST,
     FittedPrior,
-    MeanReadings,
-    Members,
+    GaussianProcess,
     OutputSide,
     Saturation,
 )
-from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.models.gridded.widths import GridWidths
-from botorch_safeslope.models.member_weights import misfits, tempered_weights
+from botorch_safeslope.models.member_weights import tempered_weights
 from botorch_safeslope.models.mixture import matern
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.simulation.grid_members import with_members
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.step_limit import step_limit
+
+
+@dataclass(frozen=True)
+class GridWidths:
+    """How far the rig may lie from what the simulators give.
+
+    Lengths are shares of each axis, counted in grid steps. The *scale* is the gap from the limit
+    to the best simulated value.
+    """
+
+    lengthscale: float = 0.25
+    effective: float = 10  # The weights are flattened until they leave this many members in play.
+
+    # Standard deviations, in scales.
+    floor: float = 0.03  # Where the members agree.
+    offset: float = 1.0  # Of a constant gap between rig and simulators.
+    member_error: float = 0.05  # What a member may miss and still fit the readings.
+    blind_slope: float = 2.0  # Across an axis that no simulator depends on.
+
+    # The Matern amplitude,
+    spread: float = 0.3  # for each unit of the weighted members' spread,
+    rise: float = 0.45  # and of the members' rise from a safe trial,
+    most_rise: float = 4.0  # each of which counts up to this many scales.
+    neighbours: int = 3  # The least rise from this many nearest trials counts.
+
+    step_slope: float = 10.0  # Past one grid step and the step limit, the sd grows at this slope.
+
+    # Values are clipped, in scales,
+    ceiling: float = 10.0  # this far past a limit,
+    depth: float = 1000.0  # and this far below the best value.
+    unbounded: float = 10.0  # Stands for the limit of a cost that has none.
+    wild_margin: float = 20.0  # This many usual margins is a blow-up in the safe direction.
+
 
 WIDTHS = GridWidths()
 _LARGEST = 1e100
@@ -43,68 +74,132 @@ _PROBED_SEEDS = 3
 _PROBES_PER_AXIS = 11
 
 
-@dataclass(frozen=True)
-class _AxisProbe:
-    """What the simulators show along each axis through the first seeds.
-
-    Attributes:
-        nominal: The simulator's finite values there, not oriented.
-        blind: For each axis, whether no simulator changes along it.
-        members_differ: Whether at least two members differ there.
-    """
-
-    nominal: Array
-    blind: Array
-    members_differ: bool
-
-
-def fit_simulators(
-    simulation: CachedSimulators,
-    side: OutputSide,
-    readings: MeanReadings,
-    *,
-    error: float = DEFAULT_ERROR,
-    floor: float | None = None,
-    interpolation_sd: Callable[[Array], Array] | None = None,
-) -> FittedPrior:
-    """Return the prior for one side, with the members weighted by the readings so far.
+class EnsemblePrior(FittedPrior):
+    """The prior of one side, with the members weighted by the readings so far.
 
     Args:
         error: Sets the members of a simulator that has none, as in `perturb`.
         floor: The sd where all members agree, in place of the default.
         interpolation_sd: For a table, the sd of the simulator itself at `n x d` points.
+
+    Attributes:
+        has_ensemble: Whether the members are the user's own, and not made from the simulator.
     """
-    probe = _probe_axes(simulation, side.grid, side.seeds)
-    if not probe.members_differ:
-        simulation = with_members(simulation, side.grid, error)
-    anchor = readings.anchor(side)
-    shift, level = 0.0, side.sign * simulation.values(side.seeds[:1])[0, 0]
-    if anchor is not None:
-        level = readings.values[anchor]
-        shift = _shift(side.sign * simulation.values(readings.points[[anchor]])[0], level)
-    probed = np.append(side.sign * probe.nominal + shift, level).clip(-_LARGEST, _LARGEST)
-    least, scale = _least_and_scale(probed, side)
-    edge = side.limit if math.isfinite(side.limit) else max(level, least + WIDTHS.unbounded * scale)
-    low = max(least - WIDTHS.depth * scale, min(side.opposite, least) - WIDTHS.ceiling * scale)
-    saturation = Saturation(low, edge + WIDTHS.ceiling * scale)
 
-    members = Members(simulation, side, shift, saturation)
-    moments = _Moments(members, probe, readings, scale, interpolation_sd)
-    variances = (floor or WIDTHS.floor * scale) ** 2, (WIDTHS.offset * scale) ** 2
-    lengthscale, shares = np.full(side.grid.dim, WIDTHS.lengthscale), side.grid.lattice.shares
-    rank = len(moments.weights)
-    process = GaussianProcess(moments.of_plant, lengthscale, *variances, shares, terms=3, rank=rank)
-    levels = (
-        GaussianProcess(moments.of_simulator, lengthscale, 0.0, 0.0, shares, terms=1),
-        replace(process, describe=moments.of_error, terms=2),
-    )
-    return FittedPrior(process, scale, anchor is not None, saturation, members, levels)
+    def __init__(
+        self,
+        simulation: CachedSimulators,
+        side: OutputSide,
+        error: float = DEFAULT_ERROR,
+        floor: float | None = None,
+        interpolation_sd: Callable[[Array], Array] | None = None,
+    ) -> None:
+        grid, sign, anchor = side.grid, side.sign, side.anchor
+        nominal, blind, self.has_ensemble = _probe_axes(simulation, grid, side.seeds)
+        self.simulation = simulation if self.has_ensemble else simulation.with_members(grid, error)
+        self.side, self.anchored, self._interpolation_sd = (
+            side,
+            anchor is not None,
+            interpolation_sd,
+        )
+
+        self._shift, level = 0.0, sign * self.simulation.values(side.seeds[:1])[0, 0]
+        if anchor is not None:
+            level = side.values[anchor]
+            self._shift = _shift(sign * self.simulation.values(side.points[[anchor]])[0], level)
+        probed = np.append(sign * nominal + self._shift, level).clip(-_LARGEST, _LARGEST)
+        self.scale, self.saturation = _scale_and_saturation(probed, side)
+
+        self._weights = tempered_weights(self._misfit(), WIDTHS.effective)
+        self._blind_slopes = WIDTHS.blind_slope * self.scale * blind
+        safe = np.unique(side.points[side.reads_safe], axis=0) if self.anchored else side.seeds
+        self._safe, self._at_safe = KDTree(grid.lattice.shares(safe)), self.members(safe)
+        variances = (floor or WIDTHS.floor * self.scale) ** 2, (WIDTHS.offset * self.scale) ** 2
+        lengthscale, rank = np.full(grid.dim, WIDTHS.lengthscale), len(self._weights)
+        self.process = GaussianProcess(
+            self._of_plant, lengthscale, *variances, grid.lattice.shares, terms=3, rank=rank
+        )
+
+    def members(self, points: Array) -> Array:
+        """Return the `n x (1 + m)` values of the simulator and its members at `n x d` points.
+
+        They are oriented, moved to the level of the readings, and saturated.
+        """
+        return self.saturation(self.side.sign * self.simulation.values(points) + self._shift)
+
+    def levels(self) -> tuple[GaussianProcess, GaussianProcess]:
+        """Split `process` into two independent ones in the user's sign: simulator, and error."""
+        error = replace(self.process, describe=self._of_error, terms=2, sign=self.side.sign)
+        only_amplitude = replace(error, floor=0.0, offset=0.0, terms=1, rank=0)
+        return replace(only_amplitude, describe=self._of_simulator), error
+
+    def step_sd(self, points: Array, values: Array) -> Array:
+        """The sd for having left the nearest safe trial. It is 0 there, so no reading removes it.
+
+        A Gaussian is as wide above as below, but a cliff lies on one side. So only rises of the
+        members' `values` count, and those of all: readings in the valley say little of where a
+        cliff begins.
+        """
+        shares = self.side.grid.lattice.shares(points)
+        nearest = self._safe.query(shares, range(1, 1 + min(WIDTHS.neighbours, self._safe.n)))[1]
+        squares = []
+        for rows in nearest.T:
+            rises = values - self._at_safe[rows]
+            if self.side.name != COST:
+                # The best point often rests against a limit, so its predicted rise is believed.
+                rises -= np.maximum(rises @ self._weights, 0)[:, None]
+            squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self.scale) ** 2, axis=1))
+        rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
+        steps = 1 / np.maximum(np.array(self.side.grid.shape) - 1, 1)
+        beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)
+        excess = (np.linalg.norm(beyond, axis=1) - step_limit(self._safe.data)).clip(0)
+        return np.hypot(rise, self.scale * np.minimum(WIDTHS.step_slope * excess, 1))
+
+    def _of_plant(self, points: Array) -> tuple[Array, Array, Array]:
+        values, shares = self.members(points), self.side.grid.lattice.shares
+        mean = values @ self._weights
+        deviations = values - mean[:, None]
+        # The mean absolute deviation heeds a few unstable members less than the sd does.
+        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
+        from_start = shares(points) - shares(self.side.seeds[:1])
+        spread = np.hypot(spread, np.linalg.norm(from_start * self._blind_slopes, axis=1))
+        amplitudes = [self._simulator_sd(points), spread, self.step_sd(points, values)]
+        return mean, np.column_stack(amplitudes), deviations * np.sqrt(self._weights)
+
+    def _of_simulator(self, points: Array) -> tuple[Array, Array, Array]:
+        return self._nominal(points), self._simulator_sd(points), np.empty((len(points), 0))
+
+    def _of_error(self, points: Array) -> tuple[Array, Array, Array]:
+        mean, amplitudes, basis = self._of_plant(points)
+        return mean - self._nominal(points), amplitudes[:, 1:], basis
+
+    def _simulator_sd(self, points: Array) -> Array:
+        sd = self._interpolation_sd
+        return np.zeros((len(points), 1)) if sd is None else sd(points)
+
+    def _nominal(self, points: Array) -> Array:
+        """The simulator's own values. It is saturated only where it has no usable number."""
+        values = self.side.sign * self.simulation.values(points)[:, 0]
+        saturated = self.saturation(values + self._shift) - self._shift
+        return np.where(np.abs(values - saturated) < 1e6 * self.scale, values, saturated)
+
+    def _misfit(self) -> Array:
+        """Each member's log likelihood below the best, allowing it a small error of its own."""
+        side, sd = self.side, WIDTHS.member_error * self.scale
+        if not len(side.values):
+            return np.zeros(self.members(side.seeds[:1]).shape[1])
+        positions = side.grid.lattice.shares(side.points) / WIDTHS.lengthscale
+        noise = max(side.noise_sd, 1e-4 * self.scale) ** 2 / side.counts
+        covariance = sd**2 * matern(cdist(positions, positions)) + sd**2 + np.diag(noise)
+        residuals = self.members(side.points) - self.saturation(side.values)[:, None]
+        misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
+        return misfit - misfit.min()
 
 
-def warn_if_ensemble_is_idle(simulation: CachedSimulators, side: OutputSide) -> None:
+def warn_if_ensemble_is_idle(simulation: CachedSimulators, grid: Grid, seeds: Array) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
-    members_differ = _probe_axes(simulation, side.grid, side.seeds).members_differ
-    if not members_differ and simulation.count_members(side.seeds[0]):
+    *_, members_differ = _probe_axes(simulation, grid, seeds)
+    if not members_differ and simulation.values(seeds).shape[1] > 1:
         warn(
             "ensemble has one member, or its members are identical along the axes through the "
             "seeds, so it says little about the simulator's error. The prior falls back on "
@@ -113,8 +208,13 @@ def warn_if_ensemble_is_idle(simulation: CachedSimulators, side: OutputSide) -> 
         )
 
 
-def _probe_axes(simulation: CachedSimulators, grid: Grid, seeds: Array) -> _AxisProbe:
-    """Probe the simulators, and refuse those that are unstable at a seed."""
+def _probe_axes(
+    simulation: CachedSimulators, grid: Grid, seeds: Array
+) -> tuple[Array, Array, bool]:
+    """Run the simulators along each axis, and refuse those that are unstable at a seed.
+
+    Return the simulator's finite values, which axes none depends on, and whether members differ.
+    """
     simulation.names = grid.names
     at_seeds = np.isfinite(simulation.values(seeds))
     members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
@@ -132,7 +232,7 @@ def _probe_axes(simulation: CachedSimulators, grid: Grid, seeds: Array) -> _Axis
     differ = ~np.isclose(members, members[..., :1], rtol=1e-12, atol=0, equal_nan=True)
     nominal = np.append(values[..., 0], simulation.values(seeds)[:, 0])
     blind = ~changes.any(axis=(0, 2, 3)) & (np.array(grid.shape) > 1)
-    return _AxisProbe(nominal[np.isfinite(nominal)], blind, bool(differ.any()))
+    return nominal[np.isfinite(nominal)], blind, bool(differ.any())
 
 
 def probe_lines(grid: Grid, seeds: Array) -> Array:
@@ -144,79 +244,6 @@ def probe_lines(grid: Grid, seeds: Array) -> Array:
     return grid.lattice.coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
 
 
-class _Moments:
-    """The means, Matern amplitudes and bases that `GaussianProcess.describe` returns."""
-
-    def __init__(
-        self,
-        members: Members,
-        probe: _AxisProbe,
-        readings: MeanReadings,
-        scale: float,
-        interpolation_sd: Callable[[Array], Array] | None,
-    ) -> None:
-        side = members.side
-        self._members, self._scale, self._interpolation_sd = members, scale, interpolation_sd
-        self.weights = tempered_weights(_misfit(members, readings, scale), WIDTHS.effective)
-        self._blind_slopes = WIDTHS.blind_slope * scale * probe.blind
-        is_safe = side.reads_safe(readings.values)
-        safe = np.unique(readings.points[is_safe], axis=0) if is_safe.any() else side.seeds
-        self._safe, self._at_safe = KDTree(side.grid.lattice.shares(safe)), members(safe)
-
-    def of_plant(self, points: Array) -> tuple[Array, Array, Array]:
-        mean, amplitudes, basis = self._of_members(points)
-        return mean, np.hstack([self._simulator_sd(points), amplitudes]), basis
-
-    def of_simulator(self, points: Array) -> tuple[Array, Array, Array]:
-        return self._nominal(points), self._simulator_sd(points), np.empty((len(points), 0))
-
-    def of_error(self, points: Array) -> tuple[Array, Array, Array]:
-        mean, amplitudes, basis = self._of_members(points)
-        return mean - self._nominal(points), amplitudes, basis
-
-    def _simulator_sd(self, points: Array) -> Array:
-        sd = self._interpolation_sd
-        return np.zeros((len(points), 1)) if sd is None else sd(points)[:, None]
-
-    def _of_members(self, points: Array) -> tuple[Array, Array, Array]:
-        side, values = self._members.side, self._members(points)
-        mean = values @ self.weights
-        deviations = values - mean[:, None]
-        # The mean absolute deviation heeds a few unstable members less than the sd does.
-        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
-        shares, start = (side.grid.lattice.shares(X) for X in (points, side.seeds[:1]))
-        unseen = np.linalg.norm((shares - start) * self._blind_slopes, axis=1)
-        amplitudes = np.column_stack([np.hypot(spread, unseen), self._step_sd(shares, values)])
-        return mean, amplitudes, deviations * np.sqrt(self.weights)
-
-    def _nominal(self, points: Array) -> Array:
-        """The simulator's own values. It is saturated only where it has no usable number."""
-        members = self._members
-        values = members.side.sign * members.simulation.values(points)[:, 0]
-        saturated = members.saturation(values + members.shift) - members.shift
-        return np.where(np.abs(values - saturated) < 1e6 * self._scale, values, saturated)
-
-    def _step_sd(self, shares: Array, values: Array) -> Array:
-        """The sd for having left the nearest safe trial. It is 0 there, so no reading removes it.
-
-        A Gaussian is as wide above as below, but a cliff lies on one side. So only rises count,
-        and those of all members: readings in the valley say little of where a cliff begins.
-        """
-        nearest = self._safe.query(shares, range(1, 1 + min(WIDTHS.neighbours, self._safe.n)))[1]
-        squares = []
-        for rows in nearest.T:
-            rises = values - self._at_safe[rows]
-            if not self._members.side.is_cost:
-                # The best point often rests against a limit, so its predicted rise is believed.
-                rises -= np.maximum(rises @ self.weights, 0)[:, None]
-            squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self._scale) ** 2, axis=1))
-        rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
-        steps = 1 / np.maximum(np.array(self._members.side.grid.shape) - 1, 1)
-        beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)
-        excess = (np.linalg.norm(beyond, axis=1) - step_limit(self._safe.data)).clip(0)
-        return np.hypot(rise, self._scale * np.minimum(WIDTHS.step_slope * excess, 1))
-
-
 def _shift(simulated: Array, reading: float) -> float:
     """Return the gap between a reading and the members, if it is beyond all that they explain."""
     simulated = simulated[np.abs(simulated) < _LARGEST]
@@ -226,8 +253,8 @@ def _shift(simulated: Array, reading: float) -> float:
     return float(reading - np.median(simulated)) if beyond > np.ptp(simulated) else 0.0
 
 
-def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
-    """Return the best credible value, and how far the quantity moves from there to its limit.
+def _scale_and_saturation(probed: Array, side: OutputSide) -> tuple[float, Saturation]:
+    """Return the gap from the best credible value to the limit, and where values are clipped.
 
     The last of the `probed` values is the level at the seed.
     """
@@ -244,16 +271,7 @@ def _least_and_scale(probed: Array, side: OutputSide) -> tuple[float, float]:
         scale = min(side.limit - least, np.ptp(probed) or math.inf)
     if scale <= 0:
         scale = np.median(np.abs(probed - np.median(probed))) or abs(level) or 1.0
-    return float(min(least, level)), float(max(scale, 10 * side.noise_sd))
-
-
-def _misfit(members: Members, readings: MeanReadings, scale: float) -> Array:
-    """Judge each member by the readings, allowing it a small smooth error of its own."""
-    side, sd = members.side, WIDTHS.member_error * scale
-    if not len(readings.values):
-        return np.zeros(members(side.seeds[:1]).shape[1])
-    positions = side.grid.lattice.shares(readings.points) / WIDTHS.lengthscale
-    covariance = sd**2 * matern(cdist(positions, positions)) + sd**2
-    noise = max(side.noise_sd, 1e-4 * scale) ** 2 / readings.counts
-    residuals = members(readings.points) - members.saturation(readings.values)[:, None]
-    return misfits(residuals, covariance + np.diag(noise))
+    least, scale = float(min(least, level)), float(max(scale, 10 * side.noise_sd))
+    edge = side.limit if math.isfinite(side.limit) else max(level, least + WIDTHS.unbounded * scale)
+    low = max(least - WIDTHS.depth * scale, min(side.opposite, least) - WIDTHS.ceiling * scale)
+    return scale, Saturation(low, edge + WIDTHS.ceiling * scale)
