@@ -81,7 +81,7 @@ def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) 
     for name, bound in problem.bounds.items():
         value = (trial.values or {}).get(name)
         # A reading that was worked out from a log has rounding errors in its last digits.
-        read = "missing" * (name in problem.measured) if value is None else number(value, 12)
+        read = "missing" * (name in problem.measured) if value is None else number(value, 8)
         estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
         remark = "past the limit" if value is not None and bound.margin(value) < 0 else ""
         rows.append([problem.label(name), read, interval(estimate), limit(bound), remark])

@@ -61,9 +61,8 @@ def _paint_responses(title: str, curves: Mapping[str, str], panel: Axes) -> None
     colours = {"members": TRIAL, "start": OLD, "recommended": BEST}
     for name, text in curves.items():
         time, low, high, logged = np.array(text.split(), dtype=float).reshape(-1, 4).T
-        panel.fill_between(
-            time, low, high, color=colours.get(name, "#009e73"), alpha=0.5, label=name
-        )
+        band = panel.fill_between(time, low, high, alpha=0.5, label=name)
+        band.set(color=colours.get(name, "#009e73"), zorder=1 + (name == "recommended"))
         if np.isfinite(logged).any():
             panel.plot(time, logged, ".", color="black", ms=1.5, label="logged")
     panel.set(title=title, xlabel="time", ylabel="measurement")

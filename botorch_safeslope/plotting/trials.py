@@ -21,7 +21,7 @@ _FEW_TRIALS = 30
 
 def outputs_chart(view: RecordView, *, stacked: bool) -> Chart:
     """Each output over the trials, with the limits that held at each."""
-    names, remark = canvas.first_outputs(list(view.problem.bounds))
+    names, remark = canvas.first_outputs(view.problem.measured)
     panels = [partial(_paint_output, view, name) for name in names]
     if stacked:
         return Chart([panels], (6.4, max(4.4 / len(names), 1.6)), remark=remark)
@@ -35,7 +35,7 @@ def progress_chart(view: RecordView, size: tuple[float, float] = (6.4, 4.4)) -> 
 
 def predictions_chart(view: RecordView) -> Chart:
     """Each reading against what the model predicted before it."""
-    names, remark = canvas.first_outputs(list(view.problem.bounds))
+    names, remark = canvas.first_outputs(view.problem.measured)
     tiles = [[partial(_paint_predictions, view, name)] for name in names]
     return Chart(tiles, (3.3, 3.0), remark=remark)
 

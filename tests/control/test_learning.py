@@ -70,7 +70,10 @@ def test_the_journal_alone_resumes_and_reports(tuned):
     resumed, x = loop_study(journal=path), {"kp": 1.0, "ti": 20}
     assert resumed.explain(x).outputs == tuned.explain(x).outputs
     assert main(["report", str(path)]) == 0
-    assert "The logs" in path.with_suffix(".html").read_text()
+    page = path.with_suffix(".html").read_text()
+    assert "The logs" in page
+    assert "No trial can read ms" in page
+    assert 'alt="ms against' not in page
 
 
 def test_another_test_is_stated_for_the_first_one():
@@ -108,6 +111,11 @@ def test_the_users_own_controller_gives_what_the_same_pid_does():
         (lambda log: log_of(0.9, 30), "3 times the integral"),
         (lambda log: log_of(0.3, 30 * 60), "minutes"),
         (lambda log: log | {"output": log["measurement"], "measurement": log["output"]}, "swapped"),
+        (
+            lambda log: log | {"setpoint": log["measurement"], "measurement": log["setpoint"]},
+            "swap",
+        ),
+        (lambda log: log | {"output": 60 - log["output"]}, "make kp negative"),
         (lambda log: log_of(**START, step=0), "Nothing moves"),
         (lambda log: log, "told before"),
         (lambda log: {name: log[name] for name in COLUMNS[:3]}, "no column 'output'"),
@@ -122,16 +130,20 @@ def test_a_log_that_does_not_fit_its_trial_is_refused(spoil, message):
     assert len(study.history) == 1
 
 
-def dated(form):
+def dated(form, units=False):
     def save(frame, path):
         first = datetime.datetime(2024, 3, 1, 23, 59)
         times = [(first + datetime.timedelta(seconds=t)).strftime(form) for t in frame.time]
         frame.assign(time=times).to_csv(path, index=False)
+        if units:
+            path.write_text(path.read_text().replace("\n", "\n,degC,degC,%\n", 1))
 
     return save
 
 
 SAVED = {
+    "units above American dates": dated("%m/%d/%Y %H:%M:%S", units=True),
+    "units above a clock": dated("%H:%M:%S", units=True),
     "german": lambda frame, path: frame.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
     "newest first": lambda frame, path: frame[::-1].rename(columns=str.upper).to_csv(path),
     "on change": lambda frame, path: frame.assign(

@@ -24,7 +24,7 @@ def test_the_page_answers_four_questions_in_order(writer):
     answers = [
         "recorded from 2031-03-01 to 2031-03-03",
         "iae is expected to be 900 K s, against 1600 K s at the start: 44 % lower",
-        "the gain is still 600 K s",
+        "the improvement is still 600 K s",
         "were run in 1 trial.",
         "The search asked for 3 trials: none broke a limit, and 1 failed.",
         "1 trial had settings chosen by hand: none broke a limit.",
@@ -137,10 +137,10 @@ def test_relaxing_a_limit_does_not_hide_that_it_was_broken(writer, read):
         (
             True,
             2000.0,
-            "25 % higher. At the worse end of the model's intervals, the gain is still 300",
+            "25 % higher. At the worse end of the model's intervals, the improvement is still 300",
         ),
-        (True, 1650.0, "It is not yet certain that this is a gain."),
-        (False, 1550.0, "It is not yet certain that this is a gain."),
+        (True, 1650.0, "It is not yet certain that this is an improvement."),
+        (False, 1550.0, "It is not yet certain that this is an improvement."),
     ],
 )
 def test_a_gain_is_claimed_only_beyond_the_intervals(maximize, value, claim, tmp_path, read):

@@ -56,7 +56,8 @@ def read_log(given: Any, headers: Mapping[str, str], names: Sequence[str]) -> di
     known = known[::-1] if (steps < 0).any() else known
     for name, values in {"time": np.unique(time[known]), **series}.items():
         if np.isfinite(values).sum() < (_LEAST_SAMPLES if name in ("time", "measurement") else 1):
-            raise ValueError(f"The log has too few numbers under {headers[name]!r}.")
+            dates = " Write a date as 2025-03-14 23:52:00." * (name == "time")
+            raise ValueError(f"The log has too few numbers under {headers[name]!r}.{dates}")
     time, steps = time[known] - time[known[0]], np.abs(steps[steps != 0])
     # If samples are kept only on a change, the shortest gaps are the controller's own.
     dt = float(np.mean(steps[steps < 1.5 * np.quantile(steps, 0.1)]))
@@ -102,12 +103,14 @@ def _times(cells: Sequence[Any], dates: Sequence[Any] | None) -> Array:
         return np.array([cell.total_seconds() for cell in cells])
     texts = [str(cell).strip() for cell in cells]
     if dates is not None:
-        texts = [f"{str(day).split()[0]} {text}" for day, text in zip(dates, texts, strict=True)]
+        days = (str(cell).strip().partition(" ")[0] for cell in dates)
+        texts = [f"{day} {text}" for day, text in zip(days, texts, strict=True)]
     # Dotted dates are day first. With slashes, the order that gives the shorter log is right.
-    orders = (False, True) if texts and "/" in texts[0] else (True,)
+    sample = texts[len(texts) // 2] if texts else ""  # The first row may hold units.
+    orders = (False, True) if "/" in sample else (True,)
     options = [np.array([_seconds(text, day_first) for text in texts]) for day_first in orders]
-    times = min(options, key=lambda it: (np.isnan(it).sum(), np.ptp(np.nan_to_num(it))))
-    if texts and _CLOCK.fullmatch(texts[0]):  # A clock begins again at midnight.
+    times = min(options, key=lambda it: (np.isnan(it).sum(), np.nansum(np.abs(np.diff(it)))))
+    if _CLOCK.fullmatch(sample):  # A clock begins again at midnight.
         times[np.isfinite(times)] = np.unwrap(times[np.isfinite(times)], period=86_400)
     return times
 

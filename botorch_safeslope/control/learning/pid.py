@@ -264,7 +264,13 @@ def _require_own_gains(pid: Any, log: Log, ends: Array) -> None:
     gain, integral = factors
     ratio = max(abs(integral), 1 / abs(integral or 1)) * (0.7 < gain < 1.4)
     pairs = combinations(COLUMNS[1:], 2)
-    if any(_misfit_factors(pid, {**log, a: log[b], b: log[a]}, ends) is None for a, b in pairs):
+    # To swap the set point and the measurement turns the sign too, but a set point has few values.
+    if gain < 0 and len(np.unique(log["setpoint"])) < len(np.unique(log["measurement"])):
+        cause = (
+            "It acts with the opposite sign. If more output lowers the measurement, as in cooling, "
+            "make kp negative, in the start and in its range."
+        )
+    elif any(_misfit_factors(pid, {**log, a: log[b], b: log[a]}, ends) is None for a, b in pairs):
         cause = "Two of its columns seem to be swapped."
     elif math.isnan(gain):
         cause = "Was the loop in manual, or is a column that of another loop?"
