@@ -116,6 +116,7 @@ def test_the_users_own_controller_gives_what_the_same_pid_does():
             "swap",
         ),
         (lambda log: log | {"output": 60 - log["output"]}, "make kp negative"),
+        (lambda log: log | {"time": 45_000 + log["time"] / 86_400}, "in days"),
         (lambda log: log_of(**START, step=0), "Nothing moves"),
         (lambda log: log, "told before"),
         (lambda log: {name: log[name] for name in COLUMNS[:3]}, "no column 'output'"),

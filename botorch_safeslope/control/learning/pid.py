@@ -278,6 +278,8 @@ def _require_own_gains(pid: Any, log: Log, ends: Array) -> None:
         cause = "Its integral action is 60 times off: is one time in minutes, and one in seconds?"
     elif 500 < ratio < 2000:
         cause = "Its integral action is 1,000 times off: is the log's time in milliseconds?"
+    elif 40_000 < ratio < 200_000:
+        cause = "Is its time in days, as a spreadsheet counts? Format that column as a date."
     else:
         cause = (
             f"It has {gain:.2g} times the proportional action, and {integral:.2g} times the "
