@@ -180,6 +180,16 @@ def test_the_members_of_one_log_cover_another_test():
         fit_plant({"time": np.arange(150), "measurement": wander[0], "output": wander[1]})
 
 
+def test_every_member_fits_logs_that_refute_a_slow_actuator():
+    logs = [log_of(**START), log_of(2.0, 20)]
+    members = fit_plant(logs, rest=30).simulate(logs[1]["time"], logs[1]["output"])
+    assert np.abs(members - (logs[1]["measurement"] - 50)).max() < 0.02
+
+
+def test_a_valve_that_the_first_log_hardly_shows_to_be_slow_causes_no_unsafe_trial():
+    assert score("slow-valve", "study-learner", 10_016).unsafe == 0
+
+
 def test_a_log_is_told_from_the_terminal(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "s.toml").write_text(

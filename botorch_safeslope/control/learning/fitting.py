@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 
@@ -24,6 +25,7 @@ _DAMPINGS = np.array([1e-7, 1e-4, 1e-2, 0.3])
 _NOISE_FACTOR = 1.5  # The noise is taken this much larger than it is, since the family is wrong.
 _LEAST_NOISE = 2e-4  # As a share of a signal's range.
 _DIFFERENCE = 1e-4
+_REFUTED = 5.0  # The squared errors, for each score, by which a member may miss more than the best.
 
 
 class Noise(NamedTuple):
@@ -99,12 +101,25 @@ def fit_members(
     jitter = rng.standard_normal((len(draws), 1, sum(map(len, left))))
     starts = np.where(np.isin(np.arange(draws.shape[1]), kinked), draws, scores)
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
+    # From there some end in a local minimum that the logs refute. They begin again at the most
+    # similar member that fits, and their own draws pull them as far as the logs allow.
+    misfits = (_whitened(errors(scores), noises) ** 2).sum(axis=1)
+    if len(kinked) and (stuck := misfits > misfits.min() + _REFUTED * draws.shape[1]).any():
+        nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
+        again = scores[~stuck][nearest]
+        scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
     whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
     shares = [
         max(error.var() - white**2, 0) / size**2
         for error, white, size in zip(left, whites, sizes, strict=True)
     ]
     return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+
+
+def _whitened(errors: Sequence[Array], noises: Sequence[Noise]) -> Array:
+    """Return all signals' `c x t` errors side by side. Those of an unstable plant are huge."""
+    pairs = zip(noises, errors, strict=True)
+    return np.hstack([noise.whitened(np.nan_to_num(it).clip(-1e50, 1e50)) for noise, it in pairs])
 
 
 def _descend(
@@ -120,10 +135,7 @@ def _descend(
 
     def residuals(tried: Array) -> Array:
         """From `m x c x p` scores to `m x c x n` residuals, those of the prior last."""
-        parts = zip(noises, errors(tried.reshape(-1, dim)), strict=True)
-        white = np.hstack(
-            [noise.whitened(np.nan_to_num(e).clip(-1e50, 1e50)) for noise, e in parts]
-        )
+        white = _whitened(errors(tried.reshape(-1, dim)), noises)
         white = white.reshape(count, tried.shape[1], -1) + jitter
         return np.concatenate([white, tried - draws[:, None]], axis=2)
 

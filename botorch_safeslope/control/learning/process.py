@@ -63,8 +63,8 @@ class Process(NamedTuple):
             zero=length / 200 * np.sinh(z[5]),
             dead_time=length / 100 * np.exp(1.2 * z[6]),
             backlash=0.002 * swing * np.exp(1.5 * z[7]),
-            # An actuator is not taken to be much faster than it has been seen to move.
-            rate=1.5 * np.abs(np.diff(output, prepend=0)).max() / dt * np.exp(1.7 * z[_RATE]),
+            # One log cannot tell a slow actuator from a lag, so some are far slower than asked.
+            rate=0.5 * np.abs(np.diff(output, prepend=0)).max() / dt * np.exp(1.7 * z[_RATE]),
             curve=0.12 * z[9],
             swing=np.full(len(lag), swing),
         )
