@@ -162,6 +162,14 @@ def test_a_log_as_people_save_it_gives_the_clean_samples(save, tmp_path):
         np.testing.assert_allclose(read[name], clean[name])
 
 
+def test_a_row_without_a_time_does_not_hide_the_form_of_the_dates(tmp_path):
+    dated("%m/%d/%Y %H:%M:%S")(pd.DataFrame(clean := log_of(**START)), path := tmp_path / "l.csv")
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join([*lines[:76], "Bad,Bad,Bad,Bad", *lines[76:]]))
+    read = read_log(path, checked_columns(None), COLUMNS)
+    np.testing.assert_allclose(read["time"], clean["time"])
+
+
 def test_the_members_of_one_log_cover_another_test():
     plant, time = fit_plant(pd.DataFrame(log_of(**START)), rest=30), np.arange(100)
     change = 0.4 * (time > 5) - 0.3 * (time > 40)

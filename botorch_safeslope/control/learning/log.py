@@ -106,7 +106,7 @@ def _times(cells: Sequence[Any], dates: Sequence[Any] | None) -> Array:
         days = (str(cell).strip().partition(" ")[0] for cell in dates)
         texts = [f"{day} {text}" for day, text in zip(days, texts, strict=True)]
     # Dotted dates are day first. With slashes, the order that gives the shorter log is right.
-    sample = texts[len(texts) // 2] if texts else ""  # The first row may hold units.
+    sample = next((text for text in texts if text[:1].isdigit()), "")  # Not a unit, nor a gap.
     orders = (False, True) if "/" in sample else (True,)
     options = [np.array([_seconds(text, day_first) for text in texts]) for day_first in orders]
     times = min(options, key=lambda it: (np.isnan(it).sum(), np.nansum(np.abs(np.diff(it)))))
