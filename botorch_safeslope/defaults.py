@@ -188,5 +188,5 @@ class Policy:
 
     @property
     def digest(self) -> str:
-        """Eight hex digits that change with any constant."""
+        """Eight hex digits that change with any of its fields."""
         return f"{zlib.crc32(repr(self).encode()):08x}"

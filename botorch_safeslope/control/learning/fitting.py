@@ -103,8 +103,7 @@ def fit_members(
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
     # From there some end in a local minimum that the logs refute. They begin again at the most
     # similar member that fits, and their own draws pull them as far as the logs allow.
-    misfits = (_whitened(errors(scores), noises) ** 2).sum(axis=1)
-    if len(kinked) and (stuck := misfits > misfits.min() + _REFUTED * draws.shape[1]).any():
+    if len(kinked) and (stuck := _is_refuted(errors, noises, scores)).any():
         nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
         again = scores[~stuck][nearest]
         scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
@@ -114,6 +113,12 @@ def fit_members(
         for error, white, size in zip(left, whites, sizes, strict=True)
     ]
     return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+
+
+def _is_refuted(errors: Errors, noises: Sequence[Noise], scores: Array) -> Array:
+    """Say which of `m x p` scores fit the logs far worse than the best of them."""
+    misfits = (_whitened(errors(scores), noises) ** 2).sum(axis=1)
+    return misfits > misfits.min() + _REFUTED * scores.shape[1]
 
 
 def _whitened(errors: Sequence[Array], noises: Sequence[Noise]) -> Array:
