@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from botorch_safeslope.defaults import Policy
+from botorch_safeslope.defaults import HARMLESS_SHARE, Policy
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.facts import (
     HUGE,
@@ -159,7 +159,10 @@ def _judge_reading(
         shown = Estimate(estimate.mean, tolerance.least, tolerance.most) if is_inside else estimate
         reading.contradiction = f"the model expected {shown}"
     if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
-        error = (value - estimate.mean) / tolerance.spread
+        # At new settings the model errs in runs too. So far from a limit, where a lone error of
+        # this size is harmless, smaller ones count for less.
+        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean)) if bound.sides else 0.0
+        error = (value - estimate.mean) / max(tolerance.spread, harmless / _MOST_SURPRISE)
         reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)
     return reading
 
