@@ -30,7 +30,6 @@ def members(**changes):
 SCORE = {
     "The default": DEFAULT,
     "No barrier": replace(DEFAULT, barrier=0.0),
-    "No reward for distance": replace(DEFAULT, wander=0.0),
     "No price on risk": replace(DEFAULT, risk_price=0.0),
     "No lookahead": replace(DEFAULT, lookahead=0.0),
 }

@@ -157,7 +157,6 @@ class Policy:
     optimism: float = 2.0  # It is the predicted gain and this many sd,
     barrier: float = 0.1  # plus this times the log of each margin,
     fade: float = 15.0  # which is down to a quarter after this many trials,
-    wander: float = 0.25  # plus this times the distance from the nearest trial,
     risk_price: float = 0.01  # less this at the accepted risk.
     lookahead: float = 3.3  # It also rises towards its best point within this many steps.
     spacing: float = 0.05  # The score falls within about this distance of a pending point.
@@ -182,9 +181,7 @@ class Policy:
 
     def for_learner(self) -> Policy:
         """Return the policy for fitted members. Each log teaches them about every setting."""
-        return replace(
-            self, optimism=1.0, barrier=self.barrier / 10, wander=0.0, lookahead=0.0, patience=2
-        )
+        return replace(self, optimism=1.0, barrier=self.barrier / 10, lookahead=0.0, patience=2)
 
     @property
     def digest(self) -> str:

@@ -52,7 +52,7 @@ class OutputForecast:
             side = -(sign < 0)
             risk = self.parts[side].beyond(level, sign, self._doubts[side])
             # A smooth model may take a pit for noise.
-            is_unsafe = self.model.prior is None and self.model.reads_unsafe(sign)[self.nearest[0]]
+            is_unsafe = self.model.prior is None and self.model.reads_unsafe(sign)[self._nearest]
             risks.append(np.where(is_unsafe, 1.0, risk))
         return np.reshape(risks, (len(risks), len(self.mean)))
 
@@ -90,12 +90,10 @@ class OutputForecast:
         )
 
     @cached_property
-    def nearest(self) -> tuple[Array, Array]:
-        """The row of each point's nearest reading, and its distance. A last row is "none"."""
-        distances = np.column_stack(
-            [cdist(self.features[0].position, self.model.seen), np.full(len(self.mean), 1e20)]
-        )
-        return distances.argmin(axis=1), distances.min(axis=1)
+    def _nearest(self) -> Array:
+        """The row of each point's nearest reading. A last row is "none"."""
+        distances = cdist(self.features[0].position, self.model.seen)
+        return np.column_stack([distances, np.full(len(distances), 1e20)]).argmin(axis=1)
 
     @cached_property
     def _doubts(self) -> Array:
@@ -104,7 +102,7 @@ class OutputForecast:
         if model.prior is not None or not model.levels or not len(model.seen):
             return np.zeros((len(self.parts), len(self.mean)))
         points, seen = (it * model.kink_scales for it in (self.features[0].position, model.seen))
-        beyond = _beyond_hull(points, seen, self.nearest[0])
+        beyond = _beyond_hull(points, seen, self._nearest)
         return np.outer(model.units, (beyond / model.stretch) ** 2)
 
 

@@ -27,8 +27,6 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
     # Margin that is kept makes the next step longer, so the search slides along a limit.
     barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
     value += barrier * np.log(np.clip(forecast.margins, 1e-3, 1)).sum(axis=0)
-    # A parameter that shows no effect here may have one further on.
-    value += policy.wander * objective.nearest[1].clip(0, 1) / objective.model.stretch
     # A trial that has little to gain should not use up all the risk that is accepted.
     value -= policy.risk_price * (certificate.risk / region.risk) ** 0.25
     gaps = cdist(embed(forecast.positions), embed(pending)) / min(policy.spacing, region.reach)
