@@ -22,7 +22,8 @@ docs: $(VENV)/.dev
 tutorials: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
 
-# A wheel, and an install from the last commit, each run the demo and a new study outside the checkout.
+# A wheel, and an install from the last commit, each run the README's examples, the demo and
+# a new study outside the checkout.
 release-check: $(VENV)/.dev
 	PYTHON=$(BIN)/python sh .ci/release-check
 
