@@ -159,9 +159,10 @@ def _judge_reading(
         shown = Estimate(estimate.mean, tolerance.least, tolerance.most) if is_inside else estimate
         reading.contradiction = f"the model expected {shown}"
     if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
-        # At new settings the model errs in runs too. So far from a limit, where a lone error of
-        # this size is harmless, smaller ones count for less.
-        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean)) if bound.sides else 0.0
+        # At new settings the model errs in runs too. So a limit's errors count only as they use up
+        # its margin. The objective's count in full: they may be the first sign of a moving cliff.
+        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean))
+        harmless = 0.0 if name == problem.objective else harmless
         error = (value - estimate.mean) / max(tolerance.spread, harmless / _MOST_SURPRISE)
         reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)
     return reading

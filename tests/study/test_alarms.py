@@ -2,6 +2,7 @@
 
 import re
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,6 +97,20 @@ def test_an_outlier_is_called_drift_only_after_a_run_of_errors(run, is_drift):
     problem = make().engine.problem
     verdict, _ = judge(problem, Policy(), Trial(START, {"peak": 4.0}), expected, earlier)
     assert (bool(verdict.alarm), verdict.drift) == (True, is_drift)
+
+
+@pytest.mark.parametrize(
+    ("name", "margin", "is_drift"), [("peak", 2.0, False), ("peak", 0.1, True), ("cost", 2.0, True)]
+)
+def test_a_run_of_small_errors_is_no_drift_only_in_a_limit_that_is_far_off(name, margin, is_drift):
+    problem, mean = make(upper={"peak": LIMIT, "cost": LIMIT}).engine.problem, LIMIT - margin
+    tolerances = {name: Tolerance(noise=0.01, spread=0.01)}
+    estimates = {name: Estimate(mean, mean - 0.05, mean + 0.05)}
+    expected, trials = Assessment(START, estimates, {}, True, tolerances=tolerances), []
+    for _ in range(12):
+        trial = Trial(START, {name: mean + 0.025})
+        trials.append(replace(trial, verdict=judge(problem, Policy(), trial, expected, trials)[0]))
+    assert any(trial.verdict.drift for trial in trials) == is_drift
 
 
 @both
