@@ -23,7 +23,8 @@ class SearchReport:
         further: What may be gained at points that look safe, and are not certified.
         tolerance: A gain up to this is not worth further trials.
         saving: What `best` has gained on the start.
-        is_improving: Whether the newest trials have gained more than the tolerance.
+        is_improving: Whether the newest trials have gained more than the tolerance, or still
+            explore where much may be gained.
         is_moving: Whether trials still reach new points, and so may certify more.
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.

@@ -54,8 +54,9 @@ def remaining_gain(
         # Beside a start that sits on a limit no point looks plausible, however much it may gain.
         further = math.inf
     starts = known.forecast.cost[region.is_start(known.positions)]
-    saving = -_gain_on_best(region, starts.min() if len(starts) else known.forecast.cost.max())
-    tolerance = _least_worthwhile_gain(region, float(saving))
+    first = starts.min() if len(starts) else known.forecast.cost.max()
+    saving = -float(_gain_on_best(region, first))
+    tolerance = _least_worthwhile_gain(region, saving)
     readings = np.isfinite(region.trials.readings[objective]).sum()
     if objective in region.problem.unmeasured:
         readings = len(region.trials.positions)
@@ -69,13 +70,17 @@ def remaining_gain(
     moves = nearby.steps > region.reach / 10
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
+    is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
+    # Without a simulator, a plateau looks like an optimum until the trials have crossed it.
+    is_unexplored = not sees_far and is_moving
+    is_unexplored &= _optimistic_gain(region, nearby) > max(tolerance, policy.open_share * saving)
     return SearchReport(
         gain=gain,
         further=further,
         tolerance=tolerance,
-        saving=float(saving),
-        is_improving=_recent_gain(region) > tolerance,
-        is_moving=_is_moving(region) and not nearby.has(Refusal.BAN)[blocked],
+        saving=saving,
+        is_improving=is_unexplored or _recent_gain(region) > tolerance,
+        is_moving=is_moving,
         obstacle=obstacle,
         sees_far=sees_far,
     )
@@ -132,6 +137,14 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
             & (nearby.steps <= region.max_step)
         )
     return _gain_on_best(region, known.cost[region.best] - improvement).clip(0) * counts
+
+
+def _optimistic_gain(region: Region, nearby: Certificate) -> float:
+    """Return the most that a candidate which looks safe gains, at the good end of its interval."""
+    forecast = nearby.forecast
+    gains = _gain_on_best(region, forecast.cost - region.policy.optimism * forecast.cost_sd)
+    looks_safe = (forecast.margin > 0) & ~nearby.has(Refusal.RULE | Refusal.OPTION)
+    return float(gains[looks_safe].max(initial=0))
 
 
 def _recent_gain(region: Region) -> float:
