@@ -3,6 +3,7 @@
 import math
 import re
 
+import numpy as np
 import pytest
 
 from botorch_safeslope import JournalError, Range, SafetyWarning, Simulator, SimulatorError, Study
@@ -225,3 +226,14 @@ def test_rounding_error_is_shown_as_zero():
         simulator=simulator(rig),
     )
     assert study.explain().outputs["overshoot"].mean == 0
+
+
+def test_without_a_simulator_a_plateau_is_not_called_converged():
+    def rig(a, b):  # It gains nothing from b until 0.7, and then 1.2.
+        cost = 2 + 8 * (a - 0.3) ** 2 - 4 * max(b - 0.7, 0)
+        return {"cost": cost + rng.normal(0, 0.005), "heat": a + b / 4 + rng.normal(0, 0.005)}
+
+    rng, ranges = np.random.default_rng(1), {"a": Range(0, 1), "b": Range(0, 1)}
+    study = Study(ranges, minimize="cost", upper={"heat": 2}, start={"a": 0.6, "b": 0.05})
+    study.run(rig, 36, progress=False)
+    assert study.recommend().parameters["b"] > 0.7
