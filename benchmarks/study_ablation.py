@@ -44,7 +44,7 @@ SUITES = {
             "No widening of the stated uncertainty": members(spread=1.0),
             "No shift of the parameters": members(shift=0.0),
         },
-        {"batch": (10, 20), "poor-model": (40, 6), "actuator-lag": (20, 6)},
+        {"batch": (10, 20), "oven-plain": (12, 18), "poor-model": (40, 6), "actuator-lag": (20, 6)},
     ),
     "blind": (
         "study-blind",
