@@ -72,8 +72,8 @@ def remaining_gain(
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
     is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
     # Without a simulator, a plateau looks like an optimum until the trials have crossed it.
-    is_unexplored = not sees_far and is_moving
-    is_unexplored &= _optimistic_gain(region, nearby) > max(tolerance, policy.open_share * saving)
+    large_gain = max(tolerance, policy.open_share * saving)
+    is_unexplored = not sees_far and is_moving and _optimistic_gain(region, nearby) > large_gain
     return SearchReport(
         gain=gain,
         further=further,
