@@ -161,8 +161,8 @@ def _judge_reading(
     if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
         # At new settings the model errs in runs too. So a limit's errors count only as they use up
         # its margin. The objective's count in full: they may be the first sign of a moving cliff.
-        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean))
-        harmless = 0.0 if name == problem.objective else harmless
+        is_limit = bound.sides and name != problem.objective
+        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean)) if is_limit else 0.0
         error = (value - estimate.mean) / max(tolerance.spread, harmless / _MOST_SURPRISE)
         reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)
     return reading
