@@ -100,10 +100,12 @@ def test_an_outlier_is_called_drift_only_after_a_run_of_errors(run, is_drift):
 
 
 @pytest.mark.parametrize(
-    ("name", "margin", "is_drift"), [("peak", 2.0, False), ("peak", 0.1, True), ("cost", 2.0, True)]
+    ("name", "margin", "is_drift"),
+    [("peak", 2.0, False), ("peak", 0.1, True), ("cost", 2.0, True), ("heat", 2.0, True)],
 )
 def test_a_run_of_small_errors_is_no_drift_only_in_a_limit_that_is_far_off(name, margin, is_drift):
-    problem, mean = make(upper={"peak": LIMIT, "cost": LIMIT}).engine.problem, LIMIT - margin
+    study = make(upper={"peak": LIMIT, "cost": LIMIT, "heat": None}, simulator=None)
+    problem, mean = study.engine.problem, LIMIT - margin
     tolerances = {name: Tolerance(noise=0.01, spread=0.01)}
     estimates = {name: Estimate(mean, mean - 0.05, mean + 0.05)}
     expected, trials = Assessment(START, estimates, {}, True, tolerances=tolerances), []
