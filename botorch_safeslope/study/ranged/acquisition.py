@@ -28,7 +28,7 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
     barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
     value += barrier * np.log(np.clip(forecast.margins, 1e-3, 1)).sum(axis=0)
     # A trial that has little to gain should not use up all the risk that is accepted.
-    value -= policy.risk_price * (certificate.risk / region.risk) ** 0.25
+    value -= policy.risk_price * _risk_used(region, certificate)
     gaps = cdist(embed(forecast.positions), embed(pending)) / min(policy.spacing, region.reach)
     with np.errstate(divide="ignore"):
         value += policy.spacing * np.log(-np.expm1(-(gaps**2))).sum(axis=1)
@@ -108,18 +108,24 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
     position = known.positions[region.best]
     value = region.merit(known)[region.best] if region.is_reliable[region.best] else -np.inf
     centres = known.positions[np.argsort(known.forecast.cost, kind="stable")[:_CENTRES]]
-    search = partial(maximize, region.merit, region, rng=rng, effort=_QUICK)
+    search = partial(maximize, certifier=region, rng=rng, effort=_QUICK)
+
+    def with_room(certificate: Certificate) -> Array:
+        # A guess on the very edge often misses it once the members have run.
+        return region.merit(certificate) - policy.worth_having * _risk_used(region, certificate)
+
     if ensemble is not None and not region.trials.is_older(known.positions, 0).any():
         # Without a trial in this context, the interpolation has no runs here either.
         ensemble.run_nominal(known.positions[:: len(known.positions) // _SINGLES + 1])
         region.take_focus()
-    # The first guess trusts the interpolation. The next has the first's runs beside it.
-    for boldness in (0.0, policy.boldness, None):
-        if (found := search(centres, doubt=policy.doubt)) is not None and found[1] > value:
+    # The first guess trusts the interpolation. The next ones have its runs beside them.
+    for boldness in (0.0, policy.boldness, policy.boldness, None):
+        found = search(region.merit, centres=centres, doubt=policy.doubt)
+        if found is not None and found[1] > value:
             position, value = found
         if ensemble is None or boldness is None:
             break
-        guess = search(np.vstack([position, centres]), doubt=boldness)
+        guess = search(with_room, centres=np.vstack([position, centres]), doubt=boldness)
         if guess is None or guess[1] < value + policy.worth_having:
             break
         if not ensemble.run_members(guess[0]):
@@ -137,6 +143,11 @@ def simulated_points(region: Region, ensemble: Ensemble) -> Array:
     positions = positions[[first == second for first, second in pairs]]
     gaps = cdist(positions, region.centres[:1])[:, 0]
     return positions[np.argsort(gaps, kind="stable")[:_OLD_POINTS]]
+
+
+def _risk_used(region: Region, certificate: Certificate) -> Array:
+    """Return a measure that rises from 0 to 1 as each point's risk rises to the accepted one."""
+    return (certificate.risk / region.risk) ** 0.25
 
 
 def _best_of(
