@@ -133,11 +133,11 @@ class Surrogate:
         self._guessed = {keys[row]: row for row in guessed}
         self.outputs = self._fit_outputs(fits, priors, drifts=True)
         if data.drift_is_assumed:
-            # A wrong simulator gives a run of errors too.
-            steady = self._fit_outputs(fits, priors, drifts=False)
-            leads = [steady[n].log_evidence - it.log_evidence for n, it in self.outputs.items()]
-            if sum(leads) > defaults.DRIFT_REFUTED:
-                self.outputs = steady
+            # A wrong simulator gives a run of errors too. Each output is judged by itself, or
+            # those that stand still would outvote a limit that moves.
+            for name, steady in self._fit_outputs(fits, priors, drifts=False).items():
+                if steady.log_evidence - self.outputs[name].log_evidence > defaults.DRIFT_REFUTED:
+                    self.outputs[name] = steady
 
     @property
     def is_blind(self) -> bool:
