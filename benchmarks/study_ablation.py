@@ -40,7 +40,6 @@ SUITES = {
         SCORE
         | {
             "No weights on the members": widths(effective_share=1.0),
-            "No sharing between outputs": widths(share=False),
             "No widening of the stated uncertainty": members(spread=1.0),
             "No shift of the parameters": members(shift=0.0),
         },

@@ -91,7 +91,6 @@ class Widths:
     # The members.
     effective_share: float = 0.4  # Weighting leaves at least this share of them in play.
     veto: float = 0.1  # The power of the likelihood that weighs those which break a limit.
-    share: bool = True  # Whether each output's readings inform the others' members.
     are_fitted: bool = False  # To the trials already, whose readings must not count twice.
 
     def fitted(self, doubt: float) -> Widths:

@@ -53,29 +53,19 @@ class MemberPrior:
         weights: The `m` members' weights.
         at_start: Their `m` values at the start.
         miss: How far they were from the first reading, before they were moved onto it.
-        mix: The posterior mean of the member coefficients z, given the other outputs' readings.
-        root: `m x m`: a square root of its covariance.
     """
 
     widths: Widths
     weights: Array
     at_start: Array
     miss: float
-    mix: Array
-    root: Array
-
-    @classmethod
-    def weighted(cls, widths: Widths, weights: Array, at_start: Array, miss: float) -> MemberPrior:
-        """Return the prior with member coefficients z ~ N(0, I)."""
-        return cls(widths, weights, at_start, miss, np.zeros(len(weights)), np.eye(len(weights)))
 
     def features(self, simulated: Simulated) -> Features:
         """Return the prior at some points."""
         error, deviations = self.split(simulated)
         if self.widths.are_fitted:  # Then no reading can narrow their spread.
             return error._replace(doubt=np.hypot(error.doubt, np.linalg.norm(deviations, axis=1)))
-        basis = np.concatenate([deviations @ self.root, error.basis], axis=1)
-        return error._replace(mean=error.mean + deviations @ self.mix, basis=basis)
+        return error._replace(basis=np.hstack([deviations, error.basis]))
 
     def split(self, simulated: Simulated) -> tuple[Features, Array]:
         """Return the prior of what no member has, and the `n x m` weighted deviations."""
@@ -97,7 +87,7 @@ class Calibration:
     Attributes:
         weights: The members' weights.
         likelihoods: Their weights as single plants, for the risk.
-        priors: For each output, its prior given the other outputs' readings.
+        priors: For each output, its prior with those weights.
     """
 
     def __init__(
@@ -109,9 +99,7 @@ class Calibration:
         self._outputs, self._covariances, misfit = outputs, [], np.zeros(size)
         self._pulls: list[Array] = []
         self._even = [
-            MemberPrior.weighted(
-                widths if it.is_measured else widths.members_only(), even, at, miss
-            )
+            MemberPrior(widths if it.is_measured else widths.members_only(), even, at, miss)
             for it, at, miss in zip(outputs, starts.T, misses, strict=True)
         ]
         for prior, readings in zip(self._even, outputs, strict=True):
@@ -125,13 +113,7 @@ class Calibration:
             misfit += 0.5 * squares / excess
         self.likelihoods = softmax(-widths.veto * misfit)
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
-        weighted = [replace(prior, weights=self.weights) for prior in self._even]
-        precisions, pulls = self._precisions_and_pulls(weighted)
-        self.priors = []
-        for k, prior in enumerate(weighted):
-            others = (np.arange(len(weighted)) != k) & widths.share
-            mix, root = _mix(precisions[others].sum(axis=0), pulls[others].sum(axis=0))
-            self.priors.append(replace(prior, mix=mix, root=root))
+        self.priors = [replace(prior, weights=self.weights) for prior in self._even]
 
     def singly(self, k: int, simulated: Simulated) -> Array:
         """Return `n x m`: each member's output `k`, corrected by its own misses of the readings."""
@@ -155,19 +137,17 @@ class Calibration:
         return errors
 
     def _joint_mix(self) -> tuple[Array, Array]:
-        precisions, pulls = self._precisions_and_pulls(self._even)
-        return _mix(precisions.sum(axis=0), pulls.sum(axis=0))
-
-    def _precisions_and_pulls(self, priors: Sequence[MemberPrior]) -> tuple[Array, Array]:
-        """Return `k x m x m` and `k x m`: each output's likelihood of the mix, in natural form."""
-        precisions, pulls = [], []
-        outputs = zip(priors, self._outputs, self._covariances, strict=True)
+        """Return the mean, and a root of the covariance, of the mix given all outputs' readings."""
+        precision, pull = np.eye(len(self.weights)), np.zeros(len(self.weights))
+        outputs = zip(self._even, self._outputs, self._covariances, strict=True)
         for prior, readings, covariance in outputs:
             error, deviations = prior.split(readings.simulated)
             solved = _solve(covariance, deviations)
-            precisions.append(deviations.T @ solved)
-            pulls.append(solved.T @ (readings.values - error.mean))
-        return np.array(precisions), np.array(pulls)
+            precision += deviations.T @ solved
+            pull += solved.T @ (readings.values - error.mean)
+        spectrum, vectors = np.linalg.eigh(precision)
+        root = vectors / np.sqrt(np.maximum(spectrum, 1))
+        return root @ (root.T @ pull), root
 
 
 def _error_covariance(prior: MemberPrior, readings: Readings) -> Array:
@@ -188,10 +168,3 @@ def _shared_covariance(widths: Widths, first: Features, second: Features) -> Arr
 
 def _solve(covariance: Array, right: Array) -> Array:
     return cho_solve(cho_factor(covariance), right) if len(right) else right
-
-
-def _mix(precision: Array, pull: Array) -> tuple[Array, Array]:
-    """Return the mean, and a root of the covariance, of a standard normal after a likelihood."""
-    spectrum, vectors = np.linalg.eigh(precision)
-    root = vectors / np.sqrt(1 + np.maximum(spectrum, 0))
-    return root @ (root.T @ pull), root

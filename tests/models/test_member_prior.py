@@ -64,55 +64,48 @@ def reading_errors(k, age=None):
     return excess * covariance, squares / excess / 2
 
 
-def mix_given(outputs, weights, age=None):
-    """Condition the standard normal mix on some outputs' readings, all at once."""
-    factors = np.concatenate([terms(k, weights)[1][:N] for k in outputs])
-    residuals = np.concatenate([VALUES[k] - terms(k, weights)[0][:N] for k in outputs])
-    errors = block_diag(*(reading_errors(k, age)[0] for k in outputs))
+def mix_given_all():
+    """Condition the standard normal mix on all outputs' readings at once."""
+    factors = np.concatenate([terms(k, EVEN)[1][:N] for k in range(OUTPUTS)])
+    residuals = np.concatenate([VALUES[k] - terms(k, EVEN)[0][:N] for k in range(OUTPUTS)])
+    errors = block_diag(*(reading_errors(k)[0] for k in range(OUTPUTS)))
     gain = factors.T @ np.linalg.inv(factors @ factors.T + errors)
     return gain @ residuals, np.eye(M) - gain @ factors
 
 
-def assert_prior(prior, k, weights, mix, mix_covariance):
-    features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
+@pytest.mark.parametrize("count", [0, N])
+def test_each_output_has_the_weighted_members_mean_and_covariance(count):
+    calibration = calibrated(count=count)
     length, one = WIDTHS.lengthscale.median * np.sqrt(3 / 2), np.ones(1)
     settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one)
-    mean, factors, rest = terms(k, weights)
-    assert_allclose(features.mean, mean + factors @ mix, atol=1e-12)
-    expected = factors @ mix_covariance @ factors.T + rest
-    found = prior_covariance(settings, features, features)[0]
-    assert_allclose(found, expected + np.diag(DOUBT**2), atol=1e-12)
-    assert_allclose(features.doubt, DOUBT)
+    for k, prior in enumerate(calibration.priors):
+        features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
+        mean, factors, rest = terms(k, calibration.weights if count else EVEN)
+        assert_allclose(features.mean, mean, atol=1e-12)
+        found = prior_covariance(settings, features, features)[0]
+        assert_allclose(found, factors @ factors.T + rest + np.diag(DOUBT**2), atol=1e-12)
+        assert_allclose(features.doubt, DOUBT)
 
 
 @pytest.mark.parametrize("age", [None, np.linspace(1, 0.1, N)], ids=["still", "wandering"])
-def test_each_output_has_the_prior_given_the_readings_of_the_others(age):
-    calibration = calibrated(age)
-    for k, prior in enumerate(calibration.priors):
-        others = [other for other in range(OUTPUTS) if other != k]
-        weights = calibration.weights
-        assert_prior(prior, k, weights, *mix_given(others, weights, age))
-
-
-def test_without_readings_it_is_the_members_own_mean_and_covariance():
-    for k, prior in enumerate(calibrated(count=0).priors):
-        assert_prior(prior, k, EVEN, np.zeros(M), np.eye(M))
+def test_untempered_weights_are_the_likelihood_of_all_outputs_readings(age):
+    misfit = sum(reading_errors(k, age)[1] for k in range(OUTPUTS))
+    untempered = calibrated(age, widths=Widths(effective_share=1 / M)).weights
+    assert_allclose(untempered, np.exp(-misfit) / np.exp(-misfit).sum())
 
 
 def test_weights_are_a_power_of_the_likelihood_that_keeps_enough_members():
     misfit = sum(reading_errors(k)[1] for k in range(OUTPUTS))
-    untempered = calibrated(widths=Widths(effective_share=1 / M)).weights
-    assert_allclose(untempered, np.exp(-misfit) / np.exp(-misfit).sum())
     weights = calibrated().weights
     power = -np.polyfit(misfit, np.log(weights), 1)[0]
     assert 0 < power < 1
-    assert_allclose(weights, untempered**power / (untempered**power).sum())
+    assert_allclose(weights, np.exp(-power * misfit) / np.exp(-power * misfit).sum())
     assert 1 / (weights**2).sum() == pytest.approx(WIDTHS.effective_share * M)
     assert weights.argmax() == 2
 
 
 def test_scores_and_errors_follow_from_the_mix_given_all_readings():
-    calibration, (mix, covariance) = calibrated(), mix_given(range(OUTPUTS), EVEN)
+    calibration, (mix, covariance) = calibrated(), mix_given_all()
     quantities = np.random.default_rng(1).normal(size=(M, 2))
     factors = (quantities - quantities.mean(axis=0)).T / np.sqrt(M)
     means, sds = calibration.scores(quantities)

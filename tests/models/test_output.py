@@ -26,7 +26,7 @@ def forecast(sides, noise=None):
         return Simulated(x[:, None], warp(truth(x[:, None], GAINS)), np.zeros(len(x)))
 
     even = np.full(len(GAINS), 1 / len(GAINS))
-    prior = MemberPrior.weighted(Widths(), even, simulated(SEEN).members[0], 0.0)
+    prior = MemberPrior(Widths(), even, simulated(SEEN).members[0], 0.0)
     model = OutputModel(
         Output(sides, noise=noise),
         warp,
