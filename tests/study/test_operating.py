@@ -30,6 +30,33 @@ def test_trials_at_some_loads_give_a_safe_schedule_for_others(model, path):
     assert max(loaded(**row.parameters)["peak"] for row in [*schedule, untried]) <= LIMIT
 
 
+def recommended_at_a_resonance(rise):
+    """Only the simulator's runs at the untried load show that the best known point is unsafe."""
+
+    def resonant(kp, ti, load, gain=1.1):
+        outputs = loaded(kp, ti, load, gain)
+        return outputs | {"peak": outputs["peak"] * (1 + rise * np.exp(-100 * (load - 7) ** 2))}
+
+    study = with_load(simulator=simulator(resonant), allowed=lambda kp, **_: kp >= START["kp"])
+    loads = [{"load": v} for v in (2, 6, 10)]
+    study.run(noisy(resonant), 12, context=loads, stop_early=False, progress=False)
+    best = study.recommend(context={"load": 7})
+    return best, resonant(**best.parameters)
+
+
+def test_a_context_that_overturns_the_best_known_point_gets_the_next_best():
+    best, truth = recommended_at_a_resonance(0.3)
+    assert best.certified
+    assert truth["peak"] <= LIMIT
+    assert truth["cost"] < 0.9 * loaded(**START, load=7)["cost"]
+
+
+def test_a_context_in_which_nothing_can_be_certified_gets_the_start():
+    best, truth = recommended_at_a_resonance(1.45)
+    assert (best.parameters, best.certified) == (START | {"load": 7}, False)
+    assert truth["peak"] <= LIMIT
+
+
 def test_each_context_has_its_own_waiting_ask_which_survives_a_restart(path):
     study = with_load(journal=path)
     assert drive(study, 2, loaded, {"load": 1 / 3})[0] == START | {"load": 1 / 3}

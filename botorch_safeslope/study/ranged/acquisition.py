@@ -102,7 +102,8 @@ def best_certified(
 def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Generator) -> Array:
     """Return the position to recommend in a context, which may have had no trial.
 
-    The ensemble is run only if it promises a worthwhile gain, so that the answer stays the same.
+    Unlike `best_certified`, it accepts a point on the interpolation, and runs the members only for
+    a worthwhile gain: all contexts share one budget of calls.
     """
     policy, known = region.policy, region.known
     position = known.positions[region.best]
@@ -114,10 +115,15 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
         # A guess on the very edge often misses it once the members have run.
         return region.merit(certificate) - policy.worth_having * _risk_used(region, certificate)
 
+    def value_after_runs(position: Array) -> float:
+        # New runs may take the certificate from the best point so far.
+        region.take_focus()
+        return _best_of(region.merit, region, position[None], policy.doubt)[1]
+
     if ensemble is not None and not region.trials.is_older(known.positions, 0).any():
         # Without a trial in this context, the interpolation has no runs here either.
         ensemble.run_nominal(known.positions[:: len(known.positions) // _SINGLES + 1])
-        region.take_focus()
+        value = value_after_runs(position)
     # The first guess trusts the interpolation. The next ones have its runs beside them.
     for boldness in (0.0, policy.boldness, policy.boldness, None):
         found = search(region.merit, centres=centres, doubt=policy.doubt)
@@ -130,9 +136,7 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
             break
         if not ensemble.run_members(guess[0]):
             break
-        region.take_focus()
-        centres = guess[0][None]
-        value = _best_of(region.merit, region, position[None], policy.doubt)[1]
+        centres, value = guess[0][None], value_after_runs(position)
     return position
 
 

@@ -151,7 +151,7 @@ class RangeOptimizer:
             return region.recommended
         # What is known in a context must do if the search there finds nothing that holds.
         options = [best_in_context(region, ensemble, self._rng(evidence, -2))] if context else []
-        for position in [*options, region.known.positions[region.best]]:
+        for position in [*options, region.known.positions[region.best], *region.starts]:
             best = _assess_at(region, position, for_trial=False)
             if best.certified or best.trusted:
                 region.recommended = best if simulate else region.recommended
