@@ -159,7 +159,6 @@ class Policy:
     risk_price: float = 0.01  # less this at the accepted risk.
     lookahead: float = 3.3  # It also rises towards its best point within this many steps.
     spacing: float = 0.05  # The score falls within about this distance of a pending point.
-    pessimism: float = 0.5  # The recommendation has the least mean + this * sd.
 
     # Spending the simulator's calls, in rounds of ranking and certifying.
     boldness: float = 0.3  # As `doubt`, while candidates are only ranked.

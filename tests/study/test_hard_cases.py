@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Simulator, Study
-from tests.study.support import drive, motor, motor_study, quietly
+from tests.study.support import LIMIT, drive, make, motor, motor_study, plant, quietly, simulator
 
 
 def promised(study):
@@ -77,6 +77,20 @@ def test_a_rig_in_the_tail_of_the_stated_doubt_is_followed(seed):
     assert max(lqr(**x)["cost"] for x in drive(study, 10, lqr)) <= 4.4
     least = min(lqr(a, b)["cost"] for a in np.arange(0.1, 1, 0.05) for b in np.arange(0.1, 1, 0.05))
     assert lqr(**study.recommend().parameters)["cost"] < least + 0.05
+
+
+@pytest.mark.parametrize("kp", [5.0, 5.4])
+def test_a_simulator_that_misses_the_first_reading_by_far_is_doubted_from_the_first_step(kp):
+    def rig(**x):
+        return plant(**x) | {"peak": plant(**x)["peak"] ** 2 / LIMIT}
+
+    def model(**x):
+        return plant(**x) | {"peak": plant(**x)["peak"] / 5}
+
+    study = make(start={"kp": kp, "ti": 2.0}, simulator=simulator(model, {"gain": "1 +- 3%"}))
+    with quietly():
+        asks = drive(study, 5, rig)
+    assert rig(**asks[0])["peak"] < max(rig(**x)["peak"] for x in asks) <= LIMIT
 
 
 def test_a_large_saving_does_not_hide_a_gain_that_is_large_beside_todays_value():

@@ -151,8 +151,8 @@ class Region(Certifier):
         return known.positions[[self.best, *ranked[:_CENTRES], len(ranked) - 1]]
 
     def merit(self, certificate: Certificate) -> Array:
-        """Score points as recommendations: by a cautious estimate of the objective."""
-        return -(certificate.forecast.cost + self.policy.pessimism * certificate.forecast.cost_sd)
+        """Score points as recommendations: by the objective's predicted value."""
+        return -certificate.forecast.cost
 
     @cached_property
     def _reserve(self) -> float:
