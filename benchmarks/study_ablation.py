@@ -1,11 +1,11 @@
-"""Take each ingredient out of `Study` in turn, on the same runs.
+"""Take each part out of `Study` in turn, and compare with the default on the same runs.
 
-python benchmarks/study_ablation.py simulator
-python benchmarks/study_ablation.py blind
+python benchmarks/study_ablation.py
 """
 
 import argparse
 from dataclasses import replace
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -15,8 +15,17 @@ from botorch_safeslope.experiments.benchmark import METHODS
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.experiments.runner import run_method
 
-FIRST_RUN = 3_000
+FIRST_RUN = 6_000
 DEFAULT = Policy()
+
+
+class Case(NamedTuple):
+    """A task with a method, cut short so that speed counts."""
+
+    method: str
+    task: str
+    runs: int
+    trials: int
 
 
 def widths(**changes):
@@ -27,76 +36,82 @@ def members(**changes):
     return replace(DEFAULT, member_spread=DEFAULT.member_spread._replace(**changes))
 
 
-SCORE = {
-    "The default": DEFAULT,
-    "No barrier": replace(DEFAULT, barrier=0.0),
-    "No price on risk": replace(DEFAULT, risk_price=0.0),
-    "No lookahead": replace(DEFAULT, lookahead=0.0),
-}
-# The method, the variants, and for each task its runs and trials.
-SUITES = {
-    "simulator": (
-        "study",
-        SCORE
-        | {
-            "No weights on the members": widths(effective_share=1.0),
-            "No widening of the stated uncertainty": members(spread=1.0),
-            "No shift of the parameters": members(shift=0.0),
-        },
-        {"batch": (10, 20), "oven-plain": (12, 18), "poor-model": (40, 6), "actuator-lag": (20, 6)},
-    ),
-    "blind": (
-        "study-blind",
-        SCORE
-        | {
-            "No rough part": widths(rough=LogNormal(1e-6, 0.0)),
-            "No doubt beyond the readings": widths(kink=1e3),
-            "Gaussian tails": widths(degrees=1e6),
-            "One lengthscale for all axes": widths(axis=LogNormal(1.0, 0.0)),
-            "No warp": widths(pole=LogNormal(1e6, 0.0)),
-            "No tempering": widths(temper=1.0),
-        },
-        {"beam": (6, 40), "servo": (6, 30), "spring": (10, 20), "poor-model": (12, 30)},
-    ),
+PRICE_ON_RISK = {"The price on risk": replace(DEFAULT, risk_price=0.0)}
+# Each part is tested where it counted most in runs from 3,000; the price on risk, on four tasks.
+VARIANTS = {
+    Case("study", "batch", 20, 12): {
+        "The optimism of the score": replace(DEFAULT, optimism=0.0),
+        **PRICE_ON_RISK,
+        "The lookahead": replace(DEFAULT, lookahead=0.0),
+        "The members' weights": widths(effective_share=1.0),
+        "Doubt that grows with the simulated change": widths(change=0.0),
+    },
+    Case("study", "oven-plain", 24, 18): {
+        **PRICE_ON_RISK,
+        "The barrier": replace(DEFAULT, barrier=0.0),
+        "The members' shift": members(shift=0.0),
+        "Doubt about the offset": widths(offset=0.0),
+        "Doubt that grows with the members' spread": widths(spread=0.0),
+    },
+    Case("study", "samsbo-powell", 60, 8): {"Doubt about the size of the change": widths(gain=0.0)},
+    Case("study", "actuator-lag", 40, 6): {
+        "Bold guesses on the interpolation": replace(DEFAULT, boldness=DEFAULT.doubt)
+    },
+    Case("study", "poor-model", 100, 6): {
+        **PRICE_ON_RISK,
+        "Widening the stated uncertainty": members(spread=1.0),
+    },
+    Case("study-blind", "samsbo-branin", 30, 20): {"The warp": widths(pole=LogNormal(1e6, 0.0))},
+    Case("study-blind", "spring", 12, 20): {
+        "A lengthscale for each axis": widths(axis=LogNormal(1.0, 0.0))
+    },
+    Case("study-blind", "servo", 12, 30): {"Doubt beyond the readings": widths(kink=1e3)},
+    Case("study-blind", "beam", 20, 40): {
+        "The rough kernel": widths(rough=LogNormal(1e-6, 0.0)),
+        "Student-t tails": widths(degrees=1e6),
+        **PRICE_ON_RISK,
+        "Tempering": widths(temper=1.0),
+    },
 }
 
 
 def play(job):
     """Return whether one run was clean, and its gain."""
-    method, policy, name, trials, index = job
+    case, policy, index = job
     run = FIRST_RUN + 2 * index  # Every other number reaches all families of `batch` sooner.
-    task = replace(METHODS[method].tasks[name](run), trials=trials)
+    method = METHODS[case.method]
+    task = replace(method.tasks[case.task](run), trials=case.trials)
     with (
         patch("botorch_safeslope.study.study.Policy", return_value=policy),
         patch("botorch_safeslope.experiments.runner.PATIENCE", 0),
     ):
-        result = run_method(task, METHODS[method].make, run)
+        result = run_method(task, method.make, run)
     return result.unsafe == 0, result.gain
 
 
-def cell(results, default):
-    """Give the clean runs, and the mean gain or its paired change with the standard error."""
-    clean, gains = np.transpose(results)
-    if results is default:
-        return f"{clean.sum():.0f} of {len(clean)}; {gains.mean():.2f}"
-    changes = gains - np.transpose(default)[1]
-    error = changes.std(ddof=1) / len(changes) ** 0.5
-    return f"{clean.sum():.0f}; {changes.mean():+.2f} ± {error:.2f}"
+def measure(case, policy, options):
+    """Return which runs were clean, and their gains."""
+    jobs = [(case, policy, index) for index in range(options.times * case.runs)]
+    return np.transpose(run_all(play, jobs, workers=options.workers))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--tasks", nargs="+", help="only the parts that are tested on these")
     parser.add_argument("--times", type=int, default=1, help="a factor on the number of runs")
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    method, variants, tasks = SUITES[options.suite]
-    print(f"| Variant | {' | '.join(tasks)} |")
-    defaults = {}
-    for label, policy in variants.items():
-        cells = []
-        for name, (runs, trials) in tasks.items():
-            jobs = [(method, policy, name, trials, i) for i in range(options.times * runs)]
-            results = run_all(play, jobs, workers=options.workers)
-            cells.append(cell(results, defaults.setdefault(name, results)))
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+    print("| Part | Task | Runs | Clean with it | Clean without | Gain that it adds |")
+    for case, variants in VARIANTS.items():
+        if options.tasks and case.task not in options.tasks:
+            continue
+        clean, gains = measure(case, DEFAULT, options)
+        for label, policy in variants.items():
+            clean_without, gains_without = measure(case, policy, options)
+            added = gains - gains_without
+            print(
+                f"| {label} | `{case.task}` | {len(clean)} | {clean.sum():.0f} | "
+                f"{clean_without.sum():.0f} | {added.mean():+.3f} ± "
+                f"{added.std(ddof=1) / len(added) ** 0.5:.3f} |",
+                flush=True,
+            )
