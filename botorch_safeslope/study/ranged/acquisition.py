@@ -15,7 +15,7 @@ from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.ranged.region import Region
 
 _OLD_POINTS = 100
-_CENTRES, _SINGLES = 6, 16
+_SINGLES, _GUESSES = 16, 3
 _QUICK = Effort(64, 2)
 
 
@@ -108,7 +108,8 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
     policy, known = region.policy, region.known
     position = known.positions[region.best]
     value = region.merit(known)[region.best] if region.is_reliable[region.best] else -np.inf
-    centres = known.positions[np.argsort(known.forecast.cost, kind="stable")[:_CENTRES]]
+    # The best trials of other contexts may all be unsafe in this one, so start from every trial.
+    centres = known.positions
     search = partial(maximize, certifier=region, rng=rng, effort=_QUICK)
 
     def with_room(certificate: Certificate) -> Array:
@@ -124,19 +125,18 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
         # Without a trial in this context, the interpolation has no runs here either.
         ensemble.run_nominal(known.positions[:: len(known.positions) // _SINGLES + 1])
         value = value_after_runs(position)
-    # The first guess trusts the interpolation. The next ones have its runs beside them.
-    for boldness in (0.0, policy.boldness, policy.boldness, None):
+    for guesses_left in range(_GUESSES, -1, -1):
         found = search(region.merit, centres=centres, doubt=policy.doubt)
         if found is not None and found[1] > value:
             position, value = found
-        if ensemble is None or boldness is None:
+        if ensemble is None or not guesses_left:
             break
-        guess = search(with_room, centres=np.vstack([position, centres]), doubt=boldness)
+        guess = search(with_room, centres=np.vstack([position, centres]), doubt=0.0)
         if guess is None or guess[1] < value + policy.worth_having:
             break
         if not ensemble.run_members(guess[0]):
             break
-        centres, value = guess[0][None], value_after_runs(position)
+        centres, value = np.vstack([guess[0], centres]), value_after_runs(position)
     return position
 
 
