@@ -287,15 +287,19 @@ def _descend(step: Step, start: Array) -> tuple[Array, float]:
     lattice = step.lattice
     lengths = 2 ** np.arange(max(max(lattice.shape) - 1, 1).bit_length())
     first = level = step.cost.at(start[None])[0][0]
-    for _ in range(_LONGEST_DESCENT):
-        rays = lattice.moved(start, lattice.axis_moves()[:, None] * lengths[:, None])
+    tie = _TIE * step.cost.prior.scale
+    for leg in range(_LONGEST_DESCENT):
+        moves = lattice.axis_moves()
+        if leg:  # Every point costs simulations, so only the first line may cross a hill.
+            moves = moves[step.cost.at(lattice.moved(start, moves))[0] <= level + tie]
+        rays = lattice.moved(start, moves[:, None] * lengths[:, None])
         indices = rays.reshape(-1, lattice.dim)
         is_open = ~step.record.is_explained(indices)
         for guard in step.guards:
             is_open &= guard.at(indices)[0] <= guard.side.limit
         is_open = np.logical_and.accumulate(is_open.reshape(rays.shape[:2]), axis=1).ravel()
         costs = np.where(is_open, step.cost.at(indices)[0], np.inf)
-        if costs.min(initial=np.inf) >= level - _TIE * step.cost.prior.scale:
+        if costs.min(initial=np.inf) >= level - tie:
             break
         start, level = indices[_first_best(step, -costs)], costs.min()
     return start, float(first - level)

@@ -56,6 +56,19 @@ def test_the_posterior_follows_the_documented_formula():
     np.testing.assert_allclose(covariance, K[3:, 3:] - gain @ K[:3, 3:], atol=1e-6)
 
 
+@pytest.mark.parametrize(("miss", "floor"), [(0.0, 0.05), (0.12, 0.13), (-0.12, 0.13)])
+def test_the_members_miss_of_the_first_reading_adds_to_the_floor(miss, floor):
+    simulated = np.append(bowls(9)(X[:1]), bowl(X[:1]))
+    reading = (simulated.max() if miss > 0 else simulated.min()) + miss
+    gp = model(X[:1], [reading], bowls(9), floor=0.05)
+    assert gp.covar_module.process.floor == pytest.approx(floor**2)
+
+
+def test_a_large_miss_counts_up_to_a_share_of_the_scale():
+    process = model(values=bowl(X) - 100, threshold=-97).covar_module.process
+    assert process.floor == pytest.approx((0.03**2 + 0.3**2) * process.offset)
+
+
 @pytest.mark.parametrize("offset", [0.3, -100.0])
 @pytest.mark.parametrize("ensemble", [None, bowls()])
 def test_a_constant_offset_is_learned(offset, ensemble):

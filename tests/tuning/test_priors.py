@@ -17,6 +17,7 @@ from botorch_safeslope import (
     TablePrior,
     TooLargeError,
 )
+from botorch_safeslope.experiments import benchmark
 from botorch_safeslope.simulation import batched
 from tests.support import PAPER_GRID, PAPER_OPTIMUM, paper_design, paper_plant, tensor
 from tests.tuning.support import (
@@ -180,6 +181,13 @@ def test_an_axis_that_the_simulators_ignore_stays_uncertain():
     assert plant(tuner.state.safe_points).max() <= 0
     assert plant(drive(tuner, plant, 40)).max() <= 0
     assert plant(tuner.recommend().x) < -0.97
+
+
+def test_a_gap_that_no_member_explains_is_not_taken_for_a_constant():
+    # The members lack the sensor noise, whose share of the heater's travel grows with the gains.
+    run = benchmark.score("oven-plain", "grid-tuner", 10_004)
+    assert run.unsafe == 0
+    assert run.gain > 0.2
 
 
 def test_a_matern_prior_without_a_bound_starts_at_the_first_reading():

@@ -49,6 +49,7 @@ class GridWidths:
 
     # Standard deviations, in scales.
     floor: float = 0.03  # Where the members agree.
+    most_miss: float = 0.3  # Their miss of the first safe reading adds to the floor, up to this.
     offset: float = 1.0  # Of a constant gap between rig and simulators.
     member_error: float = 0.05  # What a member may miss and still fit the readings.
     blind_slope: float = 2.0  # Across an axis that no simulator depends on.
@@ -103,10 +104,11 @@ class EnsemblePrior(FittedPrior):
             interpolation_sd,
         )
 
-        self._shift, level = 0.0, sign * self.simulation.values(side.seeds[:1])[0, 0]
+        miss, self._shift, level = 0.0, 0.0, sign * self.simulation.values(side.seeds[:1])[0, 0]
         if anchor is not None:
             level = side.values[anchor]
-            self._shift = _shift(sign * self.simulation.values(side.points[[anchor]])[0], level)
+            simulated = sign * self.simulation.values(side.points[[anchor]])[0]
+            miss, self._shift = _miss_and_shift(simulated, level)
         probed = np.append(sign * nominal + self._shift, level).clip(-_LARGEST, _LARGEST)
         self.scale, self.saturation = _scale_and_saturation(probed, side)
 
@@ -114,7 +116,10 @@ class EnsemblePrior(FittedPrior):
         self._blind_slopes = WIDTHS.blind_slope * self.scale * blind
         safe = np.unique(side.points[side.reads_safe], axis=0) if self.anchored else side.seeds
         self._safe, self._at_safe = KDTree(grid.lattice.shares(safe)), self.members(safe)
-        variances = (floor or WIDTHS.floor * self.scale) ** 2, (WIDTHS.offset * self.scale) ** 2
+        # What no member has may be a constant, but it may as well change from point to point.
+        miss = min(miss, WIDTHS.most_miss * self.scale)
+        floor = math.hypot(floor or WIDTHS.floor * self.scale, miss)
+        variances = floor**2, (WIDTHS.offset * self.scale) ** 2
         lengthscale, rank = np.full(grid.dim, WIDTHS.lengthscale), len(self._weights)
         self.process = GaussianProcess(
             self._of_plant, lengthscale, *variances, grid.lattice.shares, terms=3, rank=rank
@@ -244,13 +249,16 @@ def probe_lines(grid: Grid, seeds: Array) -> Array:
     return grid.lattice.coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
 
 
-def _shift(simulated: Array, reading: float) -> float:
-    """Return the gap between a reading and the members, if it is beyond all that they explain."""
+def _miss_and_shift(simulated: Array, reading: float) -> tuple[float, float]:
+    """Return how far a reading lies outside the members' range, and how far to move them.
+
+    They are moved onto it if they miss it by more than that range.
+    """
     simulated = simulated[np.abs(simulated) < _LARGEST]
     if not len(simulated):
-        return 0.0
-    beyond = max(simulated.min() - reading, reading - simulated.max())
-    return float(reading - np.median(simulated)) if beyond > np.ptp(simulated) else 0.0
+        return 0.0, 0.0
+    miss = float(max(simulated.min() - reading, reading - simulated.max(), 0))
+    return miss, float(reading - np.median(simulated)) if miss > np.ptp(simulated) else 0.0
 
 
 def _scale_and_saturation(probed: Array, side: OutputSide) -> tuple[float, Saturation]:
