@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
@@ -44,6 +45,8 @@ class CachedSimulators:
         calls: Evaluations so far: points times simulators.
         names: The parameters' names, for messages.
     """
+
+    _uncollected = 0  # The values that all instances have cached since the last collection.
 
     def __init__(
         self,
@@ -109,6 +112,12 @@ class CachedSimulators:
             fresh = self.fresh_values(new)
             found.update(zip(missing, fresh, strict=True))
             self._cache.add(list(missing), new, fresh)
+            # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait
+            # for a full collection. Python counts objects, not bytes, and would put it off.
+            CachedSimulators._uncollected += fresh.size
+            if CachedSimulators._uncollected > MAX_CACHED_VALUES:
+                CachedSimulators._uncollected = 0
+                gc.collect()
         return np.array([found[key] for key in keys])
 
     def _simulate(self, points: Array) -> Array:

@@ -1,6 +1,8 @@
 import copy
+import gc
 import pickle
 import warnings
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +30,7 @@ from botorch_safeslope import (
     fit_ar1,
 )
 from botorch_safeslope.experiments.rigs.lqr import make_task
+from botorch_safeslope.simulation import batched
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.perturbation import perturb
 from tests.support import tensor
@@ -214,6 +217,18 @@ def test_a_simulator_with_an_offset_is_not_taken_for_a_mirror_image(offset):
     with warnings.catch_warnings(action="error", category=SafetyWarning):
         model = build(lambda X: MOTOR.plant(X) + offset * 2)
     torch.testing.assert_close(moments(model)[0], MOTOR.plant(QUERY)[:, 0], atol=0.1, rtol=0)
+
+
+def test_the_simulations_of_replaced_models_are_freed(monkeypatch):
+    monkeypatch.setattr(batched, "MAX_CACHED_VALUES", 1_000)
+    gc.disable()  # As in a large process, where a full collection is rare.
+    try:
+        first = weakref.ref(build().mean_module.prior.simulation)
+        for _ in range(3):  # Together they cache over 1,000 values.
+            build()
+        assert first() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("outside", [np.inf, 1e6, "raises in one corner"])
