@@ -98,7 +98,8 @@ class SimulatorPrior(Prior):
             is one callable has its points spread instead.
         floor: The standard deviation of the error that remains where all members agree, in the
             quantity's units. The default is 3 % of the gap between the bound and the best
-            simulated value. Raise it if the plant has effects that no member has.
+            simulated value. Raise it if the plant has effects that no member has. Given or not, it
+            grows if all members miss the first safe reading.
     """
 
     simulation: CachedSimulators
