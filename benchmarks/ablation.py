@@ -1,7 +1,4 @@
-"""Take each ingredient out of the prior of `AR1GP.from_simulator` in turn, on the same runs.
-
-python benchmarks/ablation.py
-"""
+"""Take each ingredient out of the prior of `AR1GP.from_simulator` in turn, on the same runs."""
 
 import argparse
 import math
@@ -10,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 
-from botorch_safeslope.experiments.benchmark import score
+from benchmarks.catalog import score
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.models.gridded import simulator_process
 from botorch_safeslope.models.gridded.simulator_process import GridWidths
@@ -35,14 +32,14 @@ def score_variants(job, method):
     return scores
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks ablation", description=__doc__)
     parser.add_argument("--runs", type=int, default=20, help="for each task")
     parser.add_argument("--first-run", type=int, default=10_000)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--tasks", nargs="+", default=["paper", "actuator-lag", "poor-model"])
     parser.add_argument("--method", default="safeslope")
-    options = parser.parse_args()
+    options = parser.parse_args(words)
     runs = range(options.first_run, options.first_run + options.runs)
     jobs = [(task, run) for task in options.tasks for run in runs]
     work = partial(score_variants, method=options.method)

@@ -1,4 +1,4 @@
-"""The figures for the paper's extras: python benchmarks/extras.py {continuous,fidelity,theory}."""
+"""The figures for the paper's extras."""
 
 import argparse
 import time
@@ -297,21 +297,21 @@ def compare_bound_and_runs(runs):
         )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks extras", description=__doc__)
     commands = parser.add_subparsers(required=True)
     for name, function, runs in (
         ("continuous", compare_balls_and_grids, 10),
         ("fidelity", compare_fidelity_costs, 20),
         ("theory", compare_bound_and_runs, 20),
     ):
-        command = commands.add_parser(name, help=function.__doc__.splitlines()[0])
+        command = commands.add_parser(name, help=function.__doc__)
         command.add_argument("--runs", type=int, default=runs)
         command.set_defaults(function=function)
     fidelity = commands.choices["fidelity"]
     fidelity.add_argument("name", choices=["drawn", "paper"])
     fidelity.add_argument("--prices", nargs="+", type=float, help="by default, those in the manual")
-    options = vars(parser.parse_args())
+    options = vars(parser.parse_args(words))
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     options.pop("function")(**options)

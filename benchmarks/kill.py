@@ -1,6 +1,6 @@
 """Kill a tuning process at bad moments, and count the acknowledged trials that were lost.
 
-python benchmarks/kill.py --kills 100
+python -m benchmarks kill --kills 100
 """
 
 import argparse
@@ -147,10 +147,10 @@ def survives_kills(directory, kills, front, moment):
     return acknowledged, lost, unsafe
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks kill", description=__doc__)
     parser.add_argument("--kills", type=int, default=100, help="of each kind")
-    count, faults = parser.parse_args().kills, 0
+    count, faults = parser.parse_args(words).kills, 0
     for case in CASES:
         with tempfile.TemporaryDirectory() as scratch:
             total, missing, bad = survives_kills(scratch, count, *case)

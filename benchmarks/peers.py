@@ -168,14 +168,14 @@ def table_row(name, runs):
     return f"| {' | '.join(cells)} |"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks peers", description=__doc__)
     parser.add_argument("--peer", help="a Python with GPy and Emukit")
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--seeds", nargs="+", type=int, help="by default, those in the manual")
     parser.add_argument("--keep", type=Path, help="a folder that keeps Emukit's fits between runs")
     parser.add_argument("--as-peer", nargs="+", type=Path, help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = parser.parse_args(words)
     warnings.simplefilter("ignore")
     if args.as_peer:
         for file in args.as_peer:
@@ -194,10 +194,7 @@ def main():
             seeds = args.seeds or range(RUNS.get(name, 10))
             files = {seed: folder / f"{name}-{seed}.json" for seed in seeds}
             if missing := [file for file in files.values() if not file.exists()]:
-                subprocess.run([args.peer, __file__, "--as-peer", *missing], check=True)
+                command = [args.peer, "-m", "benchmarks", "peers", "--as-peer", *missing]
+                subprocess.run(command, check=True)
             runs = {seed: json.loads(file.read_text()) for seed, file in files.items()}
             print(table_row(name, runs), flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""CPU times on one thread: python benchmarks/speed.py {loop,study,guard,learner,cli}."""
+"""CPU times on one thread."""
 
 import argparse
 import json
@@ -47,8 +47,8 @@ def loop():
     import torch
     from botorch.optim import optimize_acqf_discrete
 
+    from benchmarks.rigs.lqr import NOISE_SD, make_task
     from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState
-    from botorch_safeslope.experiments.rigs.lqr import NOISE_SD, make_task
 
     task = make_task("dc-motor", 0)
     for points in 26, 100:
@@ -145,8 +145,8 @@ def guarded_step(count, dim):
     from botorch.acquisition import LogExpectedImprovement
     from botorch.optim import optimize_acqf
 
+    from benchmarks.methods.guard import fitted_gp
     from botorch_safeslope import SafeGuard, optimize_safe
-    from botorch_safeslope.experiments.methods import fitted_gp
 
     bounds = torch.tensor([[0.0] * dim, [1.0] * dim], dtype=torch.float64)
     X = 0.25 + 0.5 * torch.rand(count, dim, dtype=torch.float64)
@@ -188,8 +188,8 @@ def learner():
     """A tell and the next ask, with logs of 1,000 samples."""
     from dataclasses import replace
 
-    from botorch_safeslope.experiments.methods import OneStudy
-    from botorch_safeslope.experiments.rigs.logged import process
+    from benchmarks.methods.study import OneStudy
+    from benchmarks.rigs.logged import process
 
     task = replace(process(0, samples=1000), upper={"overshoot": 0.1})
     rng = np.random.default_rng(0)
@@ -269,8 +269,8 @@ def cli():
     raise SystemExit(int(missed))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks speed", description=__doc__)
     commands = parser.add_subparsers(required=True)
     for function in loop, study, guard, learner, cli:
         commands.add_parser(function.__name__, help=function.__doc__).set_defaults(run=function)
@@ -278,4 +278,4 @@ if __name__ == "__main__":
     # themselves, so that its memory is not counted against `Study`.
     os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
-        parser.parse_args().run()
+        parser.parse_args(words).run()

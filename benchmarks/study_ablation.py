@@ -1,7 +1,4 @@
-"""Take each part out of `Study` in turn, and compare with the default on the same runs.
-
-python benchmarks/study_ablation.py
-"""
+"""Take each part out of `Study` in turn, and compare with the default on the same runs."""
 
 import argparse
 from dataclasses import replace
@@ -10,10 +7,10 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.catalog import METHODS
+from benchmarks.runner import run_method
 from botorch_safeslope.defaults import LogNormal, Policy
-from botorch_safeslope.experiments.benchmark import METHODS
 from botorch_safeslope.experiments.parallel import run_all
-from botorch_safeslope.experiments.runner import run_method
 
 FIRST_RUN = 6_000
 DEFAULT = Policy()
@@ -83,7 +80,7 @@ def play(job):
     task = replace(method.tasks[case.task](run), trials=case.trials)
     with (
         patch("botorch_safeslope.study.study.Policy", return_value=policy),
-        patch("botorch_safeslope.experiments.runner.PATIENCE", 0),
+        patch("benchmarks.runner.PATIENCE", 0),
     ):
         result = run_method(task, method.make, run)
     return result.unsafe == 0, result.gain
@@ -95,12 +92,14 @@ def measure(case, policy, options):
     return np.transpose(run_all(play, jobs, workers=options.workers))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks study_ablation", description=__doc__
+    )
     parser.add_argument("--tasks", nargs="+", help="only the parts that are tested on these")
     parser.add_argument("--times", type=int, default=1, help="a factor on the number of runs")
     parser.add_argument("--workers", type=int)
-    options = parser.parse_args()
+    options = parser.parse_args(words)
     print("| Part | Task | Runs | Clean with it | Clean without | Gain that it adds |")
     for case, variants in VARIANTS.items():
         if options.tasks and case.task not in options.tasks:

@@ -1,4 +1,3 @@
-import csv
 import re
 import subprocess
 import sys
@@ -46,14 +45,6 @@ def test_reproduce_writes_figures_and_numbers(tmp_path, capsys):
     }
 
 
-def test_benchmark_prints_and_saves_every_method(tmp_path, capsys):
-    assert main(["benchmark", "-o", str(tmp_path), "--tasks", "underrated", "--runs", "1"]) == 0
-    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
-    printed = capsys.readouterr().out
-    assert len(rows) == 10
-    assert all(row["method"] in printed for row in rows)
-
-
 def test_report_writes_a_page(tmp_path):
     sample = Path(__file__).parent / "data" / "journal_v1.jsonl"
     assert main(["report", str(sample), "-o", str(tmp_path / "page.html")]) == 0
@@ -67,7 +58,6 @@ def test_report_writes_a_page(tmp_path):
         (["report", __file__], "is no journal"),
         (["demo", "--budget", "0"], "budget must be at least 1"),
         (["demo", "-o", __file__], "cannot be written"),
-        (["benchmark", "--runs", "0"], "runs must be at least 1"),
         (["reproduce", "--steps", "10000000"], "steps must be at most"),
     ],
 )
@@ -75,13 +65,6 @@ def test_bad_input_gives_one_line_and_no_traceback(arguments, message, capsys):
     assert main(arguments) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
-
-
-@pytest.mark.parametrize(("flag", "known"), [("--tasks", "random"), ("--methods", "tuner")])
-def test_a_wrong_benchmark_name_is_wrong_usage_and_gets_the_list(flag, known, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(["benchmark", flag, "nonsense"])
-    assert known in capsys.readouterr().err
 
 
 def test_help_imports_nothing_slow():

@@ -39,7 +39,7 @@ def module_of(parts):
     return module_of(parts[:-1])
 
 
-def imports_of(path):
+def imported_names(path):
     names = []
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -47,6 +47,11 @@ def imports_of(path):
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def imports_of(path):
+    names = imported_names(path)
     return {module_of(name.split(".")[1:]) for name in names if name.startswith(ROOT.name)}
 
 
@@ -63,6 +68,13 @@ def test_imports_go_down_the_layers_without_cycles():
     assert ("tuning", "acquisition") in edges
     assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
+
+
+def test_the_package_never_imports_the_benchmarks():
+    """They are not in the wheel."""
+    imported = {name.split(".")[0] for path in GRAPH for name in imported_names(ROOT / path)}
+    assert "numpy" in imported
+    assert "benchmarks" not in imported
 
 
 def test_the_top_level_loads_no_extras():

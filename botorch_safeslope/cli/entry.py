@@ -16,7 +16,7 @@ from importlib import import_module
 from typing import Any
 
 from botorch_safeslope.cli.parser import parse
-from botorch_safeslope.errors import NoSafePointError, RigError, SimulatorError, UnknownNameError
+from botorch_safeslope.errors import NoSafePointError, RigError, SimulatorError
 
 _STATUSES = ((NoSafePointError, 3), (SimulatorError, 4), (RigError, 4), (Exception, 1))
 _EXPECTED_ERRORS = (ValueError, TypeError, OSError, NoSafePointError, RigError)
@@ -31,8 +31,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _run_command(options)
-    except UnknownNameError as error:
-        options.parser.error(str(error))
     except BrokenPipeError:
         # The pipe was closed, as by `head`. Python's flush at exit would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

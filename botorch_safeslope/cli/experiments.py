@@ -1,4 +1,4 @@
-"""The commands that run the demo, the paper's experiment and the benchmark."""
+"""The commands that run the demo and the paper's experiment."""
 
 from __future__ import annotations
 
@@ -9,21 +9,22 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from botorch_safeslope.checks import as_count
-from botorch_safeslope.experiments import benchmark, demo, paper, reproduction, summary
+from botorch_safeslope.experiments import demo, paper, reproduction
 from botorch_safeslope.experiments.parallel import run_all
 from botorch_safeslope.files import replacing
 from botorch_safeslope.plotting import plot_outputs, plot_progress, write_report
 from botorch_safeslope.tables.writing import write_csv
 
 _MOTOR_TRIALS = 30
-_MAX_STEPS, _MAX_RUNS, _MAX_WORKERS = 5_000, 100_000, 256
+_MAX_STEPS = 5_000
+_MAX_WORKERS = 256
 # Every step's safe set is kept, at about 2 kB each for each of eight methods.
 _MAX_TRIALS_TIMES_STEPS = 150_000
 
 
 def run_demo(options: Namespace) -> None:
     budget, seed = as_count(options.budget, "budget"), as_count(options.seed, "seed", least=0)
-    directory = _output_directory(options)
+    directory = output_directory(options)
     text, picture = demo.tune_motor(min(budget, _MOTOR_TRIALS), seed)
     _save(picture, directory / "loop.png", 110)
     print(f"{text}\nPicture:       {directory / 'loop.png'}\n")
@@ -39,7 +40,8 @@ def run_reproduce(options: Namespace) -> None:
     trials = as_count(options.trials, "trials")
     steps = as_count(options.steps, "steps", most=_MAX_STEPS)
     as_count(trials * steps, "trials times steps", most=_MAX_TRIALS_TIMES_STEPS)
-    workers, directory = _workers(options), _output_directory(options)
+    workers = worker_count(options)
+    directory = output_directory(options)
     methods = [*paper.METHODS]
     if not options.no_side_claims:
         methods += [variant for _, variant in reproduction.SIDE_CLAIMS]
@@ -58,32 +60,13 @@ def run_reproduce(options: Namespace) -> None:
     print(f"{reproduction.table(results)}\n\nThree figures and three CSV files are in {directory}")
 
 
-def run_benchmark(options: Namespace) -> None:
-    first = as_count(options.first_run, "first_run", least=0)
-    runs = None if options.runs is None else as_count(options.runs, "runs", most=_MAX_RUNS)
-    jobs = [
-        (task, method, first + run)
-        for task, method in benchmark.pairs(options.tasks, options.methods)
-        for run in range(runs or benchmark.TASKS[task])
-    ]
-    workers, directory = _workers(options), _output_directory(options)
-    done = run_all(
-        lambda job: benchmark.score(*job), jobs, workers=workers, description="Benchmark"
-    )
-    scores = dict(zip(jobs, done, strict=True))
-    rows = list(summary.summary_rows(scores))
-    write_csv(summary.run_rows(scores), directory / "runs.csv")
-    write_csv(rows, directory / "summary.csv")
-    print(summary.markdown(rows))
-    print(f"In brackets: 95 % intervals. The CSV files are in {directory}")
-
-
-def _workers(options: Namespace) -> int | None:
+def worker_count(options: Namespace) -> int | None:
+    """Return `--workers`, checked. `None` is one for each core."""
     given = options.workers
     return None if given is None else as_count(given, "workers", most=_MAX_WORKERS)
 
 
-def _output_directory(options: Namespace) -> Path:
+def output_directory(options: Namespace) -> Path:
     """Find out before the runs, not after them, that the results cannot be saved."""
     directory = Path(options.output)
     try:

@@ -114,15 +114,6 @@ def _add_experiments(commands: Any) -> None:
     add("--no-side-claims", action="store_true", help="skip the nested and the signed runs")
     add("--literal", action="store_true", help="rebuild the BoTorch model at each step (slow)")
 
-    text = "compare the methods on many plants"
-    add = _experiment(commands, "benchmark", text, "results/benchmark")
-    for flag in ("--tasks", "--methods"):
-        text = "some names; a wrong one gets the list (default: every task, its usual methods)"
-        add(flag, nargs="+", metavar="NAME", help=text)
-    _count(add, "--runs", None, "runs of each task (default: 15 to 100, by task)")
-    _count(add, "--first-run", 0, "seeds the first run; most of the manual's tables use 2000")
-    _count(add, "--workers", None, "processes (default: one for each core)")
-
 
 def _command(commands: Any, name: str, function: str, summary: str) -> Any:
     """Add a command, and return the function that adds an argument to it."""

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from botorch_safeslope import Range, SafeState, Simulator, SimulatorPrior, Study
 from botorch_safeslope.control import LQRObjective
-from botorch_safeslope.experiments.methods import simulator_acquirer
+from botorch_safeslope.experiments import motor
+from botorch_safeslope.experiments.heater import UNCERTAIN, exact_plant, rough_model
+from botorch_safeslope.experiments.loop import simulator_acquirer
 from botorch_safeslope.experiments.paper import NOISE_SD, Run, run_loop
-from botorch_safeslope.experiments.rigs import oven
-from botorch_safeslope.experiments.rigs.lqr import TEXTBOOK_PLANTS, LQRProblem, make_task
-from botorch_safeslope.experiments.rigs.task import at_point
 from botorch_safeslope.study.markup import counted
 
 _MOTOR_MODEL = [[-12, 0.8], [-0.03, -1.6]], [0, 1.5]
@@ -28,37 +28,49 @@ START = {"kp": 2.5, "ti": 200.0}
 MOST_OVERSHOOT = 1.0
 
 
+def _motor(noise_sd: float = 0.0, seed: int | None = None) -> LQRObjective:
+    return LQRObjective.from_continuous(
+        motor.A, motor.B, motor.DT, noise_sd=noise_sd, seed=seed, **motor.COST
+    )
+
+
 def tune_motor(trials: int, seed: int) -> tuple[str, Figure]:
     """Run each rule, and return a summary and a picture."""
-    A, B, dt, options, *_ = TEXTBOOK_PLANTS["dc-motor"]
-    design = LQRObjective.from_continuous(*_MOTOR_MODEL, dt, **options)
-    task, runs = make_task("dc-motor", 0), {}
-    first = float(task.plant(task.seeds))
+    design = LQRObjective.from_continuous(*_MOTOR_MODEL, motor.DT, **motor.COST)
+    plant = _motor()
+    seeds = motor.GRID.nearest([motor.SEED])
+    first = float(plant(seeds))
+    threshold = first + motor.MOST_RISE
+    least = float(plant(motor.GRID.points).min())
     lines = [
         f"A DC motor's two feedback gains, in {trials} trials. The log cost starts at {first:.2f}, "
-        f"may reach {task.threshold:.2f}, and is {task.best:.2f} at best."
+        f"may reach {threshold:.2f}, and is {least:.2f} at best."
     ]
+    runs = {}
     for rule, (name, _) in _RULES.items():
-        rig = LQRObjective.from_continuous(A, B, dt, noise_sd=NOISE_SD, seed=seed, **options)
         prior = SimulatorPrior(design)
-        state = SafeState.initial(task.grid, task.seeds, task.threshold)
-        run = runs[rule] = run_loop(simulator_acquirer(task, prior, rule), state, rig, trials)
-        costs, best = task.plant(run.points), run.recommendations[-1]
+        acquire = simulator_acquirer(rule, prior, motor.GRID, threshold)
+        state = SafeState.initial(motor.GRID, seeds, threshold)
+        run = runs[rule] = run_loop(acquire, state, _motor(NOISE_SD, seed), trials)
+        costs = plant(run.points)
+        best = run.recommendations[-1]
         lines.append(
-            f"{name + ':':15}K = ({best[0]:g}, {best[1]:g}) costs {float(task.plant(best)):.2f}; "
-            f"{int((costs > task.threshold).sum())} unsafe trials, regret "
-            f"{(costs - task.best).sum():.1f}, {prior.calls:,} simulations"
+            f"{name + ':':15}K = ({best[0]:g}, {best[1]:g}) costs {float(plant(best)):.2f}; "
+            f"{int((costs > threshold).sum())} unsafe trials, regret "
+            f"{(costs - least).sum():.1f}, {prior.calls:,} simulations"
         )
-    return "\n".join(lines), _picture(task, runs)
+    return "\n".join(lines), _picture(plant, threshold, least, runs)
 
 
-def _picture(task: LQRProblem, runs: dict[str, Run]) -> Figure:
+def _picture(plant: LQRObjective, threshold: float, least: float, runs: dict[str, Run]) -> Figure:
+    points = motor.GRID.points
+    unsafe = points[plant(points)[:, 0] > threshold]
     figure = Figure(figsize=(10, 3.7), layout="constrained")
     *maps, curves = figure.subplots(1, 3)
     for axes, rule in zip(maps, ("safeslope", "safeucb"), strict=True):
-        _draw_trials(axes, task, runs[rule], *_RULES[rule])
+        _draw_trials(axes, unsafe, runs[rule], *_RULES[rule])
     for rule, (name, colour) in _RULES.items():
-        regret = (task.plant(runs[rule].points)[:, 0] - task.best).cumsum(0)
+        regret = (plant(runs[rule].points)[:, 0] - least).cumsum(0)
         curves.plot(np.arange(1, len(regret) + 1), regret, color=colour, label=name)
     curves.set(title="Cumulative regret", xlabel="Trial", ylabel="Sum of log costs above the best")
     curves.legend(frameon=False)
@@ -67,13 +79,12 @@ def _picture(task: LQRProblem, runs: dict[str, Run]) -> Figure:
     return figure
 
 
-def _draw_trials(axes: Axes, task: LQRProblem, run: Run, name: str, colour: str) -> None:
-    points, costs = task.grid.points, task.plant(task.grid.points)[:, 0]
+def _draw_trials(axes: Axes, unsafe: Tensor, run: Run, name: str, colour: str) -> None:
     for shown, label, style in (
-        (points[costs > task.threshold], "Unsafe on the motor", {"marker": "s", "c": "#f4c7c3"}),
+        (unsafe, "Unsafe on the motor", {"marker": "s", "c": "#f4c7c3"}),
         (run.safe_sets[-1], "Certified", {"marker": "s", "c": "#cfe8d5"}),
         (run.points, "Trials", {"marker": ".", "c": colour}),
-        (task.seeds, "Start", {"marker": "^", "c": "black"}),
+        (run.seeds, "Start", {"marker": "^", "c": "black"}),
         (run.recommendations[-1:], "Recommended", {"marker": "*", "c": "black", "s": 130}),
     ):
         options: dict[str, Any] = {"s": 62, "linewidths": 0, **style}
@@ -84,12 +95,13 @@ def _draw_trials(axes: Axes, task: LQRProblem, run: Run, name: str, colour: str)
 
 def heater(kp: float, ti: float) -> dict[str, float]:
     """The true plant, without its noise. The study never sees these numbers."""
-    return at_point(oven.exact_plant, {"kp": kp, "ti": ti, "td": 0})
+    outputs = exact_plant(np.array([kp]), np.array([ti]), np.zeros(1))
+    return {name: float(value) for name, (value,) in outputs.items()}
 
 
 def tune_heater(budget: int, seed: int) -> tuple[str, Study]:
-    """Tune the benchmark's oven on a simulator with one lag. Return a summary and the study."""
-    noise, task = np.random.default_rng(seed), oven.oven(sensor=False)
+    """Tune the heater on a simulator with one lag. Return a summary and the study."""
+    noise = np.random.default_rng(seed)
 
     def rig(kp: float, ti: float) -> dict[str, float]:
         true = heater(kp, ti)
@@ -103,7 +115,7 @@ def tune_heater(budget: int, seed: int) -> tuple[str, Study]:
         minimize="iae",
         upper={"overshoot": MOST_OVERSHOOT},
         start=START,
-        simulator=Simulator(partial(task.model, td=0.0), task.uncertain, vectorized=True),
+        simulator=Simulator(partial(rough_model, td=np.zeros(1)), UNCERTAIN, vectorized=True),
         units={"kp": "%/K", "ti": "s", "iae": "K s", "overshoot": "K"},
         seed=seed,
     )

@@ -3,8 +3,8 @@ import warnings
 import pytest
 import torch
 
+from benchmarks.rigs.lqr import make_task
 from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState, SafeUCB, optimize_safe
-from botorch_safeslope.experiments.rigs.lqr import make_task
 from tests.support import fixed_gp, matern
 
 LINE = Grid.linspace([[0.0], [1.0]], 11)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.catalog import score
 from botorch_safeslope import Range, SafetyWarning, Study
 from botorch_safeslope.cli import main
 from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner, fit_plant
 from botorch_safeslope.control.learning.log import COLUMNS, checked_columns, read_log
-from botorch_safeslope.experiments.benchmark import score
 
 PLANT = control.c2d(control.tf(2, np.convolve([20, 1], [4, 1])), 1) * control.tf(1, [1, 0, 0], 1)
 START, RANGES = {"kp": 0.3, "ti": 30.0}, {"kp": Range(0.1, 5, log=True), "ti": Range(5, 60)}

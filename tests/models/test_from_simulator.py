@@ -15,6 +15,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.interpolate import RegularGridInterpolator
 
+from benchmarks.rigs.lqr import make_task
 from botorch_safeslope import (
     AR1GP,
     Grid,
@@ -29,7 +30,6 @@ from botorch_safeslope import (
     TablePrior,
     fit_ar1,
 )
-from botorch_safeslope.experiments.rigs.lqr import make_task
 from botorch_safeslope.simulation import batched
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.perturbation import perturb

@@ -15,9 +15,9 @@ from numpy.random import Generator
 from scipy.optimize import minimize
 from torch import Tensor
 
+from benchmarks.rigs.task import SOLVED_GAIN, Function, Point, Task, seeded
 from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.rigs.task import SOLVED_GAIN, Function, Point, Task, seeded
 from botorch_safeslope.space.parameters import Range
 
 _START_DRAWS, _DESIGN_DRAWS = 4000, 20_000

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.catalog import METHODS, pairs, score
+from benchmarks.rigs.lqr import TASKS, TEXTBOOK_PLANTS, make_task, on_grid
+from benchmarks.runner import Score, run_method
+from benchmarks.summary import markdown, summary_rows
 from botorch_safeslope import SafeState
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.benchmark import METHODS, pairs, score
-from botorch_safeslope.experiments.rigs.lqr import TASKS, TEXTBOOK_PLANTS, make_task, on_grid
-from botorch_safeslope.experiments.runner import Score, run_method
-from botorch_safeslope.experiments.summary import markdown, summary_rows
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_scores_count_true_costs():
     untuned = run_method(on_grid(strict), METHODS["simulator-optimum"].make, 0)
     unsafe, last_gap, regret, solved_after = figures(untuned)
     assert (unsafe, last_gap, regret, solved_after) == (60, gap, pytest.approx(60 * gap), None)
-    unsafe, last_gap, regret, solved_after = figures(score("poor-model", "tuner", 0))
+    unsafe, last_gap, regret, solved_after = figures(score("poor-model", "lcb-ensemble", 0))
     assert unsafe == 0
     assert last_gap <= 0.05 < 0.25 <= gap
     assert 1 <= solved_after < 20

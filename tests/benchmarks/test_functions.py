@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 import torch
 
-from botorch_safeslope.experiments.benchmark import METHODS
-from botorch_safeslope.experiments.rigs.functions import FUNCTION_TASKS, FUNCTIONS, hypervolume
-from botorch_safeslope.experiments.runner import run_method
+from benchmarks.catalog import METHODS
+from benchmarks.rigs.functions import FUNCTION_TASKS, FUNCTIONS, hypervolume
+from benchmarks.runner import run_method
 from tests.support import tensor
 
 

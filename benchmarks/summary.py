@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from botorch_safeslope.experiments.runner import Score
+from benchmarks.runner import Score
 
 # By task, method and run, with each pair of a task and a method in one block.
 Scores = Mapping[tuple[str, str, int], Score]

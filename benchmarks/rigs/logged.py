@@ -11,12 +11,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import cont2discrete, lfilter, ss2tf
 
+from benchmarks.rigs import lqr, oven
+from benchmarks.rigs.linear_loops import PROCESSES
+from benchmarks.rigs.task import Point, Task, at_point
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
 from botorch_safeslope.control.controllers import FilteredPID
-from botorch_safeslope.experiments.rigs import lqr, oven
-from botorch_safeslope.experiments.rigs.linear_loops import PROCESSES
-from botorch_safeslope.experiments.rigs.task import Point, Task, at_point
+from botorch_safeslope.experiments import heater
 from botorch_safeslope.space.parameters import Range
 
 _STEP_AT, _DRAWS, _TRIALS = 20, 6, 5
@@ -137,10 +138,10 @@ def _shaft(run: int) -> Task:
 @cache
 def _oven() -> Task:
     """The `tclab` heater: two coupled plates, and a sensor with a lag and steps of 0.32 K."""
-    (top,), bottom = ss2tf(oven.RATES, [[oven.HEATING], [0], [0]], [[0, 0, 1]], [[0]])
-    plant = _sampled(top[2:], bottom, oven.DT, 0)
+    (top,), bottom = ss2tf(heater.RATES, [[heater.HEATING], [0], [0]], [[0, 0, 1]], [[0]])
+    plant = _sampled(top[2:], bottom, heater.DT, 0)
     sensor: dict[str, Any] = {"noise": oven.SENSOR_SD, "resolution": oven.SENSOR_STEP}
-    loop = Loop(*plant, oven.DT, bounds=(0, 100), step=19, samples=220, **sensor)
+    loop = Loop(*plant, heater.DT, bounds=(0, 100), step=19, samples=220, **sensor)
     ranges = {"kp": (1, 15), "ti": (40, 240), "td": (0.2, 12)}
     return replace(
         _loop_task(loop, (3.3, 173, 2.2)),

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.rigs.task import Task, at_point, draw, seeded
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.task import Task, at_point, draw, seeded
 from botorch_safeslope.space.parameters import Range
 
 SIZE, DIVERGENCE, MISALIGNMENT = 0.3, 0.05, 0.2  # mm, mrad and mm.

@@ -11,24 +11,17 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from botorch_safeslope.errors import UnknownNameError
+from benchmarks.methods.base import Method
+from benchmarks.methods.guard import BoTorchLoop
+from benchmarks.methods.loop import GridLoop
+from benchmarks.methods.study import OneShot, OneStudy, SeparateStudies
+from benchmarks.rigs import beam, functions, linear_loops, lqr, oven, two_pids
+from benchmarks.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
+from benchmarks.rigs.logged import LOGGED_TASKS
+from benchmarks.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
+from benchmarks.rigs.task import Task
+from benchmarks.runner import Score, run_method
 from botorch_safeslope.experiments import paper
-from botorch_safeslope.experiments.methods import (
-    BoTorchLoop,
-    GridLoop,
-    Method,
-    OneShot,
-    OneStudy,
-    SeparateStudies,
-    Tuner,
-    TunerOnRanges,
-)
-from botorch_safeslope.experiments.rigs import beam, functions, linear_loops, lqr, oven, two_pids
-from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
-from botorch_safeslope.experiments.rigs.logged import LOGGED_TASKS
-from botorch_safeslope.experiments.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
-from botorch_safeslope.experiments.rigs.task import Task
-from botorch_safeslope.experiments.runner import Score, run_method
 
 TaskMakers = dict[str, Callable[[int], Task]]
 
@@ -85,8 +78,6 @@ _WITH_MEMBERS = partial(GridLoop, ensemble=True)
 _ON_GUARD_MODEL = partial(BoTorchLoop, guard_model=True)
 
 METHODS = {
-    "tuner": Entry(Tuner, GRID_TASKS),
-    "no-ensemble": Entry(partial(Tuner, ensemble=False), GRID_TASKS),
     "lcb": Entry(partial(GridLoop, rule="lcb"), GRID_TASKS, trials=30),
     "safeslope": Entry(partial(GridLoop, rule="safeslope"), _SMALL_GRIDS, trials=100),
     "safeucb": Entry(partial(GridLoop, rule="safeucb"), _SMALL_GRIDS, trials=100),
@@ -111,7 +102,6 @@ METHODS = {
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(lambda task, rng: OneStudy(replace(task, drift=None), rng), _DRIFT),
     "study-separate": Entry(SeparateStudies, _LOADS),
-    "grid-tuner": Entry(TunerOnRanges, _WITHOUT_CONTEXT, RIG_TASKS.keys() - {*ON_RANGES, *_DRIFT}),
     "simulator-optimum": Entry(Method, RIG_TASKS | GRID_TASKS),
     "guard": Entry(BoTorchLoop, FUNCTION_TASKS | DESIGN_TASKS),
     "guard-q3": Entry(partial(BoTorchLoop, q=3), FUNCTION_TASKS, FUNCTIONS),
@@ -154,7 +144,7 @@ def pairs(tasks: Sequence[str] | None, methods: Sequence[str] | None) -> list[tu
     """
     for name, given, known in (("tasks", tasks, TASKS), ("methods", methods, METHODS)):
         if given and not set(given) <= set(known):
-            raise UnknownNameError(f"{name} must be some of {', '.join(known)}; got {list(given)}.")
+            raise ValueError(f"{name} must be some of {', '.join(known)}; got {list(given)}.")
     if not (found := list(_pairs(tasks, methods))):
         offer = dict.fromkeys(method for _, method in _pairs(tasks, list(METHODS)))
         raise ValueError(f"None of the methods can run these tasks. These can: {', '.join(offer)}.")

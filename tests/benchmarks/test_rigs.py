@@ -12,11 +12,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import minimize
 
-from botorch_safeslope.experiments.benchmark import RIG_TASKS
-from botorch_safeslope.experiments.rigs import beam, lqr, oven, two_pids
-from botorch_safeslope.experiments.rigs.functions import DESIGN_TASKS
-from botorch_safeslope.experiments.rigs.linear_loops import PROCESSES, draw_axis
-from botorch_safeslope.experiments.rigs.task import at_point, at_points, draw
+from benchmarks.catalog import RIG_TASKS
+from benchmarks.rigs import beam, lqr, oven, two_pids
+from benchmarks.rigs.functions import DESIGN_TASKS
+from benchmarks.rigs.linear_loops import PROCESSES, draw_axis
+from benchmarks.rigs.task import at_point, at_points, draw
 
 
 def batch_loop(advance, dt, delay, kp, ki, kd):

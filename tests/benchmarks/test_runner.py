@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks import runner
+from benchmarks.__main__ import main
+from benchmarks.catalog import METHODS, RIG_TASKS, pairs
+from benchmarks.methods.base import Method
+from benchmarks.rigs.task import Task
+from benchmarks.runner import Claims, run_method
+from benchmarks.summary import summary_rows
 from botorch_safeslope import NoSafePointError, Range
-from botorch_safeslope.cli import main
-from botorch_safeslope.experiments import runner
-from botorch_safeslope.experiments.benchmark import METHODS, RIG_TASKS, pairs
-from botorch_safeslope.experiments.methods import Method
-from botorch_safeslope.experiments.rigs.task import Task
-from botorch_safeslope.experiments.runner import Claims, run_method
-from botorch_safeslope.experiments.summary import summary_rows
 
 
 def ramp(x, load=0.0):
@@ -126,8 +126,6 @@ def test_claims_are_summed_over_the_runs_that_make_them():
         ("servo-loads", "study-separate", 400),
         ("servo-drift", "study", 200),
         ("servo-drift", "study-no-drift", 200),
-        ("batch", "grid-tuner", 10**6),
-        ("samsbo-branin", "grid-tuner", 42**2),  # Its members read beyond the 21 x 21 grid.
     ],
 )
 def test_each_method_runs_within_its_calls(name, method, most_calls, monkeypatch):
@@ -146,7 +144,7 @@ def test_each_method_runs_within_its_calls(name, method, most_calls, monkeypatch
 
 def test_the_simulators_optimum_is_the_same_on_the_grid_and_on_ranges(tmp_path, capsys):
     options = "--tasks poor-model servo --methods simulator-optimum --runs 2 --workers 1"
-    assert main(["benchmark", "-o", str(tmp_path), *options.split()]) == 0
+    main(["-o", str(tmp_path), *options.split()])
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     assert [(row["task"], row["runs"]) for row in rows] == [("poor-model", "2"), ("servo", "2")]
     make = METHODS["simulator-optimum"].make
@@ -157,8 +155,8 @@ def test_the_simulators_optimum_is_the_same_on_the_grid_and_on_ranges(tmp_path, 
 
 def test_methods_that_fit_no_task_and_a_missing_package_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="None of the methods .* These can: .*study, "):
-        pairs(["servo"], ["tuner"])
-    monkeypatch.setattr("botorch_safeslope.experiments.benchmark.find_spec", lambda name: None)
+        pairs(["servo"], ["lcb"])
+    monkeypatch.setattr("benchmarks.catalog.find_spec", lambda name: None)
     with pytest.raises(ValueError, match="oven-plain cannot run.*pip install tclab"):
         pairs(["oven-plain"], None)
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from benchmarks.methods.base import Method
+from benchmarks.rigs.task import Point, Task
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.experiments.methods import Method
-from botorch_safeslope.experiments.rigs.task import Point, Task
 
 # The trials that a solved run has, to say "converged".
 PATIENCE = 15

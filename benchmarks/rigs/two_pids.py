@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
+from benchmarks.rigs.task import Model, Task, draw, seeded
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.controllers import FilteredPID
-from botorch_safeslope.experiments.rigs.task import Model, Task, draw, seeded
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 160

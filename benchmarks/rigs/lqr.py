@@ -15,11 +15,11 @@ from numpy.random import Generator
 from scipy.linalg import expm
 from torch import Tensor
 
+from benchmarks.rigs.task import Function, Point, Task, seeded
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQREnsemble, LQRObjective
-from botorch_safeslope.experiments import paper
+from botorch_safeslope.experiments import motor, paper
 from botorch_safeslope.experiments.paper import NOISE_SD, SOLVED_GAP
-from botorch_safeslope.experiments.rigs.task import Function, Point, Task, seeded
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
 
@@ -31,15 +31,7 @@ _CART_POLE = {"cart": 0.5, "pole": 0.2, "friction": 0.1, "inertia": 0.006, "arm"
 
 # The continuous A and B, the sample time, the cost, the grid of gains, and the seed.
 TEXTBOOK_PLANTS: dict[str, tuple[Any, ...]] = {
-    # A motor's speed and current.
-    "dc-motor": (
-        [[-10, 1], [-0.02, -2]],
-        [0, 2],
-        0.05,
-        {"Q": [100, 1], "R": 0.01, "z0": [[0.1, 0], [0, 1]], "horizon": 60},
-        Grid.linspace([[-5, 0], [45, 25]], 26, names=["k1", "k2"]),
-        [1, 1],
-    ),
+    "dc-motor": (motor.A, motor.B, motor.DT, motor.COST, motor.GRID, motor.SEED),
     # An aircraft's angle of attack, pitch rate and pitch.
     "aircraft-pitch": (
         [[-0.313, 56.7, 0], [-0.0139, -0.426, 0], [0, 56.7, 0]],
@@ -126,7 +118,8 @@ def _textbook(rng: Generator, name: str) -> LQRProblem:
     A, B = (matrix * rng.lognormal(0, _DESIGN_ERROR, np.shape(matrix)) for matrix in (A, B))
     design, seeds = LQRObjective.from_continuous(A, B, dt, **options), grid.nearest([seed])
     ensemble = design.perturbed(_DESIGN_ERROR, relative=True, seed=int(rng.integers(2**31)))
-    threshold, best = float(plant(seeds)) + math.log(2), _grid_optimum(grid, plant)[1]
+    threshold = float(plant(seeds)) + motor.MOST_RISE
+    best = _grid_optimum(grid, plant)[1]
     start = _grid_optimum(grid, design)[0]
     return LQRProblem(grid, plant, design, ensemble, seeds, threshold, best, start)
 

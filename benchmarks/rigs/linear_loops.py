@@ -15,8 +15,8 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import cont2discrete, lfilter
 
+from benchmarks.rigs.task import Task, at_point, draw, seeded
 from botorch_safeslope.checks import Array
-from botorch_safeslope.experiments.rigs.task import Task, at_point, draw, seeded
 from botorch_safeslope.space.parameters import Range
 
 _BATCH_STEPS = 400

@@ -1,0 +1,1 @@
+"""The benchmark's methods. Each asks, is told and recommends."""
