@@ -40,6 +40,11 @@ MOVED_BEYOND = 0.3  # If they all miss the first reading by this much, they are 
 DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles the doubt about them.
 DRIFT_REFUTED = 3.0  # Assumed drift is dropped if a steady rig has this much more log evidence.
 
+# A cliff between two members.
+FALLEN = 1.5  # A member this far past a bound has fallen off one.
+BRINK_SHARE = 0.1  # This share of the members, the worst of the rest, would fall next.
+CLIFF_FACTOR = 2.0  # On the sd of a kink, since this cliff is known to be near.
+
 # When a reading contradicts the model.
 FIRST_SLACK = 0.15  # The first does, if it is beyond the members by their range and this much.
 LEAST_SURPRISE = 0.1  # None does within this distance of its prediction,

@@ -87,6 +87,7 @@ class Calibration:
     Attributes:
         weights: The members' weights.
         likelihoods: Their weights as single plants, for the risk.
+        readings: Each output's.
         priors: For each output, its prior with those weights.
     """
 
@@ -96,7 +97,7 @@ class Calibration:
         """`starts` holds the members' `m x k` values at the start. `misses` has `k` entries."""
         size = len(starts)
         even = np.full(size, 1 / size)
-        self._outputs, self._covariances, misfit = outputs, [], np.zeros(size)
+        self.readings, self._covariances, misfit = outputs, [], np.zeros(size)
         self._pulls: list[Array] = []
         self._even = [
             MemberPrior(widths if it.is_measured else widths.members_only(), even, at, miss)
@@ -117,7 +118,7 @@ class Calibration:
 
     def singly(self, k: int, simulated: Simulated) -> Array:
         """Return `n x m`: each member's output `k`, corrected by its own misses of the readings."""
-        prior, seen = self._even[k], self._outputs[k].simulated
+        prior, seen = self._even[k], self.readings[k].simulated
         cross = _shared_covariance(prior.widths, prior.split(simulated)[0], prior.split(seen)[0])
         return simulated.members + cross @ self._pulls[k]
 
@@ -130,7 +131,7 @@ class Calibration:
     def errors(self) -> list[float]:
         """Return, for each output, the RMS by which the best mix of members misses the readings."""
         mix, errors = self._joint_mix()[0], []
-        for prior, readings in zip(self._even, self._outputs, strict=True):
+        for prior, readings in zip(self._even, self.readings, strict=True):
             error, deviations = prior.split(readings.simulated)
             misses = (readings.values - error.mean - deviations @ mix) ** 2 - error.doubt**2
             errors.append(math.sqrt(max(misses.mean(), 0)) if len(misses) else 0.0)
@@ -139,7 +140,7 @@ class Calibration:
     def _joint_mix(self) -> tuple[Array, Array]:
         """Return the mean, and a root of the covariance, of the mix given all outputs' readings."""
         precision, pull = np.eye(len(self.weights)), np.zeros(len(self.weights))
-        outputs = zip(self._even, self._outputs, self._covariances, strict=True)
+        outputs = zip(self._even, self.readings, self._covariances, strict=True)
         for prior, readings, covariance in outputs:
             error, deviations = prior.split(readings.simulated)
             solved = _solve(covariance, deviations)

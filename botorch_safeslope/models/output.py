@@ -101,9 +101,8 @@ class OutputForecast:
         model = self.model
         if model.prior is not None or not model.levels or not len(model.seen):
             return np.zeros((len(self.parts), len(self.mean)))
-        points, seen = (it * model.kink_scales for it in (self.features[0].position, model.seen))
-        beyond = _beyond_hull(points, seen, self._nearest)
-        return np.outer(model.units, (beyond / model.stretch) ** 2)
+        kink_sd = model.kink_sd(self.features[0].position, model.seen, self._nearest)
+        return np.outer(model.units, kink_sd)
 
 
 def _beyond_hull(points: Array, corners: Array, nearest: Array) -> Array:
@@ -186,6 +185,17 @@ class OutputModel:
         features = self._features(at)
         parts = [m.predict(f) for m, f in zip(self.mixtures, features, strict=True)]
         return OutputForecast(self, features, parts)
+
+    def kink_sd(self, points: Array, seen: Array, nearest: Array) -> Array:
+        """Return `n` sd, in scales, that grow with the square of the distance beyond readings.
+
+        Args:
+            points: `n x d` coordinates.
+            seen: Those of the readings.
+            nearest: For each point, the row of the nearest reading.
+        """
+        beyond = _beyond_hull(points * self.kink_scales, seen * self.kink_scales, nearest)
+        return (beyond / self.stretch) ** 2
 
     def reads_unsafe(self, sign: float) -> Array:
         """Say which readings' points are past one side in the mean; and last, "no reading"."""

@@ -13,6 +13,7 @@ import numpy as np
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
+from botorch_safeslope.models.cliff_risk import cliff_risks
 from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
 from botorch_safeslope.models.mixture import stretch
@@ -169,21 +170,16 @@ class Surrogate:
         return Forecast(positions, outputs, (spec.sign or 1.0) * outputs[name].mean, members)
 
     def side_risks(self, forecast: Forecast) -> Array:
-        """Return `k x n`: the chance that each of the `k` sides is broken at a forecast's points.
-
-        A Gaussian cannot see a cliff that only a few members have. So the risk is at least the
-        posterior weight of the members that break the limit.
-        """
-        risks, points = [], self.embed(forecast.positions)
+        """Return `k x n`: the chance that each of the `k` sides is broken at `n` points."""
+        points = self.embed(forecast.positions)
+        risks = []
         for name, output in forecast.outputs.items():
-            risks.append(output.side_risks)
+            risk = output.side_risks
             if output.model.levels and self.calibration is not None and name in self.simulated:
                 at = self._simulated(name, points, forecast.members)
-                values = self.calibration.singly(self.simulated.index(name), at)
-                breaks = np.array(
-                    [sign * (values - level) > 0 for sign, level in output.model.levels]
-                )
-                risks[-1] = np.maximum(risks[-1], breaks @ self.calibration.likelihoods)
+                cliff = cliff_risks(self.calibration, self.simulated.index(name), output, at)
+                risk = np.maximum(risk, cliff)
+            risks.append(risk)
         return np.vstack(risks)
 
     def _fit_outputs(
