@@ -14,7 +14,7 @@ from numpy.random import Generator
 from benchmarks.methods.base import Method
 from benchmarks.methods.guard import BoTorchLoop
 from benchmarks.methods.loop import GridLoop
-from benchmarks.methods.study import OneShot, OneStudy, SeparateStudies
+from benchmarks.methods.study import EnsembleStudy, OneShot, OneStudy, SeparateStudies
 from benchmarks.rigs import beam, functions, linear_loops, lqr, oven, two_pids
 from benchmarks.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
 from benchmarks.rigs.logged import LOGGED_TASKS
@@ -65,6 +65,7 @@ RIG_TASKS: TaskMakers = {
     **_OVENS,
     **{name: partial(lqr.on_ranges, name) for name in ON_RANGES},
     "poor-model-steps": partial(lqr.on_ranges, "poor-model", step=0.05),
+    "tail-steps": partial(lqr.on_ranges, "tail", step=0.05),
     **functions.SAMSBO_TASKS,
     **_LOADS,
     **_DRIFT,
@@ -89,6 +90,7 @@ METHODS = {
     "safeucb-ar1": Entry(partial(GridLoop, rule=paper.METHODS[2]), _SMALL_GRIDS),
     "safeucb-single": Entry(partial(GridLoop, rule=paper.METHODS[3]), _SMALL_GRIDS),
     "study": Entry(OneStudy, RIG_TASKS),
+    "study-ensemble": Entry(EnsembleStudy, {name: RIG_TASKS[name] for name in ON_RANGES}),
     "study-50": Entry(partial(OneStudy, calls=50), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-blind": Entry(

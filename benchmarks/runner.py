@@ -179,7 +179,7 @@ class _Log:
             solved=solved,
             solved_after=settled,
             rounds_until_solved=self.rounds[settled - 1] if settled else None,
-            calls=self.meter.calls,
+            calls=self.meter.calls + self.method.unmetered_calls(),
             regret=sum(map(task.regret, padded)) if task.scored_each_trial else np.nan,
             seconds=self.meter.seconds / max(len(self.points), 1),
         )

@@ -34,3 +34,7 @@ class Method:
     def status(self) -> str:
         """Return the status, or "" for a method that has none."""
         return ""
+
+    def unmetered_calls(self) -> int:
+        """Return the calls of a simulator that the runner could not wrap."""
+        return 0

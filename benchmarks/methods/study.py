@@ -31,11 +31,7 @@ class OneStudy(Method):
     def __init__(
         self, task: Task, rng: Generator, *, calls: int | None = 200, batch_size: int = 1
     ) -> None:
-        simulator: Any = task.learner
-        if calls is not None:
-            simulator = Simulator(
-                task.model, task.uncertain, vectorized=True, calls_per_trial=calls
-            )
+        simulator = task.learner if calls is None else self._simulator(task, calls)
         self._batch_size = batch_size
         self._study = Study(
             task.parameters,
@@ -68,6 +64,19 @@ class OneStudy(Method):
 
     def status(self) -> str:
         return str(self._study.status)
+
+    def _simulator(self, task: Any, calls: int) -> Simulator:
+        return Simulator(task.model, task.uncertain, vectorized=True, calls_per_trial=calls)
+
+
+class EnsembleStudy(OneStudy):
+    """The same on an LQR task's 256 members."""
+
+    def unmetered_calls(self) -> int:
+        return self._study.simulator_calls
+
+    def _simulator(self, task: LQRTask, calls: int) -> Simulator:
+        return Simulator(task.problem.ensemble, calls_per_trial=calls)
 
 
 class SeparateStudies(Method):

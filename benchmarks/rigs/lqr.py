@@ -25,6 +25,7 @@ from botorch_safeslope.space.grid import Grid
 
 _HORIZON = 20
 _ENSEMBLE_SIZE = 256
+_TAIL_ERROR = 0.02
 _CANDIDATE_SEEDS = 4000
 _DESIGN_ERROR = 0.3
 _CART_POLE = {"cart": 0.5, "pole": 0.2, "friction": 0.1, "inertia": 0.006, "arm": 0.3}
@@ -111,6 +112,24 @@ def _poor_model(rng: Generator) -> LQRProblem | None:
     return task and replace(task, error=0.5)
 
 
+def _tail(rng: Generator) -> LQRProblem | None:
+    """As `poor-model`, with an uncertain `A`. One plant in six has an input gain far too high."""
+    A = np.array([[1, 0.3], [0, 1.02]])
+    B = np.array([[0.05], [0.6]])
+
+    def system(score: float) -> LQRObjective:
+        off = rng.normal(0, _TAIL_ERROR, A.shape)
+        return LQRObjective(A + off, B * math.exp(0.5 * score), z0=[1, 0.5], horizon=30)
+
+    is_in_tail = rng.random() < 1 / 6
+    plant = system(rng.uniform(2.5, 3.2) if is_in_tail else rng.standard_normal())
+    design = LQRObjective(A, B, z0=[1, 0.5], horizon=30)
+    ensemble = LQREnsemble(system(score) for score in rng.standard_normal(_ENSEMBLE_SIZE))
+    grid = Grid.linspace([[0.05, 0.05], [2, 3]], [40, 60])
+    task = _with_seed(rng, grid, plant, design, ensemble)
+    return task and replace(task, error=0.5)
+
+
 def _textbook(rng: Generator, name: str) -> LQRProblem:
     """Each entry of the design model is off by a factor. Twice the seed's cost is unsafe."""
     A, B, dt, options, grid, seed = TEXTBOOK_PLANTS[name]
@@ -148,13 +167,24 @@ TASKS: dict[str, Callable[[Generator], LQRProblem | None]] = {
     "random": partial(_random, error=0.05),
     "underrated": partial(_random, error=0.1),
     "poor-model": _poor_model,
+    "tail": _tail,
     "actuator-lag": partial(_random, error=0.05, dynamics="lag"),
     "nonlinear": partial(_random, error=0.05, dynamics="nonlinear"),
     "cart-pole": _cart_pole,
     "laplacian": _laplacian,
     **{name: partial(_textbook, name=name) for name in TEXTBOOK_PLANTS},
 }
-ON_RANGES = ("random", "poor-model", "actuator-lag", "cart-pole", "laplacian")
+ON_RANGES = (
+    "paper",
+    "random",
+    "underrated",
+    "poor-model",
+    "tail",
+    "actuator-lag",
+    "nonlinear",
+    "cart-pole",
+    "laplacian",
+)
 LARGE_TASKS = ("cart-pole", "laplacian")
 
 
@@ -317,11 +347,23 @@ def _uncertain_parameters(
     if name == "poor-model":
         is_B = np.array([False, False, True])
         return {"input_gain": "1 +- 50%"}, lambda gain: nominal * np.where(is_B, gain[:, None], 1)
+    if name == "tail":
+        entries = {
+            f"a{i + 1}{j + 1}": f"{value} +- {_TAIL_ERROR}"
+            for (i, j), value in np.ndenumerate(nominal[:, :2])
+        }
+        return {"input_gain": "1 +- 50%", **entries}, partial(_tail_systems, nominal[:, 2:])
     states, error, entries = len(nominal), 0.1 if name == "laplacian" else 0.05, {}
     for (i, j), value in np.ndenumerate(nominal):
         entry = f"a{i + 1}{j + 1}" if j < states else f"b{i + 1}{j - states + 1}"
         entries[entry] = f"{value:.12f} +- {error}"
     return entries, lambda values: values.reshape(-1, *nominal.shape)
+
+
+def _tail_systems(B: Array, values: Array) -> Array:
+    """Return `n x 2 x 3`, from `n` rows of the input gain and the entries of `A`."""
+    A = values[:, 1:].reshape(-1, 2, 2)
+    return np.concatenate([A, values[:, 0, None, None] * B], axis=2)
 
 
 @np.errstate(all="ignore")

@@ -263,6 +263,10 @@ class LQRObjective:
         horizon = self.stack.horizon
         return f"{type(self).__name__}(states={states}, inputs={inputs}, horizon={horizon})"
 
+    def _constants(self) -> Array:
+        """Return the numbers in which the members of an ensemble may differ."""
+        return np.concatenate([array.ravel() for array in self.stack._arrays().values()])
+
     def _column(self, gains: ArrayLike, quantity: Quantity) -> Tensor:
         return torch.from_numpy(self.stack.evaluate(gains, quantity).reshape(-1, 1))
 

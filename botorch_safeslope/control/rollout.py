@@ -132,6 +132,10 @@ class RolloutObjective:
             values = self._values.repeat(as_count(size, "size", most=MAX_MEMBERS), axis=0)
         return _RolloutEnsemble(self, values, np.resize(choices, len(values)))
 
+    def _constants(self) -> Array:
+        """Return the numbers in which the members of an ensemble may differ."""
+        return np.concatenate([self._values[0], self._delays])
+
     def _checked_delays(self, delays: Iterable[int]) -> Array:
         if not isinstance(delays, Iterable):
             raise TypeError(f"delays must be a list of whole steps, got {delays!r:.80}.")

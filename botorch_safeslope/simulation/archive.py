@@ -31,6 +31,7 @@ class Archive:
     Attributes:
         names: The `k` outputs that the simulator gives; empty until it has run.
         noise: The `k` standard deviations of its own noise.
+        chosen: The places of the `m` members in a larger ensemble; empty if there is none.
         nominal: By key, the `d` positions and the `k` outputs with the stated values.
         members: By key, the `d` positions and the members' `m x k` outputs.
         run: For members that are cheap: gives their `n x m x k` outputs at `n x d` positions.
@@ -70,14 +71,17 @@ class Archive:
         """Forget everything. The file is emptied by the next write."""
         self.names: list[str] = []
         self.noise = np.empty(0)
+        self.chosen: list[int] = []
         self.nominal, self.members = (Cache(MAX_POINTS, MAX_VALUES) for _ in range(2))
         self._is_stale = True
 
-    def begin(self, names: Sequence[str], noise: Array) -> None:
+    def begin(self, names: Sequence[str], noise: Array, chosen: Sequence[int] = ()) -> None:
         """Start anew, for a simulator with these outputs."""
         self.clear()
-        self.names, self.noise = list(names), noise
-        self._write({"names": self.names, "noise": noise.tolist()})
+        self.names = list(names)
+        self.noise = noise
+        self.chosen = list(chosen)
+        self._write({"names": self.names, "noise": noise.tolist(), "chosen": self.chosen})
 
     def failures(self) -> Array:
         """Return the `n x d` positions where the nominal simulator gave no finite result."""
@@ -116,6 +120,7 @@ class Archive:
                     noise = np.array(content["noise"], dtype=float).reshape(len(names))
                     self.clear()
                     self.names, self.noise, self._is_stale = names, noise, False
+                    self.chosen = [int(place) for place in content.get("chosen", ())]
                 elif self.names:
                     positions = _unpacked(content["x"]).reshape(-1, dim)
                     middle = {"nominal": (), "members": (members,)}[content["kind"]]

@@ -18,6 +18,7 @@ from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
+from botorch_safeslope.simulation.covering import constants_of, covering_rows
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.simulation.uncertain import balanced_scores
@@ -73,10 +74,10 @@ class Ensemble:
         """The results so far."""
         inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
         scores = np.round(self.scores, 9).tolist()
-        identity = json.dumps(
-            [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
-        )
-        return Archive(self._cache, identity, (len(inputs), self.size))
+        identity = [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
+        if len(self.simulator.ensemble) > self.size:
+            identity.append("chosen members")
+        return Archive(self._cache, json.dumps(identity), (len(inputs), self.size))
 
     @cached_property
     def scores(self) -> Array:
@@ -143,7 +144,7 @@ class Ensemble:
             outputs = self._at_start().outputs
             runs.append([outputs[name][0] if name in outputs else np.nan for name in names])
         noise = np.nan_to_num(np.std(runs, axis=0, ddof=1))
-        archive.begin(names, noise)
+        archive.begin(names, noise, self._choose_members(names))
         archive.add(start, np.array(runs[:1]))
         self._is_checked = True
         self._require_outputs()
@@ -207,6 +208,19 @@ class Ensemble:
             detached.path = None
         return state
 
+    def _choose_members(self, names: Sequence[str]) -> list[int]:
+        """Return the places of `size` members that cover a larger ensemble; else none."""
+        members = self.simulator.ensemble
+        if len(members) <= self.size:
+            return []
+        features = constants_of(members)
+        if features is None:
+            starts = np.tile(self._start, (len(members), 1))
+            answer = self._spend(self._space.columns(starts, rounded=False), range(len(members)))
+            unknown = np.full(len(members), np.nan)
+            features = np.column_stack([answer.outputs.get(name, unknown) for name in names])
+        return covering_rows(features, self.size)
+
     def _note_change(self) -> None:
         self._has_changed = True
         warn("The simulator has changed. Points that were asked before are no longer certified.")
@@ -255,8 +269,10 @@ class Ensemble:
 
     def _call_members(self, position: Array, members: Array) -> Answer:
         arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
-        chosen = {name: values[members] for name, values in arguments.items()}
-        return self._spend(chosen, (members % len(self.simulator.ensemble)).tolist())
+        arguments = {name: values[members] for name, values in arguments.items()}
+        # A small ensemble goes round, with other shifts each time.
+        places = np.resize(self.archive.chosen or range(len(self.simulator.ensemble)), self.size)
+        return self._spend(arguments, places[members].tolist())
 
     def _spend(self, arguments: dict[str, Array], members: Sequence[int]) -> Answer:
         def charge(calls: int) -> None:

@@ -55,30 +55,6 @@ def test_what_cannot_move_changes_no_step(seed):
         assert max(others) < (60 / 0.75) ** 0.2
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_rig_in_the_tail_of_the_stated_doubt_is_followed(seed):
-    def lqr(k1, k2, gain=3.3, a11=1.0, a12=0.3, a21=0.0, a22=1.02):
-        K, z, cost = np.array([k1, k2]), np.array([1, 0.5]), 0.0
-        closed = np.array([[a11, a12], [a21, a22]]) - gain * np.outer([0.05, 0.6], K)
-        for _ in range(30):
-            cost, z = cost + z @ z + (K @ z) ** 2, closed @ z
-        return {"cost": np.log(cost)}
-
-    entries = {"a11": 1, "a12": 0.3, "a21": 0, "a22": 1.02}
-    uncertain = {name: f"{value} +- 0.02" for name, value in entries.items()} | {"gain": "1 +- 50%"}
-    study = Study(
-        {"k1": Range(0.05, 2), "k2": Range(0.05, 3)},
-        minimize="cost",
-        upper={"cost": 4.4},
-        start={"k1": 1, "k2": 0.5},
-        simulator=Simulator(lqr, uncertain),
-        seed=seed,
-    )
-    assert max(lqr(**x)["cost"] for x in drive(study, 10, lqr)) <= 4.4
-    least = min(lqr(a, b)["cost"] for a in np.arange(0.1, 1, 0.05) for b in np.arange(0.1, 1, 0.05))
-    assert lqr(**study.recommend().parameters)["cost"] < least + 0.05
-
-
 @pytest.mark.parametrize("kp", [5.0, 5.4])
 def test_a_simulator_that_misses_the_first_reading_by_far_is_doubted_from_the_first_step(kp):
     def rig(**x):

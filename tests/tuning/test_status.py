@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from botorch.test_functions import Branin
-
-from botorch_safeslope import Grid, Limit, MaternPrior, SafeSlope, SafeTuner, SimulatorPrior
 from botorch_safeslope.experiments.rigs.lqr import make_task
 from botorch_safeslope.experiments.rigs.oven import oven
+
+from botorch_safeslope import Grid, Limit, MaternPrior, SafeSlope, SafeTuner, SimulatorPrior
 from tests.tuning.support import (
     bowl,
     drive,
