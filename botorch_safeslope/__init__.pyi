@@ -16,8 +16,7 @@ from .errors import (
 )
 from .models.ar1 import AR1GP as AR1GP
 from .models.ar1.fit import fit_ar1 as fit_ar1
-from .models.gridded.priors import MaternPrior as MaternPrior, SimulatorPrior as SimulatorPrior
-from .models.simulator_gp import SimulatorGP as SimulatorGP
+from .models.gridded.priors import SimulatorPrior as SimulatorPrior
 from .safety.state import SafeState as SafeState
 from .simulation.simulator import Simulator as Simulator
 from .space.grid import Grid as Grid
@@ -28,7 +27,3 @@ from .study.insights import Insights as Insights
 from .study.journal import read_journal as read_journal
 from .study.rehearsal import Rehearsal as Rehearsal
 from .study.study import Study as Study
-from .tuning.limit import Limit as Limit
-from .tuning.results import Prediction as Prediction
-from .tuning.table_prior import TablePrior as TablePrior
-from .tuning.tuner import SafeTuner as SafeTuner

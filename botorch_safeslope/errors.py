@@ -9,7 +9,7 @@ class NoSafePointError(RuntimeError):
 
 
 class SimulatorError(RuntimeError, ValueError):
-    """A simulator raised, or returned something unusable. The tuner is left as it was."""
+    """A simulator raised, or returned something unusable. The search is left as it was."""
 
 
 class RigError(RuntimeError):

@@ -14,8 +14,7 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"experiments"},
-    {"plotting", "integrations", "__init__", "grid"},
-    {"tuning"},
+    {"plotting", "integrations", "__init__"},
     {"study", "continuous", "fidelity"},
     {"acquisition", "start"},
     {"theory"},
@@ -60,7 +59,7 @@ def test_imports_go_down_the_layers_without_cycles():
         for source, targets in GRAPH.items()
         for target in targets
     }
-    assert ("tuning", "acquisition") in edges
+    assert ("acquisition", "models") in edges
     assert not [(a, b) for a, b in edges if a != b and depth[a] >= depth[b]]
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
 
@@ -68,5 +67,5 @@ def test_imports_go_down_the_layers_without_cycles():
 def test_the_top_level_loads_no_extras():
     code = "import sys; from botorch_safeslope import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "botorch_safeslope.tuning.tuner" in loaded
+    assert "botorch_safeslope.study.study" in loaded
     assert not loaded & {"matplotlib", "dask", *(f"botorch_safeslope.{name}" for name in EXTRAS)}

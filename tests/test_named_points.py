@@ -6,15 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from botorch_safeslope import (
-    Grid,
-    MaternPrior,
-    SafeSlope,
-    SafeState,
-    SafeTuner,
-    TablePrior,
-    optimize_safe,
-)
+from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState, optimize_safe
 from tests.support import fixed_gp, tensor
 
 GRID = Grid([range(5), range(5)], names=["kp", "kd"])
@@ -32,26 +24,24 @@ FORMS = [
 ]
 
 
+def model_of(simulator, x, reading):
+    return AR1GP.from_simulator(simulator, x, [reading], grid=GRID, noise_sd=0.01, threshold=0.0)
+
+
 @pytest.mark.parametrize("x", FORMS)
 def test_every_entry_reads_a_point_by_its_names(x):
-    prior = MaternPrior(1.0, 9.0)
-    tuner = SafeTuner(GRID, prior, x, 0.0, noise_sd=0.01)
-    tuner.tell(x, -2.0)
-    assert (tuner.history[0]["kp"], tuner.history[0]["kd"]) == (2, 3)
-    assert tuner.explain(x).parameters == SWAPPED
     state = SafeState.initial(GRID, x, 0.0)
     assert state.is_safe(x).all()
-    model = prior.build_model(x, [-2.0], grid=GRID, noise_sd=0.01, threshold=0.0)
+    model = model_of(lambda X: X[:, 0] - 4, x, -2.0)
     chosen, _ = optimize_safe(SafeSlope(fixed_gp([[2, 3]], [-1]), state), choices=x)
-    for points in state.seeds, GRID.nearest(x), model.train_inputs[0], chosen:
+    for points in state.seeds, GRID.nearest(x), model.train_inputs[0][:, :2], chosen:
         assert points.tolist() == [[2, 3]]
 
 
 def test_a_table_is_read_by_its_columns():
     table = pd.DataFrame(GRID.points.numpy(), columns=GRID.names)
     means = [
-        TablePrior(rows, table.kp - 5)
-        .build_model([[0, 0]], [-5.0], grid=GRID, noise_sd=0.01, threshold=0.0)
+        model_of((rows, table.kp - 5), [[0, 0]], -5.0)
         .posterior(tensor([[4, 0, 0]]))  # Level 0 is the table.
         .mean.item()
         for rows in (table[["kd", "kp"]], table[["kd", "kp"]].to_dict("records"), table.to_numpy())

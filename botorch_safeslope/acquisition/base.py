@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -29,26 +28,6 @@ from botorch_safeslope.safety.safe_set import (
 )
 from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import find_keys
-
-
-@dataclass(frozen=True, eq=False)
-class CertifiedPoints:
-    """What one step found at its `n` safe points, in the order of `state.safe_points`.
-
-    Values are oriented: low is good.
-
-    Attributes:
-        indices: `n x d`, on the grid's lattice.
-        mean: The objective's posterior mean, and `sd` its standard deviation.
-        margins: `g x n`: how far the upper bound of each guarded side stays below its limit.
-        multiplier: The standard deviations on each side of an interval.
-    """
-
-    indices: Array
-    mean: Array
-    sd: Array
-    margins: Array
-    multiplier: float
 
 
 class SafeAcquisition(AcquisitionFunction):
@@ -150,7 +129,9 @@ class SafeAcquisition(AcquisitionFunction):
         bound = self._interval[1]
         if isinstance(getattr(self.model, "mean_module", None), SimulatorMean):
             # This prior is wide for safety's sake, so only measured points have a narrow interval.
-            bound = self.certified.mean + 2 * self.certified.sd
+            objective = self._safe.objective
+            mean, sd = objective.moments.at(self._safe.keys)
+            bound = objective.sign * mean + 2 * sd
         return self._points(np.argmin(bound, keepdims=True))
 
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
@@ -173,19 +154,6 @@ class SafeAcquisition(AcquisitionFunction):
                 f"{type(self).__name__} does not support X_pending or q > 1. Ask for one point "
                 "at a time, or put a batch acquisition inside SafeMask."
             )
-
-    @cached_property
-    def certified(self) -> CertifiedPoints:
-        # For the package. Without a docstring it stays out of the reference.
-        safe, keys, objective = self._safe, self._safe.keys, self._safe.objective
-        mean, sd = objective.moments.at(keys)
-        return CertifiedPoints(
-            indices=safe.lattice.indices(keys),
-            mean=objective.sign * mean,
-            sd=sd,
-            margins=np.array([guard.limit - guard.interval(keys)[1] for guard in safe.guards]),
-            multiplier=objective.value_multiplier,
-        )
 
     # These arrays run over the safe points, in the order of `state.safe_points`.
 

@@ -40,7 +40,7 @@ class Moments(ABC):
     def __init__(self, lattice: Lattice, width: int) -> None:
         self.lattice = lattice
         # The keys are kept sorted, but the wide rows stay where they were first written.
-        self._keys = lattice.keys(lattice.rows([]))
+        self._keys = lattice.keys(np.empty((0, lattice.dim), dtype=np.int64))
         self._positions = np.empty(0, dtype=np.int64)
         self._table = np.empty((0, width))
 
@@ -146,7 +146,7 @@ class IncrementalGP(Model, Moments):
     def posterior(self, X: Tensor, observation_noise: bool = False, **_: Any) -> GPyTorchPosterior:
         """Return the noise-free posterior at `... x q x d` points."""
         if observation_noise is not False:
-            raise ValueError("observation_noise is not supported by the tuner's model.")
+            raise ValueError("observation_noise is not supported by IncrementalGP.")
         rows = self._compute(X.detach().double().numpy().reshape(-1, X.shape[-1]))
         mean, _variance, factors, features = self._split(rows.reshape(*X.shape[:-1], -1))
         covariance = self._process.covariance(features, features)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
-from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
+from botorch_safeslope.errors import SimulatorError, TooLargeError
 from botorch_safeslope.simulation.cache import Cache, exact_keys
 from botorch_safeslope.simulation.perturbation import perturb
 from botorch_safeslope.simulation.simulator import checked_executor
@@ -59,7 +59,7 @@ class CachedSimulators:
         self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
         self.executor, self.calls = checked_executor(executor), 0
         self.names: tuple[str, ...] = ()
-        self._is_checked, self._members = False, 0
+        self._members = 0
         self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
         self._perturbed: dict[tuple[Grid, float], CachedSimulators] = {}
 
@@ -68,32 +68,11 @@ class CachedSimulators:
         starts = range(0, len(points), _BATCH)
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
 
-    def fresh_values(self, points: Array) -> Array:
-        """Return what `values` does, but from the simulators and not from the cache."""
-        values = self._simulate(points)
-        self.calls += values.size
-        return values
-
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
         """Return the simulators with `MEMBERS` more columns, made from the first by `perturb`."""
         if (grid, error) not in self._perturbed:
             self._perturbed[grid, error] = _PerturbedSimulators(self, grid, error)
         return self._perturbed[grid, error]
-
-    def check_for_noise(self, names: tuple[str, ...], point: Array) -> None:
-        """The first time, repeat a call at `point`, and warn if it gives another value."""
-        is_new, self._is_checked, self.names = not self._is_checked, True, names
-        if not is_new:
-            return
-        first, again = self.values(point[None])[0], self.fresh_values(point[None])[0]
-        differs = ~np.isclose(first, again, rtol=1e-6, atol=0, equal_nan=True)
-        if differs.any():
-            at = int(differs.argmax())
-            warn(
-                f"{'ensemble' if at else 'simulator'} has noise of its own: at "
-                f"{_describe(names, point)} it gave {first[at]:.6g} and then {again[at]:.6g}. The "
-                "prior takes each value as exact. Switch the noise off or seed it, or use Study."
-            )
 
     def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
@@ -109,7 +88,8 @@ class CachedSimulators:
         found = {key: self._cache[key][1] for key in keys if key in self._cache}
         if missing := {key: row for row, key in enumerate(keys) if key not in found}:
             new = points[list(missing.values())]
-            fresh = self.fresh_values(new)
+            fresh = self._simulate(new)
+            self.calls += fresh.size
             found.update(zip(missing, fresh, strict=True))
             self._cache.add(list(missing), new, fresh)
             # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait

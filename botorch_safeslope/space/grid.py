@@ -170,10 +170,6 @@ class Lattice:
         """Return a user's points as `n x d` numbers. Whatever has names is matched by name."""
         return as_points(in_order(X, self.names, name), name, self.dim)
 
-    def rows(self, indices: Iterable[Sequence[int]]) -> Array:
-        """Return any collection of points' indices as an `n x d` array, also for `n = 0`."""
-        return np.array(list(indices), dtype=np.int64).reshape(-1, self.dim)
-
     def coordinates(self, indices: Array) -> Array:
         """Return the `n x d` points at `n x d` indices."""
         return np.column_stack([axis[indices[:, i]] for i, axis in enumerate(self.axes)])
@@ -241,12 +237,6 @@ class Lattice:
         """Return the changes of index that take one step up each axis, then one down each."""
         unit = np.eye(self.dim, dtype=np.int64)
         return np.concatenate([unit, -unit])
-
-    def two_axis_moves(self) -> Array:
-        """Return the changes of index that take one step along each of two axes."""
-        unit = np.eye(self.dim, dtype=np.int64)
-        first, second = (unit[rows] for rows in np.triu_indices(self.dim, 1))
-        return np.concatenate([first + second, first - second, second - first, -first - second])
 
     def require_listable(self, who: str, advice: str) -> None:
         """Refuse a grid that is too large to list."""

@@ -29,7 +29,6 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from botorch_safeslope import Grid, MaternPrior
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
 
@@ -136,17 +135,6 @@ def test_tiny_noise_is_honoured_also_on_conditioning():
     assert moments(model, [[0.0, 0]])[1].item() == pytest.approx(1e-9, rel=1e-4)
     updated = model.condition_on_observations([[9.0, 0]], [0.5])
     assert moments(updated, [[9.0, 0]])[1].item() == pytest.approx(1e-9, rel=1e-4)
-
-
-def test_a_model_with_a_fixed_prior_keeps_tiny_noise():
-    grid = Grid.linspace([[0] * 3, [1] * 3], 3)
-    model = MaternPrior(1, 1).build_model(grid.points[:4], Y[:4], grid=grid, noise_sd=1e-4)
-    noise = torch.full_like(Y[:2], 1e-10)
-    updated = model.condition_on_observations(grid.points[4:6], Y[:2], noise=noise)
-    assert updated.likelihood.noise.tolist() == pytest.approx([1e-8] * 4 + [1e-10] * 2)
-    assert settings.min_fixed_noise.value(torch.float64) == 1e-6
-    with pytest.raises(ValueError, match="noise"):
-        MaternPrior(1, 1).build_model(grid.points[:4], Y[:4], grid=grid, noise_sd=-1e-4)
 
 
 @pytest.mark.parametrize("refactor", [False, True])

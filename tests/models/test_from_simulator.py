@@ -18,7 +18,6 @@ from scipy.interpolate import RegularGridInterpolator
 from botorch_safeslope import (
     AR1GP,
     Grid,
-    MaternPrior,
     SafeSlope,
     SafeSlopeLCB,
     SafeState,
@@ -26,7 +25,6 @@ from botorch_safeslope import (
     SafeUCB,
     SimulatorError,
     SimulatorPrior,
-    TablePrior,
     fit_ar1,
 )
 from botorch_safeslope.experiments.rigs.lqr import make_task
@@ -83,16 +81,12 @@ def test_a_function_its_prior_and_its_mirror_image_give_the_same_trials():
 
 
 @pytest.mark.parametrize("step", [1, 2])
-def test_a_table_tunes_the_motor_as_its_prior_does(step):
+def test_a_table_tunes_the_motor(step):
     rows = Grid([axis[::step] for axis in MOTOR.grid.axes]).points
     table = rows, MOTOR.design(rows)
-    X, gap = loop(MOTOR, TablePrior(*table), SafeSlopeLCB, 15)
+    X, gap = loop(MOTOR, table, SafeSlopeLCB, 15)
     assert MOTOR.plant(X).max() <= MOTOR.threshold
     assert gap < 0.05
-    built = TablePrior(*table).build_model(
-        X, MOTOR.plant(X), grid=MOTOR.grid, noise_sd=0.01, threshold=MOTOR.threshold
-    )
-    torch.testing.assert_close(moments(built), moments(build(table, X)))
 
 
 def test_level_0_is_the_simulator_and_level_1_follows_the_dense_formula():
@@ -197,7 +191,11 @@ def test_members_of_a_plane_are_planes_on_small_and_large_grids(steps, tolerance
         ({"simulator": lambda X: -MOTOR.design(X)}, ValueError, "wrong sign"),
         ({"simulator": lambda X: X[:, 0] * np.nan}, SimulatorError, r"seed \(k1=1, k2=1\)"),
         ({"simulator": 3}, TypeError, "simulator must be callable"),
-        ({"simulator": MaternPrior(1, 1)}, TypeError, "has no simulator"),
+        ({"simulator": (X[:1], [1])}, ValueError, "n >= 2"),
+        ({"X": X[:0], "Y": []}, ValueError, "train_X is empty"),
+        ({"Y": [1.0, np.nan, 2.0]}, ValueError, "train_Y contains NaN"),
+        ({"noise_sd": -1}, ValueError, "noise_sd"),
+        ({"grid": MOTOR.grid.bounds}, TypeError, "grid must be a Grid"),
         ({"simulator": (X, [1, 2])}, ValueError, "Y_low must have shape"),
         ({"simulator": (X, [1, 2, 3]), "ensemble": MOTOR.ensemble}, ValueError, "ensemble needs"),
         ({"threshold": 0.0}, ValueError, "above the threshold"),

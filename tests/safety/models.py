@@ -1,10 +1,15 @@
 import numpy as np
 
-from botorch_safeslope.models.gridded.process import stationary
+from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.safety.moments import IncrementalGP
+
+
+def zero_mean(points):
+    no_terms = np.empty((len(points), 0))
+    return np.zeros(len(points)), no_terms, no_terms
 
 
 def incremental_gp(grid, X, y):
     """The model of `fixed_gp` with its defaults, on the incremental path."""
-    process = stationary(0.0, 2.0, np.ones(grid.dim))
+    process = GaussianProcess(zero_mean, np.ones(grid.dim), floor=2.0**2)
     return IncrementalGP(process, grid.lattice, X, np.asarray(y), np.full(len(X), 1e-4))

@@ -32,16 +32,15 @@ from botorch_safeslope.models.ar1.modules import (
     SimulatorMean,
     levels_of,
 )
+from botorch_safeslope.models.gridded.kernel import ProcessKernel
 from botorch_safeslope.models.gridded.priors import simulator_prior
 from botorch_safeslope.models.gridded.process import checked_data
-from botorch_safeslope.models.gridded.simulator_process import EnsemblePrior
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
     exact_solves,
     fit_by_optimizer,
     untransformed_inputs,
 )
-from botorch_safeslope.models.simulator_gp import ProcessKernel
 from botorch_safeslope.simulation.batched import BatchEnsemble
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
@@ -188,11 +187,8 @@ class AR1GP(RowNoiseGP):
             >>> acqf = SafeSlope(model, state, signed=True, hops=None)
         """
         side = checked_data(train_X, train_Y, grid, noise_sd, threshold, maximize)
-        return cls._from_prior(simulator_prior(simulator, ensemble, error, side))
-
-    @classmethod
-    def _from_prior(cls, prior: EnsemblePrior) -> Self:
-        X = np.column_stack([prior.side.points, np.ones(len(prior.side.points))])
+        prior = simulator_prior(simulator, ensemble, error, side)
+        X = np.column_stack([side.points, np.ones(len(side.points))])
         noise = [_SIMULATOR_NOISE * prior.scale**2, prior.noise_variance]
         model = cls(X, prior.train_Y, noise=noise, kernels=list(map(ProcessKernel, prior.levels())))
         model.mean_module = SimulatorMean(model.covar_module, prior)
@@ -374,7 +370,7 @@ def _as_inputs(value: Any) -> Tensor:
     if X.shape[-2] > MAX_ROWS:
         raise TooLargeError(
             f"train_X has {X.shape[-2]:,} rows and AR1GP takes at most {MAX_ROWS:,}. Thin out the "
-            "cheap level, or use SimulatorGP if the simulator can be called."
+            "cheap level, or use AR1GP.from_simulator if the simulator can be called."
         )
     return X
 

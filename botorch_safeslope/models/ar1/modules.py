@@ -22,9 +22,9 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
+from botorch_safeslope.models.gridded.kernel import prior_mean
 from botorch_safeslope.models.gridded.simulator_process import WIDTHS, EnsemblePrior
 from botorch_safeslope.models.internals import GaussianLikelihoodBase, training_noise
-from botorch_safeslope.models.simulator_gp import prior_mean
 
 
 def levels_of(X: Tensor, num_levels: int, name: str = "X") -> Tensor:

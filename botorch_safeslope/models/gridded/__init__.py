@@ -1,1 +1,1 @@
-"""The priors of the search on a grid: Gaussian processes with nothing left to fit."""
+"""The prior of `AR1GP.from_simulator`: a Gaussian process with nothing left to fit."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -17,34 +16,28 @@ from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number, as_po
 from botorch_safeslope.models.mixture import matern
 from botorch_safeslope.space.grid import Grid, checked_grid
 
-COST = "cost"
 # A reading counts as unsafe once it passes the limit by this many noise sd.
 UNSAFE_SDS = 3.0
-# Relative to the scale. It keeps the Gram matrix of noise-free repeats positive definite.
-_LEAST_NOISE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class OutputSide:
-    """One bound of one output, and the readings so far. Safe means `sign * value <= limit`.
+    """The bound of one output, and its readings so far. Safe means `sign * value <= limit`.
 
     Attributes:
+        seed: The `1 x d` point of the first reading within the limit.
         limit: It is inf for a cost without a threshold.
         points: The `n x d` points that have been measured.
-        values: The mean oriented reading at each, and `counts` how many it stands for.
-        opposite: The same output's other bound times this `sign`, if there is one.
+        values: The oriented reading at each.
     """
 
     grid: Grid
-    seeds: Array
+    seed: Array
     sign: float
     limit: float
     noise_sd: float
     points: Array
     values: Array
-    counts: Array
-    name: str = COST
-    opposite: float = -math.inf
 
     @property
     def reads_safe(self) -> Array:
@@ -52,9 +45,9 @@ class OutputSide:
         return self.values <= self.limit + UNSAFE_SDS * self.noise_sd
 
     @property
-    def anchor(self) -> int | None:
-        """The first safe row, which sets the level of a prior that has none of its own."""
-        return int(self.reads_safe.argmax()) if self.reads_safe.any() else None
+    def anchor(self) -> int:
+        """The first safe row, which sets the level of the prior."""
+        return int(self.reads_safe.argmax())
 
 
 def checked_data(
@@ -65,14 +58,15 @@ def checked_data(
     threshold: float | None,
     maximize: bool,
 ) -> OutputSide:
-    """Orient a user's training data. The first safe point takes the place of the seeds."""
+    """Orient a user's training data."""
     if not len(points := checked_grid(grid).lattice.read(train_X, "train_X")):
         raise ValueError("train_X is empty; measure at least one safe point first.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0
     values = sign * as_values(train_Y, "train_Y", len(points))
     limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
-    seed, sd = points[[np.argmax(values <= limit)]], as_positive(noise_sd, "noise_sd", or_zero=True)
-    return OutputSide(grid, seed, sign, limit, sd, points, values, np.ones(len(points)))
+    seed = points[[np.argmax(values <= limit)]]
+    noise_sd = as_positive(noise_sd, "noise_sd", or_zero=True)
+    return OutputSide(grid, seed, sign, limit, noise_sd, points, values)
 
 
 @dataclass(frozen=True)
@@ -83,8 +77,8 @@ class Saturation:
     but would swamp the variances.
     """
 
-    low: float = -math.inf
-    high: float = math.inf
+    low: float
+    high: float
 
     def __call__(self, values: Array) -> Array:
         return np.where(np.isfinite(values), np.clip(values, self.low, self.high), self.high)
@@ -155,40 +149,5 @@ class GaussianProcess:
         return features[..., 1:start], features[..., start:end], features[..., end:]
 
 
-def stationary(mean: float, sd: float, lengthscale: Array) -> GaussianProcess:
-    """Return the Matern 5/2 process with a constant mean."""
-    return GaussianProcess(partial(_constant, mean), lengthscale, sd**2)
-
-
-def _constant(mean: float, points: Array) -> tuple[Array, Array, Array]:
-    return np.full(len(points), mean), np.empty((len(points), 0)), np.empty((len(points), 0))
-
-
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("...i,...i->...", first, second)
-
-
-@dataclass(eq=False)
-class FittedPrior:
-    """The prior of one side, over saturated values.
-
-    Attributes:
-        scale: A typical change of the quantity across the safe region.
-        anchored: Whether the prior's level is known, so that a reading can contradict it.
-    """
-
-    side: OutputSide
-    process: GaussianProcess
-    scale: float
-    anchored: bool
-    saturation: Saturation = Saturation()
-
-    @property
-    def noise_variance(self) -> float:
-        """The variance of one reading."""
-        return max(self.side.noise_sd, _LEAST_NOISE * self.scale) ** 2
-
-    @property
-    def train_Y(self) -> Array:
-        """The saturated readings, in the user's sign."""
-        return self.side.sign * self.saturation(self.side.values)

@@ -21,17 +21,10 @@ from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.models.gridded.process import (
-    COST,
-    FittedPrior,
-    GaussianProcess,
-    OutputSide,
-    Saturation,
-)
+from botorch_safeslope.models.gridded.process import GaussianProcess, OutputSide, Saturation
 from botorch_safeslope.models.member_weights import tempered_weights
 from botorch_safeslope.models.mixture import matern
 from botorch_safeslope.simulation.batched import CachedSimulators
-from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.step_limit import step_limit
 
@@ -71,11 +64,12 @@ class GridWidths:
 
 WIDTHS = GridWidths()
 _LARGEST = 1e100
-_PROBED_SEEDS = 3
+# Relative to the scale. It keeps the Gram matrix of noise-free repeats positive definite.
+_LEAST_NOISE = 1e-5
 _PROBES_PER_AXIS = 11
 
 
-class EnsemblePrior(FittedPrior):
+class EnsemblePrior:
     """The prior of one side, with the members weighted by the readings so far.
 
     Args:
@@ -84,37 +78,34 @@ class EnsemblePrior(FittedPrior):
         interpolation_sd: For a table, the sd of the simulator itself at `n x d` points.
 
     Attributes:
-        has_ensemble: Whether the members are the user's own, and not made from the simulator.
+        process: The prior, over saturated values.
+        scale: A typical change of the quantity across the safe region.
     """
 
     def __init__(
         self,
         simulation: CachedSimulators,
         side: OutputSide,
-        error: float = DEFAULT_ERROR,
+        error: float,
         floor: float | None = None,
         interpolation_sd: Callable[[Array], Array] | None = None,
     ) -> None:
-        grid, sign, anchor = side.grid, side.sign, side.anchor
-        nominal, blind, self.has_ensemble = _probe_axes(simulation, grid, side.seeds)
-        self.simulation = simulation if self.has_ensemble else simulation.with_members(grid, error)
-        self.side, self.anchored, self._interpolation_sd = (
-            side,
-            anchor is not None,
-            interpolation_sd,
-        )
+        grid = side.grid
+        sign = side.sign
+        nominal, blind, has_ensemble = _probe_axes(simulation, grid, side.seed)
+        self.simulation = simulation if has_ensemble else simulation.with_members(grid, error)
+        self.side = side
+        self._interpolation_sd = interpolation_sd
 
-        miss, self._shift, level = 0.0, 0.0, sign * self.simulation.values(side.seeds[:1])[0, 0]
-        if anchor is not None:
-            level = side.values[anchor]
-            simulated = sign * self.simulation.values(side.points[[anchor]])[0]
-            miss, self._shift = _miss_and_shift(simulated, level)
+        level = side.values[side.anchor]
+        simulated = sign * self.simulation.values(side.points[[side.anchor]])[0]
+        miss, self._shift = _miss_and_shift(simulated, level)
         probed = np.append(sign * nominal + self._shift, level).clip(-_LARGEST, _LARGEST)
         self.scale, self.saturation = _scale_and_saturation(probed, side)
 
         self._weights = tempered_weights(self._misfit(), WIDTHS.effective)
         self._blind_slopes = WIDTHS.blind_slope * self.scale * blind
-        safe = np.unique(side.points[side.reads_safe], axis=0) if self.anchored else side.seeds
+        safe = np.unique(side.points[side.reads_safe], axis=0)
         self._safe, self._at_safe = KDTree(grid.lattice.shares(safe)), self.members(safe)
         # What no member has may be a constant, but it may as well change from point to point.
         miss = min(miss, WIDTHS.most_miss * self.scale)
@@ -124,6 +115,16 @@ class EnsemblePrior(FittedPrior):
         self.process = GaussianProcess(
             self._of_plant, lengthscale, *variances, grid.lattice.shares, terms=3, rank=rank
         )
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of one reading."""
+        return max(self.side.noise_sd, _LEAST_NOISE * self.scale) ** 2
+
+    @property
+    def train_Y(self) -> Array:
+        """The saturated readings, in the user's sign."""
+        return self.side.sign * self.saturation(self.side.values)
 
     def members(self, points: Array) -> Array:
         """Return the `n x (1 + m)` values of the simulator and its members at `n x d` points.
@@ -150,9 +151,6 @@ class EnsemblePrior(FittedPrior):
         squares = []
         for rows in nearest.T:
             rises = values - self._at_safe[rows]
-            if self.side.name != COST:
-                # The best point often rests against a limit, so its predicted rise is believed.
-                rises -= np.maximum(rises @ self._weights, 0)[:, None]
             squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self.scale) ** 2, axis=1))
         rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
         steps = 1 / np.maximum(np.array(self.side.grid.shape) - 1, 1)
@@ -166,7 +164,7 @@ class EnsemblePrior(FittedPrior):
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
         spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
-        from_start = shares(points) - shares(self.side.seeds[:1])
+        from_start = shares(points) - shares(self.side.seed)
         spread = np.hypot(spread, np.linalg.norm(from_start * self._blind_slopes, axis=1))
         amplitudes = [self._simulator_sd(points), spread, self.step_sd(points, values)]
         return mean, np.column_stack(amplitudes), deviations * np.sqrt(self._weights)
@@ -191,62 +189,58 @@ class EnsemblePrior(FittedPrior):
     def _misfit(self) -> Array:
         """Each member's log likelihood below the best, allowing it a small error of its own."""
         side, sd = self.side, WIDTHS.member_error * self.scale
-        if not len(side.values):
-            return np.zeros(self.members(side.seeds[:1]).shape[1])
         positions = side.grid.lattice.shares(side.points) / WIDTHS.lengthscale
-        noise = max(side.noise_sd, 1e-4 * self.scale) ** 2 / side.counts
-        covariance = sd**2 * matern(cdist(positions, positions)) + sd**2 + np.diag(noise)
+        noise = max(side.noise_sd, 1e-4 * self.scale) ** 2
+        covariance = sd**2 * matern(cdist(positions, positions)) + sd**2
+        covariance += noise * np.eye(len(positions))
         residuals = self.members(side.points) - self.saturation(side.values)[:, None]
         misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
         return misfit - misfit.min()
 
 
-def warn_if_ensemble_is_idle(simulation: CachedSimulators, grid: Grid, seeds: Array) -> None:
+def warn_if_ensemble_is_idle(simulation: CachedSimulators, grid: Grid, seed: Array) -> None:
     """Say so when an ensemble was given but shows no uncertainty."""
-    *_, members_differ = _probe_axes(simulation, grid, seeds)
-    if not members_differ and simulation.values(seeds).shape[1] > 1:
+    *_, members_differ = _probe_axes(simulation, grid, seed)
+    if not members_differ and simulation.values(seed).shape[1] > 1:
         warn(
             "ensemble has one member, or its members are identical along the axes through the "
-            "seeds, so it says little about the simulator's error. The prior falls back on "
+            "seed, so it says little about the simulator's error. The prior falls back on "
             "members that it makes from the simulator, beside yours. Give members that differ as "
             "much as the model may be wrong."
         )
 
 
-def _probe_axes(
-    simulation: CachedSimulators, grid: Grid, seeds: Array
-) -> tuple[Array, Array, bool]:
-    """Run the simulators along each axis, and refuse those that are unstable at a seed.
+def _probe_axes(simulation: CachedSimulators, grid: Grid, seed: Array) -> tuple[Array, Array, bool]:
+    """Run the simulators along each axis, and refuse those that are unstable at the seed.
 
     Return the simulator's finite values, which axes none depends on, and whether members differ.
     """
     simulation.names = grid.names
-    at_seeds = np.isfinite(simulation.values(seeds))
-    members_fail = ~at_seeds[:, 1:].any(axis=1) & (at_seeds.shape[1] > 1)
-    for name, fails in (("simulator", ~at_seeds[:, 0]), ("The whole ensemble", members_fail)):
-        if fails.any():
-            seed = grid.lattice.describe(grid.lattice.nearest(seeds[fails])[0])
+    at_seed = simulation.values(seed)[0]
+    is_finite = np.isfinite(at_seed)
+    members_fail = len(at_seed) > 1 and not is_finite[1:].any()
+    for name, fails in (("simulator", not is_finite[0]), ("The whole ensemble", members_fail)):
+        if fails:
+            where = grid.lattice.describe(grid.lattice.nearest(seed)[0])
             raise SimulatorError(
-                f"{name} gives NaN or inf at the seed {seed}, which is known to be safe. "
+                f"{name} gives NaN or inf at the seed {where}, which is known to be safe. "
                 "Correct the simulator, or choose another seed."
             )
-    lines = probe_lines(grid, seeds)
-    values = simulation.values(lines.reshape(-1, grid.dim)).reshape(*lines.shape[:-1], -1)
-    changes = ~np.isclose(values, values[:, :, :1], rtol=1e-12, atol=0, equal_nan=True)
+    values = simulation.values(_probes(grid, seed)).reshape(grid.dim, _PROBES_PER_AXIS, -1)
+    changes = ~np.isclose(values, values[:, :1], rtol=1e-12, atol=0, equal_nan=True)
     members = values[..., 1:]
     differ = ~np.isclose(members, members[..., :1], rtol=1e-12, atol=0, equal_nan=True)
-    nominal = np.append(values[..., 0], simulation.values(seeds)[:, 0])
-    blind = ~changes.any(axis=(0, 2, 3)) & (np.array(grid.shape) > 1)
+    nominal = np.append(values[..., 0], at_seed[0])
+    blind = ~changes.any(axis=(1, 2)) & (np.array(grid.shape) > 1)
     return nominal[np.isfinite(nominal)], blind, bool(differ.any())
 
 
-def probe_lines(grid: Grid, seeds: Array) -> Array:
-    """Return `seeds x d x probes x d` grid points: each axis from end to end."""
-    starts = grid.lattice.nearest(seeds[:_PROBED_SEEDS])
-    indices = np.tile(starts[:, None, None], (1, grid.dim, _PROBES_PER_AXIS, 1))
+def _probes(grid: Grid, seed: Array) -> Array:
+    """Return grid points on the lines through the seed: each axis in turn, from end to end."""
+    indices = np.tile(grid.lattice.nearest(seed), (grid.dim, _PROBES_PER_AXIS, 1))
     for axis, count in enumerate(grid.shape):
-        indices[:, axis, :, axis] = np.linspace(0, count - 1, _PROBES_PER_AXIS).round()
-    return grid.lattice.coordinates(indices.reshape(-1, grid.dim)).reshape(indices.shape)
+        indices[axis, :, axis] = np.linspace(0, count - 1, _PROBES_PER_AXIS).round()
+    return grid.lattice.coordinates(indices.reshape(-1, grid.dim))
 
 
 def _miss_and_shift(simulated: Array, reading: float) -> tuple[float, float]:
@@ -274,12 +268,11 @@ def _scale_and_saturation(probed: Array, side: OutputSide) -> tuple[float, Satur
         margins = side.limit - probed[probed < side.limit]
         usual = max(np.quantile(margins, 0.25), side.limit - level) if len(margins) else 0.0
         probed = probed[probed >= side.limit - WIDTHS.wild_margin * usual]
-        least = max(probed.min(), side.opposite)
+        least = probed.min()
         # A limit that the simulator never nears says nothing about its accuracy.
         scale = min(side.limit - least, np.ptp(probed) or math.inf)
     if scale <= 0:
         scale = np.median(np.abs(probed - np.median(probed))) or abs(level) or 1.0
     least, scale = float(min(least, level)), float(max(scale, 10 * side.noise_sd))
     edge = side.limit if math.isfinite(side.limit) else max(level, least + WIDTHS.unbounded * scale)
-    low = max(least - WIDTHS.depth * scale, min(side.opposite, least) - WIDTHS.ceiling * scale)
-    return scale, Saturation(low, edge + WIDTHS.ceiling * scale)
+    return scale, Saturation(least - WIDTHS.depth * scale, edge + WIDTHS.ceiling * scale)
