@@ -20,7 +20,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.space.parameters import Choice, Range, Value
 from botorch_safeslope.study.summary import RecordView
 
-SAFE, BEST, TRIAL, BAD, OLD = "#c7e9d5", "#e69f00", "#0072b2", "#c0262d", "#6b7280"
+BEST, TRIAL, BAD, OLD = "#e69f00", "#0072b2", "#c0262d", "#6b7280"
 MOST_OUTPUTS = 12
 # Matplotlib's tick arithmetic overflows near the largest floats.
 LARGEST_DRAWN = 1e30
@@ -176,16 +176,14 @@ def draw_trials(
 def draw_limits(panel: Axes, view: RecordView, name: str) -> None:
     """Draw an output's limits, and widen the axis to them unless that would flatten the rest."""
     low, high = panel.get_ylim()
-    is_threshold = "tuner" in view.record.settings and name == view.problem.objective
-    label = "threshold" if is_threshold else "limit"
     for _, value in view.problem.bounds[name].sides:
         is_near = low - 2 * (high - low) <= value <= high + 2 * (high - low)
-        panel.axhline(value, color=BAD, linestyle="--", lw=1, label=label if is_near else None)
+        panel.axhline(value, color=BAD, linestyle="--", lw=1, label="limit" if is_near else None)
         if is_near:
             pad = 0.06 * (high - low)
             low, high = min(low, value - pad), max(high, value + pad)
         else:
-            text = f"{label} {value:.4g}, off the scale"
+            text = f"limit {value:.4g}, off the scale"
             corner: Any = "right" if value > high else "left"
             panel.set_title(text, loc=corner, color=BAD, fontsize=8, pad=2)
     panel.set_ylim(low, high)

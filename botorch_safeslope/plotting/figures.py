@@ -1,4 +1,4 @@
-"""The public figures. Each takes a `Study`, a `SafeTuner` or the path of a journal."""
+"""The public figures. Each takes a `Study` or the path of a journal."""
 
 from __future__ import annotations
 
@@ -6,25 +6,17 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.plotting import learned, plane, trials
-from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.summary import RecordView
 
-
-class HasEngine(Protocol):
-    """A `Study` or a `SafeTuner`. A protocol, since importing `SafeTuner` loads torch."""
-
-    @property
-    def engine(self) -> Engine: ...
-
-
-Source: TypeAlias = HasEngine | str | os.PathLike[str]
+Source: TypeAlias = Study | str | os.PathLike[str]
 
 
 def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
@@ -32,12 +24,11 @@ def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
     if isinstance(source, str | os.PathLike):
         journal = Journal(source)
         return RecordView(journal.existing_record()), journal.path
-    engine = getattr(source, "engine", None)
-    if not isinstance(engine, Engine):
+    if not isinstance(source, Study):
         raise TypeError(
-            f"{argument} must be a SafeTuner, a Study or a journal's path, "
-            f"got {type(source).__name__}."
+            f"{argument} must be a Study or a journal's path, got {type(source).__name__}."
         )
+    engine = source.engine
     with suppress(SimulatorError):  # The trials can be shown all the same.
         engine.outlook()
     return RecordView(engine.record), engine.journal_path
@@ -65,8 +56,8 @@ def plot_predictions(tuner: Source) -> Figure:
 def plot_effects(study: Source) -> Figure:
     """Draw each output along each parameter, with the others as recommended.
 
-    The band is two standard deviations to each side, and is no certificate. A `SafeTuner` keeps
-    no such curves, so its readings are drawn against each parameter.
+    The band is two standard deviations to each side, and is no certificate. Where the journal
+    holds no such curves, the readings are drawn against each parameter.
     """
     return learned.effects_chart(read(study, "study")[0]).figure()
 
@@ -100,19 +91,18 @@ def plot_schedule(study: Source) -> Figure:
 
 
 def plot_safe_set(tuner: Source, parameters: Sequence[str | int] | None = None) -> Figure:
-    """Draw the trials and the recommendation over two parameters, on a grid's safe set.
+    """Draw the trials and the recommendation over two parameters.
 
-    A cell is shaded if it is certified for some value of the other parameters. A `Study`
-    certifies one point at a time, and has no shading. A journal has it for the first two only.
+    A study certifies one point at a time, so no region is shaded.
 
     Args:
-        tuner: The search to draw.
+        tuner: The study to draw, or its journal's path.
         parameters: Two names or axis numbers; by default the first two. With one, the objective
             goes on the vertical axis.
     """
     view = read(tuner, "tuner")[0]
     names = _chosen(list(view.problem.space.inputs), parameters)
-    return plane.plane_chart(view, names, plane.safe_cells(tuner, view, names)).figure()
+    return plane.plane_chart(view, names).figure()
 
 
 def _chosen(inputs: list[str], parameters: Sequence[str | int] | None) -> list[str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 import os
 import warnings
 from datetime import UTC, datetime
@@ -16,13 +15,12 @@ from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import JournalError
 from botorch_safeslope.files import replacing
-from botorch_safeslope.plotting import learned, plane, tables, trials
+from botorch_safeslope.plotting import learned, tables, trials
 from botorch_safeslope.plotting.canvas import Chart
 from botorch_safeslope.plotting.figures import Source, read
 from botorch_safeslope.study import summary
 from botorch_safeslope.study.journal import is_journal
 from botorch_safeslope.study.markup import render
-from botorch_safeslope.study.safe_map import STORED_CELLS
 from botorch_safeslope.study.summary import RecordView
 
 _DPI = 160
@@ -34,7 +32,7 @@ def write_report(journal: Source, output: str | os.PathLike[str] | None = None) 
     From a journal's path, it needs no simulator. The page has no scripts and loads nothing.
 
     Args:
-        journal: A journal's path, or a `Study` or `SafeTuner`, which is first brought up to date.
+        journal: A journal's path, or a `Study`, which is first brought up to date.
         output: The page's path; by default the journal's, ending in `.html`.
 
     Returns:
@@ -68,7 +66,6 @@ def _page(view: RecordView, title: str) -> str:
     # An imported trial has the time of its import.
     days = {trial.time[:10] for trial in view.trials if trial.time and trial.source != "imported"}
     alarms = [trial.verdict.alarm for trial in view.trials if trial.verdict]
-    sizes = [len(axis) for axis in plane.grid_axes(view).values()]
     charts = _charts(view) if view.trials else {}
     return render(
         "report.html",
@@ -79,24 +76,18 @@ def _page(view: RecordView, title: str) -> str:
         alarms=[summary.shortened(view, alarm) for alarm in alarms if alarm],
         unsafe_then=[outcome == "unsafe" for outcome in view.outcomes],
         unsafe_today=[view.problem.outcome(trial) == "unsafe" for trial in view.trials],
-        grid_size=math.prod(sizes),
-        cells_are_merged=len(sizes) > 2 or any(size > STORED_CELLS for size in sizes),
         tables=tables,
         pictures={name: _picture(chart) if chart else None for name, chart in charts.items()},
     )
 
 
 def _charts(view: RecordView) -> dict[str, Chart | None]:
-    names, safe_set = list(plane.grid_axes(view))[:2], None
-    if names and (occupied := plane.stored_safe_map(view, names)) is not None:
-        safe_set = plane.plane_chart(view, names, occupied, (4.6, 3.4))
     predicted = any(trial.expected and not trial.blew_up for trial in view.trials)
     return {
         "outputs": trials.outputs_chart(view, stacked=False),
         "progress": trials.progress_chart(view, (5.6, 2.7)),
         "effects": learned.effects_chart(view),
         "responses": learned.responses_chart(view),
-        "safe_set": safe_set,
         "simulator": trials.simulator_chart(view),
         "predictions": trials.predictions_chart(view) if predicted else None,
         "schedule": learned.schedule_chart(view),

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_safeslope.plotting import canvas
-from botorch_safeslope.plotting.plane import grid_axes
 from botorch_safeslope.plotting.trials import simulator_residuals
 from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.parameters import Parameter, Range
 from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.markup import counted, limit, number, setting
+from botorch_safeslope.study.markup import limit, number, setting
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.summary import RecordView
 
@@ -113,11 +112,12 @@ def schedule(view: RecordView) -> Table:
 
 def inputs(view: RecordView) -> list[list[str]]:
     """Each input's range and start."""
-    problem, axes, start = view.problem, grid_axes(view), view.start or {}
+    problem = view.problem
+    start = view.start or {}
     return [
         [
             view.problem.label(name) + ", given" * (name in problem.space.context),
-            _span(kind) + (f", {counted(len(axes[name]), 'point')}" if name in axes else ""),
+            _span(kind),
             setting(start.get(name)),
         ]
         for name, kind in problem.space.inputs.items()

@@ -1,1 +1,1 @@
-"""The engine behind `Study` and `SafeTuner`. Import the public names from the top level."""
+"""`Study`, and the engine behind it. Import the public names from the top level."""

@@ -152,14 +152,14 @@ def require_same_names(journal: Journal, problem: Problem) -> None:
             raise JournalError(f"{journal.path} {fault}. {advice}")
 
 
-def require_free_columns(names: Sequence[str], reserved: Sequence[str]) -> None:
-    """Raise unless each name can have a column of the history, beside the `reserved` ones."""
-    columns = [*reserved, *names]
+def _require_free_columns(names: Sequence[str]) -> None:
+    """Raise unless each name can have a column of the history."""
+    columns = [*_COLUMNS, *names]
     for name in columns:
         if columns.count(name) > 1:
             raise ValueError(
                 f"The name {name!r} is taken. Parameters and outputs are columns of the history, "
-                f"so their names must differ from each other and from {', '.join(reserved)}. To "
+                f"so their names must differ from each other and from {', '.join(_COLUMNS)}. To "
                 "limit a parameter, narrow its range."
             )
 
@@ -180,7 +180,7 @@ def _require_usable_names(space: Space, outputs: Sequence[Any]) -> None:
     ):
         if count > most:
             raise TooLargeError(f"A study takes at most {most} {what}, got {count:,}.")
-    require_free_columns([*space.inputs, *outputs], _COLUMNS)
+    _require_free_columns([*space.inputs, *outputs])
 
 
 def _checked_starts(space: Space, given: Any) -> list[Point]:

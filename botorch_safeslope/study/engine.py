@@ -1,4 +1,4 @@
-"""Ask and tell, for both fronts: facts go to the journal first, and a search works from them."""
+"""Ask and tell: facts go to the journal first, and a search works from them."""
 
 from __future__ import annotations
 
@@ -32,9 +32,11 @@ from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.problem import Problem, matches
+from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.search import Search, SearchReport
+from botorch_safeslope.study.search import SearchReport
 from botorch_safeslope.study.status import change_of_release, decide
+from botorch_safeslope.study.summary import newest_outlook
 
 MAX_TRIALS = 10_000
 # Each trial that is compared with the model later costs a fit.
@@ -47,7 +49,9 @@ class Engine:
     Args:
         settings: `Problem.describe()`, and whatever else decides the asks. If the journal has
             others, the change is recorded with the next event, or by `save_settings`.
-        capped: Whether calls are limited. Those of a mere question are then recorded at once.
+        defer: Keep what is derived out of the journal until an ask or a change is written.
+        refusal: Why the search cannot go on, if it lacks a part. The engine then gives the facts
+            as they are stored, and refuses all else with these words.
 
     Attributes:
         record: The facts, as of the last call.
@@ -56,14 +60,17 @@ class Engine:
     def __init__(
         self,
         settings: Json,
-        search: Search,
+        search: LazySearch,
         journal: Journal | None,
         policy: Policy | None = None,
         *,
-        capped: bool = False,
+        defer: bool = False,
+        refusal: str = "",
     ) -> None:
         self.search, self.policy = search, policy or Policy()
-        self._journal, self._is_capped = journal, capped
+        self._journal = journal
+        self._refusal = refusal
+        self._deferred: list[Json] | None = [] if defer else None
         self._lock, self._is_serving = threading.RLock(), False
         self._recorded_calls = search.calls  # Each event records how far the count has risen.
         self._unsaved_settings: Json | None = None
@@ -72,7 +79,7 @@ class Engine:
             self.record = Record(settings, release)
         else:
             self.record = journal.record or journal.start(settings, release)
-        if self.record.editions[-1][1:] != (settings, release):
+        if not refusal and self.record.editions[-1][1:] != (settings, release):
             self._change_settings(settings, release)
 
     def current_record(self) -> Record:
@@ -103,8 +110,8 @@ class Engine:
                 self._journal.append({**self._unsaved_settings, "time": _now()})
                 self._unsaved_settings = None
 
-    def tell(self, trial: Trial, *, step: bool = False) -> None:
-        """Put a trial on disk, then judge it. With `step`, the outlook is worked out too."""
+    def tell(self, trial: Trial) -> None:
+        """Put a trial on disk, then judge it."""
         with self._serving(refresh=False):
             self.require_room()
             chosen = self.record.outlook and self.record.outlook.next
@@ -115,8 +122,6 @@ class Engine:
             self._commit({"event": event, **codec.write_trial(replace(trial, time=_now()))})
             try:
                 self._judge_waiting_trials(foreseen)
-                if step:
-                    self.outlook()
             except Warning:
                 raise
             except Exception as error:
@@ -196,6 +201,8 @@ class Engine:
     def outlook(self) -> Outlook:
         """Return the status, the recommendation and the next point, worked out once a trial."""
         with self._serving():
+            if self._refusal:
+                return self._stored_outlook()
             known = self.record.outlook
             if known is not None and not known.unfinished:
                 return known
@@ -241,7 +248,7 @@ class Engine:
         outlook = outlook or self.outlook()
         if outlook.best is not None:
             return outlook.best
-        if outlook.status is not Status.SEARCHING:
+        if self._refusal or outlook.status is not Status.SEARCHING:
             raise NoSafePointError(outlook.reason)
         raise NoSafePointError(
             "There is nothing to recommend yet: no certified point has a mean reading within the "
@@ -255,12 +262,17 @@ class Engine:
 
     @contextmanager
     def consulting(self) -> Iterator[Evidence]:
-        """Let a front put a question of its own to the search."""
+        """Let the study put a question of its own to the search."""
         with self._serving():
             self._check_simulator()
             evidence = self._evidence()
             self._search()
             yield evidence
+
+    def require_search(self) -> None:
+        """Raise if the search lacks a part that it had, such as its simulator."""
+        if self._refusal:
+            raise JournalError(self._refusal)
 
     def require_room(self, count: int = 1) -> None:
         """Raise if this many further trials are too many."""
@@ -292,8 +304,19 @@ class Engine:
             finally:
                 self._is_serving = False
                 # Else a restart would grant the same calls again.
-                if self._is_capped and calls != self.search.calls != self._recorded_calls:
+                if self.search.calls not in (calls, self._recorded_calls):
                     self._derive({"event": "calls"})
+
+    def _stored_outlook(self) -> Outlook:
+        """Return the newest outlook that still holds, or else the status by the trials alone."""
+        outlook, caveat = newest_outlook(self.record)
+        if outlook is None:
+            evidence = self._weigh(self.record.trials)
+            status, reason = decide(self.problem, self.policy, evidence, SearchReport(), None)
+            outlook = Outlook(status, reason)
+        if caveat:
+            return replace(outlook, reason=f"{outlook.reason} {caveat} {self._refusal}")
+        return outlook
 
     def _check_simulator(self) -> None:
         """Drop the asks and the outlook that rest on a simulator which has since changed."""
@@ -406,21 +429,27 @@ class Engine:
         self._commit({"event": "ask", "batch": in_batch, "points": stored})
         return [ask.assessment for ask in self.record.waiting[-len(points) :]]
 
-    def _search(self) -> Search:
+    def _search(self) -> LazySearch:
         """Return the search, told how much of its budget is gone."""
+        self.require_search()
         *before, since = self.record.calls
         self.search.allow(since + self.search.calls - self._recorded_calls, not any(before))
         return self.search
 
     def _commit(self, event: Json, *, write: bool = True) -> None:
         """Put an event on disk, then in memory. If it cannot be written, nothing changes."""
+        self.require_search()
         if calls := self.search.calls - self._recorded_calls:
             event = {**event, "calls": calls}
         had_gone = False
         with deferred_interrupts():
             if write and self._journal is not None:
                 self.save_settings()
-                had_gone = self._journal.append(event)
+                while self._deferred:
+                    had_gone |= self._journal.append(self._deferred[0])
+                    del self._deferred[0]
+                had_gone |= self._journal.append(event)
+                self._deferred = None
             self.record.apply(event)
             self._recorded_calls += calls
         if had_gone:
@@ -428,6 +457,10 @@ class Engine:
 
     def _derive(self, event: Json) -> None:
         """Keep what can be worked out again. Reading must work on a journal that is read-only."""
+        if self._deferred is not None:
+            self._commit(event, write=False)
+            self._deferred.append(event)
+            return
         try:
             self._commit(event, write=self._unsaved_settings is None)
         except JournalError:
@@ -456,6 +489,8 @@ class Engine:
                 "was recorded. Open it again with the settings that you want."
             )
         self._journal, self.record = newer, record
+        if self._deferred is not None:
+            self._deferred.clear()  # They were derived from the old record.
 
 
 def _now() -> str:

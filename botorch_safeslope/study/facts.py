@@ -204,7 +204,7 @@ class Outlook:
         best: The recommendation.
         start: The best start, as it is known now.
         next: The point to ask, if one was chosen.
-        details: JSON values for figures, or for the search that wrote them.
+        details: JSON values for figures.
         unfinished: The simulator failed, so it is worked out again once that may be mended.
     """
 

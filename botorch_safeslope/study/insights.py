@@ -93,7 +93,7 @@ class Insights:
 
     @classmethod
     def read(cls, details: Mapping[str, Any], units: Mapping[str, str]) -> Insights:
-        """Return the insights in an outlook's details. A `SafeTuner` leaves none."""
+        """Return the insights in an outlook's details. Older journals may hold none."""
         stored = details.get("insights")
         if stored is None:
             return cls()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -184,9 +183,11 @@ def read_journal(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
 
 def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
     """Return what the undamaged lines of any journal hold: trials, and the newest problem."""
-    with suppress(JournalError):
+    try:
         record = Journal(path).existing_record()
         return record.trials, record.problem
+    except JournalError as error:
+        fault = error
     from botorch_safeslope.tables.text import decode
 
     # An undo takes back a trial or a table, so a line that may have been one keeps its place.
@@ -220,6 +221,8 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
         except (*_UNUSABLE, RecursionError):
             damaged.append(str(number))
             groups += [[None]] * ('"values"' in line)
+    if seen and len(damaged) == len(seen) and not is_journal(path):
+        raise fault
     warn(
         f"{path} is damaged. Its intact trials are given, without any from line "
         f"{', '.join(damaged) or 'none':.200}. Compare them with your own notes."

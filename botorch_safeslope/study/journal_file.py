@@ -118,7 +118,7 @@ class JournalFile:
         is_longer = content.startswith(self._content[: self._keep]) and added.endswith("\n")
         if not (is_longer and adopt(added.splitlines())):
             raise JournalError(
-                f"{self.path} has changed since it was read: another tuner or program is writing "
+                f"{self.path} has changed since it was read: another study or program is writing "
                 "to it. Nothing was recorded. Look at the history, or open the journal again, and "
                 "repeat this call if it is still needed."
             )

@@ -1,4 +1,4 @@
-"""Reads the lines of a version 1 journal as the events of version 2."""
+"""Reads what the grid tuner of releases 0.1 to 0.3 wrote: its settings, and version 1 lines."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.space.parameters import MAX_OPTIONS
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.facts import Trial
 
@@ -30,7 +31,7 @@ _PLAIN_WORDS = {
 
 
 def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> Json:
-    """Return version 2 settings for a `SafeTuner`, from its arguments as version 1 held them."""
+    """Return version 2 settings, from the tuner's arguments as version 1 held them."""
     names, threshold, limits = tuner["grid"]["names"], tuner["threshold"], tuner["limits"]
     cost = [_COST, threshold, None] if tuner["maximize"] else [_COST, None, threshold]
     noises = {name: limit["noise_sd"] for name, limit in limits.items()}
@@ -45,6 +46,28 @@ def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> J
         "drift": None,
         "tuner": tuner,
         "simulators": simulators,
+    }
+
+
+def is_of_tuner(settings: Json) -> bool:
+    """Say whether the tuner wrote these settings, in any version."""
+    return "tuner" in settings
+
+
+def study_settings(settings: Json) -> Json:
+    """Return a tuner's settings as those of a study that asks for the points of its grid.
+
+    A prior that rested on simulations, called or stored, becomes the study's simulator.
+    """
+    tuner = settings["tuner"]
+    axes = zip(tuner["grid"]["names"], tuner["grid"]["axes"], strict=True)
+    priors = [tuner["prior"], *(limit["prior"] for limit in tuner["limits"].values())]
+    simulated = [prior for prior in priors if prior["kind"] != "MaternPrior"]
+    shared = {key: value for key, value in settings.items() if key not in ("tuner", "simulators")}
+    return shared | {
+        "parameters": [[name, _on_grid(axis)] for name, axis in axes],
+        "allowed": None,
+        "simulator": simulated or None,
     }
 
 
@@ -88,9 +111,8 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
             "reason": _plain(notes.get("reason", "")),
             "best": best,
         }
-        details = {key: notes[key] for key in ("safe", "safe_map", "simulators") if key in notes}
         blank = {"start": None, "next": None}
-        events.append({"event": "outlook", **outlook, **blank, "details": details})
+        events.append({"event": "outlook", **outlook, **blank, "details": {}})
     return events
 
 
@@ -103,6 +125,16 @@ def _plain(sentence: str) -> str:
 def _range(axis: Any) -> Any:
     low, high = (axis["first"], axis["last"]) if isinstance(axis, dict) else (axis[0], axis[-1])
     return [low] if low == high else {"low": low, "high": high}
+
+
+def _on_grid(axis: Any) -> Any:
+    """An even axis is stored by its ends and its number of points, and any other as a list."""
+    if isinstance(axis, list):
+        return axis if len(axis) <= MAX_OPTIONS else _range(axis)
+    if axis["points"] == 1:
+        return [axis["first"]]
+    step = (axis["last"] - axis["first"]) / (axis["points"] - 1)
+    return {"low": axis["first"], "high": axis["last"], "log": False, "step": step}
 
 
 def _unsafe_outputs(readings: Sequence[Any], settings: Json) -> list[str]:

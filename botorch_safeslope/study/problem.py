@@ -1,4 +1,4 @@
-"""What is tuned, and what is safe: the part of the settings that both fronts share."""
+"""What is tuned, and what is safe."""
 
 from __future__ import annotations
 

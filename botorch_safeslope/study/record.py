@@ -157,8 +157,7 @@ class Record:
             estimate = (trial.expected.outputs if trial.expected else {}).get(problem.objective)
             predicted: Any = codec.finite_or_none(estimate or UNKNOWN)
             extra = dict(zip(("predicted", "lower", "upper"), predicted, strict=True))
-            if "tuner" not in self.settings:
-                extra["note"] = trial.note
+            extra["note"] = trial.note
             rows.append(row | {key: value for key, value in extra.items() if key not in row})
         return rows
 

@@ -73,14 +73,12 @@ class SimulatedPlant:
         simulate: Gives the noise-free outputs at a point; NaN or inf where it is unstable.
         noise: The standard deviations of the readings, as far as they are known.
         spare_calls: Gives the calls that a search for the member's best point may take.
-        tolerance: The gap that counts as solved. By default it is a tenth of the saving.
     """
 
     engine: Engine
     simulate: Callable[[Point], Mapping[str, float]]
     noise: Mapping[str, float]
-    spare_calls: Callable[[], int] = lambda: POLISHING_CALLS
-    tolerance: float | None = None
+    spare_calls: Callable[[], int]
 
     def __post_init__(self) -> None:
         self._problem = problem = self.engine.problem
@@ -112,7 +110,7 @@ class SimulatedPlant:
             least = self._least_cost(outlook.best.parameters, rng)
             usual = _SOLVED_SHARE * (self._cost(self._start) - least)
             usual = max(usual, self._noise(self._problem.objective))
-            gap, solved = cost - least, cost - least <= (tolerance or self.tolerance or usual)
+            gap, solved = cost - least, cost - least <= (tolerance or usual)
         return {
             "trials": len(engine.record.trials),
             "unsafe": unsafe,

@@ -26,9 +26,9 @@ def run_trials(
     budget: int,
     stop_early: bool,
     progress: bool,
-    restore: Callable[..., Any] | None = None,
+    restore: Callable[..., Any] | None,
 ) -> Status:
-    """Have a front ask, then measure and tell, up to `budget` times. Return the status."""
+    """Ask, then measure and tell, up to `budget` times. Return the status."""
     from tqdm.auto import tqdm
 
     budget = as_count(budget, "budget", least=0)

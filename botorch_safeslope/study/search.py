@@ -1,14 +1,12 @@
-"""What the engine needs of a search. `Study` searches ranges, and `SafeTuner` a grid."""
+"""What a search tells the engine of its prospects."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Assessment
 
 
@@ -47,39 +45,3 @@ class SearchReport:
     def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:
         """Return the report of a search that cannot go on."""
         return cls(best, gain=0.0, further=math.inf, obstacle=obstacle)
-
-
-class Search(Protocol):
-    """A model, and a way to find candidates. It keeps no facts, only what it can work out again.
-
-    Attributes:
-        calls: Simulator calls so far.
-    """
-
-    @property
-    def calls(self) -> int: ...
-
-    def allow(self, spent: int, is_first: bool) -> None:
-        """Hear how many calls were made since the last tell, and whether any came before it."""
-
-    def changed_simulator(self) -> Mapping[str, Any] | None:
-        """Return the simulator's new description, once, if it no longer gives what it gave."""
-
-    def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
-        """Return what is expected at a point. Without `simulate`, `None` if that is dear."""
-
-    def propose(
-        self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
-    ) -> list[Assessment]:
-        """Return 1 to `count` points to try, each certified or trusted, and none pending.
-
-        Raises:
-            NoSafePointError: If there is none.
-        """
-
-    def survey(self, evidence: Evidence) -> SearchReport:
-        """Return the recommendation, and what may still be gained.
-
-        Raises:
-            NoSafePointError: If no point is safe.
-        """

@@ -6,11 +6,12 @@ import copy
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_probability
 from botorch_safeslope.defaults import Policy
-from botorch_safeslope.errors import NoReadingError, warn
+from botorch_safeslope.errors import JournalError, NoReadingError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
@@ -27,7 +28,10 @@ from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
-from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.study.journal import Journal, is_journal
+from botorch_safeslope.study.journal_v1 import is_of_tuner
+from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
+from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
 from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials
@@ -149,20 +153,54 @@ class Study:
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
         self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
-        self.engine = Engine(settings, self._search, opened, policy, capped=True)
-        if before and "tuner" not in before and before != self.engine.record.settings:
+        self.engine = Engine(settings, self._search, opened, policy)
+        # Opening a tuner's journal with a study is no edit, so there it waits for an ask or a tell.
+        if before and not is_of_tuner(before) and before != self.engine.record.settings:
             self.engine.save_settings()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
-        """Open the study that a TOML file describes, with the journal beside it.
+        """Open a journal by itself, or the study that a TOML file describes.
 
-        Its keys are this class's arguments. The study runs the code that the file names, so
-        load only files that you trust.
+        A journal gives its own newest settings, and nothing is written to it until an ask or a
+        change. It cannot hold a simulator, a learner or `allowed`. If the search had one, the
+        study can only be read: the status, the recommendation and the insights are the last that
+        were stored, and any call that would certify or record raises a `JournalError`, which
+        shows the `Study(..., journal=)` that goes on.
+
+        A TOML file's keys are this class's arguments, and its journal lies beside it. The study
+        runs the code that the file names, so load only study files that you trust.
+
+        Raises:
+            JournalError: If a `.jsonl` file is missing, damaged or no journal.
         """
+        file = Path(path).expanduser()
+        if is_journal(file) or file.suffix.lower() == ".jsonl":
+            return cls._from_journal(Journal(file))
         arguments = read_study_file(path).arguments
         with blaming(os.path.basename(path)):
             return cls(**arguments)
+
+    @classmethod
+    def _from_journal(cls, journal: Journal) -> Study:
+        stored = journal.existing_record().settings
+        try:
+            settings = study_settings(stored)
+            problem = Problem.read(settings)
+            risk = as_probability(settings["risk"], "risk")
+            seed = as_count(settings["seed"], "seed", least=0)
+            refusal = refusal_to_go_on(settings, journal.path)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise JournalError(
+                f"{journal.path} has settings that cannot be used ({error}). `safeslope export` "
+                "writes its trials."
+            ) from error
+        policy = Policy()
+        rule = Rule(problem.space, None)
+        study = cls.__new__(cls)
+        study._search = LazySearch(problem, policy, risk, seed, rule, None, None)
+        study.engine = Engine(settings, study._search, journal, policy, defer=True, refusal=refusal)
+        return study
 
     def ask(self, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return the next parameters to try, with the context. They stay the same until a tell.
@@ -233,6 +271,7 @@ class Study:
 
     def checked_trial(self, x: Any, readings: Any, note: str = "", log: Any = None) -> Trial:
         """Return what `tell` would record, or raise as it would."""
+        self.engine.require_search()
         problem, learner = self.engine.problem, self._search.learner
         point, logs = self._space.read(x, "x"), logs_of(self.engine.record.trials)
         values = {} if readings is None else checked_readings(problem, readings)
@@ -285,6 +324,7 @@ class Study:
                 measured safe, or else a start, at once after a trial that was unsafe or failed,
                 and when this call ends, however it ends. Ctrl-C waits for it.
         """
+        self.engine.require_search()
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
         contexts = contexts_in_turn(context)
@@ -367,6 +407,7 @@ class Study:
         """
         from botorch_safeslope.study.ranged.held_out import rehearse_study
 
+        self.engine.require_search()
         return rehearse_study(self._search, self.engine, runs, budget, tolerance, seed, progress)
 
     @property

@@ -52,7 +52,9 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
     """Read a study file. None of the code that it names is run yet."""
     path = Path(path).expanduser()
     _require_study_file(path)
-    with blaming(path.name):
+    is_named_toml = ".toml" in path.name.lower()
+    place = path.name if is_named_toml else f"{path.name} is no journal, so it is read as TOML"
+    with blaming(place):
         arguments = read_toml(path)
         _check_keys(arguments, _KEYS)
         for key in arguments.keys() & _TABLES:

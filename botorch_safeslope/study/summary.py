@@ -44,7 +44,8 @@ class RecordView:
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.trials = record, record.problem, record.trials
-        self.outlook, self.caveat = _newest_outlook(record)
+        self.outlook, caveat = newest_outlook(record)
+        self.caveat = f"{caveat} {_UPDATE}" if caveat else ""
         self.best = self.outlook.best if self.outlook else None
         self.problems: list[Problem] = []
         ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
@@ -93,12 +94,13 @@ class RecordView:
         return {name: statistics.fmean(values) for name, values in readings.items()}
 
 
-def _newest_outlook(record: Record) -> tuple[Outlook | None, str]:
+def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
+    """Return the newest outlook if it still holds, and a sentence on how it is out of date."""
     if not record.outlooks:
-        return None, f"The trials have not been evaluated yet. {_UPDATE}" * bool(record.trials)
+        return None, "The trials have not been evaluated yet." if record.trials else ""
     after = max(record.outlooks)
     outlook, problem = record.outlooks[after], record.problem
-    void = f"so the last recommendation and status no longer hold. {_UPDATE}"
+    void = "so the last recommendation and status no longer hold."
     if not record.is_current(after):
         return None, f"The study's set-up has changed since it was last evaluated, {void}"
     # A failure or an alarm also takes certificates from the points around it.
@@ -118,7 +120,7 @@ def _newest_outlook(record: Record) -> tuple[Outlook | None, str]:
         when = f"after trial {after}" if after else "before the first trial"
         return outlook, (
             f"The recommendation and the status were worked out {when}, and leave out "
-            f"{counted(later, 'later trial')}. {_UPDATE}"
+            f"{counted(later, 'later trial')}."
         )
     return outlook, ""
 
@@ -172,8 +174,8 @@ def _change(view: RecordView, before: float, after: float) -> str:
     if before == after or (view.best and view.best.parameters == view.start):
         return "unchanged"
     size, direction = abs(after - before), "lower" if after < before else "higher"
-    # A percentage means nothing across zero, and a tuner's cost is often a logarithm.
-    if min(before, after) > 0 and "tuner" not in view.record.settings:
+    # A percentage means nothing across zero.
+    if min(before, after) > 0:
         return f"{number(100 * size / before, 2)} % {direction}"
     return f"{view.problem.amount(view.problem.objective, size)} {direction}"
 

@@ -297,7 +297,7 @@ def test_a_second_writer_is_refused_and_a_reader_is_not_in_the_way(path):
         assert reader.ask() == writer.ask() == writer.pending[0]
         assert len(writer.pending) == 1
     drive(writer, 1)
-    with pytest.raises(JournalError, match="another tuner or program"):
+    with pytest.raises(JournalError, match="another study or program"):
         reader.tell(START, plant(**START))
     assert reader.explain(START).certified
     assert len(writer.history) == 4

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 
 class LazySearch:
-    """Implements `Search` through a `RangeOptimizer`, which is made on first use.
+    """Searches by a `RangeOptimizer`, which is made on first use.
+
+    It keeps no facts, only what it can work out again.
 
     Attributes:
         most_calls: A cap on the calls of all trials together.
@@ -66,22 +68,26 @@ class LazySearch:
 
     @property
     def calls(self) -> int:
+        """Simulator calls so far."""
         if self.ensemble is not None:
             return self.ensemble.calls
         return self.loaded.learner_calls if "loaded" in vars(self) else 0
 
     def allow(self, spent: int, is_first: bool) -> None:
+        """Hear how many calls were made since the last tell, and whether any came before it."""
         if self.ensemble is not None:
             budget = self.ensemble.simulator.calls_per_trial * (2 if is_first else 1)
             self.ensemble.allow(min(budget, spent + self.most_calls - self.calls), spent)
 
     def changed_simulator(self) -> Mapping[str, Any] | None:
+        """Return the simulator's new description, once, if it no longer gives what it gave."""
         if self.ensemble is None or not self.ensemble.take_change():
             return None
         vars(self).pop("loaded", None)
         return self.ensemble.simulator.describe()
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
+        """Return what is expected at a point. Without `simulate`, `None` if that is dear."""
         if not simulate and "loaded" not in vars(self):
             return None  # No model has been fitted, and a tell does not wait for one.
         return self.loaded.assess(evidence, x, simulate=simulate)
@@ -89,7 +95,17 @@ class LazySearch:
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
+        """Return 1 to `count` points to try, each certified or trusted, and none pending.
+
+        Raises:
+            NoSafePointError: If there is none.
+        """
         return self.loaded.propose(evidence, context, pending, count)
 
     def survey(self, evidence: Evidence) -> SearchReport:
+        """Return the recommendation, and what may still be gained.
+
+        Raises:
+            NoSafePointError: If no point is safe.
+        """
         return self.loaded.survey(evidence)

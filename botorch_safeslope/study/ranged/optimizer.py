@@ -47,7 +47,7 @@ _NONE_READ_SAFE = (
 
 
 class RangeOptimizer:
-    """Implements `Search`. The same trials, simulations and seed give the same asks."""
+    """The same trials, simulations and seed give the same asks."""
 
     def __init__(
         self,
