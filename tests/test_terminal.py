@@ -296,7 +296,8 @@ def test_a_wrong_study_file_names_the_place(old, new, message, run):
 
 def test_a_wrong_path_gets_the_likely_one(run):
     run("export")
-    assert "is a journal. Did you mean s.toml?" in run.refusal("ask", study="s.jsonl")
+    assert "is a journal. Did you mean s.toml?" in run.refusal("run", study="s.jsonl")
+    assert "use its study file" in run.refusal("ask", study="s.jsonl")
     os.rename("s.toml", "s.toml.txt")
     assert "Did you mean s.toml.txt?" in run.refusal("ask")
 

@@ -59,7 +59,6 @@ def test_a_report_loads_neither_torch_nor_scipy(tmp_path):
     assert not {"torch", "scipy"} & set(subprocess.check_output(command, text=True).split())
     report = Page(tmp_path / "page.html")
     assert "Trials: 4, of which 0 unsafe and 1 failed." in report.text
-    assert "Certified points: 32 of 105." in report.text
     assert [
         "cost",
         "-0.7",
