@@ -209,6 +209,7 @@ class Study:
             NoSafePointError: If no point is known to be safe.
             SimulatorError: If the simulator does not work at the start.
         """
+        self.engine.require_search()
         return dict(self.engine.ask(self._context(context)).parameters)
 
     def ask_many(self, n: int, context: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
@@ -219,6 +220,7 @@ class Study:
         Raises:
             NoSafePointError: If fewer can be certified. None is handed out then.
         """
+        self.engine.require_search()
         n = as_count(n, "n", most=MAX_BATCH)
         return [dict(it.parameters) for it in self.engine.ask_many(self._context(context), n)]
 

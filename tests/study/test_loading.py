@@ -74,7 +74,7 @@ def as_the_release_read_it(sample):
 
 def call_shown_by(study):
     with pytest.raises(JournalError, match="a journal cannot hold") as refusal:
-        study.run(plant, 1)
+        study.ask()
     return re.search(r"Study\(.*\)$", str(refusal.value))[0]
 
 
