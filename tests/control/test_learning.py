@@ -59,7 +59,10 @@ def test_a_loop_is_tuned_in_three_trials_within_its_limits(tuned):
     )
     assert best.cost < 0.35 * first["iae"]
     assert max(ms_of({name: row[name] for name in START}) for row in tuned.history) < 1.7
-    assert best.outputs["ms"].mean == pytest.approx(ms_of(best.parameters), rel=0.05)
+    ms = best.outputs["ms"]
+    assert ms.lower < ms_of(best.parameters) < ms.upper
+    # To be of use, the interval must tell these gains from the start's, and from the limit.
+    assert ms_of(START) < ms.lower < ms.upper <= 1.7
     found = {name: it.value for name, it in tuned.insights().parameters.items()}
     assert found == pytest.approx({"gain": 2, "lag": 20, "dead time": 6}, rel=0.15)
     assert tuned.simulator_calls > 1000
