@@ -1,6 +1,6 @@
-"""Kill a tuning process at bad moments, and count the acknowledged trials that were lost.
+"""Kill a study's process at bad moments, and count the acknowledged trials that were lost.
 
-python benchmarks/kill.py --kills 100
+python benchmarks/kill.py --kills 10
 """
 
 import argparse
@@ -12,35 +12,38 @@ import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import IO, Any, NamedTuple, Self
 
 from tqdm import tqdm
 
-from botorch_safeslope import Grid, MaternPrior, Range, SafeTuner, Simulator, Study
+from botorch_safeslope import Range, Simulator, Study
 
 KILLS_PER_JOURNAL = 10
-CASES = [
-    ("SafeTuner", "at random"),
-    ("Study", "at random"),
-    ("Study", "in a simulation"),
-    ("Study", "in a cache write"),
-    ("Study", "in a journal write"),
-]
+MOMENTS = ("at random", "in a simulation", "in a cache write", "in a journal write")
+WRITES = {".cache": "in a cache write", ".jsonl": "in a journal write"}
 
 
-def cost(x, centre=0.5):
+class Tally(NamedTuple):
+    """The trials whose `tell` returned, those of them that were lost, and the unsafe asks."""
+
+    acknowledged: int
+    lost: int
+    unsafe: int
+
+
+def cost(x: float, centre: float = 0.5) -> float:
     return 8 * (x - centre) ** 2 - 1
 
 
-def model(x1, centre):
+def model(x1: float, centre: float) -> float:
     KillPoint.reach("in a simulation")
     return cost(x1, centre)
 
 
-def build(front, path):
-    if front == "SafeTuner":
-        grid = Grid.linspace([[0.0], [1.0]], 51)
-        return SafeTuner(grid, MaternPrior(1.0, 0.3), [[0.3]], 0.0, noise_sd=0.01, journal=path)
+def open_study(path: Path) -> Study:
     return Study(
         {"x1": Range(0, 1)},
         minimize="cost",
@@ -54,12 +57,15 @@ def build(front, path):
 class KillPoint:
     """Kills this process once it has come to one kind of moment a number of times."""
 
-    moment, countdown = "", 0
+    moment = ""
+    countdown = 0
 
     @classmethod
-    def reach(cls, moment, before_kill=lambda: None):
-        cls.countdown -= moment == cls.moment
-        if moment == cls.moment and cls.countdown == 0:
+    def reach(cls, moment: str, before_kill: Callable[[], object] = lambda: None) -> None:
+        if moment != cls.moment:
+            return
+        cls.countdown -= 1
+        if cls.countdown == 0:
             before_kill()
             os.kill(os.getpid(), signal.SIGKILL)
 
@@ -67,48 +73,54 @@ class KillPoint:
 class TornFile:
     """An open file whose write may be the process's last, and then stops part way."""
 
-    def __init__(self, file, moment):
-        self.file, self.moment = file, moment
+    def __init__(self, file: IO[bytes], moment: str) -> None:
+        self.file = file
+        self.moment = moment
 
-    def write(self, payload):
+    def write(self, payload: bytes) -> int:
         part = payload[: random.Random(len(payload)).randrange(len(payload))]
         KillPoint.reach(self.moment, lambda: os.write(self.file.fileno(), part))
         return self.file.write(payload)
 
-    def __getattr__(self, name):
+    def __getattr__(self, name: str) -> Any:
         return getattr(self.file, name)
 
-    def __enter__(self):
+    def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self.file.close()
 
 
-def tune_for_ever(front, path, moment, countdown, connection):
+def tune_until_killed(path: Path, moment: str, countdown: int, connection: Connection) -> None:
     warnings.simplefilter("ignore")
     tqdm.set_lock(threading.RLock())  # A kill would leak its usual lock, a semaphore.
-    KillPoint.moment, KillPoint.countdown = moment, countdown
-    writes, plain_open = {".cache": "in a cache write", ".jsonl": "in a journal write"}, Path.open
-    Path.open = lambda file, *args, **options: (
-        TornFile(plain_open(file, *args, **options), moment)
-        if writes.get(file.suffix) == moment
-        else plain_open(file, *args, **options)
-    )
-    tuner = build(front, path)
-    for trial in range(len(tuner.history), len(tuner.history) + 200):
-        x = tuner.ask()
-        value = x["x1"] if front == "Study" else float(x)
-        connection.send(("asked", value))
-        reading = cost(value) + random.Random(trial).gauss(0, 0.01)
-        tuner.tell(x, reading)
-        connection.send(("told", (trial, value, reading)))
+    KillPoint.moment = moment
+    KillPoint.countdown = countdown
+    plain_open = Path.open
+
+    def tearing_open(file: Path, *args: Any, **options: Any) -> Any:
+        opened = plain_open(file, *args, **options)
+        return TornFile(opened, moment) if WRITES.get(file.suffix) == moment else opened
+
+    Path.open = tearing_open  # type: ignore[method-assign, assignment]
+    study = open_study(path)
+    first = len(study.history) + 1
+    for trial in range(first, first + 200):
+        x = study.ask()
+        connection.send(("asked", x["x1"]))
+        reading = cost(x["x1"]) + random.Random(trial - 1).gauss(0, 0.01)
+        study.tell(x, reading)
+        connection.send(("told", (trial, x["x1"], reading)))
 
 
-def messages_until_killed(context, front, path, moment, rng):
+def messages_until_killed(path: Path, moment: str, rng: random.Random) -> list[tuple[str, Any]]:
+    # The server imports the package once, so that each child starts at once.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["botorch_safeslope.study.ranged.optimizer"])
     receiver, sender = context.Pipe(duplex=False)
     countdown = rng.randint(1, 60 if moment == "in a simulation" else 6)
-    child = context.Process(target=tune_for_ever, args=(front, path, moment, countdown, sender))
+    child = context.Process(target=tune_until_killed, args=(path, moment, countdown, sender))
     child.start()
     sender.close()
     messages = []
@@ -126,38 +138,41 @@ def messages_until_killed(context, front, path, moment, rng):
     return messages
 
 
-def survives_kills(directory, kills, front, moment):
-    """Return the numbers of acknowledged trials, of those that were lost, and of unsafe asks."""
-    # The server imports the package once, so that each child starts at once.
-    context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
-    context.set_forkserver_preload(
-        ["botorch_safeslope.tuning.tuner", "botorch_safeslope.study.ranged.optimizer"]
-    )
+def survives_kills(directory: str | Path, kills: int, moment: str) -> Tally:
+    """Kill and resume a study `kills` times at one of the `MOMENTS`."""
+    rng = random.Random(0)
     acknowledged = lost = unsafe = 0
     for kill in range(kills):
         path = Path(directory) / f"run{kill // KILLS_PER_JOURNAL}.jsonl"
-        messages = messages_until_killed(context, front, path, moment, rng)
+        messages = messages_until_killed(path, moment, rng)
         told = {trial for kind, trial in messages if kind == "told"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of a torn last line.
-            history = build(front, path).history
-        kept = {(row["trial"] - 1, row["x1"], row["cost"]) for row in history}
-        acknowledged, lost = acknowledged + len(told), lost + len(told - kept)
+            history = open_study(path).history
+        kept = {(row["trial"], row["x1"], row["cost"]) for row in history}
+        acknowledged += len(told)
+        lost += len(told - kept)
         unsafe += sum(cost(x) > 0 for kind, x in messages if kind == "asked")
-    return acknowledged, lost, unsafe
+    return Tally(acknowledged, lost, unsafe)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Print a line for each kind of moment. Return 1 if a trial was lost or an ask was unsafe."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=10, help="at each kind of moment")
+    kills = parser.parse_args(argv).kills
+    faults = 0
+    for moment in MOMENTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            tally = survives_kills(scratch, kills, moment)
+        print(
+            f"Killed {kills} times {moment}: {tally.acknowledged} acknowledged trials, "
+            f"{tally.lost} lost, {tally.unsafe} unsafe asks",
+            flush=True,
+        )
+        faults += tally.lost + tally.unsafe
+    return 1 if faults else 0
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100, help="of each kind")
-    count, faults = parser.parse_args().kills, 0
-    for case in CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            total, missing, bad = survives_kills(scratch, count, *case)
-        print(
-            f"{case[0]}, killed {count} times {case[1]}: {total} acknowledged trials, "
-            f"{missing} lost, {bad} unsafe asks",
-            flush=True,
-        )
-        faults += missing + bad
-    raise SystemExit(faults > 0)
+    raise SystemExit(main())

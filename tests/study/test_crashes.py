@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 from filelock import FileLock
 
+from benchmarks.kill import survives_kills
 from botorch_safeslope import JournalError, SafetyWarning, read_journal
 from botorch_safeslope.study import engine, journal_file
 from botorch_safeslope.study.journal import VERSION
@@ -260,3 +261,9 @@ def test_unusable_paths_are_refused_before_any_trial(tmp_path):
         resume(3)
     with pytest.raises(JournalError, match="does not exist"):
         read_journal(tmp_path / "missing.jsonl")
+
+
+def test_a_process_that_is_killed_at_random_loses_no_acknowledged_trial(tmp_path):
+    tally = survives_kills(tmp_path, 3, "at random")
+    assert tally.acknowledged >= 3
+    assert (tally.lost, tally.unsafe) == (0, 0)
