@@ -12,7 +12,7 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
@@ -110,7 +110,7 @@ def tune_until_killed(path: Path, moment: str, countdown: int, connection: Conne
         x = study.ask()
         connection.send(("asked", x["x1"]))
         reading = cost(x["x1"]) + random.Random(trial - 1).gauss(0, 0.01)
-        study.tell(x, reading)
+        study.tell(x, {"cost": reading})
         connection.send(("told", (trial, x["x1"], reading)))
 
 

@@ -28,10 +28,6 @@ class TooLargeError(ValueError):
     """The request passes a stated limit of size. The message names the alternative."""
 
 
-class UnknownNameError(ValueError):
-    """A benchmark task or method does not exist. The command line treats it as wrong usage."""
-
-
 class UnsupportedModelError(TypeError, ValueError):
     """The model's posterior is not one Gaussian over one output."""
 

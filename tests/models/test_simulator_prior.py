@@ -293,7 +293,7 @@ def test_broken_simulators_are_named(simulator, ensemble, message):
         (lambda: SimulatorPrior(bowl, [bowl] * 10_001), TooLargeError, "over 10,000 members"),
         (lambda: SimulatorPrior(bowl, executor=4), TypeError, "executor must be"),
         (lambda: SimulatorPrior(bowl, floor=0), ValueError, "floor must be positive"),
-        (lambda: build(([[0], [1]], [np.nan] * 2)), ValueError, "no stable point"),
+        (lambda: build(([[0, 0], [1, 1]], [np.nan] * 2)), ValueError, "no stable point"),
         (lambda: build(([[0], [1]], [1, 2])), ValueError, "X_low must have shape n x 2"),
         (lambda: build((np.zeros((5001, 2)), np.zeros(5001))), TooLargeError, "5,000"),
     ],

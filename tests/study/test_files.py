@@ -61,7 +61,7 @@ def test_the_sample_cache_opens_whole():
 
 @pytest.mark.parametrize("moment", ["in a simulation", "in a cache write", "in a journal write"])
 def test_a_kill_loses_no_trial(moment, tmp_path):
-    assert survives_kills(tmp_path, 3, "Study", moment)[1:] == (0, 0)
+    assert survives_kills(tmp_path, 3, moment)[1:] == (0, 0)
     with quietly():
         assert read_journal(tmp_path / "run0.jsonl")
 
