@@ -9,7 +9,7 @@ class NoSafePointError(RuntimeError):
 
 
 class SimulatorError(RuntimeError, ValueError):
-    """A simulator raised, or returned something unusable. The tuner is left as it was."""
+    """A simulator raised, or returned something unusable. The search is left as it was."""
 
 
 class RigError(RuntimeError):
@@ -26,10 +26,6 @@ class NoReadingError(ValueError):
 
 class TooLargeError(ValueError):
     """The request passes a stated limit of size. The message names the alternative."""
-
-
-class UnknownNameError(ValueError):
-    """A benchmark task or method does not exist. The command line treats it as wrong usage."""
 
 
 class UnsupportedModelError(TypeError, ValueError):
