@@ -24,7 +24,6 @@ nav:
   - Overview: index.md
   - The paper's SafeSlope:
       - loop.md
-      - tuner.md
       - grids.md
       - multi-fidelity.md
       - control.md
