@@ -6,6 +6,7 @@ release itself read back. The files stand for what users have on disk, so they n
 - `tuner_eventful`: a grid's tuner with a named limit, a failure, an undo, a note, and an unsafe
   trial with its ban and alarm.
 - `tuner_simulator`: a grid's tuner with a simulator, in which all went well.
+- `tuner_manual`: the tuner with a limit in that release's manual. `read.json` leaves it out.
 - `study_pid`, `study_lqr`: studies with learners, and their logs.
 - `ar1_fitted`, `ar1_simulator`: the `state_dict` of an `AR1GP`.
 """

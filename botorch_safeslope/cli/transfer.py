@@ -44,7 +44,7 @@ def export(options: Namespace) -> Reply:
     names += [name for trial in trials for name in (*trial.x, *(trial.values or ()))]
     blank = dict.fromkeys(names)
     rows = [
-        {"trial": number, "source": trial.source, "time": trial.time, "note": trial.note}
+        {"trial": number, "source": trial.known_source, "time": trial.time, "note": trial.note}
         | blank
         | {**trial.x, **(trial.values or {})}
         | {"outcome": problem.outcome(trial) if problem else "failed" * trial.blew_up}
@@ -96,8 +96,9 @@ def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
             journal = journal_of(path, read_toml(path))
         if not journal.is_file():
             raise
+        rescued = intact_trials(journal)
         warn(f"The study cannot be opened, so the trials are read from {journal} alone. {error}")
-        return intact_trials(journal)
+        return rescued
     return record.trials, record.problem
 
 

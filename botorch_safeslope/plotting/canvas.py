@@ -153,7 +153,8 @@ def draw_trials(
         by_hand: Tell apart those that were not asked for.
     """
     outcomes = np.array(view.outcomes, dtype=str)
-    sources = np.array([trial.source for trial in view.trials], dtype="U8")
+    sources = np.array([trial.known_source for trial in view.trials], dtype="U8")
+    sources[sources == "unknown"] = "asked"  # That marker's label names no source.
     if not by_hand:
         sources[sources == "told"] = "asked"
     if (wrong := np.isin(outcomes, ["unsafe", "failed"])).any():

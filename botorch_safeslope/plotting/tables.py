@@ -17,7 +17,7 @@ from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.summary import RecordView
 
 _MOST_LISTED = 10
-_SOURCES = {"asked": "asked", "told": "by hand", "imported": "imported"}
+_SOURCES = {"asked": "asked", "told": "by hand", "imported": "imported", "unknown": "unknown"}
 _SAFETY_LABELS = {
     "trusted": "known safe, not certified",
     "not certified": "not certified: do not use",
@@ -147,7 +147,7 @@ def log(view: RecordView) -> Table:
         [
             str(row),
             "" if trial.source == "imported" else trial.time[:16].replace("T", " "),
-            _SOURCES[trial.source],
+            _SOURCES[trial.known_source],
             *(setting(trial.x[name]) for name in inputs),
             *(number((trial.values or {}).get(name), 5) for name in outputs),
             outcome,
@@ -157,7 +157,7 @@ def log(view: RecordView) -> Table:
     ]
     names = map(view.problem.label, [*inputs, *outputs])
     header = ["Trial", "Recorded (UTC)", "Source", *names, "Outcome", "Note"]
-    classes = [f"{trial.source} {o}" for trial, o in zip(view.trials, outcomes, strict=True)]
+    classes = [f"{trial.known_source} {o}" for trial, o in zip(view.trials, outcomes, strict=True)]
     return Table(header, rows, classes)
 
 

@@ -152,16 +152,23 @@ def require_same_names(journal: Journal, problem: Problem) -> None:
             raise JournalError(f"{journal.path} {fault}. {advice}")
 
 
-def _require_free_columns(names: Sequence[str]) -> None:
-    """Raise unless each name can have a column of the history."""
-    columns = [*_COLUMNS, *names]
-    for name in columns:
-        if columns.count(name) > 1:
-            raise ValueError(
-                f"The name {name!r} is taken. Parameters and outputs are columns of the history, "
-                f"so their names must differ from each other and from {', '.join(_COLUMNS)}. To "
-                "limit a parameter, narrow its range."
-            )
+def require_free_columns(problem: Problem, journal: Journal | None) -> None:
+    """Raise if a name is that of a fixed column of the history, unless the journal has it."""
+    stored: set[str] = set()
+    if journal is not None and journal.record is not None:
+        before = journal.record.problem
+        stored = {*before.space.inputs, *before.outputs}
+    for name in (*problem.space.inputs, *problem.outputs):
+        if name in _COLUMNS and name not in stored:
+            raise _taken(name)
+
+
+def _taken(name: str) -> ValueError:
+    return ValueError(
+        f"The name {name!r} is taken. Parameters and outputs are columns of the history, so their "
+        f"names must differ from each other and from {', '.join(_COLUMNS)}. To limit a parameter, "
+        "narrow its range."
+    )
 
 
 def _names(given: Any, what: str) -> list[str]:
@@ -180,7 +187,10 @@ def _require_usable_names(space: Space, outputs: Sequence[Any]) -> None:
     ):
         if count > most:
             raise TooLargeError(f"A study takes at most {most} {what}, got {count:,}.")
-    _require_free_columns([*space.inputs, *outputs])
+    names = [*space.inputs, *outputs]
+    for name in names:
+        if names.count(name) > 1:
+            raise _taken(name)
 
 
 def _checked_starts(space: Space, given: Any) -> list[Point]:

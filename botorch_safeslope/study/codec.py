@@ -143,6 +143,7 @@ def read_trial(stored: Any) -> Trial:
         expect(stored["time"], str),
         verdict=read_verdict(stored["verdict"]) if "verdict" in stored else None,
         log={k: as_array(v, k) for k, v in stored["log"].items()} if "log" in stored else None,
+        is_source_guessed=expect(stored.get("is_source_guessed", False), bool),
     )
 
 

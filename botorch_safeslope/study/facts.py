@@ -166,6 +166,7 @@ class Trial:
         verdict: `None` until it has been judged.
         dialled: The ask that it stands for, if its values were set a little off.
         log: What a learner keeps of the trial's signals, by name.
+        is_source_guessed: Its journal did not store `source`, which then serves the search alone.
     """
 
     x: Point
@@ -177,6 +178,12 @@ class Trial:
     verdict: Verdict | None = None
     dialled: Assessment | None = None
     log: Mapping[str, Array] | None = None
+    is_source_guessed: bool = False
+
+    @property
+    def known_source(self) -> Source | Literal["unknown"]:
+        """The source that a report or an export may state."""
+        return "unknown" if self.is_source_guessed else self.source
 
     @property
     def aim(self) -> Point:

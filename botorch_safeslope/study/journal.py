@@ -38,6 +38,7 @@ class Journal:
         self.record: Record | None = None
         self.version = VERSION
         self._checks: list[str] = []  # One for each entry.
+        self._is_torn = False
         for number, line in enumerate(self._file.lines, 1):
             if line.strip():
                 self._read_line(number, line)
@@ -45,9 +46,15 @@ class Journal:
 
     def existing_record(self) -> Record:
         """Return the facts of a journal that must be there."""
-        if self.record is None:
-            raise JournalError(f"{self.path} does not exist, or is empty.")
-        return self.record
+        if self.record is not None:
+            return self.record
+        if self._is_torn:
+            raise JournalError(
+                f"{self.path} is no journal, or was cut off in its first line. It has no trials. "
+                "Choose another path, or restore it from a copy."
+            )
+        fault = "is empty" if self.path.exists() else "does not exist"
+        raise JournalError(f"{self.path} {fault}.")
 
     def reopened(self) -> Journal | None:
         """Return the journal as it is on disk now, or `None` if nothing has been added."""
@@ -103,6 +110,7 @@ class Journal:
             if number < len(self._file.lines) or not self._may_be_torn(line):
                 raise self._damaged(number, "is not valid JSON") from error
             self._file.drop_unfinished_line()
+            self._is_torn = True
             warn(
                 f"The last line of {self.path} is torn, as after a crash, and is dropped. If it "
                 "was a trial, its tell() never returned, so tell it again."
@@ -206,9 +214,8 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
             elif "settings" in content:
                 problem = Problem.read(content["settings"])
             elif content["event"] in ("trial", "failure") and isinstance(content["x"], list):
-                groups.append(
-                    [Trial(dict(zip(names, content["x"], strict=True)), content["values"])]
-                )
+                x = dict(zip(names, content["x"], strict=True))
+                groups.append([Trial(x, content["values"], is_source_guessed=True)])
             elif content["event"] in ("trial", "failure", "table"):
                 groups.append(list(map(read_trial, content.get("trials", [content]))))
             elif content["event"] == "undo":
@@ -221,7 +228,7 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
         except (*_UNUSABLE, RecursionError):
             damaged.append(str(number))
             groups += [[None]] * ('"values"' in line)
-    if seen and len(damaged) == len(seen) and not is_journal(path):
+    if len(damaged) == len(seen) and not is_journal(path):
         raise fault
     warn(
         f"{path} is damaged. Its intact trials are given, without any from line "

@@ -91,10 +91,18 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
         alarm = notes.get("reason", "A trial contradicted the prior.").partition(_ADVICE)[0]
         named = [name for name in values or () if f" read {name} = " in alarm]
         verdict |= {"alarm": _plain(alarm), "contradicted": named}
+    # Version 1 has no source. A certified point that went wrong is held to the rules for an ask.
     source = "asked" if notes.get("certified") else "told"
     expected = _assessment(x, notes.get("predicted", {}), notes.get("certified", False))
     events = [
-        {"event": line["event"], "x": x, "values": values, "source": source, "time": ""},
+        {
+            "event": line["event"],
+            "x": x,
+            "values": values,
+            "source": source,
+            "is_source_guessed": True,
+            "time": "",
+        },
         {
             "event": "verdict",
             "trial": len(earlier) + 1,

@@ -22,9 +22,14 @@ def study_settings(stored: Json) -> Json:
     return journal_v1.study_settings(stored) | {"risk": Policy().risk, "seed": 0}
 
 
+def lacking_code(settings: Json) -> dict[str, str]:
+    """Return the arguments that a study's settings cannot hold, each with its name in words."""
+    return {name: words for name, words in _CODE.items() if settings.get(name)}
+
+
 def refusal_to_go_on(settings: Json, path: Path) -> str:
     """Return why these settings alone cannot go on and what would, or nothing if they can."""
-    lacking = [name for name in _CODE if settings[name]]
+    lacking = lacking_code(settings)
     if not lacking:
         return ""
     arguments = _arguments(settings)
@@ -33,7 +38,7 @@ def refusal_to_go_on(settings: Json, path: Path) -> str:
     parameters = arguments.pop("parameters")
     keywords = ", ".join(f"{name}={source}" for name, source in arguments.items())
     return (
-        f"The search in {path.name} had {' and '.join(_CODE[name] for name in lacking)}, which a "
+        f"The search in {path.name} had {' and '.join(lacking.values())}, which a "
         "journal cannot hold, so by itself it can only be read. To go on, use its study file if "
         f"it has one, or else give your own {' and '.join(lacking)} to "
         f"Study({parameters}, {keywords})"

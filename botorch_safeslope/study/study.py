@@ -21,6 +21,7 @@ from botorch_safeslope.study.arguments import (
     checked_problem,
     checked_readings,
     require_allowed_starts,
+    require_free_columns,
     require_same_names,
     with_simulator,
 )
@@ -148,6 +149,7 @@ class Study:
             opened = Journal(journal)
             require_same_names(opened, problem)
             cache = opened.path.with_name(f"{opened.path.name}.cache")
+        require_free_columns(problem, opened)
         before = opened and opened.record and opened.record.settings
         # A rule from a file is not loaded just to pass the same starts again.
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):

@@ -14,6 +14,7 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Outlook, Status, Trial
 from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.loading import lacking_code, study_settings
 from botorch_safeslope.study.markup import (
     counted,
     interval,
@@ -27,7 +28,6 @@ from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.record import Record
 
 _MOST_NAMED = 5
-_UPDATE = "Check the study's status to bring this up to date."
 
 
 class RecordView:
@@ -45,7 +45,7 @@ class RecordView:
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.trials = record, record.problem, record.trials
         self.outlook, caveat = newest_outlook(record)
-        self.caveat = f"{caveat} {_UPDATE}" if caveat else ""
+        self.caveat = f"{caveat} {_how_to_update(record)}" if caveat else ""
         self.best = self.outlook.best if self.outlook else None
         self.problems: list[Problem] = []
         ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
@@ -94,6 +94,16 @@ class RecordView:
         return {name: statistics.fmean(values) for name, values in readings.items()}
 
 
+def _how_to_update(record: Record) -> str:
+    lacking = lacking_code(study_settings(record.settings))
+    if not lacking:
+        return "Check the study's status to bring this up to date."
+    return (
+        f"The search had {' and '.join(lacking.values())}, which a journal cannot hold. To bring "
+        "this up to date, write the report from a program or study file that has the same."
+    )
+
+
 def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
     """Return the newest outlook if it still holds, and a sentence on how it is out of date."""
     if not record.outlooks:
@@ -138,7 +148,7 @@ def summarize(view: RecordView) -> dict[str, Any]:
     ends = [value for value in before if math.isfinite(value)] or [math.nan]
     tally: dict[str, Counter[str]] = defaultdict(Counter)
     for trial, outcome in zip(view.trials, view.outcomes, strict=True):
-        tally[trial.source][outcome] += 1
+        tally[trial.known_source][outcome] += 1
     return {
         "view": view,
         "tally": tally,

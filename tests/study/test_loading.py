@@ -12,12 +12,15 @@ import pytest
 
 from botorch_safeslope import JournalError, NoSafePointError, Range, Simulator, Study
 from botorch_safeslope.plotting import canvas, write_report
+from botorch_safeslope.study.journal import _line
 from tests.plotting.support import Page
 from tests.released import answer, printed
 from tests.study.support import START, drive, make, plant, quietly, simulator
 
 DATA = Path(__file__).parents[1] / "data"
 SAMPLES = sorted(path.relative_to(DATA).as_posix() for path in DATA.rglob("*.jsonl"))
+TUNERS = [sample for sample in SAMPLES if b'"grid"' in (DATA / sample).read_bytes()]
+MANUAL = "release_0_3_0/tuner_manual.jsonl"
 # The searches that had nothing but what their journals hold.
 WHOLE = [
     "release_0_1_0/matern.jsonl",
@@ -100,7 +103,7 @@ def test_a_released_journal_is_read_exported_and_reported_and_stays_as_it_was(sa
     told = told_in(path)
     study = Study.load(path)
 
-    exported = list(csv.DictReader(io.StringIO(printed("export", path), newline="")))
+    exported = exported_from(path)
     assert len(told) == len(study.history) == len(exported) > 0
     for (x, values), row, cells in zip(told, study.history, exported, strict=True):
         assert (x | values).items() <= row.items()
@@ -129,7 +132,7 @@ def test_a_released_search_that_had_a_simulator_is_only_read(sample, tmp_path):
     assert files_in(tmp_path) == {path.name: (DATA / sample).read_bytes()}
 
 
-@pytest.mark.parametrize("sample", [s for s in SAMPLES if b'"grid"' in (DATA / s).read_bytes()])
+@pytest.mark.parametrize("sample", [sample for sample in TUNERS if sample != MANUAL])
 def test_a_tuners_journal_goes_on_on_its_grid_with_its_bans_and_alarm(sample, tmp_path):
     path = copy_of(sample, tmp_path)
     header = lines_of(path)[0]["settings"]
@@ -185,6 +188,108 @@ def test_a_tuners_aim_limits_and_seeds_become_the_studys(tmp_path):
     assert [row["outcome"] for row in loaded.history] == ["safe"] * 5 + ["unsafe"]
     assert drive(loaded, 4, mill) == drive(by_hand, 4, mill)
     assert loaded.recommend().cost > mill(0.22, 1, 7)["cost"]
+
+
+@pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
+def test_the_upgrade_example_goes_on_in_the_journal_of_the_tuner_it_replaces(tmp_path, monkeypatch):
+    page = (DATA.parents[1] / "docs/upgrading.md").read_text("utf-8")
+    old = Study.load(shutil.copy(DATA / MANUAL, tmp_path / "run.jsonl")).history
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    exec(re.search(r"(?s)```python\n(.*?)```", page)[1], names)
+    history = names["study"].history
+    assert history[: len(old)] == old
+    assert len(history) > len(old)
+    assert {row["outcome"] for row in history} == {"safe"}
+
+
+def rewrite(path, lines):
+    contents = [{k: v for k, v in line.items() if k not in ("raw", "check")} for line in lines]
+    path.write_text("".join(f"{_line(content)}\n" for content in contents), "utf-8")
+
+
+@pytest.mark.parametrize("renamed", ["K2", "decay"])
+def test_a_parameter_or_limit_named_note_goes_on_in_a_journal_that_has_it(renamed, path, tmp_path):
+    text = (DATA / MANUAL).read_text("utf-8").replace(f'"{renamed}"', '"note"')
+    rewrite(path, map(json.loads, text.splitlines()))
+    told = [(x | values)["note"] for x, values in told_in(path)]
+    readings = told_in(path)[0][1]
+    design = Simulator(lambda **x: readings, calls_per_trial=40)
+    call = call_shown_by(Study.load(path))
+    study = evaluated(call, simulator=design)
+    with quietly():
+        x = study.ask()
+        study.tell(x, readings, note="warm day")
+    told.append((x | readings)["note"])
+    assert [row["note"] for row in evaluated(call, simulator=design).history] == told
+    assert [float(row["note"]) for row in exported_from(path)] == told
+    assert "warm day" in Page(write_report(path)).text
+
+    fresh = tmp_path / "fresh.jsonl"
+    with pytest.raises(ValueError, match="'note' is taken"):
+        evaluated(call.replace(repr(str(path)), repr(str(fresh))), simulator=design)
+    assert not fresh.exists()
+
+
+def test_a_journal_without_the_name_note_does_not_free_it(path):
+    make(simulator=None, journal=path)
+    with pytest.raises(ValueError, match="'note' is taken"):
+        make(simulator=None, journal=path, recorded=["note"])
+
+
+def exported_from(path):
+    return list(csv.DictReader(io.StringIO(printed("export", path), newline="")))
+
+
+def test_the_source_of_a_format_1_trial_is_not_claimed(tmp_path):
+    path = copy_of("release_0_1_0/matern.jsonl", tmp_path)
+    count = len(told_in(path))
+    text = Page(write_report(path)).text
+    assert f"does not say who chose the settings of {count} trials" in text
+    assert "asked for" not in text
+    assert "by hand" not in text
+
+    study = Study.load(path)
+    with quietly():
+        study.tell_failure(study.ask())
+    assert [row["source"] for row in exported_from(path)] == ["unknown"] * count + ["asked"]
+
+
+def test_trials_rescued_from_format_1_have_no_source_either(tmp_path):
+    path = copy_of("release_0_1_0/matern.jsonl", tmp_path)
+    path.write_bytes(path.read_bytes() + b"damage\n")
+    with quietly():
+        assert {row["source"] for row in exported_from(path)} == {"unknown"}
+
+
+def test_the_search_counts_a_certified_trial_of_format_1_as_asked(tmp_path):
+    path = copy_of("release_0_1_0/mismatch.jsonl", tmp_path)
+    assert lines_of(path)[-1]["notes"]["certified"]
+    assert Study.load(path).engine.record.trials[-1].source == "asked"
+
+
+@pytest.mark.parametrize(
+    ("content", "fault"), [("", "is empty"), ("\n", "is empty"), ("{", "cut off in its first line")]
+)
+def test_every_reader_refuses_a_file_without_a_first_line(content, fault, path):
+    path.write_text(content)
+    with quietly():
+        with pytest.raises(JournalError, match=fault):
+            Study.load(path)
+        for command in "status", "export", "report":
+            assert fault in printed(command, path, status=1)
+    assert files_in(path.parent) == {path.name: content.encode()}
+
+
+@pytest.mark.parametrize("sample", [MANUAL, "release_0_3_0/study_pid.jsonl"])
+def test_the_report_of_a_read_only_journal_says_what_can_bring_it_up_to_date(sample, path):
+    header, *lines = lines_of(DATA / sample)
+    kept = [line for line in lines if line["event"] != "outlook"]
+    rewrite(path, [header, *(line | {"entry": entry} for entry, line in enumerate(kept, 1))])
+    for source in path, Study.load(path):
+        text = Page(write_report(source)).text
+        assert "write the report from a program or study file" in text
+        assert "Check the study's status" not in text
 
 
 def mixed_study(path, **options):
