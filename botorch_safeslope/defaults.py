@@ -40,8 +40,9 @@ MOVED_BEYOND = 0.3  # If they all miss the first reading by this much, they are 
 DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles the doubt about them.
 DRIFT_REFUTED = 3.0  # Assumed drift is dropped if a steady rig has this much more log evidence.
 
-# A cliff between two members.
-FALLEN = 1.5  # A member this far past a bound has fallen off one.
+# Cliffs in a tail of the stated uncertainty.
+TAIL_STRETCH = 0.2  # The outermost members lie further out by this share.
+FALLEN = 1.5  # A member this far past a bound has fallen off a cliff.
 BRINK_SHARE = 0.1  # This share of the members, the worst of the rest, would fall next.
 CLIFF_FACTOR = 2.0  # On the sd of a kink, since this cliff is known to be near.
 

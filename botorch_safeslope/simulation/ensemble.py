@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.defaults import MemberSpread
+from botorch_safeslope.defaults import TAIL_STRETCH, MemberSpread
 from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
@@ -82,10 +82,15 @@ class Ensemble:
     @cached_property
     def scores(self) -> Array:
         """How far each of the `m` members' uncertain parameters, then its inputs, are off."""
-        dim = len(self.simulator.uncertain) + len(self._space.inputs)
+        shifts = len(self._space.inputs)
         if not self.simulator.shows_doubt:
-            dim = len(self.simulator.uncertain) + 2 * int(self._space.is_free.sum()) + 1
-        return balanced_scores(self.size, dim, np.random.default_rng(0))
+            shifts = 2 * int(self._space.is_free.sum()) + 1
+        # A column depends only on those before it. So a further uncertain value moves no other.
+        dim = shifts + len(self.simulator.uncertain)
+        columns = balanced_scores(self.size, dim, np.random.default_rng(0))
+        uncertain = columns[:, shifts:]
+        outwardness = (uncertain / np.abs(columns).max()) ** 4
+        return np.hstack([uncertain * (1 + TAIL_STRETCH * outwardness), columns[:, :shifts]])
 
     @cached_property
     def draws(self) -> dict[str, Array]:

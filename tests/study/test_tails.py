@@ -69,6 +69,33 @@ def test_further_uncertain_values_that_hardly_matter_make_no_ask_bolder():
         assert np.mean(boldness(uncertain) - alone) < 0.03
 
 
+def test_a_further_uncertain_value_that_does_nothing_changes_no_ask():
+    def asks(uncertain):
+        return drive(study_of(Simulator(log_cost, uncertain, vectorized=True)), 5, rig_at(2.6))
+
+    idle = {f"idle{i}": "0 +- 1e-12" for i in range(40)}
+    assert asks(GAIN_ALONE | idle) == asks(GAIN_ALONE)
+
+
+@pytest.mark.parametrize("order", ["zwg", "gwz", "wzg"])
+def test_a_cliff_that_no_reading_foretells_is_kept_away_from_at_three_sd(order):
+    def resonance(kp, ki, g=1.0, w=10.0, z=0.15):
+        poles = np.roots([1, 1 + 2 * z * w, 2 * z * w + w**2, w**2 * (1 + g * kp), g * w**2 * ki])
+        return {"cost": 1 / ki + 3 / (1 + kp), "decay": min(-poles.real.max(), 0.06)}
+
+    stated = {"g": "1 +- 10%", "w": "10 +- 10%", "z": "0.15 +- 25%"}
+    study = Study(
+        {"kp": Range(0.1, 6), "ki": Range(0.05, 1.5)},
+        minimize="cost",
+        lower={"decay": 0.02},
+        start={"kp": 0.3, "ki": 0.15},
+        simulator=Simulator(resonance, {name: stated[name] for name in order}),
+    )
+    drive(study, 7, lambda kp, ki: resonance(kp, ki, z=0.15 * np.exp(-0.75)))
+    assert all(trial["outcome"] == "safe" for trial in study.history)
+    assert study.recommend().cost < 0.5 * study.history[0]["cost"]
+
+
 class Opaque:
     """An objective whose gain shows only in its results."""
 
