@@ -167,22 +167,8 @@ def test_logged_data_are_enough_to_tune(estimate, seed):
     assert paper_plant()(gains).item() < PAPER_OPTIMUM + 0.05
 
 
-FALSE_STALL = pytest.mark.xfail(
-    reason="At the optimum it says that it is stalled, and that the cost may still fall by 1.1.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize(
-    ("estimate", "seed"),
-    [
-        (from_a_log, 0),
-        (from_a_log, 1),
-        pytest.param(from_a_log, 2, marks=FALSE_STALL),
-        *((from_snapshots, seed) for seed in range(3)),
-    ],
-)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("estimate", [from_a_log, from_snapshots])
 def test_the_optimum_is_not_called_a_stall(estimate, seed):
     assert tuned_from_data(estimate, seed).status in ("searching", "converged")
 

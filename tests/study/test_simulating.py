@@ -199,7 +199,7 @@ def test_one_member_that_always_raises_does_not_stop_the_search():
 
     study = make(simulator=simulator(model))
     with pytest.warns(SafetyWarning, match="ZeroDivisionError.*gain=0.7"):
-        drive(study, 8)
+        drive(study, 16)  # It may mark a cliff, so the steps are short.
     assert gain_of(study.recommend().parameters) > 0.3
 
 
