@@ -45,6 +45,27 @@ def fit_by_optimizer(mll: Any, **options: Any) -> Any:
     return fit._fit_fallback(mll, *types, **options)
 
 
+@contextmanager
+def constraints_as_bounds(model: RowNoiseGP) -> Iterator[None]:
+    """Make BoTorch's optimisers keep `rho`, the constants and the log noise in their constraints.
+
+    They leave a constraint that has a transform to its module, and these three apply none.
+    """
+    rules = [
+        model.covar_module.constraint_for_parameter_name("raw_rho"),
+        model.mean_module.constraint_for_parameter_name("constants"),
+        model.likelihood.constraint_for_parameter_name("log_noise"),
+    ]
+    transforms = {rule: rule._transform for rule in rules if rule is not None}
+    try:
+        for rule in transforms:
+            rule._transform = None
+        yield
+    finally:
+        for rule, transform in transforms.items():
+            rule._transform = transform
+
+
 class RowNoiseGP(SingleTaskGP):
     """A GP whose likelihood has `noise_at(X)` for new readings and `row_noise` for the old."""
 

@@ -7,7 +7,7 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.constraints import Interval
+from gpytorch.constraints import GreaterThan, Interval, LessThan
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -133,6 +133,39 @@ def test_one_or_two_points_leave_the_top_level_unsure(fit, points):
     assert np.mean(abs(mean - high(LINE)) <= 3 * sd) >= 0.9
 
 
+@pytest.mark.parametrize("points", [[0.3], [0.0, 1.0], [0.2, 0.8], [0.45, 0.55], [0.1, 0.3]])
+@pytest.mark.parametrize("curvature", [4, -15])
+def test_a_parabola_hidden_from_one_or_two_points_is_covered(points, curvature):
+    def truth(X):
+        return np.sin(8 * X) + curvature * (X - 0.5) ** 2
+
+    cheap = np.linspace(0, 1, 40)[:, None]
+    X = np.array(points)[:, None]
+    model = AR1GP.from_fidelities([cheap, X], [np.sin(8 * cheap), truth(X)])
+    mean, sd = predict(fit_ar1(model, restarts=1))
+    assert np.mean(abs(mean - truth(LINE)) <= 1.96 * sd) >= 0.95
+    assert_allclose(predict(model, X)[0], truth(X), atol=1e-3)  # not passed off as noise
+
+
+def test_two_close_points_can_show_that_the_error_is_large():
+    X = np.array([[0.5], [0.505]])
+    model = AR1GP.from_fidelities([CHEAP, X], [low(CHEAP), low(X) + 2000 * X**2])
+    mean, sd = predict(fit_ar1(model, restarts=1))
+    assert np.mean(abs(mean - low(LINE) - 2000 * LINE**2) <= 1.96 * sd) >= 0.95
+
+
+@pytest.mark.parametrize("counts", [(11, 0, 4), (11, 4, 0), (11, 2, 0)])
+def test_an_empty_level_is_widened_only_if_no_rows_lie_above(counts):
+    Xs = [np.linspace(0, 1, count)[:, None] for count in counts]
+    model = AR1GP.from_fidelities(Xs, [low(X) for X in Xs])
+    variance = fit_ar1(model, restarts=1).covar_module.kernels[counts.index(0)].outputscale
+    share = variance.item() / low(CHEAP).var(ddof=1)
+    if counts[-1]:
+        assert share == pytest.approx(1)
+    else:
+        assert share > 100
+
+
 def test_the_members_of_a_batch_are_fitted_in_their_own_units():
     X, Y = np.c_[CHEAP, np.zeros(11)], high(CHEAP)
     model = fit_ar1(AR1GP([X, X], [Y, 1e4 * Y]), restarts=1)
@@ -248,6 +281,123 @@ def test_own_priors_constraints_and_a_fixed_rho_are_kept():
     assert 0.04 < first.lengthscale.item() <= 0.05
     assert second.lengthscale.item() == pytest.approx(0.3, rel=0.02)
     assert model.rho.item() == 1.25
+
+
+by_optimizer = partial(by_botorch, optimizer_kwargs={"options": {"maxiter": 15}})
+quickly = partial(fit_ar1, restarts=1)
+ERROR_VARIANCE = "covar_module.kernels.1.raw_outputscale"
+ERROR_LENGTH = "covar_module.kernels.1.base_kernel.raw_lengthscale"
+
+
+def with_costly(count):
+    X = COSTLY[:count]
+    return AR1GP.from_fidelities([CHEAP, X], [low(CHEAP), high(X)])
+
+
+@pytest.mark.parametrize("count", [0, 2, 4])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mean_module.constants",
+        "likelihood.log_noise",
+        "covar_module.raw_rho",
+        ERROR_VARIANCE,
+        ERROR_LENGTH,
+    ],
+)
+def test_a_frozen_parameter_stays_while_others_are_fitted(name, count):
+    model = with_costly(count)
+    parameter = model.get_parameter(name).requires_grad_(False)
+    parameter.fill_(-0.7)
+    quickly(model)
+    assert (parameter == -0.7).all()
+    assert model.covar_module.kernels[0].outputscale > 5
+
+
+def test_a_frozen_model_keeps_its_predictions_and_so_its_smoothness():
+    model = forrester().requires_grad_(False)
+    before = predict(model)
+    np.testing.assert_array_equal(predict(by_botorch(model)), before)
+
+
+def test_frozen_noise_is_fitted_around_as_given_noise_is():
+    model = forrester()
+    model.likelihood.log_noise.requires_grad_(False).fill_(np.log(0.5))
+    mean, sd = predict(quickly(model))
+    wanted_mean, wanted_sd = predict(quickly(forrester(noise=0.5)))
+    # The two searches stop at slightly different places on a flat optimum.
+    assert (abs(mean - wanted_mean) <= 0.05 * wanted_sd).all()
+    assert_allclose(sd, wanted_sd, rtol=0.05)
+
+
+@pytest.mark.parametrize("is_frozen", [True, False])
+def test_rho_equals_generalised_least_squares_at_a_restricted_mean(is_frozen):
+    X = np.random.default_rng(0).random((30, 2))
+    below = 3 + np.sin(5 * X).sum(1)
+    above = 4 - 1.5 * below[:15] + 0.1 * np.cos(3 * X[:15, 0])
+    kernels = [matern(0.5, 1.0).requires_grad_(False), matern(0.8, 0.01).requires_grad_(False)]
+    model = AR1GP.from_fidelities([X, X[:15]], [below, above], noise=[1e-10, 1e-4], kernels=kernels)
+    if is_frozen:
+        model.mean_module.constants.requires_grad_(False).fill_(-2.0)
+    else:
+        model.mean_module.register_constraint("constants", LessThan(-2.0))
+    error = covariance(X[:15], X[:15], 0.8, 0.01) + 1e-4 * np.eye(15)
+    weights = np.linalg.solve(error, below[:15])
+    rho = weights @ (above + 2) / (weights @ below[:15])
+    assert quickly(model).rho.item() == pytest.approx(rho, abs=1e-3)
+    assert model.mean_module.constants.tolist() == [-2, -2]
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": None}])
+@pytest.mark.parametrize(
+    ("fit", "count"), [(quickly, 0), (quickly, 2), (by_botorch, 4), (by_optimizer, 4)]
+)
+def test_constraints_hold(fit, count, options):
+    model = with_costly(count)
+    error = model.covar_module.kernels[1]
+    rule = Interval(1.25, 1.5, **options)
+    model.covar_module.register_constraint("raw_rho", rule)
+    model.mean_module.register_constraint("constants", Interval(50, 51, **options))
+    model.likelihood.register_constraint("log_noise", Interval(-3, -2, **options))
+    error.register_constraint("raw_outputscale", Interval(0.25, 0.5, **options))
+    error.base_kernel.register_constraint("raw_lengthscale", Interval(0.001, 0.002, **options))
+    fit(model)
+    assert rule.enforced == (not options)
+    for values, least, most in [
+        (model.rho, 1.25, 1.5),
+        (model.mean_module.constants, 50, 51),
+        (model.likelihood.log_noise, -3, -2),
+        (error.outputscale, 0.25, 0.5),
+        (error.base_kernel.lengthscale, 0.001, 0.002 + 1e-9),  # the bounds are in float32
+    ]:
+        assert least <= values.min() <= values.max() <= most
+    assert np.isfinite(predict(model)).all()
+
+
+def test_constraints_that_do_not_bind_change_nothing():
+    model = forrester()
+    model.covar_module.register_constraint("raw_rho", Interval(0, 5))
+    model.mean_module.register_constraint("constants", Interval(-1e3, 1e3))
+    model.likelihood.register_constraint("log_noise", LessThan(5.0))
+    assert quickly(model).rho.item() == pytest.approx(2, abs=0.05)
+    assert rmse(model, high(LINE)) <= 0.06
+
+
+def test_only_the_users_floor_under_the_noise_binds():
+    model = forrester()
+    assert quickly(model).likelihood.noise.min() < 5e-7
+    model.likelihood.register_constraint("log_noise", GreaterThan(np.log(1e-6), transform=None))
+    assert quickly(model).likelihood.noise.min().item() == pytest.approx(1e-6, rel=1e-3)
+
+
+def test_each_member_of_a_batch_has_its_own_bounds():
+    X = np.c_[CHEAP, np.zeros(11)]
+    model = AR1GP([X, X], [high(CHEAP)] * 2)
+    kernel = model.covar_module.kernels[0]
+    kernel.register_constraint("raw_outputscale", Interval(0.5, torch.tensor([1.0, 2.0])))
+    model.mean_module.register_constraint("constants", GreaterThan(torch.tensor([[30], [40]])))
+    assert quickly(model).mean_module.constants.tolist() == [[30], [40]]
+    assert_allclose(kernel.outputscale.detach(), [1, 2], rtol=1e-4)
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])

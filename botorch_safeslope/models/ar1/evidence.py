@@ -15,7 +15,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.ar1.modules import DefaultKernel
+from botorch_safeslope.models.ar1.modules import DefaultKernel, OptimizerFloor
 
 # Variances here are shares of the level's own variance.
 ERROR_SHARE = 0.1  # the centre of the prior on an error term's variance
@@ -31,21 +31,60 @@ ROUNDING = 1e-12  # smaller eigenvalues are penalised, so that the model will ne
 
 
 @dataclass(frozen=True)
+class Limits:
+    """Where a level's `rho`, constant or log noise starts, and the values that it may take."""
+
+    start: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, module: Any, name: str, index: tuple[int, ...]) -> Limits:
+        """Read one entry of a parameter. A frozen one may take only its present value."""
+        parameter = module.get_parameter(name)
+        value = parameter[index].item()
+        if not parameter.requires_grad:
+            return cls(value, value, value)
+        rule = module.constraint_for_parameter_name(name)
+        if rule is None or isinstance(rule, OptimizerFloor):
+            return cls(value, -math.inf, math.inf)
+        low = rule.lower_bound.expand_as(parameter)[index].item()
+        high = rule.upper_bound.expand_as(parameter)[index].item()
+        return cls(min(max(value, low), high), low, high)
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.low == self.high
+
+    def clamp(self, value: Tensor) -> Tensor:
+        return value.clamp(self.low, self.high)
+
+
+@dataclass(frozen=True)
 class Slot:
     """One parameter of the kernel. Positive ones are searched as `log(value / centre)`."""
 
+    name: str
     parameter: Tensor
     constraint: Any
     centre: Tensor | None
     sd: float
     precision: Tensor | None  # of the logarithm; None if it has no prior here
+    has_floor: bool  # whether the prior is narrow below its centre
 
     def loss(self) -> Tensor | float:
         if self.centre is None or self.precision is None:
             return 0.0
         theta = self.current()
         theta = theta.squeeze(-2) if self.centre.ndim else theta.unsqueeze(-1)
-        return 0.5 * (theta @ self.precision * theta).sum(-1)
+        squares = theta @ self.precision * theta
+        if self.has_floor:
+            squares = squares + (theta.clamp_max(0) / HELD_SD) ** 2
+        return 0.5 * squares.sum(-1)
+
+    def move_to(self, theta: Tensor) -> None:
+        """Set the parameter as near to `theta` as its constraint allows."""
+        self.parameter.copy_(self.raw(theta.flatten().clamp(*self.bounds())))
 
     def raw(self, theta: Tensor) -> Tensor:
         theta = theta.view_as(self.parameter)
@@ -92,7 +131,9 @@ class LevelPrior:
     Attributes:
         sd: The sd that the level's values would have over the whole domain.
         is_held: Whether the points are too few to fit the kernel and `rho`. The prior is then
-            narrow, around an error as large as the level itself.
+            narrow, around an error as large as the level itself. Only a default kernel's variance
+            is free to rise: so few points can show that an error is large, but not that it is
+            small.
     """
 
     def __init__(
@@ -120,8 +161,9 @@ class LevelPrior:
             self.rho_sd = 2 * self.sd / sd_below  # the levels may be in different units
             self.rho = min(max(self.rho, -self.rho_sd), self.rho_sd)
         is_error = rho is not None and not self.is_held
+        self._is_default = isinstance(kernel, DefaultKernel)
         # A few costly points cannot tell which axes an error term ignores, so its axes are pooled.
-        self._pools = is_error and isinstance(kernel, DefaultKernel)
+        self._pools = is_error and self._is_default
         slots = self._walk(kernel, spans, self.sd**2 * (ERROR_SHARE if is_error else 1.0))
         self.slots = list({id(slot.parameter): slot for slot in slots}.values())
 
@@ -145,12 +187,16 @@ class LevelPrior:
                 centre, sd = 0.5 * len(spans) ** 0.5 * extent, LENGTH_SD
             elif name == "raw_outputscale":
                 centre, sd = spans.new_tensor(variance), VARIANCE_SD
+            has_floor = False
             if centre is not None and not hasattr(module, f"{name[4:]}_prior"):
+                has_floor = self.is_held and self._is_default and name == "raw_outputscale"
+                is_narrow = self.is_held and not has_floor
                 eye = torch.eye(centre.numel()).to(centre)
-                precision = eye / (HELD_SD if self.is_held else sd) ** 2
+                precision = eye / (HELD_SD if is_narrow else sd) ** 2
                 if self._pools and name == "raw_lengthscale":
                     precision = (sd**2 + AXIS_SD**2 * eye).inverse()
-            yield Slot(parameter, module.constraint_for_parameter_name(name), centre, sd, precision)
+            constraint = module.constraint_for_parameter_name(name)
+            yield Slot(name, parameter, constraint, centre, sd, precision, has_floor)
         for child in module.children():
             yield from self._walk(child, spans, variance)
 
@@ -220,32 +266,50 @@ class Level:
 
     Args:
         prior: The level's prior. Its kernel is changed in place.
-        count: Its number of rows. Without any, nothing is searched and the values below stay.
-        fits_rho: Whether `rho` is searched too, or held.
+        count: Its number of rows. Without any, nothing is searched and the next three stay at
+            their start.
+        rho: The limits of `rho`.
+        constant: Those of `c`.
+        log_noise: Those of the log of a learned noise variance.
     """
 
     def __init__(
-        self,
-        prior: LevelPrior,
-        count: int,
-        rho: Tensor,
-        constant: Tensor,
-        noise: Tensor,
-        fits_rho: bool,
+        self, prior: LevelPrior, count: int, rho: Limits, constant: Limits, log_noise: Limits
     ) -> None:
         self.prior, self.kernel, self.sd, self.count = prior, prior.kernel, prior.sd, count
-        self.rho, self.constant, self.noise, self.theta = rho, constant, noise, np.empty(0)
-        self._rho, self._rho_sd = (prior.rho, prior.rho_sd) if fits_rho else (float(rho), 0.0)
-        self._slots = [] if prior.is_held else prior.slots
-        self.parameters = [slot.parameter for slot in self._slots]
-        self.bounds = np.hstack(
-            [*(slot.bounds().cpu() for slot in self._slots), [[-20.0, -np.inf], [25.0, np.inf]]]
-        )
+        self.rho_limits = rho
+        self.constant_limits = constant
+        self.log_noise_limits = log_noise
+        self.rho = torch.tensor(rho.start, dtype=torch.float64)
+        self.constant = torch.tensor(constant.start, dtype=torch.float64)
+        self.noise = torch.tensor(log_noise.start, dtype=torch.float64).exp()
+        self.theta = np.empty(0)
+        self._rho = rho.start
+        self._rho_sd = 0.0
+        rho_bounds = np.array([-np.inf, np.inf])
+        if prior.rho_sd and not rho.is_frozen:
+            self._rho = prior.rho
+            self._rho_sd = prior.rho_sd
+            rho_bounds = (np.array([rho.low, rho.high]) - prior.rho) / prior.rho_sd
+        centre = math.log(NOISE_SHARE * self.sd**2)
+        noise_bounds = np.clip([-20.0, 25.0], log_noise.low - centre, log_noise.high - centre)
+        self.slots = [slot for slot in prior.slots if slot.has_floor or not prior.is_held]
+        self.parameters = [slot.parameter for slot in self.slots]
+        kernel_bounds = [slot.bounds().cpu() for slot in self.slots]
+        self.bounds = np.column_stack([*kernel_bounds, noise_bounds, rho_bounds])
+
+    def forbid_short_lengthscales(self) -> None:
+        """Keep them near the points' spacing or above: shorter ones pass noise off as signal."""
+        names = [slot.name for slot in self.slots for _ in range(slot.parameter.numel())]
+        for column, name in enumerate(names):
+            if name == "raw_lengthscale":
+                shortest = -math.log(2 * self.count)
+                self.bounds[0, column] = np.clip(shortest, *self.bounds[:, column])
 
     def assign(self, theta: Tensor) -> list[Tensor]:
         """Write the kernel's part of `theta` into it; return its raw values as functions of it."""
         parts = theta[:-2].split([parameter.numel() for parameter in self.parameters])
-        raws = [slot.raw(part) for slot, part in zip(self._slots, parts, strict=True)]
+        raws = [slot.raw(part) for slot, part in zip(self.slots, parts, strict=True)]
         with torch.no_grad():
             for parameter, raw in zip(self.parameters, raws, strict=True):
                 parameter.copy_(raw)
@@ -253,10 +317,12 @@ class Level:
 
     def starts(self, rows: LevelRows, count: int, rng: np.random.Generator) -> list[Array]:
         """Return a plain, a noisy and a very smooth reading of the data, then random ones."""
-        given = [(s.centre is not None, v) for s in self._slots for v in s.current().flatten()]
+        given = [(s.centre is not None, v) for s in self.slots for v in s.current().flatten()]
         scaled = np.array([*(is_scaled for is_scaled, _ in given), True, False])
         plain = np.where(scaled, 0.0, [*(float(value) for _, value in given), 0.0, 0.0])
         residual = (rows.y - self._rho * rows.mean) / self.sd
+        if self.constant_limits.is_frozen:
+            residual = residual - self.constant_limits.start / self.sd
         slope = self._slope(rows)
         plain[-1] = float(slope @ residual / (slope @ slope + 1e-2))
         plain[-2] = math.log(1e-6 / NOISE_SHARE)
@@ -287,15 +353,24 @@ class Level:
             residual - shift,
         ]
         gram, logdet, trace = _Quadratics.apply(covar, torch.stack(columns, dim=1), unit)
-        constant = gram[0, 2] / gram[0, 0]
-        spent = gram[0, 0] * (gram[1, 1] + 1) - gram[0, 1] ** 2
-        loss = 0.5 * (gram[2, 2] - constant * gram[0, 2] + logdet + spent.log())
+        offset = gram[0, 2] / gram[0, 0]
+        likeliest = shift + self.sd * offset
+        # The loss is a parabola in the constant, so the nearest allowed value is the best.
+        constant = self.constant_limits.clamp(likeliest)
+        squares = gram[2, 2] - offset * gram[0, 2]
+        squares = squares + gram[0, 0] * ((constant - likeliest) / self.sd) ** 2
+        spent = gram[1, 1] + 1
+        if not self.constant_limits.is_frozen:
+            spent = gram[0, 0] * spent - gram[0, 1] ** 2
+        loss = 0.5 * (squares + logdet + spent.log())
         loss = loss + self.prior.loss(noise, self.prior.rho + self.prior.rho_sd * theta[-1])
         for _, module, own_prior, value, _ in self.kernel.named_priors():
             loss = loss - own_prior.log_prob(value(module)).sum()
         if ROUNDING * size * trace > 1e-6:  # its gradient is costly, and mostly nothing
             loss = loss + ROUNDING * size * trace
-        self.rho, self.constant, self.noise = rho, shift + self.sd * constant, noise
+        self.rho = rho
+        self.constant = constant
+        self.noise = noise
         return loss
 
     def rows_above(self, rows: LevelRows) -> LevelRows:
@@ -314,7 +389,9 @@ class Level:
         return LevelRows(rows.X[count:], rows.y[count:], rows.noise[count:], *moments, variance)
 
     def _slope(self, rows: LevelRows) -> Tensor:
-        return (rows.mean - rows.mean.mean()) * self._rho_sd / self.sd
+        # A free constant takes up the part of the level below that all rows share.
+        shared = 0.0 if self.constant_limits.is_frozen else rows.mean.mean()
+        return (rows.mean - shared) * self._rho_sd / self.sd
 
 
 class _Quadratics(torch.autograd.Function):

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
-from botorch_safeslope.models.ar1.evidence import Level, LevelPrior, LevelRows, spans_of
+from botorch_safeslope.models.ar1.evidence import Level, LevelPrior, LevelRows, Limits, spans_of
 from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, SimulatorMean, levels_of
 from botorch_safeslope.models.internals import RowNoiseGP
 
@@ -29,6 +29,7 @@ _SCREEN_ROWS = 128  # restarts run on this many rows; only the winner is refined
 _JOINT_ROWS = 300  # with more, the cheap levels are known well enough from their own rows
 _JOINT_TOL = 1e-3
 _INTERVAL_NATS = 1.92  # half the 95 % point of chi-squared with one degree of freedom
+_HELD_REACH = 4.83  # how far that interval reaches above a log variance of one degree of freedom
 _SMOOTHNESS = (1.5, 2.5, math.inf)
 _RBF_NATS = 1.0  # RBF must win by this much: chosen wrongly, it is the most overconfident form
 
@@ -39,14 +40,16 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     Each level is fitted given the posterior of those below, so designs need not be nested. The
     priors are weak and scale with the data, so the units of axes and values do not matter.
     Default kernels also get their smoothness chosen: Matern 3/2, Matern 5/2 or RBF. Your own
-    kernels keep their form, priors and constraints, and their parameters without
-    `requires_grad` stay fixed.
+    kernels keep their form and priors.
 
-    A level with fewer than three distinct points keeps its `rho`, and your own kernel. A default
-    kernel then gets a variance as large as that of the level below.
+    Any parameter without `requires_grad` stays fixed, and any with a GPyTorch constraint stays
+    inside it. A default kernel with fixed lengthscales keeps its smoothness.
 
     The variance of each `ScaleKernel` is left at the top of its 95 % likelihood interval, not at
     its likeliest value, which from few points gives intervals that are too narrow.
+
+    A level with fewer than three distinct points keeps its `rho`, and your own kernel. A default
+    kernel then gets at least 125 times the variance of the level below, scaled by `rho^2`.
 
     A fit knows only the region of its data. One made on a few safe points does not know how
     steep the cost is elsewhere, and is no ground for a safety guarantee. A model from
@@ -106,30 +109,31 @@ def _fit_levels(
 ) -> None:
     everything, counts = _read(model, member)
     covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
-    rhos = torch.cat([rows.y.new_zeros(1), model.rho[member]])
-    constants = model.mean_module.constants[member]
-    noises = model.likelihood.log_noise[member].exp()
-    kernels = [kernel[member] if member else kernel for kernel in covar.kernels]
+    kernels = [_kernel_of(member, kernel) for kernel in covar.kernels]
     levels = []
     for index, (kernel, count) in enumerate(zip(kernels, counts, strict=True)):
         own = rows[:count]
         share = float(own.mean.std()) / sd if sd and count > 1 else 1.0
-        guess = float(covar.given_rho[member][index - 1]) if index else None
+        rho = Limits(0.0, 0.0, 0.0)
+        guess = None
+        if index:
+            rho = Limits.of(covar, "raw_rho", (*member, index - 1))
+            guess = float(rho.clamp(covar.given_rho[member][index - 1]))
         prior = LevelPrior(kernel, own.X, own.y, spans, guess, sd, share)
         sd = prior.sd if count or sd else 0.0
         is_default = isinstance(kernel, DefaultKernel)
         if prior.is_held and is_default:
             for slot in prior.slots:
-                slot.parameter.copy_(slot.raw(torch.zeros_like(slot.parameter)))
-        fits_rho = covar.raw_rho.requires_grad and prior.rho_sd > 0
-        level = Level(prior, count, rhos[index], constants[index].clone(), noises[index], fits_rho)
+                slot.move_to(torch.zeros_like(slot.parameter))
+        constant = Limits.of(model.mean_module, "constants", (*member, index))
+        log_noise = Limits.of(model.likelihood, "log_noise", (*member, index))
+        level = Level(prior, count, rho, constant, log_noise)
         levels.append(level)
         if count:
             if is_default and own.noise.isnan().any():
-                # Lengthscales far below the points' spacing would pass noise off as signal.
-                shortest = level.bounds[0, 1:-2]
-                shortest.clip(min=-math.log(2 * count), out=shortest)
-            is_free = is_default and not (prior.is_held or member)
+                level.forbid_short_lengthscales()
+            fits_lengthscales = any(slot.name == "raw_lengthscale" for slot in level.slots)
+            is_free = is_default and fits_lengthscales and not member
             _fit_one(level, own, spans, _SMOOTHNESS if is_free else (None,), restarts, rng)
         try:
             _loss([level], own, level.theta)
@@ -146,19 +150,37 @@ def _fit_levels(
     _write(model, member, levels, everything)
 
 
+def _kernel_of(member: tuple[int, ...], kernel: Kernel) -> Kernel:
+    """Return a copy of one member's kernel, or the kernel itself if there is no batch."""
+    if not member:
+        return kernel
+    own = kernel[member]
+    # GPyTorch's indexing leaves the bounds of all members in the constraints.
+    for name, _, rule in own.named_parameters_and_constraints():
+        if rule is not None:
+            whole = kernel.constraint_for_parameter_name(name)
+            parameter = kernel.get_parameter(name)
+            rule.lower_bound = whole.lower_bound.expand_as(parameter)[member]
+            rule.upper_bound = whole.upper_bound.expand_as(parameter)[member]
+    return own
+
+
 def _write(
     model: RowNoiseGP, member: tuple[int, ...], levels: list[Level], rows: LevelRows
 ) -> None:
     """Put the fitted settings into the model, with the kernels widened."""
     for index, level in enumerate(levels):
         model.mean_module.constants[member][index] = level.constant
-        model.likelihood.log_noise[member][index] = level.noise.log()
+        # The clamps undo rounding, so that limits hold to the last digit.
+        model.likelihood.log_noise[member][index] = level.log_noise_limits.clamp(level.noise.log())
         if index:
-            model.covar_module.raw_rho[member][index - 1] = level.rho
+            model.covar_module.raw_rho[member][index - 1] = level.rho_limits.clamp(level.rho)
         own = rows[: level.count]
         if len(rows.y) > level.count:
             rows = level.rows_above(rows)
-        _widen(level, own)
+        # A level without rows cannot be told from the next one that has some, which is widened.
+        if level.count or not any(above.count for above in levels[index:]):
+            _widen(level, own)
         for name, value in level.kernel.named_parameters():
             model.covar_module.kernels[index].get_parameter(name)[member] = value
 
@@ -170,7 +192,13 @@ def _widen(level: Level, rows: LevelRows) -> None:
     """
     kernel = level.kernel
     is_free = isinstance(kernel, ScaleKernel) and kernel.raw_outputscale.requires_grad
-    if level.prior.is_held or not is_free:
+    if not is_free:
+        return
+    if level.prior.is_held:
+        # A constant and rho could explain these points, so their likelihood bounds nothing. The
+        # variance is a guess, and counts as one degree of freedom.
+        for slot in level.slots:
+            slot.move_to(slot.current() + _HELD_REACH)
         return
     limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
 
@@ -189,7 +217,9 @@ def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[i
     """Return a member's training data, cheapest first, and the number of rows of each level."""
     X, y, likelihood = model.train_inputs[0][member], model.train_targets[member], model.likelihood
     at, row_noise = levels_of(X, model.num_levels), likelihood.row_noise[member]
-    given = likelihood.given_noise.masked_fill(likelihood.is_learned, math.nan)[member]
+    given = likelihood.noise[member]
+    if likelihood.log_noise.requires_grad:
+        given = given.masked_fill(likelihood.is_learned[member], math.nan)
     noise = torch.where(row_noise.isnan(), given[at], row_noise)
     rows = LevelRows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
     return rows, at.bincount(minlength=model.num_levels).tolist()
@@ -262,7 +292,7 @@ def _loss_and_gradient(levels: list[Level], rows: LevelRows, theta: Array) -> tu
     except torch.linalg.LinAlgError:
         return math.inf, theta
     # The kernels hold copies of the raw values, so the chain rule is joined up by hand.
-    parameters = [p for level in levels for p in level.parameters]
+    parameters = [p for level in levels if level.count for p in level.parameters]
     gradient, *by_raw = torch.autograd.grad(loss, [leaf, *parameters], materialize_grads=True)
     if raws:
         gradient = gradient + torch.autograd.grad(raws, leaf, by_raw)[0]

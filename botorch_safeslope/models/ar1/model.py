@@ -37,6 +37,7 @@ from botorch_safeslope.models.gridded.priors import simulator_prior
 from botorch_safeslope.models.gridded.process import checked_data
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
+    constraints_as_bounds,
     exact_solves,
     fit_by_optimizer,
     untransformed_inputs,
@@ -232,7 +233,8 @@ class AR1GP(RowNoiseGP):
                 fit_ar1(self)
                 return mll.eval()
         # With little noise, rounding often ends the line search; the point reached is sound.
-        fit_by_optimizer(mll, **{"warning_handler": _is_tolerated, **options})
+        with constraints_as_bounds(self):
+            fit_by_optimizer(mll, **{"warning_handler": _is_tolerated, **options})
         self.covar_module.is_fitted.fill_(True)
         return mll
 

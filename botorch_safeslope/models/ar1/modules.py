@@ -236,6 +236,10 @@ class SimulatorMean(AR1Mean):
         return super().forward(x) + torch.where(x[..., -1] > 0.5, top, low)
 
 
+class OptimizerFloor(GreaterThan):
+    """The default bound on the log noise, told by its type from a constraint of the user's."""
+
+
 class LevelLikelihood(GaussianLikelihoodBase):
     """Gaussian noise with one variance for each level, given or learned.
 
@@ -254,7 +258,7 @@ class LevelLikelihood(GaussianLikelihoodBase):
         self.register_buffer("row_levels", row_levels, persistent=False)
         self.log_noise = Parameter(torch.full_like(noise, -4.0))
         # Only a bound for BoTorch's optimisers; `fit_ar1` has its own, in the data's units.
-        self.register_constraint("log_noise", GreaterThan(math.log(1e-6), transform=None))
+        self.register_constraint("log_noise", OptimizerFloor(math.log(1e-6), transform=None))
 
     @property
     def noise(self) -> Tensor:
