@@ -8,6 +8,10 @@ class NoSafePointError(RuntimeError):
     """No point can be certified, so none is handed out."""
 
 
+class TooManyPendingError(NoSafePointError, ValueError):
+    """More points are pending than are safe. That is bad input, and leaves nothing to hand out."""
+
+
 class SimulatorError(RuntimeError, ValueError):
     """A simulator raised, or returned something unusable. The search is left as it was."""
 

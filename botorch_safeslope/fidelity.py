@@ -70,7 +70,7 @@ def choose_fidelity(
     if (prices <= 0).any():
         raise ValueError(f"costs must all be positive, got {prices.tolist()}.")
     top = model.num_levels - 1
-    target, _ = optimize_safe(acqf)
+    target = optimize_safe(acqf)[0].cpu().double()
     around = _with_neighbours(grid, target)
     cheap = around if candidates is None else _checked_candidates(candidates, grid)
     # The acquisition's own layout of columns shows which level it has certified.
@@ -105,7 +105,7 @@ def _checked_candidates(candidates: ArrayLike, grid: Grid) -> Tensor:
 
 
 def _with_neighbours(grid: Grid, point: Tensor) -> Tensor:
-    centre = grid.lattice.locate(point, "target")
+    centre = grid.lattice.nearest(grid.lattice.read(point, "target"))  # A seed may lie between.
     indices = np.concatenate([centre, centre + grid.lattice.axis_moves()])
     inside = ((indices >= 0) & (indices < grid.shape)).all(axis=1)
     return torch.from_numpy(grid.lattice.coordinates(indices[inside]))

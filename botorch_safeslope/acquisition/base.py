@@ -6,19 +6,23 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
-from botorch_safeslope.checks import Array, as_flag, as_number
-from botorch_safeslope.models.ar1.modules import SimulatorMean
-from botorch_safeslope.safety.moments import ModelMoments, moments_of
-from botorch_safeslope.safety.posterior import device_of, warn_if_reckless
+from botorch_safeslope.acquisition.constraint import SafetyConstraint
+from botorch_safeslope.acquisition.host import inputs_from_host
+from botorch_safeslope.acquisition.quantities import quantities_of
+from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number
+from botorch_safeslope.errors import NoSafePointError, TooManyPendingError
+from botorch_safeslope.models.ar1.model import SimulatorAR1GP
+from botorch_safeslope.safety.posterior import ExactPosterior, like_model
 from botorch_safeslope.safety.safe_set import (
     ConfidenceBounds,
     Rim,
@@ -26,7 +30,7 @@ from botorch_safeslope.safety.safe_set import (
     SafeSet,
     step_betas,
 )
-from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.safety.state import SafeState, checked_state
 from botorch_safeslope.space.grid import find_keys
 
 
@@ -36,70 +40,107 @@ class SafeAcquisition(AcquisitionFunction):
     Maximise it over `choices`, with `optimize_safe` or `optimize_acqf_discrete`, and hand
     `state` to the next step. Other optimisers leave the safe set and are not supported.
 
+    A model certifies only if its prior was stated: one from `AR1GP.from_simulator`, an `AR1GP`
+    with given kernels that was never fitted, or any with `trust_model=True`. For any other, the
+    package's own model certifies from the same readings. Yours gives the minimisers and widths.
+
     Args:
         model: A BoTorch GP with one Gaussian output, conditioned on the data so far.
-        state: The state after the last step. It is not changed.
+        state: The state after the last step, or after any earlier one. It is not changed.
+        trust_model: Let `model` and the constraints' models certify. Pass it only if you set
+            their priors yourself, and neither fitted nor scaled anything to the readings.
         delta_f: The accepted chance that a bound on a value ever fails.
         delta_m: The accepted chance that a bound on a slope ever fails.
         beta: A number, or a function of the step `t = 1, 2, ...`, in place of the paper's
             two schedules. Bounds are `sqrt(beta)` standard deviations wide on each side:
-            `beta=4` means two. (The `safeopt` package calls that root beta.)
-        nested: Intersect each bound with the last one and never drop a safe point. The
-            theorems cover this form, but it keeps the bounds of an early, overconfident fit.
-        signed: Let a predicted fall count in a move's favour; only slopes use it.
+            `beta=4` means two. (The `safeopt` package calls that root beta.) `t` is one more
+            than the larger of `state.step` and the number of readings beyond the seeds'.
+        nested: Intersect each bound with the last one, so that a stated prior never drops a
+            safe point. The theorems cover this form.
+        signed: Let a predicted fall count in a move's favour; only slopes use it. The paper's
+            rule has `False`.
         fixed_features: Values of the model's input columns that are no grid axes, such as a
             task or a fidelity. An `AR1GP` is read at its top level by default.
         constraints: Further quantities that must be certified too. The deltas are split
             evenly among the threshold and the constraints' bounds.
         widening: A factor of at least 1 on both `sqrt(beta)`. Raising it restarts nesting.
         allowed: Maps `n x d` points to `n` bools. Points that get `False` are never safe.
+        posterior_transform: Turns the model's outputs into `f`. The state's threshold and
+            `maximize` are about that `f`.
+        X_pending: `p x d` points whose readings are awaited. They certify nothing, and each
+            width shrinks to what will be left of it.
+        X_avoid: `n x d` points that the optimiser will pass over. They are no choices, and if
+            that leaves no minimiser or expander, the other safe points are.
 
     Attributes:
         state: The state after this step.
 
     Raises:
         NoSafePointError: If the data rule out every seed and nothing else is certified.
+        UnsupportedModelError: If the model is not trusted, and its readings cannot be read.
     """
 
     chooses_among_all = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # BoTorch's decorator would refuse the options that a subclass adds.
+        ACQF_INPUT_CONSTRUCTOR_REGISTRY[cls] = inputs_from_host
 
     def __init__(
         self,
         model: Model,
         state: SafeState,
         *,
+        trust_model: bool = False,
         delta_f: float = 0.1,
         delta_m: float = 0.1,
         beta: float | Callable[[int], float] | None = None,
         nested: bool = False,
-        signed: bool = False,
+        signed: bool = True,
         fixed_features: Mapping[int, float] | None = None,
         constraints: Sequence[SafetyConstraint] = (),
         widening: float = 1.0,
         allowed: Callable[[Tensor], Tensor] | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        X_pending: Tensor | None = None,
+        X_avoid: ArrayLike | None = None,
     ) -> None:
         super().__init__(model)
-        self.X_pending, self.fixed_features = None, fixed_features
-        sides = _guarded_sides(model, state, fixed_features, constraints)
-        if (widening := as_number(widening, "widening")) < 1:
+        self.fixed_features = fixed_features
+        lattice = checked_state(state).lattice
+        trust = as_flag(trust_model, "trust_model")
+        signed = as_flag(signed, "signed")
+        widening = as_number(widening, "widening")
+        if widening < 1:
             raise ValueError(f"widening must be at least 1, got {widening:g}.")
-        guard_count = sum(math.isfinite(limit) for *_, limit in sides)
-        values, dim = state.grid.size * guard_count, state.grid.dim
-        beta_f, beta_m = step_betas(state.step + 1, values, dim, beta, delta_f, delta_m)
-        multipliers = widening * math.sqrt(beta_f), widening * math.sqrt(beta_m)
+        self._posterior = ExactPosterior(model, lattice.dim, fixed_features, posterior_transform)
+        quantities = quantities_of(self._posterior, state, constraints, trust)
+
+        readings = quantities[0].readings
+        tried = lattice.read([], "X") if readings is None else readings.inputs
+        step = 1 + max(state.step, len(tried) - len(state.seed_keys))
+        self._missed = lattice.keys_among(tried if step > state.step + 1 else tried[:0])
+        avoided = lattice.read([] if X_avoid is None else X_avoid, "X_avoid")
+        self._avoided = lattice.keys_among(avoided)
+
+        limits = sum(math.isfinite(quantity.limit) for quantity in quantities)
+        betas = step_betas(step, lattice.size * limits, lattice.dim, beta, delta_f, delta_m)
+        rule = widening * math.sqrt(betas[0]), widening * math.sqrt(betas[1]), signed
         kind = RunningBounds if as_flag(nested, "nested") else ConfidenceBounds
-        lattice, signed = state.grid.lattice, as_flag(signed, "signed")
-        self._bounds = [
-            kind(moments_of(gp, fixed, lattice), sign, limit, *multipliers, signed)
-            for gp, fixed, sign, limit in sides
-        ]
-        self._safe = SafeSet(state, self._bounds, allowed, widening)
-        for guard in self._safe.guards:
-            if isinstance(guard.moments, ModelMoments):
-                rule = guard.sign, guard.value_multiplier, guard.limit
-                warn_if_reckless(guard.moments.posterior, state.grid.bounds.numpy(), *rule)
+        self._bounds = []
+        certifiers = []
+        for quantity in quantities:
+            bounds = kind(quantity.moments, quantity.sign, quantity.limit, *rule)
+            self._bounds.append(bounds)
+            certifiers.append([bounds] if quantity.is_trusted else [])
+            if (own := quantity.own_moments()) is not None:
+                certifiers[-1].append(ConfidenceBounds(own, quantity.sign, quantity.limit, *rule))
+
+        self._safe = SafeSet(state, self._bounds, certifiers, allowed, widening)
         self._rim = self._grow(self._safe)
-        self.state = self._safe.next_state(self._rim)
+        self.state = self._safe.next_state(self._rim, step)
+        self.set_X_pending(X_pending)
 
     @abstractmethod
     def _grow(self, safe: SafeSet) -> Rim:
@@ -127,33 +168,67 @@ class SafeAcquisition(AcquisitionFunction):
         For a model from `AR1GP.from_simulator`, that bound is two standard deviations wide.
         """
         bound = self._interval[1]
-        if isinstance(getattr(self.model, "mean_module", None), SimulatorMean):
+        if isinstance(self._posterior.model, SimulatorAR1GP):
             # This prior is wide for safety's sake, so only measured points have a narrow interval.
             objective = self._safe.objective
             mean, sd = objective.moments.at(self._safe.keys)
             bound = objective.sign * mean + 2 * sd
         return self._points(np.argmin(bound, keepdims=True))
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
-        """Score `b x 1 x d` grid points: `b` values, `-inf` outside `choices`.
+        """Score `b x q x d` grid points: `b` values, `-inf` unless all `q` are among `choices`.
+
+        A batch scores the sum over its points, each with the width that is left of it after
+        the pending points and those before it in the batch.
 
         Raises:
-            ValueError: If a point is not on the grid.
+            ValueError: If a point is neither on the grid nor a seed.
         """
-        grid = self.state.grid
-        keys = grid.lattice.keys(grid.lattice.locate(X.reshape(-1, X.shape[-1]), "X"))
-        positions, found = find_keys(self.state.safe_keys, keys)
-        scores = np.where(found, self._scores[positions], -np.inf)
-        return torch.as_tensor(scores, device=X.device).reshape(X.shape[:-2])
+        lattice = self.state.lattice
+        keys = lattice.keys(lattice.locate(X.reshape(-1, X.shape[-1]), "X"))
+        rows, is_safe = find_keys(self._safe.keys, keys)
+        is_choice = is_safe & self._is_open_choice()[rows]
+        is_scored = np.asarray(is_choice.reshape(-1, X.shape[-2]).all(axis=1))
+        rows = rows.reshape(-1, X.shape[-2])[is_scored]
+        shares_left = self._shares_left(rows)
+        scores = np.full(len(is_scored), -np.inf)
+        scores[is_scored] = (self._merits[rows] + shares_left * self._widths[rows]).sum(axis=1)
+        return like_model(scores, self.model).reshape(X.shape[:-2])
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Refuse pending points: the rule picks one point for each measurement."""
-        if X_pending is not None and X_pending.numel():
-            raise ValueError(
-                f"{type(self).__name__} does not support X_pending or q > 1. Ask for one point "
-                "at a time, or put a batch acquisition inside SafeMask."
+        """Set the `p x d` points whose readings are awaited. They may lie off the grid."""
+        self._pending = self.state.lattice.read([] if X_pending is None else X_pending, "X_pending")
+        if len(self._pending) > len(self._safe.keys):
+            raise TooManyPendingError(
+                f"X_pending has {len(self._pending)} points, and only {len(self._safe.keys)} are "
+                "safe so far. Wait for a reading, or ask for a smaller batch."
             )
+        self.X_pending = X_pending
+
+    def _shares_left(self, rows: Array) -> Array:
+        """Return what share of each width is left, for `b x q` rows of the safe points."""
+        if not rows.size or len(self._pending) + rows.shape[1] == 1:
+            return np.ones(rows.shape)
+        points = self._safe.lattice.points(self._safe.keys[rows.ravel()])
+        return self._posterior.shares_left(points.reshape(*rows.shape, -1), self._pending)
+
+    def _is_open_choice(self) -> Array:
+        """An optimiser that passes over all the choices would return a point with `-inf`."""
+        if len(self._avoided):
+            taken = self._safe.lattice.keys_among(self._pending)
+            is_open = ~np.isin(self._safe.keys, np.concatenate([self._avoided, taken]))
+            return self._wanted_among(is_open)
+        return self._is_choice
+
+    def _wanted_among(self, is_open: Array) -> Array:
+        if not is_open.any():
+            raise NoSafePointError(
+                "Every safe point has been tried or is pending, and the optimiser passes over "
+                "those. Wait for the pending readings, or give a finer grid."
+            )
+        wanted = is_open & (self._is_minimizer | self._is_expander | self.chooses_among_all)
+        return wanted if wanted.any() else is_open
 
     # These arrays run over the safe points, in the order of `state.safe_points`.
 
@@ -161,7 +236,7 @@ class SafeAcquisition(AcquisitionFunction):
     def _interval(self) -> tuple[Array, Array]:
         return self._safe.objective.interval(self._safe.keys)
 
-    @property
+    @cached_property
     def _is_minimizer(self) -> Array:
         lower, upper = self._interval
         return lower <= upper.min()
@@ -170,58 +245,25 @@ class SafeAcquisition(AcquisitionFunction):
     def _is_expander(self) -> Array:
         return np.isin(self._safe.keys, self._rim.sources[self._rim.hopeful])
 
-    @property
+    @cached_property
     def _is_choice(self) -> Array:
-        return self._is_minimizer | self._is_expander | self.chooses_among_all
+        return self._wanted_among(~np.isin(self._safe.keys, self._avoided))
 
     @cached_property
-    def _scores(self) -> Array:
-        return np.where(self._is_choice, self._score(self._safe.keys), -np.inf)
+    def _merits(self) -> Array:
+        """The part of the score that no pending point changes."""
+        return np.zeros(len(self._safe.keys))
 
-    def _score(self, keys: Array) -> Array:
+    @cached_property
+    def _widths(self) -> Array:
         """The width; at an expander, the widest of all quantities, in the objective's units."""
         lower, upper = self._interval
         width = upper - lower
         for constraint in self._bounds[1:]:
-            low, high = constraint.interval(keys)
+            low, high = constraint.interval(self._safe.keys)
             ratio = (upper.max() - lower.min()) / (high.max() - low.min() or 1.0)
             width = np.where(self._is_expander, np.maximum(width, ratio * (high - low)), width)
         return width
 
     def _points(self, rows: Array) -> Tensor:
-        points = self._safe.lattice.points(self._safe.keys[rows])
-        return torch.from_numpy(points).to(device_of(self.model))
-
-
-def checked_state(state: object) -> SafeState:
-    """Return `state` if it is one."""
-    if not isinstance(state, SafeState):
-        raise TypeError(
-            f"state must be a SafeState, got {type(state).__name__}. Start with SafeState.initial."
-        )
-    return state
-
-
-def _guarded_sides(
-    model: Model,
-    state: SafeState,
-    fixed_features: Mapping[int, float] | None,
-    constraints: Sequence[SafetyConstraint],
-) -> list[tuple[Model, Mapping[int, float] | None, float, float]]:
-    """List `(model, fixed_features, sign, limit)` for the objective and each constraint's sides."""
-    sign = -1.0 if checked_state(state).maximize else 1.0
-    limit = math.inf if state.threshold is None else sign * state.threshold
-    sides = [(model, fixed_features, sign, limit)]
-    if not isinstance(constraints, Sequence) or not all(
-        isinstance(constraint, SafetyConstraint) for constraint in constraints
-    ):
-        raise TypeError(f"constraints must be a list of SafetyConstraint, got {constraints!r:.80}.")
-    if state.threshold is None and not constraints:
-        raise ValueError("threshold is None and there are no constraints, so nothing defines safe.")
-    for item in constraints:
-        for sign, bound in guarding_bound(item.lower, item.upper).sides:
-            sides.append((item.model, item.fixed_features, sign, sign * bound))
-    for gp, _, sign, limit in sides:
-        if isinstance(mean := getattr(gp, "mean_module", None), SimulatorMean):
-            mean.require_guards(sign, limit)
-    return sides
+        return like_model(self._safe.lattice.points(self._safe.keys[rows]), self.model)

@@ -10,10 +10,10 @@ from botorch.models.model import Model
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from botorch_safeslope.acquisition.base import SafeAcquisition, checked_state
+from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.safety.safe_set import Rim, SafeSet
-from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.safety.state import SafeState, checked_state
 
 _DISTANCES_PER_BLOCK = 2**17
 _ALTERNATIVE = "Use SafeSlopeLCB or SafeSlope, which touch only the safe set and its rim."
@@ -41,9 +41,9 @@ class SafeOpt(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        if len(self._lipschitz) != len(safe.guards):
+        if len(self._lipschitz) != len(safe.certifiers):
             raise ValueError(
-                f"lipschitz must hold one constant for each of the {len(safe.guards)} guarded "
+                f"lipschitz must hold one constant for each of the {len(safe.certifiers)} guarded "
                 f"bounds, got {len(self._lipschitz)}."
             )
         points, outside = safe.lattice.points, _open_keys(safe)
@@ -51,7 +51,8 @@ class SafeOpt(SafeAcquisition):
         rows = max(1, _DISTANCES_PER_BLOCK // len(centres))
         for start in range(0, len(outside), rows):
             block = outside[start : start + rows]
-            safe.add(block[(cdist(points(block), centres) <= radii).any(axis=1)])
+            is_covered = (cdist(points(block), centres) <= radii).any(axis=1)
+            safe.add(safe.within_reach(block[is_covered]))
         if not len(outside := outside[safe.is_open(outside)]):
             return Rim(outside, outside, np.zeros(0, dtype=bool))
         distance, nearest = KDTree(points(outside)).query(points(safe.keys))
@@ -59,8 +60,12 @@ class SafeOpt(SafeAcquisition):
 
     def _radii(self, safe: SafeSet) -> Array:
         """Return `2 x n`: how far the safe points reach by `l`, and by `u`."""
-        room = [guard.limit - np.array(guard.interval(safe.keys)) for guard in safe.guards]
-        return (np.array(room) / self._lipschitz[:, None, None]).min(axis=0)
+        radii = [
+            (guard.limit - np.array(guard.interval(safe.keys))) / lipschitz
+            for guards, lipschitz in zip(safe.certifiers, self._lipschitz, strict=True)
+            for guard in guards
+        ]
+        return np.min(radii, axis=0)
 
 
 class SafeUCB(SafeAcquisition):
@@ -81,7 +86,7 @@ class SafeUCB(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        outside = _open_keys(safe)
+        outside = safe.within_reach(_open_keys(safe))
         safe.add(outside[safe.passes(outside)])
         sources, _, targets = safe.moves_out(safe.keys)
         return Rim(sources, targets, safe.passes(targets, hopeful=True))

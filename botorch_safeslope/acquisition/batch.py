@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.models.internals import pending_points
 from botorch_safeslope.space.box import Box
 
 _BLOCK = 512
@@ -37,9 +38,7 @@ class Batch:
         self._is_sequential = q > 1 and isinstance(acqf, MaxValueBase | PathwiseThompsonSampling)
         if isinstance(acqf, PathwiseThompsonSampling) and acqf.batch_size not in (None, 1):
             self._acqf = _redrawn(acqf)
-        pending = getattr(acqf, "X_pending", None)
-        if (baseline := getattr(acqf, "_X_baseline", None)) is not None and pending is None:
-            pending = acqf.X_baseline[..., baseline.shape[-2] :, :]  # Where noisy EI keeps them.
+        pending = pending_points(acqf)
         if isinstance(pending, Tensor) and pending.shape[-1] == box.dim:
             avoided = np.vstack([avoided, as_array(pending, "X_pending").reshape(-1, box.dim)])
         self._avoided = avoided

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -125,6 +127,17 @@ class SafeGuard:
     def is_safe(self, X: ArrayLike) -> Tensor:
         """Say which of `... x d` points are certified, have only read safe, or are simulations."""
         return self._at(X, self.certifier.is_safe).bool()
+
+    def _on_grid(self, axes: Sequence[Array]) -> SafeGuard:
+        """Return the guard of a search that steps along these axes, as with `discrete_dims`."""
+        box = copy.copy(self._data.box)
+        if len(axes) != box.dim:
+            raise ValueError(f"The grid has {len(axes)} axes, and the guard's bounds {box.dim}.")
+        stepped = {column: axis for column, axis in enumerate(axes) if len(axis) > 1}
+        box.notches = stepped | box.notches
+        guard = copy.copy(self)
+        guard.certifier = BoxCertifier(replace(self._data, box=box), self.accepted_risk)
+        return guard
 
     def _at(self, X: ArrayLike, judge: Callable[[Array], Array]) -> Tensor:
         box, points = self.certifier.box, as_array(X, "X")

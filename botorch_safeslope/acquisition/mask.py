@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_safeslope.acquisition.base import checked_state
-from botorch_safeslope.safety.posterior import InputColumns, device_of, floating_tensors
-from botorch_safeslope.safety.state import SafeState
+from botorch_safeslope.models.internals import pending_points
+from botorch_safeslope.safety.posterior import InputColumns, floating_tensors, like_model
+from botorch_safeslope.safety.state import SafeState, checked_state
 
 
 class SafeMask(AcquisitionFunction):
@@ -51,7 +52,7 @@ class SafeMask(AcquisitionFunction):
     @property
     def choices(self) -> Tensor:
         """The `n x d` safe points."""
-        return self.state.safe_points.to(device_of(self.acqf))
+        return like_model(self.state.safe_points.numpy(), self.acqf)
 
     @t_batch_mode_transform(assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
@@ -60,11 +61,11 @@ class SafeMask(AcquisitionFunction):
         Raises:
             ValueError: If a point is not on the grid, or `acqf` gives NaN at a safe one.
         """
-        self.state.grid.lattice.locate(X.reshape(-1, X.shape[-1]), "X")
+        self.state.lattice.locate(X.reshape(-1, X.shape[-1]), "X")
         safe = self.state.is_safe(X).all(dim=-1).to(X.device)
-        scores = torch.full(safe.shape, -torch.inf, dtype=torch.float64, device=X.device)
+        scores = like_model(np.full(safe.shape, -np.inf), self.acqf).to(X.device)
         if safe.any():
-            scores[safe] = self.acqf(self._model_inputs(X[safe])).double()
+            scores[safe] = self.acqf(self._model_inputs(X[safe])).to(scores)
         if scores.isnan().any():
             raise ValueError("acqf gave NaN at a safe point. Check its model and its data.")
         return scores
@@ -73,7 +74,7 @@ class SafeMask(AcquisitionFunction):
         """Hand `n x d` pending points on to `acqf`, which refuses them if it cannot use them."""
         new = [] if X_pending is None else [self._model_inputs(X_pending)]
         if new and self.X_pending is None:
-            self._own_pending = getattr(self.acqf, "X_pending", None)
+            self._own_pending = pending_points(self.acqf)
         pending = [part for part in (self._own_pending, *new) if part is not None]
         if new or self.X_pending is not None:
             self.acqf.set_X_pending(torch.cat(pending, dim=-2) if pending else None)

@@ -95,6 +95,8 @@ def optimize_safe(
     if guard is not None:
         if not isinstance(guard, SafeGuard):
             raise TypeError(f"guard must be a SafeGuard, got {type(guard).__name__}.")
+        if isinstance(acqf, SafeAcquisition | SafeMask):
+            guard = guard._on_grid(acqf.state.lattice.axes)
         feasible = Feasible(_box_for(acqf, guard.certifier.box), **narrowing)
         if isinstance(acqf, OneShotAcquisitionFunction):
             acqf = _WithFurtherPoints(acqf, q, feasible, num_restarts, raw_samples, options)
@@ -165,7 +167,7 @@ def _optimize_guarded(
 def _grid_choices(
     acqf: SafeAcquisition | SafeMask, choices: ArrayLike | None, X_avoid: ArrayLike | None
 ) -> Tensor:
-    lattice, certified = acqf.state.grid.lattice, acqf.choices
+    lattice, certified = acqf.state.lattice, acqf.choices
     for points, name, wanted in ((choices, "choices", True), (X_avoid, "X_avoid", False)):
         if points is not None:
             named = set(lattice.keys(lattice.locate(points, name)).tolist())

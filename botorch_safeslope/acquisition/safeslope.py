@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.checks import Array, as_count
-from botorch_safeslope.safety.safe_set import Rim, SafeSet
+from botorch_safeslope.safety.safe_set import ConfidenceBounds, Rim, SafeSet
 from botorch_safeslope.safety.state import SafeState
 
 _AIM_SDS = 2.0
@@ -25,7 +26,7 @@ class SafeSlope(SafeAcquisition):
     """Safe optimisation without a Lipschitz constant (Lau, Srivastava and Bopardikar, 2023).
 
     A neighbour `x'` of a safe point `x` is certified when `u(x) + rise(x, x') <= h`, where
-    `rise` bounds `|f(x') - f(x)|` by the posterior of that difference. The score is the
+    `rise` bounds `f(x') - f(x)` by the posterior of that difference. The score is the
     width `u - l` on the minimizers and expanders.
 
     Examples:
@@ -37,12 +38,12 @@ class SafeSlope(SafeAcquisition):
         model: A BoTorch GP with one Gaussian output.
         state: The state after the last step.
         hops: How many grid steps the safe set may grow by. `None` goes on until nothing is
-            added, which fine grids need.
+            added. The paper's rule is `hops=1, signed=False`.
         **options: Those of `SafeAcquisition`.
     """
 
     def __init__(
-        self, model: Model, state: SafeState, *, hops: int | None = 1, **options: Any
+        self, model: Model, state: SafeState, *, hops: int | None = None, **options: Any
     ) -> None:
         self._hops = None if hops is None else as_count(hops, "hops")
         super().__init__(model, state, **options)
@@ -89,6 +90,9 @@ class SafeSlopeLCB(SafeSlope):
         """Any subset of the safe set is safe, so what lies beyond the budget can wait."""
         if (budget := self._budget) is None:
             return super()._grow(safe)
+        # The budget would not reach, from an old state, the trials that were made since.
+        missed = self._missed[safe.is_open(self._missed)]
+        safe.add(missed[safe.passes(missed)])
         queue, tried = self._best_first(safe.keys), []
         if not safe.nested and len(queue) > MAX_KEPT_POINTS:
             safe.keys = np.setdiff1d(safe.keys, np.setdiff1d(queue[MAX_KEPT_POINTS:], safe.seeds))
@@ -116,17 +120,37 @@ class SafeSlopeLCB(SafeSlope):
         mean, sd = self._safe.objective.moments.at(keys)
         return _AIM_SDS * sd - self._safe.objective.sign * mean
 
+    @cached_property
+    def _merits(self) -> Array:
+        return self._score(self._safe.keys) - self._widths
+
+    @cached_property
+    def _widths(self) -> Array:
+        return _AIM_SDS * self._safe.objective.moments.at(self._safe.keys)[1]
+
 
 def _test_slopes(safe: SafeSet, keys: Array) -> tuple[Array, Rim]:
     """Return the neighbours of `keys` that SafeSlope certifies, and all the moves tried."""
     sources, moves, targets = safe.moves_out(keys)
-    certain, hopeful = np.ones((2, len(sources)), dtype=bool)
-    for guard in safe.guards:
-        rise = guard.rise(sources, moves, targets)
-        lower, upper = guard.interval(sources)
-        certain &= upper + rise <= guard.limit
-        hopeful &= lower + rise <= guard.limit
-    return np.unique(targets[certain]), Rim(sources, targets, hopeful)
+    passes = np.ones((2, len(sources)), dtype=bool)
+    for first, *others in safe.certifiers:
+        passes &= _passes_slope_rule(first, sources, moves, targets)
+        for own in others:
+            # A refuted prior has learned from the unsafe reading, so it may still lead away from
+            # that cliff. The package's own model alone would find every step too steep.
+            change, sd = first.moments.across(sources, targets)
+            is_downhill = first.sign * change + _AIM_SDS * sd < 0
+            passes &= _passes_slope_rule(own, sources, moves, targets) | is_downhill
+    hopeful, certain = passes
+    return safe.within_reach(np.unique(targets[certain])), Rim(sources, targets, hopeful)
+
+
+def _passes_slope_rule(
+    guard: ConfidenceBounds, sources: Array, moves: Array, targets: Array
+) -> Array:
+    """Return `2 x n` bools: whether `l + rise <= h` for each move, and whether `u + rise <= h`."""
+    rise = guard.rise(sources, moves, targets)
+    return np.array(guard.interval(sources)) + rise <= guard.limit
 
 
 def _still_open(safe: SafeSet, tried: list[Rim]) -> Rim:

@@ -6,7 +6,7 @@ import math
 import traceback
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,16 +16,19 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, as_number, as_points
+from botorch_safeslope.acquisition.guard import SafeGuard
+from botorch_safeslope.acquisition.quantities import has_stated_prior, required_readings
+from botorch_safeslope.checks import Array, as_flag, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, warn
-from botorch_safeslope.safety.posterior import warn_if_reckless
+from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.safe_set import step_betas
 
 # Any part of a safe region is safe, so past this many balls the least promising are dropped.
 MAX_BALLS = 1_000
 _LEAST_RADIUS = 1e-4
+_MOST_HALVINGS = 6
 # The recommendation is refined by clouds of these sizes, as shares of `radius`.
 _CLOUD_SIZES, _CLOUD_POINTS = (1 / 2, 1 / 8, 1 / 32), 32
 
@@ -43,7 +46,7 @@ class ContinuousSafeSlope(AcquisitionFunction):
     A safe point `x` gets a ball of radius `r` with `u(x) + r G <= h`, where `G` bounds the
     gradient's norm at `x` and at `2 d` probes around it. A point is certified when it lies in a
     ball and has `u <= h` itself. The score is the width `u - l`. No theorem covers this rule:
-    prefer `SafeGuard`, or add its certificate with `optimize_safe(acqf, guard=guard)`.
+    prefer `SafeGuard`.
 
     Examples:
         >>> acqf = ContinuousSafeSlope(model, state)
@@ -52,6 +55,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
     Args:
         model: A GP that `gradient_posterior` supports, conditioned on the data so far.
         state: The region after the last step. It is not changed.
+        trust_model: As for `SafeSlope`. Unless the model's prior was stated, each point must
+            also pass a `SafeGuard` that is built from the model's readings.
         radius: The largest radius of a ball, as a share of the box's sides, from 0.0001 to 1.
             Keep it well below the model's lengthscales, since `G` is only probed.
         delta_f: As for `SafeSlope`. The schedules are those of a grid whose step is `radius`.
@@ -71,6 +76,7 @@ class ContinuousSafeSlope(AcquisitionFunction):
         model: SingleTaskGP,
         state: SafeRegion,
         *,
+        trust_model: bool = False,
         radius: float = 0.05,
         delta_f: float = 0.1,
         delta_m: float = 0.1,
@@ -99,8 +105,9 @@ class ContinuousSafeSlope(AcquisitionFunction):
         cells = (math.ceil(1 / self._radius) + 1) ** dim
         betas = step_betas(state.step + 1, cells, dim, beta, delta_f, delta_m)
         self._value_multiplier, self._slope_multiplier = map(math.sqrt, betas)
-        rule = self._sign, self._value_multiplier, self._limit
-        warn_if_reckless(self._posterior.exact, state.bounds.numpy(), *rule)
+        self._guard = None
+        if not as_flag(trust_model, "trust_model") and not has_stated_prior(model):
+            self._guard = _guard_of(self._posterior.exact, state)
 
         self._seeds = self._plausible_seeds()
         centers = self._next_centers()
@@ -179,7 +186,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
         last, measured = self.state, self._posterior.measured[::-1]
         measured = measured[last.balls.depth(measured) >= -ROUNDING].clip(*last.balls.bounds)
         others = np.concatenate([last.balls.centers, _rim(last)])
-        measured, others = (X[self._interval(X)[1] <= self._limit] for X in (measured, others))
+        measured = measured[self._passes(measured)]
+        others = others[self._passes(others)]
         # Measured points have the largest balls, so they come first and may lie closer together.
         first = np.concatenate([self._seeds, measured])
         first = first[
@@ -210,7 +218,29 @@ class ContinuousSafeSlope(AcquisitionFunction):
         dim = centers.shape[1]
         probes = self.state.balls.moved(centers, hoped[:, None, None] * _directions(step, dim))
         slopes = self._steepest(probes.reshape(-1, dim)).reshape(len(centers), -1)
-        return np.minimum(hoped, radii(slopes.max(axis=1)))
+        return self._within_guard(centers, np.minimum(hoped, radii(slopes.max(axis=1))), step)
+
+    def _within_guard(self, centers: Array, radii: Array, step: int) -> Array:
+        """Halve each ball until the guard passes half its rim. Its first steps are short."""
+        if self._guard is None:
+            return radii
+        dim = centers.shape[1]
+        rows = np.arange(len(centers))
+        for _ in range(_MOST_HALVINGS):
+            shifts = radii[rows, None, None] * _directions(step, dim)
+            rims = self.state.balls.moved(centers[rows], shifts)
+            rows = rows[self._guard.is_safe(rims).numpy().mean(axis=1) < 0.5]
+            radii[rows] /= 2
+            if not len(rows):
+                break
+        return radii
+
+    def _passes(self, points: Array) -> Array:
+        """Say which points have `u <= h`, and pass the guard if there is one."""
+        passes = self._interval(points)[1] <= self._limit
+        if self._guard is not None and passes.any():
+            passes[passes] = self._guard.is_safe(points[passes]).numpy()
+        return passes
 
     def _candidates(self) -> _Certified:
         """Return the certified centres and rims, and clouds around the best of them."""
@@ -227,7 +257,7 @@ class ContinuousSafeSlope(AcquisitionFunction):
         """Say which of the points are certified, and describe those."""
         (lower, upper), depth = self._interval(points), self.state.balls.depth(points)
         # The probes can miss a steep spot, so being in a ball is not enough.
-        passes = (depth >= -ROUNDING) & (upper <= self._limit)
+        passes = (depth >= -ROUNDING) & self._passes(points)
         passes |= (cdist(points, self._seeds, "chebyshev") == 0).any(axis=1)
         return passes, _Certified(points[passes], lower[passes], upper[passes], depth[passes])
 
@@ -238,6 +268,14 @@ class ContinuousSafeSlope(AcquisitionFunction):
         edge = ~wanted & (depth <= ROUNDING)
         wanted[edge] = lower[edge] + self._radius / 2 * self._steepest(points[edge]) <= self._limit
         return np.where(wanted, upper - lower, -np.inf)
+
+
+def _guard_of(posterior: ExactPosterior, region: SafeRegion) -> SafeGuard:
+    """Return a guard of the region's threshold, on a model's own readings."""
+    X, Y, variances = required_readings(posterior)
+    bound: dict[str, Any] = {"lower" if region.maximize else "upper": region.threshold}
+    known = None if np.isnan(variances).any() else variances
+    return SafeGuard(X, Y, region.balls.bounds, train_Yvar=known, **bound)
 
 
 def _called_by_optimize_acqf() -> bool:

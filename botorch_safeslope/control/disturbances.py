@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,13 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_number, as_points
 from botorch_safeslope.control import closed_loop as loops
 from botorch_safeslope.control.arguments import MAX_HORIZON, member_generator
-from botorch_safeslope.control.lqr import LQREnsemble, LQRObjective, Stack, stacked_ensemble
+from botorch_safeslope.control.lqr import (
+    LQREnsemble,
+    LQRObjective,
+    Stack,
+    pad_states,
+    stacked_ensemble,
+)
 from botorch_safeslope.errors import TooLargeError
 
 _ENDLESS = (
@@ -128,6 +134,11 @@ class _DisturbedStack(Stack):
     @property
     def dim(self) -> int:
         return 2 * super().dim
+
+    def _with_more_states(self, count: int) -> Self:
+        sequence = pad_states(self.sequence, count, axes=[1])
+        held = pad_states(self.held, count, axes=[0])
+        return super()._with_more_states(count).replaced({"sequence": sequence, "held": held})
 
     def _logs(self, points: Array, quantity: loops.Quantity) -> Array:
         count, (states, inputs) = len(points), self.B.shape[:2]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, Self, get_args, overload
@@ -36,6 +37,7 @@ from botorch_safeslope.errors import TooLargeError, warn
 _CHUNK_ENTRIES = 2**14
 # Without a floor, the log dives to -inf at deadbeat gains, which no smooth prior can follow.
 _DECAY_FLOOR = 1e-3
+_MOST_DELAY = 20
 _NOT_SAMPLED = {"continuous": None, "dt": None}
 
 
@@ -191,7 +193,13 @@ class LQRObjective:
         return torch.from_numpy(K.reshape(-1))
 
     def perturbed(
-        self, error: float, *, relative: bool = False, size: int = 256, seed: int = 0
+        self,
+        error: float,
+        *,
+        relative: bool = False,
+        delays: Iterable[float] | None = None,
+        size: int = 256,
+        seed: int = 0,
     ) -> LQREnsemble:
         """Return noise-free plants with independent random errors in each entry of `A` and `B`.
 
@@ -203,10 +211,14 @@ class LQRObjective:
             error: The standard deviation of the Gaussian error added to each entry.
             relative: Multiply each entry by `exp(error * N(0, 1))` instead, which keeps
                 zeros and signs.
+            delays: The steps by which the inputs may be late, up to 20, which the members take in
+                turn. A fraction mixes two past inputs. By default none is late.
             size: The number of members.
             seed: The same seed gives the same members.
         """
         relative, copies = as_flag(relative, "relative"), self.stack.repeated(size)
+        if delays is not None:
+            copies = dataclasses.replace(copies, delay=np.resize(_checked_delays(delays), size))
         error = as_error(as_positive(error, "error"), "error", relative=relative)
         both = np.hstack([copies.A, copies.B]) if copies.continuous is None else copies.continuous
         draws = member_generator(seed).standard_normal((len(copies), *both.shape[:2]))
@@ -262,6 +274,13 @@ class LQRObjective:
         states, inputs = self.stack.B.shape[:2]
         horizon = self.stack.horizon
         return f"{type(self).__name__}(states={states}, inputs={inputs}, horizon={horizon})"
+
+    def _late(self, delay: float) -> Self:
+        """Return this objective without noise, with its inputs so many steps late."""
+        late = copy.copy(self)
+        late.stack = dataclasses.replace(self.stack, delay=np.array([delay]))
+        late._noise = Noise(0.0, None)
+        return late
 
     def _constants(self) -> Array:
         """Return the numbers in which the members of an ensemble may differ."""
@@ -387,6 +406,8 @@ class Stack:
     # Set only while A and B are a continuous-time plant's samples: its [A B], and m sample times.
     continuous: Array | None = None
     dt: Array | None = None
+    # The m steps by which the inputs reach the plant late. A fraction mixes two past inputs.
+    delay: Array | None = None
 
     def __len__(self) -> int:
         return self.A.shape[-1]
@@ -442,6 +463,11 @@ class Stack:
             raise ValueError(f"{quantity} needs a finite horizon, but horizon is None.")
         points = as_gains(gains, self.dim, self.B.shape[1])
         require_values(len(self), len(points))
+        if self.delay is not None:
+            prompt = self._with_past_inputs(self.delay)
+            rows = points.reshape(len(points), -1, len(self.A))
+            padded = pad_states(rows, len(prompt.A) - len(self.A), axes=[2])
+            return prompt.evaluate(padded.reshape(len(points), -1), quantity)
         values = np.empty((len(self), len(points)))
         entries = max(self.B.shape[:2]) * max(*self.starts.shape[:2], self.B.shape[1])
         chunk = max(_CHUNK_ENTRIES // entries, 4)
@@ -452,6 +478,31 @@ class Stack:
                 block = part._block(points[at : at + step], quantity)
                 values[first : first + chunk, at : at + step] = block
         return values
+
+    def _with_past_inputs(self, delay: Array) -> Self:
+        """Return the same plants without a delay, whose further states hold the past inputs.
+
+        The state is `[z_j, u_{j-1}, ..., u_{j-k}]`, and the plant gets `sum_i w_i u_{j-i}` with
+        `w_i = max(0, 1 - |delay - i|)`.
+        """
+        states, inputs = self.B.shape[:2]
+        depth = math.ceil(delay.max())
+        weights = np.maximum(1 - np.abs(delay - np.arange(depth + 1)[:, None]), 0)
+        applied = np.concatenate([weight * self.B for weight in weights], axis=1)
+        larger = self._with_more_states(depth * inputs)
+        # Each past input moves back by one place, and the present one takes the first.
+        shift = np.eye(depth * inputs, (depth + 1) * inputs)[..., None]
+        larger.B[:states] = applied[:, :inputs]
+        larger.B[states:] = shift[:, :inputs]
+        larger.A[:states, states:] = applied[:, inputs:]
+        larger.A[states:, states:] = shift[:, inputs:]
+        return dataclasses.replace(larger, delay=None)
+
+    def _with_more_states(self, count: int) -> Self:
+        """Return the plants with further states, which stay at zero and cost nothing."""
+        square = {name: pad_states(getattr(self, name), count, axes=[0, 1]) for name in "AQ"}
+        tall = {name: pad_states(getattr(self, name), count, axes=[0]) for name in ("B", "starts")}
+        return self.replaced(square | tall)
 
     def _block(self, points: Array, quantity: Quantity) -> Array:
         if len(points) == len(self) == 1:
@@ -486,6 +537,18 @@ class Stack:
 
     def _arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+def _checked_delays(delays: Any) -> Array:
+    steps = as_array(list(delays) if isinstance(delays, Iterable) else delays, "delays")
+    if steps.ndim != 1 or not len(steps) or (steps != steps.clip(0, _MOST_DELAY)).any():
+        raise ValueError(f"delays must list steps from 0 to {_MOST_DELAY}, got {delays!r:.80}.")
+    return steps
+
+
+def pad_states(array: Array, count: int, axes: Sequence[int]) -> Array:
+    """Append `count` zeros along some axes."""
+    return np.pad(array, [(0, count if axis in axes else 0) for axis in range(array.ndim)])
 
 
 def split_system(both: Array) -> dict[str, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import copy
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -132,6 +133,13 @@ class RolloutObjective:
             values = self._values.repeat(as_count(size, "size", most=MAX_MEMBERS), axis=0)
         return _RolloutEnsemble(self, values, np.resize(choices, len(values)))
 
+    def _late(self, delay: float) -> RolloutObjective:
+        """Return this objective without noise, with so many steps added to its delay."""
+        late = copy.copy(self)
+        late._delays = self._delays + delay
+        late._noise = Noise(0.0, None)
+        return late
+
     def _constants(self) -> Array:
         """Return the numbers in which the members of an ensemble may differ."""
         return np.concatenate([self._values[0], self._delays])
@@ -162,8 +170,11 @@ class RolloutObjective:
 
     def _run(self, gains: Array, z: Array, parameters: dict[str, Array], delays: Array) -> Array:
         policy = as_callable(self._controller(gains), "What controller returns")
-        total, recent = np.zeros(len(z)), collections.deque[Array](maxlen=int(delays.max()) + 1)
-        groups = [(delay, (delays == delay)[:, None]) for delay in np.unique(delays)]
+        total = np.zeros(len(z))
+        recent = collections.deque[Array](maxlen=math.ceil(delays.max()) + 1)
+        # A fraction of a step mixes two past inputs.
+        ages = np.union1d(np.floor(delays), np.ceil(delays)).astype(int)
+        weights = [np.maximum(1 - np.abs(delays - age), 0)[:, None] for age in ages]
         for _ in range(self._horizon):
             u = _returned(policy(z), "controller's policy", len(z), None)
             if self._limit is not None:
@@ -174,9 +185,9 @@ class RolloutObjective:
                 u = np.clip(u, -self._limit, self._limit)
             recent.appendleft(u.copy())
             u = np.zeros_like(u)
-            for delay, runs in groups:
-                if delay < len(recent):
-                    u = np.where(runs, recent[delay], u)
+            for age, weight in zip(ages, weights, strict=True):
+                if age < len(recent):
+                    u += np.where(weight > 0, weight * recent[age], 0)
             total += _returned(self._stage_cost(z, u), "stage_cost", len(z), 1)[:, 0]
             z = _returned(self._dynamics(z, u, **parameters), "dynamics", *z.shape)
         return np.where(np.isfinite(total) & np.isfinite(z).all(axis=1), total, np.inf)

@@ -11,8 +11,8 @@ from botorch_safeslope.experiments.paper import NOISE_SD, Acquire
 from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR
 
 RULES: dict[str, Callable[..., SafeAcquisition]] = {
-    "lcb": partial(SafeSlopeLCB, signed=True),
-    "safeslope": partial(SafeSlope, signed=True, hops=None),
+    "lcb": SafeSlopeLCB,
+    "safeslope": SafeSlope,
     "safeucb": SafeUCB,
 }
 

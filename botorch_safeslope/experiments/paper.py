@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -96,12 +97,12 @@ class Method:
                 simulator as its mean and the error's kernel (the paper's Theorem 3.2).
         """
         low = as_values(simulator(grid.points), "simulator(X)", grid.size) if self.ar1 else None
-        rule = SafeSlope if self.rule == "SafeSlope" else SafeUCB
+        rule: Any = partial(SafeSlope, hops=1) if self.rule == "SafeSlope" else SafeUCB
         build = _literal_model if literal else _incremental_model
 
         def acquire(X: Tensor, Y: Array, state: SafeState) -> SafeAcquisition:
             model = build(grid, low, variance, X, Y)
-            return rule(model, state, nested=self.nested, signed=self.signed)
+            return rule(model, state, trust_model=True, nested=self.nested, signed=self.signed)
 
         return acquire
 
@@ -184,4 +185,4 @@ def _incremental_model(
 
     process = GaussianProcess(describe, np.full(grid.dim, LENGTHSCALE), variance)
     noise = np.full(len(Y), NOISE_SD**2)
-    return IncrementalGP(process, grid.lattice, X.numpy(), Y, noise)
+    return IncrementalGP(process, grid.lattice, process.features(X.numpy()), Y, noise)

@@ -15,7 +15,12 @@ from botorch_safeslope.models.emulator import Emulator, likeliest_textures
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
-from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
+from botorch_safeslope.simulation.perturbation import (
+    DEFAULT_ERROR,
+    made_late,
+    member_delays,
+    perturb,
+)
 from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.box import Box
 
@@ -80,9 +85,9 @@ def function_members(box: Box, simulator: Any, start: Array, width: int) -> Memb
     if not callable(simulator):
         raise TypeError(f"simulator must be a function of n x d points, got {simulator!r:.80}.")
 
-    def run(positions: Array) -> Array:
+    def run(positions: Array, delay: float = 0.0) -> Array:
         with torch.no_grad():
-            result = simulator(box.tensor(box.points(positions, box.targets)))
+            result = made_late(simulator, delay)(box.tensor(box.points(positions, box.targets)))
         values = as_array(result, "What simulator returns", finite=False)
         values = values[:, None] if values.ndim == 1 else values
         if (
@@ -99,7 +104,11 @@ def function_members(box: Box, simulator: Any, start: Array, width: int) -> Memb
     (values,) = run(box.positions(start))
     if not np.isfinite(values).all(axis=1).any():
         raise SimulatorError(f"simulator gives NaN or inf at {start[0].tolist()}, which read safe.")
-    return run if len(values) > 1 else _perturbed(box, lambda at: (run(at)[:, 0], 0.0))
+    return (
+        run
+        if len(values) > 1
+        else _perturbed(box, lambda at, delay: (run(at, delay)[:, 0], 0.0), simulator)
+    )
 
 
 def table_members(box: Box, X: Array, Y: Array) -> Members | None:
@@ -112,7 +121,7 @@ def table_members(box: Box, X: Array, Y: Array) -> Members | None:
     points = np.hstack([box.embedded(positions), levels])
     emulator = Emulator(points, Y, likeliest_textures(points, Y))
 
-    def run(at: Array) -> tuple[Array, Array]:
+    def run(at: Array, delay: float) -> tuple[Array, Array]:
         values, doubt = emulator(np.hstack([box.embedded(at), np.tile(nearest, (len(at), 1))]))
         for column in box.categories:  # Nothing is interpolated between categories.
             values[~np.isin(at[:, column], positions[:, column])] = np.nan
@@ -121,11 +130,14 @@ def table_members(box: Box, X: Array, Y: Array) -> Members | None:
     return _perturbed(box, run)
 
 
-def _perturbed(box: Box, run: Callable[[Array], tuple[Array, Any]]) -> Members:
-    """Return the members of a lone simulator, which gives values and their standard deviations."""
+def _perturbed(
+    box: Box, run: Callable[[Array, float], tuple[Array, Any]], simulator: Any = None
+) -> Members:
+    """Return the members of a lone simulator, whose `run` gives values and their sd at a delay."""
     free = box.free
     scores = balanced_scores(_MEMBERS, 2 * int(free.sum()) + 2, np.random.default_rng(0))
     low, sides, bounds = box.low[free], box.sides[free], np.stack([box.low, box.high])[:, free]
+    delays = member_delays(simulator, scores[:, 1:])
 
     def members(positions: Array) -> Array:
         points, moved = low + positions[:, free] * sides, np.repeat(positions[:, None], _MEMBERS, 1)
@@ -133,8 +145,12 @@ def _perturbed(box: Box, run: Callable[[Array], tuple[Array, Any]]) -> Members:
             points, np.tile(sides, (len(points), 1)), bounds, scores[:, 1:], DEFAULT_ERROR
         )
         moved[..., free] = ((read - low) / sides).clip(0, 1)
-        values, sds = run(moved.reshape(-1, box.dim))
-        values = values + sds * np.tile(scores[:, :1], (len(positions), 1))
-        return values.reshape(len(positions), _MEMBERS, -1)
+        groups = []
+        for delay in np.unique(delays).tolist():
+            group = delays == delay
+            values, sds = run(moved[:, group].reshape(-1, box.dim), delay)
+            values = values + sds * np.tile(scores[group, :1], (len(positions), 1))
+            groups.append(values.reshape(len(positions), group.sum(), -1))
+        return np.concatenate(groups, axis=1)
 
     return members

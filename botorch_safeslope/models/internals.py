@@ -31,7 +31,17 @@ def exact_solves() -> Iterator[None]:
 
 def untransformed_inputs(model: SingleTaskGP) -> Tensor:
     """Return the training inputs as they were given, whatever the model's mode."""
-    return model._original_train_inputs if model._has_transformed_inputs else model.train_inputs[0]
+    is_transformed = getattr(model, "_has_transformed_inputs", False)
+    return model._original_train_inputs if is_transformed else model.train_inputs[0]
+
+
+def pending_points(acqf: Any) -> Tensor | None:
+    """Return an acquisition's pending points. Noisy EI keeps them at the end of its baseline."""
+    pending = getattr(acqf, "X_pending", None)
+    baseline = getattr(acqf, "_X_baseline", None)
+    if pending is None and baseline is not None and acqf.X_baseline.shape != baseline.shape:
+        return acqf.X_baseline[..., baseline.shape[-2] :, :]
+    return pending
 
 
 def training_noise(likelihood: Any, shape: torch.Size, inputs: Any) -> Tensor:

@@ -126,9 +126,14 @@ class Marginals:
         return self.medians.mean(axis=0)
 
     @cached_property
+    def slopes(self) -> Array:
+        """The `c x n` changes of the function with `z`, at those medians."""
+        return 1 + self.bend * (self.medians - self.origin)
+
+    @cached_property
     def sd(self) -> Array:
         """The `n` standard deviations, with the warp taken as straight around each median."""
-        own = self.sds * (1 + self.bend * (self.medians - self.origin))
+        own = self.sds * self.slopes
         return np.sqrt((own**2).mean(axis=0) + self.medians.var(axis=0))
 
     def bound(self, sds: float) -> Array:
@@ -214,6 +219,21 @@ class Mixture:
         bent = sds * (leads * ndtr(leads) + np.exp(-(leads.clip(-40, 40) ** 2) / 2) / math.tau**0.5)
         better = there.origin + unbend(there.means - sign * bent, there.bend)
         return sign * (there.medians - better).mean(axis=0)
+
+    def paired_covariance(self, features: Features, first: Array, second: Array) -> Array:
+        """Return the `c x k` posterior covariances of `z` between `k` pairs of rows of `features`.
+
+        The two points of a pair must differ, since equal points would share their doubt.
+        """
+        lengthscales, amplitude, rough, scale, *_ = self.settings
+        left = features.take(first)
+        right = features.take(second)
+        distances = np.sqrt((left.position - right.position) ** 2 @ lengthscales.T**-2).T
+        local = left.amplitude * right.amplitude * matern(distances, rough=rough[:, None])
+        shared = (left.basis * right.basis).sum(axis=1)
+        prior = amplitude[:, None] ** 2 * local + scale[:, None] ** 2 * shared
+        projected = self._projected(features)
+        return prior - np.einsum("cij,cij->ci", projected[:, first], projected[:, second])
 
     def _projected(self, features: Features) -> Array:
         cross = covariance(self.settings, features, self.observations.features)

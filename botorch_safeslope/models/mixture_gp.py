@@ -107,6 +107,10 @@ class MixtureGP(Model):
             else _transformed(posterior_transform, posterior, X)
         )
 
+    def _readings(self) -> tuple[Array, Array]:
+        """Return the `n x d` trials and their `n x m` readings."""
+        return self._data.X, self._data.Y
+
     def subset_output(self, idcs: list[int]) -> MixtureGP:
         """Return the model of some columns."""
         return MixtureGP(self._data.subset(idcs))

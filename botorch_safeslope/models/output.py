@@ -56,6 +56,16 @@ class OutputForecast:
             risks.append(np.where(is_unsafe, 1.0, risk))
         return np.reshape(risks, (len(risks), len(self.mean)))
 
+    def differences(self, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Return the mean and the sd of `f(target) - f(source)`, warped, for `k` pairs of rows."""
+        part = self.parts[0]
+        joint = self.model.mixtures[0].paired_covariance(self.features[0], sources, targets)
+        sds = part.sds * part.slopes
+        shared = joint * part.slopes[:, sources] * part.slopes[:, targets]
+        variances = np.maximum(sds[:, sources] ** 2 + sds[:, targets] ** 2 - 2 * shared, 0)
+        changes = part.medians[:, targets] - part.medians[:, sources]
+        return changes.mean(axis=0), np.sqrt(variances.mean(axis=0) + changes.var(axis=0))
+
     def estimates(self, chance: float) -> Array:
         """Return `n x 3` in the user's units: the mean, and the ends that leave `chance` out."""
         sides = ((-1, -1.0), (0, 1.0))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +14,22 @@ from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
-from scipy.linalg import cholesky
+from scipy.linalg import LinAlgError, cholesky
 from scipy.linalg.blas import dtrsm
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.models.ar1.modules import SimulatorMean
+from botorch_safeslope.models.ar1.model import SimulatorAR1GP
 from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.models.internals import training_noise
 from botorch_safeslope.safety.posterior import ExactPosterior
+from botorch_safeslope.safety.prior_of_model import PriorOfModel
 from botorch_safeslope.space.grid import Lattice, find_keys
 
 MAX_TABLE_ENTRIES = 12_000_000  # Points times axes.
 MAX_CACHED_NUMBERS = 2**28  # 2 GiB
+_AGREEMENT = 1e-5
 
 
 class Moments(ABC):
@@ -52,6 +55,18 @@ class Moments(ABC):
     @abstractmethod
     def across(self, sources: Array, targets: Array) -> tuple[Array, Array]:
         """Return the means and standard deviations of `f(target) - f(source)`."""
+
+    def reaches(self, keys: Array) -> Array:
+        """Say which points are near enough to the readings to be certified."""
+        return np.ones(len(keys), dtype=bool)
+
+    def rules_out(self, keys: Array) -> Array:
+        """Say which points are unsafe, whatever their moments say."""
+        return np.zeros(len(keys), dtype=bool)
+
+    def has_failed(self, keys: Array) -> Array:
+        """Say which points have read unsafe by more than noise explains."""
+        return np.zeros(len(keys), dtype=bool)
 
     @abstractmethod
     def _compute(self, points: Array) -> Array:
@@ -124,7 +139,7 @@ class IncrementalGP(Model, Moments):
     Args:
         process: The prior.
         lattice: The grid.
-        points: `n x d` observed points; `n` may be 0.
+        observed: The features of the `n` observed points; `n` may be 0.
         values: The `n` observations.
         noise: Their `n` noise variances.
     """
@@ -134,14 +149,20 @@ class IncrementalGP(Model, Moments):
     _block = 2048
 
     def __init__(
-        self, process: GaussianProcess, lattice: Lattice, points: Array, values: Array, noise: Array
+        self,
+        process: GaussianProcess | PriorOfModel,
+        lattice: Lattice,
+        observed: Array,
+        values: Array,
+        noise: Array,
     ) -> None:
         Model.__init__(self)
-        self._process, self._observed = process, process.features(points)
+        self._process = process
+        self._observed = observed
         gram = process.covariance(self._observed, self._observed) + np.diag(noise)
         self._root = np.asfortranarray(cholesky(gram, lower=True))
         self._weights = self._whiten((values - self._observed[:, 0])[None])[0]
-        Moments.__init__(self, lattice, 2 + len(points) + self._observed.shape[1])
+        Moments.__init__(self, lattice, 2 + len(observed) + self._observed.shape[1])
 
     def posterior(self, X: Tensor, observation_noise: bool = False, **_: Any) -> GPyTorchPosterior:
         """Return the noise-free posterior at `... x q x d` points."""
@@ -171,6 +192,14 @@ class IncrementalGP(Model, Moments):
             raise ValueError("The posterior holds NaN or inf. Check the scale of the prior.")
         return np.column_stack([mean, variance, factors, features])
 
+    def agrees(self, points: Array, mean: Array, variance: Array) -> bool:
+        """Say whether it gives these moments at `n x d` points, but for rounding."""
+        own_mean, own_variance, _, features = self._split(self._compute(points))
+        prior_variance = self._process.variance(features)
+        is_mean_close = np.abs(own_mean - mean) <= _AGREEMENT * np.sqrt(prior_variance)
+        is_variance_close = np.abs(own_variance - variance) <= _AGREEMENT * prior_variance
+        return bool(is_mean_close.all() and is_variance_close.all())
+
     def _split(self, rows: Array) -> tuple[Array, Array, Array, Array]:
         end = 2 + len(self._weights)
         return rows[..., 0], rows[..., 1], rows[..., 2:end], rows[..., end:]
@@ -181,17 +210,37 @@ class IncrementalGP(Model, Moments):
         return dtrsm(1.0, self._root, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
 
 
-def moments_of(model: Model, fixed: Mapping[int, float] | None, lattice: Lattice) -> Moments:
-    """Return any model's moments. One from `AR1GP.from_simulator` is read without GPyTorch."""
+def moments_of(posterior: ExactPosterior, lattice: Lattice) -> Moments:
+    """Return any model's moments. An exact GP's come from one Cholesky factor, in NumPy."""
+    model = posterior.model
     if isinstance(model, IncrementalGP) and model.lattice is lattice:
         return model
-    mean: Any = getattr(model, "mean_module", None)
-    if fixed is None and isinstance(mean, SimulatorMean) and not model.batch_shape:
-        X = model.train_inputs[0].detach()
-        is_unchanged = (X[:, -1] == 1).all() and model.rho == 1 and not mean.constants.any()
-        if is_unchanged and X.shape[1] == lattice.dim + 1:
-            noise = training_noise(model.likelihood, X.shape[:-1], [X])
-            data = (as_array(part, "model") for part in (X[:, :-1], model.train_targets, noise))
-            process = replace(mean.prior.process, sign=mean.prior.side.sign)
-            return IncrementalGP(process, lattice, *data)
-    return ModelMoments(ExactPosterior(model, lattice.dim, fixed), lattice)
+    if isinstance(model, SimulatorAR1GP) and _is_as_built(model, posterior):
+        X = model.train_inputs[0]
+        noise = as_array(training_noise(model.likelihood, X.shape[:-1], [X]), "model")
+        process = replace(model._prior.process, sign=model._prior.side.sign)
+        observed = process.features(as_array(X[:, :-1], "model"))
+        values = as_array(model.train_targets, "model")
+        return IncrementalGP(process, lattice, observed, values, noise)
+    # The grid's two far corners and its middle. This call also refuses what is not supported.
+    probes = lattice.coordinates(np.outer([0, 1, 2], np.array(lattice.shape) - 1) // 2)
+    mean, covariance = posterior(probes)
+    if PriorOfModel.serves(posterior):
+        prior = PriorOfModel(posterior)
+        with suppress(LinAlgError):  # GPyTorch adds jitter to a matrix that is singular.
+            quick = IncrementalGP(prior, lattice, *prior.readings())
+            # A subclass may do more in `posterior` than its prior and its readings imply.
+            if quick.agrees(probes, mean, covariance.diagonal()):
+                return quick
+    return ModelMoments(posterior, lattice)
+
+
+def _is_as_built(model: SimulatorAR1GP, posterior: ExactPosterior) -> bool:
+    """Say whether it is read at the plant's level, and has readings of the plant alone."""
+    if model.batch_shape or posterior.transform is not None:
+        return False
+    X = as_array(model.train_inputs[0], "model")
+    if X.shape[1] != posterior.columns.width:
+        return False
+    is_plant = (X[:, -1] == 1) & posterior.columns.at_fixed(X)[0]
+    return bool(is_plant.all() and model.rho == 1 and not model.mean_module.constants.any())

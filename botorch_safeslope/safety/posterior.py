@@ -1,31 +1,29 @@
-"""A user's BoTorch model: its exact float64 posterior, and why it may not be fit to certify."""
+"""A user's BoTorch model: its input columns, and its exact float64 posterior."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sized
+from typing import Any
 
 import gpytorch
 import numpy as np
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchError
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models import ModelListGP, MultiTaskGP
 from botorch.models.model import Model
-from botorch.models.transforms.outcome import Standardize
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
-from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, as_count, as_number
-from botorch_safeslope.errors import UnsupportedModelError, warn
+from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.models.internals import exact_solves, untransformed_inputs
+from botorch_safeslope.models.internals import exact_solves
 
-# A point this share of an axis beyond every reading is far from the data.
-_FAR = 0.2
-_MAX_PROBES = 200
+_JITTER = 1e-9  # As a share of the largest variance. It lets a noise-free point repeat.
 
 
 def checked_fixed_features(fixed_features: Mapping[int, float], width: int) -> dict[int, float]:
@@ -50,9 +48,11 @@ def floating_tensors(module: torch.nn.Module) -> list[Tensor]:
     return [t for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
 
 
-def device_of(module: torch.nn.Module) -> torch.device:
-    """Return where a model's tensors are."""
-    return next((tensor.device for tensor in floating_tensors(module)), torch.device("cpu"))
+def like_model(values: Array, module: torch.nn.Module) -> Tensor:
+    """Return values in a model's dtype and on its device; without tensors, float64 on the CPU."""
+    tensor = torch.from_numpy(values)
+    own = floating_tensors(module)
+    return tensor.to(own[0]) if own else tensor
 
 
 class InputColumns:
@@ -75,58 +75,104 @@ class InputColumns:
             inputs[..., column] = value
         return inputs
 
+    def at_fixed(self, inputs: Array) -> tuple[Array, Array]:
+        """Say which of `n x width` inputs have the fixed values, and return their grid points."""
+        fixed = inputs[:, list(self._fixed)]
+        is_equal = np.isclose(fixed, list(self._fixed.values()), rtol=1e-6, atol=1e-9)
+        rows = np.asarray(is_equal.all(axis=1))
+        return rows, inputs[rows][:, self._free]
+
 
 class ExactPosterior:
-    """The noise-free posterior of one output of a model, at blocks of `d`-dimensional points."""
+    """The noise-free posterior of one output of a model, at blocks of `d`-dimensional points.
 
-    def __init__(self, model: Model, dim: int, fixed_features: Mapping[int, float] | None) -> None:
+    Attributes:
+        model: The user's, or a float64 copy of it.
+        transform: Its `posterior_transform`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        dim: int,
+        fixed_features: Mapping[int, float] | None,
+        transform: PosteriorTransform | None = None,
+    ) -> None:
         if not isinstance(model, Model):
             raise UnsupportedModelError(
                 f"model must be a BoTorch Gaussian process, got {type(model).__name__}."
             )
+        if not isinstance(transform, PosteriorTransform | None):
+            raise TypeError(
+                f"posterior_transform must be a BoTorch PosteriorTransform, got {transform!r:.80}."
+            )
         if isinstance(model, ModelListGP) and len(model.models) == 1:
             model = model.models[0]
-        self._columns = InputColumns(model, dim, fixed_features)
+        self.columns = InputColumns(model, dim, fixed_features)
         for module in model.modules():
             # The caches may come from iterative solves, which can be off by several sd.
             if isinstance(module, ExactGP):
                 module.prediction_strategy = None
-        self._device = device_of(model)
-        self.has_gradients = any(parameter.grad is not None for parameter in model.parameters())
+        self.device = like_model(np.empty(0), model).device
         if any(tensor.dtype != torch.float64 for tensor in floating_tensors(model)):
             # In float32 the variance of a difference goes negative.
-            model = copy.deepcopy(model).double()
+            model = _in_float64(model)
         self.model = model
+        self.transform = None if transform is None else _in_float64(transform).to(self.device)
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Return the `n` means and the `n x n` covariance at `n x d` points."""
-        X = self._columns.fill(torch.as_tensor(points, device=self._device))
+    def __call__(self, points: Array, *, with_noise: bool = False) -> tuple[Array, Array]:
+        """Return the `... x n` means and the `... x n x n` covariance at `... x n x d` points."""
+        options: dict[str, Any] = {}
+        if with_noise:
+            options["observation_noise"] = True
+        if self.transform is not None:
+            options["posterior_transform"] = self.transform
         with torch.no_grad(), exact_solves(), gpytorch.settings.skip_posterior_variances(False):
             try:
-                posterior = self.model.posterior(X)
+                posterior = self.model.posterior(self.inputs(points), **options)
             except (RuntimeError, IndexError, ValueError, BotorchError) as error:
                 self._check_width(error)
                 raise
-            self._check_gaussian(posterior, len(points))
-            mean = posterior.distribution.mean.reshape(-1).cpu().numpy()
+            self._check_gaussian(posterior, (*points.shape[:-1], 1))
+            mean = posterior.distribution.mean.cpu().numpy()
             covariance = posterior.distribution.covariance_matrix.cpu().numpy()
         if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
             raise ValueError(
                 "model has a posterior with NaN or inf, so nothing can be certified. "
                 "Check its training data and its hyperparameters."
             )
-        return mean, covariance
+        return mean.reshape(points.shape[:-1]), covariance
+
+    def inputs(self, points: Array) -> Tensor:
+        """Return the model's inputs at `... x d` points."""
+        return self.columns.fill(torch.as_tensor(points, device=self.device))
+
+    def shares_left(self, batches: Array, pending: Array) -> Array:
+        """Return `b x q`: each point's sd once some readings are in, over its sd now.
+
+        Those are the readings at `p x d` pending points, and at the points before it in its own
+        batch. The squared diagonal of the readings' Cholesky factor holds what is left of each
+        one's variance, noise included.
+        """
+        points = np.concatenate([np.tile(pending, (len(batches), 1, 1)), batches], axis=1)
+        variances = self(points)[1].diagonal(axis1=1, axis2=2)
+        noisy = self(points, with_noise=True)[1]
+        noisy = noisy + _JITTER * max(noisy.max(), 1e-300) * np.eye(points.shape[1])
+        noise = noisy.diagonal(axis1=1, axis2=2) - variances
+        left = np.linalg.cholesky(noisy).diagonal(axis1=1, axis2=2) ** 2 - noise
+        shares = np.sqrt(np.clip(left / np.maximum(variances, 1e-300), 0, 1))
+        return shares[:, len(pending) :]
 
     def _check_width(self, cause: Exception) -> None:
         inputs = getattr(self.model, "train_inputs", None)
-        if inputs and isinstance(inputs[0], Tensor) and inputs[0].shape[-1] != self._columns.width:
+        if inputs and isinstance(inputs[0], Tensor) and inputs[0].shape[-1] != self.columns.width:
             raise ValueError(
                 f"model takes {inputs[0].shape[-1]} input columns, but the grid and "
-                f"fixed_features give {self._columns.width}. Pass fixed_features="
+                f"fixed_features give {self.columns.width}. Pass fixed_features="
                 "{column: value} for a task or fidelity column."
             ) from cause
 
-    def _check_gaussian(self, posterior: object, count: int) -> None:
+    def _check_gaussian(self, posterior: object, shape: tuple[int, ...]) -> None:
         if isinstance(posterior, GaussianMixturePosterior):
             reason = "is fully Bayesian, so its posterior is a mixture. Use a fitted GP"
         elif not isinstance(posterior, GPyTorchPosterior):
@@ -134,100 +180,19 @@ class ExactPosterior:
                 f"has a {type(posterior).__name__}, which is not Gaussian. In place of an outcome "
                 "transform such as Log, transform the data and the threshold yourself"
             )
-        elif posterior.mean.shape != (count, 1) and isinstance(self.model, MultiTaskGP):
+        elif posterior.mean.shape != shape and isinstance(self.model, MultiTaskGP):
             reason = "has several tasks. To choose a task, pass fixed_features={task_column: task}"
-        elif posterior.mean.shape != (count, 1):
+        elif posterior.mean.shape != shape:
             reason = (
                 f"has several outputs or batches (mean of shape {tuple(posterior.mean.shape)}). "
-                "Give one output, such as model.subset_output([0]), and each other bounded one "
-                "as a SafetyConstraint; or pass guard=SafeGuard(...) to optimize_safe with any "
-                "BoTorch acquisition"
+                "Give one output, by model.subset_output([0]) or a posterior_transform, and each "
+                "other bounded one as a SafetyConstraint; or pass guard=SafeGuard(...) to "
+                "optimize_safe with any BoTorch acquisition"
             )
         else:
             return
         raise UnsupportedModelError(f"model is unsupported: it {reason}.")
 
 
-def warn_if_reckless(
-    posterior: ExactPosterior, box: Array, sign: float, multiplier: float, limit: float
-) -> None:
-    """Warn if points far from the data have `sign * mean + multiplier * sd <= limit`.
-
-    `box` is `2 x d`. Only a model that is scaled or fitted to its readings is blamed: a prior set
-    by hand, or one that a simulator or another task informs, may rightly know such points. An
-    `AR1GP` is blamed if its error is fitted; only its top level counts as data.
-    """
-    model, scaler = posterior.model, _scaler(posterior.model)
-    cure = "Keep it"
-    if isinstance(model, AR1GP):
-        cure = "Take the error from the simulator with AR1GP.from_simulator, or keep the model"
-        fitted = bool(list(model.covar_module.kernels.parameters())) and (
-            posterior.has_gradients or bool(model.covar_module.is_fitted)
-        )
-    else:
-        # A fit leaves gradients behind. A copy loses them, but keeps the mean that the fit moved.
-        fitted = (
-            isinstance(model, SingleTaskGP)
-            and type(model.mean_module) in (ConstantMean, ZeroMean)
-            and model.train_inputs[0].shape[1:] == (box.shape[1],)
-            and (posterior.has_gradients or bool(getattr(model.mean_module, "constant", 0)))
-        )
-    cause = ""
-    if scaler is not None or (fitted and not hasattr(model, "outcome_transform")):
-        mean, sd = _prior(model, scaler)
-        if sign * mean + multiplier * sd <= limit:
-            cause = "The model's fitted prior lies wholly on the safe side"
-            if scaler is not None:
-                cause = "The model's Standardize transform took its scale from a few safe values"
-    if not cause and fitted and len(probes := _far_points(model, box)):
-        means, covariance = posterior(probes)
-        if (sign * means + multiplier * np.sqrt(covariance.diagonal().clip(0)) <= limit).any():
-            cause = "The model's lengthscales reach well beyond its readings"
-            if isinstance(model, AR1GP):
-                cause = "The model's error between levels was fitted to a few readings"
-    if cause:
-        warn(
-            f"{cause}, so points far from all readings look safe. Any model that is scaled or "
-            f"fitted to safe readings can do this, even with outcome_transform=None. {cure} for "
-            "choosing, and let a SafeGuard certify: optimize_safe(acqf, guard=SafeGuard(...))."
-        )
-
-
-def _scaler(model: torch.nn.Module) -> Standardize | None:
-    transform = getattr(model, "outcome_transform", None)
-    parts = transform.values() if isinstance(transform, torch.nn.ModuleDict) else [transform]
-    return next((p for p in parts if isinstance(p, Standardize) and p.means.numel() == 1), None)
-
-
-def _prior(model: torch.nn.Module, scaler: Standardize | None) -> tuple[float, float]:
-    """Return the prior's mean and standard deviation, in the outcome's units."""
-    mean, sd = 0.0, 1.0
-    if isinstance(model, ExactGP):
-        with torch.no_grad():
-            row = model.eval().train_inputs[0][-1:].clone()
-            if isinstance(model, AR1GP):
-                row[..., -1] = model.num_levels - 1
-            prior = model.forward(row)
-            mean, sd = float(prior.mean), float(prior.stddev)
-    if scaler is None:
-        return mean, sd
-    return float(scaler.means + scaler.stdvs * mean), float(scaler.stdvs * sd)
-
-
-def _far_points(model: SingleTaskGP, box: Array) -> Array:
-    """Return the outermost readings moved out along each axis, and far points of lower levels."""
-    X = untransformed_inputs(model).detach().cpu().numpy()
-    cheap, reach = X[:0], _FAR * (box[1] - box[0])
-    if isinstance(model, AR1GP):
-        is_top = X[:, -1] == model.num_levels - 1
-        X, cheap = X[is_top, :-1], X[~is_top, :-1]
-    if X.shape[1] != len(reach):
-        return box[:0]
-    low, high = X.min(axis=0, initial=np.inf), X.max(axis=0, initial=-np.inf)
-    points = cheap[((cheap < low - reach) | (cheap > high + reach)).any(axis=1)]
-    points = points[:: len(points) // _MAX_PROBES + 1]
-    if len(X):
-        shifts = np.diag(reach)
-        moved = np.vstack([X[X.argmin(axis=0)] - shifts, X[X.argmax(axis=0)] + shifts])
-        points = np.vstack([points, moved[np.tile(reach > 0, 2)]])
-    return points[(points == points.clip(*box)).all(axis=1)]
+def _in_float64(module: Any) -> Any:
+    return copy.deepcopy(module).double()

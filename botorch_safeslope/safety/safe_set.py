@@ -140,11 +140,15 @@ class SafeSet:
     Args:
         state: The state after the last step.
         bounds: The objective's, then one for each side of each constraint.
+        certifiers: For each of those, the bounds that must certify it: itself, those of the
+            package's own model, or both.
         allowed: Points that it refuses never join.
         widening: The factor that the multipliers carry.
 
     Attributes:
         keys: The sorted keys of the safe points.
+        certifiers: Those of the limits that are finite.
+        guards: The same, in one list.
         nested: Whether the bounds run on from step to step.
     """
 
@@ -152,12 +156,16 @@ class SafeSet:
         self,
         state: SafeState,
         bounds: Sequence[ConfidenceBounds],
+        certifiers: Sequence[Sequence[ConfidenceBounds]],
         allowed: Callable[[Tensor], ArrayLike] | None,
         widening: float,
     ) -> None:
         self.objective = bounds[0]
-        self.guards = [quantity for quantity in bounds if math.isfinite(quantity.limit)]
-        self.lattice, self.seeds = state.grid.lattice, state.seed_keys
+        pairs = zip(bounds, certifiers, strict=True)
+        self.certifiers = [group for quantity, group in pairs if math.isfinite(quantity.limit)]
+        self.guards = [guard for group in self.certifiers for guard in group]
+        self.lattice = state.lattice
+        self.seeds = state.seed_keys
         if allowed is not None and not callable(allowed):
             raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
         self._state, self._allowed, self._widening = state, allowed, widening
@@ -173,16 +181,16 @@ class SafeSet:
     def is_open(self, keys: Array) -> Array:
         """Say which of the points are outside the set and may join it."""
         is_open = ~(find_keys(self.keys, keys)[1] | find_keys(self._barred, keys)[1])
-        if self._allowed is not None and is_open.any():
-            points = torch.from_numpy(self.lattice.points(keys[is_open]))
-            verdicts = np.asarray(self._allowed(points))
-            if verdicts.dtype != bool or verdicts.shape != (len(points),):
-                raise ValueError(
-                    f"allowed must return {len(points)} bools, "
-                    f"got {verdicts.dtype} of shape {verdicts.shape}."
-                )
-            is_open[is_open] = verdicts
+        is_open[is_open] = self._is_allowed(keys[is_open])
+        for guard in self.guards:
+            is_open[is_open] = ~guard.moments.rules_out(keys[is_open])
         return is_open
+
+    def within_reach(self, keys: Array) -> Array:
+        """Return those of the keys that are near enough to the readings for every guard."""
+        for guard in self.guards:
+            keys = keys[guard.moments.reaches(keys)]
+        return keys
 
     def passes(self, keys: Array, *, hopeful: bool = False) -> Array:
         """Say where `u <= h` for every guard, or `l <= h` with `hopeful`."""
@@ -192,14 +200,13 @@ class SafeSet:
     def moves_out(self, keys: Array) -> tuple[Array, Array, Array]:
         """Return the sources, the moves' numbers and the targets of all steps to open points."""
         lattice = self.lattice
-        # Down each axis and then up each: the order of the rises in a saved state.
-        indices = lattice.moved(lattice.indices(keys)[:, None], -lattice.axis_moves())
+        indices = lattice.neighbours(lattice.indices(keys))
         targets = lattice.keys(indices.reshape(-1, lattice.dim))
         found = np.flatnonzero(self.is_open(targets))
         rows, moves = np.divmod(found, 2 * lattice.dim)
         return keys[rows], moves, targets[found]
 
-    def next_state(self, rim: Rim) -> SafeState:
+    def next_state(self, rim: Rim, step: int) -> SafeState:
         """Return the state after this step, and warn once if the search stands still."""
         last, nested = self._state, None
         if self._running:
@@ -211,7 +218,7 @@ class SafeSet:
             if idle >= _PATIENCE and (stall := self._stall(rim, idle)):
                 warn(stall)
                 idle = None
-        return replace(last, step=last.step + 1, safe_keys=self.keys, nested=nested, idle=idle)
+        return replace(last, step=step, safe_keys=self.keys, nested=nested, idle=idle)
 
     def _stall(self, rim: Rim, idle: int) -> str:
         """Say why a set that has not grown is stuck, or nothing if it is not.
@@ -235,8 +242,8 @@ class SafeSet:
             return ""
         if not self.objective.signed and (wanted & signed & ~unsigned).any():
             cause = (
-                "The way on is steeply downhill, and the paper's rule counts a fall as it would a "
-                "rise. Pass signed=True to SafeSlope."
+                "The way on is steeply downhill, and signed=False counts a fall as it would a "
+                "rise. Leave that option out."
             )
         elif not looks_safe.any():
             cause = (
@@ -259,15 +266,17 @@ class SafeSet:
     def _keep(self) -> None:
         previous = self._state.safe_keys
         candidates = previous[self.is_open(previous)]
-        seeds = self.seeds[self.is_open(self.seeds)]
+        seeds = self.seeds[self._is_allowed(self.seeds)]
         trusted = self._carry_bounds(seeds)
         restarted = self._restart_empty(candidates) if self.nested else seeds[:0]
 
-        kept = self.passes(candidates)
-        if trusted:
-            kept |= ~np.isin(candidates, restarted)
-        plausible = self.passes(seeds, hopeful=True)
-        self.keys = np.union1d(candidates[kept], seeds[plausible])
+        stands = trusted & ~np.isin(candidates, restarted)
+        kept = np.ones(len(candidates), dtype=bool)
+        for guard in self.guards:
+            passes = guard.interval(candidates)[1] <= guard.limit
+            kept &= (passes | stands) if isinstance(guard, RunningBounds) else passes
+        plausible = self.passes(seeds, hopeful=True) & ~self._has_failed(seeds)
+        self.keys = np.union1d(self.within_reach(candidates[kept]), seeds[plausible])
         # What has just failed its own test must not come back through a neighbour.
         self._barred = np.union1d(restarted, seeds[~plausible])
 
@@ -280,6 +289,21 @@ class SafeSet:
         if not plausible.all():
             names = self._name(seeds[~plausible])
             warn(f"The data show the seeds {names} unsafe; they are left out.")
+
+    def _is_allowed(self, keys: Array) -> Array:
+        if self._allowed is None or not len(keys):
+            return np.ones(len(keys), dtype=bool)
+        verdicts = np.asarray(self._allowed(torch.from_numpy(self.lattice.points(keys))))
+        if verdicts.dtype != bool or verdicts.shape != (len(keys),):
+            raise ValueError(
+                f"allowed must return {len(keys)} bools, "
+                f"got {verdicts.dtype} of shape {verdicts.shape}."
+            )
+        return verdicts
+
+    def _has_failed(self, seeds: Array) -> Array:
+        """The user's word for a seed holds until its own reading is clearly past a limit."""
+        return np.any([guard.moments.has_failed(seeds) for guard in self.guards], axis=0)
 
     def _carry_bounds(self, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
-from botorch_safeslope.space.grid import Grid, checked_grid, find_keys
+from botorch_safeslope.space.grid import Grid, Lattice, checked_grid, find_keys
 from botorch_safeslope.space.labels import in_order
+from botorch_safeslope.space.seeded import with_seeds
 
 STATE_VERSION = 1
 
@@ -43,7 +44,8 @@ class SafeState:
     threshold: float | None
     maximize: bool
     step: int
-    # The rest is for the package: sorted keys of `grid.lattice`, and the running bounds.
+    # The rest is for the package: the grid with its seeds, sorted keys of it, and running bounds.
+    lattice: Lattice
     seed_keys: Array
     safe_keys: Array
     nested: NestedBounds | None = None
@@ -54,31 +56,36 @@ class SafeState:
     def initial(
         cls, grid: Grid, seeds: ArrayLike, threshold: float | None, *, maximize: bool = False
     ) -> SafeState:
-        """Start from `seeds`: `n x d` grid points that are known to be safe."""
-        lattice = checked_grid(grid).lattice
-        keys = np.unique(lattice.keys(lattice.locate([] if seeds is None else seeds, "seeds")))
+        """Start from `seeds`: `n x d` points in the grid's box that are known to be safe.
+
+        A seed that lies between grid points stays as it is, and the corners of its cell must be
+        certified like any other point.
+        """
+        seeds = [] if seeds is None else seeds
+        lattice = with_seeds(checked_grid(grid).lattice, seeds)
+        keys = np.unique(lattice.keys(lattice.locate(seeds, "seeds")))
         if not len(keys):
             raise ValueError("seeds is empty; give at least one point that is known to be safe.")
         bound = None if threshold is None else as_number(threshold, "threshold")
-        return cls(grid, bound, as_flag(maximize, "maximize"), 0, keys, keys)
+        return cls(grid, bound, as_flag(maximize, "maximize"), 0, lattice, keys, keys)
 
     @property
     def seeds(self) -> Tensor:
-        """The `n x d` seeds, in the grid's order."""
-        return torch.from_numpy(self.grid.lattice.points(self.seed_keys))
+        """The `n x d` seeds, in the grid's order; those off the grid come last."""
+        return torch.from_numpy(self.lattice.points(self.seed_keys))
 
     @property
     def safe_points(self) -> Tensor:
         """The `n x d` certified points, in the grid's order."""
-        return torch.from_numpy(self.grid.lattice.points(self.safe_keys))
+        return torch.from_numpy(self.lattice.points(self.safe_keys))
 
     def is_safe(self, X: ArrayLike) -> Tensor:
-        """Return a bool for each of the `... x d` points. A point off the grid is not safe."""
+        """Return a bool for each of the `... x d` points. Off the grid, only a seed is safe."""
         points = as_array(in_order(X, self.grid.names, "X"), "X")
         if points.shape[-1:] != (self.grid.dim,):
             raise ValueError(f"X must have shape ... x {self.grid.dim}, got {points.shape}.")
-        indices, on_grid = self.grid.lattice.match(points.reshape(-1, self.grid.dim))
-        _, inside = find_keys(self.safe_keys, self.grid.lattice.keys(indices))
+        indices, on_grid = self.lattice.match(points.reshape(-1, self.grid.dim))
+        _, inside = find_keys(self.safe_keys, self.lattice.keys(indices))
         return torch.from_numpy(on_grid & inside).reshape(points.shape[:-1])
 
     def state_dict(self) -> dict[str, Any]:
@@ -117,19 +124,30 @@ class SafeState:
                 grid, state_dict["seeds"], state_dict["threshold"], maximize=state_dict["maximize"]
             )
             step = as_count(state_dict["step"], "step", least=0)
-            keys = grid.lattice.keys(grid.lattice.locate(state_dict["safe_points"], "safe_points"))
+            keys = start.lattice.keys(
+                start.lattice.locate(state_dict["safe_points"], "safe_points")
+            )
             if not len(keys) or not np.array_equal(keys, np.unique(keys)):
                 raise ValueError("state_dict's safe_points are empty, repeated or out of order.")
             nested = _read_nested(state_dict["nested"], len(keys), grid.dim)
         except KeyError as error:
             raise ValueError(f"state_dict lacks the entry {error}.") from error
-        return cls(grid, start.threshold, start.maximize, step, start.seed_keys, keys, nested)
+        return replace(start, step=step, safe_keys=keys, nested=nested)
 
     def __repr__(self) -> str:
         return (
             f"SafeState(step={self.step}, safe={len(self.safe_keys):,} of {self.grid.size:,}, "
             f"threshold={self.threshold}, maximize={self.maximize})"
         )
+
+
+def checked_state(state: object) -> SafeState:
+    """Return `state` if it is one."""
+    if not isinstance(state, SafeState):
+        raise TypeError(
+            f"state must be a SafeState, got {type(state).__name__}. Start with SafeState.initial."
+        )
+    return state
 
 
 def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> NestedBounds | None:

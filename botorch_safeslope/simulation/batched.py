@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError
 from botorch_safeslope.simulation.cache import Cache, exact_keys
-from botorch_safeslope.simulation.perturbation import perturb
+from botorch_safeslope.simulation.perturbation import made_late, member_delays, perturb
 from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
@@ -44,6 +44,8 @@ class CachedSimulators:
         executor: Runs the calls, or `None` to run them here.
         calls: Evaluations so far: points times simulators.
         names: The parameters' names, for messages.
+        device: Where the simulators get their points.
+        delays: Those of the members that were made from the simulator, in samples.
     """
 
     _uncollected = 0  # The values that all instances have cached since the last collection.
@@ -59,6 +61,8 @@ class CachedSimulators:
         self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
         self.executor, self.calls = checked_executor(executor), 0
         self.names: tuple[str, ...] = ()
+        self.device = torch.device("cpu")
+        self.delays = np.empty(0)
         self._members = 0
         self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
         self._perturbed: dict[tuple[Grid, float], CachedSimulators] = {}
@@ -67,6 +71,13 @@ class CachedSimulators:
         """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
         starts = range(0, len(points), _BATCH)
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
+
+    def late_values(self, points: Array, delay: float) -> Array:
+        """Return the simulator's `n` values with its inputs late by one of `member_delays`."""
+        if not delay:
+            return self.values(points)[:, 0]
+        self.calls += len(points)
+        return self._run([("simulator", made_late(self._simulator, delay), points)])[0][0]
 
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
         """Return the simulators with `MEMBERS` more columns, made from the first by `perturb`."""
@@ -81,7 +92,7 @@ class CachedSimulators:
     def __getstate__(self) -> dict[str, Any]:
         # The caches are large and can be filled again, and an executor does not pickle.
         empty = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
-        return vars(self) | {"executor": None, "_cache": empty, "_perturbed": {}, "_table": None}
+        return vars(self) | {"executor": None, "_cache": empty, "_perturbed": {}}
 
     def _lookup(self, points: Array) -> Array:
         keys = exact_keys(points)
@@ -118,11 +129,11 @@ class CachedSimulators:
 
     def _run(self, jobs: list[tuple[str, BatchSimulator, Array]]) -> list[Array]:
         if self.executor is None:
-            return [evaluate(*job, self.names) for job in jobs]
+            return [evaluate(*job, self.names, self.device) for job in jobs]
         futures = []
         try:
             for job in jobs:
-                futures.append(self.executor.submit(evaluate, *job, self.names))
+                futures.append(self.executor.submit(evaluate, *job, self.names, self.device))
             return [future.result() for future in futures]
         except (SimulatorError, TooLargeError):
             raise
@@ -136,19 +147,25 @@ class _PerturbedSimulators(CachedSimulators):
     """Adds members that are read from the simulator's values at grid points.
 
     Members look at nearly the same places, so interpolating between grid points lets them share
-    their calls: the simulator runs once at a point, however many members there are.
+    their calls: the simulator runs once at a point for each delay, however many members there are.
     """
 
     def __init__(self, source: CachedSimulators, grid: Grid, error: float) -> None:
         super().__init__(source._simulator)
-        self._source, self._error = source, error
-        self._axes, self._bounds = grid.lattice.axes, grid.bounds.numpy()
+        self._source = source
+        self._error = error
+        self._axes = grid.lattice.axes
+        self._bounds = grid.bounds.numpy()
         axes = (_continued_axis(source, grid, axis) for axis in range(grid.dim))
         self._lattice = Lattice(tuple(axes), grid.names)
-        self._table: tuple[Array, Array] | None = None
+        self._tables: dict[float, tuple[Array, Array]] = {}
+        self.delays = member_delays(source._simulator, _scores(grid.dim))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_tables": {}}
 
     def _simulate(self, points: Array) -> Array:
-        given, lattice = self._source.values(points), self._lattice
+        lattice = self._lattice
         widths = np.zeros_like(points)
         for i, axis in enumerate(self._axes):
             if len(axis) > 1:
@@ -157,14 +174,20 @@ class _PerturbedSimulators(CachedSimulators):
         at = np.stack(
             [np.interp(moved[..., i], a, np.arange(len(a))) for i, a in enumerate(lattice.axes)], -1
         )
-        if lattice.size <= MAX_LISTED_POINTS:
-            return np.hstack([given, self._interpolate(at)])
-        # Here few points would be shared, so each member reads one corner of its cell.
         dither = np.random.default_rng(0).random(at.shape[1:])
-        corners = lattice.coordinates((at + dither).astype(int).reshape(-1, lattice.dim))
-        return np.hstack([given, self._run_source(corners).reshape(at.shape[:2])])
+        members = np.empty(at.shape[:2])
+        for delay in np.unique(self.delays).tolist():
+            group = self.delays == delay
+            if lattice.size <= MAX_LISTED_POINTS:
+                members[:, group] = self._interpolate(at[:, group], delay)
+                continue
+            # Here few points would be shared, so each member reads one corner of its cell.
+            corners = (at[:, group] + dither[group]).astype(int).reshape(-1, lattice.dim)
+            values = self._run_source(lattice.coordinates(corners), delay)
+            members[:, group] = values.reshape(len(points), -1)
+        return np.hstack([self._source.values(points), members])
 
-    def _interpolate(self, at: Array) -> Array:
+    def _interpolate(self, at: Array, delay: float) -> Array:
         """Interpolate linearly at `... x d` fractional indices, from `d + 1` corners of a cell."""
         lattice, fractions = self._lattice, at % 1
         strides = lattice.keys(np.eye(lattice.dim, dtype=int))
@@ -174,27 +197,29 @@ class _PerturbedSimulators(CachedSimulators):
         first = lattice.keys(at.astype(int))[..., None]
         keys = np.concatenate([first, first + (strides[order] * (fractions > 0)).cumsum(-1)], -1)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.where(weights > 0, weights * self._at_keys(keys), 0).sum(axis=-1)
+            return np.where(weights > 0, weights * self._at_keys(keys, delay), 0).sum(axis=-1)
 
-    def _at_keys(self, keys: Array) -> Array:
-        if self._table is None:
-            self._table = np.zeros(self._lattice.size), np.zeros(self._lattice.size, dtype=bool)
-        values, known = self._table
-        if len(new := np.unique(keys[~known[keys]])):
-            values[new], known[new] = self._run_source(self._lattice.points(new)), True
+    def _at_keys(self, keys: Array, delay: float) -> Array:
+        if delay not in self._tables:
+            self._tables[delay] = np.zeros(self._lattice.size), np.zeros(self._lattice.size, bool)
+        values, known = self._tables[delay]
+        new = np.unique(keys[~known[keys]])
+        if len(new):
+            values[new] = self._run_source(self._lattice.points(new), delay)
+            known[new] = True
         return values[keys]
 
-    def _run_source(self, points: Array) -> Array:
+    def _run_source(self, points: Array, delay: float) -> Array:
         """Return the simulator's values. Where it raises beyond the grid, the edge stands in."""
         try:
-            return self._source.values(points)[:, 0]
+            return self._source.late_values(points, delay)
         except SimulatorError:
             inside = points.clip(*self._bounds)
             if (inside == points).all():
                 raise
         if len(points) == 1:
-            return self._source.values(inside)[:, 0]
-        return np.concatenate([self._run_source(half) for half in np.array_split(points, 2)])
+            return self._source.late_values(inside, delay)
+        return np.concatenate([self._run_source(half, delay) for half in np.array_split(points, 2)])
 
 
 @cache
@@ -251,14 +276,20 @@ def _require_few_members(count: int) -> None:
         raise TooLargeError(f"ensemble has over {MAX_MEMBERS:,} members; a few hundred are enough.")
 
 
-def evaluate(name: str, simulator: BatchSimulator, points: Array, names: Sequence[str]) -> Array:
+def evaluate(
+    name: str,
+    simulator: BatchSimulator,
+    points: Array,
+    names: Sequence[str],
+    device: torch.device | None = None,
+) -> Array:
     """Return one row of values for each simulator that `simulator` stands for."""
     count = len(points)
     try:
         with np.errstate(all="ignore"):  # Overflow only means "unstable there".
-            result = simulator(torch.tensor(points))
+            result = simulator(torch.tensor(points, device=device))
     except Exception as error:
-        culprit = _culprit(simulator, points)
+        culprit = _culprit(simulator, points, device)
         where = f"on {count} points" if culprit is None else f"at {_describe(names, culprit)}"
         raise SimulatorError(
             f"{name} raised {type(error).__name__} {where}: {error}. It must take an "
@@ -279,13 +310,13 @@ def evaluate(name: str, simulator: BatchSimulator, points: Array, names: Sequenc
     return values.reshape(-1, count)
 
 
-def _culprit(simulator: BatchSimulator, points: Array) -> Array | None:
+def _culprit(simulator: BatchSimulator, points: Array, device: torch.device | None) -> Array | None:
     """Halve a batch at which a simulator raises, down to a point that makes it raise alone."""
     while len(points) > 1:
         for half in np.array_split(points, 2):
             try:
                 with np.errstate(all="ignore"):
-                    simulator(torch.tensor(half))
+                    simulator(torch.tensor(half, device=device))
             except Exception:
                 points = half
                 break

@@ -45,7 +45,7 @@ class _Failure(NamedTuple):
 def call(
     simulator: Simulator,
     arguments: Mapping[str, Array],
-    members: Sequence[int],
+    plants: Sequence[Any],
     names: Sequence[str],
     charge: Callable[[int], None] = lambda calls: None,
 ) -> Answer:
@@ -53,17 +53,17 @@ def call(
 
     Args:
         arguments: By keyword, `n` values.
-        members: For each row, its member of `simulator.ensemble`.
+        plants: For each row, the ready objective to run. A plain function needs none.
         names: The outputs that are wanted. A bare number counts as the first.
         charge: Hears of calls as they begin, so that an error or Ctrl-C leaves none uncounted.
     """
     # A text bar: in a notebook, a widget for each batch would be saved even if it never shows.
     from tqdm import tqdm
 
-    count = len(members)
+    count = len(plants)
     size = count if simulator.vectorized else 1
     rows = [slice(first, first + size) for first in range(0, count, size)]
-    jobs = [_job(simulator, arguments, members, names, part) for part in rows]
+    jobs = [_job(simulator, arguments, plants, names, part) for part in rows]
     outputs: dict[str, Array] = {}
     worked, failed, failure = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), ""
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
@@ -88,14 +88,13 @@ def call(
 def _job(
     simulator: Simulator,
     arguments: Mapping[str, Array],
-    members: Sequence[int],
+    plants: Sequence[Any],
     names: Sequence[str],
     rows: slice,
 ) -> Callable[[], Any]:
     if simulator.is_objective:
         gains = np.column_stack([values[rows] for values in arguments.values()])
-        plants = [simulator.ensemble[member] for member in members[rows]]
-        return partial(_attempt, partial(_objectives, plants, gains, names), {})
+        return partial(_attempt, partial(_objectives, plants[rows], gains, names), {})
     if simulator.vectorized:
         return partial(_attempt, simulator.function, {k: v.copy() for k, v in arguments.items()})
     return partial(

@@ -19,7 +19,12 @@ from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
-from botorch_safeslope.simulation.perturbation import DEFAULT_ERROR, perturb
+from botorch_safeslope.simulation.perturbation import (
+    DEFAULT_ERROR,
+    made_late,
+    member_delays,
+    perturb,
+)
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.named import Space
@@ -77,6 +82,8 @@ class Ensemble:
         identity = [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
         if len(self.simulator.ensemble) > self.size:
             identity.append("chosen members")
+        if self._delays.any():
+            identity.append(self._delays.tolist())
         return Archive(self._cache, json.dumps(identity), (len(inputs), self.size))
 
     @cached_property
@@ -97,6 +104,12 @@ class Ensemble:
         """The members' values of each uncertain parameter."""
         pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
         return {name: doubt.at(self._member_spread.spread * z) for (name, doubt), z in pairs}
+
+    @cached_property
+    def _delays(self) -> Array:
+        """How late each member is. Only those that are made from a lone objective may be."""
+        lone = None if self.simulator.shows_doubt else self.simulator.ensemble[0]
+        return member_delays(lone, self.scores)
 
     @property
     def least_calls(self) -> int:
@@ -221,7 +234,7 @@ class Ensemble:
         features = constants_of(members)
         if features is None:
             starts = np.tile(self._start, (len(members), 1))
-            answer = self._spend(self._space.columns(starts, rounded=False), range(len(members)))
+            answer = self._spend(self._space.columns(starts, rounded=False), members)
             unknown = np.full(len(members), np.nan)
             features = np.column_stack([answer.outputs.get(name, unknown) for name in names])
         return covering_rows(features, self.size)
@@ -270,21 +283,23 @@ class Ensemble:
     def _call_nominal(self, positions: Array) -> Answer:
         stated = {k: np.full(len(positions), v.guess) for k, v in self.simulator.uncertain.items()}
         arguments = self._space.columns(positions, rounded=False) | stated
-        return self._spend(arguments, [0] * len(positions))
+        return self._spend(arguments, [self.simulator.ensemble[0]] * len(positions))
 
     def _call_members(self, position: Array, members: Array) -> Answer:
         arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
         arguments = {name: values[members] for name, values in arguments.items()}
+        ensemble = self.simulator.ensemble
         # A small ensemble goes round, with other shifts each time.
-        places = np.resize(self.archive.chosen or range(len(self.simulator.ensemble)), self.size)
-        return self._spend(arguments, places[members].tolist())
+        places = np.resize(self.archive.chosen or range(len(ensemble)), self.size).tolist()
+        plants = [made_late(ensemble[places[i]], self._delays[i]) for i in members]
+        return self._spend(arguments, plants)
 
-    def _spend(self, arguments: dict[str, Array], members: Sequence[int]) -> Answer:
+    def _spend(self, arguments: dict[str, Array], plants: Sequence[Any]) -> Answer:
         def charge(calls: int) -> None:
             self.calls += calls
             self.left -= calls
 
-        return call(self.simulator, arguments, members, self._names, charge)
+        return call(self.simulator, arguments, plants, self._names, charge)
 
     def _values(self, answer: Answer) -> Array:
         missing = [name for name in self.archive.names if name not in answer.outputs]

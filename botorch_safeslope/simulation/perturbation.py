@@ -5,9 +5,14 @@ An error in a plant acts much like an error in its gains. So member `j` is `f(s_
     log s_ji = error (e_j + 0.7 e_ji),    b_ji = error 0.12 e'_ji (the width of axis i),
 
 where each `e` is standard normal. The factor `e_j` is common to all axes, as a wrong input gain is.
+
+Scaled gains do not stand in for a delay, which is what a design model most often lacks. So where
+the simulator is a ready objective, some members are also late.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +22,31 @@ DEFAULT_ERROR = 0.25
 _OWN_SCALE = 0.7
 # The sd of the shift, as a share of the axis, for each unit of `error`.
 _GAIN_SHIFT, _OFFSET_SHIFT = 0.12, 0.32
+# In samples. There are few values, so that members can share their simulations.
+_DELAYS = np.array([0.5, 1.0, 2.0, 3.0, 4.0])
+_MEAN_DELAY = 1.3
+
+
+def member_delays(simulator: Any, scores: Array) -> Array:
+    """Return the delays of `m` members in samples, given their scores for `perturb`.
+
+    Three members in eight are late, by an exponential number of samples that is rounded to
+    `_DELAYS`. Those with the most extreme gains are not, since the readings would rule them out
+    with their delay, and leave the tails of the gain bare. A black box cannot be made late.
+    """
+    delays = np.zeros(len(scores))
+    if hasattr(simulator, "_late"):
+        mildest_first = np.argsort(np.abs(scores[:, 0]), kind="stable")
+        pairs = mildest_first[: len(scores) // 8 * 6].reshape(-1, 2)
+        late = np.sort(pairs[::2], axis=None)
+        exact = -_MEAN_DELAY * np.log((np.arange(len(late)) + 0.5) / len(late))
+        delays[late] = _DELAYS[np.abs(exact[:, None] - _DELAYS).argmin(axis=1)]
+    return delays
+
+
+def made_late(simulator: Any, delay: float) -> Any:
+    """Return the simulator with one of `member_delays`."""
+    return simulator._late(delay) if delay else simulator
 
 
 def perturb(points: Array, widths: Array, bounds: Array, scores: Array, error: float) -> Array:

@@ -24,6 +24,7 @@ class Box:
 
     Attributes:
         free: `d` bools: the columns along which a trial moves by degrees.
+        notches: By column, the values that trials step between. Only `levels` are rounded to.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Box:
         )
         self.categories = self._by_column(cat_dims, "cat_dims")
         self.levels = self._by_column(discrete_dims, "discrete_dims")
+        self.notches = self.levels
         self.targets = {
             column: as_number(value, "A target fidelity")
             for column, value in self._by_column(target_fidelities, "target_fidelities").items()
@@ -106,7 +108,7 @@ class Box:
     def gaps(self, positions: Array) -> Array:
         """Return the `n x d` changes of position that reach the next value of a discrete column."""
         gaps = np.zeros(positions.shape)
-        for column, levels in self.levels.items():
+        for column, levels in self.notches.items():
             at = (levels - self.low[column]) / self.sides[column]
             steps = np.maximum(np.diff(at, prepend=at[0]), np.diff(at, append=at[-1]))
             gaps[:, column] = steps[((at[1:] + at[:-1]) / 2).searchsorted(positions[:, column])]

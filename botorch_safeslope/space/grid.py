@@ -16,7 +16,7 @@ from botorch_safeslope.space.labels import default_names, in_order
 
 MAX_AXIS_POINTS = 10_000_000
 MAX_LISTED_POINTS = 4_000_000
-# A share of the local step: wide enough for float32 copies of grid points.
+# A share of the local step, within which a coordinate matches a grid value.
 _LOOKUP_TOLERANCE = 1e-3
 
 
@@ -161,6 +161,8 @@ class Lattice:
         self.axes, self.names, self.dim = axes, names, len(axes)
         self.shape = tuple(len(axis) for axis in axes)
         self.size = math.prod(self.shape)
+        # One step along each axis, as a share of it; 0 along an axis with one value.
+        self.step_shares = np.array([1 / (count - 1) if count > 1 else 0.0 for count in self.shape])
         self._tolerances = tuple(_tolerances(axis) for axis in axes)
         self._strides = None
         if self.size < 2**63:
@@ -198,8 +200,16 @@ class Lattice:
         """Return the nearest indices, and which of the points are on the grid."""
         indices = self.nearest(points)
         gaps = np.abs(points - self.coordinates(indices))
-        allowed = [tolerances[indices[:, i]] for i, tolerances in enumerate(self._tolerances)]
-        return indices, (gaps <= np.column_stack(allowed)).all(axis=1)
+        return indices, (gaps <= self.tolerances(indices)).all(axis=1)
+
+    def tolerances(self, indices: Array) -> Array:
+        """Return how far `n x d` coordinates may be from those at these indices, and match."""
+        return np.column_stack([axis[indices[:, i]] for i, axis in enumerate(self._tolerances)])
+
+    def keys_among(self, points: Array) -> Array:
+        """Return the sorted keys of those of `n x d` points that are on the grid."""
+        indices, on_grid = self.match(points)
+        return np.unique(self.keys(indices[on_grid]))
 
     def locate(self, X: ArrayLike, name: str) -> Array:
         """Return the indices of a user's points, which must be on the grid."""
@@ -229,9 +239,9 @@ class Lattice:
         """Return the `n x d` points of `n` keys."""
         return self.coordinates(self.indices(keys))
 
-    def moved(self, indices: Array, moves: Array) -> Array:
-        """Return `indices + moves`, stopped at the grid's edges."""
-        return np.clip(indices + moves, 0, np.array(self.shape) - 1)
+    def neighbours(self, indices: Array) -> Array:
+        """Return `n x 2d x d` indices: one step down each axis, then up each, stopped at edges."""
+        return np.clip(indices[:, None] - self.axis_moves(), 0, np.array(self.shape) - 1)
 
     def axis_moves(self) -> Array:
         """Return the changes of index that take one step up each axis, then one down each."""
@@ -270,4 +280,6 @@ def _tolerances(axis: Array) -> Array:
     if len(axis) == 1:
         return 1e-6 * np.abs(axis)
     steps = np.concatenate([[np.inf], np.diff(axis), [np.inf]])
-    return _LOOKUP_TOLERANCE * np.minimum(steps[:-1], steps[1:])
+    shortest = np.minimum(steps[:-1], steps[1:])
+    in_float32 = np.minimum(np.finfo(np.float32).eps * np.abs(axis), shortest / 4)
+    return np.maximum(_LOOKUP_TOLERANCE * shortest, in_float32)

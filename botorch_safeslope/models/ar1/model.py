@@ -34,7 +34,8 @@ from botorch_safeslope.models.ar1.modules import (
 )
 from botorch_safeslope.models.gridded.kernel import ProcessKernel
 from botorch_safeslope.models.gridded.priors import simulator_prior
-from botorch_safeslope.models.gridded.process import checked_data
+from botorch_safeslope.models.gridded.process import UNSAFE_SDS, checked_data
+from botorch_safeslope.models.gridded.simulator_process import WIDTHS, EnsemblePrior
 from botorch_safeslope.models.internals import (
     RowNoiseGP,
     constraints_as_bounds,
@@ -124,6 +125,7 @@ class AR1GP(RowNoiseGP):
             input_transform=input_transform,
         )
         self._num_columns = X.shape[-1]
+        self._were_kernels_given = kernels is not None and all(k is not None for k in kernels)
         self._cached_for = X.new_empty(0)
 
     @classmethod
@@ -153,21 +155,22 @@ class AR1GP(RowNoiseGP):
         error: float = DEFAULT_ERROR,
         ensemble: BatchEnsemble | None = None,
         maximize: bool = False,
-    ) -> Self:
+    ) -> AR1GP:
         """Build the two-level model of a plant from its simulator, with nothing to set or fit.
 
         Level 0 is the simulator, and level 1 is `simulator + delta`. The prior of `delta` is how
         much *members*, which are plausible variants of the simulator, differ from it. Members that
-        match the readings count for more. The model has no gradient in `X`, so optimise
-        acquisitions over a list of points.
+        match the readings count for more. The model reads `d` columns as the plant, and `d + 1`
+        as any `AR1GP` does. It has no gradient in `X`, so optimise over a list of points.
 
         Args:
             simulator: Maps an `n x d` float64 tensor to `n` values, with NaN or inf where it is
                 unstable. It runs at most once at a point, and also beyond the grid's ends where
                 it can. Or a table `(X_low, Y_low)`. Or a `SimulatorPrior`, which keeps the
                 results from one model to the next.
-            train_X: The `n x d` grid points that were tried on the plant, a safe one first.
-            train_Y: Their `n x 1` readings, in the simulator's units and sign.
+            train_X: The `n x d` points that were tried on the plant, on the grid or off it.
+            train_Y: Their `n x 1` readings, in the simulator's units and sign. An infinite one
+                on the unsafe side says that the plant blew up.
             grid: The search space.
             noise_sd: The standard deviation of a reading.
             threshold: The safety bound. Values far on its unsafe side are clipped, readings too,
@@ -179,21 +182,16 @@ class AR1GP(RowNoiseGP):
             maximize: Whether high values are the good and the safe ones.
 
         Raises:
-            ValueError: If no reading is safe, a point is off the grid, or the simulator seems to
-                have the wrong sign.
+            ValueError: If no reading is safe, or the simulator seems to have the wrong sign.
             SimulatorError: If it raises, returns the wrong shape, or is not finite at the seed.
 
         Examples:
             >>> model = AR1GP.from_simulator(design, X, Y, grid=grid, threshold=h, noise_sd=0.01)
-            >>> acqf = SafeSlope(model, state, signed=True, hops=None)
+            >>> acqf = SafeSlope(model, state)
         """
         side = checked_data(train_X, train_Y, grid, noise_sd, threshold, maximize)
-        prior = simulator_prior(simulator, ensemble, error, side)
-        X = np.column_stack([side.points, np.ones(len(side.points))])
-        noise = [_SIMULATOR_NOISE * prior.scale**2, prior.noise_variance]
-        model = cls(X, prior.train_Y, noise=noise, kernels=list(map(ProcessKernel, prior.levels())))
-        model.mean_module = SimulatorMean(model.covar_module, prior)
-        return model.requires_grad_(False)
+        device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
+        return SimulatorAR1GP(simulator_prior(simulator, ensemble, error, side, device), device)
 
     @property
     def num_levels(self) -> int:
@@ -292,6 +290,14 @@ class AR1GP(RowNoiseGP):
         with exact_solves():
             return super().__call__(*args, **kwargs)
 
+    def _has_stated_prior(self) -> bool:
+        """Say whether the user gave all kernels, and nothing was fitted or scaled to the data."""
+        # A fit by the user's own optimiser sets no flag, but leaves gradients behind.
+        has_gradients = any(parameter.grad is not None for parameter in self.parameters())
+        is_fitted = bool(self.covar_module.is_fitted) or has_gradients
+        is_scaled = hasattr(self, "outcome_transform")
+        return self._were_kernels_given and not is_fitted and not is_scaled
+
     def _drop_stale_cache(self) -> None:
         """Forget the factorisation if a hyperparameter was edited since it was made."""
         values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()])
@@ -308,6 +314,50 @@ class AR1GP(RowNoiseGP):
             )
         levels_of(points, self.num_levels)
         return points
+
+
+class SimulatorAR1GP(AR1GP):
+    """What `AR1GP.from_simulator` returns: a prior with nothing to fit, and its readings."""
+
+    def __init__(self, prior: EnsemblePrior, device: torch.device) -> None:
+        points = prior.side.points
+        X = torch.from_numpy(np.column_stack([points, np.ones(len(points))])).to(device)
+        noise = [_SIMULATOR_NOISE * prior.scale**2, prior.noise_variance]
+        with device:  # GPyTorch makes its parameters on the default device.
+            kernels = [ProcessKernel(level) for level in prior.levels()]
+            super().__init__(X, prior.train_Y, noise=noise, kernels=kernels)
+            self.mean_module = SimulatorMean(self.covar_module, prior)
+        self._prior = prior
+        self.requires_grad_(False)
+
+    def _require_bound(self, sign: float, limit: float, transform: Any) -> None:
+        """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""
+        if transform is not None:
+            raise ValueError(
+                "A model from AR1GP.from_simulator takes no posterior_transform, since it was "
+                "built for one threshold. Transform the simulator and the readings instead."
+            )
+        highest = self._prior.saturation.high - WIDTHS.ceiling / 2 * self._prior.scale
+        if sign != self._prior.side.sign or limit > highest:
+            raise ValueError(
+                f"The model was not built for the bound {sign * limit:g}, so it could take an "
+                "unstable point for a safe one. Give AR1GP.from_simulator the same threshold "
+                "and maximize; for a lower bound, maximize=True."
+            )
+
+    def _is_refuted(self, limit: float) -> bool:
+        """Say whether the plant has read past the oriented limit. At the seed, noise may do so."""
+        side = self._prior.side
+        X = as_array(self.train_inputs[0], "model")
+        values = side.sign * as_array(self.train_targets, "model")
+        slack = np.where((X[..., :-1] == side.seed).all(axis=-1), UNSAFE_SDS * side.noise_sd, 0)
+        return bool(((values > limit + slack) & (X[..., -1] == 1)).any())
+
+    def _as_query(self, X: ArrayLike) -> Tensor:
+        points = _keeping_gradient(X, "X").to(self.train_targets)
+        if points.shape[-1:] == (self._num_columns - 1,):
+            points = torch.nn.functional.pad(points, (0, 1), value=1.0)
+        return super()._as_query(points)
 
 
 def _is_tolerated(warning: Any) -> bool:
@@ -342,7 +392,7 @@ def _transform_noise(noise: Tensor, transform: OutcomeTransform, X: Tensor, Y: T
 
 def _as_tensor(value: Any, name: str) -> Tensor:
     """Copy finite numbers into a float64 tensor, on the device they came from."""
-    device = value.device if isinstance(value, Tensor) else None
+    device = value.device if isinstance(value, Tensor) else "cpu"
     return torch.as_tensor(as_array(value, name), device=device)
 
 

@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
 from botorch_safeslope.models.gridded.kernel import prior_mean
-from botorch_safeslope.models.gridded.simulator_process import WIDTHS, EnsemblePrior
+from botorch_safeslope.models.gridded.simulator_process import EnsemblePrior
 from botorch_safeslope.models.internals import GaussianLikelihoodBase, training_noise
 
 
@@ -218,16 +218,6 @@ class SimulatorMean(AR1Mean):
     def __init__(self, kernel: AR1Kernel, prior: EnsemblePrior) -> None:
         super().__init__(kernel)
         self.prior = prior
-
-    def require_guards(self, sign: float, limit: float) -> None:
-        """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""
-        highest = self.prior.saturation.high - WIDTHS.ceiling / 2 * self.prior.scale
-        if math.isfinite(limit) and (sign != self.prior.side.sign or limit > highest):
-            raise ValueError(
-                f"The model was not built for the bound {sign * limit:g}, so it could take an "
-                "unstable point for a safe one. Give AR1GP.from_simulator the same threshold "
-                "and maximize; for a lower bound, maximize=True."
-            )
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the `... x n` prior mean."""

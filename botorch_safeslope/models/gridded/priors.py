@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_positive, as_values
@@ -127,11 +128,15 @@ def _interpolation_sd(emulator: Emulator, grid: Grid, points: Array) -> Array:
     return emulator(grid.lattice.shares(points))[1]
 
 
-def simulator_prior(simulator: Any, ensemble: Any, error: float, side: OutputSide) -> EnsemblePrior:
-    """Check the arguments of `AR1GP.from_simulator`, and return its prior."""
+def simulator_prior(
+    simulator: Any, ensemble: Any, error: float, side: OutputSide, device: torch.device
+) -> EnsemblePrior:
+    """Check the arguments of `AR1GP.from_simulator`, and return its prior.
+
+    The simulators get their points on `device`.
+    """
     if (error := as_positive(error, "error")) > _MOST_ERROR:
         raise ValueError(f"error is a share, and got {error:g}; write 25 % as 0.25.")
-    side.grid.lattice.locate(side.points, "train_X")
     if not side.reads_safe.any():
         rule = f"{'>=' if side.sign < 0 else '<='} {side.sign * side.limit:g}"
         raise ValueError(
@@ -145,17 +150,18 @@ def simulator_prior(simulator: Any, ensemble: Any, error: float, side: OutputSid
     if is_table:
         X_low, Y_low = simulator
         prior = _table_prior(X_low, Y_low, side, error)
-    elif isinstance(simulator, SimulatorPrior):
-        prior = simulator._fit(side, error)
     else:
-        prior = SimulatorPrior(simulator, ensemble)._fit(side, error)
+        if not isinstance(simulator, SimulatorPrior):
+            simulator = SimulatorPrior(simulator, ensemble)
+        simulator.simulation.device = device
+        prior = simulator._fit(side, error)
     _require_same_sign(prior.simulation, side, prior.scale)
     return prior
 
 
 def _require_same_sign(simulation: CachedSimulators, side: OutputSide, scale: float) -> None:
     """The prior would take a mirrored simulator for an offset, and its cliffs for valleys."""
-    safe = side.values <= max(side.limit, side.values.min())
+    safe = side.reads_safe & (side.values <= max(side.limit, side.values.min()))
     values = side.values[safe]
     members = side.sign * simulation.values(side.points[safe])
     members = np.where(np.isfinite(members), members, np.inf)

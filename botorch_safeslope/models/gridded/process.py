@@ -42,7 +42,7 @@ class OutputSide:
     @property
     def reads_safe(self) -> Array:
         """Which readings do not pass the limit by more than noise explains."""
-        return self.values <= self.limit + UNSAFE_SDS * self.noise_sd
+        return np.isfinite(self.values) & (self.values <= self.limit + UNSAFE_SDS * self.noise_sd)
 
     @property
     def anchor(self) -> int:
@@ -62,9 +62,14 @@ def checked_data(
     if not len(points := checked_grid(grid).lattice.read(train_X, "train_X")):
         raise ValueError("train_X is empty; measure at least one safe point first.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0
-    values = sign * as_values(train_Y, "train_Y", len(points))
+    values = sign * as_values(train_Y, "train_Y", len(points), finite=False)
+    if not (values > -np.inf).all():
+        raise ValueError(
+            f"train_Y has {sign * values[~(values > -np.inf)][0]} in it. Leave out a reading that "
+            f"was lost, and give {sign * math.inf} for a trial that blew up."
+        )
     limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
-    seed = points[[np.argmax(values <= limit)]]
+    seed = points[[np.argmax(np.isfinite(values) & (values <= limit))]]
     noise_sd = as_positive(noise_sd, "noise_sd", or_zero=True)
     return OutputSide(grid, seed, sign, limit, noise_sd, points, values)
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError, warn
@@ -40,6 +41,7 @@ class GridWidths:
     lengthscale: float = 0.25
     effective: float = 10  # The weights are flattened until they leave this many members in play.
 
+    delay_temper: float = 0.5  # The power of the likelihood by which a delay is ruled out.
     # Standard deviations, in scales.
     floor: float = 0.03  # Where the members agree.
     most_miss: float = 0.3  # Their miss of the first safe reading adds to the floor, up to this.
@@ -103,7 +105,9 @@ class EnsemblePrior:
         probed = np.append(sign * nominal + self._shift, level).clip(-_LARGEST, _LARGEST)
         self.scale, self.saturation = _scale_and_saturation(probed, side)
 
-        self._weights = tempered_weights(self._misfit(), WIDTHS.effective)
+        misfit = self._misfit()
+        self._weights = tempered_weights(misfit, WIDTHS.effective)
+        self._rise_weights = _weights_by_delay(misfit, self.simulation.delays)
         self._blind_slopes = WIDTHS.blind_slope * self.scale * blind
         safe = np.unique(side.points[side.reads_safe], axis=0)
         self._safe, self._at_safe = KDTree(grid.lattice.shares(safe)), self.members(safe)
@@ -143,17 +147,17 @@ class EnsemblePrior:
         """The sd for having left the nearest safe trial. It is 0 there, so no reading removes it.
 
         A Gaussian is as wide above as below, but a cliff lies on one side. So only rises of the
-        members' `values` count, and those of all: readings in the valley say little of where a
-        cliff begins.
+        members' `values` count, and those of all with a likely delay: readings in the valley say
+        little of where a cliff begins.
         """
         shares = self.side.grid.lattice.shares(points)
         nearest = self._safe.query(shares, range(1, 1 + min(WIDTHS.neighbours, self._safe.n)))[1]
         squares = []
         for rows in nearest.T:
             rises = values - self._at_safe[rows]
-            squares.append(np.mean(rises.clip(0, WIDTHS.most_rise * self.scale) ** 2, axis=1))
+            squares.append(rises.clip(0, WIDTHS.most_rise * self.scale) ** 2 @ self._rise_weights)
         rise = WIDTHS.rise * np.sqrt(np.min(squares, axis=0))
-        steps = 1 / np.maximum(np.array(self.side.grid.shape) - 1, 1)
+        steps = self.side.grid.lattice.step_shares
         beyond = np.maximum(np.abs(shares - self._safe.data[nearest[:, 0]]) - steps, 0)
         excess = (np.linalg.norm(beyond, axis=1) - step_limit(self._safe.data)).clip(0)
         return np.hypot(rise, self.scale * np.minimum(WIDTHS.step_slope * excess, 1))
@@ -196,6 +200,18 @@ class EnsemblePrior:
         residuals = self.members(side.points) - self.saturation(side.values)[:, None]
         misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
         return misfit - misfit.min()
+
+
+def _weights_by_delay(misfit: Array, delays: Array) -> Array:
+    """Weigh each of `m` columns by the best fit among those with its delay.
+
+    `delays` belongs to the last columns. The simulator and a user's own members are not late.
+    """
+    delays = np.pad(delays, (len(misfit) - len(delays), 0))
+    best = np.empty(len(misfit))
+    for delay in np.unique(delays):
+        best[delays == delay] = misfit[delays == delay].min()
+    return softmax(-WIDTHS.delay_temper * best)
 
 
 def warn_if_ensemble_is_idle(simulation: CachedSimulators, grid: Grid, seed: Array) -> None:

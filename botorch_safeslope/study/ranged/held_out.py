@@ -67,7 +67,7 @@ def rehearse_study(
             if not rule.allows(x):
                 return dict.fromkeys(names, math.nan)
             arguments = {name: np.array([x[name]]) for name in problem.space.inputs}
-            answer = call(simulator, arguments | drawn, [member], names)
+            answer = call(simulator, arguments | drawn, [simulator.ensemble[member]], names)
             if answer.failure and problem.is_start(x):
                 raise SimulatorError(f"The simulator {answer.failure}, which is the start.")
             if not answer.failure and (lacking := [n for n in names if n not in answer.outputs]):

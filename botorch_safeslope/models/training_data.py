@@ -1,0 +1,100 @@
+"""Reads the readings back out of a user's BoTorch model, in the user's own units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models import ModelList, SingleTaskVariationalGP
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.models import ExactGP
+
+from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.models.internals import RowNoiseGP, untransformed_inputs
+from botorch_safeslope.models.mixture_gp import MixtureGP
+
+
+class TrainingData(NamedTuple):
+    """`n` readings of one quantity.
+
+    Attributes:
+        inputs: `n x width`, before any input transform.
+        values: The `n` readings, before any outcome transform.
+        variances: Their `n` noise variances if the user gave them, else NaN.
+    """
+
+    inputs: Array
+    values: Array
+    variances: Array
+
+
+def training_data(model: Any, posterior_transform: Any = None) -> TrainingData | None:
+    """Return the readings of what the model predicts; `None` if they cannot be read.
+
+    With a `ScalarizedPosteriorTransform` that is `offset + sum_j weights_j y_j`.
+    """
+    outputs = _outputs(model)
+    if posterior_transform is None:
+        return outputs[0] if len(outputs) == 1 else None
+    if not isinstance(posterior_transform, ScalarizedPosteriorTransform):
+        return None
+    weights = as_array(posterior_transform.weights, "posterior_transform.weights")
+    if len(weights) != len(outputs) or not weights.any():
+        return None
+    values: Any = float(posterior_transform.offset)
+    variances: Any = 0.0
+    inputs = None
+    for column in np.flatnonzero(weights):
+        output = outputs[column]
+        if output is None or not (inputs is None or np.array_equal(inputs, output.inputs)):
+            return None
+        inputs = output.inputs
+        values = values + weights[column] * output.values
+        variances = variances + weights[column] ** 2 * output.variances
+    assert inputs is not None
+    return TrainingData(inputs, values, variances)
+
+
+def _outputs(model: Any) -> list[TrainingData | None]:
+    """Return the readings of each output."""
+    if isinstance(model, ModelList):
+        return [output for part in model.models for output in _outputs(part)]
+    if isinstance(model, MixtureGP):
+        X, Y = model._readings()
+        return [TrainingData(X, column, np.full(len(X), np.nan)) for column in Y.T]
+    if isinstance(model, SingleTaskVariationalGP):
+        return _of_gp(model, model.model.train_inputs[0], model.model.train_targets)
+    if isinstance(model, ExactGP) and model.train_inputs is not None:
+        return _of_gp(model, untransformed_inputs(model), model.train_targets)
+    return [None]
+
+
+@torch.no_grad()
+def _of_gp(model: Any, X: torch.Tensor, targets: torch.Tensor) -> list[TrainingData | None]:
+    """BoTorch keeps `m` outputs as a batch: `m x n x width` inputs and `m x n` targets."""
+    count = X.shape[-2]
+    if targets.shape[-1] != count or targets.numel() not in (count, count * model.num_outputs):
+        return [None]
+    X = X.reshape(-1, *X.shape[-2:])[0]
+    Y = targets.reshape(-1, count).T
+    variances = _given_variances(model, X).to(Y).expand(Y.T.shape).T
+    if hasattr(model, "outcome_transform"):
+        Y, variances = model.outcome_transform.untransform(Y, variances, X=X)
+    inputs = as_array(X, "The model's inputs")
+    values = as_array(Y, "The model's targets")
+    noise = as_array(variances, "The model's noise", finite=False)
+    return [TrainingData(inputs, values[:, j], noise[:, j]) for j in range(values.shape[1])]
+
+
+def _given_variances(model: Any, X: torch.Tensor) -> torch.Tensor:
+    """A noise that was fitted is as little to be trusted as the rest of the fit."""
+    likelihood = model.likelihood
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        return likelihood.noise
+    if isinstance(model, RowNoiseGP):
+        by_level = likelihood.given_noise.masked_fill(likelihood.is_learned, torch.nan)
+        by_row = likelihood.row_noise
+        return torch.where(by_row.isnan(), by_level[likelihood.row_levels], by_row)
+    return X.new_tensor(torch.nan)
