@@ -13,10 +13,18 @@ from numpy.random import Generator
 
 from benchmarks.methods.base import Method
 from benchmarks.methods.guard import BoTorchLoop
-from benchmarks.methods.loop import GridLoop
-from benchmarks.methods.study import EnsembleStudy, OneShot, OneStudy, SeparateStudies
+from benchmarks.methods.loop import FittedLoop, GridLoop
+from benchmarks.methods.study import (
+    EnsembleStudy,
+    ObjectiveStudy,
+    OneShot,
+    OneStudy,
+    SeparateStudies,
+)
 from benchmarks.rigs import beam, functions, linear_loops, lqr, oven, two_pids
+from benchmarks.rigs.fitted import FITTED_TASKS
 from benchmarks.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
+from benchmarks.rigs.late import LATE_TASKS
 from benchmarks.rigs.logged import LOGGED_TASKS
 from benchmarks.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
 from benchmarks.rigs.task import Task
@@ -82,6 +90,11 @@ METHODS = {
     "lcb": Entry(partial(GridLoop, rule="lcb"), GRID_TASKS, trials=30),
     "safeslope": Entry(partial(GridLoop, rule="safeslope"), _SMALL_GRIDS, trials=100),
     "safeucb": Entry(partial(GridLoop, rule="safeucb"), _SMALL_GRIDS, trials=100),
+    "safeslope-late": Entry(partial(GridLoop, rule="safeslope"), LATE_TASKS),
+    "lcb-late": Entry(partial(GridLoop, rule="lcb"), LATE_TASKS),
+    "safeslope-black-box": Entry(partial(GridLoop, rule="safeslope", black_box=True), LATE_TASKS),
+    "safeslope-fitted": Entry(FittedLoop, FITTED_TASKS),
+    "safeslope-trusted": Entry(partial(FittedLoop, trust_model=True), FITTED_TASKS),
     "lcb-ensemble": Entry(partial(_WITH_MEMBERS, rule="lcb"), GRID_TASKS, _POOR, 30),
     "safeslope-ensemble": Entry(partial(_WITH_MEMBERS, rule="safeslope"), _SMALL_GRIDS, _POOR, 100),
     "safeucb-ensemble": Entry(partial(_WITH_MEMBERS, rule="safeucb"), _SMALL_GRIDS, _POOR, 100),
@@ -91,6 +104,7 @@ METHODS = {
     "safeucb-single": Entry(partial(GridLoop, rule=paper.METHODS[3]), _SMALL_GRIDS),
     "study": Entry(OneStudy, RIG_TASKS),
     "study-ensemble": Entry(EnsembleStudy, {name: RIG_TASKS[name] for name in ON_RANGES}),
+    "study-objective": Entry(ObjectiveStudy, LATE_TASKS | _SMALL_GRIDS, LATE_TASKS, trials=25),
     "study-50": Entry(partial(OneStudy, calls=50), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-blind": Entry(
@@ -123,6 +137,8 @@ TASKS = {
     **dict.fromkeys(_without(RIG_TASKS | DESIGN_TASKS, GRID_TASKS), 60),
     **dict.fromkeys(_without(LOGGED_TASKS, GRID_TASKS), 40),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
+    **dict.fromkeys(LATE_TASKS, 30),
+    **dict.fromkeys(FITTED_TASKS, 20),
     "cart-pole": 25,
     **dict.fromkeys((*_OVENS, "laplacian"), 20),
     **dict.fromkeys(("samsbo-branin", "samsbo-powell"), 15),

@@ -79,6 +79,13 @@ class EnsembleStudy(OneStudy):
         return Simulator(task.problem.ensemble, calls_per_trial=calls)
 
 
+class ObjectiveStudy(EnsembleStudy):
+    """The same on the design model alone, from which the study makes its own members."""
+
+    def _simulator(self, task: LQRTask, calls: int) -> Simulator:
+        return Simulator(task.problem.design, calls_per_trial=calls)
+
+
 class SeparateStudies(Method):
     """A study for each tried value of the one context, and straight lines between their answers."""
 
