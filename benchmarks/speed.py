@@ -43,29 +43,12 @@ def peak_megabytes():
 
 
 def loop():
-    """The steps of the README's loop on `dc-motor`, with the simulator's own time."""
-    import torch
-    from botorch.optim import optimize_acqf_discrete
+    """The steps of the safe acquisitions: on a simulator's prior, and on a user's own GP."""
+    from benchmarks import speed_on_grids as grids
 
-    from benchmarks.rigs.lqr import NOISE_SD, make_task
-    from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState
-
-    task = make_task("dc-motor", 0)
-    for points in 26, 100:
-        grid, seconds = Grid.linspace(task.grid.bounds, points), []
-        X, options = grid.nearest(task.seeds), {"threshold": task.threshold, "noise_sd": NOISE_SD}
-        state = SafeState.initial(grid, X, task.threshold)
-        for _ in range(100):
-            Y, start = task.plant(X), time.process_time()
-            model = AR1GP.from_simulator(task.design, X, Y, grid=grid, **options)
-            acqf = SafeSlope(model, state, signed=True, hops=None)
-            X, state = torch.cat([X, optimize_acqf_discrete(acqf, 1, acqf.choices)[0]]), acqf.state
-            seconds.append(time.process_time() - start)
-        print(
-            f"{points} x {points}: the first step {seconds[0]:.3f} s, then a median of "
-            f"{np.median(seconds):.3f} s and at most {max(seconds[1:]):.3f} s; "
-            f"{peak_megabytes():.0f} MB"
-        )
+    for cases in grids.two_gains, grids.own_models, grids.many_gains:
+        for line in cases():
+            print(f"{line}; {peak_megabytes():.0f} MB so far", flush=True)
 
 
 class Bowl:

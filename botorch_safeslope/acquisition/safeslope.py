@@ -16,6 +16,7 @@ from botorch_safeslope.safety.safe_set import ConfidenceBounds, Rim, SafeSet
 from botorch_safeslope.safety.state import SafeState
 
 _AIM_SDS = 2.0
+_BUDGET = 72
 _MAX_BUDGET = 1_000_000
 _POINTS_PER_ROUND = 6
 # Best-first growth drops the least promising points past this many, so steps stay quick.
@@ -38,7 +39,8 @@ class SafeSlope(SafeAcquisition):
         model: A BoTorch GP with one Gaussian output.
         state: The state after the last step.
         hops: How many grid steps the safe set may grow by. `None` goes on until nothing is
-            added. The paper's rule is `hops=1, signed=False`.
+            added. The paper's rule is `hops=1, signed=False`. With `None`, a set that is too
+            large to map in about a second grows best-first, as `SafeSlopeLCB`'s does.
         **options: Those of `SafeAcquisition`.
     """
 
@@ -49,13 +51,40 @@ class SafeSlope(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        frontier, tried = safe.keys, []
+        most = min(guard.moments.affordable for guard in safe.guards) // safe.lattice.dim
+        frontier = safe.keys
+        tried = []
         for hop in itertools.count():
-            frontier, moves = _test_slopes(safe, frontier)
-            tried.append(moves)
+            moves = safe.moves_out(frontier)
+            if self._hops is None and len(safe.keys) + len(moves[0]) > most:
+                return self._grow_best_first(safe, _BUDGET, most)
+            frontier, rim = _test_slopes(safe, *moves)
+            tried.append(rim)
             if hop == self._hops or not len(frontier):
                 break  # The last test only finds the expanders.
             safe.add(frontier)
+        return _still_open(safe, tried)
+
+    def _grow_best_first(self, safe: SafeSet, budget: int, most_kept: int) -> Rim:
+        """Any subset of the safe set is safe, so what lies beyond the budget can wait."""
+        # The budget would not reach, from an old state, the trials that were made since.
+        missed = self._missed[safe.is_open(self._missed)]
+        safe.add(missed[safe.passes(missed)])
+        queue = _best_first(safe, safe.keys)
+        if not safe.nested and len(queue) > most_kept:
+            safe.keys = np.setdiff1d(safe.keys, np.setdiff1d(queue[most_kept:], safe.seeds))
+            queue = queue[:most_kept]
+        rounds = min(math.ceil(budget / _POINTS_PER_ROUND), self._hops or budget)
+        tried = []
+        for share in np.array_split(np.arange(budget), rounds):
+            sources, queue = _take_from_rim(safe, queue, len(share))
+            certified, rim = _test_slopes(safe, *safe.moves_out(sources))
+            tried.append(rim)
+            if len(certified):
+                safe.add(certified)
+                queue = _best_first(safe, np.concatenate([queue, certified]))
+            if not len(queue):
+                break
         return _still_open(safe, tried)
 
 
@@ -79,7 +108,7 @@ class SafeSlopeLCB(SafeSlope):
         model: Model,
         state: SafeState,
         *,
-        budget: int | None = 72,
+        budget: int | None = _BUDGET,
         hops: int | None = None,
         **options: Any,
     ) -> None:
@@ -87,51 +116,32 @@ class SafeSlopeLCB(SafeSlope):
         super().__init__(model, state, hops=hops, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        """Any subset of the safe set is safe, so what lies beyond the budget can wait."""
-        if (budget := self._budget) is None:
+        if self._budget is None:
             return super()._grow(safe)
-        # The budget would not reach, from an old state, the trials that were made since.
-        missed = self._missed[safe.is_open(self._missed)]
-        safe.add(missed[safe.passes(missed)])
-        queue, tried = self._best_first(safe.keys), []
-        if not safe.nested and len(queue) > MAX_KEPT_POINTS:
-            safe.keys = np.setdiff1d(safe.keys, np.setdiff1d(queue[MAX_KEPT_POINTS:], safe.seeds))
-            queue = queue[:MAX_KEPT_POINTS]
-        rounds = min(math.ceil(budget / _POINTS_PER_ROUND), self._hops or budget)
-        for share in np.array_split(np.arange(budget), rounds):
-            sources, queue = _take_from_rim(safe, queue, len(share))
-            certified, moves = _test_slopes(safe, sources)
-            tried.append(moves)
-            if len(certified):
-                safe.add(certified)
-                queue = self._best_first(np.concatenate([queue, certified]))
-            if not len(queue):
-                break
-        return _still_open(safe, tried)
-
-    def _best_first(self, keys: Array) -> Array:
-        scores = self._score(keys)
-        # Near ties go by the grid's order, so that rounding and units cannot change the search.
-        span = np.ptp(scores) + 1e-5 * np.abs(scores).max()
-        ranks = np.round((scores.max() - scores) / (span or 1.0), 7)
-        return keys[np.lexsort((keys, ranks))]
-
-    def _score(self, keys: Array) -> Array:
-        mean, sd = self._safe.objective.moments.at(keys)
-        return _AIM_SDS * sd - self._safe.objective.sign * mean
+        return self._grow_best_first(safe, self._budget, MAX_KEPT_POINTS)
 
     @cached_property
     def _merits(self) -> Array:
-        return self._score(self._safe.keys) - self._widths
+        objective = self._safe.objective
+        return -objective.sign * objective.moments.at(self._safe.keys)[0]
 
     @cached_property
     def _widths(self) -> Array:
         return _AIM_SDS * self._safe.objective.moments.at(self._safe.keys)[1]
 
 
-def _test_slopes(safe: SafeSet, keys: Array) -> tuple[Array, Rim]:
-    """Return the neighbours of `keys` that SafeSlope certifies, and all the moves tried."""
-    sources, moves, targets = safe.moves_out(keys)
+def _best_first(safe: SafeSet, keys: Array) -> Array:
+    """Sort points by their mean, counted two standard deviations better."""
+    mean, sd = safe.objective.moments.at(keys)
+    scores = _AIM_SDS * sd - safe.objective.sign * mean
+    # Near ties go by the grid's order, so that rounding and units cannot change the search.
+    span = np.ptp(scores) + 1e-5 * np.abs(scores).max()
+    ranks = np.round((scores.max() - scores) / (span or 1.0), 7)
+    return keys[np.lexsort((keys, ranks))]
+
+
+def _test_slopes(safe: SafeSet, sources: Array, moves: Array, targets: Array) -> tuple[Array, Rim]:
+    """Return the targets that SafeSlope certifies, and all the moves that were tried."""
     passes = np.ones((2, len(sources)), dtype=bool)
     for first, *others in safe.certifiers:
         passes &= _passes_slope_rule(first, sources, moves, targets)

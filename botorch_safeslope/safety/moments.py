@@ -25,10 +25,11 @@ from botorch_safeslope.models.gridded.process import GaussianProcess
 from botorch_safeslope.models.internals import training_noise
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.prior_of_model import PriorOfModel
-from botorch_safeslope.space.grid import Lattice, find_keys
+from botorch_safeslope.space.grid import Lattice, find_keys, sorted_distinct
 
 MAX_TABLE_ENTRIES = 12_000_000  # Points times axes.
 MAX_CACHED_NUMBERS = 2**28  # 2 GiB
+_AFFORDABLE_WITH_MEMBERS = 24_000  # Each point runs them all.
 _AGREEMENT = 1e-5
 
 
@@ -38,6 +39,7 @@ class Moments(ABC):
     Each point's row of `width` numbers is computed once. It begins with the mean and the variance.
     """
 
+    affordable = 2_000_000  # The points, times the axes, that one step can work through.
     _block: int  # The most points that are computed together.
 
     def __init__(self, lattice: Lattice, width: int) -> None:
@@ -73,15 +75,18 @@ class Moments(ABC):
         """Return the rows of `n x d` points."""
 
     def _rows(self, keys: Array, columns: slice = slice(None)) -> Array:
-        self._remember(keys, lambda new: self._compute(self.lattice.points(new)))
-        return self._table[self._positions[self._keys.searchsorted(keys)], columns]
+        places, known = find_keys(self._keys, keys)
+        if not known.all():
+            self._remember(keys[~known], lambda new: self._compute(self.lattice.points(new)))
+            places = self._keys.searchsorted(keys)
+        return self._table[self._positions[places], columns]
 
     def _remember(self, keys: Array, compute: Callable[[Array], Array]) -> None:
         """Add the rows of those points that have none."""
         known = find_keys(self._keys, keys)[1]
         if known.all():
             return
-        new, count, width = np.unique(keys[~known]), len(self._keys), self._table.shape[1]
+        new, count, width = sorted_distinct(keys[~known]), len(self._keys), self._table.shape[1]
         most = min(MAX_TABLE_ENTRIES // self.lattice.dim, MAX_CACHED_NUMBERS // width)
         if count + len(new) > most:
             raise TooLargeError(
@@ -90,11 +95,15 @@ class Moments(ABC):
                 "grid."
             )
         if count + len(new) > len(self._table):
-            self._table = np.concatenate([self._table[:count], np.empty((count + len(new), width))])
+            # Room to spare costs no memory until it is written to.
+            table = np.empty((2 * (count + len(new)), width))
+            table[:count] = self._table[:count]
+            self._table = table
         positions = count + np.arange(len(new))
         for start in range(0, len(new), self._block):
             part = slice(start, start + self._block)
-            self._table[positions[part]] = compute(new[part])
+            rows = compute(new[part])
+            self._table[count + start : count + start + len(rows)] = rows
         at = self._keys.searchsorted(new)
         self._keys = np.insert(self._keys, at, new)
         self._positions = np.insert(self._positions, at, positions)
@@ -103,6 +112,7 @@ class Moments(ABC):
 class ModelMoments(Moments):
     """Moments from any model's `posterior`."""
 
+    affordable = 400_000
     _block = 256  # A posterior on n points builds an n x n matrix.
 
     def __init__(self, posterior: ExactPosterior, lattice: Lattice) -> None:
@@ -146,7 +156,7 @@ class IncrementalGP(Model, Moments):
 
     num_outputs = 1
     batch_shape = torch.Size()
-    _block = 2048
+    _block = 4096
 
     def __init__(
         self,
@@ -221,7 +231,9 @@ def moments_of(posterior: ExactPosterior, lattice: Lattice) -> Moments:
         process = replace(model._prior.process, sign=model._prior.side.sign)
         observed = process.features(as_array(X[:, :-1], "model"))
         values = as_array(model.train_targets, "model")
-        return IncrementalGP(process, lattice, observed, values, noise)
+        quick = IncrementalGP(process, lattice, observed, values, noise)
+        quick.affordable = _AFFORDABLE_WITH_MEMBERS
+        return quick
     # The grid's two far corners and its middle. This call also refuses what is not supported.
     probes = lattice.coordinates(np.outer([0, 1, 2], np.array(lattice.shape) - 1) // 2)
     mean, covariance = posterior(probes)

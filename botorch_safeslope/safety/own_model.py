@@ -33,6 +33,7 @@ class OwnMoments(Moments):
         sign: Safe means `sign * f <= limit`.
     """
 
+    affordable = 200_000
     _block = 512
 
     def __init__(self, lattice: Lattice, readings: TrainingData, sign: float, limit: float) -> None:

@@ -15,7 +15,7 @@ from botorch_safeslope.checks import Array, ArrayLike, as_positive, as_probabili
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.safety.moments import Moments
 from botorch_safeslope.safety.state import NestedBounds, SafeState
-from botorch_safeslope.space.grid import find_keys
+from botorch_safeslope.space.grid import find_keys, sorted_distinct
 
 _MOST_POINTS_NAMED = 5
 # Steps without growth before a warning. With an expander, less noise may still open the way.
@@ -200,8 +200,7 @@ class SafeSet:
     def moves_out(self, keys: Array) -> tuple[Array, Array, Array]:
         """Return the sources, the moves' numbers and the targets of all steps to open points."""
         lattice = self.lattice
-        indices = lattice.neighbours(lattice.indices(keys))
-        targets = lattice.keys(indices.reshape(-1, lattice.dim))
+        targets = lattice.neighbours(keys).ravel()
         found = np.flatnonzero(self.is_open(targets))
         rows, moves = np.divmod(found, 2 * lattice.dim)
         return keys[rows], moves, targets[found]
@@ -276,7 +275,8 @@ class SafeSet:
             passes = guard.interval(candidates)[1] <= guard.limit
             kept &= (passes | stands) if isinstance(guard, RunningBounds) else passes
         plausible = self.passes(seeds, hopeful=True) & ~self._has_failed(seeds)
-        self.keys = np.union1d(self.within_reach(candidates[kept]), seeds[plausible])
+        certified = self.within_reach(candidates[kept])
+        self.keys = sorted_distinct(np.append(certified, seeds[plausible]))
         # What has just failed its own test must not come back through a neighbour.
         self._barred = np.union1d(restarted, seeds[~plausible])
 

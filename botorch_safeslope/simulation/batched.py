@@ -31,6 +31,7 @@ MAX_MEMBERS = 10_000
 MAX_CACHED_VALUES = 2**24  # 128 MiB
 MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
+_ENTRY_SIZE = 60  # What Python needs for one cached point, counted in values.
 _TASKS_FOR_ONE_CALLABLE = 16
 MEMBERS = 128
 # The grid is continued by this many widths, since a plant's cliff may lie beyond it in the model.
@@ -105,7 +106,7 @@ class CachedSimulators:
             self._cache.add(list(missing), new, fresh)
             # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait
             # for a full collection. Python counts objects, not bytes, and would put it off.
-            CachedSimulators._uncollected += fresh.size
+            CachedSimulators._uncollected += fresh.size + _ENTRY_SIZE * len(fresh)
             if CachedSimulators._uncollected > MAX_CACHED_VALUES:
                 CachedSimulators._uncollected = 0
                 gc.collect()

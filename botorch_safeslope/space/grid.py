@@ -239,9 +239,16 @@ class Lattice:
         """Return the `n x d` points of `n` keys."""
         return self.coordinates(self.indices(keys))
 
-    def neighbours(self, indices: Array) -> Array:
-        """Return `n x 2d x d` indices: one step down each axis, then up each, stopped at edges."""
-        return np.clip(indices[:, None] - self.axis_moves(), 0, np.array(self.shape) - 1)
+    def neighbours(self, keys: Array) -> Array:
+        """Return `n x 2d` keys: one step down each axis, and then up each, stopped at the edges."""
+        indices = self.indices(keys)
+        top = np.array(self.shape) - 1
+        if self._strides is None:
+            moved = np.clip(indices[:, None] - self.axis_moves(), 0, top)
+            return self.keys(moved.reshape(-1, self.dim)).reshape(-1, 2 * self.dim)
+        down = np.where(indices > 0, -self._strides, 0)
+        up = np.where(indices < top, self._strides, 0)
+        return keys[:, None] + np.hstack([down, up])
 
     def axis_moves(self) -> Array:
         """Return the changes of index that take one step up each axis, then one down each."""
@@ -266,6 +273,14 @@ class Lattice:
         ]
         pairs = zip(self.names, values, strict=True)
         return "(" + ", ".join(f"{name}={value:.10g}" for name, value in pairs) + ")"
+
+
+def sorted_distinct(keys: Array) -> Array:
+    """Return what `np.unique` does. Keys come in sorted runs, which a stable sort merges fast."""
+    keys = np.sort(keys, kind="stable")
+    is_first = np.ones(len(keys), dtype=bool)
+    is_first[1:] = keys[1:] != keys[:-1]
+    return keys[is_first]
 
 
 def find_keys(sorted_keys: Array, keys: Array) -> tuple[Array, Array]:

@@ -44,21 +44,21 @@ class SeededLattice(Lattice):
             is_found |= is_this
         return indices, is_found
 
-    def neighbours(self, indices: Array) -> Array:
-        neighbours = super().neighbours(indices)
-        is_seed = indices[:, 0] >= self.shape[0]
+    def neighbours(self, keys: Array) -> Array:
+        neighbours = super().neighbours(keys)
+        is_seed = keys >= self.keys(np.array([[self.shape[0]] + [0] * (self.dim - 1)]))
         if is_seed.any():
-            neighbours[is_seed] = self._corners(self.coordinates(indices[is_seed]))
+            neighbours[is_seed] = self._corners(self.points(keys[is_seed]))
         return neighbours
 
     def _corners(self, seeds: Array) -> Array:
-        """Return `k x 2d x d` indices: the nearest, with one axis rounded down or else up."""
+        """Return `k x 2d` keys: the nearest point, with one axis rounded down or else up."""
         nearest = self.nearest(seeds)
         offsets = self._grid.coordinates(nearest) - seeds
         is_wrong_side = np.hstack([offsets > 0, offsets < 0])
         is_on_axis = np.tile(np.abs(offsets) <= self.tolerances(nearest), 2)
-        moves = is_wrong_side | is_on_axis
-        return np.where(moves[..., None], self._grid.neighbours(nearest), nearest[:, None])
+        keys = self.keys(nearest)
+        return np.where(is_wrong_side | is_on_axis, self._grid.neighbours(keys), keys[:, None])
 
 
 def with_seeds(lattice: Lattice, seeds: ArrayLike) -> Lattice:
