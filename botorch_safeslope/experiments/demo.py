@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -19,11 +20,8 @@ from botorch_safeslope.experiments.paper import NOISE_SD, Run, run_loop
 from botorch_safeslope.study.markup import counted
 
 _MOTOR_MODEL = [[-12, 0.8], [-0.03, -1.6]], [0, 1.5]
-_RULES = {
-    "safeslope": ("SafeSlope", "#0072b2"),
-    "safeucb": ("SafeUCB", "#d55e00"),
-    "lcb": ("SafeSlopeLCB", "#009e73"),
-}
+_RULES = {"safeslope": "SafeSlope", "safeucb": "SafeUCB", "lcb": "SafeSlopeLCB"}
+_COLOURS = {"safeslope": "#0072b2", "lcb": "#d55e00"}
 START = {"kp": 2.5, "ti": 200.0}
 MOST_OVERSHOOT = 1.0
 
@@ -38,7 +36,7 @@ def tune_motor(trials: int, seed: int) -> tuple[str, Figure]:
     """Run each rule, and return a summary and a picture."""
     design = LQRObjective.from_continuous(*_MOTOR_MODEL, motor.DT, **motor.COST)
     plant = _motor()
-    seeds = motor.GRID.nearest([motor.SEED])
+    seeds = [motor.SEED]
     first = float(plant(seeds))
     threshold = first + motor.MOST_RISE
     least = float(plant(motor.GRID.points).min())
@@ -47,7 +45,7 @@ def tune_motor(trials: int, seed: int) -> tuple[str, Figure]:
         f"may reach {threshold:.2f}, and is {least:.2f} at best."
     ]
     runs = {}
-    for rule, (name, _) in _RULES.items():
+    for rule, name in _RULES.items():
         prior = SimulatorPrior(design)
         acquire = simulator_acquirer(rule, prior, motor.GRID, threshold)
         state = SafeState.initial(motor.GRID, seeds, threshold)
@@ -66,30 +64,36 @@ def _picture(plant: LQRObjective, threshold: float, least: float, runs: dict[str
     points = motor.GRID.points
     unsafe = points[plant(points)[:, 0] > threshold]
     figure = Figure(figsize=(10, 3.7), layout="constrained")
-    *maps, curves = figure.subplots(1, 3)
-    for axes, rule in zip(maps, ("safeslope", "safeucb"), strict=True):
-        _draw_trials(axes, unsafe, runs[rule], *_RULES[rule])
-    for rule, (name, colour) in _RULES.items():
-        regret = (plant(runs[rule].points)[:, 0] - least).cumsum(0)
-        curves.plot(np.arange(1, len(regret) + 1), regret, color=colour, label=name)
-    curves.set(title="Cumulative regret", xlabel="Trial", ylabel="Sum of log costs above the best")
-    curves.legend(frameon=False)
-    handles = maps[0].get_legend_handles_labels()
+    early, late, costs = figure.subplots(1, 3, width_ratios=[1, 1, 1.25])
+    run = runs["safeslope"]
+    _draw_safe_set(early, unsafe, run, len(run.points) // 10)
+    _draw_safe_set(late, unsafe, run, len(run.points))
+    for rule, colour in _COLOURS.items():
+        tried = torch.cat([runs[rule].seeds, runs[rule].points])
+        costs.plot(plant(tried)[:, 0], ".-", color=colour, linewidth=1, label=_RULES[rule])
+    costs.axhline(threshold, color="#c1272d", linestyle="--", label="Threshold")
+    costs.axhline(least, color="black", linestyle=":", label="Best")
+    costs.set(title="The cost of each trial", xlabel="Trial", ylabel="Log cost")
+    costs.set_ylim(top=threshold + 0.3 * (threshold - least))  # Room for the legend.
+    costs.legend(loc="upper center", ncols=2, frameon=False)
+    handles = late.get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower left", ncols=5, frameon=False)
     return figure
 
 
-def _draw_trials(axes: Axes, unsafe: Tensor, run: Run, name: str, colour: str) -> None:
+def _draw_safe_set(axes: Axes, unsafe: Tensor, run: Run, trials: int) -> None:
+    recommended = run.recommendations[:trials][-1:]
     for shown, label, style in (
         (unsafe, "Unsafe on the motor", {"marker": "s", "c": "#f4c7c3"}),
-        (run.safe_sets[-1], "Certified", {"marker": "s", "c": "#cfe8d5"}),
-        (run.points, "Trials", {"marker": ".", "c": colour}),
+        (run.safe_sets[: trials + 1][-1], "Certified", {"marker": "s", "c": "#cfe8d5"}),
+        (run.points[:trials], "Trials", {"marker": ".", "c": _COLOURS["safeslope"]}),
         (run.seeds, "Start", {"marker": "^", "c": "black"}),
-        (run.recommendations[-1:], "Recommended", {"marker": "*", "c": "black", "s": 130}),
+        (recommended, "Recommended", {"marker": "*", "c": "black", "s": 130}),
     ):
         options: dict[str, Any] = {"s": 62, "linewidths": 0, **style}
         axes.scatter(*shown.T.numpy(), label=label, **options)
-    axes.set(title=name, xlabel="Gain on speed", ylabel="Gain on current")
+    title = f"SafeSlope after {counted(trials, 'trial')}"
+    axes.set(title=title, xlabel="Gain on speed", ylabel="Gain on current")
     axes.margins(0.02)
 
 
