@@ -118,19 +118,20 @@ def guard():
 def grid():
     page = run("grids.md")
     X, Y, points = page["X"], page["Y"], page["grid"].points
-    state, acquisitions = SafeState.initial(page["grid"], X[:1], threshold=0.0), []
-    for count in range(1, 51):
-        acquisitions.append(SafeSlope(page["build_model"](X[:count], Y[:count]), state))
+    state = SafeState.initial(page["grid"], X[:1], threshold=0.0)
+    acquisitions = []
+    for count in range(1, 31):
+        acquisitions.append(SafeSlope(page["fitted_model"](X[:count], Y[:count]), state))
         state = acquisitions[-1].state
     figure, panels = three_panels(3.6)
-    for panel, count in zip(panels, (5, 15, 50), strict=True):
+    for panel, count in zip(panels, (5, 15, 30), strict=True):
         acqf, unsafe = acquisitions[count - 1], points[page["measure"](points)[:, 0] > 0]
-        panel.plot(*unsafe.T, "s", color=PINK, ms=8, label="Unsafe")
-        panel.plot(*acqf.state.safe_points.T, "s", color=GREEN, ms=8, label="Safe set")
-        panel.plot(*acqf.expanders.T, "s", color=ORANGE, mfc="none", ms=6, label="Expanders")
-        panel.plot(*acqf.minimizers.T, "o", color=BLUE, mfc="none", ms=6, label="Minimisers")
+        panel.plot(*unsafe.T, "s", color=PINK, ms=7, label="Unsafe")
+        panel.plot(*acqf.state.safe_points.T, "s", color=GREEN, ms=7, label="Safe set")
+        panel.plot(*acqf.expanders.T, "s", color=ORANGE, mfc="none", ms=5, label="Expanders")
+        panel.plot(*acqf.minimizers.T, "o", color=BLUE, mfc="none", ms=5, label="Minimisers")
         panel.plot(*X[:count].T, "k.", ms=4, label="Trials")
-        panel.set(title=f"After {count} trials", xlabel="x1")
+        panel.set(title=f"After {count} readings", xlabel="x1")
     panels[0].set_ylabel("x2")
     return with_legend(figure, panels[0])
 
