@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -17,6 +18,35 @@ Log: TypeAlias = Mapping[str, Array]
 Logged: TypeAlias = Sequence[tuple[Point, Log]]
 
 _MOST_LOGS = 8
+
+
+class Reading(NamedTuple):
+    """What one log shows of one output. All outputs of a log are sizes: low is good and safe.
+
+    Attributes:
+        value: As measured, and converted to the reference test. Where the log hides a part of the
+            trial, it is the least that the output can have been.
+        most: The most that it may have been. It is inf if the log hides too much to say.
+        reached: What the trial itself reached, for an output whose limit holds in any test.
+        why: If `most` is above `value`, a clause that says what the log does not show.
+    """
+
+    value: float
+    most: float
+    reached: float = -math.inf
+    why: str = ""
+
+
+class RefusedLogError(ValueError):
+    """A log could be read, and does not fit its trial.
+
+    Attributes:
+        shown: By output, the least that the trial reached, as far as the log can be believed.
+    """
+
+    def __init__(self, message: str, shown: Mapping[str, float] | None = None) -> None:
+        super().__init__(message)
+        self.shown = dict(shown or {})
 
 
 class Response(NamedTuple):
@@ -37,6 +67,8 @@ class Members(NamedTuple):
         findings: The members' `m` values of some properties of the plant, by name.
         responses: Gives each log beside the members' account of it.
         foresee: Gives their response in the reference test, with some parameters.
+        refutation: If they cannot explain their own logs, a sentence with the likely cause. They
+            may then certify nothing.
     """
 
     at: Callable[[Mapping[str, Array], Sequence[str]], dict[str, Array]]
@@ -44,6 +76,7 @@ class Members(NamedTuple):
     findings: Mapping[str, Array]
     responses: Callable[[], list[Response]]
     foresee: Callable[[Point], Response]
+    refutation: str = ""
 
 
 class Learner(ABC):
@@ -70,16 +103,16 @@ class Learner(ABC):
                 self._fitted = key, self._fit(logged)
         return self._fitted[1]
 
-    def _take(self, x: Point, given: Any, earlier: Logged) -> tuple[Log, dict[str, float]]:
-        """Check a user's log of a trial at `x`. Return it as it is kept, and its readings."""
-        log, readings = self._read(x, given, earlier)
+    def _take(self, x: Point, given: Any, earlier: Logged) -> Log:
+        """Check a user's log of a trial at `x`, and return it as it is kept."""
+        log = self._read(x, given)
         for _, old in earlier:
-            if all(np.array_equal(values, old[name]) for name, values in log.items()):
+            if all(np.array_equal(values, old.get(name, ())) for name, values in log.items()):
                 raise ValueError(
                     "This log was told before, with an earlier trial. Is it an old file? Nothing "
                     "was recorded."
                 )
-        return log, readings
+        return log
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_fitted": None}
@@ -93,7 +126,16 @@ class Learner(ABC):
         """Raise unless it can simulate the controller that has these parameters."""
 
     @abstractmethod
-    def _read(self, x: Point, given: Any, earlier: Logged) -> tuple[Log, dict[str, float]]: ...
+    def _read(self, x: Point, given: Any) -> Log:
+        """Return the finite arrays to keep. They rest on no other log, and on no `rest`.
+
+        Raises:
+            RefusedLogError: If the log does not fit the trial.
+        """
+
+    @abstractmethod
+    def _readings(self, x: Point, log: Log, earlier: Logged) -> dict[str, Reading]:
+        """Score a kept log under the present settings. The first log is the reference test."""
 
     @abstractmethod
     def _fit(self, logged: Logged) -> Members | None: ...

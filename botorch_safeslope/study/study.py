@@ -282,7 +282,8 @@ class Study:
         if log is not None:
             if learner is None:
                 raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
-            log, found = learner._take(point, log, logs)
+            log = learner._take(point, log, logs)
+            found = {name: it.value for name, it in learner._readings(point, log, logs).items()}
             values = checked_readings(problem, {n: found.get(n) for n in problem.measured}) | values
         elif learner is not None and values and not logs:
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")

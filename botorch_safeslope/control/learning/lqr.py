@@ -14,7 +14,7 @@ from botorch_safeslope.checks import Array, as_array, as_positive
 from botorch_safeslope.control.learning.fitting import Fit, fit_members, prior_scores
 from botorch_safeslope.control.lqr import LQRObjective
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.simulation.learner import Learner, Log, Logged, Members, Response
+from botorch_safeslope.simulation.learner import Learner, Log, Logged, Members, Reading, Response
 from botorch_safeslope.space.named import Point, by_name
 
 MAX_STATES, MAX_SAMPLES = 12, 2_000_000
@@ -61,7 +61,7 @@ class LQRLearner(Learner):
                 "parameters and contexts. Give one for each entry, row by row, and no others."
             )
 
-    def _read(self, x: Point, given: Any, earlier: Logged) -> tuple[Log, dict[str, float]]:
+    def _read(self, x: Point, given: Any) -> Log:
         given = by_name(given, "log")
         if not given.keys() >= {"states", "inputs"}:
             raise ValueError(f"log must have 'states' and 'inputs', got {list(given)!r:.80}.")
@@ -80,10 +80,14 @@ class LQRLearner(Learner):
         Z = Z[: _KEPT_SAMPLES + 1]
         log = {"states": Z, "inputs": U[: len(Z) - 1]}
         self._require_own_gains(x, log)
+        return log
+
+    def _readings(self, x: Point, log: Log, earlier: Logged) -> dict[str, Reading]:
         members = self._members([*earlier, (x, log)])
         assert members is not None
         outputs = members.at({name: np.array([value]) for name, value in x.items()}, self._outputs)
-        return log, {name: float(np.median(values)) for name, values in outputs.items()}
+        medians = {name: float(np.median(values)) for name, values in outputs.items()}
+        return {name: Reading(value, value) for name, value in medians.items()}
 
     def _require_own_gains(self, x: Point, log: Log) -> None:
         """Raise if the inputs follow the states, but by other gains. Dither follows nothing."""

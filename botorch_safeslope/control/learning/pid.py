@@ -18,7 +18,7 @@ from botorch_safeslope.control.learning.process import (
     fit_process,
     require_motion,
 )
-from botorch_safeslope.simulation.learner import Learner, Log, Logged, Members, Response
+from botorch_safeslope.simulation.learner import Learner, Log, Logged, Members, Reading, Response
 from botorch_safeslope.space.named import Point
 
 # From the set point and the measurement to the output, all as changes from rest.
@@ -102,7 +102,7 @@ class PIDLearner(Learner):
             ti, td = x.get("ti", kp / x.get("ki", 0.0)), x.get("td", x.get("kd", 0.0) / kp)
             return FilteredPID(kp, ti, td, dt=dt, smoothing=td / self._filter, bounds=tuple(ends))
 
-    def _read(self, x: Point, given: Any, earlier: Logged) -> tuple[Log, dict[str, float]]:
+    def _read(self, x: Point, given: Any) -> Log:
         raw = read_log(given, self._headers, COLUMNS)
         quiet = int(np.argmax(raw["setpoint"] != raw["setpoint"][0]))
         origin = raw["measurement"][: quiet or 1].mean()
@@ -113,8 +113,16 @@ class PIDLearner(Learner):
             raise ValueError("The set point never leaves the measurement. Log a step of it.")
         if self._controller is None:
             _require_own_gains(self._control(raw["time"][1], x, self._ends), raw, self._ends)
-        signals = (raw["setpoint"] - origin, raw["measurement"] - origin, raw["output"] - rest)
-        readings = _figures(raw["time"][1], *signals)
+        return log
+
+    def _readings(self, x: Point, log: Log, earlier: Logged) -> dict[str, Reading]:
+        origin = log["origin"]
+        signals = (
+            log["setpoint"] - origin,
+            log["measurement"] - origin,
+            log["output"] - log["rest"],
+        )
+        readings = _figures(log["time"][1], *signals)
         if earlier and not _is_same_test(log, earlier[0][1]):
             # The members say how the reference test would have gone, and the log how far they err.
             plant = fit_process([*(old for _, old in [earlier[0], *earlier[1:][-6:]]), log])
@@ -125,7 +133,7 @@ class PIDLearner(Learner):
             for name, value in readings.items():
                 error = (value - np.median(own[name])) * (1 if name == "settling_time" else scale)
                 readings[name] = np.maximum(np.median(stated[name]) + error, 0)
-        return log, {name: float(value) for name, value in readings.items()}
+        return {name: Reading(float(value), float(value)) for name, value in readings.items()}
 
     def _rest_of(self, x: Point, log: Log, quiet: int) -> float:
         """Return the output before the step, or else what the first output has without its kick."""
