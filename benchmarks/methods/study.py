@@ -20,7 +20,6 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQRObjective, fit_plant
-from botorch_safeslope.control.learning.process import findings
 from botorch_safeslope.control.lqr import Stack
 from botorch_safeslope.errors import NoSafePointError
 
@@ -132,7 +131,7 @@ class OneShot(Method):
         if isinstance(self._task, LQRTask):
             self._x = self._riccati(self._task.problem.design.stack)
         elif len(self._logs) == 1:
-            found = findings(fit_plant(self._logs[0], rest=0))
+            found = fit_plant(self._logs[0], rest=0)._fit.findings()
             gain, lag, delay = (float(np.median(values)) for values in found.values())
             self._x = {"kp": lag / (2 * gain * delay), "ti": min(lag, 8 * delay), "td": 0.0}
 

@@ -16,7 +16,7 @@ from benchmarks.rigs.linear_loops import PROCESSES
 from benchmarks.rigs.task import Point, Task, at_point
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
-from botorch_safeslope.control.controllers import FilteredPID
+from botorch_safeslope.control.pid_law import RunningPID
 from botorch_safeslope.experiments import heater
 from botorch_safeslope.space.parameters import Range
 
@@ -48,7 +48,7 @@ class Loop:
     @np.errstate(all="ignore")
     def run(self, kp: Array, ti: Array, td: Array, noise: Array) -> dict[str, Array]:
         """Return the `t x ...` signals of a step, from `t x 2 x ...` standard normal noise."""
-        pid = FilteredPID(kp, ti, td, dt=self.dt, smoothing=td / 5, bounds=self.bounds)
+        pid = RunningPID.textbook(kp, ti, td, dt=self.dt, smoothing=td / 5, bounds=self.bounds)
         setpoint = self.step * (np.arange(self.samples) >= _STEP_AT)
         shape = np.broadcast(kp, noise[0, 0]).shape
         measured, outputs = np.zeros((2, self.samples, *shape))

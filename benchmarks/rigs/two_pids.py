@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from benchmarks.rigs.task import Model, Task, draw, seeded
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.controllers import FilteredPID
+from botorch_safeslope.control.pid_law import RunningPID
 from botorch_safeslope.space.parameters import Range
 
 STEPS = 160
@@ -107,7 +107,7 @@ def _tanks(*, linear: bool, **given: Array | float) -> dict[str, Array]:
     pump_rate, sensor_rate = (-np.expm1(-TANKS_DT / lag) for lag in (given["pump_lag"], SENSOR_LAG))
 
     bounds = (-np.inf, np.inf) if linear else (-REST, FULL - REST)
-    pid = FilteredPID(kp, ti, td, dt=TANKS_DT, smoothing=td / 10, bounds=bounds)
+    pid = RunningPID.textbook(kp, ti, td, dt=TANKS_DT, smoothing=td / 10, bounds=bounds)
     # All are counted from the state of rest.
     levels, speeds = np.zeros((4, kp.shape[1])), np.zeros(kp.shape)
     readings, voltages = np.zeros((2, STEPS + 1, *kp.shape))
@@ -130,7 +130,7 @@ def _gantry(*, linear: bool, **given: Array | float) -> dict[str, Array]:
     """A unit move of both drives, and a load against them from half time."""
     kp, ti, td, mass = _pairs(given, "kp", "ti", "td", "mass")
     most, drag = (np.inf, 0.0) if linear else (FORCE, DRAG)
-    pid = FilteredPID(kp, ti, td, dt=GANTRY_DT, smoothing=GANTRY_DT, bounds=(-most, most))
+    pid = RunningPID.textbook(kp, ti, td, dt=GANTRY_DT, smoothing=GANTRY_DT, bounds=(-most, most))
     rate = -np.expm1(-GANTRY_DT / given["lag"])
     speeds, forces = np.zeros((2, *kp.shape))
     positions, commands = np.zeros((2, STEPS + 1, *kp.shape))

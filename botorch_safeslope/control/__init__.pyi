@@ -4,7 +4,7 @@ from .episodes import EpisodeObjective
 from .identification import IdentifiedModel, ho_kalman, identify
 from .learning.lqr import LQRLearner
 from .learning.pid import PIDLearner
-from .learning.process import fit_plant
+from .learning.fitted_plant import fit_plant
 from .lqr import LQREnsemble, LQRObjective
 from .parameters import ensemble_from_parameters
 from .rollout import RolloutObjective

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.controllers import FilteredPID
+from botorch_safeslope.control.pid_law import RunningPID
 
 STEPS = 200
 DT = 3.0
@@ -72,7 +72,7 @@ def rough_model(
 
 def run_trial(heater: Heater, kp: Array, ti: Array, td: Array) -> dict[str, Array]:
     """Score the readings, as the oven's owner would: K s, K and percent."""
-    pid = FilteredPID(kp, ti, td, dt=DT, smoothing=DT, bounds=(0, 100))
+    pid = RunningPID.textbook(kp, ti, td, dt=DT, smoothing=DT, bounds=(0, 100))
     readings = np.zeros((STEPS, *np.shape(kp)))
     powers = np.zeros((STEPS + 1, *np.shape(kp)))
     for step in range(STEPS):

@@ -69,6 +69,7 @@ class Members(NamedTuple):
         foresee: Gives their response in the reference test, with some parameters.
         refutation: If they cannot explain their own logs, a sentence with the likely cause. They
             may then certify nothing.
+        model: Whatever else of the fit the learner itself needs.
     """
 
     at: Callable[[Mapping[str, Array], Sequence[str]], dict[str, Array]]
@@ -77,6 +78,7 @@ class Members(NamedTuple):
     responses: Callable[[], list[Response]]
     foresee: Callable[[Point], Response]
     refutation: str = ""
+    model: Any = None
 
 
 class Learner(ABC):

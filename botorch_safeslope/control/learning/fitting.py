@@ -70,12 +70,40 @@ def prior_scores(dim: int) -> Array:
     return np.vstack([half, -half])
 
 
+def best_fit(
+    errors: Errors,
+    draws: Array,
+    sizes: Sequence[float],
+    guess: Array | None = None,
+    kinked: Sequence[int] = (),
+) -> Fit:
+    """Return the one best member, from many starts and with ever less noise assumed.
+
+    The arguments are those of `fit_members`.
+    """
+    scores = _with_own_kinks(draws / 1.5, draws, kinked)
+    scores[0] = 0 if guess is None else guess
+    noises = [Noise(0.97, size / 30) for size in sizes]
+    for keep, steps in ((len(draws) // 3, 6), (3, 8), (1, 6)):
+        scores, costs = _descend(errors, noises, scores, 0 * scores, 0.0, steps)
+        scores = scores[np.argsort(costs, kind="stable")[:keep]]
+        left = [error[0] for error in errors(scores[:1])]
+        noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
+    whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
+    shares = [
+        max(error.var() - white**2, 0) / size**2
+        for error, white, size in zip(left, whites, sizes, strict=True)
+    ]
+    return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+
+
 def fit_members(
     errors: Errors,
     draws: Array,
     sizes: Sequence[float],
     guess: Array | None = None,
     kinked: Sequence[int] = (),
+    caution: float = 1.0,
 ) -> Fit:
     """Fit a member to each of `m x p` prior draws.
 
@@ -84,22 +112,14 @@ def fit_members(
         guess: `p` scores that may be near the best fit.
         kinked: The scores that act only past a threshold. No slope leads there from the best
             fit, so they start at the members' own draws.
+        caution: A factor on the noise that is allowed for.
     """
-
-    def noises_of(scores: Array) -> list[Noise]:
-        return [Noise.of(e[0], size) for e, size in zip(errors(scores[None]), sizes, strict=True)]
-
-    # First find the best fit, from many starts and with ever less noise assumed.
-    scores, noises = draws / 1.5, [Noise(0.97, size / 30) for size in sizes]
-    scores[0] = 0 if guess is None else guess
-    for keep, steps in ((len(draws) // 3, 6), (3, 8), (1, 6)):
-        scores, costs = _descend(errors, noises, scores, 0 * scores, 0.0, steps)
-        scores = scores[np.argsort(costs, kind="stable")[:keep]]
-        noises = noises_of(scores[0])
-    left = [error[0] for error in errors(scores)]
-    rng = np.random.default_rng(1)
-    jitter = rng.standard_normal((len(draws), 1, sum(map(len, left))))
-    starts = np.where(np.isin(np.arange(draws.shape[1]), kinked), draws, scores)
+    best = best_fit(errors, draws, sizes, guess, kinked)
+    left = [error[0] for error in errors(best.scores)]
+    noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
+    noises = [Noise(memory, caution * sd) for memory, sd in noises]
+    jitter = np.random.default_rng(1).standard_normal((len(draws), 1, sum(map(len, left))))
+    starts = _with_own_kinks(best.scores, draws, kinked)
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
     # From there some end in a local minimum that the logs refute. They begin again at the most
     # similar member that fits, and their own draws pull them as far as the logs allow.
@@ -107,12 +127,11 @@ def fit_members(
         nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
         again = scores[~stuck][nearest]
         scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
-    whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
-    shares = [
-        max(error.var() - white**2, 0) / size**2
-        for error, white, size in zip(left, whites, sizes, strict=True)
-    ]
-    return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+    return best._replace(scores=scores)
+
+
+def _with_own_kinks(scores: Array, draws: Array, kinked: Sequence[int]) -> Array:
+    return np.where(np.isin(np.arange(draws.shape[1]), kinked), draws, scores)
 
 
 def _is_refuted(errors: Errors, noises: Sequence[Noise], scores: Array) -> Array:

@@ -2,24 +2,36 @@
 
 The input passes a backlash, a rate limit and a curved gain. Then come a dead time, two lags, a
 second-order pair and a zero. That is more than one log can settle, on purpose.
+
+A member's *scores* are standard normal before any log. The first `PLANT_SCORES` give its plant.
+Further ones give what it met in each log: an earlier input from which it has not yet recovered,
+an error in a `rest` that had to be guessed, and a load step.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_number
-from botorch_safeslope.control.learning.log import checked_columns, read_log, thinned
-from botorch_safeslope.errors import warn
-from botorch_safeslope.simulation.learner import Log
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.fitting import best_fit, fit_members, prior_scores
+from botorch_safeslope.control.learning.kept import Test
 
+PLANT_SCORES = 10
 _FITTED_SAMPLES = 500
 _RATE = 8  # Its place among the scores.
-_POOR_FIT = 0.05
+_AGE = 0.1  # An earlier input ended this share of a log before its start.
+# The usual size of an unseen input, as a share of the swing. Its tails reach far further.
+_UNLIKELY, _LIKELY = 0.002, 0.03
+REFUTING_MISFIT = 0.1  # As `Members.misfit`.
+_LOAD_MISFIT = 0.003  # A log with a smaller one is not searched for a load.
+_LOAD_SHARE = 0.4  # A load must cut it to this share.
 
 
 class Process(NamedTuple):
@@ -27,9 +39,10 @@ class Process(NamedTuple):
 
     Attributes:
         swing: The largest change of the output in the first log.
-        curve: The gain grows as `exp(curve * asinh(input / swing))`.
+        curve: The gain grows about as `exp(curve * asinh(input / swing))`.
         period: `tau` of the pair `1 / (1 + 2 damping tau s + tau^2 s^2)`.
         zero: `T` of `1 + T s`.
+        rest: The output from which the curve counts.
     """
 
     gain: Array
@@ -43,102 +56,252 @@ class Process(NamedTuple):
     rate: Array
     curve: Array
     swing: Array
+    rest: Array
 
-    @classmethod
-    def at(cls, scores: Array, first: Log) -> Process:
-        """Return the plants at `c x 10` standard normal scores. The first log gives the units."""
-        length, dt, z = first["time"][-1], first["time"][1], scores.T
-        output = first["output"] - first["rest"]
-        measurement = first["measurement"] - first["measurement"][0]
-        swing, rise = np.abs(output).max(), np.abs(measurement).max()
-        sign = 1.0 if np.cumsum(output) @ measurement >= 0 else -1.0
+    def linear(self, level: float) -> Process:
+        """Return the plants for small changes around an output, with the curve's slope there."""
+        share = (level - self.rest) / self.swing
+        bend = self.curve * share / (4 + 0.88 * np.abs(share))
+        slope = (1 + bend) ** 3 * (1 + bend + 4 * bend / (1 + 0.22 * np.abs(share)))
+        none = np.zeros(len(slope))
+        return self._replace(gain=self.gain * slope, curve=none, backlash=none, rate=none + np.inf)
+
+    def polynomials(self, dt: float) -> tuple[Array, Array, Array]:
+        """Return the `3 x c` numerator, the `5 x c` denominator and the `c` whole delays."""
+        tau = (self.period / dt) ** 2
+        drag = 2 * self.damping * self.period / dt
+        first = self.lag / dt
+        second = self.second_lag / dt
+        whole, part = np.divmod(0.5 + np.hypot(self.dead_time / dt, 0.5), 1)
+        # Backward differences keep every plant stable.
+        lags = _product([1 + first, -first], [1 + second, -second])
+        bottom = _product(lags, [1 + drag + tau, -drag - 2 * tau, tau])
+        top = self.gain * _product([1 - part, part], [1 + self.zero / dt, -self.zero / dt])
+        return top / bottom[0], bottom / bottom[0], whole.clip(1, 1e6)
+
+    def sampled(self, dt: float, rest: Any, upset: Upset) -> Array:
+        """Return the records that the compiled loops take, for a test that begins at `rest`."""
+        top, bottom, delay = self.polynomials(dt)
+        actuator = self.backlash, self.rate * dt, self.curve, self.swing, rest, rest - self.rest
+        inputs = (
+            upset.earlier,
+            np.ceil(upset.age / dt),
+            upset.offset,
+            upset.load,
+            upset.load_at / dt,
+        )
+        return compiled.records(Sampled(*top, *bottom[1:], delay, *actuator, *inputs))
+
+    def frequency_response(self, dt: float, angles: Array) -> Array:
+        """Return the `c x w` responses of the linear part at `w` angles a sample."""
+        top, bottom, delays = self.polynomials(dt)
+        shifts = np.exp(-1j * np.outer(np.arange(5), angles))
+        return top.T @ shifts[:3] / (bottom.T @ shifts) * np.exp(-1j * np.outer(delays, angles))
+
+
+class Upset(NamedTuple):
+    """The steps at a plant's input that no log holds. Each is a number, or one for each plant.
+
+    Attributes:
+        earlier: One that came `age` before the log.
+        offset: One at its start.
+        load: One at the time `load_at`.
+    """
+
+    earlier: Any = 0.0
+    age: Any = 0.0
+    offset: Any = 0.0
+    load: Any = 0.0
+    load_at: Any = 0.0
+
+
+class Sampled(NamedTuple):
+    """A `Process` and an `Upset` at one sample time. Times are in samples.
+
+    Attributes:
+        stride: The most that the actuator moves in a sample.
+        level: How far this test's `rest` lies above that of the curve.
+    """
+
+    top0: Any
+    top1: Any
+    top2: Any
+    bottom1: Any
+    bottom2: Any
+    bottom3: Any
+    bottom4: Any
+    delay: Any
+    backlash: Any
+    stride: Any
+    curve: Any
+    swing: Any
+    rest: Any
+    level: Any
+    earlier: Any
+    age: Any
+    offset: Any
+    load: Any
+    load_at: Any
+
+
+class Family:
+    """Maps scores to plants, and to their upsets in some tests. The first test gives the units."""
+
+    def __init__(self, tests: Sequence[Test]) -> None:
+        self.tests = [test.thinned(_FITTED_SAMPLES) for test in tests]
+        self.sizes = [float(np.ptp(test.measurement)) for test in self.tests]
+        self.kept_dt = tests[0].dt
+        self._first = first = self.tests[0]
+        self._swing = float(np.abs(first.output - first.rest).max())
+        self._sign = _sign_of_gain(first)
+        counts = [1 + (not it.is_rest_known) + 2 * (it.load is not None) for it in self.tests]
+        self._columns = PLANT_SCORES + np.cumsum([0, *counts])
+        self.dim = int(self._columns[-1])
+
+    def plants(self, scores: Array) -> Process:
+        """Return the plants at `c x dim` scores."""
+        first = self._first
+        length = first.time[-1]
+        z = scores.T
         lag = length / 8 * np.exp(1.8 * z[1])
-        return cls(
-            # The response in the time of a test is what is known, so a long lag is an integrator.
-            gain=sign * rise / swing * (1 + 4 * lag / length) * np.exp(z[0]),
+        speed = np.abs(np.diff(first.output, prepend=first.rest)).max() / first.dt
+        # The response in the time of a test is what is known, so a long lag is an integrator.
+        gain = self._sign * np.abs(first.measurement).max() / self._swing * (1 + 4 * lag / length)
+        return Process(
+            gain=gain * np.exp(z[0]),
             lag=lag,
             second_lag=length / 60 * np.exp(1.5 * z[2]),
             period=length / 120 * np.exp(1.5 * z[3]),
             damping=0.9 * np.exp(0.6 * z[4]),
             zero=length / 200 * np.sinh(z[5]),
             dead_time=length / 100 * np.exp(1.2 * z[6]),
-            backlash=0.002 * swing * np.exp(1.5 * z[7]),
+            backlash=0.002 * self._swing * np.exp(1.5 * z[7]),
             # One log cannot tell a slow actuator from a lag, so some are far slower than asked.
-            rate=0.5 * np.abs(np.diff(output, prepend=0)).max() / dt * np.exp(1.7 * z[_RATE]),
+            rate=0.5 * speed * np.exp(1.7 * z[_RATE]),
             curve=0.12 * z[9],
-            swing=np.full(len(lag), swing),
+            swing=np.full(len(lag), self._swing),
+            rest=np.full(len(lag), first.rest),
         )
 
-    def actuator(self, dt: float) -> Callable[[Array | float], Array]:
-        """Return a function from each output in turn to the actuator's position."""
-        position, most = 0.0 * self.gain, self.rate * dt
+    def upset(self, scores: Array, number: int) -> Upset:
+        """Return what the plants at `c x dim` scores met in the test of this number."""
+        test = self.tests[number]
+        length = test.time[-1]
+        z = list(scores.T[self._columns[number] : self._columns[number + 1]])
+        usual = _UNLIKELY if test.begins_at_rest else _LIKELY
+        upset = Upset(earlier=usual * self._swing * np.sinh(1.6 * z.pop(0)), age=_AGE * length)
+        if not test.is_rest_known:
+            upset = upset._replace(offset=_LIKELY * self._swing * np.sinh(1.6 * z.pop(0)))
+        if test.load is not None:
+            time, size = test.load
+            load = size + 0.3 * self._swing * z.pop(0)
+            upset = upset._replace(load=load, load_at=time + 0.05 * length * z.pop(0))
+        return upset
 
-        def step(output: Array | float) -> Array:
-            nonlocal position
-            gap = output - position
-            gap -= np.minimum(np.maximum(gap, -self.backlash), self.backlash)
-            position = position + np.minimum(np.maximum(gap, -most), most)
-            return position
+    def replayed(self, scores: Array, number: int) -> Array:
+        """Return the `c x t` responses to the outputs of the test of this number."""
+        test = self.tests[number]
+        plants = self.plants(scores).sampled(test.dt, test.rest, self.upset(scores, number))
+        return compiled.open_loops(plants, test.output)
 
-        return step
+    def errors(self, scores: Array) -> list[Array]:
+        """Return each test's `c x t` errors. In a gap the last one stands."""
+        return [
+            (self.replayed(scores, number) - test.measurement)[:, test.last_seen]
+            for number, test in enumerate(self.tests)
+        ]
 
-    def curved(self, position: Array, level: float) -> Array:
-        """Return the effect of positions, where rest is `level` above that of the first log."""
-        here, rest = (
-            it * np.exp(self.curve * np.arcsinh(it / self.swing))
-            for it in (position + level, level)
+
+@dataclass(frozen=True)
+class FittedProcess:
+    """The `m x dim` scores of members that fit some tests.
+
+    Attributes:
+        misfit: As `Members.misfit`.
+    """
+
+    family: Family
+    scores: Array
+    misfit: float
+
+    @property
+    def plants(self) -> Process:
+        """The `m` plants."""
+        return self.family.plants(self.scores)
+
+    @property
+    def level(self) -> float:
+        """The output at the end of the first test, around which the loop will work."""
+        output = self.family.tests[0].output
+        return float(output[-len(output) // 5 :].mean())
+
+    @property
+    def refutation(self) -> str:
+        """As `Members.refutation`."""
+        if self.misfit <= REFUTING_MISFIT:
+            return ""
+        return (
+            f"The best plant misses the logs by {self.misfit:.0%} of their range, beyond noise. "
+            "The loop may stick or be disturbed, or the logs hold no clear test. Log a larger "
+            "step, from rest."
         )
-        return here - rest
 
-    def sampled(self, dt: float) -> tuple[Array, Array, Array]:
-        """Return the `3 x c` numerator, the `5 x c` denominator and the `c` whole delays."""
-        tau, drag = (self.period / dt) ** 2, 2 * self.damping * self.period / dt
-        a, b = self.lag / dt, self.second_lag / dt
-        whole, part = np.divmod(0.5 + np.hypot(self.dead_time / dt, 0.5), 1)
-        # Backward differences keep every plant stable.
-        lags = _product([1 + a, -a], [1 + b, -b])
-        bottom = _product(lags, [1 + drag + tau, -drag - 2 * tau, tau])
-        top = self.gain * _product([1 - part, part], [1 + self.zero / dt, -self.zero / dt])
-        return top / bottom[0], bottom / bottom[0], whole.clip(1, 1e6).astype(int)
+    def findings(self) -> dict[str, Array]:
+        """Return the members' gain, their longest lag, and all that delays them beside it."""
+        it = self.plants
+        lags = np.array([it.lag, it.second_lag, 2 * it.damping * it.period])
+        shorter = lags.sum(axis=0) - lags.max(axis=0) - it.zero
+        # The logs show best how far the measurement goes in all, and so the mean slope.
+        gain = it.linear((self.level + it.rest[0]) / 2).gain
+        return {
+            "gain": gain,
+            "lag": lags.max(axis=0),
+            "dead time": (it.dead_time + shorter).clip(0),
+        }
 
-    def open_loop(self, dt: float, output: Array, level: float = 0.0) -> Array:
-        """Return the `c x t` responses to `t` outputs."""
-        from scipy.signal import lfilter
 
-        effect = self.curved(np.array(list(map(self.actuator(dt), output))), level).T
-        responses = np.zeros(effect.shape)
-        for response, values, top, bottom, delay in zip(
-            responses, effect, *map(np.transpose, self.sampled(dt)), strict=True
-        ):
-            if delay < len(values):
-                response[delay:] = lfilter(top, bottom, values[:-delay])
-        return responses
+@np.errstate(all="ignore")
+def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
+    """Return members that fit the tests. `caution` is a factor on the noise that they allow for."""
+    family = Family(tests)
+    draws = prior_scores(family.dim)
+    fit = fit_members(family.errors, draws, family.sizes, kinked=[_RATE], caution=caution)
+    return FittedProcess(family, fit.scores, fit.misfit)
 
-    def replayed(self, log: Log, first: Log) -> Array:
-        """Return the `c x t` responses to a log's outputs."""
-        level = float(log["rest"][0] - first["rest"][0])
-        return self.open_loop(log["time"][1], log["output"] - log["rest"], level)
 
-    def run_loop(
-        self, dt: float, control: Callable[[int, Array], Array], shape: Sequence[int], level: float
-    ) -> None:
-        """Run `t x n x c` loops. `control` maps a sample's number and responses to the outputs."""
-        (top, bottom, delays), actuator = self.sampled(dt), self.actuator(dt)
-        effects = np.zeros((shape[0] + 1, *shape[:0:-1]))
-        state, members = np.zeros((len(bottom), *shape[1:])), np.arange(len(delays))
-        top, bottom = top[:, None], bottom[1:, None]
-        for t in range(shape[0]):
-            late = effects[np.maximum(t - delays, -1), members].T  # The last row stays at zero.
-            state[: len(top)] += top * late
-            response = state[0].copy()
-            state[:-1] = state[1:] - bottom * response
-            effects[t] = self.curved(actuator(control(t, response)), level).T
+@np.errstate(all="ignore")
+def find_load(test: Test) -> Array | None:
+    """Return the time and the size of a load step, if one explains most of what a plant cannot."""
+    plain = Family([test])
+    without = best_fit(plain.errors, prior_scores(plain.dim), plain.sizes)
+    if without.misfit < _LOAD_MISFIT:
+        return None
+    family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
+    starts = prior_scores(family.dim)
+    # The time's scores run over the whole log. Every other start has the plant found so far.
+    starts[:, -1] = np.linspace(-6.8, 6.8, len(starts)) * 1.5
+    starts[:, -2] = 0.1
+    starts[::2, : plain.dim] = 1.5 * without.scores
+    found = best_fit(family.errors, starts, family.sizes)
+    if found.misfit > _LOAD_SHARE * without.misfit:
+        return None
+    upset = family.upset(found.scores, 0)
+    return np.array([upset.load_at[0], upset.load[0]])
 
-    def frequency_response(self, dt: float, angles: Array) -> Array:
-        """Return the `c x w` responses of the linear part at `w` angles a sample."""
-        top, bottom, delays = self.sampled(dt)
-        shifts = np.exp(-1j * np.outer(np.arange(5), angles))
-        return top.T @ shifts[:3] / (bottom.T @ shifts) * np.exp(-1j * np.outer(delays, angles))
+
+def _sign_of_gain(test: Test) -> float:
+    """Return the sign of the one lag that best explains a test, whatever came before it."""
+    best = math.inf, 1.0
+    for share in np.geomspace(0.003, 10, 12):
+        pole = math.exp(-1 / (share * len(test.output)))
+        steps = [test.output - test.rest, np.ones(len(test.output))]
+        if test.is_rest_known and test.begins_at_rest:
+            steps.pop()
+        responses = lfilter([0, 1 - pole], [1, -pole], steps)
+        factors = np.linalg.lstsq(responses.T, test.measurement, rcond=None)[0]
+        miss = float(np.sum((factors @ responses - test.measurement) ** 2))
+        best = min(best, (miss, math.copysign(1, factors[0])))
+    return best[1]
 
 
 def _product(first: Sequence[Array] | Array, second: Sequence[Array]) -> Array:
@@ -147,106 +310,3 @@ def _product(first: Sequence[Array] | Array, second: Sequence[Array]) -> Array:
     for power, term in enumerate(first):
         result[power : power + len(second)] += term * np.array(second)
     return result
-
-
-@dataclass(frozen=True)
-class FittedPlant:
-    """Plants that all fit some logs. `fit_plant` makes it."""
-
-    _process: Process
-    _rest: float
-    _noise_sd: float
-    _misfit: float
-
-    def simulate(self, time: ArrayLike, output: ArrayLike) -> Array:
-        """Return `members x samples`: the measurement's change from rest.
-
-        Args:
-            time: Rising times, in the logs' unit. The plant rests until the first.
-            output: The controller's output at those times, which holds until the next.
-        """
-        time, output = as_array(time, "time"), as_array(output, "output")
-        rises = time.ndim == 1 and (np.diff(time) >= 0).all() and np.diff(time).any()
-        if not rises or time.shape != output.shape:
-            raise ValueError("time must rise, and output must have one value for each time.")
-        even, dt = np.linspace(time[0], time[-1], len(time), retstep=True)
-        held = output[np.searchsorted(time, even + dt / 2, side="right") - 1]
-        responses = self._process.open_loop(float(dt), held - self._rest)
-        return np.array([np.interp(time, even, response) for response in responses])
-
-    def __str__(self) -> str:
-        return "\n".join(
-            f"{name}: {np.median(it):.3g} +- {it.std():.2g}" for name, it in findings(self).items()
-        )
-
-
-def fit_plant(
-    logs: Any, *, columns: Mapping[str, str] | None = None, rest: float | None = None
-) -> FittedPlant:
-    """Fit 24 plants to one log of a loop, or to a list of logs. The loop may be open or closed.
-
-    Args:
-        logs: A CSV, TSV or xlsx file, a DataFrame or a dict of arrays, with the columns `time`,
-            `measurement` and `output`. The plant must rest until the log begins.
-        columns: Other headers for those columns, as in `{"measurement": "T1"}`.
-        rest: The output before the log began. By default the log must begin with it.
-
-    Returns:
-        An object whose `simulate(time, output)` gives `members x samples`: the measurement's
-        change from rest. Printing it gives the gain, the lag and the dead time.
-    """
-    headers, read = checked_columns(columns), []
-    for given in logs if isinstance(logs, list | tuple) else [logs]:
-        log = read_log(given, headers, ("time", "measurement", "output"))
-        if rest is None and not np.ptp(log["output"]):
-            raise ValueError("The output never changes. If it did just before the log, give rest=.")
-        log["rest"] = log["output"][:1] if rest is None else np.array([as_number(rest, "rest")])
-        require_motion(log)
-        read.append(log)
-    if not read:
-        raise ValueError("logs is empty. Give at least one.")
-    if (plant := fit_process(read))._misfit > _POOR_FIT:
-        warn(
-            f"The plants miss the log by {plant._misfit:.0%} of its range, beyond noise. It may "
-            "hold large disturbances, or no clear test: log a step that begins at rest."
-        )
-    return plant
-
-
-def require_motion(log: Log) -> None:
-    """Raise unless the output moves, and the measurement by more than its noise."""
-    measurement = log["measurement"]
-    first, last = np.array_split(measurement, 10)[::9]
-    # A loop that has gone unstable may swing as fast as noise does.
-    is_noise = measurement.std() <= np.diff(measurement).std() and last.std() <= 3 * first.std()
-    if is_noise or not (log["output"] != log["rest"]).any():
-        raise ValueError(
-            "Nothing moves in this log but noise. Was the loop in manual, or the step left out? "
-            "Nothing was recorded."
-        )
-
-
-def fit_process(logs: Sequence[Log]) -> FittedPlant:
-    """Return the members that fit even logs, each with its `rest`."""
-    from botorch_safeslope.control.learning.fitting import fit_members, prior_scores
-
-    short = [thinned(log, _FITTED_SAMPLES) for log in logs]
-
-    def errors(scores: Array) -> list[Array]:
-        process = Process.at(scores, short[0])
-        return [process.replayed(log, logs[0]) - log["measurement"] for log in short]
-
-    with np.errstate(all="ignore"):
-        sizes = [np.ptp(log["measurement"]) for log in short]
-        fit = fit_members(errors, prior_scores(10), sizes, kinked=[_RATE])
-    return FittedPlant(
-        Process.at(fit.scores, short[0]), float(logs[0]["rest"][0]), min(fit.noise_sds), fit.misfit
-    )
-
-
-def findings(plant: FittedPlant) -> dict[str, Array]:
-    """Return the members' gain, their longest lag, and all that delays them beside it."""
-    it = plant._process
-    lags = np.array([it.lag, it.second_lag, 2 * it.damping * it.period])
-    rest = lags.sum(axis=0) - lags.max(axis=0) - it.zero
-    return {"gain": it.gain, "lag": lags.max(axis=0), "dead time": it.dead_time + rest}

@@ -1,0 +1,237 @@
+"""The loops over samples, compiled. A fit runs tens of thousands of them.
+
+A *plant* is a record of `process.Sampled`, and a *law* one of `pid_law.Law`. A *move* is a record
+of `moves.Moves`. Measurements and set points are changes from the log's first measurement, and
+outputs are as they were logged.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control import pid_law
+
+SETTLED = 0.05  # The band of the settling time, as a share of the move.
+
+# Unstable members overflow, and must then give inf or NaN.
+compiled = njit(cache=True, error_model="numpy")
+inlined = njit(inline="always", error_model="numpy")
+_pid_step = inlined(pid_law.pid_step)
+
+
+def records(fields: NamedTuple) -> Array:
+    """Return a flat array of records, from a named tuple of arrays that broadcast."""
+    columns = np.broadcast_arrays(*fields)
+    table = np.stack(columns, axis=-1, dtype=float).reshape(-1, len(columns))
+    return table.view([(name, float) for name in fields._fields])[:, 0]
+
+
+@inlined
+def _effect(plant: Any, position: float, output: float) -> tuple[float, float]:
+    """Move the actuator for one sample. Return its position, and its effect on the plant."""
+    gap = output - plant.rest - position
+    gap -= min(max(gap, -plant.backlash), plant.backlash)
+    position += min(max(gap, -plant.stride), plant.stride)
+    return position, _curved(plant, position + plant.level) - _curved(plant, plant.level)
+
+
+@inlined
+def _curved(plant: Any, position: float) -> float:
+    """The gain grows nearly as `exp(curve asinh(position / swing))`, which is slow to work out."""
+    root = 1 + plant.curve * position / (4 * plant.swing + 0.88 * abs(position))
+    square = root * root
+    return position * square * square
+
+
+@inlined
+def _respond(plant: Any, state: Any, effects: Array, t: int) -> tuple[float, Any]:
+    """Return the response at sample `t`, and the next state of the plant's linear part."""
+    then = t - int(plant.delay)
+    late = plant.earlier if then >= -plant.age else 0.0
+    if then >= 0:
+        late += effects[then] + plant.offset + plant.load * min(max(then - plant.load_at, 0), 1)
+    response = state[0] + plant.top0 * late
+    return response, (
+        state[1] + plant.top1 * late - plant.bottom1 * response,
+        state[2] + plant.top2 * late - plant.bottom2 * response,
+        state[3] - plant.bottom3 * response,
+        -plant.bottom4 * response,
+    )
+
+
+@inlined
+def _first_state(plant: Any, effects: Array) -> tuple[float, Any]:
+    """Run the plant up to the log's start. Return its response there, and its state."""
+    state = (0.0, 0.0, 0.0, 0.0)
+    for t in range(-int(plant.age), 0):
+        state = _respond(plant, state, effects, t)[1]
+    return _respond(plant, state, effects, 0)[0], state
+
+
+@compiled
+def open_loops(plants: Array, outputs: Array) -> Array:
+    """Return the `c x t` responses of `c` plants to `t` outputs."""
+    responses = np.empty((len(plants), len(outputs)))
+    effects = np.empty(len(outputs))
+    for run in range(len(plants)):
+        plant = plants[run]
+        origin, state = _first_state(plant, effects)
+        position = 0.0
+        for t in range(len(outputs)):
+            response, state = _respond(plant, state, effects, t)
+            responses[run, t] = response - origin
+            position, effects[t] = _effect(plant, position, outputs[t])
+    return responses
+
+
+@compiled
+def replays(laws: Array, integrals: Array, setpoint: Array, measurement: Array) -> Array:
+    """Return the `c x t` outputs that `c` laws give for a log, from these first integrals."""
+    outputs = np.empty((len(laws), len(setpoint)))
+    for run in range(len(laws)):
+        law = laws[run]
+        memory = (integrals[run], 0.0, law.kick * setpoint[0], integrals[run])
+        for t in range(len(setpoint)):
+            outputs[run, t], memory = _pid_step(law, memory, setpoint[t], measurement[t])
+    return outputs
+
+
+@inlined
+def _sensed(response: float, quantum: float, phase: float) -> float:
+    return np.rint((response - phase) / quantum) * quantum + phase if quantum else response
+
+
+@compiled
+def closed_loops(
+    plants: Array,
+    laws: Array,
+    integrals: Array,
+    setpoint: Array,
+    noise: Array,
+    quantum: float,
+    phase: float,
+) -> tuple[Array, Array]:
+    """Return the `c x t` measurements and outputs of `c` laws, which take the `m` plants in turn.
+
+    `noise` is `m x t`. The sensor reads in steps of `quantum`, one of which lies at `phase`.
+    """
+    measurements = np.empty((len(laws), len(setpoint)))
+    outputs = np.empty((len(laws), len(setpoint)))
+    effects = np.empty(len(setpoint))
+    for run in range(len(laws)):
+        member = run % len(plants)
+        plant = plants[member]
+        law = laws[run]
+        origin, state = _first_state(plant, effects)
+        position = 0.0
+        memory = (integrals[member], 0.0, law.kick * setpoint[0], integrals[member])
+        for t in range(len(setpoint)):
+            response, state = _respond(plant, state, effects, t)
+            measured = _sensed(response - origin + noise[member, t], quantum, phase)
+            output, memory = _pid_step(law, memory, setpoint[t], measured)
+            position, effects[t] = _effect(plant, position, output)
+            measurements[run, t] = measured
+            outputs[run, t] = output
+    return measurements, outputs
+
+
+@compiled
+def advance(
+    plants: Array,
+    states: Array,
+    effects: Array,
+    t: int,
+    outputs: Array,
+    noise: Array,
+    quantum: float,
+    phase: float,
+) -> Array:
+    """Return the `c` measurements at sample `t`, for a controller that is not compiled.
+
+    `outputs` are those of the sample before. `states` is `c x 6` and `effects` is `c x t`; both
+    are kept up to date. The rest is as for `closed_loops`.
+    """
+    measurements = np.empty(len(states))
+    for run in range(len(states)):
+        member = run % len(plants)
+        plant = plants[member]
+        kept = states[run]
+        if t == 0:
+            kept[5], state = _first_state(plant, effects[run])
+        else:
+            state = (kept[0], kept[1], kept[2], kept[3])
+            kept[4], effects[run, t - 1] = _effect(plant, kept[4], outputs[run])
+        response, state = _respond(plant, state, effects[run], t)
+        kept[0], kept[1], kept[2], kept[3] = state
+        measurements[run] = _sensed(response - kept[5] + noise[member, t], quantum, phase)
+    return measurements
+
+
+@compiled
+def figures(
+    time: Array, counts: Array, setpoint: Array, moves: Array, measurements: Array, outputs: Array
+) -> Array:
+    """Return `c x 4`: the `iae`, overshoot, travel and settling time of `c x t` signals.
+
+    `time` has `t + 1` entries, the last of which ends the last sample. Each sample stands for
+    `counts` of its kind.
+    """
+    results = np.zeros((len(measurements), 4))
+    for run in range(len(measurements)):
+        measured = measurements[run]
+        iae = 0.0
+        travel = 0.0
+        for t in range(len(setpoint)):
+            iae += counts[t] * (time[t + 1] - time[t]) * abs(setpoint[t] - measured[t])
+            travel += counts[t] * abs(outputs[run, t] - outputs[run, max(t - 1, 0)])
+        overshoot = 0.0
+        settling_time = 0.0
+        for move in moves:
+            overshoot = max(overshoot, _overshoot(move, measured))
+            settling_time = max(settling_time, _settling_time(move, time, measured))
+        results[run, 0] = iae
+        results[run, 1] = overshoot if math.isfinite(iae) else math.inf
+        results[run, 2] = travel
+        results[run, 3] = settling_time
+    return results
+
+
+@inlined
+def _overshoot(move: Any, measured: Array) -> float:
+    """A measurement that is past the target when the move begins has overshot nothing yet."""
+    sign = 1.0 if move.size > 0 else -1.0
+    head_start = max(sign * (measured[int(move.first)] - move.target), 0.0)
+    overshoot = 0.0
+    for t in range(int(move.first), int(move.watched)):
+        beyond = sign * (measured[t] - move.target)
+        if beyond <= 0:
+            head_start = 0.0
+        overshoot = max(overshoot, beyond - head_start)
+    return overshoot
+
+
+@inlined
+def _settling_time(move: Any, time: Array, measured: Array) -> float:
+    for t in range(int(move.stop) - 1, int(move.first) - 1, -1):
+        if not abs(measured[t] - move.target) <= SETTLED * abs(move.size):
+            return time[t + 1] - time[int(move.first)]
+    return 0.0
+
+
+@compiled
+def departures(values: Array, tolerance: float) -> Array:
+    """Return the rows at which a signal has left its last such row by more than `tolerance`."""
+    rows = np.empty(len(values), np.int64)
+    count = 0
+    level = values[0]
+    for row in range(len(values)):
+        if abs(values[row] - level) > tolerance:
+            rows[count] = row
+            count += 1
+            level = values[row]
+    return rows[:count]

@@ -1,0 +1,121 @@
+"""Fits plants to logs, without tuning anything."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from botorch_safeslope.checks import Array, ArrayLike, as_array, as_number
+from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.learning.pid import checked_columns
+from botorch_safeslope.control.learning.process import FittedProcess, Upset, fit_process
+from botorch_safeslope.control.learning.reading import read_plant_test
+
+_COVERED = 0.95  # The share of the logs' samples that the members must hold.
+_CAUTIONS = (1, 2, 4, 8, 16, 32)
+
+
+@dataclass(frozen=True)
+class FittedPlant:
+    """Plants that all fit some logs. `fit_plant` makes it."""
+
+    _fit: FittedProcess
+
+    def simulate(self, time: ArrayLike, output: ArrayLike) -> Array:
+        """Return `members x samples`: the measurement's change from rest.
+
+        Args:
+            time: Rising times, in the logs' unit. The plant begins as it did in the first log.
+            output: The controller's output at those times, which holds until the next.
+        """
+        time = as_array(time, "time")
+        output = as_array(output, "output")
+        rises = time.ndim == 1 and (np.diff(time) >= 0).all() and np.diff(time).any()
+        if not rises or time.shape != output.shape:
+            raise ValueError("time must rise, and output must have one value for each time.")
+        even, dt = np.linspace(time[0], time[-1], len(time), retstep=True)
+        held = output[np.searchsorted(time, even + dt / 2, side="right") - 1]
+        family = self._fit.family
+        start = Upset(*family.upset(self._fit.scores, 0)[:3])
+        plants = self._fit.plants.sampled(float(dt), family.tests[0].rest, start)
+        return np.array([np.interp(time, even, it) for it in compiled.open_loops(plants, held)])
+
+    def transfer_function(self) -> Any:
+        """Return the linear part of the most typical member, for python-control.
+
+        It is a discrete-time `control.TransferFunction` at the first log's sample time, from the
+        output to the measurement, around the output at which that log ends. The dead time is exact.
+        """
+        import control
+
+        plants = self._fit.plants.linear(self._fit.level)
+        dt = self._fit.family.kept_dt
+        responses = plants.frequency_response(dt, np.geomspace(1e-3, 0.3, 30))
+        typical = np.median(responses.real, axis=0) + 1j * np.median(responses.imag, axis=0)
+        member = np.abs(responses / typical - 1).mean(axis=1).argmin()
+        top, bottom, delay = (part[..., member] for part in plants.polynomials(dt))
+        return control.tf(np.pad(top, (0, 2)), np.pad(bottom, (0, int(delay))), dt)
+
+    def __str__(self) -> str:
+        findings = self._fit.findings().items()
+        return "\n".join(f"{name}: {np.median(it):.3g} +- {it.std():.2g}" for name, it in findings)
+
+
+def fit_plant(
+    logs: Any, *, columns: Mapping[str, str] | None = None, rest: float | None = None
+) -> FittedPlant:
+    """Fit 24 plants to one log of a loop, or to a list of logs. The loop may be open or closed.
+
+    The plants spread until they hold the logs between them.
+
+    Args:
+        logs: A CSV, TSV or xlsx file, a DataFrame or a dict of arrays, with the columns `time`,
+            `measurement` and `output`.
+        columns: Other headers for those columns, as in `{"measurement": "T1"}`.
+        rest: The output before a log that begins with the step. By default it is fitted.
+
+    Returns:
+        An object whose `simulate(time, output)` gives `members x samples`: the measurement's
+        change from rest. `transfer_function()` gives python-control a typical member, and printing
+        it gives the gain, the lag and the dead time.
+
+    Raises:
+        ValueError: If no such plants explain the logs. The message names the likely cause.
+    """
+    headers = checked_columns(columns)
+    rest = None if rest is None else as_number(rest, "rest")
+    is_list = isinstance(logs, list | tuple) and not _is_rows(logs)
+    tests = [
+        Test.of(read_plant_test(it, headers, rest), rest) for it in (logs if is_list else [logs])
+    ]
+    if not tests:
+        raise ValueError("logs is empty. Give at least one.")
+    for caution in _CAUTIONS:
+        fit = fit_process(tests, caution)
+        if fit.refutation:
+            raise ValueError(fit.refutation)
+        if _share_covered(fit) >= _COVERED:
+            return FittedPlant(fit)
+    raise ValueError(
+        f"However far the plants spread, they hold only {_share_covered(fit):.0%} of the logs. The "
+        "plant may stick, or meet a disturbance that comes and goes. Log a larger step."
+    )
+
+
+def _is_rows(logs: Any) -> bool:
+    """Say whether a list is one log, with a dict of numbers for each row."""
+    first = logs[0] if logs else None
+    return isinstance(first, Mapping) and all(np.ndim(value) == 0 for value in first.values())
+
+
+def _share_covered(fit: FittedProcess) -> float:
+    """Return the share of the samples that lie among the members, but for the sensor's noise."""
+    is_covered = []
+    for test, errors in zip(fit.family.tests, fit.family.errors(fit.scores), strict=True):
+        slack = 2.5 * test.noise_sd + test.quantum / 2
+        is_covered += list((errors.min(axis=0) <= slack) & (errors.max(axis=0) >= -slack))
+    return float(np.mean(is_covered))

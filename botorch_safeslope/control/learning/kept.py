@@ -1,0 +1,205 @@
+"""What a journal keeps of a loop's log, and the test that it describes.
+
+docs/journal.md lists the arrays. A log from release 0.3 has the four signals alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning.measuring import Measured, measure
+from botorch_safeslope.control.learning.moves import moves_of
+from botorch_safeslope.control.learning.signals import Signal, Signals, noise_of, quantum_of
+from botorch_safeslope.simulation.learner import Log
+
+KEPT_SAMPLES = 1_000
+_ACTIVE = 0.03  # A signal is in motion while it is this share of its range from where it ends.
+
+
+def kept_log(signals: Signals, measured: Measured, is_believed: Array) -> dict[str, Array]:
+    """Return the means of up to 1,000 even blocks of samples, from the part in which it moves."""
+    count = len(signals.time)
+    dt = signals.time[-1] / (count - 1)
+    rows = signals.time.searchsorted(dt * (np.arange(count) - 0.5)).clip(0, count - 1)
+    rows = rows[_active_part(signals)]
+    stride = math.ceil(len(rows) / KEPT_SAMPLES)
+    rows = rows[: len(rows) // stride * stride].reshape(-1, stride)
+    log = {
+        "time": dt * stride * np.arange(len(rows)),
+        "setpoint": signals.setpoint[rows].mean(axis=1),
+        "measurement": signals.measurement.values[rows].mean(axis=1),
+        "output": signals.output.values[rows].mean(axis=1),
+        "figures": np.concatenate(measured),
+        "whole": np.array([dt * count, dt, signals.noise_sd, signals.quantum]),
+    }
+    is_seen = (is_believed & signals.output.is_seen)[rows].mean(axis=1) > 0.5
+    return log if is_seen.all() else log | {"seen": is_seen.astype(float)}
+
+
+def _active_part(signals: Signals) -> slice:
+    """Return all samples, unless the test takes a small part of a log that is too long to keep."""
+    count = len(signals.time)
+    if count <= KEPT_SAMPLES:
+        return slice(None)
+    is_away = np.zeros((2, count), dtype=bool)
+    for values, noise in (signals.setpoint, 0), (signals.measurement.values, signals.noise_sd):
+        band = max(_ACTIVE * np.ptp(values), 6 * noise, 1.5 * signals.quantum)
+        is_away[0] |= np.abs(values - np.median(values[:5])) > band
+        is_away[1] |= np.abs(values - np.median(values[-5:])) > band
+    first = int(is_away[0].argmax())
+    last = count - int(is_away[1, ::-1].argmax())
+    if not is_away.any(axis=1).all():
+        return slice(None)
+    length = max(last - first, KEPT_SAMPLES // 10)
+    part = slice(max(first - length // 2, 0), min(first + 3 * length, count))
+    return part if part.stop - part.start < count / 2 else slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Test:
+    """A kept log in `t` even samples. The set point and the measurement count from `origin`.
+
+    Attributes:
+        last_seen: For each sample, the newest row up to it that was really logged.
+        noise_sd: Of one of the logger's measurements, and `quantum` is their step or 0.
+        duration: Of the whole log, of which this may be a part.
+        rest: The output before the log, or a guess of it.
+        is_rest_known: It was logged or given.
+        begins_at_rest: Nothing shows that the plant was in motion when the log began.
+        load: The time and the size of a step at the plant's input, if one was found.
+    """
+
+    __test__ = False  # For pytest, which goes by the name.
+
+    dt: float
+    origin: float
+    setpoint: Array
+    measurement: Array
+    output: Array
+    last_seen: Array
+    noise_sd: float
+    quantum: float
+    duration: float
+    rest: float
+    is_rest_known: bool
+    begins_at_rest: bool
+    load: Array | None = None
+
+    @classmethod
+    def of(cls, log: Log, rest: float | None, guess: float | None = None) -> Test:
+        """Return a kept log's test. Rows at rest before the step outrank the user's `rest`.
+
+        `guess` stands in for it where it is neither logged nor given; by default the first output.
+        """
+        time = log["time"]
+        measurement = log["measurement"]
+        output = log["output"]
+        whole = log.get("whole")
+        if whole is None:
+            whole = [len(time) * time[1], time[1], noise_of(measurement), quantum_of(measurement)]
+        duration, _, noise_sd, quantum = map(float, whole)
+        is_closed = np.ptp(log["setpoint"]) > 0 or log["setpoint"][0] != measurement[0]
+        quiet = _rows_before_change(log["setpoint"] if is_closed else output)
+        band = max(6 * noise_sd, 1.5 * quantum, 0.01 * np.ptp(measurement))
+        is_still = quiet < 2 or np.ptp(measurement[:quiet]) <= band
+        has_rested = quiet >= 1 and is_still
+        if quiet == 1 and is_closed:  # One row cannot show stillness, but it can show a step.
+            has_rested = abs(log["setpoint"][0] - measurement[0]) <= band
+        origin = float(measurement[:quiet].mean() if has_rested else measurement[0])
+        is_known = has_rested or rest is not None
+        if has_rested:
+            rest = float(output[:quiet].mean())
+        elif rest is None:
+            rest = float(output[0]) if guess is None else guess
+        seen = np.flatnonzero(log.get("seen", np.ones(len(time))))
+        last_seen = seen[(seen.searchsorted(np.arange(len(time)), side="right") - 1).clip(0)]
+        return cls(
+            dt=float(time[1]),
+            origin=origin,
+            setpoint=log["setpoint"] - origin,
+            measurement=measurement - origin,
+            output=np.array(output),
+            last_seen=last_seen,
+            noise_sd=noise_sd,
+            quantum=quantum,
+            duration=duration,
+            rest=rest,
+            is_rest_known=is_known,
+            begins_at_rest=bool(is_still),
+            load=log.get("load"),
+        )
+
+    @cached_property
+    def time(self) -> Array:
+        """The `t` times."""
+        return self.dt * np.arange(len(self.output))
+
+    @cached_property
+    def moves(self) -> Array:
+        """The records of the set point's `Moves`."""
+        return moves_of(self.setpoint, self.noise_sd)
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many samples each stands for. The last quarter stands for what was not kept too."""
+        counts = np.ones(len(self.output))
+        quarter = len(counts) // 4
+        missing = self.duration / self.dt - len(counts)
+        if missing > 1:
+            counts[-quarter:] += missing / quarter
+        return counts
+
+    def thinned(self, most: int) -> Test:
+        """Return at most that many samples. The output is its mean until the next sample."""
+        stride = math.ceil(len(self.output) / most)
+        rows = np.arange(0, len(self.output), stride)
+        return replace(
+            self,
+            dt=stride * self.dt,
+            setpoint=self.setpoint[rows],
+            measurement=self.measurement[self.last_seen[rows]],
+            output=np.add.reduceat(self.output, rows) / np.diff(rows, append=len(self.output)),
+            last_seen=self.last_seen[rows] // stride,
+        )
+
+    def longer(self, factor: int) -> Test:
+        """Return the test with its last set point held, until it is so many times as long."""
+        more = (0, (factor - 1) * len(self.output))
+        setpoint = np.pad(self.setpoint, more, mode="edge")
+        return replace(self, setpoint=setpoint, output=np.pad(self.output, more, mode="edge"))
+
+    def is_like(self, other: Test) -> bool:
+        """Say whether two tests have the same steps, length, level and sampling, within 2 %."""
+        size = np.abs(other.setpoint).max()
+        own = np.interp(other.time, self.time, self.setpoint + self.origin - other.origin)
+        has_same_steps = np.abs(own - other.setpoint).mean() < 0.02 * size
+        if self.begins_at_rest and other.begins_at_rest:  # Then only the changes count.
+            own = np.interp(other.time, self.time, self.setpoint)
+            is_near = abs(self.origin - other.origin) < size / 10
+            has_same_steps = is_near and np.abs(own - other.setpoint).mean() < 0.02 * size
+        has_same_samples = np.allclose(
+            [self.dt, self.duration], [other.dt, other.duration], 0.02, 0
+        )
+        return bool(has_same_steps and has_same_samples)
+
+
+def measured_in(log: Log) -> Measured:
+    """Return what was measured on all rows; for a log from release 0.3, on the kept ones."""
+    if "figures" in log:
+        return Measured(*np.split(log["figures"], [4, 8, 12]))
+    everywhere = np.ones(len(log["time"]), dtype=bool)
+    measurement = Signal(log["measurement"], everywhere)
+    output = Signal(log["output"], everywhere)
+    sensor = noise_of(measurement.values), quantum_of(measurement.values)
+    return measure(Signals(log["time"], log["setpoint"], measurement, output, *sensor))[0]
+
+
+def _rows_before_change(values: Array) -> int:
+    """Return how many rows pass before a signal first moves; 0 if it never does."""
+    has_left = np.abs(values - values[0]) > 0.02 * np.ptp(values)
+    return int(has_left.argmax())

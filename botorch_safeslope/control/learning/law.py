@@ -1,0 +1,223 @@
+"""Learns a PID controller's law from logs, which hold both its inputs and its output.
+
+A member's first `LAW_SCORES` scores give its law. What no log has shown keeps its draw: above all
+the cure for windup, until the output has saturated. One more score for each log that begins with
+a clipped output gives the integral that the controller began with.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.fitting import fit_members, prior_scores
+from botorch_safeslope.control.learning.gains import Gains, Stated
+from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.pid_law import Law
+
+LAW_SCORES = 9
+KINKED = (0, 1)  # The cure for windup, and its speed.
+_ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
+
+
+class Windup(IntEnum):
+    """What becomes of the integral while the output is clipped. Similar ones are neighbours."""
+
+    FREE = 0
+    CLAMPED = 1  # To the output's range.
+    CLAMPED_WITH_P = 2  # Together with the proportional action on the measurement.
+    UNWOUND = 3  # By back-calculation.
+    HELD = 4
+    HELD_OUTWARD = 5  # Only while the error pushes the output further out.
+
+
+class Form(NamedTuple):
+    """`c` laws, apart from their gains. `pid_law.Law` explains the names that they share.
+
+    Attributes:
+        windup: Each one's `Windup`.
+        unwinding: The time constant of back-calculation, from 0 for one sample to 1 for `ti`, on
+            a log scale.
+        series: 1 for a series controller, and 0 for an ideal one.
+        filter_share: The derivative's lag, as a share of `td`.
+        sensor_lag: That of the measurement's filter, in the log's unit of time.
+    """
+
+    windup: Array
+    unwinding: Array
+    series: Array
+    weight: Array
+    kick: Array
+    filter_share: Array
+    sensor_lag: Array
+    present: Array
+    lateness: Array
+
+    def law(self, gains: Gains, dt: float, ends: Array) -> Law:
+        """Return the constants at a sample time, for gains that broadcast with the `c` laws."""
+        kp, ki, kd, may_interact = gains
+        with np.errstate(all="ignore"):
+            td = np.nan_to_num(np.abs(kd / kp), posinf=dt)
+            ti = np.nan_to_num(np.abs(kp / ki), nan=dt, posinf=dt).clip(dt)
+            interaction = np.nan_to_num(ki * kd / kp, posinf=0, neginf=0) if may_interact else 0.0
+        lag = self.filter_share * td
+        is_clamped = np.isin(self.windup, [Windup.CLAMPED, Windup.CLAMPED_WITH_P])
+        return Law(
+            kp=kp + self.series * interaction,
+            ki=ki * dt,
+            kd=kd / (lag + dt),
+            follow=dt / (lag + dt),
+            low=ends[0],
+            high=ends[1],
+            weight=self.weight,
+            kick=self.kick,
+            sensor_follow=dt / (self.sensor_lag + dt),
+            present=self.present,
+            lateness=self.lateness,
+            hold=self.windup == Windup.HELD,
+            hold_outward=self.windup == Windup.HELD_OUTWARD,
+            unwind=np.where(self.windup == Windup.UNWOUND, (dt / ti) ** self.unwinding, 0),
+            clamp_low=np.where(is_clamped, ends[0], -np.inf),
+            clamp_high=np.where(is_clamped, ends[1], np.inf),
+            clamp_sum=self.windup == Windup.CLAMPED_WITH_P,
+        )
+
+    def plausible(self) -> Form:
+        """Return the laws with each share between 0 and 1, which a fit may overstep."""
+        shares = ("series", "weight", "kick", "present")
+        return self._replace(**{name: getattr(self, name).clip(0, 1) for name in shares})
+
+
+class LawFamily:
+    """Maps scores to laws, and replays some trials with them.
+
+    Attributes:
+        ends: The output's range: as stated, or else as the logs show it.
+    """
+
+    def __init__(self, stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -> None:
+        self.ends = ends
+        self._stated = stated
+        self._gains = [gains for gains, _ in trials]
+        self.tests = [_from_rest(test) for _, test in trials]
+        self.sizes = [float(np.ptp(test.output)) or 1.0 for test in self.tests]
+        self._begins_clipped = [
+            not test.is_rest_known and not ends[0] < test.output[0] < ends[1] for test in self.tests
+        ]
+        self._columns = LAW_SCORES + np.cumsum([0, *self._begins_clipped])
+        self.dim = int(self._columns[-1])
+        # The weight shows only when the set point moves within a log.
+        self._shows_weight = any(np.ptp(test.setpoint) for test in self.tests)
+
+    def draws(self, further: int = 0) -> Array:
+        """Return `m x (dim + further)` prior draws, which share the cures for windup evenly."""
+        draws = prior_scores(self.dim + further)
+        draws[:, 0] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
+        return draws
+
+    def forms(self, scores: Array) -> Form:
+        """Return the laws at `c x dim` scores."""
+        z = scores.T
+        given = self._stated.derivative_filter
+        return Form(
+            windup=np.floor(len(Windup) * ndtr(z[0])).clip(0, len(Windup) - 1),
+            unwinding=0.6 + 0.35 * np.maximum(z[1], -0.6 / 0.35),
+            series=0.3 + 0.6 * z[2],
+            weight=0.7 + 0.4 * z[3] if self._shows_weight else np.ones(len(scores)),
+            kick=0.3 + 0.6 * z[4],
+            filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),
+            sensor_lag=self.tests[0].dt * np.exp(2.2 * z[6] - 3),
+            present=0.5 + 0.5 * z[7],
+            lateness=expit(2.5 * z[8] - 5),
+        )
+
+    def integrals(self, scores: Array, number: int, law: Law | None = None) -> Array:
+        """Return the `c` integrals with which the controller began the trial of this number."""
+        test = self.tests[number]
+        if self._begins_clipped[number]:
+            return test.rest + 0.2 * self.sizes[number] * scores[:, self._columns[number]]
+        law = law or self.forms(scores).law(self._gains[number], test.dt, self.ends)
+        first = (law.kp * law.weight + law.ki * law.present) * test.setpoint[0]
+        seen = test.measurement[0] * law.sensor_follow
+        return test.output[0] - first + (law.kp + law.ki * law.present + law.kd) * seen
+
+    def error(self, scores: Array, number: int, gains: Gains | None = None) -> Array:
+        """Return the `c x t` errors of one trial's output; with other gains, if they are given."""
+        test = self.tests[number]
+        law = self.forms(scores).law(gains or self._gains[number], test.dt, self.ends)
+        integrals = self.integrals(scores, number, law)
+        outputs = compiled.replays(
+            compiled.records(law), integrals, test.setpoint, test.measurement
+        )
+        return (outputs - test.output)[:, test.last_seen]
+
+    def errors(self, scores: Array) -> list[Array]:
+        """Return those of every trial."""
+        return [self.error(scores, number) for number in range(len(self.tests))]
+
+
+@dataclass(frozen=True)
+class FittedLaw:
+    """The `m x dim` scores of laws that fit some trials, and their `Members.misfit`."""
+
+    family: LawFamily
+    scores: Array
+    misfit: float
+
+    @property
+    def forms(self) -> Form:
+        """The `m` laws."""
+        return self.family.forms(self.scores).plausible()
+
+
+@np.errstate(all="ignore")
+def fit_law(stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -> FittedLaw:
+    """Return laws that give the trials' outputs from their set points and measurements."""
+    family = LawFamily(stated, trials, ends)
+    fit = fit_members(family.errors, family.draws(), family.sizes, kinked=KINKED)
+    return FittedLaw(family, fit.scores, fit.misfit)
+
+
+def ends_shown(stated: Array, tests: Sequence[Test]) -> Array:
+    """Return the output's range. An end that was not stated is where a log shows it clipped."""
+    ends = stated.copy()
+    for side, sign in enumerate((-1, 1)):
+        if np.isfinite(ends[side]):
+            continue
+        farthest = sign * max((sign * test.output).max() for test in tests)
+        if any(_is_clipped_at(farthest, test) for test in tests):
+            ends[side] = farthest
+    return ends
+
+
+def _is_clipped_at(level: float, test: Test) -> bool:
+    """An output that stays at one value while the error changes is clipped there."""
+    errors = test.setpoint - test.measurement
+    there: Any = errors[test.output == level]
+    is_rest = test.is_rest_known and level == test.rest
+    if len(there) < 2 or (is_rest and np.ptp(there) < 0.1 * np.ptp(errors)):
+        return False
+    # A rounded output also stays put, but for no more change than moves it by one step.
+    step = np.diff(np.unique(test.output)).min(initial=np.ptp(test.output))
+    return bool(np.ptp(there) / np.ptp(errors) > 3 * step / (np.ptp(test.output) or 1.0))
+
+
+def _from_rest(test: Test) -> Test:
+    """Put rows at rest before a log that begins with the step, if its rest is known."""
+    if not test.is_rest_known or not len(test.moves) or test.moves["first"][0] > 0:
+        return test
+    before = (_ROWS_AT_REST, 0)
+    return replace(
+        test,
+        setpoint=np.pad(test.setpoint, before),
+        measurement=np.pad(test.measurement, before),
+        output=np.pad(test.output, before, constant_values=test.rest),
+        last_seen=np.append(np.arange(_ROWS_AT_REST), test.last_seen + _ROWS_AT_REST),
+    )

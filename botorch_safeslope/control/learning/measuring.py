@@ -1,0 +1,192 @@
+"""Measures a loop's outputs on all samples of a log, and bounds what the log does not show."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.moves import moves_of
+from botorch_safeslope.control.learning.signals import Signal, Signals
+
+# In the order of `compiled.figures`.
+MEASURED = ("iae", "overshoot", "travel", "settling_time")
+IAE, OVERSHOOT, TRAVEL, SETTLING_TIME = range(4)
+UNBOUNDED = 1e30  # Stands for inf in a kept log.
+
+_LONG_GAP = 0.05  # As a share of the test,
+_LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a move.
+_PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
+# A log that ends too soon may be followed by so many times the move's duration at its last speed.
+_SURELY_ONWARD, _AT_MOST_ONWARD = 0.25, 1.0
+
+
+class Hidden(IntEnum):
+    """Why an output may have been larger than the log shows."""
+
+    NOTHING = 0
+    GAP = 1
+    SENSOR_RANGE = 2
+    EARLY_END = 3
+
+
+class Measured(NamedTuple):
+    """What a log shows of the `MEASURED` outputs. Travel leaves out the way to the first output.
+
+    Attributes:
+        values: The 4 figures.
+        most: The most that each may have been during the log.
+        hidden: For each, its `Hidden`.
+        onward: The least and the most overshoot to allow for, had the log gone on.
+    """
+
+    values: Array
+    most: Array
+    hidden: Array
+    onward: Array
+
+
+def measure(signals: Signals) -> tuple[Measured, Array]:
+    """Return the figures of a log, and which of its measurements can be believed."""
+    time = signals.time
+    origin = signals.measurement.values[0]
+    measured = signals.measurement.values - origin
+    setpoint = signals.setpoint - origin
+    moves = moves_of(setpoint, signals.noise_sd)
+    edges = np.append(time, 2 * time[-1] - time[-2])
+    output = signals.output.values
+    counts = np.ones(len(time))
+    (values,) = compiled.figures(edges, counts, setpoint, moves, measured[None], output[None])
+    values[TRAVEL] += _travel_in_gaps(signals.output)
+    most = values.copy()
+    hidden = np.zeros(len(MEASURED))
+    onward = np.zeros(2)
+    is_believed = signals.measurement.is_seen.copy()
+
+    def allow(output: int, bound: float, cause: Hidden) -> None:
+        if bound > most[output]:
+            most[output] = bound
+            hidden[output] = cause
+
+    if not len(moves):
+        return Measured(values, most, hidden, onward), is_believed
+    first = int(moves["first"][0])
+    test = time[-1] - time[first]
+    if _has_long_gap(time[first:], signals.output.is_seen[first:], test):
+        allow(TRAVEL, UNBOUNDED, Hidden.GAP)
+    is_lost = _has_long_gap(time[first:], is_believed[first:], test)
+    for move in moves:
+        sign = np.sign(move["size"])
+        rows = slice(max(int(move["first"]) - 1, 0), int(move["watched"]))
+        beyond = Signal(sign * (measured[rows] - move["target"]), is_believed[rows].copy())
+        is_lost |= _largest_jump(beyond) > _LONG_JUMP * abs(move["size"])
+        if beyond.values[0] < 0:
+            allow(OVERSHOOT, _highest_between(time[rows], beyond, signals.noise_sd), Hidden.GAP)
+        is_clipped = _is_at_end_of_range(beyond.values, abs(move["size"]), signals)
+        if is_clipped.any():
+            is_believed[rows] &= ~is_clipped
+            for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
+                allow(output_number, UNBOUNDED, Hidden.SENSOR_RANGE)
+        if _is_unsettled(move, measured):
+            allow(SETTLING_TIME, 1e6 * test, Hidden.EARLY_END)
+        if rows.stop == len(time):
+            onward = np.maximum(onward, _onward(time[rows], beyond.values, signals.noise_sd))
+    if is_lost:
+        for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
+            allow(output_number, UNBOUNDED, Hidden.GAP)
+    return Measured(values, most, hidden, onward), is_believed
+
+
+def _gaps(is_seen: Array) -> tuple[Array, Array]:
+    """Return the first row of each gap, and the row after it."""
+    edges = np.flatnonzero(np.diff(is_seen, prepend=True, append=True))
+    return edges[::2], edges[1::2]
+
+
+def _has_long_gap(time: Array, is_seen: Array, test: float) -> bool:
+    firsts, stops = _gaps(is_seen)
+    durations = time[stops - 1] - time[firsts]
+    return bool((durations > _LONG_GAP * test).any())
+
+
+def _largest_jump(signal: Signal) -> float:
+    """Return the largest change across a gap of more than two samples."""
+    firsts, stops = _gaps(signal.is_seen)
+    before = signal.values[np.maximum(firsts - 1, 0)]
+    after = signal.values[np.minimum(stops, len(signal.values) - 1)]
+    return float(np.abs(after - before)[stops - firsts > 2].max(initial=0))
+
+
+def _travel_in_gaps(output: Signal) -> float:
+    """Return what straight lines across the gaps leave out, going by the changes beside them."""
+    changes = np.abs(np.diff(output.values))
+    is_seen = output.is_seen[1:] & output.is_seen[:-1]
+    if is_seen.all() or not is_seen.any():
+        return 0.0
+    window = np.ones(21)
+    totals = np.convolve(np.where(is_seen, changes, 0), window, "same")[: len(changes)]
+    counts = np.convolve(is_seen, window, "same")[: len(changes)]
+    # The mean nearby holds the kick of a step, which does not come again.
+    usual = np.minimum(totals / np.maximum(counts, 1), 1.2 * np.median(changes[is_seen]))
+    return float(np.maximum(usual - changes, 0)[~is_seen].sum())
+
+
+def _highest_between(time: Array, signal: Signal, noise_sd: float) -> float:
+    """Return how high a signal may have gone between the samples that were seen.
+
+    A parabola rises above the two ends of an interval by an eighth of what it gains over as long
+    an interval before, and loses after. This allows twice that. In a gap the signal may have
+    settled again, so the steeper side counts, and twice as much again.
+    """
+    rows = np.flatnonzero(signal.is_seen)
+    if len(rows) < 2:
+        return UNBOUNDED
+    time = time[rows]
+    values = signal.values[rows]
+    lengths = np.diff(time)
+    rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - 4 * noise_sd
+    fall = values[1:] - np.interp(time[1:] + lengths, time, values) - 4 * noise_sd
+    is_gap = np.diff(rows) > 2
+    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 4)
+    return float((np.maximum(values[:-1], values[1:]) + bulge.clip(0)).max())
+
+
+def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
+    """Say at which samples of a move the readings pile up at their top, as a clipped sensor's do."""
+    is_top = beyond == beyond.max()
+    nowhere = np.zeros(len(beyond), dtype=bool)
+    if is_top.sum() < 3 or is_top[0]:
+        return nowhere
+    counts = np.unique(beyond, return_counts=True)[1]
+    is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
+    step = max(signals.quantum, 1e-4 * size)
+    # A quiet signal that comes to rest piles up too, at its set point or short of it.
+    arrival = beyond.max() - beyond[is_top.argmax() - 1]
+    has_come_to_rest = (
+        signals.noise_sd < step and arrival < 1.5 * step and beyond.max() < 1.5 * step
+    )
+    return is_top if is_piled and not has_come_to_rest else nowhere
+
+
+def _is_unsettled(move: Any, measured: Array) -> bool:
+    """A move in the last few rows, as when the set point is put back, is no test of settling."""
+    if move["stop"] - move["first"] < 0.02 * len(measured):
+        return False
+    error = abs(measured[int(move["stop"]) - 1] - move["target"])
+    return bool(error > compiled.SETTLED * abs(move["size"]))
+
+
+def _onward(time: Array, beyond: Array, noise_sd: float) -> Array:
+    """Return the two overshoots of `Measured.onward`, from the speed at the log's end."""
+    count = max(len(time) // 10, 4)
+    if len(time) < count:
+        return np.zeros(2)
+    ages = time[-count:] - time[-1]
+    speed, level = np.polyfit(ages, beyond[-count:], 1)
+    speed -= 3 * noise_sd / (ages.std() * count**0.5)
+    if speed <= 0:
+        return np.zeros(2)
+    return level + speed * (time[-1] - time[0]) * np.array([_SURELY_ONWARD, _AT_MOST_ONWARD])

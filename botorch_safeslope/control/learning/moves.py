@@ -1,0 +1,91 @@
+"""Finds the moves of a set point. A ramp or a filtered step is one move, and jitter is none."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning.compiled import departures, records
+
+# As shares of the set point's range.
+_JITTER = 0.02
+_LEAST_STEP = 0.1  # A smaller change in the direction of the last move belongs to it.
+_FIRST_STEP = 0.2  # A log whose first error is larger begins with a move.
+# A move has ended once the set point has stood still for this many rows, and then jumps;
+_LEAST_HOLD = 10
+_LONG_HOLD = 0.1  # or for this share of the log.
+
+
+class Moves(NamedTuple):
+    """`k` moves, in order. Rows count from 0, and each stretch leaves out its last row.
+
+    Attributes:
+        first: The row at which each begins.
+        stop: The row at which the next begins.
+        watched: The row up to which passing its target counts. The measurement may still do so
+            after the set point has turned back.
+        target: Where the set point ends.
+        size: Its change, with its sign.
+    """
+
+    first: Array
+    stop: Array
+    watched: Array
+    target: Array
+    size: Array
+
+
+def moves_of(setpoint: Array, noise_sd: float) -> Array:
+    """Return the records of `Moves`, for a set point counted from the first measurement."""
+    span = max(np.ptp(setpoint), abs(setpoint[0]))
+    firsts = _beginnings(setpoint, span) if np.ptp(setpoint) > _JITTER * span else []
+    begins_with_move = abs(setpoint[0]) > max(_FIRST_STEP * span, 4 * noise_sd)
+    if begins_with_move:
+        firsts = [0, *firsts]
+    first = np.array(firsts, dtype=int)
+    stop = np.append(first[1:], len(setpoint))[: len(first)]
+    target = np.array([_last_level(setpoint[a:b], span) for a, b in zip(first, stop, strict=True)])
+    level_before = (
+        0.0 if begins_with_move else _last_level(setpoint[: min(firsts, default=1)], span)
+    )
+    size = np.diff(target, prepend=level_before)
+    turns_back = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
+    watched = np.where(turns_back, np.roll(stop, -1), stop)
+    return records(Moves(first, stop, watched, target, size))
+
+
+def _beginnings(setpoint: Array, span: float) -> list[int]:
+    """Return the first row of each move."""
+    jitter = 6 * float(np.median(np.abs(np.diff(setpoint, 2))))
+    tolerance = max(_JITTER * span, min(jitter, _LEAST_STEP * span))
+    rows = departures(setpoint, tolerance)
+    changes = np.diff(setpoint[rows], prepend=setpoint[0])
+    holds = np.diff(rows, prepend=-len(setpoint))
+    turns = changes * np.roll(changes, 1) < 0
+    jumps = (np.abs(changes) >= _LEAST_STEP * span) & (holds >= _LEAST_HOLD)
+    resumes = holds >= max(_LONG_HOLD * len(setpoint), _LEAST_HOLD)
+    starts = np.flatnonzero(turns | jumps | resumes)
+    if not len(starts):
+        return []
+    sizes = np.add.reduceat(changes, starts)
+    # The last bit of a filtered step comes after a long hold.
+    is_tail = ~turns[starts] & (np.abs(sizes) < _LEAST_STEP * np.abs(np.roll(sizes, 1)))
+    is_tail[0] = False
+    return [_foot(setpoint, rows[it], changes[it], tolerance) for it in starts[~is_tail]]
+
+
+def _foot(setpoint: Array, row: int, change: float, tolerance: float) -> int:
+    """Go back from where a ramp was noticed to where it began."""
+    if abs(change) > 2 * tolerance:
+        return int(row)
+    is_moving = np.diff(setpoint[:row]) * change > 0
+    return int(np.flatnonzero(~is_moving).max(initial=-1)) + 2
+
+
+def _last_level(setpoint: Array, span: float) -> float:
+    """Return where a stretch ends, whatever its jitter."""
+    end = setpoint[-max(len(setpoint) // 10, 1) :]
+    level = float(np.median(end))
+    return level if abs(level - end[-1]) <= _JITTER * span else float(end[-1])

@@ -1,0 +1,169 @@
+"""Checks that a log's output is what the trial's gains make of its errors, by some usual law."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.signal import lfilter
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning.fitting import Noise, best_fit
+from botorch_safeslope.control.learning.gains import Gains, Stated
+from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.learning.law import KINKED, LawFamily
+from botorch_safeslope.space.named import Point
+
+# Errors are shares of the output's own variation.
+_EXACT = 0.003  # A law that leaves less needs no second look.
+_UNEXPLAINED = 0.5
+_BETTER = 0.3  # Other gains must cut the error to this share.
+# The factors on P, I and D that a coarse log may seem to have, and an exact one.
+_COARSE = np.array([1.25, 1.35, 2.0])
+_FINE = np.array([1.08, 1.1, 1.25])
+_TERMS = ("the proportional action", "the integral", "the derivative")
+
+
+@np.errstate(all="ignore")
+def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
+    """Return the likely cause if the output does not follow from `x`; else an empty string."""
+    if stated.controller is not None:
+        return _why_not_controller(stated.controller(dt=test.dt, **x), test, ends)
+    gains = stated.gains(x)
+    error = _least_error(stated, gains, test, ends)
+    if error < _EXACT:
+        return ""
+    factors, other_error = _best_factors(stated, gains, test, ends)
+    allowed = _FINE if other_error < min(0.02, error / 10) else _COARSE
+    is_off = (factors > allowed) | (factors < 1 / allowed)
+    if other_error < min(_BETTER * error, _UNEXPLAINED / 2) and is_off.any():
+        return _swap(stated, gains, test, ends) or _name_factors(factors, is_off)
+    if error > _UNEXPLAINED:
+        unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
+        return _swap(stated, gains, test, ends) or unexplained
+    return ""
+
+
+def _share(errors: Array, test: Test) -> float:
+    """Return the size of `t` errors beside the output's. A gap may leave the integral off."""
+    output = test.output[test.last_seen]
+    shares = []
+    for memory in (0.9, 1.0):
+        left, whole = Noise(memory, 1.0).whitened(np.array([errors, output]))
+        shares.append(np.linalg.norm(left) / max(np.linalg.norm(whole), 1e-300))
+    return float(np.nan_to_num(min(shares), nan=np.inf))
+
+
+def _least_error(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
+    family = LawFamily(stated, [(gains, test)], ends)
+    scores = best_fit(family.errors, family.draws(), family.sizes, kinked=KINKED).scores
+    return _share(family.error(scores, 0)[0], family.tests[0])
+
+
+def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[Array, float]:
+    """Return the factors on P, I and D that explain a log best, and the error that they leave."""
+    family = LawFamily(stated, [(gains, test)], ends)
+    first = _regressed_factors(gains, test, ends)
+
+    def factors_at(scores: Array) -> Array:
+        return first[:, None] * np.exp(scores.T[-3:] * np.array([[0.3], [0.5], [1.0]]))
+
+    def errors(scores: Array) -> list[Array]:
+        p, i, d = factors_at(scores)
+        scaled = gains._replace(kp=p * gains.kp, ki=i * gains.ki, kd=d * gains.kd)
+        return [family.error(scores, 0, scaled)]
+
+    scores = best_fit(errors, family.draws(3), family.sizes, kinked=KINKED).scores
+    factors = np.where(np.array(gains[:3], dtype=float) == 0, 1.0, factors_at(scores)[:, 0])
+    error = _share(errors(scores)[0][0], family.tests[0])
+    # A term that is too faint to show has no factor.
+    for term in range(3):
+        restored = scores.copy()
+        restored[0, term - 3] = -np.log(abs(first[term])) / (0.3, 0.5, 1.0)[term]
+        if first[term] > 0 and _share(errors(restored)[0][0], family.tests[0]) < 2 * error:
+            factors[term] = 1.0
+    return factors, error
+
+
+def _regressed_factors(gains: Gains, test: Test, ends: Array) -> Array:
+    """Return first guesses of the factors, by least squares on the outputs that are not clipped."""
+    error = test.setpoint - test.measurement
+    is_free = (ends[0] < test.output) & (test.output < ends[1])
+    terms = [
+        -gains.kp * test.measurement,
+        gains.ki * test.dt * np.cumsum(np.where(is_free, error, 0)),
+        np.cumsum(np.where(is_free, 0, error)),
+        test.setpoint,
+        np.ones(len(error)),
+    ]
+    for pole in (0.0, 0.5, 0.8, 0.95):
+        terms += list(lfilter([1, -1], [1, -pole], [test.measurement, test.setpoint]))
+    table = np.column_stack(terms)[is_free]
+    if len(table) < 2 * len(terms):
+        return np.ones(3)
+    table_scales = np.linalg.norm(table, axis=0) + 1e-300
+    solved = np.linalg.lstsq(table / table_scales, test.output[is_free], rcond=None)[0]
+    p, i = (solved / table_scales)[:2]
+    p = p if gains.kp and p else 1.0
+    return np.array([p, i if gains.ki and i * p > 0 else p, np.sign(p)])
+
+
+def _name_factors(factors: Array, is_off: Array) -> str:
+    if factors[0] < 0:
+        return (
+            "It acts with the opposite sign. If more output lowers the measurement, as in cooling, "
+            "make kp negative, in the start and in its range."
+        )
+    found = " and ".join(f"{factors[i]:.2g} times {_TERMS[i]}" for i in np.flatnonzero(is_off))
+    ratio = max(factors[1], 1 / factors[1]) if not is_off[0] else 1.0
+    cause = "Is it another trial's file, or does the controller count its gains otherwise?"
+    if 30 < ratio < 120 or 1800 < ratio < 7200:
+        cause = "Is one time in minutes or hours, and one in seconds? See time_unit."
+    elif 500 < ratio < 1800:
+        cause = "Is the log's time in milliseconds?"
+    elif 40_000 < ratio < 200_000:
+        cause = "Is its time in days, as a spreadsheet counts? Format that column as a date."
+    return f"It has {found}. {cause}"
+
+
+def _swap(stated: Stated, gains: Gains, test: Test, ends: Array) -> str:
+    """Say so if the gains explain the log with two of its columns the other way round."""
+    columns = [test.setpoint + test.origin, test.measurement + test.origin, test.output]
+    # To swap the set point and the measurement turns the sign too, but a set point has few values.
+    is_setpoint_smooth = len(np.unique(columns[0])) < len(np.unique(columns[1]))
+    for first, second in list(combinations(range(3), 2))[is_setpoint_smooth:]:
+        other = list(columns)
+        other[first], other[second] = other[second], other[first]
+        setpoint, measurement, output = other
+        swapped = replace(
+            test,
+            setpoint=setpoint - measurement[0],
+            measurement=measurement - measurement[0],
+            output=output,
+            is_rest_known=False,
+        )
+        if _least_error(stated, gains, swapped, stated.ends) < 0.1:
+            return "Two of its columns seem to be swapped."
+    return ""
+
+
+def _why_not_controller(step: Callable[..., Array], test: Test, ends: Array) -> str:
+    """Replay the user's own controller, and compare its action with the logged one."""
+    pairs = zip(test.setpoint, test.measurement, strict=True)
+    action = np.array([step(setpoint, np.array(measured)) for setpoint, measured in pairs], float)
+    action = action.reshape(len(test.output))
+
+    def error_at(factor: float) -> float:
+        replayed = np.clip(test.rest + factor * action, *ends)
+        return _share((replayed - test.output)[test.last_seen], test)
+
+    error = error_at(1.0)
+    sizes = np.geomspace(0.01, 100, 201)
+    factor = min(np.concatenate([sizes, -sizes]), key=error_at)
+    if error_at(factor) < _BETTER * error and not 1 / _FINE[0] < factor < _FINE[0]:
+        return f"It has {factor:.2g} times the action of your controller=. Check its units."
+    if error > _UNEXPLAINED / 2:
+        return f"Your controller= misses it by {error:.0%} of its variation. Is that the real law?"
+    return ""

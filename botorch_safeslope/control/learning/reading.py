@@ -1,0 +1,146 @@
+"""From a user's log of one loop to what is kept of it, and from that to its readings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning.gains import Stated
+from botorch_safeslope.control.learning.kept import Test, kept_log, measured_in
+from botorch_safeslope.control.learning.law import ends_shown
+from botorch_safeslope.control.learning.loop import Loop, test_of
+from botorch_safeslope.control.learning.measuring import (
+    MEASURED,
+    OVERSHOOT,
+    SETTLING_TIME,
+    TRAVEL,
+    UNBOUNDED,
+    Hidden,
+    measure,
+)
+from botorch_safeslope.control.learning.own_gains import why_not_own_gains
+from botorch_safeslope.control.learning.process import find_load
+from botorch_safeslope.control.learning.signals import signals_of
+from botorch_safeslope.simulation.learner import Log, Reading, RefusedLogError
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.tables.logs import read_log
+
+_LIKELY = 0.8  # The quantile of the members that stands for "may well have been".
+_LONGER = 3  # A log that ends too soon is followed up for this many times its length.
+_WHY = {
+    Hidden.NOTHING: "",
+    Hidden.GAP: "the log has a gap, or too few samples, where it matters",
+    Hidden.SENSOR_RANGE: "the measurement stays at the end of the sensor's range",
+    Hidden.EARLY_END: "the log ends before the measurement has come to rest",
+}
+
+
+def read_trial(stated: Stated, x: Point, given: Any, headers: Mapping[str, str]) -> Log:
+    """Return what is kept of a trial's log, or raise if it does not fit the trial."""
+    log = _kept(given, headers, stated.ends)
+    test = test_of(stated, x, log)
+    _require_motion(test)
+    if not len(test.moves):
+        raise ValueError("The set point never leaves the measurement. Log a step of it.")
+    cause = why_not_own_gains(stated, x, test, ends_shown(stated.ends, [test]))
+    if cause:
+        shown = dict(zip(MEASURED, measured_in(log).values.tolist(), strict=True))
+        message = f"The log's output does not follow from these gains. {cause}"
+        raise RefusedLogError(f"{message} Nothing was recorded.", {"overshoot": shown["overshoot"]})
+    return _with_load(log, test)
+
+
+def read_plant_test(given: Any, headers: Mapping[str, str], rest: float | None) -> Log:
+    """Return what is kept of any test of the plant. It needs no set point."""
+    wanted = {name: header for name, header in headers.items() if name != "setpoint"}
+    log = _kept(given, wanted, np.array([-np.inf, np.inf]))
+    if rest is None and not np.ptp(log["output"]):
+        raise ValueError("The output never changes. If it did just before the log, give rest=.")
+    test = Test.of(log, rest)
+    _require_motion(test)
+    return _with_load(log, test)
+
+
+def readings_of(
+    stated: Stated, x: Point, log: Log, reference: Test, fitted: Callable[[], Loop]
+) -> dict[str, Reading]:
+    """Return the readings of a kept log, stated for the reference test.
+
+    `fitted` gives members whose last trial is this one. They are needed only if the test differs,
+    met a load, or ended while the measurement was still on its way.
+    """
+    test = test_of(stated, x, log)
+    values, most, hidden, onward = (np.array(part) for part in measured_in(log))
+    first_kick = abs(test.output[0] - test.rest)
+    values[TRAVEL] += first_kick
+    most[TRAVEL] += first_kick
+    reached = values[OVERSHOOT]
+    point = {name: np.array([value]) for name, value in x.items()}
+    if onward[1] > most[OVERSHOOT]:
+        loop = fitted()
+        later = loop.figures(point, len(loop.tests) - 1, _LONGER)[OVERSHOOT]
+        likely = np.clip(np.quantile(later, _LIKELY), *onward)
+        if likely > most[OVERSHOOT]:
+            most[OVERSHOOT] = likely
+            hidden[OVERSHOOT] = Hidden.EARLY_END
+    if test.load is not None or not test.is_like(reference):
+        shift, doubt = _conversion(fitted(), point, values)
+        values = np.maximum(values + shift, 0)
+        hidden[(doubt > 0) & (hidden == Hidden.NOTHING)] = Hidden.EARLY_END
+        most = np.maximum(most + shift + doubt, values)
+    most[most >= UNBOUNDED / 2] = np.inf
+    return {
+        name: Reading(
+            value=float(values[i]),
+            most=float(most[i]),
+            reached=float(reached) if i == OVERSHOOT else -np.inf,
+            why=_WHY[Hidden(int(hidden[i]))],
+        )
+        for i, name in enumerate(MEASURED)
+    }
+
+
+def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tuple[Array, Array]:
+    """Return what turns the last trial's 4 figures into the reference test's, and its doubt.
+
+    The members say how the reference test would have gone, and the log how far they err. A larger
+    step does not make a miss on the bad side count for less.
+    """
+    own = loop.figures(point, len(loop.tests) - 1)[:, 0]
+    reference = loop.figures(point)[:, 0]
+    sizes = [np.abs(test.moves["size"]).max() for test in (loop.tests[0], loop.tests[-1])]
+    scale = np.full(len(MEASURED), sizes[0] / sizes[1])
+    scale[SETTLING_TIME] = 1.0
+    miss = measured - np.median(own, axis=1)
+    converted = np.median(reference, axis=1) + miss * np.where(miss > 0, scale.clip(1), scale)
+    changes = reference - scale[:, None] * own
+    doubt = np.quantile(changes, _LIKELY, axis=1) - np.median(changes, axis=1)
+    # A test that is as long has shown all that the reference test would.
+    is_shorter = loop.tests[-1].duration < 0.98 * loop.tests[0].duration
+    return converted - measured, doubt if is_shorter else np.zeros(len(MEASURED))
+
+
+def _kept(given: Any, headers: Mapping[str, str], ends: Array) -> dict[str, Array]:
+    signals = signals_of(read_log(given, headers), headers, ends)
+    return kept_log(signals, *measure(signals))
+
+
+def _with_load(log: Log, test: Test) -> Log:
+    load = find_load(test)
+    return log if load is None else {**log, "load": load}
+
+
+def _require_motion(test: Test) -> None:
+    """Raise unless the output moves, and the measurement by more than its noise."""
+    measurement = test.measurement
+    first, last = np.array_split(measurement, 10)[::9]
+    # A loop that has gone unstable may swing as fast as noise does.
+    is_noise = measurement.std() <= np.diff(measurement).std() and last.std() <= 3 * first.std()
+    if is_noise or not (test.output != test.rest).any():
+        raise ValueError(
+            "Nothing moves in this log but noise. Was the loop in manual, or the step left out? "
+            "Nothing was recorded."
+        )
