@@ -17,7 +17,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
-from botorch_safeslope.acquisition.host import inputs_from_host
+from botorch_safeslope.acquisition.host import HostsPass, inputs_from_host
 from botorch_safeslope.acquisition.quantities import quantities_of
 from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number
 from botorch_safeslope.errors import NoSafePointError, TooManyPendingError
@@ -105,9 +105,11 @@ class SafeAcquisition(AcquisitionFunction):
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         X_avoid: ArrayLike | None = None,
+        _is_hosted: bool = False,
     ) -> None:
         super().__init__(model)
         self.fixed_features = fixed_features
+        self._is_hosted = _is_hosted
         lattice = checked_state(state).lattice
         trust = as_flag(trust_model, "trust_model")
         signed = as_flag(signed, "signed")
@@ -190,6 +192,8 @@ class SafeAcquisition(AcquisitionFunction):
         rows, is_safe = find_keys(self._safe.keys, keys)
         is_choice = is_safe & self._is_open_choice()[rows]
         is_scored = np.asarray(is_choice.reshape(-1, X.shape[-2]).all(axis=1))
+        if self._is_hosted:
+            self._hosts_pass.check(is_scored)
         rows = rows.reshape(-1, X.shape[-2])[is_scored]
         shares_left = self._shares_left(rows)
         scores = np.full(len(is_scored), -np.inf)
@@ -205,6 +209,7 @@ class SafeAcquisition(AcquisitionFunction):
                 "safe so far. Wait for a reading, or ask for a smaller batch."
             )
         self.X_pending = X_pending
+        self._hosts_pass = HostsPass()  # Each point of a batch takes a pass of its own.
 
     def _shares_left(self, rows: Array) -> Array:
         """Return what share of each width is left, for `b x q` rows of the safe points."""
@@ -225,7 +230,8 @@ class SafeAcquisition(AcquisitionFunction):
         if not is_open.any():
             raise NoSafePointError(
                 "Every safe point has been tried or is pending, and the optimiser passes over "
-                "those. Wait for the pending readings, or give a finer grid."
+                "those. Wait for the pending readings, give the noise of each reading, repeat a "
+                "safe trial yourself, or give a finer grid."
             )
         wanted = is_open & (self._is_minimizer | self._is_expander | self.chooses_among_all)
         return wanted if wanted.any() else is_open

@@ -11,12 +11,14 @@ from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.quantities import plant_readings
 from botorch_safeslope.checks import Array, as_array
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import NoSafePointError, TooLargeError
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.state import SafeState, checked_state
 
 # Above this size Ax searches locally, and may end on a point that is not certified.
 _MOST_HOSTED_POINTS = 10_000
+# The host scores its points in blocks of this many, so a shorter block is its last.
+_HOSTS_BLOCK = 2048
 # Every input constructor may be given these, and a safe acquisition has no use for them.
 _UNUSED = ("training_data", "objective_thresholds", "ref_point", "constraints_tuple")
 _NO_TRANSFORMS = "In Ax, pass transforms=[] to the generator."
@@ -37,7 +39,7 @@ def inputs_from_host(
     A host that gives `X_baseline` searches the whole grid itself, and passes over the points that
     it has tried. It must then show the model the grid's own coordinates and the raw readings.
     """
-    if objective is not None:
+    if objective is not None or options.get("constraints_tuple") is not None:
         raise ValueError(
             "A safe acquisition takes one output, and no objective. Give each further limit as a "
             "SafetyConstraint, and not as an outcome constraint of the host."
@@ -55,7 +57,24 @@ def inputs_from_host(
         _require_same_grid(as_array(bounds, "bounds"), state)
     if readings is not None:
         _require_raw(readings.values)
-    return {"X_avoid": X_baseline if readings is None else readings.inputs} | inputs
+    tried = X_baseline if readings is None else readings.inputs
+    return {"X_avoid": tried, "_is_hosted": True} | inputs
+
+
+class HostsPass:
+    """Follows one pass of a host over its points, whose best it hands out even at `-inf`."""
+
+    def __init__(self) -> None:
+        self._has_met_choice = False
+
+    def check(self, is_choice: Array) -> None:
+        """Take a bool for each point of the next block. Raise if the pass ends without a choice."""
+        self._has_met_choice |= bool(is_choice.any())
+        if not self._has_met_choice and len(is_choice) < _HOSTS_BLOCK:
+            raise NoSafePointError(
+                "The host offers none of the certified choices. Give it the grid's own values, "
+                "and state its parameter constraints and fixed parameters in allowed= too."
+            )
 
 
 def _only_negates(transform: Any) -> bool:
@@ -82,8 +101,14 @@ def _require_same_grid(bounds: Array, state: SafeState) -> None:
 
 def _require_raw(values: Array) -> None:
     """The threshold is in the readings' units, so it means nothing beside standardised ones."""
-    if len(values) < 2 or abs(values.mean()) > 1e-9:
+    if not len(values) or abs(values.mean()) > 1e-9:
         return
+    if np.ptp(values) < 1e-9:
+        raise ValueError(
+            "Every reading is 0. A host that standardises makes that of a single reading, or of "
+            f"equal ones, and the threshold does not apply to them. {_NO_TRANSFORMS} If they "
+            "truly are 0, add a constant to the readings and the threshold."
+        )
     if np.isclose([values.std(), values.std(ddof=1)], 1, rtol=1e-9, atol=0).any():
         raise ValueError(
             "The host has standardised the readings, so the threshold does not apply to them. "

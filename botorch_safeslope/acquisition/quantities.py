@@ -60,7 +60,7 @@ def has_stated_prior(model: Model) -> bool:
 
 def plant_readings(posterior: ExactPosterior) -> TrainingData | None:
     """Return the training rows at the fixed features, with the grid's `d` columns alone."""
-    data = training_data(posterior.model, posterior.transform)
+    data = training_data(posterior.model, posterior.columns.width, posterior.transform)
     if data is None or data.inputs.shape[1] != posterior.columns.width:
         return None
     rows, points = posterior.columns.at_fixed(data.inputs)

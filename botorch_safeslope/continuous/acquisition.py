@@ -105,11 +105,11 @@ class ContinuousSafeSlope(AcquisitionFunction):
         cells = (math.ceil(1 / self._radius) + 1) ** dim
         betas = step_betas(state.step + 1, cells, dim, beta, delta_f, delta_m)
         self._value_multiplier, self._slope_multiplier = map(math.sqrt, betas)
+        self._seeds = self._plausible_seeds()
         self._guard = None
         if not as_flag(trust_model, "trust_model") and not has_stated_prior(model):
             self._guard = _guard_of(self._posterior.exact, state)
 
-        self._seeds = self._plausible_seeds()
         centers = self._next_centers()
         radii = self._radii(centers, state.step + 1)
         balls = replace(state.balls, centers=centers, radii=radii)
@@ -275,7 +275,13 @@ def _guard_of(posterior: ExactPosterior, region: SafeRegion) -> SafeGuard:
     X, Y, variances = required_readings(posterior)
     bound: dict[str, Any] = {"lower" if region.maximize else "upper": region.threshold}
     known = None if np.isnan(variances).any() else variances
-    return SafeGuard(X, Y, region.balls.bounds, train_Yvar=known, **bound)
+    try:
+        return SafeGuard(X, Y, region.balls.bounds, train_Yvar=known, **bound)
+    except NoSafePointError as error:
+        raise NoSafePointError(
+            f"No reading is safe, not even at the seeds {_name(region.balls.seeds)}. Check the "
+            "threshold and its sign, or give other seeds."
+        ) from error
 
 
 def _called_by_optimize_acqf() -> bool:

@@ -155,21 +155,24 @@ def log_peak_input(F: Array, K: Array, starts: Array, horizon: int) -> Array:
     return result
 
 
-def log_decay(F: Array, starts: Array, horizon: int) -> Array:
-    """Return the log of the largest `|z_horizon| / |z_0|` over the columns of `starts`."""
+def log_decay(F: Array, starts: Array, horizon: int, states: int) -> Array:
+    """Return the log of the largest `|z_horizon| / |z_0|` over the columns of `starts`.
+
+    Only the first `states` entries of `z` count.
+    """
     starts = starts / np.sqrt((starts**2).sum(axis=0))
     z, power = starts, F
     for bit in range(horizon.bit_length()):
         power = product(power, power) if bit else power
         z = product(power, z) if horizon >> bit & 1 else z
-    result = _log_longest_column(z)
+    result = _log_longest_column(z[:states])
     overflowed = ~(result < np.inf)
     if overflowed.any():
         F, z = _select(overflowed, F, starts)
         scale = np.zeros(F.shape[-1])
         for _ in range(horizon):
             z, scale = _advance(F, z, scale)
-        result[overflowed] = (_log_longest_column(z) + scale)[: overflowed.sum()]
+        result[overflowed] = (_log_longest_column(z[:states]) + scale)[: overflowed.sum()]
     return result
 
 

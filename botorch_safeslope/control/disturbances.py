@@ -174,7 +174,7 @@ class _DisturbedStack(Stack):
         if quantity == "peak_input":
             return total
         if quantity != "cost":
-            ratios = (z[:-1] ** 2).sum(axis=0) / (starts**2).sum(axis=0)
+            ratios = (z[: states - self.past_inputs] ** 2).sum(axis=0) / (starts**2).sum(axis=0)
             return np.log(ratios.max(axis=0)) / 2 + scale
         if steps < horizon:
             held = np.tile(self.held[:, None], count)

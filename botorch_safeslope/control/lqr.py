@@ -170,10 +170,15 @@ class LQRObjective:
         return self._column(gains, "log_terminal_decay")
 
     def is_stable(self, gains: ArrayLike) -> Tensor:
-        """Return `n` booleans: whether all eigenvalues of `A - B K` lie inside the unit circle."""
-        A, B = self.stack.A[..., 0], self.stack.B[..., 0]
-        inputs = B.shape[1]
-        K = as_gains(gains, self.dim, inputs).reshape(-1, inputs, self.dim // inputs)
+        """Return `n` booleans: whether all poles of the loop lie inside the unit circle.
+
+        Unless this is a member that is late, they are the eigenvalues of `A - B K`.
+        """
+        inputs = self.stack.B.shape[1]
+        stack, points = self.stack.without_delay(as_gains(gains, self.dim, inputs))
+        A = stack.A[..., 0]
+        B = stack.B[..., 0]
+        K = points.reshape(-1, inputs, stack.dim // inputs)
         radius = np.abs(np.linalg.eigvals(A - B @ K[..., : len(A)])).max(axis=-1)
         # The margin keeps rounding from passing an undamped oscillator as stable.
         return torch.from_numpy(radius < 1 - 1e-12)
@@ -276,9 +281,10 @@ class LQRObjective:
         return f"{type(self).__name__}(states={states}, inputs={inputs}, horizon={horizon})"
 
     def _late(self, delay: float) -> Self:
-        """Return this objective without noise, with its inputs so many steps late."""
+        """Return this objective without noise, with so many steps added to its delay."""
+        own = np.zeros(1) if self.stack.delay is None else self.stack.delay
         late = copy.copy(self)
-        late.stack = dataclasses.replace(self.stack, delay=np.array([delay]))
+        late.stack = dataclasses.replace(self.stack, delay=own + delay)
         late._noise = Noise(0.0, None)
         return late
 
@@ -408,6 +414,8 @@ class Stack:
     dt: Array | None = None
     # The m steps by which the inputs reach the plant late. A fraction mixes two past inputs.
     delay: Array | None = None
+    # How many of the last states hold past inputs, and are none of the plant's.
+    past_inputs: int = 0
 
     def __len__(self) -> int:
         return self.A.shape[-1]
@@ -464,10 +472,8 @@ class Stack:
         points = as_gains(gains, self.dim, self.B.shape[1])
         require_values(len(self), len(points))
         if self.delay is not None:
-            prompt = self._with_past_inputs(self.delay)
-            rows = points.reshape(len(points), -1, len(self.A))
-            padded = pad_states(rows, len(prompt.A) - len(self.A), axes=[2])
-            return prompt.evaluate(padded.reshape(len(points), -1), quantity)
+            prompt, padded = self.without_delay(points)
+            return prompt.evaluate(padded, quantity)
         values = np.empty((len(self), len(points)))
         entries = max(self.B.shape[:2]) * max(*self.starts.shape[:2], self.B.shape[1])
         chunk = max(_CHUNK_ENTRIES // entries, 4)
@@ -478,6 +484,14 @@ class Stack:
                 block = part._block(points[at : at + step], quantity)
                 values[first : first + chunk, at : at + step] = block
         return values
+
+    def without_delay(self, points: Array) -> tuple[Self, Array]:
+        """Return plants that are not late, and `n` gains, which close the same loops."""
+        if self.delay is None:
+            return self, points
+        prompt = self._with_past_inputs(self.delay)
+        rows = pad_states(points.reshape(-1, len(self.A)), prompt.past_inputs, axes=[1])
+        return prompt, rows.reshape(len(points), prompt.dim)
 
     def _with_past_inputs(self, delay: Array) -> Self:
         """Return the same plants without a delay, whose further states hold the past inputs.
@@ -496,7 +510,7 @@ class Stack:
         larger.B[states:] = shift[:, :inputs]
         larger.A[:states, states:] = applied[:, inputs:]
         larger.A[states:, states:] = shift[:, inputs:]
-        return dataclasses.replace(larger, delay=None)
+        return dataclasses.replace(larger, delay=None, past_inputs=depth * inputs)
 
     def _with_more_states(self, count: int) -> Self:
         """Return the plants with further states, which stay at zero and cost nothing."""
@@ -533,7 +547,7 @@ class Stack:
         assert self.horizon is not None
         if quantity == "peak_input":
             return loops.log_peak_input(F, K[..., 0].repeat(len(self), -1), starts, self.horizon)
-        return loops.log_decay(F, starts, self.horizon)
+        return loops.log_decay(F, starts, self.horizon, states - self.past_inputs)
 
     def _arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}

@@ -35,6 +35,11 @@ def untransformed_inputs(model: SingleTaskGP) -> Tensor:
     return model._original_train_inputs if is_transformed else model.train_inputs[0]
 
 
+def output_tasks(model: Any) -> tuple[int, list[int]]:
+    """Return a `MultiTaskGP`'s task column, and the tasks that it predicts without that column."""
+    return model._task_feature, model._output_tasks
+
+
 def pending_points(acqf: Any) -> Tensor | None:
     """Return an acquisition's pending points. Noisy EI keeps them at the end of its baseline."""
     pending = getattr(acqf, "X_pending", None)

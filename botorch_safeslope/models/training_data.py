@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelList, SingleTaskVariationalGP
+from botorch.models import ModelList, MultiTaskGP, SingleTaskVariationalGP
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 
 from botorch_safeslope.checks import Array, as_array
-from botorch_safeslope.models.internals import RowNoiseGP, untransformed_inputs
+from botorch_safeslope.models.internals import RowNoiseGP, output_tasks, untransformed_inputs
 from botorch_safeslope.models.mixture_gp import MixtureGP
 
 
@@ -30,12 +30,12 @@ class TrainingData(NamedTuple):
     variances: Array
 
 
-def training_data(model: Any, posterior_transform: Any = None) -> TrainingData | None:
-    """Return the readings of what the model predicts; `None` if they cannot be read.
+def training_data(model: Any, width: int, posterior_transform: Any = None) -> TrainingData | None:
+    """Return the readings of what the model predicts from `width` columns, if they can be read.
 
     With a `ScalarizedPosteriorTransform` that is `offset + sum_j weights_j y_j`.
     """
-    outputs = _outputs(model)
+    outputs = _outputs(model, width)
     if posterior_transform is None:
         return outputs[0] if len(outputs) == 1 else None
     if not isinstance(posterior_transform, ScalarizedPosteriorTransform):
@@ -57,18 +57,43 @@ def training_data(model: Any, posterior_transform: Any = None) -> TrainingData |
     return TrainingData(inputs, values, variances)
 
 
-def _outputs(model: Any) -> list[TrainingData | None]:
+def _outputs(model: Any, width: int) -> list[TrainingData | None]:
     """Return the readings of each output."""
     if isinstance(model, ModelList):
-        return [output for part in model.models for output in _outputs(part)]
+        return [output for part in model.models for output in _outputs(part, width)]
     if isinstance(model, MixtureGP):
         X, Y = model._readings()
         return [TrainingData(X, column, np.full(len(X), np.nan)) for column in Y.T]
     if isinstance(model, SingleTaskVariationalGP):
-        return _of_gp(model, model.model.train_inputs[0], model.model.train_targets)
+        return _of_variational_gp(model)
+    if isinstance(model, MultiTaskGP) and model.train_inputs[0].shape[-1] == width + 1:
+        return _of_tasks(model)
     if isinstance(model, ExactGP) and model.train_inputs is not None:
         return _of_gp(model, untransformed_inputs(model), model.train_targets)
     return [None]
+
+
+def _of_tasks(model: MultiTaskGP) -> list[TrainingData | None]:
+    """Asked without its task column, a `MultiTaskGP` has one output for each task."""
+    (data,) = _of_gp(model, untransformed_inputs(model), model.train_targets)
+    if data is None:
+        return [None]
+    column, tasks = output_tasks(model)
+    points = np.delete(data.inputs, column, axis=1)
+    groups = [data.inputs[:, column] == task for task in tasks]
+    return [TrainingData(points[rows], data.values[rows], data.variances[rows]) for rows in groups]
+
+
+@torch.no_grad()
+def _of_variational_gp(model: SingleTaskVariationalGP) -> list[TrainingData | None]:
+    """It keeps its inputs only as they are after the transform."""
+    X = model.model.train_inputs[0]
+    if hasattr(model, "input_transform"):
+        try:
+            X = model.input_transform.untransform(X)
+        except NotImplementedError:
+            return [None]
+    return _of_gp(model, X, model.model.train_targets)
 
 
 @torch.no_grad()

@@ -37,6 +37,8 @@ class PriorOfModel:
             return False
         if model.train_inputs is None or model.train_targets.ndim != 1:
             return False
+        if model.train_inputs[0].shape[-1] != posterior.columns.width:
+            return False  # A MultiTaskGP adds its task column in `posterior`.
         scaler = getattr(model, "outcome_transform", None)
         is_scaled_at_most = scaler is None or type(scaler) is Standardize
         kinds = GaussianLikelihoodBase | FixedNoiseGaussianLikelihood

@@ -233,7 +233,6 @@ class AR1GP(RowNoiseGP):
         # With little noise, rounding often ends the line search; the point reached is sound.
         with constraints_as_bounds(self):
             fit_by_optimizer(mll, **{"warning_handler": _is_tolerated, **options})
-        self.covar_module.is_fitted.fill_(True)
         return mll
 
     def posterior(self, X: ArrayLike, *args: Any, **kwargs: Any) -> Posterior:
@@ -287,14 +286,15 @@ class AR1GP(RowNoiseGP):
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if not self.training:
             self._drop_stale_cache()
+        elif torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters()):
+            # Any optimiser of the marginal likelihood comes by here, the user's own too.
+            self.covar_module.is_fitted.fill_(True)
         with exact_solves():
             return super().__call__(*args, **kwargs)
 
     def _has_stated_prior(self) -> bool:
         """Say whether the user gave all kernels, and nothing was fitted or scaled to the data."""
-        # A fit by the user's own optimiser sets no flag, but leaves gradients behind.
-        has_gradients = any(parameter.grad is not None for parameter in self.parameters())
-        is_fitted = bool(self.covar_module.is_fitted) or has_gradients
+        is_fitted = bool(self.covar_module.is_fitted)
         is_scaled = hasattr(self, "outcome_transform")
         return self._were_kernels_given and not is_fitted and not is_scaled
 

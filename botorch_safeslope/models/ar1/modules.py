@@ -126,7 +126,7 @@ class AR1Kernel(Kernel):
     def weights(self) -> Tensor:
         """Return `batch x L x L`: entry `(j, k)` is the weight of `delta_j` in `f_k`."""
         rho = self.raw_rho
-        unit = torch.eye(len(self.kernels)).to(rho)
+        unit = torch.eye(len(self.kernels), dtype=rho.dtype, device=rho.device)
         columns = [unit[0].expand(*rho.shape[:-1], -1)]
         for level in range(1, len(unit)):
             columns.append(rho[..., level - 1, None] * columns[-1] + unit[level])
