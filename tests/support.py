@@ -1,16 +1,21 @@
 """Models and problems that many tests share."""
 
+from functools import partial
+
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.model import Model
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.means import ZeroMean
 
-from botorch_safeslope import Grid
+from botorch_safeslope import Grid, SafeSlope
 from botorch_safeslope.control import LQRObjective
 
 PAPER_GRID = Grid.linspace([[-0.5, -3.5], [4.5, 1.5]], 26)
 PAPER_SEEDS = PAPER_GRID.points[[96, 170, 246]]
 PAPER_OPTIMUM = -3.84300078
+AS_IN_PAPER = {"trust_model": True, "signed": False}
+paper_rule = partial(SafeSlope, **AS_IN_PAPER, hops=1)
 
 
 def tensor(values):
@@ -39,6 +44,21 @@ def fixed_gp(X, Y, lengthscale=1.0, variance=4.0, noise=1e-4, **options):
     X, Y = tensor(X), tensor(Y).reshape(-1, 1)
     kernel = matern(lengthscale, variance)
     return SingleTaskGP(X, Y, torch.full_like(Y, noise), covar_module=kernel, **options)
+
+
+class Opaque(Model):
+    """Shows a model's posterior and nothing else. `blocks` lists what it was asked for."""
+
+    num_outputs = 1
+
+    def __init__(self, model):
+        super().__init__()
+        self.inner = model
+        self.blocks = []
+
+    def posterior(self, X, **options):
+        self.blocks.append(X)
+        return self.inner.posterior(X, **options)
 
 
 def as_set(points):

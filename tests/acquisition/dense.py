@@ -27,12 +27,15 @@ def draw(points, random, count=()):
 class DenseSearch:
     """Sets are masks over the listed grid. After `step`, its results are attributes."""
 
-    def __init__(self, axes, seeds):
+    def __init__(self, axes, seeds, trials=0):
+        """`trials` counts the readings beyond the seeds' that there are before the first step."""
         self.points = np.array(list(itertools.product(*axes)), dtype=float)
         indices = list(itertools.product(*(range(len(axis)) for axis in axes)))
         self.adjacent = cdist(indices, indices, "cityblock") == 1
         self.seeds = np.isin(np.arange(len(indices)), seeds)
-        self.safe, self.t, self.memory = self.seeds, 0, None
+        self.safe = self.seeds
+        self.t = trials
+        self.memory = None
 
     def step(self, quantities, rule="slope", *, hops=1, lipschitz=None, allowed=None, **options):
         """`quantities` holds `(mean, covariance, sign, bound)`, the objective's first."""

@@ -1,7 +1,5 @@
 """`optimize_safe` with a guard."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -198,10 +196,10 @@ def test_a_start_far_outside_the_bounds_is_not_handed_out():
 def test_our_own_acquisitions_need_both_certificates():
     grid = Grid.linspace(BOUNDS, 21)
     state, model = SafeState.initial(grid, START, 0.0, maximize=True), default_gp()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SafetyWarning)  # The default model is too bold.
-        bold, timid = SafeSlope(model, state, hops=None), SafeSlope(model, state)
-        balls = ContinuousSafeSlope(model, SafeRegion.initial(BOUNDS, START, 0.0, maximize=True))
+    bold = SafeSlope(model, state, trust_model=True)  # The default model is too bold.
+    timid = SafeSlope(model, state, trust_model=True, hops=1)
+    region = SafeRegion.initial(BOUNDS, START, 0.0, maximize=True)
+    balls = ContinuousSafeSlope(model, region, trust_model=True)
     assert not GUARD.is_safe(optimize_safe(bold)[0])
     both = bold.choices[GUARD.is_safe(bold.choices)]
     assert optimize_safe(bold, guard=GUARD)[1] == bold(both[:, None]).max()

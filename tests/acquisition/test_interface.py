@@ -26,7 +26,9 @@ def model():
 
 
 @pytest.mark.parametrize(("kind", "options"), RULES)
-def test_forward_is_pure_and_does_not_depend_on_the_batch(model, kind, options):
+@pytest.mark.parametrize("trust", [False, True])
+def test_forward_is_pure_and_does_not_depend_on_the_batch(model, kind, options, trust):
+    options = options | {"trust_model": trust}
     acqf, X = kind(model, STATE, **options), PAPER_GRID.points[:, None]
     assert isinstance(acqf, AcquisitionFunction)
     state, scores = acqf.state, acqf(X)
@@ -58,9 +60,10 @@ def test_forward_refuses_what_is_no_grid_point(model, X, cause):
 
 
 @pytest.mark.parametrize(("kind", "options"), RULES)
-def test_seeds_that_all_measure_unsafe_are_named(kind, options):
+@pytest.mark.parametrize("trust", [False, True])
+def test_seeds_that_all_measure_unsafe_are_named(kind, options, trust):
     with pytest.raises(NoSafePointError, match=r"seeds \(x1=0.1, x2=0.1\), .*threshold"):
-        kind(fixed_gp(PAPER_SEEDS, [1.0, 2.0, 3.0]), STATE, **options)
+        kind(fixed_gp(PAPER_SEEDS, [1.0, 2.0, 3.0]), STATE, trust_model=trust, **options)
 
 
 def test_a_veto_of_every_point_is_not_blamed_on_the_data(model):
@@ -78,6 +81,9 @@ def test_a_veto_of_every_point_is_not_blamed_on_the_data(model):
         (SafeSlope, "hops", [0, 1.5, True]),
         (SafeSlope, "nested", ["False"]),
         (SafeSlope, "signed", [1]),
+        (SafeSlope, "trust_model", ["False", 1]),
+        (SafeSlope, "posterior_transform", [lambda Y: -Y]),
+        (SafeSlope, "X_pending", [torch.zeros(1, 3), torch.full((1, 2), np.nan)]),
         (SafeSlope, "widening", [0.9, np.nan]),
         (SafeSlope, "fixed_features", [[1.0], {3: 1.0}, {"a": 1}, {0: np.nan}, {3: 1, -1: 1}]),
         (SafeSlope, "constraints", [None, [0.2]]),

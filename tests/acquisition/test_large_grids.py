@@ -16,7 +16,7 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.acquisition import safeslope
 from botorch_safeslope.safety import moments
-from tests.support import as_set, fixed_gp
+from tests.support import Opaque, as_set, fixed_gp, paper_rule
 
 
 def centred(dim, points, step=0.05):
@@ -31,20 +31,20 @@ def cost(X):
 
 def watched(X):
     """Return a model, and the list of the blocks that its posterior is asked for."""
-    model, blocks = fixed_gp(X, cost(X)), []
-    posterior = model.posterior
-    model.posterior = lambda X: blocks.append(X) or posterior(X)
-    return model, blocks
+    model = Opaque(fixed_gp(X, cost(X)))
+    return model, model.blocks
 
 
 def test_safeslope_reads_the_safe_set_and_its_rim_and_nothing_else():
     state = centred(4, 1000)
     model, blocks = watched(state.seeds)
-    acqf = SafeSlope(model, state, hops=2, beta=9)
+    acqf = paper_rule(model, state, hops=2, beta=9)
     optimize_safe(acqf)
     safe, moves = acqf.state.safe_points, 0.05 * torch.eye(4, dtype=torch.float64)
     assert state.grid.size == 10**12
     assert len(safe) == 41  # The lattice points within two steps of the seed.
+    probes, *blocks = blocks
+    assert len(probes) == 3  # They show whether the model is supported.
     assert as_set(torch.cat(blocks)) == as_set(
         (safe[:, None] + torch.cat([moves, -moves])).reshape(-1, 4)
     )
@@ -56,7 +56,7 @@ def test_safeslope_reads_the_safe_set_and_its_rim_and_nothing_else():
 def test_the_posterior_is_asked_for_small_blocks_only(kind, options):
     state = centred(2, 61, step=0.01)
     model, blocks = watched(state.seeds)
-    acqf = kind(model, state, beta=9, **options)
+    acqf = kind(model, state, trust_model=True, beta=9, **options)
     optimize_safe(acqf)
     assert len(acqf.state.safe_points) > 1500
     assert max(block.shape[-2] for block in blocks) <= 512
@@ -69,7 +69,9 @@ def test_a_grid_past_2_to_the_63_gives_the_search_of_a_small_one(kind, nested):
         state = centred(4, points, step=1 / 16)
         X = state.seeds
         for _ in range(5):
-            acqf = kind(fixed_gp(X, cost(X)), state, beta=9, nested=nested, hops=2)
+            acqf = kind(
+                fixed_gp(X, cost(X)), state, trust_model=True, beta=9, nested=nested, hops=2
+            )
             X, state = torch.cat([X, optimize_safe(acqf)[0]]), acqf.state
         runs.append((X, state.safe_points, acqf.expanders, acqf.recommendation))
     assert state.grid.size > 2**63
@@ -84,9 +86,9 @@ def test_the_budget_bounds_a_step_however_many_axes_there_are(dim, budget):
     X = state.seeds
     for _ in range(6):
         model, blocks = watched(X)
-        acqf = SafeSlopeLCB(model, state, budget=budget, beta=4)
+        acqf = SafeSlopeLCB(model, state, trust_model=True, budget=budget, beta=4)
         x, _ = optimize_safe(acqf)
-        new = ~state.is_safe(torch.cat(blocks).unique(dim=0))
+        new = ~state.is_safe(torch.cat(blocks[1:]).unique(dim=0))
         assert new.sum() <= budget * 2 * dim
         X, state = torch.cat([X, x]), acqf.state
     assert cost(X).max() <= 0
@@ -96,7 +98,10 @@ def test_the_budget_bounds_a_step_however_many_axes_there_are(dim, budget):
 @pytest.mark.parametrize("hops", [None, 1, 3])
 @pytest.mark.parametrize("nested", [False, True])
 def test_best_first_growth_is_a_subset_of_full_growth(hops, nested):
-    state, options = centred(2, 81, step=0.04), {"hops": hops, "nested": nested}
+    state, options = (
+        centred(2, 81, step=0.04),
+        {"hops": hops, "nested": nested, "trust_model": True},
+    )
     X, smaller = state.seeds, 0
     for budget in (1, 2, 7, 20, 5, 13):
         model = fixed_gp(X, cost(X))
@@ -112,7 +117,8 @@ def test_best_first_growth_is_a_subset_of_full_growth(hops, nested):
 def test_a_budget_that_covers_the_rim_gives_full_growth():
     state = centred(2, 41)
     model = fixed_gp(state.seeds, [-2.0])
-    part, full = SafeSlopeLCB(model, state, budget=5000), SafeSlope(model, state, hops=None)
+    part = SafeSlopeLCB(model, state, trust_model=True, budget=5000)
+    full = SafeSlope(model, state, trust_model=True)
     assert torch.equal(part.state.safe_points, full.state.safe_points)
     assert torch.equal(part.choices, full.choices)
 
@@ -120,8 +126,9 @@ def test_a_budget_that_covers_the_rim_gives_full_growth():
 def test_best_first_growth_goes_downhill_first():
     state = centred(1, 201, step=0.01)
     X = torch.linspace(-1, 1, 21).double()[:, None]
+    model = Opaque(fixed_gp(X, -3 - X))  # Readings that it showed would be places to grow from.
     for _ in range(4):
-        state = SafeSlopeLCB(fixed_gp(X, -3 - X), state, budget=1).state
+        state = SafeSlopeLCB(model, state, trust_model=True, budget=1).state
     np.testing.assert_allclose(state.safe_points[:, 0], 0.01 * np.arange(-1, 5))
 
 
@@ -129,9 +136,9 @@ def test_a_crowded_safe_set_keeps_its_best_points_and_its_seed(monkeypatch):
     state = centred(1, 201, step=0.01)
     X = torch.linspace(-1, 1, 21).double()[:, None]
     model = fixed_gp(X, -3 - X)
-    state = SafeSlope(model, state, hops=None).state
+    state = SafeSlope(model, state, trust_model=True).state
     monkeypatch.setattr(safeslope, "MAX_KEPT_POINTS", 20)
-    kept = SafeSlopeLCB(model, state, budget=1).state
+    kept = SafeSlopeLCB(model, state, trust_model=True, budget=1).state
     assert len(state.safe_points) == 201
     assert len(kept.safe_points) <= 20 + 1 + 2
     assert kept.is_safe([[0.0], [0.9], [1.0], [-0.5]]).tolist() == [True, True, True, False]
@@ -151,4 +158,4 @@ def test_unlimited_hops_stop_at_the_limit_of_size(monkeypatch):
     monkeypatch.setattr(moments, "MAX_TABLE_ENTRIES", 4000)
     state = centred(4, 1000, step=1e-3)
     with pytest.raises(TooLargeError, match="1,000 points. Use SafeSlopeLCB"):
-        SafeSlope(fixed_gp(state.seeds, [-2.0]), state, hops=None)
+        SafeSlope(fixed_gp(state.seeds, [-2.0]), state, trust_model=True)

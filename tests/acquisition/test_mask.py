@@ -5,10 +5,13 @@ from botorch.acquisition import (
     FixedFeatureAcquisitionFunction,
     LogExpectedImprovement,
     PosteriorMean,
+    qLogNoisyExpectedImprovement,
     qUpperConfidenceBound,
 )
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.deterministic import AffineDeterministicModel
 from botorch.optim import optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 
@@ -35,14 +38,14 @@ def model():
 
 @pytest.fixture
 def state(model):
-    return SafeSlope(model, START, beta=4, hops=None).state
+    return SafeSlope(model, START, trust_model=True, beta=4).state
 
 
 def test_the_mask_makes_expected_improvement_safe_and_it_still_finds_the_optimum():
     X, free, state = SEED, SEED, START
     for _ in range(15):
         model = fixed_gp(X, bowl(X))
-        state = SafeSlope(model, state, beta=9).state
+        state = SafeSlope(model, state, trust_model=True, beta=9).state
         X = torch.cat([X, optimize_safe(SafeMask(log_ei(model, bowl(X)), state))[0]])
     for _ in range(3):
         acqf = log_ei(fixed_gp(free, bowl(free)), bowl(free))
@@ -79,6 +82,30 @@ def test_a_batch_is_the_inner_acquisitions_own_and_one_unsafe_point_spoils_it(mo
     assert mask(torch.stack([X, torch.cat([X[:2], GRID.points[:1]])])).isfinite().tolist() == [1, 0]
 
 
+@torch.no_grad()
+def test_noisy_ei_keeps_its_own_pending_points_through_a_batch(model, state):
+    def noisy_ei(pending):
+        torch.manual_seed(0)
+        return qLogNoisyExpectedImprovement(
+            model,
+            SEED,
+            SobolQMCNormalSampler(torch.Size([256]), seed=0),
+            posterior_transform=ScalarizedPosteriorTransform(tensor([-1.0])),
+            X_pending=pending,
+            cache_root=False,
+        )
+
+    points = state.safe_points
+    pending = optimize_acqf_discrete(noisy_ei(None), 1, points)[0]
+    first, first_value = optimize_acqf_discrete(noisy_ei(pending), 1, points)
+    second, second_value = optimize_acqf_discrete(noisy_ei(torch.cat([pending, first])), 1, points)
+    mask = SafeMask(noisy_ei(pending), state)
+    X, values = optimize_safe(mask, q=2)
+    assert torch.equal(X, torch.cat([first, second]))
+    np.testing.assert_allclose(values, [first_value, second_value], atol=0.05)
+    assert torch.equal(mask.acqf.X_baseline, torch.cat([SEED, pending]))
+
+
 def test_an_analytic_acquisition_refuses_a_batch(model, state):
     with pytest.raises(UnsupportedError, match="X_pending"):
         optimize_safe(SafeMask(log_ei(model, bowl(SEED)), state), q=2)
@@ -102,10 +129,23 @@ def test_an_ar1_model_is_read_at_the_wanted_level(state):
 
 
 @pytest.mark.filterwarnings("ignore:The model inputs are of type")
-def test_a_float32_model_gets_float32_points_and_the_user_exact_ones(state):
+def test_a_float32_model_gets_float32_points_and_so_does_the_user(state):
     model = SingleTaskGP(SEED.float(), bowl(SEED).float())
     x, _ = optimize_safe(SafeMask(log_ei(model, bowl(SEED).float()), state))
-    assert (x == state.safe_points).all(dim=1).any()
+    assert x.dtype == torch.float32
+    assert (x == state.safe_points.float()).all(dim=1).any()
+
+
+def test_a_mask_works_around_a_float32_model_list(state):
+    X = state.safe_points[::3]
+    model = ModelListGP(fixed_gp(X, bowl(X)).float())
+    x, _ = optimize_safe(SafeMask(PosteriorMean(model, maximize=False), state))
+    assert bowl(x).item() == pytest.approx(bowl(state.safe_points).min().item(), abs=1e-5)
+
+
+def test_a_masks_choices_follow_the_models_device(state):
+    model = AffineDeterministicModel(torch.ones(2, 1)).to("meta")
+    assert SafeMask(PosteriorMean(model), state).choices.device.type == "meta"
 
 
 def test_nan_cannot_win_the_argmax(model, state):

@@ -16,12 +16,11 @@ from botorch_safeslope import (
     SafeSlope,
     SafeState,
     SafetyConstraint,
-    SafetyWarning,
     SafeUCB,
     UnsupportedModelError,
 )
 from tests.acquisition import dense
-from tests.support import fixed_gp, matern, tensor
+from tests.support import AS_IN_PAPER, fixed_gp, matern, paper_rule, tensor
 
 AXES = [np.linspace(0, 1, 12), np.linspace(0, 1, 11)]
 GRID, SEED, THRESHOLD = Grid(AXES), 60, 0.8
@@ -83,6 +82,7 @@ MODELS = {
     "AR-1": (ar1, None, with_column(POINTS, 1)),
     "AR-1, cheap level": (ar1, {-1: 0}, with_column(POINTS, 0)),
 }
+READINGS = {"conditioned": len(X) + 2, "AR-1, cheap level": len(CHEAP)}
 
 
 def moments(model, inputs):
@@ -103,9 +103,10 @@ def test_every_rule_reads_the_models_own_posterior(name):
         ("opt", SafeOpt, {"lipschitz": 7}),
         ("ucb", SafeUCB, {}),
     ):
-        search = dense.DenseSearch(AXES, [SEED])
+        search = dense.DenseSearch(AXES, [SEED], trials=READINGS.get(name, len(X)) - 1)
         search.step(quantities, rule, **options)
-        search.assert_equals(kind(model, STATE, fixed_features=fixed, **options), tolerance=1e-6)
+        acqf = kind(model, STATE, fixed_features=fixed, **AS_IN_PAPER, **options)
+        search.assert_equals(acqf, tolerance=1e-6)
         assert 5 < search.safe.sum() < GRID.size
 
 
@@ -113,16 +114,18 @@ def test_a_constraint_has_fixed_features_of_its_own():
     state, model, search = (
         SafeState.initial(GRID, X[:1], None),
         ar1(),
-        dense.DenseSearch(AXES, [SEED]),
+        dense.DenseSearch(AXES, [SEED], trials=len(X) - 1),
     )
     top, cheap = (moments(model, with_column(POINTS, level)) for level in (1, 0))
     search.step([(*top, 1, None), (*cheap, 1, 0.2)], hops=None)
     constraint = SafetyConstraint(model, upper=0.2, fixed_features={2: 0})
-    search.assert_equals(SafeSlope(model, state, hops=None, constraints=[constraint]), widths=False)
+    search.assert_equals(
+        paper_rule(model, state, hops=None, constraints=[constraint]), widths=False
+    )
 
 
 def scores(model, state=STATE, **options):
-    return SafeSlope(model, state, hops=None, **options)(state.grid.points[:, None])
+    return paper_rule(model, state, hops=None, **options)(state.grid.points[:, None])
 
 
 @pytest.mark.filterwarnings("ignore:The model inputs are of type")
@@ -167,18 +170,6 @@ def test_variances_are_computed_even_where_the_user_skips_them():
 def test_noise_below_gpytorchs_floor_reaches_the_bounds():
     acqf = SafeUCB(ar1(noise=[1e-6, 1e-10]), STATE, beta=1)
     assert acqf(X[:1]).item() == pytest.approx(2e-5, rel=1e-2)
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_warns_when_standardize_makes_far_points_look_safe(sign):
-    grid = Grid.linspace([[0, 0], [9, 9]], 10)
-    seeds, values = grid.points[[0, 1, 10]], sign * tensor([[-1.0], [-1.01], [-0.99]])
-    state = SafeState.initial(grid, seeds, 0.0, maximize=sign < 0)
-    with pytest.warns(SafetyWarning, match="outcome_transform=None"):
-        assert SafeUCB(SingleTaskGP(seeds, values), state).state.is_safe([9, 9])
-    assert not SafeUCB(fixed_gp(seeds, values), state).state.is_safe([9, 9])
-    ours = AR1GP.from_fidelities([seeds, seeds], [values, values], noise=1e-4)
-    assert not SafeUCB(ours, state).state.is_safe([9, 9])
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

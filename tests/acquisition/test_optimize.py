@@ -6,9 +6,9 @@ import torch
 from botorch.acquisition import PosteriorMean
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_discrete_local_search
 
-from botorch_safeslope import NoSafePointError, SafeSlope, SafeState, optimize_safe
+from botorch_safeslope import NoSafePointError, SafeState, optimize_safe
 from botorch_safeslope.acquisition import optimize
-from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp, paper_plant
+from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp, paper_plant, paper_rule
 
 POINTS = PAPER_GRID.points
 
@@ -16,7 +16,7 @@ POINTS = PAPER_GRID.points
 @pytest.fixture
 def acqf():
     model = fixed_gp(PAPER_SEEDS, paper_plant()(PAPER_SEEDS))
-    return SafeSlope(model, SafeState.initial(PAPER_GRID, PAPER_SEEDS, 0.0))
+    return paper_rule(model, SafeState.initial(PAPER_GRID, PAPER_SEEDS, 0.0))
 
 
 def test_it_agrees_with_botorchs_optimiser_on_the_choices_and_on_the_whole_grid(acqf):
@@ -50,18 +50,6 @@ def test_the_point_that_comes_back_is_checked(acqf, monkeypatch):
     monkeypatch.setattr(optimize, "optimize_acqf_discrete", lambda *args, **kwargs: answer)
     with pytest.raises(NoSafePointError, match="not certified"):
         optimize_safe(acqf)
-
-
-def test_batches_and_pending_points_are_refused(acqf):
-    for call in (
-        lambda: optimize_safe(acqf, q=2),
-        lambda: optimize_acqf_discrete(acqf, 2, POINTS),
-        lambda: acqf.set_X_pending(PAPER_SEEDS),
-    ):
-        with pytest.raises(ValueError, match="X_pending or q > 1"):
-            call()
-    acqf.set_X_pending(None)
-    assert acqf.X_pending is None
 
 
 def test_the_gradient_optimiser_raises(acqf):

@@ -1,5 +1,7 @@
 """Every rule and option, step by step against the dense implementation."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -17,7 +19,7 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.acquisition.safeslope import _AIM_SDS
 from tests.acquisition import dense
-from tests.support import fixed_gp
+from tests.support import AS_IN_PAPER, fixed_gp, paper_rule
 
 STEPS = np.random.default_rng(0).uniform(0.04, 0.16, 40)
 AXES = {
@@ -25,7 +27,11 @@ AXES = {
     2: [STEPS[:13].cumsum(), np.linspace(-0.5, 0.6, 12)],
     3: [STEPS[:7].cumsum(), [2.0], STEPS[7:13].cumsum(), np.linspace(0, 0.4, 5)],
 }
-RULES = {"slope": SafeSlope, "opt": SafeOpt, "ucb": SafeUCB}
+RULES = {
+    "slope": paper_rule,
+    "opt": partial(SafeOpt, **AS_IN_PAPER),
+    "ucb": partial(SafeUCB, **AS_IN_PAPER),
+}
 
 
 def outside_a_disc(X):
@@ -132,9 +138,9 @@ F, G = F - F[0], G - G[0]
 def test_the_lcb_variant_keeps_safeslopes_sets_and_aims_at_the_optimum(sign):
     state = SafeState.initial(GRID, X[:1], sign * 2.0, maximize=sign < 0)
     mean, covariance = dense.posterior(GRID.points.numpy(), X.numpy(), F)
-    search = dense.DenseSearch(AXES[2], TRIED[:1])
-    search.step([(mean, covariance, sign, sign * 2.0)], hops=None)
-    acqf = SafeSlopeLCB(fixed_gp(X, F), state, budget=None)
+    search = dense.DenseSearch(AXES[2], TRIED[:1], trials=len(TRIED) - 1)
+    search.step([(mean, covariance, sign, sign * 2.0)], hops=None, signed=True)
+    acqf = SafeSlopeLCB(fixed_gp(X, F), state, trust_model=True, budget=None)
     search.assert_equals(acqf, widths=False)
     aim = _AIM_SDS * np.sqrt(covariance.diagonal()) - sign * mean
     aim[~search.choices] = -np.inf
@@ -142,9 +148,21 @@ def test_the_lcb_variant_keeps_safeslopes_sets_and_aims_at_the_optimum(sign):
     assert torch.equal(optimize_safe(acqf)[0], GRID.points[[aim.argmax()]])
 
 
+def test_by_default_slopes_are_signed_and_hops_are_unlimited():
+    state = SafeState.initial(GRID, X[:1], 2.0)
+    quantities = [(*dense.posterior(GRID.points.numpy(), X.numpy(), F), 1, 2.0)]
+    sizes = []
+    for signed, hops in (False, None), (True, 1), (True, None):
+        search = dense.DenseSearch(AXES[2], TRIED[:1], trials=len(TRIED) - 1)
+        search.step(quantities, signed=signed, hops=hops)
+        sizes.append(search.safe.sum())
+    search.assert_equals(SafeSlope(fixed_gp(X, F), state, trust_model=True))
+    assert sizes[2] > max(sizes[:2])
+
+
 def test_beta_is_the_square_of_the_multiplier():
     model = fixed_gp(X, F)
-    acqf = SafeSlope(model, SafeState.initial(GRID, X[:1], 2.0), beta=4)
+    acqf = paper_rule(model, SafeState.initial(GRID, X[:1], 2.0), beta=4)
     sd = model.posterior(acqf.choices).variance.detach().sqrt()[:, 0]
     np.testing.assert_allclose(acqf(acqf.choices[:, None]), 2 * 2 * sd)
 
@@ -154,11 +172,11 @@ def test_an_expander_scores_by_its_least_known_quantity_in_any_units():
     for unit in (1, 1e4):
         # The constraint was read at the seed alone, so it is the one with most to learn.
         gp = fixed_gp(X[:1], [0.0], variance=4.0 * unit**2, noise=1e-4 * unit**2)
-        acqf = SafeSlope(fixed_gp(X, F), state, constraints=[SafetyConstraint(gp, upper=2 * unit)])
+        acqf = paper_rule(fixed_gp(X, F), state, constraints=[SafetyConstraint(gp, upper=2 * unit)])
         scores.append(acqf(acqf.expanders[:, None]))
     np.testing.assert_allclose(*scores, rtol=1e-6)
     sd = acqf.model.posterior(acqf.expanders).variance.detach().sqrt()[:, 0]
-    width = 2 * sd * np.sqrt(2 * np.log(GRID.size * np.pi**2 / 6 / 0.05))
+    width = 2 * sd * np.sqrt(2 * np.log(GRID.size * len(X) ** 2 * np.pi**2 / 6 / 0.05))
     assert (scores[0] >= width - 1e-9).all()
     assert (scores[0] > 1.5 * width).any()
 
@@ -169,7 +187,7 @@ def test_the_units_of_the_axes_do_not_matter():
         grid = Grid([axis * factor for axis, factor in zip(GRID.axes, scale, strict=True)])
         transform = Normalize(2, bounds=torch.stack([0 * scale, scale]))
         model = fixed_gp(X * scale, F, input_transform=transform)
-        acqf = SafeSlope(model, SafeState.initial(grid, X[:1] * scale, 2.0), hops=None)
+        acqf = paper_rule(model, SafeState.initial(grid, X[:1] * scale, 2.0), hops=None)
         found.append(acqf(grid.points[:, None]))
     assert found[0].isfinite().sum() > 10
     np.testing.assert_allclose(*found, atol=1e-6)

@@ -9,7 +9,7 @@ from botorch_safeslope import AR1GP, SafeOpt, SafeSlope, SafeState, SafeUCB, opt
 from tests.support import PAPER_GRID, fixed_gp, matern, paper_design, paper_plant
 
 RUNS = json.loads((Path(__file__).parents[1] / "data/reference_trace.json").read_text())["runs"]
-RULES = {"slope": SafeSlope, "ucb": SafeUCB, "opt": partial(SafeOpt, lipschitz=8)}
+RULES = {"slope": partial(SafeSlope, hops=1), "ucb": SafeUCB, "opt": partial(SafeOpt, lipschitz=8)}
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run['rule']}-{run['fidelity']}")
@@ -25,7 +25,7 @@ def test_replay_gives_the_same_sets_and_widths(run):
             model = AR1GP.from_fidelities(
                 [points, X], [design_costs, plant(X)], noise=[1e-8, 1e-4], kernels=[matern()] * 2
             )
-        acqf = RULES[run["rule"]](model, state)
+        acqf = RULES[run["rule"]](model, state, trust_model=True, signed=False)
         state, x = acqf.state, points[[expected["observed"]]]
         assert len(state.safe_points) == expected["safe"]
         assert len(acqf.choices) == expected["choices"]

@@ -17,7 +17,7 @@ def search(rule, model, f, state, steps=12, **options):
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", r"Data \(")
         for _ in range(steps):
-            acqf = rule(model(X, f(X)), state, **options)
+            acqf = rule(model(X, f(X)), state, trust_model=True, **options)
             X, state = torch.cat([X, optimize_safe(acqf)[0]]), acqf.state
     return X, [str(warning.message) for warning in caught]
 
@@ -32,11 +32,11 @@ def downhill(X):
 
 def test_a_steep_way_down_warns_once_and_names_signed_slopes():
     state = SafeState.initial(LINE, [[0.1]], 9.0)
-    X, (message,) = search(SafeSlope, known(downhill), downhill, state)
+    X, (message,) = search(SafeSlope, known(downhill), downhill, state, signed=False)
     assert len(X.unique()) == 1
     assert "stands still at (x1=0.1)" in message
-    assert "signed=True" in message
-    X, messages = search(SafeSlope, known(downhill), downhill, state, 20, signed=True)
+    assert "signed=False" in message
+    X, messages = search(SafeSlope, known(downhill), downhill, state, 20)
     assert (X.max(), messages) == (1.0, [])
 
 

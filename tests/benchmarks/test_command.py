@@ -15,7 +15,7 @@ def test_it_prints_and_saves_every_method(tmp_path, capsys):
     main(["-o", str(tmp_path), "--tasks", "underrated", "--runs", "1", "--workers", "1"])
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     printed = capsys.readouterr().out
-    assert len(rows) == 8
+    assert len(rows) == 10
     assert all(row["method"] in printed for row in rows)
 
 

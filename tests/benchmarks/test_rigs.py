@@ -194,7 +194,7 @@ def test_the_oven_names_its_missing_package(monkeypatch):
 @pytest.mark.parametrize("name", lqr.ON_RANGES)
 def test_the_lqr_models_are_the_grid_tasks_simulators(name):
     task = RIG_TASKS[name](0)
-    design, seed = task.problem.design, task.problem.seeds
+    design, seed = task.problem.design, task.problem.seeds[:1]
     assert at_point(task.model, task.start | task.nominal)["cost"] == pytest.approx(
         float(design(seed))
     )

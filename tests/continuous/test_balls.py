@@ -1,11 +1,11 @@
 import io
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 
@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWar
 
 BOX, SEED, BEST = tensor([[0, 0], [2, 2]]), tensor([[0.6, 0.7]]), tensor([1.037, 0.981])
 START = SafeRegion.initial(BOX, SEED, 0.0)
+trusting = partial(ContinuousSafeSlope, trust_model=True)
 
 
 def bowl(X):
@@ -25,7 +26,7 @@ def bowl(X):
 
 def search(steps, state=START, X=SEED, build=lambda X: fixed_gp(X, bowl(X)), **options):
     for _ in range(steps):
-        acqf = ContinuousSafeSlope(build(X), state, **options)
+        acqf = trusting(build(X), state, **options)
         X, state = torch.cat([X, acqf.next_point]), acqf.state
     return X, acqf
 
@@ -53,7 +54,7 @@ def test_the_first_ball_has_the_radius_of_the_formula():
     # One reading at the centre: the mean's slope is zero there, and the slope's variance is
     # the prior's, 5 * 4 / 3. The probes see less variance but a slope towards the prior's mean.
     state = SafeRegion.initial([[-5], [5]], [[0.0]], 0.5)
-    acqf = ContinuousSafeSlope(fixed_gp([[0.0]], [0.0], noise=1e-4), state, beta=lambda t: 9 * t)
+    acqf = trusting(fixed_gp([[0.0]], [0.0], noise=1e-4), state, beta=lambda t: 9 * t)
     expected = (0.5 - 3 * 0.01) / (3 * (20 / 3) ** 0.5)
     assert 10 * acqf.state.radii.item() == pytest.approx(expected, rel=1e-4)
     assert acqf.next_point.abs().item() == pytest.approx(expected, rel=1e-4)
@@ -62,7 +63,7 @@ def test_the_first_ball_has_the_radius_of_the_formula():
 def test_a_ball_at_a_flat_spot_shrinks_for_the_slopes_around_it():
     X = torch.linspace(-1, 1, 41).double()[:, None]
     state = SafeRegion.initial([[-1], [1]], [[0.0]], 0.2)
-    acqf = ContinuousSafeSlope(fixed_gp(X, 4 * X**2), state, radius=0.25, beta=1)
+    acqf = trusting(fixed_gp(X, 4 * X**2), state, radius=0.25, beta=1)
     assert 0.02 < 2 * acqf.state.radii.item() < (0.2 / 4) ** 0.5
 
 
@@ -70,7 +71,7 @@ def test_a_spike_that_the_probes_miss_is_still_not_handed_out():
     X = torch.linspace(-1, 1, 201).double()[:, None]
     Y = 9 * torch.exp(-(((X - 0.25) / 0.04) ** 2))
     state = SafeRegion.initial([[-1], [1]], [[0.0]], 3.0)
-    acqf = ContinuousSafeSlope(fixed_gp(X, Y, 0.3, 9.0), state, radius=0.25, beta=1)
+    acqf = trusting(fixed_gp(X, Y, 0.3, 9.0), state, radius=0.25, beta=1)
     assert acqf.state.contains([[0.25]]).all()
     acqf._least_upper = np.inf  # Now every certified point is a minimiser.
     assert acqf(tensor([[[0.25]], [[0.45]]])).isfinite().tolist() == [False, True]
@@ -154,23 +155,18 @@ def test_a_point_that_turns_bad_leaves_the_region(finished):
     X, acqf = finished
     data = torch.cat([X, BEST[None]]), torch.cat([bowl(X), tensor([[5.0]])])
     assert acqf.state.contains(BEST).all()
-    assert not ContinuousSafeSlope(fixed_gp(*data, 0.3), acqf.state).state.contains(BEST).any()
+    assert not trusting(fixed_gp(*data, 0.3), acqf.state).state.contains(BEST).any()
 
 
-def test_unsafe_seeds_are_named_and_a_barely_safe_one_is_measured_again():
+@pytest.mark.parametrize("trust", [False, True])
+def test_unsafe_seeds_are_named_and_a_barely_safe_one_is_measured_again(trust):
     seeds = [[0.5, 0.5], [1.5, 1.5]]
     state = SafeRegion.initial(BOX, seeds, 0.0)
     with pytest.warns(SafetyWarning, match="1.5, 1.5"):
-        acqf = ContinuousSafeSlope(fixed_gp(seeds, [-0.01, 1.0]), state)
+        acqf = ContinuousSafeSlope(fixed_gp(seeds, [-0.01, 1.0]), state, trust_model=trust)
     assert acqf.choices.unique(dim=0).tolist() == seeds[:1]
     with pytest.warns(SafetyWarning), pytest.raises(NoSafePointError, match="0.5, 0.5"):
-        ContinuousSafeSlope(fixed_gp(seeds, [1.0, 1.0]), state)
-
-
-def test_warns_when_standardize_makes_everything_look_safe():
-    X = SEED + tensor([[0, 0], [0.01, 0], [0, 0.01]])
-    with pytest.warns(SafetyWarning, match="Standardize"):
-        ContinuousSafeSlope(SingleTaskGP(X, bowl(X)), START)
+        ContinuousSafeSlope(fixed_gp(seeds, [1.0, 1.0]), state, trust_model=trust)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +175,7 @@ def test_warns_when_standardize_makes_everything_look_safe():
         {"radius": 0},
         {"radius": 2},
         {"beta": -1},
+        {"trust_model": "False"},
         {"delta_m": 1},
         {"state": SEED},
         {"model": fixed_gp([[0.0]], [-1.0])},

@@ -135,7 +135,7 @@ def test_the_prior_stays_uncertain_along_the_feedforward(ensemble):
             assert sd > 20 * belief(start)[1]
     harmful = start - torch.tensor([0, 0, 1, 1])
     assert ratio(plant, harmful, start) > 3
-    acqf = SafeSlopeLCB(model, SafeState.initial(grid, start, threshold), signed=True)
+    acqf = SafeSlopeLCB(model, SafeState.initial(grid, start, threshold))
     assert not acqf.state.is_safe(harmful)
 
 

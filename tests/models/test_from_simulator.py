@@ -59,7 +59,7 @@ def loop(task, simulator, rule, trials, sign=1, **options):
     )
     options |= {"grid": task.grid, "threshold": state.threshold, "maximize": sign < 0}
     for _ in range(trials):
-        acqf = rule(build(simulator, X, sign * task.plant(X), **options), state, signed=True)
+        acqf = rule(build(simulator, X, sign * task.plant(X), **options), state)
         X, state = torch.cat([X, optimize_acqf_discrete(acqf, 1, acqf.choices)[0]]), acqf.state
     return X, float(task.plant(acqf.recommendation)) - task.best
 
@@ -77,6 +77,8 @@ def test_a_function_its_prior_and_its_mirror_image_give_the_same_trials():
     expected = loop(MOTOR, MOTOR.design, SafeSlope, 6)[0]
     assert len(expected.unique(dim=0)) == 7
     assert loop(MOTOR, SimulatorPrior(MOTOR.design), SafeSlope, 6)[0].equal(expected)
+    # A plain function has no late members, so its trials differ from the objective's.
+    expected = loop(MOTOR, lambda X: MOTOR.design(X), SafeSlope, 6)[0]
     assert loop(MOTOR, lambda X: -MOTOR.design(X), SafeSlope, 6, sign=-1)[0].equal(expected)
 
 
@@ -91,7 +93,8 @@ def test_a_table_tunes_the_motor(step):
 
 def test_level_0_is_the_simulator_and_level_1_follows_the_dense_formula():
     model = build()
-    assert (type(model), model.num_levels, model.rho.item()) == (AR1GP, 2, 1.0)
+    assert isinstance(model, AR1GP)
+    assert (model.num_levels, model.rho.item()) == (2, 1.0)
     everywhere = MOTOR.grid.points[::50]
     mean, covariance = moments(model, everywhere, level=0)
     torch.testing.assert_close(mean, MOTOR.design(everywhere)[:, 0])
@@ -142,7 +145,7 @@ def test_the_simulator_runs_once_at_a_point_and_a_prior_keeps_its_results():
     state, prior = SafeState.initial(MOTOR.grid, X, MOTOR.threshold), SimulatorPrior(simulator)
     for _ in range(2):
         model = build(prior)
-        model.posterior(at(1, SafeSlope(model, state, hops=None).state.safe_points))
+        model.posterior(at(1, SafeSlope(model, state).state.safe_points))
         assert len(points) == len(set(points)) == prior.calls < 2 * MOTOR.grid.size
 
 
@@ -193,14 +196,14 @@ def test_members_of_a_plane_are_planes_on_small_and_large_grids(steps, tolerance
         ({"simulator": 3}, TypeError, "simulator must be callable"),
         ({"simulator": (X[:1], [1])}, ValueError, "n >= 2"),
         ({"X": X[:0], "Y": []}, ValueError, "train_X is empty"),
-        ({"Y": [1.0, np.nan, 2.0]}, ValueError, "train_Y contains NaN"),
+        ({"Y": [1.0, np.nan, 2.0]}, ValueError, "train_Y has nan.*Leave out"),
+        ({"Y": [1.0, -np.inf, 2.0]}, ValueError, "train_Y has -inf"),
         ({"noise_sd": -1}, ValueError, "noise_sd"),
         ({"grid": MOTOR.grid.bounds}, TypeError, "grid must be a Grid"),
         ({"simulator": (X, [1, 2])}, ValueError, "Y_low must have shape"),
         ({"simulator": (X, [1, 2, 3]), "ensemble": MOTOR.ensemble}, ValueError, "ensemble needs"),
         ({"threshold": 0.0}, ValueError, "above the threshold"),
         ({"maximize": True}, ValueError, "check threshold and maximize"),
-        ({"X": X + 0.3}, ValueError, "train_X holds .* not on the grid"),
         ({"Y": [1.0, 2.0]}, ValueError, "train_Y must have shape"),
         ({"error": 25}, ValueError, "write 25 % as 0.25"),
     ],

@@ -56,7 +56,7 @@ def loop(prior, trials, plant=bowl, grid=PLANE, seeds=SEED, threshold=0.0, noise
     state = SafeState.initial(grid, X, threshold)
     for _ in range(trials):
         model = build(prior, X, plant, grid, threshold, noise_sd)
-        acqf = SafeSlopeLCB(model, state, signed=True)
+        acqf = SafeSlopeLCB(model, state)
         X = torch.cat([X, optimize_safe(acqf)[0]])
         state = acqf.state
     return X, acqf
@@ -264,7 +264,7 @@ def test_a_table_certifies_nothing_far_beyond_its_rows():
 def test_a_table_keeps_unsafe_rows_that_are_rare_in_it(cost, threshold):
     model = build((LINE.points, cost(LINE.points)), LINE.points[15:31:3], cost, LINE, threshold)
     state = SafeState.initial(LINE, [[0.3]], threshold)
-    safe = SafeSlope(model, state, signed=True, hops=None).state.safe_points
+    safe = SafeSlope(model, state).state.safe_points
     assert safe.max() >= 0.5
     assert cost(safe).max() <= threshold
 

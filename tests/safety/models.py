@@ -12,4 +12,6 @@ def zero_mean(points):
 def incremental_gp(grid, X, y):
     """The model of `fixed_gp` with its defaults, on the incremental path."""
     process = GaussianProcess(zero_mean, np.ones(grid.dim), floor=2.0**2)
-    return IncrementalGP(process, grid.lattice, X, np.asarray(y), np.full(len(X), 1e-4))
+    return IncrementalGP(
+        process, grid.lattice, process.features(X), np.asarray(y), np.full(len(X), 1e-4)
+    )

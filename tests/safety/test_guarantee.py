@@ -5,9 +5,10 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from botorch_safeslope import Grid, NoSafePointError, SafeSlope, SafeState, optimize_safe
+from botorch_safeslope import Grid, NoSafePointError, SafeState, optimize_safe
 from tests.acquisition import dense
 from tests.safety.models import incremental_gp
+from tests.support import paper_rule
 
 GRID = Grid.linspace([[0, 0], [2, 2]], 21)
 POINTS, SEED = GRID.points.numpy(), 220
@@ -21,7 +22,7 @@ def search(values, random, steps, **options):
     tried, y = [SEED], [values[SEED] + random.normal(0, 0.01)]
     for _ in range(steps):
         model = incremental_gp(GRID, POINTS[tried], y)
-        acqf = SafeSlope(model, state, delta_f=DELTA, delta_m=DELTA, **options)
+        acqf = paper_rule(model, state, delta_f=DELTA, delta_m=DELTA, **options)
         state, i = acqf.state, (optimize_safe(acqf)[0].numpy() == POINTS).all(axis=1).argmax()
         yield acqf, values[i] - threshold
         tried.append(i)

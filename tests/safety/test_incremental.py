@@ -19,7 +19,7 @@ from botorch_safeslope.safety import moments
 from botorch_safeslope.safety.moments import IncrementalGP
 from tests.acquisition import dense
 from tests.safety.models import incremental_gp
-from tests.support import fixed_gp
+from tests.support import Opaque, fixed_gp, paper_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 
@@ -39,8 +39,8 @@ def assert_same_step(fast, general):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        (SafeSlope, {"hops": None}),
-        (SafeSlope, {"nested": True, "signed": True}),
+        (SafeSlope, {"signed": False}),
+        (SafeSlope, {"nested": True, "hops": 1}),
         (SafeSlopeLCB, {"budget": 12}),
         (SafeOpt, {"lipschitz": 9}),
         (SafeUCB, {}),
@@ -50,8 +50,8 @@ def test_both_paths_take_the_same_steps(kind, options):
     random, tried, y = np.random.default_rng(1), [SEED], [VALUES[SEED]]
     states = START, START
     for _ in range(20):
-        fast = kind(incremental_gp(GRID, POINTS[tried], y), states[0], **options)
-        general = kind(fixed_gp(POINTS[tried], y), states[1], **options)
+        fast = kind(incremental_gp(GRID, POINTS[tried], y), states[0], trust_model=True, **options)
+        general = kind(Opaque(fixed_gp(POINTS[tried], y)), states[1], trust_model=True, **options)
         assert_same_step(fast, general)
         states = fast.state, general.state
         tried.append((optimize_safe(general)[0].numpy() == POINTS).all(axis=1).argmax())
@@ -67,9 +67,9 @@ def test_both_paths_agree_after_a_thousand_readings():
     y = VALUES[tried] + random.normal(0, 0.01, len(tried))
     state = START
     for count in range(1, 1000, 100):
-        state = SafeSlope(incremental_gp(GRID, POINTS[tried[:count]], y[:count]), state).state
-    fast = SafeSlope(incremental_gp(GRID, POINTS[tried], y), state, hops=None)
-    assert_same_step(fast, SafeSlope(fixed_gp(POINTS[tried], y), state, hops=None))
+        state = paper_rule(incremental_gp(GRID, POINTS[tried[:count]], y[:count]), state).state
+    fast = paper_rule(incremental_gp(GRID, POINTS[tried], y), state, hops=None)
+    assert_same_step(fast, paper_rule(Opaque(fixed_gp(POINTS[tried], y)), state, hops=None))
     assert len(fast.state.safe_points) > len(state.safe_points) > 50
 
 
@@ -86,7 +86,8 @@ def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
     mean, K = mean + gain @ (VALUES - mean)[tried], K - gain @ K[tried]
 
     process = GaussianProcess(describe, lengthscale, 0.3, 0.7, terms=1, rank=2)
-    model = IncrementalGP(process, GRID.lattice, POINTS[tried], VALUES[tried], noise)
+    observed = process.features(POINTS[tried])
+    model = IncrementalGP(process, GRID.lattice, observed, VALUES[tried], noise)
     for _ in range(37):  # Points enter the table in any order.
         model.at(random.choice(GRID.size, 5))
     keys, variance = np.arange(GRID.size), K.diagonal()
@@ -102,4 +103,4 @@ def test_moments_under_a_prior_with_every_term_equal_the_dense_formulas():
 def test_the_cache_is_bounded(monkeypatch):
     monkeypatch.setattr(moments, "MAX_CACHED_NUMBERS", 1000)
     with pytest.raises(TooLargeError, match="SafeSlopeLCB"):
-        SafeUCB(incremental_gp(GRID, POINTS[[SEED]], VALUES[[SEED]]), START)
+        SafeUCB(incremental_gp(GRID, POINTS[[SEED]], VALUES[[SEED]]), START, trust_model=True)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_safeslope import Grid, SafeSlope, SafeState, SafetyConstraint, SafetyWarning, SafeUCB
-from tests.support import fixed_gp
+from botorch_safeslope import Grid, SafeState, SafetyConstraint, SafetyWarning, SafeUCB
+from tests.support import fixed_gp, paper_rule
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.InputDataWarning", "error::botorch_safeslope.SafetyWarning"
@@ -23,8 +23,8 @@ def believing(values, sd=0.01):
     return fixed_gp(LINE.points, values, lengthscale=0.01, variance=1e4, noise=sd**2)
 
 
-def step(state, values, sd=0.01, kind=SafeSlope, **options):
-    return kind(believing(values, sd), state, beta=4, **options).state
+def step(state, values, sd=0.01, kind=paper_rule, **options):
+    return kind(believing(values, sd), state, trust_model=True, beta=4, **options).state
 
 
 def members(state):
@@ -66,7 +66,7 @@ def test_an_empty_intersection_warns_and_tests_the_point_again(value, stays):
     assert step(state, values, nested=True).is_safe([2.0]) == stays
 
 
-@pytest.mark.parametrize("kind", [SafeSlope, SafeUCB])
+@pytest.mark.parametrize("kind", [paper_rule, SafeUCB])
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_seed_is_tested_afresh_at_every_step(kind, nested):
     state, options = SafeState.initial(LINE, [[0], [6]], 0.0), {"kind": kind, "nested": nested}
@@ -88,7 +88,7 @@ def test_a_seed_that_stays_out_does_not_restart_the_nesting_again():
 
 
 def test_a_barely_safe_seed_is_the_only_choice():
-    acqf = SafeSlope(believing([0.01] * 7), START, beta=4)
+    acqf = paper_rule(believing([0.01] * 7), START, beta=4)
     assert acqf.choices.tolist() == acqf.recommendation.tolist() == [[0]]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_safeslope import Grid, SafeSlope, SafeState, SafetyConstraint
-from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp
+from botorch_safeslope import Grid, SafeState, SafetyConstraint
+from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp, paper_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 
@@ -19,7 +19,7 @@ SAMPLE = json.loads((Path(__file__).parents[1] / "data/safe_state_v1.json").read
 def step(state, nested=True, noise=1e-4):
     model = fixed_gp([[0.0, 1.0]], [3.0], noise=noise)
     constraints = [SafetyConstraint(fixed_gp([[0.0, 1.0]], [0.0], noise=noise), upper=2.5)]
-    return SafeSlope(model, state, nested=nested, constraints=constraints, beta=9)
+    return paper_rule(model, state, nested=nested, constraints=constraints, beta=9)
 
 
 def first_state(nested=True):
@@ -120,7 +120,7 @@ def test_every_entry_is_needed():
         ("seeds", [], "is empty"),
         ("seeds", None, "is empty"),
         ("seeds", torch.empty(0, 2), "is empty"),
-        ("seeds", [[0.33, 1.0]], r"nearest grid point is \(kp=0.4, kd=1\)"),
+        ("seeds", [[0.33, 1.25]], "outside the grid's box: kd runs from 1 to 1.2"),
         ("seeds", [[0.0, 1.0, 2.0]], "n x 2"),
         ("seeds", [[[0.0, 1.0]]], "n x 2"),
         ("seeds", [[0.0, np.nan]], "NaN"),

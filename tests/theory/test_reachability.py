@@ -71,7 +71,7 @@ def test_nested_runs_stay_inside_the_closure():
         for step in range(1, 16):
             readings.append(values[tried[-1]] + random.normal(0, 0.01))
             model = fixed_gp(points[tried], readings)
-            acqf = SafeSlope(model, state, nested=True)
+            acqf = SafeSlope(model, state, trust_model=True, signed=False, hops=1, nested=True)
             state = acqf.state
             rises.append(theory.rise_bounds(model, grid, step))
             closure = theory.closure(grid, state.seeds, threshold, values=values, rises=rises)
