@@ -53,7 +53,7 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence
                 f"The sheet {other.sheet.title!r} may hold trials too. Save each on its own."
             )
         table.passed_over.append(f"the sheet {other.sheet.title!r}")
-    for where, cells, _ in table.above:
+    for where, cells, *_ in table.above:
         count = sum(bool(_NUMBER.fullmatch(str(cell))) for cell in cells)
         if count > max(min(len(required), len(table.columns) - 1), 1):
             raise ValueError(
@@ -73,8 +73,16 @@ def check_unit(unit: str, name: str, units: Mapping[str, str], where: str) -> No
         )
 
 
+def column_named(cells: Sequence[Any], name: str) -> Column | None:
+    """Return the first column of a header that has this name."""
+    for place, cell in enumerate(cells):
+        if named := _named(cell, [name], {folded(name)}):
+            return Column(place, *named)
+    return None
+
+
 def _table_in(sheet: Sheet, names: Sequence[str]) -> Table | None:
-    lines = iter(sheet.lines)
+    lines = sheet.lines()
     top = list(islice(lines, MAX_ROWS_ABOVE))
     if not top:
         return None
@@ -107,12 +115,13 @@ def _count(columns: Sequence[Column], names: Sequence[str]) -> int:
 
 
 def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) -> None:
-    where, cells, _ = table.header
+    where, cells, *_ = table.header
     if not _count(table.columns, names):
         first = ", ".join(str(cell) for cell in cells if not is_blank(cell))
         raise ValueError(
             f"No row of the table is a header with the columns {_listed(names)}. "
-            f"Its first row is {first!r:.100}. Separate cells by commas, semicolons or tabs."
+            f"Its first row is {first!r:.100}. Write the names above the columns. Separate "
+            "cells by commas, semicolons or tabs."
         )
     places: dict[str, int] = {}
     for place, name, _ in table.columns:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "-", "--", "\u2013", "\u2014"}
@@ -22,6 +22,7 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+_MIXED = re.compile(r"(?=.*\.)(?=.*(?<![\d.])\d{2,3}(?![\d.]))")
 _LONGEST = 400
 
 
@@ -41,7 +42,7 @@ class Style:
     def of(cls, texts: Iterable[str]) -> Style:
         marks, grouped = set(), False
         for text in texts:
-            if len(readings := _readings(text)) == 1:
+            if len(readings := readings_of(text)) == 1:
                 (mark,) = readings
                 marks.add(mark)
                 grouped |= bool({".", ","} - {mark} & set(text.translate(_PLAIN)))
@@ -49,6 +50,20 @@ class Style:
 
 
 POINT = Style(frozenset("."))
+
+
+def styles_of(columns: Mapping[str, Collection[str]], separator: str) -> dict[str, Style]:
+    """Return how each column of texts writes numbers, by its own evidence or else the table's."""
+    own = {name: Style.of(texts) for name, texts in columns.items()}
+    marks = frozenset(mark for style in own.values() for mark in style.marks)
+    shared = Style(marks, any(style.grouped for style in own.values()))
+    # Locales that use semicolons use decimal commas, and beside 980, 1.650 may be a thousand.
+    is_mixed = separator == "\t" and any(_MIXED.match(" ".join(it)) for it in columns.values())
+    if not marks and separator != ";" and not is_mixed:
+        shared = POINT
+    return {
+        name: style if style.marks and len(marks) > 1 else shared for name, style in own.items()
+    }
 
 
 def is_missing(text: str) -> bool:
@@ -61,7 +76,7 @@ def parse_number(text: str, style: Style = POINT) -> float:
 
     `1,650` may be 1.65 or 1650. It is refused unless `style` settles which.
     """
-    readings = _readings(text)
+    readings = readings_of(text)
     if not readings:
         raise ValueError(f"{text!r:.60} is not a number.")
     values = set(readings.values())
@@ -78,12 +93,18 @@ def parse_number(text: str, style: Style = POINT) -> float:
     return value
 
 
-def _readings(text: str) -> dict[str, float]:
+def readings_of(text: str) -> dict[str, float]:
     """Return the text's value under each decimal mark that makes it a number."""
     plain = text.translate(_PLAIN).strip()
     readings = {}
     for mark, form in _FORMS.items() if len(plain) <= _LONGEST else ():
         found = form.fullmatch(plain)
         if found and not (found["group"] and found["exponent"]):
-            readings[mark] = float(plain.replace(found["group"] or " ", "").replace(mark, "."))
+            readings[mark] = float(for_float(plain, mark))
     return readings
+
+
+def for_float(text: str, mark: str) -> str:
+    """Return numbers that have this decimal mark as `float` reads them."""
+    group = "," if mark == "." else "."
+    return text.translate(_PLAIN).replace(" ", "").replace(group, "").replace(mark, ".")

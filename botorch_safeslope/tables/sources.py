@@ -9,15 +9,18 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.errors import TooLargeError
-from botorch_safeslope.tables.text import decode
+from botorch_safeslope.tables.text import encoding_of
+
+_LINE_WITH_DIGIT = re.compile(rb"\d[^\r\n]*")
 
 
 class Limits(NamedTuple):
@@ -34,20 +37,60 @@ class Line(NamedTuple):
     where: str
     cells: Sequence[Any]
     problem: str = ""
+    number: int = 0
+
+
+class Unsplit(list[str]):
+    """A row of text that could not be split, so that it has no cells."""
+
+    def __init__(self, problem: str) -> None:
+        self.problem = problem
 
 
 class Sheet(NamedTuple):
-    """A sheet of a workbook, or one way to split a text file."""
+    """A sheet of a workbook, one way to split a text file, or a table in memory.
 
-    lines: Iterable[Line]
+    Attributes:
+        rows: Gives the cells of all rows, empty ones too, from the top at each call.
+        where: Names the row of a number. The top row has number 1.
+        column: Gives the cells below the top row at a place, if they are held as an array.
+    """
+
+    rows: Callable[[], Iterator[Sequence[Any]]]
+    limits: Limits
     title: str = ""
     separator: str = ""
+    where: Callable[[int], str] = "row {}".format
+    column: Callable[[int], np.ndarray] | None = None
+
+    def lines(self) -> Iterator[Line]:
+        """Yield the rows that are not empty."""
+        filled = 0
+        size = 0
+        for number, cells in enumerate(self.rows(), 1):
+            size += len(cells)
+            problem = cells.problem if isinstance(cells, Unsplit) else ""
+            is_filled = bool(problem) or not all(map(is_blank, cells))
+            if is_filled:
+                filled += 1
+            self.check_size(number, filled, size)
+            if is_filled:
+                yield Line(self.where(number), cells, problem, number)
+
+    def check_size(self, rows: int, filled_rows: int, cells: int) -> None:
+        """Refuse to read on beyond the limits."""
+        if filled_rows > self.limits.rows:
+            raise _too_large(f"{self.limits.rows:,} rows")
+        if rows > self.limits.rows + 10**6:
+            raise _too_large("a million empty lines")
+        if cells > self.limits.cells:
+            raise _too_large(f"{self.limits.cells:,} cells")
 
 
 def sheets_of(table: Any, expected: Iterable[str], limits: Limits) -> list[Sheet]:
     """Return the places in `table` where the trials may be. `expected` helps to decode text."""
     if not isinstance(table, str | os.PathLike):
-        return [Sheet(_filled(_lines_in_memory(table), limits))]
+        return [_in_memory(table, limits)]
     path = Path(table)
     if not path.exists():
         raise FileNotFoundError(f"The table {path} does not exist.")
@@ -61,25 +104,22 @@ def sheets_of(table: Any, expected: Iterable[str], limits: Limits) -> list[Sheet
         return _workbook(data, path.name, limits)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
-    text = decode(data, path.name, expected)
-    return [Sheet(_filled(_split(text, mark), limits), separator=mark) for mark in ",;\t"]
+    _refuse_long_text(data, limits.rows)
+    encoding = encoding_of(data, path.name, expected)
+    return [Sheet(partial(_split, data, encoding, mark), limits, separator=mark) for mark in ",;\t"]
+
+
+def _refuse_long_text(data: bytes, most_rows: int) -> None:
+    """Spare the user the wait until the row that is one too many has been read."""
+    most_lines = most_rows + 1000  # A title and comments are no rows.
+    if data.count(b"\n") > most_lines:
+        beyond = itertools.islice(_LINE_WITH_DIGIT.finditer(data), most_lines, None)
+        if next(beyond, None):
+            raise _too_large(f"{most_rows:,} rows")
 
 
 def _too_large(limit: str) -> TooLargeError:
     return TooLargeError(f"A table may hold up to {limit}. Keep only the rows that matter.")
-
-
-def _filled(lines: Iterable[Line], limits: Limits) -> Iterator[Line]:
-    rows = cells = 0
-    for number, line in enumerate(lines):
-        if number > limits.rows + 10**6:
-            raise _too_large("a million empty lines")
-        if (cells := cells + len(line.cells)) > limits.cells:
-            raise _too_large(f"{limits.cells:,} cells")
-        if line.problem or not all(map(is_blank, line.cells)):
-            if (rows := rows + 1) > limits.rows:
-                raise _too_large(f"{limits.rows:,} rows")
-            yield line
 
 
 def is_blank(cell: Any) -> bool:
@@ -89,41 +129,68 @@ def is_blank(cell: Any) -> bool:
     return cell is None or str(cell) in ("nan", "<NA>", "NaT")
 
 
-def _split(text: str, separator: str) -> Iterator[Line]:
-    stream = io.StringIO(text, newline="")
-    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
-    for number in range(1, len(text) + 1):
+def _split(data: bytes, encoding: str, separator: str) -> Iterator[list[str]]:
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace", newline="")
+    lines = itertools.chain([stream.readline().lstrip("\ufeff")], stream)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    while True:
         try:
-            yield Line(f"row {number}", next(reader))
-        except StopIteration:
+            yield from reader
             return
         except csv.Error as error:
-            yield Line(f"row {number}", [], f"a quotation mark is out of place ({error}).")
+            yield Unsplit(f"a quotation mark is out of place ({error}). Remove it.")
 
 
-def _lines_in_memory(table: Any) -> Iterator[Line]:
+def _in_memory(table: Any, limits: Limits) -> Sheet:
     if hasattr(table, "itertuples"):
-        levels = [name for name in table.index.names if name not in (None, *table.columns)]
-        labels, table = table.index, table.reset_index(levels) if levels else table
-        yield Line("the header", list(table.columns))
-        for label, cells in zip(labels, table.itertuples(index=False, name=None), strict=True):
-            yield Line(f"row {label} (by the frame's index)", cells)
-        return
+        return _frame(table, limits)
     if isinstance(table, Mapping):
         columns = [np.ravel(column) for column in table.values()]
         if len(set(map(len, columns))) > 1:
             raise ValueError("The table's columns differ in length.")
-        yield Line("the header", list(table))
-        yield from (Line("a row", cells) for cells in zip(*columns, strict=True))
-        return
+        return Sheet(
+            lambda: itertools.chain([list(table)], zip(*columns, strict=True)),
+            limits,
+            where=_below_header,
+            column=columns.__getitem__,
+        )
     if not isinstance(table, Sequence) or not all(isinstance(row, Mapping) for row in table):
         raise TypeError(
             f"A table must be a path, a pandas DataFrame or a list of dicts, got {table!r:.80}."
         )
     names = list(dict.fromkeys(name for row in table for name in row))
-    yield Line("the header", names)
-    for number, row in enumerate(table, 1):
-        yield Line(f"row {number}", [row.get(name) for name in names])
+
+    def rows() -> Iterator[Sequence[Any]]:
+        yield names
+        for row in table:
+            yield [row.get(name) for name in names]
+
+    return Sheet(rows, limits, where=_below_header)
+
+
+def _below_header(number: int) -> str:
+    return "the header" if number == 1 else f"row {number - 1}"
+
+
+def _frame(frame: Any, limits: Limits) -> Sheet:
+    labels = frame.index
+    levels = [name for name in labels.names if name not in (None, *frame.columns)]
+    if levels:
+        frame = frame.reset_index(levels)
+
+    def rows() -> Iterator[Sequence[Any]]:
+        yield list(frame.columns)
+        yield from frame.itertuples(index=False, name=None)
+
+    def where(number: int) -> str:
+        return "the header" if number == 1 else f"row {labels[number - 2]} (by the frame's index)"
+
+    def column(place: int) -> np.ndarray:
+        series = frame.iloc[:, place]
+        # Times with a zone would else become one object each.
+        return series.to_numpy("datetime64[ns]" if hasattr(series.dtype, "tz") else None)
+
+    return Sheet(rows, limits, where=where, column=column)
 
 
 def _workbook(data: bytes, name: str, limits: Limits) -> list[Sheet]:
@@ -139,7 +206,7 @@ def _workbook(data: bytes, name: str, limits: Limits) -> list[Sheet]:
             for only in (True, False)
         )
     pairs = zip(results, formulas, strict=True)
-    return [Sheet(_filled(_sheet_lines(name, *it, is_stale), limits), it[0].title) for it in pairs]
+    return [Sheet(partial(_sheet_rows, name, *it, is_stale), limits, it[0].title) for it in pairs]
 
 
 @contextmanager
@@ -155,16 +222,16 @@ def _reading_workbook(name: str) -> Iterator[None]:
         ) from error
 
 
-def _sheet_lines(name: str, results: Any, formulas: Any, is_stale: bool) -> Iterator[Line]:
+def _sheet_rows(name: str, results: Any, formulas: Any, is_stale: bool) -> Iterator[list[Any]]:
     for sheet in (results, formulas):
         sheet.reset_dimensions()  # Some programs state a wrong size, which would hide rows.
     rows = zip(results.rows, formulas.rows, strict=True)
-    for number in itertools.count(1):
+    while True:
         with _reading_workbook(name):
             if (pair := next(rows, None)) is None:
                 return
             cells = [_shown(*both, is_stale) for both in zip(*pair, strict=True)]
-        yield Line(f"row {number}", cells)
+        yield cells
 
 
 def _shown(result: Any, written: Any, is_stale: bool) -> Any:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import io
 import json
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from itertools import filterfalse, islice
 
 _LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
 _OTHER_PAGES = (
@@ -24,30 +26,41 @@ _OTHER_PAGES = (
 _LONG_NON_ASCII_RUN = re.compile(rb"[\x80-\xff]{4}|(?:[\x80-\xff][@-~]?){6}")
 # A few accents are weak evidence, so the confidence in the commonest page is multiplied by this.
 _CP1252_WEIGHT = 1.5
+_SAMPLED_LINES = 100_000
 
 
 def decode(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
-    """Return the text of a file in UTF-8, UTF-16 or a Windows code page.
+    """Return the text of a file in UTF-8, UTF-16 or a Windows code page."""
+    return data.decode(encoding_of(data, name, expected), "replace").lstrip("\ufeff")
+
+
+def encoding_of(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
+    """Return a file's encoding, without holding all of its text.
 
     A code page leaves no mark. The one that shows most of the `expected` words is taken, and
     among equals the one that reads most like a language. Digits are the same in all of them.
     """
     encoding = json.detect_encoding(data)  # Tells the UTF family apart, with a mark or without.
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
     try:
-        return data.decode(encoding).lstrip("\ufeff")
+        while stream.read(2**20):
+            pass
+        return encoding
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise ValueError(f"{name} is damaged at byte {error.start}. Save it again.") from error
+            byte = stream.buffer.tell() - len(error.object) + error.start
+            raise ValueError(f"{name} is damaged at byte {byte}. Save it again.") from error
+    sample = b"".join(islice(filterfalse(bytes.isascii, io.BytesIO(data)), _SAMPLED_LINES))
     words = [word.casefold() for word in expected if not word.isascii()]
     found = {}
     for page in (*_LATIN_PAGES, *_OTHER_PAGES):
         with suppress(UnicodeDecodeError):
-            text = data.decode(page).casefold()
+            text = sample.decode(page).casefold()
             found[page] = sum(word in text for word in words)
     if not found:
         raise ValueError(f"{name} is not a text file. Save it as UTF-8.")
     pages = [page for page, count in found.items() if count == max(found.values())]
-    return data.decode(_likeliest(data, pages))
+    return _likeliest(sample, pages)
 
 
 def _likeliest(data: bytes, pages: list[str]) -> str:

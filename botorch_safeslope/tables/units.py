@@ -19,7 +19,9 @@ def split_header(header: str) -> tuple[str, str]:
 
 def without_unit(text: str, unit: str) -> str:
     """Return `12 s` as `12`, if the unit is `s`."""
-    return text.removesuffix(unit).strip() or text if unit else text
+    if not unit or unit.isdigit():  # The unit "1" is never written after a number.
+        return text
+    return text.removesuffix(unit).strip() or text
 
 
 def same_unit(first: str, second: str) -> bool:
