@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -15,7 +16,22 @@ from botorch_safeslope.tables.sources import Line, Unsplit
 _CELLS_IN_BLOCK = 100_000
 
 
-class Block:
+class Growing:
+    """An array that grows in place. To join its parts at the end would take twice the memory."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype = dtype
+        self._bytes = bytearray()
+
+    def extend(self, values: np.ndarray) -> None:
+        self._bytes += values.astype(self._dtype).tobytes()
+
+    def array(self) -> np.ndarray:
+        """Return the values without a copy. Nothing can be added afterwards."""
+        return np.frombuffer(self._bytes, self._dtype)
+
+
+class Block(ABC):
     """Consecutive rows below a table's header.
 
     Attributes:
@@ -28,15 +44,17 @@ class Block:
         self.numbers = np.arange(first, first + len(widths))
         self.widths = widths
 
+    @abstractmethod
     def column(self, place: int) -> np.ndarray:
         """Return the cells at a place; an empty text for a row that ends before it."""
-        raise NotImplementedError
 
+    @abstractmethod
     def cells(self, row: int) -> list[Any]:
-        raise NotImplementedError
+        """Return the cells of a row, counted from the block's first."""
 
+    @abstractmethod
     def check_widths(self, rows: np.ndarray) -> None:
-        """Refuse these rows if their cells may have slipped. Only those of a text file can."""
+        """Refuse these rows if their cells may have slipped into other columns."""
 
     def line(self, row: int) -> Line:
         number = int(self.numbers[row])
@@ -54,6 +72,9 @@ class _OfColumns(Block):
 
     def cells(self, row: int) -> list[Any]:
         return [column[row] for column in self._columns]
+
+    def check_widths(self, rows: np.ndarray) -> None:
+        """The cells of an array cannot slip."""
 
 
 class _OfRows(Block):

@@ -28,7 +28,8 @@ def is_comment_or_header(line: Line, table: Table) -> bool:
 
 def check_width(line: Line, table: Table, *, uniform: bool) -> None:
     """Refuse a row of text whose cells may have slipped into their neighbours' columns."""
-    width, separator = len(table.header.cells), table.sheet.separator
+    width = len(table.header.cells)
+    separator = table.sheet.separator
     counts = f"the row has {len(line.cells)} cells and the header {width}"
     for place, name, _ in table.columns:
         if place >= len(line.cells):

@@ -14,6 +14,7 @@ from itertools import repeat
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.tables.blocks import Growing
 from botorch_safeslope.tables.numbers import Style, for_float, parse_number, readings_of
 from botorch_safeslope.tables.units import without_unit
 
@@ -72,35 +73,36 @@ class NumberColumn:
     def __init__(self, unit: str) -> None:
         self.unit = unit
         self.shapes: dict[str, Kind] = {}
-        self._values: list[Array] = []
-        self._kinds: list[np.ndarray] = []
+        self._block_values = np.zeros(0)
+        self._block_kinds = np.zeros(0, np.int8)
+        self._values = Growing(float)
+        self._kinds = Growing(np.int8)
 
     def read(self, cells: np.ndarray) -> np.ndarray:
-        """Take in a block's cells, and say which of them hold a number."""
+        """Read a block's cells, and say which of them hold a number."""
         if cells.dtype.kind in "biuf":
-            values = cells.astype(float)
+            values = np.ma.filled(cells.astype(float), np.nan)
             kinds = np.full(len(cells), Kind.POINT, np.int8)
         else:
             values, kinds = self._read_objects(cells)
         values[np.isinf(values)] = np.nan
-        self._values.append(values)
-        self._kinds.append(kinds)
+        self._block_values = values
+        self._block_kinds = kinds
         return ~np.isnan(values)
 
     def malformed(self) -> np.ndarray:
         """Say which cells of the last block are meant as numbers, but are none."""
-        return self._kinds[-1] == Kind.MALFORMED
+        return self._block_kinds == Kind.MALFORMED
 
     def keep(self, rows: np.ndarray) -> None:
-        """Forget the other rows of the last block."""
-        self._values[-1] = self._values[-1][rows]
-        self._kinds[-1] = self._kinds[-1][rows]
+        """Add these rows of the last block to the column."""
+        self._values.extend(self._block_values[rows])
+        self._kinds.extend(self._block_kinds[rows])
 
     def settle(self, style: Style) -> tuple[Array, np.ndarray]:
         """Return the values, and the indices of those that the style leaves ambiguous."""
-        values = np.concatenate(self._values)
-        kinds = np.concatenate(self._kinds)
-        self._values.clear()
+        values = self._values.array()
+        kinds = self._kinds.array()
         ambiguous = np.zeros(len(values), bool)
         for kind in _AMBIGUOUS:
             rows = kinds == kind

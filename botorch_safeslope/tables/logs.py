@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import warn
-from botorch_safeslope.tables.blocks import Block, blocks_of
+from botorch_safeslope.tables.blocks import Block, Growing, blocks_of
 from botorch_safeslope.tables.cells import are_units, is_comment_or_header, number_in, text_in
 from botorch_safeslope.tables.columns import NumberColumn
 from botorch_safeslope.tables.header import Table, column_named, find_table
@@ -88,7 +88,7 @@ class _Reader:
         self._dates = None
         if self._date and isinstance(self._columns.get("time"), StampColumn):
             self._dates = StampColumn(self._date.unit)
-        self._numbers: list[np.ndarray] = []
+        self._numbers = Growing(np.int32)
         self._sample_count = 0
         self._cell_count = 0
         self._cut_row: tuple[Block, int] | None = None
@@ -99,19 +99,19 @@ class _Reader:
             name: column.read(block.column(self._places[name]))
             for name, column in self._columns.items()
         }
-        has_number = np.any(list(filled.values()), axis=0)
+        has_number = np.logical_or.reduce(list(filled.values()))
         is_sample = self._samples_in(block, filled.get("time", has_number))
         rows = np.flatnonzero(is_sample)
         block.check_widths(rows)
         for name, column in self._columns.items():
-            malformed = np.flatnonzero(column.malformed() & (has_number | is_sample))
-            for row in malformed if name == "time" else malformed[is_sample[malformed]]:
-                raise self._refusal(name, block.line(row), POINT)
+            # A row of numbers is not left out for a time that is merely mistyped.
+            matters = has_number if name == "time" else is_sample
+            malformed = column.malformed() & matters
+            if malformed.any():
+                raise self._refusal(name, block.line(int(malformed.argmax())), POINT)
             column.keep(rows)
-        if self._date and self._dates:
-            self._dates.read(block.column(self._date.place))
-            self._dates.keep(rows)
-        self._numbers.append(block.numbers[rows].astype(np.int32))
+        self._read_dates(block, rows)
+        self._numbers.extend(block.numbers[rows])
         self._sample_count += len(rows)
         if self._table.sheet.column is None:  # Arrays are in memory already.
             self._cell_count += int(block.widths.sum())
@@ -141,11 +141,26 @@ class _Reader:
                 raise self._refusal(name, self._line(ambiguous[0]), styles[name])
         if "time" not in log:
             return log
+        self._refuse_dates_as_numbers(log["time"])
         if self._is_newest_first(log["time"]):
-            for name, values in log.items():
-                log[name] = values[::-1].copy()
-        log["time"] = _spread(log["time"] - log["time"][0])
+            for values in log.values():
+                values[:] = values[::-1]
+        log["time"] -= log["time"][0]
+        log["time"] = _spread(log["time"])
         return log
+
+    def _read_dates(self, block: Block, rows: np.ndarray) -> None:
+        if self._date is None or self._dates is None:
+            return
+        self._dates.read(block.column(self._date.place))
+        malformed = rows[self._dates.malformed()[rows]]
+        if malformed.size:
+            line = block.line(int(malformed[0]))
+            text = _text_at(line, self._date.place)
+            raise ValueError(
+                f"In {line.where}, column 'date': {text!r:.60} is no date. Write it as 2025-03-14."
+            )
+        self._dates.keep(rows)
 
     def _units_among(self, top: list[Line]) -> Line | None:
         lines = (line for line in top if not is_comment_or_header(line, self._table))
@@ -188,6 +203,20 @@ class _Reader:
             is_sample[rows[-1]] = False
             self._cut_row = (block, rows[-1])
 
+    def _refuse_dates_as_numbers(self, time: Array) -> None:
+        """Refuse a spreadsheet's count of days, and 20250314235200, unless a unit is stated."""
+        column = self._columns["time"]
+        if isinstance(column, StampColumn) or column.unit or len(time) < 2:
+            return
+        mean_step = np.ptp(time) / (len(time) - 1)
+        # Both ranges are the years 2000 to 2099. A minute is 0.0007 days.
+        counts_days = 36_526 <= time[0] < 73_051 and mean_step < 0.0009
+        if counts_days or 2.0e13 <= time[0] < 2.1e13:
+            raise ValueError(
+                f"{self._name_time(0)} may be a date. If so, write it as 2025-03-14 23:52:00. "
+                "If not, add its unit to the column's header, as in 'time (s)'."
+            )
+
     def _is_newest_first(self, time: Array) -> bool:
         steps = np.diff(time)
         rises = steps > 0
@@ -204,7 +233,7 @@ class _Reader:
     def _line(self, sample: int) -> Line:
         """Read a sample's row again, for a message."""
         sheet = self._table.sheet
-        number = int(np.concatenate(self._numbers)[sample])
+        number = int(self._numbers.array()[sample])
         return Line(sheet.where(number), next(islice(sheet.rows(), number - 1, None)))
 
     def _name_time(self, sample: int) -> str:
@@ -258,5 +287,8 @@ def _spread(time: Array) -> Array:
     for end in (0, -1):
         spacings[end] = lengths[end] / max(counts[end], usual_count)
     stamps[0] += lengths[0] - counts[0] * spacings[0]
-    ranks = np.arange(len(time)) - np.repeat(firsts, counts)
-    return np.repeat(stamps - stamps[0], counts) + ranks * np.repeat(spacings, counts)
+    spread = np.arange(len(time), dtype=float)
+    spread -= np.repeat(firsts, counts)
+    spread *= np.repeat(spacings, counts)
+    spread += np.repeat(stamps - stamps[0], counts)
+    return spread

@@ -40,7 +40,8 @@ class Style:
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> Style:
-        marks, grouped = set(), False
+        marks = set()
+        grouped = False
         for text in texts:
             if len(readings := readings_of(text)) == 1:
                 (mark,) = readings
@@ -96,8 +97,10 @@ def parse_number(text: str, style: Style = POINT) -> float:
 def readings_of(text: str) -> dict[str, float]:
     """Return the text's value under each decimal mark that makes it a number."""
     plain = text.translate(_PLAIN).strip()
+    if len(plain) > _LONGEST:
+        return {}
     readings = {}
-    for mark, form in _FORMS.items() if len(plain) <= _LONGEST else ():
+    for mark, form in _FORMS.items():
         found = form.fullmatch(plain)
         if found and not (found["group"] and found["exponent"]):
             readings[mark] = float(for_float(plain, mark))

@@ -95,7 +95,8 @@ def read_trials(
 def _raw_rows(table: Table, names: Sequence[str]) -> list[Row]:
     """Return the rows that have a cell under one of the names, and note the others."""
     lines = [line for line in table.body if not is_comment_or_header(line, table)]
-    widths, rows = {len(line.cells) for line in lines}, []
+    widths = {len(line.cells) for line in lines}
+    rows = []
     places = {name: place for place, name, _ in table.columns}
     for line in lines:
         if line.problem:

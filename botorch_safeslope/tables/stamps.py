@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.tables.blocks import Growing
 from botorch_safeslope.tables.columns import shapes_of
 
 HOUR = 3600
@@ -26,7 +27,9 @@ _CLOCK = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(rf"\d+([./-])\d+\1\d|\d{{8}}T\d|\d\W*{_MONTH}|\b{_MONTH}\W*\d", re.IGNORECASE)
+_DATE = re.compile(
+    rf"\d+([./-])\d+\1\d|^\d{{8}}(?:T\d|$)|\d\W*{_MONTH}|\b{_MONTH}\W*\d", re.IGNORECASE
+)
 _DATE_IN_FIGURES = re.compile(r"(?<![\d./-])(\d+)([./-])(\d\d?)(?!\d)")
 _DURATION = re.compile(r"(-?\d+) days?\b.*")
 _SUMMER_TIME = re.compile(r"[A-Z]+DT|[CEW]EST|BST|MESZ")
@@ -46,6 +49,10 @@ class _Stamps(NamedTuple):
     day: np.ndarray  # An index of the column's days.
     is_short: np.ndarray  # Whether the clock has two fields, and may be hh:mm or mm:ss.
 
+    @classmethod
+    def none(cls, count: int) -> _Stamps:
+        return cls(np.zeros(count), np.full(count, _NO_STAMP, np.int32), np.zeros(count, bool))
+
 
 class StampColumn:
     """Reads a column block by block. `unit` is the header's, and may say `mm:ss` or `hh:mm`."""
@@ -53,20 +60,20 @@ class StampColumn:
     def __init__(self, unit: str) -> None:
         self.unit = unit
         self._days = {"": _NO_DAY}
-        self._blocks: list[_Stamps] = []
+        self._block = _Stamps.none(0)
+        self._kept = (Growing(float), Growing(np.int32), Growing(bool))
         self._malformed = np.zeros(0, bool)
         self._has_short_fractions = False
 
     def read(self, cells: np.ndarray) -> np.ndarray:
-        """Take in a block's cells, and say which of them hold a stamp."""
-        count = len(cells)
-        block = _Stamps(np.zeros(count), np.full(count, _NO_STAMP, np.int32), np.zeros(count, bool))
-        self._malformed = np.zeros(count, bool)
+        """Read a block's cells, and say which of them hold a stamp."""
+        block = _Stamps.none(len(cells))
+        self._malformed = np.zeros(len(cells), bool)
         if cells.dtype.kind in "mM":
             self._read_typed(cells, block)
         else:
             self._read_texts(list(map(str, cells.tolist())), block)
-        self._blocks.append(block)
+        self._block = block
         return block.day != _NO_STAMP
 
     def malformed(self) -> np.ndarray:
@@ -74,8 +81,9 @@ class StampColumn:
         return self._malformed
 
     def keep(self, rows: np.ndarray) -> None:
-        """Forget the other rows of the last block."""
-        self._blocks[-1] = _Stamps(*(part[rows] for part in self._blocks[-1]))
+        """Add these rows of the last block to the column."""
+        for kept, part in zip(self._kept, self._block, strict=True):
+            kept.extend(part[rows])
 
     def seconds(self, dates: StampColumn | None, name_cell: Callable[[int], str]) -> Array:
         """Return the times from some origin. `dates` has the days, if the stamps have none."""
@@ -93,7 +101,7 @@ class StampColumn:
         return _on_days(clock, day, days, name_cell)
 
     def _joined(self) -> _Stamps:
-        return _Stamps(*map(np.concatenate, zip(*self._blocks, strict=True)))
+        return _Stamps(*(kept.array() for kept in self._kept))
 
     def _counts_minutes(
         self, clock: Array, is_short: np.ndarray, has_dates: bool, name_cell: Callable[[int], str]
@@ -199,25 +207,28 @@ def _on_days(
     if (day <= _NO_DAY).any():
         row = int(np.argmax(day <= _NO_DAY))
         raise ValueError(f"{name_cell(row)} has no date, but other rows have. Fill it in.")
+    used = np.flatnonzero(np.bincount(day))
     shortest = None
     shortest_length = np.inf
     first_unread = 0
     for order in ("dmy", "mdy", "ymd"):
         midnights = np.full(len(days), np.nan)
-        for index in np.flatnonzero(np.bincount(day)):
+        for index in used:
             midnights[index] = _midnight(days[index], order)
-        times = (midnights - midnights[day[0]])[day] + clock
-        length = np.abs(np.diff(times, prepend=times[0])).sum()
-        if np.isnan(length):
-            first_unread = max(first_unread, int(np.isnan(times).argmax()))
-        elif length < shortest_length:
-            shortest = times
+        unread = np.isnan(midnights)[day]
+        if unread.any():
+            first_unread = max(first_unread, int(unread.argmax()))
+            continue
+        midnights -= midnights[day[0]]
+        length = np.abs(np.diff(midnights[day] + clock)).sum()
+        if length < shortest_length:
+            shortest = midnights
             shortest_length = length
     if shortest is None:
         raise ValueError(
             f"{name_cell(first_unread)} has a date that cannot be read. {HOW_TO_WRITE}"
         )
-    return shortest
+    return shortest[day] + clock
 
 
 def _midnight(day: str, order: str) -> float:

@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import filterfalse, islice
+from itertools import islice
 
 _LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
 _OTHER_PAGES = (
@@ -50,7 +50,8 @@ def encoding_of(data: bytes, name: str, expected: Iterable[str] = ()) -> str:
         if encoding != "utf-8":
             byte = stream.buffer.tell() - len(error.object) + error.start
             raise ValueError(f"{name} is damaged at byte {byte}. Save it again.") from error
-    sample = b"".join(islice(filterfalse(bytes.isascii, io.BytesIO(data)), _SAMPLED_LINES))
+    accented = (line for line in io.BytesIO(data) if not line.isascii())
+    sample = b"".join(islice(accented, _SAMPLED_LINES))
     words = [word.casefold() for word in expected if not word.isascii()]
     found = {}
     for page in (*_LATIN_PAGES, *_OTHER_PAGES):

@@ -34,5 +34,6 @@ def same_unit(first: str, second: str) -> bool:
     is_prefix = first[1:] == second[1:] not in ("", "in") or (first[1:2] + second[1:2]).isupper()
     if {first[:1], second[:1]} == {"m", "M"} and is_prefix:
         return False
-    first, second = first.lower(), second.lower()
+    first = first.lower()
+    second = second.lower()
     return _SPELLINGS.get(first, first) == _SPELLINGS.get(second, second)

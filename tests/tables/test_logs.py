@@ -104,6 +104,7 @@ SAVED = {
     "inches in a remark": csv(CLEAN.assign(note="x")).replace(",x", ',2" pipe', 1),
     "remark of two lines": csv(CLEAN.assign(note="door\nopen")),
     "date beside a clock": csv(dated("%X").assign(Date=MOMENTS.strftime("%d/%m/%Y"))),
+    "date in eight figures": csv(dated("%X").assign(date=MOMENTS.strftime("%Y%m%d"))),
     "durations": csv(CLEAN.assign(time=MOMENTS - pd.Timestamp("2024-03-01"))),
     "uptime": csv(CLEAN.assign(time=TIME + 1.7e9)),
 }
@@ -204,6 +205,7 @@ REFUSED = {
     "no such day": (inserted(csv(dated("%F %X")), 9, "2024-02-31 23:59:20,1,1"), "row 9.*date"),
     "no such clock": (inserted(csv(dated("%X")), 9, "23:79:20,1,1"), "row 9.*23:79"),
     "date lost": (inserted(csv(dated("%F %X")), 9, "23:59:20,1,1"), "row 9.*no date"),
+    "date as a count of days": (csv(dated("%X").assign(date=45352)), "row 2, column 'date'"),
     "one stamp": (csv(CLEAN.assign(time=5)), "same time"),
     "no header": (csv(header=False), "Write the names above"),
     "no rows": ("time,level,valve\n", "no time under 'time'"),
@@ -271,6 +273,14 @@ def test_rows_that_share_a_stamp_are_spread_over_it(read, first, count, order):
 
 def test_a_stamp_is_not_spread_over_a_pause(times):
     assert times(0, 0, 1, 1, 60, 60, 61, 61) == [0, 0.5, 1, 1.5, 60, 60.5, 61, 61.5]
+
+
+@pytest.mark.parametrize("stamps", [(45352.5, 45352.50002), (20240301235959, 20240302000000)])
+def test_a_number_that_may_be_a_date_needs_a_unit(times, stamps):
+    with pytest.raises(ValueError, match=r"row 2.*may be a date"):
+        times(*stamps)
+    assert times(*stamps, header="time (s)") == [0, stamps[1] - stamps[0]]
+    assert times(45352.5, 45353) == [0, 0.5]
 
 
 def test_short_clocks_are_told_apart_or_refused(times):
