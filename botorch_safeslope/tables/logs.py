@@ -99,7 +99,7 @@ class _Reader:
             name: column.read(block.column(self._places[name]))
             for name, column in self._columns.items()
         }
-        has_number = np.logical_or.reduce(list(filled.values()))
+        has_number: np.ndarray = np.logical_or.reduce(list(filled.values()))
         is_sample = self._samples_in(block, filled.get("time", has_number))
         rows = np.flatnonzero(is_sample)
         block.check_widths(rows)
@@ -178,7 +178,7 @@ class _Reader:
             self._drop_cut_row(block, is_sample, is_short)
         is_timed = "time" in self._columns
         for row in np.flatnonzero(~is_sample & (block.widths > 0)):
-            line = block.line(row)
+            line = block.line(int(row))
             is_units = self._units_row is not None and line.number == self._units_row.number
             if is_units or is_comment_or_header(line, self._table):
                 continue
