@@ -19,7 +19,9 @@ def split_header(header: str) -> tuple[str, str]:
 
 def without_unit(text: str, unit: str) -> str:
     """Return `12 s` as `12`, if the unit is `s`."""
-    return text.removesuffix(unit).strip() or text if unit else text
+    if not unit or unit.isdigit():  # The unit "1" is never written after a number.
+        return text
+    return text.removesuffix(unit).strip() or text
 
 
 def same_unit(first: str, second: str) -> bool:
@@ -32,5 +34,6 @@ def same_unit(first: str, second: str) -> bool:
     is_prefix = first[1:] == second[1:] not in ("", "in") or (first[1:2] + second[1:2]).isupper()
     if {first[:1], second[:1]} == {"m", "M"} and is_prefix:
         return False
-    first, second = first.lower(), second.lower()
+    first = first.lower()
+    second = second.lower()
     return _SPELLINGS.get(first, first) == _SPELLINGS.get(second, second)
