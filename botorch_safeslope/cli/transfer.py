@@ -10,7 +10,7 @@ from pathlib import Path
 
 from botorch_safeslope.cli.display import Reply, command_line
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.study.facts import Trial
+from botorch_safeslope.study.facts import Trial, logs_of
 from botorch_safeslope.study.journal import intact_trials, is_journal
 from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import Problem
@@ -39,7 +39,7 @@ def import_table(options: Namespace) -> Reply:
 
 
 def export(options: Namespace) -> Reply:
-    trials, problem = _all_trials(Path(options.study).expanduser())
+    trials, problem, journal = _all_trials(Path(options.study).expanduser())
     names = [*problem.space.inputs, *problem.outputs] if problem else []
     names += [name for trial in trials for name in (*trial.x, *(trial.values or ()))]
     blank = dict.fromkeys(names)
@@ -56,7 +56,12 @@ def export(options: Namespace) -> Reply:
         [n for n in part if n not in taken] for part in (["trial"], ["source", "time"])
     )
     columns = list(dict.fromkeys([*before, *names, "outcome", *after, "note"]))
+    remark = ""
+    if logs := len(logs_of(trials)):
+        remark = f"The table leaves out {counted(logs, 'log')}. Logs are kept in {journal}."
     if options.output in (None, "-"):
+        if remark:
+            warn(remark)
         write_csv(rows, text := io.StringIO(), columns=columns)
         return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
     output = Path(options.output).expanduser()
@@ -64,7 +69,7 @@ def export(options: Namespace) -> Reply:
     if output.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"export writes CSV, which Excel opens. Try {output.with_suffix('.csv')}.")
     write_csv(rows, output, columns=columns)
-    return Reply(f"Wrote {counted(len(rows), 'trial')} to {output}.")
+    return Reply(f"Wrote {counted(len(rows), 'trial')} to {output}. {remark}".strip())
 
 
 def report(options: Namespace) -> Reply:
@@ -84,12 +89,15 @@ def report(options: Namespace) -> Reply:
     return Reply(f"Wrote {write_report(source, output)}")
 
 
-def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
-    """Return the trials of a study file or of a journal, whatever else is wrong with it."""
+def _all_trials(path: Path) -> tuple[list[Trial], Problem | None, Path | None]:
+    """Return the trials of a study file or of a journal, whatever else is wrong with it.
+
+    With them come the problem and the journal's path.
+    """
     if is_journal(path):
-        return intact_trials(path)
+        return *intact_trials(path), path
     try:
-        record = Study.load(path).engine.record
+        engine = Study.load(path).engine
     except (ValueError, TypeError, OSError) as error:
         journal = journal_of(path, {})
         with suppress(ValueError, OSError):
@@ -98,8 +106,8 @@ def _all_trials(path: Path) -> tuple[list[Trial], Problem | None]:
             raise
         rescued = intact_trials(journal)
         warn(f"The study cannot be opened, so the trials are read from {journal} alone. {error}")
-        return rescued
-    return record.trials, record.problem
+        return *rescued, journal
+    return engine.record.trials, engine.problem, engine.journal_path
 
 
 def _require_replaceable(output: Path, study: str) -> None:

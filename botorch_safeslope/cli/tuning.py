@@ -6,6 +6,8 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import chdir, nullcontext
+from pathlib import Path
 from typing import Any, get_args
 
 from botorch_safeslope.cli import display
@@ -32,7 +34,7 @@ def ask(options: Namespace) -> Reply:
     readings += [] if learner is None else ["--log", "FILE"]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
-        if _replaced_ask(record, point.parameters) is not None:
+        if record.withdrawn or _replaced_ask(record, point.parameters) is not None:
             readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
         lines = [
             f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
@@ -64,7 +66,7 @@ def tell(options: Namespace) -> Reply:
         raise ValueError("A failed trial has no readings. Leave them out, or leave out --failed.")
     has_reading = any(readings.get(name) is not None for name in problem.bounds)
     if not (has_reading or options.failed or options.log):
-        example = " ".join(f"{name}=..." for name in problem.measured)
+        example = " ".join(f"{name}=..." for name in problem.measured) or "--log FILE"
         raise ValueError(f"No reading is given. Add {example}, or --failed.")
     x = _told_point(study, given)
     asked = record.asked_as(problem.space.read(x, "The trial"))
@@ -92,7 +94,8 @@ def tell(options: Namespace) -> Reply:
 
 def cancel(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    given, waiting = read_values(options.values, study.engine.problem), study.pending
+    given = read_values(options.values, study.engine.problem)
+    waiting = [*study.pending, *_withdrawn(study)]
     for name in given.keys() - study.engine.problem.space.inputs.keys():
         raise ValueError(f"{name} is an output. Name an ask by its parameters.")
     chosen = [x for x in waiting if matches(given, x)]
@@ -114,6 +117,7 @@ def undo(options: Namespace) -> Reply:
         text = f"Took back the import of {counted(len(gone), 'trial')}."
     else:
         readings = "failed" if gone[0].values is None else display.typed(dict(gone[0].values))
+        readings = readings or "a log"
         text = f"Took back trial {first + 1} at {display.typed(gone[0].x)}: {readings}."
     if study.pending:
         text += f"\n{_listed(study.pending)}"
@@ -146,9 +150,17 @@ def run(options: Namespace) -> Reply:
 
     study = Study.load(options.study)
     context = read_context(options.values, study.engine.problem)
-    study.run(
-        measure, options.budget, context=context, stop_early=not options.keep_going, restore=restore
-    )
+    # A rig may name its log by a relative path, which counts from the study's folder. A command
+    # runs there anyway, and a function must write its log there too.
+    folder = Path(options.study).expanduser().parent
+    with nullcontext() if study._search.learner is None else chdir(folder):
+        study.run(
+            measure,
+            options.budget,
+            context=context,
+            stop_early=not options.keep_going,
+            restore=restore,
+        )
     return _summary(study, context)
 
 
@@ -186,6 +198,10 @@ def _summary(study: Study, context: Point | None) -> Reply:
     for row, x in enumerate(study.pending):
         remark = " (asked before a trial that went wrong: cancel it)" * (x in doubtful)
         lines.append((" " * 9 if row else "\nWaiting: ") + display.typed(x) + remark)
+    withdrawn = _withdrawn(study)
+    if withdrawn:
+        lines.append("")
+    lines += [f"Withdrawn: {display.typed(x)} (tell it, or cancel it)" for x in withdrawn]
     data = {
         "status": outlook.status,
         "reason": outlook.reason,
@@ -196,6 +212,7 @@ def _summary(study: Study, context: Point | None) -> Reply:
         "start": display.assessment_data(start),
         "pending": study.pending,
         "doubtful": doubtful,
+        "withdrawn": withdrawn,
     }
     return Reply("\n".join(lines), data)
 
@@ -216,6 +233,7 @@ def _told_point(study: Study, given: Point) -> Point:
     if not lacking:
         return given
     waiting = study.pending or [ask.assessment.parameters for ask in study.engine.record.lapsed]
+    waiting += _withdrawn(study)
     if not waiting:
         example = " ".join(f"{name}=..." for name in lacking)
         raise ValueError(f"No ask is waiting. Ask first, or say what was tried: {example}")
@@ -239,6 +257,10 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
     """Return an ask in the context of `x` that someone may still be running."""
     context = {name: x[name] for name in record.problem.space.context}
     return next((old for old in record.replaced if matches(context, old) and old != x), None)
+
+
+def _withdrawn(study: Study) -> list[Point]:
+    return [withdrawal.x for withdrawal in study.engine.record.withdrawn]
 
 
 def _listed(waiting: Sequence[Point]) -> str:

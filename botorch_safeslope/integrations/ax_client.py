@@ -75,7 +75,8 @@ class StudyClient(Client):
         engine = self.node.study.engine
         problem, record = engine.problem, engine.current_record()
         recommended = None if problem.space.context else self.node.study.recommend()
-        read = best_reading(problem, engine.policy, Evidence(tuple(record.trials)))
+        evidence = Evidence(tuple(record.trials), withdrawn=record.assumed_failures)
+        read = best_reading(problem, engine.policy, evidence)
         for best in filter(None, (recommended, read)):
             for index, trial in self.node.experiment.trials.items():
                 for arm in (it for it in trial.arms if matches(best.parameters, it.parameters)):

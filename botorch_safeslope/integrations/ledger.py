@@ -62,7 +62,7 @@ class Ledger:
         result is old if the study has its readings at its point, and it answers no open ask.
         """
         stored = [
-            (trial.x, dict(trial.values or _FAILURE))
+            (trial.x, dict(_FAILURE if trial.values is None else trial.values))
             for trial in self.study.engine.current_record().trials
         ]
         for trial in trials:

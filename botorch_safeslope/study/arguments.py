@@ -17,15 +17,13 @@ from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, by_name, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
-from botorch_safeslope.study.facts import HUGE
+from botorch_safeslope.study.facts import HUGE, storable
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.problem import Problem
 
 MAX_INPUTS = 100
 MAX_OUTPUTS = 100
 MAX_STARTS = 200
-# A reading of inf is stored as this stand-in for "blew up".
-_BLOWN = 1e50
 _COLUMNS = ("trial", "outcome", "note")
 
 
@@ -62,8 +60,6 @@ def checked_problem(
         )
     require_known(noise, bounds, "noise")
     require_known(dict.fromkeys(unmeasured), bounds, "unmeasured")
-    if len(unmeasured) == len(bounds):
-        raise ValueError("unmeasured names every output, so a trial would give nothing.")
     if not all(isinstance(unit, str) for unit in units.values()):
         raise TypeError(f"units must map names to text, got {units!r:.80}.")
     return Problem(
@@ -83,6 +79,8 @@ def checked_problem(
 def with_simulator(problem: Problem, simulator: Any) -> tuple[Problem, dict[str, Any] | None]:
     """Check that a simulator suits the problem. Return that, and the simulator's description."""
     inputs = list(problem.space.inputs)
+    if not problem.measured and not isinstance(simulator, Learner):
+        raise ValueError("unmeasured names every output, so a trial would give nothing.")
     if isinstance(simulator, Simulator):
         simulator.require_signature(inputs, load=False)
         return problem, simulator.describe()
@@ -118,7 +116,7 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
         if isinstance(value, Decimal | Fraction) or type(value) is int:
             value = float(Decimal(value) if isinstance(value, int) else value)  # Of any size.
         if not math.isnan(number := as_number(value, name, finite=False)):
-            values[name] = number if math.isfinite(number) else math.copysign(_BLOWN, number)
+            values[name] = storable(number)
     # What is only recorded cannot say that a trial blew up.
     return {n: value for n, value in values.items() if n in problem.bounds or abs(value) < HUGE}
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
-from botorch_safeslope.checks import as_array
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import (
     UNKNOWN,
@@ -20,6 +19,7 @@ from botorch_safeslope.study.facts import (
     Trial,
     Verdict,
 )
+from botorch_safeslope.study.stored_log import StoredLog, write_log
 
 Json = dict[str, Any]
 _Kind = TypeVar("_Kind")
@@ -55,6 +55,11 @@ def read_point(stored: Any) -> Point:
         if not isinstance(value, str | bool):
             read_number(value)
     return dict(stored)
+
+
+def read_values(stored: Any) -> dict[str, float]:
+    """Read finite numbers by name."""
+    return {name: read_number(value) for name, value in stored.items()}
 
 
 # Journals of release 0.2.0 hold only these sentences, and no `cause` or `unfinished`.
@@ -121,11 +126,14 @@ def read_verdict(stored: Any) -> Verdict:
 
 def write_trial(trial: Trial) -> Json:
     """What was expected is left out: the ask holds it, or the verdict's line."""
-    stored = {"x": trial.x, "values": trial.values, "source": trial.source, "time": trial.time}
+    stored: Json = {"x": trial.x, "values": trial.values}
+    stored |= {"source": trial.source, "time": trial.time}
     if trial.note:
         stored["note"] = trial.note
     if trial.log is not None:
-        stored["log"] = {name: values.tolist() for name, values in trial.log.items()}
+        stored["log"] = write_log(trial.log)
+    if trial.told is not None:
+        stored["told"] = list(trial.told)
     if trial.verdict is not None:
         stored["verdict"] = write_verdict(trial.verdict)
     return stored
@@ -137,14 +145,29 @@ def read_trial(stored: Any) -> Trial:
         raise ValueError(f"{stored['source']!r:.40} is no source")
     return Trial(
         read_point(stored["x"]),
-        None if values is None else {name: read_number(value) for name, value in values.items()},
+        None if values is None else read_values(values),
         expect(stored.get("note", ""), str),
         stored["source"],
         expect(stored["time"], str),
         verdict=read_verdict(stored["verdict"]) if "verdict" in stored else None,
-        log={k: as_array(v, k) for k, v in stored["log"].items()} if "log" in stored else None,
+        log=StoredLog(expect(stored["log"], dict)) if "log" in stored else None,
+        told=tuple(expect(name, str) for name in stored["told"]) if "told" in stored else None,
         is_source_guessed=expect(stored.get("is_source_guessed", False), bool),
     )
+
+
+def write_score(row: int, trial: Trial) -> Json:
+    """Return what changes when a trial's log is scored again."""
+    stored: Json = {"trial": row + 1, "values": trial.values}
+    if trial.verdict is not None:
+        stored["verdict"] = write_verdict(trial.verdict)
+    return stored
+
+
+def with_score(trial: Trial, stored: Any) -> Trial:
+    """Return a trial with the readings and the verdict that `write_score` stored."""
+    verdict = read_verdict(stored["verdict"]) if "verdict" in stored else trial.verdict
+    return replace(trial, values=read_values(stored["values"]), verdict=verdict)
 
 
 def write_outlook(outlook: Outlook) -> Json:

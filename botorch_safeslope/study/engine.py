@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -27,15 +27,16 @@ from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
-from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Trial
+from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Trial, logs_of
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
 from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.record import Record
+from botorch_safeslope.study.scoring import rescored
 from botorch_safeslope.study.search import SearchReport
-from botorch_safeslope.study.status import change_of_release, decide
+from botorch_safeslope.study.status import change_of_release, decide, waiting_withdrawals
 from botorch_safeslope.study.summary import newest_outlook
 
 MAX_TRIALS = 10_000
@@ -110,6 +111,27 @@ class Engine:
                 self._journal.append({**self._unsaved_settings, "time": _now()})
                 self._unsaved_settings = None
 
+    def rescore(self) -> None:
+        """Score the logs again, if the reference test or the learner has changed since."""
+        learner = self.search.learner
+        with self._lock:
+            if learner is None or not any(trial.is_stale for trial in self.record.trials):
+                return
+            changed, messages = rescored(self.problem, learner, self.record.trials)
+            scores = [codec.write_score(row, trial) for row, trial in changed.items()]
+            event = {"event": "rescore", "scores": scores}
+            try:
+                self._commit(event)
+            except JournalError:  # A journal that is read-only stays stale, and is scored anew.
+                self._commit(event, write=False)
+        for message in messages:
+            warn(message)
+
+    def withdraw(self, x: Point, shown: Mapping[str, float]) -> None:
+        """Keep a point from being asked or recommended, until it is told or cancelled."""
+        with self._serving():
+            self._commit({"event": "withdraw", "x": x, "shown": dict(shown)})
+
     def tell(self, trial: Trial) -> None:
         """Put a trial on disk, then judge it."""
         with self._serving(refresh=False):
@@ -154,6 +176,7 @@ class Engine:
             else:
                 trial = as_count(trial, "trial", most=len(self.record.trials))
                 self._commit({"event": "retract", "trial": trial})
+                self.rescore()
 
     def ask(self, context: Point) -> Assessment:
         """Return the ask that waits in this context, or record a new one."""
@@ -185,9 +208,10 @@ class Engine:
             return self._hand_out(list(map(_with_warning, points)), in_batch=True)
 
     def cancel(self, points: Sequence[Point]) -> None:
-        """Drop waiting asks, all or none."""
+        """Drop waiting asks and withdrawn points, all or none."""
         with self._serving(refresh=False):
-            pending, found = self.record.pending, []
+            pending = [*self.record.pending, *(it.x for it in self.record.assumed_failures)]
+            found = []
             for x in points:
                 if (point := next((it for it in pending if matches(it, x)), None)) is None:
                     waiting = ", ".join(map(describe_point, pending)) or "none"
@@ -218,10 +242,15 @@ class Engine:
                 survey = self._search().survey(self._evidence())
             except NoSafePointError as error:
                 survey = SearchReport.blocked(str(error))
+            if self.search.learner is not None:
+                evidence = self._evidence()
+                refutation = self.search.loaded.refutation(evidence)
+                lacks_log = not logs_of(evidence.trials)
+                survey = replace(survey, refutation=refutation, lacks_log=lacks_log)
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
-            reason += remark + change_of_release(self.record)
+            reason += waiting_withdrawals(self.record) + remark + change_of_release(self.record)
             if remark and known is not None and known.reason == reason:
                 return known
             outlook = Outlook(
@@ -238,7 +267,7 @@ class Engine:
             obstacle = f"The search cannot go on: {error}"
         # This one is not recorded, so that a mended simulator is tried again.
         with self._serving():
-            evidence = replace(self._weigh(self.record.trials), owed=())
+            evidence = replace(self._weigh_all(), owed=())
             best = best_reading(self.problem, self.policy, evidence)
             survey = SearchReport.blocked(obstacle, best)
             return Outlook(*decide(self.problem, self.policy, evidence, survey, None), best)
@@ -298,6 +327,7 @@ class Engine:
                 return
             if refresh:
                 self._refresh()
+            self.rescore()  # Another program may have ended before it could.
             self._is_serving, calls = True, self.search.calls
             try:
                 yield
@@ -311,9 +341,9 @@ class Engine:
         """Return the newest outlook that still holds, or else the status by the trials alone."""
         outlook, caveat = newest_outlook(self.record)
         if outlook is None:
-            evidence = self._weigh(self.record.trials)
+            evidence = self._weigh_all()
             status, reason = decide(self.problem, self.policy, evidence, SearchReport(), None)
-            outlook = Outlook(status, reason)
+            outlook = Outlook(status, reason + waiting_withdrawals(self.record))
         if caveat:
             return replace(outlook, reason=f"{outlook.reason} {caveat} {self._refusal}")
         return outlook
@@ -334,10 +364,13 @@ class Engine:
     def _weigh(self, trials: Sequence[Trial]) -> Evidence:
         return weigh(self.problem, self.policy, trials)
 
+    def _weigh_all(self) -> Evidence:
+        return weigh(self.problem, self.policy, self.record.trials, self.record.assumed_failures)
+
     def _evidence(self) -> Evidence:
         self._judge_waiting_trials()
         self._review()
-        return self._weigh(self.record.trials)
+        return self._weigh_all()
 
     def _judge_waiting_trials(self, foreseen: Assessment | None = None) -> None:
         """`foreseen` is what the last outlook expected of the newest trial."""

@@ -28,6 +28,7 @@ class Evidence:
         reserve: An ask must keep this share of the largest margin that a measured point has.
             At 1, the ask is that point.
         drifting: Whether an alarm has named drift.
+        withdrawn: Failures in place of the points whose refused logs showed a broken limit.
     """
 
     trials: tuple[Trial, ...] = ()
@@ -37,6 +38,7 @@ class Evidence:
     calm_needed: int = 0
     reserve: float = 0.0
     drifting: bool = False
+    withdrawn: tuple[Trial, ...] = ()
 
     @property
     def is_grounded(self) -> bool:
@@ -46,11 +48,13 @@ class Evidence:
         return not all(trial.blew_up for trial in self.trials)
 
 
-def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence:
+def weigh(
+    problem: Problem, policy: Policy, trials: Sequence[Trial], withdrawn: tuple[Trial, ...] = ()
+) -> Evidence:
     """Return the evidence of judged trials."""
     doubted = bool(trials and trials[0].verdict and trials[0].verdict.doubted)
     repeated = doubted and any(matches(trials[0].aim, trial.aim) for trial in trials[1:])
-    owed = _unmeasured_starts(problem, trials[doubted:])
+    owed = _unmeasured_starts(problem, [*trials[doubted:], *withdrawn])
 
     alarm, calm, calm_since_danger, lasting, drifting = "", 0, None, 0.0, False
     for trial in trials:
@@ -82,12 +86,13 @@ def weigh(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> Evidence
         calm_needed=needed,
         reserve=max(reserve, lasting),
         drifting=drifting,
+        withdrawn=withdrawn,
     )
 
 
 def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assessment | None:
     """Return the trial with the best objective, among points whose every reading was safe."""
-    safe = _measured_safe(problem, evidence.trials)
+    safe = _measured_safe(problem, [*evidence.trials, *evidence.withdrawn])
     whole = [(x, values) for x, values in safe if problem.objective in values]
     if not whole:
         return None
@@ -108,7 +113,9 @@ def safe_setting(record: Record, last: Point | None, *, is_calm: bool) -> Point 
     That is the recommendation, if it was measured safe and all went well. Otherwise it is the
     point measured safe with most margin, or else a start.
     """
-    problem, trials, outlook = record.problem, record.trials, record.outlook
+    problem = record.problem
+    outlook = record.outlook
+    trials = [*record.trials, *record.assumed_failures]
     last = last or (trials[-1].x if trials else problem.starts[0])
     context = {name: last[name] for name in problem.space.context if name in last}
     safe = [

@@ -16,6 +16,13 @@ Outcome: TypeAlias = Literal["safe", "unchecked", "unsafe", "failed"]
 
 # A reading of this size only says "blew up", whatever the output's scale.
 HUGE = 1e30
+# A reading of inf is stored as this stand-in for "blew up".
+_BLOWN = 1e50
+
+
+def storable(reading: float) -> float:
+    """Return a reading as a finite float, which a journal can hold."""
+    return float(reading) if math.isfinite(reading) else math.copysign(_BLOWN, reading)
 
 
 class Status(StrEnum):
@@ -161,11 +168,14 @@ class Trial:
 
     Attributes:
         values: The readings by name, without the missing ones; `None` for a failure.
+            A trial with a log may have none.
         time: When it was told, in ISO 8601; empty if that is not known.
         expected: What was predicted before it.
         verdict: `None` until it has been judged.
         dialled: The ask that it stands for, if its values were set a little off.
         log: What a learner keeps of the trial's signals, by name.
+        told: Beside a log, the names of the readings that the user gave; `None` if that is unknown.
+        is_stale: Its log was scored for another reference test, or by another learner.
         is_source_guessed: Its journal did not store `source`, which then serves the search alone.
     """
 
@@ -178,6 +188,8 @@ class Trial:
     verdict: Verdict | None = None
     dialled: Assessment | None = None
     log: Mapping[str, Array] | None = None
+    told: tuple[str, ...] | None = None
+    is_stale: bool = False
     is_source_guessed: bool = False
 
     @property

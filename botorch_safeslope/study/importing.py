@@ -68,8 +68,9 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
             point = problem.space.read(x, "It")
             values = checked_readings(problem, {n: row.cells.get(n) for n in outputs})
             if not values.keys() & problem.bounds and not marks:
+                wanted = " or ".join(problem.measured or problem.bounds)
                 raise ValueError(
-                    f"It has no reading of {' or '.join(problem.measured)}. If that trial failed, "
+                    f"It has no reading of {wanted}. If that trial failed, "
                     "write 'failed' in a column named outcome; otherwise delete the row."
                 )
         except (TypeError, ValueError) as error:

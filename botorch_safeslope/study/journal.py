@@ -10,14 +10,14 @@ from typing import Any
 
 from botorch_safeslope.errors import JournalError, warn
 from botorch_safeslope.study import journal_v1
-from botorch_safeslope.study.codec import Json, read_trial
+from botorch_safeslope.study.codec import Json, read_trial, with_score
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.journal_file import JournalFile
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.record import DERIVED_EVENTS, Record
 
 FORMAT = "safeslope-journal"
-VERSION = 3
+VERSION = 4
 _HEADER_START = json.dumps({"format": FORMAT})[:-1]
 _UNUSABLE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError)
 
@@ -221,10 +221,14 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
             elif content["event"] == "undo":
                 groups.pop()
             elif content["event"] == "retract":
-                places = [(group, i) for group in groups for i in range(len(group))]
-                group, place = places[content["trial"] - 1]
+                group, place = _place_of(content["trial"], groups)
                 del group[place]
                 groups = [group for group in groups if group]
+            elif content["event"] == "rescore":
+                for score in content["scores"]:
+                    group, place = _place_of(score["trial"], groups)
+                    if (trial := group[place]) is not None:
+                        group[place] = with_score(trial, score)
         except (*_UNUSABLE, RecursionError):
             damaged.append(str(number))
             groups += [[None]] * ('"values"' in line)
@@ -235,6 +239,11 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
         f"{', '.join(damaged) or 'none':.200}. Compare them with your own notes."
     )
     return [trial for group in groups for trial in group if trial is not None], problem
+
+
+def _place_of(number: int, groups: list[list[Trial | None]]) -> tuple[list[Trial | None], int]:
+    places = [(group, place) for group in groups for place in range(len(group))]
+    return places[number - 1]
 
 
 def is_journal(path: Path) -> bool:

@@ -125,6 +125,11 @@ class Problem:
             relation, bound = (">=", self.bounds[name].lower)
         return f"{name} {relation} {bound + 0.0:.6g} {self.units.get(name, '')}".strip()
 
+    def breach_text(self, shown: Mapping[str, float]) -> str:
+        """Return a trial's least values as text, such as "overshoot of at least 2 K"."""
+        parts = [f"{name} of at least {self.amount(name, value)}" for name, value in shown.items()]
+        return " and ".join(parts)
+
     def describe(self) -> Json:
         """Return the JSON values that `read` takes."""
         space = self.space

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,11 +12,11 @@ from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Outlook, Trial
+from botorch_safeslope.study.facts import UNKNOWN, Assessment, Outlook, Trial, logs_of
 from botorch_safeslope.study.problem import Problem, matches
 
 # Events that follow from the trials. One that a reader wrote does not lock the writer out.
-DERIVED_EVENTS = ("ask", "outlook", "verdict", "calls")
+DERIVED_EVENTS = ("ask", "outlook", "verdict", "calls", "rescore")
 # A told point this near to an asked one, as a share of each range, is that ask as it was dialled.
 _DIALLED = 0.01
 _REMEMBERED_ASKS = 64
@@ -28,6 +28,37 @@ class Ask(NamedTuple):
     assessment: Assessment
     in_batch: bool
     after: int  # The number of trials that it rests on.
+
+
+class Withdrawal(NamedTuple):
+    """A point whose log was refused, and showed a broken limit.
+
+    Attributes:
+        failures: What a search sees in its place: a failure at the told point, and one at the ask
+            if that was dialled a little off.
+        shown: By output, the least that it reached.
+        after: The number of trials before it.
+        beside: The asks of a batch that were waiting then.
+    """
+
+    failures: tuple[Trial, ...]
+    shown: Mapping[str, float]
+    after: int
+    beside: Sequence[Ask]
+
+    @property
+    def x(self) -> Point:
+        """The point that was told."""
+        return self.failures[0].x
+
+    def is_at(self, x: Point) -> bool:
+        """Say whether `x` is the told point or its ask."""
+        return any(matches(failure.x, x) for failure in self.failures)
+
+    def is_answered(self, trials: Sequence[Trial]) -> bool:
+        """Say whether its point was told since. A table's rows are older trials, and no answer."""
+        told = [trial for trial in trials[self.after :] if trial.source != "imported"]
+        return any(self.is_at(trial.x) for trial in told)
 
 
 class Edition(NamedTuple):
@@ -72,6 +103,7 @@ class Record:
         self._current: set[int] = set()
         self._recent: list[Assessment] = []
         self._undo: list[_Before] = []
+        self._withdrawals: list[Withdrawal] = []  # An answered one stays, in case of an undo.
 
     @property
     def settings(self) -> Json:
@@ -88,16 +120,28 @@ class Record:
         """The points of the waiting asks."""
         return [ask.assessment.parameters for ask in self.waiting]
 
+    @property
+    def withdrawn(self) -> list[Withdrawal]:
+        """The withdrawals that have been neither told nor cancelled."""
+        return [it for it in self._withdrawals if not it.is_answered(self.trials)]
+
+    @property
+    def assumed_failures(self) -> tuple[Trial, ...]:
+        """What a search sees in place of the withdrawn points."""
+        return tuple(failure for it in self.withdrawn for failure in it.failures)
+
     def is_current(self, after: int) -> bool:
         """Say whether the outlook after this many trials rests on the newest settings."""
         return after in self._current
 
     def doubtful(self) -> list[Point]:
         """Return the waiting points that were asked before an alarm, a ban or a failure."""
+        beside_withdrawn = [ask for withdrawal in self.withdrawn for ask in withdrawal.beside]
         return [
             ask.assessment.parameters
             for ask in self.waiting
-            if any(
+            if ask in beside_withdrawn
+            or any(
                 self.problem.bans(trial) or (trial.verdict and trial.verdict.alarm)
                 for trial in self.trials[ask.after :]
             )
@@ -135,6 +179,10 @@ class Record:
                 self._ask(event["points"], codec.expect(event["batch"], bool))
             case "cancel":
                 self._cancel([codec.read_point(x) for x in event["points"]])
+            case "withdraw":
+                self._withdraw(codec.read_point(event["x"]), codec.read_values(event["shown"]))
+            case "rescore":
+                self._rescore(event["scores"])
             case "undo":
                 self._take_back()
             case "retract":
@@ -163,8 +211,10 @@ class Record:
 
     def _change_settings(self, settings: Json, release: str) -> None:
         problem = Problem.read(settings)
-        _require_fit(problem, [trial.x for trial in self.trials])
+        _require_fit(problem, [trial.x for trial in (*self.trials, *self.assumed_failures)])
         self.trials[:] = [_under(problem, self.problem, trial) for trial in self.trials]
+        if settings.get("simulator") != self.settings.get("simulator"):
+            self._mark_logs_stale()
         self.problem = problem
         self.calls.append(0)  # The old simulations may no longer count, so the budget begins anew.
         self.editions.append(Edition(len(self.trials), settings, release))
@@ -219,10 +269,48 @@ class Record:
 
         self.waiting = kept(self.waiting)
         self._undo = [before._replace(waiting=kept(before.waiting)) for before in self._undo]
+        for withdrawal in self.withdrawn:
+            if any(map(withdrawal.is_at, points)):
+                self._withdrawals.remove(withdrawal)
+                self._current = set()
+
+    def _withdraw(self, x: Point, shown: Mapping[str, float]) -> None:
+        """Drop the asks that a failure at `x` would, and keep the point until it is answered."""
+        _require_fit(self.problem, [x])
+        asked = self.asked_as(x)
+        failures = [Trial(x, None, source="told" if asked is None else "asked")]
+        if asked is not None and not matches(asked.parameters, x):
+            failures.append(Trial(asked.parameters, None, source="asked"))
+        kept = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
+        dropped = [ask.assessment for ask in self.waiting if ask not in kept]
+        if not any(withdrawal.is_at(x) for withdrawal in self.withdrawn):
+            self._withdrawals.append(Withdrawal(tuple(failures), shown, len(self.trials), kept))
+        self.waiting = kept
+        self.lapsed = [ask for ask in self.lapsed if not matches(ask.assessment.parameters, x)]
+        self.replaced = [ask.parameters for ask in dropped if ask is not asked]
+        self._recent = [*self._recent, *dropped][-_REMEMBERED_ASKS:]
+        self._undo = [before._replace(waiting=[]) for before in self._undo]
+        self._current = set()
+
+    def _mark_logs_stale(self) -> None:
+        for row, trial in enumerate(self.trials):
+            if trial.log is not None:
+                self.trials[row] = replace(trial, is_stale=True)
+
+    def _rescore(self, scores: Sequence[Json]) -> None:
+        """Take in the trials that have changed. After that, none is stale."""
+        trials = [replace(trial, is_stale=False) for trial in self.trials]
+        for score in scores:
+            row = self._row(score)
+            trials[row] = codec.with_score(trials[row], score)
+        self.trials[:] = trials
+        if scores:
+            self._drop_certificates()
 
     def _take_back(self) -> None:
         count, self.waiting = self._undo.pop()
         del self.trials[count:]
+        self._withdrawals = [it._replace(after=min(it.after, count)) for it in self._withdrawals]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
         self._current &= set(self.outlooks)
         self._recent, self.replaced = [], []
@@ -230,7 +318,12 @@ class Record:
 
     def _retract(self, row: int) -> None:
         """Take out one trial. All that was certified after it rested on it."""
-        del self.trials[row]
+        gone = self.trials.pop(row)
+        if gone.log is not None and not logs_of(self.trials[:row]):  # It was the reference test.
+            self._mark_logs_stale()
+        self._withdrawals = [
+            it._replace(after=it.after - 1) if it.after > row else it for it in self._withdrawals
+        ]
         for later, trial in enumerate(self.trials[row:], row):
             # The trial that was taken out may have been the cause of a safe trial's alarm.
             if trial.verdict and trial.verdict.alarm and not self.problem.went_wrong(trial):

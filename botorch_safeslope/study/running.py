@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,6 +18,8 @@ from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.evidence import safe_setting
 from botorch_safeslope.study.facts import Status
+
+_LONGEST_NAME = 500
 
 
 def run_trials(
@@ -100,6 +103,8 @@ class _Rig:
 
     def _went_wrong(self) -> bool:
         record = self._engine.record
+        if self._x is not None and any(it.is_at(self._x) for it in record.withdrawn):
+            return True
         last = record.trials[-1] if record.trials else None
         return last is not None and last.x == self._x and record.problem.went_wrong(last)
 
@@ -136,6 +141,15 @@ def contexts_in_turn(given: Any) -> Iterator[Any]:
         raise TypeError(f"context must be a dict, a list of them or a function, got {given!r:.80}.")
     # Not made a list first, since it may have no end.
     return itertools.chain(itertools.cycle(given), [None])
+
+
+def without_log(readings: Any) -> Any:
+    """Return what a rig gave, fit to be printed: a log is left out, unless it is a file's name."""
+    if not hasattr(readings, "keys") or "log" not in readings:
+        return readings
+    log = readings["log"]
+    is_name = isinstance(log, str | os.PathLike) and len(str(log)) <= _LONGEST_NAME
+    return dict(readings) | {"log": log if is_name else "..."}
 
 
 def readings_of(rig: Any, x: Point, names: Sequence[str]) -> Any:

@@ -27,6 +27,8 @@ class SearchReport:
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
         sees_far: Whether a simulator speaks for the objective away from the trials.
+        refutation: Why a learner's members cannot explain their logs, if they cannot.
+        lacks_log: Whether a learner still waits for its first log.
     """
 
     best: Assessment | None = None
@@ -40,6 +42,8 @@ class SearchReport:
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)
     sees_far: bool = True
+    refutation: str = ""
+    lacks_log: bool = False
 
     @classmethod
     def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:

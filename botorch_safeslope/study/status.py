@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from botorch_safeslope.defaults import Policy
-from botorch_safeslope.space.named import describe_point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import Status
 from botorch_safeslope.study.problem import Problem, matches
@@ -23,6 +24,63 @@ def decide(
     before: Status | None,
 ) -> tuple[Status, str]:
     """Return the status and its reason. `before` is the status that was last given."""
+    if survey.refutation:
+        cause = f"The learner's fit is refuted, so it certifies nothing. {survey.refutation}"
+    elif survey.lacks_log and evidence.is_grounded:
+        cause = "The learner has had no log yet, so it certifies nothing."
+    else:
+        return _by_prospects(problem, policy, evidence, survey, before)
+    if problem.unmeasured and not _has_untried_start(evidence):
+        return _without_members(problem, evidence, survey, cause)
+    status, reason = _by_prospects(problem, policy, evidence, survey, before)
+    return status, f"{cause} The steps are those of a study without a simulator. {reason}"
+
+
+def waiting_withdrawals(record: Record) -> str:
+    """Return a remark on each withdrawn point, with its leading space."""
+    return "".join(f" {withdrawal_text(record.problem, it.x, it.shown)}" for it in record.withdrawn)
+
+
+def withdrawal_text(problem: Problem, x: Point, shown: Mapping[str, float]) -> str:
+    """Return why a point is withdrawn, and what to do."""
+    return (
+        f"{describe_point(x)} is withdrawn, since its refused log shows "
+        f"{problem.breach_text(shown)}. It is neither asked nor recommended until you tell its "
+        "right log, its readings or a failure, or cancel it."
+    )
+
+
+def _has_untried_start(evidence: Evidence) -> bool:
+    return any(
+        not any(matches(start, trial.aim) for trial in evidence.trials) for start in evidence.owed
+    )
+
+
+def _without_members(
+    problem: Problem, evidence: Evidence, survey: SearchReport, cause: str
+) -> tuple[Status, str]:
+    """Return the status while nothing speaks for the outputs that only a learner gives."""
+    names = " and ".join(problem.unmeasured)
+    if survey.refutation:
+        cure = f"Undo the trials whose logs are at fault, mend that cause, or do without {names}."
+    else:
+        cure = "Run the next ask, and tell its log."
+    reason = f"{cause} Only the learner gives {names}, so the search cannot move on. {cure}"
+    if evidence.alarm:
+        return Status.MODEL_MISMATCH, f"{evidence.alarm} {reason}"
+    # A table holds no logs, so the rig has yet to show whether it gives any.
+    if all(trial.source == "imported" for trial in evidence.trials):
+        return Status.SEARCHING, f"{cause} {cure}"
+    return Status.STALLED, reason
+
+
+def _by_prospects(
+    problem: Problem,
+    policy: Policy,
+    evidence: Evidence,
+    survey: SearchReport,
+    before: Status | None,
+) -> tuple[Status, str]:
     if evidence.alarm:  # A model that is contradicted cannot say how much is left.
         reason = f"{_mismatch(evidence)} {_gain_left(problem, math.inf)} {survey.obstacle}"
         return Status.MODEL_MISMATCH, reason.strip()

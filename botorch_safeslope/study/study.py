@@ -13,7 +13,7 @@ from botorch_safeslope.checks import as_count, as_probability
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import JournalError, NoReadingError, warn
 from botorch_safeslope.simulation.fingerprint import fingerprint
-from botorch_safeslope.simulation.learner import Learner
+from botorch_safeslope.simulation.learner import Learner, RefusedLogError
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
@@ -35,7 +35,9 @@ from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
-from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials
+from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials, without_log
+from botorch_safeslope.study.scoring import breaches, with_log
+from botorch_safeslope.study.status import withdrawal_text
 from botorch_safeslope.study.study_file import blaming, read_study_file
 from botorch_safeslope.study.summary import notebook_summary
 
@@ -132,7 +134,6 @@ class Study:
             recorded,
         )
         problem, described = with_simulator(problem, simulator)
-        policy = policy.for_learner() if isinstance(simulator, Learner) else policy
         uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
         names = [*space.inputs, *problem.outputs, *uncertain]
         require_known(problem.units, dict.fromkeys(names), "units")
@@ -155,10 +156,13 @@ class Study:
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
         self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
+        if isinstance(simulator, Learner):  # The journal notes the constants of either policy.
+            policy = policy.for_learner()
         self.engine = Engine(settings, self._search, opened, policy)
         # Opening a tuner's journal with a study is no edit, so there it waits for an ask or a tell.
         if before and not is_of_tuner(before) and before != self.engine.record.settings:
             self.engine.save_settings()
+        self.engine.rescore()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
@@ -227,7 +231,7 @@ class Study:
         return [dict(it.parameters) for it in self.engine.ask_many(self._context(context), n)]
 
     def cancel(self, x: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> None:
-        """Drop a pending point, or a list of them, that will not be tried."""
+        """Drop a pending or withdrawn point, or a list of them, that will not be told."""
         listed = x if isinstance(x, Iterable) and not hasattr(x, "keys") else [x]
         self.engine.cancel([self._space.read(point, "x") for point in listed])
 
@@ -247,12 +251,17 @@ class Study:
                 count. inf, or a stand-in such as 1e50, means "blew up".
             note: Any text, for the history and the report.
             log: The trial's signals, if the simulator is a learner. Readings that are not given
-                are worked out from it. It is kept in the journal.
+                are worked out from it, as far as it shows them. It is kept in the journal.
 
         Raises:
-            ValueError: If the log does not fit the trial. Nothing is recorded then.
+            ValueError: If the log does not fit the trial, or breaks a limit that a given reading
+                keeps. No trial is recorded then. If the log shows a broken limit, `x` is
+                withdrawn: it is neither asked nor recommended until it is told or cancelled.
         """
-        self.engine.tell(self.checked_trial(x, readings, note, log))
+        if log is None:
+            self.engine.tell(self.checked_trial(x, readings, note))
+        else:
+            self._tell_log(self._told(x, readings, note), log)
 
     def tell_failure(self, x: Mapping[str, Any], *, note: str = "") -> None:
         """Record a trial that gave no numbers. The search keeps away from it.
@@ -273,32 +282,25 @@ class Study:
         """
         return self.engine.tell_table(table_trials(self.engine.problem, table))
 
-    def checked_trial(self, x: Any, readings: Any, note: str = "", log: Any = None) -> Trial:
-        """Return what `tell` would record, or raise as it would."""
-        self.engine.require_search()
-        problem, learner = self.engine.problem, self._search.learner
-        point, logs = self._space.read(x, "x"), logs_of(self.engine.record.trials)
-        values = {} if readings is None else checked_readings(problem, readings)
-        if log is not None:
-            if learner is None:
-                raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
-            log = learner._take(point, log, logs)
-            found = {name: it.value for name, it in learner._readings(point, log, logs).items()}
-            values = checked_readings(problem, {n: found.get(n) for n in problem.measured}) | values
-        elif learner is not None and values and not logs:
+    def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
+        """Return what `tell` would record without a log, or raise as it would."""
+        trial = self._told(x, readings, note)
+        values = trial.values or {}
+        if self._search.learner and values and not logs_of(self.engine.record.trials):
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
-        if not values.keys() & problem.bounds:
+        if not values.keys() & self.engine.problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
             )
-        return Trial(point, values, _checked_note(note), log=log)
+        return trial
 
     def undo(self, trial: int | None = None) -> None:
         """Take back the last trial, or the whole table that it came in.
 
         Args:
             trial: The number, from 1, of one trial to take back instead. The later ones are kept,
-                and their numbers fall by one. Pending points are dropped.
+                and their numbers fall by one. Pending points are dropped. If it had the first log,
+                the other logs are scored again.
         """
         self.engine.undo(trial)
 
@@ -346,7 +348,9 @@ class Study:
                 self.tell_failure(x)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
             except (TypeError, ValueError) as error:
-                error.add_note(f"Not recorded: at {describe_point(x)} the rig gave {readings!r}.")
+                gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
+                is_withdrawn = any(it.is_at(x) for it in self.engine.record.withdrawn)
+                error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
                 raise
 
         def ask() -> Point:
@@ -465,6 +469,32 @@ class Study:
 
     def _context(self, given: Any) -> Point:
         return self._space.read_context(given)
+
+    def _told(self, x: Any, readings: Any, note: Any) -> Trial:
+        self.engine.require_search()
+        point = self._space.read(x, "x")
+        values = {} if readings is None else checked_readings(self.engine.problem, readings)
+        return Trial(point, values, _checked_note(note))
+
+    def _tell_log(self, trial: Trial, log: Any) -> None:
+        problem = self.engine.problem
+        learner = self._search.learner
+        if learner is None:
+            raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
+        try:
+            trial, messages = with_log(problem, learner, trial, log, self.engine.record.trials)
+        except RefusedLogError as error:
+            shown = breaches(problem, error.shown)
+            if not shown:
+                raise
+            self.engine.withdraw(trial.x, shown)
+            # A learner does not know the limits, so it cannot foresee the withdrawal.
+            cause = str(error).replace(" Nothing was recorded.", "")
+            error.args = (f"{cause} {withdrawal_text(problem, trial.x, shown)}",)
+            raise
+        self.engine.tell(trial)
+        for message in messages:
+            warn(message)
 
 
 def _checked_note(note: Any) -> str:

@@ -111,6 +111,8 @@ def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
     after = max(record.outlooks)
     outlook, problem = record.outlooks[after], record.problem
     void = "so the last recommendation and status no longer hold."
+    if not record.is_current(after) and record.withdrawn:
+        return None, f"A point was withdrawn, or the set-up has changed, {void}"
     if not record.is_current(after):
         return None, f"The study's set-up has changed since it was last evaluated, {void}"
     # A failure or an alarm also takes certificates from the points around it.

@@ -14,6 +14,7 @@ from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
 from botorch_safeslope.study.ranged.region import Region
+from botorch_safeslope.study.ranged.trial_table import WITHDRAWN
 
 _FEW_TRIALS = 4
 # This far past the start of its squeeze, a warp no longer tells values apart.
@@ -75,12 +76,13 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
 def _why_not(region: Region, certificate: Certificate) -> str:
     """Return the first reason that a certificate's one point is not certified."""
     limit = region.problem.limit_text(*region.surrogate.sides[certificate.tightest[0]])
+    number = region.trials.blamed(certificate.positions)[0]
+    ban = f"Trial {number} failed or was unsafe, here or close by."
+    if number == WITHDRAWN:
+        ban = "A refused log shows a broken limit, here or close by."
     reasons = {
         Refusal.RULE: "Your rule `allowed` excludes it.",
-        Refusal.BAN: (
-            f"Trial {region.trials.blamed(certificate.positions)[0]} failed or was unsafe, here or "
-            "close by."
-        ),
+        Refusal.BAN: ban,
         Refusal.OPTION: (
             "No safe trial has this option, and no simulator speaks for it. Give it a start."
         ),

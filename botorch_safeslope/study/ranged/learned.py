@@ -24,16 +24,22 @@ class Learned:
     """The members after some trials. `charge` hears of their simulations.
 
     Attributes:
-        archive: `None` while there are no members.
+        archive: `None` while there are no members, or they may certify nothing.
+        refutation: Why they cannot explain their own logs, if they cannot.
         doubt: The factor on the doubt about them, from 1 up.
     """
 
     def __init__(
         self, learner: Learner, problem: Problem, evidence: Evidence, charge: Callable[[int], None]
     ) -> None:
-        self._members = members = learner._members(logs_of(evidence.trials))
-        self.archive, self.doubt = None, 1.0
-        if members is None:
+        logged = logs_of(evidence.trials)
+        # Members that rest on no log serve only to check a start, which is asked in any case.
+        members = None if evidence.is_grounded and not logged else learner._members(logged)
+        self._members = members
+        self.archive = None
+        self.doubt = 1.0
+        self.refutation = "" if members is None else members.refutation
+        if members is None or members.refutation:
             return
         space, names = problem.space, [name for name in problem.bounds if name in learner._outputs]
 

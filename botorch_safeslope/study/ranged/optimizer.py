@@ -130,7 +130,7 @@ class RangeOptimizer:
         trials, _ = self._fit(evidence)
         if not len(trials.safe_observed):
             self._region(evidence, contexts[0])  # Raises if the starts are ruled out too.
-            if len(trials.positions) < self._policy.patience or evidence.owed:
+            if len(trials.positions) < trials.policy.patience or evidence.owed:
                 return SearchReport()
             return SearchReport.blocked(_NONE_READ_SAFE)
         try:
@@ -143,6 +143,11 @@ class RangeOptimizer:
                     blocked = SearchReport.blocked(str(error), found.best)
                     return replace(blocked, start=found.start, details=found.details)
             raise
+
+    def refutation(self, evidence: Evidence) -> str:
+        """Return why a learner's members cannot explain their logs, or nothing."""
+        self._fit(evidence)
+        return "" if self._learned is None else self._learned.refutation
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context, tried there or not."""
@@ -218,12 +223,18 @@ class RangeOptimizer:
         source = self._ensemble or self._learned
         return None if source is None else source.archive
 
+    @property
+    def _fitted_members(self) -> Learned | None:
+        """A learner's members if they may certify. Otherwise all is as without a simulator."""
+        return None if self._archive is None else self._learned
+
     def _fit(self, evidence: Evidence) -> tuple[TrialTable, Surrogate]:
         if self._fitted is None or self._fitted[0] != evidence:
             self._fitted = self._asked = None
-            trials = TrialTable(self._problem, self._policy, evidence)
             if self._learner is not None:
                 self._learned = Learned(self._learner, self._problem, evidence, self._charge)
+            policy = self._policy if self._fitted_members is None else self._policy.for_learner()
+            trials = TrialTable(self._problem, policy, evidence)
             surrogate = self._surrogate(trials)
             trials.hold_back_from_unlearned(surrogate.is_learned)
             self._fitted, self._regions = (evidence, trials, surrogate), {}
@@ -239,8 +250,8 @@ class RangeOptimizer:
             # Drift is stated in the simulator's uncertainty, and the members spread wider.
             age = None if age is None else age / self._ensemble.spread**2
         widths = self._policy.widths
-        if self._learned is not None and self._learned.archive is not None:
-            widths = widths.fitted(self._learned.doubt)
+        if self._fitted_members is not None:
+            widths = widths.fitted(self._fitted_members.doubt)
         signs = {problem.objective: problem.sign}
         is_assumed = age is not None and problem.drift is None
         return Surrogate(
@@ -264,7 +275,8 @@ class RangeOptimizer:
     def _region(self, evidence: Evidence, context: Point) -> Region:
         (trials, surrogate), key = self._fit(evidence), tuple(context.values())
         if key not in self._regions:
-            step = MAX_STEP if self._learned is None else FITTED_STEP / self._learned.doubt
+            members = self._fitted_members
+            step = MAX_STEP if members is None else FITTED_STEP / members.doubt
             self._regions[key] = Region(
                 surrogate, self._risk, trials, self._rule, context, self._archive, step
             )
@@ -296,7 +308,8 @@ class RangeOptimizer:
         return {name: x[name] for name in self._problem.space.context}
 
     def _rng(self, evidence: Evidence, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self._seed, len(evidence.trials), purpose + 2])
+        count = len(evidence.trials) + len(evidence.withdrawn)
+        return np.random.default_rng([self._seed, count, purpose + 2])
 
 
 def _assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment:

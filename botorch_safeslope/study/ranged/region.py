@@ -16,7 +16,7 @@ from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.facts import Assessment
-from botorch_safeslope.study.ranged.trial_table import TrialTable
+from botorch_safeslope.study.ranged.trial_table import WITHDRAWN, TrialTable
 
 _CENTRES = 3
 
@@ -54,6 +54,11 @@ class Region(Certifier):
         self.start_points = [x for x, number in zip(here, blamed, strict=True) if not number]
         self.starts = positions[blamed == 0]
         anchors = distinct(np.concatenate([self.starts, trials.safe_observed]))
+        if not len(anchors) and WITHDRAWN in blamed:
+            raise NoSafePointError(
+                "No point is safe: the start's log was refused and shows a broken limit, and no "
+                "other point was measured safe. Tell the start again, or cancel it."
+            )
         if not len(anchors):
             cause = f"trial {blamed[0]} ruled the start out" if here else "no start holds here"
             raise NoSafePointError(
@@ -68,7 +73,7 @@ class Region(Certifier):
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
         certificate = super().certify(positions, doubt)
         return (
-            certificate.refusing(self.trials.blamed(positions) > 0, Refusal.BAN)
+            certificate.refusing(self.trials.blamed(positions) != 0, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
             .refusing(self._is_failed(positions), Refusal.SIMULATOR)
         )

@@ -16,6 +16,7 @@ from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.ranged.acquisition import simulated_points
 from botorch_safeslope.study.ranged.region import Region
+from botorch_safeslope.study.ranged.trial_table import WITHDRAWN
 from botorch_safeslope.study.search import SearchReport
 
 _CANDIDATES, _REACH = 160, 0.5
@@ -184,7 +185,13 @@ def _is_moving(region: Region) -> bool:
 def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
     sides, known = region.surrogate.sides, region.known.forecast
     here = describe_point(region.problem.space.points(known.positions[[region.best]])[0])
-    if number := region.trials.blamed(nearby.positions[[row]])[0]:
+    number = region.trials.blamed(nearby.positions[[row]])[0]
+    if number == WITHDRAWN:
+        return (
+            f"The search cannot move on from {here}: better points may lie at or behind one that "
+            "is withdrawn."
+        )
+    if number:
         return (
             f"The search cannot move on from {here}: better points may lie at or behind the "
             f"failure of trial {number}. Use the recommended settings, or if the "

@@ -18,6 +18,8 @@ from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import Problem
 
 _TELLING_REPEATS = 5
+# In place of a trial's number, where a withdrawn point is to blame.
+WITHDRAWN = -1
 
 
 class TrialTable:
@@ -33,12 +35,15 @@ class TrialTable:
 
     def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
         self.problem, self.policy, self.reserve = problem, policy, evidence.reserve
-        self._owed, space, trials = evidence.owed, problem.space, evidence.trials
+        self._owed = evidence.owed
+        space = problem.space
+        trials = (*evidence.trials, *evidence.withdrawn)
         drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
         # Old readings are forgotten, but bans stand.
         kept = np.flatnonzero([i >= first or problem.bans(it) for i, it in enumerate(trials)])
-        self._numbers = np.append(kept + evidence.skipped + 1, 0)
+        numbers = np.where(kept < len(evidence.trials), kept + evidence.skipped + 1, WITHDRAWN)
+        self._numbers = np.append(numbers, 0)
         trials = tuple(trials[row] for row in kept)
         everywhere = space.positions([trial.x for trial in trials])
         values = np.array(
@@ -57,7 +62,9 @@ class TrialTable:
         self._embedded = space.embedded(everywhere)
         self._note_unforeseen_bans(trials, self._embedded, banned, is_safe)
 
-        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        # A log may give no reading, as when the members give every output.
+        has_log = np.array([it.log is not None and not it.blew_up for it in trials], dtype=bool)
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1) | (has_log & (kept >= first)))
         if len(rows) > policy.most_readings:
             costs = np.where(is_safe, problem.sign * values[:, 0], np.inf)
             best = everywhere[np.nan_to_num(costs, nan=np.inf).argmin()]
@@ -98,7 +105,10 @@ class TrialTable:
         return np.array([key in older for key in keys_of(positions)], dtype=bool)
 
     def blamed(self, positions: Array) -> Array:
-        """Return, for each position, the number of the trial that rules it out; 0 for none."""
+        """Return, for each position, the number of the trial that rules it out.
+
+        It is 0 for none, and `WITHDRAWN` for a withdrawn point.
+        """
         rows = np.full(len(positions), -1)
         if not self._banned:
             return rows + 1
