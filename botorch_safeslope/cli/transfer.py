@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import sys
 from argparse import Namespace
 from collections import Counter
 from contextlib import suppress
@@ -61,7 +62,7 @@ def export(options: Namespace) -> Reply:
         remark = f"The table leaves out {counted(logs, 'log')}. Logs are kept in {journal}."
     if options.output in (None, "-"):
         if remark:
-            warn(remark)
+            print(remark, file=sys.stderr)
         write_csv(rows, text := io.StringIO(), columns=columns)
         return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
     output = Path(options.output).expanduser()

@@ -389,11 +389,16 @@ class Engine:
     def _review(self) -> None:
         """Compare the newest trials with the model, if it was not at hand when they were told."""
         trials = self.record.trials
+        evidence = None
         for row in range(len(trials))[-_MOST_REVIEWED:]:
             trial = trials[row]
             if trial.verdict is None or not trial.verdict.provisional:
                 continue
-            evidence = self._weigh(trials[:row])
+            # A learner's fit takes seconds, so logged trials share one while all goes well.
+            is_calm = self._went_well(trial) and self._went_well(trials[row - 1])
+            may_share = is_calm and trial.log is not None
+            if evidence is None or not may_share:
+                evidence = self._weigh(trials[:row])
             self.search.allow(sys.maxsize, False)  # The budget is kept for the next ask.
             try:
                 expected = expectation(trial, self.search.assess(evidence, trial.x, simulate=True))
@@ -402,6 +407,10 @@ class Engine:
             finally:
                 self._search()
             self._judge(row, expected)
+
+    def _went_well(self, trial: Trial) -> bool:
+        has_alarm = trial.verdict is not None and bool(trial.verdict.alarm)
+        return not has_alarm and not self.problem.went_wrong(trial)
 
     def _judge(self, row: int, expected: Assessment | None, *, provisional: bool = False) -> None:
         trials, before = self.record.trials, self.record.trials[row].verdict

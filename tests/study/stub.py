@@ -39,6 +39,7 @@ class Stub(Learner):
     def __init__(self, rest=0.0):
         self.rest = rest
         self.scored = 0
+        self.fits = 0
 
     def _describe(self):
         return {"code": "stub", "rest": self.rest}
@@ -70,6 +71,7 @@ class Stub(Learner):
     def _fit(self, logged):
         if not logged:
             return None
+        self.fits += 1
         factors = np.linspace(0.97, 1.03, 16)
 
         def at(points, names):

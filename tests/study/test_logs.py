@@ -6,7 +6,6 @@ import json
 import math
 import shutil
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -355,6 +354,20 @@ def test_a_log_is_decoded_only_when_it_is_used(path):
         study.explain({"k": 3})
 
 
+@pytest.mark.parametrize(
+    ("peak", "fits", "status"), [(3, 2, "searching"), (9, 3, "model_mismatch")]
+)
+def test_logs_that_were_not_asked_share_a_fit_unless_one_goes_wrong(peak, fits, status, path):
+    study = started(path)
+    with quietly():
+        for k in np.linspace(2.1, 2.9, 9):
+            tell(study, k)
+        tell(study, 3.0, peak=peak)
+        learner = Stub()
+        assert stub_study(path, simulator=learner).status == status
+    assert learner.fits == fits
+
+
 def test_the_sample_of_format_4_opens_whole(path):
     shutil.copy(DATA / "journal_v4.jsonl", path)
     assert {"rescore", "withdraw"} <= set(events(path))
@@ -430,7 +443,6 @@ def test_a_rigs_log_counts_from_the_studys_folder(rig, toml, tmp_path):
 @pytest.mark.parametrize("flags", [[], ["--output", "trials.csv"]])
 def test_an_export_says_where_the_logs_are(flags, toml, capsys):
     Study.load(toml).tell(START, log=saved(2))
-    warnings.simplefilter("always", SafetyWarning)  # As in a terminal.
     assert main(["export", toml, *flags]) == 0
     out, err = capsys.readouterr()
     assert f"leaves out 1 log. Logs are kept in {Path('loop/s.jsonl').resolve()}" in out + err
