@@ -56,6 +56,10 @@ def told_in(path):
         elif line["event"] == "retract":
             retracted = [trial for group in groups for trial in group][line["trial"] - 1]
             groups = [[trial for trial in group if trial is not retracted] for group in groups]
+        elif line["event"] == "rescore":
+            trials = [trial for group in groups for trial in group]
+            for score in line["scores"]:
+                trials[score["trial"] - 1]["values"] = score["values"]
         elif line["event"] in ("trial", "failure", "table"):
             groups.append(line.get("trials", [line]))
     told = []
