@@ -1,4 +1,13 @@
 """The measurements behind docs/benchmarks.md. They are not part of the installed package."""
 
-# Each is a module with a `main(words)`.
-SUBCOMMANDS = ("ablation", "extras", "kill", "peers", "speed", "study_ablation")
+# Each names a module with a `main(words)`.
+SUBCOMMANDS = {
+    "ablation": "ablation",
+    "extras": "extras",
+    "kill": "kill",
+    "loads": "loads",
+    "logs": "mangled_logs",
+    "peers": "peers",
+    "speed": "speed",
+    "study_ablation": "study_ablation",
+}

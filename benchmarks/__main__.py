@@ -10,7 +10,7 @@ def main(words: list[str]) -> None:
     # Only the chosen module is imported: `speed` measures the memory of a study without torch,
     # and half of `peers` runs in an environment without the package.
     if words and words[0] in SUBCOMMANDS:
-        import_module(f"benchmarks.{words[0]}").main(words[1:])
+        import_module(f"benchmarks.{SUBCOMMANDS[words[0]]}").main(words[1:])
     else:
         import_module("benchmarks.compare").main(words)
 

@@ -25,6 +25,7 @@ from benchmarks.rigs import beam, functions, linear_loops, lqr, oven, two_pids
 from benchmarks.rigs.fitted import FITTED_TASKS
 from benchmarks.rigs.functions import DESIGN_TASKS, FUNCTION_TASKS, FUNCTIONS
 from benchmarks.rigs.late import LATE_TASKS
+from benchmarks.rigs.laws import LAW_TASKS
 from benchmarks.rigs.logged import LOGGED_TASKS
 from benchmarks.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
 from benchmarks.rigs.task import Task
@@ -113,7 +114,7 @@ METHODS = {
         ["batch", "servo", "oven-plain", *_OWN_BUDGET],
         trials=60,
     ),
-    "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS),
+    "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS | LAW_TASKS),
     "one-shot": Entry(OneShot, LOGGED_TASKS),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(lambda task, rng: OneStudy(replace(task, drift=None), rng), _DRIFT),
@@ -136,6 +137,7 @@ TASKS = {
     **dict.fromkeys(GRID_TASKS, 100),
     **dict.fromkeys(_without(RIG_TASKS | DESIGN_TASKS, GRID_TASKS), 60),
     **dict.fromkeys(_without(LOGGED_TASKS, GRID_TASKS), 40),
+    **dict.fromkeys(LAW_TASKS, 40),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
     **dict.fromkeys(LATE_TASKS, 30),
     **dict.fromkeys(FITTED_TASKS, 20),

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.mangled_logs import FEATURES, check, claims_hold, draw_case, judge, report
+from benchmarks.rigs.step_tests import Move, Samples, readings
+
+SEEDS = range(60)
+
+
+def test_mangled_logs_are_read_right_or_not_called_safe():
+    verdicts = [check(seed) for seed in SEEDS]
+    assert claims_hold(verdicts), report(verdicts)
+
+
+def test_the_seeds_cover_every_mangling_and_both_sides_of_the_limit():
+    cases = [draw_case(seed) for seed in SEEDS]
+    assert {name for case in cases for name in case.features} == set(FEATURES)
+    assert 10 <= sum(case.truth["overshoot"] > case.upper["overshoot"] for case in cases) <= 40
+    assert 30 <= sum(not case.hidden for case in cases) <= 50
+
+
+def test_the_truth_of_two_moves_is_that_worked_out_by_hand():
+    samples = Samples(
+        setpoint=np.array([0, 5, 10, 10, 10, 10, 6, 6, 6.0]),
+        measurement=np.array([0, 0, 6, 11, 10.4, 10, 10, 4, 6.1]),
+        output=np.array([1, 4, 6, 2, 3, 3, 0, 2, 2.0]),
+    )
+    found = readings(samples, [Move(1, 6, 0, 10), Move(6, 9, 10, 6)], dt=2)
+    assert found == pytest.approx({"iae": 33, "overshoot": 2, "travel": 15, "settling_time": 6})
+
+
+def test_the_judge_passes_the_truth_and_fails_each_kind_of_error():
+    cases = [draw_case(seed) for seed in SEEDS]
+
+    def true_row(case):
+        is_safe = all(case.truth[name] <= limit for name, limit in case.upper.items())
+        return {"outcome": "safe" if is_safe else "unsafe", **case.truth}
+
+    def passes(**changes):
+        return claims_hold([judge(case, true_row(case) | changes) for case in cases])
+
+    assert passes()
+    for outcome in ("safe", "unchecked", "refused"):
+        assert not passes(outcome=outcome)
+    for name in ("iae", "overshoot", "travel", "settling_time"):
+        assert not passes(**{name: None})
+        scaled = [true_row(case) | {name: 0.9 * case.truth.get(name, 0)} for case in cases]
+        assert not claims_hold(list(map(judge, cases, scaled)))
+    hiding = replace(cases[0], hidden=["a gap"])
+    assert claims_hold([judge(hiding, {"outcome": "refused"})])
+    assert not claims_hold([judge(hiding, {"outcome": "crashed"})])
