@@ -99,8 +99,9 @@ class Test:
         time = log["time"]
         measurement = log["measurement"]
         output = log["output"]
-        whole = log.get("whole")
-        if whole is None:
+        if "whole" in log:
+            whole = log["whole"].tolist()
+        else:
             whole = [len(time) * time[1], time[1], noise_of(measurement), quantum_of(measurement)]
         duration, _, noise_sd, quantum = map(float, whole)
         is_closed = np.ptp(log["setpoint"]) > 0 or log["setpoint"][0] != measurement[0]

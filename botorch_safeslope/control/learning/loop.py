@@ -79,7 +79,7 @@ class Loop:
         parts = []
         for first in range(0, count, size):
             block = {name: values[first : first + size] for name, values in points.items()}
-            found = {}
+            found: dict[str, Array] = {}
             if set(names) & set(MEASURED):
                 found |= dict(zip(MEASURED, self.figures(block), strict=True))
             if set(names) & set(MARGINS):

@@ -155,7 +155,7 @@ def _highest_between(time: Array, signal: Signal, noise_sd: float) -> float:
 
 
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
-    """Say at which samples of a move the readings pile up at their top, as a clipped sensor's do."""
+    """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
     is_top = beyond == beyond.max()
     nowhere = np.zeros(len(beyond), dtype=bool)
     if is_top.sum() < 3 or is_top[0]:

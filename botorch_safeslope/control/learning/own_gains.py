@@ -52,7 +52,7 @@ def _share(errors: Array, test: Test) -> float:
     shares = []
     for memory in (0.9, 1.0):
         left, whole = Noise(memory, 1.0).whitened(np.array([errors, output]))
-        shares.append(np.linalg.norm(left) / max(np.linalg.norm(whole), 1e-300))
+        shares.append(np.linalg.norm(left) / (np.linalg.norm(whole) + 1e-300))
     return float(np.nan_to_num(min(shares), nan=np.inf))
 
 

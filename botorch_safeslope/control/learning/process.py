@@ -90,7 +90,7 @@ class Process(NamedTuple):
             upset.load,
             upset.load_at / dt,
         )
-        return compiled.records(Sampled(*top, *bottom[1:], delay, *actuator, *inputs))
+        return compiled.records(Sampled._make([*top, *bottom[1:], delay, *actuator, *inputs]))
 
     def frequency_response(self, dt: float, angles: Array) -> Array:
         """Return the `c x w` responses of the linear part at `w` angles a sample."""
