@@ -68,11 +68,12 @@ def search_balls_or_grid(f, bounds, points, seeds, threshold, trial):
         options = {"mean_module": ZeroMean(), "outcome_transform": None}
         model = SingleTaskGP(X, Y, noise, covar_module=paper.matern(), **options)
         if points is None:
-            acqf = ContinuousSafeSlope(model, state)
+            acqf = ContinuousSafeSlope(model, state, trust_model=True)
             x = acqf.next_point
         else:
             # As many hops as span the largest ball, so that all sets grow at about one speed.
-            acqf = SafeSlope(model, state, hops=round(0.05 * (points - 1)))
+            hops = round(0.05 * (points - 1))
+            acqf = SafeSlope(model, state, trust_model=True, signed=False, hops=hops)
             x = optimize_safe(acqf)[0]
         X, Y, state = torch.cat([X, x]), torch.cat([Y, measure(x)]), acqf.state
     return f(X[len(seeds) : -1]), f(acqf.recommendation).item()
@@ -168,7 +169,7 @@ def search_with_simulator(task, price=None, *, everywhere=False):
     while True:
         model = AR1GP.from_fidelities(Xs, Ys, noise=[1e-8, paper.NOISE_SD**2], kernels=task.kernels)
         try:
-            acqf = SafeSlope(model, state, hops=task.hops)
+            acqf = SafeSlope(model, state, signed=False, hops=task.hops)
         except NoSafePointError:
             break
         state, count = acqf.state, len(Xs[1]) - len(task.seeds)
