@@ -53,7 +53,9 @@ def responses_chart(view: RecordView) -> Chart | None:
         return None
     logs = [{"members": text} for text in stored["logs"]]
     titles = ["The first log", *(f"Log {n} of {len(logs)}" for n in range(2, len(logs) + 1))]
-    pairs = [*zip(titles, logs, strict=True), ("Foreseen", stored["foreseen"])]
+    pairs = list(zip(titles, logs, strict=True))
+    if stored["foreseen"]:
+        pairs.append(("Foreseen", stored["foreseen"]))
     return Chart([[partial(_paint_responses, *pair)] for pair in pairs], (3.3, 2.4))
 
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import JournalError
 from botorch_safeslope.files import replacing
-from botorch_safeslope.plotting import learned, tables, trials
+from botorch_safeslope.plotting import learned, loop, tables, trials
 from botorch_safeslope.plotting.canvas import Chart
 from botorch_safeslope.plotting.figures import Source, read
 from botorch_safeslope.study import summary
@@ -67,6 +67,9 @@ def _page(view: RecordView, title: str) -> str:
     days = {trial.time[:10] for trial in view.trials if trial.time and trial.source != "imported"}
     alarms = [trial.verdict.alarm for trial in view.trials if trial.verdict]
     charts = _charts(view) if view.trials else {}
+    comparison = loop.comparison_of(view)
+    if comparison is not None:
+        charts |= comparison.charts()
     return render(
         "report.html",
         **summary.summarize(view),
@@ -77,6 +80,7 @@ def _page(view: RecordView, title: str) -> str:
         unsafe_then=[outcome == "unsafe" for outcome in view.outcomes],
         unsafe_today=[view.problem.outcome(trial) == "unsafe" for trial in view.trials],
         tables=tables,
+        comparison=comparison,
         pictures={name: _picture(chart) if chart else None for name, chart in charts.items()},
     )
 

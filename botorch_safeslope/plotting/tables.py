@@ -76,6 +76,18 @@ def uncertain_parameters(view: RecordView) -> list[list[str]]:
     ]
 
 
+def poles(view: RecordView) -> list[list[str]]:
+    """The closed loop's slowest poles, and their damping."""
+    return [
+        [
+            pole.place.replace("+-", "\N{PLUS-MINUS SIGN}"),
+            f"{pole.damping:.2f}",
+            f"{pole.least_damping:.2f} to {pole.most_damping:.2f}",
+        ]
+        for pole in view.insights.poles
+    ]
+
+
 def simulator_errors(view: RecordView) -> list[list[str]]:
     """For each output, the simulator's median error, and the error of the best-fitting member."""
     rows = []

@@ -57,6 +57,27 @@ class Response(NamedTuple):
     logged: Array | None = None
 
 
+class Review(NamedTuple):
+    """What `m` members expect of one loop with some parameters. Times have the logs' unit.
+
+    Attributes:
+        figures: The `m` values of `ms`, the margins and the load's outputs, by name. An unstable
+            loop's margins are 0, and a figure without end is inf.
+        setpoint: Of the reference test, to which `measurement` and `output` are the response.
+        load: The change of the measurement after a unit step at the plant's input.
+        frequency: `w` frequencies, in radians a unit of time.
+        open_loop: The `m x w` complex responses of the controller times the plant.
+    """
+
+    figures: Mapping[str, Array]
+    setpoint: Array
+    measurement: Response
+    output: Response
+    load: Response
+    frequency: Array
+    open_loop: Array
+
+
 class Members(NamedTuple):
     """`m` plants that fit the logs.
 
@@ -70,6 +91,11 @@ class Members(NamedTuple):
         refutation: If they cannot explain their own logs, a sentence with the likely cause. They
             may then certify nothing.
         model: Whatever else of the fit the learner itself needs.
+        review: For a single loop, gives what they expect of it with some parameters.
+        law: If the controller's law is learned, gives its equation for some parameters, and then
+            a sentence on each of its features.
+        poles: For state feedback, gives the `m x p` slowest poles in `z` with some parameters.
+        units: Those that the learner knows, of parameters by name and of the logs' "time".
     """
 
     at: Callable[[Mapping[str, Array], Sequence[str]], dict[str, Array]]
@@ -79,6 +105,10 @@ class Members(NamedTuple):
     foresee: Callable[[Point], Response]
     refutation: str = ""
     model: Any = None
+    review: Callable[[Point], Review] | None = None
+    law: Callable[[Point], list[str]] | None = None
+    poles: Callable[[Point], Array] | None = None
+    units: Mapping[str, str] = {}
 
 
 class Learner(ABC):

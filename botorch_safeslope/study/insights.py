@@ -35,6 +35,27 @@ class Finding(NamedTuple):
     guess_sd: float
 
 
+class Pole(NamedTuple):
+    """A pole `z = exp(s)` of a sampled closed loop. Of a pair, it is the upper one.
+
+    Attributes:
+        damping: `-Re(s) / |s|`, which is negative if it is unstable.
+        least_damping: With `most_damping`, the members' range for the pole of the same rank in
+            `|z|`.
+    """
+
+    real: float
+    imag: float
+    damping: float
+    least_damping: float
+    most_damping: float
+
+    @property
+    def place(self) -> str:
+        """Text such as "0.8 +- 0.2j"."""
+        return f"{self.real:.4g} +- {self.imag:.3g}j" if self.imag else f"{self.real:.4g}"
+
+
 @dataclass(frozen=True)
 class Insights:
     """What the trials have shown. Printing it gives a summary.
@@ -48,6 +69,8 @@ class Insights:
         noise: Each output's noise as a standard deviation, at the recommendation.
         effects: By parameter, the outputs along it through the recommendation.
         schedule: With contexts, the recommendation at several of them.
+        law: With a `PIDLearner`, the controller's equation, and then a sentence on each feature.
+        poles: With an `LQRLearner`, a typical member's slowest poles at the recommendation.
     """
 
     parameters: Mapping[str, Finding] = field(default_factory=dict)
@@ -56,6 +79,8 @@ class Insights:
     effects: Mapping[str, Effect] = field(default_factory=dict, repr=False)
     schedule: Sequence[Assessment] = field(default=(), repr=False)
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
+    law: Sequence[str] = ()
+    poles: Sequence[Pole] = ()
 
     def __str__(self) -> str:
         def unit(name: str) -> str:
@@ -66,6 +91,16 @@ class Insights:
             + f", you guessed {guess:.3g}" * (stated > 0)
             for name, (value, sd, guess, stated) in self.parameters.items()
         ]
+        if self.law:
+            lines.append(f"The controller's law: {self.law[0]}")
+            lines += [f"  {sentence}" for sentence in self.law[1:]]
+        if self.poles:
+            lines.append("The closed loop's slowest poles at the recommendation:")
+            lines += [
+                f"  z = {it.place}, damping {it.damping:.2f} "
+                f"({it.least_damping:.2f} to {it.most_damping:.2f} among the members)"
+                for it in self.poles
+            ]
         if self.errors:
             worst = max(self.errors, key=self.errors.__getitem__)
             lines.append(
@@ -89,6 +124,8 @@ class Insights:
             "noise": dict(self.noise),
             "effects": effects,
             "schedule": rows,
+            "law": list(self.law),
+            "poles": [list(pole) for pole in self.poles],
         }
 
     @classmethod
@@ -103,7 +140,30 @@ class Insights:
         }
         schedule = [codec.expect(codec.read_assessment(r), Assessment) for r in stored["schedule"]]
         found = {name: Finding(*row) for name, row in stored["parameters"].items()}
-        return cls(found, stored["errors"], stored["noise"], effects, schedule, units)
+        return cls(
+            parameters=found,
+            errors=stored["errors"],
+            noise=stored["noise"],
+            effects=effects,
+            schedule=schedule,
+            units=units,
+            law=tuple(stored.get("law", ())),
+            poles=tuple(Pole(*row) for row in stored.get("poles", ())),
+        )
+
+
+def typical_poles(poles: Array) -> tuple[Pole, ...]:
+    """Return the poles of the most central of `m` members, from `m x p` of them, slowest first."""
+    upper = poles.real + 1j * np.abs(poles.imag)
+    # A pole at 0 has no logarithm, and is as well damped as any real one.
+    rates = np.log(np.where(upper == 0, 1e-300, upper))
+    damping = -rates.real / np.maximum(np.abs(rates), 1e-300)
+    distances = np.abs(upper[:, None] - upper).sum(axis=(1, 2))
+    typical = distances.argmin()
+    found: dict[complex, Pole] = {}
+    for z, members in zip(upper[typical].tolist(), damping.T.tolist(), strict=True):
+        found.setdefault(z, Pole(z.real, z.imag, members[typical], min(members), max(members)))
+    return tuple(found.values())
 
 
 def _text(rows: Array) -> str:

@@ -389,7 +389,7 @@ class Study:
         return self.engine.assess(point)
 
     def insights(self) -> Insights:
-        """Return what the trials show of the uncertain parameters, the simulator and the noise."""
+        """Return what the trials show of the plant, the controller, the simulator and the noise."""
         return Insights.read(self.engine.outlook().details, self.engine.problem.units)
 
     def rehearse(

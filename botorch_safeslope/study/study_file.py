@@ -35,6 +35,16 @@ _KEYS = (
 _NO_PARAMETERS = set(_KEYS) - {"pid", "tolerance", "unmeasured", "recorded"}
 _CODE_KEYS = ("function", "command", "timeout")
 _SIMULATOR_KEYS = (*_CODE_KEYS, "uncertain", "calls_per_trial", "vectorized", "files")
+_PID_KEYS = (
+    "output",
+    "derivative_filter",
+    "columns",
+    "rest",
+    "controller",
+    "time_unit",
+    "span",
+    "logs",
+)
 # A simulator that hangs must not hang the study. Only its owner knows how long a rig may take.
 _SIMULATOR_SECONDS = 600.0
 _CLEANUP_SECONDS = 10.0  # For a rig's program, after it is interrupted.
@@ -80,7 +90,7 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
             with blaming("[pid]"):
                 if "simulator" in arguments:
                     raise ValueError("It takes the place of [simulator]. Keep one of the two.")
-                arguments["simulator"] = _learner(arguments.pop("pid"), folder)
+                arguments["simulator"] = _learner(arguments.pop("pid"), arguments, folder)
         with blaming("[rig]"):
             rig = _rig(arguments.pop("rig"), folder) if "rig" in arguments else (None, None)
     return StudyFile(arguments, *rig)
@@ -163,13 +173,25 @@ def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
     return Simulator(_code(table, folder, timeout), **options)
 
 
-def _learner(table: dict[str, Any], folder: Path) -> Any:
-    from botorch_safeslope.control.learning.pid import PIDLearner
+def _learner(table: dict[str, Any], arguments: Mapping[str, Any], folder: Path) -> Any:
+    from botorch_safeslope.control.learning.filed import FiledPIDLearner
 
-    _check_keys(table, ("output", "derivative_filter", "columns", "rest", "controller"))
+    _check_keys(table, _PID_KEYS)
     if "controller" in table:
         table["controller"] = NamedFunction(table["controller"], folder=folder)
-    return PIDLearner(**table)
+    elif "pb" in arguments["parameters"] and "span" not in table:
+        raise ValueError(
+            "pb is a proportional band in percent of the measurement's span. Add that span, as "
+            "in span = 50."
+        )
+    logs = table.get("logs", [])
+    if isinstance(logs, str):
+        logs = [logs]
+    if not isinstance(logs, list) or not all(isinstance(log, str) for log in logs):
+        raise ValueError(f'logs must list paths, such as ["bump.csv"]; got {logs!r:.80}.')
+    table["logs"] = [folder / Path(log).expanduser() for log in logs]
+    journal = arguments["journal"]
+    return FiledPIDLearner(journal.with_name(f"{journal.name}.logs.npz"), **table)
 
 
 def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:

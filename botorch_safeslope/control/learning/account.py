@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.learning.loop import Loop
-from botorch_safeslope.simulation.learner import Members, Response
+from botorch_safeslope.control.learning.gains import Stated
+from botorch_safeslope.control.learning.law_in_words import law_in_words, time_unit_of
+from botorch_safeslope.control.learning.loop import LOAD_OUTPUTS, Loop
+from botorch_safeslope.control.learning.margins import ANGLES, MARGINS, MOST
+from botorch_safeslope.simulation.learner import Members, Response, Review
 from botorch_safeslope.space.named import Point
 
 
@@ -33,7 +38,44 @@ def members_of(loop: Loop) -> Members:
         foresee=foresee,
         refutation=process.refutation,
         model=loop,
+        review=partial(_review, loop),
+        law=None if loop.law is None else partial(law_in_words, loop.law, loop._stated),
+        units=_units(loop._stated),
     )
+
+
+@np.errstate(all="ignore")  # Members may be unstable.
+def _review(loop: Loop, x: Point) -> Review:
+    points = _as_points(x)
+    first = loop.tests[0]
+    outputs = loop.outputs(points, [*MARGINS, *LOAD_OUTPUTS])
+    figures = {name: values[0] for name, values in outputs.items()}
+    is_unstable = figures["gain_margin"] == 0
+    # The search needs finite outputs, so these stand for "without end".
+    caps = {"ms": MOST, "gain_margin": MOST, "delay_margin": first.duration * (1 - 1e-9)}
+    for name, cap in caps.items():
+        figures[name] = np.where(figures[name] >= cap, np.inf, figures[name])
+    for name in LOAD_OUTPUTS:
+        figures[name] = np.where(is_unstable, np.inf, figures[name])
+    measurements, actions = loop.step_response(points)
+    load = loop.load_response(points)[0]
+    return Review(
+        figures=figures,
+        setpoint=first.origin + first.setpoint,
+        measurement=Response(first.time, first.origin + measurements[0]),
+        output=Response(first.time, actions[0]),
+        load=Response(first.dt * np.arange(load.shape[1]), load),
+        frequency=ANGLES / first.dt,
+        open_loop=loop.frequency_response(points)[0],
+    )
+
+
+def _units(stated: Stated) -> dict[str, str]:
+    units = {} if stated.span is None else {"pb": "%"}
+    unit = time_unit_of(stated)
+    if unit:
+        units |= {"time": "s", "ti": unit, "td": unit}
+    return units
 
 
 def _as_points(x: Point) -> dict[str, Array]:

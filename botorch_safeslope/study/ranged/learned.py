@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from botorch_safeslope.simulation.learner import Learner, Response
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.facts import logs_of
-from botorch_safeslope.study.insights import Finding
+from botorch_safeslope.study.insights import Finding, Insights, typical_poles
 from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.study.stored_loop import COMPARED, describe_loop
 
 _FIRST_LOOK, _DRAWN_POINTS = 40, 120
 
@@ -54,20 +56,36 @@ class Learned:
         self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
         self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
 
-    @property
-    def findings(self) -> dict[str, Finding]:
-        """What the members show of the plant. Nothing was guessed."""
-        found = {} if self._members is None else self._members.findings
-        return {
-            name: Finding(float(np.median(it)), float(it.std()), 0, 0) for name, it in found.items()
+    def added_to(self, insights: Insights, best: Point) -> Insights:
+        """Add what the members show of the plant, and of the loop at the recommendation."""
+        members = self._members
+        if members is None or members.refutation:
+            return insights
+        # Nothing was guessed.
+        parameters = {
+            name: Finding(float(np.median(values)), float(values.std()), 0, 0)
+            for name, values in members.findings.items()
         }
+        law = () if members.law is None else members.law(best)
+        poles = () if members.poles is None else typical_poles(members.poles(best))
+        return replace(insights, parameters=parameters, law=law, poles=poles)
 
-    def curves(self, points: dict[str, Point]) -> dict[str, Any]:
-        """Return JSON values: each log beside the members, and their responses at named points."""
-        if self._members is None or not (responses := self._members.responses()):
+    def details(self, points: dict[str, Point]) -> dict[str, Any]:
+        """Return JSON values: each log beside the members, and their account of named points."""
+        members = self._members
+        if members is None:
             return {}
-        foreseen = {name: _curve(self._members.foresee(x)) for name, x in points.items()}
-        return {"logs": list(map(_curve, responses)), "foreseen": foreseen}
+        if members.refutation:
+            points = {}
+        details: dict[str, Any] = {}
+        responses = members.responses()
+        if responses:
+            foreseen = {name: _curve(members.foresee(x)) for name, x in points.items()}
+            details["responses"] = {"logs": list(map(_curve, responses)), "foreseen": foreseen}
+        if members.review is not None:
+            reviews = {name: members.review(x) for name, x in points.items() if name in COMPARED}
+            details["loop"] = describe_loop(reviews, members.units, members.refutation)
+        return details
 
 
 def _curve(response: Response) -> str:

@@ -197,11 +197,9 @@ class RangeOptimizer:
         best = self.recommend(evidence, contexts[0], simulate=False)
         details = {}
         if self._learned is not None:
-            insights = replace(insights, parameters=self._learned.findings)
+            insights = self._learned.added_to(insights, best.parameters)
             points = {"start": start, "recommended": best, "next trial": self._asked}
-            details["responses"] = self._learned.curves(
-                {k: v.parameters for k, v in points.items() if v}
-            )
+            details = self._learned.details({k: v.parameters for k, v in points.items() if v})
         return replace(
             worst, best=best, start=start, details=details | {"insights": insights.describe()}
         )
