@@ -103,11 +103,12 @@ class EnsemblePrior:
         simulated = sign * self.simulation.values(side.points[[side.anchor]])[0]
         miss, self._shift = _miss_and_shift(simulated, level)
         probed = np.append(sign * nominal + self._shift, level).clip(-_LARGEST, _LARGEST)
-        self.scale, self.saturation = _scale_and_saturation(probed, side)
+        self.scale, self.saturation = _scale_and_saturation(probed, miss, side)
 
-        misfit = self._misfit()
-        self._weights = tempered_weights(misfit, WIDTHS.effective)
-        self._rise_weights = _weights_by_delay(misfit, self.simulation.delays)
+        residuals = self.members(side.points) - self.saturation(side.values)[:, None]
+        covariance = self._member_covariance()
+        self._weights = tempered_weights(_misfit(residuals, covariance), WIDTHS.effective)
+        self._rise_weights = _weights_by_delay(residuals, covariance, self.simulation.delays)
         self._blind_slopes = WIDTHS.blind_slope * self.scale * blind
         safe = np.unique(side.points[side.reads_safe], axis=0)
         self._safe, self._at_safe = KDTree(grid.lattice.shares(safe)), self.members(safe)
@@ -190,24 +191,33 @@ class EnsemblePrior:
         saturated = self.saturation(values + self._shift) - self._shift
         return np.where(np.abs(values - saturated) < 1e6 * self.scale, values, saturated)
 
-    def _misfit(self) -> Array:
-        """Each member's log likelihood below the best, allowing it a small error of its own."""
-        side, sd = self.side, WIDTHS.member_error * self.scale
+    def _member_covariance(self) -> Array:
+        """The `n x n` covariance of what a member may miss of the readings and still fit them."""
+        side = self.side
+        sd = WIDTHS.member_error * self.scale
         positions = side.grid.lattice.shares(side.points) / WIDTHS.lengthscale
         noise = max(side.noise_sd, 1e-4 * self.scale) ** 2
         covariance = sd**2 * matern(cdist(positions, positions)) + sd**2
-        covariance += noise * np.eye(len(positions))
-        residuals = self.members(side.points) - self.saturation(side.values)[:, None]
-        misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
-        return misfit - misfit.min()
+        return covariance + noise * np.eye(len(positions))
 
 
-def _weights_by_delay(misfit: Array, delays: Array) -> Array:
+def _misfit(residuals: Array, covariance: Array) -> Array:
+    """Return each member's log likelihood below the best, from its column of `n x m` residuals."""
+    misfit = 0.5 * (residuals * cho_solve(cho_factor(covariance), residuals)).sum(axis=0)
+    return misfit - misfit.min()
+
+
+def _weights_by_delay(residuals: Array, covariance: Array, delays: Array) -> Array:
     """Weigh each of `m` columns by the best fit among those with its delay.
 
     `delays` belongs to the last columns. The simulator and a user's own members are not late.
     """
-    delays = np.pad(delays, (len(misfit) - len(delays), 0))
+    delays = np.pad(delays, (residuals.shape[1] - len(delays), 0))
+    # Few members have each delay, so none of them may have the rig's gains too. A miss that other
+    # gains would mend must not count against the delay.
+    on_time = residuals[:, delays == 0]
+    by_gains = on_time - np.median(on_time, axis=1, keepdims=True)
+    misfit = _misfit(residuals, covariance + by_gains @ by_gains.T / on_time.shape[1])
     best = np.empty(len(misfit))
     for delay in np.unique(delays):
         best[delays == delay] = misfit[delays == delay].min()
@@ -271,10 +281,10 @@ def _miss_and_shift(simulated: Array, reading: float) -> tuple[float, float]:
     return miss, float(reading - np.median(simulated)) if miss > np.ptp(simulated) else 0.0
 
 
-def _scale_and_saturation(probed: Array, side: OutputSide) -> tuple[float, Saturation]:
+def _scale_and_saturation(probed: Array, miss: float, side: OutputSide) -> tuple[float, Saturation]:
     """Return the gap from the best credible value to the limit, and where values are clipped.
 
-    The last of the `probed` values is the level at the seed.
+    The last of the `probed` values is the level at the seed, which the members `miss` by so much.
     """
     level = probed[-1]
     if math.isinf(side.limit):
@@ -285,8 +295,10 @@ def _scale_and_saturation(probed: Array, side: OutputSide) -> tuple[float, Satur
         usual = max(np.quantile(margins, 0.25), side.limit - level) if len(margins) else 0.0
         probed = probed[probed >= side.limit - WIDTHS.wild_margin * usual]
         least = probed.min()
-        # A limit that the simulator never nears says nothing about its accuracy.
-        scale = min(side.limit - least, np.ptp(probed) or math.inf)
+        # A limit that the simulator never nears says nothing about its accuracy. But a miss that
+        # dwarfs all its changes may come from wrong units, and then the changes are too small.
+        changes = np.ptp(probed) or math.inf
+        scale = min(side.limit - least, max(changes, miss))
     if scale <= 0:
         scale = np.median(np.abs(probed - np.median(probed))) or abs(level) or 1.0
     least, scale = float(min(least, level)), float(max(scale, 10 * side.noise_sd))
