@@ -15,7 +15,7 @@ from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, OLD, Chart
 from botorch_safeslope.plotting.tables import Table
 from botorch_safeslope.simulation.learner import Log
-from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.markup import limit, number, setting
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.stored_loop import Band, StoredLoop, StoredReview, read_loop
@@ -48,14 +48,15 @@ class Side(NamedTuple):
 
     Attributes:
         trial: The number of the newest trial with these gains that has a `log`.
+        dialled: That trial's gains, if they were set a little off.
     """
 
     name: str
     colour: str
-    x: Point
-    trial: int | None
-    log: Log | None
     review: StoredReview | None
+    log: Log | None = None
+    trial: int | None = None
+    dialled: str = ""
 
 
 def comparison_of(view: RecordView) -> Comparison | None:
@@ -93,9 +94,10 @@ class Comparison:
 
     def _side(self, name: str, colour: str, x: Point, review: StoredReview | None) -> Side:
         for row, trial in reversed(list(enumerate(self._view.trials, 1))):
-            if trial.log is not None and matches(x, trial.x):
-                return Side(name, colour, x, row, trial.log, review)
-        return Side(name, colour, x, None, None, review)
+            if trial.log is not None and (matches(x, trial.x) or matches(x, trial.aim)):
+                dialled = "" if matches(x, trial.x) else describe_point(trial.x)
+                return Side(name, colour, review, trial.log, row, dialled)
+        return Side(name, colour, review)
 
     @property
     def members(self) -> int:
@@ -145,16 +147,15 @@ class Comparison:
         return self._figures(LOAD)
 
     def _figures(self, names: Iterable[str]) -> Table:
-        header = ["Output"]
-        for side, _ in self._reviews:
-            header += [side.name.capitalize(), "Range"]
+        header = ["Output", *(f"{side.name.capitalize()} (range)" for side, _ in self._reviews)]
         bounds = self._view.problem.bounds
         rows = []
         for name in names:
             row = [_with_unit(name, self._units.get(name, ""))]
             for _, review in self._reviews:
                 low, median, high = map(_figure, review.figures[name])
-                row += [median, f"{low} to {high}"]
+                # A narrow screen breaks the cell before the range, and not within it.
+                row.append(f"{median} ({low}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{high})")
             rows.append([*row, limit(bounds[name]) if name in bounds else ""])
         return Table([*header, "Limit"], rows, [])
 

@@ -93,7 +93,7 @@ def _proportional(law: FittedLaw) -> tuple[str, str]:
         return "(b r - y)", f"Set-point weight b: not yet shown ({_range(weight)})."
     typical = round(float(np.median(weight)), 2)
     signal = "e" if typical == 1 else f"({typical:g} r - y)"
-    return signal, f"Set-point weight: {typical:g}."
+    return signal, f"Set-point weight: {typical:g}{_among_members(weight)}."
 
 
 def _derivative(forms: Form, stated: Stated, is_parallel: bool) -> tuple[str, list[str]]:
@@ -109,7 +109,7 @@ def _derivative(forms: Form, stated: Stated, is_parallel: bool) -> tuple[str, li
         source = "on the error"
     elif np.ptp(kick) < _AGREED_WEIGHT:
         signal = f"({np.median(kick):.2f} r - y)"
-        source = f"with a weight of {np.median(kick):.2f} on the set point"
+        source = f"with a weight of {np.median(kick):.2f} on the set point{_among_members(kick)}"
     else:
         signal = "(c r - y)"
         source = "not yet shown. c is 0 if it acts on the measurement, and 1 on the error"
@@ -121,7 +121,7 @@ def _derivative(forms: Form, stated: Stated, is_parallel: bool) -> tuple[str, li
         lag = f"a lag of {time} / {divisor}, as stated"
     elif divisors.max() < _AGREED_RATIO * divisors.min():
         divisor = _short(np.median(divisors))
-        lag = f"a lag of {time} / {divisor}"
+        lag = f"a lag of {time} / {divisor}{_among_members(divisors)}"
     else:
         divisor = "N"
         lag = f"not yet shown. It is a lag of {time} / N, with N from {_range(divisors)}"
@@ -135,7 +135,7 @@ def _sensor_filter(lags: Array, dt: float, stated: Stated) -> str:
     if lags.max() < _NO_LAG * dt:
         found = "none, or shorter than half a sample"
     elif lags.max() < _AGREED_RATIO * lags.min():
-        found = f"y first passes a lag of {_short(np.median(lags))} {unit}"
+        found = f"y first passes a lag of {_short(np.median(lags))} {unit}{_among_members(lags)}"
     else:
         found = f"not yet shown. It is a lag of at most {_short(lags.max())} {unit}"
     return f"Filter on the measurement: {found}."
@@ -154,6 +154,13 @@ def _windup(law: FittedLaw) -> str:
     else:
         found = f"while the output is clipped, {cures[0]}"
     return f"Cure for windup: {found}."
+
+
+def _among_members(values: Array) -> str:
+    """Return the members' range in brackets, unless they agree to the digits that are shown."""
+    if _short(values.min()) == _short(values.max()):
+        return ""
+    return f" ({_range(values)} among the members)"
 
 
 def _range(values: Array) -> str:
