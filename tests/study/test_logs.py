@@ -387,7 +387,7 @@ class FileStub(Stub):
 @pytest.fixture
 def toml(tmp_path, monkeypatch):
     """The file of a study with the stub, in a folder beside the working one."""
-    monkeypatch.setattr(study_file, "_learner", lambda table, folder: FileStub())
+    monkeypatch.setattr(study_file, "_learner", lambda *_: FileStub())
     monkeypatch.chdir(tmp_path)
     file = Path("loop/s.toml")
     file.parent.mkdir()
