@@ -57,10 +57,10 @@ class Noise(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The members' `m x p` scores, each signal's white noise, and `Members.misfit`."""
+    """The members' `m x p` scores, each signal's noise, and `Members.misfit`."""
 
     scores: Array
-    noise_sds: list[float]
+    noises: Sequence[Noise]
     misfit: float
 
 
@@ -70,22 +70,37 @@ def prior_scores(dim: int) -> Array:
     return np.vstack([half, -half])
 
 
+def scattered_starts(draws: Array, kinked: Sequence[int] = ()) -> Array:
+    """Return `m x p` scores from which to look for the best fit, when nothing is known of it."""
+    starts = _with_own_kinks(draws / 1.5, draws, kinked)
+    starts[0] = 0
+    return starts
+
+
 def best_fit(
     errors: Errors,
-    draws: Array,
+    starts: Array,
     sizes: Sequence[float],
-    guess: Array | None = None,
-    kinked: Sequence[int] = (),
+    *,
+    discrete: Sequence[int] = (),
+    noises: Sequence[Noise] | None = None,
+    pull: float = 1.0,
 ) -> Fit:
-    """Return the one best member, from many starts and with ever less noise assumed.
+    """Return the one best member, from `m x p` starts and with ever less noise assumed.
 
-    The arguments are those of `fit_members`.
+    Args:
+        sizes: The ranges of the signals.
+        discrete: The scores that pick one of a few forms. No descent changes them.
+        noises: Those to begin with. By default they are large.
+        pull: The prior's strength. Below 1 suits a family that may fit exactly: the prior would
+            hold it off, and what that leaves would pass for noise.
     """
-    scores = _with_own_kinks(draws / 1.5, draws, kinked)
-    scores[0] = 0 if guess is None else guess
-    noises = [Noise(0.97, size / 30) for size in sizes]
-    for keep, steps in ((len(draws) // 3, 6), (3, 8), (1, 6)):
-        scores, costs = _descend(errors, noises, scores, 0 * scores, 0.0, steps)
+    scores = starts
+    noises = noises or [Noise(0.97, size / 30) for size in sizes]
+    for keep, steps in ((len(starts) // 3 + 1, 6), (3, 8), (1, 6)):
+        centres = _with_own_kinks(0 * scores, scores, discrete)
+        assumed = [Noise(memory, pull * sd) for memory, sd in noises]
+        scores, costs = _descend(errors, assumed, scores, centres, 0.0, steps)
         scores = scores[np.argsort(costs, kind="stable")[:keep]]
         left = [error[0] for error in errors(scores[:1])]
         noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
@@ -94,31 +109,29 @@ def best_fit(
         max(error.var() - white**2, 0) / size**2
         for error, white, size in zip(left, whites, sizes, strict=True)
     ]
-    return Fit(scores, whites, float(np.mean(shares)) ** 0.5)
+    return Fit(scores, noises, float(np.mean(shares)) ** 0.5)
 
 
 def fit_members(
     errors: Errors,
+    best: Fit,
     draws: Array,
-    sizes: Sequence[float],
-    guess: Array | None = None,
+    *,
     kinked: Sequence[int] = (),
+    discrete: Sequence[int] = (),
     caution: float = 1.0,
 ) -> Fit:
-    """Fit a member to each of `m x p` prior draws.
+    """Fit a member to each of `m x p` prior draws, from the best fit.
 
     Args:
-        sizes: The ranges of the signals.
-        guess: `p` scores that may be near the best fit.
         kinked: The scores that act only past a threshold. No slope leads there from the best
             fit, so they start at the members' own draws.
+        discrete: As for `best_fit`.
         caution: A factor on the noise that is allowed for.
     """
-    best = best_fit(errors, draws, sizes, guess, kinked)
-    left = [error[0] for error in errors(best.scores)]
-    noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
-    noises = [Noise(memory, caution * sd) for memory, sd in noises]
-    jitter = np.random.default_rng(1).standard_normal((len(draws), 1, sum(map(len, left))))
+    noises = [Noise(memory, caution * sd) for memory, sd in best.noises]
+    samples = sum(error.size for error in errors(best.scores))
+    jitter = np.random.default_rng(1).standard_normal((len(draws), 1, samples))
     starts = _with_own_kinks(best.scores, draws, kinked)
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
     # From there some end in a local minimum that the logs refute. They begin again at the most
@@ -126,7 +139,8 @@ def fit_members(
     if len(kinked) and (stuck := _is_refuted(errors, noises, scores)).any():
         nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
         again = scores[~stuck][nearest]
-        scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
+        centres = _with_own_kinks(draws[stuck], again, discrete)
+        scores[stuck], _ = _descend(errors, noises, again, centres, jitter[stuck], 4)
     return best._replace(scores=scores)
 
 

@@ -1,15 +1,16 @@
 """Learns a PID controller's law from logs, which hold both its inputs and its output.
 
 A member's first `LAW_SCORES` scores give its law. What no log has shown keeps its draw: above all
-the cure for windup, until the output has saturated. One more score for each log that begins with
-a clipped output gives the integral that the controller began with.
+the cure for windup, until the output has saturated. One more score for each log gives the
+integral that the controller began it with.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,14 @@ from scipy.special import expit, ndtr, ndtri
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.fitting import fit_members, prior_scores
+from botorch_safeslope.control.learning.fitting import Fit, best_fit, fit_members, prior_scores, scattered_starts
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
 LAW_SCORES = 9
-KINKED = (0, 1)  # The cure for windup, and its speed.
+_WINDUP, _UNWINDING, _WEIGHT, _KICK = 0, 1, 3, 4  # Their places among the scores.
+_PULL = 0.05
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
 
@@ -111,15 +113,14 @@ class LawFamily:
         self._begins_clipped = [
             not test.is_rest_known and not ends[0] < test.output[0] < ends[1] for test in self.tests
         ]
-        self._columns = LAW_SCORES + np.cumsum([0, *self._begins_clipped])
-        self.dim = int(self._columns[-1])
+        self.dim = LAW_SCORES + len(self.tests)
         # The weight shows only when the set point moves within a log.
         self._shows_weight = any(np.ptp(test.setpoint) for test in self.tests)
 
     def draws(self, further: int = 0) -> Array:
         """Return `m x (dim + further)` prior draws, which share the cures for windup evenly."""
         draws = prior_scores(self.dim + further)
-        draws[:, 0] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
+        draws[:, _WINDUP] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
         return draws
 
     def forms(self, scores: Array) -> Form:
@@ -141,26 +142,63 @@ class LawFamily:
     def integrals(self, scores: Array, number: int, law: Law | None = None) -> Array:
         """Return the `c` integrals with which the controller began the trial of this number."""
         test = self.tests[number]
+        error = self.sizes[number] * scores[:, LAW_SCORES + number]
         if self._begins_clipped[number]:
-            return test.rest + 0.2 * self.sizes[number] * scores[:, self._columns[number]]
+            return test.rest + 0.2 * error
         law = law or self.forms(scores).law(self._gains[number], test.dt, self.ends)
         first = (law.kp * law.weight + law.ki * law.present) * test.setpoint[0]
         seen = test.measurement[0] * law.sensor_follow
-        return test.output[0] - first + (law.kp + law.ki * law.present + law.kd) * seen
+        first -= (law.kp + law.ki * law.present + law.kd) * seen
+        # The first output also holds noise from before the log, through the filters.
+        return test.output[0] - first + 0.01 * error
 
-    def error(self, scores: Array, number: int, gains: Gains | None = None) -> Array:
-        """Return the `c x t` errors of one trial's output; with other gains, if they are given."""
-        test = self.tests[number]
-        law = self.forms(scores).law(gains or self._gains[number], test.dt, self.ends)
-        integrals = self.integrals(scores, number, law)
-        outputs = compiled.replays(
-            compiled.records(law), integrals, test.setpoint, test.measurement
+    def errors(self, scores: Array, *, clips: bool = True, factors: Any = None) -> list[Array]:
+        """Return the `c x t` errors of each trial's output.
+
+        Args:
+            clips: If false, the law has no bounds, and the errors stand still where the log's
+                output is clipped. That leaves a smooth problem, in which windup plays no part.
+            factors: `3 x c` factors on P, I and D.
+        """
+        forms = self.forms(scores)
+        found = []
+        for number, (gains, test) in enumerate(zip(self._gains, self.tests, strict=True)):
+            if factors is not None:
+                p, i, d = factors
+                gains = gains._replace(kp=p * gains.kp, ki=i * gains.ki, kd=d * gains.kd)
+            law = forms.law(gains, test.dt, self.ends)
+            if not clips:
+                law = law._replace(low=-np.inf, high=np.inf)
+            integrals = self.integrals(scores, number, law)
+            records = compiled.records(law)
+            outputs = compiled.replays(records, integrals, test.setpoint, test.measurement)
+            errors = (outputs - test.output)[:, test.last_seen]
+            found.append(errors if clips else self._where_free(errors, test))
+        return found
+
+    def _where_free(self, errors: Array, test: Test) -> Array:
+        """Sum the errors' changes, but for those across a stretch of clipped outputs."""
+        is_free = (self.ends[0] < test.output) & (test.output < self.ends[1])
+        counts = is_free & np.roll(is_free, 1)
+        return np.cumsum(np.diff(errors, prepend=errors[:, :1]) * counts, axis=1)
+
+    def best_fit(self, errors: Callable[..., list[Array]], further: int = 0) -> Fit:
+        """Return the best law, for a function like `errors` that takes so many further scores.
+
+        A clipped output hides which way to go. So the law is first found from the other samples.
+        """
+        draws = self.draws(further)
+        starts = scattered_starts(draws, [_WINDUP])[: 2 * len(Windup)]
+        fit = partial(best_fit, sizes=self.sizes, discrete=[_WINDUP], pull=_PULL)
+        free = fit(partial(errors, clips=False), starts)
+        starts = np.repeat(free.scores, len(draws), axis=0)
+        starts[:, _WINDUP] = draws[:, _WINDUP]
+        # If the step itself was clipped, so was all that shows the weights of the set point.
+        usual_weights = np.array([[1, 0], [1, 1], [0, 0]])
+        starts[len(Windup) :, [_WEIGHT, _KICK]] = np.repeat(
+            (usual_weights - [0.7, 0.3]) / [0.4, 0.6], len(Windup), axis=0
         )
-        return (outputs - test.output)[:, test.last_seen]
-
-    def errors(self, scores: Array) -> list[Array]:
-        """Return those of every trial."""
-        return [self.error(scores, number) for number in range(len(self.tests))]
+        return fit(errors, starts, noises=free.noises)
 
 
 @dataclass(frozen=True)
@@ -181,7 +219,9 @@ class FittedLaw:
 def fit_law(stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -> FittedLaw:
     """Return laws that give the trials' outputs from their set points and measurements."""
     family = LawFamily(stated, trials, ends)
-    fit = fit_members(family.errors, family.draws(), family.sizes, kinked=KINKED)
+    best = family.best_fit(family.errors)
+    kinked = [_WINDUP, _UNWINDING]
+    fit = fit_members(family.errors, best, family.draws(), kinked=kinked, discrete=[_WINDUP])
     return FittedLaw(family, fit.scores, fit.misfit)
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.learning.fitting import Noise, best_fit
+from botorch_safeslope.control.learning.fitting import Noise
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
-from botorch_safeslope.control.learning.law import KINKED, LawFamily
+from botorch_safeslope.control.learning.law import LawFamily
 from botorch_safeslope.space.named import Point
 
 # Errors are shares of the output's own variation.
-_EXACT = 0.003  # A law that leaves less needs no second look.
+_EXACT = 0.01  # A law that leaves less needs no second look.
 _UNEXPLAINED = 0.5
 _BETTER = 0.3  # Other gains must cut the error to this share.
 # The factors on P, I and D that a coarse log may seem to have, and an exact one.
@@ -58,8 +58,8 @@ def _share(errors: Array, test: Test) -> float:
 
 def _least_error(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
     family = LawFamily(stated, [(gains, test)], ends)
-    scores = best_fit(family.errors, family.draws(), family.sizes, kinked=KINKED).scores
-    return _share(family.error(scores, 0)[0], family.tests[0])
+    scores = family.best_fit(family.errors).scores
+    return _share(family.errors(scores)[0][0], family.tests[0])
 
 
 def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[Array, float]:
@@ -70,12 +70,10 @@ def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tupl
     def factors_at(scores: Array) -> Array:
         return first[:, None] * np.exp(scores.T[-3:] * np.array([[0.3], [0.5], [1.0]]))
 
-    def errors(scores: Array) -> list[Array]:
-        p, i, d = factors_at(scores)
-        scaled = gains._replace(kp=p * gains.kp, ki=i * gains.ki, kd=d * gains.kd)
-        return [family.error(scores, 0, scaled)]
+    def errors(scores: Array, clips: bool = True) -> list[Array]:
+        return family.errors(scores, clips=clips, factors=factors_at(scores))
 
-    scores = best_fit(errors, family.draws(3), family.sizes, kinked=KINKED).scores
+    scores = family.best_fit(errors, further=3).scores
     factors = np.where(np.array(gains[:3], dtype=float) == 0, 1.0, factors_at(scores)[:, 0])
     error = _share(errors(scores)[0][0], family.tests[0])
     # A term that is too faint to show has no factor.

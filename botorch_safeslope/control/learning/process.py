@@ -20,7 +20,7 @@ from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.fitting import best_fit, fit_members, prior_scores
+from botorch_safeslope.control.learning.fitting import best_fit, fit_members, prior_scores, scattered_starts
 from botorch_safeslope.control.learning.kept import Test
 
 PLANT_SCORES = 10
@@ -265,7 +265,8 @@ def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
     """Return members that fit the tests. `caution` is a factor on the noise that they allow for."""
     family = Family(tests)
     draws = prior_scores(family.dim)
-    fit = fit_members(family.errors, draws, family.sizes, kinked=[_RATE], caution=caution)
+    best = best_fit(family.errors, scattered_starts(draws, [_RATE]), family.sizes)
+    fit = fit_members(family.errors, best, draws, kinked=[_RATE], caution=caution)
     return FittedProcess(family, fit.scores, fit.misfit)
 
 
@@ -273,15 +274,15 @@ def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
 def find_load(test: Test) -> Array | None:
     """Return the time and the size of a load step, if one explains most of what a plant cannot."""
     plain = Family([test])
-    without = best_fit(plain.errors, prior_scores(plain.dim), plain.sizes)
+    without = best_fit(plain.errors, scattered_starts(prior_scores(plain.dim)), plain.sizes)
     if without.misfit < _LOAD_MISFIT:
         return None
     family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
-    starts = prior_scores(family.dim)
+    starts = scattered_starts(prior_scores(family.dim))
     # The time's scores run over the whole log. Every other start has the plant found so far.
-    starts[:, -1] = np.linspace(-6.8, 6.8, len(starts)) * 1.5
+    starts[:, -1] = np.linspace(-6.8, 6.8, len(starts))
     starts[:, -2] = 0.1
-    starts[::2, : plain.dim] = 1.5 * without.scores
+    starts[::2, : plain.dim] = without.scores
     found = best_fit(family.errors, starts, family.sizes)
     if found.misfit > _LOAD_SHARE * without.misfit:
         return None
