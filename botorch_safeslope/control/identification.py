@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Sized
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -29,23 +29,88 @@ _RANK_TOLERANCE = 1e-9
 # The prior sd of each log noise level about the least-squares residual. It matters on short logs.
 _LOG_NOISE_SPREAD = 1.5
 _MAX_DEAD_TIME = 50
-_MAX_JUMPS = 4
-# The p-value below which a term that the model lacks is reported. Dozens are tried on each log.
+_MAX_JUMPS = 4  # That are tested together.
+_MAX_REFITS = 8
+# The p-value below which a term that the model lacks is believed. Dozens are tried on each log.
 _SIGNIFICANCE = 1e-6
+# To fit an offset that is not there does little harm, so less evidence is enough.
+_OFFSET_SIGNIFICANCE = 1e-3
 _NO_TEST_SIGNAL = (
     "states and inputs are linearly dependent, to within their noise and rounding, so A cannot be "
     "told from B. Under feedback, add a test signal to each input, or pass runs with different "
     "gains (as lists: stacked runs jump); drop states that never move."
 )
-_OFFSET = "The log seems to have an offset. Subtract the values at rest from states and inputs."
-_DEAD_TIME = (
-    "The inputs act with a dead time of about {} samples, or through a state that is not logged. "
-    "Add the delayed inputs, or that state, to states."
-)
-_JUMP = (
-    "The state jumps after {}. If a new run starts there, pass states and inputs as lists of "
-    "runs. If a reading is bad, split the log around it."
-)
+_REFUSALS = {
+    "offset": (
+        "The log has an offset, and its inputs vary too little to tell that from A and B. Subtract "
+        "the values at rest from states and inputs, or add a test signal to each input."
+    ),
+    "shift": (
+        "The log's offset changes near {}, as after a change of load. Use the part on one side, "
+        "or subtract each part's own values at rest and pass the parts as lists of runs."
+    ),
+    "dead time": (
+        "The inputs act with a dead time of about {} samples, or through a state that is not "
+        "logged. Add the delayed inputs, or that state, to states."
+    ),
+    "jump": (
+        "The state jumps too often, as after {}. If new runs start there, pass states and inputs "
+        "as lists of runs. If readings are bad, split the log around them."
+    ),
+}
+
+
+class _Steps(NamedTuple):
+    """`t` steps of a log, from the states and inputs `before` to the states `after`.
+
+    Attributes:
+        age: The steps since the last break: a run's start, or a step that was left out.
+        run: The number of each step's run.
+        row: Its row in that run.
+    """
+
+    before: Array
+    after: Array
+    age: Array
+    run: Array
+    row: Array
+
+    def without(self, left_out: Array) -> _Steps:
+        """Return all but the steps at these places."""
+        is_kept = ~np.isin(np.arange(len(self.age)), left_out)
+        is_first = ((self.age == 0) | ~np.roll(is_kept, 1))[is_kept]
+        places = np.arange(len(is_first))
+        age = places - np.maximum.accumulate(np.where(is_first, places, 0))
+        return _Steps(*(values[is_kept] for values in self))._replace(age=age)
+
+    def places(self, steps: Array) -> list[str]:
+        """Name some steps by the user's rows."""
+        if not self.run.any():
+            return [f"row {self.row[i]}" for i in steps]
+        return [f"row {self.row[i]} of states[{self.run[i]}]" for i in steps]
+
+
+class _Fault(NamedTuple):
+    """A term that the model lacks, with the log of its p-value, and its steps or its delay."""
+
+    log_p: float
+    kind: Literal["offset", "shift", "dead time", "jump"]
+    at: Array
+
+
+class _Estimate(NamedTuple):
+    """`[A B]`, the covariance of its entries, and the faults that were tried, the offset first."""
+
+    both: Array
+    covariance: Array
+    freedom: float
+    faults: list[_Fault]
+
+    @property
+    def fault(self) -> _Fault | None:
+        """The fault that explains most, if it is significant."""
+        likeliest = min(self.faults, key=lambda fault: fault.log_p)
+        return likeliest if likeliest.log_p < math.log(_SIGNIFICANCE) else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,19 +238,24 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
 
     Each state has process noise and measurement noise of unknown sizes. The plant may be
     unstable and under feedback, if the inputs also carry a signal of their own or the runs have
-    different gains. A `SafetyWarning` names an offset, a dead time or a jump that the model misses.
+    different gains. A constant offset is fitted where the log shows one; `A` and `B` then hold
+    for deviations from rest. Steps at which the state jumps are left out, and named in a warning.
 
     Args:
-        states: `(T + 1) x states`: the measured `z_0, ..., z_T`, as deviations from rest.
+        states: `(T + 1) x states`: the measured `z_0, ..., z_T`.
             For several runs, a list of such matrices, whose lengths may differ.
-        inputs: `T x inputs`, also as deviations from rest: `u_j` takes `z_j` to `z_{j+1}`.
+        inputs: `T x inputs`: `u_j` takes `z_j` to `z_{j+1}`.
             A further last row is ignored. A vector stands for one input. For several runs, a list.
+
+    Raises:
+        ValueError: If the log has a dead time, an offset that changes, or no test signal.
     """
     runs = _as_runs(states, inputs)
     z, u = (np.concatenate(logs) for logs in zip(*runs, strict=True))
     before = np.hstack([np.concatenate([run[:-1] for run, _ in runs]), u])
     after = np.concatenate([run[1:] for run, _ in runs])
-    steps = np.concatenate([np.arange(len(run) - 1) for run, _ in runs])
+    rows = np.concatenate([np.arange(len(run) - 1) for run, _ in runs])
+    numbers = np.repeat(np.arange(len(runs)), [len(run) - 1 for run, _ in runs])
     size, width = z.shape[1], before.shape[1]
     if size > _MAX_LOGGED_STATES:
         raise TooLargeError(
@@ -202,15 +272,78 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
             f"Too few snapshots: states needs at least {least} rows for "
             f"{size} states and {u.shape[1]} inputs, got {len(z)}."
         )
-    if not _full_rank(before):
+    estimate = _estimate_past_jumps(_Steps(before, after, rows, numbers, rows))
+    return _model(estimate.both, estimate.covariance, estimate.freedom)
+
+
+def _estimate_past_jumps(steps: _Steps) -> _Estimate:
+    """Fit, and leave out jumps, until no fault is left. Raise at a fault that is no jump."""
+    left_out: list[str] = []
+    fewest = steps.before.shape[1] + _MIN_DEGREES_OF_FREEDOM + _MAX_JUMPS
+    for _ in range(_MAX_REFITS):
+        estimate = _estimate_with_any_offset(steps)
+        fault = _wild_reading(steps, estimate.faults) or estimate.fault
+        if fault is None:
+            if left_out:
+                warn(
+                    f"The state jumps after {' and '.join(left_out):.300}. Those steps are left "
+                    "out. If new runs start there, pass states and inputs as lists of runs."
+                )
+            return estimate
+        if fault.kind == "dead time":
+            raise ValueError(_REFUSALS[fault.kind].format(fault.at[0]))
+        places = steps.places(fault.at)
+        if fault.kind != "jump" or len(steps.age) <= fewest:
+            break
+        left_out += places
+        steps = steps.without(fault.at)
+    assert fault is not None
+    raise ValueError(_REFUSALS[fault.kind].format(" and ".join(places)))
+
+
+def _wild_reading(steps: _Steps, faults: list[_Fault]) -> _Fault | None:
+    """Return a jump to a state far outside all others, and back. It can mimic any other fault."""
+    for fault in faults:
+        is_pair = fault.kind == "jump" and np.diff(fault.at).tolist() == [1]
+        if is_pair and fault.log_p < math.log(_SIGNIFICANCE):
+            others = np.delete(steps.after, fault.at[0], axis=0)
+            distance = np.abs(steps.after[fault.at[0]] - others.mean(axis=0))
+            if (distance > 2 * np.ptp(others, axis=0)).any():
+                return fault
+    return None
+
+
+def _estimate_with_any_offset(steps: _Steps) -> _Estimate:
+    plain = _estimate(steps, has_offset=False)
+    if plain is None:
         raise ValueError(_NO_TEST_SIGNAL)
+    if plain.faults[0].log_p > math.log(_OFFSET_SIGNIFICANCE):
+        return plain
+    return _estimate(steps, has_offset=True) or plain
+
+
+def _estimate(steps: _Steps, *, has_offset: bool) -> _Estimate | None:
+    """Return the fit in the log's units, or `None` if the log cannot tell its entries apart."""
+    before = steps.before
+    after = steps.after
+    size = after.shape[1]
+    width = before.shape[1]
+    if has_offset:
+        mean = before.mean(axis=0)
+        before = np.column_stack([before - mean, np.ones(len(before))])
+        after = after - mean[:size]
+    if len(before) <= before.shape[1] + 2 or not _full_rank(before):
+        return None
     scale = np.sqrt((before**2).mean(axis=0))
-    before, after = before / scale, after / scale[:size]
-    if any(_lacks_test_signal(before, after, steps, column) for column in range(size, width)):
-        raise ValueError(_NO_TEST_SIGNAL)
-    estimate, covariance = _maximum_likelihood(before, after, steps)
+    before = before / scale
+    after = after / scale[:size]
+    if any(_lacks_test_signal(before, after, steps.age, column) for column in range(size, width)):
+        return None
+    both, covariance, faults = _maximum_likelihood(before, after, steps.age, width)
     units = scale[:size, None] / scale
-    return _model(estimate * units, covariance * np.outer(units, units), len(after) - width)
+    entries = np.arange(both.size).reshape(both.shape)[:, :width].ravel()
+    covariance = (covariance * np.outer(units, units))[np.ix_(entries, entries)]
+    return _Estimate((both * units)[:, :width], covariance, len(after) - before.shape[1], faults)
 
 
 def _realise(data: Array) -> Array:
@@ -227,9 +360,12 @@ def _realise(data: Array) -> Array:
     return np.hstack([np.linalg.solve(C.T, (C @ A).T).T, C @ B])
 
 
-def _maximum_likelihood(before: Array, after: Array, steps: Array) -> tuple[Array, Array]:
-    """Return `[A B]` and its covariance, for `after = before [A B]' + correlated errors`.
+def _maximum_likelihood(
+    before: Array, after: Array, steps: Array, width: int
+) -> tuple[Array, Array, list[_Fault]]:
+    """Return `M`, its covariance and its faults, for `after = before M' + correlated errors`.
 
+    The first `width` columns of `before` are the states and inputs; a further one is constant.
     `steps` counts the rows from 0 within each run.
     """
     start = np.linalg.lstsq(before, after)[0].T
@@ -265,31 +401,31 @@ def _maximum_likelihood(before: Array, after: Array, steps: Array) -> tuple[Arra
     # States without noise, such as delayed inputs, would dilute the variance in the tests.
     noisy = level > 1e-6
     rows, entries = np.tile(noisy, count).nonzero()[0], noisy.repeat(start.shape[1]).nonzero()[0]
-    cause = noisy.any() and _misfit(
-        fit.fun[rows],
-        fit.jac[np.ix_(rows, entries)],
-        lambda regressors: whitened(fit.x, np.kron(regressors, np.eye(size)[:, noisy]))[rows],
-        before[:, size:],
-        steps,
-        floor=min(_resolution(after[:, i]) / level[i] for i in noisy.nonzero()[0]) ** 2 / 6,
-    )
+    faults = [_Fault(0.0, "offset", np.zeros(0, dtype=int))]
+    if noisy.any():
+        faults = _faults(
+            fit.fun[rows],
+            fit.jac[np.ix_(rows, entries)],
+            lambda regressors: whitened(fit.x, np.kron(regressors, np.eye(size)[:, noisy]))[rows],
+            before[:, size:width],
+            steps,
+            floor=min(_resolution(after[:, i]) / level[i] for i in noisy.nonzero()[0]) ** 2 / 6,
+        )
     # A state that stays far from zero stands in for the constant, and hides it from that test.
     if (noisy & (np.abs(after).min(axis=0) > 5 * np.ptp(after, axis=0))).any():
-        cause = _OFFSET
-    if cause:
-        warn(f"{cause} As it is, A and B may be wrong by far more than their covariance says.")
-    return fit.x[: start.size].reshape(start.shape), variance * root @ root.T
+        faults[0] = faults[0]._replace(log_p=-np.inf)
+    return fit.x[: start.size].reshape(start.shape), variance * root @ root.T, faults
 
 
-def _misfit(
+def _faults(
     errors: Array,
     jacobian: Array,
     whiten: Callable[[Array], Array],
     u: Array,
     steps: Array,
     floor: float,
-) -> str | None:
-    """Name the omitted regressor that best explains the whitened errors, if one is significant.
+) -> list[_Fault]:
+    """Test how well each omitted regressor explains the whitened errors, the offset first.
 
     `whiten` maps regressors, with a row for each step, to their whitened effect on each state.
     `floor` is the variance due to rounding, relative to that of the errors. It is added to them,
@@ -310,20 +446,24 @@ def _misfit(
         # Where p underflows, its leading term still ranks the causes.
         return float(np.log(p) if p else freedom * np.log(left + 1e-300))
 
-    tests = {_OFFSET: log_p_value(np.ones((count, 1)))}
+    faults = [_Fault(log_p_value(np.ones((count, 1))), "offset", np.zeros(0, dtype=int))]
     for lag in range(1, min(steps.max() // 2, _MAX_DEAD_TIME) + 1):
         delayed = np.roll(u, lag, axis=0) * (steps >= lag)[:, None]
-        tests[_DEAD_TIME.format(lag)] = log_p_value(delayed)
-    worst = np.argsort(-(errors.reshape(count, size) ** 2).sum(axis=1))
-    run = np.cumsum(steps == 0) - 1
-    for number in range(1, _MAX_JUMPS + 1):
-        rows = np.sort(worst[:number])
-        places = [f"row {steps[i]}" + (f" of states[{run[i]}]" if run[-1] else "") for i in rows]
-        # The rows were chosen for their errors, so p is multiplied by the number of choices.
-        log_p = log_p_value(np.arange(count)[:, None] == rows) + math.log(math.comb(count, number))
-        tests[_JUMP.format(" and ".join(places))] = log_p
-    cause = min(tests, key=tests.__getitem__)
-    return cause if tests[cause] < math.log(_SIGNIFICANCE) else None
+        faults.append(_Fault(log_p_value(delayed), "dead time", np.array([lag])))
+    by_step = errors.reshape(count, size)
+    places = np.arange(count)[:, None]
+    # Rows that are chosen for their errors have p multiplied by the number of choices.
+    worst = np.argsort(-(by_step**2).sum(axis=1))
+    choices = [np.sort(worst[:number]) for number in range(1, _MAX_JUMPS + 1)]
+    # A bad reading spoils the step to it and the step from it.
+    choices += [np.array([row, row + 1]) for row in worst[:_MAX_JUMPS] if row + 1 < count]
+    for rows in choices:
+        log_p = log_p_value(places == rows) + math.log(math.comb(count, len(rows)))
+        faults.append(_Fault(log_p, "jump", rows))
+    sums = np.cumsum(by_step - by_step.mean(axis=0), axis=0)
+    turn = np.argmax((sums**2).sum(axis=1), keepdims=True)
+    log_p = log_p_value(np.hstack([places <= turn, places > turn])) + math.log(count)
+    return [*faults, _Fault(log_p, "shift", turn)]
 
 
 def _lacks_test_signal(before: Array, after: Array, steps: Array, column: int) -> bool:

@@ -1,3 +1,5 @@
+import warnings
+
 import control
 import numpy as np
 import pytest
@@ -157,33 +159,73 @@ def test_runs_may_differ_in_length_and_their_order_does_not_matter():
     assert_allclose(both(identify(z[1][None], [u[1]])), both(identify(z[1].tolist(), u[1])))
 
 
-def test_the_jumps_between_stacked_runs_are_pointed_out():
+def errors_in_sd(model, truth):
+    return np.abs(both(model) - np.hstack(truth)).ravel() / model.covariance.diag().sqrt().numpy()
+
+
+def test_the_jumps_between_stacked_runs_are_left_out_and_named():
     generator = np.random.default_rng(11)
     z, u = zip(*(regulated(generator, K) for K in ([0.9, -0.9], [0.1, 0], [0.5, 0.3])), strict=True)
+    apart = both(identify(z, u))
     with pytest.warns(SafetyWarning, match="jumps after row 30 and row 61.*lists of runs"):
-        identify(np.vstack(z), np.concatenate(u))
+        assert_allclose(both(identify(np.vstack(z), np.concatenate(u))), apart, atol=1e-5)
     with pytest.warns(SafetyWarning, match=r"jumps after row 30 of states\[1\]"):
-        identify([z[0], np.vstack(z[1:])], [u[0], np.concatenate(u[1:])])
+        model = identify([z[0], np.vstack(z[1:])], [u[0], np.concatenate(u[1:])])
+    assert_allclose(both(model), apart, atol=1e-5)
+
+
+@pytest.mark.parametrize("bad", [3, -9999])
+def test_a_bad_reading_is_left_out_and_named(bad):
+    z, u = logged(*PLANT, np.random.default_rng(16), 80, sensor=0.02)
+    z[40, 0] += bad
+    with pytest.warns(SafetyWarning, match="row 39.*row 40"):
+        model = identify(z, u)
+    assert errors_in_sd(model, PLANT).max() < 4
+    assert_allclose(both(model), np.hstack(PLANT), atol=0.02)
 
 
 @pytest.mark.parametrize("truth", [HEATER, PLANT])
-@pytest.mark.parametrize("rest", [(21, 30), (21, 0), (0, 3)])
-def test_an_offset_is_named(truth, rest):
+@pytest.mark.parametrize("rest", [(21, 30), (21, 0), (0, 3), (300, 50), (0, 0.05)])
+def test_an_offset_is_fitted(truth, rest):
     generator = np.random.default_rng(12)
-    u = generator.choice([-5, 5], 20).repeat(5)
-    with pytest.warns(SafetyWarning, match="offset"):
-        identify(driven(*truth, u, generator) + rest[0], u + rest[1])
+    inputs = generator.choice([-5, 5], (12, 20)).repeat(5, axis=1)
+    models = [identify(driven(*truth, u, generator) + rest[0], u + rest[1]) for u in inputs]
+    assert max(errors_in_sd(model, truth).max() for model in models) < 4.5
+    assert share_covered(models, truth) > 0.8
+    assert_allclose(both(models[0]), np.hstack(truth), atol=0.01)
+
+
+def test_an_offset_that_cannot_be_fitted_is_refused():
+    generator = np.random.default_rng(17)
+    with pytest.raises(ValueError, match="Subtract the values at rest"):
+        identify(driven(*HEATER, np.ones(100), generator) + 300, np.full(100, 31.0))
+    u = generator.choice([-1, 1], 40).repeat(3)
+    load = 0.5 * (np.arange(120) >= 60)
+    with pytest.raises(ValueError, match=r"offset changes near row [56]\d"):
+        identify(driven(*PLANT, u + load, generator), u)
+
+
+def test_honest_logs_are_not_refused():
+    generator = np.random.default_rng(18)
+    models = []
+    for steps in (10, 25, 100, 1000) * 8:
+        z, u = logged(*PLANT, generator, steps, process=generator.choice([0, 0.05]))
+        with warnings.catch_warnings(action="ignore"):  # The noise's far tail may be left out.
+            models.append(identify(z + 0.03 * generator.standard_t(4, z.shape), u))
+    assert share_covered(models, PLANT) > 0.88
 
 
 @pytest.mark.parametrize("truth", [HEATER, PLANT])
 @pytest.mark.parametrize("lag", [1, 5])
-def test_a_dead_time_is_named_and_the_cure_works(truth, lag):
+def test_a_dead_time_is_refused_and_the_cure_works(truth, lag):
     generator = np.random.default_rng(13)
     u = generator.choice([-1, 1], 30).repeat(3)
     delayed = np.stack([np.pad(u, (d, 0))[:-d] for d in range(1, lag + 1)], axis=1)
     z = driven(*truth, delayed[:, -1], generator)
-    with pytest.warns(SafetyWarning, match=f"dead time of about {lag} samples"):
+    with pytest.raises(ValueError, match=f"dead time of about {lag} samples"):
         identify(z, u)
+    with pytest.raises(ValueError, match=f"dead time of about {lag} samples"):
+        identify(z + 21, u + 30)
     A = identify(np.hstack([z, delayed]), u).A[: z.shape[1]]
     assert_allclose(A[:, [*range(z.shape[1]), -1]], np.hstack(truth), atol=0.03)
 
