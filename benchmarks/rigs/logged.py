@@ -11,17 +11,17 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import cont2discrete, lfilter, ss2tf
 
-from benchmarks.rigs import lqr, oven
+from benchmarks.rigs import oven
+from benchmarks.rigs.feedback import FEEDBACK_TASKS
 from benchmarks.rigs.linear_loops import PROCESSES
 from benchmarks.rigs.task import Point, Task, at_point
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
+from botorch_safeslope.control import PIDLearner
 from botorch_safeslope.control.controllers import FilteredPID
 from botorch_safeslope.experiments import heater
 from botorch_safeslope.space.parameters import Range
 
 _STEP_AT, _DRAWS, _TRIALS = 20, 6, 5
-_STATE_NOISE = 0.01
 # The ends of each gain's range, as factors on its start.
 _RANGE_FACTORS = {"kp": (0.5, 16), "ti": (1 / 8, 8), "td": (0.5, 24)}
 
@@ -150,29 +150,6 @@ def _oven() -> Task:
     )
 
 
-def _feedback(name: str, run: int) -> Task:
-    """A trial also gives a log without dither, from the sum of the cost's initial states."""
-    problem = lqr.make_task(name, run)
-    task, stack = lqr.LQRTask.of(problem, trials=_TRIALS), problem.design.stack
-    plant: Any = problem.plant
-    if isinstance(plant, LQRObjective):
-        A, B, lag = plant.A.numpy(), plant.B.numpy(), 0.0
-    else:
-        (A, B), lag = plant.args, plant.keywords["lag"]
-
-    def rig(x: Point, rng: Generator) -> dict[str, Any]:
-        K, z = task.row(x).numpy().reshape(B.shape[::-1]), stack.starts[..., 0].sum(axis=1)
-        sds, applied, states = _STATE_NOISE * np.abs(z), 0.0, []
-        for _ in range((stack.horizon or 0) + 1):
-            states.append(z + sds * rng.standard_normal(len(z)))
-            applied = lag * applied - (1 - lag) * K @ states[-1]
-            z = A @ z + B @ applied
-        log = {"states": np.array(states), "inputs": -np.array(states[:-1]) @ K.T}
-        return {**task.measure(x, rng), "log": log}
-
-    return replace(task, learner=LQRLearner(problem.design), rig=rig)
-
-
 LOGGED_TASKS: dict[str, Callable[[int], Task]] = {
     "process": process,
     "field": partial(process, backlash=0.02, curve=0.2, walk=0.002, noise=0.005),
@@ -182,8 +159,5 @@ LOGGED_TASKS: dict[str, Callable[[int], Task]] = {
     "level": _level,
     "shaft": _shaft,
     "oven": lambda run: _oven(),
-    **{
-        name: partial(_feedback, name)
-        for name in ("dc-motor", "aircraft-pitch", "dq-currents", "poor-model", "actuator-lag")
-    },
+    **FEEDBACK_TASKS,
 }

@@ -1,0 +1,1 @@
+"""The parts of `LQRLearner`: its logs, its plants, their fit, and the readings."""
