@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from botorch_safeslope.control.learning.feedback.plants import Plants
 
 MAX_STATES = 12
+# Journals store a digest of these. Another one would have their logs scored again.
+_DESCRIBED = ("A", "B", "Q", "R", "starts", "horizon", "log", "continuous", "dt")
 
 
 class LQRLearner(Learner):
@@ -72,7 +74,7 @@ class LQRLearner(Learner):
         self._headers = {name: str(given.get(name, name)) for name in names}
 
     def _describe(self) -> dict[str, Any]:
-        content = repr([np.asarray(value).tolist() for value in vars(self._stack).values()])
+        content = repr([np.asarray(getattr(self._stack, name)).tolist() for name in _DESCRIBED])
         return {"code": hashlib.sha256(content.encode()).hexdigest()[:16], "error": self._error}
 
     def _require_parameters(self, names: Sequence[str]) -> None:
