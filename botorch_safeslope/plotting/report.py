@@ -81,7 +81,7 @@ def _page(view: RecordView, title: str) -> str:
         unsafe_today=[view.problem.outcome(trial) == "unsafe" for trial in view.trials],
         tables=tables,
         comparison=comparison,
-        pictures={name: _picture(chart) if chart else None for name, chart in charts.items()},
+        pictures={name: _picture(chart) for name, chart in charts.items()},
     )
 
 
@@ -98,7 +98,9 @@ def _charts(view: RecordView) -> dict[str, Chart | None]:
     }
 
 
-def _picture(chart: Chart) -> dict[str, Any]:
+def _picture(chart: Chart | None) -> dict[str, Any] | None:
+    if chart is None or not chart.tiles:
+        return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show every name.
         tiles, legend = chart.pieces()

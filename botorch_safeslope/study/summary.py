@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from botorch_safeslope.safety.bound import Bound
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Outlook, Status, Trial
 from botorch_safeslope.study.insights import Insights
@@ -227,16 +226,17 @@ def _outputs(view: RecordView, best: Assessment) -> list[list[str]]:
                 interval(expected),
                 rounded(measured.get(name, math.nan), expected),
                 limit(bound),
-                _margin(bound, after, best.margins, name),
+                _margin(view.problem, after, best.margins, name),
             ]
         )
     return rows
 
 
-def _margin(bound: Bound, after: Estimate, margins: Mapping[str, float], name: str) -> str:
+def _margin(problem: Problem, after: Estimate, margins: Mapping[str, float], name: str) -> str:
+    bound = problem.bounds[name]
     if not bound.sides:
         return ""
     if text := number(margins.get(name, bound.margin(after.lower, after.upper)), 3):
         return text
-    is_reading = math.isfinite(after.mean) and after[1:] == UNKNOWN[1:]
+    is_reading = name in problem.measured and math.isfinite(after.mean) and after[1:] == UNKNOWN[1:]
     return f"{number(bound.margin(after.mean), 3)} as measured" if is_reading else "not known"

@@ -12,9 +12,9 @@ import pytest
 
 from botorch_safeslope import Range, Study
 from botorch_safeslope.cli.entry import main
-from botorch_safeslope.control import PIDLearner
+from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
+from botorch_safeslope.control.learning.feedback.poles import slowest_poles
 from botorch_safeslope.control.learning.law import FittedLaw, Windup
-from botorch_safeslope.control.learning.poles import slowest_poles
 from botorch_safeslope.control.learning.process import FittedProcess
 from botorch_safeslope.plotting.figures import read as read_view
 from botorch_safeslope.plotting.loop import comparison_of
@@ -232,7 +232,6 @@ def test_a_cure_for_windup_is_shown_only_if_the_members_agree(monkeypatch, cures
     assert words in study.insights().law[-1]
 
 
-@pytest.mark.xfail(strict=True, reason="The law's fit loses the true cure, which fits as well.")
 def test_the_cure_for_windup_is_named_once_the_output_has_saturated():
     study = study_of(PIDLearner(time_unit="min", span=200, output=(-69.4, 30.6)), start=NEW)
     study.tell(NEW, log=log_of(**NEW, most=0.6))
@@ -263,6 +262,27 @@ def test_the_poles_and_their_damping_are_python_controls(delay, lag):
     assert f"damping {damping[slowest]:.2f}" in str(stored)
 
 
+def test_state_feedback_gives_the_rigs_poles_and_not_the_designs(read):
+    A = np.array([[1, 0.3], [0, 1.02]])
+    B = np.array([[0.05], [0.6]])
+    x = {"k1": 0.3, "k2": 0.45}
+    K = np.array([list(x.values())])
+    closed = control.ss(A - B @ K, B, np.eye(2), 0, 1)
+    states = control.initial_response(closed, np.arange(41), [1, 1]).states.T
+    learner = LQRLearner(LQRObjective(A, 0.6 * B, z0=[1, 1], horizon=40))
+    ranges = dict.fromkeys(x, Range(0, 2))
+    study = Study(ranges, minimize="cost", upper={"cost": 9}, start=x, simulator=learner)
+    study.tell(x, log={"states": states, "inputs": -states[:-1] @ K.T})
+    _, damping, poles = control.damp(closed, doprint=False)
+    (found,) = study.insights().poles
+    assert complex(found.real, found.imag) == pytest.approx(poles[poles.imag.argmax()], abs=0.005)
+    assert found.damping == pytest.approx(damping[0], abs=0.02)
+    page = read(study)
+    assert "slowest poles" in page.text
+    assert f"{found.damping:.2f}" in (row[1] for row in page.rows)
+    assert "The change" not in page.text
+
+
 STUDY = """
 minimize = "load_iae"
 upper = { load_peak = 3 }
@@ -281,7 +301,7 @@ def write_bump(path, size):
     pd.DataFrame(log).to_csv(path)
 
 
-def test_a_study_file_takes_units_earlier_logs_and_the_members_outputs(tmp_path, capsys):
+def test_a_study_file_takes_units_earlier_logs_and_the_members_outputs(tmp_path, capsys, read):
     folder = tmp_path / "rig"
     folder.mkdir()
     path = folder / "s.toml"
@@ -292,6 +312,9 @@ def test_a_study_file_takes_units_earlier_logs_and_the_members_outputs(tmp_path,
         assert main(["tell", "rig/s.toml", "pb=200", "--log", "trial.csv"]) == 0
         assert main(["status", "rig/s.toml"]) == 0
     assert "phase_margin" in capsys.readouterr().out
+    page = read(folder / "s.jsonl")
+    assert "as measured" not in page.text
+    assert "Each reading, in the order" not in page.text
     asked = Study.load(path).ask()
     assert asked["pb"] < 150
     assert np.abs(control.feedback(2 * pi(**asked) * PLANT).poles()).max() < 1

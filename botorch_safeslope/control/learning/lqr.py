@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, as_positive
 from botorch_safeslope.control.learning.feedback.log import Run, column_names, kept_log, read_rows
+from botorch_safeslope.control.learning.feedback.poles import slowest_poles
 from botorch_safeslope.control.learning.feedback.readings import as_outputs, readings_of, shown_by
 from botorch_safeslope.control.lqr import LQRObjective
 from botorch_safeslope.errors import TooLargeError
@@ -126,9 +127,14 @@ class LQRLearner(Learner):
             path = plants.replay(self._gains(x), Z[0], len(Z) - 1, len(Z)).path
             return Response(np.arange(len(Z)), path[:, 0].T)
 
+        def poles(x: Point) -> Array:
+            return slowest_poles(plants.both, plants.delay, plants.lag, self._gains(x))
+
         findings = _findings(plants)
         at = _Outputs(fitted)
-        return Members(at, fitted.misfit, findings, responses, foresee, fitted.refutation)
+        return Members(
+            at, fitted.misfit, findings, responses, foresee, fitted.refutation, poles=poles
+        )
 
 
 @dataclass(frozen=True, eq=False)
