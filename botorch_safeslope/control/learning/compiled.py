@@ -90,14 +90,35 @@ def open_loops(plants: Array, outputs: Array) -> Array:
 
 
 @compiled
-def replays(laws: Array, integrals: Array, setpoint: Array, measurement: Array) -> Array:
-    """Return the `c x t` outputs that `c` laws give for a log, from these first integrals."""
+def replays(
+    laws: Array, integrals: Array, setpoint: Array, measurement: Array, logged: Array
+) -> Array:
+    """Return the `c x t` outputs that `c` laws give for a log, from these first integrals.
+
+    The `logged` output says when a law is clipped. So its errors change smoothly with the law,
+    and a law that would be clipped where the log is not shows which way it errs.
+    """
     outputs = np.empty((len(laws), len(setpoint)))
     for run in range(len(laws)):
         law = laws[run]
+        low = law.low
+        high = law.high
+        tiny = 1e-9 * (abs(integrals[run]) + 1)
         memory = (integrals[run], 0.0, law.kick * setpoint[0], integrals[run])
         for t in range(len(setpoint)):
-            outputs[run, t], memory = _pid_step(law, memory, setpoint[t], measurement[t])
+            law.low = -math.inf
+            law.high = math.inf
+            output, following = _pid_step(law, memory, setpoint[t], measurement[t])
+            if logged[t] >= high:
+                law.high = min(high, following[3] - tiny)
+            if logged[t] <= low:
+                law.low = max(low, following[3] + tiny)
+            if not low < logged[t] < high:
+                output, following = _pid_step(law, memory, setpoint[t], measurement[t])
+            outputs[run, t] = output
+            memory = following
+        law.low = low
+        law.high = high
     return outputs
 
 

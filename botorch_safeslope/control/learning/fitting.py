@@ -83,7 +83,6 @@ def best_fit(
     sizes: Sequence[float],
     *,
     discrete: Sequence[int] = (),
-    noises: Sequence[Noise] | None = None,
     pull: float = 1.0,
 ) -> Fit:
     """Return the one best member, from `m x p` starts and with ever less noise assumed.
@@ -91,13 +90,12 @@ def best_fit(
     Args:
         sizes: The ranges of the signals.
         discrete: The scores that pick one of a few forms. No descent changes them.
-        noises: Those to begin with. By default they are large.
         pull: The prior's strength. Below 1 suits a family that may fit exactly: the prior would
             hold it off, and what that leaves would pass for noise.
     """
     scores = starts
-    noises = noises or [Noise(0.97, size / 30) for size in sizes]
-    for keep, steps in ((len(starts) // 3 + 1, 6), (3, 8), (1, 6)):
+    noises = [Noise(0.97, size / 30) for size in sizes]
+    for keep, steps in ((len(starts) // 3, 6), (3, 8), (1, 6)):
         centres = _with_own_kinks(0 * scores, scores, discrete)
         assumed = [Noise(memory, pull * sd) for memory, sd in noises]
         scores, costs = _descend(errors, assumed, scores, centres, 0.0, steps)

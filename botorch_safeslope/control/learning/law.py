@@ -7,10 +7,9 @@ integral that the controller began it with.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +17,21 @@ from scipy.special import expit, ndtr, ndtri
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.fitting import Fit, best_fit, fit_members, prior_scores, scattered_starts
+from botorch_safeslope.control.learning.fitting import (
+    Errors,
+    Fit,
+    best_fit,
+    fit_members,
+    prior_scores,
+    scattered_starts,
+)
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
 LAW_SCORES = 9
-_WINDUP, _UNWINDING, _WEIGHT, _KICK = 0, 1, 3, 4  # Their places among the scores.
+_WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
+_USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
 _PULL = 0.05
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
@@ -127,11 +134,12 @@ class LawFamily:
         """Return the laws at `c x dim` scores."""
         z = scores.T
         given = self._stated.derivative_filter
+        weight = _USUAL_WEIGHT + _WEIGHT_SD * z[_WEIGHT]
         return Form(
             windup=np.floor(len(Windup) * ndtr(z[0])).clip(0, len(Windup) - 1),
             unwinding=0.6 + 0.35 * np.maximum(z[1], -0.6 / 0.35),
             series=0.3 + 0.6 * z[2],
-            weight=0.7 + 0.4 * z[3] if self._shows_weight else np.ones(len(scores)),
+            weight=weight if self._shows_weight else np.ones(len(scores)),
             kick=0.3 + 0.6 * z[4],
             filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),
             sensor_lag=self.tests[0].dt * np.exp(2.2 * z[6] - 3),
@@ -152,14 +160,8 @@ class LawFamily:
         # The first output also holds noise from before the log, through the filters.
         return test.output[0] - first + 0.01 * error
 
-    def errors(self, scores: Array, *, clips: bool = True, factors: Any = None) -> list[Array]:
-        """Return the `c x t` errors of each trial's output.
-
-        Args:
-            clips: If false, the law has no bounds, and the errors stand still where the log's
-                output is clipped. That leaves a smooth problem, in which windup plays no part.
-            factors: `3 x c` factors on P, I and D.
-        """
+    def errors(self, scores: Array, factors: Array | None = None) -> list[Array]:
+        """Return the `c x t` errors of each trial's output; with `3 x c` factors on P, I and D."""
         forms = self.forms(scores)
         found = []
         for number, (gains, test) in enumerate(zip(self._gains, self.tests, strict=True)):
@@ -167,38 +169,19 @@ class LawFamily:
                 p, i, d = factors
                 gains = gains._replace(kp=p * gains.kp, ki=i * gains.ki, kd=d * gains.kd)
             law = forms.law(gains, test.dt, self.ends)
-            if not clips:
-                law = law._replace(low=-np.inf, high=np.inf)
             integrals = self.integrals(scores, number, law)
-            records = compiled.records(law)
-            outputs = compiled.replays(records, integrals, test.setpoint, test.measurement)
-            errors = (outputs - test.output)[:, test.last_seen]
-            found.append(errors if clips else self._where_free(errors, test))
+            signals = test.setpoint, test.measurement, test.output
+            outputs = compiled.replays(compiled.records(law), integrals, *signals)
+            found.append((outputs - test.output)[:, test.last_seen])
         return found
 
-    def _where_free(self, errors: Array, test: Test) -> Array:
-        """Sum the errors' changes, but for those across a stretch of clipped outputs."""
-        is_free = (self.ends[0] < test.output) & (test.output < self.ends[1])
-        counts = is_free & np.roll(is_free, 1)
-        return np.cumsum(np.diff(errors, prepend=errors[:, :1]) * counts, axis=1)
-
-    def best_fit(self, errors: Callable[..., list[Array]], further: int = 0) -> Fit:
-        """Return the best law, for a function like `errors` that takes so many further scores.
-
-        A clipped output hides which way to go. So the law is first found from the other samples.
-        """
-        draws = self.draws(further)
-        starts = scattered_starts(draws, [_WINDUP])[: 2 * len(Windup)]
-        fit = partial(best_fit, sizes=self.sizes, discrete=[_WINDUP], pull=_PULL)
-        free = fit(partial(errors, clips=False), starts)
-        starts = np.repeat(free.scores, len(draws), axis=0)
-        starts[:, _WINDUP] = draws[:, _WINDUP]
-        # If the step itself was clipped, so was all that shows the weights of the set point.
-        usual_weights = np.array([[1, 0], [1, 1], [0, 0]])
-        starts[len(Windup) :, [_WEIGHT, _KICK]] = np.repeat(
-            (usual_weights - [0.7, 0.3]) / [0.4, 0.6], len(Windup), axis=0
-        )
-        return fit(errors, starts, noises=free.noises)
+    def best_fit(self, errors: Errors, further: int = 0) -> Fit:
+        """Return the best law, for errors that depend on so many further scores."""
+        starts = scattered_starts(self.draws(further), [_WINDUP])
+        # From a wrong weight a clamp acts at the wrong times, so each cure also starts at 0 and 1.
+        weights = np.repeat([0.0, 1.0], len(Windup))
+        starts[-len(weights) :, _WEIGHT] = (weights - _USUAL_WEIGHT) / _WEIGHT_SD
+        return best_fit(errors, starts, self.sizes, discrete=[_WINDUP], pull=_PULL)
 
 
 @dataclass(frozen=True)

@@ -70,8 +70,8 @@ def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tupl
     def factors_at(scores: Array) -> Array:
         return first[:, None] * np.exp(scores.T[-3:] * np.array([[0.3], [0.5], [1.0]]))
 
-    def errors(scores: Array, clips: bool = True) -> list[Array]:
-        return family.errors(scores, clips=clips, factors=factors_at(scores))
+    def errors(scores: Array) -> list[Array]:
+        return family.errors(scores, factors_at(scores))
 
     scores = family.best_fit(errors, further=3).scores
     factors = np.where(np.array(gains[:3], dtype=float) == 0, 1.0, factors_at(scores)[:, 0])

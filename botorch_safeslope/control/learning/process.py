@@ -20,7 +20,12 @@ from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.fitting import best_fit, fit_members, prior_scores, scattered_starts
+from botorch_safeslope.control.learning.fitting import (
+    best_fit,
+    fit_members,
+    prior_scores,
+    scattered_starts,
+)
 from botorch_safeslope.control.learning.kept import Test
 
 PLANT_SCORES = 10
