@@ -215,7 +215,8 @@ class Surrogate:
             )
         k = archive.names.index(name)
         nominal = np.array([values[k] for _, values in archive.nominal.values()])
-        warp = fit_warp(sides, sign, readings if seen.any() else nominal[:1], nominal)
+        known = readings if seen.any() else nominal[:1]
+        warp = fit_warp(sides, sign, known, nominal, is_measured=spec.is_measured)
         for key, read in zip(keys_of(self.data.positions[seen]), readings, strict=True):
             if key in archive.members and spec.margin(read) >= 0:
                 members = archive.members[key][1][:, k]

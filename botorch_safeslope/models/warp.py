@@ -117,7 +117,13 @@ class Warp:
 
 
 def fit_warp(
-    sides: Sides, sign: float | None, readings: Array, simulated: Array, extent: float = 1.0
+    sides: Sides,
+    sign: float | None,
+    readings: Array,
+    simulated: Array,
+    extent: float = 1.0,
+    *,
+    is_measured: bool = True,
 ) -> Warp:
     """Choose the warp of one output.
 
@@ -127,13 +133,17 @@ def fit_warp(
         readings: The readings so far, the start's first. Before any, the simulator's there.
         simulated: The simulator's values in and around the safe region, if there is one.
         extent: How far the readings' points are spread, as a share of the ranges.
+        is_measured: As in `Output`.
     """
     simulated = simulated[np.isfinite(simulated)]
     up = sides[0][0] if sides else sign or 1.0
     if not len(simulated):
         return _linear_warp(sides, readings, up, extent)
     mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
-    warp = Warp(min(_knee(sides, sign, readings, simulated), _knee(*mirrored)), blown=up)
+    knee = min(_knee(sides, sign, readings, simulated), _knee(*mirrored))
+    if not is_measured:
+        knee = min(knee, _margin_knee(sides, simulated))
+    warp = Warp(knee, blown=up)
     seen, foreseen = warp.straight(readings), warp.straight(simulated)
     guess = defaults.GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
     if not sides:
@@ -186,6 +196,17 @@ def _largest_ordinary(sizes: Array) -> float:
     if not len(sizes):
         return 1.0
     return float(sizes[sizes / _GLITCH <= sizes[(len(sizes) - 1) // 2]][-1])
+
+
+def _margin_knee(sides: Sides, simulated: Array) -> float:
+    """Members differ by ratios on a positive quantity that must be large, such as a gain margin.
+
+    On a linear scale, the few that lie far on the safe side would count as a risk on the other.
+    """
+    if len(sides) != 1 or (simulated < 0).any():
+        return math.inf
+    side, bound = sides[0]
+    return bound * defaults.BOUND_KNEE if side < 0 < bound else math.inf
 
 
 def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> float:

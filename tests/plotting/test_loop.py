@@ -18,7 +18,9 @@ from botorch_safeslope.control.learning.law import FittedLaw, Windup
 from botorch_safeslope.control.learning.process import FittedProcess
 from botorch_safeslope.plotting.figures import read as read_view
 from botorch_safeslope.plotting.loop import comparison_of
+from botorch_safeslope.simulation.learner import Members
 from botorch_safeslope.study.insights import Insights, typical_poles
+from tests.study.stub import Stub, stub_study, tell
 
 POLE = np.exp(-1 / 20)
 Z = control.tf([1, 0], [1], 1)
@@ -331,6 +333,21 @@ def test_a_study_file_takes_units_earlier_logs_and_the_members_outputs(tmp_path,
     write_bump(folder / "bump.csv", 0.0)
     assert main(["status", str(path)]) == 1
     assert "[pid]: logs[0] cannot be used. The output never changes" in capsys.readouterr().err
+
+
+def test_members_with_a_far_larger_gain_margin_do_not_hold_the_search_at_the_start():
+    class Skewed(Stub):
+        def _fit(self, logged):
+            def at(points, names):
+                margins = np.outer(20 / points["k"], np.r_[np.linspace(1, 1.3, 20), 2, 3, 4, 6])
+                return {"load": 1 / margins, "ms": margins}
+
+            return Members(at, 0.0, {}, list, None) if logged else None
+
+    study = stub_study(minimize="load", upper={}, lower={"ms": 3}, simulator=Skewed())
+    tell(study, 2.0)
+    assert study.explain({"k": 2.0}).certified
+    assert not study.explain({"k": 7.0}).certified  # Its least margin is 20 / 7.
 
 
 @pytest.mark.parametrize(
