@@ -90,16 +90,16 @@ def best_fit(
     Args:
         sizes: The ranges of the signals.
         discrete: The scores that pick one of a few forms. No descent changes them.
-        pull: The prior's strength. Below 1 suits a family that may fit exactly: the prior would
+        pull: The prior's last strength. Below 1 suits a family that may fit exactly: the prior would
             hold it off, and what that leaves would pass for noise.
     """
     scores = starts
     noises = [Noise(0.97, size / 30) for size in sizes]
-    for keep, steps in ((len(starts) // 3, 6), (3, 8), (1, 6)):
+    for keep, steps, strength in ((len(starts) // 3, 6, 1.0), (3, 8, pull), (1, 6, pull)):
         centres = _with_own_kinks(0 * scores, scores, discrete)
-        assumed = [Noise(memory, pull * sd) for memory, sd in noises]
+        assumed = [Noise(memory, strength * sd) for memory, sd in noises]
         scores, costs = _descend(errors, assumed, scores, centres, 0.0, steps)
-        scores = scores[np.argsort(costs, kind="stable")[:keep]]
+        scores = _best_first(scores, costs, discrete)[:keep]
         left = [error[0] for error in errors(scores[:1])]
         noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
     whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
@@ -140,6 +140,14 @@ def fit_members(
         centres = _with_own_kinks(draws[stuck], again, discrete)
         scores[stuck], _ = _descend(errors, noises, again, centres, jitter[stuck], 4)
     return best._replace(scores=scores)
+
+
+def _best_first(scores: Array, costs: Array, discrete: Sequence[int]) -> Array:
+    """Sort scores by their costs, but let the best of each discrete form go ahead."""
+    scores = scores[np.argsort(costs, kind="stable")]
+    is_repeat = np.ones(len(scores), dtype=bool)
+    is_repeat[np.unique(scores[:, list(discrete)].sum(axis=1), return_index=True)[1]] = False
+    return scores[np.argsort(is_repeat, kind="stable")]
 
 
 def _with_own_kinks(scores: Array, draws: Array, kinked: Sequence[int]) -> Array:

@@ -29,10 +29,10 @@ from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
-LAW_SCORES = 9
+LAW_SCORES = 11
 _WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
 _USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
-_PULL = 0.05
+_PULL = 0.1
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
 
@@ -52,15 +52,17 @@ class Form(NamedTuple):
 
     Attributes:
         windup: Each one's `Windup`.
-        unwinding: The time constant of back-calculation, from 0 for one sample to 1 for `ti`, on
-            a log scale.
+        tracking: Back-calculation has the time constant `tracking ti^by_ti td^by_td`. That
+            covers a fixed time, a share of `ti`, and `sqrt(ti td)`.
         series: 1 for a series controller, and 0 for an ideal one.
         filter_share: The derivative's lag, as a share of `td`.
         sensor_lag: That of the measurement's filter, in the log's unit of time.
     """
 
     windup: Array
-    unwinding: Array
+    tracking: Array
+    by_ti: Array
+    by_td: Array
     series: Array
     weight: Array
     kick: Array
@@ -72,9 +74,9 @@ class Form(NamedTuple):
     def law(self, gains: Gains, dt: float, ends: Array) -> Law:
         """Return the constants at a sample time, for gains that broadcast with the `c` laws."""
         kp, ki, kd, may_interact = gains
+        ti, td = _times(gains, dt)
+        tracking = self.tracking * ti**self.by_ti * np.maximum(td, dt / 10) ** self.by_td
         with np.errstate(all="ignore"):
-            td = np.nan_to_num(np.abs(kd / kp), posinf=dt)
-            ti = np.nan_to_num(np.abs(kp / ki), nan=dt, posinf=dt).clip(dt)
             interaction = np.nan_to_num(ki * kd / kp, posinf=0, neginf=0) if may_interact else 0.0
         lag = self.filter_share * td
         is_clamped = np.isin(self.windup, [Windup.CLAMPED, Windup.CLAMPED_WITH_P])
@@ -92,7 +94,7 @@ class Form(NamedTuple):
             lateness=self.lateness,
             hold=self.windup == Windup.HELD,
             hold_outward=self.windup == Windup.HELD_OUTWARD,
-            unwind=np.where(self.windup == Windup.UNWOUND, (dt / ti) ** self.unwinding, 0),
+            unwind=np.where(self.windup == Windup.UNWOUND, np.minimum(dt / tracking, 1), 0),
             clamp_low=np.where(is_clamped, ends[0], -np.inf),
             clamp_high=np.where(is_clamped, ends[1], np.inf),
             clamp_sum=self.windup == Windup.CLAMPED_WITH_P,
@@ -135,14 +137,22 @@ class LawFamily:
         z = scores.T
         given = self._stated.derivative_filter
         weight = _USUAL_WEIGHT + _WEIGHT_SD * z[_WEIGHT]
+        dt = self.tests[0].dt
+        ti, td = _times(self._gains[0], dt)
+        # In the first trial it lies between one sample and `ti`.
+        tracking = dt * (ti / dt) ** (0.65 + 0.3 * z[_UNWINDING])
+        by_ti = 0.7 + 0.4 * z[9]
+        by_td = 0.1 + 0.2 * z[10]
         return Form(
             windup=np.floor(len(Windup) * ndtr(z[0])).clip(0, len(Windup) - 1),
-            unwinding=0.6 + 0.35 * np.maximum(z[1], -0.6 / 0.35),
+            tracking=tracking / ti**by_ti / np.maximum(td, dt / 10) ** by_td,
+            by_ti=by_ti,
+            by_td=by_td,
             series=0.3 + 0.6 * z[2],
             weight=weight if self._shows_weight else np.ones(len(scores)),
             kick=0.3 + 0.6 * z[4],
             filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),
-            sensor_lag=self.tests[0].dt * np.exp(2.2 * z[6] - 3),
+            sensor_lag=dt * np.exp(2.2 * z[6] - 3),
             present=0.5 + 0.5 * z[7],
             lateness=expit(2.5 * z[8] - 5),
         )
@@ -218,6 +228,14 @@ def ends_shown(stated: Array, tests: Sequence[Test]) -> Array:
         if any(_is_clipped_at(farthest, test) for test in tests):
             ends[side] = farthest
     return ends
+
+
+@np.errstate(all="ignore")
+def _times(gains: Gains, dt: float) -> tuple[Array, Array]:
+    """Return `ti` and `td`. One sample stands in for a time that is not finite."""
+    ti = np.nan_to_num(np.abs(gains.kp / gains.ki), nan=dt, posinf=dt)
+    td = np.nan_to_num(np.abs(gains.kd / gains.kp), posinf=dt)
+    return ti.clip(dt), td
 
 
 def _is_clipped_at(level: float, test: Test) -> bool:

@@ -34,6 +34,7 @@ _RATE = 8  # Its place among the scores.
 _AGE = 0.1  # An earlier input ended this share of a log before its start.
 # The usual size of an unseen input, as a share of the swing. Its tails reach far further.
 _UNLIKELY, _LIKELY = 0.002, 0.03
+_GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
 _LOAD_MISFIT = 0.003  # A log with a smaller one is not searched for a load.
 _LOAD_SHARE = 0.4  # A load must cut it to this share.
@@ -231,8 +232,10 @@ class FittedProcess:
 
     @property
     def plants(self) -> Process:
-        """The `m` plants."""
-        return self.family.plants(self.scores)
+        """The `m` plants, as they may be in the next test."""
+        plants = self.family.plants(self.scores)
+        drift = np.exp(_GAIN_DRIFT * prior_scores(self.family.dim + 1)[:, -1])
+        return plants._replace(gain=plants.gain * drift)
 
     @property
     def level(self) -> float:
