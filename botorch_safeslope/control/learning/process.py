@@ -257,15 +257,13 @@ class FittedProcess:
     def findings(self) -> dict[str, Array]:
         """Return the members' gain, their longest lag, and all that delays them beside it."""
         it = self.plants
-        lags = np.array([it.lag, it.second_lag, 2 * it.damping * it.period])
-        shorter = lags.sum(axis=0) - lags.max(axis=0) - it.zero
+        lags = [it.lag, it.second_lag, 2 * it.damping * it.period]
+        shortest, middle, longest = np.sort(lags, axis=0)
+        # A zero cancels at most one lag.
+        dead_time = it.dead_time + shortest + (middle - it.zero).clip(0)
         # The logs show best how far the measurement goes in all, and so the mean slope.
         gain = it.linear((self.level + it.rest[0]) / 2).gain
-        return {
-            "gain": gain,
-            "lag": lags.max(axis=0),
-            "dead time": (it.dead_time + shorter).clip(0),
-        }
+        return {"gain": gain, "lag": longest, "dead time": dead_time}
 
 
 @np.errstate(all="ignore")
