@@ -189,30 +189,30 @@ def figures(
         for t in range(len(setpoint)):
             iae += counts[t] * (time[t + 1] - time[t]) * abs(setpoint[t] - measured[t])
             travel += counts[t] * abs(outputs[run, t] - outputs[run, max(t - 1, 0)])
-        overshoot = 0.0
+        worst = 0.0
         settling_time = 0.0
         for move in moves:
-            overshoot = max(overshoot, _overshoot(move, measured))
+            worst = max(worst, overshoot(move, measured))
             settling_time = max(settling_time, _settling_time(move, time, measured))
         results[run, 0] = iae
-        results[run, 1] = overshoot if math.isfinite(iae) else math.inf
+        results[run, 1] = worst if math.isfinite(iae) else math.inf
         results[run, 2] = travel
         results[run, 3] = settling_time
     return results
 
 
-@inlined
-def _overshoot(move: Any, measured: Array) -> float:
-    """A measurement that is past the target when the move begins has overshot nothing yet."""
+@compiled
+def overshoot(move: Any, measured: Array) -> float:
+    """Return one move's. A measurement that begins past the target has overshot nothing yet."""
     sign = 1.0 if move.size > 0 else -1.0
     head_start = max(sign * (measured[int(move.first)] - move.target), 0.0)
-    overshoot = 0.0
+    worst = 0.0
     for t in range(int(move.first), int(move.watched)):
         beyond = sign * (measured[t] - move.target)
         if beyond <= 0:
             head_start = 0.0
-        overshoot = max(overshoot, beyond - head_start)
-    return overshoot
+        worst = max(worst, beyond - head_start)
+    return worst
 
 
 @inlined

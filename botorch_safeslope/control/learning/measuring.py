@@ -20,8 +20,10 @@ UNBOUNDED = 1e30  # Stands for inf in a kept log.
 _LONG_GAP = 0.05  # As a share of the test,
 _LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a move.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
-# A log that ends too soon may be followed by so many times the move's duration at its last speed.
-_SURELY_ONWARD, _AT_MOST_ONWARD = 0.25, 1.0
+_LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
+_LEAST_ROWS = 8  # One in no more rows than these,
+_SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
+_SURELY_ONWARD = 0.25  # A log's last speed lasts for at least this share of its last move's time.
 
 
 class Hidden(IntEnum):
@@ -92,8 +94,14 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
                 allow(output_number, UNBOUNDED, Hidden.SENSOR_RANGE)
         if _is_unsettled(move, measured):
             allow(SETTLING_TIME, 1e6 * test, Hidden.EARLY_END)
-        if rows.stop == len(time):
-            onward = np.maximum(onward, _onward(time[rows], beyond.values, signals.noise_sd))
+        if not move["first"] < len(time) - _LAST_ROWS <= move["stop"]:
+            continue
+        if len(time) - move["first"] > max(_LEAST_ROWS, _SHORT_MOVE * len(time)):
+            onward = _onward(time[rows], beyond.values, abs(move["size"]), signals.noise_sd)
+        else:
+            allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
+    if _is_still_moving(setpoint):
+        allow(OVERSHOOT, UNBOUNDED, Hidden.EARLY_END)
     if is_lost:
         for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
             allow(output_number, UNBOUNDED, Hidden.GAP)
@@ -179,14 +187,28 @@ def _is_unsettled(move: Any, measured: Array) -> bool:
     return bool(error > compiled.SETTLED * abs(move["size"]))
 
 
-def _onward(time: Array, beyond: Array, noise_sd: float) -> Array:
-    """Return the two overshoots of `Measured.onward`, from the speed at the log's end."""
+def _is_still_moving(setpoint: Array) -> bool:
+    """Say whether a log ends in a ramp, so that nobody knows where the set point was going."""
+    jitter = float(np.median(np.abs(np.diff(setpoint, 2))))
+    changes = np.diff(setpoint[-_LAST_ROWS - 2 :])
+    is_steady = bool((changes > 0).all() or (changes < 0).all())
+    return is_steady and abs(changes.sum()) > max(3 * jitter, 1e-3 * np.ptp(setpoint))
+
+
+def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
+    """Return the two overshoots of `Measured.onward`, from the last move's signal."""
     count = max(len(time) // 10, 4)
-    if len(time) < count:
-        return np.zeros(2)
     ages = time[-count:] - time[-1]
     speed, level = np.polyfit(ages, beyond[-count:], 1)
-    speed -= 3 * noise_sd / (ages.std() * count**0.5)
-    if speed <= 0:
-        return np.zeros(2)
-    return level + speed * (time[-1] - time[0]) * np.array([_SURELY_ONWARD, _AT_MOST_ONWARD])
+    doubt = 3 * noise_sd / (ages.std() * count**0.5)
+    duration = time[-1] - time[0]
+    least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
+    swing = np.abs(beyond[-3 * count :]).max()
+    is_over = swing <= max(0.01 * size + 4 * noise_sd, 0.7 * beyond.max())
+    return np.array([least, least if is_over else UNBOUNDED])
+
+
+def _by_earlier_moves(moves: Array, measured: Array) -> float:
+    """Return the overshoot of a last move that has barely begun, if it goes as the others did."""
+    shares = [compiled.overshoot(move, measured) / abs(move["size"]) for move in moves[:-1]]
+    return abs(moves[-1]["size"]) * max(shares, default=UNBOUNDED)

@@ -15,7 +15,8 @@ _LEAST_STEP = 0.1  # A smaller change in the direction of the last move belongs 
 _FIRST_STEP = 0.2  # A log whose first error is larger begins with a move.
 # A move has ended once the set point has stood still for this many rows, and then jumps;
 _LEAST_HOLD = 10
-_LONG_HOLD = 0.1  # or for this share of the log.
+_LONG_HOLD = 0.1  # or for this share of the log;
+_PAUSE = 4  # or for this many times as long as it takes for the same distance afterwards.
 
 
 class Moves(NamedTuple):
@@ -65,7 +66,9 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     holds = np.diff(rows, prepend=-len(setpoint))
     turns = changes * np.roll(changes, 1) < 0
     jumps = (np.abs(changes) >= _LEAST_STEP * span) & (holds >= _LEAST_HOLD)
-    resumes = holds >= max(_LONG_HOLD * len(setpoint), _LEAST_HOLD)
+    next_holds = np.append(holds[1:], len(setpoint))
+    long_holds = np.minimum(_LONG_HOLD * len(setpoint), _PAUSE * next_holds)
+    resumes = holds >= long_holds.clip(_LEAST_HOLD)
     starts = np.flatnonzero(turns | jumps | resumes)
     if not len(starts):
         return []

@@ -29,7 +29,8 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.tables.logs import read_log
 
 _LIKELY = 0.8  # The quantile of the members that stands for "may well have been".
-_LONGER = 3  # A log that ends too soon is followed up for this many times its length.
+_LONGER = 8  # A log that ends too soon is followed up for this many times its length.
+_SPREADS = 3  # In the sd of the members.
 _WHY = {
     Hidden.NOTHING: "",
     Hidden.GAP: "the log has a gap, or too few samples, where it matters",
@@ -80,9 +81,7 @@ def readings_of(
     reached = values[OVERSHOOT]
     point = {name: np.array([value]) for name, value in x.items()}
     if onward[1] > most[OVERSHOOT]:
-        loop = fitted()
-        later = loop.figures(point, len(loop.tests) - 1, _LONGER)[OVERSHOOT]
-        likely = np.clip(np.quantile(later, _LIKELY), *onward)
+        likely = np.clip(_later_overshoot(fitted(), point), *onward)
         if likely > most[OVERSHOOT]:
             most[OVERSHOOT] = likely
             hidden[OVERSHOOT] = Hidden.EARLY_END
@@ -101,6 +100,15 @@ def readings_of(
         )
         for i, name in enumerate(MEASURED)
     }
+
+
+def _later_overshoot(loop: Loop, point: Mapping[str, Array]) -> float:
+    """Return the most that the last trial may overshoot after its log; 0 if its peak is over."""
+    trial = len(loop.tests) - 1
+    later = loop.figures(point, trial, _LONGER)[OVERSHOOT]
+    growth = later - loop.figures(point, trial)[OVERSHOOT]
+    # Where a few members disagree, the plant may well lie beyond them all.
+    return float(later[growth > 0].max(initial=0) + _SPREADS * growth.std())
 
 
 def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from botorch_safeslope.errors import TooLargeError, warn
 MOST_SAMPLES = 2_000_000
 _LEAST_SAMPLES = 10
 _GAP = 1.5  # In the usual intervals.
+_UNEVEN = 2.5  # A coarse clock makes some intervals twice as long as others.
+_LEAST_SILENCES = 8  # That show a logger to write only on a change.
 _SPIKE = 6.0  # In the changes around it.
 
 
@@ -55,15 +57,15 @@ def signals_of(columns: Mapping[str, Array], headers: Mapping[str, str], ends: A
         least = _LEAST_SAMPLES if name in ("time", "measurement") else 1
         if np.isfinite(values).sum() < least:
             raise ValueError(f"The log has too few numbers under {headers[name]!r}.")
-    rows = columns["time"]
     columns = _without_spikes(columns, headers, ends)
-    time = _with_missing_rows(rows)
-    measurement = _signal(rows, columns["measurement"], time)
+    seen = columns["measurement"][np.isfinite(columns["measurement"])]
+    columns = _with_missing_rows(columns)
+    time = columns["time"]
+    measurement = _signal(time, columns["measurement"])
     setpoint = np.full(len(time), measurement.values[0])
     if "setpoint" in columns:
-        setpoint = _held(rows, columns["setpoint"], time)
-    seen = columns["measurement"][np.isfinite(columns["measurement"])]
-    output = _signal(rows, columns["output"], time)
+        setpoint = _held(columns["setpoint"])
+    output = _signal(time, columns["output"])
     return Signals(time, setpoint, measurement, output, noise_of(seen), quantum_of(seen))
 
 
@@ -83,75 +85,122 @@ def quantum_of(values: Array) -> float:
     return 0.0
 
 
-def _with_missing_rows(time: Array) -> Array:
-    intervals = np.diff(time)
-    # If samples are kept only on a change, the shortest intervals are the controller's own.
-    dt = float(np.mean(intervals[intervals < _GAP * np.quantile(intervals, 0.1)]))
-    if intervals.max() < 1.8 * np.median(intervals):
-        return time
-    if time[-1] / dt > MOST_SAMPLES:
+def _with_missing_rows(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the columns with a row for each sample. A row that was lost has NaN."""
+    time = columns["time"]
+    counts = _samples_between(time)
+    if counts.max() == 1:
+        return columns
+    if counts.sum() > MOST_SAMPLES:
         raise TooLargeError(f"The log spans over {MOST_SAMPLES:,} samples. Is one time wrong?")
-    samples = np.append(0, np.maximum(np.rint(intervals / dt), 1).cumsum())
-    return np.interp(np.arange(samples[-1] + 1), samples, time)
+    counts = np.append(counts, 1).astype(int)
+    places = counts.cumsum() - counts
+    is_known = np.repeat(np.append(_is_unchanged(columns, counts[:-1] > 1), True), counts)
+    is_known[places] = True
+    filled = {"time": np.interp(np.arange(len(is_known)), places, time)}
+    for name in columns.keys() - {"time"}:
+        filled[name] = np.where(is_known, np.repeat(columns[name], counts), np.nan)
+    return filled
 
 
-def _signal(rows: Array, column: Array, time: Array) -> Signal:
+def _samples_between(time: Array) -> Array:
+    """Return how many of the logger's own intervals each interval between two rows lasts."""
+    intervals = np.diff(time)
+    shortest = np.quantile(intervals, 0.1)
+    is_single = intervals < _GAP * shortest
+    is_uneven = intervals < _UNEVEN * shortest
+    if is_single.mean() < 0.9 * is_uneven.mean() and is_uneven.mean() > 0.9:
+        is_single = is_uneven
+    counts = np.rint(intervals / intervals[is_single].mean())
+    return np.where(is_single, 1, counts.clip(1))
+
+
+def _is_unchanged(columns: Mapping[str, Array], is_silence: Array) -> Array:
+    """Say in which intervals a logger wrote no row because no signal had left its dead band.
+
+    After such a silence one of the signals has changed by its band, and none by much more.
+    """
+    if is_silence.sum() < _LEAST_SILENCES:
+        return np.zeros(len(is_silence), dtype=bool)
+    in_bands = {}
+    for name in ("measurement", "output"):
+        changes = np.abs(np.diff(_held(columns[name])))
+        band = max(np.quantile(changes[is_silence], 0.8), 1e-3 * changes.max(), 1e-300)
+        in_bands[name] = changes / band
+    if np.quantile(np.maximum(*in_bands.values())[is_silence], 0.15) < 0.4:
+        return np.zeros(len(is_silence), dtype=bool)
+    if "setpoint" in columns:
+        in_bands["output"][np.diff(_held(columns["setpoint"])) != 0] = 0
+    return np.maximum(*in_bands.values()) <= 3
+
+
+def _signal(time: Array, column: Array) -> Signal:
     is_number = np.isfinite(column)
-    if is_number.all() and len(rows) == len(time):
+    if is_number.all():
         return Signal(column, is_number)
-    logged_at = rows[is_number]
-    values = column[is_number]
-    if len(values) == 1 or _is_kept_on_change(logged_at, values):
-        return Signal(_held(rows, column, time), np.ones(len(time), dtype=bool))
-    intervals = np.diff(logged_at)
-    usual = _GAP * np.median(intervals)
-    before = logged_at.searchsorted(time, side="right") - 1
-    is_within = np.append(intervals, 0)[before] <= usual
-    is_near = np.abs(time - logged_at[before.clip(0)]) <= usual / _GAP * 0.99
-    is_seen = (is_within & is_near) | (time == logged_at[before])
-    return Signal(np.interp(time, logged_at, values), is_seen)
+    rows = np.flatnonzero(is_number)
+    values = column[rows]
+    before = is_number.cumsum() - 1
+    if len(rows) == 1:
+        return Signal(_held(column), np.ones(len(time), dtype=bool))
+    intervals = np.diff(rows)
+    bridged = np.interp(time, time[rows], values)
+    band = _dead_band(intervals, values)
+    if band is not None:
+        is_held = np.append(np.abs(np.diff(values)) <= 3 * band, True)[before]
+        return Signal(np.where(is_held, _held(column), bridged), is_held | is_number)
+    usual = np.median(intervals)
+    is_within = np.append(intervals, 0)[before] <= _GAP * usual
+    is_near = np.abs(np.arange(len(time)) - rows[before.clip(0)]) < usual
+    return Signal(bridged, is_number | (is_within & is_near))
 
 
-def _is_kept_on_change(logged_at: Array, values: Array) -> bool:
-    """Say whether a value was logged only when it changed, so that a silence is no gap."""
-    intervals = np.diff(logged_at)
+def _dead_band(intervals: Array, values: Array) -> float | None:
+    """Return the least change of a column that is filled in only when it changes; else `None`."""
     changes = np.abs(np.diff(values))
+    if not changes.any():
+        return 0.0
     is_long = intervals > _GAP * np.quantile(intervals, 0.1)
-    if is_long.mean() < 0.1 or not changes.any():
-        return not changes.any()
+    if is_long.mean() < 0.1 or np.mean(changes == 0) >= 0.1:
+        return None
     # After a silence such a logger writes the least change that it ever does.
-    least = np.quantile(changes[changes > 0], 0.1)
-    return bool(np.quantile(changes[is_long], 0.7) <= 2.5 * least and np.mean(changes == 0) < 0.1)
+    least = float(np.quantile(changes[changes > 0], 0.1))
+    return least if np.quantile(changes[is_long], 0.7) <= 2.5 * least else None
 
 
-def _held(rows: Array, column: Array, time: Array) -> Array:
+def _held(column: Array) -> Array:
+    """Return a column with each gap filled by the number before it."""
     is_number = np.isfinite(column)
-    before = rows[is_number].searchsorted(time, side="right") - 1
-    return column[is_number][before.clip(0)]
+    if is_number.all():
+        return column
+    return column[is_number][(is_number.cumsum() - 1).clip(0)]
 
 
 def _without_spikes(
     columns: Mapping[str, Array], headers: Mapping[str, str], ends: Array
 ) -> dict[str, Array]:
     time = columns["time"]
-    filled = {name: _held(time, columns[name], time) for name in columns.keys() - {"time"}}
     is_impossible = _is_impossible(columns["output"], ends, headers["output"])
-    output = _held(time, np.where(is_impossible, np.nan, columns["output"]), time)
-    spikes = {name: _is_spike(values) for name, values in filled.items()}
+    output = np.where(is_impossible, np.nan, columns["output"])
+    spikes = _among_numbers(_is_spike, columns["measurement"])
     # A logger may write the output in the row after the one that it answers.
-    kicks = _is_kick(output)
-    reacts = kicks | np.roll(kicks, -1)
-    causes = spikes["measurement"].copy()
-    left_out = {"measurement": spikes["measurement"] & ~reacts}
+    kicks = _among_numbers(_is_kick, output)
+    steps = np.zeros(len(time), dtype=bool)
+    left_out = {}
     if "setpoint" in columns:
-        causes |= _is_kick(filled["setpoint"])
-        left_out["setpoint"] = spikes["setpoint"] & ~reacts
-        left_out["setpoint"][[0, -1]] = False  # A step may well come in the last row.
+        steps = _among_numbers(_is_kick, columns["setpoint"], quantum=0)
+        is_odd = _among_numbers(_is_spike, columns["setpoint"], quantum=0)
+        left_out["setpoint"] = is_odd & ~kicks & ~np.roll(kicks, -1)
+        left_out["setpoint"][[0, -1]] = False  # A step may well come in the first or last row.
+    kicks &= ~steps
+    left_out["measurement"] = spikes & ~kicks & ~np.roll(kicks, -1)
+    causes = spikes | steps
     is_answer = causes | np.roll(causes, 1)
-    is_answer[0] = abs(output[0]) < 100 * np.abs(output[1:]).max(initial=0)
+    held = _held(output)
+    is_answer[0] = abs(held[0]) < 100 * np.abs(held[1:]).max(initial=0)
     # In open loop a single pulse is a test, so only a wild one is left out.
-    is_wild = np.abs(output - np.median(output)) > 20 * _usual_range(output)
-    is_stray = spikes["output"] & ~is_answer & (is_wild | ("setpoint" in columns))
+    is_wild = np.abs(held - np.median(held)) > 20 * _usual_range(held)
+    is_stray = _among_numbers(_is_spike, output) & ~is_answer & (is_wild | ("setpoint" in columns))
     left_out["output"] = is_impossible | is_stray
     cleaned = dict(columns)
     named = []
@@ -164,6 +213,23 @@ def _without_spikes(
         more = f", and {count - len(named)} more" if count > len(named) else ""
         warn(f"These values of the log are left out as false: {', '.join(named)}{more}.")
     return cleaned
+
+
+def _among_numbers(
+    test: Callable[[Array, float], Array], column: Array, quantum: float | None = None
+) -> Array:
+    """Apply a test to a column's numbers, with the least change that they can tell from noise."""
+    is_number = np.isfinite(column)
+    values = column[is_number]
+    found = np.zeros(len(column), dtype=bool)
+    if len(values) < _LEAST_SAMPLES:
+        return found
+    # About 1.6 sd. Unlike `noise_of`, it bears a few spikes in a short log.
+    noise = 2 * float(np.quantile(np.abs(np.diff(values, 2)), 0.25))
+    if quantum is None:
+        quantum = quantum_of(values)
+    found[is_number] = test(values, max(noise, 0.01 * _usual_range(values), quantum / 2))
+    return found
 
 
 def _is_impossible(output: Array, ends: Array, header: str) -> Array:
@@ -187,24 +253,24 @@ def _usual_range(values: Array) -> float:
     return float(ordered[-4] - ordered[3])
 
 
-def _is_spike(values: Array) -> Array:
+def _is_spike(values: Array, least: float) -> Array:
     """Say which rows stand out from both neighbours, which agree with the rows beyond them."""
     padded = np.pad(values, 2, mode="reflect")
-    down = values - padded[1:-3]
-    up = values - padded[3:-1]
-    height = np.where(down * up > 0, np.minimum(np.abs(down), np.abs(up)), 0)
-    around = np.abs(padded[1:-3] - padded[3:-1])
-    # At either end the reflection holds the spike itself, so only the inner side counts.
-    before = np.abs(padded[1:-3] - padded[:-4])
-    after = np.abs(padded[4:] - padded[3:-1])
-    least = max(0.02 * _usual_range(values), 1.5 * noise_of(values), quantum_of(values))
-    roughness = np.maximum(around, np.minimum(before, after))
+    changes = np.diff(padded)
+    before = changes[:-3]
+    after = changes[3:]
+    across = (padded[3:-1] - padded[1:-3]) / 2
+    height = np.abs(values - padded[1:-3] - across)
+    # One side may hold a step, or another spike, so the smoother one counts.
+    roughness = np.minimum(np.abs(across - before), np.abs(across - after))
+    # At either end the reflection makes a peak of any slope.
+    roughness[[0, -1]] = np.abs([after[0], before[-1]])
     return height > _SPIKE * np.maximum(roughness, least)
 
 
-def _is_kick(values: Array) -> Array:
+def _is_kick(values: Array, least: float) -> Array:
     """Say at which rows a signal changes far more than it did just before, or than its noise."""
     changes = np.abs(np.diff(values, prepend=values[0]))
-    earlier = np.maximum(np.roll(changes, 1), np.roll(changes, 2))
-    least = max(0.01 * _usual_range(values), 1.5 * noise_of(values), quantum_of(values) / 3)
+    earlier = np.append(0, changes[:-1])
+    earlier = np.maximum(earlier, np.append(0, earlier[:-1]))
     return changes > 4 * np.maximum(earlier, least)
