@@ -17,9 +17,13 @@ MEASURED = ("iae", "overshoot", "travel", "settling_time")
 IAE, OVERSHOOT, TRAVEL, SETTLING_TIME = range(4)
 UNBOUNDED = 1e30  # Stands for inf in a kept log.
 
-_LONG_GAP = 0.05  # As a share of the test,
+_LONG_GAP = 0.05  # As a share of the test;
+_LONG_EARLY_GAP = 0.1  # or of the time since a move began, and at least of its settling time;
 _LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a move.
+_SHORT_GAP = 2  # In samples. These are never long.
+_KINK_SHARE = 0.4  # With half of it, a slow logger hides a clipped peak in 1 log of 300.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
+_FAR_BELOW = 20  # In the least step between two readings.
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
 _LEAST_ROWS = 8  # One in no more rows than these,
 _SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
@@ -75,19 +79,24 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
 
     if not len(moves):
         return Measured(values, most, hidden, onward), is_believed
-    first = int(moves["first"][0])
-    test = time[-1] - time[first]
-    if _has_long_gap(time[first:], signals.output.is_seen[first:], test):
-        allow(TRAVEL, UNBOUNDED, Hidden.GAP)
-    is_lost = _has_long_gap(time[first:], is_believed[first:], test)
+    test = time[-1] - time[int(moves["first"][0])]
+    is_lost = False
     for move in moves:
         sign = np.sign(move["size"])
-        rows = slice(max(int(move["first"]) - 1, 0), int(move["watched"]))
-        beyond = Signal(sign * (measured[rows] - move["target"]), is_believed[rows].copy())
-        is_lost |= _largest_jump(beyond) > _LONG_JUMP * abs(move["size"])
-        if beyond.values[0] < 0:
-            allow(OVERSHOOT, _highest_between(time[rows], beyond, signals.noise_sd), Hidden.GAP)
-        is_clipped = _is_at_end_of_range(beyond.values, abs(move["size"]), signals)
+        size = abs(move["size"])
+        rows = _rows_of(move, signals.measurement.is_seen)
+        beyond = Signal(sign * (measured[rows] - move["target"]), signals.measurement.is_seen[rows])
+        ages = np.maximum(time[rows] - time[rows.start], values[SETTLING_TIME])
+        longest = np.minimum(_LONG_GAP * test, _LONG_EARLY_GAP * ages)
+        if _has_long_gap(time[rows], signals.output.is_seen[rows], longest):
+            allow(TRAVEL, UNBOUNDED, Hidden.GAP)
+        is_lost |= _has_long_gap(time[rows], beyond.is_seen, longest)
+        is_lost |= _largest_jump(beyond) > _LONG_JUMP * size
+        count = int(move["stop"]) - rows.start
+        if beyond.values[0] < 0 and count > _LEAST_ROWS:
+            own = Signal(beyond.values[:count], beyond.is_seen[:count])
+            allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
+        is_clipped = _is_at_end_of_range(beyond.values, size, signals)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
             for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
@@ -97,7 +106,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
         if not move["first"] < len(time) - _LAST_ROWS <= move["stop"]:
             continue
         if len(time) - move["first"] > max(_LEAST_ROWS, _SHORT_MOVE * len(time)):
-            onward = _onward(time[rows], beyond.values, abs(move["size"]), signals.noise_sd)
+            onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
         else:
             allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
     if _is_still_moving(setpoint):
@@ -114,10 +123,18 @@ def _gaps(is_seen: Array) -> tuple[Array, Array]:
     return edges[::2], edges[1::2]
 
 
-def _has_long_gap(time: Array, is_seen: Array, test: float) -> bool:
+def _rows_of(move: Any, is_seen: Array) -> slice:
+    """Return a move's rows, from the last that was seen before it: it may have begun in a gap."""
+    earlier = is_seen[: int(move["first"])][::-1]
+    start = len(earlier) - 1 - int(earlier.argmax()) if earlier.any() else 0
+    return slice(start, int(move["watched"]))
+
+
+def _has_long_gap(time: Array, is_seen: Array, longest: Array) -> bool:
+    """`longest` has, for each row, the duration that a gap may have if it begins there."""
     firsts, stops = _gaps(is_seen)
-    durations = time[stops - 1] - time[firsts]
-    return bool((durations > _LONG_GAP * test).any())
+    is_long = time[stops - 1] - time[firsts] > longest[firsts]
+    return bool((is_long & (stops - firsts > _SHORT_GAP)).any())
 
 
 def _largest_jump(signal: Signal) -> float:
@@ -125,7 +142,7 @@ def _largest_jump(signal: Signal) -> float:
     firsts, stops = _gaps(signal.is_seen)
     before = signal.values[np.maximum(firsts - 1, 0)]
     after = signal.values[np.minimum(stops, len(signal.values) - 1)]
-    return float(np.abs(after - before)[stops - firsts > 2].max(initial=0))
+    return float(np.abs(after - before)[stops - firsts > _SHORT_GAP].max(initial=0))
 
 
 def _travel_in_gaps(output: Signal) -> float:
@@ -142,33 +159,43 @@ def _travel_in_gaps(output: Signal) -> float:
     return float(np.maximum(usual - changes, 0)[~is_seen].sum())
 
 
-def _highest_between(time: Array, signal: Signal, noise_sd: float) -> float:
+def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     """Return how high a signal may have gone between the samples that were seen.
 
     A parabola rises above the two ends of an interval by an eighth of what it gains over as long
-    an interval before, and loses after. This allows twice that. In a gap the signal may have
-    settled again, so the steeper side counts, and twice as much again.
+    an interval before, and loses after. In a gap the signal may have settled again, so half of the
+    steeper side counts. Where the samples are too far apart to follow a parabola, their fourth
+    difference shows it, and a share of that is added.
     """
     rows = np.flatnonzero(signal.is_seen)
     if len(rows) < 2:
         return UNBOUNDED
+    kinks = np.abs(np.diff(np.pad(signal.values, 2, mode="edge"), 4))
+    # In a slow log `noise_sd` holds some of the signal. Of white noise, this quantile is 3.2 sd.
+    calm = np.quantile(kinks[kinks > 0], 0.3) / 3.2 if kinks.any() else 0.0
+    noise = 4 * max(min(signals.noise_sd, calm), signals.quantum / 12**0.5)
+    kinks = (kinks[rows] - 70**0.5 * noise).clip(0)
     time = time[rows]
     values = signal.values[rows]
     lengths = np.diff(time)
-    rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - 4 * noise_sd
-    fall = values[1:] - np.interp(time[1:] + lengths, time, values) - 4 * noise_sd
-    is_gap = np.diff(rows) > 2
-    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 4)
-    return float((np.maximum(values[:-1], values[1:]) + bulge.clip(0)).max())
+    rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - noise
+    fall = values[1:] - np.interp(time[1:] + lengths, time, values) - noise
+    is_gap = np.diff(rows) > _SHORT_GAP
+    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 8).clip(0)
+    bulge += _KINK_SHARE * np.maximum(kinks[:-1], kinks[1:])
+    return float((np.maximum(values[:-1], values[1:]) + bulge).max())
 
 
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
     is_top = beyond == beyond.max()
     nowhere = np.zeros(len(beyond), dtype=bool)
-    if is_top.sum() < 3 or is_top[0]:
+    if is_top.sum() < 2 or is_top[0]:
         return nowhere
-    counts = np.unique(beyond, return_counts=True)[1]
+    levels, counts = np.unique(beyond, return_counts=True)
+    # Rounding makes two samples equal only if others come near them.
+    if counts[-1] == 2 and levels[-1] - levels[-2] < _FAR_BELOW * np.diff(levels).min():
+        return nowhere
     is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
     step = max(signals.quantum, 1e-4 * size)
     # A quiet signal that comes to rest piles up too, at its set point or short of it.
