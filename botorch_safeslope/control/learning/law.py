@@ -1,8 +1,8 @@
 """Learns a PID controller's law from logs, which hold both its inputs and its output.
 
 A member's first `LAW_SCORES` scores give its law. What no log has shown keeps its draw: above all
-the cure for windup, until the output has saturated. One more score for each log that begins with
-a clipped output gives the integral that the controller began with.
+the cure for windup, until the output has saturated. One more score for each log gives the
+integral that the controller began it with.
 """
 
 from __future__ import annotations
@@ -17,13 +17,22 @@ from scipy.special import expit, ndtr, ndtri
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.fitting import fit_members, prior_scores
+from botorch_safeslope.control.learning.fitting import (
+    Errors,
+    Fit,
+    best_fit,
+    fit_members,
+    prior_scores,
+    scattered_starts,
+)
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
 LAW_SCORES = 9
-KINKED = (0, 1)  # The cure for windup, and its speed.
+_WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
+_USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
+_PULL = 0.05
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
 
@@ -111,26 +120,26 @@ class LawFamily:
         self._begins_clipped = [
             not test.is_rest_known and not ends[0] < test.output[0] < ends[1] for test in self.tests
         ]
-        self._columns = LAW_SCORES + np.cumsum([0, *self._begins_clipped])
-        self.dim = int(self._columns[-1])
+        self.dim = LAW_SCORES + len(self.tests)
         # The weight shows only when the set point moves within a log.
         self._shows_weight = any(np.ptp(test.setpoint) for test in self.tests)
 
     def draws(self, further: int = 0) -> Array:
         """Return `m x (dim + further)` prior draws, which share the cures for windup evenly."""
         draws = prior_scores(self.dim + further)
-        draws[:, 0] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
+        draws[:, _WINDUP] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
         return draws
 
     def forms(self, scores: Array) -> Form:
         """Return the laws at `c x dim` scores."""
         z = scores.T
         given = self._stated.derivative_filter
+        weight = _USUAL_WEIGHT + _WEIGHT_SD * z[_WEIGHT]
         return Form(
             windup=np.floor(len(Windup) * ndtr(z[0])).clip(0, len(Windup) - 1),
             unwinding=0.6 + 0.35 * np.maximum(z[1], -0.6 / 0.35),
             series=0.3 + 0.6 * z[2],
-            weight=0.7 + 0.4 * z[3] if self._shows_weight else np.ones(len(scores)),
+            weight=weight if self._shows_weight else np.ones(len(scores)),
             kick=0.3 + 0.6 * z[4],
             filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),
             sensor_lag=self.tests[0].dt * np.exp(2.2 * z[6] - 3),
@@ -141,26 +150,38 @@ class LawFamily:
     def integrals(self, scores: Array, number: int, law: Law | None = None) -> Array:
         """Return the `c` integrals with which the controller began the trial of this number."""
         test = self.tests[number]
+        error = self.sizes[number] * scores[:, LAW_SCORES + number]
         if self._begins_clipped[number]:
-            return test.rest + 0.2 * self.sizes[number] * scores[:, self._columns[number]]
+            return test.rest + 0.2 * error
         law = law or self.forms(scores).law(self._gains[number], test.dt, self.ends)
         first = (law.kp * law.weight + law.ki * law.present) * test.setpoint[0]
         seen = test.measurement[0] * law.sensor_follow
-        return test.output[0] - first + (law.kp + law.ki * law.present + law.kd) * seen
+        first -= (law.kp + law.ki * law.present + law.kd) * seen
+        # The first output also holds noise from before the log, through the filters.
+        return test.output[0] - first + 0.01 * error
 
-    def error(self, scores: Array, number: int, gains: Gains | None = None) -> Array:
-        """Return the `c x t` errors of one trial's output; with other gains, if they are given."""
-        test = self.tests[number]
-        law = self.forms(scores).law(gains or self._gains[number], test.dt, self.ends)
-        integrals = self.integrals(scores, number, law)
-        outputs = compiled.replays(
-            compiled.records(law), integrals, test.setpoint, test.measurement
-        )
-        return (outputs - test.output)[:, test.last_seen]
+    def errors(self, scores: Array, factors: Array | None = None) -> list[Array]:
+        """Return the `c x t` errors of each trial's output; with `3 x c` factors on P, I and D."""
+        forms = self.forms(scores)
+        found = []
+        for number, (gains, test) in enumerate(zip(self._gains, self.tests, strict=True)):
+            if factors is not None:
+                p, i, d = factors
+                gains = gains._replace(kp=p * gains.kp, ki=i * gains.ki, kd=d * gains.kd)
+            law = forms.law(gains, test.dt, self.ends)
+            integrals = self.integrals(scores, number, law)
+            signals = test.setpoint, test.measurement, test.output
+            outputs = compiled.replays(compiled.records(law), integrals, *signals)
+            found.append((outputs - test.output)[:, test.last_seen])
+        return found
 
-    def errors(self, scores: Array) -> list[Array]:
-        """Return those of every trial."""
-        return [self.error(scores, number) for number in range(len(self.tests))]
+    def best_fit(self, errors: Errors, further: int = 0) -> Fit:
+        """Return the best law, for errors that depend on so many further scores."""
+        starts = scattered_starts(self.draws(further), [_WINDUP])
+        # From a wrong weight a clamp acts at the wrong times, so each cure also starts at 0 and 1.
+        weights = np.repeat([0.0, 1.0], len(Windup))
+        starts[-len(weights) :, _WEIGHT] = (weights - _USUAL_WEIGHT) / _WEIGHT_SD
+        return best_fit(errors, starts, self.sizes, discrete=[_WINDUP], pull=_PULL)
 
 
 @dataclass(frozen=True)
@@ -181,7 +202,9 @@ class FittedLaw:
 def fit_law(stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -> FittedLaw:
     """Return laws that give the trials' outputs from their set points and measurements."""
     family = LawFamily(stated, trials, ends)
-    fit = fit_members(family.errors, family.draws(), family.sizes, kinked=KINKED)
+    best = family.best_fit(family.errors)
+    kinked = [_WINDUP, _UNWINDING]
+    fit = fit_members(family.errors, best, family.draws(), kinked=kinked, discrete=[_WINDUP])
     return FittedLaw(family, fit.scores, fit.misfit)
 
 
