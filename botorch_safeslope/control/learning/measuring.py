@@ -196,6 +196,8 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     # Rounding makes two samples equal only if others come near them.
     if counts[-1] == 2 and levels[-1] - levels[-2] < _FAR_BELOW * np.diff(levels).min():
         return nowhere
+    if _is_top_of_dead_band(beyond, is_top):
+        return nowhere
     is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
     step = max(signals.quantum, 1e-4 * size)
     # A quiet signal that comes to rest piles up too, at its set point or short of it.
@@ -206,9 +208,24 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     return is_top if is_piled and not has_come_to_rest else nowhere
 
 
+def _is_top_of_dead_band(values: Array, is_top: Array) -> bool:
+    """Say whether a flat top is only a smooth peak, in a log that holds values all the time.
+
+    A parabola that enters at some speed, and stays for some time, rises by a quarter of their
+    product.
+    """
+    changes = np.abs(np.diff(values))
+    is_release = (changes[:-1] == 0) & (changes[1:] > 0) & ~is_top[1:-1]
+    if is_release.sum() < 4:
+        return False
+    band = np.quantile(changes[1:][is_release], 0.8)
+    speed = changes[: is_top.argmax()][-3:].mean()
+    return bool(speed * is_top.sum() / 4 < 1.5 * band)
+
+
 def _is_unsettled(move: Any, measured: Array) -> bool:
     """A move in the last few rows, as when the set point is put back, is no test of settling."""
-    if move["stop"] - move["first"] < 0.02 * len(measured):
+    if move["stop"] - move["first"] <= max(_LEAST_ROWS, 0.02 * len(measured)):
         return False
     error = abs(measured[int(move["stop"]) - 1] - move["target"])
     return bool(error > compiled.SETTLED * abs(move["size"]))

@@ -198,9 +198,9 @@ def _without_spikes(
     is_answer = causes | np.roll(causes, 1)
     held = _held(output)
     is_answer[0] = abs(held[0]) < 100 * np.abs(held[1:]).max(initial=0)
-    # In open loop a single pulse is a test, so only a wild one is left out.
+    # Noise in the measurement makes true spikes in the output, so only a wild one is left out.
     is_wild = np.abs(held - np.median(held)) > 20 * _usual_range(held)
-    is_stray = _among_numbers(_is_spike, output) & ~is_answer & (is_wild | ("setpoint" in columns))
+    is_stray = is_wild & _among_numbers(_is_spike, output) & ~is_answer
     left_out["output"] = is_impossible | is_stray
     cleaned = dict(columns)
     named = []

@@ -1,0 +1,222 @@
+"""Logs that were once misread. Each truth is worked out here, from the oven's own samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_safeslope import Range, SafetyWarning, Study
+from botorch_safeslope.control import PIDLearner
+
+BOLD = {"kp": 5.0, "ti": 70.0}
+SLOW = {"kp": 2.0, "ti": 200.0}
+
+
+def step(time):
+    return np.where(time < 30, 21.0, 30.0)
+
+
+def oven(setpoint_at=step, gains=BOLD, dt=3.0, duration=600.0, level=21.0, errors=None):
+    """Return a PI loop's log. `errors` are the sensor's, by row, and the controller sees them."""
+    time = dt * np.arange(round(duration / dt))
+    setpoints = setpoint_at(time) - 21 + level
+    noise = np.random.default_rng(0).normal(0, 0.03, len(time))
+    for row, error in (errors or {}).items():
+        noise[row] += error
+    heater = sensor = integral = 0.0
+    rows = []
+    for now, setpoint, error in zip(time, setpoints, noise, strict=True):
+        measured = level + sensor + error
+        wanted = 20 + gains["kp"] * (setpoint - measured) + integral
+        power = min(max(wanted, 0), 100)
+        if power == wanted:
+            integral += gains["kp"] * dt / gains["ti"] * (setpoint - measured)
+        sensor += (heater - sensor) * dt / 140
+        heater += (0.6 * (power - 20) - heater) * dt / 20
+        rows.append((now, setpoint, measured, power))
+    return pd.DataFrame(rows, columns=["time", "setpoint", "measurement", "output"]).round(4)
+
+
+def truth_of(log):
+    dt = log.time[1]
+    target = log.setpoint.max()
+    unsettled = log.time[(log.measurement - target).abs() > 0.05 * 9]
+    return {
+        "iae": dt * (log.setpoint - log.measurement).abs().sum(),
+        "overshoot": max(log.measurement.max() - target, 0),
+        "travel": log.output.diff().abs().sum(),
+        "settling_time": unsettled.max() + dt - 30,
+    }
+
+
+def new_study(gains=BOLD, **limits):
+    return Study(
+        {"kp": Range(1, 20, log=True), "ti": Range(40, 400, log=True)},
+        minimize="iae",
+        upper={"overshoot": 0.5, "travel": 5000, "settling_time": 5000} | limits,
+        start=gains,
+        simulator=PIDLearner(output=(0, 100)),
+    )
+
+
+def told(log, gains=BOLD, **limits):
+    study = new_study(gains, **limits)
+    study.tell(gains, log=log)
+    return study.history[0]
+
+
+def assert_read(row, truth, names=("iae", "overshoot", "travel", "settling_time")):
+    assert truth["overshoot"] > 0.5
+    assert row["outcome"] == "unsafe"
+    for name in names:
+        assert row[name] == pytest.approx(truth[name], rel=0.02), name
+
+
+def assert_refused(log, message):
+    study = new_study()
+    with pytest.raises(ValueError, match=message):
+        study.tell(BOLD, log=log)
+    assert not study.history
+
+
+def saved(log, path, **options):
+    log.to_csv(path, index=False, **options)
+    return path
+
+
+# The start of most of these studies breaks its limit, which they warn of.
+pytestmark = pytest.mark.filterwarnings("ignore::botorch_safeslope.SafetyWarning")
+
+
+def test_a_set_point_that_is_put_back_in_the_last_row_hides_no_overshoot():
+    log = oven(lambda time: np.where(time < 597, step(time), 21.0))
+    assert_read(told(log), truth_of(log))
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_a_set_point_that_is_put_back_leaves_a_safe_trial_safe(rows):
+    log = oven(lambda time: np.where(time < 600 - 3 * rows, step(time), 21.0))
+    limit = 1.1 * truth_of(log)["overshoot"]
+    assert told(log, overshoot=limit)["outcome"] == "safe"
+
+
+def test_a_filtered_step_is_one_move():
+    log = oven(lambda time: 21 - 9 * np.expm1(-(time - 27).clip(0) / 10))
+    assert_read(told(log), truth_of(log))
+
+
+def test_a_ramp_is_one_move():
+    log = oven(lambda time: 21 + 9 * ((time - 27) / 60).clip(0, 1))
+    assert_read(told(log), truth_of(log))
+
+
+def test_one_odd_cell_of_the_set_point_is_no_move():
+    log = oven()
+    truth = truth_of(log)
+    log.loc[150, "setpoint"] = 30.01
+    assert_read(told(log), truth)
+
+
+@pytest.mark.parametrize("cell", ["Bad", 30.4])
+def test_a_peak_beyond_the_sensors_range_is_not_safe(cell, tmp_path):
+    log = oven()
+    assert truth_of(log)["overshoot"] > 1
+    log["measurement"] = log.measurement.astype(object).mask(log.measurement > 30.4, cell)
+    assert told(saved(log, tmp_path / "log.csv"))["outcome"] == "unchecked"
+
+
+def test_a_gap_over_the_peak_of_a_long_log_is_not_safe():
+    log = oven(duration=9000)
+    is_kept = (log.measurement < 30.3) | (log.time > 600)
+    assert told(log[is_kept])["outcome"] == "unchecked"
+
+
+def test_a_few_scattered_gaps_change_nothing():
+    log = oven()
+    row = told(log.drop([25, 70, 71, 120, 160]), overshoot=1.1 * truth_of(log)["overshoot"])
+    assert row["outcome"] == "safe"
+    assert row["iae"] == pytest.approx(truth_of(log)["iae"], rel=0.02)
+
+
+@pytest.mark.parametrize("duration", [60, 105])
+def test_a_log_that_ends_before_its_peak_is_not_safe(duration):
+    log = oven(duration=duration)
+    assert log.measurement.max() < 30
+    assert told(log)["outcome"] == "unchecked"
+
+
+def test_a_slow_start_that_creeps_up_to_its_set_point_is_safe():
+    assert told(oven(gains=SLOW), SLOW)["outcome"] == "safe"
+
+
+@pytest.mark.parametrize(("name", "separator"), [("log.csv", ","), ("log.tsv", "\t")])
+def test_a_comma_between_thousands_is_no_gap_and_no_decimal_mark(name, separator, tmp_path):
+    log = oven(level=990.0)
+    log["measurement"] = [f"{it:,.0f}" for it in log.measurement + 0.5]
+    log["setpoint"] = log.setpoint.astype(int)
+    assert "1,001" in set(log.measurement)
+    assert_refused(saved(log, tmp_path / name, sep=separator), r"'1,00\d' may be")
+
+
+def test_a_stray_quotation_mark_loses_no_rows(tmp_path):
+    log = oven()
+    lines = log.assign(remark="").to_csv(index=False).splitlines()
+    lines[20] += '"lid open'
+    path = tmp_path / "log.csv"
+    path.write_text("\n".join(lines))
+    assert_refused(path, "quot")
+
+
+@pytest.mark.parametrize("dt", [0.1, 1.5])
+def test_stamps_in_whole_seconds_lose_and_add_no_rows(dt):
+    log = oven(dt=dt)
+    assert_read(told(log.assign(time=np.floor(log.time))), truth_of(log))
+
+
+@pytest.mark.parametrize(
+    ("header", "form"), [("time", None), ("time (mm:ss)", "%M:%S"), ("time", "%d %b %Y %H:%M:%S")]
+)
+def test_dates_and_clocks_count_in_seconds(header, form):
+    log = oven()
+    moments = pd.Timestamp("2025-03-31 23:00") + pd.to_timedelta(log.time, unit="s")
+    stamps = moments.astype("datetime64[ns]") if form is None else moments.dt.strftime(form)
+    stamped = log.assign(time=stamps).rename(columns={"time": header})
+    assert_read(told(stamped), truth_of(log))
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("output", -9999), ("measurement", 85), ("measurement", -127)]
+)
+def test_a_false_value_is_left_out_and_named(column, value):
+    log = oven()
+    truth = truth_of(log)
+    log.loc[100, column] = value
+    with pytest.warns(SafetyWarning, match=f"{column} = {value} at time 300"):
+        assert_read(told(log), truth)
+
+
+def test_a_spike_that_the_controller_answered_counts():
+    log = oven(errors={150: 5.0})
+    assert_read(told(log), truth_of(log), names=("overshoot", "travel"))
+
+
+def test_a_test_that_takes_a_hundredth_of_its_log_shows_the_plant():
+    log = oven(duration=60_000)
+    study = new_study(overshoot=5, travel=1e5)
+    study.tell(BOLD, log=log)
+    for name, value in truth_of(log).items():
+        assert study.history[0][name] == pytest.approx(value, rel=0.02), name
+    found = {name: it.value for name, it in study.insights().parameters.items()}
+    assert found["gain"] == pytest.approx(0.6, rel=0.1)
+    assert found["lag"] + found["dead time"] == pytest.approx(160, rel=0.15)
+    assert 0 < found["dead time"] < 50
+
+
+def test_an_output_that_is_only_on_or_off_is_refused():
+    log = oven()
+    log["output"] = np.where(log.measurement < log.setpoint, 100.0, 0.0)
+    assert_refused(log, "does not follow from these gains")
+
+
+def test_swapped_columns_are_refused():
+    log = oven(level=312.0).rename(columns={"measurement": "output", "output": "measurement"})
+    assert_refused(log, "another signal|swapped")
