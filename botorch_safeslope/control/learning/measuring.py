@@ -21,7 +21,8 @@ _LONG_GAP = 0.05  # As a share of the test;
 _LONG_EARLY_GAP = 0.1  # or of the time since a move began, and at least of its settling time;
 _LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a move.
 _SHORT_GAP = 2  # In samples. These are never long.
-_KINK_SHARE = 0.4  # With half of it, a slow logger hides a clipped peak in 1 log of 300.
+_STILL = 0.01  # A change of less than this share of a move is none.
+_KINK_SHARE = 0.4  # Found by trial, on loggers that keep one sample in 2 to 10.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
 _FAR_BELOW = 20  # In the least step between two readings.
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
@@ -84,7 +85,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
     for move in moves:
         sign = np.sign(move["size"])
         size = abs(move["size"])
-        rows = _rows_of(move, signals.measurement.is_seen)
+        rows = _rows_of(move, signals.measurement)
         beyond = Signal(sign * (measured[rows] - move["target"]), signals.measurement.is_seen[rows])
         ages = np.maximum(time[rows] - time[rows.start], values[SETTLING_TIME])
         longest = np.minimum(_LONG_GAP * test, _LONG_EARLY_GAP * ages)
@@ -123,10 +124,14 @@ def _gaps(is_seen: Array) -> tuple[Array, Array]:
     return edges[::2], edges[1::2]
 
 
-def _rows_of(move: Any, is_seen: Array) -> slice:
-    """Return a move's rows, from the last that was seen before it: it may have begun in a gap."""
-    earlier = is_seen[: int(move["first"])][::-1]
-    start = len(earlier) - 1 - int(earlier.argmax()) if earlier.any() else 0
+def _rows_of(move: Any, measurement: Signal) -> slice:
+    """Return a move's rows and the one before. If it began in a gap, they include that gap."""
+    first = int(move["first"])
+    start = max(first - 1, 0)
+    last_seen = int(np.flatnonzero(measurement.is_seen[:first]).max(initial=0))
+    change = measurement.values[first] - measurement.values[last_seen]
+    if abs(change) > _STILL * abs(move["size"]):
+        start = last_seen
     return slice(start, int(move["watched"]))
 
 
@@ -248,7 +253,7 @@ def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     duration = time[-1] - time[0]
     least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
     swing = np.abs(beyond[-3 * count :]).max()
-    is_over = swing <= max(0.01 * size + 4 * noise_sd, 0.7 * beyond.max())
+    is_over = swing <= max(_STILL * size + 4 * noise_sd, 0.7 * beyond.max())
     return np.array([least, least if is_over else UNBOUNDED])
 
 
