@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.control.learning.measuring import Measured, measure
+from botorch_safeslope.control.learning.measuring import Measured, ends_with_short_move, measure
 from botorch_safeslope.control.learning.moves import moves_of
 from botorch_safeslope.control.learning.signals import Signal, Signals, noise_of, quantum_of
 from botorch_safeslope.simulation.learner import Log
@@ -46,8 +46,12 @@ def _active_part(signals: Signals) -> slice:
     count = len(signals.time)
     if count <= KEPT_SAMPLES:
         return slice(None)
+    measurement = signals.measurement.values
+    moves = moves_of(signals.setpoint - measurement[0], signals.noise_sd)
+    if ends_with_short_move(moves):
+        count = int(moves["first"][-1])
     is_away = np.zeros((2, count), dtype=bool)
-    for values, noise in (signals.setpoint, 0), (signals.measurement.values, signals.noise_sd):
+    for values, noise in (signals.setpoint[:count], 0), (measurement[:count], signals.noise_sd):
         band = max(_ACTIVE * np.ptp(values), 6 * noise, 1.5 * signals.quantum)
         is_away[0] |= np.abs(values - np.median(values[:5])) > band
         is_away[1] |= np.abs(values - np.median(values[-5:])) > band

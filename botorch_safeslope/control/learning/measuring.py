@@ -28,6 +28,7 @@ _FAR_BELOW = 20  # In the least step between two readings.
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
 _LEAST_ROWS = 8  # One in no more rows than these,
 _SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
+_FULL_SPEED = 0.6  # As a share of the highest speed in a move.
 _SURELY_ONWARD = 0.25  # A log's last speed lasts for at least this share of its last move's time.
 
 
@@ -104,18 +105,27 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
                 allow(output_number, UNBOUNDED, Hidden.SENSOR_RANGE)
         if _is_unsettled(move, measured):
             allow(SETTLING_TIME, 1e6 * test, Hidden.EARLY_END)
-        if not move["first"] < len(time) - _LAST_ROWS <= move["stop"]:
+        is_last = move["first"] < len(time) - _LAST_ROWS <= move["stop"]
+        if len(moves) > 1 and not is_last:
             continue
-        if len(time) - move["first"] > max(_LEAST_ROWS, _SHORT_MOVE * len(time)):
-            onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
-        else:
+        if move["stop"] == len(time) and ends_with_short_move(moves):
             allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
+        else:
+            onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
     if _is_still_moving(setpoint):
         allow(OVERSHOOT, UNBOUNDED, Hidden.EARLY_END)
     if is_lost:
         for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
             allow(output_number, UNBOUNDED, Hidden.GAP)
     return Measured(values, most, hidden, onward), is_believed
+
+
+def ends_with_short_move(moves: Array) -> bool:
+    """Say whether the last of several moves has barely begun, as when the set point is put back."""
+    if len(moves) < 2:
+        return False
+    last = moves[-1]
+    return bool(last["stop"] - last["first"] <= max(_LEAST_ROWS, _SHORT_MOVE * last["stop"]))
 
 
 def _gaps(is_seen: Array) -> tuple[Array, Array]:
@@ -241,11 +251,13 @@ def _is_still_moving(setpoint: Array) -> bool:
     jitter = float(np.median(np.abs(np.diff(setpoint, 2))))
     changes = np.diff(setpoint[-_LAST_ROWS - 2 :])
     is_steady = bool((changes > 0).all() or (changes < 0).all())
-    return is_steady and abs(changes.sum()) > max(3 * jitter, 1e-3 * np.ptp(setpoint))
+    return is_steady and np.abs(changes).min() > max(jitter, 3e-4 * np.ptp(setpoint))
 
 
 def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     """Return the two overshoots of `Measured.onward`, from the last move's signal."""
+    if len(time) <= _LEAST_ROWS:
+        return np.array([UNBOUNDED, UNBOUNDED])
     count = max(len(time) // 10, 4)
     ages = time[-count:] - time[-1]
     speed, level = np.polyfit(ages, beyond[-count:], 1)
@@ -254,10 +266,17 @@ def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
     swing = np.abs(beyond[-3 * count :]).max()
     is_over = swing <= max(_STILL * size + 4 * noise_sd, 0.7 * beyond.max())
-    return np.array([least, least if is_over else UNBOUNDED])
+    if is_over:
+        return np.array([least, least])
+    # Until a response slows down, no fit can tell where it will stop.
+    fifth = len(time) // 5
+    gains = beyond[fifth:] - beyond[:-fifth]
+    if gains[-1] > _FULL_SPEED * gains.max() - 3 * noise_sd:
+        return np.array([UNBOUNDED, UNBOUNDED])
+    return np.array([least, UNBOUNDED])
 
 
 def _by_earlier_moves(moves: Array, measured: Array) -> float:
     """Return the overshoot of a last move that has barely begun, if it goes as the others did."""
     shares = [compiled.overshoot(move, measured) / abs(move["size"]) for move in moves[:-1]]
-    return abs(moves[-1]["size"]) * max(shares, default=UNBOUNDED)
+    return abs(moves[-1]["size"]) * max(shares)
