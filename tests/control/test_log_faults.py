@@ -104,6 +104,16 @@ def test_a_filtered_step_is_one_move():
     assert_read(told(log), truth_of(log))
 
 
+def test_filtered_steps_of_several_sizes_keep_their_targets():
+    def setpoint_at(time):
+        steps = [(27, 12), (900, -3), (1800, 1.5)]
+        return 21 - sum(size * np.expm1(-(time - at).clip(0) / 40) for at, size in steps)
+
+    log = oven(setpoint_at, duration=2700)
+    overshoot = log.measurement[log.time < 900].max() - 33
+    assert told(log)["overshoot"] == pytest.approx(overshoot, abs=0.01)
+
+
 def test_a_ramp_is_one_move():
     log = oven(lambda time: 21 + 9 * ((time - 27) / 60).clip(0, 1))
     assert_read(told(log), truth_of(log))

@@ -173,9 +173,17 @@ class Test:
         )
 
     def longer(self, factor: int) -> Test:
-        """Return the test with its last set point held, until it is so many times as long."""
+        """Return the test with its last set point held, until it is so many times as long.
+
+        A set point that was put back in the last rows is not held, but the one before it.
+        """
+        if factor == 1:
+            return self
         more = (0, (factor - 1) * len(self.output))
         setpoint = np.pad(self.setpoint, more, mode="edge")
+        if ends_with_short_move(self.moves):
+            first = int(self.moves["first"][-1])
+            setpoint[first:] = setpoint[first - 1]
         return replace(self, setpoint=setpoint, output=np.pad(self.output, more, mode="edge"))
 
     def is_like(self, other: Test) -> bool:

@@ -208,8 +208,8 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     if is_top.sum() < 2 or is_top[0]:
         return nowhere
     levels, counts = np.unique(beyond, return_counts=True)
-    # Rounding makes two samples equal only if others come near them.
-    if counts[-1] == 2 and levels[-1] - levels[-2] < _FAR_BELOW * np.diff(levels).min():
+    # Rounding makes a few samples equal only if others come near them.
+    if counts[-1] <= 3 and levels[-1] - levels[-2] < _FAR_BELOW * np.diff(levels).min():
         return nowhere
     if _is_top_of_dead_band(beyond, is_top):
         return nowhere

@@ -76,15 +76,15 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     # The last bit of a filtered step comes after a long hold.
     is_tail = ~turns[starts] & (np.abs(sizes) < _LEAST_STEP * np.abs(np.roll(sizes, 1)))
     is_tail[0] = False
-    return [_foot(setpoint, rows[it], changes[it], tolerance) for it in starts[~is_tail]]
+    return [_foot(setpoint, int(row)) for row in rows[starts[~is_tail]]]
 
 
-def _foot(setpoint: Array, row: int, change: float, tolerance: float) -> int:
-    """Go back from where a ramp was noticed to where it began."""
-    if abs(change) > 2 * tolerance:
-        return int(row)
-    is_moving = np.diff(setpoint[:row]) * change > 0
-    return int(np.flatnonzero(~is_moving).max(initial=-1)) + 2
+def _foot(setpoint: Array, row: int) -> int:
+    """Go back from where a move was noticed, for as long as it had a quarter of that speed."""
+    speed = setpoint[row] - setpoint[row - 1]
+    while row > 1 and (setpoint[row - 1] - setpoint[row - 2]) / speed > 0.25:
+        row -= 1
+    return row
 
 
 def _last_level(setpoint: Array, span: float) -> float:
