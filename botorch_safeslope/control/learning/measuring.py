@@ -209,7 +209,8 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
         return nowhere
     levels, counts = np.unique(beyond, return_counts=True)
     # Rounding makes a few samples equal only if others come near them.
-    if counts[-1] <= 3 and levels[-1] - levels[-2] < _FAR_BELOW * np.diff(levels).min():
+    far = max(_FAR_BELOW * np.diff(levels).min(), _STILL * size)
+    if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
         return nowhere
     if _is_top_of_dead_band(beyond, is_top):
         return nowhere
