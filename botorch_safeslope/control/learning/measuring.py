@@ -64,7 +64,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
     measured = signals.measurement.values - origin
     setpoint = signals.setpoint - origin
     moves = moves_of(setpoint, signals.noise_sd)
-    edges = np.append(time, 2 * time[-1] - time[-2])
+    edges: Array = np.append(time, 2 * time[-1] - time[-2])
     output = signals.output.values
     counts = np.ones(len(time))
     (values,) = compiled.figures(edges, counts, setpoint, moves, measured[None], output[None])
@@ -204,12 +204,12 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
     is_top = beyond == beyond.max()
-    nowhere = np.zeros(len(beyond), dtype=bool)
+    nowhere: Array = np.zeros(len(beyond), dtype=bool)
     if is_top.sum() < 2 or is_top[0]:
         return nowhere
     levels, counts = np.unique(beyond, return_counts=True)
     # Rounding makes a few samples equal only if others come near them.
-    far = max(_FAR_BELOW * np.diff(levels).min(), _STILL * size)
+    far = max(_FAR_BELOW * np.diff(levels).min(), _STILL * size / 4)
     if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
         return nowhere
     if _is_top_of_dead_band(beyond, is_top):

@@ -46,13 +46,13 @@ def moves_of(setpoint: Array, noise_sd: float) -> Array:
     if begins_with_move:
         firsts = [0, *firsts]
     first = np.array(firsts, dtype=int)
-    stop = np.append(first[1:], len(setpoint))[: len(first)]
+    stop: Array = np.append(first[1:], len(setpoint))[: len(first)]
     target = np.array([_last_level(setpoint[a:b], span) for a, b in zip(first, stop, strict=True)])
     level_before = (
         0.0 if begins_with_move else _last_level(setpoint[: min(firsts, default=1)], span)
     )
     size = np.diff(target, prepend=level_before)
-    turns_back = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
+    turns_back: Array = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
     watched = np.where(turns_back, np.roll(stop, -1), stop)
     return records(Moves(first, stop, watched, target, size))
 
@@ -66,7 +66,7 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     holds = np.diff(rows, prepend=-len(setpoint))
     turns = changes * np.roll(changes, 1) < 0
     jumps = (np.abs(changes) >= _LEAST_STEP * span) & (holds >= _LEAST_HOLD)
-    next_holds = np.append(holds[1:], len(setpoint))
+    next_holds: Array = np.append(holds[1:], len(setpoint))
     long_holds = np.minimum(_LONG_HOLD * len(setpoint), _PAUSE * next_holds)
     resumes = holds >= long_holds.clip(_LEAST_HOLD)
     starts = np.flatnonzero(turns | jumps | resumes)

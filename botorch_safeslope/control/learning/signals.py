@@ -95,7 +95,7 @@ def _with_missing_rows(columns: dict[str, Array]) -> dict[str, Array]:
         raise TooLargeError(f"The log spans over {MOST_SAMPLES:,} samples. Is one time wrong?")
     counts = np.append(counts, 1).astype(int)
     places = counts.cumsum() - counts
-    is_known = np.repeat(np.append(_is_unchanged(columns, counts[:-1] > 1), True), counts)
+    is_known: Array = np.repeat(np.append(_is_unchanged(columns, counts[:-1] > 1), True), counts)
     is_known[places] = True
     filled = {"time": np.interp(np.arange(len(is_known)), places, time)}
     for name in columns.keys() - {"time"}:
@@ -185,7 +185,7 @@ def _without_spikes(
     spikes = _among_numbers(_is_spike, columns["measurement"])
     # A logger may write the output in the row after the one that it answers.
     kicks = _among_numbers(_is_kick, output)
-    steps = np.zeros(len(time), dtype=bool)
+    steps: Array = np.zeros(len(time), dtype=bool)
     left_out = {}
     if "setpoint" in columns:
         steps = _among_numbers(_is_kick, columns["setpoint"], quantum=0)
@@ -221,7 +221,7 @@ def _among_numbers(
     """Apply a test to a column's numbers, with the least change that they can tell from noise."""
     is_number = np.isfinite(column)
     values = column[is_number]
-    found = np.zeros(len(column), dtype=bool)
+    found: Array = np.zeros(len(column), dtype=bool)
     if len(values) < _LEAST_SAMPLES:
         return found
     # About 1.6 sd. Unlike `noise_of`, it bears a few spikes in a short log.
@@ -271,6 +271,6 @@ def _is_spike(values: Array, least: float) -> Array:
 def _is_kick(values: Array, least: float) -> Array:
     """Say at which rows a signal changes far more than it did just before, or than its noise."""
     changes = np.abs(np.diff(values, prepend=values[0]))
-    earlier = np.append(0, changes[:-1])
+    earlier: Array = np.append(0, changes[:-1])
     earlier = np.maximum(earlier, np.append(0, earlier[:-1]))
     return changes > 4 * np.maximum(earlier, least)
