@@ -17,11 +17,19 @@ MEASURED = ("iae", "overshoot", "travel", "settling_time")
 IAE, OVERSHOOT, TRAVEL, SETTLING_TIME = range(4)
 UNBOUNDED = 1e30  # Stands for inf in a kept log.
 
-_LONG_GAP = 0.05  # As a share of the test,
+_LONG_GAP = 0.05  # As a share of the test;
+_LONG_EARLY_GAP = 0.1  # or of the time since a move began, and at least of its settling time;
 _LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a move.
+_SHORT_GAP = 2  # In samples. These are never long.
+_STILL = 0.01  # A change of less than this share of a move is none.
+_KINK_SHARE = 0.4  # Found by trial, on loggers that keep one sample in 2 to 10.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
-# A log that ends too soon may be followed by so many times the move's duration at its last speed.
-_SURELY_ONWARD, _AT_MOST_ONWARD = 0.25, 1.0
+_FAR_BELOW = 20  # In the least step between two readings.
+_LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
+_LEAST_ROWS = 8  # One in no more rows than these,
+_SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
+_FULL_SPEED = 0.6  # As a share of the highest speed in a move.
+_SURELY_ONWARD = 0.25  # A log's last speed lasts for at least this share of its last move's time.
 
 
 class Hidden(IntEnum):
@@ -56,7 +64,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
     measured = signals.measurement.values - origin
     setpoint = signals.setpoint - origin
     moves = moves_of(setpoint, signals.noise_sd)
-    edges = np.append(time, 2 * time[-1] - time[-2])
+    edges: Array = np.append(time, 2 * time[-1] - time[-2])
     output = signals.output.values
     counts = np.ones(len(time))
     (values,) = compiled.figures(edges, counts, setpoint, moves, measured[None], output[None])
@@ -73,31 +81,51 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
 
     if not len(moves):
         return Measured(values, most, hidden, onward), is_believed
-    first = int(moves["first"][0])
-    test = time[-1] - time[first]
-    if _has_long_gap(time[first:], signals.output.is_seen[first:], test):
-        allow(TRAVEL, UNBOUNDED, Hidden.GAP)
-    is_lost = _has_long_gap(time[first:], is_believed[first:], test)
+    test = time[-1] - time[int(moves["first"][0])]
+    is_lost = False
     for move in moves:
         sign = np.sign(move["size"])
-        rows = slice(max(int(move["first"]) - 1, 0), int(move["watched"]))
-        beyond = Signal(sign * (measured[rows] - move["target"]), is_believed[rows].copy())
-        is_lost |= _largest_jump(beyond) > _LONG_JUMP * abs(move["size"])
-        if beyond.values[0] < 0:
-            allow(OVERSHOOT, _highest_between(time[rows], beyond, signals.noise_sd), Hidden.GAP)
-        is_clipped = _is_at_end_of_range(beyond.values, abs(move["size"]), signals)
+        size = abs(move["size"])
+        rows = _rows_of(move, signals.measurement)
+        beyond = Signal(sign * (measured[rows] - move["target"]), signals.measurement.is_seen[rows])
+        ages = np.maximum(time[rows] - time[rows.start], values[SETTLING_TIME])
+        longest = np.minimum(_LONG_GAP * test, _LONG_EARLY_GAP * ages)
+        if _has_long_gap(time[rows], signals.output.is_seen[rows], longest):
+            allow(TRAVEL, UNBOUNDED, Hidden.GAP)
+        is_lost |= _has_long_gap(time[rows], beyond.is_seen, longest)
+        is_lost |= _largest_jump(beyond) > _LONG_JUMP * size
+        count = int(move["stop"]) - rows.start
+        if beyond.values[0] < 0 and count > _LEAST_ROWS:
+            own = Signal(beyond.values[:count], beyond.is_seen[:count])
+            allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
+        is_clipped = _is_at_end_of_range(beyond.values, size, signals)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
             for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
                 allow(output_number, UNBOUNDED, Hidden.SENSOR_RANGE)
         if _is_unsettled(move, measured):
             allow(SETTLING_TIME, 1e6 * test, Hidden.EARLY_END)
-        if rows.stop == len(time):
-            onward = np.maximum(onward, _onward(time[rows], beyond.values, signals.noise_sd))
+        is_last = move["first"] < len(time) - _LAST_ROWS <= move["stop"]
+        if len(moves) > 1 and not is_last:
+            continue
+        if move["stop"] == len(time) and ends_with_short_move(moves):
+            allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
+        else:
+            onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
+    if _is_still_moving(setpoint):
+        allow(OVERSHOOT, UNBOUNDED, Hidden.EARLY_END)
     if is_lost:
         for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
             allow(output_number, UNBOUNDED, Hidden.GAP)
     return Measured(values, most, hidden, onward), is_believed
+
+
+def ends_with_short_move(moves: Array) -> bool:
+    """Say whether the last of several moves has barely begun, as when the set point is put back."""
+    if len(moves) < 2:
+        return False
+    last = moves[-1]
+    return bool(last["stop"] - last["first"] <= max(_LEAST_ROWS, _SHORT_MOVE * last["stop"]))
 
 
 def _gaps(is_seen: Array) -> tuple[Array, Array]:
@@ -106,10 +134,22 @@ def _gaps(is_seen: Array) -> tuple[Array, Array]:
     return edges[::2], edges[1::2]
 
 
-def _has_long_gap(time: Array, is_seen: Array, test: float) -> bool:
+def _rows_of(move: Any, measurement: Signal) -> slice:
+    """Return a move's rows and the one before. If it began in a gap, they include that gap."""
+    first = int(move["first"])
+    start = max(first - 1, 0)
+    last_seen = int(np.flatnonzero(measurement.is_seen[:first]).max(initial=0))
+    change = measurement.values[first] - measurement.values[last_seen]
+    if abs(change) > _STILL * abs(move["size"]):
+        start = last_seen
+    return slice(start, int(move["watched"]))
+
+
+def _has_long_gap(time: Array, is_seen: Array, longest: Array) -> bool:
+    """`longest` has, for each row, the duration that a gap may have if it begins there."""
     firsts, stops = _gaps(is_seen)
-    durations = time[stops - 1] - time[firsts]
-    return bool((durations > _LONG_GAP * test).any())
+    is_long = time[stops - 1] - time[firsts] > longest[firsts]
+    return bool((is_long & (stops - firsts > _SHORT_GAP)).any())
 
 
 def _largest_jump(signal: Signal) -> float:
@@ -117,7 +157,7 @@ def _largest_jump(signal: Signal) -> float:
     firsts, stops = _gaps(signal.is_seen)
     before = signal.values[np.maximum(firsts - 1, 0)]
     after = signal.values[np.minimum(stops, len(signal.values) - 1)]
-    return float(np.abs(after - before)[stops - firsts > 2].max(initial=0))
+    return float(np.abs(after - before)[stops - firsts > _SHORT_GAP].max(initial=0))
 
 
 def _travel_in_gaps(output: Signal) -> float:
@@ -134,33 +174,46 @@ def _travel_in_gaps(output: Signal) -> float:
     return float(np.maximum(usual - changes, 0)[~is_seen].sum())
 
 
-def _highest_between(time: Array, signal: Signal, noise_sd: float) -> float:
+def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     """Return how high a signal may have gone between the samples that were seen.
 
     A parabola rises above the two ends of an interval by an eighth of what it gains over as long
-    an interval before, and loses after. This allows twice that. In a gap the signal may have
-    settled again, so the steeper side counts, and twice as much again.
+    an interval before, and loses after. In a gap the signal may have settled again, so half of the
+    steeper side counts. Where the samples are too far apart to follow a parabola, their fourth
+    difference shows it, and a share of that is added.
     """
     rows = np.flatnonzero(signal.is_seen)
     if len(rows) < 2:
         return UNBOUNDED
+    kinks = np.abs(np.diff(np.pad(signal.values, 2, mode="edge"), 4))
+    # In a slow log `noise_sd` holds some of the signal. Of white noise, this quantile is 3.2 sd.
+    calm = np.quantile(kinks[kinks > 0], 0.3) / 3.2 if kinks.any() else 0.0
+    noise = 4 * max(min(signals.noise_sd, calm), signals.quantum / 12**0.5)
+    kinks = (kinks[rows] - 70**0.5 * noise).clip(0)
     time = time[rows]
     values = signal.values[rows]
     lengths = np.diff(time)
-    rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - 4 * noise_sd
-    fall = values[1:] - np.interp(time[1:] + lengths, time, values) - 4 * noise_sd
-    is_gap = np.diff(rows) > 2
-    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 4)
-    return float((np.maximum(values[:-1], values[1:]) + bulge.clip(0)).max())
+    rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - noise
+    fall = values[1:] - np.interp(time[1:] + lengths, time, values) - noise
+    is_gap = np.diff(rows) > _SHORT_GAP
+    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 8).clip(0)
+    bulge += _KINK_SHARE * np.maximum(kinks[:-1], kinks[1:])
+    return float((np.maximum(values[:-1], values[1:]) + bulge).max())
 
 
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
     is_top = beyond == beyond.max()
-    nowhere = np.zeros(len(beyond), dtype=bool)
-    if is_top.sum() < 3 or is_top[0]:
+    nowhere: Array = np.zeros(len(beyond), dtype=bool)
+    if is_top.sum() < 2 or is_top[0]:
         return nowhere
-    counts = np.unique(beyond, return_counts=True)[1]
+    levels, counts = np.unique(beyond, return_counts=True)
+    # Rounding makes a few samples equal only if others come near them.
+    far = max(_FAR_BELOW * np.diff(levels).min(), _STILL * size / 4)
+    if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
+        return nowhere
+    if _is_top_of_dead_band(beyond, is_top):
+        return nowhere
     is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
     step = max(signals.quantum, 1e-4 * size)
     # A quiet signal that comes to rest piles up too, at its set point or short of it.
@@ -171,22 +224,60 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     return is_top if is_piled and not has_come_to_rest else nowhere
 
 
+def _is_top_of_dead_band(values: Array, is_top: Array) -> bool:
+    """Say whether a flat top is only a smooth peak, in a log that holds values all the time.
+
+    A parabola that enters at some speed, and stays for some time, rises by a quarter of their
+    product.
+    """
+    changes = np.abs(np.diff(values))
+    is_release = (changes[:-1] == 0) & (changes[1:] > 0) & ~is_top[1:-1]
+    if is_release.sum() < 4:
+        return False
+    band = np.quantile(changes[1:][is_release], 0.8)
+    speed = changes[: is_top.argmax()][-3:].mean()
+    return bool(speed * is_top.sum() / 4 < 1.5 * band)
+
+
 def _is_unsettled(move: Any, measured: Array) -> bool:
     """A move in the last few rows, as when the set point is put back, is no test of settling."""
-    if move["stop"] - move["first"] < 0.02 * len(measured):
+    if move["stop"] - move["first"] <= max(_LEAST_ROWS, 0.02 * len(measured)):
         return False
     error = abs(measured[int(move["stop"]) - 1] - move["target"])
     return bool(error > compiled.SETTLED * abs(move["size"]))
 
 
-def _onward(time: Array, beyond: Array, noise_sd: float) -> Array:
-    """Return the two overshoots of `Measured.onward`, from the speed at the log's end."""
+def _is_still_moving(setpoint: Array) -> bool:
+    """Say whether a log ends in a ramp, so that nobody knows where the set point was going."""
+    jitter = float(np.median(np.abs(np.diff(setpoint, 2))))
+    changes = np.diff(setpoint[-_LAST_ROWS - 2 :])
+    is_steady = bool((changes > 0).all() or (changes < 0).all())
+    return is_steady and np.abs(changes).min() > max(jitter, 3e-4 * np.ptp(setpoint))
+
+
+def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
+    """Return the two overshoots of `Measured.onward`, from the last move's signal."""
+    if len(time) <= _LEAST_ROWS:
+        return np.array([UNBOUNDED, UNBOUNDED])
     count = max(len(time) // 10, 4)
-    if len(time) < count:
-        return np.zeros(2)
     ages = time[-count:] - time[-1]
     speed, level = np.polyfit(ages, beyond[-count:], 1)
-    speed -= 3 * noise_sd / (ages.std() * count**0.5)
-    if speed <= 0:
-        return np.zeros(2)
-    return level + speed * (time[-1] - time[0]) * np.array([_SURELY_ONWARD, _AT_MOST_ONWARD])
+    doubt = 3 * noise_sd / (ages.std() * count**0.5)
+    duration = time[-1] - time[0]
+    least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
+    swing = np.abs(beyond[-3 * count :]).max()
+    is_over = swing <= max(_STILL * size + 4 * noise_sd, 0.7 * beyond.max())
+    if is_over:
+        return np.array([least, least])
+    # Until a response slows down, no fit can tell where it will stop.
+    fifth = len(time) // 5
+    gains = beyond[fifth:] - beyond[:-fifth]
+    if gains[-1] > _FULL_SPEED * gains.max() - 3 * noise_sd:
+        return np.array([UNBOUNDED, UNBOUNDED])
+    return np.array([least, UNBOUNDED])
+
+
+def _by_earlier_moves(moves: Array, measured: Array) -> float:
+    """Return the overshoot of a last move that has barely begun, if it goes as the others did."""
+    shares = [compiled.overshoot(move, measured) / abs(move["size"]) for move in moves[:-1]]
+    return abs(moves[-1]["size"]) * max(shares)

@@ -15,7 +15,8 @@ _LEAST_STEP = 0.1  # A smaller change in the direction of the last move belongs 
 _FIRST_STEP = 0.2  # A log whose first error is larger begins with a move.
 # A move has ended once the set point has stood still for this many rows, and then jumps;
 _LEAST_HOLD = 10
-_LONG_HOLD = 0.1  # or for this share of the log.
+_LONG_HOLD = 0.1  # or for this share of the log;
+_PAUSE = 4  # or for this many times as long as it takes for the same distance afterwards.
 
 
 class Moves(NamedTuple):
@@ -45,13 +46,13 @@ def moves_of(setpoint: Array, noise_sd: float) -> Array:
     if begins_with_move:
         firsts = [0, *firsts]
     first = np.array(firsts, dtype=int)
-    stop = np.append(first[1:], len(setpoint))[: len(first)]
+    stop: Array = np.append(first[1:], len(setpoint))[: len(first)]
     target = np.array([_last_level(setpoint[a:b], span) for a, b in zip(first, stop, strict=True)])
     level_before = (
         0.0 if begins_with_move else _last_level(setpoint[: min(firsts, default=1)], span)
     )
     size = np.diff(target, prepend=level_before)
-    turns_back = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
+    turns_back: Array = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
     watched = np.where(turns_back, np.roll(stop, -1), stop)
     return records(Moves(first, stop, watched, target, size))
 
@@ -65,7 +66,9 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     holds = np.diff(rows, prepend=-len(setpoint))
     turns = changes * np.roll(changes, 1) < 0
     jumps = (np.abs(changes) >= _LEAST_STEP * span) & (holds >= _LEAST_HOLD)
-    resumes = holds >= max(_LONG_HOLD * len(setpoint), _LEAST_HOLD)
+    next_holds: Array = np.append(holds[1:], len(setpoint))
+    long_holds = np.minimum(_LONG_HOLD * len(setpoint), _PAUSE * next_holds)
+    resumes = holds >= long_holds.clip(_LEAST_HOLD)
     starts = np.flatnonzero(turns | jumps | resumes)
     if not len(starts):
         return []
@@ -73,15 +76,15 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     # The last bit of a filtered step comes after a long hold.
     is_tail = ~turns[starts] & (np.abs(sizes) < _LEAST_STEP * np.abs(np.roll(sizes, 1)))
     is_tail[0] = False
-    return [_foot(setpoint, rows[it], changes[it], tolerance) for it in starts[~is_tail]]
+    return [_foot(setpoint, int(row)) for row in rows[starts[~is_tail]]]
 
 
-def _foot(setpoint: Array, row: int, change: float, tolerance: float) -> int:
-    """Go back from where a ramp was noticed to where it began."""
-    if abs(change) > 2 * tolerance:
-        return int(row)
-    is_moving = np.diff(setpoint[:row]) * change > 0
-    return int(np.flatnonzero(~is_moving).max(initial=-1)) + 2
+def _foot(setpoint: Array, row: int) -> int:
+    """Go back from where a move was noticed, for as long as it had a quarter of that speed."""
+    speed = setpoint[row] - setpoint[row - 1]
+    while row > 1 and (setpoint[row - 1] - setpoint[row - 2]) / speed > 0.25:
+        row -= 1
+    return row
 
 
 def _last_level(setpoint: Array, span: float) -> float:
