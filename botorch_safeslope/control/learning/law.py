@@ -33,6 +33,7 @@ LAW_SCORES = 11
 _WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
 _USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
 _PULL = 0.1
+_AFTER_GAP = 4  # In samples.
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
 
@@ -182,7 +183,7 @@ class LawFamily:
             integrals = self.integrals(scores, number, law)
             signals = test.setpoint, test.measurement, test.output
             outputs = compiled.replays(compiled.records(law), integrals, *signals)
-            found.append((outputs - test.output)[:, test.last_seen])
+            found.append(across_gaps(outputs - test.output, test))
         return found
 
     def best_fit(self, errors: Errors, further: int = 0) -> Fit:
@@ -216,6 +217,20 @@ def fit_law(stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -
     kinked = [_WINDUP, _UNWINDING]
     fit = fit_members(family.errors, best, family.draws(), kinked=kinked, discrete=[_WINDUP])
     return FittedLaw(family, fit.scores, fit.misfit)
+
+
+def across_gaps(signals: Array, test: Test) -> Array:
+    """Return `... x t` signals that stand still in a log's gaps, and for a few samples after.
+
+    Nobody knows what the controller's integral and filters took in there.
+    """
+    is_unseen = test.last_seen != np.arange(len(test.last_seen))
+    if not is_unseen.any():
+        return signals
+    is_known = np.convolve(is_unseen, np.ones(_AFTER_GAP + 1))[: len(is_unseen)] == 0
+    if is_known.mean() < 0.2:  # Then gaps are the rule, and each is short.
+        return signals[..., test.last_seen]
+    return np.cumsum(np.diff(signals, prepend=0) * is_known, axis=-1)
 
 
 def ends_shown(stated: Array, tests: Sequence[Test]) -> Array:

@@ -39,6 +39,7 @@ class Hidden(IntEnum):
     GAP = 1
     SENSOR_RANGE = 2
     EARLY_END = 3
+    LOAD = 4
 
 
 class Measured(NamedTuple):
@@ -264,6 +265,9 @@ def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     speed, level = np.polyfit(ages, beyond[-count:], 1)
     doubt = 3 * noise_sd / (ages.std() * count**0.5)
     duration = time[-1] - time[0]
+    # A ripple has a speed too, but not over a longer stretch.
+    for longer in (2 * count, 3 * count):
+        speed = min(speed, np.polyfit(time[-longer:], beyond[-longer:], 1)[0])
     least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
     swing = np.abs(beyond[-3 * count :]).max()
     is_over = swing <= max(_STILL * size + 4 * noise_sd, 0.7 * beyond.max())

@@ -13,7 +13,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.fitting import Noise
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
-from botorch_safeslope.control.learning.law import LawFamily
+from botorch_safeslope.control.learning.law import LawFamily, across_gaps
 from botorch_safeslope.space.named import Point
 
 # Errors are shares of the output's own variation.
@@ -48,7 +48,7 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
 
 def _share(errors: Array, test: Test) -> float:
     """Return the size of `t` errors beside the output's. A gap may leave the integral off."""
-    output = test.output[test.last_seen]
+    output = across_gaps(test.output, test)
     shares = []
     for memory in (0.9, 1.0):
         left, whole = Noise(memory, 1.0).whitened(np.array([errors, output]))
@@ -88,11 +88,13 @@ def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tupl
 def _regressed_factors(gains: Gains, test: Test, ends: Array) -> Array:
     """Return first guesses of the factors, by least squares on the outputs that are not clipped."""
     error = test.setpoint - test.measurement
-    is_free = (ends[0] < test.output) & (test.output < ends[1])
+    is_seen = test.last_seen == np.arange(len(error))
+    is_free = is_seen & (ends[0] < test.output) & (test.output < ends[1])
     terms = [
         -gains.kp * test.measurement,
         gains.ki * test.dt * np.cumsum(np.where(is_free, error, 0)),
         np.cumsum(np.where(is_free, 0, error)),
+        np.cumsum(~is_seen),
         test.setpoint,
         np.ones(len(error)),
     ]
@@ -155,7 +157,7 @@ def _why_not_controller(step: Callable[..., Array], test: Test, ends: Array) -> 
 
     def error_at(factor: float) -> float:
         replayed = np.clip(test.rest + factor * action, *ends)
-        return _share((replayed - test.output)[test.last_seen], test)
+        return _share(across_gaps(replayed - test.output, test), test)
 
     error = error_at(1.0)
     sizes = np.geomspace(0.01, 100, 201)

@@ -292,6 +292,10 @@ def find_load(test: Test) -> Array | None:
     found = best_fit(family.errors, starts, family.sizes)
     if found.misfit > _LOAD_SHARE * without.misfit:
         return None
+    # That search may have done better only by finding a better plant.
+    again = np.repeat(found.scores[:, : plain.dim], 3, axis=0)
+    if found.misfit > _LOAD_SHARE * best_fit(plain.errors, again, plain.sizes).misfit:
+        return None
     upset = family.upset(found.scores, 0)
     return np.array([upset.load_at[0], upset.load[0]])
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.gains import Stated
 from botorch_safeslope.control.learning.kept import Test, kept_log, measured_in
 from botorch_safeslope.control.learning.law import ends_shown
@@ -36,6 +37,7 @@ _WHY = {
     Hidden.GAP: "the log has a gap, or too few samples, where it matters",
     Hidden.SENSOR_RANGE: "the measurement stays at the end of the sensor's range",
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
+    Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
 }
 
 
@@ -90,6 +92,12 @@ def readings_of(
         values = np.maximum(values + shift, 0)
         hidden[(doubt > 0) & (hidden == Hidden.NOTHING)] = Hidden.EARLY_END
         most = np.maximum(most + shift + doubt, values)
+    if test.load is not None:
+        # What a load did neither bans the gains nor shows them to be safe.
+        if reached > most[OVERSHOOT]:
+            most[OVERSHOOT] = reached
+            hidden[OVERSHOOT] = Hidden.LOAD
+        reached = min(reached, _overshoot_before(test, test.load[0]))
     most[most >= UNBOUNDED / 2] = np.inf
     return {
         name: Reading(
@@ -100,6 +108,13 @@ def readings_of(
         )
         for i, name in enumerate(MEASURED)
     }
+
+
+def _overshoot_before(test: Test, time: float) -> float:
+    """Return the overshoot up to a time. After it, the set point stands for the measurement."""
+    measured = np.where(test.time <= time, test.measurement, test.setpoint)
+    moves = test.moves[test.moves["first"] * test.dt <= time]
+    return max((compiled.overshoot(move, measured) for move in moves), default=0.0)
 
 
 def _later_overshoot(loop: Loop, point: Mapping[str, Array]) -> float:
