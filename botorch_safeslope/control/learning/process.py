@@ -37,6 +37,7 @@ _UNLIKELY, _LIKELY = 0.002, 0.03
 _GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
 _LOAD_MISFIT = 0.003  # A log with a smaller one is not searched for a load.
+_LOAD_TIME_SD = 0.05  # As a share of the log.
 _LOAD_SHARE = 0.4  # A load must cut it to this share.
 
 
@@ -201,7 +202,7 @@ class Family:
         if test.load is not None:
             time, size = test.load
             load = size + 0.3 * self._swing * z.pop(0)
-            upset = upset._replace(load=load, load_at=time + 0.05 * length * z.pop(0))
+            upset = upset._replace(load=load, load_at=time + _LOAD_TIME_SD * length * z.pop(0))
         return upset
 
     def replayed(self, scores: Array, number: int) -> Array:
@@ -283,20 +284,28 @@ def find_load(test: Test) -> Array | None:
     without = best_fit(plain.errors, scattered_starts(prior_scores(plain.dim)), plain.sizes)
     if without.misfit < _LOAD_MISFIT:
         return None
+    # First try fixed times all over the log. Every other start has the plant found so far.
     family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
-    starts = scattered_starts(prior_scores(family.dim))
-    # The time's scores run over the whole log. Every other start has the plant found so far.
-    starts[:, -1] = np.linspace(-6.8, 6.8, len(starts))
-    starts[:, -2] = 0.1
+    starts = scattered_starts(prior_scores(family.dim) / 2)
     starts[::2, : plain.dim] = without.scores
+    starts[:, -2] = 0.1
+    starts[:, -1] = np.linspace(-0.48, 0.44, len(starts)) / _LOAD_TIME_SD
+    found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
+    # Then free the time.
+    family = Family([replace(test, load=_load_of(family, found.scores))])
+    starts = np.repeat(found.scores, 3, axis=0)
+    starts[:, -2] = 0.0
+    starts[:, -1] = [-0.4, 0.0, 0.4]
     found = best_fit(family.errors, starts, family.sizes)
-    if found.misfit > _LOAD_SHARE * without.misfit:
-        return None
     # That search may have done better only by finding a better plant.
-    again = np.repeat(found.scores[:, : plain.dim], 3, axis=0)
-    if found.misfit > _LOAD_SHARE * best_fit(plain.errors, again, plain.sizes).misfit:
+    again = best_fit(plain.errors, starts[:, : plain.dim], plain.sizes)
+    if found.misfit > _LOAD_SHARE * min(without.misfit, again.misfit):
         return None
-    upset = family.upset(found.scores, 0)
+    return _load_of(family, found.scores)
+
+
+def _load_of(family: Family, scores: Array) -> Array:
+    upset = family.upset(scores, 0)
     return np.array([upset.load_at[0], upset.load[0]])
 
 
