@@ -32,6 +32,7 @@ nav:
   - Tuning a rig with a study:
       - getting-started.md
       - learning.md
+      - logs.md
       - terminal.md
       - setup.md
       - simulator.md
