@@ -6,6 +6,7 @@ import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Study
 from botorch_safeslope.control import PIDLearner
+from botorch_safeslope.errors import NoSafePointError
 
 BOLD = {"kp": 5.0, "ti": 70.0}
 SLOW = {"kp": 2.0, "ti": 200.0}
@@ -15,8 +16,13 @@ def step(time):
     return np.where(time < 30, 21.0, 30.0)
 
 
-def oven(setpoint_at=step, gains=BOLD, dt=3.0, duration=600.0, level=21.0, errors=None):
-    """Return a PI loop's log. `errors` are the sensor's, by row, and the controller sees them."""
+def oven(
+    setpoint_at=step, gains=BOLD, dt=3.0, duration=600.0, level=21.0, errors=None, load=(0, 0)
+):
+    """Return a PI loop's log. `errors` are the sensor's, by row, and the controller sees them.
+
+    `load` is the time and the size of a step in the heater's power.
+    """
     time = dt * np.arange(round(duration / dt))
     setpoints = setpoint_at(time) - 21 + level
     noise = np.random.default_rng(0).normal(0, 0.03, len(time))
@@ -31,7 +37,8 @@ def oven(setpoint_at=step, gains=BOLD, dt=3.0, duration=600.0, level=21.0, error
         if power == wanted:
             integral += gains["kp"] * dt / gains["ti"] * (setpoint - measured)
         sensor += (heater - sensor) * dt / 140
-        heater += (0.6 * (power - 20) - heater) * dt / 20
+        upset = load[1] if now >= load[0] else 0
+        heater += (0.6 * (power + upset - 20) - heater) * dt / 20
         rows.append((now, setpoint, measured, power))
     return pd.DataFrame(rows, columns=["time", "setpoint", "measurement", "output"]).round(4)
 
@@ -230,3 +237,26 @@ def test_an_output_that_is_only_on_or_off_is_refused():
 def test_swapped_columns_are_refused():
     log = oven(level=312.0).rename(columns={"measurement": "output", "output": "measurement"})
     assert_refused(log, "another signal|swapped")
+
+
+def test_a_log_refused_for_its_outputs_still_withdraws_an_unsafe_point():
+    study = new_study()
+    assert study.ask() == BOLD
+    log = oven()
+    assert truth_of(log)["overshoot"] > 0.5
+    with pytest.raises(ValueError, match="outside the output's range"):
+        study.tell(BOLD, log=log.assign(output=2.55 * log.output))
+    with pytest.raises(NoSafePointError):
+        study.ask()
+
+
+def test_an_overshoot_that_a_load_caused_is_neither_safe_nor_a_ban():
+    gains = {"kp": 4.0, "ti": 160.0}
+    quiet = truth_of(oven(gains=gains, duration=900))
+    loaded = oven(gains=gains, duration=900, load=(500, 15))
+    assert quiet["overshoot"] < 0.5 < truth_of(loaded)["overshoot"]
+    study = new_study(gains)
+    with pytest.warns(SafetyWarning, match="a load upset the test"):
+        study.tell(gains, log=loaded)
+    assert study.history[0]["outcome"] == "unchecked"
+    assert study.history[0]["iae"] == pytest.approx(quiet["iae"], rel=0.05)

@@ -20,6 +20,7 @@ from botorch_safeslope.control.learning.law import FittedLaw, ends_shown, fit_la
 from botorch_safeslope.control.learning.margins import ANGLES, MARGINS, margins_of, pid_responses
 from botorch_safeslope.control.learning.measuring import MEASURED, TRAVEL, UNBOUNDED
 from botorch_safeslope.control.learning.process import Upset, fit_process
+from botorch_safeslope.control.learning.signals import NO_ENDS
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.space.named import Point
 
@@ -27,7 +28,6 @@ Points = Mapping[str, Array]
 
 LOAD_OUTPUTS = ("load_iae", "load_peak")
 _MOST_VALUES = 500_000  # That one simulation holds.
-_NO_ENDS = np.array([-np.inf, np.inf])
 
 
 def test_of(stated: Stated, x: Point, log: Log) -> Test:
@@ -130,7 +130,7 @@ class Loop:
         test = replace(first, setpoint=np.zeros(count), rest=0.0, quantum=0.0)
         plants = self._linear.sampled(test.dt, 0.0, Upset(offset=1.0))
         nothing = np.zeros((self._size, count))
-        return self._run(points, test, plants, nothing[:, 0].copy(), _NO_ENDS, nothing)[0]
+        return self._run(points, test, plants, nothing[:, 0].copy(), NO_ENDS, nothing)[0]
 
     def frequency_response(self, points: Points) -> Array:
         """Return the `n x m x w` open-loop responses at `ANGLES`."""
@@ -138,7 +138,7 @@ class Loop:
         if self.law is None:
             controllers = self._pulse_spectrum(points)[:, None]
         else:
-            controllers = pid_responses(self._laws(points, dt, _NO_ENDS), ANGLES)
+            controllers = pid_responses(self._laws(points, dt, NO_ENDS), ANGLES)
             controllers = controllers.reshape(-1, self._size, len(ANGLES))
         return controllers * self._linear.frequency_response(dt, ANGLES)
 

@@ -24,7 +24,7 @@ from botorch_safeslope.control.learning.measuring import (
 )
 from botorch_safeslope.control.learning.own_gains import why_not_own_gains
 from botorch_safeslope.control.learning.process import find_load
-from botorch_safeslope.control.learning.signals import signals_of
+from botorch_safeslope.control.learning.signals import NO_ENDS, OutputRangeError, signals_of
 from botorch_safeslope.simulation.learner import Log, Reading, RefusedLogError
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.tables.logs import read_log
@@ -43,23 +43,26 @@ _WHY = {
 
 def read_trial(stated: Stated, x: Point, given: Any, headers: Mapping[str, str]) -> Log:
     """Return what is kept of a trial's log, or raise if it does not fit the trial."""
-    log = _kept(given, headers, stated.ends)
+    columns = read_log(given, headers)
+    try:
+        log = _kept(columns, headers, stated.ends)
+    except OutputRangeError as error:
+        raise RefusedLogError(str(error), _shown(_kept(columns, headers, NO_ENDS))) from None
     test = test_of(stated, x, log)
     _require_motion(test)
     if not len(test.moves):
         raise ValueError("The set point never leaves the measurement. Log a step of it.")
     cause = why_not_own_gains(stated, x, test, ends_shown(stated.ends, [test]))
     if cause:
-        shown = dict(zip(MEASURED, measured_in(log).values.tolist(), strict=True))
         message = f"The log's output does not follow from these gains. {cause}"
-        raise RefusedLogError(f"{message} Nothing was recorded.", {"overshoot": shown["overshoot"]})
+        raise RefusedLogError(f"{message} Nothing was recorded.", _shown(log))
     return _with_load(log, test)
 
 
 def read_plant_test(given: Any, headers: Mapping[str, str], rest: float | None) -> Log:
     """Return what is kept of any test of the plant. It needs no set point."""
     wanted = {name: header for name, header in headers.items() if name != "setpoint"}
-    log = _kept(given, wanted, np.array([-np.inf, np.inf]))
+    log = _kept(read_log(given, wanted), wanted, NO_ENDS)
     if rest is None and not np.ptp(log["output"]):
         raise ValueError("The output never changes. If it did just before the log, give rest=.")
     test = Test.of(log, rest)
@@ -146,8 +149,12 @@ def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tupl
     return converted - measured, doubt if is_shorter else np.zeros(len(MEASURED))
 
 
-def _kept(given: Any, headers: Mapping[str, str], ends: Array) -> dict[str, Array]:
-    signals = signals_of(read_log(given, headers), headers, ends)
+def _shown(log: Log) -> dict[str, float]:
+    return dict(zip(MEASURED, measured_in(log).values.tolist(), strict=True))
+
+
+def _kept(columns: Log, headers: Mapping[str, str], ends: Array) -> dict[str, Array]:
+    signals = signals_of(columns, headers, ends)
     return kept_log(signals, *measure(signals))
 
 

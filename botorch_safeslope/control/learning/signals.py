@@ -11,11 +11,16 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import TooLargeError, warn
 
 MOST_SAMPLES = 2_000_000
+NO_ENDS = np.array([-np.inf, np.inf])
 _LEAST_SAMPLES = 10
 _GAP = 1.5  # In the usual intervals.
 _UNEVEN = 2.5  # A coarse clock makes some intervals twice as long as others.
 _LEAST_SILENCES = 8  # That show a logger to write only on a change.
 _SPIKE = 6.0  # In the changes around it.
+
+
+class OutputRangeError(ValueError):
+    """Many of a log's outputs lie outside the stated range."""
 
 
 class Signal(NamedTuple):
@@ -237,7 +242,7 @@ def _is_impossible(output: Array, ends: Array, header: str) -> Array:
     slack = 0.02 * min(np.ptp(ends), _usual_range(numbers))
     is_impossible = (output < ends[0] - slack) | (output > ends[1] + slack)
     if is_impossible.sum() > max(0.02 * len(numbers), 3):
-        raise ValueError(
+        raise OutputRangeError(
             f"{is_impossible.sum()} values under {header!r} lie outside the output's range of "
             f"{ends[0]:g} to {ends[1]:g}, such as {output[is_impossible][0]:g}. Correct output=, "
             "or is that column another signal? Nothing was recorded."
