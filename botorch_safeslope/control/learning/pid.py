@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 COLUMNS = ("time", "setpoint", "measurement", "output")
 MOST_EARLIER_LOGS = 8
+_STORED_FILTER = 5.0  # What journals hold for a `derivative_filter` that was not given.
 
 
 class PIDLearner(Learner):
@@ -117,13 +118,18 @@ class PIDLearner(Learner):
     def _describe(self) -> dict[str, Any]:
         stated = self._stated
         signals = b"".join(log[name].tobytes() for log in self._earlier for name in COLUMNS)
-        return {
-            "code": f"pid {stated.ends.tolist()} {stated.derivative_filter}",
-            "controller": stated.controller,
+        derivative_filter = stated.derivative_filter or _STORED_FILTER
+        code = f"pid {stated.ends.tolist()} {derivative_filter}"
+        further = {
+            "is_filter_given": True if stated.derivative_filter == _STORED_FILTER else None,
             "rest": stated.rest,
-            "units": [stated.seconds, stated.span],
-            "logs": hashlib.sha256(signals).hexdigest()[:16],
+            "seconds": None if stated.seconds == 1 else stated.seconds,
+            "span": stated.span,
+            "logs": hashlib.sha256(signals).hexdigest()[:16] if signals else None,
         }
+        # Another description has the logs scored again, so a setting that is not used adds nothing.
+        used = {name: value for name, value in further.items() if value is not None}
+        return {"code": code, "controller": stated.controller, **used}
 
     def _require_parameters(self, names: Sequence[str]) -> None:
         self._stated.require_parameters(names)
