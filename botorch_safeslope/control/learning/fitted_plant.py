@@ -10,6 +10,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_number
 from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.fitting import prior_scores
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.learning.pid import checked_columns
 from botorch_safeslope.control.learning.process import FittedProcess, Upset, fit_process
@@ -17,6 +18,7 @@ from botorch_safeslope.control.learning.reading import read_plant_test
 
 _COVERED = 0.95  # The share of the logs' samples that the members must hold.
 _CAUTIONS = (1, 2, 4, 8, 16, 32)
+_TAIL_SD = 0.5  # Real plants have slow modes, which a log that ends in motion does not show.
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,21 @@ class FittedPlant:
         family = self._fit.family
         start = Upset(*family.upset(self._fit.scores, 0)[:3])
         plants = self._fit.plants.sampled(float(dt), family.tests[0].rest, start)
-        return np.array([np.interp(time, even, it) for it in compiled.open_loops(plants, held)])
+        responses = compiled.open_loops(plants, held)
+        responses += self._unseen_tails(even, responses)
+        return np.array([np.interp(time, even, it) for it in responses])
+
+    def _unseen_tails(self, time: Array, responses: Array) -> Array:
+        """Return each member's error in the part of its response that no log was long enough for.
+
+        That part is about the response itself, later by a log's length and shrunk by the lag.
+        """
+        family = self._fit.family
+        length = max(test.time[-1] for test in family.tests)
+        shares = np.exp(-length / self._fit.findings()["lag"])
+        errors = _TAIL_SD * prior_scores(family.dim + 2)[:, -1]
+        later = np.array([np.interp(time - length, time, it, left=0) for it in responses])
+        return (errors * shares)[:, None] * later
 
     def transfer_function(self) -> Any:
         """Return the linear part of the most typical member, for python-control.
