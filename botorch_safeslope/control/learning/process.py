@@ -290,7 +290,9 @@ def find_load(test: Test) -> Array | None:
     starts[:, -2] = 0.1
     starts[::2, : plain.dim] = without.scores
     found = best_fit(family.errors, starts, family.sizes)
-    if found.misfit > _LOAD_SHARE * without.misfit:
+    # The second search may only have found a better plant, which does as well without the load.
+    again = best_fit(plain.errors, np.repeat(found.scores[:, : plain.dim], 3, axis=0), plain.sizes)
+    if found.misfit > _LOAD_SHARE * min(without.misfit, again.misfit):
         return None
     upset = family.upset(found.scores, 0)
     return np.array([upset.load_at[0], upset.load[0]])
