@@ -42,6 +42,8 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
         return _swap(stated, gains, test, ends) or _name_factors(factors, is_off)
     if error > _UNEXPLAINED:
         unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
+        if gains.kd and not test.is_rest_known:
+            unexplained += " If the log begins at the step, with the derivative's kick, give rest=."
         return _swap(stated, gains, test, ends) or unexplained
     return ""
 
@@ -82,6 +84,13 @@ def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tupl
         restored[0, term - 3] = -np.log(abs(first[term])) / (0.3, 0.5, 1.0)[term]
         if first[term] > 0 and _share(errors(restored)[0][0], family.tests[0]) < 2 * error:
             factors[term] = 1.0
+    # A series form adds to P, so a fit may trade one for the other.
+    if gains.may_interact:
+        p, i, d = factors_at(scores)[:, 0]
+        interaction = i * d * gains.ki * gains.kd / gains.kp**2
+        whole = p + family.forms(scores).series[0] * interaction / p
+        if np.isclose(whole, [1, 1 + interaction], rtol=0.03).any():
+            factors[0] = 1.0
     return factors, error
 
 
@@ -119,8 +128,10 @@ def _name_factors(factors: Array, is_off: Array) -> str:
     cause = "Is it another trial's file, or does the controller count its gains otherwise?"
     if 30 < ratio < 120 or 1800 < ratio < 7200:
         cause = "Is one time in minutes or hours, and one in seconds? See time_unit."
-    elif 500 < ratio < 1800:
+    elif 500 < ratio < 1800 and factors[1] < 1:
         cause = "Is the log's time in milliseconds?"
+    elif 500 < ratio < 1800:
+        cause = "Do the gains count in milliseconds, or in samples? See time_unit."
     elif 40_000 < ratio < 200_000:
         cause = "Is its time in days, as a spreadsheet counts? Format that column as a date."
     return f"It has {found}. {cause}"
