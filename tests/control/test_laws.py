@@ -52,7 +52,9 @@ def library_pid(kp, ki, kd=0.0, **options):
 def run(step, size=5.0, samples=300, rest=20.0, load=0.0, before=0.0, noise=0.01, plant=PLANT):
     """Log a step at row 10. `load` comes halfway, and `before` is an input that has just ended."""
     system = control.ss(plant)
-    A, B, C = system.A, system.B[:, 0], system.C[0]
+    A = system.A
+    B = system.B[:, 0]
+    C = system.C[0]
     state = np.linalg.solve(np.eye(len(A)) - A, B * before)
     rows = []
     for row, error in enumerate(np.random.default_rng(0).normal(0, noise, samples)):

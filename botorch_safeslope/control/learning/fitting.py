@@ -90,8 +90,8 @@ def best_fit(
     Args:
         sizes: The ranges of the signals.
         discrete: The scores that pick one of a few forms. No descent changes them.
-        pull: The prior's last strength. Below 1 suits a family that may fit exactly: the prior would
-            hold it off, and what that leaves would pass for noise.
+        pull: The prior's last strength. Below 1 suits a family that may fit exactly: the prior
+            would hold it off, and what that leaves would pass for noise.
     """
     scores = starts
     noises = [Noise(0.97, size / 30) for size in sizes]
