@@ -36,7 +36,7 @@ def members_of(loop: Loop) -> Members:
         findings=process.findings(),
         responses=responses,
         foresee=foresee,
-        refutation=process.refutation,
+        refutation=loop.refutation,
         model=loop,
         review=partial(_review, loop),
         law=None if loop.law is None else partial(law_in_words, loop.law, loop._stated),

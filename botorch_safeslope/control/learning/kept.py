@@ -18,6 +18,7 @@ from botorch_safeslope.control.learning.signals import Signal, Signals, noise_of
 from botorch_safeslope.simulation.learner import Log
 
 KEPT_SAMPLES = 1_000
+_LEAST_REST = 0.05  # The share of a log that shows a rest, even if no step ends it.
 _ACTIVE = 0.03  # A signal is in motion while it is this share of its range from where it ends.
 
 
@@ -115,6 +116,10 @@ class Test:
         has_rested = quiet >= 1 and is_still
         if quiet == 1 and is_closed:  # One row cannot show stillness, but it can show a step.
             has_rested = abs(log["setpoint"][0] - measurement[0]) <= band
+        if not is_closed and 0 < quiet < _LEAST_REST * len(output):
+            # A dead time also keeps a few rows still. They show a rest only if a step ends them.
+            jump = abs(output[quiet] - output[quiet - 1])
+            has_rested = has_rested and jump > 0.2 * np.ptp(output)
         origin = float(measurement[:quiet].mean() if has_rested else measurement[0])
         is_known = has_rested or rest is not None
         if has_rested:

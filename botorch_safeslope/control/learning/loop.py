@@ -72,6 +72,16 @@ class Loop:
         """As `Members.misfit`."""
         return math.hypot(self.process.misfit, 0.0 if self.law is None else self.law.misfit)
 
+    @property
+    def refutation(self) -> str:
+        """As `Members.refutation`."""
+        if self.law is None or self.law.misfit <= REFUTING_MISFIT:
+            return self.process.refutation
+        return (
+            f"The best PID law misses the logged output by {self.law.misfit:.0%} of its range. The "
+            "controller may have a dead band, or another law. Give that as controller=."
+        )
+
     def outputs(self, points: Points, names: Sequence[str]) -> dict[str, Array]:
         """Return `n x m` values of some outputs, at `n` values of each parameter."""
         count = len(next(iter(points.values())))
