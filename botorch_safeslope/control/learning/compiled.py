@@ -59,15 +59,17 @@ def _respond(plant: Any, state: Any, effects: Array, t: int) -> tuple[float, Any
     return response, (
         state[1] + plant.top1 * late - plant.bottom1 * response,
         state[2] + plant.top2 * late - plant.bottom2 * response,
-        state[3] - plant.bottom3 * response,
-        -plant.bottom4 * response,
+        state[3] + plant.top3 * late - plant.bottom3 * response,
+        state[4] + plant.top4 * late - plant.bottom4 * response,
+        state[5] - plant.bottom5 * response,
+        -plant.bottom6 * response,
     )
 
 
 @inlined
 def _first_state(plant: Any, effects: Array) -> tuple[float, Any]:
     """Run the plant up to the log's start. Return its response there, and its state."""
-    state = (0.0, 0.0, 0.0, 0.0)
+    state = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for t in range(-int(plant.age), 0):
         state = _respond(plant, state, effects, t)[1]
     return _respond(plant, state, effects, 0)[0], state
@@ -174,7 +176,7 @@ def advance(
 ) -> Array:
     """Return the `c` measurements at sample `t`, for a controller that is not compiled.
 
-    `outputs` are those of the sample before. `states` is `c x 6` and `effects` is `c x t`; both
+    `outputs` are those of the sample before. `states` is `c x 8` and `effects` is `c x t`; both
     are kept up to date. The rest is as for `closed_loops`.
     """
     measurements = np.empty(len(states))
@@ -183,13 +185,13 @@ def advance(
         plant = plants[member]
         kept = states[run]
         if t == 0:
-            kept[5], state = _first_state(plant, effects[run])
+            kept[7], state = _first_state(plant, effects[run])
         else:
-            state = (kept[0], kept[1], kept[2], kept[3])
-            kept[4], effects[run, t - 1] = _effect(plant, kept[4], outputs[run])
+            state = (kept[0], kept[1], kept[2], kept[3], kept[4], kept[5])
+            kept[6], effects[run, t - 1] = _effect(plant, kept[6], outputs[run])
         response, state = _respond(plant, state, effects[run], t)
-        kept[0], kept[1], kept[2], kept[3] = state
-        measurements[run] = _sensed(response - kept[5] + noise[member, t], quantum, phase)
+        kept[0], kept[1], kept[2], kept[3], kept[4], kept[5] = state
+        measurements[run] = _sensed(response - kept[7] + noise[member, t], quantum, phase)
     return measurements
 
 

@@ -192,7 +192,7 @@ class Loop:
             return signals[0].reshape(shape), signals[1].reshape(shape)
         step = self._stated.controller(dt=test.dt, **{k: v[:, None] for k, v in points.items()})
         runs = len(next(iter(points.values()))) * self._size
-        states = np.zeros((runs, 6))
+        states = np.zeros((runs, 8))
         effects = np.zeros((runs, len(test.setpoint)))
         measurements = np.empty(effects.shape)
         outputs = np.empty(effects.shape)

@@ -1,7 +1,8 @@
 """A family of plants with one input and one output, and its fit to logs.
 
 The input passes a backlash, a rate limit and a curved gain. Then come a dead time, two lags, a
-second-order pair and a zero. That is more than one log can settle, on purpose.
+second-order pair and a zero. That is more than one log can settle, on purpose. A flexible mode,
+as of a shaft, is added where the logs show one.
 
 A member's *scores* are standard normal before any log. The first `PLANT_SCORES` give its plant.
 Further ones give what it met in each log: an earlier input from which it has not yet recovered,
@@ -21,6 +22,7 @@ from scipy.signal import lfilter
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.fitting import (
+    Fit,
     best_fit,
     fit_members,
     prior_scores,
@@ -36,9 +38,11 @@ _AGE = 0.1  # An earlier input ended this share of a log before its start.
 _UNLIKELY, _LIKELY = 0.002, 0.03
 _GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
-_LOAD_MISFIT = 0.003  # A log with a smaller one is not searched for a load.
+_SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load or a mode.
 _LOAD_TIME_SD = 0.05  # As a share of the log.
-_LOAD_SHARE = 0.4  # A load must cut it to this share.
+_BETTER = 0.4  # A load or a mode must cut the misfit to this share.
+_MODE_SCORES = 3
+_MODE_SD = 0.3  # Of the log of its frequency.
 
 
 class Process(NamedTuple):
@@ -49,6 +53,8 @@ class Process(NamedTuple):
         curve: The gain grows about as `exp(curve * asinh(input / swing))`.
         period: `tau` of the pair `1 / (1 + 2 damping tau s + tau^2 s^2)`.
         zero: `T` of `1 + T s`.
+        mode_strength: `a` of a flexible mode `1 + a s^2 / (s^2 + 2 mode_damping w s + w^2)`.
+        mode_frequency: Its `w`, in radians for each unit of time. It is inf without a mode.
         rest: The output from which the curve counts.
     """
 
@@ -58,6 +64,9 @@ class Process(NamedTuple):
     period: Array
     damping: Array
     zero: Array
+    mode_strength: Array
+    mode_frequency: Array
+    mode_damping: Array
     dead_time: Array
     backlash: Array
     rate: Array
@@ -74,7 +83,7 @@ class Process(NamedTuple):
         return self._replace(gain=self.gain * slope, curve=none, backlash=none, rate=none + np.inf)
 
     def polynomials(self, dt: float) -> tuple[Array, Array, Array]:
-        """Return the `3 x c` numerator, the `5 x c` denominator and the `c` whole delays."""
+        """Return the `5 x c` numerator, the `7 x c` denominator and the `c` whole delays."""
         tau = (self.period / dt) ** 2
         drag = 2 * self.damping * self.period / dt
         first = self.lag / dt
@@ -84,7 +93,18 @@ class Process(NamedTuple):
         lags = _product([1 + first, -first], [1 + second, -second])
         bottom = _product(lags, [1 + drag + tau, -drag - 2 * tau, tau])
         top = self.gain * _product([1 - part, part], [1 + self.zero / dt, -self.zero / dt])
+        mode_top, mode_bottom = self._mode(dt)
+        top = _product(top, mode_top)
+        bottom = _product(bottom, mode_bottom)
         return top / bottom[0], bottom / bottom[0], whole.clip(1, 1e6)
+
+    def _mode(self, dt: float) -> tuple[list[Array], list[Array]]:
+        """Return the mode's polynomials. Backward differences would damp it, so its poles match."""
+        angle = self.mode_frequency * dt
+        radius = np.exp(-self.mode_damping * angle)
+        bottom = [np.ones(len(angle)), -2 * radius * np.cos(angle.clip(max=math.pi)), radius**2]
+        weight = self.mode_strength * (bottom[0] - bottom[1] + bottom[2]) / 4
+        return [bottom[0] + weight, bottom[1] - 2 * weight, bottom[2] + weight], bottom
 
     def sampled(self, dt: float, rest: Any, upset: Upset) -> Array:
         """Return the records that the compiled loops take, for a test that begins at `rest`."""
@@ -102,8 +122,13 @@ class Process(NamedTuple):
     def frequency_response(self, dt: float, angles: Array) -> Array:
         """Return the `c x w` responses of the linear part at `w` angles a sample."""
         top, bottom, delays = self.polynomials(dt)
-        shifts = np.exp(-1j * np.outer(np.arange(5), angles))
-        return top.T @ shifts[:3] / (bottom.T @ shifts) * np.exp(-1j * np.outer(delays, angles))
+        shifts = np.exp(-1j * np.outer(np.arange(len(bottom)), angles))
+        return (
+            top.T
+            @ shifts[: len(top)]
+            / (bottom.T @ shifts)
+            * np.exp(-1j * np.outer(delays, angles))
+        )
 
 
 class Upset(NamedTuple):
@@ -133,10 +158,14 @@ class Sampled(NamedTuple):
     top0: Any
     top1: Any
     top2: Any
+    top3: Any
+    top4: Any
     bottom1: Any
     bottom2: Any
     bottom3: Any
     bottom4: Any
+    bottom5: Any
+    bottom6: Any
     delay: Any
     backlash: Any
     stride: Any
@@ -152,9 +181,13 @@ class Sampled(NamedTuple):
 
 
 class Family:
-    """Maps scores to plants, and to their upsets in some tests. The first test gives the units."""
+    """Maps scores to plants, and to their upsets in some tests. The first test gives the units.
 
-    def __init__(self, tests: Sequence[Test]) -> None:
+    With a `mode`, the plants resonate near that frequency, and three more scores come last.
+    """
+
+    def __init__(self, tests: Sequence[Test], mode: float | None = None) -> None:
+        self._mode = mode
         self.tests = [test.thinned(_FITTED_SAMPLES) for test in tests]
         self.sizes = [float(np.ptp(test.measurement)) for test in self.tests]
         self.kept_dt = tests[0].dt
@@ -163,7 +196,7 @@ class Family:
         self._sign = _sign_of_gain(first)
         counts = [1 + (not it.is_rest_known) + 2 * (it.load is not None) for it in self.tests]
         self._columns = PLANT_SCORES + np.cumsum([0, *counts])
-        self.dim = int(self._columns[-1])
+        self.dim = int(self._columns[-1]) + (0 if mode is None else _MODE_SCORES)
 
     def plants(self, scores: Array) -> Process:
         """Return the plants at `c x dim` scores."""
@@ -174,6 +207,11 @@ class Family:
         speed = np.abs(np.diff(first.output, prepend=first.rest)).max() / first.dt
         # The response in the time of a test is what is known, so a long lag is an integrator.
         gain = self._sign * np.abs(first.measurement).max() / self._swing * (1 + 4 * lag / length)
+        strength = np.zeros(len(lag))
+        frequency = np.full(len(lag), np.inf)
+        if self._mode is not None:
+            strength = 0.5 * z[-3]
+            frequency = self._mode * np.exp(_MODE_SD * z[-1])
         return Process(
             gain=gain * np.exp(z[0]),
             lag=lag,
@@ -181,6 +219,9 @@ class Family:
             period=length / 120 * np.exp(1.5 * z[3]),
             damping=0.9 * np.exp(0.6 * z[4]),
             zero=length / 200 * np.sinh(z[5]),
+            mode_strength=strength,
+            mode_frequency=frequency,
+            mode_damping=0.06 * np.exp(0.7 * z[-2]),
             dead_time=length / 100 * np.exp(1.2 * z[6]),
             backlash=0.002 * self._swing * np.exp(1.5 * z[7]),
             # One log cannot tell a slow actuator from a lag, so some are far slower than asked.
@@ -271,10 +312,31 @@ class FittedProcess:
 def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
     """Return members that fit the tests. `caution` is a factor on the noise that they allow for."""
     family = Family(tests)
+    starts = scattered_starts(prior_scores(family.dim), [_RATE])
+    best = best_fit(family.errors, starts, family.sizes)
+    if best.misfit > _SEARCHED_MISFIT:
+        flexible, with_mode = _fit_with_mode(tests, best)
+        if with_mode.misfit < _BETTER * best.misfit:
+            family = flexible
+            best = with_mode
     draws = prior_scores(family.dim)
-    best = best_fit(family.errors, scattered_starts(draws, [_RATE]), family.sizes)
     fit = fit_members(family.errors, best, draws, kinked=[_RATE], caution=caution)
     return FittedProcess(family, fit.scores, fit.misfit)
+
+
+def _fit_with_mode(tests: Sequence[Test], rigid: Fit) -> tuple[Family, Fit]:
+    """Add the flexible mode that explains most. No slope leads to its frequency from afar."""
+    family = Family(tests, mode=0.4 / tests[0].thinned(_FITTED_SAMPLES).dt)
+    frequencies = np.linspace(-6, 6, 12)
+    starts = np.zeros((len(frequencies), family.dim))
+    starts[:, :-_MODE_SCORES] = rigid.scores
+    starts[:, -3] = 0.1
+    starts[:, -1] = frequencies
+    found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
+    family = Family(tests, mode=float(family.plants(found.scores).mode_frequency[0]))
+    starts = np.repeat(found.scores, 3, axis=0)
+    starts[:, -1] = [-0.4, 0.0, 0.4]
+    return family, best_fit(family.errors, starts, family.sizes)
 
 
 @np.errstate(all="ignore")
@@ -282,7 +344,7 @@ def find_load(test: Test) -> Array | None:
     """Return the time and the size of a load step, if one explains most of what a plant cannot."""
     plain = Family([test])
     without = best_fit(plain.errors, scattered_starts(prior_scores(plain.dim)), plain.sizes)
-    if without.misfit < _LOAD_MISFIT:
+    if without.misfit < _SEARCHED_MISFIT:
         return None
     # First try fixed times all over the log. Every other start has the plant found so far.
     family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
@@ -299,7 +361,7 @@ def find_load(test: Test) -> Array | None:
     found = best_fit(family.errors, starts, family.sizes)
     # That search may have done better only by finding a better plant.
     again = best_fit(plain.errors, starts[:, : plain.dim], plain.sizes)
-    if found.misfit > _LOAD_SHARE * min(without.misfit, again.misfit):
+    if found.misfit > _BETTER * min(without.misfit, again.misfit):
         return None
     return _load_of(family, found.scores)
 
