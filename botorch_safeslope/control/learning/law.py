@@ -29,7 +29,7 @@ from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
-LAW_SCORES = 11
+LAW_SCORES = 12
 _WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
 _USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
 _PULL = 0.1
@@ -44,8 +44,9 @@ class Windup(IntEnum):
     CLAMPED = 1  # To the output's range.
     CLAMPED_WITH_P = 2  # Together with the proportional action on the measurement.
     UNWOUND = 3  # By back-calculation.
-    HELD = 4
-    HELD_OUTWARD = 5  # Only while the error pushes the output further out.
+    RESET = 4  # At once, to where the output is just clipped, as in the velocity form.
+    HELD = 5
+    HELD_OUTWARD = 6  # Only while the error pushes the output further out.
 
 
 class Form(NamedTuple):
@@ -56,6 +57,8 @@ class Form(NamedTuple):
         tracking: Back-calculation has the time constant `tracking ti^by_ti td^by_td`. That
             covers a fixed time, a share of `ti`, and `sqrt(ti td)`.
         series: 1 for a series controller, and 0 for an ideal one.
+        lead: 1 if a series controller is a PI behind `(1 + td s) / (1 + filter_share td s)`, and
+            0 if it is the ideal one with converted gains.
         filter_share: The derivative's lag, as a share of `td`.
         sensor_lag: That of the measurement's filter, in the log's unit of time.
     """
@@ -65,6 +68,7 @@ class Form(NamedTuple):
     by_ti: Array
     by_td: Array
     series: Array
+    lead: Array
     weight: Array
     kick: Array
     filter_share: Array
@@ -77,25 +81,32 @@ class Form(NamedTuple):
         kp, ki, kd, may_interact = gains
         ti, td = _times(gains, dt)
         tracking = self.tracking * ti**self.by_ti * np.maximum(td, dt / 10) ** self.by_td
-        with np.errstate(all="ignore"):
-            interaction = np.nan_to_num(ki * kd / kp, posinf=0, neginf=0) if may_interact else 0.0
+        series = self.series if may_interact else 0.0
+        lead = series * self.lead
         lag = self.filter_share * td
+        # The lag of a lead takes a share of its derivative, and delays its part in the integral.
+        derivative = kd * (1 - lead * self.filter_share)
+        interaction = series * derivative * np.abs(ki / np.where(kp, kp, 1))
+        derivative = derivative - lead * interaction * lag
+        # A set point that does not pass the lead has no share in the interaction.
+        bypassed = lead * (1 - self.kick) * interaction / np.where(kp, kp + interaction, 1)
+        unwind = np.where(self.windup == Windup.UNWOUND, np.minimum(dt / tracking, 1), 0)
         is_clamped = np.isin(self.windup, [Windup.CLAMPED, Windup.CLAMPED_WITH_P])
         return Law(
-            kp=kp + self.series * interaction,
+            kp=kp + interaction,
             ki=ki * dt,
-            kd=kd / (lag + dt),
+            kd=derivative / (lag + dt),
             follow=dt / (lag + dt),
             low=ends[0],
             high=ends[1],
-            weight=self.weight,
+            weight=self.weight * (1 - bypassed),
             kick=self.kick,
             sensor_follow=dt / (self.sensor_lag + dt),
             present=self.present,
             lateness=self.lateness,
             hold=self.windup == Windup.HELD,
             hold_outward=self.windup == Windup.HELD_OUTWARD,
-            unwind=np.where(self.windup == Windup.UNWOUND, np.minimum(dt / tracking, 1), 0),
+            unwind=np.where(self.windup == Windup.RESET, 1, unwind),
             clamp_low=np.where(is_clamped, ends[0], -np.inf),
             clamp_high=np.where(is_clamped, ends[1], np.inf),
             clamp_sum=self.windup == Windup.CLAMPED_WITH_P,
@@ -103,7 +114,7 @@ class Form(NamedTuple):
 
     def plausible(self) -> Form:
         """Return the laws with each share between 0 and 1, which a fit may overstep."""
-        shares = ("series", "weight", "kick", "present")
+        shares = ("series", "lead", "weight", "kick", "present")
         return self._replace(**{name: getattr(self, name).clip(0, 1) for name in shares})
 
 
@@ -150,6 +161,7 @@ class LawFamily:
             by_ti=by_ti,
             by_td=by_td,
             series=0.3 + 0.6 * z[2],
+            lead=0.5 + 0.6 * z[11],
             weight=weight if self._shows_weight else np.ones(len(scores)),
             kick=0.3 + 0.6 * z[4],
             filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),

@@ -17,6 +17,7 @@ _CURES = {
     Windup.CLAMPED: "the integral is clamped to the output's range",
     Windup.CLAMPED_WITH_P: "the integral is clamped together with the action on the measurement",
     Windup.UNWOUND: "the integral is unwound by back-calculation",
+    Windup.RESET: "the integral is reset at once, as in the velocity form",
     Windup.HELD: "the integral stands still",
     Windup.HELD_OUTWARD: "the integral stands still if the error pushes the output further out",
 }
@@ -57,7 +58,15 @@ def law_in_words(law: FittedLaw, stated: Stated, x: Point) -> list[str]:
         features.append(_windup(law))
     total = " ".join(terms).removeprefix("+ ") or "0"
     equation = f"u = {total}" if is_parallel else f"u = kp [{total}]"
+    if gains.ki and gains.kd and not is_parallel and (forms.series * forms.lead).min() > 0.5:
+        equation = _classical_series(forms)
     return [equation, _symbols(stated, x), *features]
+
+
+def _classical_series(forms: Form) -> str:
+    lead = f"(1 + td s) / (1 + td s / {_short(1 / np.median(forms.filter_share))})"
+    signal = f"e {lead}" if np.median(forms.kick) > 0.5 else f"[r - y {lead}]"
+    return f"u = kp (1 + 1 / (ti s)) {signal}"
 
 
 def _symbols(stated: Stated, x: Point) -> str:

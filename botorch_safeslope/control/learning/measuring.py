@@ -40,6 +40,7 @@ class Hidden(IntEnum):
     SENSOR_RANGE = 2
     EARLY_END = 3
     LOAD = 4
+    OTHER_TEST = 5
 
 
 class Measured(NamedTuple):

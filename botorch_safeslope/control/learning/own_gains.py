@@ -19,6 +19,8 @@ from botorch_safeslope.space.named import Point
 # Errors are shares of the output's own variation.
 _EXACT = 0.01  # A law that leaves less needs no second look.
 _UNEXPLAINED = 0.5
+_SLOW_UNEXPLAINED = 0.4
+_SLOW_PARTS = 20  # A slow error is the mean over one of so many parts of the log.
 _BETTER = 0.3  # Other gains must cut the error to this share.
 # The factors on P, I and D that a coarse log may seem to have, and an exact one.
 _COARSE = np.array([1.25, 1.35, 2.0])
@@ -32,7 +34,7 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     if stated.controller is not None:
         return _why_not_controller(stated.controller(dt=test.dt, **x), test, ends)
     gains = stated.gains(x)
-    error = _least_error(stated, gains, test, ends)
+    error, slow_error = _least_errors(stated, gains, test, ends)
     if error < _EXACT:
         return ""
     factors, other_error = _best_factors(stated, gains, test, ends)
@@ -40,7 +42,7 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     is_off = (factors > allowed) | (factors < 1 / allowed)
     if other_error < min(_BETTER * error, _UNEXPLAINED / 2) and is_off.any():
         return _swap(stated, gains, test, ends) or _name_factors(factors, is_off)
-    if error > _UNEXPLAINED:
+    if error > _UNEXPLAINED and slow_error > _SLOW_UNEXPLAINED:
         unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
         if gains.kd and not test.is_rest_known:
             unexplained += " If the log begins at the step, with the derivative's kick, give rest=."
@@ -58,10 +60,19 @@ def _share(errors: Array, test: Test) -> float:
     return float(np.nan_to_num(min(shares), nan=np.inf))
 
 
-def _least_error(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
+def _slow_share(errors: Array, test: Test) -> float:
+    """Return the same for means over some samples. A slow logger misses what caused each spike."""
+    window = np.ones(max(len(errors) // _SLOW_PARTS, 1))
+    left = np.convolve(errors, window, "valid").std()
+    whole = np.convolve(across_gaps(test.output, test), window, "valid").std()
+    return float(np.nan_to_num(left / whole, nan=np.inf))
+
+
+def _least_errors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[float, float]:
+    """Return the `_share` and the `_slow_share` that the best law leaves."""
     family = LawFamily(stated, [(gains, test)], ends)
-    scores = family.best_fit(family.errors).scores
-    return _share(family.errors(scores)[0][0], family.tests[0])
+    errors = family.errors(family.best_fit(family.errors).scores)[0][0]
+    return _share(errors, family.tests[0]), _slow_share(errors, family.tests[0])
 
 
 def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[Array, float]:
@@ -155,7 +166,7 @@ def _swap(stated: Stated, gains: Gains, test: Test, ends: Array) -> str:
             output=output,
             is_rest_known=False,
         )
-        if _least_error(stated, gains, swapped, stated.ends) < 0.1:
+        if _least_errors(stated, gains, swapped, stated.ends)[0] < 0.1:
             return "Two of its columns seem to be swapped."
     return ""
 

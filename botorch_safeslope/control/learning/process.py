@@ -123,12 +123,8 @@ class Process(NamedTuple):
         """Return the `c x w` responses of the linear part at `w` angles a sample."""
         top, bottom, delays = self.polynomials(dt)
         shifts = np.exp(-1j * np.outer(np.arange(len(bottom)), angles))
-        return (
-            top.T
-            @ shifts[: len(top)]
-            / (bottom.T @ shifts)
-            * np.exp(-1j * np.outer(delays, angles))
-        )
+        undelayed = top.T @ shifts[: len(top)] / (bottom.T @ shifts)
+        return undelayed * np.exp(-1j * np.outer(delays, angles))
 
 
 class Upset(NamedTuple):

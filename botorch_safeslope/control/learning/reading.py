@@ -38,6 +38,7 @@ _WHY = {
     Hidden.SENSOR_RANGE: "the measurement stays at the end of the sensor's range",
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
     Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
+    Hidden.OTHER_TEST: "its test differs too much from that of the first log to tell",
 }
 
 
@@ -93,7 +94,7 @@ def readings_of(
     if test.load is not None or not test.is_like(reference):
         shift, doubt = _conversion(fitted(), point, values)
         values = np.maximum(values + shift, 0)
-        hidden[(doubt > 0) & (hidden == Hidden.NOTHING)] = Hidden.EARLY_END
+        hidden[(doubt > 0) & (hidden == Hidden.NOTHING)] = Hidden.OTHER_TEST
         most = np.maximum(most + shift + doubt, values)
     if test.load is not None:
         # What a load did neither bans the gains nor shows them to be safe.
@@ -132,8 +133,8 @@ def _later_overshoot(loop: Loop, point: Mapping[str, Array]) -> float:
 def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tuple[Array, Array]:
     """Return what turns the last trial's 4 figures into the reference test's, and its doubt.
 
-    The members say how the reference test would have gone, and the log how far they err. A larger
-    step does not make a miss on the bad side count for less.
+    The members say how the reference test would have gone, and the log how far they err. Another
+    size of step never makes a bad miss count for less, or a good one for more.
     """
     own = loop.figures(point, len(loop.tests) - 1)[:, 0]
     reference = loop.figures(point)[:, 0]
@@ -141,12 +142,26 @@ def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tupl
     scale = np.full(len(MEASURED), sizes[0] / sizes[1])
     scale[SETTLING_TIME] = 1.0
     miss = measured - np.median(own, axis=1)
-    converted = np.median(reference, axis=1) + miss * np.where(miss > 0, scale.clip(1), scale)
-    changes = reference - scale[:, None] * own
-    doubt = np.quantile(changes, _LIKELY, axis=1) - np.median(changes, axis=1)
+    typical = np.median(reference, axis=1)
+    converted = typical + miss * np.where(miss > 0, scale.clip(1), scale.clip(max=1))
+    # Members that err far on the bad side in this test do so by a factor, not by an amount.
+    shares = measured / np.maximum(np.median(own, axis=1), 1e-300)
+    converted = np.maximum(converted, typical * shares.clip(max=1))
+    if _is_milder(loop.tests[-1], loop.tests[0]):
+        converted[TRAVEL] = max(converted[TRAVEL], measured[TRAVEL])
+    # That this test went better than the members say does not show that the other would.
+    doubt = np.maximum(typical - converted, 0)
     # A test that is as long has shown all that the reference test would.
-    is_shorter = loop.tests[-1].duration < 0.98 * loop.tests[0].duration
-    return converted - measured, doubt if is_shorter else np.zeros(len(MEASURED))
+    if loop.tests[-1].duration < 0.98 * loop.tests[0].duration:
+        changes = reference - scale[:, None] * own
+        doubt += np.quantile(changes, _LIKELY, axis=1) - np.median(changes, axis=1)
+    return converted - measured, doubt
+
+
+def _is_milder(test: Test, other: Test) -> bool:
+    """Say whether a test moves the set point less in all, is no longer, and meets no load."""
+    moved, other_moved = (np.abs(it.moves["size"]).sum() for it in (test, other))
+    return moved <= other_moved and test.duration <= other.duration and test.load is None
 
 
 def _shown(log: Log) -> dict[str, float]:
