@@ -39,6 +39,7 @@ _UNLIKELY, _LIKELY = 0.002, 0.03
 _GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
 _SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load or a mode.
+_LEAST_LOAD = 0.01  # As a share of the output's range. A smaller one only patches the fit.
 _LOAD_TIME_SD = 0.05  # As a share of the log.
 _BETTER = 0.4  # A load or a mode must cut the misfit to this share.
 _MODE_SCORES = 3
@@ -359,7 +360,8 @@ def find_load(test: Test) -> Array | None:
     again = best_fit(plain.errors, starts[:, : plain.dim], plain.sizes)
     if found.misfit > _BETTER * min(without.misfit, again.misfit):
         return None
-    return _load_of(family, found.scores)
+    load = _load_of(family, found.scores)
+    return load if abs(load[1]) > _LEAST_LOAD * np.ptp(test.output) else None
 
 
 def _load_of(family: Family, scores: Array) -> Array:
