@@ -163,8 +163,8 @@ class Comparison:
         """Return the step test, the Bode plot and the load step; `None` for what is not known."""
         charts: dict[str, Chart | None] = dict.fromkeys(["step", "bode", "load"])
         if any(side.log is not None or side.review is not None for side in self.sides):
-            tiles = [[self._paint_measurement], [partial(self._paint_signal, "output")]]
-            charts["step"] = Chart(tiles, _SIZE)
+            paint_output = partial(self._paint_signal, "output")
+            charts["step"] = Chart([[self._paint_measurement], [paint_output]], _SIZE)
         if self._reviews:
             charts["bode"] = Chart([[self._paint_gain], [self._paint_phase]], _SIZE)
             charts["load"] = Chart([[self._paint_load]], _SIZE)

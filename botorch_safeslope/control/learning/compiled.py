@@ -1,6 +1,6 @@
 """The loops over samples, compiled. A fit runs tens of thousands of them.
 
-A *plant* is a record of `process.Sampled`, and a *law* one of `pid_law.Law`. A *move* is a record
+A *plant* is a record of `plant.Sampled`, and a *law* one of `pid_law.Law`. A *move* is a record
 of `moves.Moves`. Measurements and set points are changes from the log's first measurement, and
 outputs are as they were logged.
 """

@@ -13,7 +13,8 @@ from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.fitting import prior_scores
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.learning.pid import checked_columns
-from botorch_safeslope.control.learning.process import FittedProcess, Upset, fit_process
+from botorch_safeslope.control.learning.plant import Upset
+from botorch_safeslope.control.learning.process import FittedProcess, fit_process
 from botorch_safeslope.control.learning.reading import read_plant_test
 
 _COVERED = 0.95  # The share of the logs' samples that the members must hold.

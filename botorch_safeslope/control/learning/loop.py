@@ -19,7 +19,8 @@ from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.learning.law import FittedLaw, ends_shown, fit_law
 from botorch_safeslope.control.learning.margins import ANGLES, MARGINS, margins_of, pid_responses
 from botorch_safeslope.control.learning.measuring import MEASURED, TRAVEL, UNBOUNDED
-from botorch_safeslope.control.learning.process import REFUTING_MISFIT, Upset, fit_process
+from botorch_safeslope.control.learning.plant import Upset
+from botorch_safeslope.control.learning.process import REFUTING_MISFIT, fit_process
 from botorch_safeslope.control.learning.signals import NO_ENDS
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.space.named import Point
