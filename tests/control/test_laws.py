@@ -324,3 +324,69 @@ def test_a_logger_that_is_ten_times_slower_than_the_loop_is_accepted(x):
     study.tell(x, log={name: values[::10] for name, values in whole.items()})
     assert study.history[0]["overshoot"] == pytest.approx(overshoot_of(whole), abs=0.03)
     assert study.insights().parameters["gain"].value == pytest.approx(0.8, rel=0.1)
+
+
+def classical(kp, ti, td):
+    """A PI controller behind the lead `(1 + td s) / (1 + td s / 8)` on the measurement."""
+    integral = lagging = 0.0
+
+    def step(setpoint, measurement):
+        nonlocal integral, lagging
+        lagging += (measurement - lagging) * DT / (td / 8 + DT)
+        error = setpoint - (lagging + 8 * (measurement - lagging))
+        output = 20 + kp * (error + integral)
+        integral += error * DT / ti
+        return output
+
+    return step
+
+
+def test_a_classical_series_controller_is_accepted_and_its_ms_is_right():
+    change = (1 - 1 / Z) / DT
+    lead = (1 + BOLD["td"] * change) / (1 + BOLD["td"] / 8 * change)
+    controller = BOLD["kp"] * (1 + DT / BOLD["ti"] / (Z - 1)) * lead
+    members = members_of(BOLD, run(classical(**BOLD)))
+    assert_holds(at(members, BOLD, "ms"), ms_of(controller), rel=0.05)
+    assert members.law(BOLD)[0].startswith("u = kp (1 + 1 / (ti s))")
+
+
+def velocity(kp, ti, td):
+    """Each sample adds a change to the clipped output. The derivative acts on the error."""
+    free = pid(kp, ti, td, kick=1.0)
+    output = last = 20.0
+
+    def step(setpoint, measurement):
+        nonlocal output, last
+        wanted = free(setpoint, measurement)
+        output = min(max(output + wanted - last, 0), 100)
+        last = wanted
+        return output
+
+    return step
+
+
+def test_some_member_foresees_that_the_velocity_form_loses_a_clipped_kick():
+    mild = PID | {"td": 2.0}
+    members = members_of(mild, run(velocity(**mild)), output=(0, 100))
+    log = run(velocity(**BOLD))
+    truth = DT * np.abs(log["setpoint"] - log["measurement"]).sum()
+    foreseen = at(members, BOLD, "iae")
+    assert foreseen.min() < truth / 1.5
+    assert np.abs(foreseen / truth - 1).min() < 0.1
+
+
+@pytest.mark.parametrize("law", [{"weight": 0.0}, {"kick": 1.0}], ids=str)
+def test_the_members_of_a_mild_log_hold_the_iae_of_bold_gains(law):
+    members = members_of(PID, run(pid(**PID, **law)))
+    log = run(pid(**BOLD, **law))
+    foreseen = at(members, BOLD, "iae")
+    assert foreseen.min() < DT * np.abs(log["setpoint"] - log["measurement"]).sum() < foreseen.max()
+
+
+def test_a_resonance_that_a_log_shows_is_in_the_members():
+    pair = [np.array([1 / w**2, 0.08 / w, 1]) for w in (0.2, 0.25)]
+    shaft = control.tf(0.8, np.convolve([120, 1], [4, 1])) * control.tf(*pair)
+    plant = control.c2d(shaft, DT) / Z
+    bolder = {"kp": 8.0, "ti": 100.0}
+    members = members_of(PI, run(pid(**PI), plant=plant, noise=0.003))
+    assert_holds(at(members, bolder, "ms"), ms_of(response_of(**bolder), plant), rel=0.1)

@@ -30,9 +30,14 @@ from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.pid_law import Law
 
 LAW_SCORES = 12
-_WINDUP, _UNWINDING, _WEIGHT = 0, 1, 3  # Their places among the scores.
-_USUAL_WEIGHT, _WEIGHT_SD = 0.7, 0.4
-_PULL = 0.1
+# Their places among the scores.
+_WINDUP = 0
+_UNWINDING = 1
+_WEIGHT = 3
+
+_USUAL_WEIGHT = 0.7
+_WEIGHT_SD = 0.4
+_PULL = 0.1  # As for `best_fit`. An exact log has an exact law.
 _AFTER_GAP = 4  # In samples.
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 

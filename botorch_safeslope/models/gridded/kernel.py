@@ -56,6 +56,7 @@ class ProcessKernel(Kernel):
         self.process = process
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        first, second = _features(self.process, x1), _features(self.process, x2)
+        first = _features(self.process, x1)
+        second = _features(self.process, x2)
         between = self.process.paired_covariance if diag else self.process.covariance
         return _as_result(between(first, second), x1, x2)
