@@ -6,6 +6,7 @@ import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Study
 from botorch_safeslope.control import PIDLearner
+from botorch_safeslope.control.learning.signals import NO_ENDS, signals_of
 from botorch_safeslope.errors import NoSafePointError
 
 BOLD = {"kp": 5.0, "ti": 70.0}
@@ -260,3 +261,50 @@ def test_an_overshoot_that_a_load_caused_is_neither_safe_nor_a_ban():
         study.tell(gains, log=loaded)
     assert study.history[0]["outcome"] == "unchecked"
     assert study.history[0]["iae"] == pytest.approx(quiet["iae"], rel=0.05)
+
+
+@pytest.mark.parametrize(("typed", "seconds"), [(33, 6), (300, 3), (31, 30)])
+def test_a_set_point_that_is_corrected_on_the_way_hides_no_overshoot(typed, seconds):
+    log = oven(lambda time: np.where((time >= 30) & (time < 30 + seconds), typed, step(time)))
+    assert_read(told(log), {"overshoot": log.measurement.max() - 30}, names=["overshoot"])
+
+
+@pytest.mark.parametrize(("trim", "at"), [(0.3, 801), (0.8, 801), (0.3, 135)])
+def test_a_trim_is_not_taken_off_the_overshoot(trim, at):
+    log = oven(lambda time: step(time) + trim * (time >= at), duration=1500)
+    overshoot = (log.measurement - log.setpoint).max()
+    assert_read(told(log), {"overshoot": overshoot}, names=["overshoot"])
+
+
+def test_a_log_that_begins_on_the_way_to_its_peak_is_not_safe():
+    log = oven(duration=900)
+    late = log[(log.measurement > 30.6).idxmax() :]
+    assert late.measurement.max() > 31.5
+    assert told(late, overshoot=1.0)["outcome"] == "unchecked"
+
+
+@pytest.mark.parametrize("decimals", [2, 10])
+def test_an_outage_that_was_filled_with_a_line_is_a_gap(decimals):
+    log = oven(dt=1.0, duration=900)
+    log.loc[100:310, ["measurement", "output"]] = np.nan
+    log = log.interpolate().round(decimals)
+    assert told(log, overshoot=1.0)["outcome"] == "unchecked"
+
+
+def test_a_log_that_is_interpolated_everywhere_has_no_gap():
+    log = oven(dt=1.0)
+    truth = truth_of(log)
+    log["measurement"] = np.interp(log.time, log.time[::15], log.measurement[::15])
+    columns = {name: log[name].to_numpy() for name in log}
+    signals = signals_of(columns, {name: name for name in log}, NO_ENDS)
+    assert signals.measurement.is_seen.all()
+    assert signals.measurement.values.max() - 30 == pytest.approx(truth["overshoot"], abs=0.15)
+
+
+@pytest.mark.parametrize(("value", "rows"), [(-9999, 2), (-127, 3), (85, 2), (85, 3)])
+def test_a_fault_value_in_a_few_rows_is_left_out_and_named(value, rows):
+    log = oven()
+    truth = truth_of(log)
+    log.loc[100 : 99 + rows, "measurement"] = value
+    with pytest.warns(SafetyWarning, match=f"300, measurement = {value} at time 303"):
+        assert_read(told(log), truth)

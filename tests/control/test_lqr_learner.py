@@ -335,3 +335,14 @@ def test_twelve_states_and_two_inputs_are_learned():
 def test_late_and_clipped_plants_are_tuned_from_logs_alone(task, run):
     result = score(task, "study-learner", run)
     assert (result.unsafe, result.solved) == (0, True)
+
+
+@pytest.mark.parametrize("rows", [1, 3, 30])
+def test_rows_at_rest_before_a_push_are_left_out_and_named(rows):
+    rest = trial(GENTLE, z0=(0, 0), steps=rows, seed=1)
+    pushed = trial(GENTLE)
+    log = {name: np.concatenate([rest[name][:rows], pushed[name]]) for name in pushed}
+    with pytest.warns(SafetyWarning, match=f"push at sample {rows},"):
+        found = readings(GENTLE, log)
+    for name in ("cost", "peak_input"):
+        assert found[name].value == pytest.approx(figures(pushed)[name], rel=0.01)

@@ -226,9 +226,11 @@ def figures(
 
 @compiled
 def overshoot(move: Any, measured: Array) -> float:
-    """Return one move's. A measurement that begins past the target has overshot nothing yet."""
+    """Return one move's. Being past the target at its start counts only if it goes further."""
     sign = 1.0 if move.size > 0 else -1.0
     head_start = max(sign * (measured[int(move.first)] - move.target), 0.0)
+    if move.goes_further:
+        head_start = 0.0
     worst = 0.0
     for t in range(int(move.first), int(move.watched)):
         beyond = sign * (measured[t] - move.target)

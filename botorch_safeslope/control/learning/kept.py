@@ -48,7 +48,8 @@ def _active_part(signals: Signals) -> slice:
     if count <= KEPT_SAMPLES:
         return slice(None)
     measurement = signals.measurement.values
-    moves = moves_of(signals.setpoint - measurement[0], signals.noise_sd)
+    origin = measurement[0]
+    moves = moves_of(signals.setpoint - origin, measurement - origin, signals.noise_sd)
     if ends_with_short_move(moves):
         count = int(moves["first"][-1])
     is_away = np.zeros((2, count), dtype=bool)
@@ -152,7 +153,7 @@ class Test:
     @cached_property
     def moves(self) -> Array:
         """The records of the set point's `Moves`."""
-        return moves_of(self.setpoint, self.noise_sd)
+        return moves_of(self.setpoint, self.measurement, self.noise_sd)
 
     @cached_property
     def counts(self) -> Array:

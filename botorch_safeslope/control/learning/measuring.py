@@ -64,7 +64,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
     origin = signals.measurement.values[0]
     measured = signals.measurement.values - origin
     setpoint = signals.setpoint - origin
-    moves = moves_of(setpoint, signals.noise_sd)
+    moves = moves_of(setpoint, measured, signals.noise_sd)
     edges: Array = np.append(time, 2 * time[-1] - time[-2])
     output = signals.output.values
     counts = np.ones(len(time))
@@ -99,6 +99,8 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
         if beyond.values[0] < 0 and count > _LEAST_ROWS:
             own = Signal(beyond.values[:count], beyond.is_seen[:count])
             allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
+        if move["first"] == 0:
+            allow(OVERSHOOT, _peak_of_missed_move(beyond.values[:count], signals), Hidden.GAP)
         is_clipped = _is_at_end_of_range(beyond.values, size, signals)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
@@ -200,6 +202,18 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 8).clip(0)
     bulge += _KINK_SHARE * np.maximum(kinks[:-1], kinks[1:])
     return float((np.maximum(values[:-1], values[1:]) + bulge).max())
+
+
+def _peak_of_missed_move(beyond: Array, signals: Signals) -> float:
+    """Return how far from the set point a log gets, if it begins by moving away from it; else 0.
+
+    That may be the overshoot of a step before the log.
+    """
+    before_arrival = beyond[~np.logical_or.accumulate(beyond >= 0)]
+    distance = -before_arrival.min(initial=0)
+    start = abs(beyond[0])
+    band = max(6 * signals.noise_sd, 1.5 * signals.quantum, compiled.SETTLED * start)
+    return float(distance) if distance > start + band else 0.0
 
 
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:

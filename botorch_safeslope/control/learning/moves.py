@@ -28,7 +28,9 @@ class Moves(NamedTuple):
         watched: The row up to which passing its target counts. The measurement may still do so
             after the set point has turned back.
         target: Where the set point ends.
-        size: Its change, with its sign.
+        size: Its change, with its sign. If the set point is taken back to a level that the
+            measurement has yet to reach, this is what is left of the move before.
+        goes_further: 1 if it takes the target further the same way, else 0.
     """
 
     first: Array
@@ -36,12 +38,13 @@ class Moves(NamedTuple):
     watched: Array
     target: Array
     size: Array
+    goes_further: Array
 
 
-def moves_of(setpoint: Array, noise_sd: float) -> Array:
-    """Return the records of `Moves`, for a set point counted from the first measurement."""
+def moves_of(setpoint: Array, measured: Array, noise_sd: float) -> Array:
+    """Return the records of `Moves`, for signals counted from the first measurement."""
     span = max(np.ptp(setpoint), abs(setpoint[0]))
-    firsts = _beginnings(setpoint, span) if np.ptp(setpoint) > _JITTER * span else []
+    firsts = _beginnings(setpoint, measured, span) if np.ptp(setpoint) > _JITTER * span else []
     begins_with_move = abs(setpoint[0]) > max(_FIRST_STEP * span, 4 * noise_sd)
     if begins_with_move:
         firsts = [0, *firsts]
@@ -51,13 +54,25 @@ def moves_of(setpoint: Array, noise_sd: float) -> Array:
     level_before = (
         0.0 if begins_with_move else _last_level(setpoint[: min(firsts, default=1)], span)
     )
-    size = np.diff(target, prepend=level_before)
+    changes = np.diff(target, prepend=level_before)
+    size = _sizes(changes, target - measured[first], 4 * noise_sd)
+    goes_further = (changes * np.roll(size, 1) > 0) & (np.arange(len(first)) > 0)
     turns_back: Array = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
     watched = np.where(turns_back, np.roll(stop, -1), stop)
-    return records(Moves(first, stop, watched, target, size))
+    return records(Moves(first, stop, watched, target, size, goes_further))
 
 
-def _beginnings(setpoint: Array, span: float) -> list[int]:
+def _sizes(changes: Array, errors: Array, noise: float) -> Array:
+    """Return `Moves.size`, from the target's changes and the errors at which the moves begin."""
+    size = changes.copy()
+    for i in range(1, len(size)):
+        sign = np.sign(size[i - 1])
+        if sign * changes[i] < 0 and sign * errors[i] > noise:
+            size[i] = sign * max(sign * (size[i - 1] + changes[i]), sign * errors[i])
+    return size
+
+
+def _beginnings(setpoint: Array, measured: Array, span: float) -> list[int]:
     """Return the first row of each move."""
     jitter = 6 * float(np.median(np.abs(np.diff(setpoint, 2))))
     tolerance = max(_JITTER * span, min(jitter, _LEAST_STEP * span))
@@ -69,14 +84,27 @@ def _beginnings(setpoint: Array, span: float) -> list[int]:
     next_holds: Array = np.append(holds[1:], len(setpoint))
     long_holds = np.minimum(_LONG_HOLD * len(setpoint), _PAUSE * next_holds)
     resumes = holds >= long_holds.clip(_LEAST_HOLD)
-    starts = np.flatnonzero(turns | jumps | resumes)
+    follows_step = np.abs(np.roll(changes, 1)) >= _LEAST_STEP * span
+    trims = (resumes | follows_step) & (holds >= _LEAST_HOLD)
+    for i in np.flatnonzero(trims):
+        trims[i] = i > 0 and _is_trim(setpoint, measured, slice(rows[i - 1], rows[i]), tolerance)
+    starts = np.flatnonzero(turns | jumps | resumes | trims)
     if not len(starts):
         return []
     sizes = np.add.reduceat(changes, starts)
     # The last bit of a filtered step comes after a long hold.
     is_tail = ~turns[starts] & (np.abs(sizes) < _LEAST_STEP * np.abs(np.roll(sizes, 1)))
+    is_tail &= ~trims[starts]
     is_tail[0] = False
     return [_foot(setpoint, int(row)) for row in rows[starts[~is_tail]]]
+
+
+def _is_trim(setpoint: Array, measured: Array, hold: slice, tolerance: float) -> bool:
+    """Say whether a hold ends with a jump, after the measurement has reached the set point."""
+    level = setpoint[hold.stop - 1]
+    jump = setpoint[hold.stop] - level
+    has_reached = (np.sign(jump) * (measured[hold] - level) >= 0).any()
+    return bool(abs(jump) > tolerance and has_reached)
 
 
 def _foot(setpoint: Array, row: int) -> int:

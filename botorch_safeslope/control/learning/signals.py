@@ -17,6 +17,8 @@ _GAP = 1.5  # In the usual intervals.
 _UNEVEN = 2.5  # A coarse clock makes some intervals twice as long as others.
 _LEAST_SILENCES = 8  # That show a logger to write only on a change.
 _SPIKE = 6.0  # In the changes around it.
+_LONGEST_SPIKE = 3  # In rows of one value.
+_LEAST_LINE = 12  # In rows. Noise makes no straight line so long.
 
 
 class OutputRangeError(ValueError):
@@ -55,14 +57,16 @@ class Signals(NamedTuple):
 def signals_of(columns: Mapping[str, Array], headers: Mapping[str, str], ends: Array) -> Signals:
     """Return a log's signals, from columns with NaN in their gaps.
 
-    A value that the output cannot take, and a spike of one row that the controller ignored, are
-    left out with a warning. `ends` are the least and the greatest output.
+    A value that the output cannot take, and a spike of up to three rows that the controller
+    ignored, are left out with a warning. An outage that was filled with a straight line is a gap.
+    `ends` are the least and the greatest output.
     """
     for name, values in columns.items():
         least = _LEAST_SAMPLES if name in ("time", "measurement") else 1
         if np.isfinite(values).sum() < least:
             raise ValueError(f"The log has too few numbers under {headers[name]!r}.")
     columns = _without_spikes(columns, headers, ends)
+    columns = _without_filled_outages(columns)
     seen = columns["measurement"][np.isfinite(columns["measurement"])]
     columns = _with_missing_rows(columns)
     time = columns["time"]
@@ -198,7 +202,10 @@ def _without_spikes(
         left_out["setpoint"] = is_odd & ~kicks & ~np.roll(kicks, -1)
         left_out["setpoint"][[0, -1]] = False  # A step may well come in the first or last row.
     kicks &= ~steps
-    left_out["measurement"] = spikes & ~kicks & ~np.roll(kicks, -1)
+    is_answered = kicks | np.roll(kicks, -1)
+    left_out["measurement"] = spikes & ~is_answered
+    for rows in _long_spikes(columns["measurement"]):
+        left_out["measurement"][rows] = not is_answered[rows].any()
     causes = spikes | steps
     is_answer = causes | np.roll(causes, 1)
     held = _held(output)
@@ -218,6 +225,56 @@ def _without_spikes(
         more = f", and {count - len(named)} more" if count > len(named) else ""
         warn(f"These values of the log are left out as false: {', '.join(named)}{more}.")
     return cleaned
+
+
+def _long_spikes(column: Array) -> list[Array]:
+    """Return the rows of each spike that repeats one value, as a sensor's fault code does."""
+    rows = np.flatnonzero(np.isfinite(column))
+    firsts, stops = _runs(column[rows])
+    is_short = (stops - firsts > 1) & (stops - firsts <= _LONGEST_SPIKE)
+    is_short[[0, -1]] = False
+    if not is_short.any():
+        return []
+    once = column.copy()
+    once[rows[np.repeat(is_short, stops - firsts)]] = np.nan
+    once[rows[firsts]] = column[rows[firsts]]
+    is_spike = _among_numbers(_is_spike, once, quantum_of(column[rows]))
+    return [rows[firsts[i] : stops[i]] for i in np.flatnonzero(is_short & is_spike[rows[firsts]])]
+
+
+def _runs(values: Array) -> tuple[Array, Array]:
+    """Return the first row of each stretch of equal values, and the row after it."""
+    edges = np.flatnonzero(values[1:] != values[:-1]) + 1
+    return np.append(0, edges), np.append(edges, len(values))
+
+
+def _without_filled_outages(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the columns with NaN where the measurement is a sloping line with noise around it."""
+    rows = np.flatnonzero(np.isfinite(columns["measurement"]))
+    if len(rows) < 2 * _LEAST_LINE:
+        return columns
+    values = columns["measurement"][rows]
+    intervals = np.diff(columns["time"][rows])
+    bends = np.diff(np.diff(values) / intervals) * np.minimum(intervals[1:], intervals[:-1])
+    rounding = 1e-9 * np.abs(values).max()
+    is_straight = np.abs(bends) <= max(np.quantile(np.abs(bends), 0.75) / 4, rounding)
+    firsts, stops = _runs(is_straight)
+    is_line = is_straight[firsts] & (stops - firsts >= _LEAST_LINE)
+    is_filled = np.zeros(len(columns["time"]), dtype=bool)
+    for first, stop in zip(firsts[is_line], stops[is_line], strict=True):
+        around = np.r_[
+            max(first - 2 * _LEAST_LINE, 0) : first, stop : min(stop + 2 * _LEAST_LINE, len(bends))
+        ]
+        # Noise bends a signal at most rows, and back again at the next.
+        rough = np.where(is_straight[around], 0, bends[around])
+        is_noisy = np.sum(rough[1:] * rough[:-1] < 0) > len(around) / 4
+        # A held or clipped value is flat, and its ends may hold a few samples of noise.
+        is_sloping = values[first + 3] != values[stop - 2]
+        if is_noisy and is_sloping:
+            is_filled[rows[first] + 1 : rows[stop + 1]] = True
+    return columns | {
+        name: np.where(is_filled, np.nan, columns[name]) for name in ("measurement", "output")
+    }
 
 
 def _among_numbers(

@@ -23,6 +23,7 @@ _LEAST_ROWS = 5
 _LARGEST = 1e50  # A log ends where it passes this, so that its squares stay finite.
 _CLOCK_ERROR = 0.03  # The share by which the log's sample time may differ from the design's.
 _RUNAWAY = 1e4  # Past this many times its first size, a state teaches nothing more.
+_PUSH = 10.0  # A push makes a state this many times as large as it was at rest.
 
 
 def column_names(states: int, inputs: int) -> list[str]:
@@ -46,6 +47,7 @@ def read_rows(given: Any, headers: Mapping[str, str], K: Array, dt: float | None
     if len(rows) > MAX_SAMPLES + 1:
         raise TooLargeError(f"A log may have up to {MAX_SAMPLES:,} samples, got {len(rows):,}.")
     states = K.shape[1]
+    rows = _from_push(rows, states)
     is_known = ~np.isnan(rows)
     if is_known[:_KEPT_ROWS, :states].all(axis=1).sum() < _LEAST_ROWS:
         raise ValueError(f"The log must begin with {_LEAST_ROWS} or more rows of all its states.")
@@ -128,6 +130,30 @@ def _on_samples(rows: Array, time: Array, dt: float | None) -> Array:
     spread = np.full((int(places[-1]) + 1, rows.shape[1]), np.nan)
     spread[places.astype(int)] = rows
     return spread
+
+
+def _from_push(rows: Array, states: int) -> Array:
+    """Leave out, and name, the rows at rest before a push that no input explains."""
+    first = np.nan_to_num(rows[:_KEPT_ROWS]).clip(-_LARGEST, _LARGEST)
+    if len(first) <= _LEAST_ROWS:
+        return rows
+    sizes = np.abs(first)
+    so_far = np.maximum.accumulate(sizes)
+    noise = 3 * np.median(np.abs(np.diff(first[:, :states], 2, axis=0)), axis=0)
+    leaps = (sizes[1:] > _PUSH * so_far[:-1])[:, :states]
+    for row in np.flatnonzero(leaps[: 1 - _LEAST_ROWS].any(axis=1)) + 1:
+        before = so_far[row - 1]
+        after = sizes[row : row + 3].max(axis=0)
+        # A state that runs away goes on leaping.
+        is_pushed = leaps[row - 1] & (sizes[row] > after / 3)[:states]
+        push = sizes[row, :states][is_pushed].max(initial=0)
+        at_rest = np.maximum(after[:states] / _PUSH, np.minimum(noise, push / _PUSH))
+        is_idle = before[states:].max() <= after[states:].max() / _PUSH
+        is_logged = not np.isnan(rows[row - 1, :states]).any()
+        if push > 0 and is_idle and is_logged and (before[:states] <= at_rest).all():
+            warn(f"The log is at rest until a push at sample {row}, from 0. It is read from there.")
+            return rows[row:]
+    return rows
 
 
 def _without_spikes(rows: Array, K: Array) -> Array:
