@@ -41,6 +41,7 @@ class Hidden(IntEnum):
     EARLY_END = 3
     LOAD = 4
     OTHER_TEST = 5
+    LATE_START = 6
 
 
 class Measured(NamedTuple):
@@ -101,7 +102,8 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
             own = Signal(beyond.values[:count], beyond.is_seen[:count])
             allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
         if move["first"] == 0:
-            allow(OVERSHOOT, _peak_of_missed_move(beyond.values[:count], signals), Hidden.GAP)
+            peak = _peak_of_missed_move(beyond.values[:count], signals)
+            allow(OVERSHOOT, peak, Hidden.LATE_START)
         is_clipped = _is_at_end_of_range(beyond.values, size, signals)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped

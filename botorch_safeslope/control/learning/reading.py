@@ -39,6 +39,7 @@ _WHY = {
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
     Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
     Hidden.OTHER_TEST: "its test differs too much from that of the first log to tell",
+    Hidden.LATE_START: "it seems to begin after its step, with no rows at rest",
 }
 
 
