@@ -110,25 +110,35 @@ def best_fit(
     return Fit(scores, noises, float(np.mean(shares)) ** 0.5)
 
 
+def refined(
+    errors: Errors, starts: Array, noises: Sequence[Noise], discrete: Sequence[int]
+) -> Array:
+    """Return the best fit near each of `m x p` starts, with ever less noise down to `noises`."""
+    scores = starts
+    centres = _with_own_kinks(0 * starts, starts, discrete)
+    for factor in (30.0, 5.0, 1.0):
+        assumed = [Noise(memory, factor * sd) for memory, sd in noises]
+        scores, _ = _descend(errors, assumed, scores, centres, 0.0, 3)
+    return scores
+
+
 def fit_members(
     errors: Errors,
     best: Fit,
     draws: Array,
     *,
     kinked: Sequence[int] = (),
-    discrete: Sequence[int] = (),
     caution: float = 1.0,
 ) -> Fit:
-    """Fit a member to each of `m x p` prior draws, from the best fit.
+    """Fit a member to each of `m x p` prior draws, from the best fit or from `m` good ones.
 
     Args:
         kinked: The scores that act only past a threshold. No slope leads there from the best
             fit, so they start at the members' own draws.
-        discrete: As for `best_fit`.
         caution: A factor on the noise that is allowed for.
     """
     noises = [Noise(memory, caution * sd) for memory, sd in best.noises]
-    samples = sum(error.size for error in errors(best.scores))
+    samples = sum(error.size for error in errors(best.scores[:1]))
     jitter = np.random.default_rng(1).standard_normal((len(draws), 1, samples))
     starts = _with_own_kinks(best.scores, draws, kinked)
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
@@ -137,8 +147,7 @@ def fit_members(
     if len(kinked) and (stuck := _is_refuted(errors, noises, scores)).any():
         nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
         again = scores[~stuck][nearest]
-        centres = _with_own_kinks(draws[stuck], again, discrete)
-        scores[stuck], _ = _descend(errors, noises, again, centres, jitter[stuck], 4)
+        scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
     return best._replace(scores=scores)
 
 

@@ -23,6 +23,7 @@ from botorch_safeslope.control.learning.fitting import (
     best_fit,
     fit_members,
     prior_scores,
+    refined,
     scattered_starts,
 )
 from botorch_safeslope.control.learning.gains import Gains, Stated
@@ -38,6 +39,9 @@ _WEIGHT = 3
 _USUAL_WEIGHT = 0.7
 _WEIGHT_SD = 0.4
 _PULL = 0.1  # As for `best_fit`. An exact log has an exact law.
+# A cure stays possible if it misses by so many times the best, plus this share of the range.
+_ALIKE = 1.5
+_NEGLIGIBLE = 0.001
 _AFTER_GAP = 4  # In samples.
 _ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
@@ -146,7 +150,7 @@ class LawFamily:
     def draws(self, further: int = 0) -> Array:
         """Return `m x (dim + further)` prior draws, which share the cures for windup evenly."""
         draws = prior_scores(self.dim + further)
-        draws[:, _WINDUP] = ndtri((np.arange(len(draws)) % len(Windup) + 0.5) / len(Windup))
+        draws[:, _WINDUP] = _score_of(np.arange(len(draws)) % len(Windup))
         return draws
 
     def forms(self, scores: Array) -> Form:
@@ -231,9 +235,35 @@ def fit_law(stated: Stated, trials: Sequence[tuple[Gains, Test]], ends: Array) -
     """Return laws that give the trials' outputs from their set points and measurements."""
     family = LawFamily(stated, trials, ends)
     best = family.best_fit(family.errors)
-    kinked = [_WINDUP, _UNWINDING]
-    fit = fit_members(family.errors, best, family.draws(), kinked=kinked, discrete=[_WINDUP])
+    starts = _best_of_each_cure(family, best)
+    draws = family.draws()
+    starts = np.resize(starts, draws.shape)
+    draws[:, _WINDUP] = starts[:, _WINDUP]
+    fit = fit_members(family.errors, best._replace(scores=starts), draws)
     return FittedLaw(family, fit.scores, fit.misfit)
+
+
+def _best_of_each_cure(family: LawFamily, best: Fit) -> Array:
+    """Return the scores of the best law with each cure for windup that the logs leave possible.
+
+    After a short saturation several fit almost alike, and they differ much in a long one.
+    """
+    speeds = [-2.0, -1.0, 1.0, 2.0]
+    cures = np.array([*Windup, *[Windup.UNWOUND] * len(speeds)])
+    starts = np.repeat(best.scores, len(cures), axis=0)
+    starts[:, _WINDUP] = _score_of(cures)
+    starts[-len(speeds) :, _UNWINDING] = speeds
+    scores = refined(family.errors, starts, best.noises, [_WINDUP])
+    pairs = zip(family.errors(scores), family.sizes, strict=True)
+    misses = np.max([errors.std(axis=1) / size for errors, size in pairs], axis=0)
+    misses = np.nan_to_num(misses, nan=np.inf)
+    order = np.argsort(misses, kind="stable")
+    rows = order[np.unique(cures[order], return_index=True)[1]]
+    return scores[rows[misses[rows] <= _ALIKE * misses.min() + _NEGLIGIBLE]]
+
+
+def _score_of(cures: Array) -> Array:
+    return ndtri((cures + 0.5) / len(Windup))
 
 
 def across_gaps(signals: Array, test: Test) -> Array:
