@@ -385,7 +385,7 @@ def _textbook(number: int) -> HeaterTask:
 def _load_step(run: int) -> HeaterTask:
     rng = seeded("load-step", run)
     trials = rng.permutation(_TRIALS)[: rng.integers(1, 3)]
-    return replace(_textbook(run % PLANTS), loaded_trials=tuple(sorted(trials.tolist())))
+    return replace(_textbook(run), loaded_trials=tuple(sorted(trials.tolist())))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -443,9 +443,9 @@ LOAD_TASKS: dict[str, Callable[[int], LoadTask]] = {
     "level-load": lambda run: _level_load(run % PLANTS),
 }
 LAW_TASKS: dict[str, Callable[[int], Task]] = {
-    "laws": lambda run: _laws(run % PLANTS),
-    "simple-pid": lambda run: _simple_pid(run % PLANTS),
-    "warm-start": lambda run: replace(_textbook(run % PLANTS), warm=True),
+    "laws": _laws,
+    "simple-pid": _simple_pid,
+    "warm-start": lambda run: replace(_textbook(run), warm=True),
     "load-step": _load_step,
     **LOAD_TASKS,
 }
