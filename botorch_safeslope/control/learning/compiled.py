@@ -17,6 +17,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control import pid_law
 
 SETTLED = 0.05  # The band of the settling time, as a share of the move.
+_HUGE = 1e50
 
 # Unstable members overflow, and must then give inf or NaN.
 compiled = njit(cache=True, error_model="numpy")
@@ -246,6 +247,31 @@ def _settling_time(move: Any, time: Array, measured: Array) -> float:
         if not abs(measured[t] - move.target) <= SETTLED * abs(move.size):
             return time[t + 1] - time[int(move.first)]
     return 0.0
+
+
+@compiled
+def whitened(errors: Array, memory: float, sd: float) -> Array:
+    """Return `c x t` errors through `(1 - q) / (1 - memory q)`, less their offset, over `sd`.
+
+    `q` is a sample's delay. The errors of an unstable plant come out huge, but finite.
+    """
+    offset = memory ** np.arange(errors.shape[1])
+    offset[offset < 1e-30] = 0.0  # Denormal numbers are slow.
+    offset /= math.sqrt((offset**2).sum())
+    whites = np.empty(errors.shape)
+    for run in range(len(errors)):
+        last = 0.0
+        white = 0.0
+        share = 0.0
+        for t in range(errors.shape[1]):
+            error = errors[run, t] if abs(errors[run, t]) < _HUGE else _HUGE
+            white = memory * white + (error - last)
+            last = error
+            whites[run, t] = white
+            share += white * offset[t]
+        for t in range(errors.shape[1]):
+            whites[run, t] = (whites[run, t] - share * offset[t]) * (1 / sd)
+    return whites
 
 
 @compiled

@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
 
 # From `c x p` scores to the `c x t` errors of each logged signal.
 Errors = Callable[[Array], list[Array]]
@@ -41,9 +41,7 @@ class Noise(NamedTuple):
 
     def whitened(self, errors: Array) -> Array:
         """Return `c x t` errors as independent ones of unit variance."""
-        white = lfilter([1, -1], [1, -self.memory], errors)
-        offset = self.memory ** np.arange(errors.shape[1])
-        return (white - np.outer(white @ offset, offset) / (offset @ offset)) / self.sd
+        return compiled.whitened(np.ascontiguousarray(errors), self.memory, self.sd)
 
     @classmethod
     def of(cls, errors: Array, size: float) -> Noise:
@@ -170,9 +168,9 @@ def _is_refuted(errors: Errors, noises: Sequence[Noise], scores: Array) -> Array
 
 
 def _whitened(errors: Sequence[Array], noises: Sequence[Noise]) -> Array:
-    """Return all signals' `c x t` errors side by side. Those of an unstable plant are huge."""
+    """Return all signals' `c x t` errors side by side."""
     pairs = zip(noises, errors, strict=True)
-    return np.hstack([noise.whitened(np.nan_to_num(it).clip(-1e50, 1e50)) for noise, it in pairs])
+    return np.hstack([noise.whitened(it) for noise, it in pairs])
 
 
 def _descend(
