@@ -167,7 +167,8 @@ def _optimize_guarded(
 def _grid_choices(
     acqf: SafeAcquisition | SafeMask, choices: ArrayLike | None, X_avoid: ArrayLike | None
 ) -> Tensor:
-    lattice, certified = acqf.state.lattice, acqf.choices
+    lattice = acqf.state.lattice
+    certified = acqf.choices
     for points, name, wanted in ((choices, "choices", True), (X_avoid, "X_avoid", False)):
         if points is not None:
             named = set(lattice.keys(lattice.locate(points, name)).tolist())

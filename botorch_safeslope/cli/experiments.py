@@ -23,7 +23,8 @@ _MAX_TRIALS_TIMES_STEPS = 150_000
 
 
 def run_demo(options: Namespace) -> None:
-    budget, seed = as_count(options.budget, "budget"), as_count(options.seed, "seed", least=0)
+    budget = as_count(options.budget, "budget")
+    seed = as_count(options.seed, "seed", least=0)
     directory = output_directory(options)
     text, picture = demo.tune_motor(min(budget, _MOTOR_TRIALS), seed)
     _save(picture, directory / "loop.png", 110)

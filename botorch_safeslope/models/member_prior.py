@@ -97,7 +97,9 @@ class Calibration:
         """`starts` holds the members' `m x k` values at the start. `misses` has `k` entries."""
         size = len(starts)
         even = np.full(size, 1 / size)
-        self.readings, self._covariances, misfit = outputs, [], np.zeros(size)
+        self.readings = outputs
+        self._covariances = []
+        misfit = np.zeros(size)
         self._pulls: list[Array] = []
         self._even = [
             MemberPrior(widths if it.is_measured else widths.members_only(), even, at, miss)
@@ -118,7 +120,8 @@ class Calibration:
 
     def singly(self, k: int, simulated: Simulated) -> Array:
         """Return `n x m`: each member's output `k`, corrected by its own misses of the readings."""
-        prior, seen = self._even[k], self.readings[k].simulated
+        prior = self._even[k]
+        seen = self.readings[k].simulated
         cross = _shared_covariance(prior.widths, prior.split(simulated)[0], prior.split(seen)[0])
         return simulated.members + cross @ self._pulls[k]
 

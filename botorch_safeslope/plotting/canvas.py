@@ -20,7 +20,10 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.space.parameters import Choice, Range, Value
 from botorch_safeslope.study.summary import RecordView
 
-BEST, TRIAL, BAD, OLD = "#e69f00", "#0072b2", "#c0262d", "#6b7280"
+BEST = "#e69f00"
+TRIAL = "#0072b2"
+BAD = "#c0262d"
+OLD = "#6b7280"
 MOST_OUTPUTS = 12
 # Matplotlib's tick arithmetic overflows near the largest floats.
 LARGEST_DRAWN = 1e30

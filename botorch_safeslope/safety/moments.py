@@ -86,7 +86,9 @@ class Moments(ABC):
         known = find_keys(self._keys, keys)[1]
         if known.all():
             return
-        new, count, width = sorted_distinct(keys[~known]), len(self._keys), self._table.shape[1]
+        new = sorted_distinct(keys[~known])
+        count = len(self._keys)
+        width = self._table.shape[1]
         most = min(MAX_TABLE_ENTRIES // self.lattice.dim, MAX_CACHED_NUMBERS // width)
         if count + len(new) > most:
             raise TooLargeError(

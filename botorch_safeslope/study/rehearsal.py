@@ -110,7 +110,8 @@ class SimulatedPlant:
             least = self._least_cost(outlook.best.parameters, rng)
             usual = _SOLVED_SHARE * (self._cost(self._start) - least)
             usual = max(usual, self._noise(self._problem.objective))
-            gap, solved = cost - least, cost - least <= (tolerance or usual)
+            gap = cost - least
+            solved = gap <= (tolerance or usual)
         return {
             "trials": len(engine.record.trials),
             "unsafe": unsafe,

@@ -31,7 +31,8 @@ _FITTED_SAMPLES = 500
 _RATE = 8  # Its place among the scores.
 _AGE = 0.1  # An earlier input ended this share of a log before its start.
 # The usual size of an unseen input, as a share of the swing. Its tails reach far further.
-_UNLIKELY, _LIKELY = 0.002, 0.03
+_UNLIKELY = 0.002
+_LIKELY = 0.03
 _GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
 _SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load or a mode.
@@ -56,7 +57,7 @@ class Family:
         self._first = first = self.tests[0]
         self._swing = float(np.abs(first.output - first.rest).max())
         self._sign = _sign_of_gain(first)
-        counts = [1 + (not it.is_rest_known) + 2 * (it.load is not None) for it in self.tests]
+        counts = [_upset_scores(test) for test in self.tests]
         self._columns = PLANT_SCORES + np.cumsum([0, *counts])
         self.dim = int(self._columns[-1]) + (0 if mode is None else _MODE_SCORES)
 
@@ -227,6 +228,16 @@ def find_load(test: Test) -> Array | None:
         return None
     load = _load_of(family, found.scores)
     return load if abs(load[1]) > _LEAST_LOAD * np.ptp(test.output) else None
+
+
+def _upset_scores(test: Test) -> int:
+    """Return how many scores give what a plant met in a test."""
+    count = 1  # An earlier input.
+    if not test.is_rest_known:
+        count += 1
+    if test.load is not None:
+        count += 2  # Its size and its time.
+    return count
 
 
 def _load_of(family: Family, scores: Array) -> Array:

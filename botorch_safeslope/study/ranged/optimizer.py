@@ -271,7 +271,8 @@ class RangeOptimizer:
         )
 
     def _region(self, evidence: Evidence, context: Point) -> Region:
-        (trials, surrogate), key = self._fit(evidence), tuple(context.values())
+        trials, surrogate = self._fit(evidence)
+        key = tuple(context.values())
         if key not in self._regions:
             members = self._fitted_members
             step = MAX_STEP if members is None else FITTED_STEP / members.doubt
