@@ -79,7 +79,8 @@ RIG_TASKS: TaskMakers = {
     **_LOADS,
     **_DRIFT,
 }
-_OWN_BUDGET = ("beam", *DESIGN_TASKS)
+_BLIND_TASKS: TaskMakers = {"beam-loss": beam.beam_loss, **DESIGN_TASKS}
+_OWN_BUDGET = ("beam", *_BLIND_TASKS)
 _WITHOUT_CONTEXT = _without(RIG_TASKS, _LOADS)
 # For the methods that list the grid, or the whole safe set.
 _SMALL_GRIDS = _without(GRID_TASKS, LARGE_TASKS)
@@ -110,7 +111,7 @@ METHODS = {
     "study-2000": Entry(partial(OneStudy, calls=2000), RIG_TASKS, ["batch", "servo", "tanks"]),
     "study-blind": Entry(
         partial(OneStudy, calls=None),
-        RIG_TASKS | DESIGN_TASKS,
+        RIG_TASKS | _BLIND_TASKS,
         ["batch", "servo", "oven-plain", *_OWN_BUDGET],
         trials=60,
     ),
@@ -135,7 +136,7 @@ METHODS = {
 # Each task, with its default number of runs.
 TASKS = {
     **dict.fromkeys(GRID_TASKS, 100),
-    **dict.fromkeys(_without(RIG_TASKS | DESIGN_TASKS, GRID_TASKS), 60),
+    **dict.fromkeys(_without(RIG_TASKS | _BLIND_TASKS, GRID_TASKS), 60),
     **dict.fromkeys(_without(LOGGED_TASKS, GRID_TASKS), 40),
     **dict.fromkeys(LAW_TASKS, 40),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),

@@ -26,6 +26,10 @@ FINEST_NOTCH, COARSEST_NOTCH = 0.008, 0.03  # One of this size holds no cliff be
 FIRST_NOTCH = 0.004  # so at first it counts as a move of this length.
 NOTCHES_TO_KINK = 6  # `Widths.kink` is at least this many notches.
 
+# From `Widths.nearest_kink`, the length of a kink grows
+KINK_GROWTH = 0.6  # by this share of the readings' extent in that direction,
+KINK_PER_LENGTHSCALE = 0.19  # and up to this share of the output's lengthscale.
+
 # The scale of an output.
 BOUND_KNEE = 0.25  # It is logarithmic above this share of an upper bound,
 COST_KNEE = 0.5  # or of the best reading of a cost,
@@ -84,7 +88,8 @@ class Widths:
     temper: float = 0.8  # The power of the likelihood under which they are sampled.
 
     degrees: float = 8  # Of the Student-t tails that give the risk.
-    kink: float = 0.07  # Without a simulator, this far beyond the readings adds an sd of 1.
+    kink: float = 0.07  # Without a simulator, this far beyond the readings adds an sd of 1,
+    nearest_kink: float = 0.03  # or this far, where they span nothing or have bent sharply.
 
     # The Matern amplitude on top of a simulator,
     spread: float = 0.3  # for each unit of the members' spread,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ TO_SCREEN = 0.45
 OFFSETS = [f"{part}_{axis}" for part in ("beam", "q1", "q2", "q3", "screen") for axis in "xy"]
 _START = {"q1": 4.0, "q2": -7.0, "q3": 4.0, "steer_x": 0.0, "steer_y": 0.0}
 _NOISE = 0.01
+_LOSS = 0.01  # The share of the beam that may be lost.
+_HALO = 0.1  # The loss grows by a factor of e over this share of the aperture.
 
 
 def beam(run: int) -> Task:
@@ -36,6 +39,23 @@ def beam(run: int) -> Task:
         plant=plant,
         relative_noise=dict.fromkeys(first, _NOISE),
     )
+
+
+def beam_loss(run: int) -> Task:
+    """The same line, whose limits are on the share of the beam that is lost at the two places.
+
+    The beam's halo falls off exponentially, so the loss grows by a factor with each further mm.
+    """
+    task = beam(run)
+
+    def plant(**given: Array) -> dict[str, Array]:
+        outputs = task.plant(**given)
+        for name, aperture in task.upper.items():
+            beyond = (outputs[name] - aperture) / (_HALO * aperture)
+            outputs[name] = np.exp(np.minimum(np.log(_LOSS) + beyond, 0))
+        return outputs
+
+    return replace(task, plant=plant, upper=dict.fromkeys(task.upper, _LOSS), uncertain={})
 
 
 def _trial(**given: Array) -> dict[str, Array]:

@@ -88,7 +88,10 @@ class Observations(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """`c` samples of a GP's settings: `c x d` lengthscales, and `c` of each of the others."""
+    """`c` samples of a GP's settings: `c x d` lengthscales, and `c` of each of the others.
+
+    `depth` is the factor on a doubt that is given in margins, and added to the sd of `z`.
+    """
 
     lengthscales: Array
     amplitude: Array
@@ -96,6 +99,7 @@ class Settings(NamedTuple):
     scale: Array
     noise: Array
     bend: Array
+    depth: Array
 
 
 # From `c x (6 + d)` standard normal values to the settings that they stand for.
@@ -114,6 +118,7 @@ class Marginals:
     means: Array
     sds: Array
     degrees: float
+    depth: Array | float = 1.0
 
     @cached_property
     def medians(self) -> Array:
@@ -144,13 +149,13 @@ class Marginals:
         """Return the `n` chances that `sign * (f - level) > 0`, with `doubt` added to each sd."""
         rise = np.asarray(level - self.origin)[..., None, :]
         bent = np.log1p(np.maximum(self.bend * rise, 1e-15 - 1)) / self.bend
-        t = sign * (bent - self.means) / np.sqrt(self.sds**2 + doubt**2)
+        t = sign * (bent - self.means) / np.hypot(self.sds, self.depth * doubt)
         return stdtr(self.degrees, -t).mean(axis=-2)
 
     def quantile(self, chance: float, sign: float, doubt: float | Array = 0.0) -> Array:
         """Return the `n` levels at which `beyond` is this chance."""
         # The mixture's quantile lies between those of its samples.
-        own = self.means - sign * stdtrit(self.degrees, chance) * np.hypot(self.sds, doubt)
+        own = self.means - sign * stdtrit(self.degrees, chance) * np.hypot(self.sds, self.depth * doubt)
         own = self.origin + unbend(own, self.bend)
         low, high, columns = own.min(axis=0), own.max(axis=0), np.arange(len(self.origin))
         for _ in range(5):  # Each pass narrows the bracket 32 times.
@@ -195,7 +200,7 @@ class Mixture:
 
     def predict(self, features: Features, noise_shape: Array | None = None) -> Marginals:
         """Return the noise-free marginals, or with `noise_shape` those of a reading."""
-        _, amplitude, rough, scale, noise, bend = (field[:, None] for field in self.settings)
+        _, amplitude, rough, scale, noise, bend, depth = (it[:, None] for it in self.settings)
         projected = self._projected(features)
         means = (projected @ self.whitened[..., None])[..., 0]
         prior = (
@@ -207,7 +212,7 @@ class Mixture:
         variances = np.maximum(prior - learned, _JITTER * prior) + 1e-300
         if noise_shape is not None:
             variances += (noise * noise_shape / (1 + bend * unbend(means, bend))) ** 2
-        return Marginals(features.mean, bend, means, np.sqrt(variances), self._degrees)
+        return Marginals(features.mean, bend, means, np.sqrt(variances), self._degrees, depth)
 
     def improvement(self, features: Features, best: Features, sign: float) -> Array:
         """Return the `n` expected amounts by which `sign * f` is less than at the point `best`."""

@@ -163,7 +163,8 @@ def _moments(
     model = forecast.model
     side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
     mixture, warp = model.mixtures[side], model.warp
-    lengthscales, amplitude, rough, scale, noise, bend = map(torch.from_numpy, mixture.settings)
+    settings = map(torch.from_numpy, mixture.settings)
+    lengthscales, amplitude, rough, scale, noise, bend, _ = settings
     here, seen = (
         _Tensors(*(torch.from_numpy(field.copy()) for field in it))
         for it in (forecast.features[side], mixture.observations.features)

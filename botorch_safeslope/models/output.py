@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from scipy.spatial.distance import cdist
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
+from botorch_safeslope.models.kinks import kink_sd
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
 from botorch_safeslope.models.mixture import (
     FLAT,
@@ -23,7 +25,8 @@ from botorch_safeslope.models.mixture import (
 )
 from botorch_safeslope.models.warp import Output, Warp, largest_margins
 
-_PROJECTIONS = 8
+_COARSEST_NOTCH = 0.05
+_NEAREST_POLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -111,19 +114,28 @@ class OutputForecast:
         model = self.model
         if model.prior is not None or not model.levels or not len(model.seen):
             return np.zeros((len(self.parts), len(self.mean)))
-        kink_sd = model.kink_sd(self.features[0].position, model.seen, self._nearest)
-        return np.outer(model.units, kink_sd)
+        sds = model.kink_sd(self.features[0].position, model.seen, self._nearest)
+        return np.outer(model.units, sds)
 
 
-def _beyond_hull(points: Array, corners: Array, nearest: Array) -> Array:
-    """Return the distances of `n x d` points from the convex hull of `corners`, or more."""
-    foot = corners[nearest]
-    for _ in range(_PROJECTIONS):  # Frank-Wolfe steps, from the nearest corner.
-        offset = points - foot
-        edge = corners[(offset @ corners.T).argmax(axis=1)] - foot
-        share = (offset * edge).sum(axis=1) / ((edge**2).sum(axis=1) + 1e-20)
-        foot = foot + share.clip(0, 1)[:, None] * edge
-    return np.linalg.norm(points - foot, axis=1)
+def _margin_after_bend(pole: Array | float) -> Array:
+    """Return the size, in `z`, of a margin of 1 that ends this far from the logarithm's pole."""
+    return (1 + pole) * np.log1p(1 / pole)
+
+
+def _furthest_pole(output: Output, values: Array) -> float:
+    """Return how far beyond the best reading the logarithm's pole may lie, in margins.
+
+    A positive quantity with an upper bound may grow by ratios, as a loss or a leak does. Small
+    readings cannot show that in time, so its pole is no further off than zero.
+    """
+    if len(output.sides) != 1 or not len(values):
+        return math.inf
+    sign, bound = output.sides[0]
+    least = float((sign * values).min())
+    if not 0 < least < sign * bound:
+        return math.inf
+    return max(least / (sign * bound - least), _NEAREST_POLE)
 
 
 class OutputModel:
@@ -161,10 +173,8 @@ class OutputModel:
         self._noise, self.units, self.mixtures = output.noise, np.ones(1), []
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
         self.seen = at.position
-        # A parameter with steps could never near a limit if each step counted in full.
-        self.kink_scales = 1 / np.maximum(
-            widths.kink, np.minimum(notches, 0.05) * defaults.NOTCHES_TO_KINK
-        )
+        self._notches = np.broadcast_to(notches, at.position.shape[1])
+        self._furthest_pole = _furthest_pole(output, values)
         signs = [sign for sign, _ in output.sides] or [output.sign or 0.0]
         if prior is None and output.sides:
             margins = largest_margins(output.sides, values)
@@ -197,15 +207,8 @@ class OutputModel:
         return OutputForecast(self, features, parts)
 
     def kink_sd(self, points: Array, seen: Array, nearest: Array) -> Array:
-        """Return `n` sd, in scales, that grow with the square of the distance beyond readings.
-
-        Args:
-            points: `n x d` coordinates.
-            seen: Those of the readings.
-            nearest: For each point, the row of the nearest reading.
-        """
-        beyond = _beyond_hull(points * self.kink_scales, seen * self.kink_scales, nearest)
-        return (beyond / self.stretch) ** 2
+        """Return the `n` sd of a kink, in scales. `models.kinks.kink_sd` has the arguments."""
+        return kink_sd(points, seen, nearest, *self._kink_lengths)
 
     def reads_unsafe(self, sign: float) -> Array:
         """Say which readings' points are past one side in the mean; and last, "no reading"."""
@@ -218,6 +221,20 @@ class OutputModel:
     @cached_property
     def _slope(self) -> float:
         return float(self.warp.slope(self.warp.back(0.0)))
+
+    @cached_property
+    def _kink_lengths(self) -> tuple[Array, Array]:
+        """The `d` least and the `d` greatest distances at which a kink has an sd of 1."""
+        # A parameter with steps could never near a limit if each step counted in full.
+        stepped = np.minimum(self._notches, _COARSEST_NOTCH) * defaults.NOTCHES_TO_KINK
+        longest = self.stretch * np.maximum(self.widths.kink, stepped)
+        if self.prior is not None:
+            return longest, longest
+        shortest = self.stretch * np.maximum(self.widths.nearest_kink, stepped)
+        # An output that has bent within a short distance may also break within one.
+        logs = [np.log(mixture.settings.lengthscales).mean(axis=0) for mixture in self.mixtures]
+        bent = defaults.KINK_PER_LENGTHSCALE * np.exp(np.min(logs, axis=0))
+        return shortest, np.clip(bent, shortest, longest)
 
     def _settings(self, unit: float, direction: float, scores: Array) -> Settings:
         """Return the settings at standard normal scores. Values grow faster in `direction`."""
@@ -233,14 +250,20 @@ class OutputModel:
         if self._noise is not None:
             noise = np.full(len(noise), np.clip(self._noise * self._slope / unit, 1e-5, 1e9))
         # The warp must be nearly straight across the noise, which is Gaussian before it.
-        bend = direction / (1 + 5 * noise + widths.pole.at(pole))
+        pole = 5 * noise + np.minimum(widths.pole.at(pole), self._furthest_pole)
+        bend = direction / (1 + pole)
+        # A near pole stretches the margin. The doubt grows with it, or that sample would be bold.
+        depth = np.ones(len(pole))
+        if self.prior is None and self.levels:
+            depth = _margin_after_bend(pole) / _margin_after_bend(widths.pole.median)
         return Settings(
             self.stretch * lengthscale[:, None] * widths.axis.at(scores[:, 6:]),
-            growth * size.at(amplitude),
+            depth * growth * size.at(amplitude),
             widths.rough.at(rough) * size.median / size.at(amplitude),
             widths.scale.at(np.abs(scale)),
             noise,
             np.where(bend == 0, FLAT, bend),
+            depth,
         )
 
     def _features(self, at: Simulated) -> list[Features]:
