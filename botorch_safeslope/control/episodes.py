@@ -34,7 +34,7 @@ class EpisodeObjective:
 
     Calling it maps `n x d` gains to an `n x 1` float64 tensor. Actions are clipped to the
     environment's action space. An episode ends after `horizon` steps, or when the environment
-    ends it; a time limit below `horizon` gets a warning. An episode with a non-finite observation,
+    ends it; a time limit below `horizon` is refused. An episode with a non-finite observation,
     action or reward costs inf. Threads take turns with an environment.
 
     Args:
@@ -85,8 +85,10 @@ class EpisodeObjective:
             raise ValueError(f"termination_cost must be a number or inf, got {termination_cost}.")
         self._log = as_flag(log, "log")
         self._noise = Noise(noise_sd, seed)
-        self._shortest = self._horizon
-        self._note_length(getattr(getattr(env, "spec", None), "max_episode_steps", None) or horizon)
+        self._has_warned = False
+        for limit in _time_limits(env):
+            if limit._max_episode_steps < self._horizon:
+                raise self._cut_short(limit._max_episode_steps)
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
@@ -145,12 +147,12 @@ class EpisodeObjective:
         return total
 
     def _truncation_cost(self, steps: int) -> float:
-        left = _steps_left(self._env)
-        if left <= 0:
-            self._note_length(steps)
-            return 0.0
-        if left == math.inf and self._shortest == self._horizon:
-            self._shortest = steps
+        limits = _time_limits(self._env)
+        # A wrapper that repeats actions uses up a limit that looked long enough.
+        if any(limit._elapsed_steps >= limit._max_episode_steps for limit in limits):
+            raise self._cut_short(steps)
+        if not limits and not self._has_warned:
+            self._has_warned = True
             warn(
                 f"env has no TimeLimit, and truncated an episode after {steps} steps. That counts "
                 "as a failure, and costs termination_cost. If its time was simply up, pass "
@@ -158,25 +160,22 @@ class EpisodeObjective:
             )
         return self._termination_cost
 
-    def _note_length(self, steps: int) -> None:
-        if steps < self._shortest:
-            self._shortest = steps
-            warn(
-                f"env cuts an episode after {steps} steps, although horizon is {self._horizon}, "
-                "so the cost misses what happens later. Lower horizon, or raise the limit with "
-                f"gymnasium.make(..., max_episode_steps={self._horizon})."
-            )
+    def _cut_short(self, steps: int) -> ValueError:
+        return ValueError(
+            f"env cuts an episode after {steps} steps, although horizon is {self._horizon}, so "
+            f"the cost would miss what happens later. Pass horizon={steps}, or raise the limit "
+            "with gymnasium.make(..., max_episode_steps=...)."
+        )
 
 
-def _steps_left(env: Any) -> float:
-    """Return the steps until the first `TimeLimit` wrapper ends the episode, or inf with none."""
-    # env.spec is None if env is not registered, and miscounts if a wrapper repeats actions.
-    left = math.inf
+def _time_limits(env: Any) -> list[Any]:
+    """Return the `TimeLimit` wrappers. `env.spec` would miss those of an unregistered `env`."""
+    limits = []
     while hasattr(env, "env"):
         if {"_max_episode_steps", "_elapsed_steps"} <= vars(env).keys():
-            left = min(left, env._max_episode_steps - env._elapsed_steps)
+            limits.append(env)
         env = env.env
-    return left
+    return limits
 
 
 def _lock_of(env: Any) -> Any:

@@ -108,11 +108,24 @@ def test_threads_that_share_an_environment_get_the_serial_values():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_horizon_that_the_environment_cuts_is_said_once():
-    with pytest.warns(SafetyWarning, match="after 200 steps.*max_episode_steps=300"):
-        cut = pendulum(horizon=300)
-    whole = pendulum(gymnasium.make("Pendulum-v1", max_episode_steps=300), horizon=300)
-    assert cut([0.0, 0.0]) == pendulum(horizon=200)([0.0, 0.0]) < whole([0.0, 0.0])
+def test_a_horizon_that_the_environment_cuts_is_refused():
+    with pytest.raises(ValueError, match="after 200 steps.*horizon=200"):
+        pendulum(horizon=1000)
+    env = gymnasium.make("Pendulum-v1", max_episode_steps=1000)
+    cost = pendulum(env, horizon=1000, log=False)([0.0, 0.0])
+    env.reset(seed=0)
+    rewards = [env.step(np.zeros(1, dtype=np.float32))[1] for _ in range(1000)]
+    assert cost.item() == pytest.approx(-sum(rewards))
+
+
+def test_a_limit_that_repeated_actions_use_up_is_refused():
+    class Twice(gymnasium.Wrapper):
+        def step(self, action):
+            self.env.step(action)
+            return self.env.step(action)
+
+    with pytest.raises(ValueError, match="after 100 steps"):
+        pendulum(Twice(gymnasium.make("Pendulum-v1")), horizon=150)([0.0, 0.0])
 
 
 class Bounded(gymnasium.Env):
@@ -136,10 +149,10 @@ def bounded(env):
 @pytest.mark.filterwarnings("error")
 def test_leaving_the_bounds_is_told_from_running_out_of_time():
     stable, unstable = [0.5, 0, 0, 0.5], [-1, 0, 0, -1]
-    timed = bounded(gymnasium.Wrapper(gymnasium.wrappers.TimeLimit(Bounded(), 10)))
-    assert timed(unstable) == np.inf
-    with pytest.warns(SafetyWarning, match="cuts an episode after 10 steps"):
-        assert timed(stable) == 10
+    timed = bounded(gymnasium.Wrapper(gymnasium.wrappers.TimeLimit(Bounded(), 40)))
+    assert timed([unstable, stable]).tolist() == [[np.inf], [40]]
+    with pytest.raises(ValueError, match="cuts an episode after 10 steps"):
+        bounded(gymnasium.Wrapper(gymnasium.wrappers.TimeLimit(Bounded(), 10)))
     with pytest.warns(SafetyWarning, match="no TimeLimit.*horizon=3") as caught:
         assert bounded(Bounded())([unstable, stable, unstable]).tolist() == [
             [np.inf],
