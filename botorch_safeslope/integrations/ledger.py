@@ -8,7 +8,7 @@ from typing import Any
 
 from botorch_safeslope.errors import NoReadingError, warn
 from botorch_safeslope.safety.bound import Bound
-from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.study import Study
@@ -16,6 +16,7 @@ from botorch_safeslope.study.study import Study
 # Ax and Xopt save their data with this many decimals.
 _SAVED_DECIMALS = 10
 _TINY = 1e-7  # Beside a limit of this size, that rounding matters.
+_ROUNDING = 0.5 * 10.0**-_SAVED_DECIMALS
 # A failure is compared as one reading, under a name that no output can have.
 _FAILURE = {"": 0.0}
 
@@ -60,17 +61,31 @@ class Ledger:
 
         A host that resumes sends its old results again, and they carry no name that lasts. So a
         result is old if the study has its readings at its point, and it answers no open ask.
+
+        Raises:
+            ValueError: If saving may have rounded a reading across its limit. The other trials
+                are told first.
         """
         stored = [
             (trial.x, dict(_FAILURE if trial.values is None else trial.values))
             for trial in self.study.engine.current_record().trials
         ]
+        rounded = []
         for trial in trials:
             is_answer = _among(trial.x, self.out) and _among(trial.x, self.study.pending)
             self.out = [x for x in self.out if not matches(x, trial.x)]
-            if is_answer or not _strike_out(trial, stored):
-                self._warn_if_rounded(trial)
+            if not is_answer and _strike_out(trial, stored):
+                continue
+            if not is_answer and (name := self._rounded_output(trial)):
+                rounded.append(f"{name} at {describe_point(trial.x)}")
+            else:
                 self.tell(trial)
+        if rounded:
+            raise ValueError(
+                f"{', '.join(rounded):.400} may have been rounded across its limit, since Ax and "
+                f"Xopt save {_SAVED_DECIMALS} decimals. Resume from the study's journal, or tell "
+                "the study the true readings first. In a new study, use a smaller unit."
+            )
 
     def tell(self, trial: Trial) -> None:
         """Tell a trial, whatever the study has."""
@@ -80,15 +95,16 @@ class Ledger:
         else:
             self.study.tell(trial.x, trial.values, note=trial.note)
 
-    def _warn_if_rounded(self, trial: Trial) -> None:
-        problem = self.study.engine.problem
+    def _rounded_output(self, trial: Trial) -> str | None:
+        """Return an output whose saved reading does not show on which side of a limit it lay."""
+        bounds = self.study.engine.problem.bounds
         for name, value in (trial.values or {}).items():
-            sizes = [abs(level) for _, level in problem.bounds.get(name, Bound()).sides if level]
-            if 0 < max(sizes, default=0) < _TINY and value == round(value, _SAVED_DECIMALS):
-                warn(
-                    f"{name} = {value:g} may have been rounded: Ax and Xopt save {_SAVED_DECIMALS} "
-                    "decimals. Resume from the study's journal, or state it in a smaller unit."
-                )
+            levels = [level for _, level in bounds.get(name, Bound()).sides]
+            is_tiny = 0 < max(map(abs, levels), default=0) < _TINY
+            is_close = any(abs(value - level) <= _ROUNDING for level in levels)
+            if is_tiny and is_close and value == round(value, _SAVED_DECIMALS):
+                return name
+        return None
 
     def _warn_if_copied(self) -> None:
         if self._journal_path != self.study.engine.journal_path:

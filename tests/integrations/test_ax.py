@@ -263,12 +263,18 @@ def test_what_ax_cannot_take_is_named():
         StudyClient(make_study({"gain": Range(0, 1e-12)}, start={"gain": 1e-13}))
 
 
-def test_a_tiny_reading_that_was_saved_as_zero_is_warned_of(tmp_path):
+def test_a_tiny_reading_that_was_saved_as_zero_is_not_taken_for_safe(tmp_path):
     client = StudyClient(make_study(upper={"peak": 3e-11}))
-    client.complete_trial(*client.get_next_trials(1), {"cost": 1, "peak": 4e-11})
+    ((index, x),) = client.get_next_trials(1).items()
+    client.complete_trial(index, {"cost": 1, "peak": 4e-11})
     save_experiment(client.node.experiment, str(tmp_path / "e.json"))
-    with pytest.warns(UserWarning, match="may have been rounded"):
-        StudyClient(make_study(upper={"peak": 3e-11}), load_experiment(str(tmp_path / "e.json")))
+    study = make_study(upper={"peak": 3e-11})
+    with pytest.raises(ValueError, match="peak at .* may have been rounded"):
+        StudyClient(study, load_experiment(str(tmp_path / "e.json")))
+    assert outcomes(study) == []
+    study.tell(x, {"cost": 1, "peak": 4e-11})
+    StudyClient(study, load_experiment(str(tmp_path / "e.json")))
+    assert outcomes(study) == ["unsafe"]
 
 
 def test_a_late_reading_that_is_only_recorded_does_not_stop_the_client():
