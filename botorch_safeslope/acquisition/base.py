@@ -17,7 +17,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
-from botorch_safeslope.acquisition.host import HostsPass, inputs_from_host
+from botorch_safeslope.acquisition.host import HostsPass, inputs_from_host, refuse_local_search
 from botorch_safeslope.acquisition.quantities import quantities_of
 from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number
 from botorch_safeslope.errors import NoSafePointError, TooManyPendingError
@@ -187,6 +187,7 @@ class SafeAcquisition(AcquisitionFunction):
         Raises:
             ValueError: If a point is neither on the grid nor a seed.
         """
+        refuse_local_search()
         lattice = self.state.lattice
         keys = lattice.keys(lattice.locate(X.reshape(-1, X.shape[-1]), "X"))
         rows, is_safe = find_keys(self._safe.keys, keys)

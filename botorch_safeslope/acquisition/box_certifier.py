@@ -39,7 +39,8 @@ class BoxCertifier:
 
     def certify(self, points: Array) -> tuple[Array, Array]:
         """Return the risks of any number of points, and which of them are certified."""
-        positions = self.box.positions(self.box.on_levels(points))
+        points = self.box.on_levels(points)
+        positions = self.box.positions(points)
         is_trial = self.box.is_trial(points)
         risks, certified, certifier = np.zeros(len(points)), ~is_trial, self.within()
         for first in range(0, is_trial.sum(), _BLOCK):

@@ -43,6 +43,8 @@ class Feasible:
                     f"{low:g} to {high:g}. Widen bounds."
                 )
             self.ends[:, column] = value
+            if column in box.levels:
+                _require_level(box, column, value)
         self._inequalities, self._equalities = (
             _linear(keywords.get(name) or (), name, box.dim)
             for name in ("inequality_constraints", "equality_constraints")
@@ -64,9 +66,9 @@ class Feasible:
         return inside.all(axis=1) & (points @ A.T >= b - 1e-12).all(axis=1) & is_equal.all(axis=1)
 
     def admitted(self, points: Array) -> Array:
-        """Round `n x d` points to values that may be tried, and keep the feasible ones."""
-        points = self.box.on_levels(self.box.rounded(points))
-        return points[self.holds(points)]
+        """Keep those of `n x d` points that may be tried, as the dtype holds them."""
+        points = self.box.rounded(points)
+        return points[self.holds(points) & self.box.is_on_levels(points)]
 
     def domain(self, targets: Mapping[int, float]) -> Domain:
         """Return the positions to search, with open fidelities at `targets`."""
@@ -84,6 +86,16 @@ class Feasible:
             return domain.snap(positions.clip(low, high))
 
         return replace(domain, free=free, snap=snap, allows=lambda at: self.holds(box.points(at)))
+
+
+def _require_level(box: Box, column: int, value: float) -> None:
+    point = box.on_levels(box.low[None])
+    point[0, column] = value
+    if not box.is_on_levels(point)[0]:
+        raise ValueError(
+            f"fixed_features sets column {column} to {value:g}, which is none of its values in "
+            f"discrete_dims, {box.levels[column].tolist()!s:.100}. Use one of them, or add it."
+        )
 
 
 def _linear(constraints: Sequence[Any], name: str, dim: int) -> tuple[Array, Array]:

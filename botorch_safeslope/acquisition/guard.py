@@ -53,7 +53,8 @@ class SafeGuard:
             it on some 50,000 points.
         target_fidelities: `{column: value}`. Only rows at these values are trials. The others are
             simulations: they are harmless and never starts, and ten or more for each axis serve
-            as the simulator, if none is given.
+            as the simulator, if none is given. Without `discrete_dims`, a simulation is handed out
+            only at a fidelity that `train_X` has, or else at the far end of `bounds`.
         cat_dims: `{column: codes}` for unordered categories. One without a safe row is entered
             only on a simulator's word.
         discrete_dims: `{column: values}`. Points are rounded to these before they are certified.
@@ -81,6 +82,7 @@ class SafeGuard:
     ) -> None:
         box = Box(bounds, train_X, cat_dims, discrete_dims, target_fidelities)
         X, Y = _checked_data(train_X, train_Y, box.dim)
+        box = _with_known_fidelities(box, X)
         limits = _checked_bounds(lower, upper, Y.shape[1])
         self.accepted_risk = as_probability(risk, "risk")
         if self.accepted_risk < _LEAST_RISK:
@@ -139,6 +141,13 @@ class SafeGuard:
         guard.certifier = BoxCertifier(replace(self._data, box=box), self.accepted_risk)
         return guard
 
+    def _with_fidelities(self, named: Mapping[int, Array]) -> SafeGuard:
+        """Return the guard that knows of further fidelities. They change no risk of a trial."""
+        guard = copy.copy(self)
+        guard.certifier = copy.copy(self.certifier)
+        guard.certifier.box = self.certifier.box.with_fidelities(named)
+        return guard
+
     def _at(self, X: ArrayLike, judge: Callable[[Array], Array]) -> Tensor:
         box, points = self.certifier.box, as_array(X, "X")
         if points.shape[-1:] != (box.dim,):
@@ -176,6 +185,16 @@ def _checked_data(train_X: ArrayLike, train_Y: ArrayLike, dim: int) -> tuple[Arr
             "reading that was lost; give a failed trial any finite value past its bound."
         )
     return X, Y
+
+
+def _with_known_fidelities(box: Box, X: Array) -> Box:
+    """Take the fidelities of the data. Before any simulation, take the far end of the bounds."""
+    box = box.with_fidelities(dict(enumerate(X.T)))
+    for column, target in box.targets.items():
+        if len(box.levels[column]) == 1:
+            ends = np.array([box.low[column], box.high[column]])
+            box = box.with_fidelities({column: ends[[np.abs(ends - target).argmax()]]})
+    return box
 
 
 def _checked_bounds(lower: Any, upper: Any, columns: int) -> list[Bound]:

@@ -15,6 +15,7 @@ from botorch_safeslope.acquisition.box_certifier import BoxCertifier
 from botorch_safeslope.acquisition.feasible import Feasible
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import NoSafePointError, warn
+from botorch_safeslope.models.training_data import in_unit_cube
 from botorch_safeslope.safety.certifier import Certificate, Certifier
 from botorch_safeslope.safety.search import Score, look_ahead, maximize
 
@@ -142,10 +143,15 @@ def fill_with_starts(
 ) -> None:
     """Say that the search stalls, and complete the batch with the safest of `starts`."""
     missing = q - len(batch.chosen)
+    if in_unit_cube(certifier.X).all() and not certifier.box.contains(certifier.X).any():
+        cause = (
+            "All of train_X lies in the unit cube, and outside bounds. If you scaled it, give the "
+            "guard train_X in the units of bounds. Otherwise widen bounds to hold a safe point."
+        )
     if missing and not len(starts):
         raise NoSafePointError(
             "Too few points can be certified, and no point that has only read safe fits bounds, "
-            f"fixed_features, the constraints and X_avoid. {cause}"
+            f"fixed_features, the constraints, choices and X_avoid. {cause}"
         )
     if missing:
         risks = certifier.certify(starts)[0]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.model import Model
+from botorch.optim import optimize_acqf_discrete_local_search
 
 from botorch_safeslope.acquisition.quantities import plant_readings
 from botorch_safeslope.checks import Array, as_array
@@ -75,6 +77,16 @@ class HostsPass:
                 "The host offers none of the certified choices. Give it the grid's own values, "
                 "and state its parameter constraints and fixed parameters in allowed= too."
             )
+
+
+def refuse_local_search() -> None:
+    """Raise inside BoTorch's local search, which returns its start if all around it is `-inf`."""
+    local_search = optimize_acqf_discrete_local_search.__code__
+    if any(frame.f_code is local_search for frame, _ in traceback.walk_stack(None)):
+        raise RuntimeError(
+            "optimize_acqf_discrete_local_search can end on a point that is not certified. Use "
+            "optimize_safe(acqf), or optimize_acqf_discrete with choices=acqf.choices."
+        )
 
 
 def _only_negates(transform: Any) -> bool:

@@ -10,6 +10,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_safeslope.acquisition.host import refuse_local_search
 from botorch_safeslope.models.internals import pending_points
 from botorch_safeslope.safety.posterior import InputColumns, floating_tensors, like_model
 from botorch_safeslope.safety.state import SafeState, checked_state
@@ -61,6 +62,7 @@ class SafeMask(AcquisitionFunction):
         Raises:
             ValueError: If a point is not on the grid, or `acqf` gives NaN at a safe one.
         """
+        refuse_local_search()
         self.state.lattice.locate(X.reshape(-1, X.shape[-1]), "X")
         safe = self.state.is_safe(X).all(dim=-1).to(X.device)
         scores = like_model(np.full(safe.shape, -np.inf), self.acqf).to(X.device)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction, qSimpleRegret
 from botorch.generation import MaxPosteriorSampling
-from botorch.models import MixedSingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from torch import Tensor
 
+from botorch_safeslope.acquisition.agreement import model_fidelities, require_agreement
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.batch import Batch
 from botorch_safeslope.acquisition.feasible import Feasible
@@ -26,9 +25,8 @@ from botorch_safeslope.acquisition.guarded import (
 )
 from botorch_safeslope.acquisition.mask import SafeMask
 from botorch_safeslope.checks import Array, ArrayLike, as_count, as_points
-from botorch_safeslope.errors import NoSafePointError, TooLargeError, warn
-from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.space.box import Box
+from botorch_safeslope.errors import NoSafePointError, TooLargeError
+from botorch_safeslope.safety.posterior import checked_fixed_features
 
 MAX_GUARDED_Q = 100
 MAX_GUARDED_CHOICES = 2_000_000
@@ -62,8 +60,9 @@ def optimize_safe(
             both, both must certify.
         q: The number of points. More than one needs a batch acquisition.
         guard: Certifies, and holds the bounds.
-        choices: `n x d` points to pick from. Those outside the guard's bounds are passed over.
-            For an acquisition on a grid they are grid points, and narrow `acqf.choices`.
+        choices: `n x d` points to pick from. No other is returned. Those outside the guard's
+            bounds, or off its `discrete_dims`, are passed over. For an acquisition on a grid they
+            are grid points, and narrow `acqf.choices`.
         X_avoid: `n x d` points to leave out.
         fixed_features: `{column: value}` for inputs that may not be chosen. It needs a guard,
             as do the next three.
@@ -97,7 +96,9 @@ def optimize_safe(
             raise TypeError(f"guard must be a SafeGuard, got {type(guard).__name__}.")
         if isinstance(acqf, SafeAcquisition | SafeMask):
             guard = guard._on_grid(acqf.state.lattice.axes)
-        feasible = Feasible(_box_for(acqf, guard.certifier.box), **narrowing)
+        guard = _with_named_fidelities(guard, acqf, fixed_features, choices)
+        feasible = Feasible(guard.certifier.box, **narrowing)
+        require_agreement(acqf, feasible, guard.certifier.X)
         if isinstance(acqf, OneShotAcquisitionFunction):
             acqf = _WithFurtherPoints(acqf, q, feasible, num_restarts, raw_samples, options)
         return _optimize_guarded(acqf, q, guard, choices, X_avoid, feasible)
@@ -140,6 +141,8 @@ def _optimize_guarded(
     listed = None if choices is None else _checked_choices(choices, feasible)
     starts = certifier.starts[~box.among(certifier.starts, avoided)]
     batch, starts = Batch(acqf, box, avoided, q), starts[feasible.holds(box.rounded(starts))]
+    if listed is not None:
+        starts = starts[box.among(starts, listed)]
 
     if isinstance(own := getattr(acqf, "choices", None), Tensor):  # It has a certificate too.
         own = as_points(own, "acqf.choices", box.dim)
@@ -214,24 +217,19 @@ class _WithFurtherPoints(AcquisitionFunction):
         return self.acqf(torch.cat([X, self.further.expand(len(X), -1, -1)], dim=1))
 
 
-def _box_for(acqf: object, box: Box) -> Box:
-    """Warn if the acquisition's model has columns of a kind that the guard was not told of."""
-    model, box = getattr(acqf, "model", None), copy.copy(box)
-    parts: list[Any] = list(model.modules()) if isinstance(model, torch.nn.Module) else []
-    for part in parts:
-        has_fidelity = isinstance(part, AR1GP | SingleTaskMultiFidelityGP)
-        if has_fidelity and not box.targets and part.train_inputs[0].shape[-1] == box.dim:
-            warn(
-                "The model has fidelities, and the guard takes every row for a trial. Give it "
-                "target_fidelities."
-            )
-        if isinstance(part, MixedSingleTaskGP) and not box.categories:
-            warn("The model has categories, and the guard interpolates them. Give it cat_dims.")
-        if isinstance(part, AR1GP):  # Its fidelities are whole numbers.
-            box.levels = {
-                c: np.arange(box.low[c], box.high[c] + 0.5) for c in box.targets
-            } | box.levels
-    return box
+def _with_named_fidelities(
+    guard: SafeGuard, acqf: object, fixed_features: Mapping[int, float] | None, choices: Any
+) -> SafeGuard:
+    """Add the fidelities that the model has, and those that the user asks for."""
+    box = guard.certifier.box
+    if not box.targets:
+        return guard
+    guard = guard._with_fidelities(model_fidelities(acqf, box))
+    fixed = checked_fixed_features(fixed_features or {}, box.dim)
+    guard = guard._with_fidelities({column: np.array([fixed[column]]) for column in fixed})
+    if choices is None:
+        return guard
+    return guard._with_fidelities(dict(enumerate(as_points(choices, "choices", box.dim).T)))
 
 
 def _checked_choices(choices: ArrayLike, feasible: Feasible) -> Array:
@@ -243,5 +241,7 @@ def _checked_choices(choices: ArrayLike, feasible: Feasible) -> Array:
         )
     if not len(points := feasible.admitted(points)):
         wanted = f" that fits {feasible}" * bool(feasible.keywords)
+        if feasible.box.levels:
+            wanted += ", with each discrete column at one of its values"
         raise ValueError(f"choices must hold a point inside bounds{wanted}. Check its units.")
     return points

@@ -12,7 +12,11 @@ from botorch.models.model import Model
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1.model import AR1GP, SimulatorAR1GP
-from botorch_safeslope.models.training_data import TrainingData, training_data
+from botorch_safeslope.models.training_data import (
+    TrainingData,
+    require_units_of_seeds,
+    training_data,
+)
 from botorch_safeslope.safety.moments import Moments, moments_of
 from botorch_safeslope.safety.own_model import OwnMoments
 from botorch_safeslope.safety.posterior import ExactPosterior
@@ -99,4 +103,9 @@ def quantities_of(
         posterior = ExactPosterior(constraint.model, state.grid.dim, fixed)
         for sign, bound in guarding_bound(constraint.lower, constraint.upper).sides:
             quantities.append(Quantity(posterior, state, sign, sign * bound, trust))
+    seeds = state.seeds.numpy()
+    for quantity in quantities:
+        if quantity.readings is not None:
+            inputs = quantity.readings.inputs
+            require_units_of_seeds(inputs, seeds, state.grid.bounds.numpy(), state.step)
     return quantities

@@ -22,6 +22,7 @@ from botorch_safeslope.checks import Array, as_flag, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, warn
+from botorch_safeslope.models.training_data import require_units_of_seeds
 from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.safety.safe_set import step_betas
 
@@ -97,6 +98,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
         self._posterior = SmoothPosterior(model)
         if self._posterior.dim != (axes := len(state.balls.sides)):
             raise ValueError(f"model has {self._posterior.dim} inputs, but bounds has {axes} axes.")
+        balls = state.balls
+        require_units_of_seeds(self._posterior.measured, balls.seeds, balls.bounds, state.step)
         self.X_pending = None
         self.state = state
         self._sign = -1.0 if state.maximize else 1.0

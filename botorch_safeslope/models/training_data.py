@@ -10,10 +10,17 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelList, MultiTaskGP, SingleTaskVariationalGP
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
+from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.models.internals import RowNoiseGP, output_tasks, untransformed_inputs
 from botorch_safeslope.models.mixture_gp import MixtureGP
+
+SCALING_CURE = (
+    "Train the model on the unscaled points, with input_transform=Normalize(d, bounds=bounds)."
+)
+# As a share of a side. Inputs are often scaled in float32.
+_SAME = 1e-6
 
 
 class TrainingData(NamedTuple):
@@ -55,6 +62,36 @@ def training_data(model: Any, width: int, posterior_transform: Any = None) -> Tr
         variances = variances + weights[column] ** 2 * output.variances
     assert inputs is not None
     return TrainingData(inputs, values, variances)
+
+
+def in_unit_cube(points: Array) -> Array:
+    """Say which of `n x d` points lie from 0 to 1 in every column."""
+    return (np.abs(points - 0.5) <= 0.5 + _SAME).all(axis=1)
+
+
+def holds_scaled(inputs: Array, points: Array, bounds: Array) -> bool:
+    """Say whether a model's inputs hold some of `k x d` points, but only scaled to the unit cube.
+
+    `bounds` is the `2 x d` box that they would have been scaled from.
+    """
+    low, high = bounds
+    sides = np.where(low < high, high - low, 1.0)
+    scaled = (points - low) / sides
+    is_plain = cdist((inputs - low) / sides, scaled, "chebyshev") <= _SAME
+    is_scaled = cdist(inputs, scaled, "chebyshev") <= _SAME
+    return bool(in_unit_cube(inputs).all() and is_scaled.any() and not is_plain.any())
+
+
+def require_units_of_seeds(inputs: Array, seeds: Array, bounds: Array, step: int) -> None:
+    """Raise if a model's `n x d` inputs were scaled by hand, and a search's seeds were not."""
+    # Scaling by other bounds shows once a step has passed, and still nothing is near a seed.
+    is_apart = len(inputs) > 0 and in_unit_cube(inputs).all() and not in_unit_cube(seeds).any()
+    if holds_scaled(inputs, seeds, bounds) or (step > 0 and is_apart):
+        raise ValueError(
+            "The model's inputs seem scaled to the unit cube: all lie in it, and none is a seed. "
+            f"But the search is in the units of {bounds.tolist()!s:.200}. {SCALING_CURE} If they "
+            "are not scaled, add a reading at a seed."
+        )
 
 
 def _outputs(model: Any, width: int) -> list[TrainingData | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from botorch_safeslope.space.domain import Domain
 
 # Further out than this a point tells nothing of the box, and its distances could overflow.
 _FARTHEST = 1e6
+# As a share of a side. Lists are often made in float32.
+_SAME = 1e-6
 
 
 class Box:
@@ -52,6 +55,7 @@ class Box:
         self.categories = self._by_column(cat_dims, "cat_dims")
         self.levels = self._by_column(discrete_dims, "discrete_dims")
         self.notches = self.levels
+        self._stated = set(self.levels)
         self.targets = {
             column: as_number(value, "A target fidelity")
             for column, value in self._by_column(target_fidelities, "target_fidelities").items()
@@ -59,6 +63,23 @@ class Box:
         for column in self.categories.keys() & (self.levels.keys() | self.targets.keys()):
             raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
         self.free = ~is_fixed & ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
+
+    def with_fidelities(self, named: Mapping[int, Array]) -> Box:
+        """Return the box with further values, by column, that a fidelity is known to take.
+
+        A fidelity is rounded to such values, since one just short of the target may well be run
+        on the rig. A column in `discrete_dims` keeps the values that were stated.
+        """
+        box = copy.copy(self)
+        box.levels = dict(self.levels)
+        for column in (self.targets.keys() & named.keys()) - self._stated:
+            target = self.targets[column]
+            values = self.rounded(named[column])
+            low, high = self.rounded(np.array([self.low[column], self.high[column]]))
+            is_other = np.abs(values - target) > _SAME * self.sides[column]
+            others = values[is_other & (low <= values) & (values <= high)]
+            box.levels[column] = np.union1d(self.levels.get(column, [target]), others)
+        return box
 
     def positions(self, points: Array) -> Array:
         """Scale `n x d` points, so that the box becomes the unit cube."""
@@ -93,11 +114,16 @@ class Box:
             ]
         return points
 
+    def is_on_levels(self, points: Array) -> Array:
+        """Say which of `n x d` points have each discrete column at one of its values."""
+        gaps = np.abs(points - self.on_levels(points))
+        return (gaps <= _SAME * self.sides).all(axis=1)
+
     def is_trial(self, points: Array) -> Array:
         """Say which of `n x d` points are at the target fidelity. The others are simulations."""
         columns = list(self.targets)
         gaps = np.abs(points[:, columns] - list(self.targets.values()))
-        return (gaps <= 1e-6 * self.sides[columns]).all(axis=1)
+        return (gaps <= _SAME * self.sides[columns]).all(axis=1)
 
     def embedded(self, positions: Array) -> Array:
         """Return coordinates for distances: the ordered columns, then an axis for each category."""

@@ -162,10 +162,10 @@ def test_from_a_list_it_takes_the_best_certified_rows():
     [
         ([0.0], {}, None, "sits exactly on lower=0"),
         ([1.0], {"noise": 0.5}, None, "too little beside a noise of about 0.5"),
-        ([1.0], {"noise": 0.5}, lattice(4), "too little beside a noise"),
+        ([1.0], {"noise": 0.5}, lattice(5), "too little beside a noise"),
         ([1.0], {"noise": 1e200}, None, "too little beside a noise"),
         ([1.0], {"risk": 1e-7}, None, "Even the safest measured point"),
-        ([1.0], {}, lattice(4), "Give choices nearer"),
+        ([1.0], {}, torch.cat([lattice(4), START]), "Give choices nearer"),
         ([1.0], {}, lattice(3), "Give choices nearer"),
         ([1.0], {}, START, "used up"),
     ],
@@ -179,6 +179,46 @@ def test_a_stall_names_its_cause_and_returns_a_start(values, options, choices, c
         assert caught[0].filename == __file__
     with pytest.raises(NoSafePointError, match="X_avoid"):
         optimize_safe(Towards(1, 1), guard=guard, choices=choices, X_avoid=START)
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": 0.5}])
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_stall_hands_out_no_point_beside_the_choices(options, sampled):
+    guard = SafeGuard(START, [1.0], BOUNDS, lower=0, **options)
+    acqf = MaxPosteriorSampling(default_gp()) if sampled else Towards(1, 1)
+    with pytest.raises(NoSafePointError, match="no point that has only read safe fits.*choices"):
+        optimize_safe(acqf, guard=guard, choices=lattice(4))
+
+
+def test_choices_are_not_rounded_to_a_discrete_column():
+    guard = bowl_guard(discrete_dims={1: [18, 20, 22]})
+    choices = point([0.55, 0.52], [0.45, 0.5])
+    x, _ = optimize_safe(Towards(0.55, 0.52), guard=guard, choices=choices)
+    assert torch.equal(x, choices[1:])
+    with pytest.raises(ValueError, match="none of its values in discrete_dims"):
+        optimize_safe(Towards(1, 1), guard=guard, fixed_features={1: 20.4})
+
+
+def test_inputs_that_were_scaled_by_hand_are_named():
+    model = SingleTaskGP(position(X), Y)
+    with pytest.raises(ValueError, match="scaled to the unit cube.*Normalize"):
+        optimize_safe(LogExpectedImprovement(model, Y.max()), guard=GUARD)
+    with pytest.raises(NoSafePointError, match="If you scaled it"):
+        optimize_safe(Towards(1, 1), guard=SafeGuard(position(X), Y, BOUNDS, lower=0))
+    with pytest.raises(ValueError, match="scaled to the unit cube.*Normalize"):
+        ContinuousSafeSlope(model, SafeRegion.initial(BOUNDS, X[:1], 0.0, maximize=True))
+
+
+@pytest.mark.parametrize(("low", "scaled_from"), [(-5.0, -5.0), (2.0, 2.0), (2.0, 0.0)])
+def test_a_model_in_the_unit_cube_is_refused_beside_a_grid_in_real_units(low, scaled_from):
+    grid = Grid.linspace([[low], [10.0]], 41)
+    seed = grid.points[[30]]
+    model = SingleTaskGP((seed - scaled_from) / (10 - scaled_from), torch.ones(1, 1).double())
+    state = SafeState.initial(grid, seed, 2.0)
+    if scaled_from != low:  # So far it could be an earlier reading, off the grid.
+        state = SafeSlope(model, state).state
+    with pytest.raises(ValueError, match="scaled to the unit cube.*Normalize"):
+        SafeSlope(model, state)
 
 
 def test_a_start_that_then_reads_unsafe_is_not_handed_out():

@@ -6,7 +6,7 @@ import torch
 from botorch.acquisition import PosteriorMean
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_discrete_local_search
 
-from botorch_safeslope import NoSafePointError, SafeState, optimize_safe
+from botorch_safeslope import NoSafePointError, SafeMask, SafeState, optimize_safe
 from botorch_safeslope.acquisition import optimize
 from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp, paper_plant, paper_rule
 
@@ -57,11 +57,12 @@ def test_the_gradient_optimiser_raises(acqf):
         optimize_acqf(acqf, PAPER_GRID.bounds, q=1, num_restarts=2, raw_samples=8)
 
 
-def test_local_search_ends_on_a_masked_point_which_the_state_rejects(acqf):
+def test_local_search_is_refused_since_it_would_end_on_a_masked_point(acqf):
     start = {"num_restarts": 1, "batch_initial_conditions": POINTS[-1:, None]}
-    x, value = optimize_acqf_discrete_local_search(acqf, list(PAPER_GRID.axes), q=1, **start)
-    assert value == -np.inf
-    assert not acqf.state.is_safe(x)
+    assert acqf(POINTS[-1:, None]) == -np.inf
+    for masked in (acqf, SafeMask(PosteriorMean(acqf.model), acqf.state)):
+        with pytest.raises(RuntimeError, match="Use optimize_safe"):
+            optimize_acqf_discrete_local_search(masked, list(PAPER_GRID.axes), q=1, **start)
 
 
 def test_bad_arguments_are_named(acqf):

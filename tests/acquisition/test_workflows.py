@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 import torch
 from botorch.acquisition import (
+    AcquisitionFunction,
     InverseCostWeightedUtility,
     LogExpectedImprovement,
     qLogNoisyExpectedImprovement,
@@ -17,6 +18,7 @@ from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.models import (
     AffineFidelityCostModel,
     MixedSingleTaskGP,
+    MultiTaskGP,
     SingleTaskGP,
     SingleTaskMultiFidelityGP,
 )
@@ -26,7 +28,6 @@ from botorch_safeslope import (
     AR1GP,
     NoSafePointError,
     SafeGuard,
-    SafetyWarning,
     SimulatorError,
     optimize_safe,
 )
@@ -117,12 +118,47 @@ def test_multi_fidelity_knowledge_gradient(build):
         guard = SafeGuard(X, measure(X), CUBE, lower=0, target_fidelities=TARGET)
         x, _ = optimize_safe(acqf, guard=guard, fixed_features=fixed, raw_samples=8)
         assert guard.is_safe(x)
-        assert float(x[0, 2]) == pytest.approx(fixed[2] if fixed else 0.5, abs=0 if fixed else 0.5)
+        assert float(x[0, 2]) in (fixed.values() if fixed else (0, 1))
         X = torch.cat([X, x])
     assert hill(X[X[:, 2] == 1]).min() > 0
     unaware = SafeGuard(X, measure(X), CUBE, lower=0)
-    with pytest.warns(SafetyWarning, match="target_fidelities"):
+    with pytest.raises(ValueError, match="target_fidelities={2: 1.0}"):
         optimize_safe(LogExpectedImprovement(acqf.model, 1), guard=unaware, fixed_features=TARGET)
+
+
+class Corner(AcquisitionFunction):
+    """Wants the unsafe corner (1, 1), at the highest fidelity that it can get."""
+
+    def forward(self, X):
+        return X.sum(dim=(-2, -1))
+
+
+@pytest.mark.parametrize(
+    ("seen", "options", "expected"),
+    [
+        ([0.0], {}, 0.0),
+        ([], {}, 0.0),
+        ([0.25, 0.5], {}, 0.5),
+        ([0.0], {"fixed_features": {2: 0.75}}, 0.75),
+        ([0.0], {"choices": [[1, 1, 0.75], [1, 1, 1]]}, 0.75),
+    ],
+)
+def test_a_simulation_has_a_fidelity_that_exists(seen, options, expected):
+    X = torch.cat([with_column(START, fidelity) for fidelity in [1.0, *seen]])
+    guard = SafeGuard(X, hill(X), CUBE, lower=0, target_fidelities=TARGET)
+    x, _ = optimize_safe(Corner(None), guard=guard, **options)
+    assert hill(x) < 0
+    assert x[0, 2] == expected
+    assert guard.is_safe([[1, 1, 0.9985], [1, 1, 0]]).tolist() == [False, True]
+
+
+def test_a_task_is_a_category_unless_it_never_changes():
+    X = torch.cat([with_column(START, 0), with_column(START + 0.01, 1)])
+    acqf = Corner(MultiTaskGP(X, hill(X), task_feature=-1))
+    with pytest.raises(ValueError, match="cat_dims"):
+        optimize_safe(acqf, guard=SafeGuard(X, hill(X), CUBE, lower=0), fixed_features={2: 0})
+    guard = SafeGuard(X[:1], hill(X[:1]), CUBE, lower=0)
+    assert optimize_safe(acqf, guard=guard, fixed_features={2: 0})[0][0, 2] == 0
 
 
 def test_a_trust_region():
@@ -180,7 +216,7 @@ def test_a_mixed_space():
     assert told.is_safe(with_column(START, 0.5))
     with pytest.raises(ValueError, match="none of its categories"):
         guard.is_safe(with_column(START, 0.7))
-    with pytest.warns(SafetyWarning, match="cat_dims"):
+    with pytest.raises(ValueError, match=r"cat_dims={2: \[0.0, 1.0\]}"):
         optimize_safe(acqf, guard=SafeGuard(X, measure(X), CUBE, lower=0))
 
 
