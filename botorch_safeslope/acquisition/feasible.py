@@ -74,7 +74,7 @@ class Feasible:
         """Return the positions to search, with open fidelities at `targets`."""
         box, fixed, (E, e) = self.box, {**targets, **self.fixed}, self._equalities
         domain, (low, high) = box.domain(fixed), (self.ends - box.low) / box.sides
-        is_category = np.isin(np.arange(box.dim), list(box.categories))
+        is_category = box.options > 0
         low, high = np.where(is_category, -np.inf, low), np.where(is_category, np.inf, high)
         free = ~is_category & (low < high) & ~np.isin(np.arange(box.dim), list(fixed))
         inverse = np.linalg.pinv(E * box.sides * free) if len(e) else E.T

@@ -15,17 +15,11 @@ from botorch_safeslope.models.emulator import Emulator, likeliest_textures
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
-from botorch_safeslope.simulation.perturbation import (
-    DEFAULT_ERROR,
-    made_late,
-    member_delays,
-    perturb,
-)
-from botorch_safeslope.simulation.uncertain import balanced_scores
+from botorch_safeslope.simulation.perturbation import Members, made_late, member_scores
 from botorch_safeslope.space.box import Box
 
 # From `n x d` positions to `n x k x m` values of `k` members.
-Members = Callable[[Array], Array]
+RunMembers = Callable[[Array], Array]
 
 MOST_MEMBERS = 256
 _MEMBERS, _FIRST_LOOK = 32, 60
@@ -45,7 +39,7 @@ class BoxData:
     X: Array
     Y: Array
     outputs: Sequence[Output]
-    members: Members | None
+    members: RunMembers | None
     columns: Sequence[int]
 
     def subset(self, columns: Sequence[int]) -> BoxData:
@@ -64,13 +58,12 @@ class BoxData:
             archive = Archive.on_demand(
                 lambda at: members(at)[..., list(self.columns)], names, first
             )
-        steps = box.embedded(box.gaps(positions[:1]) - ~box.free)[0].clip(0)
         return Surrogate(
             dict(zip(names, self.outputs, strict=True)),
             Data(positions, dict(zip(names, self.Y.T, strict=True))),
             embed=box.embedded,
-            steps=steps,
-            dim=int(box.free.sum()),
+            steps=box.embedded_steps(positions[:1]),
+            dim=int(box.is_free.sum()),
             archive=archive,
         )
 
@@ -80,7 +73,7 @@ def reads_safe(outputs: Sequence[Output], Y: Array) -> Array:
     return np.all([it.margin(y) >= 0 for it, y in zip(outputs, Y.T, strict=True)], axis=0)
 
 
-def function_members(box: Box, simulator: Any, start: Array, width: int) -> Members:
+def function_members(box: Box, simulator: Any, start: Array, width: int) -> RunMembers:
     """Return the members of a user's function, which must work at the `1 x d` point `start`."""
     if not callable(simulator):
         raise TypeError(f"simulator must be a function of n x d points, got {simulator!r:.80}.")
@@ -104,53 +97,44 @@ def function_members(box: Box, simulator: Any, start: Array, width: int) -> Memb
     (values,) = run(box.positions(start))
     if not np.isfinite(values).all(axis=1).any():
         raise SimulatorError(f"simulator gives NaN or inf at {start[0].tolist()}, which read safe.")
-    return (
-        run
-        if len(values) > 1
-        else _perturbed(box, lambda at, delay: (run(at, delay)[:, 0], 0.0), simulator)
-    )
+    if len(values) > 1:
+        return run
+    members = _members(box, simulator)
+
+    def run_members(positions: Array) -> Array:
+        moved = members.positions(box, positions)
+
+        def read(group: Array, delay: float) -> Array:
+            values = run(moved[:, group].reshape(-1, box.dim), delay)
+            return values.reshape(len(positions), -1, width)
+
+        return members.values(read)
+
+    return run_members
 
 
-def table_members(box: Box, X: Array, Y: Array) -> Members | None:
+def table_members(box: Box, X: Array, Y: Array) -> RunMembers | None:
     """Return the members that interpolate `n x m` simulations at other fidelities, if enough."""
-    if len(np.unique(X, axis=0)) < _ROWS_PER_AXIS * max(box.free.sum(), 1):
+    if len(np.unique(X, axis=0)) < _ROWS_PER_AXIS * max(box.is_free.sum(), 1):
         return None
     positions, columns = box.positions(X), list(box.targets)
     levels, targets = positions[:, columns], box.positions(box.points(positions[:1], box.targets))
     nearest = levels[np.abs(levels - targets[:, columns]).sum(axis=1).argmin()]
     points = np.hstack([box.embedded(positions), levels])
     emulator = Emulator(points, Y, likeliest_textures(points, Y))
+    members = _members(box, None)
 
-    def run(at: Array, delay: float) -> tuple[Array, Array]:
-        values, doubt = emulator(np.hstack([box.embedded(at), np.tile(nearest, (len(at), 1))]))
+    def run_members(wanted: Array) -> Array:
+        at = members.positions(box, wanted).reshape(-1, box.dim)
+        values, sds = emulator(np.hstack([box.embedded(at), np.tile(nearest, (len(at), 1))]))
         for column in box.categories:  # Nothing is interpolated between categories.
             values[~np.isin(at[:, column], positions[:, column])] = np.nan
-        return values, doubt
+        values = values + sds * np.tile(member_scores(_MEMBERS, 1), (len(wanted), 1))
+        return values.reshape(len(wanted), _MEMBERS, -1)
 
-    return _perturbed(box, run)
+    return run_members
 
 
-def _perturbed(
-    box: Box, run: Callable[[Array, float], tuple[Array, Any]], simulator: Any = None
-) -> Members:
-    """Return the members of a lone simulator, whose `run` gives values and their sd at a delay."""
-    free = box.free
-    scores = balanced_scores(_MEMBERS, 2 * int(free.sum()) + 2, np.random.default_rng(0))
-    low, sides, bounds = box.low[free], box.sides[free], np.stack([box.low, box.high])[:, free]
-    delays = member_delays(simulator, scores[:, 1:])
-
-    def members(positions: Array) -> Array:
-        points, moved = low + positions[:, free] * sides, np.repeat(positions[:, None], _MEMBERS, 1)
-        read = perturb(
-            points, np.tile(sides, (len(points), 1)), bounds, scores[:, 1:], DEFAULT_ERROR
-        )
-        moved[..., free] = ((read - low) / sides).clip(0, 1)
-        groups = []
-        for delay in np.unique(delays).tolist():
-            group = delays == delay
-            values, sds = run(moved[:, group].reshape(-1, box.dim), delay)
-            values = values + sds * np.tile(scores[group, :1], (len(positions), 1))
-            groups.append(values.reshape(len(positions), group.sum(), -1))
-        return np.concatenate(groups, axis=1)
-
-    return members
+def _members(box: Box, simulator: Any) -> Members:
+    """The first score of each is for the error of a table's interpolation."""
+    return Members(simulator, _MEMBERS, int(box.is_free.sum()), reserved=1)

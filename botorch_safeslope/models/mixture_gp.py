@@ -78,7 +78,7 @@ class MixtureGP(Model):
         forecast = self._surrogate.predict(box.positions(points.detach().numpy()))
         # This is zero, and carries the gradient of the ordered columns' positions.
         moves = (points - points.detach()) / torch.from_numpy(box.sides)
-        moves = moves[:, [c for c in range(box.dim) if c not in {*box.categories, *box.targets}]]
+        moves = moves[:, box.is_ordered.tolist()]
         moves = torch.nn.functional.pad(moves, (0, len(self._surrogate.shrinkage) - moves.shape[1]))
         moves = moves * torch.from_numpy(self._surrogate.shrinkage)
         forecasts = list(forecast.outputs.values())

@@ -6,7 +6,6 @@ import gc
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from functools import cache
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -17,9 +16,8 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError
 from botorch_safeslope.simulation.cache import Cache, exact_keys
-from botorch_safeslope.simulation.perturbation import made_late, member_delays, perturb
+from botorch_safeslope.simulation.perturbation import Members, made_late
 from botorch_safeslope.simulation.simulator import checked_executor
-from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 from botorch_safeslope.space.grid import MAX_LISTED_POINTS, Grid, Lattice
 from botorch_safeslope.space.named import describe_point
@@ -74,14 +72,14 @@ class CachedSimulators:
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
 
     def late_values(self, points: Array, delay: float) -> Array:
-        """Return the simulator's `n` values with its inputs late by one of `member_delays`."""
+        """Return the simulator's `n` values with its inputs late by a member's delay."""
         if not delay:
             return self.values(points)[:, 0]
         self.calls += len(points)
         return self._run([("simulator", made_late(self._simulator, delay), points)])[0][0]
 
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
-        """Return the simulators with `MEMBERS` more columns, made from the first by `perturb`."""
+        """Return the simulators with `MEMBERS` more columns, which are made from the first."""
         if (grid, error) not in self._perturbed:
             self._perturbed[grid, error] = _PerturbedSimulators(self, grid, error)
         return self._perturbed[grid, error]
@@ -154,13 +152,13 @@ class _PerturbedSimulators(CachedSimulators):
     def __init__(self, source: CachedSimulators, grid: Grid, error: float) -> None:
         super().__init__(source._simulator)
         self._source = source
-        self._error = error
         self._axes = grid.lattice.axes
         self._bounds = grid.bounds.numpy()
         axes = (_continued_axis(source, grid, axis) for axis in range(grid.dim))
         self._lattice = Lattice(tuple(axes), grid.names)
         self._tables: dict[float, tuple[Array, Array]] = {}
-        self.delays = member_delays(source._simulator, _scores(grid.dim))
+        self._made = Members(source._simulator, MEMBERS, grid.dim, error)
+        self.delays = self._made.delays
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_tables": {}}
@@ -171,21 +169,20 @@ class _PerturbedSimulators(CachedSimulators):
         for i, axis in enumerate(self._axes):
             if len(axis) > 1:
                 widths[:, i] = np.interp(points[:, i], axis, np.gradient(axis)) * (len(axis) - 1)
-        moved = perturb(points, widths, self._bounds, _scores(lattice.dim), self._error)
+        moved = self._made.points(points, widths, self._bounds)
         at = np.stack(
             [np.interp(moved[..., i], a, np.arange(len(a))) for i, a in enumerate(lattice.axes)], -1
         )
         dither = np.random.default_rng(0).random(at.shape[1:])
-        members = np.empty(at.shape[:2])
-        for delay in np.unique(self.delays).tolist():
-            group = self.delays == delay
+
+        def read(group: Array, delay: float) -> Array:
             if lattice.size <= MAX_LISTED_POINTS:
-                members[:, group] = self._interpolate(at[:, group], delay)
-                continue
+                return self._interpolate(at[:, group], delay)
             # Here few points would be shared, so each member reads one corner of its cell.
             corners = (at[:, group] + dither[group]).astype(int).reshape(-1, lattice.dim)
-            values = self._run_source(lattice.coordinates(corners), delay)
-            members[:, group] = values.reshape(len(points), -1)
+            return self._run_source(lattice.coordinates(corners), delay).reshape(len(points), -1)
+
+        members = self._made.values(read)
         return np.hstack([self._source.values(points), members])
 
     def _interpolate(self, at: Array, delay: float) -> Array:
@@ -221,11 +218,6 @@ class _PerturbedSimulators(CachedSimulators):
         if len(points) == 1:
             return self._source.late_values(inside, delay)
         return np.concatenate([self._run_source(half, delay) for half in np.array_split(points, 2)])
-
-
-@cache
-def _scores(dim: int) -> Array:
-    return balanced_scores(MEMBERS, 2 * dim + 1, np.random.default_rng(0))
 
 
 def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Array:

@@ -19,14 +19,8 @@ from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
-from botorch_safeslope.simulation.perturbation import (
-    DEFAULT_ERROR,
-    made_late,
-    member_delays,
-    perturb,
-)
+from botorch_safeslope.simulation.perturbation import Members, made_late, member_scores
 from botorch_safeslope.simulation.simulator import Simulator
-from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.named import Space
 
 _NOISE_RUNS = 5
@@ -92,9 +86,7 @@ class Ensemble:
         shifts = len(self._space.inputs)
         if not self.simulator.shows_doubt:
             shifts = 2 * int(self._space.is_free.sum()) + 1
-        # A column depends only on those before it. So a further uncertain value moves no other.
-        dim = shifts + len(self.simulator.uncertain)
-        columns = balanced_scores(self.size, dim, np.random.default_rng(0))
+        columns = member_scores(self.size, shifts + len(self.simulator.uncertain))
         uncertain = columns[:, shifts:]
         outwardness = (uncertain / np.abs(columns).max()) ** 4
         return np.hstack([uncertain * (1 + TAIL_STRETCH * outwardness), columns[:, :shifts]])
@@ -106,10 +98,14 @@ class Ensemble:
         return {name: doubt.at(self._member_spread.spread * z) for (name, doubt), z in pairs}
 
     @cached_property
+    def _perturbed(self) -> Members:
+        """The members of a simulator that does not say how it may be wrong."""
+        return Members(self.simulator.ensemble[0], self.size, int(self._space.is_free.sum()))
+
+    @property
     def _delays(self) -> Array:
         """How late each member is. Only those that are made from a lone objective may be."""
-        lone = None if self.simulator.shows_doubt else self.simulator.ensemble[0]
-        return member_delays(lone, self.scores)
+        return np.zeros(self.size) if self.simulator.shows_doubt else self._perturbed.delays
 
     @property
     def least_calls(self) -> int:
@@ -272,12 +268,12 @@ class Ensemble:
         return key in self.archive.nominal and bool(np.isfinite(self.archive.nominal[key][1]).all())
 
     def _shifted(self, position: Array) -> Array:
-        free, scores = self._space.is_free, self.scores[:, len(self.simulator.uncertain) :]
         if self.simulator.shows_doubt:
+            scores = self.scores[:, len(self.simulator.uncertain) :]
             shifted = position + self._member_spread.shift * scores
+            shifted = np.where(self._space.is_free, np.clip(shifted, 0, 1), position)
         else:
-            shifted = _perturbed(self._space, position, scores)
-        shifted = np.where(free, np.clip(shifted, 0, 1), position)
+            (shifted,) = self._perturbed.positions(self._space, position[None])
         return np.where(self._allows(shifted)[:, None], shifted, position)
 
     def _call_nominal(self, positions: Array) -> Answer:
@@ -352,21 +348,3 @@ class Ensemble:
         if answer.failure and not self._has_warned:
             self._has_warned = True
             warn(f"The simulator {answer.failure}. Such points count as unsafe.")
-
-
-def _perturbed(space: Space, position: Array, scores: Array) -> Array:
-    """Return the `m x d` positions at which the members of a lone simulator read it."""
-    moved, columns = np.tile(position, (len(scores), 1)), np.flatnonzero(space.is_free)
-    kinds = [list(space.inputs.values())[column] for column in columns]
-    rows = [
-        kind.values(np.array([at, 0, 1]), rounded=False)
-        for kind, at in zip(kinds, position[columns], strict=True)
-    ]
-    here, low, high = np.reshape(rows, (-1, 3)).astype(float).T
-    is_log = np.array([getattr(kind, "log", False) for kind in kinds], dtype=bool)
-    widths = high - low
-    widths[is_log] = here[is_log] * np.log(high[is_log] / low[is_log])
-    (values,) = perturb(here[None], widths[None], np.stack([low, high]), scores, DEFAULT_ERROR)
-    for column, kind, own in zip(columns, kinds, values.T, strict=True):
-        moved[:, column] = kind.position(own)
-    return moved

@@ -12,11 +12,15 @@ the simulator is a ready objective, some members are also late.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.uncertain import balanced_scores
+from botorch_safeslope.space.axes import Axes
 
 DEFAULT_ERROR = 0.25
 _OWN_SCALE = 0.7
@@ -27,7 +31,59 @@ _DELAYS = np.array([0.5, 1.0, 2.0, 3.0, 4.0])
 _MEAN_DELAY = 1.3
 
 
-def member_delays(simulator: Any, scores: Array) -> Array:
+class Members:
+    """The members of a lone simulator, for the paper's loop, the guard and the study alike.
+
+    Args:
+        count: Their even number, `m`.
+        dim: The number of inputs that they perturb, `d`.
+        error: The sd of the log of the common factor.
+        reserved: How many of the first columns of `member_scores` the caller uses itself.
+
+    Attributes:
+        delays: The `m` delays, in samples.
+    """
+
+    def __init__(
+        self, simulator: Any, count: int, dim: int, error: float = DEFAULT_ERROR, reserved: int = 0
+    ) -> None:
+        self._scores = member_scores(count, reserved + 2 * dim + 1)[:, reserved:]
+        self._error = error
+        self.delays = _delays(simulator, self._scores)
+
+    def points(self, points: Array, widths: Array, bounds: Array) -> Array:
+        """Return `n x m x d`: where each reads the simulator. The arguments are `perturb`'s."""
+        return perturb(points, widths, bounds, self._scores, self._error)
+
+    def positions(self, axes: Axes, positions: Array) -> Array:
+        """Do the same for positions, which move only along free axes and stay in their ranges."""
+        moved = np.repeat(positions[:, None], len(self.delays), axis=1)
+        points = self.points(*axes.free_values(positions))
+        moved[..., axes.is_free] = axes.free_positions(points).clip(0, 1)
+        return moved
+
+    def values(self, read: Callable[[Array, float], Array]) -> Array:
+        """Return the members' `n x m x ...` values, with one call of `read` for each delay.
+
+        It gets `m` bools that pick the `k` members with a delay, and gives `n x k x ...` values.
+        """
+        groups = [read(self.delays == delay, delay) for delay in np.unique(self.delays).tolist()]
+        by_delay = np.argsort(self.delays, kind="stable")
+        return np.concatenate(groups, axis=1).take(np.argsort(by_delay), axis=1)
+
+
+@lru_cache(maxsize=32)
+def member_scores(count: int, dim: int) -> Array:
+    """Return the `count x dim` standard normal scores of any members, read-only.
+
+    A column depends only on those before it, so a further one changes no other.
+    """
+    scores = balanced_scores(count, dim, np.random.default_rng(0))
+    scores.flags.writeable = False
+    return scores
+
+
+def _delays(simulator: Any, scores: Array) -> Array:
     """Return the delays of `m` members in samples, given their scores for `perturb`.
 
     Three members in eight are late, by an exponential number of samples that is rounded to
@@ -45,7 +101,7 @@ def member_delays(simulator: Any, scores: Array) -> Array:
 
 
 def made_late(simulator: Any, delay: float) -> Any:
-    """Return the simulator with one of `member_delays`."""
+    """Return the simulator with one of its members' delays."""
     return simulator._late(delay) if delay else simulator
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count, as_number
+from botorch_safeslope.space.axes import Axes
 from botorch_safeslope.space.domain import Domain
 
 # Further out than this a point tells nothing of the box, and its distances could overflow.
@@ -19,14 +20,13 @@ _FARTHEST = 1e6
 _SAME = 1e-6
 
 
-class Box:
+class Box(Axes):
     """`2 x d` bounds, with the dtype and device of the tensor `like` (else float64, CPU).
 
     A column whose two bounds are equal is fixed, and counted in the size of its value. A
     category's position is its number. The other arguments are those of `SafeGuard`.
 
     Attributes:
-        free: `d` bools: the columns along which a trial moves by degrees.
         notches: By column, the values that trials step between. Only `levels` are rounded to.
     """
 
@@ -62,7 +62,9 @@ class Box:
         }
         for column in self.categories.keys() & (self.levels.keys() | self.targets.keys()):
             raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
-        self.free = ~is_fixed & ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
+        self.options = np.array([len(self.categories.get(it, ())) for it in range(self.dim)])
+        self.is_ordered = ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
+        self.is_free = self.is_ordered & ~is_fixed
 
     def with_fidelities(self, named: Mapping[int, Array]) -> Box:
         """Return the box with further values, by column, that a fidelity is known to take.
@@ -125,14 +127,15 @@ class Box:
         gaps = np.abs(points[:, columns] - list(self.targets.values()))
         return (gaps <= _SAME * self.sides[columns]).all(axis=1)
 
-    def embedded(self, positions: Array) -> Array:
-        """Return coordinates for distances: the ordered columns, then an axis for each category."""
-        ordered = np.delete(positions, [*self.categories, *self.targets], axis=1)
-        options = (positions[:, [c]] == np.arange(len(it)) for c, it in self.categories.items())
-        return np.hstack([ordered, *options])
+    def free_values(self, positions: Array) -> tuple[Array, Array, Array]:
+        values = (self.low + positions * self.sides)[:, self.is_free]
+        widths = np.broadcast_to(self.sides[self.is_free], values.shape)
+        return values, widths, np.stack([self.low, self.high])[:, self.is_free]
+
+    def free_positions(self, values: Array) -> Array:
+        return (values - self.low[self.is_free]) / self.sides[self.is_free]
 
     def gaps(self, positions: Array) -> Array:
-        """Return the `n x d` changes of position that reach the next value of a discrete column."""
         gaps = np.zeros(positions.shape)
         for column, levels in self.notches.items():
             at = (levels - self.low[column]) / self.sides[column]
@@ -143,10 +146,9 @@ class Box:
     def domain(self, fixed: Mapping[int, float]) -> Domain:
         """Return the positions of the points that may be tried, with some columns at values."""
         is_open = ~np.isin(np.arange(self.dim), list(fixed))
-        counts = [len(self.categories.get(column, ())) for column in range(self.dim)]
         return Domain(
-            self.free & is_open,
-            counts * is_open,
+            self.is_free & is_open,
+            np.where(is_open, self.options, 0),
             lambda positions: self.positions(self.points(positions, fixed)),
             self.gaps,
         )

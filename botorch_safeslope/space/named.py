@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from botorch_safeslope.checks import Array, suggestion
+from botorch_safeslope.space.axes import Axes
 from botorch_safeslope.space.parameters import (
     Choice,
     Parameter,
@@ -27,7 +29,7 @@ Point: TypeAlias = dict[str, Value]
 _FAR = 1e6
 
 
-class Space:
+class Space(Axes):
     """The inputs of a trial: the parameters, then the contexts.
 
     A point is a dict by name, or a row of `d` positions that run from 0 to 1 across each range.
@@ -35,7 +37,6 @@ class Space:
     Attributes:
         inputs: The parameters and the contexts together.
         is_choice: For each input, whether its values have no order.
-        is_free: For each input, whether a search may move it by degrees.
     """
 
     def __init__(self, parameters: Mapping[str, Any], context: Mapping[str, Any] | None) -> None:
@@ -47,10 +48,11 @@ class Space:
             raise ValueError(f"{name!r} is both a parameter and a context. Rename one of them.")
         self.inputs = self.parameters | self.context
         self.is_choice = np.array([isinstance(kind, Choice) for kind in self.inputs.values()])
+        self.is_ordered = ~self.is_choice
         self.is_context = np.arange(len(self.inputs)) >= len(self.parameters)
         varies = [isinstance(kind, Range) or len(kind.options) > 1 for kind in self.inputs.values()]
         self.is_free = np.array(varies) & ~self.is_choice & ~self.is_context
-        self._options = np.array(
+        self.options = np.array(
             [len(k.options) if isinstance(k, Choice) else 0 for k in self.inputs.values()]
         )
 
@@ -124,7 +126,7 @@ class Space:
         is_limited = any(getattr(kind, "max_step", 0) for kind in self.inputs.values())
         return Domain(
             self.is_free,
-            self._options * ~self.is_context,
+            self.options * ~self.is_context,
             lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
             lambda positions: np.maximum(self.gaps(positions), rounding),
             self._windows if is_limited else None,
@@ -143,7 +145,7 @@ class Space:
         """Return `count x d` positions that may be asked, spread over all ranges and options."""
         cells = rng.permuted(np.tile(np.arange(count), (len(self.inputs), 1)), axis=1).T
         shares = (cells + rng.random(cells.shape)) / max(count, 1)
-        options = cells % np.maximum(self._options, 1)
+        options = cells % np.maximum(self.options, 1)
         return self.reachable(self.snapped(np.where(self.is_choice, options, shares)))
 
     def reachable(self, positions: Array) -> Array:
@@ -160,22 +162,26 @@ class Space:
         return {name: middle[name] for name in self.context}
 
     def gaps(self, positions: Array) -> Array:
-        """Return `n x d`: the change of position that one step of each input makes."""
         kinds = enumerate(self.inputs.values())
         return np.column_stack([kind.gap(positions[:, i]) for i, kind in kinds])
 
-    def embedded(self, positions: Array) -> Array:
-        """Return coordinates for distances, in which each option has an axis of its own."""
-        parts = [positions[:, ~self.is_choice]]
-        for i, kind in enumerate(self.inputs.values()):
-            if isinstance(kind, Choice):
-                parts.append(positions[:, [i]] == np.arange(len(kind.options)))
-        return np.concatenate(parts, axis=1)
+    def free_values(self, positions: Array) -> tuple[Array, Array, Array]:
+        values = positions[:, self.is_free]
+        widths = np.empty(values.shape)
+        bounds = np.empty((2, values.shape[1]))
+        for i, kind in enumerate(compress(self.inputs.values(), self.is_free)):
+            values[:, i] = kind.values(values[:, i], rounded=False)
+            bounds[:, i] = kind.values(np.array([0.0, 1.0]), rounded=False)
+            low, high = bounds[:, i]
+            is_log = isinstance(kind, Range) and kind.log
+            widths[:, i] = values[:, i] * np.log(high / low) if is_log else high - low
+        return values, widths, bounds
 
-    def embedded_steps(self, position: Array) -> Array:
-        """Return the length of a step along each of those axes, at a `1 x d` position."""
-        steps = (self.gaps(position) * self.is_free)[0, ~self.is_choice]
-        return np.append(steps, np.zeros(self.embedded(position).shape[1] - len(steps)))
+    def free_positions(self, values: Array) -> Array:
+        positions = np.empty(values.shape)
+        for i, kind in enumerate(compress(self.inputs.values(), self.is_free)):
+            positions[..., i] = kind.position(values[..., i])
+        return positions
 
 
 def describe_point(point: Mapping[str, Value]) -> str:
