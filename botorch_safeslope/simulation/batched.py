@@ -15,6 +15,7 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import Cache, exact_keys
 from botorch_safeslope.simulation.perturbation import Members, made_late
 from botorch_safeslope.simulation.simulator import checked_executor
@@ -41,7 +42,7 @@ class CachedSimulators:
 
     Attributes:
         executor: Runs the calls, or `None` to run them here.
-        calls: Evaluations so far: points times simulators.
+        budget: Counts the evaluations: points times simulators.
         names: The parameters' names, for messages.
         device: Where the simulators get their points.
         delays: Those of the members that were made from the simulator, in samples.
@@ -58,7 +59,8 @@ class CachedSimulators:
         if not callable(simulator):
             raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
         self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
-        self.executor, self.calls = checked_executor(executor), 0
+        self.executor = checked_executor(executor)
+        self.budget = Budget()
         self.names: tuple[str, ...] = ()
         self.device = torch.device("cpu")
         self.delays = np.empty(0)
@@ -75,7 +77,7 @@ class CachedSimulators:
         """Return the simulator's `n` values with its inputs late by a member's delay."""
         if not delay:
             return self.values(points)[:, 0]
-        self.calls += len(points)
+        self.budget.spend(len(points))
         return self._run([("simulator", made_late(self._simulator, delay), points)])[0][0]
 
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
@@ -99,7 +101,7 @@ class CachedSimulators:
         if missing := {key: row for row, key in enumerate(keys) if key not in found}:
             new = points[list(missing.values())]
             fresh = self._simulate(new)
-            self.calls += fresh.size
+            self.budget.spend(fresh.size)
             found.update(zip(missing, fresh, strict=True))
             self._cache.add(list(missing), new, fresh)
             # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait

@@ -16,6 +16,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import TAIL_STRETCH, MemberSpread
 from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
@@ -41,8 +42,7 @@ class Ensemble:
         required: Those of the outputs that it must give.
 
     Attributes:
-        calls: The calls so far.
-        left: The calls that may still be made.
+        budget: Counts the calls.
     """
 
     def __init__(
@@ -62,7 +62,8 @@ class Ensemble:
         self._files, self._has_changed = simulator.files_digest(), False
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
-        self.calls, self.left, self.spread = 0, budget, member_spread.spread
+        self.budget = Budget(left=budget)
+        self.spread = member_spread.spread
         self._is_checked = self._is_broken = self._has_warned = False
         self._probed_at: int | None = None
         self._spare = 0
@@ -108,6 +109,16 @@ class Ensemble:
         return np.zeros(self.size) if self.simulator.shows_doubt else self._perturbed.delays
 
     @property
+    def calls(self) -> int:
+        """The calls so far."""
+        return self.budget.calls
+
+    @property
+    def left(self) -> int:
+        """The calls that may still be made."""
+        return self.budget.left
+
+    @property
     def least_calls(self) -> int:
         """The calls that it takes to begin."""
         return _NOISE_RUNS + self.size + 1
@@ -117,7 +128,7 @@ class Ensemble:
         # The probes' calls are always set aside, so that a restart changes no ask.
         has_probed = self._probed_at is not None and self.calls - self._probed_at <= spent
         self._spare = 0 if has_probed else int(np.clip(budget - spent, 0, _PROBES))
-        self.left = max(budget - spent - self._spare, 0)
+        self.budget.left = max(budget - spent - self._spare, 0)
 
     def take_change(self) -> bool:
         """Say whether the simulator has changed since this was last asked, or its results kept."""
@@ -172,7 +183,7 @@ class Ensemble:
         """Run the members at the start, and the simulator all over the ranges, for its scale."""
         if not self.archive.members:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
-            self.left = max(self.left, self.size + 1)
+            self.budget.left = max(self.left, self.size + 1)
             self.run_members(self._start)
             count = min(_FIRST_LOOK, self.left // 4)
             self.run_nominal(self._space.latin_hypercube(count, np.random.default_rng(0)))
@@ -249,7 +260,9 @@ class Ensemble:
         first, kept = next(iter(archive.nominal.values()))
         ran = [key for key in archive.members if self._is_stable(key)] or list(archive.members)
         last, members = archive.members[ran[-1]]
-        self._probed_at, self.left, self._spare = self.calls, self.left + self._spare, 0
+        self._probed_at = self.calls
+        self.budget.left += self._spare
+        self._spare = 0
         # One member alone may get other solver steps than it did among all of them.
         finite = np.where(np.isfinite(members), members, kept)
         spread = _SAME_SPREAD * np.median(np.abs(finite - np.median(finite, axis=0)), axis=0)
@@ -291,11 +304,7 @@ class Ensemble:
         return self._spend(arguments, plants)
 
     def _spend(self, arguments: dict[str, Array], plants: Sequence[Any]) -> Answer:
-        def charge(calls: int) -> None:
-            self.calls += calls
-            self.left -= calls
-
-        return call(self.simulator, arguments, plants, self._names, charge)
+        return call(self.simulator, arguments, plants, self._names, self.budget.spend)
 
     def _values(self, answer: Answer) -> Array:
         missing = [name for name in self.archive.names if name not in answer.outputs]

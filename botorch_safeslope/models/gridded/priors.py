@@ -64,7 +64,7 @@ class SimulatorPrior:
     @property
     def calls(self) -> int:
         """The evaluations so far: points times simulators, the ensemble's members included."""
-        return self.simulation.calls
+        return self.simulation.budget.calls
 
     @property
     def executor(self) -> Executor | None:
