@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from botorch import fit
 from botorch.models import SingleTaskGP
-from gpytorch import settings
+from gpytorch import Module, settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -33,6 +33,18 @@ def untransformed_inputs(model: SingleTaskGP) -> Tensor:
     """Return the training inputs as they were given, whatever the model's mode."""
     is_transformed = getattr(model, "_has_transformed_inputs", False)
     return model._original_train_inputs if is_transformed else model.train_inputs[0]
+
+
+def untie_from_hooks(model: Module) -> None:
+    """Let a new model be freed with its last reference, and not by a later garbage collection.
+
+    Each GPyTorch module holds a bound method of its own as a hook. Torch can bind it weakly.
+    """
+    for module in model.modules():
+        if isinstance(module, Module):
+            module._load_state_dict_pre_hooks.clear()
+            hook = Module._load_state_hook_ignore_shapes
+            module._register_load_state_dict_pre_hook(hook, with_module=True)
 
 
 def output_tasks(model: Any) -> tuple[int, list[int]]:

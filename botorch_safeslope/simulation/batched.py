@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import gc
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -30,11 +29,26 @@ MAX_MEMBERS = 10_000
 MAX_CACHED_VALUES = 2**24  # 128 MiB
 MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
-_ENTRY_SIZE = 60  # What Python needs for one cached point, counted in values.
 _TASKS_FOR_ONE_CALLABLE = 16
 MEMBERS = 128
 # The grid is continued by this many widths, since a plant's cliff may lie beyond it in the model.
 _CONTINUATION = 4.0
+
+
+class _Kept(NamedTuple):
+    """What members keep from one model to the next.
+
+    It does not refer to the simulators that hold it, so both are freed with their last model.
+
+    Attributes:
+        lattice: The grid, continued beyond its ends.
+        cache: The members' values.
+        tables: By delay, the simulator's values on the lattice, and which of them are known.
+    """
+
+    lattice: Lattice
+    cache: Cache
+    tables: dict[float, tuple[Array, Array]]
 
 
 class CachedSimulators:
@@ -47,8 +61,6 @@ class CachedSimulators:
         device: Where the simulators get their points.
         delays: Those of the members that were made from the simulator, in samples.
     """
-
-    _uncollected = 0  # The values that all instances have cached since the last collection.
 
     def __init__(
         self,
@@ -66,7 +78,7 @@ class CachedSimulators:
         self.delays = np.empty(0)
         self._members = 0
         self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
-        self._perturbed: dict[tuple[Grid, float], CachedSimulators] = {}
+        self._perturbed: dict[tuple[Grid, float], _Kept] = {}
 
     def values(self, points: Array) -> Array:
         """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
@@ -83,8 +95,10 @@ class CachedSimulators:
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
         """Return the simulators with `MEMBERS` more columns, which are made from the first."""
         if (grid, error) not in self._perturbed:
-            self._perturbed[grid, error] = _PerturbedSimulators(self, grid, error)
-        return self._perturbed[grid, error]
+            axes = tuple(_continued_axis(self, grid, axis) for axis in range(grid.dim))
+            cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
+            self._perturbed[grid, error] = _Kept(Lattice(axes, grid.names), cache, {})
+        return _PerturbedSimulators(self, grid, error, self._perturbed[grid, error])
 
     def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
@@ -104,12 +118,6 @@ class CachedSimulators:
             self.budget.spend(fresh.size)
             found.update(zip(missing, fresh, strict=True))
             self._cache.add(list(missing), new, fresh)
-            # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait
-            # for a full collection. Python counts objects, not bytes, and would put it off.
-            CachedSimulators._uncollected += fresh.size + _ENTRY_SIZE * len(fresh)
-            if CachedSimulators._uncollected > MAX_CACHED_VALUES:
-                CachedSimulators._uncollected = 0
-                gc.collect()
         return np.array([found[key] for key in keys])
 
     def _simulate(self, points: Array) -> Array:
@@ -151,14 +159,12 @@ class _PerturbedSimulators(CachedSimulators):
     their calls: the simulator runs once at a point for each delay, however many members there are.
     """
 
-    def __init__(self, source: CachedSimulators, grid: Grid, error: float) -> None:
+    def __init__(self, source: CachedSimulators, grid: Grid, error: float, kept: _Kept) -> None:
         super().__init__(source._simulator)
         self._source = source
         self._axes = grid.lattice.axes
         self._bounds = grid.bounds.numpy()
-        axes = (_continued_axis(source, grid, axis) for axis in range(grid.dim))
-        self._lattice = Lattice(tuple(axes), grid.names)
-        self._tables: dict[float, tuple[Array, Array]] = {}
+        self._lattice, self._cache, self._tables = kept
         self._made = Members(source._simulator, MEMBERS, grid.dim, error)
         self.delays = self._made.delays
 

@@ -28,7 +28,6 @@ from botorch_safeslope import (
     SimulatorPrior,
     fit_ar1,
 )
-from botorch_safeslope.simulation import batched
 from botorch_safeslope.simulation.batched import CachedSimulators
 from botorch_safeslope.simulation.perturbation import perturb
 from tests.support import tensor
@@ -220,14 +219,21 @@ def test_a_simulator_with_an_offset_is_not_taken_for_a_mirror_image(offset):
     torch.testing.assert_close(moments(model)[0], MOTOR.plant(QUERY)[:, 0], atol=0.1, rtol=0)
 
 
-def test_the_simulations_of_replaced_models_are_freed(monkeypatch):
-    monkeypatch.setattr(batched, "MAX_CACHED_VALUES", 1_000)
+@pytest.mark.parametrize("rule", [SafeSlope, SafeSlopeLCB])
+@pytest.mark.parametrize("ensemble", [None, MOTOR.design.perturbed(0.05, relative=True, size=8)])
+def test_the_simulations_of_replaced_models_are_freed(rule, ensemble):
+    def step():
+        prior = SimulatorPrior(MOTOR.design, ensemble)
+        model = build(prior)
+        acqf = rule(model, SafeState.initial(MOTOR.grid, X, MOTOR.threshold))
+        optimize_acqf_discrete(acqf, 1, acqf.choices)
+        model.posterior(QUERY)
+        return weakref.ref(prior.simulation), weakref.ref(model.mean_module.prior.simulation)
+
+    step()  # An import on first use may hold on to its caller's frame.
     gc.disable()  # As in a large process, where a full collection is rare.
     try:
-        first = weakref.ref(build().mean_module.prior.simulation)
-        for _ in range(3):  # Together they cache over 1,000 values.
-            build()
-        assert first() is None
+        assert [simulation() for simulation in step()] == [None, None]
     finally:
         gc.enable()
 

@@ -41,6 +41,7 @@ from botorch_safeslope.models.internals import (
     constraints_as_bounds,
     exact_solves,
     fit_by_optimizer,
+    untie_from_hooks,
     untransformed_inputs,
 )
 from botorch_safeslope.simulation.batched import BatchEnsemble
@@ -326,9 +327,13 @@ class SimulatorAR1GP(AR1GP):
         with device:  # GPyTorch makes its parameters on the default device.
             kernels = [ProcessKernel(level) for level in prior.levels()]
             super().__init__(X, prior.train_Y, noise=noise, kernels=kernels)
+            replaced_mean = self.mean_module
             self.mean_module = SimulatorMean(self.covar_module, prior)
         self._prior = prior
         self.requires_grad_(False)
+        # A loop builds a model at each step, and all of these hold on to its simulations.
+        for module in (self, replaced_mean, *kernels):
+            untie_from_hooks(module)
 
     def _require_bound(self, sign: float, limit: float, transform: Any) -> None:
         """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""

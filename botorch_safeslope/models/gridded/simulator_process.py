@@ -80,7 +80,6 @@ class EnsemblePrior:
         interpolation_sd: For a table, the sd of the simulator itself at `n x d` points.
 
     Attributes:
-        process: The prior, over saturated values.
         scale: A typical change of the quantity across the safe region.
     """
 
@@ -115,9 +114,16 @@ class EnsemblePrior:
         # What no member has may be a constant, but it may as well change from point to point.
         miss = min(miss, WIDTHS.most_miss * self.scale)
         floor = math.hypot(floor or WIDTHS.floor * self.scale, miss)
-        variances = floor**2, (WIDTHS.offset * self.scale) ** 2
-        lengthscale, rank = np.full(grid.dim, WIDTHS.lengthscale), len(self._weights)
-        self.process = GaussianProcess(
+        self._floor_variance = floor**2
+
+    @property
+    def process(self) -> GaussianProcess:
+        """The prior, over saturated values. To keep it would tie the caches into a cycle."""
+        grid = self.side.grid
+        lengthscale = np.full(grid.dim, WIDTHS.lengthscale)
+        variances = self._floor_variance, (WIDTHS.offset * self.scale) ** 2
+        rank = len(self._weights)
+        return GaussianProcess(
             self._of_plant, lengthscale, *variances, grid.lattice.shares, terms=3, rank=rank
         )
 
