@@ -66,7 +66,7 @@ def training_data(model: Any, width: int, posterior_transform: Any = None) -> Tr
 
 def in_unit_cube(points: Array) -> Array:
     """Say which of `n x d` points lie from 0 to 1 in every column."""
-    return (np.abs(points - 0.5) <= 0.5 + _SAME).all(axis=1)
+    return np.asarray((np.abs(points - 0.5) <= 0.5 + _SAME).all(axis=1))
 
 
 def holds_scaled(inputs: Array, points: Array, bounds: Array) -> bool:

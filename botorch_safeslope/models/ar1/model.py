@@ -327,7 +327,7 @@ class SimulatorAR1GP(AR1GP):
         with device:  # GPyTorch makes its parameters on the default device.
             kernels = [ProcessKernel(level) for level in prior.levels()]
             super().__init__(X, prior.train_Y, noise=noise, kernels=kernels)
-            replaced_mean = self.mean_module
+            replaced_mean = self.get_submodule("mean_module")
             self.mean_module = SimulatorMean(self.covar_module, prior)
         self._prior = prior
         self.requires_grad_(False)
