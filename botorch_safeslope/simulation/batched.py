@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import gc
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from functools import cache
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -16,10 +14,10 @@ from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_values
 from botorch_safeslope.errors import SimulatorError, TooLargeError
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import Cache, exact_keys
-from botorch_safeslope.simulation.perturbation import made_late, member_delays, perturb
+from botorch_safeslope.simulation.perturbation import Members, made_late
 from botorch_safeslope.simulation.simulator import checked_executor
-from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 from botorch_safeslope.space.grid import MAX_LISTED_POINTS, Grid, Lattice
 from botorch_safeslope.space.named import describe_point
@@ -31,11 +29,26 @@ MAX_MEMBERS = 10_000
 MAX_CACHED_VALUES = 2**24  # 128 MiB
 MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
-_ENTRY_SIZE = 60  # What Python needs for one cached point, counted in values.
 _TASKS_FOR_ONE_CALLABLE = 16
 MEMBERS = 128
 # The grid is continued by this many widths, since a plant's cliff may lie beyond it in the model.
 _CONTINUATION = 4.0
+
+
+class _Kept(NamedTuple):
+    """What members keep from one model to the next.
+
+    It does not refer to the simulators that hold it, so both are freed with their last model.
+
+    Attributes:
+        lattice: The grid, continued beyond its ends.
+        cache: The members' values.
+        tables: By delay, the simulator's values on the lattice, and which of them are known.
+    """
+
+    lattice: Lattice
+    cache: Cache
+    tables: dict[float, tuple[Array, Array]]
 
 
 class CachedSimulators:
@@ -43,13 +56,11 @@ class CachedSimulators:
 
     Attributes:
         executor: Runs the calls, or `None` to run them here.
-        calls: Evaluations so far: points times simulators.
+        budget: Counts the evaluations: points times simulators.
         names: The parameters' names, for messages.
         device: Where the simulators get their points.
         delays: Those of the members that were made from the simulator, in samples.
     """
-
-    _uncollected = 0  # The values that all instances have cached since the last collection.
 
     def __init__(
         self,
@@ -60,13 +71,14 @@ class CachedSimulators:
         if not callable(simulator):
             raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
         self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
-        self.executor, self.calls = checked_executor(executor), 0
+        self.executor = checked_executor(executor)
+        self.budget = Budget()
         self.names: tuple[str, ...] = ()
         self.device = torch.device("cpu")
         self.delays = np.empty(0)
         self._members = 0
         self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
-        self._perturbed: dict[tuple[Grid, float], CachedSimulators] = {}
+        self._perturbed: dict[tuple[Grid, float], _Kept] = {}
 
     def values(self, points: Array) -> Array:
         """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
@@ -74,17 +86,19 @@ class CachedSimulators:
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
 
     def late_values(self, points: Array, delay: float) -> Array:
-        """Return the simulator's `n` values with its inputs late by one of `member_delays`."""
+        """Return the simulator's `n` values with its inputs late by a member's delay."""
         if not delay:
             return self.values(points)[:, 0]
-        self.calls += len(points)
+        self.budget.spend(len(points))
         return self._run([("simulator", made_late(self._simulator, delay), points)])[0][0]
 
     def with_members(self, grid: Grid, error: float) -> CachedSimulators:
-        """Return the simulators with `MEMBERS` more columns, made from the first by `perturb`."""
+        """Return the simulators with `MEMBERS` more columns, which are made from the first."""
         if (grid, error) not in self._perturbed:
-            self._perturbed[grid, error] = _PerturbedSimulators(self, grid, error)
-        return self._perturbed[grid, error]
+            axes = tuple(_continued_axis(self, grid, axis) for axis in range(grid.dim))
+            cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
+            self._perturbed[grid, error] = _Kept(Lattice(axes, grid.names), cache, {})
+        return _PerturbedSimulators(self, grid, error, self._perturbed[grid, error])
 
     def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
@@ -101,15 +115,9 @@ class CachedSimulators:
         if missing := {key: row for row, key in enumerate(keys) if key not in found}:
             new = points[list(missing.values())]
             fresh = self._simulate(new)
-            self.calls += fresh.size
+            self.budget.spend(fresh.size)
             found.update(zip(missing, fresh, strict=True))
             self._cache.add(list(missing), new, fresh)
-            # GPyTorch's modules hold reference cycles, so the caches of a loop's old models wait
-            # for a full collection. Python counts objects, not bytes, and would put it off.
-            CachedSimulators._uncollected += fresh.size + _ENTRY_SIZE * len(fresh)
-            if CachedSimulators._uncollected > MAX_CACHED_VALUES:
-                CachedSimulators._uncollected = 0
-                gc.collect()
         return np.array([found[key] for key in keys])
 
     def _simulate(self, points: Array) -> Array:
@@ -151,16 +159,14 @@ class _PerturbedSimulators(CachedSimulators):
     their calls: the simulator runs once at a point for each delay, however many members there are.
     """
 
-    def __init__(self, source: CachedSimulators, grid: Grid, error: float) -> None:
+    def __init__(self, source: CachedSimulators, grid: Grid, error: float, kept: _Kept) -> None:
         super().__init__(source._simulator)
         self._source = source
-        self._error = error
         self._axes = grid.lattice.axes
         self._bounds = grid.bounds.numpy()
-        axes = (_continued_axis(source, grid, axis) for axis in range(grid.dim))
-        self._lattice = Lattice(tuple(axes), grid.names)
-        self._tables: dict[float, tuple[Array, Array]] = {}
-        self.delays = member_delays(source._simulator, _scores(grid.dim))
+        self._lattice, self._cache, self._tables = kept
+        self._made = Members(source._simulator, MEMBERS, grid.dim, error)
+        self.delays = self._made.delays
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_tables": {}}
@@ -171,21 +177,20 @@ class _PerturbedSimulators(CachedSimulators):
         for i, axis in enumerate(self._axes):
             if len(axis) > 1:
                 widths[:, i] = np.interp(points[:, i], axis, np.gradient(axis)) * (len(axis) - 1)
-        moved = perturb(points, widths, self._bounds, _scores(lattice.dim), self._error)
+        moved = self._made.points(points, widths, self._bounds)
         at = np.stack(
             [np.interp(moved[..., i], a, np.arange(len(a))) for i, a in enumerate(lattice.axes)], -1
         )
         dither = np.random.default_rng(0).random(at.shape[1:])
-        members = np.empty(at.shape[:2])
-        for delay in np.unique(self.delays).tolist():
-            group = self.delays == delay
+
+        def read(group: Array, delay: float) -> Array:
             if lattice.size <= MAX_LISTED_POINTS:
-                members[:, group] = self._interpolate(at[:, group], delay)
-                continue
+                return self._interpolate(at[:, group], delay)
             # Here few points would be shared, so each member reads one corner of its cell.
             corners = (at[:, group] + dither[group]).astype(int).reshape(-1, lattice.dim)
-            values = self._run_source(lattice.coordinates(corners), delay)
-            members[:, group] = values.reshape(len(points), -1)
+            return self._run_source(lattice.coordinates(corners), delay).reshape(len(points), -1)
+
+        members = self._made.values(read)
         return np.hstack([self._source.values(points), members])
 
     def _interpolate(self, at: Array, delay: float) -> Array:
@@ -221,11 +226,6 @@ class _PerturbedSimulators(CachedSimulators):
         if len(points) == 1:
             return self._source.late_values(inside, delay)
         return np.concatenate([self._run_source(half, delay) for half in np.array_split(points, 2)])
-
-
-@cache
-def _scores(dim: int) -> Array:
-    return balanced_scores(MEMBERS, 2 * dim + 1, np.random.default_rng(0))
 
 
 def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Array:

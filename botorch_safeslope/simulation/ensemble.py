@@ -16,17 +16,12 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import TAIL_STRETCH, MemberSpread
 from botorch_safeslope.errors import SimulatorError, warn
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
-from botorch_safeslope.simulation.perturbation import (
-    DEFAULT_ERROR,
-    made_late,
-    member_delays,
-    perturb,
-)
+from botorch_safeslope.simulation.perturbation import Members, made_late, member_scores
 from botorch_safeslope.simulation.simulator import Simulator
-from botorch_safeslope.simulation.uncertain import balanced_scores
 from botorch_safeslope.space.named import Space
 
 _NOISE_RUNS = 5
@@ -47,8 +42,7 @@ class Ensemble:
         required: Those of the outputs that it must give.
 
     Attributes:
-        calls: The calls so far.
-        left: The calls that may still be made.
+        budget: Counts the calls.
     """
 
     def __init__(
@@ -68,7 +62,8 @@ class Ensemble:
         self._files, self._has_changed = simulator.files_digest(), False
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
-        self.calls, self.left, self.spread = 0, budget, member_spread.spread
+        self.budget = Budget(left=budget)
+        self.spread = member_spread.spread
         self._is_checked = self._is_broken = self._has_warned = False
         self._probed_at: int | None = None
         self._spare = 0
@@ -92,9 +87,7 @@ class Ensemble:
         shifts = len(self._space.inputs)
         if not self.simulator.shows_doubt:
             shifts = 2 * int(self._space.is_free.sum()) + 1
-        # A column depends only on those before it. So a further uncertain value moves no other.
-        dim = shifts + len(self.simulator.uncertain)
-        columns = balanced_scores(self.size, dim, np.random.default_rng(0))
+        columns = member_scores(self.size, shifts + len(self.simulator.uncertain))
         uncertain = columns[:, shifts:]
         outwardness = (uncertain / np.abs(columns).max()) ** 4
         return np.hstack([uncertain * (1 + TAIL_STRETCH * outwardness), columns[:, :shifts]])
@@ -106,10 +99,24 @@ class Ensemble:
         return {name: doubt.at(self._member_spread.spread * z) for (name, doubt), z in pairs}
 
     @cached_property
+    def _perturbed(self) -> Members:
+        """The members of a simulator that does not say how it may be wrong."""
+        return Members(self.simulator.ensemble[0], self.size, int(self._space.is_free.sum()))
+
+    @property
     def _delays(self) -> Array:
         """How late each member is. Only those that are made from a lone objective may be."""
-        lone = None if self.simulator.shows_doubt else self.simulator.ensemble[0]
-        return member_delays(lone, self.scores)
+        return np.zeros(self.size) if self.simulator.shows_doubt else self._perturbed.delays
+
+    @property
+    def calls(self) -> int:
+        """The calls so far."""
+        return self.budget.calls
+
+    @property
+    def left(self) -> int:
+        """The calls that may still be made."""
+        return self.budget.left
 
     @property
     def least_calls(self) -> int:
@@ -121,7 +128,7 @@ class Ensemble:
         # The probes' calls are always set aside, so that a restart changes no ask.
         has_probed = self._probed_at is not None and self.calls - self._probed_at <= spent
         self._spare = 0 if has_probed else int(np.clip(budget - spent, 0, _PROBES))
-        self.left = max(budget - spent - self._spare, 0)
+        self.budget.left = max(budget - spent - self._spare, 0)
 
     def take_change(self) -> bool:
         """Say whether the simulator has changed since this was last asked, or its results kept."""
@@ -176,7 +183,7 @@ class Ensemble:
         """Run the members at the start, and the simulator all over the ranges, for its scale."""
         if not self.archive.members:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
-            self.left = max(self.left, self.size + 1)
+            self.budget.left = max(self.left, self.size + 1)
             self.run_members(self._start)
             count = min(_FIRST_LOOK, self.left // 4)
             self.run_nominal(self._space.latin_hypercube(count, np.random.default_rng(0)))
@@ -253,7 +260,9 @@ class Ensemble:
         first, kept = next(iter(archive.nominal.values()))
         ran = [key for key in archive.members if self._is_stable(key)] or list(archive.members)
         last, members = archive.members[ran[-1]]
-        self._probed_at, self.left, self._spare = self.calls, self.left + self._spare, 0
+        self._probed_at = self.calls
+        self.budget.left += self._spare
+        self._spare = 0
         # One member alone may get other solver steps than it did among all of them.
         finite = np.where(np.isfinite(members), members, kept)
         spread = _SAME_SPREAD * np.median(np.abs(finite - np.median(finite, axis=0)), axis=0)
@@ -272,12 +281,12 @@ class Ensemble:
         return key in self.archive.nominal and bool(np.isfinite(self.archive.nominal[key][1]).all())
 
     def _shifted(self, position: Array) -> Array:
-        free, scores = self._space.is_free, self.scores[:, len(self.simulator.uncertain) :]
         if self.simulator.shows_doubt:
+            scores = self.scores[:, len(self.simulator.uncertain) :]
             shifted = position + self._member_spread.shift * scores
+            shifted = np.where(self._space.is_free, np.clip(shifted, 0, 1), position)
         else:
-            shifted = _perturbed(self._space, position, scores)
-        shifted = np.where(free, np.clip(shifted, 0, 1), position)
+            (shifted,) = self._perturbed.positions(self._space, position[None])
         return np.where(self._allows(shifted)[:, None], shifted, position)
 
     def _call_nominal(self, positions: Array) -> Answer:
@@ -295,11 +304,7 @@ class Ensemble:
         return self._spend(arguments, plants)
 
     def _spend(self, arguments: dict[str, Array], plants: Sequence[Any]) -> Answer:
-        def charge(calls: int) -> None:
-            self.calls += calls
-            self.left -= calls
-
-        return call(self.simulator, arguments, plants, self._names, charge)
+        return call(self.simulator, arguments, plants, self._names, self.budget.spend)
 
     def _values(self, answer: Answer) -> Array:
         missing = [name for name in self.archive.names if name not in answer.outputs]
@@ -352,21 +357,3 @@ class Ensemble:
         if answer.failure and not self._has_warned:
             self._has_warned = True
             warn(f"The simulator {answer.failure}. Such points count as unsafe.")
-
-
-def _perturbed(space: Space, position: Array, scores: Array) -> Array:
-    """Return the `m x d` positions at which the members of a lone simulator read it."""
-    moved, columns = np.tile(position, (len(scores), 1)), np.flatnonzero(space.is_free)
-    kinds = [list(space.inputs.values())[column] for column in columns]
-    rows = [
-        kind.values(np.array([at, 0, 1]), rounded=False)
-        for kind, at in zip(kinds, position[columns], strict=True)
-    ]
-    here, low, high = np.reshape(rows, (-1, 3)).astype(float).T
-    is_log = np.array([getattr(kind, "log", False) for kind in kinds], dtype=bool)
-    widths = high - low
-    widths[is_log] = here[is_log] * np.log(high[is_log] / low[is_log])
-    (values,) = perturb(here[None], widths[None], np.stack([low, high]), scores, DEFAULT_ERROR)
-    for column, kind, own in zip(columns, kinds, values.T, strict=True):
-        moved[:, column] = kind.position(own)
-    return moved

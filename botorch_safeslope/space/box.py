@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,20 +11,22 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_bounds, as_count, as_number
+from botorch_safeslope.space.axes import Axes
 from botorch_safeslope.space.domain import Domain
 
 # Further out than this a point tells nothing of the box, and its distances could overflow.
 _FARTHEST = 1e6
+# As a share of a side. Lists are often made in float32.
+_SAME = 1e-6
 
 
-class Box:
+class Box(Axes):
     """`2 x d` bounds, with the dtype and device of the tensor `like` (else float64, CPU).
 
     A column whose two bounds are equal is fixed, and counted in the size of its value. A
     category's position is its number. The other arguments are those of `SafeGuard`.
 
     Attributes:
-        free: `d` bools: the columns along which a trial moves by degrees.
         notches: By column, the values that trials step between. Only `levels` are rounded to.
     """
 
@@ -52,13 +55,33 @@ class Box:
         self.categories = self._by_column(cat_dims, "cat_dims")
         self.levels = self._by_column(discrete_dims, "discrete_dims")
         self.notches = self.levels
+        self._stated = set(self.levels)
         self.targets = {
             column: as_number(value, "A target fidelity")
             for column, value in self._by_column(target_fidelities, "target_fidelities").items()
         }
         for column in self.categories.keys() & (self.levels.keys() | self.targets.keys()):
             raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
-        self.free = ~is_fixed & ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
+        self.options = np.array([len(self.categories.get(it, ())) for it in range(self.dim)])
+        self.is_ordered = ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
+        self.is_free = self.is_ordered & ~is_fixed
+
+    def with_fidelities(self, named: Mapping[int, Array]) -> Box:
+        """Return the box with further values, by column, that a fidelity is known to take.
+
+        A fidelity is rounded to such values, since one just short of the target may well be run
+        on the rig. A column in `discrete_dims` keeps the values that were stated.
+        """
+        box = copy.copy(self)
+        box.levels = dict(self.levels)
+        for column in (self.targets.keys() & named.keys()) - self._stated:
+            target = self.targets[column]
+            values = self.rounded(named[column])
+            low, high = self.rounded(np.array([self.low[column], self.high[column]]))
+            is_other = np.abs(values - target) > _SAME * self.sides[column]
+            others = values[is_other & (low <= values) & (values <= high)]
+            box.levels[column] = np.union1d(self.levels.get(column, [target]), others)
+        return box
 
     def positions(self, points: Array) -> Array:
         """Scale `n x d` points, so that the box becomes the unit cube."""
@@ -93,20 +116,26 @@ class Box:
             ]
         return points
 
+    def is_on_levels(self, points: Array) -> Array:
+        """Say which of `n x d` points have each discrete column at one of its values."""
+        gaps = np.abs(points - self.on_levels(points))
+        return (gaps <= _SAME * self.sides).all(axis=1)
+
     def is_trial(self, points: Array) -> Array:
         """Say which of `n x d` points are at the target fidelity. The others are simulations."""
         columns = list(self.targets)
         gaps = np.abs(points[:, columns] - list(self.targets.values()))
-        return (gaps <= 1e-6 * self.sides[columns]).all(axis=1)
+        return (gaps <= _SAME * self.sides[columns]).all(axis=1)
 
-    def embedded(self, positions: Array) -> Array:
-        """Return coordinates for distances: the ordered columns, then an axis for each category."""
-        ordered = np.delete(positions, [*self.categories, *self.targets], axis=1)
-        options = (positions[:, [c]] == np.arange(len(it)) for c, it in self.categories.items())
-        return np.hstack([ordered, *options])
+    def free_values(self, positions: Array) -> tuple[Array, Array, Array]:
+        values = (self.low + positions * self.sides)[:, self.is_free]
+        widths = np.broadcast_to(self.sides[self.is_free], values.shape)
+        return values, widths, np.stack([self.low, self.high])[:, self.is_free]
+
+    def free_positions(self, values: Array) -> Array:
+        return (values - self.low[self.is_free]) / self.sides[self.is_free]
 
     def gaps(self, positions: Array) -> Array:
-        """Return the `n x d` changes of position that reach the next value of a discrete column."""
         gaps = np.zeros(positions.shape)
         for column, levels in self.notches.items():
             at = (levels - self.low[column]) / self.sides[column]
@@ -117,10 +146,9 @@ class Box:
     def domain(self, fixed: Mapping[int, float]) -> Domain:
         """Return the positions of the points that may be tried, with some columns at values."""
         is_open = ~np.isin(np.arange(self.dim), list(fixed))
-        counts = [len(self.categories.get(column, ())) for column in range(self.dim)]
         return Domain(
-            self.free & is_open,
-            counts * is_open,
+            self.is_free & is_open,
+            np.where(is_open, self.options, 0),
             lambda positions: self.positions(self.points(positions, fixed)),
             self.gaps,
         )
