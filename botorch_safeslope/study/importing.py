@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.arguments import checked_readings
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.tables.numbers import is_missing
+from botorch_safeslope.tables.numbers import is_missing, readings_of
 from botorch_safeslope.tables.text import folded
+from botorch_safeslope.tables.units import split_header
 
 if TYPE_CHECKING:
     from botorch_safeslope.tables.reading import Row
@@ -24,6 +26,10 @@ _WENT_WELL = {"safe", "ok", "okay", "good", "pass", "passed", "success", "valid"
 _FINISHED = {*_WENT_WELL, "done", "complete", "completed", "finished", "unchecked"}
 _YES, _NO = {"true", "yes", "y", "x", "1"}, {"false", "no", "n", "0"}
 _OUTCOME_COLUMNS = ("outcome", "status")
+# These columns hold no readings. `history` and `export` write some of them.
+_COUNTERS = {"", "trial", "run", "test", "row", "index", "id", "no", "nr", "#", "unnamed: 0"}
+_REMARKS = {"note", "source", "time", "date", "predicted", "lower", "upper"}
+_NO_READINGS = {*_COUNTERS, *_REMARKS, *_OUTCOME_COLUMNS, *_FAILED, *_UNSAFE, *_WENT_WELL}
 _SUMMARIES = {
     "min",
     "max",
@@ -67,6 +73,8 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
             marks = _marks(row)
             point = problem.space.read(x, "It")
             values = checked_readings(problem, {n: row.cells.get(n) for n in outputs})
+            if not marks:
+                _require_no_stray_reading(problem, row)
             if not values.keys() & problem.bounds and not marks:
                 wanted = " or ".join(problem.measured or problem.bounds)
                 raise ValueError(
@@ -100,6 +108,29 @@ def _marks(row: Row) -> set[str]:
             if (word in _YES) != (header in _WENT_WELL):
                 marks.add("unsafe" if header in _WENT_WELL else header)
     return marks
+
+
+def _require_no_stray_reading(problem: Problem, row: Row) -> None:
+    """Raise if a row lacks a limit's reading, and seems to hold it under another name."""
+    lacking = [name for name in problem.checked if row.cells.get(name) is None]
+    for name in lacking:
+        for header, text in row.others:
+            word = folded(split_header(header)[0])
+            values = readings_of(text).values()
+            if word in map(folded, _NO_READINGS) or not values:
+                continue
+            if get_close_matches(folded(name), [word], cutoff=0.8):
+                raise ValueError(
+                    f"It has no {name!r}, but it has {header!r}. If that is meant, give it that "
+                    "name. If not, give it a name that is less alike."
+                )
+            breaks_limit = any(problem.bounds[name].margin(value) < 0 for value in values)
+            if breaks_limit and name not in row.cells:
+                raise ValueError(
+                    f"The table has no column {name!r}, and the {text} under {header!r} would "
+                    f"break its limit. If that is {name}, rename the column. If not, add an empty "
+                    f"column {name!r}."
+                )
 
 
 def _require_no_summary(row: Row, above: Sequence[Row], inputs: Collection[str]) -> None:

@@ -8,7 +8,6 @@ from difflib import get_close_matches
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from botorch_safeslope.errors import warn
 from botorch_safeslope.tables.numbers import is_missing
 from botorch_safeslope.tables.sources import Line, Sheet, is_blank
 from botorch_safeslope.tables.text import folded, match
@@ -143,7 +142,10 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
         if needed:
             raise ValueError(f"The table has no column {name!r} in {where}. {hint}")
         if close:
-            warn(f"The table has no column {name!r}. {hint}")
+            raise ValueError(
+                f"The table has no column {name!r} in {where}. {hint} If not, give it a name that "
+                "is less alike."
+            )
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -167,9 +167,9 @@ def test_a_milliwatt_is_no_megawatt(saved):
         read(saved(CLEAN.replace("peak", "peak (Mohm)")), {"peak": "mohm"})
 
 
-def test_a_misspelt_output_is_pointed_out(saved):
-    with pytest.warns(SafetyWarning, match="no column 'peak'.* 'peaks'"):
-        assert "peak" not in read(saved(CLEAN.replace("peak", "peaks")))[0][0]
+def test_a_misspelt_output_is_refused(saved):
+    with pytest.raises(ValueError, match="no column 'peak'.* 'peaks'"):
+        read(saved(CLEAN.replace("peak", "peaks")))
 
 
 def test_workbooks(workbook):
