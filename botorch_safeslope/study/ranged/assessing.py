@@ -61,10 +61,15 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     is_forbidden = bool(certificate.has(Refusal.RULE)[0])
     cause = Cause.FORBIDDEN if is_forbidden and not outside else Cause.OTHER
     may_be_asked = not is_forbidden and not outside
-    if is_start and may_be_asked and not len(region.trials.safe_observed):
-        doubt = _unsafe_start(region, certificate)
-        reason = doubt or "It is a start, and is taken on your word."
-        cause = Cause.DOUBTFUL_START if doubt else cause
+    is_first = not len(region.trials.safe_observed)
+    # Once there are readings, they may have shown that the members are too gloomy.
+    looks_unsafe = not measured and certificate.forecast.margin[0] < 0
+    if is_start and may_be_asked and (is_first or looks_unsafe):
+        if doubt := _unsafe_start(region, certificate):
+            reason = doubt
+            cause = Cause.DOUBTFUL_START
+        elif is_first:
+            reason = "It is a start, and is taken on your word."
     simulated = {}
     if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
         pairs = zip(archive.names, ran[1].tolist(), strict=True)
