@@ -17,7 +17,7 @@ class SimulatorError(RuntimeError, ValueError):
 
 
 class RigError(RuntimeError):
-    """The function or program that a study file names as its rig failed."""
+    """The function or program that a study file names as its rig, or as `restore`, failed."""
 
 
 class JournalError(ValueError):

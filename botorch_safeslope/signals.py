@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
-# Ctrl-C, a polite kill, and a terminal that is closed. Windows lacks the last.
-_STOPS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+# Ctrl-C, a polite kill, a closed terminal, Ctrl-\, a limit on CPU time, and Windows's Ctrl-Break.
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGBREAK")
+_STOPS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+# Presses of Ctrl-C this close to the first signal are impatience, and no decision.
+_IMPATIENT_SECONDS = 2.0
 
 
-class _Terminated(KeyboardInterrupt):
+class Terminated(KeyboardInterrupt):
     """Holds a signal's number. Like Ctrl-C, it passes through `except Exception`."""
+
+
+@dataclass
+class Wait:
+    """What to tell whoever interrupts a block that is waited for."""
+
+    notice: str = ""
 
 
 @contextmanager
@@ -32,12 +43,38 @@ def deferred_interrupts() -> Iterator[None]:
 
 
 @contextmanager
+def waited_for() -> Iterator[Wait]:
+    """Defer interrupts for a block that may hang: a later Ctrl-C gives it up.
+
+    If the block raises, its error passes on in place of the interrupt.
+    """
+    handlers = {number: it for number in _STOPS if callable(it := signal.getsignal(number))}
+    wait = Wait()
+    caught: list[tuple[int, Any, float]] = []
+
+    def take(number: int, frame: Any) -> None:
+        caught.append((number, frame, time.monotonic()))
+        if number == signal.SIGINT and caught[-1][2] - caught[0][2] >= _IMPATIENT_SECONDS:
+            raise KeyboardInterrupt
+        if len(caught) == 1:
+            advice = f"To give that up, wait {_IMPATIENT_SECONDS:g} s and press Ctrl-C again."
+            # The terminal may be closed, or in the middle of another write.
+            with suppress(OSError, RuntimeError):
+                print(wait.notice, advice, file=sys.stderr, flush=True)
+
+    with _handling(dict.fromkeys(handlers, take)):
+        yield wait
+    for number, frame, _ in caught[:1]:
+        handlers[number](number, frame)
+
+
+@contextmanager
 def orderly_termination() -> Iterator[None]:
     """Have a signal that would end the process at once unwind the block first, and then exit."""
 
     def terminate(number: int, frame: Any) -> None:
         _install(dict.fromkeys(fatal, _pass))  # A closed terminal may send its signal twice.
-        raise _Terminated(number)
+        raise Terminated(number)
 
     fatal = [number for number in _STOPS if signal.getsignal(number) is signal.SIG_DFL]
     handlers: dict[Any, Callable[..., None]] = dict.fromkeys(fatal, terminate)
@@ -46,7 +83,7 @@ def orderly_termination() -> Iterator[None]:
     try:
         with _handling(handlers):
             yield
-    except _Terminated as stop:
+    except Terminated as stop:
         raise SystemExit(128 + stop.args[0]) from None
 
 

@@ -323,14 +323,91 @@ def test_the_quick_commands_load_no_scipy_and_only_ask_loads_the_model(run):
     assert result.stderr.split() == ["<status>", "<ask>", "chatter", "<tell>", "<tell>", "<export>"]
 
 
-def test_status_marks_what_was_asked_before_a_failure_and_counts_unread_limits(run):
+def test_status_lists_what_was_withdrawn_after_a_failure_and_counts_unread_limits(run):
     run("tell", "x=2", *START)
     first, second = run.json("ask", "-n", "2")
     run("tell", "x=1", "cost=66")
     assert "1 safe, 1 unchecked" in run("status")
-    assert "cancel it" not in run.out
+    assert "Withdrawn" not in run.out
     run("tell", f"x={first['x']}", "--failed")
-    assert f"x={second['x']:g} (asked before a trial that went wrong: cancel it)" in run("status")
+    assert "no longer certified" in run.err
+    assert f"Withdrawn: x={second['x']:g} (do not run it" in run("status")
+    status = run.json("status")
+    assert (status["pending"], status["withdrawn"]) == ([], [second])
+    run("ask")
+    assert "Add the values" in run.refusal("tell", "cost=58", "heat=3.3")
+    run("cancel", f"x={second['x']}")
+    assert run.json("status")["withdrawn"] == []
+
+
+def test_status_reads_a_bare_journal_in_any_context(run):
+    write_study(f"context = {{ load = {{ low = 0, high = 5 }} }}\n{STUDY}")
+    run("tell", "x=2", "load=1", *START)
+    stored = run.json("status")
+    before = Path("s.jsonl").read_bytes()
+    assert run.json("status", study="s.jsonl") == stored
+    assert run.json("status", "load=1", study="s.jsonl")["recommended"] == stored["recommended"]
+    assert "no recommendation for load=4" in run("status", "load=4", study="s.jsonl")
+    assert "Recommended" not in run.out
+    assert Path("s.jsonl").read_bytes() == before
+
+
+RIG = """\
+def hot(x):
+    return {"cost": 59, "heat": 3 if x == 2 else 99}
+def trips(x):
+    if x != 2:
+        raise OSError("interlock")
+    return hot(x)
+def stuck(x):
+    raise FileNotFoundError(2, "No such device", "valve")
+"""
+
+
+def with_rig(function, restore=""):
+    Path("rig.py").write_text(RIG)
+    write_study(f'{STUDY}[rig]\nfunction = "rig.py:{function}"\n{restore}')
+
+
+@pytest.mark.parametrize(("restore", "last"), [("", "safe"), ("restore = false", "unsafe")])
+def test_a_run_ends_on_a_safe_trial_unless_that_is_turned_off(restore, last, run):
+    with_rig("hot", restore)
+    run("run", "--budget", "2")
+    assert trials()[-1]["outcome"] == last
+    assert ("Set it to (x=2)" in run.err) == (last == "unsafe")
+
+
+def test_a_rig_that_fails_gets_a_setting_named(run):
+    with_rig("trips")
+    assert "Set it to (x=2)" in run.refusal("run", status=4)
+
+
+@pytest.mark.parametrize("restore", ['"rig.py:stuck"', '["./missing"]'])
+@pytest.mark.parametrize("function", ["hot", "trips"])
+def test_a_failed_restore_exits_with_4_and_hides_no_error(function, restore, run):
+    with_rig(function, f"restore = {restore}")
+    line = run.refusal("run", status=4)
+    assert "restore failed" in line
+    assert "not restored. Set it to (x=2)" in line
+    assert ("interlock" in line) == (function == "trips")
+
+
+def test_a_start_that_the_simulator_finds_unsafe_is_run_only_by_hand(run):
+    with_rig("hot")
+    write_study(Path("s.toml").read_text().replace('"1.5 +- 10%"', '"15 +- 10%"'))
+    assert "tell its readings" in run.refusal("run", status=3)
+    assert trials() == []
+    run("tell", "x=2", *START)
+    assert run.json("run", "--budget", "1")["trials"] == 2
+
+
+def test_an_edit_that_would_forget_an_unsafe_trial_is_refused_and_loses_nothing(run):
+    run("tell", "x=8", "cost=59", "heat=12")
+    write_study(STUDY.replace("heat", "warmth"))
+    assert "no longer has that limit" in run.refusal("ask")
+    assert "unsafe" in run("export")
+    write_study()
+    assert run.json("status")["unsafe"] == 1
 
 
 def test_the_suggested_command_can_be_pasted_with_a_space_in_a_name(run):

@@ -40,8 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"safeslope: error: {_error_message(error)}", file=sys.stderr)
         return next(status for kind, status in _STATUSES if isinstance(error, kind))
-    except KeyboardInterrupt:
-        print("safeslope: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(". ".join(["safeslope: interrupted", *_notes(stop)]), file=sys.stderr)
         return 130
     return 0
 
@@ -73,12 +73,18 @@ def _run_command(options: Namespace) -> None:
 
 
 def _error_message(error: Exception) -> str:
-    text = " ".join([str(error), *getattr(error, "__notes__", ())])
+    text = str(error)
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename} cannot be used: {error.strerror}."
     elif not isinstance(error, _EXPECTED_ERRORS):
         text = f"{type(error).__name__}: {text} (SAFESLOPE_TRACEBACK=1 shows where)."
-    return " ".join(text.splitlines())
+    return " ".join([*text.splitlines(), *_notes(error)])
+
+
+def _notes(error: BaseException) -> list[str]:
+    """Return an error's notes as one line, or no line."""
+    notes = "\n".join(getattr(error, "__notes__", ()))
+    return [" ".join(notes.splitlines())] if notes else []
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -49,7 +49,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 def _add_study_commands(commands: Any) -> None:
     def on_study(name: str, function: str, summary: str, values: str = "", json: str = "") -> Any:
         add = _command(commands, name, function, summary)
-        add("study", help="the study file, such as oven.toml")
+        journal = "" if name in ("init", "run") else ", or its journal"
+        add("study", help=f"the study file, such as oven.toml{journal}")
         if values:
             add("values", nargs="*", default=[], type=_text, metavar="NAME=VALUE", help=values)
         if json:
@@ -86,7 +87,7 @@ def _add_study_commands(commands: Any) -> None:
     add("-o", "--output", metavar="FILE", help="the file (default: standard output)")
 
     add = on_study("run", "tuning:run", "ask, run the [rig] and tell", context, "the status")
-    _count(add, "--budget", 20, "the most trials")
+    _count(add, "--budget", 20, "the most trials, but for one to end on a safe setting")
     add("--keep-going", action="store_true", help="use the whole budget, whatever the status")
 
     text = "try the tuning on the simulator first"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import chdir, nullcontext
 from pathlib import Path
 from typing import Any, get_args
@@ -17,6 +17,7 @@ from botorch_safeslope.errors import RigError, SafetyWarning, warn
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
 from botorch_safeslope.study.facts import Outcome, Outlook
+from botorch_safeslope.study.leaving import checked_restore
 from botorch_safeslope.study.markup import counted
 from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.record import Record
@@ -34,7 +35,7 @@ def ask(options: Namespace) -> Reply:
     readings += [] if learner is None else ["--log", "FILE"]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
-        if record.withdrawn or _replaced_ask(record, point.parameters) is not None:
+        if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
             readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
         lines = [
             f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
@@ -142,14 +143,17 @@ def run(options: Namespace) -> Reply:
         try:
             return rig(**x)
         except (Exception, SystemExit) as error:
+            is_only_ask = study.pending == [x] and not _withdrawn(study)
+            point = [] if is_only_ask else [display.typed({n: v}) for n, v in x.items()]
             raise RigError(
                 f"The rig failed at {display.typed(x)} ({type(error).__name__}: {error}). That "
                 "trial is not recorded. If its settings were the cause, say so: "
-                f"{command_line('tell', options.study, '--failed')}"
+                f"{command_line('tell', options.study, *point, '--failed')}"
             ) from error
 
     study = Study.load(options.study)
     context = read_context(options.values, study.engine.problem)
+    restore = checked_restore(restore)
     # A rig may name its log by a relative path, which counts from the study's folder. A command
     # runs there anyway, and a function must write its log there too.
     folder = Path(options.study).expanduser().parent
@@ -159,7 +163,7 @@ def run(options: Namespace) -> Reply:
             options.budget,
             context=context,
             stop_early=not options.keep_going,
-            restore=restore,
+            restore=_failing_as_rig(restore) if callable(restore) else restore,
         )
     return _summary(study, context)
 
@@ -170,12 +174,30 @@ def rehearse(options: Namespace) -> Reply:
     return Reply(wrapped(str(result)), shares | {"skipped": result.skipped, "runs": result.runs})
 
 
+def _failing_as_rig(restore: Callable[..., Any]) -> Callable[..., None]:
+    def apply(**x: Any) -> None:
+        try:
+            restore(**x)
+        except (Exception, SystemExit) as error:
+            raise RigError(f"restore failed ({type(error).__name__}: {error}).") from error
+
+    return apply
+
+
 def _summary(study: Study, context: Point | None) -> Reply:
     outlook, record = study.engine.outlook(), study.engine.record
     problem, calls = record.problem, sum(record.calls)
     best, start = outlook.best, outlook.start
-    if context and best is not None:
-        best, start = study.recommend(context), None
+    remark = ""
+    if context and best is not None and study.engine.can_search:
+        best = study.recommend(context)
+        start = None
+    elif context and best is not None and not matches(context, best.parameters):
+        best = start = None
+        remark = (
+            f"The journal holds no recommendation for {display.typed(context)}, and cannot work "
+            "one out without the study's code. Use the study file, or leave out the context."
+        )
     counts = Counter(map(problem.outcome, record.trials))
     outcomes = {outcome: counts[outcome] for outcome in get_args(Outcome)}
     tally = ", ".join(f"{n} {word}" for word, n in outcomes.items() if n or word != "unchecked")
@@ -184,6 +206,8 @@ def _summary(study: Study, context: Point | None) -> Reply:
         + f" {counted(calls, 'simulation')}." * bool(calls),
         _status_text(outlook),
     ]
+    if remark:
+        lines.append(wrapped(remark))
     if best is not None:
         lines += [
             f"\nRecommended ({display.safety_basis(problem, best)})",
@@ -191,7 +215,7 @@ def _summary(study: Study, context: Point | None) -> Reply:
             "",
             display.outputs_table(problem, best, start),
         ]
-        if problem.space.context and not context:
+        if problem.space.context and not context and study.engine.can_search:
             example = " ".join(f"{name}=..." for name in problem.space.context)
             lines.append(f"For another context, add {example}")
     doubtful = record.doubtful()
@@ -201,7 +225,10 @@ def _summary(study: Study, context: Point | None) -> Reply:
     withdrawn = _withdrawn(study)
     if withdrawn:
         lines.append("")
-    lines += [f"Withdrawn: {display.typed(x)} (tell it, or cancel it)" for x in withdrawn]
+    for x in withdrawn:
+        is_logged = any(withdrawal.is_at(x) for withdrawal in record.withdrawn)
+        cure = "tell it, or cancel it" if is_logged else "do not run it; if it ran, tell it"
+        lines.append(f"Withdrawn: {display.typed(x)} ({cure})")
     data = {
         "status": outlook.status,
         "reason": outlook.reason,
@@ -260,7 +287,9 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
 
 
 def _withdrawn(study: Study) -> list[Point]:
-    return [withdrawal.x for withdrawal in study.engine.record.withdrawn]
+    record = study.engine.record
+    points = [withdrawal.x for withdrawal in record.withdrawn]
+    return points + [ask.assessment.parameters for ask in record.uncertified]
 
 
 def _listed(waiting: Sequence[Point]) -> str:

@@ -28,7 +28,8 @@ class StudyGenerator(Generator):
     """A gest-api generator that suggests a study's certified points, and no others.
 
     Xopt runs a copy of its generator, and that copy works on your study and its journal. Any
-    other deep copy, or a pickle, has a study of its own, which writes no journal.
+    other deep copy has a study of its own, which writes no journal. A pickle's study goes on in
+    the journal, as a second writer.
 
     Args:
         vocs: The variables, objective and constraints, which must be the study's. Further

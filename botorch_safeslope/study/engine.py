@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import sys
 import threading
@@ -26,6 +27,7 @@ from botorch_safeslope.signals import deferred_interrupts
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study import codec
 from botorch_safeslope.study.codec import Json
+from botorch_safeslope.study.edits import require_harmless, warn_of_lifted_bans
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
 from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Trial, logs_of
 from botorch_safeslope.study.importing import require_new
@@ -36,6 +38,7 @@ from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.scoring import rescored
 from botorch_safeslope.study.search import SearchReport
+from botorch_safeslope.study.starts import unmeasured_breach, with_warning
 from botorch_safeslope.study.status import change_of_release, decide, waiting_withdrawals
 from botorch_safeslope.study.summary import newest_outlook
 
@@ -45,7 +48,7 @@ _MOST_REVIEWED = 5
 
 
 class Engine:
-    """Serves one call at a time. A copy has the facts, and no journal.
+    """Serves one call at a time. A copy has no journal; a pickle is a second writer of it.
 
     Args:
         settings: `Problem.describe()`, and whatever else decides the asks. If the journal has
@@ -94,6 +97,13 @@ class Engine:
             warn(f"{self.journal_path} can no longer be read, so this is what it last held.")
             return self.record
 
+    def pending(self) -> list[Point]:
+        """Return the points that wait, and are still certified."""
+        if self.current_record().needs_recheck:
+            with suppress(JournalError), self._serving():
+                self._recheck()
+        return self.current_record().pending
+
     @property
     def problem(self) -> Problem:
         """The problem under the newest settings."""
@@ -131,6 +141,8 @@ class Engine:
         """Keep a point from being asked or recommended, until it is told or cancelled."""
         with self._serving():
             self._commit({"event": "withdraw", "x": x, "shown": dict(shown)})
+            with _after_recording():
+                self._recheck()
 
     def tell(self, trial: Trial) -> None:
         """Put a trial on disk, then judge it."""
@@ -142,13 +154,9 @@ class Engine:
                 trial = replace(trial, source="asked")
             event = "failure" if trial.values is None else "trial"
             self._commit({"event": event, **codec.write_trial(replace(trial, time=_now()))})
-            try:
+            with _after_recording():
                 self._judge_waiting_trials(foreseen)
-            except Warning:
-                raise
-            except Exception as error:
-                # A trial is dear, and the step can be tried again. `ask` does, and raises.
-                warn(f"The trial is recorded, but the next step failed: {error}")
+                self._recheck()
 
     def tell_table(self, trials: Sequence[Trial]) -> int:
         """Put earlier trials on disk, all or none. They are judged by their bounds alone."""
@@ -164,6 +172,8 @@ class Engine:
             if unsafe := sum(self.problem.outcome(trial) == "unsafe" for trial in trials):
                 verb = "is" if unsafe == 1 else "are"
                 warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
+            with _after_recording():
+                self._recheck()
             return len(trials)
 
     def undo(self, trial: int | None = None) -> None:
@@ -178,26 +188,31 @@ class Engine:
                 self._commit({"event": "retract", "trial": trial})
                 self.rescore()
 
-    def ask(self, context: Point) -> Assessment:
-        """Return the ask that waits in this context, or record a new one."""
-        with self._serving():
-            point = self.peek(context)
-            return self._waiting(context) or self._hand_out([point], False)[0]
+    def ask(self, context: Point, peeked: Assessment | None = None) -> Assessment:
+        """Return the ask that waits in this context, or record a new one.
+
+        `peeked` is what `peek` has just returned, so that it is not searched for again.
+        """
+        with self._serving(refresh=peeked is None):
+            point = peeked or self.peek(context)
+            return self._waiting(context) or self._hand_out([with_warning(point)], False)[0]
 
     def peek(self, context: Point) -> Assessment:
         """Return the point that `ask` would, without recording an ask."""
         with self._serving():
             self._check_simulator()
+            self._recheck()
             pending = self.record.pending
             if (waiting := self._waiting(context)) is not None:
                 return waiting
             chosen = None if context or pending else self.outlook().next
-            return _with_warning(chosen or self._propose(context, pending, 1)[0])
+            return chosen or self._propose(context, pending, 1)[0]
 
     def ask_many(self, context: Point, count: int) -> list[Assessment]:
         """Record `count` distinct asks, or none."""
         with self._serving():
             self._check_simulator()
+            self._recheck()
             points = self._propose(context, self.record.pending, count)
             if len(points) < count:
                 cure = "Measure the start first" if self._evidence().owed else "Ask for fewer"
@@ -205,12 +220,13 @@ class Engine:
                     f"Only {len(points)} of the {count} points can be certified now, so none was "
                     f"handed out. {cure}, or tell a result and ask again."
                 )
-            return self._hand_out(list(map(_with_warning, points)), in_batch=True)
+            return self._hand_out(list(map(with_warning, points)), in_batch=True)
 
     def cancel(self, points: Sequence[Point]) -> None:
         """Drop waiting asks and withdrawn points, all or none."""
         with self._serving(refresh=False):
             pending = [*self.record.pending, *(it.x for it in self.record.assumed_failures)]
+            pending += [ask.assessment.parameters for ask in self.record.uncertified]
             found = []
             for x in points:
                 if (point := next((it for it in pending if matches(it, x)), None)) is None:
@@ -227,6 +243,7 @@ class Engine:
         with self._serving():
             if self._refusal:
                 return self._stored_outlook()
+            self._recheck()
             known = self.record.outlook
             if known is not None and not known.unfinished:
                 return known
@@ -250,6 +267,11 @@ class Engine:
             earlier = self.record.outlooks
             before = earlier[max(earlier)].status if earlier else None
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
+            if status is not Status.MODEL_MISMATCH and not self._evidence().owed:
+                asks = [chosen] if chosen else [ask.assessment for ask in self.record.waiting]
+                if breach := unmeasured_breach(self.problem, survey.best, asks):
+                    status = Status.STALLED
+                    reason = breach
             reason += waiting_withdrawals(self.record) + remark + change_of_release(self.record)
             if remark and known is not None and known.reason == reason:
                 return known
@@ -298,6 +320,11 @@ class Engine:
             self._search()
             yield evidence
 
+    @property
+    def can_search(self) -> bool:
+        """Whether the search has all its parts. If not, the facts can only be read."""
+        return not self._refusal
+
     def require_search(self) -> None:
         """Raise if the search lacks a part that it had, such as its simulator."""
         if self._refusal:
@@ -311,8 +338,14 @@ class Engine:
                 "recommendation."
             )
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Engine:
+        state = self.__getstate__() | {"_journal": None, "_unsaved_settings": None}
+        twin = memo[id(self)] = Engine.__new__(Engine)
+        twin.__setstate__(copy.deepcopy(state, memo))
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_lock": None, "_journal": None, "_unsaved_settings": None}
+        return {**self.__dict__, "_lock": None, "_is_serving": False}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
@@ -355,6 +388,27 @@ class Engine:
             release = self.record.editions[-1].release
             self._commit(
                 {"event": "settings", "release": release, "settings": settings, "time": _now()}
+            )
+
+    def _recheck(self) -> None:
+        """Withdraw the waiting asks that later facts have cost their certificate."""
+        if self._refusal or not self.record.needs_recheck:
+            return
+        evidence = self._evidence()
+        points = self.record.pending
+        self.search.allow(sys.maxsize, False)  # The budget is kept for the next ask.
+        try:
+            lost = self.search.loaded.uncertified(evidence, points)
+        except (NoSafePointError, SimulatorError):  # Nothing speaks for them now.
+            lost = points
+        finally:
+            self._search()
+        self._derive({"event": "recheck", "withdrawn": lost})
+        if lost:
+            warn(
+                f"These asks are no longer certified, and are withdrawn: "
+                f"{', '.join(map(describe_point, lost)):.1000}. Do not run them. If one has run "
+                "already, tell its result."
             )
 
     def _waiting(self, context: Point) -> Assessment | None:
@@ -425,8 +479,6 @@ class Engine:
         if expected is not trials[row].expected:
             event["expected"] = codec.write_assessment(expected)
         self._derive(event)
-        if messages and (verdict.alarm or verdict.unsafe) and self.record.doubtful():
-            messages[-1] += " The points that are pending were certified before it: cancel them."
         for message in messages:
             warn(message)
 
@@ -509,10 +561,12 @@ class Engine:
             self._commit(event, write=False)
 
     def _change_settings(self, settings: Json, release: str) -> None:
+        before = self.record.problem
+        require_harmless(self.record, Problem.read(settings))
         had_asks, old = bool(self.record.waiting), self.record.settings.get("simulator")
         self._unsaved_settings = {"event": "settings", "release": release, "settings": settings}
         self.record.apply(self._unsaved_settings)
-        _warn_of_edits(self.record)
+        warn_of_lifted_bans(self.record, before)
         if had_asks and old and (new := settings.get("simulator")) and old["code"] != new["code"]:
             warn("The simulator has changed, so the pending points are no longer certified.")
 
@@ -524,6 +578,7 @@ class Engine:
         if record.editions[-1][1:] == editions[-1][1:]:
             self._unsaved_settings = None
         elif self._unsaved_settings is not None and len(record.editions) < len(editions):
+            require_harmless(record, self.problem)
             record.apply(self._unsaved_settings)
         else:
             raise JournalError(
@@ -539,38 +594,12 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def _with_warning(ask: Assessment) -> Assessment:
-    if ask._cause is Cause.DOUBTFUL_START:
-        x = describe_point(ask.parameters)
-        warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
-    return ask
-
-
-def _warn_of_edits(record: Record) -> None:
-    """Say so if the newest settings make old trials count for less, or mean something else."""
-    before, after, trials = (
-        Problem.read(record.editions[-2].settings),
-        record.problem,
-        record.trials,
-    )
-    numbers = [
-        str(number)
-        for number, trial in enumerate(trials, 1)
-        if before.went_wrong(trial) and not after.went_wrong(trial)
-    ]
-    if numbers:
-        gone = [name for name in before.limited if name not in after.bounds]
-        cause = f"{', '.join(gone)} is no longer an output" if gone else "a limit was relaxed"
-        warn(
-            f"Trial {', '.join(numbers):.200} broke a limit, and now counts as if it had not, "
-            f"since {cause}. Such points may be asked again. If a limit was only renamed, give it "
-            "its old name, or export the trials and import them under the new one."
-        )
-    told = {name for trial in trials for name in (*trial.x, *(trial.values or ()))}
-    for name in sorted(told & before.units.keys() & after.units.keys()):
-        if (old := before.units[name]) != (new := after.units[name]):
-            warn(
-                f"The unit of {name} has changed from {old!r} to {new!r}. Nothing is converted, so "
-                f"the old trials' numbers now count as {new}. If the two differ, change it back, "
-                "or export the trials, convert them, and import them into a new journal."
-            )
+@contextmanager
+def _after_recording() -> Iterator[None]:
+    """A trial is dear, and the next step can be tried again. `ask` does, and raises."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        warn(f"The trial is recorded, but the next step failed: {error}")

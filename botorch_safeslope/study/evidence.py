@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status, Trial
@@ -107,7 +108,32 @@ def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assess
     return Assessment(x, outputs, margins, False, True, "It has been measured safe.")
 
 
-def safe_setting(record: Record, last: Point | None, *, is_calm: bool) -> Point | None:
+def cleared_after_alarm(problem: Problem, policy: Policy, evidence: Evidence) -> list[Point]:
+    """Return the points that read safe with room to spare, once an alarm has been lifted.
+
+    The reading that raised it leaves the model unsure even of these, so their own readings speak
+    for them. They cannot under drift, nor for a limit that only the simulator gives.
+    """
+    had_alarm = any(trial.verdict and trial.verdict.alarm for trial in evidence.trials)
+    may_drift = evidence.drifting or problem.drift is not None
+    if not had_alarm or evidence.alarm or may_drift or problem.checked != problem.limited:
+        return []
+    safe = _measured_safe(problem, [*evidence.trials, *evidence.withdrawn])
+    if not safe:
+        return []
+    names = tuple(problem.space.inputs)
+    shares = _shares_of_margin(problem, [values for _, values in safe])
+    tight = {
+        _key(x, names)
+        for (x, _), share in zip(safe, shares, strict=True)
+        if share < policy.lasting_reserve
+    }
+    return [x for x, _ in safe if _key(x, names) not in tight]
+
+
+def safe_setting(
+    record: Record, last: Point | None, may_set: Callable[[Point], bool], *, is_calm: bool
+) -> Point | None:
     """Return a setting to leave the rig at, in the context of the `last` one. It needs no model.
 
     That is the recommendation, if it was measured safe and all went well. Otherwise it is the
@@ -121,23 +147,33 @@ def safe_setting(record: Record, last: Point | None, *, is_calm: bool) -> Point 
     safe = [
         (x, values)
         for x, values in _measured_safe(problem, trials)
-        if matches(context, x) and not problem.space.outside(x)
+        if matches(context, x) and not problem.space.outside(x) and may_set(x)
     ]
     is_calm &= not any(map(problem.went_wrong, trials[-1:]))
     best = outlook.best if outlook and outlook.status is not Status.MODEL_MISMATCH else None
     if is_calm and best is not None and any(x == best.parameters for x, _ in safe):
         return dict(best.parameters)
     if safe:
-        margins = np.array(
-            [[problem.bounds[n].margin(values[n]) for n in problem.checked] for _, values in safe]
-        )
-        shares = margins / np.maximum(margins.max(axis=0), 1e-300)
-        return dict(safe[int(shares.min(axis=1, initial=1).argmax())][0])
+        shares = _shares_of_margin(problem, [values for _, values in safe])
+        return dict(safe[int(shares.argmax())][0])
     for x in (context | start for start in problem.starts):
         is_refuted = any(problem.went_wrong(trial) and matches(x, trial.x) for trial in trials)
-        if x.keys() == problem.space.inputs.keys() and matches(context, x) and not is_refuted:
+        is_here = x.keys() == problem.space.inputs.keys() and matches(context, x)
+        if is_here and not is_refuted and may_set(x):
             return x
     return None
+
+
+def _shares_of_margin(problem: Problem, readings: Sequence[Mapping[str, float]]) -> Array:
+    """Return each trial's tightest margin, as a share of the largest that its limit has had."""
+    margins = np.array(
+        [
+            [problem.bounds[name].margin(values[name]) for name in problem.checked]
+            for values in readings
+        ]
+    )
+    shares = margins / np.maximum(margins.max(axis=0), 1e-300)
+    return shares.min(axis=1, initial=1)
 
 
 def _measured_safe(

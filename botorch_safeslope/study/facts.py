@@ -176,6 +176,7 @@ class Trial:
         log: What a learner keeps of the trial's signals, by name.
         told: Beside a log, the names of the readings that the user gave; `None` if that is unknown.
         is_stale: Its log was scored for another reference test, or by another learner.
+        is_discounted: It broke a limit, and a later setting makes the model heed that less.
         is_source_guessed: Its journal did not store `source`, which then serves the search alone.
     """
 
@@ -190,6 +191,7 @@ class Trial:
     log: Mapping[str, Array] | None = None
     told: tuple[str, ...] | None = None
     is_stale: bool = False
+    is_discounted: bool = False
     is_source_guessed: bool = False
 
     @property

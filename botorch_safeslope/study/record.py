@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,18 +17,19 @@ from botorch_safeslope.study.facts import UNKNOWN, Assessment, Outlook, Trial, l
 from botorch_safeslope.study.problem import Problem, matches
 
 # Events that follow from the trials. One that a reader wrote does not lock the writer out.
-DERIVED_EVENTS = ("ask", "outlook", "verdict", "calls", "rescore")
+DERIVED_EVENTS = ("ask", "outlook", "verdict", "calls", "rescore", "recheck")
 # A told point this near to an asked one, as a share of each range, is that ask as it was dialled.
 _DIALLED = 0.01
 _REMEMBERED_ASKS = 64
 
 
 class Ask(NamedTuple):
-    """A point that was handed out. One from a batch waits until it is told or cancelled."""
+    """A point that was handed out. One from a batch still waits after another is told."""
 
     assessment: Assessment
     in_batch: bool
     after: int  # The number of trials that it rests on.
+    is_checked: bool = True  # Whether its certificate has heard of all facts since.
 
 
 class Withdrawal(NamedTuple):
@@ -38,13 +40,11 @@ class Withdrawal(NamedTuple):
             if that was dialled a little off.
         shown: By output, the least that it reached.
         after: The number of trials before it.
-        beside: The asks of a batch that were waiting then.
     """
 
     failures: tuple[Trial, ...]
     shown: Mapping[str, float]
     after: int
-    beside: Sequence[Ask]
 
     @property
     def x(self) -> Point:
@@ -73,7 +73,8 @@ class _Before(NamedTuple):
     """What an undo returns to."""
 
     trials: int
-    waiting: list[Ask]
+    waiting: Sequence[Ask] = ()
+    uncertified: Sequence[Ask] = ()
 
 
 class Record:
@@ -82,6 +83,8 @@ class Record:
     Attributes:
         problem: Under the newest settings.
         waiting: The asks that have been neither told nor dropped.
+        uncertified: The asks that lost their certificate while they waited, until they are told,
+            cancelled or asked again.
         lapsed: The asks that a change of settings dropped, until the next ask or trial. They are
             no longer certified, but the rig may have run one.
         replaced: The asks that the newest trial dropped without answering them.
@@ -95,6 +98,7 @@ class Record:
         self.editions = [Edition(0, settings, codec.expect(release, str))]
         self.trials: list[Trial] = []
         self.waiting: list[Ask] = []
+        self.uncertified: list[Ask] = []
         self.lapsed: list[Ask] = []
         self.replaced: list[Point] = []
         self.outlooks: dict[int, Outlook] = {}
@@ -121,6 +125,11 @@ class Record:
         return [ask.assessment.parameters for ask in self.waiting]
 
     @property
+    def needs_recheck(self) -> bool:
+        """Whether facts have come since a waiting ask was last certified."""
+        return not all(ask.is_checked for ask in self.waiting)
+
+    @property
     def withdrawn(self) -> list[Withdrawal]:
         """The withdrawals that have been neither told nor cancelled."""
         return [it for it in self._withdrawals if not it.is_answered(self.trials)]
@@ -135,27 +144,23 @@ class Record:
         return after in self._current
 
     def doubtful(self) -> list[Point]:
-        """Return the waiting points that were asked before an alarm, a ban or a failure."""
-        beside_withdrawn = [ask for withdrawal in self.withdrawn for ask in withdrawal.beside]
+        """Return the waiting points that no search has checked since a trial went wrong."""
         return [
             ask.assessment.parameters
             for ask in self.waiting
-            if ask in beside_withdrawn
-            or any(
-                self.problem.bans(trial) or (trial.verdict and trial.verdict.alarm)
-                for trial in self.trials[ask.after :]
-            )
+            if not ask.is_checked and (self.withdrawn or self._has_gone_wrong(ask.after))
         ]
 
     def asked_as(self, x: Point) -> Assessment | None:
         """Return the recent ask that a told point stands for."""
-        asks = [*(ask.assessment for ask in self.waiting), *reversed(self._recent)]
+        out = [ask.assessment for ask in (*self.waiting, *self.uncertified)]
+        asks = [*out, *reversed(self._recent)]
         exact = next((ask for ask in asks if matches(ask.parameters, x)), None)
-        if exact is not None or not self.waiting:
+        if exact is not None or not out:
             return exact
-        positions = self.problem.space.positions([x, *self.pending])
+        positions = self.problem.space.positions([x, *(ask.parameters for ask in out)])
         gaps = np.abs(positions[1:] - positions[0]).max(axis=1)
-        return self.waiting[int(gaps.argmin())].assessment if gaps.min() <= _DIALLED else None
+        return out[int(gaps.argmin())] if gaps.min() <= _DIALLED else None
 
     def apply(self, event: Json) -> None:
         """Take in one event. One that makes no sense raises, and changes nothing."""
@@ -179,6 +184,8 @@ class Record:
                 self._ask(event["points"], codec.expect(event["batch"], bool))
             case "cancel":
                 self._cancel([codec.read_point(x) for x in event["points"]])
+            case "recheck":
+                self._recheck([codec.read_point(x) for x in event["withdrawn"]])
             case "withdraw":
                 self._withdraw(codec.read_point(event["x"]), codec.read_values(event["shown"]))
             case "rescore":
@@ -209,10 +216,20 @@ class Record:
             rows.append(row | {key: value for key, value in extra.items() if key not in row})
         return rows
 
+    def _has_gone_wrong(self, after: int) -> bool:
+        return any(
+            self.problem.bans(trial) or (trial.verdict and trial.verdict.alarm)
+            for trial in self.trials[after:]
+        )
+
     def _change_settings(self, settings: Json, release: str) -> None:
         problem = Problem.read(settings)
         _require_fit(problem, [trial.x for trial in (*self.trials, *self.assumed_failures)])
         self.trials[:] = [_under(problem, self.problem, trial) for trial in self.trials]
+        if _heeds_readings_less(self.settings, settings):
+            for row, trial in enumerate(self.trials):
+                if problem.bans(trial):
+                    self.trials[row] = replace(trial, is_discounted=True)
         if settings.get("simulator") != self.settings.get("simulator"):
             self._mark_logs_stale()
         self.problem = problem
@@ -228,15 +245,29 @@ class Record:
             trials = [replace(trials[0], expected=asked)]
         elif asked is not None:
             trials = [replace(trials[0], dialled=asked)]
-        self._undo.append(_Before(len(self.trials), self.waiting))
+        self._undo.append(_Before(len(self.trials), self.waiting, self.uncertified))
         self.trials += trials
         self.lapsed = []
         dropped = [ask.assessment for ask in self.waiting if not ask.in_batch]
         self.replaced = [ask.parameters for ask in dropped if ask is not asked and not is_table]
         recent = [ask for ask in (*self._recent, *dropped) if ask is not asked]
         self._recent = recent[-_REMEMBERED_ASKS:]
-        self.waiting = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
+        self._keep_batch_without(asked)
         self.calls.append(0)
+
+    def _keep_batch_without(self, answered: Assessment | None) -> None:
+        self.waiting = [
+            ask._replace(is_checked=False)
+            for ask in self.waiting
+            if ask.in_batch and ask.assessment is not answered
+        ]
+        self.uncertified = [ask for ask in self.uncertified if ask.assessment is not answered]
+
+    def _recheck(self, withdrawn: Sequence[Point]) -> None:
+        self.uncertified = [*self.uncertified, *_among(self.waiting, withdrawn)]
+        self.waiting = [ask._replace(is_checked=True) for ask in _without(self.waiting, withdrawn)]
+        if withdrawn and not self.waiting:  # The outlook lacks a next point.
+            self._current.discard(len(self.trials))
 
     def _row(self, event: Json) -> int:
         row = codec.expect(event["trial"], int) - 1
@@ -260,15 +291,18 @@ class Record:
             for ask in self.waiting
             if in_batch or ask.in_batch or not matches(context, ask.assessment.parameters)
         ]
-        self.lapsed, self.has_asked = [], True
+        self.lapsed = []
+        self.has_asked = True
+        self.uncertified = _without(self.uncertified, [point.parameters for point in points])
         self.waiting = [*kept, *(Ask(point, in_batch, len(self.trials)) for point in points)]
 
     def _cancel(self, points: Sequence[Point]) -> None:
-        def kept(asks: list[Ask]) -> list[Ask]:
-            return [ask for ask in asks if ask.assessment.parameters not in points]
-
-        self.waiting = kept(self.waiting)
-        self._undo = [before._replace(waiting=kept(before.waiting)) for before in self._undo]
+        self.waiting = _without(self.waiting, points)
+        self.uncertified = _without(self.uncertified, points)
+        self._undo = [
+            _Before(trials, _without(waiting, points), _without(uncertified, points))
+            for trials, waiting, uncertified in self._undo
+        ]
         for withdrawal in self.withdrawn:
             if any(map(withdrawal.is_at, points)):
                 self._withdrawals.remove(withdrawal)
@@ -281,15 +315,16 @@ class Record:
         failures = [Trial(x, None, source="told" if asked is None else "asked")]
         if asked is not None and not matches(asked.parameters, x):
             failures.append(Trial(asked.parameters, None, source="asked"))
-        kept = [ask for ask in self.waiting if ask.in_batch and ask.assessment is not asked]
-        dropped = [ask.assessment for ask in self.waiting if ask not in kept]
+        dropped = [
+            it.assessment for it in self.waiting if not it.in_batch or it.assessment is asked
+        ]
         if not any(withdrawal.is_at(x) for withdrawal in self.withdrawn):
-            self._withdrawals.append(Withdrawal(tuple(failures), shown, len(self.trials), kept))
-        self.waiting = kept
+            self._withdrawals.append(Withdrawal(tuple(failures), shown, len(self.trials)))
+        self._keep_batch_without(asked)
         self.lapsed = [ask for ask in self.lapsed if not matches(ask.assessment.parameters, x)]
         self.replaced = [ask.parameters for ask in dropped if ask is not asked]
         self._recent = [*self._recent, *dropped][-_REMEMBERED_ASKS:]
-        self._undo = [before._replace(waiting=[]) for before in self._undo]
+        self._undo = [_Before(before.trials) for before in self._undo]
         self._current = set()
 
     def _mark_logs_stale(self) -> None:
@@ -308,7 +343,9 @@ class Record:
             self._drop_certificates()
 
     def _take_back(self) -> None:
-        count, self.waiting = self._undo.pop()
+        count, waiting, uncertified = self._undo.pop()
+        self.waiting = list(waiting)
+        self.uncertified = list(uncertified)
         del self.trials[count:]
         self._withdrawals = [it._replace(after=min(it.after, count)) for it in self._withdrawals]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
@@ -331,7 +368,7 @@ class Record:
                     trial, verdict=replace(trial.verdict, provisional=True)
                 )
         counts = dict.fromkeys(before.trials - (before.trials > row) for before in self._undo)
-        self._undo = [_Before(count, []) for count in counts if count < len(self.trials)]
+        self._undo = [_Before(count) for count in counts if count < len(self.trials)]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= row}
         self.editions = [
             it._replace(first_trial=it.first_trial - (it.first_trial > row)) for it in self.editions
@@ -339,15 +376,34 @@ class Record:
         self._drop_certificates()
 
     def _drop_certificates(self) -> None:
-        self.lapsed = self.waiting or self.lapsed
+        self.lapsed = [*self.waiting, *self.uncertified] or self.lapsed
+        self.uncertified = []
         self.waiting, self._recent, self._current = [], [], set()
-        self._undo = [before._replace(waiting=[]) for before in self._undo]
+        self._undo = [_Before(before.trials) for before in self._undo]
 
     def _add_outlook(self, outlook: Outlook) -> None:
         points = (outlook.best, outlook.start, outlook.next)
         _require_fit(self.problem, [point.parameters for point in points if point is not None])
         self.outlooks[len(self.trials)] = outlook
         self._current.add(len(self.trials))
+
+
+def _among(asks: Sequence[Ask], points: Sequence[Point]) -> list[Ask]:
+    return [ask for ask in asks if ask.assessment.parameters in points]
+
+
+def _without(asks: Sequence[Ask], points: Sequence[Point]) -> list[Ask]:
+    return [ask for ask in asks if ask.assessment.parameters not in points]
+
+
+def _heeds_readings_less(before: Json, after: Json) -> bool:
+    """Say whether the new settings have more noise, drift or risk, or another simulator."""
+    is_noisier = any(sd > before["noise"].get(name, 0) for name, sd in after["noise"].items())
+    is_noise_unstated = bool(before["noise"].keys() - after["noise"].keys())
+    drifts_faster = (after["drift"] or math.inf) < (before["drift"] or math.inf)
+    is_bolder = after.get("risk", 0) > before.get("risk", 1)
+    has_other_prior = after.get("simulator") not in (None, before.get("simulator"))
+    return is_noisier or is_noise_unstated or drifts_faster or is_bolder or has_other_prior
 
 
 def _under(problem: Problem, before: Problem, trial: Trial) -> Trial:

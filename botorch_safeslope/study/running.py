@@ -1,4 +1,4 @@
-"""Runs a rig in a loop, and leaves it at a safe setting."""
+"""Runs a rig in a loop."""
 
 from __future__ import annotations
 
@@ -10,33 +10,32 @@ from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
-from botorch_safeslope.errors import JournalError, NoSafePointError, warn
-from botorch_safeslope.signals import deferred_interrupts, orderly_termination
-from botorch_safeslope.simulation.named_function import NamedFunction
+from botorch_safeslope.errors import JournalError, NoSafePointError
+from botorch_safeslope.signals import orderly_termination
 from botorch_safeslope.simulation.simulator import is_objective
-from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.evidence import safe_setting
-from botorch_safeslope.study.facts import Status
+from botorch_safeslope.study.facts import Cause, Status
+from botorch_safeslope.study.leaving import Rig
+from botorch_safeslope.study.starts import refusal_to_run
 
 _LONGEST_NAME = 500
 
 
 def run_trials(
     engine: Engine,
-    ask: Callable[[], Point],
-    measure: Callable[[Point], None],
+    rig: Rig,
+    next_context: Callable[[], Point],
     budget: int,
     stop_early: bool,
     progress: bool,
-    restore: Callable[..., Any] | None,
 ) -> Status:
     """Ask, then measure and tell, up to `budget` times. Return the status."""
     from tqdm.auto import tqdm
 
     budget = as_count(budget, "budget", least=0)
-    stop_early, progress = as_flag(stop_early, "stop_early"), as_flag(progress, "progress")
-    rig = _Rig(engine, restore)
+    stop_early = as_flag(stop_early, "stop_early")
+    progress = as_flag(progress, "progress")
     with (
         orderly_termination(),
         _sole_driver(engine.journal_path),
@@ -50,63 +49,25 @@ def run_trials(
                     bar.total = bar.n
                     break
                 engine.require_room()
-                rig.apply(measure, ask())
+                rig.run_trial(_ask(engine, rig, next_context()))
                 bar.update()
-            outlook = engine.outlook()
-        finally:
-            rig.leave()
+            engine.outlook()  # It holds the recommendation, which the rig may be left at.
+        except BaseException as error:
+            rig.leave(error)
+            raise
+        rig.leave(None)
+        outlook = engine.outlook()
     if outlook.best is None and outlook.next is None and outlook.status != Status.SEARCHING:
         raise NoSafePointError(outlook.reason)
     return outlook.status
 
 
-class _Rig:
-    """Follows what the rig is set to."""
-
-    def __init__(self, engine: Engine, restore: Callable[..., Any] | None) -> None:
-        if restore is not None and not callable(restore):
-            raise TypeError(f"restore must be a function of the parameters, got {restore!r:.80}.")
-        # A function from a file is loaded now, so that a fault in it shows before any trial.
-        restore = restore.__wrapped__ if isinstance(restore, NamedFunction) else restore
-        self._engine, self._restore = engine, restore
-        self._x: Point | None = None
-        self._is_restored = self._is_trial_lost = False
-
-    def apply(self, measure: Callable[[Point], None], x: Point) -> None:
-        """Make a trial, and leave its setting at once if it goes wrong."""
-        self._x, self._is_restored, self._is_trial_lost = x, False, True
-        measure(x)
-        self._is_trial_lost = False
-        if self._went_wrong() and self._restore is not None:
-            self.leave()
-
-    def leave(self) -> None:
-        """Restore a safe setting, or else say which one to set if the last trial went wrong."""
-        if self._is_restored or (self._restore is None and not self._went_wrong()):
-            return
-        with deferred_interrupts():
-            self._is_restored, record = True, self._engine.record
-            x = safe_setting(record, self._x, is_calm=not self._is_trial_lost)
-            if x is None:
-                warn("No setting is known to be safe, so none was restored. Make the rig safe.")
-            elif self._restore is None:
-                warn(
-                    f"The rig was last set to {describe_point(self._x or {})}, and that trial went "
-                    f"wrong. Set it to {describe_point(x)}."
-                )
-            else:
-                try:
-                    self._restore(**x)
-                except Exception as error:
-                    error.add_note(f"The rig was not restored. Set it to {describe_point(x)}.")
-                    raise
-
-    def _went_wrong(self) -> bool:
-        record = self._engine.record
-        if self._x is not None and any(it.is_at(self._x) for it in record.withdrawn):
-            return True
-        last = record.trials[-1] if record.trials else None
-        return last is not None and last.x == self._x and record.problem.went_wrong(last)
+def _ask(engine: Engine, rig: Rig, context: Point) -> Point:
+    chosen = engine.peek(context)
+    if chosen._cause is Cause.DOUBTFUL_START:
+        rig.refused.append(chosen.parameters)
+        raise refusal_to_run(chosen)
+    return dict(engine.ask(context, chosen).parameters)
 
 
 @contextmanager

@@ -31,6 +31,7 @@ from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.journal import Journal, is_journal
 from botorch_safeslope.study.journal_v1 import is_of_tuner
+from botorch_safeslope.study.leaving import Restore, Rig
 from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
 from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.ranged.lazy import LazySearch
@@ -91,7 +92,8 @@ class Study:
             and not modelled.
 
     Raises:
-        JournalError: If the journal is damaged, or has other parameters.
+        JournalError: If the journal is damaged or has other parameters, or if these arguments
+            would give its readings another unit, or drop a limit that a trial broke.
         SimulatorError: If the simulator does not take the parameters.
     """
 
@@ -155,6 +157,7 @@ class Study:
         # A rule from a file is not loaded just to pass the same starts again.
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
+        self._rule = rule
         self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
         if isinstance(simulator, Learner):  # The journal notes the constants of either policy.
             policy = policy.for_learner()
@@ -204,6 +207,7 @@ class Study:
         policy = Policy()
         rule = Rule(problem.space, None)
         study = cls.__new__(cls)
+        study._rule = rule
         study._search = LazySearch(problem, policy, risk, seed, rule, None, None)
         study.engine = Engine(settings, study._search, journal, policy, defer=True, refusal=refusal)
         return study
@@ -221,7 +225,8 @@ class Study:
     def ask_many(self, n: int, context: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
         """Return `n` distinct points, each certified without the results of the others.
 
-        They are pending until they are told, in any order, or cancelled.
+        They are pending until they are told, in any order, or cancelled. One that loses its
+        certificate to another trial is withdrawn, with a warning. Its result can still be told.
 
         Raises:
             NoSafePointError: If fewer can be certified. None is handed out then.
@@ -312,40 +317,48 @@ class Study:
         context: Mapping[str, Any] | Iterable[Mapping[str, Any]] | Callable[[], Any] | None = None,
         stop_early: bool = True,
         progress: bool = True,
-        restore: Callable[..., Any] | None = None,
+        restore: Restore = None,
     ) -> Status:
         """Ask, measure and tell in a loop, and return the status.
 
         If the rig raises, or on Ctrl-C, the exception passes on and all earlier trials are kept.
-        SIGTERM and a closed terminal end it in the same way, with `SystemExit`.
+        SIGTERM, SIGQUIT and a closed terminal end it in the same way, with `SystemExit`.
 
         Args:
             rig: `rig(**x)` returns the readings; if all are NaN, a failure is recorded. An
                 objective from `botorch_safeslope.control` will do too. For a learner, the
                 readings hold the log under "log".
-            budget: The most trials to make in this call, those of the starts included.
+            budget: The most trials to make in this call, those of the starts included. A run
+                without `restore` may add one.
             context: One context, a list to go through in turn, or a function that reads it.
             stop_early: Stop as soon as the status is not "searching".
             progress: Show a progress bar.
             restore: `restore(**x)` sets the rig, and measures nothing. It gets a setting that was
                 measured safe, or else a start, at once after a trial that was unsafe or failed,
-                and when this call ends, however it ends. Ctrl-C waits for it.
+                and when this call ends, however it ends. Ctrl-C waits for it. Without it, a run
+                that would end on an unsafe reading makes one more trial, at the safest setting.
+                `False` turns that off. If the rig is left at a bad setting, a warning or a note on
+                the exception names a safe one.
+
+        Raises:
+            NoSafePointError: If no point is known to be safe, or the simulator finds a start
+                unsafe that has no readings yet. To go on from that start, tell its readings.
         """
         self.engine.require_search()
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
         contexts = contexts_in_turn(context)
 
-        def measure(x: Point) -> None:
+        def measure(x: Point, note: str) -> None:
             readings = readings_of(rig, x, self.engine.problem.measured)
             try:
                 if self._search.learner and hasattr(readings, "keys"):
                     others = dict(readings)
-                    self.tell(x, others, log=others.pop("log", None))
+                    self.tell(x, others, note=note, log=others.pop("log", None))
                 else:
-                    self.tell(x, readings)
+                    self.tell(x, readings, note=note)
             except NoReadingError:
-                self.tell_failure(x)
+                self.tell_failure(x, note=note)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
             except (TypeError, ValueError) as error:
                 gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
@@ -353,10 +366,12 @@ class Study:
                 error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
                 raise
 
-        def ask() -> Point:
-            return self.ask(next(contexts))
+        def next_context() -> Point:
+            return self._context(next(contexts))
 
-        return run_trials(self.engine, ask, measure, budget, stop_early, progress, restore)
+        read_context = next_context if callable(context) else None
+        driven = Rig(self.engine, measure, restore, self._rule.allows, read_context)
+        return run_trials(self.engine, driven, next_context, budget, stop_early, progress)
 
     def recommend(self, context: Mapping[str, Any] | None = None) -> Assessment:
         """Return the best parameters that are known to be safe, with what to expect of them.
@@ -442,8 +457,8 @@ class Study:
 
     @property
     def pending(self) -> list[dict[str, Any]]:
-        """The points that were asked, and neither told nor cancelled."""
-        return [dict(x) for x in self.engine.current_record().pending]
+        """The points that were asked, and neither told, cancelled nor withdrawn."""
+        return [dict(x) for x in self.engine.pending()]
 
     @property
     def simulator_calls(self) -> int:

@@ -15,6 +15,7 @@ from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.parameters import as_parameter
 from botorch_safeslope.study.journal import intact_trials, is_journal
+from botorch_safeslope.study.leaving import Restore
 from botorch_safeslope.tables.text import decode
 from botorch_safeslope.tables.toml import read_toml
 
@@ -55,7 +56,7 @@ class StudyFile(NamedTuple):
 
     arguments: dict[str, Any]
     rig: Callable[..., Any] | None = None
-    restore: Callable[..., Any] | None = None
+    restore: Restore = None
 
 
 def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
@@ -195,7 +196,7 @@ def _learner(table: dict[str, Any], arguments: Mapping[str, Any], folder: Path) 
 
 
 def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:
-    """Return what runs a trial, and what restores a setting or `None`."""
+    """Return what runs a trial, and `restore` as `Study.run` takes it."""
     _check_keys(table, (*_CODE_KEYS, "restore"))
     if "timeout" in table and "function" in table:
         raise ValueError("A function cannot be ended safely. Remove timeout, or use a command.")
@@ -203,7 +204,7 @@ def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:
     with blaming("restore"):
         if isinstance(restore, list):
             restore = _code({"command": restore}, folder, timeout, _CLEANUP_SECONDS).run
-        elif restore is not None:
+        elif restore is not None and restore is not False:
             restore = NamedFunction(restore, folder=folder)
     return _code(table, folder, timeout, _CLEANUP_SECONDS), restore
 

@@ -97,6 +97,7 @@ def write(path):
     tell(study, 3.0, {"cost": 17.5})
     tell(study, 3.5, hidden=-1)
     study.undo(trial=1)
+    study.ask_many(3)
     with suppress(RefusedLogError):
         tell(study, 5.0, peak=8.0, refused=1)
 

@@ -167,22 +167,6 @@ def test_one_earlier_trial_is_taken_back_with_the_alarm_that_it_caused(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("edit", "message"),
-    [
-        ({"upper": {"heat": 60}, "units": {}}, "Trial 2 broke a limit.* h is no longer"),
-        ({"upper": {"h": 90}}, "Trial 2 broke a limit.* relaxed"),
-        ({"units": {"c": "min"}}, "unit of c has changed"),
-    ],
-)
-def test_no_edit_changes_what_a_trial_says_in_silence(edit, message, tmp_path):
-    settings = {"journal": tmp_path / "j.jsonl", "units": {"c": "s"}}
-    with quietly():
-        motor_study(**settings).tell_table([{"k": k, **motor(k)} for k in (2, 8)])
-    with pytest.warns(SafetyWarning, match=message):
-        motor_study(**settings | edit)
-
-
-@pytest.mark.parametrize(
     ("column", "good", "bad"),
     [
         *[("outcome", "safe", word) for word in ("unsafe", "Aborted", "crashed")],

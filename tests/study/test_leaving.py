@@ -6,10 +6,11 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 
-from botorch_safeslope import JournalError, Range, SafetyWarning
+from botorch_safeslope import JournalError, NoSafePointError, Range, SafetyWarning, Simulator, Study
 from tests.study.support import motor, motor_study, quietly
 
 RIG = """
@@ -83,10 +84,149 @@ def test_the_setting_is_one_of_the_last_context():
     assert restored == [{"k": 2, "load": 1}]
 
 
-def test_without_restore_a_warning_says_what_to_set():
+@pytest.mark.parametrize(
+    ("heat", "budget", "stop_early"), [(99, 4, False), (99, 6, True), (float("inf"), 4, True)]
+)
+def test_without_restore_one_more_trial_ends_the_run_at_the_safest_setting(
+    heat, budget, stop_early
+):
+    study = motor_study()
+    rig = Rig({"c": 9, "h": heat})
+    with quietly():
+        status = study.run(rig, budget, stop_early=stop_early, progress=False)
+    assert rig.events[4:] == [("trial", min(k for _, k in rig.events[:3]))]
+    assert [row["k"] for row in study.history] == [k for _, k in rig.events]
+    assert (study.history[-1]["outcome"], status) == ("safe", study.status)
+
+
+@pytest.mark.parametrize(
+    ("readings", "restore"), [({"c": 9, "h": 99}, False), ({"c": None, "h": None}, None)]
+)
+def test_otherwise_a_warning_says_what_to_set(readings, restore):
+    rig = Rig(readings)
     with pytest.warns(SafetyWarning) as caught:
-        motor_study().run(rig := Rig({"c": 9, "h": 99}), 6, progress=False)
+        motor_study().run(rig, 4, restore=restore, progress=False)
+    assert len(rig.events) == 4
     assert f"Set it to (k={min(k for _, k in rig.events):g})" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("restore", [None, False])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_a_rig_that_raises_is_not_called_again_and_a_setting_is_named(error, restore):
+    rig = Rig(error())
+    with pytest.raises(error) as caught:
+        motor_study().run(rig, 6, restore=restore, progress=False)
+    assert len(rig.events) == 4
+    assert f"Set it to (k={min(k for _, k in rig.events[:3]):g})" in caught.value.__notes__[-1]
+
+
+def test_only_one_trial_is_added_even_if_it_reads_unsafe_too():
+    study = motor_study()
+    study.tell({"k": 2}, motor(2))
+    with pytest.warns(SafetyWarning) as caught, pytest.raises(NoSafePointError):
+        study.run(lambda k: {"c": 9, "h": 99}, 1, progress=False)
+    assert [row["outcome"] for row in study.history] == ["safe", "unsafe", "unsafe"]
+    assert "Make the rig safe" in str(caught[-1].message)
+
+
+def test_the_last_trial_keeps_to_the_rule_and_is_made_in_the_present_context():
+    study = motor_study(context={"load": Range(0, 1)}, allowed=lambda k, load: k > 1.5)
+    study.tell_table([{"k": 2, "load": 0, **motor(2)}, {"k": 1, "load": 1, **motor(1)}])
+    loads = iter([{"load": 0}, {"load": 1}])
+    readings = iter([{"c": 9, "h": 99}, motor(2)])
+    with quietly():
+        study.run(lambda **x: next(readings), 1, context=lambda: next(loads), progress=False)
+    assert (study.history[-1]["k"], study.history[-1]["load"]) == (2, 1)
+
+
+def test_an_error_of_the_study_does_not_leave_the_rig_at_an_unsafe_trial():
+    def loads():
+        yield from [{"load": 0}] * 4
+        raise OSError("no load")
+
+    study = motor_study(context={"load": Range(0, 1)})
+    rig = Rig({"c": 9, "h": 99})
+    with quietly(), pytest.raises(OSError, match="no load"):
+        study.run(rig, 6, context=loads(), stop_early=False, progress=False)
+    assert [row["outcome"] for row in study.history[3:]] == ["unsafe", "safe"]
+
+
+def stuck(k):
+    raise RuntimeError("stuck")
+
+
+def test_if_the_rig_and_restore_both_fail_both_are_told():
+    with pytest.raises(RuntimeError, match="stuck") as caught:
+        motor_study().run(Rig(OSError("interlock")), 6, restore=stuck, progress=False)
+    notes = " ".join(caught.value.__notes__)
+    assert "OSError: interlock" in notes
+    assert "not restored. Set it to" in notes
+
+
+@pytest.fixture
+def press_ctrl_c(monkeypatch):
+    """Return a function that presses it at a given second."""
+    clock = SimpleNamespace()
+    monkeypatch.setattr("botorch_safeslope.signals.time", clock)
+
+    def press(second):
+        clock.monotonic = lambda: second
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield press
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_does_not_hide_a_failed_restore(press_ctrl_c):
+    def restore(k):
+        press_ctrl_c(0)
+        stuck(k)
+
+    with pytest.raises(RuntimeError, match="stuck"):
+        motor_study().run(motor, 1, restore=restore, progress=False)
+
+
+@pytest.mark.parametrize(("seconds", "finishes"), [((0, 0.2, 0.5), True), ((0, 5), False)])
+def test_ctrl_c_waits_for_restore_until_it_is_given_up(seconds, finishes, press_ctrl_c, capsys):
+    restored = []
+
+    def restore(k):
+        for second in seconds:
+            press_ctrl_c(second)
+        restored.append(k)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        motor_study().run(motor, 1, restore=restore, progress=False)
+    assert restored == ([2] if finishes else [])
+    assert "being set to (k=2)" in capsys.readouterr().err
+    notes = [] if finishes else ["The rig was not restored. Set it to (k=2)."]
+    assert getattr(caught.value, "__notes__", []) == notes
+
+
+def gloomy(k, friction):
+    return {"c": 100 / k, "h": 20 + friction * k**2}
+
+
+@pytest.mark.parametrize("starts", [[9], [2, 9]])
+def test_a_start_that_the_members_find_unsafe_is_neither_run_nor_restored(starts):
+    simulator = Simulator(gloomy, {"friction": "1 +- 5%"}, calls_per_trial=100)
+    study = Study(
+        {"k": Range(1, 10)},
+        minimize="c",
+        upper={"h": 60},
+        start=[{"k": k} for k in starts],
+        simulator=simulator,
+    )
+    rig = Rig()
+    with pytest.raises(NoSafePointError, match="finds this start unsafe.*tell its readings"):
+        study.run(rig, 5, restore=rig.restore, progress=False)
+    assert {k for _, k in rig.events} == set(starts) - {9}
+    assert study.pending == []
+    with quietly():
+        study.tell({"k": 9}, {"c": 11, "h": 40})
+        study.run(lambda k: {"c": 100 / k, "h": 40}, 1, stop_early=False, progress=False)
+    assert len(study.history) == len(starts) + 1
 
 
 def test_one_study_drives_one_rig_at_a_time(tmp_path):
@@ -101,7 +241,7 @@ def test_one_study_drives_one_rig_at_a_time(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals and sh")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "timeout"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "timeout"])
 def test_the_rigs_program_cleans_up_before_the_setting_is_restored(name, tmp_path):
     (tmp_path / "rig.py").write_text(RIG)
     (tmp_path / "s.toml").write_text(STUDY + "timeout = 4" * (name == "timeout"))
@@ -110,7 +250,7 @@ def test_the_rigs_program_cleans_up_before_the_setting_is_restored(name, tmp_pat
     environment = os.environ | {"PYTHON": sys.executable}
 
     def with_default_signals():
-        for number in (signal.SIGINT, signal.SIGHUP):
+        for number in (signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
             signal.signal(number, signal.SIG_DFL)
 
     with subprocess.Popen(

@@ -229,11 +229,12 @@ def test_a_withdrawn_start_is_not_asked_again():
     assert study.ask() != START
 
 
-def test_a_withdrawal_leaves_the_rest_of_a_batch_in_doubt():
+def test_a_withdrawal_takes_the_asks_close_by_with_it():
     study = started()
     first, second = study.ask_many(2)
-    refuse(study, first)
-    assert study.pending == study.engine.record.doubtful() == [second]
+    with pytest.warns(SafetyWarning, match="no longer certified"):
+        refuse(study, first)
+    assert (study.pending, study.explain(second).certified) == ([], False)
 
 
 def test_a_run_restores_the_rig_after_a_refused_log_and_does_not_print_it():
@@ -370,7 +371,8 @@ def test_logs_that_were_not_asked_share_a_fit_unless_one_goes_wrong(peak, fits, 
 
 def test_the_sample_of_format_4_opens_whole(path):
     shutil.copy(DATA / "journal_v4.jsonl", path)
-    assert {"rescore", "withdraw"} <= set(events(path))
+    assert {"rescore", "withdraw", "recheck"} <= set(events(path))
+    assert len(Study.load(path).pending) == 2  # The third was withdrawn.
     study = stub_study(path)
     assert column(study, "peak") == [2.5, 3, None]
     assert column(study, "cost") == [17.5, 17.5, None]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from botorch_safeslope import NoSafePointError, Range, SafetyWarning
+from botorch_safeslope import NoSafePointError, Range
 from tests.study.support import LIMIT, START, drive, gain_of, make, noisy, plant, quietly, simulator
 
 
@@ -157,11 +157,13 @@ def test_batches_are_distinct_safe_and_told_in_any_order_across_restarts(model, 
         batch = study.ask_many(3)
         assert len({tuple(x.values()) for x in batch}) == 3
         assert all(ask.assessment.certified for ask in study.engine.record.waiting)
+        waiting = batch
         for row in (2, 0, 1):
             study = make(simulator=model, journal=path)
-            assert study.pending == [x for x in batch if x is not None]
-            study.tell(batch[row], rig(**batch[row]))
-            batch[row] = None
+            assert study.pending == waiting
+            with quietly():
+                study.tell(batch[row], rig(**batch[row]))
+            waiting = [x for x in waiting if x != batch[row] and study.explain(x).certified]
     assert max(row["peak"] for row in study.history) <= LIMIT
     assert gain_of(study.recommend().parameters) > (0.6 if model else 0.1)
 
@@ -178,17 +180,6 @@ def test_pending_points_are_not_handed_out_twice_and_can_be_cancelled(path):
     study.tell_failure(first[1])
     study.undo()
     assert make(journal=path).pending == [first[1], second[0]]
-
-
-def test_an_alarm_says_that_pending_points_are_in_doubt():
-    study = make()
-    drive(study, 3)
-    first, second = study.ask_many(2)
-    with pytest.warns(SafetyWarning) as caught:
-        study.tell(first, {"peak": 9.0})
-    assert "cancel them" in str(caught[-1].message)
-    assert study.engine.record.doubtful() == study.pending == [second]
-    assert second not in (study.ask(), study.recommend().parameters)
 
 
 def test_two_processes_are_not_given_the_same_batch(path):

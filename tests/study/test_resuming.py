@@ -250,9 +250,7 @@ def test_it_goes_on_from_a_released_tuners_journal(path):
     assert opened().history == study.history
 
 
-@pytest.mark.parametrize(
-    "clone", [copy.copy, copy.deepcopy, lambda study: pickle.loads(pickle.dumps(study))]
-)
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy])
 def test_a_copy_gives_the_same_asks_and_touches_no_file(clone, path):
     with ThreadPoolExecutor(1) as pool:
         study = make(simulator=simulator(executor=pool), journal=path)
@@ -262,6 +260,28 @@ def test_a_copy_gives_the_same_asks_and_touches_no_file(clone, path):
         assert (path.read_bytes(), cache_of(path).read_bytes()) == files
         assert len(pickle.dumps(study)) < 100_000
         assert drive(study, 2) == asks
+
+
+def test_an_unpickled_study_goes_on_in_its_journal_as_a_second_writer(path):
+    study = make(journal=path)
+    drive(study, 2)
+    stored = pickle.dumps(study)
+    twin = copy.deepcopy(study)
+    first = pickle.loads(stored)
+    assert drive(first, 2) == drive(twin, 2)
+    assert len(read_journal(path)) == 4
+    stale = pickle.loads(stored)
+    with pytest.raises(JournalError, match="another study or program"):
+        stale.tell(START, plant(**START))
+    assert stale.history == first.history
+    stale.tell(START, plant(**START))
+    assert len(study.history) == len(read_journal(path)) == 5
+
+
+def test_an_unpickled_copy_writes_no_journal(path):
+    study = make(simulator=None, journal=path)
+    drive(pickle.loads(pickle.dumps(copy.copy(study))), 1)
+    assert read_journal(path) == []
 
 
 def test_threads_are_served_one_at_a_time(path):

@@ -144,6 +144,17 @@ class RangeOptimizer:
                     return replace(blocked, start=found.start, details=found.details)
             raise
 
+    def uncertified(self, evidence: Evidence, points: Sequence[Point]) -> list[Point]:
+        """Return those of the points that may no longer be tried."""
+        try:
+            now = [
+                assess(self._region(evidence, self._context_of(x)), x, for_trial=False)
+                for x in points
+            ]
+        finally:
+            self._fitted = None  # It had no budget, so the next ask must not build on it.
+        return [it.parameters for it in now if not (it.certified or it.trusted)]
+
     def refutation(self, evidence: Evidence) -> str:
         """Return why a learner's members cannot explain their logs, or nothing."""
         self._fit(evidence)

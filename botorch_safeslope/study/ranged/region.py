@@ -117,7 +117,7 @@ class Region(Certifier):
         known = self.known
         measured = self.trials.is_safe_observed(known.positions)
         trusted = measured & (known.risk <= self.policy.measured_risk)
-        trusted |= self.is_start(known.positions)
+        trusted |= self.is_start(known.positions) | self.trials.is_cleared(known.positions)
         return known.certified | (trusted & ~known.has(Refusal.RULE | Refusal.BAN))
 
     @cached_property
@@ -140,7 +140,8 @@ class Region(Certifier):
     def best(self) -> int:
         """The row of the known point to recommend."""
         known = self.known
-        rows = self.is_reliable & (~known.has(Refusal.RESERVE) | self.is_start(known.positions))
+        is_exempt = self.is_start(known.positions) | self.trials.is_cleared(known.positions)
+        rows = self.is_reliable & (~known.has(Refusal.RESERVE) | is_exempt)
         # The user's word for a start that reads past a limit counts only if nothing else does.
         sound = rows & (known.certified | ~self.trials.is_unproven(known.positions))
         rows = sound if sound.any() else rows

@@ -13,7 +13,7 @@ from botorch_safeslope.defaults import Policy
 from botorch_safeslope.safety.cliffs import Edge, nearer_to
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.evidence import Evidence, cleared_after_alarm
 from botorch_safeslope.study.facts import Trial
 from botorch_safeslope.study.problem import Problem
 
@@ -37,6 +37,8 @@ class TrialTable:
         self.problem, self.policy, self.reserve = problem, policy, evidence.reserve
         self._owed = evidence.owed
         space = problem.space
+        cleared = cleared_after_alarm(problem, policy, evidence)
+        self._cleared = set(keys_of(space.positions(cleared)))
         trials = (*evidence.trials, *evidence.withdrawn)
         drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
@@ -93,6 +95,10 @@ class TrialTable:
     def is_safe_observed(self, positions: Array) -> Array:
         """Say which of `n x d` positions were measured safe."""
         return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
+
+    def is_cleared(self, positions: Array) -> Array:
+        """Say which of `n x d` positions read safe with room to spare, after a lifted alarm."""
+        return np.array([key in self._cleared for key in keys_of(positions)], dtype=bool)
 
     def is_unproven(self, positions: Array) -> Array:
         """Say which of `n x d` positions were tried, and not measured safe."""
@@ -158,7 +164,8 @@ class TrialTable:
         for row in np.flatnonzero(banned).tolist():
             trial, before = trials[row], points[:row][is_safe[:row]]
             was_certified = trial.expected is not None and trial.expected.certified
-            if trial.blew_up or (trial.verdict is not None and trial.verdict.alarm):
+            has_alarm = trial.verdict is not None and trial.verdict.alarm
+            if trial.blew_up or has_alarm or trial.is_discounted:
                 self._suspects.append(row)
                 if (was_certified or trial.source == "asked") and len(before):
                     self._edges.append((row, Edge(before, points[row])))
