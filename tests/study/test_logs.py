@@ -372,7 +372,8 @@ def test_logs_that_were_not_asked_share_a_fit_unless_one_goes_wrong(peak, fits, 
 def test_the_sample_of_format_4_opens_whole(path):
     shutil.copy(DATA / "journal_v4.jsonl", path)
     assert {"rescore", "withdraw", "recheck"} <= set(events(path))
-    assert len(Study.load(path).pending) == 2  # The third was withdrawn.
+    # Of three asks, the refused log answered one, and another then lost its certificate.
+    assert Study.load(path).pending == [START]
     study = stub_study(path)
     assert column(study, "peak") == [2.5, 3, None]
     assert column(study, "cost") == [17.5, 17.5, None]
