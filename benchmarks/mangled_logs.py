@@ -7,9 +7,9 @@ Each seed draws a loop, a test, some manglings, and limits near the true reading
 1. A trial that is recorded as safe kept its limits, to within the sensor's noise.
 2. Of the logs that hide nothing, 98 % are accepted and checked, with readings within 2 %.
 
-A log hides something if it has a long gap, a sample beyond the sensor's range, or an early end;
-if the measurement at its end heads for the limit; or if its true cells, each held until the next,
-miss a reading by half of the tolerance.
+A log hides something if it has a long gap, a sample beyond the sensor's range, a late start or an
+early end; if it skips samples, and the travel is limited; if the measurement at its end heads for
+the limit; or if its true cells, each held until the next, miss a reading by half of the tolerance.
 """
 
 from __future__ import annotations
@@ -42,7 +42,8 @@ from botorch_safeslope.cli.experiments import worker_count
 from botorch_safeslope.control import PIDLearner
 from botorch_safeslope.experiments.parallel import run_all
 
-FEATURES = ("ramp", "filtered step", "several steps", "back in last row", "runs long", *MANGLINGS)
+_TESTS = ("ramp", "filtered step", "several steps", "trim", "back in last row", "runs long")
+FEATURES = (*_TESTS, *MANGLINGS)
 LEAST_SHARE_READ = 0.98
 _TOLERANCE = 0.02
 _NOISE_SDS = 4
@@ -51,8 +52,11 @@ _CONFLICTS = (
     {"ends early", "back in last row"},
     {"ends early", "runs long"},
     {"slow logger", "on change"},
+    {"late start", "ends early"},
+    # A log that begins between two steps is a whole test of the later ones.
+    {"late start", "several steps"},
 )
-# No log of these loggers shows the travel, so it is neither limited nor judged.
+# No log of these loggers shows the travel. Half have a limit on it, and so hide something.
 _SKIPPING = {"slow logger", "on change"}
 
 
@@ -103,11 +107,13 @@ def draw_case(seed: int) -> Case:
     features = _draw_features(rng)
     test = draw_test(rng, features)
     recording = Recording(test, features, rng)
-    logged = Samples(*(column[: recording.length] for column in recording.samples))
+    whole = test.untrimmed(recording.samples)
+    logged = Samples(*(column[: recording.length] for column in whole))
     truth = readings(logged, test.moves, test.dt)
     # The peak comes even if the logger has stopped. The sums are over the log's own length.
-    truth["overshoot"] = readings(recording.samples, test.moves, test.dt)["overshoot"]
-    if _SKIPPING.intersection(features):
+    truth["overshoot"] = readings(whole, test.moves, test.dt)["overshoot"]
+    skips = bool(_SKIPPING.intersection(features))
+    if skips and rng.random() < 0.5:
         del truth["travel"]
 
     # The floor keeps the limit of a loop that does not overshoot clear of the noise.
@@ -116,16 +122,18 @@ def draw_case(seed: int) -> Case:
     slack = {"overshoot": _NOISE_SDS * test.sd + recording.blur}
     if "travel" in truth:
         # Mostly kept, because a broken limit on travel masks a wrong overshoot.
-        upper["travel"] = truth["travel"] * _near_one(rng, below=0.2)
+        upper["travel"] = truth["travel"] * _near_one(rng, below=0.7 if skips else 0.2)
         # A lost sample takes its own wiggle with it.
         others = logged.output[~recording.stray["output"][: recording.length]]
         slack["travel"] = truth["travel"] - float(np.abs(np.diff(others)).sum())
 
     accepted = _accepted(recording, truth, share=1)
     hidden = list(recording.hidden)
+    if skips and "travel" in truth:
+        hidden.append("the travel between its rows")
     if _heads_for_limit(recording, upper["overshoot"]):
         hidden.append("where the measurement is heading")
-    shown = readings(recording.held(), test.moves, test.dt)
+    shown = readings(test.untrimmed(recording.held()), test.moves, test.dt)
     for name, (low, high) in _accepted(recording, truth, share=0.5).items():
         if not low <= shown[name] <= high:
             hidden.append(f"part of {name}")
@@ -150,7 +158,7 @@ def _accepted(
 ) -> dict[str, tuple[float, float]]:
     """Return the range of each reading's right values, with this share of the tolerance."""
     test = recording.test
-    measurement = recording.samples.measurement
+    measurement = test.untrimmed(recording.samples).measurement
     moved = sum(abs(move.after - move.before) for move in test.moves)
     extra = {
         "overshoot": _NOISE_SDS * test.sd + recording.blur,
@@ -179,7 +187,7 @@ def _heads_for_limit(recording: Recording, limit: float) -> bool:
     """Say whether the last speed, kept for half as long as the last move, passes the limit."""
     test = recording.test
     move = [it for it in test.moves if it.stop - it.begin > 1][-1]
-    smooth = recording.samples.measurement - test.noise
+    smooth = recording.samples.measurement - test.trim - test.noise
     last = smooth[move.stop - 1]
     speed = (last - smooth[move.stop - 6]) / 5
     reach = last + speed * min(move.stop - move.begin, 10 * sum(test.lags)) / 2
@@ -202,7 +210,7 @@ def tell(case: Case, directory: Path) -> dict[str, Any]:
             minimize="iae",
             upper=upper,
             start=gains,
-            simulator=PIDLearner(output=OUTPUT),
+            simulator=PIDLearner(output=OUTPUT, rest=case.recording.rest),
         )
         try:
             study.tell(gains, log=log)

@@ -35,6 +35,7 @@ class Recording:
         kept: Which samples have a row.
         stray: By signal, the samples that are lost one or two at a time, or hold a false value.
         length: The samples before the logger stopped.
+        rest: The output before the log, if the user gives it.
         period: The seconds to within which the log places an event.
         blur: How far the logger alone may put the measurement or the set point off.
         hidden: What the log cannot show, in words.
@@ -50,6 +51,7 @@ class Recording:
         self.time: Array = (test.dt * np.arange(self.length, dtype=float)).round(DECIMALS)
         self.kept = np.ones(self.length, dtype=bool)
         self.stray = {name: np.zeros(self.length, dtype=bool) for name in self.cells}
+        self.rest: float | None = None
         self.period = test.dt
         self.blur = 0.0
         self.hidden: list[str] = []
@@ -106,6 +108,24 @@ class Recording:
         self.kept[np.arange(len(self.kept)) % every != 0] = False
         self.period *= every
         self.details.append(f"one sample in {every}")
+
+    def late_start(self) -> None:
+        """Begin with the step, or at any time after it. The user may give the output at rest."""
+        test = self.test
+        first = test.moves[0].begin
+        self.stray["output"][1:first] = True
+        if self.rng.random() < 0.6:
+            span = min(0.7 * (test.moves[0].stop - first), 5 * sum(test.lags))
+            first += int(span * self.rng.random())
+        self.kept[:first] = False
+        if self.rng.random() < 0.7:
+            self.rest = test.rest
+        first = int(self.kept.argmax())
+        self.details.append(f"begins {first - test.moves[0].begin} samples late, rest={self.rest}")
+        if self.rest is None or first > test.moves[0].begin:
+            self.hidden.append("its beginning")
+        elif abs(test.setpoint[first] - test.level) < test.step / 2:
+            self.hidden.append("where the set point began")
 
     def on_change(self) -> None:
         """Keep a row only if a signal has left a dead band around the last row's value."""
@@ -255,6 +275,7 @@ MANGLINGS: dict[str, Callable[[Recording], None]] = {
     "jitter": Recording.jitter,
     "ends early": Recording.ends_early,
     "slow logger": Recording.slow_logger,
+    "late start": Recording.late_start,
     "on change": Recording.on_change,
     "long gap": Recording.long_gap,
     "short gaps": Recording.short_gaps,

@@ -47,6 +47,7 @@ class StepTest:
         dt: The seconds in a sample.
         level: The measurement at rest, where the output is `rest`.
         step: The size of the first move.
+        trim: The part of the set point that is too small to be a move.
         noise: The sensor's error at each sample, whose sd is `sd`.
     """
 
@@ -62,6 +63,7 @@ class StepTest:
     step: float
     moves: list[Move]
     setpoint: Array
+    trim: Array
     sd: float
     noise: Array
 
@@ -72,6 +74,11 @@ class StepTest:
         if self.td:
             gains["td"] = self.td * self.dt
         return gains
+
+    def untrimmed(self, samples: Samples) -> Samples:
+        """Return samples whose errors are the same, and whose set point has no trim."""
+        trim = self.trim[: len(samples.setpoint)]
+        return Samples(samples.setpoint - trim, samples.measurement - trim, samples.output)
 
     def run(self, sensor: tuple[float, float] = (-math.inf, math.inf)) -> Samples:
         """Return the samples. The controller sees the measurement clipped to `sensor`."""
@@ -142,7 +149,13 @@ def draw_test(rng: Generator, features: Collection[str]) -> StepTest:
     hold = int(rng.uniform(4, 8) * (sum(lags) + delay))
     moves = _draw_moves(rng, features, level, step, hold)
     setpoint = _draw_setpoint(rng, features, moves, hold)
+    trim = np.zeros(len(setpoint))
+    if "trim" in features:
+        at = moves[-1].begin + int(hold * rng.uniform(0.4, 0.8))
+        share = rng.uniform(0.003, 0.019) * rng.choice([1, -1], p=[0.7, 0.3])
+        trim[at:] = round(share * (moves[-1].after - moves[-1].before), DECIMALS)
     if "back in last row" in features:
+        trim = np.append(trim, 0)
         moves.append(Move(len(setpoint), len(setpoint) + 1, moves[-1].after, moves[-1].before))
         setpoint = np.append(setpoint, moves[-1].after)
     periods = [0.1, 0.2, 0.25, 0.5, 1.5] if "coarse stamps" in features else [0.1, 0.5, 1, 2, 3, 10]
@@ -159,7 +172,8 @@ def draw_test(rng: Generator, features: Collection[str]) -> StepTest:
         rest=float(rng.integers(35, 66)),
         step=step,
         moves=moves,
-        setpoint=setpoint,
+        setpoint=setpoint + trim,
+        trim=trim,
         sd=sd,
         noise=rng.normal(0, sd, len(setpoint)),
     )

@@ -137,10 +137,10 @@ def _value(reading: Reading, bound: Bound) -> float | None:
 def _hidden_breaches(
     problem: Problem, readings: Mapping[str, Reading], told: Mapping[str, float]
 ) -> dict[str, float]:
-    """Return what a log reached past a limit, where the user's own reading is within it."""
-    reached = {name: reading.reached for name, reading in readings.items() if name in told}
+    """Return what a log shows past a limit, where the user's own reading is within it."""
+    shown = {name: max(it.reached, it.value) for name, it in readings.items() if name in told}
     admitted = breaches(problem, told)
-    return {name: it for name, it in breaches(problem, reached).items() if name not in admitted}
+    return {name: it for name, it in breaches(problem, shown).items() if name not in admitted}
 
 
 def _gap_warnings(

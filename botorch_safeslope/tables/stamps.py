@@ -33,6 +33,7 @@ _DATE = re.compile(
 _DATE_IN_FIGURES = re.compile(r"(?<![\d./-])(\d+)([./-])(\d\d?)(?!\d)")
 _DURATION = re.compile(r"(-?\d+) days?\b.*")
 _SUMMER_TIME = re.compile(r"[A-Z]+DT|[CEW]EST|BST|MESZ")
+_HOURS_OF_CHANGE = (23, 0, 1, 2, 3, 4)
 _NO_DAY = 0
 _NO_STAMP = -1
 
@@ -97,8 +98,11 @@ class StampColumn:
             day = dates._joined().day
             days = list(dates._days)
         if (day <= _NO_DAY).all():
-            return _unwrapped(clock, DAY)
-        return _on_days(clock, day, days, name_cell)
+            seconds = _unwrapped(clock, DAY)
+        else:
+            seconds = _on_days(clock, day, days, name_cell)
+        _refuse_clock_change(seconds, clock, name_cell)
+        return seconds
 
     def _joined(self) -> _Stamps:
         return _Stamps(*(kept.array() for kept in self._kept))
@@ -198,6 +202,24 @@ def _unwrapped(clock: Array, period: int) -> Array:
     longest = max(10 * np.abs(steps[~wraps]).max(), period / 24)
     turns[~wraps | (period - np.abs(steps) > longest)] = 0
     return clock + period * np.append(0, np.cumsum(turns))
+
+
+def _refuse_clock_change(seconds: Array, clock: Array, name_cell: Callable[[int], str]) -> None:
+    """Refuse a leap by an hour at a full hour of the night. It may as well be an outage."""
+    steps = np.diff(seconds)
+    if not len(steps):
+        return
+    slack = 2 * np.quantile(np.abs(steps), 0.9, method="lower") + 1
+    if slack > HOUR / 6:
+        return
+    for row in np.flatnonzero(np.abs(np.abs(steps) - HOUR) <= slack) + 1:
+        hour = round(clock[row] / HOUR)
+        if abs(clock[row] - hour * HOUR) <= slack and hour % 24 in _HOURS_OF_CHANGE:
+            raise ValueError(
+                f"{name_cell(int(row))} is an hour off the row before, as when summer time begins "
+                "or ends. Write the times with their offset, as in 2025-03-30 03:00:00+02:00, or "
+                "as seconds from the start."
+            )
 
 
 def _on_days(

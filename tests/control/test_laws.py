@@ -390,3 +390,37 @@ def test_a_resonance_that_a_log_shows_is_in_the_members():
     bolder = {"kp": 8.0, "ti": 100.0}
     members = members_of(PI, run(pid(**PI), plant=plant, noise=0.003))
     assert_holds(at(members, bolder, "ms"), ms_of(response_of(**bolder), plant), rel=0.1)
+
+
+def test_an_inverse_response_is_no_late_start():
+    inverse = control.tf([-40 * 0.8, 0.8], np.convolve([120, 1], [15, 1]))
+    whole = run(pid(**PI), plant=control.c2d(inverse, DT) / Z)
+    assert whole["measurement"].min() < 20
+    study = study_of(PI, PIDLearner(rest=20), overshoot=2)
+    study.tell(PI, log={name: values[10:] for name, values in whole.items()})
+    assert study.history[0]["outcome"] == "safe"
+    assert study.history[0]["overshoot"] == pytest.approx(overshoot_of(whole))
+
+
+def test_a_slow_logger_that_misses_what_caused_the_derivatives_spikes_is_accepted():
+    whole = run(pid(**BOLD), samples=600, noise=0.15)
+    study = study_of(BOLD, PIDLearner(), overshoot=5)
+    study.tell(BOLD, log={name: values[3::5] for name, values in whole.items()})
+    iae = DT * np.abs(whole["setpoint"] - whole["measurement"]).sum()
+    assert study.history[0]["iae"] == pytest.approx(iae, rel=0.1)
+
+
+def test_a_studys_members_cover_a_log_that_no_plant_of_theirs_fits():
+    log = run(pid(**PI), noise=0.003)
+    ripple = 0.05 * np.sin(log["time"] / 15) * (log["time"] > 20)
+    # The controller is replayed on the rippled measurement, so only the plant is at fault.
+    step = pid(**PI)
+    log["measurement"] = log["measurement"] + ripple
+    pairs = zip(log["setpoint"] - 21, log["measurement"] - 21, strict=True)
+    log["output"] = np.array([step(*pair) for pair in pairs])
+    members = members_of(PI, log)
+    (response,) = members.responses()
+    low = response.members.min(axis=0) - 0.01
+    high = response.members.max(axis=0) + 0.01
+    assert not members.refutation
+    assert np.mean((low < log["measurement"]) & (log["measurement"] < high)) > 0.93

@@ -56,13 +56,13 @@ def truth_of(log):
     }
 
 
-def new_study(gains=BOLD, **limits):
+def new_study(gains=BOLD, rest=None, **limits):
     return Study(
         {"kp": Range(1, 20, log=True), "ti": Range(40, 400, log=True)},
         minimize="iae",
         upper={"overshoot": 0.5, "travel": 5000, "settling_time": 5000} | limits,
         start=gains,
-        simulator=PIDLearner(output=(0, 100)),
+        simulator=PIDLearner(output=(0, 100), rest=rest),
     )
 
 
@@ -269,11 +269,13 @@ def test_a_set_point_that_is_corrected_on_the_way_hides_no_overshoot(typed, seco
     assert_read(told(log), {"overshoot": log.measurement.max() - 30}, names=["overshoot"])
 
 
-@pytest.mark.parametrize(("trim", "at"), [(0.3, 801), (0.8, 801), (0.3, 135)])
+@pytest.mark.parametrize(
+    ("trim", "at"), [(0.3, 801), (0.8, 801), (0.3, 135), (0.15, 801), (-0.15, 801)]
+)
 def test_a_trim_is_not_taken_off_the_overshoot(trim, at):
     log = oven(lambda time: step(time) + trim * (time >= at), duration=1500)
     overshoot = (log.measurement - log.setpoint).max()
-    assert_read(told(log), {"overshoot": overshoot}, names=["overshoot"])
+    assert told(log)["overshoot"] == pytest.approx(overshoot, abs=1e-3)
 
 
 def test_a_log_that_begins_on_the_way_to_its_peak_is_not_safe():
@@ -308,3 +310,102 @@ def test_a_fault_value_in_a_few_rows_is_left_out_and_named(value, rows):
     log.loc[100 : 99 + rows, "measurement"] = value
     with pytest.warns(SafetyWarning, match=f"300, measurement = {value} at time 303"):
         assert_read(told(log), truth)
+
+
+@pytest.mark.parametrize("rest", [None, 20])
+@pytest.mark.parametrize("after_peak", [-20, 0, 5, 20, 50])
+def test_a_log_that_begins_near_or_after_its_peak_is_not_safe(after_peak, rest):
+    log = oven(duration=900)
+    limit = 0.9 * truth_of(log)["overshoot"]
+    study = new_study(rest=rest, overshoot=limit)
+    try:
+        study.tell(BOLD, log=log[log.measurement.idxmax() + after_peak :])
+    except ValueError as error:
+        refusal = str(error)
+    else:
+        refusal = ""
+    assert "after its step" in refusal or study.history[0]["outcome"] != "safe"
+
+
+@pytest.mark.parametrize("gains", [BOLD, {"kp": 15.0, "ti": 200.0}], ids=["free", "clipped"])
+def test_a_log_that_begins_with_the_step_is_read_once_its_rest_is_given(gains):
+    log = oven(gains=gains, duration=900)[10:].reset_index(drop=True)
+    overshoot = log.measurement.max() - 30
+    with pytest.warns(SafetyWarning, match="rest="):
+        assert told(log, gains, overshoot=5)["outcome"] == "unchecked"
+    row = told(log, gains, rest=20, overshoot=5)
+    assert row["outcome"] == "safe"
+    assert row["overshoot"] == pytest.approx(overshoot)
+    assert row["travel"] == pytest.approx(log.output.diff().abs().sum() + log.output[0] - 20)
+
+
+def test_the_reference_test_shows_where_a_later_log_should_begin():
+    log = oven(duration=900)
+    study = new_study(SLOW, overshoot=5)
+    study.tell(SLOW, log=oven(gains=SLOW, duration=900))
+    study.tell(BOLD, log=log[10:])
+    study.tell(BOLD, log=log[log.measurement.idxmax() :])
+    assert [row["outcome"] for row in study.history] == ["safe", "safe", "unchecked"]
+    assert study.history[1]["overshoot"] == pytest.approx(truth_of(log)["overshoot"], rel=0.03)
+
+
+@pytest.mark.parametrize("decimals", [2, 4])
+@pytest.mark.parametrize("every", [2, 3, 10])
+def test_a_slow_logger_cannot_keep_a_limit_on_travel(every, decimals):
+    log = oven(dt=1.0).round(decimals)
+    whole = truth_of(log)["travel"]
+    shown = log.output[::every].diff().abs().sum()
+    assert shown < 0.9 * whole
+    with pytest.warns(SafetyWarning, match="between its rows"):
+        assert told(log[::every], overshoot=5, travel=0.95 * whole)["outcome"] == "unchecked"
+    assert told(log[::every], overshoot=5, travel=0.95 * shown)["outcome"] == "unsafe"
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 4])
+def test_a_log_of_every_sample_keeps_its_travel_however_it_is_rounded(decimals):
+    log = oven(dt=1.0).round(decimals)
+    row = told(log, overshoot=5)
+    assert row["outcome"] == "safe"
+    assert row["travel"] == pytest.approx(truth_of(log)["travel"], rel=0.01)
+
+
+def test_tags_with_rows_of_their_own_keep_their_travel():
+    log = oven(dt=1.0)
+    tags = [log[[name]].assign(time=log.time + i / 100) for i, name in enumerate(log.columns[1:])]
+    row = told(pd.concat(tags).sort_values("time"), overshoot=5)
+    assert row["travel"] == pytest.approx(truth_of(log)["travel"], rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["travel", "settling_time", "iae"])
+def test_a_told_reading_cannot_hide_a_limit_that_the_log_breaks(name):
+    log = oven()
+    limit = 0.9 * truth_of(log)[name]
+    study = new_study(overshoot=5, **{name: limit})
+    with pytest.raises(ValueError, match=f"told {name} would hide"):
+        study.tell(BOLD, {name: 0.9 * limit}, log=log)
+    assert not study.history
+
+
+@pytest.mark.parametrize("began", ["2025-03-30 01:58:30", "2025-10-26 02:58:30+02:00"])
+def test_a_change_of_the_clock_is_named_unless_the_times_have_offsets(began):
+    log = oven()
+    first = pd.Timestamp(began, tz="Europe/Berlin")
+    moments = first + pd.to_timedelta(log.time, unit="s")
+    assert_refused(log.assign(time=moments.dt.strftime("%Y-%m-%d %H:%M:%S")), "summer time")
+    assert_read(told(log.assign(time=[it.isoformat() for it in moments])), truth_of(log))
+
+
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [("setpoint", "set point"), ("measurement", "measurement"), ("output", "output")],
+)
+def test_a_tag_that_is_logged_late_is_named(column, name):
+    log = oven(dt=1.0)
+    log[column] = log[column].shift(4).bfill()
+    assert_refused(log, f"Its {name} is logged about 4 late")
+
+
+def test_an_output_that_is_scanned_slowly_is_named():
+    log = oven(dt=1.0)
+    log["output"] = log.output.where(log.index % 10 == 5).ffill().bfill()
+    assert_refused(log, "changes only every 10,")

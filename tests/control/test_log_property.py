@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.mangled_logs import FEATURES, check, claims_hold, draw_case, judge, report
+from benchmarks.mangled_logs import FEATURES, check, claims_hold, draw_case, judge, report, tell
 from benchmarks.rigs.step_tests import Move, Samples, readings
 
 SEEDS = range(60)
@@ -12,6 +12,17 @@ SEEDS = range(60)
 def test_mangled_logs_are_read_right_or_not_called_safe():
     verdicts = [check(seed) for seed in SEEDS]
     assert claims_hold(verdicts), report(verdicts)
+
+
+@pytest.mark.parametrize("seed", [10_401, 10_859, 11_028, 11_368, 11_512, 11_646, 11_798])
+def test_a_peak_that_is_clipped_in_a_few_rows_of_a_slow_logger_is_not_safe(
+    seed, monkeypatch, tmp_path
+):
+    features = ["sensor range", "slow logger"]
+    monkeypatch.setattr("benchmarks.mangled_logs._draw_features", lambda rng: features)
+    case = draw_case(seed)
+    limit = 0.95 * case.truth["overshoot"]
+    assert tell(replace(case, upper={"overshoot": limit}), tmp_path)["outcome"] != "safe"
 
 
 def test_the_seeds_cover_every_mangling_and_both_sides_of_the_limit():

@@ -127,7 +127,8 @@ def test_an_unstable_gain_costs_without_end_on_an_infinite_horizon():
 def test_a_small_test_does_not_show_that_the_input_is_not_clipped():
     found = readings(GOOD, trial(GOOD, (0.02, 0.02), noise=1e-4))["cost"]
     assert found.value == pytest.approx(figures(trial(GOOD, noise=0))["cost"], abs=0.03)
-    assert found.most > figures(trial(GOOD, limit=1.2, noise=0))["cost"] > found.value + 0.1
+    for limit in (1.2, 0.3, 0.04):  # The log's largest input is 0.036.
+        assert found.most > figures(trial(GOOD, limit=limit, noise=0))["cost"] > found.value + 0.1
 
 
 def test_a_miss_carries_over_in_full():
@@ -346,3 +347,41 @@ def test_rows_at_rest_before_a_push_are_left_out_and_named(rows):
         found = readings(GENTLE, log)
     for name in ("cost", "peak_input"):
         assert found[name].value == pytest.approx(figures(pushed)[name], rel=0.01)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_rows_before_the_controller_is_switched_on_are_left_out_and_named(rows):
+    log = trial(GENTLE)
+    idle = {"states": np.ones((rows, 2)), "inputs": np.zeros((rows, 1))}
+    early = {name: np.vstack([idle[name], np.c_[log[name]]]) for name in log}
+    with pytest.warns(SafetyWarning, match=f"switched on at sample {rows},"):
+        assert readings(GENTLE, early)["cost"].value == pytest.approx(figures(log)["cost"])
+
+
+@pytest.mark.parametrize("dt", [1, 0.1])
+@pytest.mark.parametrize("every", [2, 3])
+def test_a_discrete_design_refuses_a_log_of_every_few_samples(every, dt):
+    with pytest.raises(RefusedLogError, match="seems to span"):
+        readings(GENTLE, as_frame(trial(GENTLE, steps=60), dt)[::every])
+
+
+@pytest.mark.parametrize("dt", [0.1, 1, 2, 5])
+def test_a_discrete_design_takes_a_log_of_every_sample_in_any_unit_of_time(dt):
+    log = trial(GENTLE)
+    assert readings(GENTLE, as_frame(log, dt))["cost"].value == pytest.approx(figures(log)["cost"])
+
+
+def test_a_time_that_counts_the_samples_outranks_a_design_that_is_far_too_slow():
+    slow = LQRLearner(LQRObjective((np.eye(2) + A) / 2, 0.3 * B, z0=[1, 1], horizon=20))
+    log = trial(GOOD)
+    with pytest.raises(RefusedLogError, match="0, 1, 2"):
+        readings(GOOD, log, slow)
+    found = readings(GOOD, as_frame(log, 1), slow)
+    assert found["cost"].value == pytest.approx(figures(log)["cost"])
+
+
+def test_a_told_cost_cannot_hide_a_limit_that_the_log_breaks():
+    log = trial(GENTLE)
+    tuning = study(cost=figures(log)["cost"] - 0.1)
+    with pytest.raises(ValueError, match="told cost would hide"):
+        tuning.tell(point(GENTLE), {"cost": 1.0}, log=log)

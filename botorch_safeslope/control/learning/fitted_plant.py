@@ -17,8 +17,6 @@ from botorch_safeslope.control.learning.plant import Upset
 from botorch_safeslope.control.learning.process import FittedProcess, fit_process
 from botorch_safeslope.control.learning.reading import read_plant_test
 
-_COVERED = 0.95  # The share of the logs' samples that the members must hold.
-_CAUTIONS = (1, 2, 4, 8, 16, 32)
 _TAIL_SD = 0.5  # Real plants have slow modes, which a log that ends in motion does not show.
 
 
@@ -111,28 +109,13 @@ def fit_plant(
     ]
     if not tests:
         raise ValueError("logs is empty. Give at least one.")
-    for caution in _CAUTIONS:
-        fit = fit_process(tests, caution)
-        if fit.refutation:
-            raise ValueError(fit.refutation)
-        if _share_covered(fit) >= _COVERED:
-            return FittedPlant(fit)
-    raise ValueError(
-        f"However far the plants spread, they hold only {_share_covered(fit):.0%} of the logs. The "
-        "plant may stick, or meet a disturbance that comes and goes. Log a larger step."
-    )
+    fit = fit_process(tests)
+    if fit.refutation:
+        raise ValueError(fit.refutation)
+    return FittedPlant(fit)
 
 
 def _is_rows(logs: Any) -> bool:
     """Say whether a list is one log, with a dict of numbers for each row."""
     first = logs[0] if logs else None
     return isinstance(first, Mapping) and all(np.ndim(value) == 0 for value in first.values())
-
-
-def _share_covered(fit: FittedProcess) -> float:
-    """Return the share of the samples that lie among the members, but for the sensor's noise."""
-    is_covered = []
-    for test, errors in zip(fit.family.tests, fit.family.errors(fit.scores), strict=True):
-        slack = 2.5 * test.noise_sd + test.quantum / 2
-        is_covered += list((errors.min(axis=0) <= slack) & (errors.max(axis=0) >= -slack))
-    return float(np.mean(is_covered))

@@ -43,7 +43,7 @@ _PULL = 0.1  # As for `best_fit`. An exact log has an exact law.
 _ALIKE = 1.5
 _NEGLIGIBLE = 0.001
 _AFTER_GAP = 4  # In samples.
-_ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
+ROWS_AT_REST = 3  # That are put before a log which begins with the step, if its rest is known.
 
 
 class Windup(IntEnum):
@@ -212,7 +212,7 @@ class LawFamily:
         starts = scattered_starts(self.draws(further), [_WINDUP])
         # From a wrong weight a clamp acts at the wrong times, so each cure also starts at 0 and 1.
         weights = np.repeat([0.0, 1.0], len(Windup))
-        starts[-len(weights) :, _WEIGHT] = (weights - _USUAL_WEIGHT) / _WEIGHT_SD
+        starts[-len(weights) :] = with_weight(starts[-len(weights) :], weights)
         return best_fit(errors, starts, self.sizes, discrete=[_WINDUP], pull=_PULL)
 
 
@@ -260,6 +260,13 @@ def _best_of_each_cure(family: LawFamily, best: Fit) -> Array:
     order = np.argsort(misses, kind="stable")
     rows = order[np.unique(cures[order], return_index=True)[1]]
     return scores[rows[misses[rows] <= _ALIKE * misses.min() + _NEGLIGIBLE]]
+
+
+def with_weight(scores: Array, weight: Array | float) -> Array:
+    """Return `c x dim` scores whose laws have this weight on the set point."""
+    scores = scores.copy()
+    scores[:, _WEIGHT] = (weight - _USUAL_WEIGHT) / _WEIGHT_SD
+    return scores
 
 
 def _score_of(cures: Array) -> Array:
@@ -316,11 +323,11 @@ def _from_rest(test: Test) -> Test:
     """Put rows at rest before a log that begins with the step, if its rest is known."""
     if not test.is_rest_known or not len(test.moves) or test.moves["first"][0] > 0:
         return test
-    before = (_ROWS_AT_REST, 0)
+    before = (ROWS_AT_REST, 0)
     return replace(
         test,
         setpoint=np.pad(test.setpoint, before),
         measurement=np.pad(test.measurement, before),
         output=np.pad(test.output, before, constant_values=test.rest),
-        last_seen=np.append(np.arange(_ROWS_AT_REST), test.last_seen + _ROWS_AT_REST),
+        last_seen=np.append(np.arange(ROWS_AT_REST), test.last_seen + ROWS_AT_REST),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, as_positive
 from botorch_safeslope.control.learning.feedback.log import Run, column_names, kept_log, read_rows
+from botorch_safeslope.control.learning.feedback.pace import samples_in_row
 from botorch_safeslope.control.learning.feedback.poles import slowest_poles
 from botorch_safeslope.control.learning.feedback.readings import as_outputs, readings_of, shown_by
 from botorch_safeslope.control.lqr import LQRObjective
@@ -91,12 +92,20 @@ class LQRLearner(Learner):
     def _read(self, x: Point, given: Any) -> Log:
         K = self._gains(x)
         dt = None if self._stack.dt is None else float(self._stack.dt[0])
-        rows = read_rows(given, self._headers, K, dt)
+        rows, interval = read_rows(given, self._headers, K, dt)
         run = Run(rows, K)
         if run.follows_other_gains():
             raise RefusedLogError(
                 "The log's inputs are not -K times its states, for this trial's gains. Is it "
                 "another trial's log, or are the states in another order? Nothing was recorded.",
+                shown_by(self._stack, run),
+            )
+        stride = samples_in_row(self._stack, self._error, run, interval)
+        if stride > 1:
+            raise RefusedLogError(
+                f"A row of the log seems to span {stride} samples of the design. Log every sample "
+                "of the controller. If this log does, give it a time that counts them: 0, 1, 2, "
+                "and so on. Nothing was recorded.",
                 shown_by(self._stack, run),
             )
         return kept_log(rows, K)

@@ -9,7 +9,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
-from botorch_safeslope.control.learning.moves import moves_of
+from botorch_safeslope.control.learning.moves import moves_of, trims_of
 from botorch_safeslope.control.learning.signals import Signal, Signals
 
 # In the order of `compiled.figures`.
@@ -23,6 +23,7 @@ _LONG_JUMP = 0.3  # or a gap in which the measurement covers this share of a mov
 _SHORT_GAP = 2  # In samples. These are never long.
 _STILL = 0.01  # A change of less than this share of a move is none.
 _KINK_SHARE = 0.4  # Found by trial, on loggers that keep one sample in 2 to 10.
+_ROWS_FOR_NOISE = 30  # In a move of fewer, noise cannot be told from the signal.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
 _FAR_BELOW = 20  # In the least step between two readings.
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
@@ -42,6 +43,7 @@ class Hidden(IntEnum):
     LOAD = 4
     OTHER_TEST = 5
     LATE_START = 6
+    SLOW_LOGGER = 7
 
 
 class Measured(NamedTuple):
@@ -101,9 +103,6 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
         if beyond.values[0] < 0 and count > _LEAST_ROWS:
             own = Signal(beyond.values[:count], beyond.is_seen[:count])
             allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
-        if move["first"] == 0:
-            peak = _peak_of_missed_move(beyond.values[:count], signals)
-            allow(OVERSHOOT, peak, Hidden.LATE_START)
         is_clipped = _is_at_end_of_range(beyond.values, size, signals)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
@@ -118,6 +117,13 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
             allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
         else:
             onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
+    trims = trims_of(setpoint, moves)
+    if trims.any():
+        signal = (measured - trims)[None]
+        (trimmed,) = compiled.figures(edges, counts, setpoint - trims, moves, signal, output[None])
+        for output_number in (OVERSHOOT, SETTLING_TIME):
+            most[output_number] += trimmed[output_number] - values[output_number]
+            values[output_number] = trimmed[output_number]
     if _is_still_moving(setpoint):
         allow(OVERSHOOT, UNBOUNDED, Hidden.EARLY_END)
     if is_lost:
@@ -194,6 +200,8 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     kinks = np.abs(np.diff(np.pad(signal.values, 2, mode="edge"), 4))
     # In a slow log `noise_sd` holds some of the signal. Of white noise, this quantile is 3.2 sd.
     calm = np.quantile(kinks[kinks > 0], 0.3) / 3.2 if kinks.any() else 0.0
+    if len(rows) < _ROWS_FOR_NOISE:
+        calm = 0.0
     noise = 4 * max(min(signals.noise_sd, calm), signals.quantum / 12**0.5)
     kinks = (kinks[rows] - 70**0.5 * noise).clip(0)
     time = time[rows]
@@ -207,18 +215,6 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     return float((np.maximum(values[:-1], values[1:]) + bulge).max())
 
 
-def _peak_of_missed_move(beyond: Array, signals: Signals) -> float:
-    """Return how far from the set point a log gets, if it begins by moving away from it; else 0.
-
-    That may be the overshoot of a step before the log.
-    """
-    before_arrival = beyond[~np.logical_or.accumulate(beyond >= 0)]
-    distance = -before_arrival.min(initial=0)
-    start = abs(beyond[0])
-    band = max(6 * signals.noise_sd, 1.5 * signals.quantum, compiled.SETTLED * start)
-    return float(distance) if distance > start + band else 0.0
-
-
 def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
     """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
     is_top = beyond == beyond.max()
@@ -227,7 +223,9 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
         return nowhere
     levels, counts = np.unique(beyond, return_counts=True)
     # Rounding makes a few samples equal only if others come near them.
-    far = max(_FAR_BELOW * np.diff(levels).min(), _STILL * size / 4)
+    far = _STILL * size / 4
+    if counts[:-1].max() >= counts[-1]:
+        far = max(far, _FAR_BELOW * np.diff(levels).min())
     if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
         return nowhere
     if _is_top_of_dead_band(beyond, is_top):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.compiled import departures, records
@@ -62,6 +63,31 @@ def moves_of(setpoint: Array, measured: Array, noise_sd: float) -> Array:
     return records(Moves(first, stop, watched, target, size, goes_further))
 
 
+def trims_of(setpoint: Array, moves: Array) -> Array:
+    """Return how far from its move's target the set point stands at each row; 0 where it moves.
+
+    A trim is too small to be a move. But the measurement is judged against the level of its time.
+    """
+    jitter = _jitter_of(setpoint)
+    width = _LEAST_HOLD + 1 if jitter else 3  # Jitter can hide a slope over a few rows.
+    is_flat = maximum_filter1d(setpoint, width) - minimum_filter1d(setpoint, width) <= jitter
+    stands = maximum_filter1d(is_flat.astype(float), width) > 0
+    trims = np.zeros(len(setpoint))
+    for move in moves:
+        rows = slice(int(move["first"]), int(move["stop"]))
+        offsets = setpoint[rows] - move["target"]
+        is_trim = (np.abs(offsets) > jitter / 2) & (
+            np.abs(offsets) < _LEAST_STEP * abs(move["size"])
+        )
+        trims[rows] = np.where(stands[rows] & is_trim, offsets, 0)
+    return trims
+
+
+def _jitter_of(setpoint: Array) -> float:
+    """Return a little more than the range of the set point's noise."""
+    return 6 * float(np.median(np.abs(np.diff(setpoint, 2))))
+
+
 def _sizes(changes: Array, errors: Array, noise: float) -> Array:
     """Return `Moves.size`, from the target's changes and the errors at which the moves begin."""
     size = changes.copy()
@@ -74,8 +100,7 @@ def _sizes(changes: Array, errors: Array, noise: float) -> Array:
 
 def _beginnings(setpoint: Array, measured: Array, span: float) -> list[int]:
     """Return the first row of each move."""
-    jitter = 6 * float(np.median(np.abs(np.diff(setpoint, 2))))
-    tolerance = max(_JITTER * span, min(jitter, _LEAST_STEP * span))
+    tolerance = max(_JITTER * span, min(_jitter_of(setpoint), _LEAST_STEP * span))
     rows = departures(setpoint, tolerance)
     changes = np.diff(setpoint[rows], prepend=setpoint[0])
     holds = np.diff(rows, prepend=-len(setpoint))

@@ -14,6 +14,7 @@ from botorch_safeslope.control.learning.fitting import Noise
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.learning.law import LawFamily, across_gaps
+from botorch_safeslope.control.learning.sampling import held_rows
 from botorch_safeslope.space.named import Point
 
 # Errors are shares of the output's own variation.
@@ -25,6 +26,7 @@ _BETTER = 0.3  # Other gains must cut the error to this share.
 # The factors on P, I and D that a coarse log may seem to have, and an exact one.
 _COARSE = np.array([1.25, 1.35, 2.0])
 _FINE = np.array([1.08, 1.1, 1.25])
+_MOST_LAG = 30  # In rows.
 _TERMS = ("the proportional action", "the integral", "the derivative")
 
 
@@ -37,6 +39,10 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     error, slow_error = _least_errors(stated, gains, test, ends)
     if error < _EXACT:
         return ""
+    lags = _lags(test)
+    # No output answers what is yet to come. One that is late may be so in truth.
+    if lags.max() > 1 and (cause := _late_column(stated, gains, test, ends, error)):
+        return cause
     factors, other_error = _best_factors(stated, gains, test, ends)
     allowed = _FINE if other_error < min(0.02, error / 10) else _COARSE
     is_off = (factors > allowed) | (factors < 1 / allowed)
@@ -46,7 +52,13 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
         unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
         if gains.kd and not test.is_rest_known:
             unexplained += " If the log begins at the step, with the derivative's kick, give rest=."
-        return _swap(stated, gains, test, ends) or unexplained
+        if (held := held_rows(test.output)) > 1:
+            unexplained = (
+                f"It changes only every {held * test.dt:.3g}, so it is scanned or computed more "
+                "slowly than the rows come. Log all columns once in each sample of the controller."
+            )
+        late = _late_column(stated, gains, test, ends, error)
+        return _swap(stated, gains, test, ends) or late or unexplained
     return ""
 
 
@@ -169,6 +181,33 @@ def _swap(stated: Stated, gains: Gains, test: Test, ends: Array) -> str:
         if _least_errors(stated, gains, swapped, stated.ends)[0] < 0.1:
             return "Two of its columns seem to be swapped."
     return ""
+
+
+def _lags(test: Test) -> Array:
+    """Return by how many rows the set point and the measurement follow the output's answer."""
+    most = min(_MOST_LAG, len(test.output) // 4)
+    bends = np.diff([test.output, test.setpoint, test.measurement], 2)
+    # The measurement's noise is small beside the kick of a step, so only the signs count for it.
+    pairs = [bends[:2], np.sign(bends[::2])]
+    matches = [np.correlate(np.pad(signal, most), output) for output, signal in pairs]
+    return np.array([np.abs(it).argmax() - most if it.any() else 0 for it in matches])
+
+
+def _late_column(stated: Stated, gains: Gains, test: Test, ends: Array, error: float) -> str:
+    """Say so if the gains explain the log far better with its columns shifted in time."""
+    lags = _lags(test)
+    if np.abs(lags).max() < 2:
+        return ""
+    rows = (np.arange(len(test.output)) + lags[:, None]).clip(0, len(test.output) - 1)
+    shifted = replace(test, setpoint=test.setpoint[rows[0]], measurement=test.measurement[rows[1]])
+    if not _least_errors(stated, gains, shifted, ends)[0] < _BETTER * min(error, _UNEXPLAINED):
+        return ""
+    lags = np.append(lags, 0)
+    name = ("set point", "measurement", "output")[lags.argmax()]
+    return (
+        f"Its {name} is logged about {np.ptp(lags) * test.dt:.3g} late, in the log's unit of "
+        "time. Shift that column, or log all columns at the same moment."
+    )
 
 
 def _why_not_controller(step: Callable[..., Array], test: Test, ends: Array) -> str:

@@ -35,6 +35,8 @@ _UNLIKELY = 0.002
 _LIKELY = 0.03
 _GAIN_DRIFT = 0.01  # No rig repeats its gain better, however clean its logs are.
 REFUTING_MISFIT = 0.1  # As `Members.misfit`.
+_COVERED = 0.95  # The share of the logs' samples that the members must hold.
+_CAUTIONS = (1, 2, 4, 8, 16, 32)  # Factors on the noise that they allow for.
 _SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load or a mode.
 _LEAST_LOAD = 0.01  # As a share of the output's range. A smaller one only patches the fit.
 _LOAD_TIME_SD = 0.05  # As a share of the log.
@@ -129,11 +131,13 @@ class FittedProcess:
 
     Attributes:
         misfit: As `Members.misfit`.
+        covered: The share of the tests' samples that lie among them, but for the sensor's noise.
     """
 
     family: Family
     scores: Array
     misfit: float
+    covered: float
 
     @property
     def plants(self) -> Process:
@@ -151,13 +155,18 @@ class FittedProcess:
     @property
     def refutation(self) -> str:
         """As `Members.refutation`."""
-        if self.misfit <= REFUTING_MISFIT:
-            return ""
-        return (
-            f"The best plant misses the logs by {self.misfit:.0%} of their range, beyond noise. "
-            "The loop may stick or be disturbed, or the logs hold no clear test. Log a larger "
-            "step, from rest."
-        )
+        if self.misfit > REFUTING_MISFIT:
+            return (
+                f"The best plant misses the logs by {self.misfit:.0%} of their range, beyond "
+                "noise. The loop may stick or be disturbed, or the logs hold no clear test. Log a "
+                "larger step, from rest."
+            )
+        if self.covered < _COVERED:
+            return (
+                f"However far the plants spread, they hold only {self.covered:.0%} of the logs. "
+                "The plant may stick, or meet a disturbance that comes and goes. Log a larger step."
+            )
+        return ""
 
     def findings(self) -> dict[str, Array]:
         """Return the members' gain, their longest lag, and all that delays them beside it."""
@@ -172,8 +181,8 @@ class FittedProcess:
 
 
 @np.errstate(all="ignore")
-def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
-    """Return members that fit the tests. `caution` is a factor on the noise that they allow for."""
+def fit_process(tests: Sequence[Test]) -> FittedProcess:
+    """Return members that fit the tests, and are spread until they cover them, if any can."""
     family = Family(tests)
     starts = scattered_starts(prior_scores(family.dim), [_RATE])
     best = best_fit(family.errors, starts, family.sizes)
@@ -183,8 +192,20 @@ def fit_process(tests: Sequence[Test], caution: float = 1.0) -> FittedProcess:
             family = flexible
             best = with_mode
     draws = prior_scores(family.dim)
-    fit = fit_members(family.errors, best, draws, kinked=[_RATE], caution=caution)
-    return FittedProcess(family, fit.scores, fit.misfit)
+    for caution in _CAUTIONS:
+        scores = fit_members(family.errors, best, draws, kinked=[_RATE], caution=caution).scores
+        covered = _share_covered(family, scores)
+        if covered >= _COVERED or best.misfit > REFUTING_MISFIT:
+            break
+    return FittedProcess(family, scores, best.misfit, covered)
+
+
+def _share_covered(family: Family, scores: Array) -> float:
+    is_covered = []
+    for test, errors in zip(family.tests, family.errors(scores), strict=True):
+        slack = 2.5 * test.noise_sd + test.quantum / 2
+        is_covered += list((errors.min(axis=0) <= slack) & (errors.max(axis=0) >= -slack))
+    return float(np.mean(is_covered))
 
 
 def _fit_with_mode(tests: Sequence[Test], rigid: Fit) -> tuple[Family, Fit]:

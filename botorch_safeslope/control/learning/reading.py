@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.beginning import (
+    begins_before_peak,
+    begins_in_time,
+    may_be_late,
+)
 from botorch_safeslope.control.learning.gains import Stated
 from botorch_safeslope.control.learning.kept import Test, kept_log, measured_in
 from botorch_safeslope.control.learning.law import ends_shown
@@ -24,6 +30,7 @@ from botorch_safeslope.control.learning.measuring import (
 )
 from botorch_safeslope.control.learning.own_gains import why_not_own_gains
 from botorch_safeslope.control.learning.process import find_load
+from botorch_safeslope.control.learning.sampling import has_every_sample
 from botorch_safeslope.control.learning.signals import NO_ENDS, OutputRangeError, signals_of
 from botorch_safeslope.simulation.learner import Log, Reading, RefusedLogError
 from botorch_safeslope.space.named import Point
@@ -31,6 +38,7 @@ from botorch_safeslope.tables.logs import read_log
 
 _LIKELY = 0.8  # The quantile of the members that stands for "may well have been".
 _LONGER = 8  # A log that ends too soon is followed up for this many times its length.
+_OPEN = 1e20  # Past any limit. Unlike `UNBOUNDED`, it lets a reading without a limit be recorded.
 _SPREADS = 3  # In the sd of the members.
 _WHY = {
     Hidden.NOTHING: "",
@@ -39,7 +47,11 @@ _WHY = {
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
     Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
     Hidden.OTHER_TEST: "its test differs too much from that of the first log to tell",
-    Hidden.LATE_START: "it seems to begin after its step, with no rows at rest",
+    Hidden.LATE_START: (
+        "nothing shows that it begins at rest with its step (log a few rows before the step, or "
+        "give the learner the output before it as rest=)"
+    ),
+    Hidden.SLOW_LOGGER: "the controller seems to move between its rows (log every sample of it)",
 }
 
 
@@ -47,17 +59,29 @@ def read_trial(stated: Stated, x: Point, given: Any, headers: Mapping[str, str])
     """Return what is kept of a trial's log, or raise if it does not fit the trial."""
     columns = read_log(given, headers)
     try:
-        log = _kept(columns, headers, stated.ends)
+        signals = signals_of(columns, headers, stated.ends)
     except OutputRangeError as error:
         raise RefusedLogError(str(error), _shown(_kept(columns, headers, NO_ENDS))) from None
+    measured, is_believed = measure(signals)
+    log = kept_log(signals, measured, is_believed)
     test = test_of(stated, x, log)
     _require_motion(test)
     if not len(test.moves):
         raise ValueError("The set point never leaves the measurement. Log a step of it.")
-    cause = why_not_own_gains(stated, x, test, ends_shown(stated.ends, [test]))
+    ends = ends_shown(stated.ends, [test])
+    cause = why_not_own_gains(stated, x, test, ends)
+    if cause and may_be_late(test) and test.is_rest_known:
+        unknown = replace(test, is_rest_known=False)
+        if not why_not_own_gains(stated, x, unknown, ends):
+            cause = "It does not begin from rest=. Does the log begin after its step?"
     if cause:
         message = f"The log's output does not follow from these gains. {cause}"
         raise RefusedLogError(f"{message} Nothing was recorded.", _shown(log))
+    gains = stated.gains(x) if stated.controller is None else None
+    if measured.most[TRAVEL] < UNBOUNDED and not has_every_sample(columns, signals, gains, ends):
+        measured.most[TRAVEL] = UNBOUNDED
+        measured.hidden[TRAVEL] = Hidden.SLOW_LOGGER
+        log = kept_log(signals, measured, is_believed)
     return _with_load(log, test)
 
 
@@ -103,6 +127,11 @@ def readings_of(
             most[OVERSHOOT] = reached
             hidden[OVERSHOOT] = Hidden.LOAD
         reached = min(reached, _overshoot_before(test, test.load[0]))
+    if not begins_in_time(stated, x, test, reference):
+        is_open = most < _OPEN
+        is_open[OVERSHOOT] &= not begins_before_peak(test, reference)
+        most[is_open] = _OPEN
+        hidden[is_open] = Hidden.LATE_START
     most[most >= UNBOUNDED / 2] = np.inf
     return {
         name: Reading(

@@ -21,9 +21,14 @@ _DISTURBANCE = 0.03  # The share of a state's size up to which process noise exc
 
 
 class Fitted(NamedTuple):
-    """The members, the logs' noise, and the fields of `Members` that have the same names."""
+    """The members, the logs' noise, and the fields of `Members` that have the same names.
+
+    Attributes:
+        tightest: The members with the lowest limits on their inputs that the logs allow.
+    """
 
     plants: Plants
+    tightest: Plants
     noise: Noise
     misfit: float = 0.0
     refutation: str = ""
@@ -34,21 +39,24 @@ def fit_plants(design: Stack, error: float, runs: Sequence[Run]) -> Fitted:
     family = Family(design, error, runs)
     if not runs:
         silence = np.zeros(family.states)
-        return Fitted(family.plants(prior_scores(family.dim)), Noise(silence, silence))
+        plants = family.plants(prior_scores(family.dim))
+        return Fitted(plants, plants, Noise(silence, silence))
     fit = Fit(family, runs)
     # What a fit cannot explain looks like noise to it, but noise makes a log rough.
     roughness = np.median([run.roughness for run in runs], axis=0)
     noise = Noise(np.minimum(fit.noise.sensor, 1.2 * roughness), fit.noise.process)
     for factor in _NOISE_FACTORS:
-        plants = family.plants(fit.members(factor))
+        scores = fit.members(factor)
+        plants = family.plants(scores)
+        tightest = family.plants(family.tightened(scores))
         misfits, uncovered = np.transpose([_misses(plants, noise, run) for run in runs])
         misfit = float(np.sqrt(np.mean(misfits**2)))
         if uncovered.max() <= _UNCOVERED:
-            return Fitted(plants, noise, misfit)
+            return Fitted(plants, tightest, noise, misfit)
     worst = int(np.argmax(uncovered))
     cause = _cause(runs[worst], fit.innovations()[worst], family.actuator(fit.best)[0])
     refutation = f"No linear plant with a late or clipped input explains the logs. {cause}"
-    return Fitted(plants, noise, misfit, refutation)
+    return Fitted(plants, tightest, noise, misfit, refutation)
 
 
 def replayed(plants: Plants, run: Run, noise: Noise | None = None) -> Array:

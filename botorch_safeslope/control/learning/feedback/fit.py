@@ -95,6 +95,12 @@ class Family:
         both = np.stack([self.both(it) for it in scores], axis=-1)
         return Plants(self.design, both, np.array(delays), np.array(lags), ends)
 
+    def tightened(self, scores: Array) -> Array:
+        """Return `m x p` scores whose limits are at most the largest inputs that were logged."""
+        scores = scores.copy()
+        scores[:, self.limits] = np.minimum(scores[:, self.limits], self.limit_scores(1))
+        return scores
+
     def box(self, whole: int, is_clipped: Array | bool) -> Array:
         """Return `2 x p` bounds: late by `whole` to `whole + 1`, with these inputs clipped."""
         box = np.array([[-np.inf], [np.inf]]).repeat(self.dim, axis=1)

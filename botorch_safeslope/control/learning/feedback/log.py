@@ -23,6 +23,7 @@ _LEAST_ROWS = 5
 _LARGEST = 1e50  # A log ends where it passes this, so that its squares stay finite.
 _CLOCK_ERROR = 0.03  # The share by which the log's sample time may differ from the design's.
 _RUNAWAY = 1e4  # Past this many times its first size, a state teaches nothing more.
+_IDLE = 0.05  # An input below this share of the feedback is off.
 _PUSH = 10.0  # A push makes a state this many times as large as it was at rest.
 
 
@@ -31,8 +32,10 @@ def column_names(states: int, inputs: int) -> list[str]:
     return ["time", *(f"z{i + 1}" for i in range(states)), *(f"u{j + 1}" for j in range(inputs))]
 
 
-def read_rows(given: Any, headers: Mapping[str, str], K: Array, dt: float | None) -> Array:
-    """Return `t x (n + k)`: the states and the inputs at each sample, with NaN in the gaps."""
+def read_rows(
+    given: Any, headers: Mapping[str, str], K: Array, dt: float | None
+) -> tuple[Array, float | None]:
+    """Return `t x (n + k)` states and inputs, with NaN in the gaps, and the time between rows."""
     time: Array | None
     if hasattr(given, "ntraces"):
         time, rows = _from_response(given, K)
@@ -42,12 +45,14 @@ def read_rows(given: Any, headers: Mapping[str, str], K: Array, dt: float | None
         columns = read_log(given, headers, optional=["time"])
         time = columns.get("time")
         rows = np.column_stack([columns[name] for name in headers if name != "time"])
+    interval = None
     if time is not None:
         rows = _on_samples(rows, time, dt)
+        interval = float(time[-1] - time[0]) / (len(rows) - 1)
     if len(rows) > MAX_SAMPLES + 1:
         raise TooLargeError(f"A log may have up to {MAX_SAMPLES:,} samples, got {len(rows):,}.")
     states = K.shape[1]
-    rows = _from_push(rows, states)
+    rows = _from_switch_on(_from_push(rows, states), K)
     is_known = ~np.isnan(rows)
     if is_known[:_KEPT_ROWS, :states].all(axis=1).sum() < _LEAST_ROWS:
         raise ValueError(f"The log must begin with {_LEAST_ROWS} or more rows of all its states.")
@@ -58,7 +63,7 @@ def read_rows(given: Any, headers: Mapping[str, str], K: Array, dt: float | None
     rows = rows[: max(overflow + 1, _LEAST_ROWS)].clip(-(_LARGEST**1.5), _LARGEST**1.5)
     if (np.nanmax(rows, axis=0) == np.nanmin(rows, axis=0))[:states].all():
         raise ValueError("Nothing moves in this log. Start the plant away from rest.")
-    return _without_spikes(rows, K)
+    return _without_spikes(rows, K), interval
 
 
 def _from_arrays(given: Mapping[str, Any], K: Array) -> tuple[Array | None, Array]:
@@ -154,6 +159,22 @@ def _from_push(rows: Array, states: int) -> Array:
             warn(f"The log is at rest until a push at sample {row}, from 0. It is read from there.")
             return rows[row:]
     return rows
+
+
+def _from_switch_on(rows: Array, K: Array) -> Array:
+    """Leave out, and name, the first rows in which the inputs do not yet answer the states."""
+    Z, U = np.hsplit(rows[:_KEPT_ROWS].clip(-_LARGEST, _LARGEST), [K.shape[1]])
+    wanted = -Z @ K.T
+    sizes = np.abs(U).max(axis=1)
+    is_idle = sizes <= _IDLE * np.abs(wanted).max(axis=1)
+    row = int(is_idle.argmin())
+    if not 0 < row <= len(rows) - _LEAST_ROWS or not sizes[:row].max() <= _IDLE * sizes[row]:
+        return rows
+    # An input that acts one way only is idle too, but then sets in the other way.
+    if not U[row] @ wanted[row - 1] > 0:
+        return rows
+    warn(f"The log's controller is switched on at sample {row}, from 0. It is read from there.")
+    return rows[row:]
 
 
 def _without_spikes(rows: Array, K: Array) -> Array:

@@ -102,6 +102,7 @@ class _Test:
         self._design = design = fitted.plants.design
         self._states = run.K.shape[1]
         self._stated = {name: it[0] for name, it in self._plants.figures(run.K[None]).items()}
+        self._clipped = {name: it[0] for name, it in fitted.tightest.figures(run.K[None]).items()}
         self._horizon = design.horizon or math.inf
         self._kept = len(run.rows) - 1
         self._steps = self._kept + int(run.later.get("rows", [0])[0])
@@ -214,6 +215,9 @@ class _Test:
         if not self._is_same or self._steps < self._horizon:
             # That the members overrate another test does not show that they overrate this one.
             most = max(most, np.median(self._stated[name]))
+            # Inputs may be clipped just past the largest that any log has.
+            miss = np.median(values / (self._stated[name] + _TINY)).clip(1)
+            most = max(most, miss * np.median(self._clipped[name]))
         return Reading(float(np.median(values)), float(most), why=why)
 
     def _hidden_part(self) -> str:
