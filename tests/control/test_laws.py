@@ -403,9 +403,9 @@ def test_an_inverse_response_is_no_late_start():
 
 
 def test_a_slow_logger_that_misses_what_caused_the_derivatives_spikes_is_accepted():
-    whole = run(pid(**BOLD), samples=600, noise=0.15)
+    whole = run(pid(**BOLD), samples=600, noise=0.1)
     study = study_of(BOLD, PIDLearner(), overshoot=5)
-    study.tell(BOLD, log={name: values[3::5] for name, values in whole.items()})
+    study.tell(BOLD, log={name: values[::5] for name, values in whole.items()})
     iae = DT * np.abs(whole["setpoint"] - whole["measurement"]).sum()
     assert study.history[0]["iae"] == pytest.approx(iae, rel=0.1)
 

@@ -331,12 +331,23 @@ def test_a_log_that_begins_near_or_after_its_peak_is_not_safe(after_peak, rest):
 def test_a_log_that_begins_with_the_step_is_read_once_its_rest_is_given(gains):
     log = oven(gains=gains, duration=900)[10:].reset_index(drop=True)
     overshoot = log.measurement.max() - 30
-    with pytest.warns(SafetyWarning, match="rest="):
-        assert told(log, gains, overshoot=5)["outcome"] == "unchecked"
     row = told(log, gains, rest=20, overshoot=5)
     assert row["outcome"] == "safe"
     assert row["overshoot"] == pytest.approx(overshoot)
     assert row["travel"] == pytest.approx(log.output.diff().abs().sum() + log.output[0] - 20)
+
+
+def test_a_log_that_begins_with_the_step_asks_for_its_rest():
+    with pytest.warns(SafetyWarning, match="rest="):
+        assert told(oven()[10:], overshoot=5)["outcome"] == "unchecked"
+
+
+def test_a_log_that_begins_on_the_way_with_a_clipped_output_cannot_keep_a_limit_on_iae():
+    gains = {"kp": 19.0, "ti": 200.0}
+    log = oven(gains=gains)
+    assert log.output[17] == 100
+    row = told(log[17:], gains, rest=20, overshoot=5, iae=0.9 * truth_of(log)["iae"])
+    assert row["outcome"] == "unchecked"
 
 
 def test_the_reference_test_shows_where_a_later_log_should_begin():

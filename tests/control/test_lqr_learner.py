@@ -375,7 +375,7 @@ def test_a_time_that_counts_the_samples_outranks_a_design_that_is_far_too_slow()
     slow = LQRLearner(LQRObjective((np.eye(2) + A) / 2, 0.3 * B, z0=[1, 1], horizon=20))
     log = trial(GOOD)
     with pytest.raises(RefusedLogError, match="0, 1, 2"):
-        readings(GOOD, log, slow)
+        readings(GOOD, as_frame(log, 2), slow)
     found = readings(GOOD, as_frame(log, 1), slow)
     assert found["cost"].value == pytest.approx(figures(log)["cost"])
 

@@ -73,7 +73,8 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
     if stated.controller is None:
         gains = stated.gains(x)
         gain = float(gains.kp or gains.ki * test.dt)
-        miss = _least_miss(stated, gains, test, ends)
+        # Any other weight on the set point could stand in for any integral.
+        miss = min(_miss(stated, gains, test, ends, weight) for weight in (1.0, 0.0))
     else:
         action = stated.controller(dt=test.dt, **x)(test.setpoint[0], np.zeros(()))
         action = float(np.squeeze(action))
@@ -81,7 +82,10 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
         miss = abs(test.output[0] - np.clip(rest + action, *ends))
     kick = gain * test.setpoint[0]
     noise = abs(gain) * (3 * test.noise_sd + test.quantum / 2)
-    # A clipped output may hide its integral. But the new level takes an output on the kick's side.
+    # A clipped output may hide its integral. But then the measurement must still gather speed,
+    # and the new level takes an output on the kick's side.
+    if not ends[0] < test.output[0] < ends[1] and not _gathers_speed(test):
+        return False
     stop = int(test.moves["stop"][0])
     change = np.median(test.output[stop // 2 : stop]) - rest
     is_on_its_side = change * np.sign(kick) >= -_OTHER_SIDE * abs(kick)
@@ -89,16 +93,23 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
     return bool(miss <= allowed and is_on_its_side)
 
 
-def _least_miss(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
-    """Return how far from rest the integral began, if the set point's weight is 1 or 0.
+def _gathers_speed(test: Test) -> bool:
+    """Say whether the first tenth of the first move takes clearly longer than the second."""
+    shares = np.maximum.accumulate(test.measurement / test.setpoint[0])
+    first, second = np.interp([0.1, 0.2], shares, test.time)
+    return bool(first > 1.5 * (second - first))
 
-    Any other weight could stand in for any integral.
-    """
-    family = LawFamily(stated, [(gains, test)], ends)
-    best = family.best_fit(family.errors).scores
-    (errors,) = family.errors(np.vstack([with_weight(best, 1.0), with_weight(best, 0.0)]))
+
+def _miss(stated: Stated, gains: Gains, test: Test, ends: Array, weight: float) -> float:
+    """Return how far from rest the integral began, by the best law that has this weight."""
     is_free = (ends[0] < test.output) & (test.output < ends[1])
     rows = ROWS_AT_REST + np.flatnonzero(is_free)[:_COMPARED_ROWS]
     if not len(rows):
         return np.inf
-    return float(np.abs(np.median(errors[:, rows], axis=1) - errors[:, 0]).min())
+    family = LawFamily(stated, [(gains, test)], ends)
+
+    def errors(scores: Array) -> list[Array]:
+        return family.errors(with_weight(scores, weight))
+
+    left = errors(family.best_fit(errors).scores)[0][0]
+    return float(abs(np.median(left[rows]) - left[0]))

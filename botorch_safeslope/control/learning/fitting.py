@@ -182,7 +182,8 @@ def _descend(
     steps: int,
 ) -> tuple[Array, Array]:
     """Take Levenberg-Marquardt steps with all `m x p` scores at once. Return them and the costs."""
-    (count, dim), rows = scores.shape, np.arange(len(scores))
+    count, dim = scores.shape
+    rows = np.arange(count)
 
     def residuals(tried: Array) -> Array:
         """From `m x c x p` scores to `m x c x n` residuals, those of the prior last."""

@@ -223,9 +223,9 @@ def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
         return nowhere
     levels, counts = np.unique(beyond, return_counts=True)
     # Rounding makes a few samples equal only if others come near them.
-    far = _STILL * size / 4
+    far = _STILL * size / 4 if counts[-1] == 2 else 0.0
     if counts[:-1].max() >= counts[-1]:
-        far = max(far, _FAR_BELOW * np.diff(levels).min())
+        far = max(_STILL * size / 4, _FAR_BELOW * np.diff(levels).min())
     if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
         return nowhere
     if _is_top_of_dead_band(beyond, is_top):

@@ -36,7 +36,7 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     if stated.controller is not None:
         return _why_not_controller(stated.controller(dt=test.dt, **x), test, ends)
     gains = stated.gains(x)
-    error, slow_error = _least_errors(stated, gains, test, ends)
+    error = _least_error(stated, gains, test, ends)
     if error < _EXACT:
         return ""
     lags = _lags(test)
@@ -48,7 +48,8 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     is_off = (factors > allowed) | (factors < 1 / allowed)
     if other_error < min(_BETTER * error, _UNEXPLAINED / 2) and is_off.any():
         return _swap(stated, gains, test, ends) or _name_factors(factors, is_off)
-    if error > _UNEXPLAINED and slow_error > _SLOW_UNEXPLAINED:
+    has_spikes = bool(gains.kd) and _slow_share(gains, test) <= _SLOW_UNEXPLAINED
+    if error > _UNEXPLAINED and not has_spikes:
         unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
         if gains.kd and not test.is_rest_known:
             unexplained += " If the log begins at the step, with the derivative's kick, give rest=."
@@ -72,19 +73,28 @@ def _share(errors: Array, test: Test) -> float:
     return float(np.nan_to_num(min(shares), nan=np.inf))
 
 
-def _slow_share(errors: Array, test: Test) -> float:
-    """Return the same for means over some samples. A slow logger misses what caused each spike."""
-    window = np.ones(max(len(errors) // _SLOW_PARTS, 1))
-    left = np.convolve(errors, window, "valid").std()
+def _slow_share(gains: Gains, test: Test) -> float:
+    """Return the share of the output's slow changes that the textbook's law leaves, beyond noise.
+
+    A slow logger misses what caused each spike of the derivative, and those mislead a fit.
+    """
+    error = test.setpoint - test.measurement
+    action = gains.kp * error + gains.ki * test.dt * np.cumsum(error)
+    action -= gains.kd * np.gradient(test.measurement, test.dt)
+    # From one mean to the next, since the integral drifts with the noise that was not logged.
+    window = np.repeat([1, -1], max(len(error) // _SLOW_PARTS, 1))
+    misses = across_gaps(action - test.output, test)
+    spikes = len(window) * np.diff(misses).var() / 2
+    left = max(np.convolve(misses, window, "valid").var() - spikes, 0) ** 0.5
     whole = np.convolve(across_gaps(test.output, test), window, "valid").std()
     return float(np.nan_to_num(left / whole, nan=np.inf))
 
 
-def _least_errors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[float, float]:
-    """Return the `_share` and the `_slow_share` that the best law leaves."""
+def _least_error(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
+    """Return the `_share` that the best law leaves."""
     family = LawFamily(stated, [(gains, test)], ends)
     errors = family.errors(family.best_fit(family.errors).scores)[0][0]
-    return _share(errors, family.tests[0]), _slow_share(errors, family.tests[0])
+    return _share(errors, family.tests[0])
 
 
 def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[Array, float]:
@@ -178,7 +188,7 @@ def _swap(stated: Stated, gains: Gains, test: Test, ends: Array) -> str:
             output=output,
             is_rest_known=False,
         )
-        if _least_errors(stated, gains, swapped, stated.ends)[0] < 0.1:
+        if _least_error(stated, gains, swapped, stated.ends) < 0.1:
             return "Two of its columns seem to be swapped."
     return ""
 
@@ -196,11 +206,11 @@ def _lags(test: Test) -> Array:
 def _late_column(stated: Stated, gains: Gains, test: Test, ends: Array, error: float) -> str:
     """Say so if the gains explain the log far better with its columns shifted in time."""
     lags = _lags(test)
-    if np.abs(lags).max() < 2:
+    if np.abs(lags).max() < 2 or held_rows(test.output) > 1:
         return ""
     rows = (np.arange(len(test.output)) + lags[:, None]).clip(0, len(test.output) - 1)
     shifted = replace(test, setpoint=test.setpoint[rows[0]], measurement=test.measurement[rows[1]])
-    if not _least_errors(stated, gains, shifted, ends)[0] < _BETTER * min(error, _UNEXPLAINED):
+    if not _least_error(stated, gains, shifted, ends) < _BETTER * min(error, _UNEXPLAINED):
         return ""
     lags = np.append(lags, 0)
     name = ("set point", "measurement", "output")[lags.argmax()]

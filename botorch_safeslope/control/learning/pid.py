@@ -51,7 +51,7 @@ class PIDLearner(Learner):
         derivative_filter: The derivative passes a lag of `td` divided by this. By default that is
             learned.
         columns: A log's headers, if they are not `time`, `setpoint`, `measurement` and `output`.
-        rest: The output before a log that begins with the step.
+        rest: The output before a log that begins with the step. It shows that such a log is whole.
         controller: In place of the PID: `controller(dt, **parameters)` returns a function from
             the set point and the measurement to the output, which is called once a sample. All
             three are changes from rest, and all but `dt` may be arrays that broadcast.

@@ -217,7 +217,7 @@ class _Test:
             most = max(most, np.median(self._stated[name]))
             # Inputs may be clipped just past the largest that any log has.
             miss = np.median(values / (self._stated[name] + _TINY)).clip(1)
-            most = max(most, miss * np.median(self._clipped[name]))
+            most = max(most, miss * self._clipped[name].max())
         return Reading(float(np.median(values)), float(most), why=why)
 
     def _hidden_part(self) -> str:
