@@ -76,8 +76,8 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
         # Any other weight on the set point could stand in for any integral.
         miss = min(_miss(stated, gains, test, ends, weight) for weight in (1.0, 0.0))
     else:
-        action = stated.controller(dt=test.dt, **x)(test.setpoint[0], np.zeros(()))
-        action = float(np.squeeze(action))
+        step = stated.controller(dt=test.dt, **x)
+        action = float(np.squeeze(step(test.setpoint[0], np.zeros(()))))
         gain = action / test.setpoint[0]
         miss = abs(test.output[0] - np.clip(rest + action, *ends))
     kick = gain * test.setpoint[0]

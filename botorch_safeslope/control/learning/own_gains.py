@@ -84,7 +84,7 @@ def _slow_share(gains: Gains, test: Test) -> float:
     # From one mean to the next, since the integral drifts with the noise that was not logged.
     window = np.repeat([1, -1], max(len(error) // _SLOW_PARTS, 1))
     misses = across_gaps(action - test.output, test)
-    spikes = len(window) * np.diff(misses).var() / 2
+    spikes = len(window) * (1.48 * np.median(np.abs(np.diff(misses)))) ** 2 / 2
     left = max(np.convolve(misses, window, "valid").var() - spikes, 0) ** 0.5
     whole = np.convolve(across_gaps(test.output, test), window, "valid").std()
     return float(np.nan_to_num(left / whole, nan=np.inf))
