@@ -410,17 +410,13 @@ def test_a_slow_logger_that_misses_what_caused_the_derivatives_spikes_is_accepte
     assert study.history[0]["iae"] == pytest.approx(iae, rel=0.1)
 
 
-def test_a_studys_members_cover_a_log_that_no_plant_of_theirs_fits():
-    log = run(pid(**PI), noise=0.003)
-    ripple = 0.05 * np.sin(log["time"] / 15) * (log["time"] > 20)
-    # The controller is replayed on the rippled measurement, so only the plant is at fault.
-    step = pid(**PI)
-    log["measurement"] = log["measurement"] + ripple
-    pairs = zip(log["setpoint"] - 21, log["measurement"] - 21, strict=True)
-    log["output"] = np.array([step(*pair) for pair in pairs])
-    members = members_of(PI, log)
-    (response,) = members.responses()
-    low = response.members.min(axis=0) - 0.01
-    high = response.members.max(axis=0) + 0.01
+def test_a_studys_members_cover_logs_that_no_one_plant_fits():
+    learner = PIDLearner()
+    trials = [(PI, run(pid(**PI))), (PI, run(pid(**PI), plant=0.65 * PLANT))]
+    members = learner._members([(x, learner._take(x, log, [])) for x, log in trials])
     assert not members.refutation
-    assert np.mean((low < log["measurement"]) & (log["measurement"] < high)) > 0.93
+    is_held = []
+    for response, (_, log) in zip(members.responses(), trials, strict=True):
+        misses = response.members - log["measurement"]
+        is_held += list((misses.min(axis=0) < 0.03) & (misses.max(axis=0) > -0.03))
+    assert np.mean(is_held) > 0.95
