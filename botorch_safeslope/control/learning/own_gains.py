@@ -14,6 +14,7 @@ from botorch_safeslope.control.learning.fitting import Noise
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
 from botorch_safeslope.control.learning.law import LawFamily, across_gaps
+from botorch_safeslope.control.learning.sampling import held_rows
 from botorch_safeslope.space.named import Point
 
 # Errors are shares of the output's own variation.
@@ -25,6 +26,7 @@ _BETTER = 0.3  # Other gains must cut the error to this share.
 # The factors on P, I and D that a coarse log may seem to have, and an exact one.
 _COARSE = np.array([1.25, 1.35, 2.0])
 _FINE = np.array([1.08, 1.1, 1.25])
+_MOST_LAG = 30  # In rows.
 _TERMS = ("the proportional action", "the integral", "the derivative")
 
 
@@ -34,19 +36,30 @@ def why_not_own_gains(stated: Stated, x: Point, test: Test, ends: Array) -> str:
     if stated.controller is not None:
         return _why_not_controller(stated.controller(dt=test.dt, **x), test, ends)
     gains = stated.gains(x)
-    error, slow_error = _least_errors(stated, gains, test, ends)
+    error = _least_error(stated, gains, test, ends)
     if error < _EXACT:
         return ""
+    lags = _lags(test)
+    # No output answers what is yet to come. One that is late may be so in truth.
+    if lags.max() > 1 and (cause := _late_column(stated, gains, test, ends, error)):
+        return cause
     factors, other_error = _best_factors(stated, gains, test, ends)
     allowed = _FINE if other_error < min(0.02, error / 10) else _COARSE
     is_off = (factors > allowed) | (factors < 1 / allowed)
     if other_error < min(_BETTER * error, _UNEXPLAINED / 2) and is_off.any():
         return _swap(stated, gains, test, ends) or _name_factors(factors, is_off)
-    if error > _UNEXPLAINED and slow_error > _SLOW_UNEXPLAINED:
+    has_spikes = bool(gains.kd) and _slow_share(gains, test) <= _SLOW_UNEXPLAINED
+    if error > _UNEXPLAINED and not has_spikes:
         unexplained = "Was the loop in manual or on and off, or is a column that of another loop?"
         if gains.kd and not test.is_rest_known:
             unexplained += " If the log begins at the step, with the derivative's kick, give rest=."
-        return _swap(stated, gains, test, ends) or unexplained
+        if (held := held_rows(test.output)) > 1:
+            unexplained = (
+                f"It changes only every {held * test.dt:.3g}, so it is scanned or computed more "
+                "slowly than the rows come. Log all columns once in each sample of the controller."
+            )
+        late = _late_column(stated, gains, test, ends, error)
+        return _swap(stated, gains, test, ends) or late or unexplained
     return ""
 
 
@@ -60,19 +73,28 @@ def _share(errors: Array, test: Test) -> float:
     return float(np.nan_to_num(min(shares), nan=np.inf))
 
 
-def _slow_share(errors: Array, test: Test) -> float:
-    """Return the same for means over some samples. A slow logger misses what caused each spike."""
-    window = np.ones(max(len(errors) // _SLOW_PARTS, 1))
-    left = np.convolve(errors, window, "valid").std()
+def _slow_share(gains: Gains, test: Test) -> float:
+    """Return the share of the output's slow changes that the textbook's law leaves, beyond noise.
+
+    A slow logger misses what caused each spike of the derivative, and those mislead a fit.
+    """
+    error = test.setpoint - test.measurement
+    action = gains.kp * error + gains.ki * test.dt * np.cumsum(error)
+    action -= gains.kd * np.gradient(test.measurement, test.dt)
+    # From one mean to the next, since the integral drifts with the noise that was not logged.
+    window = np.repeat([1, -1], max(len(error) // _SLOW_PARTS, 1))
+    misses = across_gaps(action - test.output, test)
+    spikes = len(window) * (1.48 * np.median(np.abs(np.diff(misses)))) ** 2 / 2
+    left = max(np.convolve(misses, window, "valid").var() - spikes, 0) ** 0.5
     whole = np.convolve(across_gaps(test.output, test), window, "valid").std()
     return float(np.nan_to_num(left / whole, nan=np.inf))
 
 
-def _least_errors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[float, float]:
-    """Return the `_share` and the `_slow_share` that the best law leaves."""
+def _least_error(stated: Stated, gains: Gains, test: Test, ends: Array) -> float:
+    """Return the `_share` that the best law leaves."""
     family = LawFamily(stated, [(gains, test)], ends)
     errors = family.errors(family.best_fit(family.errors).scores)[0][0]
-    return _share(errors, family.tests[0]), _slow_share(errors, family.tests[0])
+    return _share(errors, family.tests[0])
 
 
 def _best_factors(stated: Stated, gains: Gains, test: Test, ends: Array) -> tuple[Array, float]:
@@ -166,9 +188,36 @@ def _swap(stated: Stated, gains: Gains, test: Test, ends: Array) -> str:
             output=output,
             is_rest_known=False,
         )
-        if _least_errors(stated, gains, swapped, stated.ends)[0] < 0.1:
+        if _least_error(stated, gains, swapped, stated.ends) < 0.1:
             return "Two of its columns seem to be swapped."
     return ""
+
+
+def _lags(test: Test) -> Array:
+    """Return by how many rows the set point and the measurement follow the output's answer."""
+    most = min(_MOST_LAG, len(test.output) // 4)
+    bends = np.diff([test.output, test.setpoint, test.measurement], 2)
+    # The measurement's noise is small beside the kick of a step, so only the signs count for it.
+    pairs = [bends[:2], np.sign(bends[::2])]
+    matches = [np.correlate(np.pad(signal, most), output) for output, signal in pairs]
+    return np.array([np.abs(it).argmax() - most if it.any() else 0 for it in matches])
+
+
+def _late_column(stated: Stated, gains: Gains, test: Test, ends: Array, error: float) -> str:
+    """Say so if the gains explain the log far better with its columns shifted in time."""
+    lags = _lags(test)
+    if np.abs(lags).max() < 2 or held_rows(test.output) > 1:
+        return ""
+    rows = (np.arange(len(test.output)) + lags[:, None]).clip(0, len(test.output) - 1)
+    shifted = replace(test, setpoint=test.setpoint[rows[0]], measurement=test.measurement[rows[1]])
+    if not _least_error(stated, gains, shifted, ends) < _BETTER * min(error, _UNEXPLAINED):
+        return ""
+    lags = np.append(lags, 0)
+    name = ("set point", "measurement", "output")[lags.argmax()]
+    return (
+        f"Its {name} is logged about {np.ptp(lags) * test.dt:.3g} late, in the log's unit of "
+        "time. Shift that column, or log all columns at the same moment."
+    )
 
 
 def _why_not_controller(step: Callable[..., Array], test: Test, ends: Array) -> str:
