@@ -186,7 +186,7 @@ class Policy:
     worth_present: float = 0.05  # or of the objective's value,
     worth_having_noise: float = 0.5  # if it is above this share of the noise.
     stall_share: float = 0.05  # To miss less than this share of the saving is no stall.
-    open_share: float = 0.2  # Without a simulator, it explores on while this share is possible.
+    shown_share: float = 0.07  # "Converged" needs a bound on what is left below this share.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 
     def for_learner(self) -> Policy:

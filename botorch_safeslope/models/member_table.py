@@ -65,7 +65,7 @@ class MemberTable:
         values = np.empty((len(keys), *next(iter(members.values()))[1].shape))
         doubt = np.tile(self._noise, (len(keys), 1))
         if ran.any():
-            values[ran] = self._warped(np.array([members[k][1] for k in keys if k in members]))
+            values[ran] = self.warped(np.array([members[k][1] for k in keys if k in members]))
         if not ran.all():
             nominal, unsure = self._nominal(positions[~ran])
             deviations, vague = self._fit("members")[1](self._embed(positions[~ran]))
@@ -78,7 +78,7 @@ class MemberTable:
         used, emulator = self._fit("nominal")
         values, doubt = emulator(self._embed(positions))
         if rows := [row for row, key in enumerate(keys) if key in table and key not in used]:
-            values[rows], doubt[rows] = self._warped(np.array([table[keys[r]][1] for r in rows])), 0
+            values[rows], doubt[rows] = self.warped(np.array([table[keys[r]][1] for r in rows])), 0
         return values, doubt
 
     def _fit(self, kind: str) -> tuple[set[bytes], Emulator]:
@@ -87,7 +87,7 @@ class MemberTable:
             keys, positions = list(table), np.array([position for position, _ in table.values()])
             gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1).round(12)
             rows = _at_all_distances(gaps, _POINTS[kind]).tolist()
-            values = self._warped(np.array([table[keys[row]][1] for row in rows]))
+            values = self.warped(np.array([table[keys[row]][1] for row in rows]))
             if kind == "members":
                 values -= self._nominal(positions[rows])[0][:, None]
             points = embed(positions[rows])
@@ -97,7 +97,8 @@ class MemberTable:
             self._fits[kind] = {keys[row] for row in rows}, emulator
         return self._fits[kind]
 
-    def _warped(self, values: Array) -> Array:
+    def warped(self, values: Array) -> Array:
+        """Return `... x k` of the simulator's values, corrected and warped."""
         columns = [warp(move(values[..., k])) for k, (warp, move) in enumerate(self._warps)]
         return np.stack(columns, axis=-1)
 

@@ -67,6 +67,11 @@ class Archive:
             self.add(positions[new], np.median(values, axis=1))
             self.add(positions[new], values)
 
+    def run_member(self, member: int, positions: Array) -> Array:
+        """Return the `n x k` outputs of one of the cheap members, at `n x d` positions."""
+        assert self.run is not None
+        return self.run(positions)[:, member]
+
     def clear(self) -> None:
         """Forget everything. The file is emptied by the next write."""
         self.names: list[str] = []

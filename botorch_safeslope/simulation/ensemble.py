@@ -225,6 +225,13 @@ class Ensemble:
             self._warn_once(answer)
         return key in self.archive.members
 
+    def run_member(self, member: int, positions: Array) -> Array:
+        """Return one member's `n x k` outputs at `n x d` positions. They are not kept."""
+        shifted = np.array([self._shifted(position)[member] for position in positions])
+        answer = self._call_shifted(shifted, np.full(len(positions), member))
+        self._require_working(answer)
+        return self._values(answer)
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the results, and has no file."""
         state = {**self.__dict__, "_cache": None}
@@ -295,8 +302,11 @@ class Ensemble:
         return self._spend(arguments, [self.simulator.ensemble[0]] * len(positions))
 
     def _call_members(self, position: Array, members: Array) -> Answer:
-        arguments = self._space.columns(self._shifted(position), rounded=False) | self.draws
-        arguments = {name: values[members] for name, values in arguments.items()}
+        return self._call_shifted(self._shifted(position)[members], members)
+
+    def _call_shifted(self, positions: Array, members: Array) -> Answer:
+        draws = {name: values[members] for name, values in self.draws.items()}
+        arguments = self._space.columns(positions, rounded=False) | draws
         ensemble = self.simulator.ensemble
         # A small ensemble goes round, with other shifts each time.
         places = np.resize(self.archive.chosen or range(len(ensemble)), self.size).tolist()

@@ -19,10 +19,11 @@ class SearchReport:
         start: The best start.
         gain: What may be gained at certified points; inf while that is not known.
         further: What may be gained at points that look safe, and are not certified.
-        tolerance: A gain up to this is not worth further trials.
+        most: A bound on what may be gained anywhere in reach, if one was worked out.
+        tolerance: An expected gain up to this is not worth further trials.
+        allowance: The same for `most`, which is optimistic.
         saving: What `best` has gained on the start.
-        is_improving: Whether the newest trials have gained more than the tolerance, or still
-            explore where much may be gained.
+        recent: What the newest trials have gained.
         is_moving: Whether trials still reach new points, and so may certify more.
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
@@ -35,15 +36,22 @@ class SearchReport:
     start: Assessment | None = None
     gain: float = math.inf
     further: float = 0.0
+    most: float | None = None
     tolerance: float = 0.0
+    allowance: float = 0.0
     saving: float = 0.0
-    is_improving: bool = False
+    recent: float = 0.0
     is_moving: bool = False
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)
     sees_far: bool = True
     refutation: str = ""
     lacks_log: bool = False
+
+    def openness(self) -> tuple[bool, bool, float]:
+        """Return a key that is highest for the report that is furthest from convergence."""
+        is_unshown = self.most is None or self.most > self.allowance
+        return self.gain > self.tolerance, is_unshown, max(self.gain, self.further) / self.tolerance
 
     @classmethod
     def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:

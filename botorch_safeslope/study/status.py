@@ -101,13 +101,17 @@ def _by_prospects(
     # A best point on a limit always has a little more to gain just beyond the certified ones.
     unmissed = 0.0 if problem.tolerance else policy.stall_share * survey.saving
     is_blocked = survey.further > max(tolerance, unmissed)
-    is_improving = survey.is_improving and before is not Status.CONVERGED
+    is_improving = survey.recent > survey.tolerance and before is not Status.CONVERGED
     if missing or survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
-        return Status.SEARCHING, f"{left} Go on with the next trial."
+        facts = _recent_gain(problem, policy, evidence, survey)
+        return Status.SEARCHING, f"{left}{facts} Go on with the next trial."
     if is_blocked or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
+    if not _is_shown(policy, survey, before):
+        facts = _recent_gain(problem, policy, evidence, survey)
+        return Status.SEARCHING, f"{left}{facts} {_why_not_shown(problem, survey)}"
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
     if survey.further:
         left = f"{survey.obstacle} {left}".strip()
@@ -117,6 +121,37 @@ def _by_prospects(
         f"{nearby} A better point that no safe path leads to needs a start of its own."
         f"{_odd_objective(problem, evidence)}"
     )
+
+
+def _is_shown(policy: Policy, survey: SearchReport, before: Status | None) -> bool:
+    """Say whether little is shown to be left. Once shown, that holds until it is refuted."""
+    if before is Status.CONVERGED:
+        return survey.most is None or survey.most <= policy.hysteresis * survey.allowance
+    return survey.most is not None and survey.most <= survey.allowance
+
+
+def _why_not_shown(problem: Problem, survey: SearchReport) -> str:
+    choice = "Go on, or stop here if the recommended settings are good enough."
+    if survey.most is None:
+        return (
+            "To show that no more is left would take more calls of the simulator than this trial "
+            f"has to spare; a larger `calls_per_trial` helps. {choice}"
+        )
+    return f"A gain of {_amount(problem, survey.most)} or more is not ruled out. {choice}"
+
+
+def _recent_gain(problem: Problem, policy: Policy, evidence: Evidence, survey: SearchReport) -> str:
+    """Return a remark on what the trials have gained, with its leading space."""
+    if problem.space.context or survey.best is None or len(evidence.trials) <= policy.patience:
+        return ""
+    return (
+        f" It has improved by {_amount(problem, survey.saving)} so far, and by "
+        f"{_amount(problem, survey.recent)} in the last {policy.patience} trials."
+    )
+
+
+def _amount(problem: Problem, gain: float) -> str:
+    return problem.amount(problem.objective, float(f"{max(gain, 0.0):.2g}"))
 
 
 def change_of_release(record: Record) -> str:
@@ -135,8 +170,7 @@ def change_of_release(record: Record) -> str:
 def _gain_left(problem: Problem, gain: float) -> str:
     if not math.isfinite(gain):
         return f"How much {problem.objective} can improve is not yet known."
-    amount = problem.amount(problem.objective, float(f"{max(gain, 0.0):.2g}"))
-    return f"{problem.objective} may still improve by about {amount}."
+    return f"{problem.objective} may still improve by about {_amount(problem, gain)}."
 
 
 def _missing_readings(problem: Problem, evidence: Evidence) -> list[str]:

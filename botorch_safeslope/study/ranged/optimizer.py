@@ -188,14 +188,12 @@ class RangeOptimizer:
 
     def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> SearchReport:
         """Return the prospects of the context that has most left, and the rest in the first."""
+        calls = self._spare_calls() // len(contexts)
         reports = [
-            surveying.remaining_gain(region, self._ensemble, self._rng(evidence, -1))
+            surveying.remaining_gain(region, self._ensemble, calls, self._rng(evidence, -1))
             for region in (self._region(evidence, context) for context in contexts)
         ]
-        worst = max(
-            reports,
-            key=lambda it: (it.gain > it.tolerance, max(it.gain, it.further) / it.tolerance),
-        )
+        worst = max(reports, key=SearchReport.openness)
         region = self._region(evidence, contexts[0])
         known = region.known.forecast
         start, starts = None, np.flatnonzero(region.is_start(known.positions))
@@ -214,6 +212,14 @@ class RangeOptimizer:
         return replace(
             worst, best=best, start=start, details=details | {"insights": insights.describe()}
         )
+
+    def _spare_calls(self) -> int:
+        """Return the calls that a survey may use. With contexts, the next ask is yet to come."""
+        if self._ensemble is None:
+            return 0
+        if self._problem.space.context:
+            return self._ensemble.left - self._ensemble.simulator.calls_per_trial // 2
+        return self._ensemble.left
 
     def _schedule_rows(self, context: Point) -> list[Point]:
         """Return contexts along each one's range in turn, with the others as they are given."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.models.surrogate import Surrogate
 from botorch_safeslope.safety.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.safety.descent import Plant
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point, describe_point
@@ -159,6 +161,45 @@ class Region(Certifier):
     def merit(self, certificate: Certificate) -> Array:
         """Score points as recommendations: by the objective's predicted value."""
         return -certificate.forecast.cost
+
+    def gain_on_best(self, costs: Array | float) -> Array:
+        """Return by how much warped costs beat the best known one, in the objective's units."""
+        problem = self.problem
+        warp = self.surrogate.outputs[problem.objective].warp
+        best = problem.sign * warp.back(problem.sign * self.known.forecast.cost[self.best])
+        others = problem.sign * warp.back(problem.sign * costs)
+        is_positive = problem.sign > 0 and not (self.trials.readings[problem.objective] <= 0).any()
+        return best - (np.maximum(others, 0) if is_positive else others)
+
+    def as_plant(self, run: Callable[[Array], Array], anchor: Array) -> Plant:
+        """Return one member's warped cost and margins, moved onto the forecast at a position.
+
+        Args:
+            run: Maps `n x d` positions to its `n x k` outputs. It is called only where the user's
+                rule allows. Outputs that it lacks come from the forecast.
+        """
+        model = self.surrogate
+        table = model.table
+        assert table is not None
+        there = model.predict(anchor[None]).outputs
+        means = np.array([there[name].mean[0] for name in model.simulated])
+        offsets = means - table.warped(run(anchor[None]))[0]
+
+        def plant(positions: Array) -> Array:
+            is_allowed = self.domain.allows(positions)
+            outputs = np.full((len(positions), len(offsets)), np.nan)
+            if is_allowed.any():
+                outputs[is_allowed] = run(positions[is_allowed])
+            values = dict(zip(model.simulated, (table.warped(outputs) + offsets).T, strict=True))
+            if len(values) < len(model.outputs):
+                forecast = model.predict(positions).outputs
+                values = {name: it.mean for name, it in forecast.items()} | values
+            columns = [self.problem.sign * values[self.problem.objective]]
+            for name, output in model.outputs.items():
+                columns += [sign * (level - values[name]) for sign, level in output.levels]
+            return np.column_stack(columns)
+
+        return plant
 
     @cached_property
     def _reserve(self) -> float:

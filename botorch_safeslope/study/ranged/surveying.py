@@ -1,4 +1,4 @@
-"""What may still be gained, what blocks it, and what has been learned. Nothing is simulated."""
+"""What may still be gained, what blocks it, and what has been learned."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.ranged.acquisition import simulated_points
+from botorch_safeslope.study.ranged.convergence import most_gain
 from botorch_safeslope.study.ranged.region import Region
 from botorch_safeslope.study.ranged.trial_table import WITHDRAWN
 from botorch_safeslope.study.search import SearchReport
@@ -34,9 +35,12 @@ _SIMULATOR_FAILS = (
 
 
 def remaining_gain(
-    region: Region, ensemble: Ensemble | None, rng: np.random.Generator
+    region: Region, ensemble: Ensemble | None, calls: int, rng: np.random.Generator
 ) -> SearchReport:
-    """Look around the best known point for better ones that may well be safe."""
+    """Look around the best known point for better ones that may well be safe.
+
+    If it sees none, it spends up to `calls` of the simulator on showing that there are none.
+    """
     policy, known, objective = region.policy, region.known, region.problem.objective
     sees_far = objective in region.surrogate.simulated
     around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
@@ -56,7 +60,7 @@ def remaining_gain(
         further = math.inf
     starts = known.forecast.cost[region.is_start(known.positions)]
     first = starts.min() if len(starts) else known.forecast.cost.max()
-    saving = -float(_gain_on_best(region, first))
+    saving = -float(region.gain_on_best(first))
     tolerance = _least_worthwhile_gain(region, saving)
     readings = np.isfinite(region.trials.readings[objective]).sum()
     if objective in region.problem.unmeasured:
@@ -72,15 +76,19 @@ def remaining_gain(
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
     is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
-    # Without a simulator, a plateau looks like an optimum until the trials have crossed it.
-    large_gain = max(tolerance, policy.open_share * saving)
-    is_unexplored = not sees_far and is_moving and _optimistic_gain(region, nearby) > large_gain
+    recent = _recent_gain(region)
+    allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
+    most = None
+    if max(gain, recent) <= tolerance:
+        most = most_gain(region, ensemble, calls, policy.hysteresis * allowance, rng)
     return SearchReport(
         gain=gain,
         further=further,
+        most=most,
         tolerance=tolerance,
+        allowance=allowance,
         saving=saving,
-        is_improving=is_unexplored or _recent_gain(region) > tolerance,
+        recent=recent,
         is_moving=is_moving,
         obstacle=obstacle,
         sees_far=sees_far,
@@ -112,15 +120,6 @@ def _gain_where_the_simulator_fails(region: Region) -> float:
     return float((-problem.sign * changes[problem.objective])[looks_safe].max(initial=0))
 
 
-def _gain_on_best(region: Region, costs: Array | float) -> Array:
-    """Return by how much warped costs are better than the best known, in the objective's units."""
-    problem, level = region.problem, region.known.forecast.cost[region.best]
-    warp = region.surrogate.outputs[problem.objective].warp
-    best, others = (problem.sign * warp.back(problem.sign * it) for it in (level, costs))
-    is_positive = problem.sign > 0 and not (region.trials.readings[problem.objective] <= 0).any()
-    return best - (np.maximum(others, 0) if is_positive else others)
-
-
 def _hoped_gains(region: Region, nearby: Certificate) -> Array:
     """Return the expected improvements on the best known point, of candidates that look safe."""
     forecast, members = nearby.forecast, nearby.forecast.members
@@ -137,15 +136,7 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
             nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
             & (nearby.steps <= region.max_step)
         )
-    return _gain_on_best(region, known.cost[region.best] - improvement).clip(0) * counts
-
-
-def _optimistic_gain(region: Region, nearby: Certificate) -> float:
-    """Return the most that a candidate which looks safe gains, at the good end of its interval."""
-    forecast = nearby.forecast
-    gains = _gain_on_best(region, forecast.cost - region.policy.optimism * forecast.cost_sd)
-    looks_safe = (forecast.margin > 0) & ~nearby.has(Refusal.RULE | Refusal.OPTION)
-    return float(gains[looks_safe].max(initial=0))
+    return region.gain_on_best(known.cost[region.best] - improvement).clip(0) * counts
 
 
 def _recent_gain(region: Region) -> float:
@@ -155,7 +146,7 @@ def _recent_gain(region: Region) -> float:
     older = (older | region.is_start(known.positions)) & region.is_reliable
     if not older.any() or region.context:
         return 0.0
-    return -float(_gain_on_best(region, known.cost[older].min()))
+    return -float(region.gain_on_best(known.cost[older].min()))
 
 
 def _least_worthwhile_gain(region: Region, saving: float) -> float:
@@ -204,7 +195,7 @@ def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
     cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
     return (
         f"The search cannot move on from {here}: no better point can be shown to be safe, since "
-        f"{cause}. Relax or drop that limit if the rig allows it, give a second start or one with "
+        f"{cause}. Relax that limit if the rig allows it, give a second start or one with "
         "more margin, or use finer steps or a better simulator."
     )
 

@@ -1,0 +1,124 @@
+"""Bounds what is left to gain. "Converged" needs this; that no gain is in sight does not show it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import MAX_STEP
+from botorch_safeslope.models.surrogate import Forecast
+from botorch_safeslope.safety.certifier import Certificate, PredictedSafe, Refusal
+from botorch_safeslope.safety.descent import descend
+from botorch_safeslope.safety.search import Effort, maximize
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.study.ranged.region import Region
+
+_REACH = 0.5
+_RAYS = 96
+_SHARES = 2.0 ** np.arange(-7, 1)  # Of the reach, at which each ray is looked at.
+_COST_SDS = 2.0
+_MARGIN_SDS = 1.0
+_REFUTING_SDS = 3.0
+_FEWEST_MEMBERS = 3
+_MOST_MEMBERS = 4
+_CALLS_PER_AXIS = 6
+
+
+def most_gain(
+    region: Region, ensemble: Ensemble | None, calls: int, enough: float, rng: np.random.Generator
+) -> float | None:
+    """Return the most that may be gained on the recommendation, in the objective's units.
+
+    That is the optimistic end of the objective's interval, wherever a safe path may lead. With
+    members it is also what the likeliest gain, when each is searched by itself.
+
+    Args:
+        calls: Those that the simulator may still be given.
+        enough: Once more than this is found, the search ends.
+
+    Returns:
+        `None` if the calls do not suffice to tell.
+    """
+    if region.problem.objective not in region.surrogate.simulated:
+        return _optimistic_gain(region, _REACH, rng)
+    most = _optimistic_gain(region, MAX_STEP, rng)
+    if most > enough or not region.domain.free.any():
+        return most
+    return _gain_of_members(region, ensemble, calls, most, enough)
+
+
+def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> float:
+    """Look along rays from the safe points, each as far as it may be safe."""
+    domain = region.domain
+
+    def optimism(certificate: Certificate) -> Array:
+        return _COST_SDS * certificate.forecast.cost_sd - certificate.forecast.cost
+
+    known = region.known.positions
+    origins = np.vstack([np.tile(region.centres[0], (len(known), 1)), known])
+    origins = origins[rng.integers(len(origins), size=_RAYS)]
+    ends = domain.moved(origins, domain.directions(_RAYS, rng), np.full(_RAYS, reach))
+    # Random rays miss a gain that lies along a limit.
+    found = maximize(optimism, PredictedSafe(region, reach), region.centres, rng, effort=Effort(64))
+    if found is not None:
+        origins[0] = region.centres[0]
+        ends[0] = found[0]
+    rays = origins[:, None] + _SHARES[:, None] * (ends - origins)[:, None]
+    certificate = region.certify(domain.snap(rays.reshape(-1, origins.shape[1])), doubt=0.0)
+    is_open = _may_be_safe(region, certificate.forecast, _MARGIN_SDS)
+    is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
+    is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()
+    gains = _gains(region, certificate.positions[is_reached], _COST_SDS, doubt=0.0)
+    return float(gains.max(initial=0))
+
+
+def _may_be_safe(region: Region, forecast: Forecast, sds: float) -> Array:
+    spreads = np.array([forecast.outputs[name].sd for name, _ in region.surrogate.sides])
+    return (forecast.margins + sds * spreads > 0).all(axis=0)
+
+
+def _gains(region: Region, positions: Array, sds: float, doubt: float) -> Array:
+    """Return what `n x d` positions gain on the recommendation, this many sd above the mean."""
+    problem = region.problem
+    forecast = region.surrogate.predict(np.vstack([region.centres[0], positions]), doubt)
+    others = np.arange(1, len(positions) + 1)
+    changes, spreads = forecast.outputs[problem.objective].differences(0 * others, others)
+    best = region.known.forecast.cost[region.best]
+    return region.gain_on_best(best + problem.sign * changes - sds * spreads)
+
+
+def _gain_of_members(
+    region: Region, ensemble: Ensemble | None, calls: int, most: float, enough: float
+) -> float | None:
+    """Return the larger of `most`, and of what the likeliest members gain."""
+    assert region.surrogate.calibration is not None
+    likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")[:_MOST_MEMBERS]
+    share = _CALLS_PER_AXIS * (int(region.domain.free.sum()) + 1)
+    first_call = 0 if ensemble is None else ensemble.calls
+    for searched, member in enumerate(likeliest.tolist()):
+        # Beside its search, a member runs at the recommendation and at the rounded result.
+        if ensemble is not None and ensemble.calls - first_call + share + 2 > calls:
+            return most if searched >= _FEWEST_MEMBERS else None
+        source = ensemble or region.archive
+        assert source is not None
+        most = max(most, _gain_of_member(region, partial(source.run_member, member), share))
+        if most > enough:
+            break
+    return most
+
+
+def _gain_of_member(region: Region, run: Callable[[Array], Array], calls: int) -> float:
+    """Return what one member gains, as far as the readings do not refute it."""
+    domain = region.domain
+    start = region.centres[0]
+    plant = region.as_plant(run, start)
+    found = descend(plant, start, domain.free, reach=_REACH, calls=calls)
+    position = domain.snap(found.position[None])
+    cost, *margins = plant(position)[0]
+    if min(margins) < 0 and not np.allclose(position, found.position):
+        return 0.0  # The gain lies between two steps of a parameter.
+    believed = _gains(region, position, _REFUTING_SDS, region.policy.doubt)[0]
+    return float(min(region.gain_on_best(cost), believed))
