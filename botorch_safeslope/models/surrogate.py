@@ -169,6 +169,19 @@ class Surrogate:
         name, spec = next(iter(self.specs.items()))
         return Forecast(positions, outputs, (spec.sign or 1.0) * outputs[name].mean, members)
 
+    def corrected(self, member: int, positions: Array, outputs: Array) -> Array:
+        """Return a member's `n x k` outputs, warped, and corrected by its misses of the readings."""
+        assert self.table is not None and self.calibration is not None
+        values = self.table.warped(outputs)
+        if self._widths.are_fitted:
+            return values
+        members = self.table.at(positions)
+        points = self.embed(positions)
+        for k, name in enumerate(self.simulated):
+            at = self._simulated(name, points, members)
+            values[:, k] += (self.calibration.singly(k, at) - at.members)[:, member]
+        return values
+
     def side_risks(self, forecast: Forecast) -> Array:
         """Return `k x n`: the chance that each of the `k` sides is broken at `n` points."""
         points = self.embed(forecast.positions)

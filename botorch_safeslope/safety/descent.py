@@ -15,7 +15,7 @@ from botorch_safeslope.checks import Array
 Plant = Callable[[Array], Array]
 
 _DIFFERENCE = 0.004  # Long enough that a solver's rounding and a sampled peak do not count.
-_SLACK = 0.01  # A search along a curved limit stays a little outside it.
+SLACK = 0.01  # A search along a curved limit stays a little outside it.
 _LEAST_FALL = 2e-3
 _MOST_ITERATIONS = 12
 
@@ -69,7 +69,7 @@ class _Visits:
         positions[:, self._free] = moves
         for move, position, values in zip(moves, positions, self._plant(positions), strict=True):
             self._values[move.tobytes()] = values
-            if values[0] < self.cost and (values[1:] >= -_SLACK).all():
+            if values[0] < self.cost and (values[1:] >= -SLACK).all():
                 self.position = position
                 self.cost = float(values[0])
         if self.cost < self._enough:

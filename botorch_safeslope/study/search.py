@@ -24,6 +24,7 @@ class SearchReport:
         allowance: The same for `most`, which is optimistic.
         saving: What `best` has gained on the start.
         recent: What the newest trials have gained.
+        is_improving: Whether that is too much to stop at.
         is_moving: Whether trials still reach new points, and so may certify more.
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
         details: JSON values for `Outlook.details`.
@@ -41,6 +42,7 @@ class SearchReport:
     allowance: float = 0.0
     saving: float = 0.0
     recent: float = 0.0
+    is_improving: bool = False
     is_moving: bool = False
     obstacle: str = ""
     details: Mapping[str, Any] = field(default_factory=dict)

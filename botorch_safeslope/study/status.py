@@ -101,7 +101,7 @@ def _by_prospects(
     # A best point on a limit always has a little more to gain just beyond the certified ones.
     unmissed = 0.0 if problem.tolerance else policy.stall_share * survey.saving
     is_blocked = survey.further > max(tolerance, unmissed)
-    is_improving = survey.recent > survey.tolerance and before is not Status.CONVERGED
+    is_improving = survey.is_improving and before is not Status.CONVERGED
     if missing or survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
         facts = _recent_gain(problem, policy, evidence, survey)
         return Status.SEARCHING, f"{left}{facts} Go on with the next trial."

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import MAX_STEP
 from botorch_safeslope.models.surrogate import Forecast
 from botorch_safeslope.safety.certifier import Certificate, PredictedSafe, Refusal
-from botorch_safeslope.safety.descent import descend
+from botorch_safeslope.safety.descent import SLACK, Plant, descend
 from botorch_safeslope.safety.search import Effort, maximize
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.ranged.region import Region
@@ -104,21 +101,20 @@ def _gain_of_members(
             return most if searched >= _FEWEST_MEMBERS else None
         source = ensemble or region.archive
         assert source is not None
-        most = max(most, _gain_of_member(region, partial(source.run_member, member), share))
+        plant = region.member_as_plant(member, source.run_member)
+        most = max(most, _gain_of_member(region, plant, share))
         if most > enough:
             break
     return most
 
 
-def _gain_of_member(region: Region, run: Callable[[Array], Array], calls: int) -> float:
+def _gain_of_member(region: Region, plant: Plant, calls: int) -> float:
     """Return what one member gains, as far as the readings do not refute it."""
     domain = region.domain
-    start = region.centres[0]
-    plant = region.as_plant(run, start)
-    found = descend(plant, start, domain.free, reach=_REACH, calls=calls)
+    found = descend(plant, region.centres[0], domain.free, reach=_REACH, calls=calls)
     position = domain.snap(found.position[None])
     cost, *margins = plant(position)[0]
-    if min(margins) < 0 and not np.allclose(position, found.position):
+    if min(margins) < -2 * SLACK:
         return 0.0  # The gain lies between two steps of a parameter.
     believed = _gains(region, position, _REFUTING_SDS, region.policy.doubt)[0]
     return float(min(region.gain_on_best(cost), believed))

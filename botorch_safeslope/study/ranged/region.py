@@ -171,26 +171,29 @@ class Region(Certifier):
         is_positive = problem.sign > 0 and not (self.trials.readings[problem.objective] <= 0).any()
         return best - (np.maximum(others, 0) if is_positive else others)
 
-    def as_plant(self, run: Callable[[Array], Array], anchor: Array) -> Plant:
-        """Return one member's warped cost and margins, moved onto the forecast at a position.
+    def member_as_plant(self, member: int, run: Callable[[int, Array], Array]) -> Plant:
+        """Return one member's warped cost and margins, corrected by its misses of the readings.
+
+        At the recommendation they are the forecast's, as are the outputs that it lacks.
 
         Args:
-            run: Maps `n x d` positions to its `n x k` outputs. It is called only where the user's
-                rule allows. Outputs that it lacks come from the forecast.
+            run: Gives a member's `n x k` outputs at `n x d` positions, which the rule allows.
         """
         model = self.surrogate
-        table = model.table
-        assert table is not None
-        there = model.predict(anchor[None]).outputs
-        means = np.array([there[name].mean[0] for name in model.simulated])
-        offsets = means - table.warped(run(anchor[None]))[0]
+
+        def corrected(positions: Array) -> Array:
+            is_allowed = self.domain.allows(positions)
+            outputs = np.full((len(positions), len(model.simulated)), np.nan)
+            if is_allowed.any():
+                outputs[is_allowed] = run(member, positions[is_allowed])
+            return model.corrected(member, positions, outputs)
+
+        there = self.known.forecast.outputs
+        means = np.array([there[name].mean[self.best] for name in model.simulated])
+        offsets = means - corrected(self.centres[:1])[0]
 
         def plant(positions: Array) -> Array:
-            is_allowed = self.domain.allows(positions)
-            outputs = np.full((len(positions), len(offsets)), np.nan)
-            if is_allowed.any():
-                outputs[is_allowed] = run(positions[is_allowed])
-            values = dict(zip(model.simulated, (table.warped(outputs) + offsets).T, strict=True))
+            values = dict(zip(model.simulated, (corrected(positions) + offsets).T, strict=True))
             if len(values) < len(model.outputs):
                 forecast = model.predict(positions).outputs
                 values = {name: it.mean for name, it in forecast.items()} | values

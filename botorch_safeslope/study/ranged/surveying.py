@@ -79,7 +79,9 @@ def remaining_gain(
     recent = _recent_gain(region)
     allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
     most = None
-    if max(gain, recent) <= tolerance:
+    # Members may all lack what keeps the rig improving, so the trials must have stopped gaining.
+    is_improving = recent > tolerance and (sees_far or further > tolerance)
+    if gain <= tolerance and not is_improving:
         most = most_gain(region, ensemble, calls, policy.hysteresis * allowance, rng)
     return SearchReport(
         gain=gain,
@@ -89,6 +91,7 @@ def remaining_gain(
         allowance=allowance,
         saving=saving,
         recent=recent,
+        is_improving=is_improving,
         is_moving=is_moving,
         obstacle=obstacle,
         sees_far=sees_far,
