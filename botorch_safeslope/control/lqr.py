@@ -32,7 +32,7 @@ from botorch_safeslope.control.arguments import (
     require_values,
 )
 from botorch_safeslope.control.closed_loop import Quantity
-from botorch_safeslope.errors import TooLargeError
+from botorch_safeslope.errors import TooLargeError, warn
 
 _CHUNK_ENTRIES = 2**14
 # Without a floor, the log dives to -inf at deadbeat gains, which no smooth prior can follow.
@@ -234,11 +234,11 @@ class LQRObjective:
         # A relative error in A_ii can swamp 1 - A_ii, which sets the dynamics. Below 1 % is mild.
         gap = np.abs(1 - self.stack.A[..., 0].diagonal()).min()
         if relative and gap < 0.2 and error > max(gap, 0.01):
-            raise ValueError(
+            warn(
                 f"A relative error of {error:g} swamps the dynamics: a diagonal entry of A is only "
-                f"{gap:.2g} from 1, as in a finely sampled plant, so many members would be "
-                "unstable. Build the objective with from_continuous(A, B, dt), whose perturbed "
-                "varies the continuous entries, or draw members with ensemble_from_parameters."
+                f"{gap:.2g} from 1, as in a finely sampled plant, so many members are unstable. "
+                "Build the objective with from_continuous(A, B, dt), whose perturbed varies the "
+                "continuous entries."
             )
         return stacked_ensemble(type(self), copies.replaced(split_system(both)))
 

@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from botorch_safeslope.control import DisturbedLQRObjective, LQREnsemble, LQRObjective
+from botorch_safeslope.errors import SafetyWarning
 from tests.control.oracles import PLANT, random_problem
 
 MOTOR = (np.array([[-10, 1], [-0.02, -2]]), np.array([[0.0], [2.0]]))
@@ -50,10 +51,11 @@ def test_members_are_drawn_from_the_continuous_entries(relative):
         assert_allclose(drawn(pickle.loads(pickle.dumps(member)))([1, 1]), drawn(rebuilt)([1, 1]))
 
 
-def test_a_relative_error_that_swamps_sampled_dynamics_is_refused():
+def test_a_relative_error_that_swamps_sampled_dynamics_is_pointed_out():
     fine = LQRObjective(motor.A, motor.B, **OPTIONS)
-    with pytest.raises(ValueError, match="from_continuous"):
-        fine.perturbed(0.3, relative=True)
+    with pytest.warns(SafetyWarning, match="from_continuous"):
+        swamped = fine.perturbed(0.3, relative=True)
+    assert np.mean([member.is_stable([1, 1]).item() for member in swamped]) < 0.8
     with warnings.catch_warnings(action="error"):
         assert all(member.is_stable([1, 1]) for member in motor.perturbed(0.3, relative=True))
         fine.perturbed(0.03, relative=True)

@@ -65,7 +65,7 @@ def test_errors_are_seeded_and_have_the_stated_size():
 
 
 def test_relative_errors_keep_zeros_and_signs():
-    nominal = LQRObjective([[100, 0], [-0.01, 2]], [0, 1], z0=Z0)
+    nominal = LQRObjective([[100, 0], [-0.01, 1]], [0, 1], z0=Z0)
     A = np.array([member.A for member in nominal.perturbed(0.5, relative=True, size=1000)])
     assert not A[:, 0, 1].any()
     assert_allclose(np.log(A[:, :, 0] / [100, -0.01]).std(axis=0), 0.5, rtol=0.1)
