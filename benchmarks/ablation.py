@@ -18,6 +18,7 @@ VARIANTS = {
     "No term for their spread": {"spread": 0.0},
     "No term for their rise": {"rise": 0.0},
     "No step limit": {"step_slope": 0.0},
+    "Neither the spread nor the step limit": {"spread": 0.0, "step_slope": 0.0},
     "No floor": {"floor": 1e-4},
 }
 

@@ -34,6 +34,12 @@ def members(**changes):
 
 
 PRICE_ON_RISK = {"The price on risk": replace(DEFAULT, risk_price=0.0)}
+_DOUBTS = widths(spread=0.0, change=0.0, gain=0.0)
+# These five show little one at a time, so they are also taken out together.
+TOGETHER = {
+    "Three doubts: of the spread, the change and its size": _DOUBTS,
+    "Those, bold guesses and the optimism": replace(_DOUBTS, boldness=DEFAULT.doubt, optimism=0.0),
+}
 # Each part is tested where it counted most in runs from 3,000; the price on risk, on four tasks.
 VARIANTS = {
     Case("study", "batch", 20, 12): {
@@ -45,11 +51,13 @@ VARIANTS = {
     },
     Case("study", "oven-plain", 24, 18): {
         **PRICE_ON_RISK,
+        **TOGETHER,
         "The barrier": replace(DEFAULT, barrier=0.0),
         "The members' shift": members(shift=0.0),
         "Doubt about the offset": widths(offset=0.0),
         "Doubt that grows with the members' spread": widths(spread=0.0),
     },
+    Case("study", "beam", 20, 40): TOGETHER,
     Case("study", "samsbo-powell", 60, 8): {"Doubt about the size of the change": widths(gain=0.0)},
     Case("study", "actuator-lag", 40, 6): {
         "Bold guesses on the interpolation": replace(DEFAULT, boldness=DEFAULT.doubt)
@@ -62,7 +70,9 @@ VARIANTS = {
     Case("study-blind", "spring", 12, 20): {
         "A lengthscale for each axis": widths(axis=LogNormal(1.0, 0.0))
     },
-    Case("study-blind", "servo", 12, 30): {"Doubt beyond the readings": widths(kink=1e3)},
+    Case("study-blind", "servo", 12, 30): {
+        "Doubt beyond the readings": widths(kink=1e3, nearest_kink=1e3)
+    },
     Case("study-blind", "beam", 20, 40): {
         "The rough kernel": widths(rough=LogNormal(1e-6, 0.0)),
         "Student-t tails": widths(degrees=1e6),

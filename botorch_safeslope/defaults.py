@@ -181,12 +181,13 @@ class Policy:
 
     # The status.
     patience: int = 6  # The search is moving while any of this many trials has reached new ground,
-    new_ground: float = 0.02  # this far from all before it.
+    new_ground: float = 0.01  # this far from all before it.
     worth_having: float = 0.035  # A gain counts above this share of the saving so far,
     worth_present: float = 0.05  # or of the objective's value,
     worth_having_noise: float = 0.5  # if it is above this share of the noise.
     stall_share: float = 0.05  # To miss less than this share of the saving is no stall.
     shown_share: float = 0.07  # "Converged" needs a bound on what is left below this share.
+    recent_share: float = 0.015  # With members, the newest trials must have gained less than this.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 
     def for_learner(self) -> Policy:

@@ -155,7 +155,9 @@ class Marginals:
     def quantile(self, chance: float, sign: float, doubt: float | Array = 0.0) -> Array:
         """Return the `n` levels at which `beyond` is this chance."""
         # The mixture's quantile lies between those of its samples.
-        own = self.means - sign * stdtrit(self.degrees, chance) * np.hypot(self.sds, self.depth * doubt)
+        own = self.means - sign * stdtrit(self.degrees, chance) * np.hypot(
+            self.sds, self.depth * doubt
+        )
         own = self.origin + unbend(own, self.bend)
         low, high, columns = own.min(axis=0), own.max(axis=0), np.arange(len(self.origin))
         for _ in range(5):  # Each pass narrows the bracket 32 times.

@@ -114,8 +114,9 @@ class OutputForecast:
         model = self.model
         if model.prior is not None or not model.levels or not len(model.seen):
             return np.zeros((len(self.parts), len(self.mean)))
-        sds = model.kink_sd(self.features[0].position, model.seen, self._nearest)
-        return np.outer(model.units, sds)
+        points = self.features[0].position
+        sds = [model.kink_sd(points, model.seen, self._nearest, k) for k in range(len(self.parts))]
+        return model.units[:, None] * sds
 
 
 def _margin_after_bend(pole: Array | float) -> Array:
@@ -123,19 +124,17 @@ def _margin_after_bend(pole: Array | float) -> Array:
     return (1 + pole) * np.log1p(1 / pole)
 
 
-def _furthest_pole(output: Output, values: Array) -> float:
+def _furthest_pole(sizes: Array, bound: float) -> float:
     """Return how far beyond the best reading the logarithm's pole may lie, in margins.
 
     A positive quantity with an upper bound may grow by ratios, as a loss or a leak does. Small
-    readings cannot show that in time, so its pole is no further off than zero.
+    readings cannot show that in time, so its pole is held at zero until some have neared the bound.
     """
-    if len(output.sides) != 1 or not len(values):
+    if not len(sizes) or not 0 < sizes.min() <= sizes.max() < bound:
         return math.inf
-    sign, bound = output.sides[0]
-    least = float((sign * values).min())
-    if not 0 < least < sign * bound:
-        return math.inf
-    return max(least / (sign * bound - least), _NEAREST_POLE)
+    margin = bound - sizes.min()
+    unused = (bound - sizes.max()) / margin
+    return float(max(sizes.min() / margin, _NEAREST_POLE) / unused**2)
 
 
 class OutputModel:
@@ -174,7 +173,6 @@ class OutputModel:
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
         self.seen = at.position
         self._notches = np.broadcast_to(notches, at.position.shape[1])
-        self._furthest_pole = _furthest_pole(output, values)
         signs = [sign for sign, _ in output.sides] or [output.sign or 0.0]
         if prior is None and output.sides:
             margins = largest_margins(output.sides, values)
@@ -188,7 +186,10 @@ class OutputModel:
             observations = Observations(
                 features, warped, unit * self.noise_shape(values), age, known
             )
-            hyperprior = partial(self._settings, unit, direction)
+            furthest_pole = math.inf
+            if prior is None and output.sides:
+                furthest_pole = _furthest_pole(sign * values, sign * dict(output.sides)[sign])
+            hyperprior = partial(self._settings, unit, direction, furthest_pole)
             self.mixtures.append(Mixture(hyperprior, observations, widths, seed))
 
     @property
@@ -206,9 +207,9 @@ class OutputModel:
         parts = [m.predict(f) for m, f in zip(self.mixtures, features, strict=True)]
         return OutputForecast(self, features, parts)
 
-    def kink_sd(self, points: Array, seen: Array, nearest: Array) -> Array:
+    def kink_sd(self, points: Array, seen: Array, nearest: Array, part: int = 0) -> Array:
         """Return the `n` sd of a kink, in scales. `models.kinks.kink_sd` has the arguments."""
-        return kink_sd(points, seen, nearest, *self._kink_lengths)
+        return kink_sd(points, seen, nearest, *self._kink_lengths(self.mixtures[part]))
 
     def reads_unsafe(self, sign: float) -> Array:
         """Say which readings' points are past one side in the mean; and last, "no reading"."""
@@ -222,9 +223,8 @@ class OutputModel:
     def _slope(self) -> float:
         return float(self.warp.slope(self.warp.back(0.0)))
 
-    @cached_property
-    def _kink_lengths(self) -> tuple[Array, Array]:
-        """The `d` least and the `d` greatest distances at which a kink has an sd of 1."""
+    def _kink_lengths(self, mixture: Mixture) -> tuple[Array, Array]:
+        """Return the `d` least and the `d` greatest distances at which a kink has an sd of 1."""
         # A parameter with steps could never near a limit if each step counted in full.
         stepped = np.minimum(self._notches, _COARSEST_NOTCH) * defaults.NOTCHES_TO_KINK
         longest = self.stretch * np.maximum(self.widths.kink, stepped)
@@ -232,11 +232,13 @@ class OutputModel:
             return longest, longest
         shortest = self.stretch * np.maximum(self.widths.nearest_kink, stepped)
         # An output that has bent within a short distance may also break within one.
-        logs = [np.log(mixture.settings.lengthscales).mean(axis=0) for mixture in self.mixtures]
-        bent = defaults.KINK_PER_LENGTHSCALE * np.exp(np.min(logs, axis=0))
+        lengthscales = np.exp(np.log(mixture.settings.lengthscales).mean(axis=0))
+        bent = defaults.KINK_PER_LENGTHSCALE * lengthscales
         return shortest, np.clip(bent, shortest, longest)
 
-    def _settings(self, unit: float, direction: float, scores: Array) -> Settings:
+    def _settings(
+        self, unit: float, direction: float, furthest_pole: float, scores: Array
+    ) -> Settings:
         """Return the settings at standard normal scores. Values grow faster in `direction`."""
         widths, (length, amplitude, rough, scale, noise, pole) = self.widths, scores[:, :6].T
         lengthscale, size = (
@@ -250,7 +252,7 @@ class OutputModel:
         if self._noise is not None:
             noise = np.full(len(noise), np.clip(self._noise * self._slope / unit, 1e-5, 1e9))
         # The warp must be nearly straight across the noise, which is Gaussian before it.
-        pole = 5 * noise + np.minimum(widths.pole.at(pole), self._furthest_pole)
+        pole = 5 * noise + np.minimum(widths.pole.at(pole), furthest_pole)
         bend = direction / (1 + pole)
         # A near pole stretches the margin. The doubt grows with it, or that sample would be bold.
         depth = np.ones(len(pole))

@@ -170,8 +170,9 @@ class Surrogate:
         return Forecast(positions, outputs, (spec.sign or 1.0) * outputs[name].mean, members)
 
     def corrected(self, member: int, positions: Array, outputs: Array) -> Array:
-        """Return a member's `n x k` outputs, warped, and corrected by its misses of the readings."""
-        assert self.table is not None and self.calibration is not None
+        """Return a member's `n x k` outputs, warped and corrected by its misses of readings."""
+        assert self.table is not None
+        assert self.calibration is not None
         values = self.table.warped(outputs)
         if self._widths.are_fitted:
             return values

@@ -21,15 +21,10 @@ _MOST_ITERATIONS = 12
 
 
 class Descent(NamedTuple):
-    """The best point that a search has visited within the margins.
-
-    Attributes:
-        is_finished: Whether the search ended by itself, with calls to spare.
-    """
+    """The best point that a search has visited within the margins. Without one, the cost is inf."""
 
     position: Array
     cost: float
-    is_finished: bool
 
 
 class _StoppedError(Exception):
@@ -98,7 +93,6 @@ def descend(
         "fun": lambda move: visits.values(move[None])[0, 1:],
         "jac": lambda move: visits.slopes(move)[1:],
     }
-    is_finished = False
     with suppress(_StoppedError):
         minimize(
             lambda move: visits.values(move[None])[0, 0],
@@ -109,5 +103,4 @@ def descend(
             method="SLSQP",
             options={"ftol": _LEAST_FALL, "maxiter": _MOST_ITERATIONS},
         )
-        is_finished = True
-    return Descent(visits.position, visits.cost, is_finished)
+    return Descent(visits.position, visits.cost)

@@ -248,6 +248,9 @@ class Engine:
             if known is not None and not known.unfinished:
                 return known
             chosen, remark = None, ""
+            earlier = self.record.outlooks
+            last = earlier[max(earlier)] if earlier else None
+            searched = 0 if last is None else last.details.get("searched", 0)
             try:
                 if not self.problem.space.context and not self.record.waiting:
                     try:
@@ -256,7 +259,7 @@ class Engine:
                         if not self.record.trials:
                             raise
                         remark = f" The next trial cannot be chosen yet. {error}"
-                survey = self._search().survey(self._evidence())
+                survey = self._search().survey(self._evidence(), searched)
             except NoSafePointError as error:
                 survey = SearchReport.blocked(str(error))
             if self.search.learner is not None:
@@ -264,8 +267,7 @@ class Engine:
                 refutation = self.search.loaded.refutation(evidence)
                 lacks_log = not logs_of(evidence.trials)
                 survey = replace(survey, refutation=refutation, lacks_log=lacks_log)
-            earlier = self.record.outlooks
-            before = earlier[max(earlier)].status if earlier else None
+            before = None if last is None else last.status
             status, reason = decide(self.problem, self.policy, self._evidence(), survey, before)
             if status is not Status.MODEL_MISMATCH and not self._evidence().owed:
                 asks = [chosen] if chosen else [ask.assessment for ask in self.record.waiting]

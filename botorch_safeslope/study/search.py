@@ -20,6 +20,7 @@ class SearchReport:
         gain: What may be gained at certified points; inf while that is not known.
         further: What may be gained at points that look safe, and are not certified.
         most: A bound on what may be gained anywhere in reach, if one was worked out.
+        searched: How many members were searched for that bound, in this and the trials before.
         tolerance: An expected gain up to this is not worth further trials.
         allowance: The same for `most`, which is optimistic.
         saving: What `best` has gained on the start.
@@ -38,6 +39,7 @@ class SearchReport:
     gain: float = math.inf
     further: float = 0.0
     most: float | None = None
+    searched: int = 0
     tolerance: float = 0.0
     allowance: float = 0.0
     saving: float = 0.0

@@ -111,7 +111,8 @@ def _by_prospects(
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
     if not _is_shown(policy, survey, before):
         facts = _recent_gain(problem, policy, evidence, survey)
-        return Status.SEARCHING, f"{left}{facts} {_why_not_shown(problem, survey)}"
+        why = _why_not_shown(problem, survey)
+        return Status.SEARCHING, f"{left}{facts} {why}{_odd_objective(problem, evidence)}"
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
     if survey.further:
         left = f"{survey.obstacle} {left}".strip()
@@ -134,8 +135,8 @@ def _why_not_shown(problem: Problem, survey: SearchReport) -> str:
     choice = "Go on, or stop here if the recommended settings are good enough."
     if survey.most is None:
         return (
-            "To show that no more is left would take more calls of the simulator than this trial "
-            f"has to spare; a larger `calls_per_trial` helps. {choice}"
+            "To show that no more is left takes further calls of the simulator, which the next "
+            f"trials may spare; a larger `calls_per_trial` helps. {choice}"
         )
     return f"A gain of {_amount(problem, survey.most)} or more is not ruled out. {choice}"
 

@@ -77,7 +77,7 @@ def mix_given_all():
 def test_each_output_has_the_weighted_members_mean_and_covariance(count):
     calibration = calibrated(count=count)
     length, one = WIDTHS.lengthscale.median * np.sqrt(3 / 2), np.ones(1)
-    settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one)
+    settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one, one)
     for k, prior in enumerate(calibration.priors):
         features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
         mean, factors, rest = terms(k, calibration.weights if count else EVEN)

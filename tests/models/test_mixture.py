@@ -24,12 +24,13 @@ WIDTHS = Widths()
 
 def hyperprior(scores):
     amplitude, rough, scale, noise, bend = np.exp(0.5 * scores[:, 1:6].T)
-    return Settings(0.4 * np.exp(scores[:, 6:]), amplitude, rough / 5, scale, noise / 5, bend / 20)
+    lengthscales, depth = 0.4 * np.exp(scores[:, 6:]), np.ones(len(scores))
+    return Settings(lengthscales, amplitude, rough / 5, scale, noise / 5, bend / 20, depth)
 
 
 def dense(settings, age=None):
     """Return one sample's log likelihood, and the mean and covariance of `z` at the new points."""
-    lengthscales, amplitude, rough, scale, noise, bend = settings
+    lengthscales, amplitude, rough, scale, noise, bend, _ = settings
     r = 5**0.5 * np.linalg.norm((ALL.position[:, None] - ALL.position) / lengthscales, axis=2)
     local = (1 + r + r**2 / 3) * np.exp(-r) + rough**2 * np.exp(-r)
     K = scale**2 * ALL.basis @ ALL.basis.T + amplitude**2 * np.outer(*[ALL.amplitude] * 2) * local

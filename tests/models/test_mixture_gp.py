@@ -39,7 +39,7 @@ def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_sample():
     factor = float(Y.max())
     both = position(torch.cat([X, QUERY]))
     first, second, n, values = 0, 0, len(X), Y / factor
-    for lengthscales, amplitude, rough, _, _, bend in zip(*mixture.settings, strict=True):
+    for lengthscales, amplitude, rough, _, _, bend, _ in zip(*mixture.settings, strict=True):
         root = 5**0.5 * ((both[:, None] - both) / torch.from_numpy(lengthscales)).norm(dim=-1)
         K = amplitude**2 * (1 + rough**2 + root + root**2 / 3) * (-root).exp()
         noise = torch.diag((0.05 / factor / (1 + bend * values[:, 0])) ** 2)
@@ -118,4 +118,6 @@ def test_a_transform_gets_the_points_and_a_noisy_reading_counts_for_less():
         for variance in (1e-8, 100)
     )
     assert float(exact) == pytest.approx(2.9, abs=0.01)
-    assert float(noisy) == pytest.approx(float(model.posterior(x).mean), abs=0.1)
+    # The reading sets the scale, and the settings are sampled again, so it does move a little.
+    before = float(model.posterior(x).mean)
+    assert abs(float(noisy) - before) < 0.15 * (float(exact) - before)

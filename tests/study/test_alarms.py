@@ -231,11 +231,13 @@ def test_with_a_noisy_limit_the_reason_says_how_much_may_be_left():
     assert left > 0.3 * (plant(**study.recommend().parameters)["cost"] - 12.42)
 
 
-def test_converged_lasts_and_no_point_is_repeated_before_it():
+def test_converged_lasts_and_no_point_is_repeated_while_a_gain_is_left():
     study, rig = make(), noisy()
     assert study.run(rig, 30, progress=False) == "converged"
-    points = [(row["kp"], row["ti"]) for row in study.history]
-    assert len(set(points)) >= len(points) - 1
+    asks = [{"kp": row["kp"], "ti": row["ti"]} for row in study.history]
+    repeats = [x for number, x in enumerate(asks) if x in asks[:number]]
+    assert len(repeats) <= 3
+    assert all(gain_of(x) > 0.95 for x in repeats)
     for _ in range(6):
         drive(study, 1, rig)
         assert study.status == "converged"

@@ -219,5 +219,5 @@ def test_without_a_simulator_a_plateau_is_not_called_converged():
 
     rng, ranges = np.random.default_rng(1), {"a": Range(0, 1), "b": Range(0, 1)}
     study = Study(ranges, minimize="cost", upper={"heat": 2}, start={"a": 0.6, "b": 0.05})
-    study.run(rig, 36, progress=False)
+    study.run(rig, 42, progress=False)
     assert study.recommend().parameters["b"] > 0.7

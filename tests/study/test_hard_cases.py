@@ -20,7 +20,7 @@ def test_first_steps_are_tiny_and_grow(seed):
 
     box, start = {"a": Range(0, 1), "b": Range(0, 1)}, {"a": 0.06, "b": 0.5}
     study = Study(box, minimize="f", upper={"g": 0}, start=start, seed=seed)
-    asks = drive(study, 16, rig)
+    asks = drive(study, 22, rig)
     assert max(rig(**x)["g"] for x in asks) <= 0
     assert asks[-1]["b"] < 0.4
 

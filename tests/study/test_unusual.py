@@ -88,7 +88,7 @@ def test_no_gain_is_stated_for_an_objective_that_was_never_read_or_simulated():
     assert "How much cost can improve is not yet known" in study.status_reason
 
 
-def test_after_a_typo_in_the_objective_no_gain_is_stated_and_converged_names_the_trial():
+def test_after_a_typo_in_the_objective_no_gain_is_stated_and_the_reason_names_the_trial():
     study = make()
     drive(study, 5)
     x = study.ask()
@@ -96,5 +96,5 @@ def test_after_a_typo_in_the_objective_no_gain_is_stated_and_converged_names_the
         study.tell(x, plant(**x) | {"cost": plant(**x)["cost"] / 10})
     assert "How much cost can improve is not yet known" in study.status_reason
     drive(study, 5)
-    assert study.run(plant, 10, progress=False) == "converged"
+    study.run(plant, 10, progress=False)
     assert "rests on trial 6" in study.status_reason

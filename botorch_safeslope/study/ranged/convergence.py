@@ -1,6 +1,8 @@
-"""Bounds what is left to gain. "Converged" needs this; that no gain is in sight does not show it."""
+"""Bounds what is left to gain. That no gain is in sight does not show convergence."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,36 +21,72 @@ _SHARES = 2.0 ** np.arange(-7, 1)  # Of the reach, at which each ray is looked a
 _COST_SDS = 2.0
 _MARGIN_SDS = 1.0
 _REFUTING_SDS = 3.0
-_FEWEST_MEMBERS = 3
-_MOST_MEMBERS = 4
-_CALLS_PER_AXIS = 6
+_MEMBERS = 6
+_FEWEST_CALLS_PER_AXIS = 4
+_MOST_CALLS_PER_AXIS = 7
 
 
-def most_gain(
-    region: Region, ensemble: Ensemble | None, calls: int, enough: float, rng: np.random.Generator
-) -> float | None:
-    """Return the most that may be gained on the recommendation, in the objective's units.
+class Proof(NamedTuple):
+    """How far it has been shown that little is left.
 
-    That is the optimistic end of the objective's interval, wherever a safe path may lead. With
-    members it is also what the likeliest gain, when each is searched by itself.
+    Attributes:
+        most: The most that was found to be left, in the objective's units; `None` while members
+            are still to be searched.
+        members: How many of the likeliest members have been searched, and found to gain little.
+    """
+
+    most: float | None = None
+    members: int = 0
+
+
+def prove(
+    region: Region,
+    ensemble: Ensemble | None,
+    *,
+    allowance: float,
+    calls: int,
+    searched: int,
+    rng: np.random.Generator,
+) -> Proof:
+    """Bound what may be gained on the recommendation.
+
+    The bound is the optimistic end of the objective's interval, wherever a safe path may lead.
+    With members it is also what the likeliest gain, when each is searched by itself.
 
     Args:
+        allowance: Once more than this is found, the work ends.
         calls: Those that the simulator may still be given.
-        enough: Once more than this is found, the search ends.
-
-    Returns:
-        `None` if the calls do not suffice to tell.
+        searched: The members that the trials just before have searched. It goes on from there.
     """
     if region.problem.objective not in region.surrogate.simulated:
-        return _optimistic_gain(region, _REACH, rng)
-    most = _optimistic_gain(region, MAX_STEP, rng)
-    if most > enough or not region.domain.free.any():
-        return most
-    return _gain_of_members(region, ensemble, calls, most, enough)
+        return Proof(_optimistic_gain(region, _REACH, rng)[0])
+    most, _ = _optimistic_gain(region, MAX_STEP, rng)
+    if most > allowance or not region.domain.free.any():
+        return Proof(most)
+    source = ensemble or region.archive
+    assert source is not None
+    assert region.surrogate.calibration is not None
+    likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")
+    # A parameter may show no effect here and matter elsewhere, so every other search begins afar.
+    starts = region.centres[0], _optimistic_gain(region, 1.0, rng)[1]
+    axes = int(region.domain.free.sum()) + 1
+    last_call = 0 if ensemble is None else ensemble.calls + calls
+    for rank in range(searched, _MEMBERS):
+        share = _MOST_CALLS_PER_AXIS * axes
+        if ensemble is not None:
+            # Beside its search, a member runs at the recommendation and at the rounded result.
+            share = min(share, last_call - ensemble.calls - 2)
+        if share < _FEWEST_CALLS_PER_AXIS * axes:
+            return Proof(None, rank)
+        plant = region.member_as_plant(int(likeliest[rank]), source.run_member)
+        most = max(most, _gain_of_member(region, plant, starts[rank % 2], share))
+        if most > allowance:
+            return Proof(most)
+    return Proof(most, _MEMBERS)
 
 
-def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> float:
-    """Look along rays from the safe points, each as far as it may be safe."""
+def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> tuple[float, Array]:
+    """Return the most that may be gained, and where, on rays as far as they may be safe."""
     domain = region.domain
 
     def optimism(certificate: Certificate) -> Array:
@@ -68,8 +106,9 @@ def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> 
     is_open = _may_be_safe(region, certificate.forecast, _MARGIN_SDS)
     is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
     is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()
-    gains = _gains(region, certificate.positions[is_reached], _COST_SDS, doubt=0.0)
-    return float(gains.max(initial=0))
+    reached = np.vstack([region.centres[0], certificate.positions[is_reached]])
+    gains = _gains(region, reached, _COST_SDS, doubt=0.0)
+    return max(float(gains.max()), 0.0), reached[gains.argmax()]
 
 
 def _may_be_safe(region: Region, forecast: Forecast, sds: float) -> Array:
@@ -87,31 +126,12 @@ def _gains(region: Region, positions: Array, sds: float, doubt: float) -> Array:
     return region.gain_on_best(best + problem.sign * changes - sds * spreads)
 
 
-def _gain_of_members(
-    region: Region, ensemble: Ensemble | None, calls: int, most: float, enough: float
-) -> float | None:
-    """Return the larger of `most`, and of what the likeliest members gain."""
-    assert region.surrogate.calibration is not None
-    likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")[:_MOST_MEMBERS]
-    share = _CALLS_PER_AXIS * (int(region.domain.free.sum()) + 1)
-    first_call = 0 if ensemble is None else ensemble.calls
-    for searched, member in enumerate(likeliest.tolist()):
-        # Beside its search, a member runs at the recommendation and at the rounded result.
-        if ensemble is not None and ensemble.calls - first_call + share + 2 > calls:
-            return most if searched >= _FEWEST_MEMBERS else None
-        source = ensemble or region.archive
-        assert source is not None
-        plant = region.member_as_plant(member, source.run_member)
-        most = max(most, _gain_of_member(region, plant, share))
-        if most > enough:
-            break
-    return most
-
-
-def _gain_of_member(region: Region, plant: Plant, calls: int) -> float:
+def _gain_of_member(region: Region, plant: Plant, start: Array, calls: int) -> float:
     """Return what one member gains, as far as the readings do not refute it."""
     domain = region.domain
-    found = descend(plant, region.centres[0], domain.free, reach=_REACH, calls=calls)
+    found = descend(plant, start, domain.free, reach=_REACH, calls=calls)
+    if not np.isfinite(found.cost):
+        return 0.0
     position = domain.snap(found.position[None])
     cost, *margins = plant(position)[0]
     if min(margins) < -2 * SLACK:

@@ -102,10 +102,10 @@ class LazySearch:
         """
         return self.loaded.propose(evidence, context, pending, count)
 
-    def survey(self, evidence: Evidence) -> SearchReport:
+    def survey(self, evidence: Evidence, searched: int) -> SearchReport:
         """Return the recommendation, and what may still be gained.
 
         Raises:
             NoSafePointError: If no point is safe.
         """
-        return self.loaded.survey(evidence)
+        return self.loaded.survey(evidence, searched)

@@ -121,7 +121,7 @@ class RangeOptimizer:
         self._asked = asks[0]
         return asks
 
-    def survey(self, evidence: Evidence) -> SearchReport:
+    def survey(self, evidence: Evidence, searched: int) -> SearchReport:
         told = [self._context_of(trial.x) for trial in reversed(evidence.trials[-100:])]
         told = [context for context in told if not self._problem.space.outside(context)]
         contexts = list({tuple(context.values()): context for context in told}.values())
@@ -134,12 +134,12 @@ class RangeOptimizer:
                 return SearchReport()
             return SearchReport.blocked(_NONE_READ_SAFE)
         try:
-            return self._survey_in(evidence, contexts[:_SURVEYED_CONTEXTS])
+            return self._survey_in(evidence, contexts[:_SURVEYED_CONTEXTS], searched)
         except NoSafePointError as error:
             # A context in which nothing is safe takes nothing from the others.
             for context in contexts if self._problem.space.context else ():
                 with suppress(NoSafePointError):
-                    found = self._survey_in(evidence, [context])
+                    found = self._survey_in(evidence, [context], searched)
                     blocked = SearchReport.blocked(str(error), found.best)
                     return replace(blocked, start=found.start, details=found.details)
             raise
@@ -186,11 +186,15 @@ class RangeOptimizer:
                 found.append(self.recommend(evidence, context, simulate=simulate))
         return found
 
-    def _survey_in(self, evidence: Evidence, contexts: Sequence[Point]) -> SearchReport:
+    def _survey_in(
+        self, evidence: Evidence, contexts: Sequence[Point], searched: int
+    ) -> SearchReport:
         """Return the prospects of the context that has most left, and the rest in the first."""
         calls = self._spare_calls() // len(contexts)
         reports = [
-            surveying.remaining_gain(region, self._ensemble, calls, self._rng(evidence, -1))
+            surveying.remaining_gain(
+                region, self._ensemble, calls, searched, self._rng(evidence, -1)
+            )
             for region in (self._region(evidence, context) for context in contexts)
         ]
         worst = max(reports, key=SearchReport.openness)
@@ -204,14 +208,14 @@ class RangeOptimizer:
         if self._problem.space.context:
             insights = replace(insights, schedule=self.schedule(evidence, None, simulate=False))
         best = self.recommend(evidence, contexts[0], simulate=False)
-        details = {}
+        details: dict[str, Any] = {}
         if self._learned is not None:
             insights = self._learned.added_to(insights, best.parameters)
             points = {"start": start, "recommended": best, "next trial": self._asked}
             details = self._learned.details({k: v.parameters for k, v in points.items() if v})
-        return replace(
-            worst, best=best, start=start, details=details | {"insights": insights.describe()}
-        )
+        details["insights"] = insights.describe()
+        details["searched"] = min(report.searched for report in reports)
+        return replace(worst, best=best, start=start, details=details)
 
     def _spare_calls(self) -> int:
         """Return the calls that a survey may use. With contexts, the next ask is yet to come."""

@@ -15,7 +15,7 @@ from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.ranged.acquisition import simulated_points
-from botorch_safeslope.study.ranged.convergence import most_gain
+from botorch_safeslope.study.ranged.convergence import Proof, prove
 from botorch_safeslope.study.ranged.region import Region
 from botorch_safeslope.study.ranged.trial_table import WITHDRAWN
 from botorch_safeslope.study.search import SearchReport
@@ -35,11 +35,12 @@ _SIMULATOR_FAILS = (
 
 
 def remaining_gain(
-    region: Region, ensemble: Ensemble | None, calls: int, rng: np.random.Generator
+    region: Region, ensemble: Ensemble | None, calls: int, searched: int, rng: np.random.Generator
 ) -> SearchReport:
     """Look around the best known point for better ones that may well be safe.
 
     If it sees none, it spends up to `calls` of the simulator on showing that there are none.
+    `searched` is as for `prove`.
     """
     policy, known, objective = region.policy, region.known, region.problem.objective
     sees_far = objective in region.surrogate.simulated
@@ -78,15 +79,19 @@ def remaining_gain(
     is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
     recent = _recent_gain(region)
     allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
-    most = None
+    proof = Proof()
     # Members may all lack what keeps the rig improving, so the trials must have stopped gaining.
-    is_improving = recent > tolerance and (sees_far or further > tolerance)
+    least_recent = region.problem.tolerance or min(tolerance, policy.recent_share * saving)
+    is_improving = recent > least_recent and (sees_far or further > tolerance)
     if gain <= tolerance and not is_improving:
-        most = most_gain(region, ensemble, calls, policy.hysteresis * allowance, rng)
+        proof = prove(
+            region, ensemble, allowance=allowance, calls=calls, searched=searched, rng=rng
+        )
     return SearchReport(
         gain=gain,
         further=further,
-        most=most,
+        most=proof.most,
+        searched=proof.members,
         tolerance=tolerance,
         allowance=allowance,
         saving=saving,
