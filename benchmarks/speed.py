@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from botorch_safeslope import Range, SafetyWarning, Simulator, Study
-from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.study.study_file import read_study_file
 
 REPEATS = 3

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
-from botorch_safeslope.acquisition.optimize import optimize_safe
+from botorch_safeslope.acquisition.posterior import InputColumns
 from botorch_safeslope.checks import ArrayLike, as_values
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
+from botorch_safeslope.guard.optimize import optimize_safe
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.safety.posterior import InputColumns
 from botorch_safeslope.space.grid import Grid
 
 __all__ = ["FidelityChoice", "choose_fidelity"]

@@ -21,7 +21,7 @@ import torch
 
 from botorch_safeslope import AR1GP, Grid, Range, Simulator, Study, read_journal
 from botorch_safeslope.control import LQRLearner, LQRObjective, PIDLearner
-from botorch_safeslope.study.journal import Journal
+from botorch_safeslope.journal.journal import Journal
 
 SAMPLES = Path(__file__).parent / "data" / "release_0_3_0"
 pytestmark = pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")

@@ -13,7 +13,7 @@ import pytest
 
 from botorch_safeslope import Study
 from botorch_safeslope.cli import main
-from botorch_safeslope.study.journal import read_journal
+from botorch_safeslope.journal.journal import read_journal
 
 STUDY = """\
 minimize = "cost"

@@ -18,19 +18,19 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint
 from botorch_safeslope.acquisition.host import HostsPass, inputs_from_host, refuse_local_search
+from botorch_safeslope.acquisition.posterior import ExactPosterior, like_model
 from botorch_safeslope.acquisition.quantities import quantities_of
-from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number
-from botorch_safeslope.errors import NoSafePointError, TooManyPendingError
-from botorch_safeslope.models.ar1.model import SimulatorAR1GP
-from botorch_safeslope.safety.posterior import ExactPosterior, like_model
-from botorch_safeslope.safety.safe_set import (
+from botorch_safeslope.acquisition.safe_set import (
     ConfidenceBounds,
     Rim,
     RunningBounds,
     SafeSet,
     step_betas,
 )
-from botorch_safeslope.safety.state import SafeState, checked_state
+from botorch_safeslope.acquisition.state import SafeState, checked_state
+from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number
+from botorch_safeslope.errors import NoSafePointError, TooManyPendingError
+from botorch_safeslope.models.ar1.model import SimulatorAR1GP
 from botorch_safeslope.space.grid import find_keys
 
 

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.acquisition.safe_set import Rim, SafeSet
+from botorch_safeslope.acquisition.state import SafeState, checked_state
 from botorch_safeslope.checks import Array, as_array
-from botorch_safeslope.safety.safe_set import Rim, SafeSet
-from botorch_safeslope.safety.state import SafeState, checked_state
 
 _DISTANCES_PER_BLOCK = 2**17
 _ALTERNATIVE = "Use SafeSlopeLCB or SafeSlope, which touch only the safe set and its rim."

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from botorch.models.model import Model
 
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.risk.bound import Bound
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf_discrete_local_search
 
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from botorch_safeslope.acquisition.quantities import plant_readings
+from botorch_safeslope.acquisition.state import SafeState, checked_state
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import NoSafePointError, TooLargeError
-from botorch_safeslope.safety.posterior import ExactPosterior
-from botorch_safeslope.safety.state import SafeState, checked_state
 
 # Above this size Ax searches locally, and may end on a point that is not certified.
 _MOST_HOSTED_POINTS = 10_000

@@ -11,9 +11,9 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_safeslope.acquisition.host import refuse_local_search
+from botorch_safeslope.acquisition.posterior import InputColumns, floating_tensors, like_model
+from botorch_safeslope.acquisition.state import SafeState, checked_state
 from botorch_safeslope.models.internals import pending_points
-from botorch_safeslope.safety.posterior import InputColumns, floating_tensors, like_model
-from botorch_safeslope.safety.state import SafeState, checked_state
 
 
 class SafeMask(AcquisitionFunction):

@@ -10,6 +10,10 @@ from typing import Any
 from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.constraint import SafetyConstraint, guarding_bound
+from botorch_safeslope.acquisition.moments import Moments, moments_of
+from botorch_safeslope.acquisition.own_model import OwnMoments
+from botorch_safeslope.acquisition.posterior import ExactPosterior
+from botorch_safeslope.acquisition.state import SafeState
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1.model import AR1GP, SimulatorAR1GP
 from botorch_safeslope.models.training_data import (
@@ -17,10 +21,6 @@ from botorch_safeslope.models.training_data import (
     require_units_of_seeds,
     training_data,
 )
-from botorch_safeslope.safety.moments import Moments, moments_of
-from botorch_safeslope.safety.own_model import OwnMoments
-from botorch_safeslope.safety.posterior import ExactPosterior
-from botorch_safeslope.safety.state import SafeState
 
 
 class Quantity:

@@ -11,9 +11,9 @@ import numpy as np
 from botorch.models.model import Model
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
+from botorch_safeslope.acquisition.safe_set import ConfidenceBounds, Rim, SafeSet
+from botorch_safeslope.acquisition.state import SafeState
 from botorch_safeslope.checks import Array, as_count
-from botorch_safeslope.safety.safe_set import ConfidenceBounds, Rim, SafeSet
-from botorch_safeslope.safety.state import SafeState
 
 _AIM_SDS = 2.0
 _BUDGET = 72

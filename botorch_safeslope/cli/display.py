@@ -9,11 +9,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Trial
+from botorch_safeslope.journal.markup import interval, limit, number, rounded
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import exact
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Trial
-from botorch_safeslope.study.markup import interval, limit, number, rounded
-from botorch_safeslope.study.problem import Problem
 
 
 class Reply(NamedTuple):

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from botorch_safeslope.cli.display import Reply, command_line
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.study.facts import Trial, logs_of
-from botorch_safeslope.study.journal import intact_trials, is_journal
-from botorch_safeslope.study.markup import counted
-from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.journal.facts import Trial, logs_of
+from botorch_safeslope.journal.journal import intact_trials, is_journal
+from botorch_safeslope.journal.markup import counted
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import journal_of
 from botorch_safeslope.tables.text import folded

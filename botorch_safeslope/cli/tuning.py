@@ -14,13 +14,13 @@ from botorch_safeslope.cli import display
 from botorch_safeslope.cli.display import Reply, command_line, wrapped
 from botorch_safeslope.cli.values import likely_typos, read_context, read_values
 from botorch_safeslope.errors import RigError, SafetyWarning, warn
+from botorch_safeslope.journal.facts import Outcome, Outlook
+from botorch_safeslope.journal.markup import counted
+from botorch_safeslope.journal.problem import matches
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
-from botorch_safeslope.study.facts import Outcome, Outlook
 from botorch_safeslope.study.leaving import checked_restore
-from botorch_safeslope.study.markup import counted
-from botorch_safeslope.study.problem import matches
-from botorch_safeslope.study.record import Record
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import read_study_file
 

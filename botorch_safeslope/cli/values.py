@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from botorch_safeslope.checks import suggestion
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Tolerance, Trial
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Choice, exact
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Tolerance, Trial
-from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tables.numbers import is_missing, parse_number
 from botorch_safeslope.tables.text import match
 from botorch_safeslope.tables.units import without_unit

@@ -16,15 +16,15 @@ from botorch.utils.transforms import t_batch_mode_transform
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_safeslope.acquisition.guard import SafeGuard
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from botorch_safeslope.acquisition.quantities import has_stated_prior, required_readings
+from botorch_safeslope.acquisition.safe_set import step_betas
 from botorch_safeslope.checks import Array, as_flag, as_number, as_points
 from botorch_safeslope.continuous.gradient import SmoothPosterior
 from botorch_safeslope.continuous.region import ROUNDING, SafeRegion
 from botorch_safeslope.errors import NoSafePointError, warn
+from botorch_safeslope.guard.guard import SafeGuard
 from botorch_safeslope.models.training_data import require_units_of_seeds
-from botorch_safeslope.safety.posterior import ExactPosterior
-from botorch_safeslope.safety.safe_set import step_betas
 
 # Any part of a safe region is safe, so past this many balls the least promising are dropped.
 MAX_BALLS = 1_000

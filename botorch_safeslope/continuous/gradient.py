@@ -22,11 +22,11 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from botorch_safeslope.checks import Array, ArrayLike, as_points
 from botorch_safeslope.errors import UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.ar1.modules import AR1Mean
-from botorch_safeslope.safety.posterior import ExactPosterior
 
 _NUMBERS_PER_BLOCK = 2**19
 

@@ -17,7 +17,7 @@ from botorch_safeslope.experiments import motor
 from botorch_safeslope.experiments.heater import UNCERTAIN, exact_plant, rough_model
 from botorch_safeslope.experiments.loop import simulator_acquirer
 from botorch_safeslope.experiments.paper import NOISE_SD, Run, run_loop
-from botorch_safeslope.study.markup import counted
+from botorch_safeslope.journal.markup import counted
 
 _MOTOR_MODEL = [[-12, 0.8], [-0.03, -1.6]], [0, 1.5]
 _RULES = {"safeslope": "SafeSlope", "safeucb": "SafeUCB", "lcb": "SafeSlopeLCB"}

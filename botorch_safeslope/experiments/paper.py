@@ -18,15 +18,15 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.base import SafeAcquisition
 from botorch_safeslope.acquisition.baselines import SafeUCB
-from botorch_safeslope.acquisition.optimize import optimize_safe
+from botorch_safeslope.acquisition.moments import IncrementalGP
 from botorch_safeslope.acquisition.safeslope import SafeSlope
+from botorch_safeslope.acquisition.state import SafeState
 from botorch_safeslope.checks import Array, ArrayLike, as_values
 from botorch_safeslope.control import LQRObjective
 from botorch_safeslope.errors import NoSafePointError, SafetyWarning
+from botorch_safeslope.guard.optimize import optimize_safe
 from botorch_safeslope.models.ar1 import AR1GP
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety.moments import IncrementalGP
-from botorch_safeslope.safety.state import SafeState
 from botorch_safeslope.space.grid import Grid
 
 # From the points, their readings and the last state to the next acquisition function.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.parameters import Parameter, Range
-from botorch_safeslope.study.problem import Problem
 
 
 def is_whole(kind: Range) -> bool:

@@ -14,9 +14,9 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.integrations.agreement import is_whole, limit_text, limits
 from botorch_safeslope.integrations.ax_node import NOT_RUN, StudyNode
+from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.space.parameters import Levels, Parameter, Range
 from botorch_safeslope.study.evidence import Evidence, best_reading
-from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.study import Study
 
 

@@ -14,10 +14,10 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.integrations.agreement import is_whole, require_agreement
 from botorch_safeslope.integrations.ledger import Ledger
+from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
-from botorch_safeslope.study.facts import Trial
-from botorch_safeslope.study.problem import Problem, matches
 from botorch_safeslope.study.study import Study
 
 NOT_RUN = "not run"

@@ -14,9 +14,9 @@ from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.integrations.agreement import domain, require_agreement
 from botorch_safeslope.integrations.ledger import Ledger
+from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.facts import Trial
-from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.study import Study
 
 

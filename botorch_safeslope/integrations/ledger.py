@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from botorch_safeslope.errors import NoReadingError, warn
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.journal.problem import matches
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.space.named import Point, describe_point
-from botorch_safeslope.study.facts import Trial
-from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.study import Study
 
 # Ax and Xopt save their data with this many decimals.

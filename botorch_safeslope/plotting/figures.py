@@ -11,8 +11,8 @@ from typing import TypeAlias
 from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.plotting import learned, plane, trials
-from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.summary import RecordView
 

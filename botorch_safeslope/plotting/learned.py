@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment
+from botorch_safeslope.journal.markup import counted, setting
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, OLD, TRIAL, Chart, Painter
 from botorch_safeslope.space.parameters import Choice, Range
-from botorch_safeslope.study.facts import UNKNOWN, Assessment
 from botorch_safeslope.study.insights import Effect
-from botorch_safeslope.study.markup import counted, setting
 from botorch_safeslope.study.summary import RecordView
 
 # The most outputs and parameters to plot, since each pair needs a panel.

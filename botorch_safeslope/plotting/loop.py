@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.markup import limit, number, setting
+from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, OLD, Chart
 from botorch_safeslope.plotting.tables import Table
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.space.named import Point, describe_point
-from botorch_safeslope.study.markup import limit, number, setting
-from botorch_safeslope.study.problem import matches
 from botorch_safeslope.study.stored_loop import Band, StoredLoop, StoredReview, read_loop
 from botorch_safeslope.study.summary import RecordView
 

@@ -15,12 +15,12 @@ from matplotlib.figure import Figure
 
 from botorch_safeslope.errors import JournalError
 from botorch_safeslope.files import replacing
+from botorch_safeslope.journal.journal import is_journal
+from botorch_safeslope.journal.markup import render
 from botorch_safeslope.plotting import learned, loop, tables, trials
 from botorch_safeslope.plotting.canvas import Chart
 from botorch_safeslope.plotting.figures import Source, read
 from botorch_safeslope.study import summary
-from botorch_safeslope.study.journal import is_journal
-from botorch_safeslope.study.markup import render
 from botorch_safeslope.study.summary import RecordView
 
 _DPI = 160

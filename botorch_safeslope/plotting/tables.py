@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_safeslope.journal.facts import UNKNOWN
+from botorch_safeslope.journal.markup import limit, number, setting
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.trials import simulator_residuals
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.space.parameters import Parameter, Range
-from botorch_safeslope.study.facts import UNKNOWN
-from botorch_safeslope.study.markup import limit, number, setting
-from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.study.summary import RecordView
 
 _MOST_LISTED = 10

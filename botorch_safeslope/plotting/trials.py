@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.facts import UNKNOWN
 from botorch_safeslope.plotting import canvas
 from botorch_safeslope.plotting.canvas import BAD, BEST, TRIAL, Chart
-from botorch_safeslope.safety.bound import Bound
-from botorch_safeslope.study.facts import UNKNOWN
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.study.summary import RecordView
 
 _FEW_TRIALS = 30

@@ -11,15 +11,15 @@ from typing import Any
 
 from botorch_safeslope.checks import as_number, as_positive, suggestion
 from botorch_safeslope.errors import JournalError, TooLargeError
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.journal.facts import HUGE, storable
+from botorch_safeslope.journal.journal import Journal
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, by_name, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
-from botorch_safeslope.study.facts import HUGE, storable
-from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.problem import Problem
 
 MAX_INPUTS = 100
 MAX_OUTPUTS = 100

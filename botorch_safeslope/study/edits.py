@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from botorch_safeslope.errors import JournalError, warn
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.record import Record
 from botorch_safeslope.tables.units import same_unit
 
 _UNCHANGED = "The journal is unchanged."

@@ -22,22 +22,22 @@ from botorch_safeslope.errors import (
     TooLargeError,
     warn,
 )
+from botorch_safeslope.journal import codec
+from botorch_safeslope.journal.codec import Json
+from botorch_safeslope.journal.facts import Assessment, Cause, Outlook, Status, Trial, logs_of
+from botorch_safeslope.journal.journal import Journal
+from botorch_safeslope.journal.problem import Problem, matches
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.release import RELEASE
 from botorch_safeslope.signals import deferred_interrupts
 from botorch_safeslope.space.named import Point, describe_point
-from botorch_safeslope.study import codec
-from botorch_safeslope.study.codec import Json
 from botorch_safeslope.study.edits import require_harmless, warn_of_lifted_bans
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh
-from botorch_safeslope.study.facts import Assessment, Cause, Outlook, Status, Trial, logs_of
 from botorch_safeslope.study.importing import require_new
-from botorch_safeslope.study.journal import Journal
 from botorch_safeslope.study.judging import expectation, judge
-from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.ranged.lazy import LazySearch
-from botorch_safeslope.study.record import Record
+from botorch_safeslope.study.lazy import LazySearch
+from botorch_safeslope.study.prospects import SearchReport
 from botorch_safeslope.study.scoring import rescored
-from botorch_safeslope.study.search import SearchReport
 from botorch_safeslope.study.starts import unmeasured_breach, with_warning
 from botorch_safeslope.study.status import change_of_release, decide, waiting_withdrawals
 from botorch_safeslope.study.summary import newest_outlook

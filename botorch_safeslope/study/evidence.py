@@ -10,10 +10,10 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Policy
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Estimate, Status, Trial
+from botorch_safeslope.journal.problem import Problem, matches
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Status, Trial
-from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.record import Record
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.parameters import Choice, Range
 from botorch_safeslope.study.arguments import checked_readings
-from botorch_safeslope.study.facts import Trial
-from botorch_safeslope.study.problem import Problem
 from botorch_safeslope.tables.numbers import is_missing, readings_of
 from botorch_safeslope.tables.text import folded
 from botorch_safeslope.tables.units import split_header

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal import codec
+from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.space.parameters import Value
-from botorch_safeslope.study import codec
-from botorch_safeslope.study.facts import Assessment
 
 
 class Effect(NamedTuple):

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from botorch_safeslope.defaults import HARMLESS_SHARE, Policy
-from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.facts import (
+from botorch_safeslope.journal.facts import (
     HUGE,
     UNKNOWN,
     Assessment,
@@ -17,7 +16,8 @@ from botorch_safeslope.study.facts import (
     Trial,
     Verdict,
 )
-from botorch_safeslope.study.problem import Problem
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.space.named import describe_point
 
 # A run of errors shows drift only where the noise, and not the model's doubt, is most of each.
 _WELL_KNOWN = 2.0

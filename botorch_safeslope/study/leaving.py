@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 from botorch_safeslope.errors import warn
+from botorch_safeslope.journal.facts import Cause, Trial
+from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.signals import Terminated, waited_for
 from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.evidence import safe_setting
-from botorch_safeslope.study.facts import Cause, Trial
-from botorch_safeslope.study.problem import matches
 
 Restore: TypeAlias = Callable[..., Any] | Literal[False] | None
 

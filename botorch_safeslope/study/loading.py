@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from botorch_safeslope.defaults import Policy
+from botorch_safeslope.journal import journal_v1
+from botorch_safeslope.journal.codec import Json
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.parameters import Parameter, Range
-from botorch_safeslope.study import journal_v1
-from botorch_safeslope.study.codec import Json
-from botorch_safeslope.study.problem import Problem
 
 # The arguments of `Study` that are code. A journal holds only their fingerprints.
 _CODE = {"simulator": "a simulator or a learner", "allowed": "a rule `allowed`"}

@@ -12,10 +12,10 @@ import numpy as np
 
 from botorch_safeslope.checks import as_count, as_flag, as_positive
 from botorch_safeslope.errors import SafetyWarning
+from botorch_safeslope.journal.facts import Status, Trial
+from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import MAX_TRIALS, Engine
-from botorch_safeslope.study.facts import Status, Trial
-from botorch_safeslope.study.markup import counted
 
 POLISHING_CALLS = 400
 _MOST_RUNS = 10_000

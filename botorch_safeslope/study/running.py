@@ -11,11 +11,11 @@ from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
 from botorch_safeslope.errors import JournalError, NoSafePointError
+from botorch_safeslope.journal.facts import Cause, Status
 from botorch_safeslope.signals import orderly_termination
 from botorch_safeslope.simulation.simulator import is_objective
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Cause, Status
 from botorch_safeslope.study.leaving import Rig
 from botorch_safeslope.study.starts import refusal_to_run
 

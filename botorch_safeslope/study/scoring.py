@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_safeslope.errors import JournalError
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.journal.facts import Trial, logs_of, storable
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.simulation.learner import Learner, Logged, Reading, RefusedLogError
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.facts import Trial, logs_of, storable
-from botorch_safeslope.study.problem import Problem
 
 
 def with_log(

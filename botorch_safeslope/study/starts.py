@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from botorch_safeslope.errors import NoSafePointError, warn
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Cause
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Cause
-from botorch_safeslope.study.problem import Problem
 
 
 def with_warning(ask: Assessment) -> Assessment:

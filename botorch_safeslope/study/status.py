@@ -6,12 +6,12 @@ import math
 from collections.abc import Mapping
 
 from botorch_safeslope.defaults import Policy
+from botorch_safeslope.journal.facts import Status
+from botorch_safeslope.journal.problem import Problem, matches
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.study.facts import Status
-from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.record import Record
-from botorch_safeslope.study.search import SearchReport
+from botorch_safeslope.study.prospects import SearchReport
 
 _TRIALS_WITHOUT = 3
 

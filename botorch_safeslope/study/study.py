@@ -12,6 +12,10 @@ from typing import Any
 from botorch_safeslope.checks import as_count, as_probability
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import JournalError, NoReadingError, warn
+from botorch_safeslope.journal.facts import Assessment, Status, Trial, logs_of
+from botorch_safeslope.journal.journal import Journal, is_journal
+from botorch_safeslope.journal.journal_v1 import is_of_tuner
+from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.learner import Learner, RefusedLogError
 from botorch_safeslope.simulation.simulator import Simulator
@@ -26,15 +30,11 @@ from botorch_safeslope.study.arguments import (
     with_simulator,
 )
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
-from botorch_safeslope.study.journal import Journal, is_journal
-from botorch_safeslope.study.journal_v1 import is_of_tuner
+from botorch_safeslope.study.lazy import LazySearch
 from botorch_safeslope.study.leaving import Restore, Rig
 from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
-from botorch_safeslope.study.problem import Problem
-from botorch_safeslope.study.ranged.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import Rehearsal
 from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials, without_log
 from botorch_safeslope.study.scoring import breaches, with_log
@@ -429,7 +429,7 @@ class Study:
             seed: Seeds the draws and the noise.
             progress: Print the cost, and show a progress bar.
         """
-        from botorch_safeslope.study.ranged.held_out import rehearse_study
+        from botorch_safeslope.study.held_out import rehearse_study
 
         self.engine.require_search()
         return rehearse_study(self._search, self.engine, runs, budget, tolerance, seed, progress)

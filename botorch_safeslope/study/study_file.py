@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from botorch_safeslope.checks import suggestion
+from botorch_safeslope.journal.journal import intact_trials, is_journal
 from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.parameters import as_parameter
-from botorch_safeslope.study.journal import intact_trials, is_journal
 from botorch_safeslope.study.leaving import Restore
 from botorch_safeslope.tables.text import decode
 from botorch_safeslope.tables.toml import read_toml

@@ -10,11 +10,8 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from botorch_safeslope.space.named import Point, describe_point
-from botorch_safeslope.study.facts import UNKNOWN, Assessment, Estimate, Outlook, Status, Trial
-from botorch_safeslope.study.insights import Insights
-from botorch_safeslope.study.loading import lacking_code, study_settings
-from botorch_safeslope.study.markup import (
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Estimate, Outlook, Status, Trial
+from botorch_safeslope.journal.markup import (
     counted,
     interval,
     limit,
@@ -23,8 +20,11 @@ from botorch_safeslope.study.markup import (
     rounded,
     setting,
 )
-from botorch_safeslope.study.problem import Problem, matches
-from botorch_safeslope.study.record import Record
+from botorch_safeslope.journal.problem import Problem, matches
+from botorch_safeslope.journal.record import Record
+from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.loading import lacking_code, study_settings
 
 _MOST_NAMED = 5
 

@@ -6,10 +6,10 @@ import math
 
 from gpytorch.kernels import Kernel
 
+from botorch_safeslope.acquisition.safe_set import beta_schedule
 from botorch_safeslope.checks import as_count, as_positive, as_probability
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.ar1 import AR1GP
-from botorch_safeslope.safety.safe_set import beta_schedule
 from botorch_safeslope.space.grid import Grid, checked_grid
 from botorch_safeslope.theory.information import (
     MAX_STEPS,

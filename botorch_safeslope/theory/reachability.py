@@ -12,6 +12,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
+from botorch_safeslope.acquisition.moments import ModelMoments
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from botorch_safeslope.checks import (
     Array,
     ArrayLike,
@@ -21,8 +23,6 @@ from botorch_safeslope.checks import (
     as_positive,
     as_values,
 )
-from botorch_safeslope.safety.moments import ModelMoments
-from botorch_safeslope.safety.posterior import ExactPosterior
 from botorch_safeslope.space.grid import Grid, checked_grid
 from botorch_safeslope.theory.convergence import beta_m
 

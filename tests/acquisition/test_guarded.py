@@ -30,8 +30,8 @@ from botorch_safeslope import (
     SafetyWarning,
     optimize_safe,
 )
-from botorch_safeslope.acquisition import optimize
 from botorch_safeslope.continuous import ContinuousSafeSlope, SafeRegion
+from botorch_safeslope.guard import optimize
 from tests.acquisition.guard_support import (
     BOUNDS,
     Towards,

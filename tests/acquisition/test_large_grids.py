@@ -14,8 +14,7 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
-from botorch_safeslope.acquisition import safeslope
-from botorch_safeslope.safety import moments
+from botorch_safeslope.acquisition import moments, safeslope
 from tests.support import Opaque, as_set, fixed_gp, paper_rule
 
 

@@ -7,7 +7,7 @@ from botorch.acquisition import PosteriorMean
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_discrete_local_search
 
 from botorch_safeslope import NoSafePointError, SafeMask, SafeState, optimize_safe
-from botorch_safeslope.acquisition import optimize
+from botorch_safeslope.guard import optimize
 from tests.support import PAPER_GRID, PAPER_SEEDS, fixed_gp, paper_plant, paper_rule
 
 POINTS = PAPER_GRID.points

@@ -16,8 +16,8 @@ from botorch.models.transforms import Normalize, Standardize, Warp
 from botorch.models.transforms.input import ChainedInputTransform, Log10
 
 from botorch_safeslope import AR1GP
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from botorch_safeslope.acquisition.quantities import plant_readings
-from botorch_safeslope.safety.posterior import ExactPosterior
 from tests.support import Opaque, tensor
 
 pytestmark = pytest.mark.filterwarnings(

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from botorch_safeslope.safety.bound import Bound
+from botorch_safeslope.journal import codec
+from botorch_safeslope.journal.facts import Assessment, Estimate, Outlook, Status, Trial, Verdict
+from botorch_safeslope.journal.journal import Journal
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.space.named import Space
 from botorch_safeslope.space.parameters import Range
-from botorch_safeslope.study import codec
-from botorch_safeslope.study.facts import Assessment, Estimate, Outlook, Status, Trial, Verdict
 from botorch_safeslope.study.insights import Effect, Finding, Insights
-from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.problem import Problem
 
 START, BEST = {"kp": 2.0, "ti": 150.0}, {"kp": 6.25, "ti": 90.0}
 RANGES = {"kp": Range(1, 15), "ti": Range(40, 240, log=True)}

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from botorch_safeslope import JournalError
+from botorch_safeslope.journal.journal import Journal
+from botorch_safeslope.journal.markup import number
 from botorch_safeslope.plotting import write_report
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.space.parameters import Range
-from botorch_safeslope.study.journal import Journal
-from botorch_safeslope.study.markup import number
 from botorch_safeslope.study.summary import notebook_summary
 from tests.plotting.support import BEST, START, Page, Writer, assessed, loaded, settings
 

@@ -1,7 +1,7 @@
 import numpy as np
 
+from botorch_safeslope.acquisition.moments import IncrementalGP
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety.moments import IncrementalGP
 
 
 def zero_mean(points):

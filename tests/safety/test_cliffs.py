@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from botorch_safeslope.safety.cliffs import Edge, nearer_to
+from botorch_safeslope.risk.cliffs import Edge, nearer_to
 
 
 def test_on_a_line_all_beyond_the_last_safe_point_is_blocked():

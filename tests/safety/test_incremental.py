@@ -14,9 +14,9 @@ from botorch_safeslope import (
     TooLargeError,
     optimize_safe,
 )
+from botorch_safeslope.acquisition import moments
+from botorch_safeslope.acquisition.moments import IncrementalGP
 from botorch_safeslope.models.gridded.process import GaussianProcess
-from botorch_safeslope.safety import moments
-from botorch_safeslope.safety.moments import IncrementalGP
 from tests.acquisition import dense
 from tests.safety.models import incremental_gp
 from tests.support import Opaque, fixed_gp, paper_rule

@@ -11,8 +11,8 @@ from botorch.models.transforms.input import ChainedInputTransform
 from gpytorch import kernels, means
 
 from botorch_safeslope import AR1GP, Grid, SafeSlope, SafeState
-from botorch_safeslope.safety.moments import moments_of
-from botorch_safeslope.safety.posterior import ExactPosterior
+from botorch_safeslope.acquisition.moments import moments_of
+from botorch_safeslope.acquisition.posterior import ExactPosterior
 from tests.support import fixed_gp, matern, tensor
 
 pytestmark = pytest.mark.filterwarnings(

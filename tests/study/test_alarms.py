@@ -9,7 +9,7 @@ import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Study
 from botorch_safeslope.defaults import Policy
-from botorch_safeslope.study.facts import Assessment, Estimate, Tolerance, Trial, Verdict
+from botorch_safeslope.journal.facts import Assessment, Estimate, Tolerance, Trial, Verdict
 from botorch_safeslope.study.judging import judge
 from tests.study.support import (
     CALLS,

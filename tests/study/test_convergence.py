@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from botorch_safeslope import Range, Simulator, Study
-from botorch_safeslope.safety.descent import descend
+from botorch_safeslope.risk.descent import descend
 from tests.study.support import drive, make, motor, motor_study, noisy
 
 

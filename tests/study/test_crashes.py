@@ -11,8 +11,9 @@ from filelock import FileLock
 
 from benchmarks.kill import survives_kills
 from botorch_safeslope import JournalError, SafetyWarning, read_journal
-from botorch_safeslope.study import engine, journal_file
-from botorch_safeslope.study.journal import VERSION
+from botorch_safeslope.journal import journal_file
+from botorch_safeslope.journal.journal import VERSION
+from botorch_safeslope.study import engine
 from tests.study.support import START, drive, make, plant, quietly, simulator
 
 

@@ -13,9 +13,9 @@ import pytest
 
 from benchmarks.kill import survives_kills
 from botorch_safeslope import JournalError, read_journal
+from botorch_safeslope.journal import journal_file
+from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.simulation.archive import Archive
-from botorch_safeslope.study import journal_file
-from botorch_safeslope.study.journal import Journal
 from tests.study.sample import FORMAT_3, Heater, sample_study
 from tests.study.support import START, make, plant, quietly
 

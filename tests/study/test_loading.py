@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from botorch_safeslope import JournalError, NoSafePointError, Range, Simulator, Study
+from botorch_safeslope.journal.journal import _line
 from botorch_safeslope.plotting import canvas, write_report
-from botorch_safeslope.study.journal import _line
 from tests.plotting.support import Page
 from tests.released import answer, printed
 from tests.study.support import START, drive, make, plant, quietly, simulator

@@ -13,8 +13,9 @@ import pytest
 
 from botorch_safeslope import JournalError, NoSafePointError, SafetyWarning, Study, read_journal
 from botorch_safeslope.cli import main
-from botorch_safeslope.study import stored_log, study_file
-from botorch_safeslope.study.journal import Journal, _line, intact_trials
+from botorch_safeslope.journal import stored_log
+from botorch_safeslope.journal.journal import Journal, _line, intact_trials
+from botorch_safeslope.study import study_file
 from tests.study.stub import LIMIT, REFUTATION, START, Stub, log_at, stub_study, tell, truth
 from tests.study.support import quietly
 

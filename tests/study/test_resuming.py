@@ -11,8 +11,8 @@ import pytest
 
 from botorch_safeslope import JournalError, Range, SafetyWarning, Study, read_journal
 from botorch_safeslope.defaults import Policy
+from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.study.engine import Engine
-from botorch_safeslope.study.journal import Journal
 from tests.study.support import (
     CALLS,
     LIMIT,

@@ -1,0 +1,1 @@
+"""`SafeGuard` and `optimize_safe`: the risk certificate for any BoTorch loop."""

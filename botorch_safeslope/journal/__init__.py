@@ -1,0 +1,1 @@
+"""The facts of a study, and the file that keeps them."""

@@ -1,1 +1,0 @@
-"""Confidence bounds, the safe set, and the rules that grow it."""

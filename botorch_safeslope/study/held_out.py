@@ -1,0 +1,90 @@
+"""A fresh draw of the simulator in the part of the rig, for rehearsals."""
+
+from __future__ import annotations
+
+import copy
+import math
+import sys
+
+import numpy as np
+
+from botorch_safeslope.checks import as_count, as_flag, as_positive
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.journal.markup import counted
+from botorch_safeslope.simulation.calls import call
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.engine import MAX_TRIALS, Engine
+from botorch_safeslope.study.insights import Insights
+from botorch_safeslope.study.lazy import LazySearch
+from botorch_safeslope.study.rehearsal import POLISHING_CALLS, Rehearsal, SimulatedPlant, rehearse
+
+# Draws on which a start is unsafe are skipped, so this many are offered for each run.
+_DRAWS_PER_RUN = 4
+
+
+def rehearse_study(
+    search: LazySearch,
+    engine: Engine,
+    runs: int,
+    budget: int,
+    tolerance: float | None,
+    seed: int,
+    progress: bool,
+) -> Rehearsal:
+    """Carry out `Study.rehearse`."""
+    if search.ensemble is None:
+        raise ValueError("rehearse needs a simulator that you wrote, to play the rig.")
+    simulator = search.ensemble.simulator
+    runs, budget = as_count(runs, "runs", most=2_500), as_count(budget, "budget", most=MAX_TRIALS)
+    seed = as_count(seed, "seed", least=0)
+    # What the rig's part and the scoring take comes out of the search's calls.
+    cap, starts = simulator.calls_per_trial, len(engine.problem.starts)
+    polishing = min(cap // 2, POLISHING_CALLS)
+    others = budget + 1 + _DRAWS_PER_RUN * starts + polishing
+    searching = max((budget + 1) * cap - others, search.ensemble.least_calls)
+    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+    if as_flag(progress, "progress"):
+        most = runs * (searching + others)
+        print(
+            f"Rehearsing {counted(runs, 'run')} of up to {counted(budget, 'trial')} takes at most "
+            f"{most:,} simulations.",
+            file=sys.stderr,
+        )
+    outlook = engine.record.outlook
+    noise = dict(Insights.read(outlook.details, {}).noise if outlook else {})
+    noise |= engine.problem.noise
+
+    def cast(draw: int) -> SimulatedPlant:
+        problem, rule, rng = (
+            engine.problem,
+            search.arguments[-1],
+            np.random.default_rng([seed, draw]),
+        )
+        drawn = {name: it.at(rng.standard_normal(1)) for name, it in simulator.uncertain.items()}
+        member, names = int(rng.integers(len(simulator.ensemble))), list(problem.bounds)
+
+        def simulate(x: Point) -> dict[str, float]:
+            if not rule.allows(x):
+                return dict.fromkeys(names, math.nan)
+            arguments = {name: np.array([x[name]]) for name in problem.space.inputs}
+            answer = call(simulator, arguments | drawn, [simulator.ensemble[member]], names)
+            if answer.failure and problem.is_start(x):
+                raise SimulatorError(f"The simulator {answer.failure}, which is the start.")
+            if not answer.failure and (lacking := [n for n in names if n not in answer.outputs]):
+                raise ValueError(
+                    f"rehearse needs the simulator to play every output, and it lacks {lacking[0]}."
+                )
+            return {name: float(answer.outputs.get(name, [math.nan])[0]) for name in names}
+
+        rest = copy.copy(simulator)
+        rest.executor = simulator.executor
+        rest.calls_per_trial -= 1  # The rig's own run is a call too.
+        if len(simulator.ensemble) > 1:
+            rest.ensemble = [it for i, it in enumerate(simulator.ensemble) if i != member]
+        fresh = LazySearch(*search.arguments, rest, None)
+        fresh.most_calls = searching
+        played = Engine(engine.record.settings, fresh, None, engine.policy)
+        return SimulatedPlant(played, simulate, noise, lambda: polishing + searching - fresh.calls)
+
+    simulator.require_signature(list(engine.problem.space.inputs), load=True)
+    return rehearse(cast, _DRAWS_PER_RUN * runs, runs, budget, tolerance, seed, progress)

@@ -1,0 +1,63 @@
+"""What a search tells the engine of its prospects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from botorch_safeslope.journal.facts import Assessment
+
+
+@dataclass(frozen=True)
+class SearchReport:
+    """What a search sees ahead. Gains are on `best`, in the objective's units, and not negative.
+
+    Attributes:
+        best: The recommendation, if there is one yet.
+        start: The best start.
+        gain: What may be gained at certified points; inf while that is not known.
+        further: What may be gained at points that look safe, and are not certified.
+        most: A bound on what may be gained anywhere in reach, if one was worked out.
+        searched: How many members were searched for that bound, in this and the trials before.
+        tolerance: An expected gain up to this is not worth further trials.
+        allowance: The same for `most`, which is optimistic.
+        saving: What `best` has gained on the start.
+        recent: What the newest trials have gained.
+        is_improving: Whether that is too much to stop at.
+        is_moving: Whether trials still reach new points, and so may certify more.
+        obstacle: What blocks the further gain and what to do about it, in whole sentences.
+        details: JSON values for `Outlook.details`.
+        sees_far: Whether a simulator speaks for the objective away from the trials.
+        refutation: Why a learner's members cannot explain their logs, if they cannot.
+        lacks_log: Whether a learner still waits for its first log.
+    """
+
+    best: Assessment | None = None
+    start: Assessment | None = None
+    gain: float = math.inf
+    further: float = 0.0
+    most: float | None = None
+    searched: int = 0
+    tolerance: float = 0.0
+    allowance: float = 0.0
+    saving: float = 0.0
+    recent: float = 0.0
+    is_improving: bool = False
+    is_moving: bool = False
+    obstacle: str = ""
+    details: Mapping[str, Any] = field(default_factory=dict)
+    sees_far: bool = True
+    refutation: str = ""
+    lacks_log: bool = False
+
+    def openness(self) -> tuple[bool, bool, float]:
+        """Return a key that is highest for the report that is furthest from convergence."""
+        is_unshown = self.most is None or self.most > self.allowance
+        return self.gain > self.tolerance, is_unshown, max(self.gain, self.further) / self.tolerance
+
+    @classmethod
+    def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:
+        """Return the report of a search that cannot go on."""
+        return cls(best, gain=0.0, further=math.inf, obstacle=obstacle)

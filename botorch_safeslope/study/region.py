@@ -1,0 +1,220 @@
+"""The points that a study may ask or recommend in one context."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.journal.facts import Assessment
+from botorch_safeslope.models.surrogate import Surrogate
+from botorch_safeslope.risk.certifier import Certificate, Certifier, Refusal
+from botorch_safeslope.risk.descent import Plant
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.cache import keys_of
+from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.trial_table import WITHDRAWN, TrialTable
+
+_CENTRES = 3
+
+
+class Region(Certifier):
+    """The guard's certifier, which also heeds the bans, an alarm and the simulator's failures.
+
+    Attributes:
+        starts: The positions of the starts that hold in this context, and that no trial refutes.
+        start_points: The same, by name.
+        recommended: The recommendation once it has been given, so that it stays the same.
+    """
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        risk: float,
+        trials: TrialTable,
+        rule: Rule,
+        context: Point,
+        archive: Archive | None,
+        max_step: float,
+    ) -> None:
+        self.trials, self.context, self.archive = trials, context, archive
+        self.recommended: Assessment | None = None
+        self.problem, self.policy = problem, _ = trials.problem, trials.policy
+        space = problem.space
+        here = [
+            context | x
+            for x in problem.starts
+            if all(x.get(name, value) == value for name, value in context.items())
+        ]
+        positions = space.positions(here)
+        blamed = trials.blamed(positions)
+        self.start_points = [x for x, number in zip(here, blamed, strict=True) if not number]
+        self.starts = positions[blamed == 0]
+        anchors = distinct(np.concatenate([self.starts, trials.safe_observed]))
+        if not len(anchors) and WITHDRAWN in blamed:
+            raise NoSafePointError(
+                "No point is safe: the start's log was refused and shows a broken limit, and no "
+                "other point was measured safe. Tell the start again, or cancel it."
+            )
+        if not len(anchors):
+            cause = f"trial {blamed[0]} ruled the start out" if here else "no start holds here"
+            raise NoSafePointError(
+                f"No point is safe: {cause}, and no other was measured safe. If a trial was "
+                "mistyped, undo it. Otherwise check the limits and their sign, or give another "
+                "start."
+            )
+        domain = replace(space.domain(problem.starts[0] | context), allows=rule)
+        super().__init__(surrogate, risk, domain, anchors, max_step)
+
+    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+        """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
+        certificate = super().certify(positions, doubt)
+        return (
+            certificate.refusing(self.trials.blamed(positions) != 0, Refusal.BAN)
+            .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
+            .refusing(self._is_failed(positions), Refusal.SIMULATOR)
+        )
+
+    def may_fail(self, positions: Array) -> Array:
+        """Say at which of `n x d` positions the simulator has not run, and has failed nearby."""
+        if self.archive is None or not len(failures := self.archive.failures()):
+            return np.zeros(len(positions), dtype=bool)
+        has_run = np.array([key in self.archive.nominal for key in keys_of(positions)], dtype=bool)
+        return ~has_run & (self.domain.steps(positions, failures).min(axis=1) <= self.reach * 2)
+
+    def _is_failed(self, positions: Array) -> Array:
+        table = {} if self.archive is None else self.archive.nominal
+        rows = (table.get(key) for key in keys_of(positions))
+        return np.array(
+            [it is not None and not np.isfinite(it[1]).all() for it in rows], dtype=bool
+        )
+
+    def is_start(self, positions: Array) -> Array:
+        """Say which of `n x d` positions the user vouched for."""
+        starts = set(keys_of(self.starts))
+        return np.array([key in starts for key in keys_of(positions)], dtype=bool)
+
+    def take_focus(self) -> None:
+        """Have the interpolation be most exact where the newest trials lie in this context."""
+        if self.surrogate.table is not None:
+            self.surrogate.table.refresh(self.domain.snap(self.anchors[-_CENTRES:]).mean(axis=0))
+
+    @cached_property
+    def known(self) -> Certificate:
+        """The starts, and the points measured safe, as they can be asked in this context."""
+        told, space = self.trials.safe_observed, self.problem.space
+        # Leave a measured point unrounded, so that it still matches its observation.
+        keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
+        positions = np.concatenate([self.starts, np.where(keeps, told, self.domain.snap(told))])
+        return self.certify(distinct(positions), self.policy.doubt)
+
+    @cached_property
+    def is_reliable(self) -> Array:
+        """Which of the known points can be relied on: certified, or safe by word or reading."""
+        known = self.known
+        measured = self.trials.is_safe_observed(known.positions)
+        trusted = measured & (known.risk <= self.policy.measured_risk)
+        trusted |= self.is_start(known.positions) | self.trials.is_cleared(known.positions)
+        return known.certified | (trusted & ~known.has(Refusal.RULE | Refusal.BAN))
+
+    @cached_property
+    def fallback(self) -> int:
+        """The row of the known point to fall back on: the safe one with most margin."""
+        known, forecast = self.known, self.known.forecast
+        rows = self.trials.is_safe_observed(known.positions) | self.is_start(known.positions)
+        rows &= ~known.has(Refusal.RULE | Refusal.BAN)
+        if not rows.any():
+            where = f" in this context, {describe_point(self.context)}" if self.context else ""
+            raise NoSafePointError(
+                f"No point within the ranges is known to be safe{where}. Give a start that "
+                + ("is, or move there in small steps." if self.context else "is, or widen them.")
+            )
+        rows = rows & self.is_reliable if (rows & self.is_reliable).any() else rows
+        sd = np.max([forecast.outputs[name].sd for name, _ in self.surrogate.sides], axis=0)
+        return int(np.where(rows, forecast.margin - sd, -np.inf).argmax())
+
+    @cached_property
+    def best(self) -> int:
+        """The row of the known point to recommend."""
+        known = self.known
+        is_exempt = self.is_start(known.positions) | self.trials.is_cleared(known.positions)
+        rows = self.is_reliable & (~known.has(Refusal.RESERVE) | is_exempt)
+        # The user's word for a start that reads past a limit counts only if nothing else does.
+        sound = rows & (known.certified | ~self.trials.is_unproven(known.positions))
+        rows = sound if sound.any() else rows
+        merit = np.where(rows, self.merit(known), -np.inf)
+        merit += self.policy.risk_price * known.certified  # Of two that nearly tie, the safer.
+        return int(merit.argmax()) if rows.any() else self.fallback
+
+    @cached_property
+    def centres(self) -> Array:
+        """Where to search: the recommendation, the next best known points, and the newest."""
+        known = self.known
+        ranked = np.argsort(np.where(self.is_reliable, known.forecast.cost, np.inf), kind="stable")
+        return known.positions[[self.best, *ranked[:_CENTRES], len(ranked) - 1]]
+
+    def merit(self, certificate: Certificate) -> Array:
+        """Score points as recommendations: by the objective's predicted value."""
+        return -certificate.forecast.cost
+
+    def gain_on_best(self, costs: Array | float) -> Array:
+        """Return by how much warped costs beat the best known one, in the objective's units."""
+        problem = self.problem
+        warp = self.surrogate.outputs[problem.objective].warp
+        best = problem.sign * warp.back(problem.sign * self.known.forecast.cost[self.best])
+        others = problem.sign * warp.back(problem.sign * costs)
+        is_positive = problem.sign > 0 and not (self.trials.readings[problem.objective] <= 0).any()
+        return best - (np.maximum(others, 0) if is_positive else others)
+
+    def member_as_plant(self, member: int, run: Callable[[int, Array], Array]) -> Plant:
+        """Return one member's warped cost and margins, corrected by its misses of the readings.
+
+        At the recommendation they are the forecast's, as are the outputs that it lacks.
+
+        Args:
+            run: Gives a member's `n x k` outputs at `n x d` positions, which the rule allows.
+        """
+        model = self.surrogate
+
+        def corrected(positions: Array) -> Array:
+            is_allowed = self.domain.allows(positions)
+            outputs = np.full((len(positions), len(model.simulated)), np.nan)
+            if is_allowed.any():
+                outputs[is_allowed] = run(member, positions[is_allowed])
+            return model.corrected(member, positions, outputs)
+
+        there = self.known.forecast.outputs
+        means = np.array([there[name].mean[self.best] for name in model.simulated])
+        offsets = means - corrected(self.centres[:1])[0]
+
+        def plant(positions: Array) -> Array:
+            values = dict(zip(model.simulated, (corrected(positions) + offsets).T, strict=True))
+            if len(values) < len(model.outputs):
+                forecast = model.predict(positions).outputs
+                values = {name: it.mean for name, it in forecast.items()} | values
+            columns = [self.problem.sign * values[self.problem.objective]]
+            for name, output in model.outputs.items():
+                columns += [sign * (level - values[name]) for sign, level in output.levels]
+            return np.column_stack(columns)
+
+        return plant
+
+    @cached_property
+    def _reserve(self) -> float:
+        """The margin that is kept after an alarm."""
+        if not (self.trials.reserve and len(self.trials.safe_observed)):
+            return -np.inf
+        return self.trials.reserve * self.surrogate.predict(self.trials.safe_observed).margin.max()
+
+
+def distinct(positions: Array) -> Array:
+    """Return `n x d` positions without repeats, in their order."""
+    rows: dict[bytes, int] = {}
+    for row, key in enumerate(keys_of(positions)):
+        rows.setdefault(key, row)
+    return positions[list(rows.values())]

@@ -1,0 +1,190 @@
+"""The trials as arrays, and where they let a search go whatever the model says."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import Policy
+from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.risk.cliffs import Edge, nearer_to
+from botorch_safeslope.simulation.cache import keys_of
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.evidence import Evidence, cleared_after_alarm
+
+_TELLING_REPEATS = 5
+# In place of a trial's number, where a withdrawn point is to blame.
+WITHDRAWN = -1
+
+
+class TrialTable:
+    """The `n` trials that the model learns from, in order, and the bans of all trials.
+
+    Attributes:
+        reserve: As in `Evidence`.
+        positions: `n x d`.
+        readings: By output, `n` values with NaN for the missing ones.
+        age: How far the plant may have drifted since each, in stated variances; or `None`.
+        safe_observed: `f x d`: the distinct positions whose mean readings are all there and safe.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
+        self.problem, self.policy, self.reserve = problem, policy, evidence.reserve
+        self._owed = evidence.owed
+        space = problem.space
+        cleared = cleared_after_alarm(problem, policy, evidence)
+        self._cleared = set(keys_of(space.positions(cleared)))
+        trials = (*evidence.trials, *evidence.withdrawn)
+        drift = problem.drift or (policy.assumed_drift if evidence.drifting else None)
+        first = max(len(trials) - policy.drift_window, 0) if drift else 0
+        # Old readings are forgotten, but bans stand.
+        kept = np.flatnonzero([i >= first or problem.bans(it) for i, it in enumerate(trials)])
+        numbers = np.where(kept < len(evidence.trials), kept + evidence.skipped + 1, WITHDRAWN)
+        self._numbers = np.append(numbers, 0)
+        trials = tuple(trials[row] for row in kept)
+        everywhere = space.positions([trial.x for trial in trials])
+        values = np.array(
+            [
+                [told.get(name, np.nan) for name in problem.bounds]
+                for told in map(problem.credible, trials)
+            ]
+        )
+        values = values.reshape(len(trials), len(problem.bounds))
+        values[kept < first] = np.nan
+        keys = keys_of(everywhere)
+        banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
+        self._banned = {keys[row]: row for row in np.flatnonzero(banned).tolist()}
+        is_safe = self._mean_reads_safe(keys, values)
+        self._unlearned: list[int] = []
+        self._embedded = space.embedded(everywhere)
+        self._note_unforeseen_bans(trials, self._embedded, banned, is_safe)
+
+        # A log may give no reading, as when the members give every output.
+        has_log = np.array([it.log is not None and not it.blew_up for it in trials], dtype=bool)
+        rows = np.flatnonzero(~np.isnan(values).all(axis=1) | (has_log & (kept >= first)))
+        if len(rows) > policy.most_readings:
+            costs = np.where(is_safe, problem.sign * values[:, 0], np.inf)
+            best = everywhere[np.nan_to_num(costs, nan=np.inf).argmin()]
+            rows = rows[_most_telling(everywhere[rows], banned[rows], best, policy.most_readings)]
+        self.positions = everywhere[rows]
+        self.readings = dict(zip(problem.bounds, values[rows].T, strict=True))
+        self.age = (len(trials) - rows) / drift if drift else None
+        safe_rows = {keys[row]: row for row in rows[is_safe[rows]].tolist()}
+        self.safe_observed = everywhere[list(safe_rows.values())]
+        self._points = {key: trials[row].x for key, row in safe_rows.items()}
+
+    def hold_back_from_unlearned(self, is_learned: Array) -> None:
+        """Rule out the surroundings of unsafe trials that the model cannot learn from.
+
+        Args:
+            is_learned: `n` bools. Where the members have not run, the model may put a reading
+                down to the error of interpolating them.
+        """
+        learned = set(keys_of(self.positions[is_learned]))
+        self._unlearned = [row for key, row in self._banned.items() if key not in learned]
+
+    def told_as(self, position: Array) -> Point | None:
+        """Return the values that a point measured safe was told with."""
+        return self._points.get(keys_of(position[None])[0])
+
+    def is_safe_observed(self, positions: Array) -> Array:
+        """Say which of `n x d` positions were measured safe."""
+        return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
+
+    def is_cleared(self, positions: Array) -> Array:
+        """Say which of `n x d` positions read safe with room to spare, after a lifted alarm."""
+        return np.array([key in self._cleared for key in keys_of(positions)], dtype=bool)
+
+    def is_unproven(self, positions: Array) -> Array:
+        """Say which of `n x d` positions were tried, and not measured safe."""
+        tried = set(keys_of(self.positions)) - self._points.keys()
+        return np.array([key in tried for key in keys_of(positions)], dtype=bool)
+
+    def is_older(self, positions: Array, count: int) -> Array:
+        """Say which of `n x d` positions were tried before the newest `count` trials."""
+        older = set(keys_of(self.positions[: -count or None]))
+        return np.array([key in older for key in keys_of(positions)], dtype=bool)
+
+    def blamed(self, positions: Array) -> Array:
+        """Return, for each position, the number of the trial that rules it out.
+
+        It is 0 for none, and `WITHDRAWN` for a withdrawn point.
+        """
+        rows = np.full(len(positions), -1)
+        if not self._banned:
+            return rows + 1
+        points = self.problem.space.embedded(positions)
+        self._blame_nearest(rows, points, self._unlearned)
+        rows[self._is_among(positions, self.problem.starts)] = -1
+        self._blame_nearest(rows, points, self._suspects)
+        for row, edge in self._edges:
+            rows[edge.blocks(points) & ~self.is_safe_observed(positions)] = row
+        rows[self._is_among(positions, self._owed)] = -1  # The user's word holds until it is tried.
+        rows = np.array(
+            [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
+        )
+        return self._numbers[rows.astype(int)]
+
+    def _blame_nearest(self, rows: Array, points: Array, suspects: list[int]) -> None:
+        """Enter a suspect in `rows` for each point that is nearer to it than to any safe trial."""
+        if suspects:
+            at = self._embedded[suspects]
+            near = nearer_to(at, self._safe, points)
+            rows[near] = np.array(suspects)[cdist(points[near], at).argmin(axis=1)]
+
+    def _is_among(self, positions: Array, starts: Sequence[Point]) -> Array:
+        space, found = self.problem.space, np.zeros(len(positions), dtype=bool)
+        for start in starts:
+            given = [name in start for name in space.inputs]
+            position = space.positions([space.middle_context() | start])
+            found |= np.isclose(positions, position)[:, given].all(axis=1)
+        return found
+
+    def _mean_reads_safe(self, keys: Sequence[bytes], values: Array) -> Array:
+        numbers: dict[bytes, int] = {}
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
+        is_safe = np.array([key not in self._banned for key in keys], dtype=bool)
+        for (name, bound), column in zip(self.problem.bounds.items(), values.T, strict=True):
+            if name in self.problem.checked:
+                counts = np.bincount(groups, ~np.isnan(column))
+                means = np.bincount(groups, np.nan_to_num(column)) / np.maximum(counts, 1)
+                is_safe &= ((counts > 0) & (bound.margin(means) >= 0))[groups]
+        return is_safe
+
+    def _note_unforeseen_bans(
+        self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
+    ) -> None:
+        """A ban that the model did not foresee holds its surroundings back too."""
+        self._safe, self._edges, self._suspects = points[is_safe], [], []
+        for row in np.flatnonzero(banned).tolist():
+            trial, before = trials[row], points[:row][is_safe[:row]]
+            was_certified = trial.expected is not None and trial.expected.certified
+            has_alarm = trial.verdict is not None and trial.verdict.alarm
+            if trial.blew_up or has_alarm or trial.is_discounted:
+                self._suspects.append(row)
+                if (was_certified or trial.source == "asked") and len(before):
+                    self._edges.append((row, Edge(before, points[row])))
+
+
+def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> Array:
+    """Return `count` rows in order: the first, the newest, and those nearest to `best`.
+
+    The nearest bans keep their places and repeats come last, or a crowd of safe readings would
+    make the model forget where the limit was broken.
+    """
+    gaps = cdist(best[None], positions)[0]
+    keys, later = keys_of(positions), Counter[bytes]()
+    is_surplus = np.zeros(len(keys), dtype=bool)
+    for row in reversed(range(len(keys))):
+        is_surplus[row] = later[keys[row]] >= _TELLING_REPEATS
+        later[keys[row]] += 1
+    is_sure = np.zeros(len(keys), dtype=bool)
+    is_sure[0] = is_sure[-(count // 3) :] = True
+    bans = np.flatnonzero(banned & ~is_surplus)
+    is_sure[bans[np.argsort(gaps[bans], kind="stable")[: count // 5]]] = True
+    return np.sort(np.lexsort((gaps, is_surplus, ~is_sure))[:count])
