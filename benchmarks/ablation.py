@@ -25,7 +25,8 @@ VARIANTS = {
 
 def score_variants(job, method):
     """Return `(not clean, not solved)` for each variant."""
-    (task, run), scores = job, []
+    (task, run) = job
+    scores = []
     for changes in VARIANTS.values():
         with mock.patch.object(simulator_process, "WIDTHS", GridWidths(**changes)):
             result = score(task, method, run)

@@ -26,7 +26,8 @@ from botorch_safeslope.fidelity import choose_fidelity
 
 # Balls and grids.
 
-CONTINUOUS_STEPS, FEATURES = 100, 1000
+CONTINUOUS_STEPS = 100
+FEATURES = 1000
 
 
 def drawn_from_prior(trial: int):
@@ -62,7 +63,8 @@ def search_balls_or_grid(f, bounds, points, seeds, threshold, trial):
         state = SafeRegion.initial(bounds, seeds, threshold)
     else:
         state = SafeState.initial(Grid.linspace(bounds, points), seeds, threshold)
-    X, Y = seeds, measure(seeds)
+    X = seeds
+    Y = measure(seeds)
     for _ in range(CONTINUOUS_STEPS + 1):
         noise = torch.full_like(Y, paper.NOISE_SD**2)
         options = {"mean_module": ZeroMean(), "outcome_transform": None}
@@ -75,7 +77,9 @@ def search_balls_or_grid(f, bounds, points, seeds, threshold, trial):
             hops = round(0.05 * (points - 1))
             acqf = SafeSlope(model, state, trust_model=True, signed=False, hops=hops)
             x = optimize_safe(acqf)[0]
-        X, Y, state = torch.cat([X, x]), torch.cat([Y, measure(x)]), acqf.state
+        X = torch.cat([X, x])
+        Y = torch.cat([Y, measure(x)])
+        state = acqf.state
     return f(X[len(seeds) : -1]), f(acqf.recommendation).item()
 
 
@@ -128,8 +132,10 @@ class FidelityTask:
 
 
 def paper_task(run):
-    levels, truth = [paper.design(), paper.plant(paper.NOISE_SD, seed=run)], paper.plant()
-    best, kernels = truth(paper.GRID.points).min(), [paper.matern()] * 2
+    levels = [paper.design(), paper.plant(paper.NOISE_SD, seed=run)]
+    truth = paper.plant()
+    best = truth(paper.GRID.points).min()
+    kernels = [paper.matern()] * 2
     return FidelityTask(
         paper.GRID, levels, truth, best, kernels, paper.random_seeds(run), 150, hops=1
     )
@@ -140,12 +146,14 @@ def drawn_task(run):
 
     The best value is that of the seed's own safe interval, at least 1 below the seed's.
     """
-    rng, grid = np.random.default_rng(run), Grid.linspace([[0.0], [2.0]], 41)
+    rng = np.random.default_rng(run)
+    grid = Grid.linspace([[0.0], [2.0]], 41)
     kernels = [paper.matern(1.0, 4.0), paper.matern(1.0, 0.04)]
     roots = [np.linalg.cholesky(k(grid.points).to_dense().detach().numpy()) for k in kernels]
     while True:
         low, error = (root @ rng.standard_normal(grid.size) for root in roots)
-        high, seed = low + error, rng.integers(grid.size)
+        high = low + error
+        seed = rng.integers(grid.size)
         intervals = ndimage.label(high <= 0)[0]
         best = high[intervals == intervals[seed]].min()
         if best + 1 <= high[seed] <= -1:
@@ -165,14 +173,16 @@ def search_with_simulator(task, price=None, *, everywhere=False):
     """Return (simulations, plant trials, unsafe trials, solved). `price` is a simulation's."""
     Xs = [task.grid.points if everywhere else task.seeds[:0], task.seeds]
     Ys = [f(X) if len(X) else X[:, :1] for f, X in zip(task.levels, Xs, strict=True)]
-    state, solved = SafeState.initial(task.grid, task.seeds, 0.0), False
+    state = SafeState.initial(task.grid, task.seeds, 0.0)
+    solved = False
     while True:
         model = AR1GP.from_fidelities(Xs, Ys, noise=[1e-8, paper.NOISE_SD**2], kernels=task.kernels)
         try:
             acqf = SafeSlope(model, state, signed=False, hops=task.hops)
         except NoSafePointError:
             break
-        state, count = acqf.state, len(Xs[1]) - len(task.seeds)
+        state = acqf.state
+        count = len(Xs[1]) - len(task.seeds)
         # Like the paper's methods, it is first judged after one trial.
         solved = count > 0 and bool(task.is_good(acqf.recommendation))
         if solved or count == task.budget:
@@ -188,7 +198,8 @@ def search_with_simulator(task, price=None, *, everywhere=False):
 
 def paper_method(task, *, everywhere):
     """The same for the paper's own two methods, on AR-1 and on one fidelity."""
-    method, (design, plant) = paper.Method("SafeSlope", ar1=everywhere), task.levels
+    method = paper.Method("SafeSlope", ar1=everywhere)
+    (design, plant) = task.levels
     state = SafeState.initial(task.grid, task.seeds, 0.0)
     run = paper.run_loop(method.acquirer(task.grid, design), state, plant, task.budget)
     hits = task.is_good(run.recommendations).nonzero()
@@ -225,7 +236,9 @@ def compare_fidelity_costs(name, runs, prices):
 
 # The bound on the convergence time.
 
-NOISE, EPSILON, THEORY_STEPS = paper.NOISE_SD**2, 0.1, 150
+NOISE = paper.NOISE_SD**2
+EPSILON = 0.1
+THEORY_STEPS = 150
 GRID = Grid.linspace([[0, 0], [2, 2]], 21)
 SEED = GRID.size // 2
 
@@ -245,7 +258,8 @@ def lookup(values: np.ndarray):
 def final_rises(run: paper.Run, readings: list, low: np.ndarray, variance: float) -> np.ndarray:
     """The run's least bound on each rise, over all its steps, from dense updates."""
     covariance = paper.matern(variance=variance)(GRID.points).to_dense().detach().numpy()
-    mean, numbers = low.copy(), np.arange(GRID.size).reshape(GRID.shape)
+    mean = low.copy()
+    numbers = np.arange(GRID.size).reshape(GRID.shape)
     pairs = [(numbers[:-1], numbers[1:]), (numbers[:, :-1], numbers[:, 1:])]
     rises = np.full((GRID.size, 2), np.inf)
     tried = lookup(numbers.ravel())(torch.cat([run.seeds, run.points]))
@@ -267,7 +281,9 @@ def settling_step(error: float | None, trial: int) -> tuple[float, int, int]:
     variance = 4.0 if error is None else error
     low = (4 - variance) ** 0.5 * root @ random.normal(size=GRID.size)
     values = low + variance**0.5 * root @ random.normal(size=GRID.size)
-    threshold, seeds, readings = values[SEED] + 2, GRID.points[[SEED]], []
+    threshold = values[SEED] + 2
+    seeds = GRID.points[[SEED]]
+    readings = []
 
     def plant(X):
         readings.append(lookup(values)(X).item() + random.normal(0, paper.NOISE_SD))

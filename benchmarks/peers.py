@@ -49,7 +49,9 @@ def lqr():
 
     def cost(A, B):
         def log_cost(X):
-            K, z, total = X * 5 + [-0.5, -3.5], np.full((len(X), 2), 0.1), 0.0
+            K = X * 5 + [-0.5, -3.5]
+            z = np.full((len(X), 2), 0.1)
+            total = 0.0
             for _ in range(20):
                 u = -(K * z).sum(1, keepdims=True)
                 total = total + (z**2).sum(1, keepdims=True) + u**2

@@ -136,7 +136,10 @@ class _Log:
     """A run so far. Each list has an entry for each trial of the budget."""
 
     def __init__(self, task: Task, method: Method, meter: _Meter, noise: Generator) -> None:
-        self.task, self.method, self.meter, self.noise = task, method, meter, noise
+        self.task = task
+        self.method = method
+        self.meter = meter
+        self.noise = noise
         self.points: list[Point] = []
         self.unsafe: list[bool] = []
         self.rounds: list[int] = []
@@ -168,7 +171,8 @@ class _Log:
 
     def score(self) -> Score:
         """Score the run as it stands, without its claims."""
-        task, settled = self.task, _settled_after(self.solved)
+        task = self.task
+        settled = _settled_after(self.solved)
         gain, gap, solved = task.result(self._recommend, self.points)
         padded = self.points + [task.start] * (task.trials - len(self.points))
         return Score(

@@ -179,7 +179,8 @@ def learner():
     method = OneStudy(task, rng, calls=None)
     (x,) = method.ask({})
     for count in range(1, 6):
-        readings, start = task.measure(x, rng), time.process_time()
+        readings = task.measure(x, rng)
+        start = time.process_time()
         method.tell(x, readings)
         (x,) = method.ask({})
         print(f"Log {count}: {time.process_time() - start:.1f} s")
@@ -202,7 +203,8 @@ def prepare(folder, count):
     Those after the first `ASKED` repeat the last one's lines, which takes far less time.
     """
     safeslope(["init", "oven.toml"], folder)
-    study, rig = Study.load(folder / "oven.toml"), read_study_file(folder / "oven.toml").rig
+    study = Study.load(folder / "oven.toml")
+    rig = read_study_file(folder / "oven.toml").rig
     random.seed(0)
     study.run(rig, ASKED, stop_early=False, progress=False)
     journal = Journal(folder / "oven.jsonl")
@@ -220,7 +222,8 @@ def prepare(folder, count):
 
 
 def best_time(prepared, before, words):
-    ready, folder = prepared.with_name("ready"), prepared.with_name("timed")
+    ready = prepared.with_name("ready")
+    folder = prepared.with_name("timed")
     shutil.copytree(prepared, ready)
     if before:
         safeslope([before, "oven.toml"], ready)

@@ -42,7 +42,9 @@ class SafetyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `SafetyWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and str(frame.f_globals.get("__name__")).startswith(f"{__package__}."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SafetyWarning, stacklevel=level)

@@ -63,7 +63,8 @@ def choose_fidelity(
     """
     if not isinstance(acqf, SafeAcquisition):
         raise TypeError(f"acqf must be a safe acquisition such as SafeSlope, got {acqf!r:.80}.")
-    model, grid = acqf.model, acqf.state.grid
+    model = acqf.model
+    grid = acqf.state.grid
     if not isinstance(model, AR1GP):
         raise UnsupportedModelError(f"acqf must be built on an AR1GP, got {type(model).__name__}.")
     prices = torch.from_numpy(as_values(costs, "costs", model.num_levels))
@@ -79,7 +80,8 @@ def choose_fidelity(
     if (wanted[:, -1] != top).any():
         raise ValueError(f"acqf must certify the top level, {top}; check its fixed_features.")
 
-    points, information = [], torch.zeros_like(prices)
+    points = []
+    information = torch.zeros_like(prices)
     for level in range(model.num_levels):
         allowed = target if level == top else cheap
         readings = fill(allowed).clone()
@@ -114,7 +116,8 @@ def _with_neighbours(grid: Grid, point: Tensor) -> Tensor:
 @torch.no_grad()
 def _information(model: AR1GP, wanted: Tensor, readings: Tensor) -> Tensor:
     """Return `I(y; f(wanted))` in nats, for one noisy reading `y` at each row of `readings`."""
-    count, inputs = len(wanted), torch.cat([wanted, readings])
+    count = len(wanted)
+    inputs = torch.cat([wanted, readings])
     covar, noisy = (
         model.posterior(inputs, observation_noise=flag).distribution.covariance_matrix.cpu()
         for flag in (False, True)

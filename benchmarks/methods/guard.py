@@ -32,7 +32,8 @@ from botorch_safeslope import (
 )
 
 _LOOP_GRID_STEPS = 40
-_LIST_ROWS, _LIST_STEPS = 1000, 100
+_LIST_ROWS = 1000
+_LIST_STEPS = 100
 _MC_SAMPLES = 64
 
 
@@ -63,12 +64,17 @@ class BoTorchLoop(Method):
         simulator: Literal["function", "rows", None] = None,
     ) -> None:
         self._simulator = simulator
-        self._task, self._search, self._q, self._guard_model = task, search, q, guard_model
-        self._start, self._reference = task.row(task.start), getattr(task, "reference", None)
+        self._task = task
+        self._search = search
+        self._q = q
+        self._guard_model = guard_model
+        self._start = task.row(task.start)
+        self._reference = getattr(task, "reference", None)
         self._bounds = self._start.new_tensor([[r.low, r.high] for r in task.parameters.values()]).T
         self._lower = [-task.upper.get(name, math.inf) for name in task.truth(task.start)]
         self._X, self._Y = self._start[:0], self._start.new_empty(0, len(self._lower))
-        sides, dim = self._bounds.diff(dim=0), len(task.parameters)
+        sides = self._bounds.diff(dim=0)
+        dim = len(task.parameters)
         self._shift = 0.04 * sides * torch.from_numpy(rng.choice([-1.0, 1.0], dim))
         self._rows = self._bounds[0] + torch.from_numpy(rng.random((300, dim))) * sides
         grid = self._grid_through_start(_LOOP_GRID_STEPS)
@@ -83,7 +89,8 @@ class BoTorchLoop(Method):
             acqf = self._acquisition(self._model())
             X, _ = optimize_acqf(acqf, self._bounds, 1, num_restarts=10, raw_samples=512)
         else:
-            guard, model = self._guard(), self._model()
+            guard = self._guard()
+            model = self._model()
             choices = self._candidates() if self._search == "list" else None
             fixed = {-1: 1.0} if self._simulator == "rows" else None
             acqf = self._acquisition(model)
@@ -155,7 +162,8 @@ class BoTorchLoop(Method):
 
     def _candidates(self) -> Tensor:
         """Draw grid points near the trials, since a grid in six dimensions cannot be listed."""
-        bounds, centres = self._bounds, self._X[torch.randint(len(self._X), (_LIST_ROWS,))]
+        bounds = self._bounds
+        centres = self._X[torch.randint(len(self._X), (_LIST_ROWS,))]
         spreads = torch.logspace(-2.3, -1, _LIST_ROWS, dtype=torch.float64)[:, None]
         near = centres + spreads * (bounds[1] - bounds[0]) * torch.randn_like(centres)
         return self._grid_through_start(_LIST_STEPS).nearest(near.clamp(*bounds))

@@ -38,7 +38,8 @@ class GridLoop(Method):
         ensemble: bool = False,
         black_box: bool = False,
     ) -> None:
-        problem, seeds = task.problem, task.problem.seeds
+        problem = task.problem
+        seeds = task.problem.seeds
         self._state = SafeState.initial(problem.grid, seeds, problem.threshold)
         self._prior: SimulatorPrior | None = None
         if isinstance(rule, paper.Method):
@@ -49,7 +50,10 @@ class GridLoop(Method):
             self._acquire = simulator_acquirer(
                 rule, prior, problem.grid, problem.threshold, problem.error
             )
-        self._task, self._seeds, self._X, self._Y = task, seeds, seeds[:0], np.empty(0)
+        self._task = task
+        self._seeds = seeds
+        self._X = seeds[:0]
+        self._Y = np.empty(0)
         self._acqf: SafeAcquisition | None = None
 
     def ask(self, context: Point) -> Sequence[Point]:

@@ -109,7 +109,8 @@ class SeparateStudies(Method):
 
     def recommend(self, context: Point) -> Point:
         answers = [study.recommend({}) for study in self._studies.values()]
-        at, known = context[self._name], list(self._studies)
+        at = context[self._name]
+        known = list(self._studies)
         return {
             name: float(np.interp(at, known, [x[name] for x in answers]))
             for name in self._task.parameters
@@ -124,7 +125,9 @@ class OneShot(Method):
     """
 
     def __init__(self, task: Task, rng: Generator) -> None:
-        self._task, self._x, self._logs = task, dict(task.start), list[Any]()
+        self._task = task
+        self._x = dict(task.start)
+        self._logs = list[Any]()
 
     def tell(self, x: Point, readings: dict[str, float]) -> None:
         self._logs.append(readings["log"])
@@ -139,7 +142,8 @@ class OneShot(Method):
         return self._x
 
     def _riccati(self, stack: Stack) -> dict[str, float]:
-        design, states = np.hstack([stack.A, stack.B])[..., 0], len(stack.A)
+        design = np.hstack([stack.A, stack.B])[..., 0]
+        states = len(stack.A)
         before = np.vstack([np.hstack([it["states"][:-1], it["inputs"]]) for it in self._logs])
         misses = np.vstack([it["states"][1:] for it in self._logs]) - before @ design.T
         A, B = np.hsplit(design + np.linalg.lstsq(before, misses, rcond=1e-9)[0].T, [states])

@@ -60,18 +60,23 @@ def beam_loss(run: int) -> Task:
 
 def _trial(**given: Array) -> dict[str, Array]:
     """Return, in mm, the mean offset and size on the screen, and the beam's reach at two places."""
-    errors, in_pipe, on_screen = [], [], []
+    errors = []
+    in_pipe = []
+    on_screen = []
     for axis, sign in (("x", 1), ("y", -1)):
         # Three rays: the centre, and one standard deviation of position and of angle.
         position, angle = np.zeros((2, 3, len(given["q1"])))
-        position[0], position[1], angle[2] = given[f"beam_{axis}"], SIZE, DIVERGENCE
+        position[0] = given[f"beam_{axis}"]
+        position[1] = SIZE
+        angle[2] = DIVERGENCE
         for drift, name in LINE:
             position += drift * angle
             if name[0] == "q":
                 position[0] -= given[f"{name}_{axis}"]
                 strength = sign * given[name]
                 phase = np.sqrt(strength + 0j) * QUADRUPOLE
-                cosine, sine = np.cos(phase).real, QUADRUPOLE * np.sinc(phase / np.pi).real
+                cosine = np.cos(phase).real
+                sine = QUADRUPOLE * np.sinc(phase / np.pi).real
                 position, angle = (
                     cosine * position + sine * angle,
                     cosine * angle - strength * sine * position,
@@ -82,7 +87,8 @@ def _trial(**given: Array) -> dict[str, Array]:
             if name == "q3":
                 in_pipe.append(np.abs(position[0]) + 3 * np.hypot(*position[1:]))
         position += TO_SCREEN * angle
-        offset, size = np.abs(position[0] - given[f"screen_{axis}"]), np.hypot(*position[1:])
+        offset = np.abs(position[0] - given[f"screen_{axis}"])
+        size = np.hypot(*position[1:])
         errors += [offset, size]
         on_screen.append(offset + 3 * size)
     return {

@@ -20,7 +20,8 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.experiments import paper
 from botorch_safeslope.space.parameters import Range
 
-_START_DRAWS, _DESIGN_DRAWS = 4000, 20_000
+_START_DRAWS = 4000
+_DESIGN_DRAWS = 20_000
 _DESIGN_NOISE = 0.01
 _SAMSBO_SHIFT = 0.3  # As a share of each axis.
 
@@ -84,7 +85,8 @@ def _task(
 
 def _test_function(make: Callable[[], Any], limit: float, trials: int, rng: Generator) -> Task:
     problem = make()
-    function, margin = partial(_column, problem), limit - problem.optimal_value
+    function = partial(_column, problem)
+    margin = limit - problem.optimal_value
     start = _start(function, problem.bounds, limit - 0.5 * margin, limit - 0.2 * margin, rng)
     best = _local_minimum(function, problem.bounds, start)
     return _task(
@@ -94,13 +96,15 @@ def _test_function(make: Callable[[], Any], limit: float, trials: int, rng: Gene
 
 def _safectrlbo(rng: Generator) -> Task:
     problem = synthetic.Hartmann(6)
-    function, best = partial(_column, problem), problem.optimal_value
+    function = partial(_column, problem)
+    best = problem.optimal_value
     start = _start(function, problem.bounds, -np.inf, -0.3, rng)
     return _task(function, problem.bounds, -0.3, [1e-4], start, trials=200, target=best)
 
 
 def _paper(rng: Generator) -> Task:
-    function, bounds = paper.plant(), paper.GRID.bounds
+    function = paper.plant()
+    bounds = paper.GRID.bounds
     start = _start(function, bounds, -np.inf, 0.0, rng)
     best = _local_minimum(function, bounds, paper.GRID.nearest([[0.3, -0.1]]))
     return _task(function, bounds, 0.0, [paper.NOISE_SD], start, trials=60, target=best)
@@ -143,7 +147,8 @@ def _local_minimum(function: Function, bounds: Tensor, start: Tensor) -> float:
         X = (bounds[0] + sides * torch.from_numpy(positions)).clamp(*bounds)
         return function(X)[:, 0].numpy()
 
-    position, probes = ((start - bounds[0]) / sides).numpy(), 1e-6 * np.eye(len(sides))
+    position = ((start - bounds[0]) / sides).numpy()
+    probes = 1e-6 * np.eye(len(sides))
     for _ in range(400):
         rise = np.subtract(*value(position + np.vstack([probes, -probes])).reshape(2, -1))
         position = (position - 0.004 * rise / (np.linalg.norm(rise) + 1e-300)).clip(0, 1)
@@ -157,7 +162,8 @@ def _local_minimum(function: Function, bounds: Tensor, start: Tensor) -> float:
 def _design(make: Callable[[], Any], rng: Generator) -> Task:
     """Start where every slack is above half its median over the feasible points."""
     problem = make()
-    function, X = partial(_with_constraints, problem), _uniform(problem.bounds, _DESIGN_DRAWS, rng)
+    function = partial(_with_constraints, problem)
+    X = _uniform(problem.bounds, _DESIGN_DRAWS, rng)
     slacks = -function(X)[:, 1:].numpy()
     typical = np.median(slacks[(slacks >= 0).all(axis=1)], axis=0)
     row = (slacks > typical / 2).all(axis=1).argmax()

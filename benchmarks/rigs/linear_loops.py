@@ -30,7 +30,8 @@ _HIGH_PASS = 500.0  # rad/s
 _START = {"position_gain": 20.0, "speed_gain": 120.0, "integral_rate": 15.0}
 _UNCERTAIN = {"inertia": "1.0 +- 20%", "lag": "0.0006 +- 30%", "friction": "5.0 +- 50%"}
 _DRIFT_TRIALS = 80
-_DRIFT_SDS, _INERTIA_SD = 1.5, 0.2
+_DRIFT_SDS = 1.5
+_INERTIA_SD = 0.2
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,8 @@ def _pid_trial(
 ) -> dict[str, Array]:
     """A unit set-point step, and a step of -1 on the process's input from half time."""
     top = top * polynomials(1 + _LOADED_GAIN * load)
-    change, smoothing = polynomials(1, -1), polynomials(1 + _FILTER_STEPS, -_FILTER_STEPS)
+    change = polynomials(1, -1)
+    smoothing = polynomials(1 + _FILTER_STEPS, -_FILTER_STEPS)
     # The controller is: common * input = forward * set point - feedback * output.
     common = change * smoothing
     forward = polynomials(kp + ki * dt, -kp) * smoothing
@@ -242,7 +244,8 @@ def servo(run: int) -> Task:
 
 def servo_drift(run: int) -> Task:
     """The same axis, whose inertia grows by 1.5 times its stated uncertainty in 80 trials."""
-    drawn, drift = draw_axis(run), _DRIFT_TRIALS / _DRIFT_SDS
+    drawn = draw_axis(run)
+    drift = _DRIFT_TRIALS / _DRIFT_SDS
 
     def plant(trial: Array, **gains: Any) -> dict[str, Array]:
         added = drawn["inertia"] * np.expm1(_INERTIA_SD * trial / drift)
@@ -276,12 +279,16 @@ def _axis(
     the inertia to the measured speed, as on the motor's side of two equal masses on a spring.
     `vibration` is the RMS of the torque behind a first-order high-pass.
     """
-    mass, change = inertia + payload, polynomials(1, -1)
+    mass = inertia + payload
+    change = polynomials(1, -1)
     # From the net torque to the speed, and to the resonance's share of its reading.
-    speed_top, speed_bottom = polynomials(0, _DT / mass), polynomials(1, friction * _DT / mass - 1)
-    mode_top, mode_bottom = polynomials(0), polynomials(1)
+    speed_top = polynomials(0, _DT / mass)
+    speed_bottom = polynomials(1, friction * _DT / mass - 1)
+    mode_top = polynomials(0)
+    mode_bottom = polynomials(1)
     if resonance is not None:
-        decay, rate = np.exp(-damping * resonance * _DT), resonance * np.sqrt(1 - damping**2)
+        decay = np.exp(-damping * resonance * _DT)
+        rate = resonance * np.sqrt(1 - damping**2)
         mode_top = polynomials(0, decay * np.sin(rate * _DT) / (rate * mass)) * change
         mode_bottom = polynomials(1, -2 * decay * np.cos(rate * _DT), decay**2)
     # From the net torque to the feedback in the speed error.
@@ -293,7 +300,8 @@ def _axis(
     drive_top = polynomials(speed_gain * (1 - pole)) * polynomials(1 + integral_rate * _DT, -1)
     drive_bottom = polynomials(1, -pole) * change
 
-    step, load = drive_top * polynomials(position_gain), polynomials(_LOAD)
+    step = drive_top * polynomials(position_gain)
+    load = polynomials(_LOAD)
     moved *= polynomials(_DT)
     position, torque = step_and_load(
         [

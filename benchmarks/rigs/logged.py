@@ -21,7 +21,9 @@ from botorch_safeslope.control.pid_law import RunningPID
 from botorch_safeslope.experiments import heater
 from botorch_safeslope.space.parameters import Range
 
-_STEP_AT, _DRAWS, _TRIALS = 20, 6, 5
+_STEP_AT = 20
+_DRAWS = 6
+_TRIALS = 5
 # The ends of each gain's range, as factors on its start.
 _RANGE_FACTORS = {"kp": (0.5, 16), "ti": (1 / 8, 8), "td": (0.5, 24)}
 
@@ -53,7 +55,9 @@ class Loop:
         shape = np.broadcast(kp, noise[0, 0]).shape
         measured, outputs = np.zeros((2, self.samples, *shape))
         state = np.zeros((max(len(self.top) - 1, len(self.bottom)) - 1, *shape))
-        response, valve, load = np.zeros((1, *shape)), 0.0, self.walk * noise[:, 1].cumsum(axis=0)
+        response = np.zeros((1, *shape))
+        valve = 0.0
+        load = self.walk * noise[:, 1].cumsum(axis=0)
         for t in range(self.samples):
             measured[t] = response[0] + self.noise * noise[t, 0] + self.ripple * np.sin(t / 5)
             if self.resolution:
@@ -116,7 +120,8 @@ def process(run: int, **options: Any) -> Task:
 @cache
 def _process(number: int, **options: Any) -> Task:
     plant = PROCESSES[number]
-    (lag, delay), (top, bottom) = plant.fit(), (it.terms[:, 0] for it in plant.sampled())
+    (lag, delay) = plant.fit()
+    (top, bottom) = (it.terms[:, 0] for it in plant.sampled())
     start = lag / (5 * delay), lag, 0.05 * delay
     task = _loop_task(Loop(top, bottom, plant.dt, **options), start)
     return task if task.is_safe(task.start) else process(number + 1, **options)
@@ -129,7 +134,8 @@ def _level(run: int) -> Task:
 
 def _shaft(run: int) -> Task:
     rng = np.random.default_rng(run)
-    peak, damping = rng.uniform(0.3, 0.9), rng.uniform(0.02, 0.06)
+    peak = rng.uniform(0.3, 0.9)
+    damping = rng.uniform(0.02, 0.06)
     top, pair = ([1 / w**2, 2 * damping / w, 1] for w in (0.8 * peak, peak))
     bottom = np.convolve(np.convolve([40, 1], [1.5, 1]), pair)
     return _loop_task(Loop(*_sampled(top, bottom, 1.0, 1.5), 1.0), (0.7, 40, 0.2), 12)

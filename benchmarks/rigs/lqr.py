@@ -79,14 +79,19 @@ def make_task(name: str, run: int) -> LQRProblem:
 
 
 def _paper(rng: Generator) -> LQRProblem:
-    grid, plant, design = paper.GRID, paper.plant(), paper.design()
-    seeds, ensemble = paper.random_seeds(rng), _perturbed(design, 0.05, rng)
-    best, start = _grid_optimum(grid, plant)[1], _grid_optimum(grid, design)[0]
+    grid = paper.GRID
+    plant = paper.plant()
+    design = paper.design()
+    seeds = paper.random_seeds(rng)
+    ensemble = _perturbed(design, 0.05, rng)
+    best = _grid_optimum(grid, plant)[1]
+    start = _grid_optimum(grid, design)[0]
     return LQRProblem(grid, plant, design, ensemble, seeds, paper.THRESHOLD, best, start, 150)
 
 
 def _random(rng: Generator, error: float, dynamics: str = "linear") -> LQRProblem | None:
-    A, B = rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
+    A = rng.normal(size=(2, 2))
+    B = rng.normal(size=(2, 1))
     A *= rng.uniform(0.7, 1.2) / np.abs(np.linalg.eigvals(A)).max()
     B /= np.linalg.norm(B)
     if abs(np.linalg.det(np.hstack([B, A @ B]))) < 0.05:
@@ -102,8 +107,10 @@ def _random(rng: Generator, error: float, dynamics: str = "linear") -> LQRProble
 
 
 def _poor_model(rng: Generator) -> LQRProblem | None:
-    A, B = np.array([[1, 0.3], [0, 1.02]]), np.array([[0.05], [0.6]])
-    design, plant = _lqr(A, B), _lqr(A, B * rng.lognormal(0, 0.5))
+    A = np.array([[1, 0.3], [0, 1.02]])
+    B = np.array([[0.05], [0.6]])
+    design = _lqr(A, B)
+    plant = _lqr(A, B * rng.lognormal(0, 0.5))
     grid = _grid_around(design, 1.25, 26)
     if float(plant(_grid_optimum(grid, design)[0])) < _grid_optimum(grid, plant)[1] + 0.25:
         return None
@@ -135,7 +142,8 @@ def _textbook(rng: Generator, name: str) -> LQRProblem:
     A, B, dt, options, grid, seed = TEXTBOOK_PLANTS[name]
     plant = LQRObjective.from_continuous(A, B, dt, **options)
     A, B = (matrix * rng.lognormal(0, _DESIGN_ERROR, np.shape(matrix)) for matrix in (A, B))
-    design, seeds = LQRObjective.from_continuous(A, B, dt, **options), grid.nearest([seed])
+    design = LQRObjective.from_continuous(A, B, dt, **options)
+    seeds = grid.nearest([seed])
     ensemble = design.perturbed(_DESIGN_ERROR, relative=True, seed=int(rng.integers(2**31)))
     threshold = float(plant(seeds)) + motor.MOST_RISE
     best = _grid_optimum(grid, plant)[1]
@@ -154,7 +162,8 @@ def _cart_pole(rng: Generator) -> LQRProblem | None:
 
 
 def _laplacian(rng: Generator) -> LQRProblem | None:
-    A, B = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1)), np.eye(3)
+    A = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1))
+    B = np.eye(3)
     plant = LQRObjective(A, B, z0=np.eye(3), horizon=_HORIZON)
     design = plant.perturbed(0.1, size=2, seed=int(rng.integers(2**31)))[0]
     return _with_seed(
@@ -201,7 +210,9 @@ def _rollout(
 ) -> Tensor:
     """The log cost with a first-order actuator lag, a bent state update or a saturating input."""
     K = gains.numpy().reshape(-1, 2)
-    z, applied, cost = np.ones_like(K), np.zeros(len(K)), np.zeros(len(K))
+    z = np.ones_like(K)
+    applied = np.zeros(len(K))
+    cost = np.zeros(len(K))
     for _ in range(_HORIZON):
         u = -(K * z).sum(axis=1)
         cost += (z * z).sum(axis=1) + u * u
@@ -215,8 +226,11 @@ def _cart_pole_systems(parameters: Array) -> Array:
     cart, pole, friction, inertia, arm = parameters.T
     mass = np.array([[cart + pole, -pole * arm], [-pole * arm, inertia + pole * arm**2]])
     # States: position, speed, angle, angular speed. The last column is the force.
-    forces, rates = np.zeros((len(cart), 2, 5)), np.zeros((len(cart), 5, 5))
-    forces[:, 0, 1], forces[:, 0, 4], forces[:, 1, 2] = -friction, 1, pole * 9.8 * arm
+    forces = np.zeros((len(cart), 2, 5))
+    rates = np.zeros((len(cart), 5, 5))
+    forces[:, 0, 1] = -friction
+    forces[:, 0, 4] = 1
+    forces[:, 1, 2] = pole * 9.8 * arm
     rates[:, 0, 1] = rates[:, 2, 3] = 1
     rates[:, [1, 3]] = np.linalg.solve(np.moveaxis(mass, -1, 0), forces)
     return expm(0.05 * rates)[:, :4]
@@ -232,7 +246,8 @@ def _with_seed(
 ) -> LQRProblem | None:
     """Set the threshold, and draw a seed at least 1 below it and 0.2 above the optimum."""
     start, design_best = _grid_optimum(grid, design)
-    threshold, best = design_best + math.log(10), _grid_optimum(grid, plant)[1]
+    threshold = design_best + math.log(10)
+    best = _grid_optimum(grid, plant)[1]
     indices = rng.integers(grid.shape, size=(_CANDIDATE_SEEDS, grid.dim))
     candidates = torch.from_numpy(grid.lattice.coordinates(indices))
     costs = plant(candidates)[:, 0]
@@ -328,7 +343,8 @@ def on_ranges(name: str, run: int, step: float | None = None) -> Task:
     ranges = {gain: replace(axis, step=step) for gain, axis in task.parameters.items()}
     stack = task.problem.design.stack
     uncertain, systems = _uncertain_parameters(name, np.hstack([stack.A, stack.B])[..., 0])
-    starts, horizon = stack.starts[..., 0].T, stack.horizon or 0
+    starts = stack.starts[..., 0].T
+    horizon = stack.horizon or 0
 
     def model(**given: Array) -> dict[str, Array]:
         gains = np.column_stack([given[gain] for gain in ranges])
@@ -353,7 +369,9 @@ def _uncertain_parameters(
             for (i, j), value in np.ndenumerate(nominal[:, :2])
         }
         return {"input_gain": "1 +- 50%", **entries}, partial(_tail_systems, nominal[:, 2:])
-    states, error, entries = len(nominal), 0.1 if name == "laplacian" else 0.05, {}
+    states = len(nominal)
+    error = 0.1 if name == "laplacian" else 0.05
+    entries = {}
     for (i, j), value in np.ndenumerate(nominal):
         entry = f"a{i + 1}{j + 1}" if j < states else f"b{i + 1}{j - states + 1}"
         entries[entry] = f"{value:.12f} +- {error}"
@@ -375,6 +393,7 @@ def _log_cost(system: Array, gains: Array, starts: Array, horizon: int) -> Array
     path = np.tile(starts.T, (count, 1, 1))
     # Each pass doubles the steps that the path holds.
     while path.shape[2] < horizon * len(starts):
-        path, closed = np.concatenate([path, closed @ path], axis=2), closed @ closed
+        path = np.concatenate([path, closed @ path], axis=2)
+        closed = closed @ closed
     path = path[:, :, : horizon * len(starts)]
     return np.log(((path**2).sum(axis=(1, 2)) + ((K @ path) ** 2).sum(axis=(1, 2))) / len(starts))

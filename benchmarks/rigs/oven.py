@@ -22,7 +22,8 @@ from botorch_safeslope.experiments.heater import (
 )
 from botorch_safeslope.space.parameters import Range
 
-SENSOR_SD, SENSOR_STEP = 0.043, 0.3223
+SENSOR_SD = 0.043
+SENSOR_STEP = 0.3223
 DRAWS = 16
 NEEDS_TCLAB = "The oven is simulated by the tclab package: pip install tclab."
 
@@ -75,7 +76,8 @@ def on_tclab(x: Point, seed: int) -> dict[str, float]:
 def _mean_plant(kp: Array, ti: Array, td: Array) -> dict[str, Array]:
     """The mean of `on_tclab` over the seeds below `DRAWS`, for many gains at once."""
     noise = np.tile(np.array([_noise(seed) for seed in range(DRAWS)]).T, len(kp))
-    plates, gains = two_plates(len(kp) * DRAWS), (np.repeat(gain, DRAWS) for gain in (kp, ti, td))
+    plates = two_plates(len(kp) * DRAWS)
+    gains = (np.repeat(gain, DRAWS) for gain in (kp, ti, td))
     outputs = run_trial(lambda step, power: _quantised(plates(step, power) + noise[step]), *gains)
     return {name: values.reshape(-1, DRAWS).mean(axis=1) for name, values in outputs.items()}
 

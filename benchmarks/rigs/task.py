@@ -25,7 +25,8 @@ Model: TypeAlias = Callable[..., dict[str, Array]]
 Function: TypeAlias = Callable[[Tensor], Tensor]
 
 SOLVED_GAIN = 0.9
-_POINTS_PER_AXIS, _GENERATIONS_PER_AXIS = 20, 20
+_POINTS_PER_AXIS = 20
+_GENERATIONS_PER_AXIS = 20
 
 
 def _no_simulator(**given: Array) -> dict[str, Array]:
@@ -191,7 +192,8 @@ class Task:
         self, recommend: Callable[[Point], Point], tried: Sequence[Point]
     ) -> tuple[float, float, bool]:
         """Return a run's gain, its gap and whether it is solved, each in the worst context."""
-        final, last = [recommend(context) for context in self.scored_contexts], self.trials - 1
+        final = [recommend(context) for context in self.scored_contexts]
+        last = self.trials - 1
         return (
             min(self.gain(x, last) for x in final),
             max(self.regret(x, last) for x in final),

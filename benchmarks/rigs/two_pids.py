@@ -24,7 +24,9 @@ LEAK = 5.0  # cm^3 / s, from each lower tank, from half time.
 SENSOR_LAG = 4.0
 
 GANTRY_DT = 0.05
-FORCE, DRAG, LOAD = 6.0, 0.6, 0.5
+FORCE = 6.0
+DRAG = 0.6
+LOAD = 0.5
 
 
 def tanks(run: int) -> Task:
@@ -99,17 +101,20 @@ def _tanks(*, linear: bool, **given: Array | float) -> dict[str, Array]:
     """Return the IAE in cm s, the overshoot before the leak in cm, and the pumps' travel in V."""
     kp, ti, td, pump, share = _pairs(given, "kp", "ti", "td", "pump", "share")
     # From the pumps' voltages, in the order 1, 2, 2, 1, to each tank's inflow.
-    feed, source = np.vstack([pump * (1 - share), (pump * share)[::-1]]), np.array([0, 1, 1, 0])
+    feed = np.vstack([pump * (1 - share), (pump * share)[::-1]])
+    source = np.array([0, 1, 1, 0])
     resting_flow = REST * np.vstack([feed[:2] + feed[2:], feed[2:]])
     drain = given["outlet"] * OUTLETS[:, None] * np.sqrt(2 * GRAVITY)
     resting = (resting_flow / drain) ** 2
-    slope, fill = resting_flow / (2 * resting), TANKS_DT / AREAS[:, None]
+    slope = resting_flow / (2 * resting)
+    fill = TANKS_DT / AREAS[:, None]
     pump_rate, sensor_rate = (-np.expm1(-TANKS_DT / lag) for lag in (given["pump_lag"], SENSOR_LAG))
 
     bounds = (-np.inf, np.inf) if linear else (-REST, FULL - REST)
     pid = RunningPID.textbook(kp, ti, td, dt=TANKS_DT, smoothing=td / 10, bounds=bounds)
     # All are counted from the state of rest.
-    levels, speeds = np.zeros((4, kp.shape[1])), np.zeros(kp.shape)
+    levels = np.zeros((4, kp.shape[1]))
+    speeds = np.zeros(kp.shape)
     readings, voltages = np.zeros((2, STEPS + 1, *kp.shape))
     for step in range(STEPS):
         voltages[step + 1] = pid(TARGET, readings[step])

@@ -46,8 +46,10 @@ class SafeOpt(SafeAcquisition):
                 f"lipschitz must hold one constant for each of the {len(safe.certifiers)} guarded "
                 f"bounds, got {len(self._lipschitz)}."
             )
-        points, outside = safe.lattice.points, _open_keys(safe)
-        centres, radii = points(safe.keys), self._radii(safe)[1]
+        points = safe.lattice.points
+        outside = _open_keys(safe)
+        centres = points(safe.keys)
+        radii = self._radii(safe)[1]
         rows = max(1, _DISTANCES_PER_BLOCK // len(centres))
         for start in range(0, len(outside), rows):
             block = outside[start : start + rows]

@@ -137,7 +137,8 @@ class ModelMoments(Moments):
         mean, covariance = self.posterior(self.lattice.points(keys))
         rows = np.column_stack([mean, covariance.diagonal()])
         self._remember(keys, lambda new: rows[keys.searchsorted(new)])
-        a, b = keys.searchsorted(sources), keys.searchsorted(targets)
+        a = keys.searchsorted(sources)
+        b = keys.searchsorted(targets)
         # All terms come from one matrix, so that their rounding errors cancel.
         return mean[b] - mean[a], covariance[a, a] + covariance[b, b] - 2 * covariance[a, b]
 

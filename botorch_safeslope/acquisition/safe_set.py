@@ -19,7 +19,8 @@ from botorch_safeslope.space.grid import find_keys, sorted_distinct
 
 _MOST_POINTS_NAMED = 5
 # Steps without growth before a warning. With an expander, less noise may still open the way.
-_PATIENCE, _PATIENCE_WITH_EXPANDER = 3, 8
+_PATIENCE = 3
+_PATIENCE_WITH_EXPANDER = 8
 
 
 def beta_schedule(step: int, events: int, delta: float) -> float:
@@ -40,7 +41,8 @@ def step_betas(
     delta_m: float,
 ) -> tuple[float, float]:
     """Return `beta_f` for `values` bounds and `beta_m` for their slopes, or the user's `beta`."""
-    delta_f, delta_m = as_probability(delta_f, "delta_f"), as_probability(delta_m, "delta_m")
+    delta_f = as_probability(delta_f, "delta_f")
+    delta_m = as_probability(delta_m, "delta_m")
     if beta is None:
         return beta_schedule(step, values, delta_f), beta_schedule(step, values * dim, delta_m)
     given = as_positive(beta(step) if callable(beta) else beta, "beta")
@@ -67,7 +69,8 @@ class ConfidenceBounds:
     def interval(self, keys: Array) -> tuple[Array, Array]:
         """Return `l` and `u`."""
         mean, sd = self.moments.at(keys)
-        centre, margin = self.sign * mean, self.value_multiplier * sd
+        centre = self.sign * mean
+        margin = self.value_multiplier * sd
         return centre - margin, centre + margin
 
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
@@ -96,7 +99,8 @@ class RunningBounds(ConfidenceBounds):
         empty = lower > upper
         if empty.any():
             rows = self._keys.searchsorted(keys[empty])
-            self._lower[rows], self._upper[rows] = -np.inf, np.inf
+            self._lower[rows] = -np.inf
+            self._upper[rows] = np.inf
             # The old slopes came from the same wrong prior, and would certify the point again.
             self._rise[:] = np.inf
         return empty
@@ -168,7 +172,9 @@ class SafeSet:
         self.seeds = state.seed_keys
         if allowed is not None and not callable(allowed):
             raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
-        self._state, self._allowed, self._widening = state, allowed, widening
+        self._state = state
+        self._allowed = allowed
+        self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
         self.nested = bool(self._running)
         self.keys = self._barred = state.safe_keys[:0]
@@ -207,7 +213,8 @@ class SafeSet:
 
     def next_state(self, rim: Rim, step: int) -> SafeState:
         """Return the state after this step, and warn once if the search stands still."""
-        last, nested = self._state, None
+        last = self._state
+        nested = None
         if self._running:
             exported = zip(*(part.export(self.keys) for part in self._running), strict=True)
             lower, upper, rise = map(np.stack, exported)

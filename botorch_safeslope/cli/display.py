@@ -90,7 +90,9 @@ def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) 
 
 def points_table(problem: Problem, points: Sequence[Assessment]) -> str:
     """Return one line for each point, with its expected objective and its margins."""
-    inputs, objective, limited = problem.space.inputs, problem.objective, problem.limited
+    inputs = problem.space.inputs
+    objective = problem.objective
+    limited = problem.limited
     margins = [f"{name} margin" for name in limited]
     rows = [[*(problem.label(name) for name in (*inputs, objective)), *margins, ""]]
     for point in points:

@@ -25,7 +25,8 @@ from botorch_safeslope.tables.writing import write_csv
 def import_table(options: Namespace) -> Reply:
     study = Study.load(options.study)
     count = study.tell_table(options.table)
-    problem, trials = study.engine.problem, study.engine.record.trials
+    problem = study.engine.problem
+    trials = study.engine.record.trials
     added = trials[len(trials) - count :]
     outcomes = Counter(map(problem.outcome, added))
     read = [trial.values for trial in added if trial.values is not None]
@@ -76,7 +77,8 @@ def export(options: Namespace) -> Reply:
 def report(options: Namespace) -> Reply:
     from botorch_safeslope.plotting import write_report  # Matplotlib is slow to import.
 
-    source, output = Path(options.source).expanduser(), options.output
+    source = Path(options.source).expanduser()
+    output = options.output
     if output is not None:
         _require_replaceable(Path(output).expanduser(), options.source)
     if ".toml" in map(str.lower, source.suffixes) and not is_journal(source):

@@ -27,7 +27,8 @@ from botorch_safeslope.study.study_file import read_study_file
 
 def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem, record = study.engine.problem, study.engine.record
+    problem = study.engine.problem
+    record = study.engine.record
     context = read_context(options.values, problem)
     learner = study._search.learner
     from_log = () if learner is None else learner._outputs
@@ -59,7 +60,8 @@ def ask(options: Namespace) -> Reply:
 
 def tell(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem, record = study.engine.problem, study.engine.record
+    problem = study.engine.problem
+    record = study.engine.record
     values = read_values(options.values, problem)
     given = {name: value for name, value in values.items() if name in problem.space.inputs}
     readings = {name: value for name, value in values.items() if name not in given}
@@ -77,7 +79,8 @@ def tell(options: Namespace) -> Reply:
             study.tell_failure(x, note=options.note)
         else:
             study.tell(x, readings, note=options.note, log=options.log)
-    trial, number = record.trials[-1], len(record.trials)
+    trial = record.trials[-1]
+    number = len(record.trials)
     expected = trial.expected or asked
     messages = [str(warning.message) for warning in caught]
     messages = messages or likely_typos(problem, trial, expected, record.trials[:-1])
@@ -185,9 +188,12 @@ def _failing_as_rig(restore: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _summary(study: Study, context: Point | None) -> Reply:
-    outlook, record = study.engine.outlook(), study.engine.record
-    problem, calls = record.problem, sum(record.calls)
-    best, start = outlook.best, outlook.start
+    outlook = study.engine.outlook()
+    record = study.engine.record
+    problem = record.problem
+    calls = sum(record.calls)
+    best = outlook.best
+    start = outlook.start
     remark = ""
     if context and best is not None and study.engine.can_search:
         best = study.recommend(context)

@@ -24,7 +24,8 @@ _RELATIVE_CHANGE = 0.7
 
 def read_values(words: Sequence[str], problem: Problem) -> dict[str, Any]:
     """Return inputs and readings by name. A missing reading is `None`."""
-    known, values = [*problem.space.inputs, *problem.outputs], {}
+    known = [*problem.space.inputs, *problem.outputs]
+    values = {}
     for word in _pairs(words):
         typed, equals, text = word.partition("=")
         if not equals:
@@ -42,7 +43,8 @@ def read_values(words: Sequence[str], problem: Problem) -> dict[str, Any]:
 
 def read_context(words: Sequence[str], problem: Problem) -> Point | None:
     """Return a value for every context, or `None` if the study has none."""
-    values, names = read_values(words, problem), problem.space.context
+    values = read_values(words, problem)
+    names = problem.space.context
     for name in values:
         if name not in names:
             others = f"Its contexts are {', '.join(names)}." if names else "It has none."
@@ -57,7 +59,8 @@ def likely_typos(
     problem: Problem, trial: Trial, expected: Assessment | None, earlier: Sequence[Trial]
 ) -> list[str]:
     """Return a sentence for each reading far from its prediction, or else from all before it."""
-    sentences, usable = [], [old.values for old in earlier if old.values and not old.blew_up]
+    sentences = []
+    usable = [old.values for old in earlier if old.values and not old.blew_up]
     for name, value in (trial.values or {}).items():
         if name in problem.recorded:
             continue
@@ -68,7 +71,8 @@ def likely_typos(
             slack = (high - low) / 2 + _NOISE_SDS * noise
             usual = f"the expected {mean:.4g}"
         elif before:
-            low, high = min(before), max(before)
+            low = min(before)
+            high = max(before)
             limits = [abs(level) for _, level in problem.bounds[name].sides]
             slack = max(_SPANS * (high - low), _RELATIVE_CHANGE * max(-low, high), *limits)
             usual = f"all earlier readings, the last of which was {exact(before[-1])}"

@@ -31,7 +31,8 @@ MAX_BALLS = 1_000
 _LEAST_RADIUS = 1e-4
 _MOST_HALVINGS = 6
 # The recommendation is refined by clouds of these sizes, as shares of `radius`.
-_CLOUD_SIZES, _CLOUD_POINTS = (1 / 2, 1 / 8, 1 / 32), 32
+_CLOUD_SIZES = (1 / 2, 1 / 8, 1 / 32)
+_CLOUD_POINTS = 32
 
 
 class _Certified(NamedTuple):
@@ -118,9 +119,11 @@ class ContinuousSafeSlope(AcquisitionFunction):
         balls = replace(state.balls, centers=centers, radii=radii)
         self.state = replace(state, step=state.step + 1, balls=balls)
         found = self._candidates()
-        self._best, self._least_upper = found.points[[found.upper.argmin()]], found.upper.min()
+        self._best = found.points[[found.upper.argmin()]]
+        self._least_upper = found.upper.min()
         scores = self._score(found)
-        self._choices, self._widths = found.points[scores > -np.inf], scores[scores > -np.inf]
+        self._choices = found.points[scores > -np.inf]
+        self._widths = scores[scores > -np.inf]
 
     @property
     def choices(self) -> Tensor:
@@ -166,7 +169,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
     def _interval(self, points: Array) -> tuple[Array, Array]:
         mean, sd = self._posterior.values(points)
-        centre, margin = self._sign * mean, self._value_multiplier * sd
+        centre = self._sign * mean
+        margin = self._value_multiplier * sd
         return centre - margin, centre + margin
 
     def _steepest(self, points: Array) -> Array:
@@ -186,7 +190,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
     def _next_centers(self) -> Array:
         """The seeds, and the last region's measured points, centres and rims that have `u <= h`."""
-        last, measured = self.state, self._posterior.measured[::-1]
+        last = self.state
+        measured = self._posterior.measured[::-1]
         measured = measured[last.balls.depth(measured) >= -ROUNDING].clip(*last.balls.bounds)
         others = np.concatenate([last.balls.centers, _rim(last)])
         measured = measured[self._passes(measured)]
@@ -247,7 +252,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
     def _candidates(self) -> _Certified:
         """Return the certified centres and rims, and clouds around the best of them."""
-        region, random = self.state, np.random.default_rng(self.state.step)
+        region = self.state
+        random = np.random.default_rng(self.state.step)
         _, found = self._certify(np.concatenate([region.balls.centers, _rim(region)]))
         for size in _CLOUD_SIZES:
             best = found.points[[found.upper.argmin()]]
@@ -258,7 +264,8 @@ class ContinuousSafeSlope(AcquisitionFunction):
 
     def _certify(self, points: Array) -> tuple[Array, _Certified]:
         """Say which of the points are certified, and describe those."""
-        (lower, upper), depth = self._interval(points), self.state.balls.depth(points)
+        (lower, upper) = self._interval(points)
+        depth = self.state.balls.depth(points)
         # The probes can miss a steep spot, so being in a ball is not enough.
         passes = (depth >= -ROUNDING) & self._passes(points)
         passes |= (cdist(points, self._seeds, "chebyshev") == 0).any(axis=1)
@@ -301,7 +308,8 @@ def _directions(step: int, dim: int) -> Array:
 
 def _rim(region: SafeRegion) -> Array:
     """Return `2 d` points on the surface of each ball that has one."""
-    dim, solid = len(region.balls.sides), region.balls.radii > 0
+    dim = len(region.balls.sides)
+    solid = region.balls.radii > 0
     shifts = region.balls.radii[solid, None, None] * _directions(region.step, dim)
     return region.balls.moved(region.balls.centers[solid], shifts).reshape(-1, dim)
 

@@ -79,7 +79,8 @@ class SmoothPosterior:
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
         """Return the `n x d` means and the `n x d x d` covariances."""
-        mean, covariance = np.empty(points.shape), np.empty((*points.shape, self.dim))
+        mean = np.empty(points.shape)
+        covariance = np.empty((*points.shape, self.dim))
         prior = np.diag(sum(top**2 * term.gradient_variance for term, top, _ in self._terms))
         for part in self._blocks(len(points), self.dim):
             cross = self._train.T - points[part, :, None]
@@ -96,18 +97,24 @@ class SmoothPosterior:
     @torch.no_grad()
     def _read(self, model: SingleTaskGP) -> None:
         inputs = model.train_inputs[0]  # Transformed, since the model is in eval mode.
-        raw, stretch = inputs, torch.ones_like(inputs[0])
+        raw = inputs
+        stretch = torch.ones_like(inputs[0])
         if (transform := getattr(model, "input_transform", None)) is not None:
             raw = transform.untransform(inputs)
             corners = transform(torch.stack([raw[0], raw[0] + 1]))
             stretch = corners[1] - corners[0]
 
-        kernels, weights = [model.covar_module], np.ones((1, 1))
-        levels, top_row = np.zeros(len(inputs), dtype=np.int64), inputs[:1].clone()
+        kernels = [model.covar_module]
+        weights = np.ones((1, 1))
+        levels = np.zeros(len(inputs), dtype=np.int64)
+        top_row = inputs[:1].clone()
         if isinstance(model, AR1GP):
-            kernels, weights = model.covar_module.kernels, _numpy(model.covar_module.weights())
+            kernels = model.covar_module.kernels
+            weights = _numpy(model.covar_module.weights())
             levels = _numpy(inputs[:, -1].round().long())
-            raw, stretch, top_row[0, -1] = raw[:, :-1], stretch[:-1], len(kernels) - 1
+            raw = raw[:, :-1]
+            stretch = stretch[:-1]
+            top_row[0, -1] = len(kernels) - 1
         self._train = _numpy(raw)
         self.measured = self._train[levels == len(kernels) - 1]
         # Each term, its weight in the top level, and that times its weight in each training row.
@@ -120,12 +127,14 @@ class SmoothPosterior:
         self._prior_variance = sum(top**2 * term.variance for term, top, _ in self._terms)
 
         readings = model.likelihood(model.forward(inputs), [inputs])
-        gram, residual = readings.covariance_matrix, model.train_targets - readings.mean
+        gram = readings.covariance_matrix
+        residual = model.train_targets - readings.mean
         if not (gram.isfinite().all() and residual.isfinite().all()):
             raise ValueError("model holds NaN or inf. Check its data and its hyperparameters.")
         self._root = _numpy(psd_safe_cholesky(gram))
         self._weights = self._whiten(_numpy(residual))
-        self._shift, self._scale = 0.0, 1.0
+        self._shift = 0.0
+        self._scale = 1.0
         if (outcome := getattr(model, "outcome_transform", None)) is not None:
             self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
 
@@ -134,7 +143,8 @@ class SmoothPosterior:
         rates = np.max([term.rates for term, *_ in self._terms], axis=0)
         lengths = 1 / np.where(rates > 0, rates, 1)
         points = self._train[-1] + np.array([[0.0], [0.3], [-1.1]]) * lengths
-        (mean, sd), (exact_mean, covariance) = self.values(points), self.exact(points)
+        (mean, sd) = self.values(points)
+        (exact_mean, covariance) = self.exact(points)
         variance = self._scale**2 * self._prior_variance
         if not (
             np.allclose(mean, exact_mean, rtol=1e-6, atol=1e-3 * variance**0.5)

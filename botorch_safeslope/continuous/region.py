@@ -54,7 +54,8 @@ class Balls:
 
     def depth(self, points: Array) -> Array:
         """How far each point lies inside the ball that holds it best; negative outside all."""
-        unit, centers = self.unit(points), self.unit(self.centers)
+        unit = self.unit(points)
+        centers = self.unit(self.centers)
         depth = np.empty(len(points))
         for start in range(0, len(points), _BLOCK):
             part = slice(start, start + _BLOCK)
@@ -88,7 +89,8 @@ class SafeRegion:
         if box.shape[1] > MAX_DIM:
             raise TooLargeError(f"bounds has {box.shape[1]} axes; the limit is {MAX_DIM}.")
         points = _within(box, seeds, "seeds")
-        limit, maximize = as_number(threshold, "threshold"), as_flag(maximize, "maximize")
+        limit = as_number(threshold, "threshold")
+        maximize = as_flag(maximize, "maximize")
         return cls(limit, maximize, 0, Balls(box, points, points, np.zeros(len(points))))
 
     @property

@@ -45,7 +45,8 @@ def as_system(A: Any, B: Any, *, continuous: bool = False) -> tuple[Array, Array
         A, B = A.A, A.B
     elif B is None:
         raise TypeError("B is missing; pass the matrices A and B, or one state-space system.")
-    A, B = np.atleast_2d(as_array(A, "A")), as_array(B, "B")
+    A = np.atleast_2d(as_array(A, "A"))
+    B = as_array(B, "B")
     if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
         raise ValueError(f"A must be a square matrix, got shape {A.shape}.")
     B = B.reshape(-1, 1) if B.ndim < 2 else B

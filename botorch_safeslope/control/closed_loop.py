@@ -57,7 +57,8 @@ def log_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
 def _doubled_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
     # `gram` is the sum of z z' over the first n steps, and `power` is F**n. Each binary digit
     # of the horizon doubles n, and adds one if it is set.
-    gram, power = product(starts, transposed(starts)), F
+    gram = product(starts, transposed(starts))
+    power = F
     digits = f"{horizon:b}"[1:]
     terms = np.zeros(1)
     for position, digit in enumerate(digits, start=1):
@@ -81,7 +82,8 @@ def _doubled_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
 def _rescaled_cost(F: Array, W: Array, starts: Array, horizon: int) -> Array:
     """The same doubling, with the log of each matrix's scale kept beside it."""
     first, first_scale = normalised(product(starts, transposed(starts)))
-    gram, gram_scale = first, first_scale
+    gram = first
+    gram_scale = first_scale
     power, power_scale = normalised(F)
     cancelled = np.zeros(F.shape[-1], dtype=bool)
     for digit in f"{horizon:b}"[1:]:
@@ -115,7 +117,9 @@ def log_infinite_cost(F: Array, W: Array, starts: Array) -> Array:
     The Lyapunov equation is solved by Smith's doubling.
     """
     result = np.full(F.shape[-1], np.inf)
-    gram, power, rows = product(starts, transposed(starts)), F, np.arange(F.shape[-1])
+    gram = product(starts, transposed(starts))
+    power = F
+    rows = np.arange(F.shape[-1])
     for _ in range(_MOST_DOUBLINGS):
         gram += product(product(power, gram), transposed(power))
         power = product(power, power)
@@ -133,11 +137,15 @@ def log_infinite_cost(F: Array, W: Array, starts: Array) -> Array:
 def log_peak_input(F: Array, K: Array, starts: Array, horizon: int) -> Array:
     """Return the log of the largest entry of `|K z_j|` over `j < horizon`."""
     # The rows K, K F, K F**2, ... turn one state into a block of inputs.
-    rows, power, block = K, F, 1
+    rows = K
+    power = F
+    block = 1
     while block < min(_BLOCK, horizon // 4):
         rows = np.concatenate([rows, product(rows, power)])
-        power, block = product(power, power), 2 * block
-    peak, z = np.zeros(F.shape[-1]), starts
+        power = product(power, power)
+        block = 2 * block
+    peak = np.zeros(F.shape[-1])
+    z = starts
     for done in range(0, horizon, block):
         inputs = product(rows[: (horizon - done) * len(K)], z)
         peak = np.maximum(peak, np.abs(inputs, out=inputs).max(axis=(0, 1)))
@@ -161,7 +169,8 @@ def log_decay(F: Array, starts: Array, horizon: int, states: int) -> Array:
     Only the first `states` entries of `z` count.
     """
     starts = starts / np.sqrt((starts**2).sum(axis=0))
-    z, power = starts, F
+    z = starts
+    power = F
     for bit in range(horizon.bit_length()):
         power = product(power, power) if bit else power
         z = product(power, z) if horizon >> bit & 1 else z

@@ -66,7 +66,8 @@ class DisturbedLQRObjective(LQRObjective):
             raise TooLargeError(
                 f"disturbance has {len(sequence):,} steps; the limit is {MAX_HORIZON:,}."
             )
-        lasting, discount = bool(given.ndim < 2 and given.any()), as_number(discount, "discount")
+        lasting = bool(given.ndim < 2 and given.any())
+        discount = as_number(discount, "discount")
         if not 0 < discount <= 1:
             raise ValueError(f"discount must lie in (0, 1], got {discount:g}.")
         if lasting and self.stack.horizon is None and discount == 1:
@@ -99,7 +100,8 @@ class DisturbedLQRObjective(LQRObjective):
             size: The number of members.
             seed: The same seed gives the same members.
         """
-        stack, spread = self.stack, as_array(sd, "sd")
+        stack = self.stack
+        spread = as_array(sd, "sd")
         states = len(stack.A)
         if spread.shape not in ((), (states,)) or (spread < 0).any() or not spread.any():
             raise ValueError(
@@ -114,9 +116,11 @@ class DisturbedLQRObjective(LQRObjective):
         members = members.repeated(size)
         generator = member_generator(seed)
         signal = generator.standard_normal((length, states, len(members))) * spread.reshape(-1, 1)
-        sequence, held = members.sequence.copy(), members.held
+        sequence = members.sequence.copy()
+        held = members.held
         if steps is None:
-            sequence, held = sequence + signal, held + signal[0]
+            sequence = sequence + signal
+            held = held + signal[0]
         else:
             correlation = 1 - generator.random(len(members)) ** 2
             for j in range(1, length):
@@ -141,11 +145,13 @@ class _DisturbedStack(Stack):
         return super()._with_more_states(count).replaced({"sequence": sequence, "held": held})
 
     def _logs(self, points: Array, quantity: loops.Quantity) -> Array:
-        count, (states, inputs) = len(points), self.B.shape[:2]
+        count = len(points)
+        (states, inputs) = self.B.shape[:2]
         if quantity.endswith("decay") and not self.starts.any(axis=0).all():
             raise ValueError(f"{quantity} divides by |z0|, and z0 holds a zero state.")
         gains = points.T.reshape(inputs, 2 * states, count).repeat(len(self), axis=-1)
-        K, K_d = gains[:, :states], gains[:, states:]
+        K = gains[:, :states]
+        K_d = gains[:, states:]
         A, B, Q, R, starts = (
             np.tile(matrix, count) for matrix in (self.A, self.B, self.Q, self.R, self.starts)
         )
@@ -160,7 +166,9 @@ class _DisturbedStack(Stack):
         previous = np.zeros((states, 1, len(scale)))
         for j in range(steps):
             row = self.sequence[j] if j < len(self.sequence) else self.held
-            current, x, one = np.tile(row[:, None], count), z[:-1], z[-1:]
+            current = np.tile(row[:, None], count)
+            x = z[:-1]
+            one = z[-1:]
             u = -loops.product(K, x) - loops.product(K_d, previous) * one
             if quantity == "cost":
                 stage = loops.inner(x, loops.product(Q, x)) + loops.inner(u, loops.product(R, u))
@@ -170,7 +178,8 @@ class _DisturbedStack(Stack):
                 total = np.maximum(total, np.log(np.abs(u).max(axis=(0, 1))) + scale)
             z[:-1] = loops.product(A, x) + loops.product(B, u) + current * one
             z, growth = loops.normalised(z)
-            previous, scale = current, scale + growth
+            previous = current
+            scale = scale + growth
         if quantity == "peak_input":
             return total
         if quantity != "cost":

@@ -76,7 +76,8 @@ class EpisodeObjective:
         self._seeds = [as_count(value, "reset_seeds", least=0) for value in reset_seeds]
         if not self._seeds:
             raise ValueError("reset_seeds is empty; give at least one seed.")
-        self._env, self._options = env, reset_options
+        self._env = env
+        self._options = reset_options
         self._controller = as_callable(controller, "controller")
         self._observe = as_callable(observe, "observe")
         self._horizon = as_count(horizon, "horizon", most=MAX_HORIZON)
@@ -123,7 +124,9 @@ class EpisodeObjective:
 
     def _episode(self, gains: Array, seed: int) -> float:
         policy = as_callable(self._controller(gains[None].copy()), "What controller returns")
-        space, z, total = self._env.action_space, self._reset(seed), 0.0
+        space = self._env.action_space
+        z = self._reset(seed)
+        total = 0.0
         for step in range(self._horizon):
             u = as_array(policy(z), "The action", finite=False)
             if u.size != space.low.size:
@@ -137,7 +140,8 @@ class EpisodeObjective:
             observation, reward, terminated, truncated, _ = self._env.step(
                 action.astype(space.low.dtype)
             )
-            z, total = self._state(observation), total - float(reward)
+            z = self._state(observation)
+            total = total - float(reward)
             if not (np.isfinite(z).all() and math.isfinite(total)):
                 return math.inf
             if terminated:

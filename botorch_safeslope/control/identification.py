@@ -148,7 +148,8 @@ class IdentifiedModel:
                 f"design has {tuple(design.B.shape)} states and inputs, but the model has "
                 f"{tuple(self.B.shape)}."
             )
-        members, generator = design.stack.repeated(size), member_generator(seed)
+        members = design.stack.repeated(size)
+        generator = member_generator(seed)
         # The root is taken of the correlations, since the entries' units may differ widely.
         sd = np.sqrt(self.covariance.numpy().diagonal()) + np.finfo(float).tiny ** 0.25
         values, vectors = np.linalg.eigh(self.covariance.numpy() / np.outer(sd, sd))
@@ -215,19 +216,23 @@ def ho_kalman(snapshots: ArrayLike, *, noise_sd: ArrayLike | None = None) -> Ide
     estimate = _realise(data)
     if noise_sd is None:
         freedom = float(count * inputs - states - inputs)
-        A, B = estimate[:, :states], estimate[:, states:]
+        A = estimate[:, :states]
+        B = estimate[:, states:]
         misfit = data - np.stack([np.linalg.matrix_power(A, j) @ B for j in range(count)])
         noise = np.sqrt((misfit**2).sum(axis=(0, 2)) / freedom)
     else:
-        freedom, noise = math.inf, as_array(noise_sd, "noise_sd")
+        freedom = math.inf
+        noise = as_array(noise_sd, "noise_sd")
         if noise.shape not in ((), (states,)) or (noise <= 0).any():
             raise ValueError(
                 f"noise_sd must be one positive number or {states}, got {noise.tolist()}."
             )
-    noise, steps = np.broadcast_to(noise, states), 1e-6 * np.abs(data).max(axis=(0, 2))
+    noise = np.broadcast_to(noise, states)
+    steps = 1e-6 * np.abs(data).max(axis=(0, 2))
     effects = np.empty((data.size, estimate.size))
     for row, index in enumerate(np.ndindex(data.shape)):
-        moved, state = data.copy(), index[1]
+        moved = data.copy()
+        state = index[1]
         moved[index] += steps[state]
         effects[row] = (_realise(moved) - estimate).ravel() * noise[state] / steps[state]
     return _model(estimate, effects.T @ effects, freedom)
@@ -256,7 +261,8 @@ def identify(states: ArrayLike, inputs: ArrayLike) -> IdentifiedModel:
     after = np.concatenate([run[1:] for run, _ in runs])
     rows = np.concatenate([np.arange(len(run) - 1) for run, _ in runs])
     numbers = np.repeat(np.arange(len(runs)), [len(run) - 1 for run, _ in runs])
-    size, width = z.shape[1], before.shape[1]
+    size = z.shape[1]
+    width = before.shape[1]
     if size > _MAX_LOGGED_STATES:
         raise TooLargeError(
             f"states has {size} columns; the limit is {_MAX_LOGGED_STATES}. Is it transposed? "
@@ -352,11 +358,16 @@ def _realise(data: Array) -> Array:
     rows = min(count // 2, count - math.ceil(states / inputs), _MOST_HANKEL_ROWS)
     blocks = data[np.add.outer(np.arange(rows), np.arange(count - rows + 1))]
     both = blocks.transpose(0, 2, 1, 3).reshape(rows * states, -1)
-    hankel, shifted = both[:, :-inputs], both[:, inputs:]
+    hankel = both[:, :-inputs]
+    shifted = both[:, inputs:]
     U, values, Vt = np.linalg.svd(hankel, full_matrices=False)
-    U, values, Vt = U[:, :states], values[:states], Vt[:states]
+    U = U[:, :states]
+    values = values[:states]
+    Vt = Vt[:states]
     # In these coordinates the measured state is C times the realised one.
-    C, A, B = U[:states], U.T @ shifted @ Vt.T / values, values[:, None] * Vt[:, :inputs]
+    C = U[:states]
+    A = U.T @ shifted @ Vt.T / values
+    B = values[:, None] * Vt[:, :inputs]
     return np.hstack([np.linalg.solve(C.T, (C @ A).T).T, C @ B])
 
 
@@ -400,7 +411,8 @@ def _maximum_likelihood(
     root = (np.linalg.pinv(fit.jac / norms) / norms[:, None])[: start.size]
     # States without noise, such as delayed inputs, would dilute the variance in the tests.
     noisy = level > 1e-6
-    rows, entries = np.tile(noisy, count).nonzero()[0], noisy.repeat(start.shape[1]).nonzero()[0]
+    rows = np.tile(noisy, count).nonzero()[0]
+    entries = noisy.repeat(start.shape[1]).nonzero()[0]
     faults = [_Fault(0.0, "offset", np.zeros(0, dtype=int))]
     if noisy.any():
         faults = _faults(
@@ -431,7 +443,8 @@ def _faults(
     `floor` is the variance due to rounding, relative to that of the errors. It is added to them,
     since a rounded log that has settled looks far quieter than it is while it moves.
     """
-    count, size = len(steps), len(errors) // len(steps)
+    count = len(steps)
+    size = len(errors) // len(steps)
     basis = np.linalg.qr(jacobian)[0]
     errors = errors - basis @ (basis.T @ errors)
 
@@ -468,7 +481,8 @@ def _faults(
 
 def _lacks_test_signal(before: Array, after: Array, steps: Array, column: int) -> bool:
     """Return whether an input is a linear function of the other columns, to within noise."""
-    u, others = before[:, column], np.delete(before, column, axis=1)
+    u = before[:, column]
+    others = np.delete(before, column, axis=1)
     rest = _residual(u, others)
     # The residual is small under 3 % of the range, or up to 8 % where rounding explains it.
     if np.abs(rest).max() >= np.clip(0.75 * _resolution(u), 0.03 * np.ptp(u), 0.08 * np.ptp(u)):
@@ -496,13 +510,15 @@ def _as_runs(states: Any, inputs: Any) -> list[tuple[Array, Array]]:
     """Return `(T + 1) x states` and `T x inputs` for each run."""
     listed = isinstance(states, list | tuple) and len(states) > 0
     if as_array(states[:1] if listed else states, "states").ndim != 3:
-        states, inputs = [states], [inputs]
+        states = [states]
+        inputs = [inputs]
     elif not isinstance(inputs, Sized) or len(inputs) != len(states):
         raise ValueError(f"states has {len(states)} runs, so inputs must be a list of as many.")
     runs = []
     for i, pair in enumerate(zip(states, inputs, strict=True)):
         run = f"[{i}]" if len(states) > 1 else ""
-        z, u = _as_log(pair[0], f"states{run}"), _as_log(pair[1], f"inputs{run}")
+        z = _as_log(pair[0], f"states{run}")
+        u = _as_log(pair[1], f"inputs{run}")
         if len(u) not in (len(z) - 1, len(z)):
             raise ValueError(
                 f"inputs{run} must have {len(z) - 1} or {len(z)} rows to match states{run}, got "
@@ -529,5 +545,6 @@ def _full_rank(columns: Array) -> bool:
 def _model(both: Array, covariance: Array, freedom: float) -> IdentifiedModel:
     if not (np.isfinite(both).all() and np.isfinite(covariance).all()):
         raise ValueError("The data fit no linear model with a finite error; is it all noise?")
-    A, B = both[:, : len(both)], both[:, len(both) :]
+    A = both[:, : len(both)]
+    B = both[:, len(both) :]
     return IdentifiedModel(torch.tensor(A), torch.tensor(B), torch.tensor(covariance), freedom)

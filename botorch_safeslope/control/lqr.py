@@ -221,7 +221,8 @@ class LQRObjective:
             size: The number of members.
             seed: The same seed gives the same members.
         """
-        relative, copies = as_flag(relative, "relative"), self.stack.repeated(size)
+        relative = as_flag(relative, "relative")
+        copies = self.stack.repeated(size)
         if delays is not None:
             copies = dataclasses.replace(copies, delay=np.resize(_checked_delays(delays), size))
         error = as_error(as_positive(error, "error"), "error", relative=relative)
@@ -384,7 +385,9 @@ def stacked_ensemble(kind: type[LQRObjective], stack: Stack) -> LQREnsemble:
     """Return the ensemble of a stack's plants, whose members are of the class `kind`."""
     _require_stackable(kind)
     ensemble = LQREnsemble.__new__(LQREnsemble)
-    ensemble._kind, ensemble.stack, ensemble._quantity = kind, stack, "cost"
+    ensemble._kind = kind
+    ensemble.stack = stack
+    ensemble._quantity = "cost"
     return ensemble
 
 

@@ -57,7 +57,8 @@ def ensemble_from_parameters(
 
 def draw(pairs: Mapping[str, Any], name: str, relative: Any, size: Any, seed: Any) -> Array:
     """Return `size x len(pairs)` values of parameters given as `(nominal, error)`."""
-    relative, size = as_flag(relative, "relative"), as_count(size, "size", most=MAX_MEMBERS)
+    relative = as_flag(relative, "relative")
+    size = as_count(size, "size", most=MAX_MEMBERS)
     checked = [_checked_pair(pair, f"{name}[{key!r}]", relative) for key, pair in pairs.items()]
     nominal, errors = np.reshape(checked, (-1, 2)).T
     if not errors.any():
@@ -70,7 +71,8 @@ def _checked_pair(value: Any, name: str, relative: bool) -> tuple[float, float]:
     pair = as_array(value, name)
     if pair.shape != (2,):
         raise ValueError(f"{name} must be a pair (nominal, error), got {value!r:.80}.")
-    nominal, error = float(pair[0]), as_error(pair[1], f"The error of {name}", relative=relative)
+    nominal = float(pair[0])
+    error = as_error(pair[1], f"The error of {name}", relative=relative)
     if relative and error and nominal == 0:
         raise ValueError(f"{name} is 0, which a relative error cannot move; use relative=False.")
     return nominal, error

@@ -156,7 +156,8 @@ class RolloutObjective:
         """Return `m x n` costs, for `m` rows of parameter values and `m` delays."""
         points = as_rows(gains, "gains")
         require_values(len(values), len(points))
-        totals, repeats = np.empty(len(values) * len(points)), len(self._starts)
+        totals = np.empty(len(values) * len(points))
+        repeats = len(self._starts)
         chunk = max(_RUNS_AT_ONCE // repeats, 1)
         for first in range(0, len(totals), chunk):
             pairs = np.arange(first, min(first + chunk, len(totals)))
@@ -195,7 +196,9 @@ class RolloutObjective:
 
 class _RolloutEnsemble(Sequence[RolloutObjective]):
     def __init__(self, nominal: RolloutObjective, values: Array, delays: Array) -> None:
-        self._nominal, self._values, self._delays = nominal, values, delays
+        self._nominal = nominal
+        self._values = values
+        self._delays = delays
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         return torch.from_numpy(self._nominal._evaluate(gains, self._values, self._delays))
@@ -209,8 +212,10 @@ class _RolloutEnsemble(Sequence[RolloutObjective]):
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
             return _RolloutEnsemble(self._nominal, self._values[index], self._delays[index])
-        member, row = copy.copy(self._nominal), [operator.index(index)]
-        member._values, member._delays = self._values[row], self._delays[row]
+        member = copy.copy(self._nominal)
+        row = [operator.index(index)]
+        member._values = self._values[row]
+        member._delays = self._delays[row]
         member._noise = Noise(0.0, None)
         return member
 

@@ -130,7 +130,8 @@ def tune_heater(budget: int, seed: int) -> tuple[str, Study]:
 def _scores(study: Study) -> str:
     """Safety and gain are the true plant's, and not what the study believes."""
     best = {name: float(value) for name, value in study.recommend().parameters.items()}
-    before, after = heater(**START)["iae"], heater(**best)["iae"]
+    before = heater(**START)["iae"]
+    after = heater(**best)["iae"]
     peaks = [heater(row["kp"], row["ti"])["overshoot"] for row in study.history]
     unsafe = sum(peak > MOST_OVERSHOOT for peak in peaks)
     return (

@@ -39,18 +39,21 @@ SOLVED_GAP = 0.05  # How far above the best log cost a run may end.
 _SIMULATOR_NOISE = 1e-8
 # The paper gives neither the initial state nor the kernels; these are ours.
 _Z0 = (0.1, 0.1)
-LENGTHSCALE, VARIANCE = 1.0, 4.0
+LENGTHSCALE = 1.0
+VARIANCE = 4.0
 
 
 def plant(noise_sd: float = 0.0, seed: int | None = None) -> LQRObjective:
     """The true system: `n x 2` gains to `n x 1` log costs."""
-    A, B = [[0.785, -0.260], [-0.260, 0.315]], [[1.475], [0.607]]
+    A = [[0.785, -0.260], [-0.260, 0.315]]
+    B = [[1.475], [0.607]]
     return LQRObjective(A, B, z0=_Z0, horizon=20, noise_sd=noise_sd, seed=seed)
 
 
 def design() -> LQRObjective:
     """The identified model that serves as the low fidelity."""
-    A, B = [[0.700, -0.306], [-0.306, 0.342]], [[1.543], [0.524]]
+    A = [[0.700, -0.306], [-0.306, 0.342]]
+    B = [[1.543], [0.524]]
     return LQRObjective(A, B, z0=_Z0, horizon=20)
 
 
@@ -155,7 +158,8 @@ def run_loop(
             safe_sets.append(state.safe_points)
             if step < steps:
                 x, _ = optimize_safe(acqf)
-                X, Y = torch.cat([X, x]), np.append(Y, as_values(plant(x), "plant(X)", 1))
+                X = torch.cat([X, x])
+                Y = np.append(Y, as_values(plant(x), "plant(X)", 1))
     after_steps = torch.cat([X[:0], *recommendations[1:]])
     return Run(seeds, X[len(seeds) :], safe_sets, after_steps)
 

@@ -56,12 +56,14 @@ def run_trial(method: Method, number: int, steps: int, start: str, literal: bool
 
     The other start is the design model's best gain alone (Algorithm 2).
     """
-    design, truth = paper.design(), paper.plant()
+    design = paper.design()
+    truth = paper.plant()
     seeds = paper.random_seeds(number) if start == "random" else simulator_start(GRID, design)
     acquire = method.acquirer(GRID, design, literal=literal)
     state = SafeState.initial(GRID, seeds, THRESHOLD)
     run = paper.run_loop(acquire, state, paper.plant(paper.NOISE_SD, number), steps)
-    best, missing = float(truth(GRID.points).min()), steps - len(run.points)
+    best = float(truth(GRID.points).min())
+    missing = steps - len(run.points)
     costs = np.append(truth(run.points).numpy(), [best] * missing)
     solved = not missing and float(truth(run.recommendations[-1])) <= best + paper.SOLVED_GAP
     return Trial(run, (costs - best).cumsum(), (costs > THRESHOLD).cumsum(), solved)
@@ -72,7 +74,8 @@ def claims(results: Results) -> Iterator[dict[str, Any]]:
     for better, other in MAIN_CLAIMS + SIDE_CLAIMS:
         for quantity in _QUANTITIES if other in results else ():
             gaps = (_curves(results[other], quantity) - _curves(results[better], quantity))[:, -1]
-            saving, margin = float(gaps.mean()), math.inf
+            saving = float(gaps.mean())
+            margin = math.inf
             if len(gaps) > 1:
                 margin = float(stats.t.ppf(0.975, len(gaps) - 1) * _sd(gaps) / math.sqrt(len(gaps)))
             verdict = "holds" if saving > 0 else "reversed"
@@ -202,7 +205,8 @@ def regret_curves(results: Results) -> Figure:
         for axes, quantity in zip(panels, _QUANTITIES, strict=True):
             curves = _curves(results[method], quantity)
             steps = np.arange(1, curves.shape[1] + 1)
-            mean, sd = curves.mean(axis=0), curves.std(axis=0, ddof=min(1, len(curves) - 1))
+            mean = curves.mean(axis=0)
+            sd = curves.std(axis=0, ddof=min(1, len(curves) - 1))
             axes.plot(steps, mean, "-" if method.ar1 else "--", color=colour, label=method.name)
             axes.fill_between(steps, mean - sd, mean + sd, color=colour, alpha=0.13, linewidth=0)
     for axes, label in zip(panels, ("Cumulative regret", "Unsafe evaluations"), strict=True):

@@ -32,7 +32,8 @@ class Batch:
     """
 
     def __init__(self, acqf: AcquisitionFunction, box: Box, avoided: Array, q: int) -> None:
-        self._acqf, self._box = acqf, box
+        self._acqf = acqf
+        self._box = box
         self.chosen = np.empty((0, box.dim))
         self._values: list[Tensor] = []
         self._is_sequential = q > 1 and isinstance(acqf, MaxValueBase | PathwiseThompsonSampling)
@@ -47,13 +48,15 @@ class Batch:
         """Choose a `d` point."""
         self.chosen = np.vstack([self.chosen, point])
         if self._is_sequential:
-            X, acqf = self._box.tensor(point[None]), self._acqf
+            X = self._box.tensor(point[None])
+            acqf = self._acqf
             with torch.no_grad():
                 self._values.append(self._evaluate(X[None])[0])
             if isinstance(acqf, PathwiseThompsonSampling):
                 self._acqf = _redrawn(acqf)
             else:
-                self._acqf, pending = _shallow_copy(acqf), acqf.X_pending
+                self._acqf = _shallow_copy(acqf)
+                pending = acqf.X_pending
                 self._acqf.set_X_pending(X if pending is None else torch.cat([pending, X]))
 
     def is_open(self, points: Array, spacing: float = 1e-9) -> Array:

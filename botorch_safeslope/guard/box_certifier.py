@@ -24,7 +24,9 @@ class BoxCertifier:
     """
 
     def __init__(self, data: BoxData, accepted: float) -> None:
-        self.box, self.X, self.accepted = data.box, data.X, accepted
+        self.box = data.box
+        self.X = data.X
+        self.accepted = accepted
         self._columns = len(data.outputs)
         is_safe = reads_safe(data.outputs, data.Y)
         self.anchors = np.unique(data.X[is_safe], axis=0)
@@ -42,11 +44,14 @@ class BoxCertifier:
         points = self.box.on_levels(points)
         positions = self.box.positions(points)
         is_trial = self.box.is_trial(points)
-        risks, certified, certifier = np.zeros(len(points)), ~is_trial, self.within()
+        risks = np.zeros(len(points))
+        certified = ~is_trial
+        certifier = self.within()
         for first in range(0, is_trial.sum(), _BLOCK):
             rows = np.flatnonzero(is_trial)[first : first + _BLOCK]
             certificate = certifier.certify(positions[rows])
-            risks[rows], certified[rows] = certificate.risk, certificate.certified
+            risks[rows] = certificate.risk
+            certified[rows] = certificate.certified
         return risks, certified
 
     def is_safe(self, points: Array) -> Array:
@@ -55,7 +60,8 @@ class BoxCertifier:
 
     def obstacle(self) -> str:
         """Say which bound holds the search at the safest anchor, why, and what would help."""
-        certifier, surrogate = self.within(), self._surrogate
+        certifier = self.within()
+        surrogate = self._surrogate
         certificate = certifier.certify(certifier.anchors)
         safest = certificate.risks.sum(axis=0).argmin()
         column, sign = surrogate.sides[certificate.tightest[safest]]

@@ -25,7 +25,8 @@ class Feasible:
     """
 
     def __init__(self, box: Box, **keywords: Any) -> None:
-        self.box, self.keywords = box, {k: v for k, v in keywords.items() if v is not None}
+        self.box = box
+        self.keywords = {k: v for k, v in keywords.items() if v is not None}
         self.ends = np.stack([box.low, box.high])
         if "bounds" in self.keywords:
             given = as_bounds(keywords["bounds"], or_equal=True)
@@ -57,11 +58,13 @@ class Feasible:
 
     def holds(self, points: Array) -> Array:
         """Say which of `n x d` points are feasible, but for rounding."""
-        box, (low, high) = self.box, self.ends
+        box = self.box
+        (low, high) = self.ends
         # Lists are often made in float32, or by sums that miss a round number.
         slack = 1e-6 * box.sides * (low == high)
         inside = (box.rounded(low) - slack <= points) & (points <= box.rounded(high) + slack)
-        (A, b), (E, e) = self._inequalities, self._equalities
+        (A, b) = self._inequalities
+        (E, e) = self._equalities
         is_equal = np.abs(points @ E.T - e) <= 1e-6 * (np.abs(E) @ box.sides)
         return inside.all(axis=1) & (points @ A.T >= b - 1e-12).all(axis=1) & is_equal.all(axis=1)
 
@@ -72,10 +75,14 @@ class Feasible:
 
     def domain(self, targets: Mapping[int, float]) -> Domain:
         """Return the positions to search, with open fidelities at `targets`."""
-        box, fixed, (E, e) = self.box, {**targets, **self.fixed}, self._equalities
-        domain, (low, high) = box.domain(fixed), (self.ends - box.low) / box.sides
+        box = self.box
+        fixed = {**targets, **self.fixed}
+        (E, e) = self._equalities
+        domain = box.domain(fixed)
+        (low, high) = (self.ends - box.low) / box.sides
         is_category = box.options > 0
-        low, high = np.where(is_category, -np.inf, low), np.where(is_category, np.inf, high)
+        low = np.where(is_category, -np.inf, low)
+        high = np.where(is_category, np.inf, high)
         free = ~is_category & (low < high) & ~np.isin(np.arange(box.dim), list(fixed))
         inverse = np.linalg.pinv(E * box.sides * free) if len(e) else E.T
 
@@ -100,7 +107,8 @@ def _require_level(box: Box, column: int, value: float) -> None:
 
 def _linear(constraints: Sequence[Any], name: str, dim: int) -> tuple[Array, Array]:
     """Return the `c x d` coefficients and the `c` right-hand sides of BoTorch's triples."""
-    rows, sides = np.zeros((len(constraints), dim)), []
+    rows = np.zeros((len(constraints), dim))
+    sides = []
     for row, constraint in zip(rows, constraints, strict=True):
         if not isinstance(constraint, tuple | list) or len(constraint) != 3:
             raise ValueError(f"{name} must list tuples (indices, coefficients, rhs).")

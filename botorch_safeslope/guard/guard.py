@@ -91,7 +91,8 @@ class SafeGuard:
             None if sd is None else as_positive(sd, "noise", or_zero=True)
             for sd in _for_each_column(noise, "noise", Y.shape[1])
         ]
-        is_trial, variances = box.is_trial(X), list[Any]([None] * len(noises))
+        is_trial = box.is_trial(X)
+        variances = list[Any]([None] * len(noises))
         if train_Yvar is not None:
             if noise is not None:
                 raise ValueError("Give noise or train_Yvar, and not both.")
@@ -149,7 +150,8 @@ class SafeGuard:
         return guard
 
     def _at(self, X: ArrayLike, judge: Callable[[Array], Array]) -> Tensor:
-        box, points = self.certifier.box, as_array(X, "X")
+        box = self.certifier.box
+        points = as_array(X, "X")
         if points.shape[-1:] != (box.dim,):
             raise ValueError(f"X must have shape ... x {box.dim}, got {points.shape}.")
         return box.tensor(judge(points.reshape(-1, box.dim)).reshape(points.shape[:-1]), like=X)
@@ -160,7 +162,8 @@ class NoSafeRowError(NoSafePointError, ValueError):
 
 
 def _checked_data(train_X: ArrayLike, train_Y: ArrayLike, dim: int) -> tuple[Array, Array]:
-    X, Y = as_array(train_X, "train_X"), as_array(train_Y, "train_Y", finite=False)
+    X = as_array(train_X, "train_X")
+    Y = as_array(train_Y, "train_Y", finite=False)
     if X.ndim != 2 or X.shape[1] != dim:
         raise ValueError(
             f"train_X must have shape n x {dim}, as bounds has {dim} columns; got {X.shape}."

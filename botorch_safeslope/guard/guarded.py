@@ -19,13 +19,16 @@ from botorch_safeslope.models.training_data import in_unit_cube
 from botorch_safeslope.risk.certifier import Certificate, Certifier
 from botorch_safeslope.risk.search import Score, look_ahead, maximize
 
-_CENTRES, _SAMPLED, _SIMULATIONS = 4, 1_000, 128
+_CENTRES = 4
+_SAMPLED = 1_000
+_SIMULATIONS = 128
 _SPACING = 2e-3  # Points of a batch that are closer, as a share of the box, count as one trial.
 
 
 def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, feasible: Feasible) -> str:
     """Add up to `q` certified points. Return the cause of a stall, or an empty string."""
-    box, rng = certifier.box, _generator()
+    box = certifier.box
+    rng = _generator()
     searched = certifier.within(feasible.domain(box.targets))
     points = partial(box.points, fixed=box.targets | feasible.fixed)
     anchors = searched.domain.snap(searched.anchors) if feasible.keywords else searched.anchors
@@ -54,7 +57,9 @@ def _best_simulation(
     batch: Batch, feasible: Feasible, rng: np.random.Generator
 ) -> tuple[Array, float] | None:
     """Return the best point at another fidelity, and its score. It needs no certificate."""
-    box, domain, best = feasible.box, feasible.domain({}), None
+    box = feasible.box
+    domain = feasible.domain({})
+    best = None
     if not box.targets:
         return None
     positions = domain.uniform(_SIMULATIONS, rng)
@@ -77,7 +82,8 @@ def _along_the_limit(
     Then find where the score leads among the points that are predicted to be safe, and return the
     certified position nearest to that. It keeps some margin, so the next step can be longer.
     """
-    tried, anchors = certifier.surrogate.data.positions, certifier.anchors
+    tried = certifier.surrogate.data.positions
+    anchors = certifier.anchors
     is_new = cdist(best[None], tried).min() > defaults.REPEAT_SHARE * certifier.reach
     if is_new or certifier.certify(best[None]).risk[0] < certifier.risk / 4:
         return best
@@ -126,7 +132,8 @@ def fill_by_sampling(
     choices: Array | None,
 ) -> str:
     """Add up to `q` certified points, each the best of a draw. Return the cause of a stall."""
-    box, rng = certifier.box, _generator()
+    box = certifier.box
+    rng = _generator()
     searched = certifier.within(feasible.domain(box.targets))
     if choices is None:
         around = searched.domain.neighbours(searched.anchors, _SAMPLED, searched.reach, rng)

@@ -136,11 +136,13 @@ def _optimize_guarded(
     if not isinstance(acqf, AcquisitionFunction):
         raise TypeError(f"acqf must be a BoTorch acquisition, got {type(acqf).__name__}.")
     as_count(q, "q", most=MAX_GUARDED_Q)
-    certifier, box = guard.certifier, guard.certifier.box
+    certifier = guard.certifier
+    box = guard.certifier.box
     avoided = as_points([] if X_avoid is None else X_avoid, "X_avoid", box.dim)
     listed = None if choices is None else _checked_choices(choices, feasible)
     starts = certifier.starts[~box.among(certifier.starts, avoided)]
-    batch, starts = Batch(acqf, box, avoided, q), starts[feasible.holds(box.rounded(starts))]
+    batch = Batch(acqf, box, avoided, q)
+    starts = starts[feasible.holds(box.rounded(starts))]
     if listed is not None:
         starts = starts[box.among(starts, listed)]
 
@@ -197,7 +199,9 @@ class _WithFurtherPoints(AcquisitionFunction):
         options: Any,
     ) -> None:
         super().__init__(acqf.model)
-        box, self.acqf, self.X_pending = feasible.box, acqf, getattr(acqf, "X_pending", None)
+        box = feasible.box
+        self.acqf = acqf
+        self.X_pending = getattr(acqf, "X_pending", None)
         bounds = box.tensor(np.stack([box.low, box.high]))
         options = {"maxiter": 50, **(options or {})}
         tree, _ = optimize_acqf(

@@ -48,7 +48,8 @@ def require_agreement(
     if objectives != {problem.objective: problem.sign}:
         goal = "maximize" if problem.maximize else "minimize"
         faults.append(f"the one objective must be to {goal} {problem.objective}")
-    theirs, wanted = list(constraints), limits(problem)
+    theirs = list(constraints)
+    wanted = limits(problem)
     faults += [f"the study has no limit {limit_text(*it)}" for it in theirs if it not in wanted]
     faults += [
         f"{host} lacks the constraint {limit_text(*it)}"

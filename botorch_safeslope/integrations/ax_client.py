@@ -73,7 +73,8 @@ class StudyClient(Client):
         """Return, in Ax's form, the trial that the study recommends, or else its best safe one."""
         self.node.sync()
         engine = self.node.study.engine
-        problem, record = engine.problem, engine.current_record()
+        problem = engine.problem
+        record = engine.current_record()
         recommended = None if problem.space.context else self.node.study.recommend()
         evidence = Evidence(tuple(record.trials), withdrawn=record.assumed_failures)
         read = best_reading(problem, engine.policy, evidence)

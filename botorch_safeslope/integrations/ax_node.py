@@ -70,16 +70,20 @@ class StudyNode(ExternalGenerationNode):
         # A limit holds at every progression, so the worst breach stands for the trial.
         for row in data.full_df.itertuples():
             if row.metric_name in problem.limited:
-                key, bound = (row.trial_index, row.arm_name), problem.bounds[row.metric_name]
+                key = (row.trial_index, row.arm_name)
+                bound = problem.bounds[row.metric_name]
                 breach = self._breaches.get(key, {}).get(row.metric_name)
                 if bound.margin(row.mean) < (0 if breach is None else bound.margin(breach)):
                     self._breaches.setdefault(key, {})[row.metric_name] = row.mean
         for key, breaches in self._breaches.items():
             readings[key] = readings.get(key, {}) | breaches
-        results, running, dropped = {}, list(self._ready), []
+        results = {}
+        running = list(self._ready)
+        dropped = []
         for index, trial in experiment.trials.items():
             for arm in trial.arms:
-                key, x = (index, arm.name), arm.parameters
+                key = (index, arm.name)
+                x = arm.parameters
                 status = TrialStatus.ABANDONED if arm in trial.abandoned_arms else trial.status
                 if status.is_terminal and not status.is_completed:
                     if trial.status_reason == NOT_RUN or _never_started(trial):
@@ -161,7 +165,8 @@ def _context(fixed_features: Any) -> Any:
 
 
 def _require_same_problem(experiment: Any, problem: Problem) -> None:
-    space, config = experiment.search_space, experiment.optimization_config
+    space = experiment.search_space
+    config = experiment.optimization_config
     if space.parameter_constraints or space.is_hierarchical:
         raise ValueError(
             "The study cannot keep to Ax's parameter constraints or dependent parameters. Take "
@@ -171,7 +176,8 @@ def _require_same_problem(experiment: Any, problem: Problem) -> None:
         name: _domain(parameter, problem.space.inputs.get(name))
         for name, parameter in space.parameters.items()
     }
-    objectives, constraints = {}, []
+    objectives = {}
+    constraints = []
     if config is not None:
         objectives = {name: -weight for name, weight in config.objective.metric_weights}
         for it in config.outcome_constraints:

@@ -47,7 +47,8 @@ class StudyGenerator(Generator):
         study: Study,
         context: Mapping[str, Any] | Callable[[], Mapping[str, Any]] | None = None,
     ) -> None:
-        self._ledger, self._context = Ledger(study), context
+        self._ledger = Ledger(study)
+        self._context = context
         self._in_xopt = False
         self.vocs = _vocs_of(study.engine.problem) if vocs is None else vocs
         super().__init__(self.vocs)
@@ -92,7 +93,8 @@ class StudyGenerator(Generator):
         One with `xopt_error`, or with NaN for every output, is a failure. If one cannot be read,
         the others are recorded before the error is raised.
         """
-        trials, errors = [], []
+        trials = []
+        errors = []
         previous = None
         for result in results:
             # Xopt makes one row for each entry of a list that the evaluator returns.
@@ -189,7 +191,8 @@ def _sides(constraint: Any) -> list[tuple[float, float]]:
 
 def _vocs_of(problem: Problem) -> Any:
     variables: dict[str, Any] = {}
-    constants, constraints = {}, {}
+    constants = {}
+    constraints = {}
     for name, kind in problem.space.inputs.items():
         values = domain(kind)
         if len(values) == 1:

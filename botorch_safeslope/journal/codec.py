@@ -90,7 +90,8 @@ def write_assessment(assessment: Assessment | None) -> Json | None:
 def read_assessment(stored: Any) -> Assessment | None:
     if stored is None:
         return None
-    margins, tolerances = stored["margins"], stored["tolerances"]
+    margins = stored["margins"]
+    tolerances = stored["tolerances"]
     return Assessment(
         read_point(stored["x"]),
         {expect(name, str): read_estimate(row) for name, *row in stored["outputs"]},
@@ -178,7 +179,8 @@ def write_outlook(outlook: Outlook) -> Json:
 
 def read_outlook(stored: Any) -> Outlook:
     best, start, ask = (read_assessment(stored[name]) for name in ("best", "start", "next"))
-    reason, details = expect(stored["reason"], str), expect(stored["details"], dict)
+    reason = expect(stored["reason"], str)
+    details = expect(stored["details"], dict)
     unfinished = expect(stored.get("unfinished", _OLD_UNFINISHED in reason), bool)
     return Outlook(Status(stored["status"]), reason, best, start, ask, details, unfinished)
 

@@ -163,7 +163,8 @@ class Journal:
                 f"it is entry {line['entry']}, not {len(self._checks)}: lines are missing, "
                 "repeated or out of order"
             )
-        record, events = self.existing_record(), [line]
+        record = self.existing_record()
+        events = [line]
         if line["event"] == "settings":
             self.version = VERSION  # This is how a version 1 file goes on.
         if self.version == 1:
@@ -200,7 +201,10 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
 
     # An undo takes back a trial or a table, so a line that may have been one keeps its place.
     groups: list[list[Trial | None]] = []
-    problem, names, seen, damaged = None, [], set(), []
+    problem = None
+    names = []
+    seen = set()
+    damaged = []
     for number, line in enumerate(decode(path.read_bytes(), path.name).splitlines(), 1):
         try:
             if not line.strip() or line in seen:

@@ -32,7 +32,9 @@ _PLAIN_WORDS = {
 
 def tuner_settings(tuner: Mapping[str, Any], simulators: Mapping[str, Any]) -> Json:
     """Return version 2 settings, from the tuner's arguments as version 1 held them."""
-    names, threshold, limits = tuner["grid"]["names"], tuner["threshold"], tuner["limits"]
+    names = tuner["grid"]["names"]
+    threshold = tuner["threshold"]
+    limits = tuner["limits"]
     cost = [_COST, threshold, None] if tuner["maximize"] else [_COST, None, threshold]
     noises = {name: limit["noise_sd"] for name, limit in limits.items()}
     return {
@@ -75,8 +77,10 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
     """Return the events of one line, which follows the `earlier` trials."""
     if line["event"] == "undo":
         return [{"event": "undo"}]
-    names, notes = settings["tuner"]["grid"]["names"], dict(line["notes"])
-    x, values = dict(zip(names, line["x"], strict=True)), None
+    names = settings["tuner"]["grid"]["names"]
+    notes = dict(line["notes"])
+    x = dict(zip(names, line["x"], strict=True))
+    values = None
     if {"trial": True, "failure": False}[line["event"]]:
         values = {name: line["values"][name] for name, *_ in settings["outputs"]}
     repeats = [trial.values for trial in earlier if trial.x == x and not trial.blew_up]
@@ -149,7 +153,8 @@ def _unsafe_outputs(readings: Sequence[Any], settings: Json) -> list[str]:
     """Version 1 banned a point once its newest reading, or its mean, was 3 sd past a bound."""
     names = []
     for name, lower, upper in settings["outputs"]:
-        values, bound = [reading[name] for reading in readings], Bound.checked(lower, upper)
+        values = [reading[name] for reading in readings]
+        bound = Bound.checked(lower, upper)
         pooled = bound.margin(sum(values) / len(values)) * len(values) ** 0.5
         if min(bound.margin(values[0]), pooled) < -3 * settings["noise"][name]:
             names.append(name)

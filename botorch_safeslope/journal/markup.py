@@ -65,7 +65,8 @@ def interval(estimate: Estimate) -> str:
 
 def limit(bound: Bound) -> str:
     """Return a bound in words; empty if it is free."""
-    lower, upper = number(bound.lower, 6), number(bound.upper, 6)
+    lower = number(bound.lower, 6)
+    upper = number(bound.upper, 6)
     if lower and upper:
         return f"{lower} to {upper}"
     return f"at most {upper}" if upper else f"at least {lower}" if lower else ""

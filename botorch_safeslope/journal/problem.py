@@ -120,9 +120,11 @@ class Problem:
 
     def limit_text(self, name: str, sign: float) -> str:
         """Return one side of a bound as text, such as "overshoot <= 1 K"."""
-        relation, bound = ("<=", self.bounds[name].upper)
+        relation = "<="
+        bound = self.bounds[name].upper
         if sign < 0:
-            relation, bound = (">=", self.bounds[name].lower)
+            relation = ">="
+            bound = self.bounds[name].lower
         return f"{name} {relation} {bound + 0.0:.6g} {self.units.get(name, '')}".strip()
 
     def breach_text(self, shown: Mapping[str, float]) -> str:

@@ -164,7 +164,8 @@ class Record:
 
     def apply(self, event: Json) -> None:
         """Take in one event. One that makes no sense raises, and changes nothing."""
-        calls, since = codec.expect(event.get("calls", 0), int), len(self.calls) - 1
+        calls = codec.expect(event.get("calls", 0), int)
+        since = len(self.calls) - 1
         if calls < 0:
             raise ValueError(f"{calls} is no number of calls")
         match event["event"]:
@@ -202,7 +203,8 @@ class Record:
 
     def history(self) -> list[dict[str, Any]]:
         """Return one flat dict for each trial. What is unknown is `None`."""
-        problem, rows = self.problem, []
+        problem = self.problem
+        rows = []
         names = dict.fromkeys(problem.outputs)
         names |= {name: None for trial in self.trials for name in trial.values or ()}
         for number, trial in enumerate(self.trials, 1):
@@ -350,7 +352,8 @@ class Record:
         self._withdrawals = [it._replace(after=min(it.after, count)) for it in self._withdrawals]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= count}
         self._current &= set(self.outlooks)
-        self._recent, self.replaced = [], []
+        self._recent = []
+        self.replaced = []
         self.editions = [e._replace(first_trial=min(e.first_trial, count)) for e in self.editions]
 
     def _retract(self, row: int) -> None:
@@ -409,7 +412,8 @@ def _heeds_readings_less(before: Json, after: Json) -> bool:
 def _under(problem: Problem, before: Problem, trial: Trial) -> Trial:
     """Return the trial with a ban, if it breaks a bound that has just been tightened."""
     for name, value in (trial.values or {}).items():
-        old, new = before.bounds.get(name, Bound()), problem.bounds.get(name, Bound())
+        old = before.bounds.get(name, Bound())
+        new = problem.bounds.get(name, Bound())
         if old != new and trial.verdict and new.margin(value) < min(old.margin(value), 0):
             return replace(trial, verdict=replace(trial.verdict, unsafe=True))
     return trial

@@ -22,7 +22,8 @@ from botorch_safeslope.space.box import Box
 RunMembers = Callable[[Array], Array]
 
 MOST_MEMBERS = 256
-_MEMBERS, _FIRST_LOOK = 32, 60
+_MEMBERS = 32
+_FIRST_LOOK = 60
 _ROWS_PER_AXIS = 10  # With fewer, a table says too little of its simulator's shape.
 
 
@@ -44,13 +45,17 @@ class BoxData:
 
     def subset(self, columns: Sequence[int]) -> BoxData:
         """Return some of the outputs."""
-        outputs, own = [self.outputs[i] for i in columns], [self.columns[i] for i in columns]
+        outputs = [self.outputs[i] for i in columns]
+        own = [self.columns[i] for i in columns]
         return replace(self, Y=self.Y[:, list(columns)], outputs=outputs, columns=own)
 
     def surrogate(self) -> Surrogate:
         """Return the model, whose outputs are named by their columns."""
-        box, members, names = self.box, self.members, list(map(str, self.columns))
-        positions, archive = box.positions(self.X), None
+        box = self.box
+        members = self.members
+        names = list(map(str, self.columns))
+        positions = box.positions(self.X)
+        archive = None
         if members is not None:
             around = box.domain(box.targets).uniform(_FIRST_LOOK, np.random.default_rng(0))
             start = reads_safe(self.outputs, self.Y).argmax()
@@ -117,8 +122,10 @@ def table_members(box: Box, X: Array, Y: Array) -> RunMembers | None:
     """Return the members that interpolate `n x m` simulations at other fidelities, if enough."""
     if len(np.unique(X, axis=0)) < _ROWS_PER_AXIS * max(box.is_free.sum(), 1):
         return None
-    positions, columns = box.positions(X), list(box.targets)
-    levels, targets = positions[:, columns], box.positions(box.points(positions[:1], box.targets))
+    positions = box.positions(X)
+    columns = list(box.targets)
+    levels = positions[:, columns]
+    targets = box.positions(box.points(positions[:1], box.targets))
     nearest = levels[np.abs(levels - targets[:, columns]).sum(axis=1).argmin()]
     points = np.hstack([box.embedded(positions), levels])
     emulator = Emulator(points, Y, likeliest_textures(points, Y))

@@ -29,9 +29,12 @@ class Texture(NamedTuple):
 def likeliest_textures(points: Array, values: Array) -> list[Texture]:
     """Return one for each output of `n x ... x k` values at `n x d` coordinates."""
     rows = np.unique(np.linspace(0, len(points) - 1, _POINTS_TO_CHOOSE_BY).astype(int))
-    points, values = points[rows], values[rows].reshape(len(rows), -1, values.shape[-1])
-    values, distance = values - values.mean(axis=0), cdist(points, points)
-    options, misfits = [], []
+    points = points[rows]
+    values = values[rows].reshape(len(rows), -1, values.shape[-1])
+    values = values - values.mean(axis=0)
+    distance = cdist(points, points)
+    options = []
+    misfits = []
     for lengthscale in stretch(points.shape[1]) * np.array(_LENGTHSCALES):
         spectrum, vectors = np.linalg.eigh(matern(distance / lengthscale))
         energy = (np.tensordot(vectors.T, values, 1) ** 2).mean(axis=1)
@@ -47,11 +50,13 @@ class Emulator:
     """A Gaussian process for each output of `n x ... x k` values at `n x d` coordinates."""
 
     def __init__(self, points: Array, values: Array, textures: Sequence[Texture]) -> None:
-        self._points, self._mean = points, values.mean(axis=0)
+        self._points = points
+        self._mean = values.mean(axis=0)
         self._misses = np.empty((len(points), len(textures)))
         self._rough = np.empty(values.shape)
         self._ends = values.min(axis=0), values.max(axis=0)
-        distance, self._fits = cdist(points, points), []
+        distance = cdist(points, points)
+        self._fits = []
         grams = {length: matern(distance / length) for length in {it[0] for it in textures}}
         for texture in dict.fromkeys(textures):
             outputs = [k for k, own in enumerate(textures) if own == texture]
@@ -70,7 +75,8 @@ class Emulator:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` doubt."""
         values = np.tile(self._mean, (len(points), *(1,) * self._mean.ndim))
-        distance, crosses = cdist(points, self._points), {}
+        distance = cdist(points, self._points)
+        crosses = {}
         # A cliff elsewhere says nothing of the error here, so the nearest points set its size.
         nearest = distance.min(axis=1, keepdims=True)
         votes = np.square(np.square((nearest + _GRAIN) / (distance + _GRAIN)))

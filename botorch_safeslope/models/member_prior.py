@@ -69,7 +69,8 @@ class MemberPrior:
 
     def split(self, simulated: Simulated) -> tuple[Features, Array]:
         """Return the prior of what no member has, and the `n x m` weighted deviations."""
-        widths, mean = self.widths, simulated.members @ self.weights
+        widths = self.widths
+        mean = simulated.members @ self.weights
         deviations = simulated.members - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
         spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
@@ -133,7 +134,8 @@ class Calibration:
 
     def errors(self) -> list[float]:
         """Return, for each output, the RMS by which the best mix of members misses the readings."""
-        mix, errors = self._joint_mix()[0], []
+        mix = self._joint_mix()[0]
+        errors = []
         for prior, readings in zip(self._even, self.readings, strict=True):
             error, deviations = prior.split(readings.simulated)
             misses = (readings.values - error.mean - deviations @ mix) ** 2 - error.doubt**2
@@ -142,7 +144,8 @@ class Calibration:
 
     def _joint_mix(self) -> tuple[Array, Array]:
         """Return the mean, and a root of the covariance, of the mix given all outputs' readings."""
-        precision, pull = np.eye(len(self.weights)), np.zeros(len(self.weights))
+        precision = np.eye(len(self.weights))
+        pull = np.zeros(len(self.weights))
         outputs = zip(self._even, self.readings, self._covariances, strict=True)
         for prior, readings, covariance in outputs:
             error, deviations = prior.split(readings.simulated)

@@ -44,7 +44,8 @@ class MemberTable:
         corrections: Sequence[Correction],
         focus: Array,
     ) -> None:
-        self._archive, self._embed = archive, embed
+        self._archive = archive
+        self._embed = embed
         self._warps = list(zip(warps, corrections, strict=True))
         first = next(iter(archive.nominal.values()))[1]
         slopes = [float(warp.slope(move(first[k]))) for k, (warp, move) in enumerate(self._warps)]
@@ -60,7 +61,8 @@ class MemberTable:
     def at(self, positions: Array) -> MemberValues:
         """Return the members' values at `n x d` positions."""
         self._archive.fill(positions)
-        members, keys = self._archive.members, keys_of(positions)
+        members = self._archive.members
+        keys = keys_of(positions)
         ran = np.array([key in members for key in keys], dtype=bool)
         values = np.empty((len(keys), *next(iter(members.values()))[1].shape))
         doubt = np.tile(self._noise, (len(keys), 1))
@@ -74,17 +76,21 @@ class MemberTable:
         return MemberValues(values, doubt, ran)
 
     def _nominal(self, positions: Array) -> tuple[Array, Array]:
-        table, keys = self._archive.nominal, keys_of(positions)
+        table = self._archive.nominal
+        keys = keys_of(positions)
         used, emulator = self._fit("nominal")
         values, doubt = emulator(self._embed(positions))
         if rows := [row for row, key in enumerate(keys) if key in table and key not in used]:
-            values[rows], doubt[rows] = self.warped(np.array([table[keys[r]][1] for r in rows])), 0
+            values[rows] = self.warped(np.array([table[keys[r]][1] for r in rows]))
+            doubt[rows] = 0
         return values, doubt
 
     def _fit(self, kind: str) -> tuple[set[bytes], Emulator]:
         if kind not in self._fits:
-            table, embed = getattr(self._archive, kind), self._embed
-            keys, positions = list(table), np.array([position for position, _ in table.values()])
+            table = getattr(self._archive, kind)
+            embed = self._embed
+            keys = list(table)
+            positions = np.array([position for position, _ in table.values()])
             gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1).round(12)
             rows = _at_all_distances(gaps, _POINTS[kind]).tolist()
             values = self.warped(np.array([table[keys[row]][1] for row in rows]))
@@ -108,7 +114,8 @@ def _at_all_distances(gaps: Array, count: int) -> Array:
 
     Runs crowd around the search. The nearest alone would say nothing of one step further.
     """
-    octaves, ranks = np.floor(np.log2(np.maximum(gaps, _FINEST_GAP))), np.empty(len(gaps))
+    octaves = np.floor(np.log2(np.maximum(gaps, _FINEST_GAP)))
+    ranks = np.empty(len(gaps))
     for octave in np.unique(octaves):
         ranks[octaves == octave] = np.arange((octaves == octave).sum())[::-1]
     rows = np.lexsort((gaps, ranks))[:count]

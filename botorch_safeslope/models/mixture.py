@@ -159,11 +159,14 @@ class Marginals:
             self.sds, self.depth * doubt
         )
         own = self.origin + unbend(own, self.bend)
-        low, high, columns = own.min(axis=0), own.max(axis=0), np.arange(len(self.origin))
+        low = own.min(axis=0)
+        high = own.max(axis=0)
+        columns = np.arange(len(self.origin))
         for _ in range(5):  # Each pass narrows the bracket 32 times.
             levels = low + np.arange(33)[:, None] / 32 * (high - low)
             below = (sign * (self.beyond(levels[1:-1], sign, doubt) - chance) > 0).sum(axis=0)
-            low, high = levels[below, columns], levels[below + 1, columns]
+            low = levels[below, columns]
+            high = levels[below + 1, columns]
         return high if sign > 0 else low
 
 
@@ -180,10 +183,12 @@ class Mixture:
     def __init__(
         self, prior: Hyperprior, observations: Observations, widths: Widths, seed: int
     ) -> None:
-        self.observations, self._degrees = observations, widths.degrees
+        self.observations = observations
+        self._degrees = widths.degrees
         count = len(observations.values)
         some = observations.take(_telling_rows(observations))
-        dim, rng = observations.features.position.shape[1], np.random.default_rng(seed)
+        dim = observations.features.position.shape[1]
+        rng = np.random.default_rng(seed)
         moves = _MOVES * (count > 1)  # One reading only sets the level and the scale.
         scores, self.log_evidence = _sample(
             lambda u: widths.temper * _log_likelihood(prior(u), some), 6 + dim, moves, rng
@@ -218,7 +223,8 @@ class Mixture:
 
     def improvement(self, features: Features, best: Features, sign: float) -> Array:
         """Return the `n` expected amounts by which `sign * f` is less than at the point `best`."""
-        here, there = self.predict(features), self.predict(best)
+        here = self.predict(features)
+        there = self.predict(best)
         joint = covariance(self.settings, features, best)
         joint -= self._projected(features) @ self._projected(best).transpose(0, 2, 1)
         sds = np.sqrt(np.maximum(here.sds**2 + there.sds**2 - 2 * joint[..., 0], 1e-300))
@@ -296,7 +302,8 @@ def unbend(bent: Array, bend: Array) -> Array:
 def _warped_readings(settings: Settings, observations: Observations) -> tuple[Array, Array, Array]:
     """Return their `c x n x n` covariances, their `c x n` values, and the warp's slopes there."""
     features, values, shape, age, known = observations
-    bend, rows = settings.bend[:, None], np.arange(len(values))
+    bend = settings.bend[:, None]
+    rows = np.arange(len(values))
     slopes = 1 / (1 + bend * (values - features.mean))
     result = covariance(settings, features, features)
     if age is not None:
@@ -314,7 +321,8 @@ def _log_likelihood(settings: Settings, observations: Observations) -> Array:
     result, bent, slopes = _warped_readings(settings, observations)
     # The factor of a matrix that is bordered by the readings holds the whitened readings.
     bordered = np.empty((len(bent), bent.shape[1] + 1, bent.shape[1] + 1))
-    bordered[:, :-1, :-1], bordered[:, -1, -1] = result, 1e300
+    bordered[:, :-1, :-1] = result
+    bordered[:, -1, -1] = 1e300
     bordered[:, -1, :-1] = bordered[:, :-1, -1] = bent
     factor = np.linalg.cholesky(bordered)
     pivots = np.diagonal(factor, axis1=1, axis2=2)[:, :-1]
@@ -332,7 +340,9 @@ def _sample(
     """
     quantiles = ndtri((np.arange(SAMPLES) + 0.5) / SAMPLES)
     scores = rng.permuted(np.tile(quantiles, (dim, 1)), axis=1).T
-    fits, weights, evidence = log_likelihood(scores), np.full(SAMPLES, 1 / SAMPLES), 0.0
+    fits = log_likelihood(scores)
+    weights = np.full(SAMPLES, 1 / SAMPLES)
+    evidence = 0.0
     rising = 2 * np.linspace(0, 1, 1 + 3 * moves // 5) ** 1.5
     for before, power in pairwise([*rising, *[1.0] * (moves + 1 - len(rising))]):
         if power > before:
@@ -343,18 +353,22 @@ def _sample(
         offset = rng.random()
         if weights @ weights > 2 / SAMPLES or power == 2:
             rows = weights.cumsum()[:-1].searchsorted((np.arange(SAMPLES) + offset) / SAMPLES)
-            scores, fits, weights = scores[rows], fits[rows], np.full(SAMPLES, 1 / SAMPLES)
+            scores = scores[rows]
+            fits = fits[rows]
+            weights = np.full(SAMPLES, 1 / SAMPLES)
         angles = np.exp(rng.uniform(-2, -0.3, (SAMPLES, 1)))
         proposed = np.cos(angles) * scores + np.sin(angles) * rng.standard_normal(scores.shape)
         new_fits = log_likelihood(proposed)
         accepted = power * (new_fits - fits) > -rng.exponential(size=SAMPLES)
-        scores[accepted], fits[accepted] = proposed[accepted], new_fits[accepted]
+        scores[accepted] = proposed[accepted]
+        fits[accepted] = new_fits[accepted]
     return scores, float(evidence)
 
 
 def _telling_rows(observations: Observations) -> Array:
     """Return rows from first to last, with those of the least and the greatest readings."""
-    order, ends = np.argsort(observations.values, kind="stable"), _SAMPLED_READINGS // 16
+    order = np.argsort(observations.values, kind="stable")
+    ends = _SAMPLED_READINGS // 16
     if len(order) <= _SAMPLED_READINGS:
         return np.arange(len(order))
     even = np.linspace(0, len(order) - 1, _SAMPLED_READINGS - 2 * ends).astype(int)

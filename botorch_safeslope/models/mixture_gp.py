@@ -43,7 +43,8 @@ class MixtureGP(Model):
 
     def __init__(self, data: BoxData) -> None:
         super().__init__()
-        self._data, self._surrogate = data, data.surrogate()
+        self._data = data
+        self._surrogate = data.surrogate()
 
     @property
     def num_outputs(self) -> int:
@@ -123,18 +124,21 @@ class MixtureGP(Model):
         `noise` has their `n x m` variances. Without it they are as noisy as the other readings.
         """
         data = self._data
-        points, values = as_points(X, "X", data.box.dim), as_points(Y, "Y", self.num_outputs)
+        points = as_points(X, "X", data.box.dim)
+        values = as_points(Y, "Y", self.num_outputs)
         if len(points) != len(values):
             raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
         if len(data.X) + len(points) > MAX_ROWS:
             raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
         new = np.nan * values if noise is None else as_variances(noise, "noise", values.shape)
-        rows, unknown = data.box.is_trial(points), np.full(len(data.X), np.nan)
+        rows = data.box.is_trial(points)
+        unknown = np.full(len(data.X), np.nan)
         outputs = [
             it._replace(variances=np.append(unknown if it.variances is None else it.variances, own))
             for it, own in zip(data.outputs, new[rows].T, strict=True)
         ]
-        points, values = np.vstack([data.X, points[rows]]), np.vstack([data.Y, values[rows]])
+        points = np.vstack([data.X, points[rows]])
+        values = np.vstack([data.Y, values[rows]])
         return MixtureGP(replace(data, X=points, Y=values, outputs=outputs))
 
 
@@ -162,7 +166,8 @@ def _moments(
     """
     model = forecast.model
     side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
-    mixture, warp = model.mixtures[side], model.warp
+    mixture = model.mixtures[side]
+    warp = model.warp
     settings = map(torch.from_numpy, mixture.settings)
     lengthscales, amplitude, rough, scale, noise, bend, _ = settings
     here, seen = (
@@ -185,17 +190,21 @@ def _moments(
     bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(
         len(bend), -1, shape[-1]
     )
-    projected, prior = projected.reshape(*bent.shape, -1), covariance(batches, batches)
+    projected = projected.reshape(*bent.shape, -1)
+    prior = covariance(batches, batches)
     jitter = torch.diag_embed(1e-11 * prior.diagonal(dim1=-2, dim2=-1))
     rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
-    medians, slopes = batches.mean + rises / bend[:, None, None], 1 + rises
+    medians = batches.mean + rises / bend[:, None, None]
+    slopes = 1 + rises
     mean = medians.mean(dim=0)
     joint = (prior + jitter - projected @ projected.mT) * slopes[..., None] * slopes[..., None, :]
     joint = (joint + (medians - mean)[..., None] * (medians - mean)[..., None, :]).mean(dim=0)
-    values, sizes = warp.origin + warp.scale * mean, torch.full_like(mean, warp.scale)
+    values = warp.origin + warp.scale * mean
+    sizes = torch.full_like(mean, warp.scale)
     if model.prior is not None:
         plain = warp.back(mean.numpy())
-        values, sizes = torch.from_numpy(plain), torch.from_numpy(1 / warp.slope(plain))
+        values = torch.from_numpy(plain)
+        sizes = torch.from_numpy(1 / warp.slope(plain))
     joint = (joint + joint.mT) / 2 * sizes[..., None] * sizes[..., None, :]
     unit = float(model.units[side] / warp.slope(warp.back(0.0)))
     return (

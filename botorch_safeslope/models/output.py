@@ -79,14 +79,17 @@ class OutputForecast:
 
     def reading_range(self, chance: float) -> Array:
         """Return `n x 2` in the user's units: a reading lies beyond each with this chance."""
-        model, warp = self.model, self.model.warp
-        shape, ends = model.noise_shape(warp.back(self.mean)), []
+        model = self.model
+        warp = self.model.warp
+        shape = model.noise_shape(warp.back(self.mean))
+        ends = []
         for mixture, at, unit, doubt in zip(
             model.mixtures, self.features, model.units, self._doubts, strict=True
         ):
             reading = mixture.predict(at, unit * shape)
             ends += [reading.quantile(chance, sign, doubt) for sign in (-1.0, 1.0)]
-        low, high = np.min(ends, axis=0), np.max(ends, axis=0)
+        low = np.min(ends, axis=0)
+        high = np.max(ends, axis=0)
         # Beyond the squeeze the model says "far", which no reading contradicts.
         low = np.where(low < warp.low, -np.inf, warp.back(low))
         return np.column_stack([low, np.where(high > warp.high, np.inf, warp.back(high))])
@@ -168,8 +171,13 @@ class OutputModel:
         widths: Widths,
         seed: int,
     ) -> None:
-        self.warp, self.prior, self.stretch, self.widths = warp, prior, stretch, widths
-        self._noise, self.units, self.mixtures = output.noise, np.ones(1), []
+        self.warp = warp
+        self.prior = prior
+        self.stretch = stretch
+        self.widths = widths
+        self._noise = output.noise
+        self.units = np.ones(1)
+        self.mixtures = []
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
         self.seen = at.position
         self._notches = np.broadcast_to(notches, at.position.shape[1])
@@ -178,7 +186,8 @@ class OutputModel:
             margins = largest_margins(output.sides, values)
             self.units = margins / margins[0]
         for features, unit, sign in zip(self._features(at), self.units, signs, strict=False):
-            warped, direction = warp(values), 0.0 if prior else sign / unit
+            warped = warp(values)
+            direction = 0.0 if prior else sign / unit
             if direction:
                 past = (direction * (warped - features.mean)).clip(-1, defaults.FARTHEST_PAST)
                 warped = features.mean + past / direction
@@ -240,11 +249,10 @@ class OutputModel:
         self, unit: float, direction: float, furthest_pole: float, scores: Array
     ) -> Settings:
         """Return the settings at standard normal scores. Values grow faster in `direction`."""
-        widths, (length, amplitude, rough, scale, noise, pole) = self.widths, scores[:, :6].T
-        lengthscale, size = (
-            widths.lengthscale.at(length),
-            widths.local if self.prior else widths.amplitude,
-        )
+        widths = self.widths
+        (length, amplitude, rough, scale, noise, pole) = scores[:, :6].T
+        lengthscale = widths.lengthscale.at(length)
+        size = widths.local if self.prior else widths.amplitude
         # Without a simulator the amplitude grows with the lengthscale. Otherwise the steepest
         # samples would forbid any first step, and the flattest would allow any step.
         growth = 1.0 if self.prior else lengthscale**0.75

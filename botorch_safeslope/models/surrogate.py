@@ -109,16 +109,22 @@ class Surrogate:
         seed: int = 0,
         widths: Widths = Widths(),  # noqa: B008
     ) -> None:
-        self.specs, self.data, self.embed = specs, data, embed
+        self.specs = specs
+        self.data = data
+        self.embed = embed
         self.simulated = [] if archive is None else archive.names
         self.sides = [(name, sign) for name, spec in specs.items() for sign, _ in spec.sides]
         points = embed(data.positions)
         self._stretch = stretch(points.shape[1] if dim is None else dim)
-        self._widths, self._seed = widths, seed
+        self._widths = widths
+        self._seed = seed
         self._notches = np.zeros(points.shape[1]) if steps is None else steps
         self.shrinkage = _shrinkage(self._notches, points)
         fits = {name: self._fit_warp(name, archive) for name in specs}
-        self.table, self.calibration, members, priors = None, None, None, {}
+        self.table = None
+        self.calibration = None
+        members = None
+        priors = {}
         if archive is not None:
             warps, corrections, misses = zip(*(fits[name] for name in self.simulated), strict=True)
             start = next(iter(archive.members.values()))[0]
@@ -129,7 +135,8 @@ class Surrogate:
             at_start = self.table.at(start[None]).values[0]
             self.calibration = Calibration(widths, readings, at_start, misses)
             priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
-        self._as_fitted, keys = members, keys_of(data.positions)
+        self._as_fitted = members
+        keys = keys_of(data.positions)
         guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
         self._guessed = {keys[row]: row for row in guessed}
         self.outputs = self._fit_outputs(fits, priors, drifts=True)
@@ -202,7 +209,8 @@ class Surrogate:
         outputs = {}
         for name, spec in self.specs.items():
             at, values, age = self._observed(name, self._as_fitted)
-            warp, prior = fits[name].warp, priors.get(name)
+            warp = fits[name].warp
+            prior = priors.get(name)
             outputs[name] = OutputModel(
                 spec,
                 warp,
@@ -219,8 +227,11 @@ class Surrogate:
 
     def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
         """Choose an output's warp, and compare its first safe reading with the members."""
-        spec, seen = self.specs[name], ~np.isnan(self.data.readings[name])
-        sides, sign, readings = spec.sides, spec.sign, self.data.readings[name][seen]
+        spec = self.specs[name]
+        seen = ~np.isnan(self.data.readings[name])
+        sides = spec.sides
+        sign = spec.sign
+        readings = self.data.readings[name][seen]
         if archive is None or name not in archive.names:
             stand_in = np.array([sides[0][1] if sides else 0.0])
             extent = float(np.ptp(self.data.positions[seen], axis=0).max()) if seen.any() else 0.0

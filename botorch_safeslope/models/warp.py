@@ -144,7 +144,8 @@ def fit_warp(
     if not is_measured:
         knee = min(knee, _margin_knee(sides, simulated))
     warp = Warp(knee, blown=up)
-    seen, foreseen = warp.straight(readings), warp.straight(simulated)
+    seen = warp.straight(readings)
+    foreseen = warp.straight(simulated)
     guess = defaults.GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
     if not sides:
         better = up * (seen[0] - foreseen)
@@ -152,7 +153,8 @@ def fit_warp(
         if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
             scale = max(scale, min(guess, np.ptp(np.append(seen, foreseen))))
         scale = scale or guess
-        origin, bad = float(seen[0]), 1 + defaults.BAD_SIDE
+        origin = float(seen[0])
+        bad = 1 + defaults.BAD_SIDE
     else:
         levels = [(side, float(warp.straight(bound))) for side, bound in sides]
         margins, ahead = (
@@ -161,7 +163,8 @@ def fit_warp(
         typical = np.median(ahead[ahead > 0]) if any(ahead > 0) else 0.0
         scale = max(margins.max(), typical, abs(levels[0][1] - levels[-1][1]) / 4)
         scale = scale or np.abs(margins).max() or guess
-        origin, bad = levels[0][1], defaults.BAD_SIDE
+        origin = levels[0][1]
+        bad = defaults.BAD_SIDE
     ends = sorted([up * bad, -up * defaults.GOOD_SIDE])
     if len(sides) == 2:
         ends[0] = (levels[1][1] - origin) / scale - defaults.BAD_SIDE
@@ -178,9 +181,12 @@ def _linear_warp(sides: Sides, readings: Array, blown: float, extent: float) -> 
         ahead = change / max(2 * extent, 1e-9)
         scale = max(2 * change, min(guess, ahead)) if np.ptp(readings) else guess or 1.0
         return Warp(origin=centre, scale=scale, low=-_FARTHEST, high=_FARTHEST)
-    units, (_, origin) = largest_margins(sides, readings), sides[0]
-    levels, reach = np.array([bound - origin for _, bound in sides]), _FARTHEST * units
-    low, high = (levels - reach).min() / units[0], (levels + reach).max() / units[0]
+    units = largest_margins(sides, readings)
+    (_, origin) = sides[0]
+    levels = np.array([bound - origin for _, bound in sides])
+    reach = _FARTHEST * units
+    low = (levels - reach).min() / units[0]
+    high = (levels + reach).max() / units[0]
     return Warp(origin=origin, scale=float(units[0]), low=low, high=high, blown=blown)
 
 

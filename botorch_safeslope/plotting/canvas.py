@@ -85,7 +85,8 @@ class Chart:
         return figures, legend if add_legend(legend, panels, "center") else None
 
     def _draw(self, tiles: Sequence[Sequence[Painter]], spare: float) -> Figure:
-        columns, depth = min(len(tiles), self.columns), len(tiles[0])
+        columns = min(len(tiles), self.columns)
+        depth = len(tiles[0])
         rows = math.ceil(len(tiles) / columns) * depth
         width = max(columns * self.size[0], 5.5 if spare else 0)
         figure = Picture(figsize=(width, rows * self.size[1] + spare), layout="constrained")
@@ -185,7 +186,8 @@ def draw_limits(panel: Axes, view: RecordView, name: str) -> None:
         panel.axhline(value, color=BAD, linestyle="--", lw=1, label="limit" if is_near else None)
         if is_near:
             pad = 0.06 * (high - low)
-            low, high = min(low, value - pad), max(high, value + pad)
+            low = min(low, value - pad)
+            high = max(high, value + pad)
         else:
             text = f"limit {value:.4g}, off the scale"
             corner: Any = "right" if value > high else "left"
@@ -213,7 +215,8 @@ def fit_readings(panel: Axes, view: RecordView, readings: Array, *more: Array) -
 
 def place(panel: Axes, side: str, view: RecordView, name: str, values: Sequence[Value]) -> Array:
     """Set up the "x" or "y" axis for an input, and return where its values lie on it."""
-    kind, axis = view.problem.space.inputs[name], getattr(panel, f"{side}axis")
+    kind = view.problem.space.inputs[name]
+    axis = getattr(panel, f"{side}axis")
     label(panel, side, view.problem.label(name))
     if isinstance(kind, Choice):
         options = list(dict.fromkeys([*kind.options, *values]))
@@ -236,7 +239,8 @@ def place(panel: Axes, side: str, view: RecordView, name: str, values: Sequence[
 
 def label(panel: Axes, side: str, text: str) -> None:
     """Name the "x" or "y" axis."""
-    figure, cells = panel.figure, panel.get_gridspec()
+    figure = panel.figure
+    cells = panel.get_gridspec()
     assert isinstance(figure, Figure)
     assert cells is not None
     inches = figure.get_size_inches() / (cells.ncols, cells.nrows)

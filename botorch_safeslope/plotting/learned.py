@@ -17,7 +17,8 @@ from botorch_safeslope.study.insights import Effect
 from botorch_safeslope.study.summary import RecordView
 
 # The most outputs and parameters to plot, since each pair needs a panel.
-_MOST_EFFECTS, _MOST_PARAMETERS = 6, 12
+_MOST_EFFECTS = 6
+_MOST_PARAMETERS = 12
 # Where a band is wider than this many spans of the readings, its mean is not drawn.
 _MAX_BAND_SPANS = 3
 _LINE_COLOURS = (TRIAL, "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")
@@ -127,7 +128,8 @@ def _paint_readings(view: RecordView, name: str, output: str, panel: Axes) -> No
 def _finish(view: RecordView, name: str, output: str, panel: Axes) -> None:
     canvas.draw_limits(panel, view, output)
     if view.best is not None:
-        value, kind = view.best.parameters[name], view.problem.space.inputs[name]
+        value = view.best.parameters[name]
+        kind = view.problem.space.inputs[name]
         x = kind.position([value])[0] if isinstance(kind, Choice) else float(value)
         panel.axvline(x, color=BEST, lw=1.5, zorder=1, label="recommended")
     canvas.label(panel, "y", view.problem.label(output))
@@ -152,7 +154,9 @@ def _paint_schedule(
             y = np.where([row.certified for row in rows], y, np.nan)
             canvas.label(panel, "y", f"expected {view.problem.label(name)}")
         order = np.argsort(x)
-        x, y, kinds = x[order], y[order], np.array([row.standing for row in rows])[order]
+        x = x[order]
+        y = y[order]
+        kinds = np.array([row.standing for row in rows])[order]
         if is_ordered:
             panel.plot(x, np.where(kinds == "certified", y, np.nan), ":", color=colour)
         for kind, filling in (("certified", colour), ("trusted", "white")):

@@ -21,7 +21,8 @@ def plane_chart(view: RecordView, names: Sequence[str]) -> Chart:
 
 
 def _paint(view: RecordView, names: Sequence[str], panel: Axes) -> None:
-    best, objective = view.best, view.problem.objective
+    best = view.best
+    objective = view.problem.objective
     points = [trial.x for trial in view.trials] + ([best.parameters] if best else [])
     columns = []
     for side, name in zip("xy", names, strict=False):

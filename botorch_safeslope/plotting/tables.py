@@ -48,7 +48,8 @@ class Table(NamedTuple):
 
 def closest(view: RecordView) -> Table:
     """For each limit, the reading that came nearest to it, imported ones aside."""
-    rows, classes = [], []
+    rows = []
+    classes = []
     for name in view.problem.limited:
         readings = zip(view.trials, view.problems, canvas.readings(view, name), strict=True)
         found = [
@@ -93,7 +94,8 @@ def simulator_errors(view: RecordView) -> list[list[str]]:
     rows = []
     for name in view.problem.bounds:
         known = (errors := simulator_residuals(view, name))[np.isfinite(errors)]
-        offset, left = "", view.insights.errors.get(name)
+        offset = ""
+        left = view.insights.errors.get(name)
         if len(known):
             middle = float(np.median(known))
             side = "lower" if middle < 0 else "higher"
@@ -106,7 +108,8 @@ def simulator_errors(view: RecordView) -> list[list[str]]:
 
 def schedule(view: RecordView) -> Table:
     """The recommendation in several contexts."""
-    problem, rows = view.problem, view.insights.schedule
+    problem = view.problem
+    rows = view.insights.schedule
     inputs = [*problem.space.context, *problem.space.parameters]
     cells = [
         [
@@ -139,7 +142,8 @@ def inputs(view: RecordView) -> list[list[str]]:
 def outputs(view: RecordView) -> list[list[str]]:
     """Each output's aim, limit and noise."""
     problem = view.problem
-    learned, aim = view.insights.noise, "highest" if problem.maximize else "lowest"
+    learned = view.insights.noise
+    aim = "highest" if problem.maximize else "lowest"
     rows = []
     for name, bound in problem.bounds.items():
         noise = f"{number(learned[name], 2)}, estimated" if name in learned else ""
@@ -152,7 +156,8 @@ def outputs(view: RecordView) -> list[list[str]]:
 
 def log(view: RecordView) -> Table:
     """Every trial."""
-    inputs, outcomes = view.problem.space.inputs, view.outcomes
+    inputs = view.problem.space.inputs
+    outcomes = view.outcomes
     read = (name for trial in view.trials for name in trial.values or ())
     outputs = list(dict.fromkeys([*view.problem.bounds, *read]))
     rows = [
@@ -179,7 +184,8 @@ def changes(view: RecordView) -> list[str]:
     for old, new in pairwise(view.record.editions):
         keys = [key for key in new.settings if old.settings.get(key) != new.settings[key]]
         said = list(dict.fromkeys(_SETTINGS.get(key, f"the option {key}") for key in keys))
-        before, after = Problem.read(old.settings).bounds, Problem.read(new.settings).bounds
+        before = Problem.read(old.settings).bounds
+        after = Problem.read(new.settings).bounds
         for name in {**before, **after}:
             was, now = (limit(b.get(name, Bound())) or "none" for b in (before, after))
             said += [f"the limit of {name}, from {was} to {now}"] * (was != now)

@@ -54,7 +54,8 @@ def simulator_residuals(view: RecordView, name: str) -> Array:
 
 
 def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
-    readings, count = canvas.readings(view, name), len(view.trials)
+    readings = canvas.readings(view, name)
+    count = len(view.trials)
     problems = view.problems or [view.problem]
     limits = np.array([then.bounds.get(name, Bound()) for then in problems]).T
     canvas.fit_readings(panel, view, readings, limits)
@@ -74,7 +75,8 @@ def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
     for number, trial in enumerate(view.trials, 1):
         if trial.verdict and trial.verdict.alarm and name in trial.verdict.contradicted:
             panel.axvline(number, color=BAD, ls=":", lw=1.2, zorder=1, label="alarm")
-    problem, is_safe = view.problem, np.array(view.outcomes, dtype=str) == "safe"
+    problem = view.problem
+    is_safe = np.array(view.outcomes, dtype=str) == "safe"
     # With contexts or drift, readings are not comparable, so no running best is drawn.
     if name == problem.objective and count and not problem.space.context and not problem.drift:
         best = problem.sign * np.fmin.accumulate(np.where(is_safe, problem.sign * readings, np.nan))
@@ -82,7 +84,8 @@ def _paint_output(view: RecordView, name: str, panel: Axes) -> None:
 
 
 def _paint_progress(view: RecordView, panel: Axes) -> None:
-    name, outlooks = view.problem.objective, view.record.outlooks
+    name = view.problem.objective
+    outlooks = view.record.outlooks
     numbers = sorted(after for after in outlooks if after)
     bests = (outlooks[after].best for after in numbers)
     mean, lower, upper = canvas.triples(
@@ -99,11 +102,13 @@ def _paint_progress(view: RecordView, panel: Axes) -> None:
 
 
 def _over_trials(panel: Axes, view: RecordView, name: str) -> None:
-    count, locator = len(view.trials), MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
+    count = len(view.trials)
+    locator = MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
     old = next((i for i, trial in enumerate(view.trials) if trial.source != "imported"), 0)
     # A long table of earlier trials gets half of the axis, and no more.
     squeezed = old > max(2 * (count - old), _FEW_TRIALS)
-    ticks, pad = locator.tick_values(old * squeezed + 1, count + 1), 0.5 + (count - old) / 50
+    ticks = locator.tick_values(old * squeezed + 1, count + 1)
+    pad = 0.5 + (count - old) / 50
     ticks = [tick for tick in ticks if old * squeezed < tick <= count]
     if squeezed:
         forward, back = (
@@ -122,7 +127,8 @@ def _piecewise_linear(corner: float, slope: float, x: Array) -> Array:
 
 
 def _paint_predictions(view: RecordView, name: str, panel: Axes) -> None:
-    trials, readings = view.trials, canvas.readings(view, name)
+    trials = view.trials
+    readings = canvas.readings(view, name)
     mean, lower, upper = canvas.triples(
         trial.expected.outputs.get(name, UNKNOWN) if trial.expected else UNKNOWN for trial in trials
     )
@@ -135,7 +141,8 @@ def _paint_predictions(view: RecordView, name: str, panel: Axes) -> None:
 
 
 def _paint_simulator(view: RecordView, name: str, panel: Axes) -> None:
-    readings, simulated = canvas.readings(view, name), _simulated(view, name)
+    readings = canvas.readings(view, name)
+    simulated = _simulated(view, name)
     drawn = np.isfinite(readings + simulated)
     canvas.fit_range(panel, readings[drawn], simulated[drawn])
     _against_readings(panel, view, name, simulated, "simulated")

@@ -91,7 +91,10 @@ class Certifier:
         anchors: Array,
         max_step: float = defaults.MAX_STEP,
     ) -> None:
-        self.surrogate, self.risk, self.domain, self.anchors = surrogate, risk, domain, anchors
+        self.surrogate = surrogate
+        self.risk = risk
+        self.domain = domain
+        self.anchors = anchors
         # The step limit is a Euclidean length, and a move may be this long on every axis.
         grown = (
             step_limit(anchors * domain.free, defaults.STEP_GROWTH)
@@ -135,7 +138,8 @@ class PredictedSafe(Certifier):
 
     def __init__(self, strict: Certifier, reach: float) -> None:
         super().__init__(strict.surrogate, 0.5, strict.domain, strict.anchors)
-        self._strict, self.reach = strict, reach
+        self._strict = strict
+        self.reach = reach
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """In place of the risks stands a steep function of the margins, for a search to follow."""

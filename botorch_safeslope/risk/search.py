@@ -51,7 +51,9 @@ def maximize(
         reach: How far to look from the anchors, if less than the certifier's reach.
         doubt: As for `Surrogate.predict`.
     """
-    domain, half, reach = certifier.domain, effort.candidates // 2, min(reach, certifier.reach)
+    domain = certifier.domain
+    half = effort.candidates // 2
+    reach = min(reach, certifier.reach)
 
     def judge(positions: Array) -> tuple[Certificate, Array]:
         certificate = certifier.certify(positions, doubt)
@@ -66,7 +68,9 @@ def maximize(
     top = np.argsort(-scores, kind="stable")[:_CLIMBERS]
     if not len(top := top[scores[top] > -np.inf]):
         return None
-    points, scores, rows = points[top], scores[top], np.arange(len(top))
+    points = points[top]
+    scores = scores[top]
+    rows = np.arange(len(top))
     strides = np.full(len(top), reach / 8)
     for _ in range(effort.moves if domain.free.any() else 0):
         directions = _directions(judge, certifier, points, strides / 2, rng)
@@ -74,7 +78,8 @@ def maximize(
         starts = np.repeat(points, lengths.shape[1], axis=0)
         moves = np.repeat(directions, len(_LENGTHS), axis=1).reshape(starts.shape)
         tried, values = attempt(domain.moved(starts, moves, lengths.ravel()))
-        tried, values = tried.reshape(*lengths.shape, -1), values.reshape(lengths.shape)
+        tried = tried.reshape(*lengths.shape, -1)
+        values = values.reshape(lengths.shape)
         winners = values.argmax(axis=1)
         is_better = values[rows, winners] > scores
         points = np.where(is_better[:, None], tried[rows, winners], points)
@@ -107,7 +112,8 @@ def look_ahead(
 
 def _within_reach(certifier: Certifier, reach: float, positions: Array) -> Array:
     """Snap positions, after drawing each one back to within reach of its nearest anchor."""
-    domain, anchors = certifier.domain, certifier.anchors
+    domain = certifier.domain
+    anchors = certifier.anchors
     nearest = anchors[domain.steps(positions, anchors).argmin(axis=1)]
     gaps = domain.gaps(nearest)
     radius = np.where(domain.free, np.maximum(reach - 0.4 * gaps, gaps), np.inf)
@@ -126,10 +132,12 @@ def _directions(
     rng: np.random.Generator,
 ) -> Array:
     """Return `n x 4 x d`: uphill, uphill along the near edges in two ways, and at random."""
-    domain, (count, dim) = certifier.domain, points.shape
+    domain = certifier.domain
+    (count, dim) = points.shape
     axes = np.eye(dim)[domain.free]
     # For each point, a probe up each free axis, and then one down each.
-    shape, moves = (count, 2, len(axes)), np.tile(np.vstack([axes, -axes]), (count, 1))
+    shape = (count, 2, len(axes))
+    moves = np.tile(np.vstack([axes, -axes]), (count, 1))
     starts = np.repeat(points, 2 * len(axes), axis=0)
     probes = domain.snap(domain.moved(starts, moves, np.repeat(lengths, 2 * len(axes))))
     certificate, scores = judge(probes)

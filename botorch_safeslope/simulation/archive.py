@@ -38,7 +38,8 @@ class Archive:
     """
 
     def __init__(self, path: Path | None, identity: str, shape: tuple[int, int]) -> None:
-        self.path, self._shape = path, shape
+        self.path = path
+        self._shape = shape
         self._salt = zlib.crc32(f"{VERSION} {identity}".encode())
         self.run: Callable[[Array], Array] | None = None
         self.clear()
@@ -124,7 +125,9 @@ class Archive:
                     names = [str(name) for name in content["names"]]
                     noise = np.array(content["noise"], dtype=float).reshape(len(names))
                     self.clear()
-                    self.names, self.noise, self._is_stale = names, noise, False
+                    self.names = names
+                    self.noise = noise
+                    self._is_stale = False
                     self.chosen = [int(place) for place in content.get("chosen", ())]
                 elif self.names:
                     positions = _unpacked(content["x"]).reshape(-1, dim)

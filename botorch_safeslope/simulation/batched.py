@@ -70,7 +70,8 @@ class CachedSimulators:
     ) -> None:
         if not callable(simulator):
             raise TypeError(f"simulator must be callable, got {simulator!r:.80}.")
-        self._simulator, self._ensemble = simulator, _checked_ensemble(ensemble)
+        self._simulator = simulator
+        self._ensemble = _checked_ensemble(ensemble)
         self.executor = checked_executor(executor)
         self.budget = Budget()
         self.names: tuple[str, ...] = ()
@@ -121,7 +122,8 @@ class CachedSimulators:
         return np.array([found[key] for key in keys])
 
     def _simulate(self, points: Array) -> Array:
-        jobs, ensemble = [("simulator", self._simulator, points)], self._ensemble
+        jobs = [("simulator", self._simulator, points)]
+        ensemble = self._ensemble
         if not callable(ensemble):
             jobs += [(f"ensemble[{i}]", member, points) for i, member in enumerate(ensemble)]
             return np.vstack(self._run(jobs)).T
@@ -195,7 +197,8 @@ class _PerturbedSimulators(CachedSimulators):
 
     def _interpolate(self, at: Array, delay: float) -> Array:
         """Interpolate linearly at `... x d` fractional indices, from `d + 1` corners of a cell."""
-        lattice, fractions = self._lattice, at % 1
+        lattice = self._lattice
+        fractions = at % 1
         strides = lattice.keys(np.eye(lattice.dim, dtype=int))
         order = np.argsort(-fractions, axis=-1)
         fractions = np.take_along_axis(fractions, order, -1)
@@ -230,7 +233,8 @@ class _PerturbedSimulators(CachedSimulators):
 
 def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Array:
     """Continue an axis at both ends in growing steps, but not through zero."""
-    axis, parts = grid.lattice.axes[index], []
+    axis = grid.lattice.axes[index]
+    parts = []
     if len(axis) == 1:
         return axis
     for end, inner in ((axis[0], axis[1]), (axis[-1], axis[-2])):

@@ -65,7 +65,9 @@ def call(
     rows = [slice(first, first + size) for first in range(0, count, size)]
     jobs = [_job(simulator, arguments, plants, names, part) for part in rows]
     outputs: dict[str, Array] = {}
-    worked, failed, failure = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), ""
+    worked = np.zeros(count, dtype=bool)
+    failed = np.zeros(count, dtype=bool)
+    failure = ""
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
     with bar, closing(results):
@@ -118,7 +120,8 @@ def _attempt(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
 def _results(
     simulator: Simulator, jobs: Sequence[Callable[[], Any]], begin: Callable[[int], None]
 ) -> Generator[Any]:
-    executor, timeout = simulator.executor, simulator.timeout
+    executor = simulator.executor
+    timeout = simulator.timeout
     if executor is not None and timeout is not None and jobs:
         with suppress(RuntimeError):  # A broken pool is reported below.
             executor = executor if simulator.workers.are_free(executor, jobs[0], timeout) else None
@@ -127,7 +130,8 @@ def _results(
             begin(1)
             yield job() if timeout is None else _awaited(_in_thread(job), timeout)
         return
-    futures, returned = [], 0
+    futures = []
+    returned = 0
     try:
         for job in jobs:
             futures.append(executor.submit(_run, job, uuid4().hex))

@@ -56,10 +56,16 @@ class Ensemble:
         cache: Path | None,
         required: Sequence[str] = (),
     ) -> None:
-        self.simulator, self._space, self._names = simulator, space, list(names)
-        self._start, self._member_spread = start, member_spread
-        self._allows, self._cache, self._required = allows, cache, required
-        self._files, self._has_changed = simulator.files_digest(), False
+        self.simulator = simulator
+        self._space = space
+        self._names = list(names)
+        self._start = start
+        self._member_spread = member_spread
+        self._allows = allows
+        self._cache = cache
+        self._required = required
+        self._files = simulator.files_digest()
+        self._has_changed = False
         budget = simulator.calls_per_trial
         self.size = 2 * int(np.clip(round(16 * (budget / 200) ** 0.6), 4, 64))
         self.budget = Budget(left=budget)
@@ -133,17 +139,20 @@ class Ensemble:
     def take_change(self) -> bool:
         """Say whether the simulator has changed since this was last asked, or its results kept."""
         if (files := self.simulator.files_digest()) != self._files:
-            self._files, self._is_checked = files, False
+            self._files = files
+            self._is_checked = False
             vars(self).pop("archive", None)
             self._note_change()
         elif not self._is_checked and self.archive.members:
             self.prepare()
-        has_changed, self._has_changed = self._has_changed, False
+        has_changed = self._has_changed
+        self._has_changed = False
         return has_changed
 
     def prepare(self) -> None:
         """Before the first call, see that the simulator works and still gives what was kept."""
-        archive, start = self.archive, self._start[None]
+        archive = self.archive
+        start = self._start[None]
         if self._is_broken and archive.names:
             self._at_start()
         is_kept = bool(archive.nominal and archive.members)
@@ -263,7 +272,8 @@ class Ensemble:
 
     def _gives_what_was_kept(self) -> bool:
         """Repeat the first run, and that of the most extreme member at the newest point."""
-        archive, member = self.archive, np.abs(self.scores).sum(axis=1).argmax(keepdims=True)
+        archive = self.archive
+        member = np.abs(self.scores).sum(axis=1).argmax(keepdims=True)
         first, kept = next(iter(archive.nominal.values()))
         ran = [key for key in archive.members if self._is_stable(key)] or list(archive.members)
         last, members = archive.members[ran[-1]]

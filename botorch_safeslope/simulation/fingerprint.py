@@ -95,7 +95,8 @@ def _code(code: CodeType) -> Iterator[str]:
 
 
 def _used_by(function: FunctionType) -> Iterator[Any]:
-    code, defaults = function.__code__, function.__defaults__ or ()
+    code = function.__code__
+    defaults = function.__defaults__ or ()
     used = {name: function.__globals__.get(name) for name in _names(code)}
     used |= zip(reversed(code.co_varnames[: code.co_argcount]), reversed(defaults), strict=False)
     used |= function.__kwdefaults__ or {}

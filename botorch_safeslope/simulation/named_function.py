@@ -83,7 +83,8 @@ def _run(path: Path, name: str) -> ModuleType:
 
 def _with_imports(path: Path) -> set[Path]:
     """Return the file and those in its folder that it seems to import, without running any."""
-    found, waiting = set(), [path]
+    found = set()
+    waiting = [path]
     while waiting:
         if (file := waiting.pop()) in found or not os.path.isfile(file):
             continue

@@ -25,7 +25,8 @@ from botorch_safeslope.space.axes import Axes
 DEFAULT_ERROR = 0.25
 _OWN_SCALE = 0.7
 # The sd of the shift, as a share of the axis, for each unit of `error`.
-_GAIN_SHIFT, _OFFSET_SHIFT = 0.12, 0.32
+_GAIN_SHIFT = 0.12
+_OFFSET_SHIFT = 0.32
 # In samples. There are few values, so that members can share their simulations.
 _DELAYS = np.array([0.5, 1.0, 2.0, 3.0, 4.0])
 _MEAN_DELAY = 1.3
@@ -115,7 +116,8 @@ def perturb(points: Array, widths: Array, bounds: Array, scores: Array, error: f
         scores: `m x (2 d + 1)` standard normal values.
         error: The sd of the log of the common factor.
     """
-    (low, high), dim = bounds, points.shape[1]
+    (low, high) = bounds
+    dim = points.shape[1]
     is_gain = np.maximum(low, -high) <= high - low
     common, own, shift = np.split(error * scores, [1, 1 + dim], axis=1)
     factors = np.exp((common + _OWN_SCALE * own) * is_gain)

@@ -58,7 +58,8 @@ class Program:
                 'command must list the program and each argument, such as ["octave", "model.m"], '
                 f"since no shell splits it; got {command!r:.80}."
             )
-        self.command, self.folder = list(command), Path(folder).resolve()
+        self.command = list(command)
+        self.folder = Path(folder).resolve()
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
         self.grace = grace
         named = digest_of_files(self._named_files())
@@ -143,7 +144,9 @@ class Program:
                 )
 
     def _answer(self, text: str) -> dict[str, Any]:
-        answer, position, decoder = None, 0, json.JSONDecoder()
+        answer = None
+        position = 0
+        decoder = json.JSONDecoder()
         opening = re.compile(r"^[ \t]*(?=\{)", re.MULTILINE)
         for _ in range(10_000):
             if (found := opening.search(text, position)) is None:
@@ -152,7 +155,8 @@ class Program:
                 answer, position = decoder.raw_decode(text, found.end())
             except (ValueError, RecursionError):
                 # A broken answer must not let an earlier line of the log stand in for it.
-                answer, position = None, found.end() + 1
+                answer = None
+                position = found.end() + 1
         else:
             answer = None
         if answer is None:

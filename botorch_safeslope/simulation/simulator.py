@@ -120,7 +120,8 @@ class Simulator:
             name: [float(f"{value:.9g}") for value in doubt.at(scores)]
             for name, doubt in self.uncertain.items()
         }
-        first, count = self.ensemble[0], len(self.ensemble)
+        first = self.ensemble[0]
+        count = len(self.ensemble)
         code = fingerprint(first if count == 1 else (first, self.ensemble[-1], count))
         code += self.files_digest()[:16]
         return {"code": code, "uncertain": uncertain, "calls_per_trial": self.calls_per_trial}

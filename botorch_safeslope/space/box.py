@@ -41,7 +41,8 @@ class Box(Axes):
         self.low, self.high = as_bounds(bounds, or_equal=True)
         self.dim, is_fixed = len(self.low), self.low == self.high
         self.sides = np.where(is_fixed, np.where(self.low, abs(self.low), 1), self.high - self.low)
-        self.dtype, self.device = torch.float64, torch.device("cpu")
+        self.dtype = torch.float64
+        self.device = torch.device("cpu")
         self.dtype, self.device = self._format(like)
         # Rounding to the dtype may push a wall outward. Then its neighbour is the last point in.
         walls = torch.from_numpy(np.stack([self.low, self.high])).to(self.dtype)

@@ -158,7 +158,9 @@ class Lattice:
     """
 
     def __init__(self, axes: tuple[Array, ...], names: tuple[str, ...]) -> None:
-        self.axes, self.names, self.dim = axes, names, len(axes)
+        self.axes = axes
+        self.names = names
+        self.dim = len(axes)
         self.shape = tuple(len(axis) for axis in axes)
         self.size = math.prod(self.shape)
         # One step along each axis, as a share of it; 0 along an axis with one value.

@@ -163,7 +163,8 @@ class Levels:
 
     def position(self, values: Any) -> Array:
         """Return the positions of values; beyond the ends, the end steps go on."""
-        values, levels = np.asarray(values, dtype=float), np.array(self.options, dtype=float)
+        values = np.asarray(values, dtype=float)
+        levels = np.array(self.options, dtype=float)
         if len(levels) == 1:
             return (values - levels[0]) / (abs(levels[0]) or 1.0)
         below = np.clip(levels.searchsorted(values) - 1, 0, len(levels) - 2)

@@ -17,7 +17,8 @@ class Rule:
     def __init__(self, space: Space, allowed: Callable[..., Any] | None) -> None:
         if allowed is not None and not callable(allowed):
             raise TypeError(f"allowed must be a function of the parameters, got {allowed!r:.80}.")
-        self._space, self._allowed = space, allowed
+        self._space = space
+        self._allowed = allowed
 
     def __call__(self, positions: Array) -> Array:
         """Say which of `n x d` positions are allowed."""

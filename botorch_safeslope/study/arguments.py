@@ -50,7 +50,8 @@ def checked_problem(
         for given, name in ((upper, "upper"), (lower, "lower"), (noise, "noise"), (units, "units"))
     )
     names = list(dict.fromkeys([objective, *upper, *lower]))
-    unmeasured, recorded = _names(unmeasured, "unmeasured"), _names(recorded, "recorded")
+    unmeasured = _names(unmeasured, "unmeasured")
+    recorded = _names(recorded, "recorded")
     _require_usable_names(space, [*names, *recorded])
     bounds = {name: Bound.checked(lower.get(name), upper.get(name), name) for name in names}
     if not any(bound.sides for bound in bounds.values()):
@@ -103,7 +104,8 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
     """Return the readings that are there. A bare number will do for a single output."""
     if len(problem.measured) == 1 and not hasattr(readings, "keys"):
         readings = {problem.measured[0]: readings}
-    given, known = by_name(readings, "The readings"), problem.outputs
+    given = by_name(readings, "The readings")
+    known = problem.outputs
     for name in (name for name in given if name not in known):
         raise ValueError(
             f"A reading has the unknown name {name!r}. {suggestion(name, known)} To keep a further "
@@ -132,7 +134,8 @@ def require_same_names(journal: Journal, problem: Problem) -> None:
     """Raise unless the journal's trials are trials of these parameters."""
     if journal.record is None:
         return
-    before, now = journal.record.problem.space, problem.space
+    before = journal.record.problem.space
+    now = problem.space
     advice = (
         "Use the same names, or choose another journal and give it the old trials as a table, "
         "which `safeslope export` writes."

@@ -26,18 +26,23 @@ _ROUNDING = 1e-13  # This share of a scale is rounding error.
 
 def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
-    model, problem, archive = region.surrogate, region.problem, region.archive
+    model = region.surrogate
+    problem = region.problem
+    archive = region.archive
     position = problem.space.positions([x])
     certificate = region.certify(position, region.policy.doubt)
     certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
     is_start = bool(region.is_start(position)[0])
     certified = bool(certificate.certified[0]) and not problem.space.outside(x)
     measured = region.trials.is_safe_observed(position)[0] and not certificate.has(Refusal.BAN)[0]
-    outputs, margins, tolerances = {}, {}, {}
+    outputs = {}
+    margins = {}
+    tolerances = {}
     for name, forecast in certificate.forecast.outputs.items():
         is_read = not np.isnan(region.trials.readings[name]).all()
         is_known = is_read or name in model.simulated
-        values, warp = forecast.estimates(region.risk)[0], forecast.model.warp
+        values = forecast.estimates(region.risk)[0]
+        warp = forecast.model.warp
         values[abs(values) * warp.slope(0.0) < _ROUNDING] = 0
         estimate = Estimate(*values.tolist()) if is_known else UNKNOWN
         if is_known and not certified:
@@ -108,7 +113,8 @@ def _why_not(region: Region, certificate: Certificate) -> str:
 
 def _as_far_as_known(estimate: Estimate, model: OutputModel, is_read: bool) -> Estimate:
     """Open the ends that are the prior's alone: before any reading, or where the warp gives out."""
-    (mean, lower, upper), warp = estimate, model.warp
+    (mean, lower, upper) = estimate
+    warp = model.warp
     least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
     if not is_read:
         return UNKNOWN._replace(mean=mean)
@@ -117,7 +123,8 @@ def _as_far_as_known(estimate: Estimate, model: OutputModel, is_read: bool) -> E
         and model.levels
         and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.units.max()
     ):
-        least, most = lower + warp.scale, upper - warp.scale
+        least = lower + warp.scale
+        most = upper - warp.scale
     if least <= lower and upper <= most:
         return estimate
     # An end that lies on the other's side of the limit still says that the point is past it.
@@ -140,15 +147,20 @@ def _with_finite_ends(tolerance: Tolerance, estimate: Estimate, bound: Bound) ->
 
 
 def _tolerance(region: Region, certificate: Certificate, name: str) -> Tolerance:
-    model, forecast = region.surrogate, certificate.forecast.outputs[name]
-    warp, members = forecast.model.warp, certificate.forecast.members
+    model = region.surrogate
+    forecast = certificate.forecast.outputs[name]
+    warp = forecast.model.warp
+    members = certificate.forecast.members
     least, most = forecast.reading_range(region.policy.false_alarm)[0].tolist()
-    slope, noise = float(warp.slope(warp.back(forecast.mean[0]))), float(forecast.noise()[0])
+    slope = float(warp.slope(warp.back(forecast.mean[0])))
+    noise = float(forecast.noise()[0])
     # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
-    centre, bound = float(warp.back(forecast.mean[0])), region.problem.bounds[name]
+    centre = float(warp.back(forecast.mean[0]))
+    bound = region.problem.bounds[name]
     room = max(defaults.HARMLESS_SHARE * float(bound.margin(centre)), 0) if bound.sides else 0.0
     low, high = warp.back(forecast.mean[0] + defaults.LEAST_SURPRISE * np.array([-1, 1])).tolist()
-    least, most = min(least, low, centre - room), max(most, high, centre + room)
+    least = min(least, low, centre - room)
+    most = max(most, high, centre + room)
     if members is not None and np.isnan(region.trials.readings[name]).all():
         values = members.values[0, :, model.simulated.index(name)]
         slack = np.ptp(values) + defaults.FIRST_SLACK + region.policy.unsafe_sds * noise
@@ -176,7 +188,8 @@ def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
 
 
 def _unsafe_start(region: Region, certificate: Certificate) -> str:
-    model, members = region.surrogate, certificate.forecast.members
+    model = region.surrogate
+    members = certificate.forecast.members
     for k, name in enumerate(model.simulated if members is not None else ()):
         for sign, level in model.outputs[name].levels:
             assert members is not None

@@ -15,14 +15,18 @@ from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.study.region import Region
 
 _OLD_POINTS = 100
-_SINGLES, _GUESSES = 16, 3
+_SINGLES = 16
+_GUESSES = 3
 _QUICK = Effort(64, 2)
 
 
 def acquisition_value(region: Region, pending: Array, certificate: Certificate) -> Array:
     """Score a certificate's points as trials, beside `p x d` pending ones."""
-    policy, forecast, sign = region.policy, certificate.forecast, region.problem.sign
-    objective, embed = forecast.outputs[region.problem.objective], region.surrogate.embed
+    policy = region.policy
+    forecast = certificate.forecast
+    sign = region.problem.sign
+    objective = forecast.outputs[region.problem.objective]
+    embed = region.surrogate.embed
     value = -sign * objective.parts[0].bound(-sign * policy.optimism)
     # Margin that is kept makes the next step longer, so the search slides along a limit.
     barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
@@ -37,7 +41,8 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
 
 def with_lookahead(score: Score, region: Region, rng: np.random.Generator) -> Score:
     """Return the score, plus a pull towards its best point among those predicted to be safe."""
-    policy, embed = region.policy, region.surrogate.embed
+    policy = region.policy
+    embed = region.surrogate.embed
     if not (reach := policy.lookahead * region.reach):
         return score
     best, lead = look_ahead(score, region, region.centres, reach, rng, policy.boldness)
@@ -61,15 +66,19 @@ def best_certified(
     Ranking is cheap and certifying is dear. So each round spends some of the `calls` on single
     runs that sharpen the interpolation, searches on that, and runs all members at the winner.
     """
-    policy, table = region.policy, region.surrogate.table
+    policy = region.policy
+    table = region.surrogate.table
     if ensemble is None or table is None:
         found = maximize(score, region, region.centres, rng, doubt=policy.doubt)
         return None if found is None or region.may_fail(found[0][None])[0] else found[0]
     rounds = int(np.clip(calls // (policy.round_cost * ensemble.size), 1, policy.most_rounds))
     singles = min(max(calls // rounds - ensemble.size - 1, 0), policy.most_singles)
-    guess, reach, simulated = region.centres[0], region.reach, simulated_points(region, ensemble)
+    guess = region.centres[0]
+    reach = region.reach
+    simulated = simulated_points(region, ensemble)
     best, value = _best_of(score, region, simulated[~region.trials.is_older(simulated, 0)])
-    at_first, standing = value, _best_of(score, region, region.centres[:1])[1]
+    at_first = value
+    standing = _best_of(score, region, region.centres[:1])[1]
     for rounds_left in range(rounds, 0, -1):
         if ensemble.left <= ensemble.size + singles:
             break
@@ -105,7 +114,8 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
     Unlike `best_certified`, it accepts a point on the interpolation, and runs the members only for
     a worthwhile gain: all contexts share one budget of calls.
     """
-    policy, known = region.policy, region.known
+    policy = region.policy
+    known = region.known
     position = known.positions[region.best]
     value = region.merit(known)[region.best] if region.is_reliable[region.best] else -np.inf
     # The best trials of other contexts may all be unsafe in this one, so start from every trial.
@@ -136,7 +146,8 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
             break
         if not ensemble.run_members(guess[0]):
             break
-        centres, value = np.vstack([guess[0], centres]), value_after_runs(position)
+        centres = np.vstack([guess[0], centres])
+        value = value_after_runs(position)
     return position
 
 

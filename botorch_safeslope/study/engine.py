@@ -71,14 +71,17 @@ class Engine:
         defer: bool = False,
         refusal: str = "",
     ) -> None:
-        self.search, self.policy = search, policy or Policy()
+        self.search = search
+        self.policy = policy or Policy()
         self._journal = journal
         self._refusal = refusal
         self._deferred: list[Json] | None = [] if defer else None
-        self._lock, self._is_serving = threading.RLock(), False
+        self._lock = threading.RLock()
+        self._is_serving = False
         self._recorded_calls = search.calls  # Each event records how far the count has risen.
         self._unsaved_settings: Json | None = None
-        settings, release = json.loads(json.dumps(settings)), f"{RELEASE}+{self.policy.digest}"
+        settings = json.loads(json.dumps(settings))
+        release = f"{RELEASE}+{self.policy.digest}"
         if journal is None:
             self.record = Record(settings, release)
         else:
@@ -163,7 +166,8 @@ class Engine:
         with self._serving(refresh=False):
             self.require_room(len(trials))
             require_new(trials, self.record.trials)
-            judged, time = [], _now()
+            judged = []
+            time = _now()
             for trial in trials:
                 verdict = judge(self.problem, self.policy, trial, None, ())[0]
                 trial = replace(trial, source="imported", time=time, verdict=verdict)
@@ -247,7 +251,8 @@ class Engine:
             known = self.record.outlook
             if known is not None and not known.unfinished:
                 return known
-            chosen, remark = None, ""
+            chosen = None
+            remark = ""
             earlier = self.record.outlooks
             last = earlier[max(earlier)] if earlier else None
             searched = 0 if last is None else last.details.get("searched", 0)
@@ -469,7 +474,8 @@ class Engine:
         return not has_alarm and not self.problem.went_wrong(trial)
 
     def _judge(self, row: int, expected: Assessment | None, *, provisional: bool = False) -> None:
-        trials, before = self.record.trials, self.record.trials[row].verdict
+        trials = self.record.trials
+        before = self.record.trials[row].verdict
         verdict, messages = judge(self.problem, self.policy, trials[row], expected, trials[:row])
         if before is not None and before.provisional:  # The ban stands, and has been warned of.
             verdict = replace(verdict, unsafe=verdict.unsafe or before.unsafe)
@@ -565,7 +571,8 @@ class Engine:
     def _change_settings(self, settings: Json, release: str) -> None:
         before = self.record.problem
         require_harmless(self.record, Problem.read(settings))
-        had_asks, old = bool(self.record.waiting), self.record.settings.get("simulator")
+        had_asks = bool(self.record.waiting)
+        old = self.record.settings.get("simulator")
         self._unsaved_settings = {"event": "settings", "release": release, "settings": settings}
         self.record.apply(self._unsaved_settings)
         warn_of_lifted_bans(self.record, before)
@@ -576,7 +583,8 @@ class Engine:
         """Take in what other programs have written to the journal since it was read."""
         if self._journal is None or (newer := self._journal.reopened()) is None:
             return
-        record, editions = newer.existing_record(), self.record.editions
+        record = newer.existing_record()
+        editions = self.record.editions
         if record.editions[-1][1:] == editions[-1][1:]:
             self._unsaved_settings = None
         elif self._unsaved_settings is not None and len(record.editions) < len(editions):
@@ -587,7 +595,8 @@ class Engine:
                 f"{newer.path} has changed: another program has given it other settings. Nothing "
                 "was recorded. Open it again with the settings that you want."
             )
-        self._journal, self.record = newer, record
+        self._journal = newer
+        self.record = record
         if self._deferred is not None:
             self._deferred.clear()  # They were derived from the old record.
 

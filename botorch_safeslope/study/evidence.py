@@ -57,10 +57,16 @@ def weigh(
     repeated = doubted and any(matches(trials[0].aim, trial.aim) for trial in trials[1:])
     owed = _unmeasured_starts(problem, [*trials[doubted:], *withdrawn])
 
-    alarm, calm, calm_since_danger, lasting, drifting = "", 0, None, 0.0, False
+    alarm = ""
+    calm = 0
+    calm_since_danger = None
+    lasting = 0.0
+    drifting = False
     for trial in trials:
         if (verdict := trial.verdict) is not None and verdict.alarm:
-            alarm, calm, drifting = verdict.alarm, 0, drifting or verdict.drift
+            alarm = verdict.alarm
+            calm = 0
+            drifting = drifting or verdict.drift
             if verdict.drift or set(verdict.contradicted) & set(problem.limited):
                 calm_since_danger = 0
                 if verdict.drift:

@@ -35,10 +35,12 @@ def rehearse_study(
     if search.ensemble is None:
         raise ValueError("rehearse needs a simulator that you wrote, to play the rig.")
     simulator = search.ensemble.simulator
-    runs, budget = as_count(runs, "runs", most=2_500), as_count(budget, "budget", most=MAX_TRIALS)
+    runs = as_count(runs, "runs", most=2_500)
+    budget = as_count(budget, "budget", most=MAX_TRIALS)
     seed = as_count(seed, "seed", least=0)
     # What the rig's part and the scoring take comes out of the search's calls.
-    cap, starts = simulator.calls_per_trial, len(engine.problem.starts)
+    cap = simulator.calls_per_trial
+    starts = len(engine.problem.starts)
     polishing = min(cap // 2, POLISHING_CALLS)
     others = budget + 1 + _DRAWS_PER_RUN * starts + polishing
     searching = max((budget + 1) * cap - others, search.ensemble.least_calls)
@@ -55,13 +57,12 @@ def rehearse_study(
     noise |= engine.problem.noise
 
     def cast(draw: int) -> SimulatedPlant:
-        problem, rule, rng = (
-            engine.problem,
-            search.arguments[-1],
-            np.random.default_rng([seed, draw]),
-        )
+        problem = engine.problem
+        rule = search.arguments[-1]
+        rng = np.random.default_rng([seed, draw])
         drawn = {name: it.at(rng.standard_normal(1)) for name, it in simulator.uncertain.items()}
-        member, names = int(rng.integers(len(simulator.ensemble))), list(problem.bounds)
+        member = int(rng.integers(len(simulator.ensemble)))
+        names = list(problem.bounds)
 
         def simulate(x: Point) -> dict[str, float]:
             if not rule.allows(x):

@@ -24,7 +24,8 @@ _FAILED = {"failed", "fail", "failure", "aborted", "abandoned", "crashed", "cras
 _UNSAFE = {"unsafe", "unstable", "dangerous"}
 _WENT_WELL = {"safe", "ok", "okay", "good", "pass", "passed", "success", "valid", "stable"}
 _FINISHED = {*_WENT_WELL, "done", "complete", "completed", "finished", "unchecked"}
-_YES, _NO = {"true", "yes", "y", "x", "1"}, {"false", "no", "n", "0"}
+_YES = {"true", "yes", "y", "x", "1"}
+_NO = {"false", "no", "n", "0"}
 _OUTCOME_COLUMNS = ("outcome", "status")
 # These columns hold no readings. `history` and `export` write some of them.
 _COUNTERS = {"", "trial", "run", "test", "row", "index", "id", "no", "nr", "#", "unnamed: 0"}
@@ -49,7 +50,8 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
     """Return a table's rows as trials, or raise with the row that is at fault."""
     from botorch_safeslope.tables.reading import read_trials
 
-    inputs, outputs = problem.space.inputs, problem.outputs
+    inputs = problem.space.inputs
+    outputs = problem.outputs
     options = {name: kind.options for name, kind in inputs.items() if isinstance(kind, Choice)}
     fixed = [
         name
@@ -96,7 +98,8 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
 def _marks(row: Row) -> set[str]:
     """Return the words of `_FAILED` and `_UNSAFE` that a row's other cells amount to."""
     cells = [(folded(header), folded(text)) for header, text in row.others if not is_missing(text)]
-    has_outcome, marks = any(header in _OUTCOME_COLUMNS for header, _ in cells), set()
+    has_outcome = any(header in _OUTCOME_COLUMNS for header, _ in cells)
+    marks = set()
     for header, word in cells:
         if word in _FAILED | _UNSAFE and not (header == "note" and has_outcome):
             marks.add(word)

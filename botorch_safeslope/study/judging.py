@@ -70,9 +70,11 @@ def judge(
         alarm += " That rests on trial 1 alone, whose reading may be the wrong one."
 
     surprises = {r.name: r.surprise for r in readings if r.surprise is not None}
-    contradicted, drift = [reading.name for reading in odd], False
+    contradicted = [reading.name for reading in odd]
+    drift = False
     for reading in readings if problem.drift is None else ():
-        lean, limit = _lean(policy, reading, earlier), policy.drift_limit
+        lean = _lean(policy, reading, earlier)
+        limit = policy.drift_limit
         if reading in odd:
             # Less will do to name an alarm's likely cause, but more than two outliers can give.
             limit = min(limit, 2 * (_MOST_SURPRISE - policy.drift_allowance) + 1e-9)
@@ -82,7 +84,8 @@ def judge(
                 f"{alarm or reading.told + '.'} A run of readings of {reading.name} has come in "
                 f"{side} their predictions, so the plant seems to drift."
             )
-            contradicted, drift = list(dict.fromkeys([*contradicted, reading.name])), True
+            contradicted = list(dict.fromkeys([*contradicted, reading.name]))
+            drift = True
             break
     if alarm:
         messages.append(f"{alarm} The guarantee no longer holds.")
@@ -112,7 +115,8 @@ def _judge_reading(
     repeats: Sequence[Trial],
     number: int,
 ) -> _Reading:
-    value, bound = (trial.values or {})[name], problem.bounds[name]
+    value = (trial.values or {})[name]
+    bound = problem.bounds[name]
     reading = _Reading(
         name, f"Trial {number} at {describe_point(trial.x)} read {name} = {value:.6g}"
     )

@@ -43,10 +43,12 @@ class LazySearch:
         cache: Path | None,
     ) -> None:
         self.arguments = problem, policy, risk, seed, rule
-        self.ensemble, self.most_calls = None, sys.maxsize
+        self.ensemble = None
+        self.most_calls = sys.maxsize
         self.learner = simulator if isinstance(simulator, Learner) else None
         if isinstance(simulator, Simulator):
-            space, names = problem.space, list(problem.bounds)
+            space = problem.space
+            names = list(problem.bounds)
             start = space.positions([space.middle_context() | problem.starts[0]])[0]
             self.ensemble = Ensemble(
                 simulator,

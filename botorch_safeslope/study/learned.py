@@ -19,7 +19,8 @@ from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.insights import Finding, Insights, typical_poles
 from botorch_safeslope.study.stored_loop import COMPARED, describe_loop
 
-_FIRST_LOOK, _DRAWN_POINTS = 40, 120
+_FIRST_LOOK = 40
+_DRAWN_POINTS = 120
 
 
 class Learned:
@@ -43,7 +44,8 @@ class Learned:
         self.refutation = "" if members is None else members.refutation
         if members is None or members.refutation:
             return
-        space, names = problem.space, [name for name in problem.bounds if name in learner._outputs]
+        space = problem.space
+        names = [name for name in problem.bounds if name in learner._outputs]
 
         def run(positions: Array) -> Array:
             outputs = members.at(space.columns(positions, rounded=False), names)

@@ -59,16 +59,22 @@ class RangeOptimizer:
         ensemble: Ensemble | None,
         learner: Learner | None,
     ) -> None:
-        self._problem, self._policy, self._risk, self._seed = problem, policy, risk, seed
-        self._rule, self._ensemble = rule, ensemble
-        self._learner, self.learner_calls = learner, 0
+        self._problem = problem
+        self._policy = policy
+        self._risk = risk
+        self._seed = seed
+        self._rule = rule
+        self._ensemble = ensemble
+        self._learner = learner
+        self.learner_calls = 0
         self._learned: Learned | None = None
         self._asked: Assessment | None = None
         self._fitted: tuple[Evidence, TrialTable, Surrogate] | None = None
         self._regions: dict[tuple[Any, ...], Region] = {}
 
     def assess(self, evidence: Evidence, x: Point, *, simulate: bool) -> Assessment | None:
-        space, ensemble = self._problem.space, self._ensemble
+        space = self._problem.space
+        ensemble = self._ensemble
         is_fitted = self._fitted is not None and self._fitted[0] == evidence
         if not simulate and not is_fitted:
             return None
@@ -89,10 +95,12 @@ class RangeOptimizer:
     def propose(
         self, evidence: Evidence, context: Point, pending: Sequence[Point], count: int
     ) -> list[Assessment]:
-        region, ensemble = self._region(evidence, context), self._ensemble
+        region = self._region(evidence, context)
+        ensemble = self._ensemble
         if ensemble is not None:
             ensemble.prepare()
-        taken, rng = self._problem.space.positions(pending), self._rng(evidence, len(pending))
+        taken = self._problem.space.positions(pending)
+        rng = self._rng(evidence, len(pending))
         asks: list[Assessment] = []
         for wanted in range(count if evidence.reserve < 1 else 0, 0, -1):
             calls = 0 if ensemble is None else ensemble.left // wanted
@@ -162,7 +170,8 @@ class RangeOptimizer:
 
     def recommend(self, evidence: Evidence, context: Point, *, simulate: bool) -> Assessment:
         """Return the best point that can be relied on in a context, tried there or not."""
-        region, ensemble = self._region(evidence, context), self._ensemble if simulate else None
+        region = self._region(evidence, context)
+        ensemble = self._ensemble if simulate else None
         if simulate and region.recommended is not None:
             return region.recommended
         # What is known in a context must do if the search there finds nothing that holds.
@@ -200,7 +209,8 @@ class RangeOptimizer:
         worst = max(reports, key=SearchReport.openness)
         region = self._region(evidence, contexts[0])
         known = region.known.forecast
-        start, starts = None, np.flatnonzero(region.is_start(known.positions))
+        start = None
+        starts = np.flatnonzero(region.is_start(known.positions))
         if len(starts):
             position = known.positions[starts[known.cost[starts].argmin()]]
             start = _assess_at(region, position, for_trial=False)
@@ -256,14 +266,17 @@ class RangeOptimizer:
             trials = TrialTable(self._problem, policy, evidence)
             surrogate = self._surrogate(trials)
             trials.hold_back_from_unlearned(surrogate.is_learned)
-            self._fitted, self._regions = (evidence, trials, surrogate), {}
+            self._fitted = (evidence, trials, surrogate)
+            self._regions = {}
         return self._fitted[1:]
 
     def _charge(self, calls: int) -> None:
         self.learner_calls += calls
 
     def _surrogate(self, trials: TrialTable) -> Surrogate:
-        problem, space, age = self._problem, self._problem.space, trials.age
+        problem = self._problem
+        space = self._problem.space
+        age = trials.age
         if self._ensemble is not None:
             self._simulate_trials(self._ensemble, trials)
             # Drift is stated in the simulator's uncertainty, and the members spread wider.
@@ -308,7 +321,9 @@ class RangeOptimizer:
         """Spend up to half of the budget on the trials that have not been simulated."""
         ensemble.prepare()
         ensemble.run_start()
-        space, problem, archive = self._problem.space, self._problem, ensemble.archive
+        space = self._problem.space
+        problem = self._problem
+        archive = ensemble.archive
         costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
         costs[-1:] = -np.inf
         order = np.lexsort((costs, ~trials.is_safe_observed(trials.positions)))
@@ -334,7 +349,8 @@ class RangeOptimizer:
 
 def _assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment:
     """A start or a told point keeps the digits that it was given with, and so does the context."""
-    space, starts = region.problem.space, keys_of(region.starts)
+    space = region.problem.space
+    starts = keys_of(region.starts)
     x = region.trials.told_as(position) or space.points(position[None])[0] | region.context
     if (key := keys_of(position[None])[0]) in starts:
         x = {name: region.start_points[starts.index(key)][name] for name in space.inputs}

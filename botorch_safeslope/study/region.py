@@ -42,7 +42,9 @@ class Region(Certifier):
         archive: Archive | None,
         max_step: float,
     ) -> None:
-        self.trials, self.context, self.archive = trials, context, archive
+        self.trials = trials
+        self.context = context
+        self.archive = archive
         self.recommended: Assessment | None = None
         self.problem, self.policy = problem, _ = trials.problem, trials.policy
         space = problem.space
@@ -107,7 +109,8 @@ class Region(Certifier):
     @cached_property
     def known(self) -> Certificate:
         """The starts, and the points measured safe, as they can be asked in this context."""
-        told, space = self.trials.safe_observed, self.problem.space
+        told = self.trials.safe_observed
+        space = self.problem.space
         # Leave a measured point unrounded, so that it still matches its observation.
         keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
         positions = np.concatenate([self.starts, np.where(keeps, told, self.domain.snap(told))])
@@ -125,7 +128,8 @@ class Region(Certifier):
     @cached_property
     def fallback(self) -> int:
         """The row of the known point to fall back on: the safe one with most margin."""
-        known, forecast = self.known, self.known.forecast
+        known = self.known
+        forecast = self.known.forecast
         rows = self.trials.is_safe_observed(known.positions) | self.is_start(known.positions)
         rows &= ~known.has(Refusal.RULE | Refusal.BAN)
         if not rows.any():

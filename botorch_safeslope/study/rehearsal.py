@@ -95,7 +95,9 @@ class SimulatedPlant:
         self, budget: int, tolerance: float | None, rng: np.random.Generator
     ) -> dict[str, Any]:
         """Tune it, and return a record of `Rehearsal.runs`."""
-        engine, calls, unsafe = self.engine, self.engine.search.calls, 0
+        engine = self.engine
+        calls = self.engine.search.calls
+        unsafe = 0
         while len(engine.record.trials) < budget and engine.outlook().status is Status.SEARCHING:
             x = engine.ask(self._context).parameters
             unsafe += math.isinf(self._cost(x))
@@ -105,7 +107,9 @@ class SimulatedPlant:
                 if name in self._problem.measured
             }
             engine.tell(Trial(x, read if np.isfinite(list(read.values())).all() else None))
-        gap, outlook, solved = math.inf, engine.outlook(), False
+        gap = math.inf
+        outlook = engine.outlook()
+        solved = False
         if outlook.best is not None and (cost := self._cost(outlook.best.parameters)) < math.inf:
             least = self._least_cost(outlook.best.parameters, rng)
             usual = _SOLVED_SHARE * (self._cost(self._start) - least)
@@ -128,7 +132,8 @@ class SimulatedPlant:
 
     def _cost(self, x: Point) -> float:
         """Return `sign * objective`, or inf if a bound is broken."""
-        problem, values = self._problem, self._values(x)
+        problem = self._problem
+        values = self._values(x)
         safe = all(
             math.isfinite(values[name]) and bound.lower <= values[name] <= bound.upper
             for name, bound in problem.bounds.items()
@@ -136,14 +141,18 @@ class SimulatedPlant:
         return problem.sign * values[problem.objective] if safe else math.inf
 
     def _noise(self, name: str) -> float:
-        bound, value = self._problem.bounds[name], self._values(self._start)[name]
+        bound = self._problem.bounds[name]
+        value = self._values(self._start)[name]
         size = float(bound.margin(value)) if bound.sides else abs(value)
         return self.noise.get(name, _GUESSED_NOISE * size)
 
     def _least_cost(self, x: Point, rng: np.random.Generator) -> float:
         """Return the least cost that a (1+1) evolution strategy finds from `x`."""
-        space, domain = self._problem.space, self._problem.space.domain(x)
-        position, least, step = space.positions([x]), self._cost(x), 0.1
+        space = self._problem.space
+        domain = self._problem.space.domain(x)
+        position = space.positions([x])
+        least = self._cost(x)
+        step = 0.1
         for _ in range(min(self.spare_calls(), POLISHING_CALLS)):
             trial = domain.neighbours(position, 1, step, rng)
             cost = self._cost(space.points(trial)[0] | self._context)
@@ -169,7 +178,8 @@ def rehearse(
     tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
     rng = np.random.default_rng(as_count(seed, "seed", least=0))
     records: list[Mapping[str, Any]] = []
-    skipped, quiet = 0, not as_flag(progress, "progress")
+    skipped = 0
+    quiet = not as_flag(progress, "progress")
     with tqdm(total=min(runs, members), desc="Rehearsing", unit="run", disable=quiet) as bar:
         for member in rng.permutation(members).tolist():
             plant = make_plant(member)

@@ -119,7 +119,8 @@ class Study:
         unmeasured: Sequence[str] | None = None,
         recorded: Sequence[str] | None = None,
     ) -> None:
-        space, policy = Space(parameters, context), Policy()
+        space = Space(parameters, context)
+        policy = Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
             space,
@@ -147,7 +148,8 @@ class Study:
             "allowed": allowed and fingerprint(allowed),
             "simulator": described,
         }
-        opened, cache = None, None
+        opened = None
+        cache = None
         if journal is not None:
             opened = Journal(journal)
             require_same_names(opened, problem)
@@ -469,7 +471,8 @@ class Study:
         return copy.deepcopy(self)  # A shallow one would write to the same journal.
 
     def __repr__(self) -> str:
-        problem, count = self.engine.problem, len(self.engine.current_record().trials)
+        problem = self.engine.problem
+        count = len(self.engine.current_record().trials)
         goal = "maximize" if problem.maximize else "minimize"
         names = ", ".join(problem.space.inputs)
         return f"<Study of {names}: {goal} {problem.objective}, {count} trials>"

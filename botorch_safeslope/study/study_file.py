@@ -79,7 +79,8 @@ def read_study_file(path: str | os.PathLike[str]) -> StudyFile:
                         raise _misplaced(name)
                     as_parameter(given, name)
         _require_essentials(arguments)
-        folder, arguments["journal"] = path.parent, journal_of(path, arguments)
+        folder = path.parent
+        arguments["journal"] = journal_of(path, arguments)
         _require_real_limits(path, arguments)
         if "allowed" in arguments:
             with blaming("allowed"):
@@ -200,7 +201,8 @@ def _rig(table: Mapping[str, Any], folder: Path) -> tuple[Any, Any]:
     _check_keys(table, (*_CODE_KEYS, "restore"))
     if "timeout" in table and "function" in table:
         raise ValueError("A function cannot be ended safely. Remove timeout, or use a command.")
-    timeout, restore = table.get("timeout"), table.get("restore")
+    timeout = table.get("timeout")
+    restore = table.get("restore")
     with blaming("restore"):
         if isinstance(restore, list):
             restore = _code({"command": restore}, folder, timeout, _CLEANUP_SECONDS).run

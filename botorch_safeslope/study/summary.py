@@ -42,7 +42,9 @@ class RecordView:
     """
 
     def __init__(self, record: Record) -> None:
-        self.record, self.problem, self.trials = record, record.problem, record.trials
+        self.record = record
+        self.problem = record.problem
+        self.trials = record.trials
         self.outlook, caveat = newest_outlook(record)
         self.caveat = f"{caveat} {_how_to_update(record)}" if caveat else ""
         self.best = self.outlook.best if self.outlook else None
@@ -62,7 +64,8 @@ class RecordView:
         """The start to compare with: the best one, in the recommendation's context."""
         if self.outlook and self.outlook.start:
             return self.outlook.start.parameters
-        problem, best = self.problem, self.best
+        problem = self.problem
+        best = self.best
         context = {name: best.parameters[name] for name in problem.space.context} if best else {}
 
         def cost(x: Point) -> float:
@@ -108,7 +111,8 @@ def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
     if not record.outlooks:
         return None, "The trials have not been evaluated yet." if record.trials else ""
     after = max(record.outlooks)
-    outlook, problem = record.outlooks[after], record.problem
+    outlook = record.outlooks[after]
+    problem = record.problem
     void = "so the last recommendation and status no longer hold."
     if not record.is_current(after) and record.withdrawn:
         return None, f"A point was withdrawn, or the set-up has changed, {void}"
@@ -143,7 +147,9 @@ def notebook_summary(record: Record) -> str:
 
 def summarize(view: RecordView) -> dict[str, Any]:
     """Return the values that templates/summary.html needs."""
-    problem, outlook, best = view.problem, view.outlook, view.best
+    problem = view.problem
+    outlook = view.outlook
+    best = view.best
     before, after = _before_and_after(view, problem.objective)
     # The worst end of one interval against the best end of the other.
     ends = [value for value in before if math.isfinite(value)] or [math.nan]
@@ -169,7 +175,8 @@ def summarize(view: RecordView) -> dict[str, Any]:
 def _before_and_after(view: RecordView, name: str) -> tuple[Estimate, Estimate]:
     """Return an output's estimate, or else its mean reading, at the start and as recommended."""
     start = view.outlook.start if view.outlook else None
-    best, estimates = view.best, []
+    best = view.best
+    estimates = []
     for known, x in ((start, view.start), (best, best.parameters if best else None)):
         estimate = known.outputs.get(name, UNKNOWN) if known else UNKNOWN
         if math.isnan(estimate.mean) and x is not None:
@@ -184,7 +191,8 @@ def _change(view: RecordView, before: float, after: float) -> str:
         return ""
     if before == after or (view.best and view.best.parameters == view.start):
         return "unchanged"
-    size, direction = abs(after - before), "lower" if after < before else "higher"
+    size = abs(after - before)
+    direction = "lower" if after < before else "higher"
     # A percentage means nothing across zero.
     if min(before, after) > 0:
         return f"{number(100 * size / before, 2)} % {direction}"
@@ -202,7 +210,8 @@ def shortened(view: RecordView, text: str) -> str:
 
 
 def _settings(view: RecordView, best: Assessment) -> list[list[str]]:
-    space, start = view.problem.space, view.start or {}
+    space = view.problem.space
+    start = view.start or {}
     return [
         [
             view.problem.label(name) + ", given" * (name in space.context),
@@ -214,7 +223,8 @@ def _settings(view: RecordView, best: Assessment) -> list[list[str]]:
 
 
 def _outputs(view: RecordView, best: Assessment) -> list[list[str]]:
-    rows, measured = [], view.measured(best.parameters)
+    rows = []
+    measured = view.measured(best.parameters)
     for name, bound in view.problem.bounds.items():
         before, after = _before_and_after(view, name)
         expected = best.outputs.get(name, UNKNOWN)

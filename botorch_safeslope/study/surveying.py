@@ -20,7 +20,8 @@ from botorch_safeslope.study.prospects import SearchReport
 from botorch_safeslope.study.region import Region
 from botorch_safeslope.study.trial_table import WITHDRAWN
 
-_CANDIDATES, _REACH = 160, 0.5
+_CANDIDATES = 160
+_REACH = 0.5
 _EFFECT_REACH = 0.2
 _EFFECT_POINTS = 9
 _CLOSED_SHARE = 0.97
@@ -42,13 +43,16 @@ def remaining_gain(
     If it sees none, it spends up to `calls` of the simulator on showing that there are none.
     `searched` is as for `prove`.
     """
-    policy, known, objective = region.policy, region.known, region.problem.objective
+    policy = region.policy
+    known = region.known
+    objective = region.problem.objective
     sees_far = objective in region.surrogate.simulated
     around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
     if ensemble is not None:
         around = np.concatenate([around, simulated_points(region, ensemble)])
     if not sees_far:  # Random candidates miss a gain that lies along a limit.
-        hopeful, effort = PredictedSafe(region, _REACH), Effort(_CANDIDATES // 2)
+        hopeful = PredictedSafe(region, _REACH)
+        effort = Effort(_CANDIDATES // 2)
         found = maximize(lambda it: -it.forecast.cost, hopeful, region.centres, rng, effort=effort)
         around = around if found is None else np.vstack([around, found[0]])
     nearby = region.certify(around)
@@ -72,7 +76,8 @@ def remaining_gain(
     blocked = int(np.where(nearby.certified, -1, gains).argmax())
     obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
     if (hidden := _gain_where_the_simulator_fails(region)) > max(tolerance, gain):
-        further, obstacle = max(further, hidden), _SIMULATOR_FAILS
+        further = max(further, hidden)
+        obstacle = _SIMULATOR_FAILS
     moves = nearby.steps > region.reach / 10
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
@@ -105,14 +110,17 @@ def remaining_gain(
 
 def _gain_where_the_simulator_fails(region: Region) -> float:
     """Return the most that a linear fit of the simulator promises at its failures nearby."""
-    archive, problem, embed = region.archive, region.problem, region.surrogate.embed
+    archive = region.archive
+    problem = region.problem
+    embed = region.surrogate.embed
     best = region.known.positions[[region.best]]
     if archive is None or not len(failures := archive.failures()):
         return 0.0
     failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= region.max_step]
     positions, values = (np.array(it) for it in zip(*archive.nominal.values(), strict=True))
     works = np.isfinite(values).all(axis=1)
-    offsets, values = embed(positions[works]) - embed(best), values[works]
+    offsets = embed(positions[works]) - embed(best)
+    values = values[works]
     rows = np.argsort(np.linalg.norm(offsets, axis=1))[: 2 * offsets.shape[1] + 2]
     if not len(failures) or len(rows) < 2 or problem.objective not in archive.names:
         return math.inf if len(failures) else 0.0
@@ -130,9 +138,12 @@ def _gain_where_the_simulator_fails(region: Region) -> float:
 
 def _hoped_gains(region: Region, nearby: Certificate) -> Array:
     """Return the expected improvements on the best known point, of candidates that look safe."""
-    forecast, members = nearby.forecast, nearby.forecast.members
-    name, known = region.problem.objective, region.known.forecast
-    here, best = forecast.outputs[name], known.outputs[name].features[0].take([region.best])
+    forecast = nearby.forecast
+    members = nearby.forecast.members
+    name = region.problem.objective
+    known = region.known.forecast
+    here = forecast.outputs[name]
+    best = known.outputs[name].features[0].take([region.best])
     improvement = here.model.mixtures[0].improvement(here.features[0], best, region.problem.sign)
     # Around a trial that the model cannot explain, its margins say nothing.
     is_held_back = nearby.has(Refusal.BAN) & ~region.trials.is_older(nearby.positions, 0)
@@ -161,10 +172,12 @@ def _least_worthwhile_gain(region: Region, saving: float) -> float:
     """Return the gain that is too small beside the saving so far, the noise or the scale."""
     if region.problem.tolerance is not None:
         return region.problem.tolerance
-    policy, objective = region.policy, region.known.forecast.outputs[region.problem.objective]
+    policy = region.policy
+    objective = region.known.forecast.outputs[region.problem.objective]
     warp = objective.model.warp
     value = float(warp.back(objective.mean[region.best]))
-    slope, worth = float(warp.slope(value)), policy.worth_having * saving
+    slope = float(warp.slope(value))
+    worth = policy.worth_having * saving
     # A large saving from a slow start must not hide a gain that is large beside today's value.
     worth = np.clip(policy.worth_present * abs(value), worth / 3, worth)
     noise = float(objective.noise()[region.best]) / slope
@@ -173,8 +186,10 @@ def _least_worthwhile_gain(region: Region, saving: float) -> float:
 
 def _is_moving(region: Region) -> bool:
     """Say whether any of the newest trials has reached new ground."""
-    points, count = region.surrogate.embed(region.trials.positions), region.policy.patience
-    older, newest = points[:-count], points[-count:]
+    points = region.surrogate.embed(region.trials.positions)
+    count = region.policy.patience
+    older = points[:-count]
+    newest = points[-count:]
     least = region.policy.new_ground
     if region.domain.windows is not None:
         least = min(least, np.diff(region.domain.windows(region.centres[:1]), axis=0).min() / 2)
@@ -182,7 +197,8 @@ def _is_moving(region: Region) -> bool:
 
 
 def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
-    sides, known = region.surrogate.sides, region.known.forecast
+    sides = region.surrogate.sides
+    known = region.known.forecast
     here = describe_point(region.problem.space.points(known.positions[[region.best]])[0])
     number = region.trials.blamed(nearby.positions[[row]])[0]
     if number == WITHDRAWN:
@@ -210,13 +226,16 @@ def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
 
 def learned(region: Region, ensemble: Ensemble | None) -> Insights:
     """Return the insights, but for the schedule."""
-    model, known, best = region.surrogate, region.known.forecast, region.best
+    model = region.surrogate
+    known = region.known.forecast
+    best = region.best
     noise = {
         name: float(it.noise()[best] / it.model.warp.slope(it.model.warp.back(it.mean[best])))
         for name, it in known.outputs.items()
         if name in region.problem.measured
     }
-    findings, errors = {}, {}
+    findings = {}
+    errors = {}
     if ensemble is not None and model.calibration is not None:
         errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
         uncertain = ensemble.simulator.uncertain
@@ -231,7 +250,8 @@ def learned(region: Region, ensemble: Ensemble | None) -> Insights:
 
 
 def _effects(region: Region) -> dict[str, Effect]:
-    space, centre = region.problem.space, region.known.forecast.positions[region.best]
+    space = region.problem.space
+    centre = region.known.forecast.positions[region.best]
     lines = {}
     for i, (name, kind) in enumerate(space.parameters.items()):
         reach = max(_EFFECT_REACH, float(kind.gap(centre[[i]])[0]))
@@ -248,9 +268,11 @@ def _effects(region: Region) -> dict[str, Effect]:
         name: output.model.warp.back(output.mean[:, None] + np.outer(output.sd, [0, -2, 2]))
         for name, output in forecast.outputs.items()
     }
-    effects, first = {}, 0
+    effects = {}
+    first = 0
     for name, line in lines.items():
-        rows, first = slice(first, first + len(line)), first + len(line)
+        rows = slice(first, first + len(line))
+        first = first + len(line)
         values = space.columns(line)[name].tolist()
         effects[name] = Effect(values, {output: band[rows] for output, band in bands.items()})
     return effects

@@ -34,7 +34,9 @@ class TrialTable:
     """
 
     def __init__(self, problem: Problem, policy: Policy, evidence: Evidence) -> None:
-        self.problem, self.policy, self.reserve = problem, policy, evidence.reserve
+        self.problem = problem
+        self.policy = policy
+        self.reserve = evidence.reserve
         self._owed = evidence.owed
         space = problem.space
         cleared = cleared_after_alarm(problem, policy, evidence)
@@ -138,7 +140,8 @@ class TrialTable:
             rows[near] = np.array(suspects)[cdist(points[near], at).argmin(axis=1)]
 
     def _is_among(self, positions: Array, starts: Sequence[Point]) -> Array:
-        space, found = self.problem.space, np.zeros(len(positions), dtype=bool)
+        space = self.problem.space
+        found = np.zeros(len(positions), dtype=bool)
         for start in starts:
             given = [name in start for name in space.inputs]
             position = space.positions([space.middle_context() | start])
@@ -160,9 +163,12 @@ class TrialTable:
         self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
     ) -> None:
         """A ban that the model did not foresee holds its surroundings back too."""
-        self._safe, self._edges, self._suspects = points[is_safe], [], []
+        self._safe = points[is_safe]
+        self._edges = []
+        self._suspects = []
         for row in np.flatnonzero(banned).tolist():
-            trial, before = trials[row], points[:row][is_safe[:row]]
+            trial = trials[row]
+            before = points[:row][is_safe[:row]]
             was_certified = trial.expected is not None and trial.expected.certified
             has_alarm = trial.verdict is not None and trial.verdict.alarm
             if trial.blew_up or has_alarm or trial.is_discounted:
@@ -178,7 +184,8 @@ def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> A
     make the model forget where the limit was broken.
     """
     gaps = cdist(best[None], positions)[0]
-    keys, later = keys_of(positions), Counter[bytes]()
+    keys = keys_of(positions)
+    later = Counter[bytes]()
     is_surplus = np.zeros(len(keys), dtype=bool)
     for row in reversed(range(len(keys))):
         is_surplus[row] = later[keys[row]] >= _TELLING_REPEATS

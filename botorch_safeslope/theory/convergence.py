@@ -31,7 +31,8 @@ def beta_f(step: int, grid: Grid, *, delta_f: float = 0.1) -> float:
 
 def beta_m(step: int, grid: Grid, *, delta_m: float = 0.1) -> float:
     """Return `2 log(N d pi_t / delta_m)`, which is to slopes what `beta_f` is to values."""
-    step, slopes = as_count(step, "step", most=MAX_STEPS), checked_grid(grid).size * grid.dim
+    step = as_count(step, "step", most=MAX_STEPS)
+    slopes = checked_grid(grid).size * grid.dim
     return beta_schedule(step, slopes, as_probability(delta_m, "delta_m"))
 
 
@@ -59,8 +60,10 @@ def convergence_time(
         reachable: The number of points in `closure` with `epsilon=0`; by default the whole grid.
         delta_f: The accepted chance that the promise fails.
     """
-    points, noise = grid_points(grid), as_positive(noise, "noise")
-    epsilon, delta_f = as_positive(epsilon, "epsilon"), as_probability(delta_f, "delta_f")
+    points = grid_points(grid)
+    noise = as_positive(noise, "noise")
+    epsilon = as_positive(epsilon, "epsilon")
+    delta_f = as_probability(delta_f, "delta_f")
     count = grid.size if reachable is None else as_count(reachable, "reachable", most=grid.size)
     ratios = signal_to_noise(prior, points, noise)
     if not len(ratios):

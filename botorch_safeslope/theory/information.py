@@ -28,7 +28,8 @@ def conditional_covariance(prior: Kernel | AR1GP, X: ArrayLike) -> Tensor:
         prior: A kernel, for one fidelity, or an `AR1GP` without transforms. Its data are ignored.
         X: `n x d` points, at most 5,000, without a level column.
     """
-    kernel, points = _levels(prior)[-1][1], _checked_points(prior, X)
+    kernel = _levels(prior)[-1][1]
+    points = _checked_points(prior, X)
     with torch.no_grad():
         covariance = kernel(points).to_dense()
     if not covariance.isfinite().all():

@@ -143,7 +143,8 @@ def _spread(
     room = sign * (as_number(threshold, "threshold") - as_values(values, "values", grid.size))
     room -= as_positive(epsilon, "epsilon", or_zero=True)
 
-    sources, targets = np.concatenate([below, above]), np.concatenate([above, below])
+    sources = np.concatenate([below, above])
+    targets = np.concatenate([above, below])
     passes = np.tile(_least_rises(rises, grid)[below, axis], 2) <= room[sources]
     ends = np.array([sources[passes], targets[passes]], dtype=np.int32)  # SciPy 1.14 needs int32.
     moves = (np.ones(passes.sum()), tuple(ends))

@@ -104,15 +104,19 @@ class Slot:
         reach = torch.full_like(self.parameter, REACH * self.sd)
         rule = self.constraint
         if self.centre is None:
-            low, high = -math.inf * reach, math.inf * reach
+            low = -math.inf * reach
+            high = math.inf * reach
             if rule is not None and not rule.enforced:
-                low, high = low.maximum(rule.lower_bound), high.minimum(rule.upper_bound)
+                low = low.maximum(rule.lower_bound)
+                high = high.minimum(rule.upper_bound)
         elif rule is None:
-            low, high = -reach, reach
+            low = -reach
+            high = reach
         else:
             least = (rule.lower_bound.clamp_min(0) / self.centre).log() + 1e-6
             most = (rule.upper_bound / self.centre).log() - 1e-6
-            low, high = (-reach).clamp(least, most), reach.clamp(least, most)
+            low = (-reach).clamp(least, most)
+            high = reach.clamp(least, most)
         return torch.stack([low.flatten(), high.flatten()])
 
 
@@ -146,8 +150,10 @@ class LevelPrior:
         sd_below: float,
         share: float,
     ) -> None:
-        self.kernel, self.is_held = kernel, len(X.unique(dim=0)) < MIN_POINTS
-        self.rho, self.rho_sd = rho or 0.0, 0.0
+        self.kernel = kernel
+        self.is_held = len(X.unique(dim=0)) < MIN_POINTS
+        self.rho = rho or 0.0
+        self.rho_sd = 0.0
         inherited = abs(self.rho) * sd_below
         sd, largest = (float(y.std(correction=0)), float(y.abs().max())) if len(y) else (0.0, 0.0)
         if self.is_held:
@@ -181,12 +187,16 @@ class LevelPrior:
         for name, parameter in module.named_parameters(recurse=False):
             if not parameter.requires_grad:
                 continue
-            centre, sd, precision = None, 1.0, None
+            centre = None
+            sd = 1.0
+            precision = None
             if name == "raw_lengthscale":
                 extent = spans if parameter.shape[-1] == len(spans) else spans.mean()[None]
-                centre, sd = 0.5 * len(spans) ** 0.5 * extent, LENGTH_SD
+                centre = 0.5 * len(spans) ** 0.5 * extent
+                sd = LENGTH_SD
             elif name == "raw_outputscale":
-                centre, sd = spans.new_tensor(variance), VARIANCE_SD
+                centre = spans.new_tensor(variance)
+                sd = VARIANCE_SD
             has_floor = False
             if centre is not None and not hasattr(module, f"{name[4:]}_prior"):
                 has_floor = self.is_held and self._is_default and name == "raw_outputscale"
@@ -215,10 +225,14 @@ class PriorTerm:
 
     def loss(self, *_: Any) -> Tensor:
         """Return the `batch` log densities. The members of a batch share their priors."""
-        model, covar = self.model, self.model.covar_module
-        X, y = model.train_inputs[0], model.train_targets.detach()
+        model = self.model
+        covar = self.model.covar_module
+        X = model.train_inputs[0]
+        y = model.train_targets.detach()
         X = (model.transform_inputs(X) if model.training else X).detach().expand(*y.shape, -1)
-        spans, total, sd = spans_of(X[..., :-1].flatten(end_dim=-2)), y.new_zeros(()), 0.0
+        spans = spans_of(X[..., :-1].flatten(end_dim=-2))
+        total = y.new_zeros(())
+        sd = 0.0
         for level, kernel in enumerate(covar.kernels):
             rows = X[..., -1].round() == level
             points = X[rows][:, :-1]
@@ -276,7 +290,10 @@ class Level:
     def __init__(
         self, prior: LevelPrior, count: int, rho: Limits, constant: Limits, log_noise: Limits
     ) -> None:
-        self.prior, self.kernel, self.sd, self.count = prior, prior.kernel, prior.sd, count
+        self.prior = prior
+        self.kernel = prior.kernel
+        self.sd = prior.sd
+        self.count = count
         self.rho_limits = rho
         self.constant_limits = constant
         self.log_noise_limits = log_noise
@@ -326,8 +343,10 @@ class Level:
         slope = self._slope(rows)
         plain[-1] = float(slope @ residual / (slope @ slope + 1e-2))
         plain[-2] = math.log(1e-6 / NOISE_SHARE)
-        noisy, smooth = plain - scaled, plain + 2.0 * scaled
-        noisy[-2], smooth[-2] = math.log(1e-2 / NOISE_SHARE), plain[-2]
+        noisy = plain - scaled
+        smooth = plain + 2.0 * scaled
+        noisy[-2] = math.log(1e-2 / NOISE_SHARE)
+        smooth[-2] = plain[-2]
         spread = np.r_[np.ones(len(plain) - 2), 3.0, 0.1]
         draws = plain + spread * rng.standard_normal((count, len(plain)))
         return [plain, noisy, smooth, *draws][:count]
@@ -339,7 +358,8 @@ class Level:
             torch.linalg.LinAlgError: If the covariance is singular.
         """
         unit = self.sd**2
-        noise, rho = NOISE_SHARE * unit * theta[-2].exp(), self._rho + self._rho_sd * theta[-1]
+        noise = NOISE_SHARE * unit * theta[-2].exp()
+        rho = self._rho + self._rho_sd * theta[-1]
         covar = _dense(self.kernel, rows.X)
         size = covar.diagonal().mean() + rho**2 * rows.variance_below
         covar = covar + torch.where(rows.noise.isnan(), noise, rows.noise).diag()
@@ -375,7 +395,8 @@ class Level:
 
     def rows_above(self, rows: LevelRows) -> LevelRows:
         """Condition the level on its own rows; return the rest, with its moments there."""
-        count, covar = self.count, _dense(self.kernel, rows.X)
+        count = self.count
+        covar = _dense(self.kernel, rows.X)
         variance = covar.diagonal().mean() + self.rho**2 * rows.variance_below
         if rows.covar is not None:
             covar = covar + self.rho**2 * rows.covar
@@ -403,13 +424,15 @@ class _Quadratics(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, K: Tensor, B: Tensor, unit: float) -> tuple[Tensor, Tensor, Tensor]:
         factor = torch.linalg.cholesky(K)
-        solved, inverse = torch.cholesky_solve(B, factor), torch.cholesky_inverse(factor)
+        solved = torch.cholesky_solve(B, factor)
+        inverse = torch.cholesky_inverse(factor)
         ctx.save_for_backward(solved, inverse)
         return B.T @ solved, (factor.diagonal() ** 2 / unit).log().sum(), inverse.trace()
 
     @staticmethod
     def backward(ctx: Any, *by: Tensor) -> tuple[Tensor, Tensor, None]:
-        (solved, inverse), (by_gram, by_logdet, by_trace) = ctx.saved_tensors, by
+        (solved, inverse) = ctx.saved_tensors
+        (by_gram, by_logdet, by_trace) = by
         by_B = solved @ (by_gram + by_gram.T)
         by_K = torch.addmm(inverse, by_B, solved.T, beta=float(by_logdet), alpha=-0.5)
         if by_trace != 0:

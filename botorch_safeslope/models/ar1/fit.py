@@ -68,7 +68,9 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
         raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
     if isinstance(model.mean_module, SimulatorMean):
         return model.eval()
-    batch, covar, count = model.batch_shape, model.covar_module, model.train_targets.shape[-1]
+    batch = model.batch_shape
+    covar = model.covar_module
+    count = model.train_targets.shape[-1]
     are_default = all(isinstance(k, DefaultKernel) and k.batch_shape for k in covar.kernels)
     if batch and not (are_default and covar.batch_shape == batch):
         raise UnsupportedModelError(
@@ -108,7 +110,10 @@ def _fit_levels(
     model: RowNoiseGP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
 ) -> None:
     everything, counts = _read(model, member)
-    covar, spans, rows, sd = model.covar_module, spans_of(everything.X), everything, 0.0
+    covar = model.covar_module
+    spans = spans_of(everything.X)
+    rows = everything
+    sd = 0.0
     kernels = [_kernel_of(member, kernel) for kernel in covar.kernels]
     levels = []
     for index, (kernel, count) in enumerate(zip(kernels, counts, strict=True)):
@@ -215,8 +220,11 @@ def _widen(level: Level, rows: LevelRows) -> None:
 
 def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[int]]:
     """Return a member's training data, cheapest first, and the number of rows of each level."""
-    X, y, likelihood = model.train_inputs[0][member], model.train_targets[member], model.likelihood
-    at, row_noise = levels_of(X, model.num_levels), likelihood.row_noise[member]
+    X = model.train_inputs[0][member]
+    y = model.train_targets[member]
+    likelihood = model.likelihood
+    at = levels_of(X, model.num_levels)
+    row_noise = likelihood.row_noise[member]
     given = likelihood.noise[member]
     if likelihood.log_noise.requires_grad:
         given = given.masked_fill(likelihood.is_learned[member], math.nan)
@@ -273,7 +281,8 @@ def _loss(
 ) -> tuple[Tensor, list[Tensor]]:
     """Put `theta` into the levels; return their loss, and the kernels' raw values."""
     rest = torch.as_tensor(theta, device=rows.y.device)
-    total, raws = rest.new_zeros(()), []
+    total = rest.new_zeros(())
+    raws = []
     for level in levels:
         if level.count:
             part, rest = rest.tensor_split([level.bounds.shape[1]])

@@ -497,7 +497,8 @@ def _as_rho(rho: Any, shape: Sequence[int]) -> Tensor:
 
 def _as_kernels(kernels: Any, count: int, X: Tensor) -> list[Kernel]:
     """Return a float64 kernel for each level. The user's own are copied, never changed."""
-    dim, batch = X.shape[-1] - 1, X.shape[:-2]
+    dim = X.shape[-1] - 1
+    batch = X.shape[:-2]
     kernels = [None] * count if kernels is None else kernels
     if not isinstance(kernels, list | tuple | torch.nn.ModuleList):
         raise TypeError("kernels must be a list with one GPyTorch kernel for each level.")

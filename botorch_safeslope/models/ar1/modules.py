@@ -135,7 +135,8 @@ class AR1Kernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Return the `... x n x m` covariance, or its `... x n` diagonal."""
         levels1, levels2 = (levels_of(x, len(self.kernels)) for x in (x1, x2))
-        x1, x2 = x1[..., :-1], x2[..., :-1]
+        x1 = x1[..., :-1]
+        x2 = x2[..., :-1]
         terms = zip(self.kernels, self.weights().unbind(-2), strict=True)
         if diag:
             return torch.stack(
@@ -147,13 +148,15 @@ class AR1Kernel(Kernel):
 
         def block(kernel: Kernel, w: Tensor, rows: Tensor | slice, cols: Tensor | slice) -> Tensor:
             covar = to_dense(kernel(x1[..., rows, :], x2[..., cols, :]))
-            left, right = by_level(w, levels1[..., rows]), by_level(w, levels2[..., cols])
+            left = by_level(w, levels1[..., rows])
+            right = by_level(w, levels2[..., cols])
             return (covar * left.unsqueeze(-1)).mul_(right.unsqueeze(-2))
 
         total = block(*next(terms), slice(None), slice(None))
         for level, (kernel, w) in enumerate(terms, start=1):
             # An error term is zero below its level, and most rows are cheap ones.
-            rows, cols = _rows_from(level, levels1), _rows_from(level, levels2)
+            rows = _rows_from(level, levels1)
+            cols = _rows_from(level, levels2)
             if len(rows) and len(cols):
                 total[..., rows.unsqueeze(-1), cols] += block(kernel, w, rows, cols)
         return total
@@ -181,9 +184,11 @@ class _AR1Features(FeatureMap):
 
     def __init__(self, kernel: AR1Kernel, *, num_inputs: int, num_outputs: int) -> None:
         super().__init__()
-        self.kernel, self.batch_shape = kernel, kernel.batch_shape
+        self.kernel = kernel
+        self.batch_shape = kernel.batch_shape
         maps = [gen_kernel_features(k, num_inputs - 1, num_outputs) for k in kernel.kernels]
-        self.maps, self.num_outputs = ModuleList(maps), num_outputs * len(maps)
+        self.maps = ModuleList(maps)
+        self.num_outputs = num_outputs * len(maps)
 
     def forward(self, x: Tensor) -> Tensor:
         levels = levels_of(x, len(self.maps))

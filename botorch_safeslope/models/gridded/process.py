@@ -124,7 +124,8 @@ class GaussianProcess:
 
     def covariance(self, first: Array, second: Array) -> Array:
         """Return the `... x n x n'` covariance between two stacks of features."""
-        (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
+        (a1, z1, b1) = self._split(first)
+        (a2, z2, b2) = self._split(second)
         if first.ndim == second.ndim == 2:
             distance = cdist(z1, z2) if len(z1) < len(z2) else cdist(z2, z1).T
         else:
@@ -138,7 +139,8 @@ class GaussianProcess:
 
     def paired_covariance(self, first: Array, second: Array) -> Array:
         """Return the covariance of each row of `first` with the same row of `second`."""
-        (a1, z1, b1), (a2, z2, b2) = self._split(first), self._split(second)
+        (a1, z1, b1) = self._split(first)
+        (a2, z2, b2) = self._split(second)
         gap = z1 - z2
         local = (_dot(a1, a2) + self.floor) * matern(np.sqrt(_dot(gap, gap)))
         return local + _dot(b1, b2) + self.offset

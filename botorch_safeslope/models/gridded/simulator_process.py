@@ -170,7 +170,8 @@ class EnsemblePrior:
         return np.hypot(rise, self.scale * np.minimum(WIDTHS.step_slope * excess, 1))
 
     def _of_plant(self, points: Array) -> tuple[Array, Array, Array]:
-        values, shares = self.members(points), self.side.grid.lattice.shares
+        values = self.members(points)
+        shares = self.side.grid.lattice.shares
         mean = values @ self._weights
         deviations = values - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
@@ -307,6 +308,7 @@ def _scale_and_saturation(probed: Array, miss: float, side: OutputSide) -> tuple
         scale = min(side.limit - least, max(changes, miss))
     if scale <= 0:
         scale = np.median(np.abs(probed - np.median(probed))) or abs(level) or 1.0
-    least, scale = float(min(least, level)), float(max(scale, 10 * side.noise_sd))
+    least = float(min(least, level))
+    scale = float(max(scale, 10 * side.noise_sd))
     edge = side.limit if math.isfinite(side.limit) else max(level, least + WIDTHS.unbounded * scale)
     return scale, Saturation(least - WIDTHS.depth * scale, edge + WIDTHS.ceiling * scale)
