@@ -8,8 +8,9 @@ Each seed draws a loop, a test, some manglings, and limits near the true reading
 2. Of the logs that hide nothing, 98 % are accepted and checked, with readings within 2 %.
 
 A log hides something if it has a long gap, a sample beyond the sensor's range, a late start or an
-early end; if it skips samples, and the travel is limited; if the measurement at its end heads for
-the limit; or if its true cells, each held until the next, miss a reading by half of the tolerance.
+early end; if it skips samples or is rounded, and the travel is limited; if the measurement at its
+end heads for the limit; or if its true cells, each held until the next, miss a reading by half of
+the tolerance.
 """
 
 from __future__ import annotations
@@ -56,8 +57,8 @@ _CONFLICTS = (
     # A log that begins between two steps is a whole test of the later ones.
     {"late start", "several steps"},
 )
-# No log of these loggers shows the travel. Half have a limit on it, and so hide something.
-_SKIPPING = {"slow logger", "on change"}
+# These loggers' logs may not show the travel. Half have a limit on it, and so hide something.
+_SKIPPING = {"slow logger", "on change", "rounding"}
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def draw_case(seed: int) -> Case:
     accepted = _accepted(recording, truth, share=1)
     hidden = list(recording.hidden)
     if skips and "travel" in truth:
-        hidden.append("the travel between its rows")
+        hidden.append("the travel between its rows, or below its last digit")
     if _heads_for_limit(recording, upper["overshoot"]):
         hidden.append("where the measurement is heading")
     shown = readings(test.untrimmed(recording.held()), test.moves, test.dt)
@@ -210,7 +211,9 @@ def tell(case: Case, directory: Path) -> dict[str, Any]:
             minimize="iae",
             upper=upper,
             start=gains,
-            simulator=PIDLearner(output=OUTPUT, rest=case.recording.rest),
+            simulator=PIDLearner(
+                output=OUTPUT, rest=case.recording.rest, sample_time=case.recording.sample_time
+            ),
         )
         try:
             study.tell(gains, log=log)

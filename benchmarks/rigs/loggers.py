@@ -36,6 +36,7 @@ class Recording:
         stray: By signal, the samples that are lost one or two at a time, or hold a false value.
         length: The samples before the logger stopped.
         rest: The output before the log, if the user gives it.
+        sample_time: The controller's period, if the user gives it.
         period: The seconds to within which the log places an event.
         blur: How far the logger alone may put the measurement or the set point off.
         hidden: What the log cannot show, in words.
@@ -52,6 +53,7 @@ class Recording:
         self.kept = np.ones(self.length, dtype=bool)
         self.stray = {name: np.zeros(self.length, dtype=bool) for name in self.cells}
         self.rest: float | None = None
+        self.sample_time: float | None = None
         self.period = test.dt
         self.blur = 0.0
         self.hidden: list[str] = []
@@ -91,6 +93,17 @@ class Recording:
         self.cells["setpoint"] += errors.round(DECIMALS)
         self.blur += size
         self.details.append(f"{np.count_nonzero(errors)} set points are off by up to {size:.2g}")
+
+    def rounding(self) -> None:
+        """Round the output to 0 to 2 decimals, and the measurement to 0.03 to 1 % of the step."""
+        decimals = int(self.rng.integers(3))
+        finer = int(np.ceil(-np.log10(self.test.step * log_uniform(self.rng, 0.003, 0.01))))
+        self.cells["output"] = self.cells["output"].round(decimals)
+        self.cells["measurement"] = self.cells["measurement"].round(finer)
+        self.blur += 0.5 * 10.0**-finer
+        if self.rng.random() < 0.5:
+            self.sample_time = self.test.dt
+        self.details.append(f"{finer} and {decimals} decimals, sample_time={self.sample_time}")
 
     def ends_early(self) -> None:
         """Stop during the last move, mostly before its peak."""
@@ -273,6 +286,7 @@ class Recording:
 MANGLINGS: dict[str, Callable[[Recording], None]] = {
     "sensor range": Recording.sensor_range,
     "jitter": Recording.jitter,
+    "rounding": Recording.rounding,
     "ends early": Recording.ends_early,
     "slow logger": Recording.slow_logger,
     "late start": Recording.late_start,

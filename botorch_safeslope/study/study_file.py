@@ -43,6 +43,7 @@ _PID_KEYS = (
     "controller",
     "time_unit",
     "span",
+    "sample_time",
     "logs",
 )
 # A simulator that hangs must not hang the study. Only its owner knows how long a rig may take.

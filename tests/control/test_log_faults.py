@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from botorch_safeslope import Range, SafetyWarning, Study
-from botorch_safeslope.control import PIDLearner
+from botorch_safeslope.control import PIDLearner, fit_plant
 from botorch_safeslope.control.learning.signals import NO_ENDS, signals_of
 from botorch_safeslope.errors import NoSafePointError
 
@@ -420,3 +420,140 @@ def test_an_output_that_is_scanned_slowly_is_named():
     log = oven(dt=1.0)
     log["output"] = log.output.where(log.index % 10 == 5).ffill().bfill()
     assert_refused(log, "changes only every 10,")
+
+
+def loop(kp, ti, lags=(8, 300), gain=1.5, weight=1.0, noise=0.01, size=9.0, rest=50.0):
+    """Return 800 s of a PI loop with two lags, whose set point steps at 30 s."""
+    errors = np.random.default_rng(0).normal(0, noise, 800)
+    inner = outer = integral = 0.0
+    rows = []
+    for now, error in enumerate(errors):
+        setpoint = size if now >= 30 else 0.0
+        measured = outer + error
+        output = rest + kp * (weight * setpoint - measured) + integral
+        integral += kp / ti * (setpoint - measured)
+        outer += (inner - outer) / lags[1]
+        inner += (gain * (output - rest) - inner) / lags[0]
+        rows.append((now, 21 + setpoint, 21 + measured, output))
+    return pd.DataFrame(rows, columns=["time", "setpoint", "measurement", "output"])
+
+
+def row_of(log, gains, upper, **settings):
+    ranges = {"kp": Range(0.1, 60, log=True), "ti": Range(5, 1000, log=True)}
+    ranges = {name: ranges[name] for name in gains}
+    study = Study(
+        ranges, minimize="iae", upper=upper, start=gains, simulator=PIDLearner(**settings)
+    )
+    study.tell(gains, log=log)
+    return study.history[0]
+
+
+def travel_of(log):
+    return log.output.diff().abs().sum()
+
+
+def test_a_log_that_begins_at_an_undershoot_is_no_small_step_from_rest():
+    gains = {"kp": 6.0, "ti": 27.0}
+    log = loop(**gains, size=3, noise=0.003)
+    upper = {"overshoot": 0.7 * (log.measurement.max() - 24)}
+    integral = log.output - 50 - 6 * (log.setpoint - log.measurement)
+    # Here the integral passes its value at rest, so the first output is just the kick.
+    row = integral[log.measurement.idxmax() + 40 :].gt(0).idxmax()
+    assert log.measurement[row:].max() - 24 < upper["overshoot"]
+    for first in range(row - 2, row + 3):
+        assert row_of(log[first:], gains, upper, rest=50)["outcome"] == "unchecked"
+
+
+def test_a_log_that_begins_on_the_way_up_cannot_keep_a_limit_on_iae():
+    gains = {"kp": 4.0, "ti": 130.0}
+    log = loop(**gains, lags=(20, 140), gain=0.6, weight=0)
+    # The integral has just made up for the kick that this controller lacks.
+    row = (log.output - 50 > 4 * (log.setpoint - log.measurement))[31:].idxmax()
+    upper = {"iae": 0.9 * (log.setpoint - log.measurement).abs().sum()}
+    assert row_of(log[row:], gains, upper, rest=50)["outcome"] == "unchecked"
+
+
+def test_a_weighted_log_that_begins_with_the_step_names_a_cure_that_works():
+    gains = {"kp": 4.0, "ti": 130.0}
+    log = loop(**gains, lags=(20, 140), gain=0.6, weight=0.5)
+    with pytest.warns(SafetyWarning, match=r"\(log a few rows before the step\)"):
+        assert row_of(log[30:], gains, {"overshoot": 1}, rest=50)["outcome"] == "unchecked"
+    assert row_of(log[27:], gains, {"overshoot": 1}, rest=50)["outcome"] == "safe"
+
+
+@pytest.mark.parametrize("rest", [None, 50])
+@pytest.mark.parametrize("late", [0, 4, 10, 50])
+def test_a_plant_that_is_fitted_to_a_late_log_is_right_or_refused(late, rest):
+    log = loop(4, 130, lags=(20, 140), gain=0.6)[30 + late :]
+    try:
+        plant = fit_plant(log, rest=rest)
+    except ValueError as error:
+        refusal = str(error)
+        assert (late, rest) != (0, 50)
+    else:
+        refusal = ""
+        assert float(str(plant).split()[1]) == pytest.approx(0.6, rel=0.1)
+    assert not refusal or "before the step" in refusal
+
+
+@pytest.mark.parametrize("decimals", [0, 1])
+@pytest.mark.parametrize("every", [2, 5])
+def test_a_slow_logger_that_rounds_coarsely_cannot_keep_a_limit_on_travel(every, decimals):
+    gains = {"kp": 10.0, "ti": 90.0}
+    whole = loop(**gains, size=1)
+    log = whole[::every].round({"measurement": decimals + 1, "output": decimals})
+    upper = {"travel": 0.9 * travel_of(whole)}
+    assert travel_of(log) < upper["travel"]
+    for settings in ({}, {"sample_time": 1}):
+        assert row_of(log, gains, upper, **settings)["outcome"] == "unchecked"
+
+
+def test_a_p_controller_needs_its_period_only_if_noise_could_pass_the_limit():
+    gains = {"kp": 4.0}
+    log = loop(4, np.inf, lags=(8, 100), gain=10, size=3)
+    upper = {"travel": 1.2 * travel_of(log)}
+    with pytest.warns(SafetyWarning, match="sample_time="):
+        assert row_of(log, gains, upper)["outcome"] == "unchecked"
+    assert row_of(log, gains, upper, sample_time=1)["outcome"] == "safe"
+    assert row_of(log[::2], gains, upper, sample_time=1)["outcome"] == "unchecked"
+    assert row_of(log, gains, {"travel": 20 * travel_of(log)})["outcome"] == "safe"
+    smooth = loop(4, np.inf, lags=(8, 100), gain=10, size=3, noise=0).round(3)
+    assert row_of(smooth, gains, {"travel": 1.2 * travel_of(smooth)})["outcome"] == "safe"
+
+
+def test_a_period_is_stored_only_if_it_is_given():
+    assert "sample_time" not in PIDLearner()._describe()
+    assert PIDLearner(sample_time=2)._describe()["sample_time"] == 2
+    with pytest.raises(ValueError, match="sample_time"):
+        PIDLearner(sample_time=0)
+
+
+def test_rounding_that_hides_the_travel_of_noise_leaves_its_limit_unchecked():
+    gains = {"kp": 1.7, "ti": 43.0}
+    whole = loop(**gains, lags=(20, 40), gain=0.6, noise=0.004, size=1)
+    log = whole.round({"measurement": 2, "output": 1})
+    upper = {"travel": 0.9 * travel_of(whole)}
+    assert travel_of(log) < upper["travel"]
+    with pytest.warns(SafetyWarning, match="more digits"):
+        assert row_of(log, gains, upper, sample_time=1)["outcome"] == "unchecked"
+
+
+@pytest.mark.parametrize("drift", [0.02, 0.2])
+def test_the_outputs_level_at_rest_is_no_travel(drift):
+    gains = {"kp": 1.7, "ti": 43.0}
+    log = loop(**gains, lags=(20, 40), gain=0.6, noise=0, size=1)
+    # The first rows are not still, and the first two outputs are equal.
+    log.loc[10:12, "measurement"] += drift
+    log.loc[10:12, "output"] -= 1.7 * drift
+    log = log.round({"measurement": 2, "output": 1})
+    row = row_of(log, gains, {"travel": 40}, sample_time=1)
+    assert row["travel"] == pytest.approx(travel_of(log))
+
+
+@pytest.mark.parametrize("decimals", [1, 2])
+@pytest.mark.parametrize(("kp", "ti", "size"), [(1, 34, 1), (1.7, 25, 1), (3, 55, 9), (4, 33, 9)])
+def test_a_smooth_log_that_is_rounded_has_no_gap_and_no_flat_top(kp, ti, size, decimals):
+    log = loop(kp, ti, lags=(8, 40), gain=0.6, noise=0, size=size).round(decimals)
+    row = row_of(log, {"kp": kp, "ti": ti}, {"overshoot": size})
+    assert row["outcome"] == "safe"
+    assert row["overshoot"] == pytest.approx(log.measurement.max() - 21 - size, abs=1e-9)

@@ -385,3 +385,28 @@ def test_a_told_cost_cannot_hide_a_limit_that_the_log_breaks():
     tuning = study(cost=figures(log)["cost"] - 0.1)
     with pytest.raises(ValueError, match="told cost would hide"):
         tuning.tell(point(GENTLE), {"cost": 1.0}, log=log)
+
+
+@pytest.mark.parametrize("ends", [(-2, 1.05), (-0.2, 2), (-2, 0.95)])
+def test_a_state_at_the_end_of_its_sensors_range_cannot_keep_a_limit(ends):
+    rng = np.random.default_rng(0)
+    Z = [np.ones(2)]
+    sensed = []
+    for _ in range(21):
+        sensed.append(np.clip(Z[-1] + rng.normal(0, 0.005, 2), *ends))
+        Z.append(A @ Z[-1] - B[:, 0] * (sensed[-1] @ GENTLE))
+    log = {"states": np.array(sensed), "inputs": -np.array(sensed[:-1]) @ GENTLE}
+    assert np.isin(log["states"], ends).any()
+    tuning = study(cost=figures(log | {"states": np.array(Z[:-1])})["cost"] - 1e-3)
+    with pytest.warns(SafetyWarning, match="sensor's range"):
+        tuning.tell(point(GENTLE), log=log)
+    assert tuning.history[0]["outcome"] == "unchecked"
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 9])
+@pytest.mark.parametrize("K", [GENTLE, GOOD])
+def test_a_rounded_log_without_noise_has_no_flat_top(K, decimals):
+    log = trial(K, steps=60, noise=0, delay=1)
+    found = readings(K, {name: values.round(decimals) for name, values in log.items()})["cost"]
+    short = {"states": log["states"][:21], "inputs": log["inputs"][:20]}
+    assert found.most == pytest.approx(figures(short)["cost"], abs=0.02)

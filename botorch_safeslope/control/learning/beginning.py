@@ -1,7 +1,8 @@
 """Says whether a log shows that its test began at rest.
 
-A log that begins at the peak of an overshoot looks like a step back from there, and some plant fits
-that well. Only the controller's integral, which is still at rest or not, tells the two apart.
+A late log looks like a step from where it begins, and some plant fits that as well as the true one
+does. So no fit tells the two apart. The controller's integral must still be at rest, the
+measurement must start from a standstill, and the log must not be like a later swing of its loop.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.gains import Gains, Stated
-from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.learning.kept import Test, gathers_speed
 from botorch_safeslope.control.learning.law import ROWS_AT_REST, LawFamily, ends_shown, with_weight
 from botorch_safeslope.space.named import Point
 
@@ -20,6 +21,9 @@ from botorch_safeslope.space.named import Point
 _OFF_REST = 0.03
 _MOST_NOISE = 0.25
 _OTHER_SIDE = 0.1
+_LEAST_CHANGE = 0.05
+_SWING_CHANGE = 0.5
+_RINGING = 0.1  # An overshoot, as a share of the move.
 _COMPARED_ROWS = 10
 _SAME_MOVE = 0.1  # As a share of that move.
 
@@ -32,13 +36,21 @@ def begins_in_time(stated: Stated, x: Point, test: Test, reference: Test) -> boo
     rests = [0.0] if stated.rest is None else [stated.rest]
     if not may_be_late(reference) and reference.is_rest_known:
         rests.append(reference.rest)
-    return any(_kicks_from(rest, stated, x, test) for rest in rests)
+    # Two late logs would hardly begin at the same level.
+    is_first = np.array_equal(test.measurement, reference.measurement)
+    is_repeat = not is_first and _has_same_move(test, reference)
+    is_clipped = not _is_free(test, ends_shown(stated.ends, [test]))[0]
+    if (is_clipped or not is_repeat) and not gathers_speed(test, test.setpoint[0]):
+        return False
+    return any(_kicks_from(rest, stated, x, test, is_repeat) for rest in rests)
 
 
 def begins_before_peak(test: Test, reference: Test) -> bool:
     """Say whether a log begins where a move that the reference test shows did, and has its end."""
-    if may_be_late(reference):
-        return False
+    return not may_be_late(reference) and _has_same_move(test, reference)
+
+
+def _has_same_move(test: Test, reference: Test) -> bool:
     move = test.moves[0]
     other = reference.moves[0]
     offset = test.origin - reference.origin
@@ -64,8 +76,11 @@ def may_be_late(test: Test) -> bool:
     return not (is_followed and is_left)
 
 
-def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
-    """Say whether the first outputs are those of a controller that had rested at this output."""
+def _kicks_from(rest: float, stated: Stated, x: Point, test: Test, is_repeat: bool) -> bool:
+    """Say whether the outputs are those of a controller that had rested at this output.
+
+    A log that `is_repeat` begins where the reference test did, and so is no later swing.
+    """
     test = replace(test, rest=rest, is_rest_known=True)
     if test.moves["first"][0] > 0:
         return False
@@ -74,36 +89,46 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test) -> bool:
         gains = stated.gains(x)
         gain = float(gains.kp or gains.ki * test.dt)
         # Any other weight on the set point could stand in for any integral.
-        miss = min(_miss(stated, gains, test, ends, weight) for weight in (1.0, 0.0))
+        miss, weight = min((_miss(stated, gains, test, ends, it), it) for it in (1.0, 0.0))
+        has_kick = bool(weight) or not gains.kp
     else:
         step = stated.controller(dt=test.dt, **x)
         action = float(np.squeeze(step(test.setpoint[0], np.zeros(()))))
         gain = action / test.setpoint[0]
         miss = abs(test.output[0] - np.clip(rest + action, *ends))
+        has_kick = True
     kick = gain * test.setpoint[0]
     noise = abs(gain) * (3 * test.noise_sd + test.quantum / 2)
-    # A clipped output may hide its integral. But then the measurement must still gather speed,
-    # and the new level takes an output on the kick's side.
-    if not ends[0] < test.output[0] < ends[1] and not _gathers_speed(test):
+    if not kick or miss > min(_OFF_REST * abs(kick) + noise, _MOST_NOISE * abs(kick)):
         return False
     stop = int(test.moves["stop"][0])
-    change = np.median(test.output[stop // 2 : stop]) - rest
-    is_on_its_side = change * np.sign(kick) >= -_OTHER_SIDE * abs(kick)
-    allowed = min(_OFF_REST * abs(kick) + noise, _MOST_NOISE * abs(kick))
-    return bool(miss <= allowed and is_on_its_side)
+    change = float(np.median(test.output[stop // 2 : stop]) - rest) / kick
+    # A clipped output may hide its integral. But the new level takes an output on the kick's side.
+    if change < -_OTHER_SIDE:
+        return False
+    return is_repeat or not _is_like_later_swing(test, change, has_kick)
 
 
-def _gathers_speed(test: Test) -> bool:
-    """Say whether the first tenth of the first move takes clearly longer than the second."""
-    shares = np.maximum.accumulate(test.measurement / test.setpoint[0])
-    first, second = np.interp([0.1, 0.2], shares, test.time)
-    return bool(first > 1.5 * (second - first))
+def _is_like_later_swing(test: Test, change: float, has_kick: bool) -> bool:
+    """`change` is how far from rest the output ends, as a share of the kick.
+
+    Where a swing turns, the measurement stands still too, and the output is near its final value.
+    """
+    stop = int(test.moves["stop"][0])
+    overshoot = (test.measurement[:stop] / test.setpoint[0]).max() - 1
+    if not has_kick:
+        return bool(overshoot > _RINGING or change < _LEAST_CHANGE)
+    # The more a loop rings, the further its output runs ahead of the measurement.
+    return bool(overshoot > _RINGING and change > _SWING_CHANGE * (1 - overshoot))
+
+
+def _is_free(test: Test, ends: Array) -> Array:
+    return (ends[0] < test.output) & (test.output < ends[1])
 
 
 def _miss(stated: Stated, gains: Gains, test: Test, ends: Array, weight: float) -> float:
     """Return how far from rest the integral began, by the best law that has this weight."""
-    is_free = (ends[0] < test.output) & (test.output < ends[1])
-    rows = ROWS_AT_REST + np.flatnonzero(is_free)[:_COMPARED_ROWS]
+    rows = ROWS_AT_REST + np.flatnonzero(_is_free(test, ends))[:_COMPARED_ROWS]
     if not len(rows):
         return np.inf
     family = LawFamily(stated, [(gains, test)], ends)

@@ -11,12 +11,14 @@ import numpy as np
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_number
 from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.fitting import prior_scores
-from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.learning.kept import Test, gathers_speed
 from botorch_safeslope.control.learning.pid import checked_columns
 from botorch_safeslope.control.learning.plant import Upset
-from botorch_safeslope.control.learning.process import FittedProcess, fit_process
+from botorch_safeslope.control.learning.process import FittedProcess, fit_process, has_rival
 from botorch_safeslope.control.learning.reading import read_plant_test
+from botorch_safeslope.simulation.learner import Log
 
+_MANUAL = 0.02  # An output that changes in a smaller share of the rows is set by hand.
 _TAIL_SD = 0.5  # Real plants have slow modes, which a log that ends in motion does not show.
 
 
@@ -99,20 +101,37 @@ def fit_plant(
         it gives the gain, the lag and the dead time.
 
     Raises:
-        ValueError: If no such plants explain the logs. The message names the likely cause.
+        ValueError: If no such plants explain the logs, or if the logs begin in motion and leave
+            the gain open. The message names the likely cause.
     """
     headers = checked_columns(columns)
     rest = None if rest is None else as_number(rest, "rest")
     is_list = isinstance(logs, list | tuple) and not _is_rows(logs)
-    tests = [
-        Test.of(read_plant_test(it, headers, rest), rest) for it in (logs if is_list else [logs])
-    ]
+    kept = [read_plant_test(it, headers, rest) for it in (logs if is_list else [logs])]
+    tests = [Test.of(log, rest) for log in kept]
     if not tests:
         raise ValueError("logs is empty. Give at least one.")
     fit = fit_process(tests)
     if fit.refutation:
         raise ValueError(fit.refutation)
+    if not any(_shows_rest(log, rest) for log in kept) and has_rival(fit, tests):
+        cure = ", or give rest= if it begins exactly at the step" if rest is None else ""
+        raise ValueError(
+            "Nothing shows that the log begins at rest, and plants of quite different gains "
+            f"explain it alike. Begin it a few rows before the step{cure}."
+        )
     return FittedPlant(fit)
+
+
+def _shows_rest(log: Log, rest: float | None) -> bool:
+    """Say whether a log has rows at rest, or follows from the given `rest` as a step would."""
+    test = Test.of(log, None)
+    if test.is_rest_known:
+        return True
+    if rest is None:
+        return False
+    is_manual = np.mean(np.diff(test.output) != 0) < _MANUAL and test.output[0] == test.output[1]
+    return bool(is_manual or gathers_speed(test))
 
 
 def _is_rows(logs: Any) -> bool:

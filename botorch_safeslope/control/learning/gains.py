@@ -43,6 +43,7 @@ class Stated:
     rest: float | None = None
     seconds: float = 1.0
     span: float | None = None
+    sample_time: float | None = None
 
     def require_parameters(self, names: Sequence[str]) -> None:
         """Raise unless a PID controller has these parameters."""

@@ -19,6 +19,7 @@ from botorch_safeslope.simulation.learner import Log
 
 KEPT_SAMPLES = 1_000
 _LEAST_REST = 0.05  # The share of a log that shows a rest, even if no step ends it.
+_FIRST_SPEED = 0.75  # As a share of the mean speed. A steady acceleration gives 0.
 _ACTIVE = 0.03  # A signal is in motion while it is this share of its range from where it ends.
 
 
@@ -112,7 +113,7 @@ class Test:
         duration, _, noise_sd, quantum = map(float, whole)
         is_closed = np.ptp(log["setpoint"]) > 0 or log["setpoint"][0] != measurement[0]
         quiet = _rows_before_change(log["setpoint"] if is_closed else output)
-        band = max(6 * noise_sd, 1.5 * quantum, 0.01 * np.ptp(measurement))
+        band = max(6 * noise_sd + 1.5 * quantum, 0.01 * np.ptp(measurement))
         is_still = quiet < 2 or np.ptp(measurement[:quiet]) <= band
         has_rested = quiet >= 1 and is_still
         if quiet == 1 and is_closed:  # One row cannot show stillness, but it can show a step.
@@ -129,7 +130,7 @@ class Test:
             rest = float(output[0]) if guess is None else guess
         seen = np.flatnonzero(log.get("seen", np.ones(len(time))))
         last_seen = seen[(seen.searchsorted(np.arange(len(time)), side="right") - 1).clip(0)]
-        return cls(
+        test = cls(
             dt=float(time[1]),
             origin=origin,
             setpoint=log["setpoint"] - origin,
@@ -144,6 +145,9 @@ class Test:
             begins_at_rest=bool(is_still),
             load=log.get("load"),
         )
+        if is_known and not is_closed and not is_still and gathers_speed(test):
+            return replace(test, begins_at_rest=True)  # It begins with the step.
+        return test
 
     @cached_property
     def time(self) -> Array:
@@ -164,6 +168,12 @@ class Test:
         if missing > 1:
             counts[-quarter:] += missing / quarter
         return counts
+
+    def way_from_rest(self, first_outputs: Array) -> Array:
+        """Return the travel before some first outputs: none, if the log has rows before its step."""
+        if len(self.moves) and self.moves["first"][0] > 0:
+            return np.zeros_like(first_outputs)
+        return np.abs(first_outputs - self.rest)
 
     def thinned(self, most: int) -> Test:
         """Return at most that many samples. The output is its mean until the next sample."""
@@ -205,6 +215,23 @@ class Test:
             [self.dt, self.duration], [other.dt, other.duration], 0.02, 0
         )
         return bool(has_same_steps and has_same_samples)
+
+
+def gathers_speed(test: Test, size: float | None = None) -> bool:
+    """Say whether a rise by `size` begins clearly slower than it covers its first quarter.
+
+    That of a plant which was already in motion does not. Noise counts against it. By default the
+    rise ends at the farthest measurement.
+    """
+    if size is None:
+        size = float(test.measurement[np.abs(test.measurement).argmax()])
+    shares = test.measurement / size
+    count = max(int(np.argmax(shares >= 0.25)) + 1, 4)
+    # A parabola over a time from 0 to 1.
+    weights = np.linalg.pinv(np.vander(np.linspace(0, 1, count), 3))
+    bend, speed, _ = weights @ shares[:count]
+    doubt = np.linalg.norm(weights[1]) * max(test.noise_sd, test.quantum / 12**0.5) / abs(size)
+    return bool(speed + 2 * doubt < _FIRST_SPEED * (speed + bend))
 
 
 def measured_in(log: Log) -> Measured:

@@ -28,6 +28,7 @@ from botorch_safeslope.space.named import Point
 Points = Mapping[str, Array]
 
 LOAD_OUTPUTS = ("load_iae", "load_peak")
+_LEAST_KICK = 0.1  # As a share of the output's range in a log. A smaller one is noise.
 _MOST_VALUES = 500_000  # That one simulation holds.
 
 
@@ -40,7 +41,8 @@ def test_of(stated: Stated, x: Point, log: Log) -> Test:
         kick = stated.controller(dt=log["time"][1], **x)(error, np.zeros(()))
     first = log["output"][0]
     # A clipped output hides its kick. Most controllers are switched on with nothing integrated.
-    is_free = stated.ends[0] < first < stated.ends[1] and first != log["output"][1]
+    is_held = first == log["output"][1] and abs(kick) > _LEAST_KICK * np.ptp(log["output"])
+    is_free = stated.ends[0] < first < stated.ends[1] and not is_held
     guess = float(np.clip(first - np.squeeze(kick) if is_free else 0.0, *stated.ends))
     return Test.of(log, stated.rest, guess)
 
@@ -110,7 +112,7 @@ class Loop:
         edges = test.dt * np.arange(shape[2] + 1)
         signals = measurements.reshape(-1, shape[2]), outputs.reshape(-1, shape[2])
         figures = compiled.figures(edges, test.counts, test.setpoint, test.moves, *signals)
-        figures[:, TRAVEL] += np.abs(signals[1][:, 0] - test.rest)
+        figures[:, TRAVEL] += test.way_from_rest(signals[1][:, 0])
         return _finite(figures.T.reshape(-1, *shape[:2]))
 
     def step_response(

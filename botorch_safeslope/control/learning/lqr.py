@@ -95,9 +95,12 @@ class LQRLearner(Learner):
         rows, interval = read_rows(given, self._headers, K, dt)
         run = Run(rows, K)
         if run.follows_other_gains():
+            cause = "Is it another trial's log, or are the states in another order?"
+            if run.has_flat_top:
+                cause = "A state stays at the end of its logged range. Log it with a wider one."
             raise RefusedLogError(
-                "The log's inputs are not -K times its states, for this trial's gains. Is it "
-                "another trial's log, or are the states in another order? Nothing was recorded.",
+                f"The log's inputs are not -K times its states, for this trial's gains. {cause} "
+                "Nothing was recorded.",
                 shown_by(self._stack, run),
             )
         stride = samples_in_row(self._stack, self._error, run, interval)

@@ -9,6 +9,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.control.learning.flat_tops import is_at_end_of_range
 from botorch_safeslope.control.learning.moves import moves_of, trims_of
 from botorch_safeslope.control.learning.signals import Signal, Signals
 
@@ -24,8 +25,6 @@ _SHORT_GAP = 2  # In samples. These are never long.
 _STILL = 0.01  # A change of less than this share of a move is none.
 _KINK_SHARE = 0.4  # Found by trial, on loggers that keep one sample in 2 to 10.
 _ROWS_FOR_NOISE = 30  # In a move of fewer, noise cannot be told from the signal.
-_PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
-_FAR_BELOW = 20  # In the least step between two readings.
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
 _LEAST_ROWS = 8  # One in no more rows than these,
 _SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
@@ -44,6 +43,10 @@ class Hidden(IntEnum):
     OTHER_TEST = 5
     LATE_START = 6
     SLOW_LOGGER = 7
+    NO_REST = 8
+    RATE = 9
+    ROUNDING = 10
+    RATE_AND_ROUNDING = 11
 
 
 class Measured(NamedTuple):
@@ -103,7 +106,7 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
         if beyond.values[0] < 0 and count > _LEAST_ROWS:
             own = Signal(beyond.values[:count], beyond.is_seen[:count])
             allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
-        is_clipped = _is_at_end_of_range(beyond.values, size, signals)
+        is_clipped = is_at_end_of_range(beyond.values, size, signals.noise_sd, signals.quantum)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
             for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
@@ -213,46 +216,6 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 8).clip(0)
     bulge += _KINK_SHARE * np.maximum(kinks[:-1], kinks[1:])
     return float((np.maximum(values[:-1], values[1:]) + bulge).max())
-
-
-def _is_at_end_of_range(beyond: Array, size: float, signals: Signals) -> Array:
-    """Say at which samples the readings pile up at their top, as a clipped sensor's do."""
-    is_top = beyond == beyond.max()
-    nowhere: Array = np.zeros(len(beyond), dtype=bool)
-    if is_top.sum() < 2 or is_top[0]:
-        return nowhere
-    levels, counts = np.unique(beyond, return_counts=True)
-    # Rounding makes a few samples equal only if others come near them.
-    far = _STILL * size / 4 if counts[-1] == 2 else 0.0
-    if counts[:-1].max() >= counts[-1]:
-        far = max(_STILL * size / 4, _FAR_BELOW * np.diff(levels).min())
-    if counts[-1] <= 3 and levels[-1] - levels[-2] < far:
-        return nowhere
-    if _is_top_of_dead_band(beyond, is_top):
-        return nowhere
-    is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
-    step = max(signals.quantum, 1e-4 * size)
-    # A quiet signal that comes to rest piles up too, at its set point or short of it.
-    arrival = beyond.max() - beyond[is_top.argmax() - 1]
-    has_come_to_rest = (
-        signals.noise_sd < step and arrival < 1.5 * step and beyond.max() < 1.5 * step
-    )
-    return is_top if is_piled and not has_come_to_rest else nowhere
-
-
-def _is_top_of_dead_band(values: Array, is_top: Array) -> bool:
-    """Say whether a flat top is only a smooth peak, in a log that holds values all the time.
-
-    A parabola that enters at some speed, and stays for some time, rises by a quarter of their
-    product.
-    """
-    changes = np.abs(np.diff(values))
-    is_release = (changes[:-1] == 0) & (changes[1:] > 0) & ~is_top[1:-1]
-    if is_release.sum() < 4:
-        return False
-    band = np.quantile(changes[1:][is_release], 0.8)
-    speed = changes[: is_top.argmax()][-3:].mean()
-    return bool(speed * is_top.sum() / 4 < 1.5 * band)
 
 
 def _is_unsettled(move: Any, measured: Array) -> bool:

@@ -51,7 +51,7 @@ class PIDLearner(Learner):
         derivative_filter: The derivative passes a lag of `td` divided by this. By default that is
             learned.
         columns: A log's headers, if they are not `time`, `setpoint`, `measurement` and `output`.
-        rest: The output before a log that begins with the step. It shows that such a log is whole.
+        rest: The output before a log that begins with the step.
         controller: In place of the PID: `controller(dt, **parameters)` returns a function from
             the set point and the measurement to the output, which is called once a sample. All
             three are changes from rest, and all but `dt` may be arrays that broadcast.
@@ -59,6 +59,8 @@ class PIDLearner(Learner):
             "h". By default they have the log's own unit. Dates count in seconds.
         span: The measurement's span. A parameter `pb` may then stand in place of `kp`: the error,
             in percent of that span, that moves the output across its range, or by 100.
+        sample_time: The controller's period, in the log's unit of time. A limit on `travel` needs
+            it if a log cannot show that it holds every sample.
         logs: Up to 8 earlier tests of the plant, such as a bump in manual. They need no set
             point. They inform the members, and are no trials.
     """
@@ -76,6 +78,7 @@ class PIDLearner(Learner):
         controller: Callable[..., Step] | None = None,
         time_unit: str | None = None,
         span: float | None = None,
+        sample_time: float | None = None,
         logs: Sequence[Any] = (),
     ) -> None:
         ends = as_array([-np.inf, np.inf] if output is None else output, "output", finite=False)
@@ -98,6 +101,7 @@ class PIDLearner(Learner):
             rest=_optional(as_number, rest, "rest"),
             seconds=SECONDS[time_unit or "s"],
             span=_optional(as_positive, span, "span"),
+            sample_time=_optional(as_positive, sample_time, "sample_time"),
         )
         self._headers = checked_columns(columns)
         self._earlier = self._read_earlier(logs)
@@ -125,6 +129,7 @@ class PIDLearner(Learner):
             "rest": stated.rest,
             "seconds": None if stated.seconds == 1 else stated.seconds,
             "span": stated.span,
+            "sample_time": stated.sample_time,
             "logs": hashlib.sha256(signals).hexdigest()[:16] if signals else None,
         }
         # Another description has the logs scored again, so a setting that is not used adds nothing.

@@ -41,6 +41,8 @@ _SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load 
 _LEAST_LOAD = 0.01  # As a share of the output's range. A smaller one only patches the fit.
 _LOAD_TIME_SD = 0.05  # As a share of the log.
 _BETTER = 0.4  # A load or a mode must cut the misfit to this share.
+_RIVALS = (-1, -3, 2, 0.5)  # Factors on the members' gain.
+_AS_GOOD = 0.01  # As `Members.misfit`.
 _MODE_SCORES = 3
 _MODE_SD = 0.3  # Of the log of its frequency.
 
@@ -48,11 +50,15 @@ _MODE_SD = 0.3  # Of the log of its frequency.
 class Family:
     """Maps scores to plants, and to their upsets in some tests. The first test gives the units.
 
-    With a `mode`, the plants resonate near that frequency, and three more scores come last.
+    With a `mode`, the plants resonate near that frequency, and three more scores come last. With a
+    `gain`, all have that one.
     """
 
-    def __init__(self, tests: Sequence[Test], mode: float | None = None) -> None:
+    def __init__(
+        self, tests: Sequence[Test], mode: float | None = None, gain: float | None = None
+    ) -> None:
         self._mode = mode
+        self._gain = gain
         self.tests = [test.thinned(_FITTED_SAMPLES) for test in tests]
         self.sizes = [float(np.ptp(test.measurement)) for test in self.tests]
         self.kept_dt = tests[0].dt
@@ -78,7 +84,7 @@ class Family:
             strength = 0.5 * z[-3]
             frequency = self._mode * np.exp(_MODE_SD * z[-1])
         return Process(
-            gain=gain * np.exp(z[0]),
+            gain=gain * np.exp(z[0]) if self._gain is None else np.full(len(lag), self._gain),
             lag=lag,
             second_lag=length / 60 * np.exp(1.5 * z[2]),
             period=length / 120 * np.exp(1.5 * z[3]),
@@ -198,6 +204,23 @@ def fit_process(tests: Sequence[Test]) -> FittedProcess:
         if covered >= _COVERED or best.misfit > REFUTING_MISFIT:
             break
     return FittedProcess(family, scores, best.misfit, covered)
+
+
+@np.errstate(all="ignore")
+def has_rival(fit: FittedProcess, tests: Sequence[Test]) -> bool:
+    """Say whether a gain that no member has fits as well, if the tests may have begun in motion."""
+    gains = fit.plants.gain
+    if gains.min() < 0 < gains.max():
+        return True
+    moving = [replace(test, is_rest_known=False, begins_at_rest=False) for test in tests]
+    for gain in np.median(gains) * np.array(_RIVALS):
+        if gains.min() <= gain <= gains.max():
+            continue
+        family = Family(moving, gain=float(gain))
+        starts = scattered_starts(prior_scores(family.dim), [_RATE])
+        if best_fit(family.errors, starts, family.sizes).misfit < 2 * fit.misfit + _AS_GOOD:
+            return True
+    return False
 
 
 def _share_covered(family: Family, scores: Array) -> float:

@@ -30,7 +30,7 @@ from botorch_safeslope.control.learning.measuring import (
 )
 from botorch_safeslope.control.learning.own_gains import why_not_own_gains
 from botorch_safeslope.control.learning.process import find_load
-from botorch_safeslope.control.learning.sampling import has_every_sample
+from botorch_safeslope.control.learning.sampling import Unseen, unseen_travel
 from botorch_safeslope.control.learning.signals import NO_ENDS, OutputRangeError, signals_of
 from botorch_safeslope.simulation.learner import Log, Reading, RefusedLogError
 from botorch_safeslope.space.named import Point
@@ -40,6 +40,12 @@ _LIKELY = 0.8  # The quantile of the members that stands for "may well have been
 _LONGER = 8  # A log that ends too soon is followed up for this many times its length.
 _OPEN = 1e20  # Past any limit. Unlike `UNBOUNDED`, it lets a reading without a limit be recorded.
 _SPREADS = 3  # In the sd of the members.
+_SLIGHT = 0.01  # Less than this share of the travel is within the error of any reading.
+_RATE = (
+    "nothing shows that it holds every sample of the controller (if it does, give the learner the "
+    "controller's period as sample_time=)"
+)
+_ROUNDING = "its rounding may hide the travel that noise causes (log the output with more digits)"
 _WHY = {
     Hidden.NOTHING: "",
     Hidden.GAP: "the log has a gap, or too few samples, where it matters",
@@ -47,10 +53,14 @@ _WHY = {
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
     Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
     Hidden.OTHER_TEST: "its test differs too much from that of the first log to tell",
-    Hidden.LATE_START: (
+    Hidden.LATE_START: "nothing shows that it begins at rest (log a few rows before the step)",
+    Hidden.NO_REST: (
         "nothing shows that it begins at rest with its step (log a few rows before the step, or "
         "give the learner the output before it as rest=)"
     ),
+    Hidden.RATE: _RATE,
+    Hidden.ROUNDING: _ROUNDING,
+    Hidden.RATE_AND_ROUNDING: f"{_RATE}, and {_ROUNDING}",
     Hidden.SLOW_LOGGER: "the controller seems to move between its rows (log every sample of it)",
 }
 
@@ -77,8 +87,10 @@ def read_trial(stated: Stated, x: Point, given: Any, headers: Mapping[str, str])
     if cause:
         message = f"The log's output does not follow from these gains. {cause}"
         raise RefusedLogError(f"{message} Nothing was recorded.", _shown(log))
-    gains = stated.gains(x) if stated.controller is None else None
-    if measured.most[TRAVEL] < UNBOUNDED and not has_every_sample(columns, signals, gains, ends):
+    unseen = unseen_travel(stated, x, columns, signals, ends)
+    if unseen is not None:
+        log["unseen"] = np.array(unseen)
+    elif measured.most[TRAVEL] < UNBOUNDED:
         measured.most[TRAVEL] = UNBOUNDED
         measured.hidden[TRAVEL] = Hidden.SLOW_LOGGER
         log = kept_log(signals, measured, is_believed)
@@ -106,9 +118,12 @@ def readings_of(
     """
     test = test_of(stated, x, log)
     values, most, hidden, onward = (np.array(part) for part in measured_in(log))
-    first_kick = abs(test.output[0] - test.rest)
+    first_kick = test.way_from_rest(test.output[0])
     values[TRAVEL] += first_kick
     most[TRAVEL] += first_kick
+    if "unseen" in log and most[TRAVEL] < UNBOUNDED:
+        more, hidden[TRAVEL] = _further_travel(Unseen(*log["unseen"]), stated, values[TRAVEL])
+        most[TRAVEL] += more
     reached = values[OVERSHOOT]
     point = {name: np.array([value]) for name, value in x.items()}
     if onward[1] > most[OVERSHOOT]:
@@ -131,7 +146,7 @@ def readings_of(
         is_open = most < _OPEN
         is_open[OVERSHOOT] &= not begins_before_peak(test, reference)
         most[is_open] = _OPEN
-        hidden[is_open] = Hidden.LATE_START
+        hidden[is_open] = Hidden.NO_REST if stated.rest is None else Hidden.LATE_START
     most[most >= UNBOUNDED / 2] = np.inf
     return {
         name: Reading(
@@ -142,6 +157,23 @@ def readings_of(
         )
         for i, name in enumerate(MEASURED)
     }
+
+
+def _further_travel(unseen: Unseen, stated: Stated, shown: float) -> tuple[float, Hidden]:
+    """Return the most travel that a log hides beyond what it has `shown`, and why."""
+    skipped = unseen.skipped
+    if stated.sample_time is not None:
+        if unseen.is_slower_than(stated.sample_time):
+            return UNBOUNDED, Hidden.SLOW_LOGGER
+        skipped = 0.0
+    is_rounded = unseen.rounded > _SLIGHT * shown
+    if skipped > _SLIGHT * shown and is_rounded:
+        return unseen.rounded + skipped, Hidden.RATE_AND_ROUNDING
+    if skipped > _SLIGHT * shown:
+        return skipped, Hidden.RATE
+    if is_rounded:
+        return unseen.rounded, Hidden.ROUNDING
+    return 0.0, Hidden.NOTHING
 
 
 def _overshoot_before(test: Test, time: float) -> float:

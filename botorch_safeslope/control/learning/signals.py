@@ -18,6 +18,8 @@ _UNEVEN = 2.5  # A coarse clock makes some intervals twice as long as others.
 _LEAST_SILENCES = 8  # That show a logger to write only on a change.
 _SPIKE = 6.0  # In the changes around it.
 _LONGEST_SPIKE = 3  # In rows of one value.
+_MOST_DECIMALS = 6
+_MOST_PARTS = 20  # Values that are further apart than so many steps of rounding have next to none.
 _LEAST_LINE = 12  # In rows. Noise makes no straight line so long.
 
 
@@ -91,6 +93,29 @@ def quantum_of(values: Array) -> float:
     gaps = np.diff(np.unique(values))
     if 0 < len(gaps) < len(values) / 3 and np.median(gaps) < 1.2 * np.quantile(gaps, 0.2):
         return float(np.median(gaps))
+    return 0.0
+
+
+def rounding_of(values: Array) -> float:
+    """Return the step to which values were rounded, or 0. It may vary with a number's size."""
+    levels = np.unique(values)
+    gaps = np.diff(levels[len(levels) // 4 : len(levels) - len(levels) // 4])
+    if len(gaps) < _LEAST_SAMPLES:  # A few gaps have a common step by chance.
+        return _decimal_step(np.diff(levels))
+    gaps = gaps[gaps <= np.median(gaps)]
+    for parts in range(1, _MOST_PARTS):
+        step = gaps.min() / parts
+        if np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.1) > 0.9:
+            return float(step)
+    return 0.0
+
+
+def _decimal_step(gaps: Array) -> float:
+    """Return the greatest 1, 2 or 5 in a decimal place, up to 1, of which all are multiples."""
+    for step in np.outer(0.1 ** np.arange(_MOST_DECIMALS), [1, 0.5, 0.2]).ravel():
+        counts = gaps / step
+        if len(gaps) and (np.abs(counts - np.rint(counts).clip(1)) < 1e-3).all():
+            return float(step)
     return 0.0
 
 
@@ -260,6 +285,8 @@ def _without_filled_outages(columns: dict[str, Array]) -> dict[str, Array]:
     is_straight = np.abs(bends) <= max(np.quantile(np.abs(bends), 0.75) / 4, rounding)
     firsts, stops = _runs(is_straight)
     is_line = is_straight[firsts] & (stops - firsts >= _LEAST_LINE)
+    # Rounding alone bends a smooth signal by a step and back, unless it goes by whole steps.
+    is_rough = ~is_straight & (np.abs(bends) > 1.5 * rounding_of(values))
     is_filled = np.zeros(len(columns["time"]), dtype=bool)
     for first, stop in zip(firsts[is_line], stops[is_line], strict=True):
         around = np.r_[
@@ -268,6 +295,7 @@ def _without_filled_outages(columns: dict[str, Array]) -> dict[str, Array]:
         # Noise bends a signal at most rows, and back again at the next.
         rough = np.where(is_straight[around], 0, bends[around])
         is_noisy = np.sum(rough[1:] * rough[:-1] < 0) > len(around) / 4
+        is_noisy &= is_rough[around].mean() > 0.1
         # A held or clipped value is flat, and its ends may hold a few samples of noise.
         is_sloping = values[first + 3] != values[stop - 2]
         if is_noisy and is_sloping:

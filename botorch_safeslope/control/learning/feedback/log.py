@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from botorch_safeslope.checks import Array, as_array
+from botorch_safeslope.control.learning.flat_tops import is_at_end_of_range
 from botorch_safeslope.errors import TooLargeError, warn
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.tables.logs import read_log
@@ -219,6 +220,7 @@ def kept_log(rows: Array, K: Array) -> Log:
         "later_squares": later.T @ later,
         "later_peak": np.array([whole.peak]),
         "later_dither": np.sqrt((whole.dither[_KEPT_ROWS - 1 :] ** 2).mean(axis=0)),
+        "later_flat_top": np.array([whole.has_flat_top], dtype=float),
         "later_end": whole.states[-1],
         "later_gap": np.array([longest_stretch(~whole.is_seen[_KEPT_ROWS:])], dtype=float),
     }
@@ -297,6 +299,16 @@ class Run:
         bends = np.diff(self.states[: self.useful_rows], 2, axis=0)
         halves = np.array_split(bends**2, 2)
         return np.sqrt(np.minimum(halves[0].mean(axis=0), halves[1].mean(axis=0)) / 6)
+
+    @cached_property
+    def has_flat_top(self) -> bool:
+        """Whether a state seems to have stood at either end of its sensor's range."""
+        for column, noise_sd in zip(self.rows.T, self.roughness, strict=False):
+            values = column[~np.isnan(column)]
+            for signed in (values, -values):
+                if is_at_end_of_range(signed, float(np.ptp(values)), noise_sd, 0.0).any():
+                    return True
+        return bool(self.later.get("flat_top", [0])[0])
 
     @cached_property
     def useful_rows(self) -> int:

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.feedback.log import Run, longest_stretch
+from botorch_safeslope.control.learning.signals import rounding_of
 from botorch_safeslope.control.lqr import Stack
 from botorch_safeslope.simulation.learner import Reading
 
@@ -208,6 +209,9 @@ class _Test:
     def _reading(self, name: str, values: Array, least: float, why: str) -> Reading:
         """Return the reading of `m` converted values. `why` says what the log hides, if it does."""
         values = np.fmin(values, 1 / _TINY).clip(min=least)
+        if self._run.has_flat_top or self._begins_out_of_range():
+            # The members were fitted to the false values, so only the log's own sums count.
+            return Reading(least, math.inf, why="a state stays at the end of its sensor's range")
         if why:
             return Reading(float(values.min()), math.inf, why=why)
         why = "the log's test is not the design's, and the members differ on how to convert it"
@@ -219,6 +223,16 @@ class _Test:
             miss = np.median(values / (self._stated[name] + _TINY)).clip(1)
             most = max(most, miss * self._clipped[name].max())
         return Reading(float(np.median(values)), float(most), why=why)
+
+    def _begins_out_of_range(self) -> bool:
+        """Say whether a state first stands exactly still at its extreme, although it is noisy."""
+        Z = self._run.states
+        is_flat = (Z[:3] == Z[0]).all(axis=0) & (np.abs(Z[0]) == np.abs(Z).max(axis=0))
+        is_flat &= Z[0] != 0
+        # A late or slow plant also keeps a state still at first, but only without noise.
+        is_noisy = self._noise.sensor > np.array([rounding_of(it) for it in Z.T])
+        is_noisy &= self._noise.sensor > 1e-3 * np.abs(Z[0])
+        return bool((is_flat & is_noisy).any())
 
     def _hidden_part(self) -> str:
         """Say which part of the trial the log does not show, if it matters."""
