@@ -8,7 +8,7 @@ Each seed draws a loop, a test, some manglings, and limits near the true reading
 2. Of the logs that hide nothing, 98 % are accepted and checked, with readings within 2 %.
 
 A log hides something if it has a long gap, a sample beyond the sensor's range, a late start or an
-early end; if it skips samples or is rounded, and the travel is limited; if the measurement at its
+early end; if it skips samples or is coarse, and the travel is limited; if the measurement at its
 end heads for the limit; or if its true cells, each held until the next, miss a reading by half of
 the tolerance.
 """
@@ -57,8 +57,8 @@ _CONFLICTS = (
     # A log that begins between two steps is a whole test of the later ones.
     {"late start", "several steps"},
 )
-# These loggers' logs may not show the travel. Half have a limit on it, and so hide something.
-_SKIPPING = {"slow logger", "on change", "rounding"}
+# No log of these loggers shows the travel. Half have a limit on it, and so hide something.
+_SKIPPING = {"slow logger", "on change"}
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ def draw_case(seed: int) -> Case:
     truth = readings(logged, test.moves, test.dt)
     # The peak comes even if the logger has stopped. The sums are over the log's own length.
     truth["overshoot"] = readings(whole, test.moves, test.dt)["overshoot"]
-    skips = bool(_SKIPPING.intersection(features))
+    skips = bool(_SKIPPING.intersection(features)) or recording.blurs_travel
     if skips and rng.random() < 0.5:
         del truth["travel"]
 

@@ -37,6 +37,7 @@ class Recording:
         length: The samples before the logger stopped.
         rest: The output before the log, if the user gives it.
         sample_time: The controller's period, if the user gives it.
+        blurs_travel: Whether its rounding may leave the travel open.
         period: The seconds to within which the log places an event.
         blur: How far the logger alone may put the measurement or the set point off.
         hidden: What the log cannot show, in words.
@@ -54,6 +55,7 @@ class Recording:
         self.stray = {name: np.zeros(self.length, dtype=bool) for name in self.cells}
         self.rest: float | None = None
         self.sample_time: float | None = None
+        self.blurs_travel = False
         self.period = test.dt
         self.blur = 0.0
         self.hidden: list[str] = []
@@ -103,6 +105,8 @@ class Recording:
         self.blur += 0.5 * 10.0**-finer
         if self.rng.random() < 0.5:
             self.sample_time = self.test.dt
+        is_below_noise = 10.0**-decimals < abs(self.test.kp) * self.test.sd
+        self.blurs_travel = self.sample_time is None or not is_below_noise
         self.details.append(f"{finer} and {decimals} decimals, sample_time={self.sample_time}")
 
     def ends_early(self) -> None:

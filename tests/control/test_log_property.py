@@ -6,7 +6,7 @@ import pytest
 from benchmarks.mangled_logs import FEATURES, check, claims_hold, draw_case, judge, report, tell
 from benchmarks.rigs.step_tests import Move, Samples, readings
 
-SEEDS = range(60)
+SEEDS = range(70)
 
 
 def test_mangled_logs_are_read_right_or_not_called_safe():

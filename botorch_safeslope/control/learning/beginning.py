@@ -22,7 +22,7 @@ _OFF_REST = 0.03
 _MOST_NOISE = 0.25
 _OTHER_SIDE = 0.1
 _LEAST_CHANGE = 0.05
-_SWING_CHANGE = 0.5
+_LEAD = 1.4  # For each share of overshoot. Found by trial, on logs that begin at an undershoot.
 _RINGING = 0.1  # An overshoot, as a share of the move.
 _COMPARED_ROWS = 10
 _SAME_MOVE = 0.1  # As a share of that move.
@@ -119,7 +119,7 @@ def _is_like_later_swing(test: Test, change: float, has_kick: bool) -> bool:
     if not has_kick:
         return bool(overshoot > _RINGING or change < _LEAST_CHANGE)
     # The more a loop rings, the further its output runs ahead of the measurement.
-    return bool(overshoot > _RINGING and change > _SWING_CHANGE * (1 - overshoot))
+    return bool(overshoot > _RINGING and change > 1 - _LEAD * overshoot)
 
 
 def _is_free(test: Test, ends: Array) -> Array:

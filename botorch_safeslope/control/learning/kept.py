@@ -145,7 +145,7 @@ class Test:
             begins_at_rest=bool(is_still),
             load=log.get("load"),
         )
-        if is_known and not is_closed and not is_still and gathers_speed(test):
+        if not is_closed and not is_still and gathers_speed(test):
             return replace(test, begins_at_rest=True)  # It begins with the step.
         return test
 

@@ -23,7 +23,7 @@ from botorch_safeslope.control.learning.fitting import (
     prior_scores,
     scattered_starts,
 )
-from botorch_safeslope.control.learning.kept import Test
+from botorch_safeslope.control.learning.kept import Test, gathers_speed
 from botorch_safeslope.control.learning.plant import Process, Upset
 
 PLANT_SCORES = 10
@@ -42,7 +42,9 @@ _LEAST_LOAD = 0.01  # As a share of the output's range. A smaller one only patch
 _LOAD_TIME_SD = 0.05  # As a share of the log.
 _BETTER = 0.4  # A load or a mode must cut the misfit to this share.
 _RIVALS = (-1, -3, 2, 0.5)  # Factors on the members' gain.
-_AS_GOOD = 0.01  # As `Members.misfit`.
+# As `Members.misfit`. The family has only a rough form of a plant's first motion.
+_AS_GOOD = 0.004
+_AS_GOOD_IN_MOTION = 0.01
 _MODE_SCORES = 3
 _MODE_SD = 0.3  # Of the log of its frequency.
 
@@ -212,13 +214,15 @@ def has_rival(fit: FittedProcess, tests: Sequence[Test]) -> bool:
     gains = fit.plants.gain
     if gains.min() < 0 < gains.max():
         return True
-    moving = [replace(test, is_rest_known=False, begins_at_rest=False) for test in tests]
+    moving = [replace(it, is_rest_known=False, begins_at_rest=gathers_speed(it)) for it in tests]
+    is_still = all(test.begins_at_rest for test in moving)
+    as_good = 2 * fit.misfit + (_AS_GOOD if is_still else _AS_GOOD_IN_MOTION)
     for gain in np.median(gains) * np.array(_RIVALS):
         if gains.min() <= gain <= gains.max():
             continue
         family = Family(moving, gain=float(gain))
         starts = scattered_starts(prior_scores(family.dim), [_RATE])
-        if best_fit(family.errors, starts, family.sizes).misfit < 2 * fit.misfit + _AS_GOOD:
+        if best_fit(family.errors, starts, family.sizes).misfit < as_good:
             return True
     return False
 

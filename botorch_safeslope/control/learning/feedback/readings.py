@@ -225,14 +225,15 @@ class _Test:
         return Reading(float(np.median(values)), float(most), why=why)
 
     def _begins_out_of_range(self) -> bool:
-        """Say whether a state first stands exactly still at its extreme, although it is noisy."""
+        """Say whether a state first stands exactly still at its extreme, in a log that is noisy."""
         Z = self._run.states
         is_flat = (Z[:3] == Z[0]).all(axis=0) & (np.abs(Z[0]) == np.abs(Z).max(axis=0))
-        is_flat &= Z[0] != 0
+        drift = np.hstack([self._design.A[..., 0] - np.eye(self._states), self._design.B[..., 0]])
+        is_flat &= (Z[0] != 0) & drift.any(axis=1)
         # A late or slow plant also keeps a state still at first, but only without noise.
-        is_noisy = self._noise.sensor > np.array([rounding_of(it) for it in Z.T])
-        is_noisy &= self._noise.sensor > 1e-3 * np.abs(Z[0])
-        return bool((is_flat & is_noisy).any())
+        roundings = np.array([rounding_of(it) for it in Z.T])
+        is_noisy = self._noise.sensor > np.maximum(roundings, 1e-3 * np.abs(Z).max(axis=0))
+        return bool(is_flat.any() and is_noisy.any())
 
     def _hidden_part(self) -> str:
         """Say which part of the trial the log does not show, if it matters."""
