@@ -557,3 +557,13 @@ def test_a_smooth_log_that_is_rounded_has_no_gap_and_no_flat_top(kp, ti, size, d
     row = row_of(log, {"kp": kp, "ti": ti}, {"overshoot": size})
     assert row["outcome"] == "safe"
     assert row["overshoot"] == pytest.approx(log.measurement.max() - 21 - size, abs=1e-9)
+
+
+def test_a_period_that_is_given_later_has_the_logs_scored_again(tmp_path):
+    log = loop(4, np.inf, lags=(8, 100), gain=10, size=3)
+    options = {"minimize": "iae", "upper": {"travel": 1.2 * travel_of(log)}, "start": {"kp": 4.0}}
+    options["journal"] = tmp_path / "loop.jsonl"
+    Study({"kp": Range(1, 9)}, simulator=PIDLearner(), **options).tell({"kp": 4.0}, log=log)
+    again = Study({"kp": Range(1, 9)}, simulator=PIDLearner(sample_time=1), **options)
+    assert again.history[0]["outcome"] == "safe"
+    assert again.history[0]["travel"] == pytest.approx(travel_of(log))

@@ -170,7 +170,7 @@ class Test:
         return counts
 
     def way_from_rest(self, first_outputs: Array) -> Array:
-        """Return the travel before some first outputs: none, if the log has rows before its step."""
+        """Return the travel before some first outputs: none, if a log has rows before its step."""
         if len(self.moves) and self.moves["first"][0] > 0:
             return np.zeros_like(first_outputs)
         return np.abs(first_outputs - self.rest)
