@@ -15,6 +15,7 @@ import scipy.linalg
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.feedback.log import Run, longest_stretch
+from botorch_safeslope.control.learning.signals import rounding_of
 from botorch_safeslope.control.lqr import Stack
 from botorch_safeslope.simulation.learner import Reading
 
@@ -208,6 +209,9 @@ class _Test:
     def _reading(self, name: str, values: Array, least: float, why: str) -> Reading:
         """Return the reading of `m` converted values. `why` says what the log hides, if it does."""
         values = np.fmin(values, 1 / _TINY).clip(min=least)
+        if self._run.has_flat_top or self._begins_out_of_range():
+            # The members were fitted to the false values, so only the log's own sums count.
+            return Reading(least, math.inf, why="a state stays at the end of its sensor's range")
         if why:
             return Reading(float(values.min()), math.inf, why=why)
         why = "the log's test is not the design's, and the members differ on how to convert it"
@@ -219,6 +223,17 @@ class _Test:
             miss = np.median(values / (self._stated[name] + _TINY)).clip(1)
             most = max(most, miss * self._clipped[name].max())
         return Reading(float(np.median(values)), float(most), why=why)
+
+    def _begins_out_of_range(self) -> bool:
+        """Say whether a state first stands exactly still at its extreme, in a log that is noisy."""
+        Z = self._run.states
+        is_flat = (Z[:3] == Z[0]).all(axis=0) & (np.abs(Z[0]) == np.abs(Z).max(axis=0))
+        drift = np.hstack([self._design.A[..., 0] - np.eye(self._states), self._design.B[..., 0]])
+        is_flat &= (Z[0] != 0) & drift.any(axis=1)
+        # A late or slow plant also keeps a state still at first, but only without noise.
+        roundings = np.array([rounding_of(it) for it in Z.T])
+        is_noisy = self._noise.sensor > np.maximum(roundings, 1e-3 * np.abs(Z).max(axis=0))
+        return bool(is_flat.any() and is_noisy.any())
 
     def _hidden_part(self) -> str:
         """Say which part of the trial the log does not show, if it matters."""
