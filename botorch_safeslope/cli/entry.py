@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import io
 import json
 import os
@@ -48,10 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run_command(options: Namespace) -> None:
     module, name = options.command.split(":")
-    if name in ("tell", "status", "export"):
-        # Collecting garbage while a long journal is read, and at exit, costs a tenth of their time.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
     # Only the chosen command is imported, since some take seconds to load.
     command = getattr(import_module(f"{__package__}.{module}"), name)
     if module == "experiments":
