@@ -57,8 +57,7 @@ def read_trials(
         units: By name. A table that states another unit is refused.
     """
     names = [*numbers, *texts]
-    words = [*names, *units.values(), *(option for known in texts.values() for option in known)]
-    table = find_table(sheets_of(frame_or_path, words, LIMITS), names, required)
+    table = find_table(sheets_of(frame_or_path, names, LIMITS), names, required)
     stated = {column.name: column.unit for column in table.columns if column.name in numbers}
     for name, unit in stated.items():
         check_unit(unit, name, units, table.header.where)

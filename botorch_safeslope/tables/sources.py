@@ -87,8 +87,8 @@ class Sheet(NamedTuple):
             raise _too_large(f"{self.limits.cells:,} cells")
 
 
-def sheets_of(table: Any, expected: Iterable[str], limits: Limits) -> list[Sheet]:
-    """Return the places in `table` where the trials may be. `expected` helps to decode text."""
+def sheets_of(table: Any, names: Iterable[str], limits: Limits) -> list[Sheet]:
+    """Return the places in `table` where the trials may be. `names` are its columns."""
     if not isinstance(table, str | os.PathLike):
         return [_in_memory(table, limits)]
     path = Path(table)
@@ -105,7 +105,7 @@ def sheets_of(table: Any, expected: Iterable[str], limits: Limits) -> list[Sheet
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path.name} is an old or a locked workbook. Save it as xlsx or CSV.")
     _refuse_long_text(data, limits.rows)
-    encoding = encoding_of(data, path.name, expected)
+    encoding = encoding_of(data, path.name, names)
     return [Sheet(partial(_split, data, encoding, mark), limits, separator=mark) for mark in ",;\t"]
 
 

@@ -45,7 +45,9 @@ def read(table, units=None):
 
 
 @pytest.fixture
-def saved(tmp_path):
+def saved(tmp_path, monkeypatch):
+    monkeypatch.setattr("botorch_safeslope.tables.text.CODE_PAGE", "cp1252")
+
     def save(text, encoding="utf-8"):
         (tmp_path / "old.csv").write_bytes(text.encode(encoding))
         return tmp_path / "old.csv"
@@ -105,6 +107,16 @@ def test_a_variant_gives_the_clean_trials(text, saved):
     [
         *[(name, "Tür 门") for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")],
         *[("cp1252", note) for note in ("größer", "à côté très", "20 °C µm €", "señal", "døren")],
+    ],
+)
+def test_encodings(encoding, note, saved):
+    trials = read(saved(CLEAN.replace("Tür offen", note), encoding))
+    assert trials == [(TRIALS[0][0], note), TRIALS[1]]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "note"),
+    [
         ("cp1250", "drzwi były otwarte część"),
         ("cp1250", "dveře otevřené"),
         ("cp1251", "дверь открыта"),
@@ -113,15 +125,30 @@ def test_a_variant_gives_the_clean_trials(text, saved):
         ("cp949", "문이 열려 있음"),
     ],
 )
-def test_encodings(encoding, note, saved):
-    trials = read(saved(CLEAN.replace("Tür offen", note), encoding))
-    assert trials == [(TRIALS[0][0], note), TRIALS[1]]
+def test_the_code_page_of_this_computer(encoding, note, saved, monkeypatch):
+    path = saved(CLEAN.replace("Tür offen", note), encoding)
+    assert [cells for cells, _ in read(path)] == [cells for cells, _ in TRIALS]
+    monkeypatch.setattr("botorch_safeslope.tables.text.CODE_PAGE", encoding)
+    assert read(path) == [(TRIALS[0][0], note), TRIALS[1]]
 
 
-def test_the_names_of_the_study_settle_the_code_page(saved):
-    path = saved("ř,y\n1,2\n", "cp1250")
-    (row,) = read_trials(path, numbers=["ř", "y"], texts={}, required=["ř"], units={})
-    assert row.cells == {"ř": 1, "y": 2}
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_accents_in_a_header(encoding, saved):
+    path = saved("x,GRÖßE (°C)\n1,2\n", encoding)
+    (row,) = read_trials(
+        path, numbers=["x", "Größe"], texts={}, required=["x"], units={"Größe": "°C"}
+    )
+    assert row.cells == {"x": 1, "Größe": 2}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1250", "ř"), ("cp1251", "нагрев"), ("cp850", "Größe"), ("mac_roman", "Größe")],
+)
+def test_a_name_in_another_code_page_is_refused_even_if_optional(encoding, name, saved):
+    path = saved(f"x,{name}\n1,2\n", encoding)
+    with pytest.raises(ValueError, match=f"no '{name}'.*Save it as UTF-8"):
+        read_trials(path, numbers=["x", name], texts={}, required=["x"], units={})
 
 
 @pytest.mark.parametrize(
