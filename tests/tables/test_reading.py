@@ -1,4 +1,4 @@
-"""Tables as people save them give the trials of a clean file, or name the doubtful cell."""
+"""Tables as people save them give the trials of a clean file, or name the unclear cell."""
 
 import csv
 import datetime
@@ -6,12 +6,11 @@ import io
 import re
 import warnings
 import zipfile
-from contextlib import suppress
 
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from botorch_safeslope import SafetyWarning, TooLargeError
@@ -182,7 +181,7 @@ def test_a_name_in_another_code_page_is_refused_even_if_optional(encoding, name,
         ("PK\x03\x04 cut short", "cannot be read as a workbook"),
     ],
 )
-def test_what_is_doubtful_is_refused_with_its_place(text, message, saved):
+def test_what_is_unclear_is_refused_with_its_place(text, message, saved):
     with pytest.raises(ValueError, match=message):
         read(saved(text))
 
@@ -331,11 +330,18 @@ def test_endless_blank_lines_are_refused(saved):
 
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(st.lists(st.sampled_from(["1,2,", "3,4,a", '5,6,"', ",,7", ",,b", "x,y,z", "x,z,w"])))
+@example(["x,y,z", "1,2,", ",,7", "x,y,z", ",,b", "3,4,a"])
 def test_every_row_with_a_number_is_read_or_named(tmp_path_factory, lines):
     path = tmp_path_factory.getbasetemp() / "rows.csv"
     path.write_text("\n".join(lines))
-    with warnings.catch_warnings(record=True, action="always") as caught, suppress(ValueError):
-        rows = read_trials(path, numbers=["x", "y"], texts={}, required=["x"], units={})
-        named = " ".join([*(row.where for row in rows), *(str(it.message) for it in caught)])
-        holding = {number for number, line in enumerate(lines, 1) if re.search(r"\d", line)}
-        assert holding <= set(map(int, re.findall(r"row (\d+)", named)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            rows = read_trials(path, numbers=["x", "y"], texts={}, required=["x"], units={})
+        except ValueError:
+            is_sound = lines[:1] == ["x,y,z"] and not {'5,6,"', "x,z,w"} & set(lines)
+            assert not is_sound, "A sound table was refused."
+            return
+    places = [row.where for row in rows] + [str(warning.message) for warning in caught]
+    named = {int(number) for number in re.findall(r"row (\d+)", " ".join(places))}
+    holding = {number for number, line in enumerate(lines, 1) if re.search(r"\d", line)}
+    assert holding <= named
