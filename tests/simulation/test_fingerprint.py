@@ -7,7 +7,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.fingerprint import fingerprint, first_fingerprint
 
 PRELUDE = "import dataclasses, functools, types, numpy as np\n"
 
@@ -39,8 +39,9 @@ def defined(source):
         "class M:\n def __init__(s): s.a = @.5\n def run(s, x): return x + s.a\nf = M().run",
     ],
 )
-def test_a_changed_constant_changes_it(source):
-    first, again, other = (fingerprint(defined(source.replace("@", n))) for n in "334")
+@pytest.mark.parametrize("digest", [fingerprint, first_fingerprint])
+def test_a_changed_constant_changes_it(digest, source):
+    first, again, other = (digest(defined(source.replace("@", n))) for n in "334")
     assert first == again != other
 
 
@@ -64,16 +65,38 @@ def test_a_changed_constant_changes_it(source):
 )
 def test_its_own_counters_and_logs_do_not(source):
     function = defined(source)
-    before = fingerprint(function)
+    before = first_fingerprint(function)
     function(0.5)
-    assert fingerprint(function) == before
+    assert first_fingerprint(function) == before
+    assert first_fingerprint(defined(source)) == before  # As after a restart.
+
+
+def test_nor_do_those_of_a_method_among_others():
+    model = defined("class M:\n def run(s, x): s.last = x\nf = M()")
+    before = first_fingerprint((model.run, abs, 2))
+    model.run(0.5)
+    assert first_fingerprint((model.run, abs, 2)) == before
+
+
+def test_a_helper_that_is_defined_anew_changes_even_the_first():
+    function = defined("g = lambda x: x + 1\nf = lambda x: g(x)")
+    before = first_fingerprint(function)
+    exec("g = lambda x: x + 2", function.__globals__)
+    assert first_fingerprint(function) != before
+
+
+def test_a_value_that_is_set_anew_changes_the_present_one():
+    function = defined("P = {'limit': 1.0}\nf = lambda x: x < P['limit']")
+    before = fingerprint(function)
+    function.__globals__["P"]["limit"] = 2.0
+    assert fingerprint(function) != before
 
 
 def test_nor_do_those_of_a_mock():
     function = Mock(side_effect=partial(round, ndigits=1))
-    before = fingerprint(function)
+    before = first_fingerprint(function)
     function(0.5)
-    assert fingerprint(function) == before
+    assert first_fingerprint(function) == before
 
 
 def test_it_is_the_same_in_another_process():
