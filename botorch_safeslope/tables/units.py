@@ -6,12 +6,14 @@ import re
 import unicodedata
 
 _AFTER_NAME = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\]|(?:/| in )(.+))")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _SPELLINGS = {"sec": "s", "second": "s", "seconds": "s", "percent": "%", "degc": "°c"}
 
 
 def split_header(header: str) -> tuple[str, str]:
     """Return the name and the unit in `iae (K s)`, `iae [K s]`, `iae / K s` or `iae in K s`."""
-    found = _AFTER_NAME.fullmatch(" ".join(header.split())[:200])
+    plain = " ".join(header.translate(_WIDE_BRACKETS).split())
+    found = _AFTER_NAME.fullmatch(plain[:200])
     if found is None:
         return header, ""
     return found[1], "".join(filter(None, found.groups()[1:])).strip()

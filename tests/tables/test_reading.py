@@ -84,6 +84,7 @@ SAME = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,,,\n  \n"),
     "case and spaces": CLEAN.replace("kp,ti", " KP , Ti").replace("fast", " Fast "),
     "units": CLEAN.replace("iae", '"IAE\n(K·s)"').replace("ti,", "ti [sec],"),
+    "wide brackets": CLEAN.replace("iae", "iae \uff08K s\uff09"),
     "row of units": CLEAN.replace("note\n", "note\n-,s,,K s,K,\n"),
     "row of no units": CLEAN.replace("note\n", "note\n-,-,,-,-,\n"),
     "units in cells": CLEAN.replace("173", "173 s"),
