@@ -11,7 +11,7 @@ from botorch.optim import optimize_acqf
 from botorch_safeslope import SafeGuard, optimize_safe
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.models.warp import Output
-from tests.acquisition.guard_support import BOUNDS, bowl, bowl_guard, point, position, readings
+from tests.guard.support import BOUNDS, bowl, bowl_guard, point, position, readings
 
 X, Y = readings()
 QUERY = point([0.5, 0.5], [0.7, 0.4], [0.1, 0.9])

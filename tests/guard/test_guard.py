@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from botorch_safeslope import NoSafePointError, SafeGuard, TooLargeError, optimize_safe
-from tests.acquisition.guard_support import (
+from tests.guard.support import (
     BOUNDS,
     Towards,
     bowl,

@@ -18,7 +18,7 @@ from botorch_safeslope.acquisition import moments
 from botorch_safeslope.acquisition.moments import IncrementalGP
 from botorch_safeslope.models.gridded.process import GaussianProcess
 from tests.acquisition import dense
-from tests.safety.models import incremental_gp
+from tests.acquisition.incremental import incremental_gp
 from tests.support import Opaque, fixed_gp, paper_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")

@@ -32,7 +32,7 @@ from botorch_safeslope import (
 )
 from botorch_safeslope.continuous import ContinuousSafeSlope, SafeRegion
 from botorch_safeslope.guard import optimize
-from tests.acquisition.guard_support import (
+from tests.guard.support import (
     BOUNDS,
     Towards,
     bowl,

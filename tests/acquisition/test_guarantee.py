@@ -7,7 +7,7 @@ import pytest
 
 from botorch_safeslope import Grid, NoSafePointError, SafeState, optimize_safe
 from tests.acquisition import dense
-from tests.safety.models import incremental_gp
+from tests.acquisition.incremental import incremental_gp
 from tests.support import paper_rule
 
 GRID = Grid.linspace([[0, 0], [2, 2]], 21)
