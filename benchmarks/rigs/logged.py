@@ -51,7 +51,7 @@ class Loop:
     def run(self, kp: Array, ti: Array, td: Array, noise: Array) -> dict[str, Array]:
         """Return the `t x ...` signals of a step, from `t x 2 x ...` standard normal noise."""
         pid = RunningPID.textbook(kp, ti, td, dt=self.dt, smoothing=td / 5, bounds=self.bounds)
-        setpoint = self.step * (np.arange(self.samples) >= _STEP_AT)
+        setpoint = np.where(np.arange(self.samples) < _STEP_AT, 0.0, self.step)
         shape = np.broadcast(kp, noise[0, 0]).shape
         measured, outputs = np.zeros((2, self.samples, *shape))
         state = np.zeros((max(len(self.top) - 1, len(self.bottom)) - 1, *shape))
@@ -63,7 +63,8 @@ class Loop:
             if self.resolution:
                 measured[t] = np.round(measured[t] / self.resolution) * self.resolution
             outputs[t] = pid(setpoint[t], measured[t])
-            gap = (outputs[t] - valve) * (abs(outputs[t] - valve) > self.stiction)
+            gap = outputs[t] - valve
+            gap = np.where(abs(gap) <= self.stiction, 0.0, gap)
             gap -= np.clip(gap, -self.backlash, self.backlash)
             valve += np.clip(gap, -self.rate, self.rate)
             flow = valve * (1 + self.curve * np.tanh(valve)) + load[t]

@@ -18,7 +18,8 @@ TANKS_DT = 2.0
 AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm^2: the lower tanks, then the ones above them.
 OUTLETS = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2
 GRAVITY = 981.0
-REST, FULL = 3.0, 10.0  # The pumps' voltages.
+REST = 3.0  # The pumps' voltage at rest.
+FULL = 10.0  # Their greatest.
 TARGET = 3.0  # cm above the levels of rest.
 LEAK = 5.0  # cm^3 / s, from each lower tank, from half time.
 SENSOR_LAG = 4.0
@@ -144,7 +145,8 @@ def _gantry(*, linear: bool, **given: Array | float) -> dict[str, Array]:
         commands[step + 1] = pid(1.0, here)
         forces += rate * (commands[step + 1] - forces)
         resistance = speeds * (given["friction"] + drag * np.abs(speeds))
-        resistance += given["stiffness"] * (here - here[::-1]) + LOAD * (step >= STEPS // 2)
+        load = LOAD if step >= STEPS // 2 else 0.0
+        resistance += given["stiffness"] * (here - here[::-1]) + load
         speeds += GANTRY_DT * (forces - resistance) / mass
         positions[step + 1] = here + GANTRY_DT * speeds
     return _outputs(positions[1:] - 1, commands, GANTRY_DT)

@@ -136,7 +136,8 @@ class SafeAcquisition(AcquisitionFunction):
             bounds = kind(quantity.moments, quantity.sign, quantity.limit, *rule)
             self._bounds.append(bounds)
             certifiers.append([bounds] if quantity.is_trusted else [])
-            if (own := quantity.own_moments()) is not None:
+            own = quantity.own_moments()
+            if own is not None:
                 certifiers[-1].append(ConfidenceBounds(own, quantity.sign, quantity.limit, *rule))
 
         self._safe = SafeSet(state, self._bounds, certifiers, allowed, widening)
@@ -268,7 +269,8 @@ class SafeAcquisition(AcquisitionFunction):
         width = upper - lower
         for constraint in self._bounds[1:]:
             low, high = constraint.interval(self._safe.keys)
-            ratio = (upper.max() - lower.min()) / (high.max() - low.min() or 1.0)
+            constraint_span = high.max() - low.min()
+            ratio = (upper.max() - lower.min()) / (constraint_span or 1.0)
             width = np.where(self._is_expander, np.maximum(width, ratio * (high - low)), width)
         return width
 

@@ -55,7 +55,8 @@ class SafeOpt(SafeAcquisition):
             block = outside[start : start + rows]
             is_covered = (cdist(points(block), centres) <= radii).any(axis=1)
             safe.add(safe.within_reach(block[is_covered]))
-        if not len(outside := outside[safe.is_open(outside)]):
+        outside = outside[safe.is_open(outside)]
+        if not len(outside):
             return Rim(outside, outside, np.zeros(0, dtype=bool))
         distance, nearest = KDTree(points(outside)).query(points(safe.keys))
         return Rim(safe.keys, outside[nearest], distance <= self._radii(safe)[0])

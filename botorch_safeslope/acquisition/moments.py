@@ -181,7 +181,8 @@ class IncrementalGP(Model, Moments):
         """Return the noise-free posterior at `... x q x d` points."""
         if observation_noise is not False:
             raise ValueError("observation_noise is not supported by IncrementalGP.")
-        rows = self._compute(X.detach().double().numpy().reshape(-1, X.shape[-1]))
+        points = X.detach().double().numpy()
+        rows = self._compute(points.reshape(-1, X.shape[-1]))
         mean, _variance, factors, features = self._split(rows.reshape(*X.shape[:-1], -1))
         covariance = self._process.covariance(features, features)
         covariance -= factors @ factors.swapaxes(-1, -2)
@@ -238,7 +239,8 @@ def moments_of(posterior: ExactPosterior, lattice: Lattice) -> Moments:
         quick.affordable = _AFFORDABLE_WITH_MEMBERS
         return quick
     # The grid's two far corners and its middle. This call also refuses what is not supported.
-    probes = lattice.coordinates(np.outer([0, 1, 2], np.array(lattice.shape) - 1) // 2)
+    last = np.array(lattice.shape) - 1
+    probes = lattice.coordinates(np.stack([np.zeros_like(last), last // 2, last]))
     mean, covariance = posterior(probes)
     if PriorOfModel.serves(posterior):
         prior = PriorOfModel(posterior)

@@ -26,7 +26,7 @@ _NAME = "f"
 
 
 class OwnMoments(Moments):
-    """The mean and the sd of the surrogate's mixture, with its doubt beyond the readings.
+    """The mean and the sd of the surrogate's mixture, widened beyond the readings.
 
     Args:
         readings: At `n x d` points, on the grid or off it.

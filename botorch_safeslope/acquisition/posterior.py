@@ -154,7 +154,8 @@ class ExactPosterior:
         batch. The squared diagonal of the readings' Cholesky factor holds what is left of each
         one's variance, noise included.
         """
-        points = np.concatenate([np.tile(pending, (len(batches), 1, 1)), batches], axis=1)
+        pending_of_each = np.tile(pending, (len(batches), 1, 1))
+        points = np.concatenate([pending_of_each, batches], axis=1)
         variances = self(points)[1].diagonal(axis1=1, axis2=2)
         noisy = self(points, with_noise=True)[1]
         noisy = noisy + _JITTER * max(noisy.max(), 1e-300) * np.eye(points.shape[1])

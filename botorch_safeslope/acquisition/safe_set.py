@@ -86,7 +86,8 @@ class RunningBounds(ConfidenceBounds):
         """Take over what `export` gave for the last safe set. Seeds start at `(-inf, h]`."""
         if last is None:
             endless = np.full(len(keys), np.inf)
-            last = -endless, endless, np.full((len(keys), 2 * self.moments.lattice.dim), np.inf)
+            endless_rises = np.full((len(keys), 2 * self.moments.lattice.dim), np.inf)
+            last = -endless, endless, endless_rises
         self._keys = keys
         self._lower, self._upper, self._rise = (part.copy() for part in last)
         is_seed = np.isin(keys, seeds)
@@ -219,9 +220,12 @@ class SafeSet:
             exported = zip(*(part.export(self.keys) for part in self._running), strict=True)
             lower, upper, rise = map(np.stack, exported)
             nested = NestedBounds(lower, upper, rise, self._sides(), self._widening)
-        if (idle := last.idle) is not None:
-            idle = idle + 1 if find_keys(last.safe_keys, self.keys)[1].all() else 0
-            if idle >= _PATIENCE and (stall := self._stall(rim, idle)):
+        idle = last.idle
+        if idle is not None:
+            _, was_safe = find_keys(last.safe_keys, self.keys)
+            idle = idle + 1 if was_safe.all() else 0
+            stall = self._stall(rim, idle) if idle >= _PATIENCE else None
+            if stall:
                 warn(stall)
                 idle = None
         return replace(last, step=step, safe_keys=self.keys, nested=nested, idle=idle)

@@ -174,7 +174,9 @@ def _take_from_rim(safe: SafeSet, queue: Array, count: int) -> tuple[Array, Arra
     depth = count
     while True:
         # The queue is long, and its head usually holds enough.
-        on_rim = np.flatnonzero(np.isin(queue[:depth], safe.moves_out(queue[:depth])[0]))
+        head = queue[:depth]
+        origins = safe.moves_out(head)[0]
+        on_rim = np.flatnonzero(np.isin(head, origins))
         if len(on_rim) >= count:
             return queue[on_rim[:count]], queue[on_rim[count - 1] + 1 :]
         if depth >= len(queue):

@@ -158,8 +158,12 @@ def _read_nested(entry: Mapping[str, Any] | None, count: int, dim: int) -> Neste
     lower, upper, rise, sides = (
         as_array(entry[key], key, finite=False) for key in ("lower", "upper", "rise", "sides")
     )
-    fits = lower.shape[1:] == (count,) and upper.shape == lower.shape
-    fits = fits and rise.shape == (*lower.shape, 2 * dim) and sides.shape == (len(lower), 2)
+    fits = (
+        lower.shape[1:] == (count,)
+        and upper.shape == lower.shape
+        and rise.shape == (*lower.shape, 2 * dim)
+        and sides.shape == (len(lower), 2)
+    )
     if not fits or np.isnan(rise).any():
         raise ValueError("state_dict's nested bounds do not fit its safe_points.")
     if not (lower <= upper).all():

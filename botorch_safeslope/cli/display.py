@@ -80,8 +80,11 @@ def readings_table(problem: Problem, trial: Trial, expected: Assessment | None) 
     rows = [["", "read", "expected", "limit", ""]]
     for name, bound in problem.bounds.items():
         value = (trial.values or {}).get(name)
-        # A reading that was worked out from a log has rounding errors in its last digits.
-        read = "missing" * (name in problem.measured) if value is None else number(value, 8)
+        if value is None:
+            read = "missing" if name in problem.measured else ""
+        else:
+            # A reading that was worked out from a log has rounding errors in its last digits.
+            read = number(value, 8)
         estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
         remark = "past the limit" if value is not None and bound.margin(value) < 0 else ""
         rows.append([problem.label(name), read, interval(estimate), limit(bound), remark])
@@ -122,7 +125,8 @@ def assessment_data(point: Assessment | None) -> dict[str, Any] | None:
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
     """Return indented columns, without those that have nothing below their heading."""
-    columns = [column for column in zip(*rows, strict=True) if any(column[len(rows) > 1 :])]
+    first_row = 1 if len(rows) > 1 else 0
+    columns = [column for column in zip(*rows, strict=True) if any(column[first_row:])]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     return "\n".join("  " + "   ".join(row).rstrip() for row in zip(*padded, strict=True))
 

@@ -56,7 +56,8 @@ def _run_command(options: Namespace) -> None:
         reply = command(options)
     if getattr(options, "json", False):
         # Strict JSON has no NaN or Infinity, so they become null.
-        print(json.dumps(json.loads(json.dumps(reply.data), parse_constant=lambda _: None)))
+        data = json.loads(json.dumps(reply.data), parse_constant=lambda _: None)
+        print(json.dumps(data))
     elif isinstance(reply.text, str):
         print(reply.text)
     elif hasattr(sys.stdout, "buffer"):

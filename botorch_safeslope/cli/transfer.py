@@ -59,12 +59,14 @@ def export(options: Namespace) -> Reply:
     )
     columns = list(dict.fromkeys([*before, *names, "outcome", *after, "note"]))
     remark = ""
-    if logs := len(logs_of(trials)):
+    logs = len(logs_of(trials))
+    if logs:
         remark = f"The table leaves out {counted(logs, 'log')}. Logs are kept in {journal}."
     if options.output in (None, "-"):
         if remark:
             print(remark, file=sys.stderr)
-        write_csv(rows, text := io.StringIO(), columns=columns)
+        text = io.StringIO()
+        write_csv(rows, text, columns=columns)
         return Reply(text.getvalue().encode("utf-8", "backslashreplace"))
     output = Path(options.output).expanduser()
     _require_replaceable(output, options.study)
@@ -88,7 +90,8 @@ def report(options: Namespace) -> Reply:
             engine.outlook()
         except SimulatorError as error:
             warn(f"The status could not be brought up to date. {error}")
-        source, output = engine.journal_path or source, output or source.with_suffix(".html")
+        output = output or source.with_suffix(".html")
+        source = engine.journal_path or source
     return Reply(f"Wrote {write_report(source, output)}")
 
 

@@ -33,11 +33,12 @@ def ask(options: Namespace) -> Reply:
     learner = study._search.learner
     from_log = () if learner is None else learner._outputs
     readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
-    readings += [] if learner is None else ["--log", "FILE"]
+    if learner is not None:
+        readings += ["--log", "FILE"]
     if options.count is None:
         point = study.engine.ask(problem.space.read_context(context))
         if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
-            readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
+            readings = [*_words(point.parameters), *readings]
         lines = [
             f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
             display.settings_table(problem, point.parameters),
@@ -53,7 +54,7 @@ def ask(options: Namespace) -> Reply:
     asked = study.ask_many(options.count, context)
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
     table = display.points_table(problem, points)
-    first = [display.typed({name: value}) for name, value in asked[0].items()]
+    first = _words(asked[0])
     then = f"Then, for each: {command_line('tell', options.study, *first, *readings)}"
     return Reply(f"{counted(len(asked), 'trial')}, in any order\n{table}\n\n{then}", asked)
 
@@ -117,7 +118,8 @@ def undo(options: Namespace) -> Reply:
     study.undo(options.trial)
     left = len(study.engine.record.trials)
     first = left if options.trial is None else options.trial - 1
-    if len(gone := before[first : first + len(before) - left]) > 1:
+    gone = before[first : first + len(before) - left]
+    if len(gone) > 1:
         text = f"Took back the import of {counted(len(gone), 'trial')}."
     else:
         readings = "failed" if gone[0].values is None else display.typed(dict(gone[0].values))
@@ -147,7 +149,7 @@ def run(options: Namespace) -> Reply:
             return rig(**x)
         except (Exception, SystemExit) as error:
             is_only_ask = study.pending == [x] and not _withdrawn(study)
-            point = [] if is_only_ask else [display.typed({n: v}) for n, v in x.items()]
+            point = [] if is_only_ask else _words(x)
             raise RigError(
                 f"The rig failed at {display.typed(x)} ({type(error).__name__}: {error}). That "
                 "trial is not recorded. If its settings were the cause, say so: "
@@ -199,7 +201,8 @@ def _summary(study: Study, context: Point | None) -> Reply:
         best = study.recommend(context)
         start = None
     elif context and best is not None and not matches(context, best.parameters):
-        best = start = None
+        best = None
+        start = None
         remark = (
             f"The journal holds no recommendation for {display.typed(context)}, and cannot work "
             "one out without the study's code. Use the study file, or leave out the context."
@@ -207,11 +210,10 @@ def _summary(study: Study, context: Point | None) -> Reply:
     counts = Counter(map(problem.outcome, record.trials))
     outcomes = {outcome: counts[outcome] for outcome in get_args(Outcome)}
     tally = ", ".join(f"{n} {word}" for word, n in outcomes.items() if n or word != "unchecked")
-    lines = [
-        f"{counted(len(record.trials), 'trial')}: {tally}."
-        + f" {counted(calls, 'simulation')}." * bool(calls),
-        _status_text(outlook),
-    ]
+    headline = f"{counted(len(record.trials), 'trial')}: {tally}."
+    if calls:
+        headline += f" {counted(calls, 'simulation')}."
+    lines = [headline, _status_text(outlook)]
     if remark:
         lines.append(wrapped(remark))
     if best is not None:
@@ -226,8 +228,9 @@ def _summary(study: Study, context: Point | None) -> Reply:
             lines.append(f"For another context, add {example}")
     doubtful = record.doubtful()
     for row, x in enumerate(study.pending):
-        remark = " (asked before a trial that went wrong: cancel it)" * (x in doubtful)
-        lines.append((" " * 9 if row else "\nWaiting: ") + display.typed(x) + remark)
+        label = "\nWaiting: " if row == 0 else " " * len("Waiting: ")
+        remark = " (asked before a trial that went wrong: cancel it)" if x in doubtful else ""
+        lines.append(label + display.typed(x) + remark)
     withdrawn = _withdrawn(study)
     if withdrawn:
         lines.append("")
@@ -272,7 +275,8 @@ def _told_point(study: Study, given: Point) -> Point:
         raise ValueError(f"No ask is waiting. Ask first, or say what was tried: {example}")
     context = {name: value for name, value in given.items() if name in space.context}
     for part in (given, context, {}):
-        if fitting := [x for x in waiting if matches(part, x)]:
+        fitting = [x for x in waiting if matches(part, x)]
+        if fitting:
             break
     if len(fitting) > 1:
         raise ValueError(f"Add the values of the ask that this answers. {_listed(fitting)}")
@@ -296,6 +300,10 @@ def _withdrawn(study: Study) -> list[Point]:
     record = study.engine.record
     points = [withdrawal.x for withdrawal in record.withdrawn]
     return points + [ask.assessment.parameters for ask in record.uncertified]
+
+
+def _words(x: Point) -> list[str]:
+    return [display.typed({name: value}) for name, value in x.items()]
 
 
 def _listed(waiting: Sequence[Point]) -> str:

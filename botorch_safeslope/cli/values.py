@@ -30,7 +30,8 @@ def read_values(words: Sequence[str], problem: Problem) -> dict[str, Any]:
         typed, equals, text = word.partition("=")
         if not equals:
             raise ValueError(f"{word!r} has no name. Write it as in {problem.objective}=12.5.")
-        if (name := match(typed.strip(), known)) is None:
+        name = match(typed.strip(), known)
+        if name is None:
             raise ValueError(
                 f"The study has no {typed!r}. {suggestion(typed, known)} To keep a further "
                 "reading, list it in `recorded` in the study file."

@@ -135,8 +135,10 @@ class SmoothPosterior:
         self._weights = self._whiten(_numpy(residual))
         self._shift = 0.0
         self._scale = 1.0
-        if (outcome := getattr(model, "outcome_transform", None)) is not None:
-            self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
+        outcome = getattr(model, "outcome_transform", None)
+        if outcome is not None:
+            self._shift = outcome.means.item()
+            self._scale = outcome.stdvs.item()
 
     def _check_against_exact(self) -> None:
         """A subclass may have changed what these formulas take for granted."""

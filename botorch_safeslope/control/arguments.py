@@ -42,7 +42,9 @@ def as_system(A: Any, B: Any, *, continuous: bool = False) -> tuple[Array, Array
                 "Give a discrete-time system its dt, or sample a continuous one with "
                 "from_continuous(system, dt=...)."
             )
-        A, B = A.A, A.B
+        system = A
+        A = system.A
+        B = system.B
     elif B is None:
         raise TypeError("B is missing; pass the matrices A and B, or one state-space system.")
     A = np.atleast_2d(as_array(A, "A"))

@@ -299,7 +299,8 @@ class LQRObjective:
     @classmethod
     def _of(cls, stack: Stack) -> Self:
         objective = cls.__new__(cls)
-        objective.stack, objective._noise = stack, Noise(0.0, None)
+        objective.stack = stack
+        objective._noise = Noise(0.0, None)
         return objective
 
 

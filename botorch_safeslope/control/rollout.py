@@ -114,7 +114,7 @@ class RolloutObjective:
             errors: For some of the `parameters`, the standard deviation of a Gaussian error.
             relative: Multiply by `exp(error * N(0, 1))` instead, which keeps the sign.
             delays: The plausible delays, in steps, which the members take in turn. By default
-                all have this objective's. If only the delay is in doubt, pass `errors={}`.
+                all have this objective's. If only the delay is uncertain, pass `errors={}`.
             size: The number of members.
             seed: The same seed gives the same members.
         """

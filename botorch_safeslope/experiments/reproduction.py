@@ -72,7 +72,9 @@ def run_trial(method: Method, number: int, steps: int, start: str, literal: bool
 def claims(results: Results) -> Iterator[dict[str, Any]]:
     """Yield each claim's mean saving over paired trials, with half its 95 % interval."""
     for better, other in MAIN_CLAIMS + SIDE_CLAIMS:
-        for quantity in _QUANTITIES if other in results else ():
+        if other not in results:
+            continue
+        for quantity in _QUANTITIES:
             gaps = (_curves(results[other], quantity) - _curves(results[better], quantity))[:, -1]
             saving = float(gaps.mean())
             margin = math.inf
@@ -89,14 +91,18 @@ def claims(results: Results) -> Iterator[dict[str, Any]]:
             }
 
 
+def _mean_and_sd(row: dict[str, Any], quantity: str) -> str:
+    text = f"{row[f'{quantity}_mean']:.1f}"
+    if row["trials"] > 1:
+        text += f" ({row[f'{quantity}_sd']:.1f})"
+    return text
+
+
 def table(results: Results) -> str:
     """Return the summary and the claims as text."""
     lines = [f"{'Mean (sd)':34}{'Regret':>14}{'Unsafe':>12}{'Clean':>9}{'Solved':>9}"]
     for row in summary(results):
-        regret, unsafe = (
-            f"{row[f'{key}_mean']:.1f}" + f" ({row[f'{key}_sd']:.1f})" * (row["trials"] > 1)
-            for key in _QUANTITIES
-        )
+        regret, unsafe = (_mean_and_sd(row, key) for key in _QUANTITIES)
         clean, solved = (f"{row[key]}/{row['trials']}" for key in ("clean", "solved"))
         lines.append(f"{row['method']:34}{regret:>14}{unsafe:>12}{clean:>9}{solved:>9}")
     lines += ["", "The paper's claims: mean saving in paired trials, with its 95 % interval"]

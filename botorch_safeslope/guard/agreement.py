@@ -46,14 +46,16 @@ def require_agreement(acqf: object, feasible: Feasible, trials: Array) -> None:
                 "The model's inputs are the guard's train_X, scaled to the unit cube. But acqf is "
                 f"given points in the units of bounds. {SCALING_CURE}"
             )
-        if missing := sorted(_fidelity_columns(gp, box.dim) - settled):
+        missing = sorted(_fidelity_columns(gp, box.dim) - settled)
+        if missing:
             targets = {column: float(box.high[column]) for column in missing}
             raise ValueError(
                 f"The model has a fidelity in column {missing[0]}, and the guard would take its "
                 "simulations for safe trials. Give the guard the rig's fidelity, as in "
                 f"target_fidelities={box.targets | targets}."
             )
-        if missing := sorted(_category_columns(gp, box.dim) - settled):
+        missing = sorted(_category_columns(gp, box.dim) - settled)
+        if missing:
             codes = {column: np.unique(trials[:, column]).tolist() for column in missing}
             raise ValueError(
                 f"The model has categories in column {missing[0]}, and the guard would interpolate "

@@ -63,7 +63,8 @@ class Batch:
         """Say which of `n x d` points keep a distance from chosen, pending and avoided ones."""
         taken = self._box.rounded(np.vstack([self._avoided, self.chosen]))
         tree = KDTree(self._box.positions(taken))
-        return tree.query(self._box.positions(points))[0] > spacing
+        distances, _ = tree.query(self._box.positions(points))
+        return distances > spacing
 
     def scores(self, points: Array) -> Array:
         """Return `n` scores. NaN, which would win an argmax, becomes `-inf`."""
@@ -71,22 +72,24 @@ class Batch:
         with torch.no_grad():
             for start in range(0, len(points), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                scores[block] = self._joint(self._box.tensor(points[block])).cpu().double().numpy()
+                values = self._joint(self._box.tensor(points[block]))
+                scores[block] = values.cpu().double().numpy()
         return np.where(np.isnan(scores), -np.inf, scores)
 
     def result(self) -> tuple[Tensor, Tensor]:
         """Return the `q x d` points and their joint value."""
         X = self._box.tensor(self.chosen)
         with torch.no_grad():
-            value = torch.stack(self._values or [self._evaluate(X[None])[0]]).sum().to(X)
+            values = self._values or [self._evaluate(X[None])[0]]
+        value = torch.stack(values).sum().to(X)
         if value.isnan():
             raise ValueError("acqf gives NaN at the certified points. Check its model and data.")
         return X, value
 
     def _joint(self, X: Tensor) -> Tensor:
-        chosen = self._box.tensor(self.chosen[: 0 if self._is_sequential else None]).expand(
-            len(X), -1, -1
-        )
+        # A sequential acquisition holds the chosen points itself.
+        earlier = self.chosen[:0] if self._is_sequential else self.chosen
+        chosen = self._box.tensor(earlier).expand(len(X), -1, -1)
         return self._evaluate(torch.cat([chosen, X[:, None]], dim=1))
 
     def _evaluate(self, X: Tensor) -> Tensor:

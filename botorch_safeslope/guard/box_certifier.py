@@ -56,7 +56,8 @@ class BoxCertifier:
 
     def is_safe(self, points: Array) -> Array:
         """Say which points are certified or are starts."""
-        return self.certify(points)[1] | self.box.among(points, self.starts)
+        _, certified = self.certify(points)
+        return certified | self.box.among(points, self.starts)
 
     def obstacle(self) -> str:
         """Say which bound holds the search at the safest anchor, why, and what would help."""
@@ -67,13 +68,17 @@ class BoxCertifier:
         column, sign = surrogate.sides[certificate.tightest[safest]]
         level = dict(surrogate.specs[column].sides)[sign]
         name = f"{'upper' if sign > 0 else 'lower'}={level:g}"
-        name += f" of column {column}" * (self._columns > 1)
+        if self._columns > 1:
+            name += f" of column {column}"
         if not (sign * surrogate.data.readings[column] < sign * level).any():
             return f"Every safe reading sits exactly on {name}. Move that bound, or drop it."
         output = surrogate.predict(self.box.positions(self.anchors[[safest]])).outputs[column]
         warp = output.model.warp
-        margin = sign * (level - float(warp.back(output.parts[-(sign < 0)].mean[0])))
-        noise = float(output.noise()[0] / warp.slope(warp.back(output.mean[0])))
+        part = output.parts[-1] if sign < 0 else output.parts[0]
+        predicted = float(warp.back(part.mean[0]))
+        margin = sign * (level - predicted)
+        warp_slope = warp.slope(warp.back(output.mean[0]))
+        noise = float(output.noise()[0] / warp_slope)
         if margin < 0:
             return (
                 f"The points that read safe are outweighed by readings past {name} at or near "

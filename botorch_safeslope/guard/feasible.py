@@ -1,8 +1,11 @@
-"""The points that one call of `optimize_safe` may return, safety aside."""
+"""The points that one call of `optimize_safe` may return, safety aside.
+
+Notation: a feasible point `x` has `low <= x <= high`, `A x >= b` and `E x = e`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +17,7 @@ from botorch_safeslope.space.box import Box
 from botorch_safeslope.space.domain import Domain
 
 _PROJECTIONS = 20
+_SAME = 1e-6  # As a share of a side.
 
 
 class Feasible:
@@ -46,10 +50,8 @@ class Feasible:
             self.ends[:, column] = value
             if column in box.levels:
                 _require_level(box, column, value)
-        self._inequalities, self._equalities = (
-            _linear(keywords.get(name) or (), name, box.dim)
-            for name in ("inequality_constraints", "equality_constraints")
-        )
+        self._inequalities = _linear(keywords, "inequality_constraints", box.dim)
+        self._equalities = _linear(keywords, "equality_constraints", box.dim)
 
     def __str__(self) -> str:
         return " and ".join(
@@ -59,14 +61,20 @@ class Feasible:
     def holds(self, points: Array) -> Array:
         """Say which of `n x d` points are feasible, but for rounding."""
         box = self.box
-        (low, high) = self.ends
+        low, high = self.ends
         # Lists are often made in float32, or by sums that miss a round number.
-        slack = 1e-6 * box.sides * (low == high)
-        inside = (box.rounded(low) - slack <= points) & (points <= box.rounded(high) + slack)
-        (A, b) = self._inequalities
-        (E, e) = self._equalities
-        is_equal = np.abs(points @ E.T - e) <= 1e-6 * (np.abs(E) @ box.sides)
-        return inside.all(axis=1) & (points @ A.T >= b - 1e-12).all(axis=1) & is_equal.all(axis=1)
+        slack = np.where(low == high, _SAME * box.sides, 0.0)
+        above_low = box.rounded(low) - slack <= points
+        below_high = points <= box.rounded(high) + slack
+        is_inside = (above_low & below_high).all(axis=1)
+
+        A, b = self._inequalities
+        meets_inequalities = (points @ A.T >= b - 1e-12).all(axis=1)
+
+        E, e = self._equalities
+        misses = np.abs(points @ E.T - e)
+        meets_equalities = (misses <= _SAME * (np.abs(E) @ box.sides)).all(axis=1)
+        return is_inside & meets_inequalities & meets_equalities
 
     def admitted(self, points: Array) -> Array:
         """Keep those of `n x d` points that may be tried, as the dtype holds them."""
@@ -77,22 +85,33 @@ class Feasible:
         """Return the positions to search, with open fidelities at `targets`."""
         box = self.box
         fixed = {**targets, **self.fixed}
-        (E, e) = self._equalities
+        E, e = self._equalities
         domain = box.domain(fixed)
-        (low, high) = (self.ends - box.low) / box.sides
+        low, high = (self.ends - box.low) / box.sides
         is_category = box.options > 0
         low = np.where(is_category, -np.inf, low)
         high = np.where(is_category, np.inf, high)
-        free = ~is_category & (low < high) & ~np.isin(np.arange(box.dim), list(fixed))
-        inverse = np.linalg.pinv(E * box.sides * free) if len(e) else E.T
+        is_fixed = np.isin(np.arange(box.dim), list(fixed))
+        free = ~is_category & ~is_fixed & (low < high)
+
+        def onto_equalities(positions: Array) -> Array:
+            """Project in turn onto the box and onto `E x = e`."""
+            inverse = np.linalg.pinv(E * box.sides * free)
+            for _ in range(_PROJECTIONS):
+                positions = positions.clip(low, high)
+                misses = e - box.points(positions, fixed) @ E.T
+                positions = positions + misses @ inverse.T
+            return positions
 
         def snap(positions: Array) -> Array:
-            for _ in range(_PROJECTIONS if len(e) else 0):
-                positions = positions.clip(low, high)
-                positions = positions + (e - box.points(positions, fixed) @ E.T) @ inverse.T
+            if len(e):
+                positions = onto_equalities(positions)
             return domain.snap(positions.clip(low, high))
 
-        return replace(domain, free=free, snap=snap, allows=lambda at: self.holds(box.points(at)))
+        def allows(positions: Array) -> Array:
+            return self.holds(box.points(positions))
+
+        return replace(domain, free=free, snap=snap, allows=allows)
 
 
 def _require_level(box: Box, column: int, value: float) -> None:
@@ -105,19 +124,18 @@ def _require_level(box: Box, column: int, value: float) -> None:
         )
 
 
-def _linear(constraints: Sequence[Any], name: str, dim: int) -> tuple[Array, Array]:
+def _linear(keywords: Mapping[str, Any], name: str, dim: int) -> tuple[Array, Array]:
     """Return the `c x d` coefficients and the `c` right-hand sides of BoTorch's triples."""
+    constraints = keywords.get(name) or ()
     rows = np.zeros((len(constraints), dim))
     sides = []
     for row, constraint in zip(rows, constraints, strict=True):
         if not isinstance(constraint, tuple | list) or len(constraint) != 3:
             raise ValueError(f"{name} must list tuples (indices, coefficients, rhs).")
-        indices, coefficients = (as_array(it, name) for it in constraint[:2])
-        if (
-            indices.ndim != 1
-            or indices.shape != coefficients.shape
-            or (abs(indices + 0.5) > dim).any()
-        ):
+        indices = as_array(constraint[0], name)
+        coefficients = as_array(constraint[1], name)
+        is_paired = indices.ndim == 1 and indices.shape == coefficients.shape
+        if not is_paired or (indices < -dim).any() or (indices >= dim).any():
             raise ValueError(
                 f"{name} needs a coefficient for each index, and indices below {dim}. A constraint "
                 "between the points of a batch is not supported."

@@ -92,16 +92,18 @@ class SafeGuard:
             for sd in _for_each_column(noise, "noise", Y.shape[1])
         ]
         is_trial = box.is_trial(X)
-        variances = list[Any]([None] * len(noises))
+        variances: list[Any] = [None] * len(noises)
         if train_Yvar is not None:
             if noise is not None:
                 raise ValueError("Give noise or train_Yvar, and not both.")
             variances = list(as_variances(train_Yvar, "train_Yvar", Y.shape)[is_trial].T)
-            noises = [float(np.median(it)) ** 0.5 if is_trial.any() else None for it in variances]
+            if is_trial.any():
+                noises = [float(np.median(column)) ** 0.5 for column in variances]
         parts = zip(limits, noises, variances, strict=True)
         outputs = [Output(bound.sides, noise=sd, variances=own) for bound, sd, own in parts]
-        if not len(safe := X[is_trial & reads_safe(outputs, Y)]):
-            where = " at the target fidelity" * bool(box.targets)
+        safe = X[is_trial & reads_safe(outputs, Y)]
+        if not len(safe):
+            where = " at the target fidelity" if box.targets else ""
             raise NoSafeRowError(
                 f"train_Y has no row that is safe{where}, so there is nowhere to start. Check "
                 "lower and upper and their signs, or add a reading at a point known to be safe."
@@ -196,7 +198,8 @@ def _with_known_fidelities(box: Box, X: Array) -> Box:
     for column, target in box.targets.items():
         if len(box.levels[column]) == 1:
             ends = np.array([box.low[column], box.high[column]])
-            box = box.with_fidelities({column: ends[[np.abs(ends - target).argmax()]]})
+            far_end = ends[np.abs(ends - target).argmax()]
+            box = box.with_fidelities({column: np.array([far_end])})
     return box
 
 
@@ -204,7 +207,7 @@ def _checked_bounds(lower: Any, upper: Any, columns: int) -> list[Bound]:
     lows = [_none_if(-math.inf, value) for value in _for_each_column(lower, "lower", columns)]
     highs = [_none_if(math.inf, value) for value in _for_each_column(upper, "upper", columns)]
     bounds = [
-        Bound.checked(low, high, f"column {column}" * (columns > 1))
+        Bound.checked(low, high, f"column {column}" if columns > 1 else "")
         for column, (low, high) in enumerate(zip(lows, highs, strict=True))
     ]
     if not any(bound.sides for bound in bounds):

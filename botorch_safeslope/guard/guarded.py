@@ -41,37 +41,44 @@ def fill_from_box(batch: Batch, q: int, certifier: BoxCertifier, feasible: Feasi
         return np.where(is_open & ~box.among(found, certifier.X), scores, -np.inf)
 
     while len(batch.chosen) < q:
-        found = _best_simulation(batch, feasible, rng)
+        point, least_score = _best_simulation(batch, feasible, rng)
         if box.is_trial(points(anchors[:1]))[0]:
             ranked = np.argsort(-batch.scores(points(anchors)), kind="stable")
             best = maximize(score, searched, anchors[ranked[:_CENTRES]], rng)
-            if best is not None and (found is None or best[1] >= found[1]):
-                found = points(_along_the_limit(score, searched, best[0], rng)[None])[0], best[1]
-        if found is None:
+            if best is not None:
+                position, best_score = best
+                if best_score >= least_score:
+                    position = _along_the_limit(score, searched, position, rng)
+                    point = points(position[None])[0]
+        if point is None:
             return _cause_in_box(certifier, feasible)
-        batch.add(found[0])
+        batch.add(point)
     return ""
 
 
 def _best_simulation(
     batch: Batch, feasible: Feasible, rng: np.random.Generator
-) -> tuple[Array, float] | None:
+) -> tuple[Array | None, float]:
     """Return the best point at another fidelity, and its score. It needs no certificate."""
     box = feasible.box
-    domain = feasible.domain({})
-    best = None
     if not box.targets:
-        return None
+        return None, -np.inf
+    best = None
+    best_score = -np.inf
+    domain = feasible.domain({})
     positions = domain.uniform(_SIMULATIONS, rng)
     for reach in (0.3, 0.1, 0.03):
         points = feasible.admitted(box.points(positions, feasible.fixed))
-        if not len(points := points[~box.is_trial(points) & batch.is_open(points, _SPACING)]):
+        points = points[~box.is_trial(points) & batch.is_open(points, _SPACING)]
+        if not len(points):
             break
         scores = batch.scores(points)
-        best = points[scores.argmax()], float(scores.max())
-        centre = box.positions(best[0][None])
-        positions = np.vstack([centre, domain.neighbours(centre, _SIMULATIONS // 2, reach, rng)])
-    return best
+        best = points[scores.argmax()]
+        best_score = float(scores.max())
+        centre = box.positions(best[None])
+        around = domain.neighbours(centre, _SIMULATIONS // 2, reach, rng)
+        positions = np.vstack([centre, around])
+    return best, best_score
 
 
 def _along_the_limit(
@@ -93,8 +100,10 @@ def _along_the_limit(
         distances = np.linalg.norm(certificate.positions - goal, axis=1)
         return np.where(score(certificate) > -np.inf, -distances, -np.inf)
 
-    nearest = anchors[np.argsort(cdist(goal[None], anchors)[0], kind="stable")[: _CENTRES - 1]]
-    return (maximize(nearness, certifier, np.vstack([best, nearest]), rng) or [best])[0]
+    by_distance = np.argsort(cdist(goal[None], anchors)[0], kind="stable")
+    centres = np.vstack([best, anchors[by_distance[: _CENTRES - 1]]])
+    nearest = maximize(nearness, certifier, centres, rng)
+    return best if nearest is None else nearest[0]
 
 
 def fill_from_list(batch: Batch, q: int, certifier: BoxCertifier, choices: Array) -> str:
@@ -138,11 +147,16 @@ def fill_by_sampling(
     if choices is None:
         around = searched.domain.neighbours(searched.anchors, _SAMPLED, searched.reach, rng)
         choices = feasible.admitted(box.points(around, box.targets | feasible.fixed))
-    pool = rng.permutation(choices[certifier.certify(choices)[1]])[:_SAMPLED]
-    while len(batch.chosen) < q and len(pool := pool[batch.is_open(pool)]):
+    _, certified = certifier.certify(choices)
+    pool = rng.permutation(choices[certified])[:_SAMPLED]
+    while len(batch.chosen) < q:
+        pool = pool[batch.is_open(pool)]
+        if not len(pool):
+            return _cause_in_box(certifier, feasible)
         with torch.no_grad():
-            batch.add(as_array(sampler(box.tensor(pool)), "The sample")[0])
-    return "" if len(batch.chosen) == q else _cause_in_box(certifier, feasible)
+            sample = sampler(box.tensor(pool))
+        batch.add(as_array(sample, "The sample")[0])
+    return ""
 
 
 def fill_with_starts(
@@ -161,7 +175,7 @@ def fill_with_starts(
             f"fixed_features, the constraints, choices and X_avoid. {cause}"
         )
     if missing:
-        risks = certifier.certify(starts)[0]
+        risks, _ = certifier.certify(starts)
         # Of uncertified starts only the safest: one at the edge may have read safe by luck.
         order = np.lexsort((risks, ~batch.is_open(starts)))
         order = order[risks[order] <= max(risks.min(), certifier.accepted)]
@@ -174,7 +188,8 @@ def fill_with_starts(
 
 
 def _cause_in_box(certifier: BoxCertifier, feasible: Feasible) -> str:
-    anchors = certifier.anchors[certifier.certify(certifier.anchors)[1]]
+    _, certified = certifier.certify(certifier.anchors)
+    anchors = certifier.anchors[certified]
     if feasible.keywords and not feasible.holds(certifier.anchors).any():
         return (
             f"{feasible} leaves no certified point. Move towards a point measured safe, and then "

@@ -107,8 +107,11 @@ def optimize_safe(
             f"acqf must be a safe acquisition, got {type(acqf).__name__}. Wrap it in SafeMask, "
             "or pass guard=SafeGuard(...)."
         )
-    for name in (name for name, value in narrowing.items() if value is not None):
-        raise ValueError(f"{name} needs a guard. On a grid, use choices, or the acquisition's own.")
+    for name, given in narrowing.items():
+        if given is not None:
+            raise ValueError(
+                f"{name} needs a guard. On a grid, use choices, or the acquisition's own."
+            )
     certified = _grid_choices(acqf, choices, X_avoid)
     if len(certified) < q:
         raise NoSafePointError(
@@ -146,14 +149,17 @@ def _optimize_guarded(
     if listed is not None:
         starts = starts[box.among(starts, listed)]
 
-    if isinstance(own := getattr(acqf, "choices", None), Tensor):  # It has a certificate too.
-        own = as_points(own, "acqf.choices", box.dim)
+    own_choices = getattr(acqf, "choices", None)
+    if isinstance(own_choices, Tensor):  # The acquisition has a certificate too.
+        own_points = as_points(own_choices, "acqf.choices", box.dim)
         if isinstance(acqf, SafeAcquisition | SafeMask):
             listed = feasible.admitted(_grid_choices(acqf, choices, None).cpu().numpy())
             starts = starts[acqf.state.is_safe(starts).numpy()]
         else:
-            listed = feasible.admitted(own) if listed is None else listed
-            listed, starts = (X[batch.scores(X) > -np.inf] for X in (listed, starts))
+            if listed is None:
+                listed = feasible.admitted(own_points)
+            listed = listed[batch.scores(listed) > -np.inf]
+            starts = starts[batch.scores(starts) > -np.inf]
 
     if sampler is not None:
         stall = fill_by_sampling(batch, q, certifier, sampler, feasible, listed)
@@ -173,12 +179,18 @@ def _grid_choices(
     acqf: SafeAcquisition | SafeMask, choices: ArrayLike | None, X_avoid: ArrayLike | None
 ) -> Tensor:
     lattice = acqf.state.lattice
+
+    def are_among(rows: Tensor, points: ArrayLike, name: str) -> list[bool]:
+        named = set(lattice.keys(lattice.locate(points, name)).tolist())
+        keys = lattice.keys(lattice.locate(rows, "choices")).tolist()
+        return [key in named for key in keys]
+
     certified = acqf.choices
-    for points, name, wanted in ((choices, "choices", True), (X_avoid, "X_avoid", False)):
-        if points is not None:
-            named = set(lattice.keys(lattice.locate(points, name)).tolist())
-            keys = lattice.keys(lattice.locate(certified, "choices")).tolist()
-            certified = certified[[(key in named) == wanted for key in keys]]
+    if choices is not None:
+        certified = certified[are_among(certified, choices, "choices")]
+    if X_avoid is not None:
+        is_avoided = are_among(certified, X_avoid, "X_avoid")
+        certified = certified[[not avoided for avoided in is_avoided]]
     return certified
 
 
@@ -207,10 +219,10 @@ class _WithFurtherPoints(AcquisitionFunction):
         tree, _ = optimize_acqf(
             acqf,
             bounds,
-            q,
-            restarts,
-            samples or 32,
-            options,
+            q=q,
+            num_restarts=restarts,
+            raw_samples=samples or 32,
+            options=options,
             fixed_features=box.targets or None,
             return_full_tree=True,
             retry_on_optimization_warning=False,
@@ -233,7 +245,8 @@ def _with_named_fidelities(
     guard = guard._with_fidelities({column: np.array([fixed[column]]) for column in fixed})
     if choices is None:
         return guard
-    return guard._with_fidelities(dict(enumerate(as_points(choices, "choices", box.dim).T)))
+    columns = as_points(choices, "choices", box.dim).T
+    return guard._with_fidelities(dict(enumerate(columns)))
 
 
 def _checked_choices(choices: ArrayLike, feasible: Feasible) -> Array:
@@ -243,8 +256,9 @@ def _checked_choices(choices: ArrayLike, feasible: Feasible) -> Array:
             f"choices has {len(points):,} rows, and the limit is {MAX_GUARDED_CHOICES:,}. "
             "Leave choices out to search the whole box."
         )
-    if not len(points := feasible.admitted(points)):
-        wanted = f" that fits {feasible}" * bool(feasible.keywords)
+    points = feasible.admitted(points)
+    if not len(points):
+        wanted = f" that fits {feasible}" if feasible.keywords else ""
         if feasible.box.levels:
             wanted += ", with each discrete column at one of its values"
         raise ValueError(f"choices must hold a point inside bounds{wanted}. Check its units.")

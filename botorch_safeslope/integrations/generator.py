@@ -120,8 +120,11 @@ class StudyGenerator(Generator):
         if _copier() != "xopt.base":
             twin._ledger = copy.deepcopy(self._ledger, memo)
         twin._validate_vocs(twin.vocs)
-        for name, it in self.vocs.constraints.items() if twin._in_xopt > self._in_xopt else ():
-            if isinstance(it, gest.BoundsConstraint):
+        enters_xopt = twin._in_xopt and not self._in_xopt
+        if not enters_xopt:
+            return twin
+        for name, constraint in self.vocs.constraints.items():
+            if isinstance(constraint, gest.BoundsConstraint):
                 warn(
                     f"{name} has two limits. The study keeps both, but Xopt's own analysis and "
                     "plots raise NotImplementedError on them: use study.recommend() and the report."

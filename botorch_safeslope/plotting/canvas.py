@@ -131,7 +131,9 @@ def _portable(handle: Any) -> Any:
 
 def first_outputs(names: Sequence[str], most: int = MOST_OUTPUTS) -> tuple[Sequence[str], str]:
     """Return the outputs that get a panel, and a remark if some do not."""
-    return names[:most], f"The first {most} of {len(names)} outputs" * (len(names) > most)
+    if len(names) <= most:
+        return names, ""
+    return names[:most], f"The first {most} of {len(names)} outputs"
 
 
 def readings(view: RecordView, name: str) -> Array:
@@ -198,8 +200,10 @@ def draw_limits(panel: Axes, view: RecordView, name: str) -> None:
 def fit_range(panel: Axes, *values: Any) -> None:
     """Fit the vertical axis to those values that can be drawn."""
     known = np.concatenate([np.ravel(np.array(part, dtype=float)) for part in values])
-    if len(known := known[np.abs(known) <= LARGEST_DRAWN]):
-        pad = 0.07 * (np.ptp(known) or abs(known[0]) or 1.0)
+    known = known[np.abs(known) <= LARGEST_DRAWN]
+    if len(known):
+        span = np.ptp(known) or abs(known[0]) or 1.0
+        pad = 0.07 * span
         panel.set_ylim(known.min() - pad, known.max() + pad)
 
 

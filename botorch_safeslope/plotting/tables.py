@@ -70,7 +70,7 @@ def uncertain_parameters(view: RecordView) -> list[list[str]]:
     return [
         [
             view.problem.label(name),
-            _plus_minus(guess, guess_sd) * (guess_sd > 0),
+            _plus_minus(guess, guess_sd) if guess_sd > 0 else "",
             _plus_minus(value, sd),
         ]
         for name, (value, sd, guess, guess_sd) in view.insights.parameters.items()
@@ -131,7 +131,7 @@ def inputs(view: RecordView) -> list[list[str]]:
     start = view.start or {}
     return [
         [
-            view.problem.label(name) + ", given" * (name in problem.space.context),
+            view.problem.label(name) + (", given" if name in problem.space.context else ""),
             _span(kind),
             setting(start.get(name)),
         ]
@@ -149,7 +149,7 @@ def outputs(view: RecordView) -> list[list[str]]:
         noise = f"{number(learned[name], 2)}, estimated" if name in learned else ""
         if name in problem.noise:
             noise = f"{number(problem.noise[name])}, stated"
-        cells = [aim * (name == problem.objective), limit(bound), noise]
+        cells = [aim if name == problem.objective else "", limit(bound), noise]
         rows.append([view.problem.label(name), *cells])
     return rows
 
@@ -188,8 +188,10 @@ def changes(view: RecordView) -> list[str]:
         after = Problem.read(new.settings).bounds
         for name in {**before, **after}:
             was, now = (limit(b.get(name, Bound())) or "none" for b in (before, after))
-            said += [f"the limit of {name}, from {was} to {now}"] * (was != now)
-        if (objective := next(iter(after))) != next(iter(before)):
+            if was != now:
+                said.append(f"the limit of {name}, from {was} to {now}")
+        objective = next(iter(after))
+        if objective != next(iter(before)):
             said.append(f"the objective, to {objective}")
         if any(said) and new.first_trial:
             sentences.append(
@@ -207,4 +209,5 @@ def _span(kind: Parameter) -> str:
         step = "" if kind.step is None else f", in steps of {setting(kind.step)}"
         return f"{setting(kind.low)} to {setting(kind.high)}{step}"
     more = len(kind.options) - _MOST_LISTED
-    return ", ".join(map(setting, kind.options[:_MOST_LISTED])) + f" and {more:,} more" * (more > 0)
+    listed = ", ".join(map(setting, kind.options[:_MOST_LISTED]))
+    return f"{listed} and {more:,} more" if more > 0 else listed

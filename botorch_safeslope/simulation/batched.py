@@ -113,7 +113,8 @@ class CachedSimulators:
     def _lookup(self, points: Array) -> Array:
         keys = exact_keys(points)
         found = {key: self._cache[key][1] for key in keys if key in self._cache}
-        if missing := {key: row for row, key in enumerate(keys) if key not in found}:
+        missing = {key: row for row, key in enumerate(keys) if key not in found}
+        if missing:
             new = points[list(missing.values())]
             fresh = self._simulate(new)
             self.budget.spend(fresh.size)
@@ -131,7 +132,8 @@ class CachedSimulators:
         jobs += [("ensemble", ensemble, part) for part in np.array_split(points, tasks)]
         nominal, *parts = self._run(jobs)
         self._members = self._members or len(parts[0])
-        if others := {len(part) for part in parts} - {self._members}:
+        others = {len(part) for part in parts} - {self._members}
+        if others:
             raise SimulatorError(
                 f"ensemble returned {min(others)} members, but {self._members} before. It must "
                 "return m x n values, with the same m members each time."
@@ -180,9 +182,11 @@ class _PerturbedSimulators(CachedSimulators):
             if len(axis) > 1:
                 widths[:, i] = np.interp(points[:, i], axis, np.gradient(axis)) * (len(axis) - 1)
         moved = self._made.points(points, widths, self._bounds)
-        at = np.stack(
-            [np.interp(moved[..., i], a, np.arange(len(a))) for i, a in enumerate(lattice.axes)], -1
-        )
+        indices = [
+            np.interp(moved[..., i], axis, np.arange(len(axis)))
+            for i, axis in enumerate(lattice.axes)
+        ]
+        at = np.stack(indices, axis=-1)
         dither = np.random.default_rng(0).random(at.shape[1:])
 
         def read(group: Array, delay: float) -> Array:
@@ -204,7 +208,9 @@ class _PerturbedSimulators(CachedSimulators):
         fractions = np.take_along_axis(fractions, order, -1)
         weights = -np.diff(fractions, axis=-1, prepend=1, append=0)
         first = lattice.keys(at.astype(int))[..., None]
-        keys = np.concatenate([first, first + (strides[order] * (fractions > 0)).cumsum(-1)], -1)
+        # A corner without weight may lie off the grid, so no step is taken to it.
+        steps = np.where(fractions > 0, strides[order], 0)
+        keys = np.concatenate([first, first + steps.cumsum(axis=-1)], axis=-1)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.where(weights > 0, weights * self._at_keys(keys, delay), 0).sum(axis=-1)
 
@@ -241,8 +247,10 @@ def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Arr
         # A step is longer by twice the widths that it lies beyond the end.
         growth = 1 + 2 / (len(axis) - 1)
         count = math.ceil(math.log(1 + 2 * _CONTINUATION, growth))
-        beyond = end + (end - inner) * np.cumsum(growth ** np.arange(min(count, len(axis) * 2)))
-        beyond = beyond[beyond * end > 0] if axis[0] * axis[-1] >= 0 else beyond
+        steps = growth ** np.arange(min(count, len(axis) * 2))
+        beyond = end + (end - inner) * np.cumsum(steps)
+        if axis[0] * axis[-1] >= 0:  # An axis of one sign keeps it.
+            beyond = beyond[beyond * end > 0]
         points = np.tile([line[len(line) // 2] for line in grid.lattice.axes], (3, 1))
         points[:, index] = inner, end, end + 1e-6 * (end - inner)
         parts.append(beyond if len(beyond) and _is_defined(simulation, points) else beyond[:0])
@@ -255,9 +263,11 @@ def _is_defined(simulation: CachedSimulators, points: Array) -> bool:
         inner, edge, outside = simulation.values(points)[:, 0]
     except SimulatorError:
         return False
+    if not np.isfinite([inner, edge]).all():
+        return True
     # A cliff does not begin exactly on the edge, but a penalty for leaving the range does.
-    allowed = abs(inner - edge) + 1e-3 * abs(edge) if np.isfinite([inner, edge]).all() else np.inf
-    return bool(np.isinf(allowed) or abs(outside - edge) <= allowed)
+    allowed = abs(inner - edge) + 1e-3 * abs(edge)
+    return bool(abs(outside - edge) <= allowed)
 
 
 def _checked_ensemble(ensemble: BatchEnsemble | None) -> BatchEnsemble:
@@ -267,7 +277,8 @@ def _checked_ensemble(ensemble: BatchEnsemble | None) -> BatchEnsemble:
         raise TypeError(
             f"ensemble must be a list of simulators or one callable, got {ensemble!r:.80}."
         )
-    if not (members := list(islice(ensemble, MAX_MEMBERS + 1))):
+    members = list(islice(ensemble, MAX_MEMBERS + 1))
+    if not members:
         raise ValueError("ensemble is empty. Give some plausible simulators, or ensemble=None.")
     _require_few_members(len(members))
     for i, member in enumerate(members):

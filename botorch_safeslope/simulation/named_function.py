@@ -86,7 +86,8 @@ def _with_imports(path: Path) -> set[Path]:
     found = set()
     waiting = [path]
     while waiting:
-        if (file := waiting.pop()) in found or not os.path.isfile(file):
+        file = waiting.pop()
+        if file in found or not os.path.isfile(file):
             continue
         found.add(file)
         for package, names in _IMPORT.findall(file.read_text("utf-8-sig", errors="replace")):

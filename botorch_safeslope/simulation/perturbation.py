@@ -116,7 +116,7 @@ def perturb(points: Array, widths: Array, bounds: Array, scores: Array, error: f
         scores: `m x (2 d + 1)` standard normal values.
         error: The sd of the log of the common factor.
     """
-    (low, high) = bounds
+    low, high = bounds
     dim = points.shape[1]
     is_gain = np.maximum(low, -high) <= high - low
     common, own, shift = np.split(error * scores, [1, 1 + dim], axis=1)

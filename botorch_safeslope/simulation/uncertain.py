@@ -39,7 +39,8 @@ class Uncertain:
     @classmethod
     def read(cls, given: Any, name: str) -> Uncertain:
         """Read "0.6 +- 10%", "145 +- 20", a plain number or a distribution."""
-        if callable(quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None)):
+        quantile = getattr(given, "ppf", None) or getattr(given, "icdf", None)
+        if callable(quantile):
             try:
                 median = float(quantile(0.5))
             except (TypeError, ValueError):
@@ -95,7 +96,9 @@ def balanced_scores(members: int, dim: int, rng: np.random.Generator) -> Array:
     sizes = np.array([_NORMAL.inv_cdf(0.5 + (i + 0.5) / members) for i in range(half)])
     columns = np.empty((half, 0))
     for _ in range(dim):
-        tries = rng.permuted(np.tile(sizes, (256, 1)), axis=1) * rng.choice([-1, 1], (256, half))
+        shuffled = rng.permuted(np.tile(sizes, (256, 1)), axis=1)
+        signs = rng.choice([-1, 1], shuffled.shape)
+        tries = shuffled * signs
         overlap = ((tries @ columns) ** 4).sum(axis=1)
         columns = np.column_stack([columns, tries[overlap.argmin()]])
     return np.stack([columns, -columns], axis=1).reshape(2 * half, dim)

@@ -39,20 +39,14 @@ class Box(Axes):
         target_fidelities: Any = None,
     ) -> None:
         self.low, self.high = as_bounds(bounds, or_equal=True)
-        self.dim, is_fixed = len(self.low), self.low == self.high
-        self.sides = np.where(is_fixed, np.where(self.low, abs(self.low), 1), self.high - self.low)
+        self.dim = len(self.low)
+        is_fixed = self.low == self.high
+        sizes = np.where(self.low == 0, 1, abs(self.low))
+        self.sides = np.where(is_fixed, sizes, self.high - self.low)
         self.dtype = torch.float64
         self.device = torch.device("cpu")
         self.dtype, self.device = self._format(like)
-        # Rounding to the dtype may push a wall outward. Then its neighbour is the last point in.
-        walls = torch.from_numpy(np.stack([self.low, self.high])).to(self.dtype)
-        outside = np.stack(
-            [walls[0].double().numpy() < self.low, walls[1].double().numpy() > self.high]
-        )
-        inward = walls.nextafter(walls.flip(0))
-        self._walls = (
-            torch.where(torch.from_numpy(outside & ~is_fixed), inward, walls).double().numpy()
-        )
+        self._walls = self._inner_walls(is_fixed)
         self.categories = self._by_column(cat_dims, "cat_dims")
         self.levels = self._by_column(discrete_dims, "discrete_dims")
         self.notches = self.levels
@@ -61,11 +55,21 @@ class Box(Axes):
             column: as_number(value, "A target fidelity")
             for column, value in self._by_column(target_fidelities, "target_fidelities").items()
         }
-        for column in self.categories.keys() & (self.levels.keys() | self.targets.keys()):
-            raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
+        for column in self.categories:
+            if column in self.levels or column in self.targets:
+                raise ValueError(f"Column {column} is in cat_dims, so it can be of no other kind.")
         self.options = np.array([len(self.categories.get(it, ())) for it in range(self.dim)])
         self.is_ordered = ~np.isin(np.arange(self.dim), [*self.categories, *self.targets])
         self.is_free = self.is_ordered & ~is_fixed
+
+    def _inner_walls(self, is_fixed: Array) -> Array:
+        """Return the `2 x d` outermost values of the dtype that lie in the box."""
+        walls = torch.from_numpy(np.stack([self.low, self.high])).to(self.dtype)
+        low, high = walls.double().numpy()
+        # Rounding may push a wall outward. Then its neighbour is the last point in.
+        is_outside = np.stack([low < self.low, high > self.high]) & ~is_fixed
+        inward = walls.nextafter(walls.flip(0))
+        return torch.where(torch.from_numpy(is_outside), inward, walls).double().numpy()
 
     def with_fidelities(self, named: Mapping[int, Array]) -> Box:
         """Return the box with further values, by column, that a fidelity is known to take.
@@ -89,7 +93,8 @@ class Box(Axes):
         positions = ((points - self.low) / self.sides).clip(-_FARTHEST, _FARTHEST)
         for column, codes in self.categories.items():
             is_code = np.isclose(points[..., column, None], codes, rtol=1e-6, atol=1e-9)
-            if not (is_known := is_code.any(axis=-1)).all():
+            is_known = is_code.any(axis=-1)
+            if not is_known.all():
                 raise ValueError(
                     f"Column {column} has the value {points[..., column][~is_known][0]:g}, which "
                     f"is none of its categories in cat_dims, {codes.tolist()!s:.100}."
@@ -99,11 +104,11 @@ class Box(Axes):
 
     def points(self, positions: Array, fixed: Mapping[int, float] | None = None) -> Array:
         """Return the points inside the box that may be tried, nearest to `n x d` positions."""
-        points = self.on_levels(self.rounded(self.low + positions * self.sides).clip(*self._walls))
+        points = self.rounded(self.low + positions * self.sides)
+        points = self.on_levels(points.clip(*self._walls))
         for column, codes in self.categories.items():
-            points[:, column] = codes[
-                positions[:, column].round().clip(0, len(codes) - 1).astype(int)
-            ]
+            numbers = positions[:, column].round().clip(0, len(codes) - 1)
+            points[:, column] = codes[numbers.astype(int)]
         if fixed:
             points[:, list(fixed)] = self.rounded(np.array(list(fixed.values())))
         return points
@@ -112,9 +117,7 @@ class Box(Axes):
         """Return `n x d` points with each discrete column at its nearest value."""
         points = points.copy()
         for column, levels in self.levels.items():
-            points[:, column] = levels[
-                ((levels[1:] + levels[:-1]) / 2).searchsorted(points[:, column])
-            ]
+            points[:, column] = levels[_nearest(levels, points[:, column])]
         return points
 
     def is_on_levels(self, points: Array) -> Array:
@@ -141,7 +144,7 @@ class Box(Axes):
         for column, levels in self.notches.items():
             at = (levels - self.low[column]) / self.sides[column]
             steps = np.maximum(np.diff(at, prepend=at[0]), np.diff(at, append=at[-1]))
-            gaps[:, column] = steps[((at[1:] + at[:-1]) / 2).searchsorted(positions[:, column])]
+            gaps[:, column] = steps[_nearest(at, positions[:, column])]
         return gaps
 
     def domain(self, fixed: Mapping[int, float]) -> Domain:
@@ -159,9 +162,8 @@ class Box(Axes):
             raise TypeError(f"{name} must map columns to their values, got {given!r:.80}.")
         found = {}
         for key, values in (given or {}).items():
-            column = (
-                as_count(key, f"A column of {name}", least=-self.dim, most=self.dim - 1) % self.dim
-            )
+            index = as_count(key, f"A column of {name}", least=-self.dim, most=self.dim - 1)
+            column = index % self.dim
             found[column] = self.rounded(np.unique(as_array(values, name)))
             ends = self.rounded(np.array([self.low[column], self.high[column]]))
             if not len(found[column]) or (found[column] != found[column].clip(*ends)).any():
@@ -196,4 +198,11 @@ class Box(Axes):
     def _format(self, like: Any) -> tuple[torch.dtype, torch.device]:
         if not isinstance(like, Tensor):
             return self.dtype, self.device
-        return like.dtype if like.is_floating_point() else self.dtype, like.device
+        dtype = like.dtype if like.is_floating_point() else self.dtype
+        return dtype, like.device
+
+
+def _nearest(levels: Array, values: Array) -> Array:
+    """Return, for each value, the index of the nearest of some rising levels."""
+    midpoints = (levels[1:] + levels[:-1]) / 2
+    return midpoints.searchsorted(values)

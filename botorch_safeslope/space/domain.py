@@ -43,11 +43,14 @@ class Domain:
         """Return `count x d` random moves. Some leave most axes alone, which follows an edge."""
         moves = rng.standard_normal((count, len(self.free))) * self.free
         ranks = rng.random(moves.shape) * self.free
-        return moves * (ranks >= rng.uniform(-1, 1, (count, 1)) * ranks.max(axis=1, keepdims=True))
+        # Half of the cuts are negative and keep every axis. The highest rank is always kept.
+        cuts = rng.uniform(-1, 1, (count, 1)) * ranks.max(axis=1, keepdims=True)
+        return np.where(ranks >= cuts, moves, 0.0)
 
     def moved(self, positions: Array, directions: Array, lengths: Array) -> Array:
         """Move `n x d` positions by `n` lengths, and by one gap at least. They are not snapped."""
-        directions = directions / np.maximum(np.abs(directions).max(axis=1, keepdims=True), 1e-300)
+        largest = np.abs(directions).max(axis=1, keepdims=True)
+        directions = directions / np.maximum(largest, 1e-300)
         return positions + directions * np.maximum(lengths[:, None], self.gaps(positions))
 
     def neighbours(

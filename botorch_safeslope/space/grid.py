@@ -88,7 +88,8 @@ class Grid:
     @property
     def bounds(self) -> Tensor:
         """`2 x d`: the first and the last value of each axis."""
-        return torch.from_numpy(np.array([axis[[0, -1]] for axis in self.lattice.axes]).T.copy())
+        ends = [(axis[0], axis[-1]) for axis in self.lattice.axes]
+        return torch.from_numpy(np.column_stack(ends))
 
     @property
     def points(self) -> Tensor:

@@ -22,7 +22,8 @@ def labels_of(value: Any) -> list[Any] | None:
     """
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return list(value._fields)
-    if fields := getattr(getattr(value, "dtype", None), "names", None):
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    if fields:
         return list(fields)
     if hasattr(value, "columns"):
         labels = list(value.columns)
@@ -49,7 +50,8 @@ def in_order(value: Any, names: Sequence[str], argument: str) -> Any:
                 f"{argument} has the name {label!r}, which is no parameter. "
                 f"{suggestion(label, names)}"
             )
-    if missing := [name for name in names if labels.count(name) != 1]:
+    missing = [name for name in names if labels.count(name) != 1]
+    if missing:
         raise ValueError(f"{argument} must have one entry for the parameter {missing[0]!r}.")
     entries = dict(zip(labels, value, strict=True)) if isinstance(value, tuple) else value
     columns = [as_array(entries[name], f"{argument}[{name!r}]") for name in names]

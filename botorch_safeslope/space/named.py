@@ -44,8 +44,9 @@ class Space(Axes):
         self.context = _checked_inputs({} if context is None else context, "context")
         if not self.parameters:
             raise ValueError("parameters is empty; give at least one, such as {'kp': Range(1, 9)}.")
-        for name in self.parameters.keys() & self.context.keys():
-            raise ValueError(f"{name!r} is both a parameter and a context. Rename one of them.")
+        for name in self.context:
+            if name in self.parameters:
+                raise ValueError(f"{name!r} is both a parameter and a context. Rename one of them.")
         self.inputs = self.parameters | self.context
         self.is_choice = np.array([isinstance(kind, Choice) for kind in self.inputs.values()])
         self.is_ordered = ~self.is_choice
@@ -143,7 +144,8 @@ class Space(Axes):
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` positions that may be asked, spread over all ranges and options."""
-        cells = rng.permuted(np.tile(np.arange(count), (len(self.inputs), 1)), axis=1).T
+        in_order = np.tile(np.arange(count), (len(self.inputs), 1))
+        cells = rng.permuted(in_order, axis=1).T  # A Latin hypercube.
         shares = (cells + rng.random(cells.shape)) / max(count, 1)
         options = cells % np.maximum(self.options, 1)
         return self.reachable(self.snapped(np.where(self.is_choice, options, shares)))

@@ -98,7 +98,9 @@ class Range:
         if self.log:
             # A trial from before the range became logarithmic may lie at or across zero.
             span = self.high / self.low
-            return np.log(np.maximum(values / self.low, min(1 / span, span**2))) / math.log(span)
+            least_ratio = min(1 / span, span**2)
+            ratios = np.maximum(values / self.low, least_ratio)
+            return np.log(ratios) / math.log(span)
         return (values - self.low) / self._width
 
     def _values_at(self, positions: Array) -> Array:
@@ -112,7 +114,8 @@ class Range:
         values = self._values_at(np.clip(positions, 0, 1))
         if self.step is not None and (rounded or self._is_whole):
             last = math.floor(self._width / self.step + 1e-9)
-            values = self.low + self.step * np.round((values - self.low) / self.step).clip(0, last)
+            steps = np.round((values - self.low) / self.step).clip(0, last)
+            values = self.low + self.step * steps
             if self._is_whole:
                 return values.astype(np.int64)
             values = _rounded(values, np.full(values.shape, self.step * 1e-6))
@@ -228,8 +231,9 @@ def as_parameter(given: Any, name: str) -> Parameter:
     if isinstance(given, Range | Levels | Choice):
         return given
     if isinstance(given, Mapping):
+        keys = ["low", "high", "log", "step", "max_step"]
         for key, value in given.items():
-            if key in (keys := ["low", "high", "log", "step", "max_step"]):
+            if key in keys:
                 continue
             known = suggestion(key, keys)
             if isinstance(value, Mapping | list):

@@ -46,7 +46,8 @@ class SeededLattice(Lattice):
 
     def neighbours(self, keys: Array) -> Array:
         neighbours = super().neighbours(keys)
-        is_seed = keys >= self.keys(np.array([[self.shape[0]] + [0] * (self.dim - 1)]))
+        first_seed = [self.shape[0]] + [0] * (self.dim - 1)
+        is_seed = keys >= self.keys(np.array([first_seed]))
         if is_seed.any():
             neighbours[is_seed] = self._corners(self.points(keys[is_seed]))
         return neighbours
@@ -69,7 +70,9 @@ def with_seeds(lattice: Lattice, seeds: ArrayLike) -> Lattice:
         return lattice
     low, high = np.array([axis[[0, -1]] for axis in lattice.axes]).T
     slack = lattice.tolerances(indices)
-    for row, axis in np.argwhere((points < low - slack) | (points > high + slack)):
+    is_outside = (points < low - slack) | (points > high + slack)
+    if is_outside.any():
+        row, axis = np.argwhere(is_outside)[0]
         raise ValueError(
             f"seeds holds {points[row].tolist()}, which lies outside the grid's box: "
             f"{lattice.names[axis]} runs from {low[axis]:g} to {high[axis]:g}. Widen the grid."
