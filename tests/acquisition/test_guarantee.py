@@ -1,5 +1,6 @@
 """The theorem's promise and the method's invariants, on functions drawn from the prior."""
 
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -47,8 +48,8 @@ def test_nested_safeslope_is_clean_as_often_as_promised_while_its_safe_set_grows
     assert_the_guarantee_holds()
 
 
-@pytest.mark.filterwarnings("ignore::botorch_safeslope.SafetyWarning")
 def test_the_same_check_fails_with_far_too_small_a_beta():
+    warnings.simplefilter("ignore", SafetyWarning)  # The folder's fixture puts the filters back.
     with pytest.raises(AssertionError, match="too few clean runs"):
         assert_the_guarantee_holds(beta=0.01)
 
