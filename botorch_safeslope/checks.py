@@ -121,6 +121,7 @@ def as_bounds(value: Any, name: str = "bounds", *, or_equal: bool = False) -> Ar
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the known name nearest to a wrong one, or lists them all."""
     by_case = {option.casefold(): option for option in known}
-    if close := get_close_matches(str(name).casefold(), by_case, n=1, cutoff=0.5):
+    close = get_close_matches(str(name).casefold(), by_case, n=1, cutoff=0.5)
+    if close:
         return f"Did you mean {by_case[close[0]]!r}?"
     return f"The names are {', '.join(map(repr, by_case.values())):.300}."

@@ -122,23 +122,31 @@ class SafeAcquisition(AcquisitionFunction):
         readings = quantities[0].readings
         tried = lattice.read([], "X") if readings is None else readings.inputs
         step = 1 + max(state.step, len(tried) - len(state.seed_keys))
-        self._missed = lattice.keys_among(tried if step > state.step + 1 else tried[:0])
+        skipped_steps = step > state.step + 1
+        self._missed = lattice.keys_among(tried if skipped_steps else tried[:0])
         avoided = lattice.read([] if X_avoid is None else X_avoid, "X_avoid")
         self._avoided = lattice.keys_among(avoided)
 
         limits = sum(math.isfinite(quantity.limit) for quantity in quantities)
-        betas = step_betas(step, lattice.size * limits, lattice.dim, beta, delta_f, delta_m)
-        rule = widening * math.sqrt(betas[0]), widening * math.sqrt(betas[1]), signed
+        beta_f, beta_m = step_betas(
+            step, lattice.size * limits, lattice.dim, beta, delta_f, delta_m
+        )
+        rule: dict[str, Any] = {
+            "value_multiplier": widening * math.sqrt(beta_f),
+            "slope_multiplier": widening * math.sqrt(beta_m),
+            "signed": signed,
+        }
         kind = RunningBounds if as_flag(nested, "nested") else ConfidenceBounds
         self._bounds = []
         certifiers = []
         for quantity in quantities:
-            bounds = kind(quantity.moments, quantity.sign, quantity.limit, *rule)
+            bounds = kind(quantity.moments, quantity.sign, quantity.limit, **rule)
             self._bounds.append(bounds)
-            certifiers.append([bounds] if quantity.is_trusted else [])
+            certifying = [bounds] if quantity.is_trusted else []
             own = quantity.own_moments()
             if own is not None:
-                certifiers[-1].append(ConfidenceBounds(own, quantity.sign, quantity.limit, *rule))
+                certifying.append(ConfidenceBounds(own, quantity.sign, quantity.limit, **rule))
+            certifiers.append(certifying)
 
         self._safe = SafeSet(state, self._bounds, certifiers, allowed, widening)
         self._rim = self._grow(self._safe)
@@ -215,7 +223,8 @@ class SafeAcquisition(AcquisitionFunction):
 
     def _shares_left(self, rows: Array) -> Array:
         """Return what share of each width is left, for `b x q` rows of the safe points."""
-        if not rows.size or len(self._pending) + rows.shape[1] == 1:
+        is_alone = not len(self._pending) and rows.shape[1] == 1
+        if is_alone or not rows.size:
             return np.ones(rows.shape)
         points = self._safe.lattice.points(self._safe.keys[rows.ravel()])
         return self._posterior.shares_left(points.reshape(*rows.shape, -1), self._pending)

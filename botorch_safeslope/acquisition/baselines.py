@@ -64,9 +64,9 @@ class SafeOpt(SafeAcquisition):
     def _radii(self, safe: SafeSet) -> Array:
         """Return `2 x n`: how far the safe points reach by `l`, and by `u`."""
         radii = [
-            (guard.limit - np.array(guard.interval(safe.keys))) / lipschitz
-            for guards, lipschitz in zip(safe.certifiers, self._lipschitz, strict=True)
-            for guard in guards
+            (bounds.limit - np.array(bounds.interval(safe.keys))) / lipschitz
+            for group, lipschitz in zip(safe.certifiers, self._lipschitz, strict=True)
+            for bounds in group
         ]
         return np.min(radii, axis=0)
 

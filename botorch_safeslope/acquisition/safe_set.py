@@ -1,4 +1,13 @@
-"""The paper's safe set during one step: its bounds, what is kept, and what may join."""
+"""The paper's safe set during one step: its bounds, what is kept, and what may join.
+
+Notation, for the quantity `sign * f`, whose low values are the safe ones:
+
+    h       its limit
+    l, u    its bounds at a point: mean - sqrt(beta_f) sd, and mean + sqrt(beta_f) sd
+    rise    the bound on its increase from a point to a neighbour: change + sqrt(beta_m) sd
+    key     the number of a grid point. Sets of points are sorted arrays of keys.
+    move    the number of one of a point's `2d` neighbours
+"""
 
 from __future__ import annotations
 
@@ -76,7 +85,8 @@ class ConfidenceBounds:
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
         """Bound the increase from each source to its neighbour number `moves`, the target."""
         change, sd = self.moments.across(sources, targets)
-        return (self.sign * change if self.signed else np.abs(change)) + self.slope_multiplier * sd
+        increase = self.sign * change if self.signed else np.abs(change)
+        return increase + self.slope_multiplier * sd
 
 
 class RunningBounds(ConfidenceBounds):
@@ -118,7 +128,8 @@ class RunningBounds(ConfidenceBounds):
         lower, upper = super().interval(keys)
         rows, found = find_keys(self._keys, keys)
         lower = np.maximum(lower, np.where(found, self._lower[rows], -np.inf))
-        return lower, np.minimum(upper, np.where(found, self._upper[rows], np.inf))
+        upper = np.minimum(upper, np.where(found, self._upper[rows], np.inf))
+        return lower, upper
 
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
         rows, found = find_keys(self._keys, sources)
@@ -153,7 +164,7 @@ class SafeSet:
     Attributes:
         keys: The sorted keys of the safe points.
         certifiers: Those of the limits that are finite.
-        guards: The same, in one list.
+        limited: The same, in one list.
         nested: Whether the bounds run on from step to step.
     """
 
@@ -168,7 +179,7 @@ class SafeSet:
         self.objective = bounds[0]
         pairs = zip(bounds, certifiers, strict=True)
         self.certifiers = [group for quantity, group in pairs if math.isfinite(quantity.limit)]
-        self.guards = [guard for group in self.certifiers for guard in group]
+        self.limited = [bounds for group in self.certifiers for bounds in group]
         self.lattice = state.lattice
         self.seeds = state.seed_keys
         if allowed is not None and not callable(allowed):
@@ -178,7 +189,8 @@ class SafeSet:
         self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
         self.nested = bool(self._running)
-        self.keys = self._barred = state.safe_keys[:0]
+        self.keys = state.safe_keys[:0]
+        self._barred = state.safe_keys[:0]
         self._keep()
 
     def add(self, keys: Array) -> None:
@@ -187,22 +199,27 @@ class SafeSet:
 
     def is_open(self, keys: Array) -> Array:
         """Say which of the points are outside the set and may join it."""
-        is_open = ~(find_keys(self.keys, keys)[1] | find_keys(self._barred, keys)[1])
+        _, is_safe = find_keys(self.keys, keys)
+        _, is_barred = find_keys(self._barred, keys)
+        is_open = ~is_safe & ~is_barred
         is_open[is_open] = self._is_allowed(keys[is_open])
-        for guard in self.guards:
-            is_open[is_open] = ~guard.moments.rules_out(keys[is_open])
+        for bounds in self.limited:
+            is_open[is_open] = ~bounds.moments.rules_out(keys[is_open])
         return is_open
 
     def within_reach(self, keys: Array) -> Array:
-        """Return those of the keys that are near enough to the readings for every guard."""
-        for guard in self.guards:
-            keys = keys[guard.moments.reaches(keys)]
+        """Return those of the keys that are near enough to the readings for all limited bounds."""
+        for bounds in self.limited:
+            keys = keys[bounds.moments.reaches(keys)]
         return keys
 
     def passes(self, keys: Array, *, hopeful: bool = False) -> Array:
-        """Say where `u <= h` for every guard, or `l <= h` with `hopeful`."""
-        end = 0 if hopeful else 1
-        return np.all([guard.interval(keys)[end] <= guard.limit for guard in self.guards], axis=0)
+        """Say where `u <= h` for all limited bounds, or `l <= h` with `hopeful`."""
+        passes = np.ones(len(keys), dtype=bool)
+        for bounds in self.limited:
+            lower, upper = bounds.interval(keys)
+            passes &= (lower if hopeful else upper) <= bounds.limit
+        return passes
 
     def moves_out(self, keys: Array) -> tuple[Array, Array, Array]:
         """Return the sources, the moves' numbers and the targets of all steps to open points."""
@@ -237,20 +254,28 @@ class SafeSet:
         predicted to be both better and safe.
         """
         sources, targets, hopeful = rim
-        change = self.objective.sign * self.objective.moments.across(sources, targets)[0]
-        wanted, looks_safe, signed, unsigned = np.ones((4, len(sources)), dtype=bool)
-        for guard in self.guards:
-            rise, sd = guard.moments.across(sources, targets)
-            room = guard.limit - guard.interval(sources)[1] - guard.slope_multiplier * sd
-            signed &= guard.sign * rise <= room
-            unsigned &= np.abs(rise) <= room
-            looks_safe &= guard.sign * guard.moments.at(targets)[0] <= guard.limit
-        if not np.isin(self.keys, self.seeds).all():
-            best = self.keys[self.objective.interval(self.keys)[1].argmin()]
+        change, _ = self.objective.moments.across(sources, targets)
+        change = self.objective.sign * change
+        looks_safe = np.ones(len(sources), dtype=bool)
+        passes_signed = np.ones(len(sources), dtype=bool)
+        passes_unsigned = np.ones(len(sources), dtype=bool)
+        for bounds in self.limited:
+            rise, sd = bounds.moments.across(sources, targets)
+            _, upper = bounds.interval(sources)
+            room = bounds.limit - upper - bounds.slope_multiplier * sd
+            passes_signed &= bounds.sign * rise <= room
+            passes_unsigned &= np.abs(rise) <= room
+            mean, _ = bounds.moments.at(targets)
+            looks_safe &= bounds.sign * mean <= bounds.limit
+        if np.isin(self.keys, self.seeds).all():
+            wanted = np.ones(len(sources), dtype=bool)
+        else:
+            _, upper = self.objective.interval(self.keys)
+            best = self.keys[upper.argmin()]
             wanted = (sources == best) & (change < 0) & looks_safe
         if not wanted.any() or (hopeful[wanted].any() and idle < _PATIENCE_WITH_EXPANDER):
             return ""
-        if not self.objective.signed and (wanted & signed & ~unsigned).any():
+        if not self.objective.signed and (wanted & passes_signed & ~passes_unsigned).any():
             cause = (
                 "The way on is steeply downhill, and signed=False counts a fall as it would a "
                 "rise. Leave that option out."
@@ -267,7 +292,8 @@ class SafeSet:
                 "AR1GP.from_simulator makes one from a simulator, and an ensemble of plausible "
                 "plants narrows it."
             )
-        start = self._name(sources[wanted][[change[wanted].argmin()]])
+        steepest = np.argmin(change[wanted], keepdims=True)
+        start = self._name(sources[wanted][steepest])
         return (
             f"The search stands still at {start}: no neighbour has been certified in {idle} "
             f"steps. {cause}"
@@ -282,9 +308,9 @@ class SafeSet:
 
         stands = trusted & ~np.isin(candidates, restarted)
         kept = np.ones(len(candidates), dtype=bool)
-        for guard in self.guards:
-            passes = guard.interval(candidates)[1] <= guard.limit
-            kept &= (passes | stands) if isinstance(guard, RunningBounds) else passes
+        for bounds in self.limited:
+            passes = bounds.interval(candidates)[1] <= bounds.limit
+            kept &= (passes | stands) if isinstance(bounds, RunningBounds) else passes
         plausible = self.passes(seeds, hopeful=True) & ~self._has_failed(seeds)
         certified = self.within_reach(candidates[kept])
         self.keys = sorted_distinct(np.append(certified, seeds[plausible]))
@@ -314,7 +340,7 @@ class SafeSet:
 
     def _has_failed(self, seeds: Array) -> Array:
         """The user's word for a seed holds until its own reading is clearly past a limit."""
-        return np.any([guard.moments.has_failed(seeds) for guard in self.guards], axis=0)
+        return np.any([bounds.moments.has_failed(seeds) for bounds in self.limited], axis=0)
 
     def _carry_bounds(self, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
@@ -334,7 +360,8 @@ class SafeSet:
         return np.array([(quantity.sign, quantity.limit) for quantity in self._running])
 
     def _restart_empty(self, keys: Array) -> Array:
-        empty = keys[np.logical_or.reduce([part.restart_empty(keys) for part in self._running])]
+        is_empty = [quantity.restart_empty(keys) for quantity in self._running]
+        empty = keys[np.any(is_empty, axis=0)]
         if len(empty):
             warn(
                 f"The intervals at {self._name(empty)} no longer overlap the earlier ones, so the "

@@ -51,7 +51,7 @@ class SafeSlope(SafeAcquisition):
         super().__init__(model, state, **options)
 
     def _grow(self, safe: SafeSet) -> Rim:
-        most = min(guard.moments.affordable for guard in safe.guards) // safe.lattice.dim
+        most = min(bounds.moments.affordable for bounds in safe.limited) // safe.lattice.dim
         frontier = safe.keys
         tried = []
         for hop in itertools.count():
@@ -156,11 +156,11 @@ def _test_slopes(safe: SafeSet, sources: Array, moves: Array, targets: Array) ->
 
 
 def _passes_slope_rule(
-    guard: ConfidenceBounds, sources: Array, moves: Array, targets: Array
+    bounds: ConfidenceBounds, sources: Array, moves: Array, targets: Array
 ) -> Array:
     """Return `2 x n` bools: whether `l + rise <= h` for each move, and whether `u + rise <= h`."""
-    rise = guard.rise(sources, moves, targets)
-    return np.array(guard.interval(sources)) + rise <= guard.limit
+    rise = bounds.rise(sources, moves, targets)
+    return np.array(bounds.interval(sources)) + rise <= bounds.limit
 
 
 def _still_open(safe: SafeSet, tried: list[Rim]) -> Rim:

@@ -99,7 +99,8 @@ class SmoothPosterior:
         inputs = model.train_inputs[0]  # Transformed, since the model is in eval mode.
         raw = inputs
         stretch = torch.ones_like(inputs[0])
-        if (transform := getattr(model, "input_transform", None)) is not None:
+        transform = getattr(model, "input_transform", None)
+        if transform is not None:
             raw = transform.untransform(inputs)
             corners = transform(torch.stack([raw[0], raw[0] + 1]))
             stretch = corners[1] - corners[0]

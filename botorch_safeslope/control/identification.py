@@ -155,7 +155,8 @@ class IdentifiedModel:
         values, vectors = np.linalg.eigh(self.covariance.numpy() / np.outer(sd, sd))
         root = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         errors = root @ generator.standard_normal((len(sd), len(members)))
-        if math.isfinite(freedom := self.degrees_of_freedom):
+        freedom = self.degrees_of_freedom
+        if math.isfinite(freedom):
             errors *= np.sqrt(freedom / generator.chisquare(freedom, len(members)))
         estimate = torch.cat([self.A, self.B], dim=1).numpy()
         both = estimate[..., None] + errors.reshape(*estimate.shape, -1)

@@ -120,7 +120,8 @@ class RolloutObjective:
         """
         if not isinstance(errors, Mapping):
             raise TypeError(f"errors must map parameters' names to numbers, got {errors!r:.80}.")
-        if unknown := [name for name in errors if name not in self._names]:
+        unknown = [name for name in errors if name not in self._names]
+        if unknown:
             raise ValueError(f"errors names {unknown}, but the parameters are {list(self._names)}.")
         pairs = {
             name: (value, as_number(errors.get(name, 0), f"errors[{name!r}]"))

@@ -11,7 +11,8 @@ def __getattr__(name: str) -> object:
         return _get_name(name)
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
-        if (extra := _EXTRA_OF_PACKAGE.get(package)) is None:
+        extra = _EXTRA_OF_PACKAGE.get(package)
+        if extra is None:
             raise
         raise ModuleNotFoundError(
             f"{name} needs the package {package}. Install botorch_safeslope with its extra "

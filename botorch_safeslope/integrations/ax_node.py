@@ -127,7 +127,8 @@ class StudyNode(ExternalGenerationNode):
         self, *, n: int | None = None, fixed_features: Any = None, **kwargs: Any
     ) -> GeneratorRun:
         # The base class would ask one point at a time, and pass over the fixed features.
-        if (missing := (n or 1) - len(self._ready)) > 0:
+        missing = (n or 1) - len(self._ready)
+        if missing > 0:
             self._ready += self._ledger.ask(missing, _context(fixed_features))
         return super()._gen(n=n, **kwargs)
 

@@ -98,8 +98,11 @@ class StudyGenerator(Generator):
         previous = None
         for result in results:
             # Xopt makes one row for each entry of a list that the evaluator returns.
-            if "xopt_runtime" in result and previous == (previous := self._evaluation(result)):
-                continue
+            if "xopt_runtime" in result:
+                evaluation = self._evaluation(result)
+                if evaluation == previous:
+                    continue
+                previous = evaluation
             try:
                 trials.append(self._trial(result))
             except (TypeError, ValueError) as error:

@@ -163,7 +163,8 @@ def draw_trials(
     sources[sources == "unknown"] = "asked"  # That marker's label names no source.
     if not by_hand:
         sources[sources == "told"] = "asked"
-    if (wrong := np.isin(outcomes, ["unsafe", "failed"])).any():
+    wrong = np.isin(outcomes, ["unsafe", "failed"])
+    if wrong.any():
         low, high = panel.get_ylim()
         if (wrong & np.isfinite(x) & ~(y <= high)).any():
             high += 0.06 * (high - low)  # Apart from a limit that lies at the top.
@@ -172,7 +173,8 @@ def draw_trials(
     shrink = 0.6 if len(outcomes) > 150 else 1.0
     for outcome, (marker, colour, size) in _MARKERS.items():
         for source, (label, filling) in _SOURCES.items():
-            if (chosen := (outcomes == outcome) & (sources == source) & np.isfinite(x + y)).any():
+            chosen = (outcomes == outcome) & (sources == source) & np.isfinite(x + y)
+            if chosen.any():
                 is_safe = outcome in ("safe", "unchecked")
                 (dots,) = panel.plot(x[chosen], y[chosen], marker, ms=size * shrink**is_safe)
                 dots.set(color=OLD if is_safe and source == "imported" else colour)
@@ -211,7 +213,9 @@ def fit_readings(panel: Axes, view: RecordView, readings: Array, *more: Array) -
     """Fit the axis to readings, but do not let one that went far wrong flatten the others."""
     is_safe = np.isin(view.outcomes, ["safe", "unchecked"])
     core = np.concatenate([readings[is_safe], *map(np.ravel, more)])
-    if len(core := core[np.abs(core) <= LARGEST_DRAWN]) and (span := np.ptp(core)):
+    core = core[np.abs(core) <= LARGEST_DRAWN]
+    span = np.ptp(core) if len(core) else 0.0
+    if span:
         is_near = np.abs(readings - core.mean()) <= (_MOST_SPANS + 1) * span
         readings = readings[is_safe | is_near]
     fit_range(panel, readings, core)

@@ -68,7 +68,8 @@ def plot_simulator(study: Source) -> Figure:
     Raises:
         ValueError: If no trial has both.
     """
-    if (chart := trials.simulator_chart(read(study, "study")[0])) is None:
+    chart = trials.simulator_chart(read(study, "study")[0])
+    if chart is None:
         raise ValueError(
             "No trial has both a reading and a simulated value. That takes a Study with a "
             "simulator, and a trial that it asked for. plot_predictions needs neither."
@@ -85,7 +86,8 @@ def plot_schedule(study: Source) -> Figure:
     view = read(study, "study")[0]
     if not view.problem.space.context:
         raise ValueError("A schedule needs a context. Name one with Study(..., context=...).")
-    if (chart := learned.schedule_chart(view)) is None:
+    chart = learned.schedule_chart(view)
+    if chart is None:
         raise ValueError(f"There is no schedule. {view.caveat or 'Measure the start first.'}")
     return chart.figure()
 

@@ -29,7 +29,8 @@ def effects_chart(view: RecordView) -> Chart:
     outputs, remark = canvas.first_outputs(list(view.problem.bounds), _MOST_EFFECTS)
     parameters = view.problem.space.parameters
     tiles: list[list[Painter]]
-    if effects := view.insights.effects:
+    effects = view.insights.effects
+    if effects:
         names = sorted(effects, key=lambda n: -_size(effects[n], view.problem.objective))
         names = [name for name in effects if name in names[:_MOST_PARAMETERS]]
         tiles = [[partial(_paint_effect, view, effects, n, o) for o in outputs] for n in names]
@@ -50,7 +51,8 @@ def _size(effect: Effect, output: str) -> float:
 
 def responses_chart(view: RecordView) -> Chart | None:
     """Each log against the members, and what they foresee of the reference test."""
-    if not (stored := view.outlook and view.outlook.details.get("responses")):
+    stored = view.outlook and view.outlook.details.get("responses")
+    if not stored:
         return None
     logs = [{"members": text} for text in stored["logs"]]
     titles = ["The first log", *(f"Log {n} of {len(logs)}" for n in range(2, len(logs) + 1))]
@@ -74,7 +76,8 @@ def _paint_responses(title: str, curves: Mapping[str, str], panel: Axes) -> None
 def schedule_chart(view: RecordView) -> Chart | None:
     """Each parameter, and the objective, over the first context that has an order."""
     space = view.problem.space
-    if not (rows := view.insights.schedule):
+    rows = view.insights.schedule
+    if not rows:
         return None
     varied = [name for name in space.context if len({row.parameters[name] for row in rows}) > 1]
     across = min(varied or space.context, key=lambda n: isinstance(space.context[n], Choice))
@@ -103,7 +106,8 @@ def _paint_effect(
     # One scale for all parameters shows which of them matter. Far bands would flatten it.
     rows = [effect.outputs[output] for effect in effects.values() if output in effect.outputs]
     means, *bands = canvas.triples(np.concatenate(rows) if rows else [])
-    if len(means := means[bands[1] - bands[0] <= widest]):
+    means = means[bands[1] - bands[0] <= widest]
+    if len(means):
         reach = max(np.ptp(means), widest / _MAX_BAND_SPANS) / 4
         canvas.fit_range(panel, means, np.clip(bands, means.min() - reach, means.max() + reach))
     _finish(view, name, output, panel)
@@ -160,9 +164,11 @@ def _paint_schedule(
         if is_ordered:
             panel.plot(x, np.where(kinds == "certified", y, np.nan), ":", color=colour)
         for kind, filling in (("certified", colour), ("trusted", "white")):
-            if (chosen := kinds == kind).any():
+            chosen = kinds == kind
+            if chosen.any():
                 text = kind if kind == "certified" else "known safe, not certified"
                 text = f"{text}: {others}" if others else text
                 panel.plot(x[chosen], y[chosen], "o", color=colour, mfc=filling, label=text)
-        if (chosen := kinds == "not certified").any():
+        chosen = kinds == "not certified"
+        if chosen.any():
             panel.plot(x[chosen], y[chosen], "x", color=BAD, label="not certified: do not use")

@@ -93,7 +93,8 @@ def simulator_errors(view: RecordView) -> list[list[str]]:
     """For each output, the simulator's median error, and the error of the best-fitting member."""
     rows = []
     for name in view.problem.bounds:
-        known = (errors := simulator_residuals(view, name))[np.isfinite(errors)]
+        errors = simulator_residuals(view, name)
+        known = errors[np.isfinite(errors)]
         offset = ""
         left = view.insights.errors.get(name)
         if len(known):

@@ -87,7 +87,9 @@ class Space(Axes):
 
     def require_inside(self, point: Point, what: str) -> None:
         """Raise unless every value lies in its range."""
-        for name in self.outside(point):
+        outside = self.outside(point)
+        if outside:
+            name = outside[0]
             kind = self.inputs[name]
             span = f"{kind.low:g} to {kind.high:g}" if isinstance(kind, Range) else kind.options
             raise ValueError(
@@ -126,11 +128,11 @@ class Space(Axes):
         rounding = [rounding_of(kind) for kind in self.inputs.values()]
         is_limited = any(getattr(kind, "max_step", 0) for kind in self.inputs.values())
         return Domain(
-            self.is_free,
-            self.options * ~self.is_context,
-            lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
-            lambda positions: np.maximum(self.gaps(positions), rounding),
-            self._windows if is_limited else None,
+            free=self.is_free,
+            options=np.where(self.is_context, 0, self.options),
+            snap=lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
+            gaps=lambda positions: np.maximum(self.gaps(positions), rounding),
+            windows=self._windows if is_limited else None,
         )
 
     def _windows(self, positions: Array) -> Array:
@@ -145,7 +147,7 @@ class Space(Axes):
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` positions that may be asked, spread over all ranges and options."""
         in_order = np.tile(np.arange(count), (len(self.inputs), 1))
-        cells = rng.permuted(in_order, axis=1).T  # A Latin hypercube.
+        cells = rng.permuted(in_order, axis=1).T
         shares = (cells + rng.random(cells.shape)) / max(count, 1)
         options = cells % np.maximum(self.options, 1)
         return self.reachable(self.snapped(np.where(self.is_choice, options, shares)))

@@ -42,7 +42,8 @@ class Range:
     max_step: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("low", "high", "step")[: 2 if self.step is None else 3]:
+        names = ["low", "high"] if self.step is None else ["low", "high", "step"]
+        for name in names:
             object.__setattr__(self, name, _plain_number(getattr(self, name), name))
         if self.high - self.low == math.inf:
             raise ValueError(f"The range from {self.low:g} to {self.high:g} is too wide.")
@@ -59,7 +60,8 @@ class Range:
             )
         if self.max_step is not None:
             object.__setattr__(self, "max_step", as_positive(self.max_step, "max_step"))
-            if self.max_step < (self.step or _RESOLUTION * self._width * (not self.log)):
+            resolution = 0.0 if self.log else _RESOLUTION * self._width
+            if self.max_step < (self.step or resolution):
                 raise ValueError(
                     f"max_step is {self.max_step:g}, less than the gap between two values that may "
                     "be asked, so nothing could move. Raise it, or give a step that is no larger."
@@ -275,9 +277,9 @@ def exact(value: Value) -> str:
         return str(value)
     # A sum such as 0.1 + 0.2 has an error in its last bit, which is no part of the setting.
     short = float(f"{value:.15g}")
-    return str((short if abs(short - value) <= 2 * math.ulp(value) else value) + 0.0).removesuffix(
-        ".0"
-    )
+    if abs(short - value) <= 2 * math.ulp(value):
+        value = short
+    return str(value + 0.0).removesuffix(".0")  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def rounding_of(kind: Parameter) -> float:

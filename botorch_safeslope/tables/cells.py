@@ -74,6 +74,7 @@ def number_in(cell: Any, style: Style) -> float | None:
         raise ValueError(f"{cell} is a date or a time. Format the cell as a number, and retype it.")
     if isinstance(cell, bool) or not isinstance(cell, Real | Decimal):
         raise ValueError(f"{cell!r:.60} is not a number.")
-    if not math.isfinite(number := float(Decimal(cell) if isinstance(cell, int) else cell)):
+    number = float(Decimal(cell) if isinstance(cell, int) else cell)
+    if not math.isfinite(number):
         raise ValueError(f"{number} is not finite. If the trial failed, say so under 'outcome'.")
     return number

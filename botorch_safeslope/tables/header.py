@@ -42,7 +42,8 @@ def find_table(sheets: Sequence[Sheet], names: Sequence[str], required: Sequence
         raise ValueError(f"The table is empty. It needs a header with {_listed(names)}.")
     tables.sort(key=lambda table: -_count(table.columns, names))
     complete = [table for table in tables if _count(table.columns, required) == len(set(required))]
-    if len(titles := [table.sheet.title for table in complete if table.sheet.title]) > 1:
+    titles = [table.sheet.title for table in complete if table.sheet.title]
+    if len(titles) > 1:
         raise ValueError(f"The sheets {_listed(titles)} all hold trials. Save each on its own.")
     table = (complete or tables)[0]
     _check_names(table, names, required)
@@ -75,7 +76,8 @@ def check_unit(unit: str, name: str, units: Mapping[str, str], where: str) -> No
 def column_named(cells: Sequence[Any], name: str) -> Column | None:
     """Return the first column of a header that has this name."""
     for place, cell in enumerate(cells):
-        if named := _named(cell, [name], {folded(name)}):
+        named = _named(cell, [name], {folded(name)})
+        if named:
             return Column(place, *named)
     return None
 
@@ -124,7 +126,8 @@ def _check_names(table: Table, names: Sequence[str], required: Sequence[str]) ->
         )
     places: dict[str, int] = {}
     for place, name, _ in table.columns:
-        if (first_place := places.setdefault(name, place)) != place:
+        first_place = places.setdefault(name, place)
+        if first_place != place:
             raise ValueError(
                 f"In {where}, columns {first_place + 1} and {place + 1} ({cells[first_place]!r} "
                 f"and {cells[place]!r}) could both be {name!r}. Rename or remove one."

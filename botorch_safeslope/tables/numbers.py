@@ -43,7 +43,8 @@ class Style:
         marks = set()
         grouped = False
         for text in texts:
-            if len(readings := readings_of(text)) == 1:
+            readings = readings_of(text)
+            if len(readings) == 1:
                 (mark,) = readings
                 marks.add(mark)
                 grouped |= bool({".", ","} - {mark} & set(text.translate(_PLAIN)))
@@ -89,7 +90,8 @@ def parse_number(text: str, style: Style = POINT) -> float:
         low, high = sorted(values, key=abs)
         clear = f"{text.strip()}0"
         raise ValueError(f"{text!r} may be {low:g} or {high:g}. Write {clear} or {high:g}.")
-    if not math.isfinite(value := values.pop()):
+    value = values.pop()
+    if not math.isfinite(value):
         raise ValueError(f"{text!r:.60} is too large a number.")
     return value
 

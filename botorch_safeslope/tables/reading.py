@@ -68,7 +68,8 @@ def read_trials(
             check_unit(text_in(cells[name]), name, units, where)
     for _, cells, _ in rows:
         for name, unit in stated.items():
-            if isinstance(cell := cells[name], str):
+            cell = cells[name]
+            if isinstance(cell, str):
                 cells[name] = without_unit(unescape(cell), units.get(name) or unit)
     written = {
         name: [row.cells[name] for row in rows if isinstance(row.cells[name], str)]
@@ -124,6 +125,7 @@ def _holds_units(
 
 def _option(cell: Any, options: Sequence[str]) -> str | None:
     text = text_in(cell)
-    if (option := match(text, options)) is not None or is_missing(text):
+    option = match(text, options)
+    if option is not None or is_missing(text):
         return option
     raise ValueError(f"{text!r:.60} is not one of the options. {suggestion(text, options)}")

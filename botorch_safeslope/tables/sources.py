@@ -228,7 +228,8 @@ def _sheet_rows(name: str, results: Any, formulas: Any, is_stale: bool) -> Itera
     rows = zip(results.rows, formulas.rows, strict=True)
     while True:
         with _reading_workbook(name):
-            if (pair := next(rows, None)) is None:
+            pair = next(rows, None)
+            if pair is None:
                 return
             cells = [_shown(*both, is_stale) for both in zip(*pair, strict=True)]
         yield cells
