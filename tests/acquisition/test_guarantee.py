@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from botorch_safeslope import Grid, NoSafePointError, SafeState, optimize_safe
+from botorch_safeslope import Grid, NoSafePointError, SafeState, SafetyWarning, optimize_safe
 from tests.acquisition import dense
 from tests.acquisition.incremental import incremental_gp
 from tests.support import paper_rule
