@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import io
 import json
 import os
@@ -48,10 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run_command(options: Namespace) -> None:
     module, name = options.command.split(":")
-    if name in ("tell", "status", "export"):
-        # Collecting garbage while a long journal is read, and at exit, costs a tenth of their time.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
     # Only the chosen command is imported, since some take seconds to load.
     command = getattr(import_module(f"{__package__}.{module}"), name)
     if module == "experiments":
@@ -62,7 +56,8 @@ def _run_command(options: Namespace) -> None:
         reply = command(options)
     if getattr(options, "json", False):
         # Strict JSON has no NaN or Infinity, so they become null.
-        print(json.dumps(json.loads(json.dumps(reply.data), parse_constant=lambda _: None)))
+        data = json.loads(json.dumps(reply.data), parse_constant=lambda _: None)
+        print(json.dumps(data))
     elif isinstance(reply.text, str):
         print(reply.text)
     elif hasattr(sys.stdout, "buffer"):

@@ -57,8 +57,7 @@ def read_trials(
         units: By name. A table that states another unit is refused.
     """
     names = [*numbers, *texts]
-    words = [*names, *units.values(), *(option for known in texts.values() for option in known)]
-    table = find_table(sheets_of(frame_or_path, words, LIMITS), names, required)
+    table = find_table(sheets_of(frame_or_path, names, LIMITS), names, required)
     stated = {column.name: column.unit for column in table.columns if column.name in numbers}
     for name, unit in stated.items():
         check_unit(unit, name, units, table.header.where)
@@ -69,7 +68,8 @@ def read_trials(
             check_unit(text_in(cells[name]), name, units, where)
     for _, cells, _ in rows:
         for name, unit in stated.items():
-            if isinstance(cell := cells[name], str):
+            cell = cells[name]
+            if isinstance(cell, str):
                 cells[name] = without_unit(unescape(cell), units.get(name) or unit)
     written = {
         name: [row.cells[name] for row in rows if isinstance(row.cells[name], str)]
@@ -125,6 +125,7 @@ def _holds_units(
 
 def _option(cell: Any, options: Sequence[str]) -> str | None:
     text = text_in(cell)
-    if (option := match(text, options)) is not None or is_missing(text):
+    option = match(text, options)
+    if option is not None or is_missing(text):
         return option
     raise ValueError(f"{text!r:.60} is not one of the options. {suggestion(text, options)}")

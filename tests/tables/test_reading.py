@@ -1,4 +1,4 @@
-"""Tables as people save them give the trials of a clean file, or name the doubtful cell."""
+"""Tables as people save them give the trials of a clean file, or name the unclear cell."""
 
 import csv
 import datetime
@@ -6,12 +6,11 @@ import io
 import re
 import warnings
 import zipfile
-from contextlib import suppress
 
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from botorch_safeslope import SafetyWarning, TooLargeError
@@ -45,7 +44,9 @@ def read(table, units=None):
 
 
 @pytest.fixture
-def saved(tmp_path):
+def saved(tmp_path, monkeypatch):
+    monkeypatch.setattr("botorch_safeslope.tables.text.CODE_PAGE", "cp1252")
+
     def save(text, encoding="utf-8"):
         (tmp_path / "old.csv").write_bytes(text.encode(encoding))
         return tmp_path / "old.csv"
@@ -83,6 +84,7 @@ SAME = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,,,\n  \n"),
     "case and spaces": CLEAN.replace("kp,ti", " KP , Ti").replace("fast", " Fast "),
     "units": CLEAN.replace("iae", '"IAE\n(K·s)"').replace("ti,", "ti [sec],"),
+    "wide brackets": CLEAN.replace("iae", "iae \uff08K s\uff09"),
     "row of units": CLEAN.replace("note\n", "note\n-,s,,K s,K,\n"),
     "row of no units": CLEAN.replace("note\n", "note\n-,-,,-,-,\n"),
     "units in cells": CLEAN.replace("173", "173 s"),
@@ -105,6 +107,16 @@ def test_a_variant_gives_the_clean_trials(text, saved):
     [
         *[(name, "Tür 门") for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")],
         *[("cp1252", note) for note in ("größer", "à côté très", "20 °C µm €", "señal", "døren")],
+    ],
+)
+def test_encodings(encoding, note, saved):
+    trials = read(saved(CLEAN.replace("Tür offen", note), encoding))
+    assert trials == [(TRIALS[0][0], note), TRIALS[1]]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "note"),
+    [
         ("cp1250", "drzwi były otwarte część"),
         ("cp1250", "dveře otevřené"),
         ("cp1251", "дверь открыта"),
@@ -113,15 +125,30 @@ def test_a_variant_gives_the_clean_trials(text, saved):
         ("cp949", "문이 열려 있음"),
     ],
 )
-def test_encodings(encoding, note, saved):
-    trials = read(saved(CLEAN.replace("Tür offen", note), encoding))
-    assert trials == [(TRIALS[0][0], note), TRIALS[1]]
+def test_the_code_page_of_this_computer(encoding, note, saved, monkeypatch):
+    path = saved(CLEAN.replace("Tür offen", note), encoding)
+    assert [cells for cells, _ in read(path)] == [cells for cells, _ in TRIALS]
+    monkeypatch.setattr("botorch_safeslope.tables.text.CODE_PAGE", encoding)
+    assert read(path) == [(TRIALS[0][0], note), TRIALS[1]]
 
 
-def test_the_names_of_the_study_settle_the_code_page(saved):
-    path = saved("ř,y\n1,2\n", "cp1250")
-    (row,) = read_trials(path, numbers=["ř", "y"], texts={}, required=["ř"], units={})
-    assert row.cells == {"ř": 1, "y": 2}
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_accents_in_a_header(encoding, saved):
+    path = saved("x,GRÖßE (°C)\n1,2\n", encoding)
+    (row,) = read_trials(
+        path, numbers=["x", "Größe"], texts={}, required=["x"], units={"Größe": "°C"}
+    )
+    assert row.cells == {"x": 1, "Größe": 2}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1250", "ř"), ("cp1251", "нагрев"), ("cp850", "Größe"), ("mac_roman", "Größe")],
+)
+def test_a_name_in_another_code_page_is_refused_even_if_optional(encoding, name, saved):
+    path = saved(f"x,{name}\n1,2\n", encoding)
+    with pytest.raises(ValueError, match=f"no '{name}'.*Save it as UTF-8"):
+        read_trials(path, numbers=["x", name], texts={}, required=["x"], units={})
 
 
 @pytest.mark.parametrize(
@@ -155,7 +182,7 @@ def test_the_names_of_the_study_settle_the_code_page(saved):
         ("PK\x03\x04 cut short", "cannot be read as a workbook"),
     ],
 )
-def test_what_is_doubtful_is_refused_with_its_place(text, message, saved):
+def test_what_is_unclear_is_refused_with_its_place(text, message, saved):
     with pytest.raises(ValueError, match=message):
         read(saved(text))
 
@@ -304,11 +331,18 @@ def test_endless_blank_lines_are_refused(saved):
 
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(st.lists(st.sampled_from(["1,2,", "3,4,a", '5,6,"', ",,7", ",,b", "x,y,z", "x,z,w"])))
+@example(["x,y,z", "1,2,", ",,7", "x,y,z", ",,b", "3,4,a"])
 def test_every_row_with_a_number_is_read_or_named(tmp_path_factory, lines):
     path = tmp_path_factory.getbasetemp() / "rows.csv"
     path.write_text("\n".join(lines))
-    with warnings.catch_warnings(record=True, action="always") as caught, suppress(ValueError):
-        rows = read_trials(path, numbers=["x", "y"], texts={}, required=["x"], units={})
-        named = " ".join([*(row.where for row in rows), *(str(it.message) for it in caught)])
-        holding = {number for number, line in enumerate(lines, 1) if re.search(r"\d", line)}
-        assert holding <= set(map(int, re.findall(r"row (\d+)", named)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            rows = read_trials(path, numbers=["x", "y"], texts={}, required=["x"], units={})
+        except ValueError:
+            is_sound = lines[:1] == ["x,y,z"] and not {'5,6,"', "x,z,w"} & set(lines)
+            assert not is_sound, "A sound table was refused."
+            return
+    places = [row.where for row in rows] + [str(warning.message) for warning in caught]
+    named = {int(number) for number in re.findall(r"row (\d+)", " ".join(places))}
+    holding = {number for number, line in enumerate(lines, 1) if re.search(r"\d", line)}
+    assert holding <= named
