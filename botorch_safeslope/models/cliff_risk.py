@@ -42,7 +42,8 @@ def cliff_risks(calibration: Calibration, k: int, forecast: OutputForecast, at: 
             safe_excess = sign * (readings.simulated.members[is_safe] - level)
             nearest = cdist(at.position, safe_points).argmin(axis=1)
             # Where every fallen member recovers, the step leads away from the cliff.
-            is_towards_cliff = (has_fallen & (excess >= safe_excess[nearest])).any(axis=1)
+            is_no_better = excess >= safe_excess[nearest]
+            is_towards_cliff = (has_fallen & is_no_better).any(axis=1)
             brink = _brink_likelihood(corrected_excess, has_fallen, likelihoods)
             kink_sd = forecast.model.kink_sd(at.position, safe_points, nearest)
             with_kink = forecast.parts[0].beyond(level, sign, defaults.CLIFF_FACTOR * kink_sd)

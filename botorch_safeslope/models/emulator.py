@@ -1,4 +1,13 @@
-"""Interpolates simulations, so that candidates can be ranked without running any."""
+"""Interpolates simulations, so that candidates can be ranked without running any.
+
+Notation:
+    N, n       The numbers of simulated points, and of points to predict at.
+    k          The number of outputs. Values are `N x ... x k`, and the middle axes are members.
+    X, y       The simulated points, and their values less the mean.
+    K          `N x N`: `Matern52(X, X) + roughness I`.
+    chol       Its lower Cholesky factor, and `chol_inv` the inverse of that.
+    weights    `K^-1 y`.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +22,12 @@ from scipy.spatial.distance import cdist
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.mixture import matern, stretch
 
-_LENGTHSCALES = (0.15, 0.4, 1.0)
+_LENGTHSCALES = np.array([0.15, 0.4, 1.0])
 _ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
 _POINTS_TO_CHOOSE_BY = 100
-_GRAIN = 0.02
+_FEWEST_POINTS = 3  # With fewer, the values say nothing of the error.
+_GRAIN = 0.02  # Within about this distance, a point is right beside a simulated one.
+_TINY = 1e-300
 
 
 class Texture(NamedTuple):
@@ -26,73 +37,113 @@ class Texture(NamedTuple):
     roughness: float
 
 
+class _Fit(NamedTuple):
+    """The GP of the outputs that share a texture."""
+
+    lengthscale: float
+    outputs: list[int]
+    chol_inv: Array
+    weights: Array
+
+
 def likeliest_textures(points: Array, values: Array) -> list[Texture]:
-    """Return one for each output of `n x ... x k` values at `n x d` coordinates."""
-    rows = np.unique(np.linspace(0, len(points) - 1, _POINTS_TO_CHOOSE_BY).astype(int))
+    """Return one for each output of `N x ... x k` values at `N x d` coordinates.
+
+    It minimises `N log(y' K^-1 y) + log det K`: the misfit at the likeliest variance.
+    """
+    spaced = np.linspace(0, len(points) - 1, _POINTS_TO_CHOOSE_BY)
+    rows = np.unique(spaced.astype(int))
     points = points[rows]
     values = values[rows].reshape(len(rows), -1, values.shape[-1])
-    values = values - values.mean(axis=0)
-    distance = cdist(points, points)
-    options = []
+    y = values - values.mean(axis=0)
+    distances = cdist(points, points)
+    textures = []
     misfits = []
-    for lengthscale in stretch(points.shape[1]) * np.array(_LENGTHSCALES):
-        spectrum, vectors = np.linalg.eigh(matern(distance / lengthscale))
-        energy = (np.tensordot(vectors.T, values, 1) ** 2).mean(axis=1)
+    for lengthscale in stretch(points.shape[1]) * _LENGTHSCALES:
+        # The roughness only shifts the eigenvalues, so one decomposition serves all.
+        eigenvalues, eigenvectors = np.linalg.eigh(matern(distances / lengthscale))
+        rotated = np.tensordot(eigenvectors.T, y, 1)
+        energies = (rotated**2).mean(axis=1)
         for roughness in _ROUGHNESSES:
-            variances = np.maximum(spectrum, 0) + roughness
-            size = np.log((1 / variances) @ energy + 1e-300)
-            misfits.append(len(points) * size + np.log(variances).sum())
-            options.append(Texture(float(lengthscale), float(roughness)))
-    return [options[row] for row in np.argmin(misfits, axis=0)]
+            variances = np.maximum(eigenvalues, 0) + roughness
+            squares = (1 / variances) @ energies
+            log_det = np.log(variances).sum()
+            misfits.append(len(points) * np.log(squares + _TINY) + log_det)
+            textures.append(Texture(float(lengthscale), float(roughness)))
+    return [textures[row] for row in np.argmin(misfits, axis=0)]
 
 
 class Emulator:
-    """A Gaussian process for each output of `n x ... x k` values at `n x d` coordinates."""
+    """A Gaussian process for each output of `N x ... x k` values at `N x d` coordinates."""
 
     def __init__(self, points: Array, values: Array, textures: Sequence[Texture]) -> None:
+        count = len(points)
         self._points = points
         self._mean = values.mean(axis=0)
-        self._misses = np.empty((len(points), len(textures)))
-        self._rough = np.empty(values.shape)
-        self._ends = values.min(axis=0), values.max(axis=0)
-        distance = cdist(points, points)
-        self._fits = []
-        grams = {length: matern(distance / length) for length in {it[0] for it in textures}}
+        self._least = values.min(axis=0)
+        self._greatest = values.max(axis=0)
+        self._smoothed_away = np.empty(values.shape)
+        self._local_variances = np.empty((count, len(textures)))
+        self._fits: list[_Fit] = []
+
+        y = values - self._mean
+        lengthscales = {texture.lengthscale for texture in textures}
+        correlations = _correlations(cdist(points, points), lengthscales)
         for texture in dict.fromkeys(textures):
             outputs = [k for k, own in enumerate(textures) if own == texture]
-            gram = grams[texture.lengthscale] + texture.roughness * np.eye(len(points))
-            whiten = dtrtri(cholesky(gram, lower=True, check_finite=False), lower=True)[0]
-            white = whiten @ (values - self._mean)[..., outputs].reshape(len(points), -1)
-            weights = whiten.T @ white
-            self._rough[..., outputs] = texture.roughness * weights.reshape(*values.shape[:-1], -1)
+            K = correlations[texture.lengthscale] + texture.roughness * np.eye(count)
+            chol = cholesky(K, lower=True, check_finite=False)
+            chol_inv, _ = dtrtri(chol, lower=True)
+            whitened = chol_inv @ y[..., outputs].reshape(count, -1)
+            weights = chol_inv.T @ whitened
+            self._fits.append(_Fit(texture.lengthscale, outputs, chol_inv, weights))
+
+            smoothed_away = texture.roughness * weights
+            self._smoothed_away[..., outputs] = smoothed_away.reshape(*values.shape[:-1], -1)
             # The squared errors of predicting each point from the others, over their variance.
-            misses = weights**2 / (whiten**2).sum(axis=0)[:, None]
-            self._misses[:, outputs] = misses.reshape(len(points), -1, len(outputs)).mean(axis=1)
-            self._fits.append((texture, outputs, whiten, weights))
-        if len(points) < 3:
-            self._misses = np.maximum(self._misses, 1.0)
+            K_inv_diagonal = (chol_inv**2).sum(axis=0)
+            squares = weights**2 / K_inv_diagonal[:, None]
+            squares = squares.reshape(count, -1, len(outputs))
+            self._local_variances[:, outputs] = squares.mean(axis=1)
+        if count < _FEWEST_POINTS:
+            self._local_variances = np.maximum(self._local_variances, 1.0)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` doubt."""
-        values = np.tile(self._mean, (len(points), *(1,) * self._mean.ndim))
-        distance = cdist(points, self._points)
-        crosses = {}
+        """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` sd.
+
+        A value is `mean + k(x, X) weights`. Its variance is `1 - k(x, X) K^-1 k(X, x)`, times the
+        variance that the simulated points nearby show.
+        """
+        distances = cdist(points, self._points)
+        to_nearest = distances.min(axis=1, keepdims=True)
         # A cliff elsewhere says nothing of the error here, so the nearest points set its size.
-        nearest = distance.min(axis=1, keepdims=True)
-        votes = np.square(np.square((nearest + _GRAIN) / (distance + _GRAIN)))
-        doubt = np.sqrt(votes @ self._misses / votes.sum(axis=1, keepdims=True))
+        nearness = (to_nearest + _GRAIN) / (distances + _GRAIN)
+        votes = np.square(np.square(nearness))
+        sds = np.sqrt(votes @ self._local_variances / votes.sum(axis=1, keepdims=True))
+
         # Right beside a point, what was smoothed away there is put back.
-        closeness = np.exp(-((nearest / _GRAIN) ** 2))
-        values += (self._rough[distance.argmin(axis=1)].T * closeness[:, 0]).T
-        for (lengthscale, _), outputs, whiten, weights in self._fits:
-            if lengthscale not in crosses:
-                crosses[lengthscale] = matern(distance / lengthscale)
-            cross = crosses[lengthscale]
-            values[..., outputs] += (cross @ weights).reshape(*values.shape[:-1], len(outputs))
-            unexplained = np.maximum(1 - ((cross @ whiten.T) ** 2).sum(axis=1), 0)
-            doubt[:, outputs] *= np.sqrt(unexplained[:, None] * (1 - closeness))
+        closeness = np.exp(-((to_nearest / _GRAIN) ** 2))
+        values = self._smoothed_away[distances.argmin(axis=1)]
+        values *= closeness.reshape(-1, *[1] * self._mean.ndim)
+        values += self._mean
+
+        correlations = _correlations(distances, {fit.lengthscale for fit in self._fits})
+        for fit in self._fits:
+            cross = correlations[fit.lengthscale]
+            smooth = cross @ fit.weights
+            values[..., fit.outputs] += smooth.reshape(*values.shape[:-1], len(fit.outputs))
+            whitened_cross = cross @ fit.chol_inv.T
+            unexplained = np.maximum(1 - (whitened_cross**2).sum(axis=1), 0)
+            sds[:, fit.outputs] *= np.sqrt(unexplained[:, None] * (1 - closeness))
+
         # A cliff makes an interpolant ripple far beyond all that was seen.
-        low, high = self._ends
-        if len(self._points) >= 3:
-            doubt = np.minimum(doubt, (high - low).reshape(-1, doubt.shape[1]).mean(axis=0) / 2)
-        return np.clip(values, low - (high - low) / 4, high + (high - low) / 4), doubt
+        spans = self._greatest - self._least
+        values = np.clip(values, self._least - spans / 4, self._greatest + spans / 4)
+        if len(self._points) >= _FEWEST_POINTS:
+            mean_spans = spans.reshape(-1, sds.shape[1]).mean(axis=0)
+            sds = np.minimum(sds, mean_spans / 2)
+        return values, sds
+
+
+def _correlations(distances: Array, lengthscales: set[float]) -> dict[float, Array]:
+    return {length: matern(distances / length) for length in lengthscales}

@@ -1,6 +1,6 @@
-"""The doubt about a kink or a cliff beyond the readings, which a smooth model does not foresee.
+"""The sd of a kink or a cliff beyond the readings, which a smooth model does not foresee.
 
-At a distance `r` from the readings' convex hull, it is an sd of `(r / length)^2` margins.
+At a distance `r` from the readings' convex hull, it is `(r / length)^2` margins.
 """
 
 from __future__ import annotations
@@ -31,7 +31,8 @@ def kink_sd(points: Array, seen: Array, nearest: Array, shortest: Array, longest
     distances = np.linalg.norm(offsets, axis=1)
     directions = offsets / (distances[:, None] + _TINY)
     extents = np.ptp(directions @ seen.T, axis=1)
-    grown = _length_along(directions, shortest) + defaults.KINK_GROWTH * extents
+    at_first = _length_along(directions, shortest)
+    grown = at_first + defaults.KINK_GROWTH * extents
     lengths = np.minimum(grown, _length_along(directions, longest))
     return (distances / lengths) ** 2
 
@@ -46,7 +47,9 @@ def _offsets_from_hull(points: Array, corners: Array, nearest: Array) -> Array:
     foot = corners[nearest]
     for _ in range(_PROJECTIONS):  # Frank-Wolfe steps, from the nearest corner.
         offset = points - foot
-        edge = corners[(offset @ corners.T).argmax(axis=1)] - foot
-        share = (offset * edge).sum(axis=1) / ((edge**2).sum(axis=1) + _TINY)
+        furthest_ahead = (offset @ corners.T).argmax(axis=1)
+        edge = corners[furthest_ahead] - foot
+        squared_length = (edge**2).sum(axis=1) + _TINY
+        share = (offset * edge).sum(axis=1) / squared_length
         foot = foot + share.clip(0, 1)[:, None] * edge
     return points - foot

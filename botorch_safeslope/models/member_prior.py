@@ -1,6 +1,20 @@
 """The prior that a simulator's members imply for the rig. docs/method.md gives the reasons.
 
+With members `f_i`, their weights `w_i` and their weighted mean `mean`, the rig is
+
+    f(x) = mean(x) + sum_i mix_i sqrt(w_i) (f_i(x) - mean(x)) + error(x),
+    error(x) = gain (mean(x) - mean(start)) + offset + a(x) e(x).
+
 Values are warped, so that 1 is an output's typical change across the safe region.
+
+Notation:
+    m, k         The numbers of members and of outputs.
+    N, n         The numbers of an output's readings, and of points to predict at.
+    mix          `m` standard normal values.
+    deviations   `n x m`: `sqrt(w_i) (f_i(x) - mean(x))`.
+    error        What no member has. `gain` and `offset` are normal, and `e` is a Matern GP.
+    K            `N x N`: the covariance of the error at the readings, with their noise.
+    residuals    `N x m`: the readings less each member.
 """
 
 from __future__ import annotations
@@ -20,6 +34,9 @@ from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.member_weights import tempered_weights
 from botorch_safeslope.models.mixture import Features, matern, stretch
 
+_SD_PER_MEAN_DEVIATION = math.sqrt(math.pi / 2)  # Of a normal distribution.
+_LEAST_NOISE = 1e-3
+
 
 class Simulated(NamedTuple):
     """One output of the `m` members at `n` points, run there or interpolated.
@@ -27,16 +44,20 @@ class Simulated(NamedTuple):
     Attributes:
         position: `n x d` coordinates.
         members: `n x m` values.
-        doubt: The `n` standard deviations of the interpolation.
+        emulator_sd: The `n` standard deviations of the interpolation.
     """
 
     position: Array
     members: Array
-    doubt: Array
+    emulator_sd: Array
+
+    def take(self, rows: Array) -> Simulated:
+        """Return some of the points."""
+        return Simulated(*(field[rows] for field in self))
 
 
 class Readings(NamedTuple):
-    """One output's `n` readings, with a first guess of their noise, and the members there."""
+    """One output's `N` readings, with a first guess of their noise, and the members there."""
 
     simulated: Simulated
     values: Array
@@ -64,26 +85,64 @@ class MemberPrior:
         """Return the prior at some points."""
         error, deviations = self.split(simulated)
         if self.widths.are_fitted:  # Then no reading can narrow their spread.
-            return error._replace(doubt=np.hypot(error.doubt, np.linalg.norm(deviations, axis=1)))
+            member_sd = np.linalg.norm(deviations, axis=1)
+            return error._replace(own_sd=np.hypot(error.own_sd, member_sd))
         return error._replace(basis=np.hstack([deviations, error.basis]))
 
     def split(self, simulated: Simulated) -> tuple[Features, Array]:
-        """Return the prior of what no member has, and the `n x m` weighted deviations."""
+        """Return the prior of `mean + error`, and the `n x m` deviations.
+
+        The error's amplitude `a` adds in quadrature a share of the members' spread, a share of
+        their change from the start, and a floor.
+        """
         widths = self.widths
         mean = simulated.members @ self.weights
-        deviations = simulated.members - mean[:, None]
+        centred = simulated.members - mean[:, None]
         # The mean absolute deviation heeds a few unstable members less than the sd does.
-        spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self.weights)
+        spread = _SD_PER_MEAN_DEVIATION * (np.abs(centred) @ self.weights)
         change = mean - self.at_start @ self.weights
+        varying = np.hypot(widths.spread * spread, widths.change * change)
         floor = math.hypot(widths.floor, widths.miss * min(self.miss, 1.0))
-        amplitude = np.hypot(np.hypot(widths.spread * spread, widths.change * change), floor)
-        basis = np.column_stack([widths.gain * change, np.full(len(mean), widths.offset)])
-        error = Features(simulated.position, mean, amplitude, basis, simulated.doubt)
-        return error, deviations * np.sqrt(self.weights)
+        offset = np.full(len(mean), widths.offset)
+        error = Features(
+            position=simulated.position,
+            mean=mean,
+            amplitude=np.hypot(varying, floor),
+            basis=np.column_stack([widths.gain * change, offset]),
+            own_sd=simulated.emulator_sd,
+        )
+        return error, centred * np.sqrt(self.weights)
+
+
+class _Comparison(NamedTuple):
+    """One output's readings beside the evenly weighted members.
+
+    Attributes:
+        error: The prior of `mean + error` at the readings.
+        deviations: `N x m`, at the readings.
+        K: Widened, if even the best member fits badly.
+        solved_residuals: `K^-1 residuals`, before that widening.
+        misfit: The `m` negative log likelihoods, up to a constant.
+    """
+
+    prior: MemberPrior
+    values: Array
+    error: Features
+    deviations: Array
+    K: Array
+    solved_residuals: Array
+    misfit: Array
 
 
 class Calibration:
     """What the readings of all outputs together say of the members.
+
+    A member's misfit is the sum, over the outputs, of `residuals' K^-1 residuals / 2`. Its weight
+    is a power of `exp(-misfit)`.
+
+    Args:
+        starts: The members' `m x k` values at the start.
+        misses: For each output, as in `MemberPrior`.
 
     Attributes:
         weights: The members' weights.
@@ -95,83 +154,105 @@ class Calibration:
     def __init__(
         self, widths: Widths, outputs: Sequence[Readings], starts: Array, misses: Sequence[float]
     ) -> None:
-        """`starts` holds the members' `m x k` values at the start. `misses` has `k` entries."""
         size = len(starts)
-        even = np.full(size, 1 / size)
+        even_weights = np.full(size, 1 / size)
         self.readings = outputs
-        self._covariances = []
+        self._comparisons: list[_Comparison] = []
         misfit = np.zeros(size)
-        self._pulls: list[Array] = []
-        self._even = [
-            MemberPrior(widths if it.is_measured else widths.members_only(), even, at, miss)
-            for it, at, miss in zip(outputs, starts.T, misses, strict=True)
-        ]
-        for prior, readings in zip(self._even, outputs, strict=True):
-            covariance = _error_covariance(prior, readings)
-            residuals = readings.values[:, None] - readings.simulated.members
-            self._pulls.append(_solve(covariance, residuals))
-            squares = (residuals * self._pulls[-1]).sum(axis=0)
-            # An output that even the best member fits badly says little about the members.
-            excess = max(1.0, squares.min() / max(len(residuals), 1))
-            self._covariances.append(excess * covariance)
-            misfit += 0.5 * squares / excess
+        for readings, at_start, miss in zip(outputs, starts.T, misses, strict=True):
+            own_widths = widths if readings.is_measured else widths.members_only()
+            prior = MemberPrior(own_widths, even_weights, at_start, miss)
+            comparison = _compare(prior, readings)
+            self._comparisons.append(comparison)
+            misfit += comparison.misfit
         self.likelihoods = softmax(-widths.veto * misfit)
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
-        self.priors = [replace(prior, weights=self.weights) for prior in self._even]
+        self.priors = [replace(it.prior, weights=self.weights) for it in self._comparisons]
 
     def singly(self, k: int, simulated: Simulated) -> Array:
-        """Return `n x m`: each member's output `k`, corrected by its own misses of the readings."""
-        prior = self._even[k]
-        seen = self.readings[k].simulated
-        cross = _shared_covariance(prior.widths, prior.split(simulated)[0], prior.split(seen)[0])
-        return simulated.members + cross @ self._pulls[k]
+        """Return `n x m`: each member's output `k`, corrected by its own misses of the readings.
+
+        That is `f_i(x) + cov(error(x), error(X)) K^-1 residuals_i`.
+        """
+        comparison = self._comparisons[k]
+        error, _ = comparison.prior.split(simulated)
+        cross = _error_covariance(comparison.prior.widths, error, comparison.error)
+        return simulated.members + cross @ comparison.solved_residuals
 
     def scores(self, members: Array) -> tuple[Array, Array]:
         """Return the rig's mean and sd of `u` quantities, given the members' `m x u` values."""
-        mix, root = self._joint_mix()
-        deviations = (members - members.mean(axis=0)).T / math.sqrt(len(members))
-        return members.mean(axis=0) + deviations @ mix, np.linalg.norm(deviations @ root, axis=1)
+        mix, mix_axes = self._joint_mix()
+        mean = members.mean(axis=0)
+        deviations = (members - mean).T / math.sqrt(len(members))
+        sds = np.linalg.norm(deviations @ mix_axes, axis=1)
+        return mean + deviations @ mix, sds
 
     def errors(self) -> list[float]:
         """Return, for each output, the RMS by which the best mix of members misses the readings."""
-        mix = self._joint_mix()[0]
+        mix, _ = self._joint_mix()
         errors = []
-        for prior, readings in zip(self._even, self.readings, strict=True):
-            error, deviations = prior.split(readings.simulated)
-            misses = (readings.values - error.mean - deviations @ mix) ** 2 - error.doubt**2
-            errors.append(math.sqrt(max(misses.mean(), 0)) if len(misses) else 0.0)
+        for output in self._comparisons:
+            misses = output.values - output.error.mean - output.deviations @ mix
+            squares = misses**2 - output.error.own_sd**2
+            mean_square = squares.mean() if len(squares) else 0.0
+            errors.append(math.sqrt(max(mean_square, 0)))
         return errors
 
     def _joint_mix(self) -> tuple[Array, Array]:
-        """Return the mean, and a root of the covariance, of the mix given all outputs' readings."""
+        """Return the mean of the mix given all readings, and `m x m` axes of its covariance.
+
+        With `D` the deviations, and sums over the outputs:
+
+            precision = I + sum D' K^-1 D = (axes axes')^-1
+            mean = precision^-1 sum D' K^-1 (readings - the members' mean)
+        """
         precision = np.eye(len(self.weights))
-        pull = np.zeros(len(self.weights))
-        outputs = zip(self._even, self.readings, self._covariances, strict=True)
-        for prior, readings, covariance in outputs:
-            error, deviations = prior.split(readings.simulated)
-            solved = _solve(covariance, deviations)
-            precision += deviations.T @ solved
-            pull += solved.T @ (readings.values - error.mean)
-        spectrum, vectors = np.linalg.eigh(precision)
-        root = vectors / np.sqrt(np.maximum(spectrum, 1))
-        return root @ (root.T @ pull), root
+        information = np.zeros(len(self.weights))
+        for output in self._comparisons:
+            solved = _solve(output.K, output.deviations)
+            precision += output.deviations.T @ solved
+            information += solved.T @ (output.values - output.error.mean)
+        eigenvalues, eigenvectors = np.linalg.eigh(precision)
+        axes = eigenvectors / np.sqrt(np.maximum(eigenvalues, 1))
+        return axes @ (axes.T @ information), axes
 
 
-def _error_covariance(prior: MemberPrior, readings: Readings) -> Array:
+def _compare(prior: MemberPrior, readings: Readings) -> _Comparison:
     error, deviations = prior.split(readings.simulated)
-    covariance = _shared_covariance(prior.widths, error, error)
+    K = _error_covariance(prior.widths, error, error)
     if readings.age is not None:
-        wander = covariance + deviations @ deviations.T
-        covariance = covariance + wander * np.minimum.outer(readings.age, readings.age)
-    return covariance + np.diag(error.doubt**2 + np.maximum(readings.noise, 1e-3) ** 2)
+        whole_prior = K + deviations @ deviations.T
+        K = K + whole_prior * np.minimum.outer(readings.age, readings.age)
+    noise = np.maximum(readings.noise, _LEAST_NOISE)
+    K = K + np.diag(error.own_sd**2 + noise**2)
+
+    residuals = readings.values[:, None] - readings.simulated.members
+    solved_residuals = _solve(K, residuals)
+    squares = (residuals * solved_residuals).sum(axis=0)
+    # An output that even the best member fits badly says little about the members.
+    best_mean_square = squares.min() / max(len(residuals), 1)
+    widening = max(1.0, best_mean_square)
+    return _Comparison(
+        prior=prior,
+        values=readings.values,
+        error=error,
+        deviations=deviations,
+        K=widening * K,
+        solved_residuals=solved_residuals,
+        misfit=0.5 * squares / widening,
+    )
 
 
-def _shared_covariance(widths: Widths, first: Features, second: Features) -> Array:
-    """Return the covariance of what no member has, at the prior's median lengthscale."""
-    length = widths.lengthscale.median * stretch(first.position.shape[1])
-    local = matern(cdist(first.position, second.position) / length)
-    return first.basis @ second.basis.T + np.outer(first.amplitude, second.amplitude) * local
+def _error_covariance(widths: Widths, first: Features, second: Features) -> Array:
+    """Return the `n x n'` covariance of the error, at the prior's median lengthscale."""
+    lengthscale = widths.lengthscale.median * stretch(first.position.shape[1])
+    distances = cdist(first.position, second.position) / lengthscale
+    local = np.outer(first.amplitude, second.amplitude) * matern(distances)
+    return first.basis @ second.basis.T + local
 
 
-def _solve(covariance: Array, right: Array) -> Array:
-    return cho_solve(cho_factor(covariance), right) if len(right) else right
+def _solve(K: Array, right: Array) -> Array:
+    """Return `K^-1 right`."""
+    if not len(right):
+        return right
+    return cho_solve(cho_factor(K), right)

@@ -1,8 +1,13 @@
-"""The members' warped values at any point: as they ran, or else interpolated."""
+"""The members' warped values at any point: as they ran, or else interpolated.
+
+Where they have not run, `member(x) = nominal(x) + deviation(x)`. Each term has its own emulator.
+
+Notation: `n` points, `m` members and `k` outputs.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +18,33 @@ from botorch_safeslope.models.warp import Correction, Warp
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 
-# Interpolation uses at most this many points.
-_POINTS = {"nominal": 200, "members": 100}
-_FEW_POINTS = 30
+# The emulators use at most this many points.
+_NOMINAL_POINTS = 200
+_MEMBER_POINTS = 100
+_FEW_POINTS = 30  # With fewer, each new one may change the texture.
 _FINEST_GAP = 0.01
 
 
 class MemberValues(NamedTuple):
-    """`n x m x k` values, their `n x k` doubt, and whether all members ran at each point."""
+    """The members at `n` points.
+
+    Attributes:
+        values: `n x m x k`, warped.
+        emulator_sd: `n x k`: the error of interpolating, with the simulator's own noise.
+        ran: `n` bools: whether all members ran there.
+    """
 
     values: Array
-    doubt: Array
+    emulator_sd: Array
     ran: Array
+
+
+class _Runs(NamedTuple):
+    """Some of the archive's runs, with their warped values."""
+
+    keys: list[bytes]
+    positions: Array
+    values: Array
 
 
 class MemberTable:
@@ -46,9 +66,13 @@ class MemberTable:
     ) -> None:
         self._archive = archive
         self._embed = embed
-        self._warps = list(zip(warps, corrections, strict=True))
-        first = next(iter(archive.nominal.values()))[1]
-        slopes = [float(warp.slope(move(first[k]))) for k, (warp, move) in enumerate(self._warps)]
+        self._warps = warps
+        self._corrections = corrections
+        _, first_run = next(iter(archive.nominal.values()))
+        slopes = [
+            float(warp.slope(correct(value)))
+            for warp, correct, value in zip(warps, corrections, first_run, strict=True)
+        ]
         self._noise = archive.noise * slopes
         self._textures: dict[str, list[Texture]] = {}
         self.refresh(focus)
@@ -56,57 +80,85 @@ class MemberTable:
     def refresh(self, focus: Array) -> None:
         """Take in new simulations, and be most exact around the position `focus`."""
         self._focus = focus
-        self._fits: dict[str, tuple[set[bytes], Emulator]] = {}
+        self._nominal_emulator: Emulator | None = None
+        self._deviation_emulator: Emulator | None = None
+        self._interpolated_keys: set[bytes] = set()
 
     def at(self, positions: Array) -> MemberValues:
         """Return the members' values at `n x d` positions."""
         self._archive.fill(positions)
-        members = self._archive.members
+        runs = self._archive.members
         keys = keys_of(positions)
-        ran = np.array([key in members for key in keys], dtype=bool)
-        values = np.empty((len(keys), *next(iter(members.values()))[1].shape))
-        doubt = np.tile(self._noise, (len(keys), 1))
+        ran = np.array([key in runs for key in keys], dtype=bool)
+        _, first_run = next(iter(runs.values()))
+        values = np.empty((len(keys), *first_run.shape))
+        sds = np.tile(self._noise, (len(keys), 1))
         if ran.any():
-            values[ran] = self.warped(np.array([members[k][1] for k in keys if k in members]))
+            values[ran] = self._warped_runs(runs, [key for key in keys if key in runs])
         if not ran.all():
-            nominal, unsure = self._nominal(positions[~ran])
-            deviations, vague = self._fit("members")[1](self._embed(positions[~ran]))
+            nominal, nominal_sd = self._nominal(positions[~ran])
+            deviations, deviation_sd = self._deviations(positions[~ran])
             values[~ran] = nominal[:, None] + deviations
-            doubt[~ran] = np.sqrt(self._noise**2 + unsure**2 + vague**2)
-        return MemberValues(values, doubt, ran)
-
-    def _nominal(self, positions: Array) -> tuple[Array, Array]:
-        table = self._archive.nominal
-        keys = keys_of(positions)
-        used, emulator = self._fit("nominal")
-        values, doubt = emulator(self._embed(positions))
-        if rows := [row for row, key in enumerate(keys) if key in table and key not in used]:
-            values[rows] = self.warped(np.array([table[keys[r]][1] for r in rows]))
-            doubt[rows] = 0
-        return values, doubt
-
-    def _fit(self, kind: str) -> tuple[set[bytes], Emulator]:
-        if kind not in self._fits:
-            table = getattr(self._archive, kind)
-            embed = self._embed
-            keys = list(table)
-            positions = np.array([position for position, _ in table.values()])
-            gaps = np.linalg.norm(embed(positions) - embed(self._focus[None]), axis=1).round(12)
-            rows = _at_all_distances(gaps, _POINTS[kind]).tolist()
-            values = self.warped(np.array([table[keys[row]][1] for row in rows]))
-            if kind == "members":
-                values -= self._nominal(positions[rows])[0][:, None]
-            points = embed(positions[rows])
-            if kind not in self._textures or len(rows) < _FEW_POINTS:
-                self._textures[kind] = likeliest_textures(points, values)
-            emulator = Emulator(points, values, self._textures[kind])
-            self._fits[kind] = {keys[row] for row in rows}, emulator
-        return self._fits[kind]
+            sds[~ran] = np.sqrt(self._noise**2 + nominal_sd**2 + deviation_sd**2)
+        return MemberValues(values, sds, ran)
 
     def warped(self, values: Array) -> Array:
         """Return `... x k` of the simulator's values, corrected and warped."""
-        columns = [warp(move(values[..., k])) for k, (warp, move) in enumerate(self._warps)]
+        columns = []
+        for k, warp in enumerate(self._warps):
+            corrected = self._corrections[k](values[..., k])
+            columns.append(warp(corrected))
         return np.stack(columns, axis=-1)
+
+    def _nominal(self, positions: Array) -> tuple[Array, Array]:
+        """Return the nominal simulator's `n x k` values, and their `n x k` sd."""
+        runs = self._archive.nominal
+        if self._nominal_emulator is None:
+            chosen = self._around_focus(runs, _NOMINAL_POINTS)
+            self._nominal_emulator = self._emulator("nominal", chosen.positions, chosen.values)
+            self._interpolated_keys = set(chosen.keys)
+        values, sds = self._nominal_emulator(self._embed(positions))
+
+        # A run that the emulator left out still holds at its own point.
+        keys = keys_of(positions)
+        rows = [
+            row
+            for row, key in enumerate(keys)
+            if key in runs and key not in self._interpolated_keys
+        ]
+        if rows:
+            values[rows] = self._warped_runs(runs, [keys[row] for row in rows])
+            sds[rows] = 0
+        return values, sds
+
+    def _deviations(self, positions: Array) -> tuple[Array, Array]:
+        """Return the members' `n x m x k` deviations from the nominal, and their `n x k` sd."""
+        if self._deviation_emulator is None:
+            chosen = self._around_focus(self._archive.members, _MEMBER_POINTS)
+            nominal, _ = self._nominal(chosen.positions)
+            deviations = chosen.values - nominal[:, None]
+            self._deviation_emulator = self._emulator("deviations", chosen.positions, deviations)
+        return self._deviation_emulator(self._embed(positions))
+
+    def _emulator(self, term: str, positions: Array, values: Array) -> Emulator:
+        points = self._embed(positions)
+        if term not in self._textures or len(points) < _FEW_POINTS:
+            self._textures[term] = likeliest_textures(points, values)
+        return Emulator(points, values, self._textures[term])
+
+    def _around_focus(self, runs: Mapping[bytes, tuple[Array, Array]], count: int) -> _Runs:
+        """Return the runs to interpolate between."""
+        keys = list(runs)
+        positions = np.array([position for position, _ in runs.values()])
+        offsets = self._embed(positions) - self._embed(self._focus[None])
+        gaps = np.linalg.norm(offsets, axis=1).round(12)
+        rows = _at_all_distances(gaps, count)
+        chosen = [keys[row] for row in rows]
+        return _Runs(chosen, positions[rows], self._warped_runs(runs, chosen))
+
+    def _warped_runs(self, runs: Mapping[bytes, tuple[Array, Array]], keys: list[bytes]) -> Array:
+        values = np.array([runs[key][1] for key in keys])
+        return self.warped(values)
 
 
 def _at_all_distances(gaps: Array, count: int) -> Array:
@@ -115,8 +167,10 @@ def _at_all_distances(gaps: Array, count: int) -> Array:
     Runs crowd around the search. The nearest alone would say nothing of one step further.
     """
     octaves = np.floor(np.log2(np.maximum(gaps, _FINEST_GAP)))
-    ranks = np.empty(len(gaps))
+    newer_in_octave = np.empty(len(gaps))
     for octave in np.unique(octaves):
-        ranks[octaves == octave] = np.arange((octaves == octave).sum())[::-1]
-    rows = np.lexsort((gaps, ranks))[:count]
-    return rows[np.argsort(gaps[rows], kind="stable")]
+        is_inside = octaves == octave
+        newer_in_octave[is_inside] = np.arange(is_inside.sum())[::-1]
+    rows = np.lexsort((gaps, newer_in_octave))[:count]
+    nearest_first = np.argsort(gaps[rows], kind="stable")
+    return rows[nearest_first]

@@ -11,15 +11,22 @@ from botorch_safeslope.checks import Array
 
 
 def tempered_weights(misfit: Array, effective: float) -> Array:
-    """Weigh the simulators by a power of their likelihood that leaves `effective` in play."""
+    """Return `m` weights `w ~ exp(-power misfit)`, given `m` negative log likelihoods from 0 up.
+
+    The power is the largest, up to 1, at which the effective number `1 / sum w^2` is at least
+    `effective`.
+    """
 
     def weights(log_power: float) -> Array:
         likelihoods = np.exp(-math.exp(log_power) * misfit)
         return likelihoods / likelihoods.sum()
 
     def surplus(log_power: float) -> float:
-        return 1 / float(np.sum(weights(log_power) ** 2)) - effective
+        squares = weights(log_power) ** 2
+        return 1 / float(squares.sum()) - effective
 
     if len(misfit) <= effective:
         return weights(-math.inf)
-    return weights(0.0 if surplus(0.0) >= 0 else brentq(surplus, -100.0, 0.0))
+    if surplus(0.0) >= 0:
+        return weights(0.0)
+    return weights(brentq(surplus, -100.0, 0.0))

@@ -1,4 +1,8 @@
-"""The guard's surrogate as a BoTorch model."""
+"""The guard's surrogate as a BoTorch model.
+
+This is `Mixture.predict` in torch, joint over the points and differentiable in them. The notation
+is that of `models.mixture`, and the points come in `b` batches of `q`.
+"""
 
 from __future__ import annotations
 
@@ -18,20 +22,30 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_points
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.box_data import BoxData
-from botorch_safeslope.models.mixture import matern
+from botorch_safeslope.models.mixture import JITTER, LARGEST_EXPONENT, Features, Mixture, matern
 from botorch_safeslope.models.output import OutputForecast
 
 MAX_ROWS = 2_000
+_ROUNDING_EPS = 100  # On the diagonal, so that rounding leaves a covariance positive definite.
 
 
-class _Tensors(NamedTuple):
-    """The fields of `Features`."""
+class _Batches(NamedTuple):
+    """The fields of `Features` as tensors, for `b x q` points."""
 
     position: Tensor
     mean: Tensor
     amplitude: Tensor
     basis: Tensor
-    doubt: Tensor
+
+    @classmethod
+    def of(cls, features: Features) -> _Batches:
+        """Return one batch of all the points."""
+        fields = (features.position, features.mean, features.amplitude, features.basis)
+        return cls(*(torch.from_numpy(field[None].copy()) for field in fields))
+
+    def split(self, q: int) -> _Batches:
+        """Cut one batch into batches of `q`."""
+        return _Batches(*(field[0].unflatten(0, (-1, q)) for field in self))
 
 
 class MixtureGP(Model):
@@ -76,37 +90,42 @@ class MixtureGP(Model):
             raise ValueError(f"X must be a tensor of shape ... x q x {box.dim}, got {X!r:.80}.")
         dtype = X.dtype if X.is_floating_point() else box.dtype
         points = X.cpu().double().reshape(-1, box.dim)
-        forecast = self._surrogate.predict(box.positions(points.detach().numpy()))
-        # This is zero, and carries the gradient of the ordered columns' positions.
-        moves = (points - points.detach()) / torch.from_numpy(box.sides)
-        moves = moves[:, box.is_ordered.tolist()]
-        moves = torch.nn.functional.pad(moves, (0, len(self._surrogate.shrinkage) - moves.shape[1]))
-        moves = moves * torch.from_numpy(self._surrogate.shrinkage)
-        forecasts = list(forecast.outputs.values())
-        outputs = []
+        positions = box.positions(points.detach().numpy())
+        forecasts = list(self._surrogate.predict(positions).outputs.values())
+        carrier = self._gradient_carrier(points)
         columns = range(self.num_outputs) if output_indices is None else output_indices
+
+        normals = []
         for place, column in enumerate(columns):
-            mean, covariance, noise = _moments(forecasts[column], moves, X.shape[:-1])
-            # Rounding to the dtype must leave the covariance positive definite.
-            extra = 100 * torch.finfo(dtype).eps * covariance.diagonal(dim1=-2, dim2=-1)
+            mean, covariance, noise = _moments(forecasts[column], carrier, X.shape[:-1])
+            variances = covariance.diagonal(dim1=-2, dim2=-1)
+            added = _ROUNDING_EPS * torch.finfo(dtype).eps * variances
             if isinstance(observation_noise, Tensor):
-                extra = (
-                    extra + observation_noise.cpu().expand(*mean.shape, len(columns))[..., place]
-                )
+                given = observation_noise.cpu().expand(*mean.shape, len(columns))
+                added = added + given[..., place]
             elif observation_noise:
-                extra = extra + noise
-            covariance = (covariance + torch.diag_embed(extra)).to(X.device, dtype)
-            outputs.append(
-                MultivariateNormal(mean.to(X.device, dtype), DenseLinearOperator(covariance))
-            )
-        if len(outputs) > 1:
-            outputs = [MultitaskMultivariateNormal.from_independent_mvns(outputs)]
-        posterior = GPyTorchPosterior(outputs[0])
-        return (
-            posterior
-            if posterior_transform is None
-            else _transformed(posterior_transform, posterior, X)
-        )
+                added = added + noise
+            covariance = covariance + torch.diag_embed(added)
+            operator = DenseLinearOperator(covariance.to(X.device, dtype))
+            normals.append(MultivariateNormal(mean.to(X.device, dtype), operator))
+
+        if len(normals) == 1:
+            posterior = GPyTorchPosterior(normals[0])
+        else:
+            joint = MultitaskMultivariateNormal.from_independent_mvns(normals)
+            posterior = GPyTorchPosterior(joint)
+        if posterior_transform is None:
+            return posterior
+        return _transformed(posterior_transform, posterior, X)
+
+    def _gradient_carrier(self, points: Tensor) -> Tensor:
+        """Return zeros that have the gradient of the surrogate's coordinates in `n x d` points."""
+        box = self._data.box
+        shrinkage = torch.from_numpy(self._surrogate.shrinkage)
+        zeros = (points - points.detach()) / torch.from_numpy(box.sides)
+        ordered = zeros[:, box.is_ordered.tolist()]
+        unordered_width = len(shrinkage) - ordered.shape[1]
+        return torch.nn.functional.pad(ordered, (0, unordered_width)) * shrinkage
 
     def _readings(self) -> tuple[Array, Array]:
         """Return the `n x d` trials and their `n x m` readings."""
@@ -130,90 +149,121 @@ class MixtureGP(Model):
             raise ValueError(f"Y must have a row for each of X's {len(points)}, got {len(values)}.")
         if len(data.X) + len(points) > MAX_ROWS:
             raise TooLargeError(f"X brings the rows past their limit of {MAX_ROWS:,}. Give fewer.")
-        new = np.nan * values if noise is None else as_variances(noise, "noise", values.shape)
-        rows = data.box.is_trial(points)
-        unknown = np.full(len(data.X), np.nan)
-        outputs = [
-            it._replace(variances=np.append(unknown if it.variances is None else it.variances, own))
-            for it, own in zip(data.outputs, new[rows].T, strict=True)
-        ]
-        points = np.vstack([data.X, points[rows]])
-        values = np.vstack([data.Y, values[rows]])
+        variances = np.full(values.shape, np.nan)
+        if noise is not None:
+            variances = as_variances(noise, "noise", values.shape)
+
+        is_trial = data.box.is_trial(points)
+        outputs = []
+        for output, new in zip(data.outputs, variances[is_trial].T, strict=True):
+            old = output.variances
+            if old is None:
+                old = np.full(len(data.X), np.nan)
+            outputs.append(output._replace(variances=np.append(old, new)))
+        points = np.vstack([data.X, points[is_trial]])
+        values = np.vstack([data.Y, values[is_trial]])
         return MixtureGP(replace(data, X=points, Y=values, outputs=outputs))
 
 
 def as_variances(given: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
     """Return one variance for each of `n x m` readings."""
     variances = as_array(given, name)
-    if variances.shape not in (shape, shape[: 2 - (shape[1] == 1)]) or (variances < 0).any():
-        raise ValueError(f"{name} must hold {shape[0]} x {shape[1]} variances, none below zero.")
+    rows, columns = shape
+    is_one_column = columns == 1 and variances.shape == (rows,)
+    has_shape = variances.shape == shape or is_one_column
+    if not has_shape or (variances < 0).any():
+        raise ValueError(f"{name} must hold {rows} x {columns} variances, none below zero.")
     return variances.reshape(shape)
 
 
 def _transformed(transform: Callable[..., Any], posterior: GPyTorchPosterior, X: Tensor) -> Any:
     """Older releases of BoTorch give a transform no `X`."""
-    takes_X = "X" in inspect.signature(getattr(transform, "forward", transform)).parameters
-    return transform(posterior, X=X) if takes_X else transform(posterior)
+    forward = getattr(transform, "forward", transform)
+    if "X" in inspect.signature(forward).parameters:
+        return transform(posterior, X=X)
+    return transform(posterior)
 
 
 def _moments(
-    forecast: OutputForecast, moves: Tensor, shape: torch.Size
+    forecast: OutputForecast, carrier: Tensor, shape: torch.Size
 ) -> tuple[Tensor, Tensor, float]:
-    """Return the `... x q` mean, the covariance and the noise's variance, in the user's units.
-
-    This is `Mixture.predict` in torch, and joint over `q`. Each warp is taken as straight around
-    the median.
-    """
+    """Return the `... x q` mean, the covariance and the noise's variance, in the user's units."""
     model = forecast.model
-    side = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
-    mixture = model.mixtures[side]
     warp = model.warp
-    settings = map(torch.from_numpy, mixture.settings)
-    lengthscales, amplitude, rough, scale, noise, bend, _ = settings
-    here, seen = (
-        _Tensors(*(torch.from_numpy(field.copy()) for field in it))
-        for it in (forecast.features[side], mixture.observations.features)
-    )
-    here = here._replace(position=here.position + moves) if model.prior is None else here
+    q = shape[-1]
+    part = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
+    mixture = model.mixtures[part]
+    points = _Batches.of(forecast.features[part])
+    if model.prior is None:
+        points = points._replace(position=points.position + carrier)
+    warped_mean, warped_covariance = _warped_moments(mixture, points, q)
 
-    def covariance(first: _Tensors, second: _Tensors) -> Tensor:
-        """Return `c x b x n x n'` from features in `b` batches."""
-        left, right = (it.position / lengthscales[:, None, None] for it in (first, second))
-        sizes = first.amplitude[..., None] * second.amplitude[:, None]
-        local = matern(_distances(left, right), torch.exp, rough[:, None, None, None])
-        shared = scale[:, None, None, None] ** 2 * (first.basis @ second.basis.mT)
-        return amplitude[:, None, None, None] ** 2 * sizes * local + shared
+    if model.prior is None:  # The warp is linear, and keeps the gradient.
+        mean = warp.origin + warp.scale * warped_mean
+        slopes = torch.full_like(warped_mean, warp.scale)
+    else:
+        values = warp.back(warped_mean.numpy())
+        mean = torch.from_numpy(values)
+        slopes = torch.from_numpy(1 / warp.slope(values))
+    covariance = _rescaled(warped_covariance, slopes)
 
-    batches = _Tensors(*(it.unflatten(0, (-1, shape[-1])) for it in here))
-    cross = covariance(*(_Tensors(*(it[None] for it in part)) for part in (here, seen)))[:, 0]
-    projected = cross @ torch.from_numpy(mixture.whiten).mT
-    bent = (projected @ torch.from_numpy(mixture.whitened)[..., None]).reshape(
-        len(bend), -1, shape[-1]
-    )
-    projected = projected.reshape(*bent.shape, -1)
-    prior = covariance(batches, batches)
-    jitter = torch.diag_embed(1e-11 * prior.diagonal(dim1=-2, dim2=-1))
-    rises = torch.expm1((bend[:, None, None] * bent).clamp(max=30))
-    medians = batches.mean + rises / bend[:, None, None]
+    unit = float(model.units[part] / warp.slope(warp.back(0.0)))
+    noise = torch.from_numpy(mixture.settings.noise)
+    noise_variance = unit**2 * float((noise**2).mean())
+    return mean.reshape(shape), covariance.reshape(*shape, q), noise_variance
+
+
+def _warped_moments(mixture: Mixture, points: _Batches, q: int) -> tuple[Tensor, Tensor]:
+    """Return the mixture's `b x q` mean and `b x q x q` covariance, given one batch of `b q`.
+
+    The covariance is the mean of the samples' covariances, plus the covariance of their medians.
+    Each sample's bend is taken as straight around its median.
+    """
+    bend = torch.from_numpy(mixture.settings.bend)[:, None, None]
+    chol_inv = torch.from_numpy(mixture.chol_inv)
+    whitened_readings = torch.from_numpy(mixture.whitened_readings)
+    seen = _Batches.of(mixture.observations.features)
+    batches = points.split(q)
+
+    cross = _prior_covariance(mixture, points, seen)[:, 0]
+    whitened_cross = cross @ chol_inv.mT
+    bent_means = whitened_cross @ whitened_readings[..., None]
+    bent_means = bent_means.reshape(len(bend), -1, q)
+    whitened_cross = whitened_cross.reshape(*bent_means.shape, -1)
+    prior = _prior_covariance(mixture, batches, batches)
+    jitter = torch.diag_embed(JITTER * prior.diagonal(dim1=-2, dim2=-1))
+    bent_covariances = prior + jitter - whitened_cross @ whitened_cross.mT
+
+    exponents = (bend * bent_means).clamp(max=LARGEST_EXPONENT)
+    rises = torch.expm1(exponents)
+    medians = batches.mean + rises / bend
     slopes = 1 + rises
     mean = medians.mean(dim=0)
-    joint = (prior + jitter - projected @ projected.mT) * slopes[..., None] * slopes[..., None, :]
-    joint = (joint + (medians - mean)[..., None] * (medians - mean)[..., None, :]).mean(dim=0)
-    values = warp.origin + warp.scale * mean
-    sizes = torch.full_like(mean, warp.scale)
-    if model.prior is not None:
-        plain = warp.back(mean.numpy())
-        values = torch.from_numpy(plain)
-        sizes = torch.from_numpy(1 / warp.slope(plain))
-    joint = (joint + joint.mT) / 2 * sizes[..., None] * sizes[..., None, :]
-    unit = float(model.units[side] / warp.slope(warp.back(0.0)))
-    return (
-        values.reshape(shape),
-        joint.reshape(*shape, shape[-1]),
-        unit**2 * float((noise**2).mean()),
-    )
+    within_samples = _rescaled(bent_covariances, slopes)
+    between_samples = (medians - mean)[..., None] * (medians - mean)[..., None, :]
+    covariance = (within_samples + between_samples).mean(dim=0)
+    return mean, (covariance + covariance.mT) / 2
 
 
-def _distances(first: Tensor, second: Tensor) -> Tensor:
+def _prior_covariance(mixture: Mixture, first: _Batches, second: _Batches) -> Tensor:
+    """Return the `c x b x q x q'` prior covariances of `z`."""
+    settings = mixture.settings
+    lengthscales = torch.from_numpy(settings.lengthscales)[:, None, None]
+    amplitude = torch.from_numpy(settings.amplitude)[:, None, None, None]
+    rough = torch.from_numpy(settings.rough)[:, None, None, None]
+    scale = torch.from_numpy(settings.scale)[:, None, None, None]
     # The faster form, by a matrix product, loses half the digits of short distances.
-    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+    distances = torch.cdist(
+        first.position / lengthscales,
+        second.position / lengthscales,
+        compute_mode="donot_use_mm_for_euclid_dist",
+    )
+    amplitudes = first.amplitude[..., None] * second.amplitude[:, None]
+    correlations = matern(distances, torch.exp, rough)
+    shared = scale**2 * (first.basis @ second.basis.mT)
+    return amplitude**2 * amplitudes * correlations + shared
+
+
+def _rescaled(covariance: Tensor, factors: Tensor) -> Tensor:
+    """Return the `... x q x q` covariance of variables that are multiplied by `... x q` factors."""
+    return covariance * factors[..., None] * factors[..., None, :]

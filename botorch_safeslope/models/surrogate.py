@@ -1,8 +1,17 @@
-"""The one model behind the risk certificate: all outputs, with or without a simulator."""
+"""The one model behind the risk certificate: all outputs, with or without a simulator.
+
+It chooses each output's warp, weighs the members by the readings of all outputs, and then fits an
+`OutputModel` for each.
+
+Notation:
+    N, n, d     The numbers of trials, of points to predict at, and of parameters.
+    position    A point, from 0 to 1 across each range.
+    point       Its embedding: the coordinates in which distances are measured.
+    side        One bound of one output.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,11 +33,11 @@ from botorch_safeslope.simulation.cache import keys_of
 
 
 class Data(NamedTuple):
-    """`n` trials, in order.
+    """`N` trials, in order.
 
     Attributes:
-        positions: `n x d`, from 0 to 1 across each range.
-        readings: By output, `n` values with NaN for the missing ones.
+        positions: `N x d`, from 0 to 1 across each range.
+        readings: By output, `N` values with NaN for the missing ones.
         age: How far the rig may have drifted since each, in stated variances; or `None`.
         drift_is_assumed: Whether `age` is a guess, which the readings may refute.
     """
@@ -39,7 +48,9 @@ class Data(NamedTuple):
     drift_is_assumed: bool = False
 
 
-class _Fit(NamedTuple):
+class _Scaling(NamedTuple):
+    """An output's warp, its members' move onto the first reading, and their miss of it."""
+
     warp: Warp
     correction: Correction = Correction()
     miss: float = 0.0
@@ -62,7 +73,8 @@ class Forecast:
     @property
     def cost_sd(self) -> Array:
         """The `n` standard deviations of `cost`."""
-        return next(iter(self.outputs.values())).sd
+        objective = next(iter(self.outputs.values()))
+        return objective.sd
 
     @cached_property
     def margins(self) -> Array:
@@ -120,32 +132,19 @@ class Surrogate:
         self._seed = seed
         self._notches = np.zeros(points.shape[1]) if steps is None else steps
         self.shrinkage = _shrinkage(self._notches, points)
-        fits = {name: self._fit_warp(name, archive) for name in specs}
-        self.table = None
-        self.calibration = None
-        members = None
-        priors = {}
+        self._scalings = {name: self._scaling(name, archive) for name in specs}
+
+        self.table: MemberTable | None = None
+        self.calibration: Calibration | None = None
+        self._members_at_trials: MemberValues | None = None
+        self._interpolated_trials: dict[bytes, int] = {}
+        self._priors: dict[str, MemberPrior] = {}
         if archive is not None:
-            warps, corrections, misses = zip(*(fits[name] for name in self.simulated), strict=True)
-            start = next(iter(archive.members.values()))[0]
-            focus = data.positions[-1] if len(data.positions) else start
-            self.table = MemberTable(archive, embed, warps, corrections, focus)
-            members = self.table.at(data.positions)
-            readings = [self._readings(name, fits[name].warp, members) for name in self.simulated]
-            at_start = self.table.at(start[None]).values[0]
-            self.calibration = Calibration(widths, readings, at_start, misses)
-            priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
-        self._as_fitted = members
-        keys = keys_of(data.positions)
-        guessed = [] if members is None else np.flatnonzero(~members.ran).tolist()
-        self._guessed = {keys[row]: row for row in guessed}
-        self.outputs = self._fit_outputs(fits, priors, drifts=True)
+            self._calibrate(archive)
+
+        self.outputs = {name: self._fit_output(name, drifts=True) for name in specs}
         if data.drift_is_assumed:
-            # A wrong simulator gives a run of errors too. Each output is judged by itself, or
-            # those that stand still would outvote a limit that moves.
-            for name, steady in self._fit_outputs(fits, priors, drifts=False).items():
-                if steady.log_evidence - self.outputs[name].log_evidence > defaults.DRIFT_REFUTED:
-                    self.outputs[name] = steady
+            self._drop_refuted_drift()
 
     @property
     def is_blind(self) -> bool:
@@ -155,26 +154,24 @@ class Surrogate:
     @property
     def is_learned(self) -> Array:
         """For each trial, whether its readings are compared with members that ran there."""
-        members = self._as_fitted
-        return np.ones(len(self.data.positions), bool) if members is None else members.ran
+        if self._members_at_trials is None:
+            return np.ones(len(self.data.positions), dtype=bool)
+        return self._members_at_trials.ran
 
-    def predict(self, positions: Array, doubt: float = 1.0) -> Forecast:
-        """Return the forecast at `n x d` positions. `doubt` scales the interpolation's error."""
-        members = None if self.table is None else self.table.at(positions)
-        if members is not None and self._as_fitted is not None:
-            members.doubt[~members.ran] *= doubt
-            # A reading corrects the guess that it was compared with, and no later one.
-            for row, key in enumerate(keys_of(positions) if self._guessed else ()):
-                if key in self._guessed and not members.ran[row]:
-                    members.values[row] = self._as_fitted.values[self._guessed[key]]
-                    members.doubt[row] = self._as_fitted.doubt[self._guessed[key]]
+    def predict(self, positions: Array, emulator_sd_factor: float = 1.0) -> Forecast:
+        """Return the forecast at `n x d` positions.
+
+        `emulator_sd_factor` scales the error of interpolating, where the members have not run.
+        """
+        members = self._members_at(positions, emulator_sd_factor)
         points = self.embed(positions)
         outputs = {
             name: model.predict(self._simulated(name, points, members))
             for name, model in self.outputs.items()
         }
-        name, spec = next(iter(self.specs.items()))
-        return Forecast(positions, outputs, (spec.sign or 1.0) * outputs[name].mean, members)
+        objective = next(iter(self.specs))
+        sign = self.specs[objective].sign or 1.0
+        return Forecast(positions, outputs, sign * outputs[objective].mean, members)
 
     def corrected(self, member: int, positions: Array, outputs: Array) -> Array:
         """Return a member's `n x k` outputs, warped and corrected by its misses of readings."""
@@ -187,7 +184,8 @@ class Surrogate:
         points = self.embed(positions)
         for k, name in enumerate(self.simulated):
             at = self._simulated(name, points, members)
-            values[:, k] += (self.calibration.singly(k, at) - at.members)[:, member]
+            corrections = self.calibration.singly(k, at) - at.members
+            values[:, k] += corrections[:, member]
         return values
 
     def side_risks(self, forecast: Forecast) -> Array:
@@ -196,96 +194,169 @@ class Surrogate:
         risks = []
         for name, output in forecast.outputs.items():
             risk = output.side_risks
-            if output.model.levels and self.calibration is not None and name in self.simulated:
+            if output.model.levels and name in self.simulated:
+                assert self.calibration is not None
+                k = self.simulated.index(name)
                 at = self._simulated(name, points, forecast.members)
-                cliff = cliff_risks(self.calibration, self.simulated.index(name), output, at)
-                risk = np.maximum(risk, cliff)
+                risk = np.maximum(risk, cliff_risks(self.calibration, k, output, at))
             risks.append(risk)
         return np.vstack(risks)
 
-    def _fit_outputs(
-        self, fits: Mapping[str, _Fit], priors: Mapping[str, MemberPrior], *, drifts: bool
-    ) -> dict[str, OutputModel]:
-        outputs = {}
-        for name, spec in self.specs.items():
-            at, values, age = self._observed(name, self._as_fitted)
-            warp = fits[name].warp
-            prior = priors.get(name)
-            outputs[name] = OutputModel(
-                spec,
-                warp,
-                prior,
-                at,
-                values,
-                age if drifts else None,
-                stretch=self._stretch,
-                notches=self._notches,
-                widths=self._widths if prior is None else prior.widths,
-                seed=self._seed,
-            )
-        return outputs
-
-    def _fit_warp(self, name: str, archive: Archive | None) -> _Fit:
-        """Choose an output's warp, and compare its first safe reading with the members."""
+    def _scaling(self, name: str, archive: Archive | None) -> _Scaling:
         spec = self.specs[name]
-        seen = ~np.isnan(self.data.readings[name])
-        sides = spec.sides
-        sign = spec.sign
-        readings = self.data.readings[name][seen]
+        is_read = ~np.isnan(self.data.readings[name])
+        positions = self.data.positions[is_read]
+        readings = self.data.readings[name][is_read]
         if archive is None or name not in archive.names:
-            stand_in = np.array([sides[0][1] if sides else 0.0])
-            extent = float(np.ptp(self.data.positions[seen], axis=0).max()) if seen.any() else 0.0
-            return _Fit(
-                fit_warp(sides, sign, readings if seen.any() else stand_in, np.empty(0), extent)
-            )
-        k = archive.names.index(name)
-        nominal = np.array([values[k] for _, values in archive.nominal.values()])
-        known = readings if seen.any() else nominal[:1]
-        warp = fit_warp(sides, sign, known, nominal, is_measured=spec.is_measured)
-        for key, read in zip(keys_of(self.data.positions[seen]), readings, strict=True):
-            if key in archive.members and spec.margin(read) >= 0:
-                members = archive.members[key][1][:, k]
-                if len(members := members[np.isfinite(members)]):
-                    nearest = np.clip(read, members.min(), members.max())
-                    miss = float(abs(warp.straight(read) - warp.straight(nearest))) / warp.scale
-                    if miss <= defaults.MOVED_BEYOND:
-                        return _Fit(warp, miss=miss)
-                    is_size = math.isfinite(warp.knee) and len(sides) < 2 and warp.blown * read > 0
-                    move = Correction.onto(read, float(np.median(members)), is_size=is_size)
-                    return _Fit(fit_warp(sides, sign, readings, move(nominal)), move, miss)
-        return _Fit(warp)
+            return _Scaling(_blind_warp(spec, positions, readings))
+        return _simulated_scaling(spec, positions, readings, archive, archive.names.index(name))
 
-    def _observed(
-        self, name: str, members: MemberValues | None
-    ) -> tuple[Simulated, Array, Array | None]:
-        positions, readings, age, _ = self.data
-        seen = ~np.isnan(readings[name])
-        at = self._simulated(name, self.embed(positions), members)
-        age = None if age is None else age[seen]
-        return Simulated(*(field[seen] for field in at)), readings[name][seen], age
+    def _calibrate(self, archive: Archive) -> None:
+        """Interpolate the members, and weigh them by the readings."""
+        positions = self.data.positions
+        scalings = [self._scalings[name] for name in self.simulated]
+        warps, corrections, misses = zip(*scalings, strict=True)
+        start, _ = next(iter(archive.members.values()))
+        focus = positions[-1] if len(positions) else start
+        self.table = MemberTable(archive, self.embed, warps, corrections, focus)
 
-    def _readings(self, name: str, warp: Warp, members: MemberValues) -> Readings:
-        at, values, age = self._observed(name, members)
-        noise = np.full(len(values), self._widths.noise.median)
-        if (known := self.specs[name].noise) is not None:
-            noise = known * warp.slope(values)
-        return Readings(at, warp(values), noise, age, self.specs[name].is_measured)
+        members = self.table.at(positions)
+        self._members_at_trials = members
+        for row, key in enumerate(keys_of(positions)):
+            if not members.ran[row]:
+                self._interpolated_trials[key] = row
+
+        readings = [self._readings(name) for name in self.simulated]
+        at_start = self.table.at(start[None]).values[0]
+        self.calibration = Calibration(self._widths, readings, at_start, misses)
+        self._priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
+
+    def _fit_output(self, name: str, *, drifts: bool) -> OutputModel:
+        at, values, age = self._observed(name)
+        prior = self._priors.get(name)
+        return OutputModel(
+            self.specs[name],
+            self._scalings[name].warp,
+            prior,
+            at,
+            values,
+            age if drifts else None,
+            stretch=self._stretch,
+            notches=self._notches,
+            widths=self._widths if prior is None else prior.widths,
+            seed=self._seed,
+        )
+
+    def _drop_refuted_drift(self) -> None:
+        """A wrong simulator gives a run of errors too, so a steady rig may explain them better.
+
+        Each output is judged by itself, or those that stand still would outvote a limit that moves.
+        """
+        for name in self.specs:
+            steady = self._fit_output(name, drifts=False)
+            lead = steady.log_evidence - self.outputs[name].log_evidence
+            if lead > defaults.DRIFT_REFUTED:
+                self.outputs[name] = steady
+
+    def _members_at(self, positions: Array, emulator_sd_factor: float) -> MemberValues | None:
+        at_trials = self._members_at_trials
+        if self.table is None or at_trials is None:
+            return None
+        members = self.table.at(positions)
+        members.emulator_sd[~members.ran] *= emulator_sd_factor
+        if not self._interpolated_trials:
+            return members
+        # A reading corrects the interpolation that it was compared with, and no later one.
+        for row, key in enumerate(keys_of(positions)):
+            if key in self._interpolated_trials and not members.ran[row]:
+                trial = self._interpolated_trials[key]
+                members.values[row] = at_trials.values[trial]
+                members.emulator_sd[row] = at_trials.emulator_sd[trial]
+        return members
+
+    def _observed(self, name: str) -> tuple[Simulated, Array, Array | None]:
+        """Return the members, the readings and their ages, at the trials that read an output."""
+        data = self.data
+        is_read = ~np.isnan(data.readings[name])
+        at = self._simulated(name, self.embed(data.positions), self._members_at_trials)
+        age = None if data.age is None else data.age[is_read]
+        return at.take(is_read), data.readings[name][is_read], age
+
+    def _readings(self, name: str) -> Readings:
+        spec = self.specs[name]
+        warp = self._scalings[name].warp
+        at, values, age = self._observed(name)
+        if spec.noise is None:
+            noise = np.full(len(values), self._widths.noise.median)
+        else:
+            noise = spec.noise * warp.slope(values)
+        return Readings(at, warp(values), noise, age, spec.is_measured)
 
     def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
         if members is None or name not in self.simulated:
-            points = points * self.shrinkage
-            return Simulated(points, np.empty((len(points), 0)), np.zeros(len(points)))
+            no_members = np.empty((len(points), 0))
+            return Simulated(points * self.shrinkage, no_members, np.zeros(len(points)))
         k = self.simulated.index(name)
-        return Simulated(points, members.values[..., k], members.doubt[:, k])
+        return Simulated(points, members.values[..., k], members.emulator_sd[:, k])
+
+
+def _blind_warp(spec: Output, positions: Array, readings: Array) -> Warp:
+    """Return the warp of an output without a simulator."""
+    if len(readings):
+        extent = float(np.ptp(positions, axis=0).max())
+    else:
+        extent = 0.0
+        stand_in = spec.sides[0][1] if spec.sides else 0.0
+        readings = np.array([stand_in])
+    return fit_warp(spec.sides, spec.sign, readings, simulated=np.empty(0), extent=extent)
+
+
+def _simulated_scaling(
+    spec: Output, positions: Array, readings: Array, archive: Archive, k: int
+) -> _Scaling:
+    """Choose the warp of the archive's output `k`, and move members that miss a reading by far."""
+    nominal = np.array([values[k] for _, values in archive.nominal.values()])
+    known = readings if len(readings) else nominal[:1]
+    warp = fit_warp(spec.sides, spec.sign, known, nominal, is_measured=spec.is_measured)
+    first = _first_safe_reading(spec, positions, readings, archive, k)
+    if first is None:
+        return _Scaling(warp)
+
+    reading, members = first
+    nearest = np.clip(reading, members.min(), members.max())
+    miss = float(abs(warp.straight(reading) - warp.straight(nearest))) / warp.scale
+    if miss <= defaults.MOVED_BEYOND:
+        return _Scaling(warp, miss=miss)
+
+    is_size = not warp.is_linear and len(spec.sides) < 2 and warp.blown * reading > 0
+    correction = Correction.onto(reading, float(np.median(members)), is_size=is_size)
+    warp = fit_warp(spec.sides, spec.sign, readings, correction(nominal))
+    return _Scaling(warp, correction, miss)
+
+
+def _first_safe_reading(
+    spec: Output, positions: Array, readings: Array, archive: Archive, k: int
+) -> tuple[float, Array] | None:
+    """Return the first safe reading at which members have finite values, and those values."""
+    for key, reading in zip(keys_of(positions), readings, strict=True):
+        if key not in archive.members or spec.margin(reading) < 0:
+            continue
+        _, values = archive.members[key]
+        members = values[:, k]
+        members = members[np.isfinite(members)]
+        if len(members):
+            return reading, members
+    return None
 
 
 def _shrinkage(steps: Array, tried: Array) -> Array:
-    """Return `d` factors on positions, given each axis's step and the `n x d` points tried.
+    """Return `d` factors on positions, given each axis's step and the `N x d` points tried.
 
     Whoever sets a fine step expects no cliff within one from the start. Without that none could
     ever be taken. The allowance is withdrawn as the trials spread along the axis.
     """
     steps = np.maximum(steps, defaults.FINEST_NOTCH)
-    taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
-    first = defaults.FIRST_NOTCH / steps * np.maximum(steps / defaults.COARSEST_NOTCH, 1) ** 2
-    return np.minimum(first * (1 + taken), 1)
+    coarseness = np.maximum(steps / defaults.COARSEST_NOTCH, 1)
+    at_first = defaults.FIRST_NOTCH / steps * coarseness**2
+    steps_taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
+    return np.minimum(at_first * (1 + steps_taken), 1)

@@ -1,4 +1,13 @@
-"""The scale on which a GP describes an output, chosen from its bounds, readings and simulations."""
+"""The scale on which a GP describes an output, chosen from its bounds, readings and simulations.
+
+A value passes three steps:
+
+    straight = asinh(value / knee)              (or the value itself, without a knee)
+    scaled = (straight - origin) / scale
+    warped = inside + span tanh((scaled - inside) / span),   inside = clip(scaled, low, high)
+
+The last is the *squeeze*. A *side* is `(sign, bound)`, and safe is `sign * (value - bound) <= 0`.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +26,9 @@ Sides = Sequence[tuple[float, float]]
 _FARTHEST = 30.0  # Without a simulator, the warp is straight for this many scales.
 # A margin this many times the typical one is an error code or a glitch, and sets no scale.
 _GLITCH = 1e6
+_LARGEST_VALUE = 1e150
+_LARGEST_STRAIGHT = 300
+_DEEPEST_SQUEEZE = 0.9  # The share of the span that `Warp.back` undoes.
 
 
 class Output(NamedTuple):
@@ -38,9 +50,7 @@ class Output(NamedTuple):
 
     def margin(self, values: Array) -> Array:
         """Return how far values stay inside the bounds. Outside is negative."""
-        with np.errstate(over="ignore"):
-            margins = [sign * (bound - values) for sign, bound in self.sides]
-        return np.min(margins, axis=0) if margins else np.full(np.shape(values), np.inf)
+        return _margin(self.sides, values)
 
 
 @dataclass(frozen=True)
@@ -58,9 +68,12 @@ class Correction:
     @classmethod
     def onto(cls, reading: float, simulated: float, *, is_size: bool) -> Correction:
         """`is_size` says that the output keeps its sign, and is the better the nearer to zero."""
-        # Lowering a size by an offset would take the better points through zero.
-        shrinks = is_size and reading * simulated > 0 and abs(reading) < abs(simulated)
-        return cls(reading - simulated, reading / simulated if shrinks else None)
+        offset = reading - simulated
+        has_same_sign = reading * simulated > 0
+        if is_size and has_same_sign and abs(reading) < abs(simulated):
+            # Lowering a size by an offset would take the better points through zero.
+            return cls(offset, ratio=reading / simulated)
+        return cls(offset)
 
     def __call__(self, values: Array) -> Array:
         """Return the moved values. Of an offset's and a factor's, the worse one counts."""
@@ -72,7 +85,7 @@ class Correction:
 
 @dataclass(frozen=True)
 class Warp:
-    """`(straight(value) - origin) / scale`, squeezed once it is beyond `low` or `high`.
+    """The three steps from an output's value to its warped value.
 
     Attributes:
         knee: `straight` is logarithmic above this size, and linear below. At inf it is linear.
@@ -86,32 +99,46 @@ class Warp:
     high: float = math.inf
     blown: float = 1.0
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has no knee."""
+        return math.isinf(self.knee)
+
     def straight(self, values: Array | float) -> Array:
         """Return the values with the logarithm alone applied."""
         values = np.asarray(values, dtype=float)
-        return values if math.isinf(self.knee) else np.arcsinh(values / self.knee)
+        if self.is_linear:
+            return values
+        return np.arcsinh(values / self.knee)
 
     def __call__(self, values: Array | float) -> Array:
         """Return the warped values. They are all finite if `low` and `high` are."""
         values = np.asarray(values, dtype=float)
-        values = np.where(np.isfinite(values), values, self.blown * 1e150).clip(-1e150, 1e150)
-        plain = (self.straight(values) - self.origin) / self.scale
-        inside = np.clip(plain, self.low, self.high)
-        return inside + defaults.SQUEEZED_SPAN * np.tanh((plain - inside) / defaults.SQUEEZED_SPAN)
+        values = np.where(np.isfinite(values), values, self.blown * _LARGEST_VALUE)
+        values = values.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+        scaled = (self.straight(values) - self.origin) / self.scale
+        inside = np.clip(scaled, self.low, self.high)
+        span = defaults.SQUEEZED_SPAN
+        return inside + span * np.tanh((scaled - inside) / span)
 
     def back(self, warped: Array | float) -> Array:
         """Return the values of warped ones. Past the squeeze they say "far", not how far."""
         warped = np.asarray(warped, dtype=float)
         inside = np.clip(warped, self.low, self.high)
-        squeezed = np.clip((warped - inside) / defaults.SQUEEZED_SPAN, -0.9, 0.9)
-        plain = warped + defaults.SQUEEZED_SPAN * (np.arctanh(squeezed) - squeezed)
-        straight = plain * self.scale + self.origin
-        return straight if math.isinf(self.knee) else self.knee * np.sinh(straight.clip(-300, 300))
+        span = defaults.SQUEEZED_SPAN
+        squeezed = (warped - inside) / span
+        squeezed = np.clip(squeezed, -_DEEPEST_SQUEEZE, _DEEPEST_SQUEEZE)
+        scaled = warped + span * (np.arctanh(squeezed) - squeezed)
+        straight = scaled * self.scale + self.origin
+        if self.is_linear:
+            return straight
+        straight = straight.clip(-_LARGEST_STRAIGHT, _LARGEST_STRAIGHT)
+        return self.knee * np.sinh(straight)
 
     def slope(self, values: Array | float) -> Array:
         """Return the change of the warped value with the value, but for the squeeze."""
         values = np.asarray(values, dtype=float)
-        if math.isinf(self.knee):
+        if self.is_linear:
             return np.full(values.shape, 1 / self.scale)
         return 1 / (self.scale * np.hypot(self.knee, values))
 
@@ -136,64 +163,115 @@ def fit_warp(
         is_measured: As in `Output`.
     """
     simulated = simulated[np.isfinite(simulated)]
-    up = sides[0][0] if sides else sign or 1.0
     if not len(simulated):
-        return _linear_warp(sides, readings, up, extent)
-    mirrored = [(-side, -bound) for side, bound in sides], sign and -sign, -readings, -simulated
-    knee = min(_knee(sides, sign, readings, simulated), _knee(*mirrored))
+        if sides:
+            return _blind_bounded_warp(sides, readings)
+        return _blind_unbounded_warp(readings, extent)
+
+    mirrored_sides = [(-side, -bound) for side, bound in sides]
+    mirrored_sign = None if sign is None else -sign
+    knee = min(
+        _knee(sides, sign, readings, simulated),
+        _knee(mirrored_sides, mirrored_sign, -readings, -simulated),
+    )
     if not is_measured:
         knee = min(knee, _margin_knee(sides, simulated))
-    warp = Warp(knee, blown=up)
-    seen = warp.straight(readings)
-    foreseen = warp.straight(simulated)
-    guess = defaults.GUESSED_CHANGE * (1.0 if math.isfinite(warp.knee) else abs(seen[0]) or 1.0)
-    if not sides:
-        better = up * (seen[0] - foreseen)
-        scale = max(np.ptp(seen), np.quantile(better[better > 0], 0.75) if any(better > 0) else 0)
-        if math.isfinite(warp.knee):  # Unless all values lie on a large offset.
-            scale = max(scale, min(guess, np.ptp(np.append(seen, foreseen))))
-        scale = scale or guess
-        origin = float(seen[0])
-        bad = 1 + defaults.BAD_SIDE
-    else:
-        levels = [(side, float(warp.straight(bound))) for side, bound in sides]
-        margins, ahead = (
-            np.min([s * (b - v) for s, b in levels], axis=0) for v in (seen, foreseen)
-        )
-        typical = np.median(ahead[ahead > 0]) if any(ahead > 0) else 0.0
-        scale = max(margins.max(), typical, abs(levels[0][1] - levels[-1][1]) / 4)
-        scale = scale or np.abs(margins).max() or guess
-        origin = levels[0][1]
-        bad = defaults.BAD_SIDE
-    ends = sorted([up * bad, -up * defaults.GOOD_SIDE])
-    if len(sides) == 2:
-        ends[0] = (levels[1][1] - origin) / scale - defaults.BAD_SIDE
-    return replace(warp, origin=origin, scale=float(scale), low=ends[0], high=ends[1])
-
-
-def _linear_warp(sides: Sides, readings: Array, blown: float, extent: float) -> Warp:
-    """Count in the largest margin seen to the first bound, so that offsets change nothing."""
-    if not sides:
-        centre = float(np.median(readings))
-        change = _largest_ordinary(abs(readings - centre))
-        guess = defaults.GUESSED_CHANGE * abs(centre)
-        # The guess is for points close together, and too large where values lie on an offset.
-        ahead = change / max(2 * extent, 1e-9)
-        scale = max(2 * change, min(guess, ahead)) if np.ptp(readings) else guess or 1.0
-        return Warp(origin=centre, scale=scale, low=-_FARTHEST, high=_FARTHEST)
-    units = largest_margins(sides, readings)
-    (_, origin) = sides[0]
-    levels = np.array([bound - origin for _, bound in sides])
-    reach = _FARTHEST * units
-    low = (levels - reach).min() / units[0]
-    high = (levels + reach).max() / units[0]
-    return Warp(origin=origin, scale=float(units[0]), low=low, high=high, blown=blown)
+    if sides:
+        first_sign, _ = sides[0]
+        return _scaled_by_margin(Warp(knee, blown=first_sign), sides, readings, simulated)
+    return _scaled_by_gain(Warp(knee, blown=sign or 1.0), readings, simulated)
 
 
 def largest_margins(sides: Sides, readings: Array) -> Array:
     """Return one for each side; without a safe reading, how far the readings are outside."""
-    margins = (Output([side]).margin(readings) for side in sides)
-    return np.array([_largest_ordinary(it if (it > 0).any() else -it) for it in margins])
+    largest = []
+    for side in sides:
+        margins = _margin([side], readings)
+        sizes = margins if (margins > 0).any() else -margins
+        largest.append(_largest_ordinary(sizes))
+    return np.array(largest)
+
+
+def _margin(sides: Sides, values: Array) -> Array:
+    if not sides:
+        return np.full(np.shape(values), np.inf)
+    with np.errstate(over="ignore"):
+        margins = [sign * (bound - values) for sign, bound in sides]
+    return np.min(margins, axis=0)
+
+
+def _scaled_by_gain(warp: Warp, readings: Array, simulated: Array) -> Warp:
+    """Count an output without bounds from the start, in the gain that the simulator foresees."""
+    seen = warp.straight(readings)
+    foreseen = warp.straight(simulated)
+    guess = _guessed_change(warp, seen[0])
+    gains = warp.blown * (seen[0] - foreseen)
+    gains = gains[gains > 0]
+    typical_gain = np.quantile(gains, 0.75) if len(gains) else 0.0
+    scale = max(np.ptp(seen), typical_gain)
+    if not warp.is_linear:
+        # The guess is too large if all values lie on a large offset.
+        whole_range = np.ptp(np.append(seen, foreseen))
+        scale = max(scale, min(guess, whole_range))
+    low, high = _squeeze_ends(warp, bad_side=1 + defaults.BAD_SIDE)
+    return replace(warp, origin=float(seen[0]), scale=float(scale or guess), low=low, high=high)
+
+
+def _scaled_by_margin(warp: Warp, sides: Sides, readings: Array, simulated: Array) -> Warp:
+    """Count a bounded output from its first bound, in its typical margin."""
+    seen = warp.straight(readings)
+    levels = [(side, float(warp.straight(bound))) for side, bound in sides]
+    _, origin = levels[0]
+    _, last_level = levels[-1]
+    margins = _margin(levels, seen)
+    foreseen = _margin(levels, warp.straight(simulated))
+    foreseen = foreseen[foreseen > 0]
+    typical_margin = np.median(foreseen) if len(foreseen) else 0.0
+    scale = max(margins.max(), typical_margin, abs(origin - last_level) / 4)
+    scale = scale or np.abs(margins).max() or _guessed_change(warp, seen[0])
+    low, high = _squeeze_ends(warp, bad_side=defaults.BAD_SIDE)
+    if len(sides) == 2:
+        low = (last_level - origin) / scale - defaults.BAD_SIDE
+    return replace(warp, origin=origin, scale=float(scale), low=low, high=high)
+
+
+def _guessed_change(warp: Warp, start: float) -> float:
+    """Return a share of the straight value at the start. On a logarithm, that is the share."""
+    if warp.is_linear and start != 0:
+        return defaults.GUESSED_CHANGE * abs(start)
+    return defaults.GUESSED_CHANGE
+
+
+def _squeeze_ends(warp: Warp, bad_side: float) -> tuple[float, float]:
+    if warp.blown > 0:
+        return -defaults.GOOD_SIDE, bad_side
+    return -bad_side, defaults.GOOD_SIDE
+
+
+def _blind_unbounded_warp(readings: Array, extent: float) -> Warp:
+    """Without a simulator or a bound, count from the median reading in the changes seen."""
+    centre = float(np.median(readings))
+    guess = defaults.GUESSED_CHANGE * abs(centre)
+    if np.ptp(readings):
+        change = _largest_ordinary(abs(readings - centre))
+        # The guess is for points close together, and too large where values lie on an offset.
+        extrapolated = change / max(2 * extent, 1e-9)
+        scale = max(2 * change, min(guess, extrapolated))
+    else:
+        scale = guess or 1.0
+    return Warp(origin=centre, scale=scale, low=-_FARTHEST, high=_FARTHEST)
+
+
+def _blind_bounded_warp(sides: Sides, readings: Array) -> Warp:
+    """Count in the largest margin seen to the first bound, so that offsets change nothing."""
+    first_sign, origin = sides[0]
+    margins = largest_margins(sides, readings)
+    scale = float(margins[0])
+    levels = np.array([bound - origin for _, bound in sides])
+    reach = _FARTHEST * margins
+    low = (levels - reach).min() / scale
+    high = (levels + reach).max() / scale
+    return Warp(origin=origin, scale=scale, low=low, high=high, blown=first_sign)
 
 
 def _largest_ordinary(sizes: Array) -> float:
@@ -201,7 +279,9 @@ def _largest_ordinary(sizes: Array) -> float:
     sizes = np.sort(sizes[sizes > 0])
     if not len(sizes):
         return 1.0
-    return float(sizes[sizes / _GLITCH <= sizes[(len(sizes) - 1) // 2]][-1])
+    lower_median = sizes[(len(sizes) - 1) // 2]
+    ordinary = sizes[sizes / _GLITCH <= lower_median]
+    return float(ordinary[-1])
 
 
 def _margin_knee(sides: Sides, simulated: Array) -> float:
@@ -212,17 +292,23 @@ def _margin_knee(sides: Sides, simulated: Array) -> float:
     if len(sides) != 1 or (simulated < 0).any():
         return math.inf
     side, bound = sides[0]
-    return bound * defaults.BOUND_KNEE if side < 0 < bound else math.inf
+    if side < 0 and bound > 0:
+        return bound * defaults.BOUND_KNEE
+    return math.inf
 
 
 def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> float:
     """A positive quantity that should be small errs by ratios, and grows by them near a cliff."""
-    upper = next((bound for side, bound in sides if side > 0), None)
-    if (upper is None and sign != 1) or (simulated < 0).any():
+    if (simulated < 0).any():
         return math.inf
-    knees = [] if upper is None else [upper * defaults.BOUND_KNEE]
+    knees = [bound * defaults.BOUND_KNEE for side, bound in sides if side > 0]
     if sign == 1:
-        least = defaults.LEAST_KNEE * np.median(readings)
-        knees.append(max(defaults.COST_KNEE * readings.min(), least))
+        by_best = defaults.COST_KNEE * readings.min()
+        by_median = defaults.LEAST_KNEE * np.median(readings)
+        knees.append(max(by_best, by_median))
+    if not knees:
+        return math.inf
+    knee = float(min(knees))
     # Noise may take a reading below zero, but not far.
-    return float(min(knees)) if min(knees) > max(0, -readings.min()) else math.inf
+    below_zero = max(0, -readings.min())
+    return knee if knee > below_zero else math.inf

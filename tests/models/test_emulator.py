@@ -47,21 +47,21 @@ def test_a_rough_output_is_smoothed_and_does_not_ripple():
     assert_allclose(emulator(points)[0], values, atol=1e-4)
 
 
-def test_its_doubt_covers_its_error_and_grows_away_from_the_data():
+def test_its_sd_covers_its_error_and_grows_away_from_the_data():
     emulator = fitted(POINTS)
-    values, doubt = emulator(FRESH)
+    values, sd = emulator(FRESH)
     errors = np.abs(values - truth(FRESH))
     assert (np.median(errors, axis=(0, 1)) < [0.01, 10]).all()
-    assert (errors <= 4 * doubt[:, None]).mean() > 0.95
+    assert (errors <= 4 * sd[:, None]).mean() > 0.95
     at_data, far = emulator(POINTS)[1], emulator(FRESH + 3)[1]
     assert (10 * at_data.max(axis=0) < far.min(axis=0)).all()
 
 
-def test_one_point_or_repeated_points_leave_real_doubt():
+def test_one_point_or_repeated_points_leave_a_real_sd():
     for points in (POINTS[:1], POINTS[[0, 0]]):
-        values, doubt = fitted(points)(np.array([POINTS[0], [5, 5]]))
+        values, sd = fitted(points)(np.array([POINTS[0], [5, 5]]))
         assert_allclose(values[0], truth(points)[0])
-        assert (doubt[1] > 0.5).all()
+        assert (sd[1] > 0.5).all()
 
 
 def test_a_crowd_of_runs_at_the_focus_does_not_displace_those_further_out():

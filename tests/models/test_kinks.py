@@ -1,4 +1,4 @@
-"""Without a simulator, the doubt beyond the readings keeps steps short where it must."""
+"""Without a simulator, the sd of a kink beyond the readings keeps steps short where it must."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from botorch_safeslope.models.kinks import kink_sd
 from tests.study.support import drive
 
 
-def test_a_step_along_the_readings_is_doubted_less_than_one_across_them():
+def test_a_step_along_the_readings_has_a_smaller_sd_than_one_across_them():
     seen = np.array([[0.1, 0.5], [0.4, 0.5]])
     points = np.array([[0.43, 0.5], [0.4, 0.53], [0.25, 0.5]])
     sds = kink_sd(points, seen, np.array([1, 1, 1]), np.full(2, 0.03), np.full(2, 0.06))

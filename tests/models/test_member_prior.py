@@ -16,7 +16,7 @@ N, M, OUTPUTS = 5, 8, 3
 WIDTHS, MISSES, NOISE = Widths(), [0.0, 0.5, 3.0], 0.3
 POINTS = RNG.random((N + 3, 3))  # The first N have been read, and the very first is the start.
 MEMBERS = 0.3 * RNG.normal(size=(OUTPUTS, N + 3, M)) + RNG.normal(size=(OUTPUTS, N + 3, 1))
-DOUBT = RNG.uniform(0, 0.1, N + 3)
+EMULATOR_SD = RNG.uniform(0, 0.1, N + 3)
 # The rig is like member 2, but for the last output, which no member fits.
 VALUES = MEMBERS[:, :N, 2] + np.array([[0.05], [0.05], [2]]) * RNG.normal(size=(OUTPUTS, N))
 EVEN = np.full(M, 1 / M)
@@ -25,7 +25,7 @@ EVEN = np.full(M, 1 / M)
 def calibrated(age=None, count=N, widths=WIDTHS):
     outputs = [
         Readings(
-            Simulated(POINTS[:count], members[:count], DOUBT[:count]),
+            Simulated(POINTS[:count], members[:count], EMULATOR_SD[:count]),
             values[:count],
             np.full(count, NOISE),
             age,
@@ -55,7 +55,7 @@ def terms(k, weights):
 def reading_errors(k, age=None):
     """Return the covariance of the readings about any one member, and each member's misfit."""
     _, factors, rest = terms(k, EVEN)
-    covariance = rest[:N, :N] + np.diag(DOUBT[:N] ** 2 + NOISE**2)
+    covariance = rest[:N, :N] + np.diag(EMULATOR_SD[:N] ** 2 + NOISE**2)
     if age is not None:
         covariance += (rest + factors @ factors.T)[:N, :N] * np.minimum.outer(age, age)
     residuals = VALUES[k] - MEMBERS[k, :N].T
@@ -79,12 +79,12 @@ def test_each_output_has_the_weighted_members_mean_and_covariance(count):
     length, one = WIDTHS.lengthscale.median * np.sqrt(3 / 2), np.ones(1)
     settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one, one)
     for k, prior in enumerate(calibration.priors):
-        features = prior.features(Simulated(POINTS, MEMBERS[k], DOUBT))
+        features = prior.features(Simulated(POINTS, MEMBERS[k], EMULATOR_SD))
         mean, factors, rest = terms(k, calibration.weights if count else EVEN)
         assert_allclose(features.mean, mean, atol=1e-12)
         found = prior_covariance(settings, features, features)[0]
-        assert_allclose(found, factors @ factors.T + rest + np.diag(DOUBT**2), atol=1e-12)
-        assert_allclose(features.doubt, DOUBT)
+        assert_allclose(found, factors @ factors.T + rest + np.diag(EMULATOR_SD**2), atol=1e-12)
+        assert_allclose(features.own_sd, EMULATOR_SD)
 
 
 @pytest.mark.parametrize("age", [None, np.linspace(1, 0.1, N)], ids=["still", "wandering"])
@@ -113,7 +113,7 @@ def test_scores_and_errors_follow_from_the_mix_given_all_readings():
     assert_allclose(sds**2, np.diag(factors @ covariance @ factors.T))
     for k, error in enumerate(calibration.errors()):
         mean, factors, _ = terms(k, EVEN)
-        squares = (VALUES[k] - (mean + factors @ mix)[:N]) ** 2 - DOUBT[:N] ** 2
+        squares = (VALUES[k] - (mean + factors @ mix)[:N]) ** 2 - EMULATOR_SD[:N] ** 2
         assert error**2 == pytest.approx(max(squares.mean(), 0))
 
 
@@ -121,4 +121,4 @@ def test_each_member_is_corrected_by_its_own_misses():
     calibration, (errors, _), rest = calibrated(), reading_errors(0), terms(0, EVEN)[2]
     misses = VALUES[0][:, None] - MEMBERS[0, :N]
     expected = MEMBERS[0] + rest[:, :N] @ np.linalg.solve(errors, misses)
-    assert_allclose(calibration.singly(0, Simulated(POINTS, MEMBERS[0], DOUBT)), expected)
+    assert_allclose(calibration.singly(0, Simulated(POINTS, MEMBERS[0], EMULATOR_SD)), expected)

@@ -24,8 +24,8 @@ WIDTHS = Widths()
 
 def hyperprior(scores):
     amplitude, rough, scale, noise, bend = np.exp(0.5 * scores[:, 1:6].T)
-    lengthscales, depth = 0.4 * np.exp(scores[:, 6:]), np.ones(len(scores))
-    return Settings(lengthscales, amplitude, rough / 5, scale, noise / 5, bend / 20, depth)
+    lengthscales, stretch = 0.4 * np.exp(scores[:, 6:]), np.ones(len(scores))
+    return Settings(lengthscales, amplitude, rough / 5, scale, noise / 5, bend / 20, stretch)
 
 
 def dense(settings, age=None):
@@ -35,7 +35,7 @@ def dense(settings, age=None):
     local = (1 + r + r**2 / 3) * np.exp(-r) + rough**2 * np.exp(-r)
     K = scale**2 * ALL.basis @ ALL.basis.T + amplitude**2 * np.outer(*[ALL.amplitude] * 2) * local
     ages = np.append(np.zeros(N) if age is None else age, np.zeros(4))
-    K = (K + np.diag(ALL.doubt**2)) * (1 + np.minimum.outer(ages, ages))
+    K = (K + np.diag(ALL.own_sd**2)) * (1 + np.minimum.outer(ages, ages))
     z, slopes = (
         np.log(1 + bend * (VALUES - SEEN.mean)) / bend,
         1 / (1 + bend * (VALUES - SEEN.mean)),
@@ -61,9 +61,9 @@ def test_marginals_tails_and_quantiles(age):
     assert_allclose(found.sds, sds, rtol=1e-5)
     assert_allclose(found.mean, NEW.mean + (np.expm1(bend * means) / bend).mean(axis=0), atol=1e-5)
 
-    def above(level, doubt=0.0):
+    def above(level, kink_sd=0.0):
         z = np.log(1 + bend * (level - NEW.mean)) / bend
-        return stats.t.sf(z, WIDTHS.degrees, means, np.hypot(sds, doubt)).mean(axis=0)
+        return stats.t.sf(z, WIDTHS.degrees, means, np.hypot(sds, kink_sd)).mean(axis=0)
 
     assert_allclose(found.beyond(4.0, 1, 0.5), above(4.0, 0.5), rtol=1e-4)
     assert_allclose(found.beyond(-1.0, -1), 1 - above(-1.0), rtol=1e-4)

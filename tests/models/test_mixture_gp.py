@@ -46,9 +46,9 @@ def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_sample():
         gain = torch.linalg.solve(K[:n, :n] + noise, K[:n, n:]).T
         z = gain @ (1 + bend * values).log() / bend
         mean, slopes = factor * (bend * z).expm1() / bend, factor * (bend * z).exp()
-        first += mean / len(mixture.whiten)
+        first += mean / len(mixture.chol_inv)
         covariance = slopes * (K[n:, n:] - gain @ K[:n, n:]) * slopes.T
-        second += (covariance + mean @ mean.T) / len(mixture.whiten)
+        second += (covariance + mean @ mean.T) / len(mixture.chol_inv)
     posterior = model.posterior(QUERY)
     torch.testing.assert_close(posterior.mean, first, rtol=1e-4, atol=1e-5)
     torch.testing.assert_close(
