@@ -22,7 +22,8 @@ STEP_GROWTH = 2.5  # It grows by this factor on the extent of the safe trials,
 STEP_PER_TRIAL = 0.04  # and by at most this for each of them.
 
 # Parameters that move in steps, called notches here.
-FINEST_NOTCH, COARSEST_NOTCH = 0.008, 0.03  # One of this size holds no cliff beside the start,
+FINEST_NOTCH = 0.008  # One from this size
+COARSEST_NOTCH = 0.03  # up to this holds no cliff beside the start,
 FIRST_NOTCH = 0.004  # so at first it counts as a move of this length.
 NOTCHES_TO_KINK = 6  # `Widths.kink` is at least this many notches.
 
@@ -35,13 +36,15 @@ BOUND_KNEE = 0.25  # It is logarithmic above this share of an upper bound,
 COST_KNEE = 0.5  # or of the best reading of a cost,
 LEAST_KNEE = 0.05  # which counts as at least this share of the median one.
 GUESSED_CHANGE = 0.2  # The typical change before any has been seen, as a share of the level.
-BAD_SIDE, GOOD_SIDE = 0.5, 10.0  # Values beyond these, on the two sides of a bound, are squeezed
+BAD_SIDE = 0.5  # Values this far past a bound,
+GOOD_SIDE = 10.0  # or this far inside it, are squeezed
 SQUEEZED_SPAN = 2.0  # into this span, so that an unstable run does not swamp the variances.
 FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far past a bound.
 
 # Members that do not fit.
 MOVED_BEYOND = 0.3  # If they all miss the first reading by this much, they are moved onto it.
-DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles the doubt about them.
+DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles their error's sd.
+_FITTED_NARROWING = 4  # Members that fit their logs err this many times less than stated ones.
 DRIFT_REFUTED = 3.0  # Assumed drift is dropped if a steady rig has this much more log evidence.
 
 # Cliffs in a tail of the stated uncertainty.
@@ -96,22 +99,23 @@ class Widths:
     floor: float = 0.08  # where they all agree,
     miss: float = 0.4  # for each unit by which they all missed the first reading,
     change: float = 0.15  # and for each unit of their change from the start.
-    gain: float = 0.3  # The doubt about the size of that change: the paper's rho.
-    offset: float = 0.1  # The doubt about the level of all values.
+    gain: float = 0.3  # The sd of the factor on that change: the paper's rho.
+    offset: float = 0.1  # The sd of an offset of all values.
 
     # The members.
     effective_share: float = 0.4  # Weighting leaves at least this share of them in play.
     veto: float = 0.1  # The power of the likelihood that weighs those which break a limit.
     are_fitted: bool = False  # To the trials already, whose readings must not count twice.
 
-    def fitted(self, doubt: float) -> Widths:
-        """Return the widths for members that were fitted to logs, with a factor on the doubt."""
+    def fitted(self, sd_factor: float) -> Widths:
+        """Return the widths for members that were fitted to logs, with a factor on their error."""
         return replace(
             self,
-            **{
-                name: doubt * getattr(self, name) / 4
-                for name in ("spread", "floor", "change", "gain", "offset")
-            },
+            spread=sd_factor * self.spread / _FITTED_NARROWING,
+            floor=sd_factor * self.floor / _FITTED_NARROWING,
+            change=sd_factor * self.change / _FITTED_NARROWING,
+            gain=sd_factor * self.gain / _FITTED_NARROWING,
+            offset=sd_factor * self.offset / _FITTED_NARROWING,
             scale=LogNormal(1.0, 0.0),
             degrees=30,
             effective_share=1.0,
@@ -121,8 +125,16 @@ class Widths:
 
     def members_only(self) -> Widths:
         """Return the widths for an output that no reading will correct."""
-        exact = replace(self, spread=0.0, floor=self.floor / 8, change=0.0, gain=0.0, offset=0.0)
-        return replace(exact, scale=LogNormal(1.0, 0.0), degrees=1e6)
+        return replace(
+            self,
+            spread=0.0,
+            floor=self.floor / 8,
+            change=0.0,
+            gain=0.0,
+            offset=0.0,
+            scale=LogNormal(1.0, 0.0),
+            degrees=1e6,
+        )
 
 
 class MemberSpread(NamedTuple):
@@ -156,7 +168,7 @@ class Policy:
     risk: float = 1e-3  # Of one trial, unless the user gives another.
     measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
     false_alarm: float = 1e-5  # Of one reading, on each side.
-    doubt: float = 2.0  # The factor on the error of interpolating, where no member has run.
+    doubt: float = 2.0  # On the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
     member_spread: MemberSpread = MemberSpread(spread=1.5, shift=0.015)  # noqa: RUF009
     most_readings: int = 150  # That the model learns from.

@@ -38,6 +38,12 @@ class Bound(NamedTuple):
 
     def margin(self, low: Any, high: Any = None) -> Any:
         """Return how far values, or intervals up to `high`, stay inside. Outside is negative."""
-        high = low if high is None else high
-        margins = [sign * (bound - (high if sign > 0 else low)) for sign, bound in self.sides]
-        return np.min(margins, axis=0) if margins else np.full(np.shape(low), math.inf)[()]
+        if high is None:
+            high = low
+        margins = []
+        for sign, bound in self.sides:
+            nearer_end = high if sign > 0 else low
+            margins.append(sign * (bound - nearer_end))
+        if not margins:
+            margins.append(np.full(np.shape(low), math.inf))
+        return np.min(margins, axis=0)

@@ -1,4 +1,12 @@
-"""The risk certificate, for the guard and the study. docs/method.md has the argument."""
+"""The risk certificate, for the guard and the study. docs/method.md has the argument.
+
+A point `x` is certified if the user's rules allow it, it lies within a step of an anchor, and
+
+    sum over the sides of P(the side is broken at x | the readings) <= risk.
+
+Notation: `n` points with `d` coordinates. A *side* is one bound of one output, and there are `k`.
+An *anchor* is a position that is known to be safe.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +21,10 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.models.surrogate import Forecast, Surrogate
 from botorch_safeslope.space.domain import Domain
 from botorch_safeslope.space.step_limit import step_limit
+
+_STEP_ROUNDING = 1e-9
+_WINDOW_ROUNDING = 1e-12
+_STEEPNESS = 20  # Of the stand-in for a risk, for each unit of margin.
 
 
 class Refusal(IntFlag):
@@ -66,18 +78,19 @@ class Certificate:
 
     def has(self, refusal: Refusal) -> Array:
         """Say which points have any of these flags."""
-        return self.refusals & int(refusal) > 0
+        return (self.refusals & int(refusal)) > 0
 
     def refusing(self, rows: Array, refusal: Refusal) -> Certificate:
         """Return a copy with that flag on the points where `rows` is true."""
-        return replace(self, refusals=self.refusals | rows * int(refusal))
+        flags = np.where(rows, int(refusal), 0)
+        return replace(self, refusals=self.refusals | flags)
 
 
 class Certifier:
     """Certifies where `P(unsafe) <= risk`, within `max_step` of a safe point.
 
     Args:
-        anchors: The `k x d` distinct positions that are known to be safe; at least one.
+        anchors: Distinct positions, one in each row; at least one.
 
     Attributes:
         reach: How far a search looks from the anchors. Without a simulator it starts tiny.
@@ -95,39 +108,51 @@ class Certifier:
         self.risk = risk
         self.domain = domain
         self.anchors = anchors
-        # The step limit is a Euclidean length, and a move may be this long on every axis.
-        grown = (
-            step_limit(anchors * domain.free, defaults.STEP_GROWTH)
-            / max(domain.free.sum(), 1) ** 0.5
-        )
-        self.max_step = min(max_step, defaults.MAX_STEP) if surrogate.is_blind else max_step
-        self.reach = (
-            min(defaults.FIRST_STEP + grown, self.max_step) if surrogate.is_blind else self.max_step
-        )
+        self.max_step = max_step
+        self.reach = max_step
+        if surrogate.is_blind:
+            self.max_step = min(max_step, defaults.MAX_STEP)
+            self.reach = min(_blind_reach(domain, anchors), self.max_step)
 
     def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
         """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
         forecast = self.surrogate.predict(positions, doubt)
+        risks = self.surrogate.side_risks(forecast)
         # A risk that is not a number counts as certain.
-        sides = np.nan_to_num(self.surrogate.side_risks(forecast), nan=1.0).clip(0, 1)
-        steps = self.domain.steps(positions, self.anchors)
-        for axis in np.flatnonzero(self.domain.options) if self.surrogate.is_blind else ():
-            steps[positions[:, [axis]] != self.anchors[:, axis]] = np.inf
-        nearest = steps.min(axis=1)
-        is_too_long = np.zeros(len(positions), dtype=bool)
-        if self.domain.windows is not None:  # One anchor must meet both limits on the step.
-            low, high = self.domain.windows(self.anchors)
-            inside = (low - 1e-12 <= positions[:, None]) & (positions[:, None] <= high + 1e-12)
-            is_near = steps <= np.maximum(nearest, self.max_step + 1e-9)[:, None]
-            is_too_long = ~(inside.all(axis=2) & is_near).any(axis=1)
+        risks = np.nan_to_num(risks, nan=1.0).clip(0, 1)
+        steps = self._steps_to_anchors(positions)
+        shortest = steps.min(axis=1)
+        no_refusals = np.zeros(len(positions), dtype=int)
         return (
-            Certificate(forecast, sides, nearest, np.zeros(len(positions), dtype=int))
+            Certificate(forecast, risks, shortest, no_refusals)
             .refusing(~self.domain.allows(positions), Refusal.RULE)
-            .refusing(np.isinf(nearest), Refusal.OPTION)
-            .refusing(is_too_long, Refusal.MAX_STEP)
-            .refusing(sides.sum(axis=0) > self.risk, Refusal.RISK)
-            .refusing(nearest > self.max_step + 1e-9, Refusal.STEP)
+            .refusing(np.isinf(shortest), Refusal.OPTION)
+            .refusing(self._leaves_windows(positions, steps), Refusal.MAX_STEP)
+            .refusing(risks.sum(axis=0) > self.risk, Refusal.RISK)
+            .refusing(shortest > self.max_step + _STEP_ROUNDING, Refusal.STEP)
         )
+
+    def _steps_to_anchors(self, positions: Array) -> Array:
+        """Return `n x anchors` steps. Without a simulator, one to another option is infinite."""
+        steps = self.domain.steps(positions, self.anchors)
+        if self.surrogate.is_blind:
+            for axis in np.flatnonzero(self.domain.options):
+                differs = positions[:, axis, None] != self.anchors[:, axis]
+                steps[differs] = np.inf
+        return steps
+
+    def _leaves_windows(self, positions: Array, steps: Array) -> Array:
+        """Say which points break the user's limits on a step from every anchor that is near."""
+        if self.domain.windows is None:
+            return np.zeros(len(positions), dtype=bool)
+        low, high = self.domain.windows(self.anchors)
+        is_above_low = positions[:, None] >= low - _WINDOW_ROUNDING
+        is_below_high = positions[:, None] <= high + _WINDOW_ROUNDING
+        is_inside = (is_above_low & is_below_high).all(axis=2)
+        # One anchor must meet both limits on the step.
+        longest = np.maximum(steps.min(axis=1), self.max_step + _STEP_ROUNDING)
+        is_near = steps <= longest[:, None]
+        return ~(is_inside & is_near).any(axis=1)
 
 
 class PredictedSafe(Certifier):
@@ -137,7 +162,7 @@ class PredictedSafe(Certifier):
     """
 
     def __init__(self, strict: Certifier, reach: float) -> None:
-        super().__init__(strict.surrogate, 0.5, strict.domain, strict.anchors)
+        super().__init__(strict.surrogate, risk=0.5, domain=strict.domain, anchors=strict.anchors)
         self._strict = strict
         self.reach = reach
 
@@ -145,5 +170,15 @@ class PredictedSafe(Certifier):
         """In place of the risks stands a steep function of the margins, for a search to follow."""
         strict = self._strict.certify(positions, doubt)
         kept = strict.refusals & int(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
-        passed = replace(strict, risks=expit(-20 * strict.forecast.margins), refusals=kept)
-        return passed.refusing(~(strict.forecast.margin > 0), Refusal.RISK)
+        stand_ins = expit(-_STEEPNESS * strict.forecast.margins)
+        keeps_bounds = strict.forecast.margin > 0
+        passed = replace(strict, risks=stand_ins, refusals=kept)
+        return passed.refusing(~keeps_bounds, Refusal.RISK)
+
+
+def _blind_reach(domain: Domain, anchors: Array) -> float:
+    """Return how far along each axis a search without a simulator looks."""
+    length = step_limit(anchors * domain.free, defaults.STEP_GROWTH)
+    # The step limit is a Euclidean length, and a move may be this long on every axis.
+    free_axes = max(domain.free.sum(), 1)
+    return defaults.FIRST_STEP + length / free_axes**0.5

@@ -9,6 +9,7 @@ from botorch_safeslope.checks import Array
 
 _DIRECTIONS = 256
 _TILT = 0.3
+_ROUNDING = 1e-12
 # A point may lie beyond the safe trials in this share of the directions that the edge may face.
 _ACCEPTED_SHARE = 0.1
 
@@ -25,24 +26,44 @@ class Edge:
     """
 
     def __init__(self, safe: Array, fall: Array) -> None:
-        step = fall - safe[cdist(fall[None], safe)[0].argmin()]
-        sizes, tilts = np.random.default_rng(0).standard_normal((2, _DIRECTIONS, len(step)))
+        nearest = cdist(fall[None], safe).argmin()
+        step = fall - safe[nearest]
+        rng = np.random.default_rng(0)
+        sizes, tilts = rng.standard_normal((2, _DIRECTIONS, len(step)))
         # An edge may also lean along an axis that the step hardly moved on.
-        slanted = step * np.abs(sizes) + _TILT * np.linalg.norm(step) * tilts * (step != 0)
-        self._sides = []
-        for normals in (np.diag(np.sign(step)), slanted):
-            furthest = (safe @ normals.T).max(axis=0)
-            parts = normals @ fall > furthest + 1e-12
-            self._sides.append((normals[parts], furthest[parts] + 1e-12))
+        tilts[:, step == 0] = 0.0
+        slanted = step * np.abs(sizes) + _TILT * np.linalg.norm(step) * tilts
+        self._along_axes = _Planes(np.diag(np.sign(step)), safe, fall)
+        self._slanted = _Planes(slanted, safe, fall)
 
     def blocks(self, points: Array) -> Array:
         """Say which of `n x d` coordinates may lie beyond it."""
-        along, aslant = (points @ normals.T > furthest for normals, furthest in self._sides)
-        return along.any(axis=1) | (aslant.sum(axis=1) > _ACCEPTED_SHARE * aslant.shape[1])
+        passes_an_axis = self._along_axes.passed_by(points).any(axis=1)
+        passed = self._slanted.passed_by(points)
+        passes_many = passed.sum(axis=1) > _ACCEPTED_SHARE * passed.shape[1]
+        return passes_an_axis | passes_many
+
+
+class _Planes:
+    """Of the planes with some normals that touch the safe points, those that part off the fall."""
+
+    def __init__(self, normals: Array, safe: Array, fall: Array) -> None:
+        offsets = (safe @ normals.T).max(axis=0) + _ROUNDING
+        parts_them = normals @ fall > offsets
+        self._normals = normals[parts_them]
+        self._offsets = offsets[parts_them]
+
+    def passed_by(self, points: Array) -> Array:
+        """Return `n x planes` bools: `normal . point > offset`."""
+        return points @ self._normals.T > self._offsets
 
 
 def nearer_to(suspects: Array, safe: Array, points: Array) -> Array:
     """Say which of `n x d` points are nearer to a suspect than to any safe point."""
-    if not len(suspects) or not len(safe):
-        return np.full(len(points), len(suspects) > 0)
-    return cdist(points, suspects).min(axis=1) < cdist(points, safe).min(axis=1)
+    if not len(suspects):
+        return np.zeros(len(points), dtype=bool)
+    if not len(safe):
+        return np.ones(len(points), dtype=bool)
+    to_suspect = cdist(points, suspects).min(axis=1)
+    to_safe = cdist(points, safe).min(axis=1)
+    return to_suspect < to_safe
