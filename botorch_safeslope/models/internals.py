@@ -97,10 +97,12 @@ class RowNoiseGP(SingleTaskGP):
     """A GP whose likelihood has `noise_at(X)` for new readings and `row_noise` for the old."""
 
     _subset_batch_dict: Any = {}  # noqa: RUF012  # `subset_output` needs it, even for one output
+    _is_fittable = True
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         # Release 0.1.0 saved the constants of its priors, and not whether it was fitted.
-        if (flag := f"{prefix}covar_module.is_fitted") not in state:
+        flag = f"{prefix}covar_module.is_fitted"
+        if flag not in state:
             own = self.state_dict(prefix=prefix)
             for key in state.keys() - own.keys():
                 if key.startswith(prefix) and "_prior." in key:

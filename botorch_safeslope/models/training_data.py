@@ -55,7 +55,9 @@ def training_data(model: Any, width: int, posterior_transform: Any = None) -> Tr
     inputs = None
     for column in np.flatnonzero(weights):
         output = outputs[column]
-        if output is None or not (inputs is None or np.array_equal(inputs, output.inputs)):
+        if output is None:
+            return None
+        if inputs is not None and not np.array_equal(inputs, output.inputs):
             return None
         inputs = output.inputs
         values = values + weights[column] * output.values

@@ -1,4 +1,7 @@
-"""Fit an `AR1GP` level by level."""
+"""Fit an `AR1GP` level by level. `models.ar1.evidence` has the loss and the notation.
+
+A *member* is the index of one model in a batch, and is `()` without a batch.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, as_count
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import Level, LevelPrior, LevelRows, Limits, spans_of
-from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, SimulatorMean, levels_of
+from botorch_safeslope.models.ar1.modules import AR1Mean, DefaultKernel, levels_of
 from botorch_safeslope.models.internals import RowNoiseGP
 
 _AR1GP = TypeVar("_AR1GP", bound=RowNoiseGP)  # the class itself imports this module
@@ -27,6 +30,11 @@ _AR1GP = TypeVar("_AR1GP", bound=RowNoiseGP)  # the class itself imports this mo
 _MAX_ROWS = 10_000
 _SCREEN_ROWS = 128  # restarts run on this many rows; only the winner is refined on all
 _JOINT_ROWS = 300  # with more, the cheap levels are known well enough from their own rows
+# A descent ends when `_PATIENCE` steps together gain less than its tolerance, in nats.
+_PATIENCE = 3
+_RESTART_TOL = 0.02
+_REFINE_TOL = 1e-4
+_LARGE_REFINE_TOL = 0.3
 _JOINT_TOL = 1e-3
 _INTERVAL_NATS = 1.92  # half the 95 % point of chi-squared with one degree of freedom
 _HELD_REACH = 4.83  # how far that interval reaches above a log variance of one degree of freedom
@@ -66,7 +74,7 @@ def fit_ar1(model: _AR1GP, *, restarts: int = 4, seed: int = 0) -> _AR1GP:
     """
     if not isinstance(model, RowNoiseGP):
         raise TypeError(f"model must be an AR1GP, got {type(model).__name__}.")
-    if isinstance(model.mean_module, SimulatorMean):
+    if not model._is_fittable:
         return model.eval()
     batch = model.batch_shape
     covar = model.covar_module
@@ -110,36 +118,25 @@ def _fit_levels(
     model: RowNoiseGP, member: tuple[int, ...], restarts: int, rng: np.random.Generator
 ) -> None:
     everything, counts = _read(model, member)
-    covar = model.covar_module
     spans = spans_of(everything.X)
     rows = everything
-    sd = 0.0
-    kernels = [_kernel_of(member, kernel) for kernel in covar.kernels]
+    sd_below = 0.0
+    kernels = [_kernel_of(member, kernel) for kernel in model.covar_module.kernels]
     levels = []
     for index, (kernel, count) in enumerate(zip(kernels, counts, strict=True)):
         own = rows[:count]
-        share = float(own.mean.std()) / sd if sd and count > 1 else 1.0
-        rho = Limits(0.0, 0.0, 0.0)
-        guess = None
-        if index:
-            rho = Limits.of(covar, "raw_rho", (*member, index - 1))
-            guess = float(rho.clamp(covar.given_rho[member][index - 1]))
-        prior = LevelPrior(kernel, own.X, own.y, spans, guess, sd, share)
-        sd = prior.sd if count or sd else 0.0
-        is_default = isinstance(kernel, DefaultKernel)
-        if prior.is_held and is_default:
-            for slot in prior.slots:
-                slot.move_to(torch.zeros_like(slot.parameter))
-        constant = Limits.of(model.mean_module, "constants", (*member, index))
-        log_noise = Limits.of(model.likelihood, "log_noise", (*member, index))
-        level = Level(prior, count, rho, constant, log_noise)
+        level = _new_level(model, member, index, kernel, own, spans, sd_below)
         levels.append(level)
+        if count or sd_below:
+            sd_below = level.sd
         if count:
+            is_default = isinstance(kernel, DefaultKernel)
             if is_default and own.noise.isnan().any():
                 level.forbid_short_lengthscales()
             fits_lengthscales = any(slot.name == "raw_lengthscale" for slot in level.slots)
-            is_free = is_default and fits_lengthscales and not member
-            _fit_one(level, own, spans, _SMOOTHNESS if is_free else (None,), restarts, rng)
+            chooses_smoothness = is_default and fits_lengthscales and not member
+            nus = _SMOOTHNESS if chooses_smoothness else (None,)
+            _fit_one(level, own, spans, nus, restarts, rng)
         try:
             _loss([level], own, level.theta)
             if len(rows.y):
@@ -149,10 +146,40 @@ def _fit_levels(
                 f"The covariance of level {index} is singular for every setting tried. If points "
                 "repeat, give that level a larger noise, or None to learn it."
             ) from None
-    if len(everything.y) <= _JOINT_ROWS and sum(count >= 2 for count in counts) > 1:
+    levels_with_data = [count for count in counts if count >= 2]
+    if len(everything.y) <= _JOINT_ROWS and len(levels_with_data) > 1:
         _refine(levels, everything, _JOINT_TOL)
         _loss(levels, everything, np.concatenate([level.theta for level in levels]))
     _write(model, member, levels, everything)
+
+
+def _new_level(
+    model: RowNoiseGP,
+    member: tuple[int, ...],
+    index: int,
+    kernel: Kernel,
+    rows: LevelRows,
+    spans: Tensor,
+    sd_below: float,
+) -> Level:
+    """Return a level with its prior and its limits, given its own rows."""
+    covar = model.covar_module
+    count = len(rows.y)
+    share = 1.0
+    if sd_below and count > 1:
+        share = float(rows.mean.std()) / sd_below
+    rho = Limits(start=0.0, low=0.0, high=0.0)
+    guess = None
+    if index > 0:
+        rho = Limits.of(covar, "raw_rho", (*member, index - 1))
+        guess = float(rho.clamp(covar.given_rho[member][index - 1]))
+    prior = LevelPrior(kernel, rows.X, rows.y, spans, guess, sd_below, share)
+    if prior.is_held and isinstance(kernel, DefaultKernel):
+        for slot in prior.slots:
+            slot.move_to(torch.zeros_like(slot.parameter))
+    constant = Limits.of(model.mean_module, "constants", (*member, index))
+    log_noise = Limits.of(model.likelihood, "log_noise", (*member, index))
+    return Level(prior, count, rho, constant, log_noise)
 
 
 def _kernel_of(member: tuple[int, ...], kernel: Kernel) -> Kernel:
@@ -205,17 +232,21 @@ def _widen(level: Level, rows: LevelRows) -> None:
         for slot in level.slots:
             slot.move_to(slot.current() + _HELD_REACH)
         return
-    limit = float(_loss([level], rows, level.theta)[0]) + _INTERVAL_NATS
+    limit = _loss_of(level, rows, level.theta) + _INTERVAL_NATS
+
+    def with_variance(log_variance: float) -> Array:
+        return np.append(log_variance, level.theta[1:])
 
     def excess(log_variance: float) -> float:
-        with suppress(torch.linalg.LinAlgError):
-            return float(_loss([level], rows, np.r_[log_variance, level.theta[1:]])[0]) - limit
-        return _INTERVAL_NATS
+        try:
+            return _loss_of(level, rows, with_variance(log_variance)) - limit
+        except torch.linalg.LinAlgError:
+            return _INTERVAL_NATS
 
-    top = level.bounds[1, 0]
+    _, top = level.bounds[:, 0]
     if excess(top) > 0:
         top = brentq(excess, level.theta[0], top, xtol=0.02)
-    level.assign(rows.y.new_tensor(np.r_[top, level.theta[1:]]))
+    level.assign(rows.y.new_tensor(with_variance(top)))
 
 
 def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[int]]:
@@ -223,14 +254,16 @@ def _read(model: RowNoiseGP, member: tuple[int, ...]) -> tuple[LevelRows, list[i
     X = model.train_inputs[0][member]
     y = model.train_targets[member]
     likelihood = model.likelihood
-    at = levels_of(X, model.num_levels)
+    row_levels = levels_of(X, model.num_levels)
     row_noise = likelihood.row_noise[member]
     given = likelihood.noise[member]
     if likelihood.log_noise.requires_grad:
         given = given.masked_fill(likelihood.is_learned[member], math.nan)
-    noise = torch.where(row_noise.isnan(), given[at], row_noise)
-    rows = LevelRows(X[:, :-1], y, noise, torch.zeros_like(y), None, 0.0)[at.argsort(stable=True)]
-    return rows, at.bincount(minlength=model.num_levels).tolist()
+    noise = torch.where(row_noise.isnan(), given[row_levels], row_noise)
+    rows = LevelRows(X[:, :-1], y, noise, mean=torch.zeros_like(y), covar=None, variance_below=0.0)
+    cheapest_first = row_levels.argsort(stable=True)
+    counts = row_levels.bincount(minlength=model.num_levels)
+    return rows[cheapest_first], counts.tolist()
 
 
 def _fit_one(
@@ -249,29 +282,37 @@ def _fit_one(
     found = []
     for nu in nus:
         _set_smoothness(level.kernel, nu)
-        tries = [_descend(objective, start, level.bounds, 0.02) for start in starts]
+        tries = [_descend(objective, start, level.bounds, _RESTART_TOL) for start in starts]
         loss, theta = min(tries, key=itemgetter(0))
         if is_large:
             loss, theta = _judge(level, rows, [theta, *starts])
-        found.append((loss + _RBF_NATS * (nu == math.inf), theta, nu))
+        if nu == math.inf:
+            loss += _RBF_NATS
+        found.append((loss, theta, nu))
     _, level.theta, nu = min(found, key=itemgetter(0))
     _set_smoothness(level.kernel, nu)
-    _refine([level], rows, 0.3 if is_large else 1e-4)
+    _refine([level], rows, _LARGE_REFINE_TOL if is_large else _REFINE_TOL)
 
 
 def _judge(level: Level, rows: LevelRows, thetas: list[Array]) -> tuple[float, Array]:
     """Return the first of `thetas` that has a loss on `rows`, with that loss."""
     for theta in thetas:
         with suppress(torch.linalg.LinAlgError):
-            return float(_loss([level], rows, theta)[0]), theta
+            return _loss_of(level, rows, theta), theta
     return math.inf, thetas[0]
+
+
+def _loss_of(level: Level, rows: LevelRows, theta: Array) -> float:
+    loss, _ = _loss([level], rows, theta)
+    return float(loss)
 
 
 def _refine(levels: list[Level], rows: LevelRows, tolerance: float) -> None:
     """Descend on the joint evidence of consecutive levels, and leave the best setting in them."""
     bounds = np.hstack([level.bounds for level in levels if level.count])
     start = np.concatenate([level.theta for level in levels])
-    _, theta = _descend(partial(_loss_and_gradient, levels, rows), start, bounds, tolerance)
+    objective = partial(_loss_and_gradient, levels, rows)
+    _, theta = _descend(objective, start, bounds, tolerance)
     for level in levels:
         level.theta, theta = np.split(theta, [len(level.theta)])
 
@@ -313,26 +354,29 @@ def _descend(
 ) -> tuple[float, Array]:
     """Return the least loss found from `start`, and its place.
 
-    `objective` gives the loss, inf where there is none, and its gradient. The descent ends when
-    three steps together gain less than `tolerance`.
+    `objective` gives the loss, inf where there is none, and its gradient.
     """
-    best = math.inf, start
-    history = [math.inf] * 3
+    best_loss = math.inf
+    best_theta = start
+    history = [math.inf] * _PATIENCE
 
     def guarded(theta: Array) -> tuple[float, Array]:
-        nonlocal best
+        nonlocal best_loss, best_theta
         loss, gradient = objective(theta)
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             # A finite wall makes the line search step back; inf would end it.
-            return min(best[0], 1e30) + 100.0, np.zeros_like(theta)
-        if loss < best[0]:
-            best = loss, theta.copy()
+            wall = min(best_loss, 1e30) + 100.0
+            return wall, np.zeros_like(theta)
+        if loss < best_loss:
+            best_loss = loss
+            best_theta = theta.copy()
         return loss, gradient
 
     def stop_when_flat(_: Array) -> None:
-        history.append(best[0])
-        if history[-4] - history[-1] < tolerance:
+        gain = history[-_PATIENCE] - best_loss
+        if gain < tolerance:
             raise StopIteration
+        history.append(best_loss)
 
     minimize(
         guarded,
@@ -343,15 +387,18 @@ def _descend(
         callback=stop_when_flat,
         options={"maxfun": 200, "maxcor": 30, "maxls": 12},
     )
-    return best
+    return best_loss, best_theta
 
 
 def _screen_rows(points: Tensor, rng: np.random.Generator) -> Tensor:
     """Pick random rows and the nearest neighbours of some, which tell noise from signal."""
-    rows = torch.as_tensor(rng.permutation(len(points))[: 3 * _SCREEN_ROWS // 4])
-    distances = torch.cdist(points[rows[: _SCREEN_ROWS // 4]], points).cpu()
+    quarter = _SCREEN_ROWS // 4
+    shuffled = rng.permutation(len(points))
+    rows = torch.as_tensor(shuffled[: 3 * quarter])
+    distances = torch.cdist(points[rows[:quarter]], points).cpu()
     distances += 1e-6 * torch.as_tensor(rng.random(distances.shape))  # ties must not go by rounding
-    return torch.cat([rows, distances.topk(2, largest=False).indices.flatten()]).unique()
+    self_and_neighbour = distances.topk(2, largest=False).indices
+    return torch.cat([rows, self_and_neighbour.flatten()]).unique()
 
 
 def _set_smoothness(kernel: Kernel, nu: float | None) -> None:

@@ -1,4 +1,8 @@
-"""The autoregressive multi-fidelity GP of Kennedy and O'Hagan, as a BoTorch model."""
+"""The autoregressive multi-fidelity GP of Kennedy and O'Hagan, as a BoTorch model.
+
+Notation: `L` levels, `n` rows, and `d` columns before the level's. `models.ar1.modules` has the
+covariance.
+"""
 
 from __future__ import annotations
 
@@ -108,12 +112,15 @@ class AR1GP(RowNoiseGP):
             if (row_noise < 0).any():
                 raise ValueError("train_Yvar holds variances, so it cannot be negative.")
             level_noise = _mean_by_level(row_noise, levels_of(X, count), count)
-        seen = X if input_transform is None else _transformed_inputs(input_transform, X, count)
+        seen = X
+        if input_transform is not None:
+            seen = _transformed_inputs(input_transform, X, count)
         if outcome_transform is not None:
             level_noise = _transform_noise(level_noise, outcome_transform, seen, Y)
             if train_Yvar is not None:
                 transform = deepcopy(outcome_transform).train()
-                row_noise = transform(Y, row_noise.unsqueeze(-1), X=seen)[1][..., 0]
+                _, transformed_noise = transform(Y, row_noise.unsqueeze(-1), X=seen)
+                row_noise = transformed_noise[..., 0]
         factors = _as_rho(1.0 if rho is None else rho, (*batch, count - 1))
         kernel = AR1Kernel(_as_kernels(kernels, count, seen), factors)
         super().__init__(
@@ -223,17 +230,18 @@ class AR1GP(RowNoiseGP):
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """Serve `fit_gpytorch_mll`: by `fit_ar1` where it applies, else by BoTorch's optimiser."""
         transform = getattr(self, "input_transform", torch.nn.Module())
-        if isinstance(self.mean_module, SimulatorMean) or (
-            type(mll) is ExactMarginalLogLikelihood
-            and not any(map(options.get, ("closure", "optimizer", "optimizer_kwargs")))
-            and not any(parameter.requires_grad for parameter in transform.parameters())
-        ):
+        learns_transform = any(parameter.requires_grad for parameter in transform.parameters())
+        optimizer_options = ("closure", "optimizer", "optimizer_kwargs")
+        has_own_optimizer = any(options.get(name) for name in optimizer_options)
+        is_exact = type(mll) is ExactMarginalLogLikelihood
+        if is_exact and not has_own_optimizer and not learns_transform:
             with suppress(UnsupportedModelError, TooLargeError):
                 fit_ar1(self)
                 return mll.eval()
         # With little noise, rounding often ends the line search; the point reached is sound.
         with constraints_as_bounds(self):
-            fit_by_optimizer(mll, **{"warning_handler": _is_tolerated, **options})
+            options.setdefault("warning_handler", _is_tolerated)
+            fit_by_optimizer(mll, **options)
         return mll
 
     def posterior(self, X: ArrayLike, *args: Any, **kwargs: Any) -> Posterior:
@@ -320,9 +328,12 @@ class AR1GP(RowNoiseGP):
 class SimulatorAR1GP(AR1GP):
     """What `AR1GP.from_simulator` returns: a prior with nothing to fit, and its readings."""
 
+    _is_fittable = False
+
     def __init__(self, prior: EnsemblePrior, device: torch.device) -> None:
         points = prior.side.points
-        X = torch.from_numpy(np.column_stack([points, np.ones(len(points))])).to(device)
+        at_plant = np.column_stack([points, np.ones(len(points))])
+        X = torch.from_numpy(at_plant).to(device)
         noise = [_SIMULATOR_NOISE * prior.scale**2, prior.noise_variance]
         with device:  # GPyTorch makes its parameters on the default device.
             kernels = [ProcessKernel(level) for level in prior.levels()]
@@ -334,6 +345,11 @@ class SimulatorAR1GP(AR1GP):
         # A loop builds a model at each step, and all of these hold on to its simulations.
         for module in (self, replaced_mean, *kernels):
             untie_from_hooks(module)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """Serve `fit_gpytorch_mll`, and change nothing."""
+        self.eval()
+        return mll.eval()
 
     def _require_bound(self, sign: float, limit: float, transform: Any) -> None:
         """Raise unless `sign * f <= limit` can be certified: unstable points are clipped."""
@@ -355,8 +371,10 @@ class SimulatorAR1GP(AR1GP):
         side = self._prior.side
         X = as_array(self.train_inputs[0], "model")
         values = side.sign * as_array(self.train_targets, "model")
-        slack = np.where((X[..., :-1] == side.seed).all(axis=-1), UNSAFE_SDS * side.noise_sd, 0)
-        return bool(((values > limit + slack) & (X[..., -1] == 1)).any())
+        is_seed = (X[..., :-1] == side.seed).all(axis=-1)
+        slack = np.where(is_seed, UNSAFE_SDS * side.noise_sd, 0)
+        is_plant = X[..., -1] == 1
+        return bool((is_plant & (values > limit + slack)).any())
 
     def _as_query(self, X: ArrayLike) -> Tensor:
         points = _keeping_gradient(X, "X").to(self.train_targets)
@@ -392,7 +410,10 @@ def _transform_noise(noise: Tensor, transform: OutcomeTransform, X: Tensor, Y: T
     transform(Y, X=X)
     column = noise.unsqueeze(-1)
     rows = _at_each_level(X, noise.shape[-1])
-    return transform.eval()(Y[..., :1, :].expand_as(column), column, X=rows)[1].squeeze(-1)
+    first_value = Y[..., :1, :].expand_as(column)
+    transform.eval()
+    _, variances = transform(first_value, column, X=rows)
+    return variances.squeeze(-1)
 
 
 def _as_tensor(value: Any, name: str) -> Tensor:
@@ -449,11 +470,12 @@ def _stack_levels(Xs: Any, Ys: Any) -> tuple[Tensor, Tensor]:
             raise ValueError(f"Xs[{level}] must have shape n x d, got {tuple(X.shape)}.")
         targets.append(_as_column(values, f"Ys[{level}]", X.shape[:-1]))
         inputs.append(torch.cat([X, torch.full_like(X[..., :1], level)], dim=-1))
-        first = inputs[0].shape
-        if (X.shape[:-2], X.shape[-1] + 1) != (first[:-2], first[-1]):
+        batch = inputs[0].shape[:-2]
+        dim = inputs[0].shape[-1] - 1
+        if X.shape[:-2] != batch or X.shape[-1] != dim:
             raise ValueError(
                 f"Xs[{level}] has shape {tuple(X.shape)}, but the levels before it have "
-                f"{first[-1] - 1} columns and the batch shape {tuple(first[:-2])}."
+                f"{dim} columns and the batch shape {tuple(batch)}."
             )
     if not inputs:
         raise ValueError("Xs holds no points; at least one level needs data.")
@@ -464,7 +486,8 @@ def _count_levels(X: Tensor, num_levels: int | None, *per_level: Any) -> int:
     """Return `num_levels`, else the length of a per-level list, else what the data shows."""
     if num_levels is None:
         seen = int(levels_of(X, MAX_LEVELS, "train_X").max()) + 1
-        num_levels = max([seen, *(len(v) for v in per_level if isinstance(v, list | tuple))])
+        lengths = [len(given) for given in per_level if isinstance(given, list | tuple)]
+        num_levels = max([seen, *lengths])
     count = as_count(num_levels, "num_levels", most=MAX_LEVELS)
     levels_of(X, count, "train_X")
     return count
@@ -472,9 +495,11 @@ def _count_levels(X: Tensor, num_levels: int | None, *per_level: Any) -> int:
 
 def _as_level_noise(noise: Any, count: int) -> Tensor:
     """Return one variance for each level, NaN where it is to be learned."""
-    if not isinstance(noise, list | tuple):
-        noise = None if noise is None else as_array(noise, "noise").tolist()
-        noise = noise if isinstance(noise, list) else [noise] * count
+    if noise is None:
+        noise = [None] * count
+    elif not isinstance(noise, list | tuple):
+        given = as_array(noise, "noise")
+        noise = given.tolist() if given.ndim else [given.item()] * count
     if len(noise) != count:
         raise ValueError(f"noise must have one entry for each of {count} levels, got {len(noise)}.")
     variances = [
@@ -506,10 +531,14 @@ def _as_kernels(kernels: Any, count: int, X: Tensor) -> list[Kernel]:
         raise ValueError(
             f"kernels must have one entry for each of {count} levels, got {len(kernels)}."
         )
+    own: list[Kernel] = []
     for level, kernel in enumerate(kernels):
-        if kernel is not None:
+        if kernel is None:
+            own.append(DefaultKernel(dim, batch))
+        else:
             _check_kernel(kernel, f"kernels[{level}]", dim, batch)
-    return [DefaultKernel(dim, batch) if k is None else deepcopy(k).double() for k in kernels]
+            own.append(deepcopy(kernel).double())
+    return own
 
 
 def _check_kernel(kernel: Any, name: str, dim: int, batch: torch.Size) -> None:
@@ -521,7 +550,10 @@ def _check_kernel(kernel: Any, name: str, dim: int, batch: torch.Size) -> None:
         )
     parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
     active = [int(part.active_dims.max()) for part in parts if part.active_dims is not None]
-    fits = max(active) < dim if active else all(p.ard_num_dims in (None, 1, dim) for p in parts)
+    if active:
+        fits = max(active) < dim
+    else:
+        fits = all(part.ard_num_dims in (None, 1, dim) for part in parts)
     if not fits:
         raise ValueError(
             f"{name} does not fit {dim} input columns: check its ard_num_dims and active_dims. "
@@ -542,14 +574,17 @@ def _transformed_inputs(transform: InputTransform, X: Tensor, count: int) -> Ten
     rows = _at_each_level(X, count)
     with torch.no_grad():
         transformed = probe(X)
-        pairs = (X, transformed), (rows, probe.eval().preprocess_transform(rows))
-    for before, after in pairs:
-        if before.shape[:-1] != after.shape[:-1] or not torch.allclose(
-            before[..., -1], after[..., -1], rtol=0, atol=1e-6
-        ):
-            dim = X.shape[-1] - 1
-            raise ValueError(
-                "input_transform changes the last column, which is the level. Leave that column "
-                f"out, as in Normalize(d={dim + 1}, indices={list(range(dim))})."
-            )
+        transformed_rows = probe.eval().preprocess_transform(rows)
+    if not (_has_same_levels(X, transformed) and _has_same_levels(rows, transformed_rows)):
+        dim = X.shape[-1] - 1
+        raise ValueError(
+            "input_transform changes the last column, which is the level. Leave that column "
+            f"out, as in Normalize(d={dim + 1}, indices={list(range(dim))})."
+        )
     return transformed
+
+
+def _has_same_levels(before: Tensor, after: Tensor) -> bool:
+    if before.shape[:-1] != after.shape[:-1]:
+        return False
+    return torch.allclose(before[..., -1], after[..., -1], rtol=0, atol=1e-6)

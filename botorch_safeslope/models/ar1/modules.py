@@ -1,4 +1,15 @@
-"""The kernel, mean and likelihood of `AR1GP`. Each reads the level from the last input column."""
+"""The kernel, mean and likelihood of `AR1GP`. Each reads the level from the last input column.
+
+Unrolled, `f_k = rho_k f_{k-1} + delta_k` is `f_k = sum_j W[j, k] delta_j`. So
+
+    cov(f_k(x), f_l(x')) = sum_j W[j, k] W[j, l] kernels[j](x, x').
+
+Notation:
+    L       The number of levels.
+    W       `batch x L x L` weights: `W[j, k] = rho_{j+1} ... rho_k` for `j <= k`, and else 0.
+    K       The covariance of the training rows, with their noise.
+    chol    Its lower Cholesky factor. *Whitened* is multiplied by the inverse of that.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +42,8 @@ def levels_of(X: Tensor, num_levels: int, name: str = "X") -> Tensor:
     """Return the last column of `... x n x (d + 1)` inputs as `... x n` whole numbers."""
     column = X[..., -1].detach()
     levels = column.round()
-    valid = ((column - levels).abs() <= 1e-6) & (levels >= 0) & (levels < num_levels)
+    is_whole = (column - levels).abs() <= 1e-6
+    valid = is_whole & (levels >= 0) & (levels < num_levels)
     if not valid.all():
         raise ValueError(
             f"The last column of {name} is the level and must hold whole numbers from 0 to "
@@ -43,7 +55,9 @@ def levels_of(X: Tensor, num_levels: int, name: str = "X") -> Tensor:
 def by_level(table: Tensor, levels: Tensor) -> Tensor:
     """Look up `... x n` levels in a `batch x num_levels` table."""
     batch = torch.broadcast_shapes(table.shape[:-1], levels.shape[:-1])
-    return table.expand(*batch, -1).gather(-1, levels.expand(*batch, levels.shape[-1]))
+    table = table.expand(*batch, -1)
+    levels = levels.expand(*batch, levels.shape[-1])
+    return table.gather(-1, levels)
 
 
 class _AnyMatern(MaternKernel):
@@ -51,7 +65,8 @@ class _AnyMatern(MaternKernel):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.register_buffer("inverse_nu", torch.full(self.batch_shape, 0.4, dtype=torch.float64))
+        inverse_nu = torch.full(self.batch_shape, 1 / 2.5, dtype=torch.float64)
+        self.register_buffer("inverse_nu", inverse_nu)
 
     @property
     def nu(self) -> float:
@@ -81,7 +96,9 @@ class DefaultKernel(ScaleKernel):
         base = _AnyMatern(ard_num_dims=dim, batch_shape=batch_shape)
         super().__init__(base, batch_shape=batch_shape)
         self.double()
-        self.outputscale = base.lengthscale = torch.ones((), dtype=torch.float64)
+        one = torch.ones((), dtype=torch.float64)
+        self.outputscale = one
+        base.lengthscale = one
 
 
 class _OneFactorStrategy(DefaultPredictionStrategy):
@@ -92,25 +109,33 @@ class _OneFactorStrategy(DefaultPredictionStrategy):
         self._was_conditioned = root is not None
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        covar = self.train_prior_dist.lazy_covariance_matrix.to_dense().detach().clone()
+    def _chol(self) -> Tensor:
+        K = self.train_prior_dist.lazy_covariance_matrix.to_dense().detach().clone()
         noise = training_noise(self.likelihood, self.train_shape, self.train_inputs)
-        covar.diagonal().add_(noise.detach())
-        factor = psd_safe_cholesky(covar)
-        residual = (self.train_labels - self.train_prior_dist.mean).detach().unsqueeze(-1)
-        return factor, torch.linalg.solve_triangular(factor, residual, upper=False)
+        K.diagonal().add_(noise.detach())
+        return psd_safe_cholesky(K)
+
+    @cached_property
+    def _whitened_residual(self) -> Tensor:
+        residual = self.train_labels - self.train_prior_dist.mean
+        return self._whiten(residual.detach().unsqueeze(-1))
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, Any]:
-        if self._was_conditioned or settings.detach_test_caches.off() or self.train_labels.ndim > 1:
+        """Return `mean + cross K^-1 residual` and `prior - cross K^-1 cross'`."""
+        is_batch = self.train_labels.ndim > 1
+        if self._was_conditioned or settings.detach_test_caches.off() or is_batch:
             return super().exact_prediction(test_mean, test_test_covar, test_train_covar)
-        factor, residual = self._factors
         cross = to_dense(test_train_covar)
         rows = cross.flatten(end_dim=-2)  # one solve, with no copy of the factor for each batch
-        whitened = torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT.reshape_as(cross)
-        covar = to_dense(test_test_covar) - whitened @ whitened.mT
-        return test_mean + (whitened @ residual).squeeze(-1), to_linear_operator(covar)
+        whitened_cross = self._whiten(rows.mT).mT.reshape_as(cross)
+        covar = to_dense(test_test_covar) - whitened_cross @ whitened_cross.mT
+        mean = test_mean + (whitened_cross @ self._whitened_residual).squeeze(-1)
+        return mean, to_linear_operator(covar)
+
+    def _whiten(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._chol, columns, upper=False)
 
 
 class AR1Kernel(Kernel):
@@ -124,7 +149,7 @@ class AR1Kernel(Kernel):
         self.register_buffer("is_fitted", rho.new_zeros((), dtype=torch.bool))
 
     def weights(self) -> Tensor:
-        """Return `batch x L x L`: entry `(j, k)` is the weight of `delta_j` in `f_k`."""
+        """Return `W`: entry `(j, k)` is the weight of `delta_j` in `f_k`."""
         rho = self.raw_rho
         unit = torch.eye(len(self.kernels), dtype=rho.dtype, device=rho.device)
         columns = [unit[0].expand(*rho.shape[:-1], -1)]
@@ -134,31 +159,32 @@ class AR1Kernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Return the `... x n x m` covariance, or its `... x n` diagonal."""
-        levels1, levels2 = (levels_of(x, len(self.kernels)) for x in (x1, x2))
+        levels1 = levels_of(x1, len(self.kernels))
+        levels2 = levels_of(x2, len(self.kernels))
         x1 = x1[..., :-1]
         x2 = x2[..., :-1]
-        terms = zip(self.kernels, self.weights().unbind(-2), strict=True)
+        weights = self.weights().unbind(-2)
         if diag:
-            return torch.stack(
-                [
-                    by_level(w, levels1) * by_level(w, levels2) * kernel(x1, x2, diag=True)
-                    for kernel, w in terms
-                ]
-            ).sum(0)
+            terms = []
+            for kernel, w in zip(self.kernels, weights, strict=True):
+                factors = by_level(w, levels1) * by_level(w, levels2)
+                terms.append(factors * kernel(x1, x2, diag=True))
+            return torch.stack(terms).sum(0)
 
-        def block(kernel: Kernel, w: Tensor, rows: Tensor | slice, cols: Tensor | slice) -> Tensor:
+        def block(level: int, rows: Tensor | slice, cols: Tensor | slice) -> Tensor:
+            kernel = self.kernels[level]
             covar = to_dense(kernel(x1[..., rows, :], x2[..., cols, :]))
-            left = by_level(w, levels1[..., rows])
-            right = by_level(w, levels2[..., cols])
+            left = by_level(weights[level], levels1[..., rows])
+            right = by_level(weights[level], levels2[..., cols])
             return (covar * left.unsqueeze(-1)).mul_(right.unsqueeze(-2))
 
-        total = block(*next(terms), slice(None), slice(None))
-        for level, (kernel, w) in enumerate(terms, start=1):
+        total = block(0, slice(None), slice(None))
+        for level in range(1, len(self.kernels)):
             # An error term is zero below its level, and most rows are cheap ones.
             rows = _rows_from(level, levels1)
             cols = _rows_from(level, levels2)
             if len(rows) and len(cols):
-                total[..., rows.unsqueeze(-1), cols] += block(kernel, w, rows, cols)
+                total[..., rows.unsqueeze(-1), cols] += block(level, rows, cols)
         return total
 
     def prediction_strategy(self, *args: Any) -> DefaultPredictionStrategy:
@@ -192,8 +218,11 @@ class _AR1Features(FeatureMap):
 
     def forward(self, x: Tensor) -> Tensor:
         levels = levels_of(x, len(self.maps))
-        terms = zip(self.maps, self.kernel.weights().unbind(-2), strict=True)
-        return torch.cat([f(x[..., :-1]) * by_level(w, levels)[..., None] for f, w in terms], -1)
+        weights = self.kernel.weights().unbind(-2)
+        terms = []
+        for features, w in zip(self.maps, weights, strict=True):
+            terms.append(features(x[..., :-1]) * by_level(w, levels)[..., None])
+        return torch.cat(terms, dim=-1)
 
 
 def _rows_from(level: int, levels: Tensor) -> Tensor:
@@ -213,7 +242,8 @@ class AR1Mean(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the `... x n` prior mean."""
-        means = (self.constants.unsqueeze(-1) * self._kernel[0].weights()).sum(-2)
+        (kernel,) = self._kernel
+        means = (self.constants.unsqueeze(-1) * kernel.weights()).sum(-2)
         return by_level(means, levels_of(x, means.shape[-1]))
 
 
@@ -226,9 +256,13 @@ class SimulatorMean(AR1Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the `... x n` prior mean."""
-        low, error = (prior_mean(level, x[..., :-1]) for level in self.prior.levels())
-        top = self._kernel[0].raw_rho[..., :1] * low + error
-        return super().forward(x) + torch.where(x[..., -1] > 0.5, top, low)
+        (kernel,) = self._kernel
+        simulator, error = self.prior.levels()
+        points = x[..., :-1]
+        simulated = prior_mean(simulator, points)
+        plant = kernel.raw_rho[..., :1] * simulated + prior_mean(error, points)
+        is_plant = x[..., -1] > 0.5
+        return super().forward(x) + torch.where(is_plant, plant, simulated)
 
 
 class OptimizerFloor(GreaterThan):
@@ -271,7 +305,8 @@ class LevelLikelihood(GaussianLikelihoodBase):
         if noise is not None and not noise.isnan().any():
             return DiagLinearOperator(noise)
         if params:
-            usual = self.noise_at(params[0] if isinstance(params[0], Tensor) else params[0][0])
+            inputs = params[0]
+            usual = self.noise_at(inputs if isinstance(inputs, Tensor) else inputs[0])
         elif shape[-1] == self.row_levels.shape[-1]:
             usual = by_level(self.noise, self.row_levels)
         else:
@@ -280,13 +315,15 @@ class LevelLikelihood(GaussianLikelihoodBase):
                 "likelihood(output, X)."
             )
         own = self.row_noise if noise is None else noise
-        fits = own.shape[-1] == usual.shape[-1]
-        return DiagLinearOperator(torch.where(own.isnan(), usual, own) if fits else usual)
+        if own.shape[-1] != usual.shape[-1]:
+            return DiagLinearOperator(usual)
+        return DiagLinearOperator(torch.where(own.isnan(), usual, own))
 
     def get_fantasy_likelihood(self, **kwargs: Any) -> LevelLikelihood:
         """Return a copy with the `batch x m` variances `noise` appended to the rows'."""
-        parts = self.row_noise, kwargs["noise"].detach()
-        batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        old = self.row_noise
+        new = kwargs["noise"].detach()
+        batch = torch.broadcast_shapes(old.shape[:-1], new.shape[:-1])
         copy = deepcopy(self)
-        copy.row_noise = torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], -1)
+        copy.row_noise = torch.cat([old.expand(*batch, -1), new.expand(*batch, -1)], dim=-1)
         return copy

@@ -35,8 +35,10 @@ def _features(process: GaussianProcess, X: Tensor) -> Array:
             f"X must be finite and have shape ... x {len(process.lengthscale)}, got {points.shape}."
         )
     # Batches repeat the training points, so each distinct point is described once.
-    distinct, rows = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
-    return process.features(distinct)[rows.reshape(points.shape[:-1])]
+    flat = points.reshape(-1, points.shape[-1])
+    distinct, rows = np.unique(flat, axis=0, return_inverse=True)
+    rows = rows.reshape(points.shape[:-1])
+    return process.features(distinct)[rows]
 
 
 def _as_result(values: Array, *inputs: Tensor) -> Tensor:

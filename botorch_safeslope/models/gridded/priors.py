@@ -110,22 +110,28 @@ def _saturation(shares: Array, values: Array, side: OutputSide) -> Saturation:
     """Cut the cliffs off well past the bound, so that they do not ripple between the rows."""
     finite = np.isfinite(values)
     values = values[finite]
-    gaps = shares[finite] - side.grid.lattice.shares(side.points[[side.anchor]])
-    level = values[np.linalg.norm(gaps, axis=1).argmin()]
-    # The table's level may be off, so the bound is placed by the first safe reading.
-    offset = level - side.values[side.anchor]
-    edge = max(side.limit + offset if np.isfinite(side.limit) else np.median(values), level)
+    anchor = side.grid.lattice.shares(side.points[[side.anchor]])
+    distances = np.linalg.norm(shares[finite] - anchor, axis=1)
+    level = values[distances.argmin()]
+    if np.isfinite(side.limit):
+        # The table's level may be off, so the bound is placed by the first safe reading.
+        offset = level - side.values[side.anchor]
+        edge = max(side.limit + offset, level)
+    else:
+        edge = max(np.median(values), level)
     least = values.min()
-    depth = edge - least or np.ptp(values) or abs(least) or 1.0
+    depth = (edge - least) or np.ptp(values) or abs(least) or 1.0
     return Saturation(least - depth, edge + depth)
 
 
 def _interpolate(emulator: Emulator, grid: Grid, X: Tensor) -> Array:
-    return emulator(grid.lattice.shares(X.numpy()))[0]
+    values, _ = emulator(grid.lattice.shares(X.numpy()))
+    return values
 
 
 def _interpolation_sd(emulator: Emulator, grid: Grid, points: Array) -> Array:
-    return emulator(grid.lattice.shares(points))[1]
+    _, sds = emulator(grid.lattice.shares(points))
+    return sds
 
 
 def simulator_prior(
@@ -135,13 +141,16 @@ def simulator_prior(
 
     The simulators get their points on `device`.
     """
-    if (error := as_positive(error, "error")) > _MOST_ERROR:
+    error = as_positive(error, "error")
+    if error > _MOST_ERROR:
         raise ValueError(f"error is a share, and got {error:g}; write 25 % as 0.25.")
     if not side.reads_safe.any():
-        rule = f"{'>=' if side.sign < 0 else '<='} {side.sign * side.limit:g}"
+        relation = ">=" if side.sign < 0 else "<="
+        beyond = "below" if side.sign < 0 else "above"
+        rule = f"{relation} {side.sign * side.limit:g}"
         raise ValueError(
             f"No reading is safe: the seed reads {side.sign * side.values.min():g}, which is "
-            f"{'below' if side.sign < 0 else 'above'} the threshold (safe means f {rule}). Start "
+            f"{beyond} the threshold (safe means f {rule}). Start "
             "from a safe point, or check threshold and maximize."
         )
     is_table = isinstance(simulator, tuple | list) and len(simulator) == 2
@@ -165,12 +174,14 @@ def _require_same_sign(simulation: CachedSimulators, side: OutputSide, scale: fl
     values = side.values[safe]
     members = side.sign * simulation.values(side.points[safe])
     members = np.where(np.isfinite(members), members, np.inf)
-    gap, mirrored_gap = (np.median(np.abs(values - sign * members[:, 0])) for sign in (1, -1))
+    nominal = members[:, 0]
+    gap = np.median(np.abs(values - nominal))
+    mirrored_gap = np.median(np.abs(values + nominal))
     unexplained = (values < members.min(axis=1)) | (values > members.max(axis=1))
     margin = min(side.limit - np.median(values), scale)
     if unexplained.mean() > 0.5 and gap > max(_MIRROR_FIT * mirrored_gap, margin):
         raise ValueError(
-            f"simulator seems to have the wrong sign: it gives {side.sign * members[0, 0]:.4g} "
+            f"simulator seems to have the wrong sign: it gives {side.sign * nominal[0]:.4g} "
             f"where the plant reads {side.sign * values[0]:.4g}. It must return the same quantity "
             "as train_Y. For a reward, pass maximize=True and keep both signs. If it is only off "
             "by a constant, subtract that."

@@ -1,6 +1,12 @@
 """A Gaussian-process prior without free parameters, in NumPy, and the data that it is made for.
 
 Values here are oriented: multiplied by a sign, so that low is both good and safe.
+
+Notation:
+    a          `n x terms` amplitudes of the Matern term.
+    z          `n x d` warped points, in lengthscales.
+    b          `n x rank` basis: effects that all points share.
+    features   One row for each point: its mean, then `a`, `z` and `b`.
 """
 
 from __future__ import annotations
@@ -42,7 +48,8 @@ class OutputSide:
     @property
     def reads_safe(self) -> Array:
         """Which readings do not pass the limit by more than noise explains."""
-        return np.isfinite(self.values) & (self.values <= self.limit + UNSAFE_SDS * self.noise_sd)
+        highest = self.limit + UNSAFE_SDS * self.noise_sd
+        return np.isfinite(self.values) & (self.values <= highest)
 
     @property
     def anchor(self) -> int:
@@ -59,17 +66,20 @@ def checked_data(
     maximize: bool,
 ) -> OutputSide:
     """Orient a user's training data."""
-    if not len(points := checked_grid(grid).lattice.read(train_X, "train_X")):
+    points = checked_grid(grid).lattice.read(train_X, "train_X")
+    if not len(points):
         raise ValueError("train_X is empty; measure at least one safe point first.")
     sign = -1.0 if as_flag(maximize, "maximize") else 1.0
     values = sign * as_values(train_Y, "train_Y", len(points), finite=False)
-    if not (values > -np.inf).all():
+    unusable = values[np.isnan(values) | np.isneginf(values)]
+    if len(unusable):
         raise ValueError(
-            f"train_Y has {sign * values[~(values > -np.inf)][0]} in it. Leave out a reading that "
+            f"train_Y has {sign * unusable[0]} in it. Leave out a reading that "
             f"was lost, and give {sign * math.inf} for a trial that blew up."
         )
     limit = math.inf if threshold is None else sign * as_number(threshold, "threshold")
-    seed = points[[np.argmax(np.isfinite(values) & (values <= limit))]]
+    is_within_limit = np.isfinite(values) & (values <= limit)
+    seed = points[[is_within_limit.argmax()]]
     noise_sd = as_positive(noise_sd, "noise_sd", or_zero=True)
     return OutputSide(grid, seed, sign, limit, noise_sd, points, values)
 
@@ -86,7 +96,8 @@ class Saturation:
     high: float
 
     def __call__(self, values: Array) -> Array:
-        return np.where(np.isfinite(values), np.clip(values, self.low, self.high), self.high)
+        clipped = np.clip(values, self.low, self.high)
+        return np.where(np.isfinite(values), clipped, self.high)
 
 
 @dataclass(frozen=True)
@@ -124,12 +135,13 @@ class GaussianProcess:
 
     def covariance(self, first: Array, second: Array) -> Array:
         """Return the `... x n x n'` covariance between two stacks of features."""
-        (a1, z1, b1) = self._split(first)
-        (a2, z2, b2) = self._split(second)
+        a1, z1, b1 = self._split(first)
+        a2, z2, b2 = self._split(second)
         if first.ndim == second.ndim == 2:
             distance = cdist(z1, z2) if len(z1) < len(z2) else cdist(z2, z1).T
         else:
-            distance = np.linalg.norm(z1[..., :, None, :] - z2[..., None, :, :], axis=-1)
+            gaps = z1[..., :, None, :] - z2[..., None, :, :]
+            distance = np.linalg.norm(gaps, axis=-1)
         covariance = matern(distance)
         covariance *= a1 @ a2.swapaxes(-1, -2) + self.floor
         if b1.shape[-1]:
@@ -139,10 +151,11 @@ class GaussianProcess:
 
     def paired_covariance(self, first: Array, second: Array) -> Array:
         """Return the covariance of each row of `first` with the same row of `second`."""
-        (a1, z1, b1) = self._split(first)
-        (a2, z2, b2) = self._split(second)
+        a1, z1, b1 = self._split(first)
+        a2, z2, b2 = self._split(second)
         gap = z1 - z2
-        local = (_dot(a1, a2) + self.floor) * matern(np.sqrt(_dot(gap, gap)))
+        distance = np.sqrt(_dot(gap, gap))
+        local = (_dot(a1, a2) + self.floor) * matern(distance)
         return local + _dot(b1, b2) + self.offset
 
     def variance(self, features: Array) -> Array:
