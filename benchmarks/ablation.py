@@ -1,4 +1,8 @@
-"""Take each ingredient out of the prior of `AR1GP.from_simulator` in turn, on the same runs."""
+"""Take each ingredient out of the prior of `AR1GP.from_simulator` in turn, on the same runs.
+
+The step limit counts where the members lack the plant's delay. To see that, pass
+`--method safeslope-black-box --tasks late-dc-motor`.
+"""
 
 import argparse
 import math
@@ -15,17 +19,15 @@ from botorch_safeslope.models.gridded.simulator_process import GridWidths
 VARIANTS = {
     "The default": {},
     "No weights on the members": {"effective": math.inf},
-    "No term for their spread": {"spread": 0.0},
     "No term for their rise": {"rise": 0.0},
     "No step limit": {"step_slope": 0.0},
-    "Neither the spread nor the step limit": {"spread": 0.0, "step_slope": 0.0},
     "No floor": {"floor": 1e-4},
 }
 
 
 def score_variants(job, method):
     """Return `(not clean, not solved)` for each variant."""
-    (task, run) = job
+    task, run = job
     scores = []
     for changes in VARIANTS.values():
         with mock.patch.object(simulator_process, "WIDTHS", GridWidths(**changes)):

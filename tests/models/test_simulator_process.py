@@ -37,7 +37,6 @@ def test_the_posterior_follows_the_documented_formula():
     points = torch.cat([X, tensor([[0.33, 0.61], [1, 0]])])
     values = np.vstack([bowl(points), bowls(9)(points)])
     mean, deviations = values.mean(axis=0), values - values.mean(axis=0)
-    amplitude = 0.3 * np.sqrt(np.pi / 2) * np.abs(deviations).mean(axis=0)
     # Three readings allow a step of 0.08 beyond one grid step. The scale is the offset's sd.
     scale, steps = np.sqrt(gp.mean_module.prior.process.offset), (points[:, None] - X).abs().numpy()
     nearest = np.linalg.norm(steps, axis=2).argmin(axis=1)
@@ -47,7 +46,7 @@ def test_the_posterior_follows_the_documented_formula():
         0.45 * np.sqrt((rises**2).mean(axis=0)).min(axis=1), scale * (10 * beyond).clip(0, 1)
     )
     r = np.sqrt(5) * torch.cdist(points, points).numpy() / 0.25
-    local = np.outer(amplitude, amplitude) + np.outer(g, g) + 0.05**2
+    local = np.outer(g, g) + 0.05**2
     local *= (1 + r + r**2 / 3) * np.exp(-r)
     K = deviations.T @ deviations / 10 + local + gp.mean_module.prior.process.offset
     gain = np.linalg.solve(K[:3, :3] + 1e-8 * np.eye(3), K[:3, 3:]).T
@@ -56,6 +55,17 @@ def test_the_posterior_follows_the_documented_formula():
     np.testing.assert_allclose(posterior.mean.detach()[:, 0], expected, atol=1e-6)
     covariance = posterior.distribution.covariance_matrix.detach()
     np.testing.assert_allclose(covariance, K[3:, 3:] - gain @ K[:3, 3:], atol=1e-6)
+
+
+def test_the_error_grows_along_an_axis_that_the_simulator_ignores():
+    def trough(points):
+        return 4 * (points[:, 0] - 0.6) ** 2 - 1.5
+
+    gp = AR1GP.from_simulator(trough, X[:1], trough(X[:1]), grid=PLANE, noise_sd=0, threshold=3.0)
+    process = gp.mean_module.prior.process
+    at_seed, one_step_on = process.variance(process.features(np.array([[0.2, 0.3], [0.2, 0.35]])))
+    scale = np.sqrt(process.offset)
+    assert one_step_on - at_seed == pytest.approx((2 * scale * 0.05) ** 2)
 
 
 @pytest.mark.parametrize(("miss", "floor"), [(0.0, 0.05), (0.12, 0.13), (-0.12, 0.13)])

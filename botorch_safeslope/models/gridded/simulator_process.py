@@ -4,8 +4,8 @@ With weights `w_j` on the members `f_j`, the mean is `m = sum w_j f_j`. With `D_
 
     k(x, x') = sum w_j D_j(x) D_j(x') + (a(x) . a(x') + floor^2) Matern52(x, x') + offset^2.
 
-The amplitudes `a` cover what the members lack: one follows their spread, and one grows with the
-distance and the members' rise from the nearest safe trial.
+The amplitudes `a` cover what the members lack: one grows along axes that they ignore, and one with
+the distance and the members' rise from the nearest safe trial.
 """
 
 from __future__ import annotations
@@ -50,9 +50,8 @@ class GridWidths:
     blind_slope: float = 2.0  # Across an axis that no simulator depends on.
 
     # The Matern amplitude,
-    spread: float = 0.3  # for each unit of the weighted members' spread,
-    rise: float = 0.45  # and of the members' rise from a safe trial,
-    most_rise: float = 4.0  # each of which counts up to this many scales.
+    rise: float = 0.45  # for each unit of the members' rise from a safe trial,
+    most_rise: float = 4.0  # which counts up to this many scales.
     neighbours: int = 3  # The least rise from this many nearest trials counts.
 
     step_slope: float = 10.0  # Past one grid step and the step limit, the sd grows at this slope.
@@ -174,11 +173,9 @@ class EnsemblePrior:
         shares = self.side.grid.lattice.shares
         mean = values @ self._weights
         deviations = values - mean[:, None]
-        # The mean absolute deviation heeds a few unstable members less than the sd does.
-        spread = WIDTHS.spread * math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
         from_start = shares(points) - shares(self.side.seed)
-        spread = np.hypot(spread, np.linalg.norm(from_start * self._blind_slopes, axis=1))
-        amplitudes = [self._simulator_sd(points), spread, self.step_sd(points, values)]
+        blind_sd = np.linalg.norm(from_start * self._blind_slopes, axis=1)
+        amplitudes = [self._simulator_sd(points), blind_sd, self.step_sd(points, values)]
         return mean, np.column_stack(amplitudes), deviations * np.sqrt(self._weights)
 
     def _of_simulator(self, points: Array) -> tuple[Array, Array, Array]:
