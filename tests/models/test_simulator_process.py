@@ -36,19 +36,20 @@ def test_the_posterior_follows_the_documented_formula():
     gp = model(ensemble=bowls(9), floor=0.05)
     points = torch.cat([X, tensor([[0.33, 0.61], [1, 0]])])
     values = np.vstack([bowl(points), bowls(9)(points)])
-    mean, deviations = values.mean(axis=0), values - values.mean(axis=0)
-    # Three readings allow a step of 0.08 beyond one grid step. The scale is the offset's sd.
-    scale, steps = np.sqrt(gp.mean_module.prior.process.offset), (points[:, None] - X).abs().numpy()
+    mean = values.mean(axis=0)
+    deviations = values - mean
+    scale = np.sqrt(gp.mean_module.prior.process.offset)
+    steps = (points[:, None] - X).abs().numpy()
     nearest = np.linalg.norm(steps, axis=2).argmin(axis=1)
+    # Three readings allow a step of 0.08 beyond one grid step.
     beyond = np.linalg.norm((steps[range(5), nearest] - 0.05).clip(0), axis=1) - 0.08
     rises = (values[:, :, None] - values[:, None, :3]).clip(0)
-    g = np.hypot(
-        0.45 * np.sqrt((rises**2).mean(axis=0)).min(axis=1), scale * (10 * beyond).clip(0, 1)
-    )
+    least_rise = np.sqrt((rises**2).mean(axis=0)).min(axis=1)
+    g = np.hypot(0.45 * least_rise, scale * (10 * beyond).clip(0, 1))
     r = np.sqrt(5) * torch.cdist(points, points).numpy() / 0.25
     local = np.outer(g, g) + 0.05**2
     local *= (1 + r + r**2 / 3) * np.exp(-r)
-    K = deviations.T @ deviations / 10 + local + gp.mean_module.prior.process.offset
+    K = deviations.T @ deviations / 10 + local + scale**2
     gain = np.linalg.solve(K[:3, :3] + 1e-8 * np.eye(3), K[:3, 3:]).T
     posterior = gp.posterior(of_plant(points[3:]))
     expected = mean[3:] + gain @ (bowl(X).numpy() - mean[:3])
@@ -85,7 +86,8 @@ def test_a_large_miss_counts_up_to_a_share_of_the_scale():
 @pytest.mark.parametrize("ensemble", [None, bowls()])
 def test_a_constant_offset_is_learned(offset, ensemble):
     points = PLANE.points[::40]
-    gp, far = model(points, bowl(points) + offset, ensemble, threshold=3 + offset), X[1:2]
+    gp = model(points, bowl(points) + offset, ensemble, threshold=3 + offset)
+    far = X[1:2]
     assert gp.posterior(of_plant(far)).mean.item() == pytest.approx(
         bowl(far).item() + offset, abs=0.05
     )
@@ -99,13 +101,15 @@ def test_asking_for_a_gradient_fails_clearly():
 
 def test_a_plugin_loop_on_a_simulator_prior_is_clean_and_solved():
     prior = SimulatorPrior(paper_design(), paper_design().perturbed(0.05, size=64))
-    plant, points = paper_plant(), PAPER_SEEDS
+    plant = paper_plant()
+    points = PAPER_SEEDS
     state = SafeState.initial(PAPER_GRID, points, 0.0)
     for _ in range(8):
         gp = AR1GP.from_simulator(
             prior, points, plant(points), grid=PAPER_GRID, noise_sd=0.01, threshold=0.0
         )
         acqf = SafeSlopeLCB(gp, state)
-        points, state = torch.cat([points, optimize_safe(acqf)[0]]), acqf.state
+        points = torch.cat([points, optimize_safe(acqf)[0]])
+        state = acqf.state
     assert plant(points).max() <= 0
     assert plant(acqf.recommendation).item() < PAPER_OPTIMUM + 0.05
