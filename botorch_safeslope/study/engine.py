@@ -78,7 +78,6 @@ class Engine:
         self._deferred: list[Json] | None = [] if defer else None
         self._lock = threading.RLock()
         self._is_serving = False
-        self._recorded_calls = search.calls  # Each event records how far the count has risen.
         self._unsaved_settings: Json | None = None
         settings = json.loads(json.dumps(settings))
         release = f"{RELEASE}+{self.policy.digest}"
@@ -356,7 +355,7 @@ class Engine:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
-        self._recorded_calls = self.search.calls
+        self.search.budget.recorded = self.search.calls
 
     @contextmanager
     def _serving(self, *, refresh: bool = True) -> Iterator[None]:
@@ -368,13 +367,13 @@ class Engine:
             if refresh:
                 self._refresh()
             self.rescore()  # Another program may have ended before it could.
-            self._is_serving, calls = True, self.search.calls
+            self._is_serving = True
             try:
                 yield
             finally:
                 self._is_serving = False
                 # Else a restart would grant the same calls again.
-                if self.search.calls not in (calls, self._recorded_calls):
+                if self.search.budget.unrecorded:
                     self._derive({"event": "calls"})
 
     def _stored_outlook(self) -> Outlook:
@@ -535,13 +534,13 @@ class Engine:
         """Return the search, told how much of its budget is gone."""
         self.require_search()
         *before, since = self.record.calls
-        self.search.allow(since + self.search.calls - self._recorded_calls, not any(before))
+        self.search.allow(since + self.search.budget.unrecorded, not any(before))
         return self.search
 
     def _commit(self, event: Json, *, write: bool = True) -> None:
         """Put an event on disk, then in memory. If it cannot be written, nothing changes."""
         self.require_search()
-        if calls := self.search.calls - self._recorded_calls:
+        if calls := self.search.budget.unrecorded:
             event = {**event, "calls": calls}
         had_gone = False
         with deferred_interrupts():
@@ -553,7 +552,7 @@ class Engine:
                 had_gone |= self._journal.append(event)
                 self._deferred = None
             self.record.apply(event)
-            self._recorded_calls += calls
+            self.search.budget.recorded += calls
         if had_gone:
             warn(f"{self.journal_path} had gone, and was written again with every trial.")
 

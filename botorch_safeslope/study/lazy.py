@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
@@ -60,20 +61,19 @@ class LazySearch:
                 cache,
                 problem.unmeasured,
             )
+        self.budget = Budget() if self.ensemble is None else self.ensemble.budget
 
     @cached_property
     def loaded(self) -> RangeOptimizer:
         """The search itself."""
         from botorch_safeslope.study.optimizer import RangeOptimizer
 
-        return RangeOptimizer(*self.arguments, self.ensemble, self.learner)
+        return RangeOptimizer(*self.arguments, self.ensemble, self.learner, self.budget)
 
     @property
     def calls(self) -> int:
         """Simulator calls so far."""
-        if self.ensemble is not None:
-            return self.ensemble.calls
-        return self.loaded.learner_calls if "loaded" in vars(self) else 0
+        return self.budget.calls
 
     def allow(self, spent: int, is_first: bool) -> None:
         """Hear how many calls were made since the last tell, and whether any came before it."""

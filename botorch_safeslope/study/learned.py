@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.journal.facts import logs_of
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.learner import Learner, Response
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
@@ -24,7 +24,7 @@ _DRAWN_POINTS = 120
 
 
 class Learned:
-    """The members after some trials. `charge` hears of their simulations.
+    """The members after some trials. `budget` counts their simulations.
 
     Attributes:
         archive: `None` while there are no members, or they may certify nothing.
@@ -33,7 +33,7 @@ class Learned:
     """
 
     def __init__(
-        self, learner: Learner, problem: Problem, evidence: Evidence, charge: Callable[[int], None]
+        self, learner: Learner, problem: Problem, evidence: Evidence, budget: Budget
     ) -> None:
         logged = logs_of(evidence.trials)
         # Members that rest on no log serve only to check a start, which is asked in any case.
@@ -49,7 +49,7 @@ class Learned:
 
         def run(positions: Array) -> Array:
             outputs = members.at(space.columns(positions, rounded=False), names)
-            charge(outputs[names[0]].size)
+            budget.spend(outputs[names[0]].size)
             return np.stack([outputs[name] for name in names], axis=-1)
 
         start = space.positions([space.middle_context() | problem.starts[0]])

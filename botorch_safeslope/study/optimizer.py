@@ -18,6 +18,7 @@ from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.models.surrogate import Data, Surrogate
 from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.learner import Learner
@@ -58,6 +59,7 @@ class RangeOptimizer:
         rule: Rule,
         ensemble: Ensemble | None,
         learner: Learner | None,
+        budget: Budget,
     ) -> None:
         self._problem = problem
         self._policy = policy
@@ -66,7 +68,7 @@ class RangeOptimizer:
         self._rule = rule
         self._ensemble = ensemble
         self._learner = learner
-        self.learner_calls = 0
+        self._budget = budget
         self._learned: Learned | None = None
         self._asked: Assessment | None = None
         self._fitted: tuple[Evidence, TrialTable, Surrogate] | None = None
@@ -261,7 +263,7 @@ class RangeOptimizer:
         if self._fitted is None or self._fitted[0] != evidence:
             self._fitted = self._asked = None
             if self._learner is not None:
-                self._learned = Learned(self._learner, self._problem, evidence, self._charge)
+                self._learned = Learned(self._learner, self._problem, evidence, self._budget)
             policy = self._policy if self._fitted_members is None else self._policy.for_learner()
             trials = TrialTable(self._problem, policy, evidence)
             surrogate = self._surrogate(trials)
@@ -269,9 +271,6 @@ class RangeOptimizer:
             self._fitted = (evidence, trials, surrogate)
             self._regions = {}
         return self._fitted[1:]
-
-    def _charge(self, calls: int) -> None:
-        self.learner_calls += calls
 
     def _surrogate(self, trials: TrialTable) -> Surrogate:
         problem = self._problem
