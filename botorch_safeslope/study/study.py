@@ -503,13 +503,11 @@ class Study:
             trial, messages = with_log(problem, learner, trial, log, self.engine.record.trials)
         except RefusedLogError as error:
             shown = breaches(problem, error.shown)
-            if not shown:
-                raise
-            self.engine.withdraw(trial.x, shown)
-            # A learner does not know the limits, so it cannot foresee the withdrawal.
-            cause = str(error).replace(" Nothing was recorded.", "")
-            error.args = (f"{cause} {withdrawal_text(problem, trial.x, shown)}",)
-            raise
+            outcome = "Nothing was recorded."
+            if shown:
+                self.engine.withdraw(trial.x, shown)
+                outcome = withdrawal_text(problem, trial.x, shown)
+            raise RefusedLogError(f"{error} {outcome}", error.shown) from None
         self.engine.tell(trial)
         for message in messages:
             warn(message)

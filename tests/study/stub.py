@@ -50,7 +50,7 @@ class Stub(Learner):
     def _read(self, x, given):
         if given["refused"]:
             shown = {"peak": given["peak"], "cost": given["cost"]}
-            raise RefusedLogError("It has other gains. Nothing was recorded.", shown)
+            raise RefusedLogError("It has other gains.", shown)
         return {name: np.array([value], dtype=float) for name, value in given.items()}
 
     def _readings(self, x, log, earlier):
