@@ -117,7 +117,7 @@ def tune_until_killed(path: Path, moment: str, countdown: int, connection: Conne
 def messages_until_killed(path: Path, moment: str, rng: random.Random) -> list[tuple[str, Any]]:
     # The server imports the package once, so that each child starts at once.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["botorch_safeslope.study.optimizer"])
+    context.set_forkserver_preload(["botorch_safeslope.study.surveying"])
     receiver, sender = context.Pipe(duplex=False)
     countdown = rng.randint(1, 60 if moment == "in a simulation" else 6)
     child = context.Process(target=tune_until_killed, args=(path, moment, countdown, sender))

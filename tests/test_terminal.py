@@ -263,9 +263,9 @@ def test_a_wrong_tell_records_nothing(words, message, run):
     ],
 )
 def test_a_study_file_as_people_save_it(text, encoding, run):
-    clean = Study.load("s.toml").engine.record.settings
+    clean = Study.load("s.toml")._keeper.record.settings
     write_study(text, encoding)
-    assert Study.load("s.toml").engine.record.settings == clean
+    assert Study.load("s.toml")._keeper.record.settings == clean
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from botorch_safeslope.journal.facts import Trial, logs_of
 from botorch_safeslope.journal.journal import intact_trials, is_journal
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.study.outlook import current_outlook
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import journal_of
 from botorch_safeslope.tables.text import folded
@@ -25,8 +26,8 @@ from botorch_safeslope.tables.writing import write_csv
 def import_table(options: Namespace) -> Reply:
     study = Study.load(options.study)
     count = study.tell_table(options.table)
-    problem = study.engine.problem
-    trials = study.engine.record.trials
+    problem = study._problem
+    trials = study._keeper.record.trials
     added = trials[len(trials) - count :]
     outcomes = Counter(map(problem.outcome, added))
     read = [trial.values for trial in added if trial.values is not None]
@@ -82,13 +83,13 @@ def report(options: Namespace) -> Reply:
     if output is not None:
         _require_replaceable(Path(output).expanduser(), options.source)
     if ".toml" in map(str.lower, source.suffixes) and not is_journal(source):
-        engine = Study.load(source).engine
-        engine.save_settings()
+        study = Study.load(source)
+        study._keeper.save_settings()
         try:
-            engine.outlook()
+            current_outlook(study._keeper, study._search)
         except SimulatorError as error:
             warn(f"The status could not be brought up to date. {error}")
-        source, output = engine.journal_path or source, output or source.with_suffix(".html")
+        source, output = study._keeper.path or source, output or source.with_suffix(".html")
     return Reply(f"Wrote {write_report(source, output)}")
 
 
@@ -100,7 +101,7 @@ def _all_trials(path: Path) -> tuple[list[Trial], Problem | None, Path | None]:
     if is_journal(path):
         return *intact_trials(path), path
     try:
-        engine = Study.load(path).engine
+        keeper = Study.load(path)._keeper
     except (ValueError, TypeError, OSError) as error:
         journal = journal_of(path, {})
         with suppress(ValueError, OSError):
@@ -110,7 +111,7 @@ def _all_trials(path: Path) -> tuple[list[Trial], Problem | None, Path | None]:
         rescued = intact_trials(journal)
         warn(f"The study cannot be opened, so the trials are read from {journal} alone. {error}")
         return *rescued, journal
-    return engine.record.trials, engine.problem, engine.journal_path
+    return keeper.record.trials, keeper.record.problem, keeper.path
 
 
 def _require_replaceable(output: Path, study: str) -> None:

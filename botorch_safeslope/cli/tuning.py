@@ -20,22 +20,24 @@ from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study import asking
 from botorch_safeslope.study.leaving import checked_restore
+from botorch_safeslope.study.outlook import current_outlook
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import read_study_file
 
 
 def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem = study.engine.problem
-    record = study.engine.record
+    problem = study._problem
+    record = study._keeper.record
     context = read_context(options.values, problem)
     learner = study._search.learner
     from_log = () if learner is None else learner._outputs
     readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
     readings += [] if learner is None else ["--log", "FILE"]
     if options.count is None:
-        point = study.engine.ask(problem.space.read_context(context))
+        point = asking.ask(study._keeper, study._search, problem.space.read_context(context))
         if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
             readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
         lines = [
@@ -60,8 +62,8 @@ def ask(options: Namespace) -> Reply:
 
 def tell(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem = study.engine.problem
-    record = study.engine.record
+    problem = study._problem
+    record = study._keeper.record
     values = read_values(options.values, problem)
     given = {name: value for name, value in values.items() if name in problem.space.inputs}
     readings = {name: value for name, value in values.items() if name not in given}
@@ -98,9 +100,9 @@ def tell(options: Namespace) -> Reply:
 
 def cancel(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    given = read_values(options.values, study.engine.problem)
+    given = read_values(options.values, study._problem)
     waiting = [*study.pending, *_withdrawn(study)]
-    for name in given.keys() - study.engine.problem.space.inputs.keys():
+    for name in given.keys() - study._problem.space.inputs.keys():
         raise ValueError(f"{name} is an output. Name an ask by its parameters.")
     chosen = [x for x in waiting if matches(given, x)]
     if not chosen:
@@ -113,9 +115,9 @@ def cancel(options: Namespace) -> Reply:
 
 def undo(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    before = list(study.engine.record.trials)
+    before = list(study._keeper.record.trials)
     study.undo(options.trial)
-    left = len(study.engine.record.trials)
+    left = len(study._keeper.record.trials)
     first = left if options.trial is None else options.trial - 1
     if len(gone := before[first : first + len(before) - left]) > 1:
         text = f"Took back the import of {counted(len(gone), 'trial')}."
@@ -130,7 +132,7 @@ def undo(options: Namespace) -> Reply:
 
 def status(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    context = read_context(options.values, study.engine.problem) if options.values else None
+    context = read_context(options.values, study._problem) if options.values else None
     return _summary(study, context)
 
 
@@ -155,7 +157,7 @@ def run(options: Namespace) -> Reply:
             ) from error
 
     study = Study.load(options.study)
-    context = read_context(options.values, study.engine.problem)
+    context = read_context(options.values, study._problem)
     restore = checked_restore(restore)
     # A rig may name its log by a relative path, which counts from the study's folder. A command
     # runs there anyway, and a function must write its log there too.
@@ -188,14 +190,14 @@ def _failing_as_rig(restore: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _summary(study: Study, context: Point | None) -> Reply:
-    outlook = study.engine.outlook()
-    record = study.engine.record
+    outlook = current_outlook(study._keeper, study._search)
+    record = study._keeper.record
     problem = record.problem
     calls = sum(record.calls)
     best = outlook.best
     start = outlook.start
     remark = ""
-    if context and best is not None and study.engine.can_search:
+    if context and best is not None and not study._keeper.refusal:
         best = study.recommend(context)
         start = None
     elif context and best is not None and not matches(context, best.parameters):
@@ -221,7 +223,7 @@ def _summary(study: Study, context: Point | None) -> Reply:
             "",
             display.outputs_table(problem, best, start),
         ]
-        if problem.space.context and not context and study.engine.can_search:
+        if problem.space.context and not context and not study._keeper.refusal:
             example = " ".join(f"{name}=..." for name in problem.space.context)
             lines.append(f"For another context, add {example}")
     doubtful = record.doubtful()
@@ -256,7 +258,7 @@ def _status_text(outlook: Outlook) -> str:
 
 def _told_point(study: Study, given: Point) -> Point:
     """Return the given values, and the waiting ask's for those that were left out."""
-    space = study.engine.problem.space
+    space = study._problem.space
     lacking = [
         name
         for name, kind in space.inputs.items()
@@ -265,7 +267,7 @@ def _told_point(study: Study, given: Point) -> Point:
     ]
     if not lacking:
         return given
-    waiting = study.pending or [ask.assessment.parameters for ask in study.engine.record.lapsed]
+    waiting = study.pending or [ask.assessment.parameters for ask in study._keeper.record.lapsed]
     waiting += _withdrawn(study)
     if not waiting:
         example = " ".join(f"{name}=..." for name in lacking)
@@ -276,7 +278,7 @@ def _told_point(study: Study, given: Point) -> Point:
             break
     if len(fitting) > 1:
         raise ValueError(f"Add the values of the ask that this answers. {_listed(fitting)}")
-    older = _replaced_ask(study.engine.record, fitting[0])
+    older = _replaced_ask(study._keeper.record, fitting[0])
     if older is not None and (matches(given, older) or not matches(given, fitting[0])):
         raise ValueError(
             f"The ask {display.typed(older)} was replaced when another trial was told, and now "
@@ -293,7 +295,7 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
 
 
 def _withdrawn(study: Study) -> list[Point]:
-    record = study.engine.record
+    record = study._keeper.record
     points = [withdrawal.x for withdrawal in record.withdrawn]
     return points + [ask.assessment.parameters for ask in record.uncertified]
 

@@ -51,7 +51,7 @@ class StudyClient(Client):
         super().__init__()
         self.node = StudyNode(study)
         if experiment is None:
-            self._configure(study.engine.problem)
+            self._configure(study._problem)
         else:
             self.set_experiment(experiment)
         super().set_generation_strategy(_Batches(nodes=[self.node]))
@@ -72,12 +72,12 @@ class StudyClient(Client):
     def get_best_parameterization(self, use_model_predictions: bool = True) -> Any:
         """Return, in Ax's form, the trial that the study recommends, or else its best safe one."""
         self.node.sync()
-        engine = self.node.study.engine
-        problem = engine.problem
-        record = engine.current_record()
+        study = self.node.study
+        problem = study._problem
+        record = study._current_record()
         recommended = None if problem.space.context else self.node.study.recommend()
         evidence = Evidence(tuple(record.trials), withdrawn=record.assumed_failures)
-        read = best_reading(problem, engine.policy, evidence)
+        read = best_reading(problem, study._search.policy, evidence)
         for best in filter(None, (recommended, read)):
             for index, trial in self.node.experiment.trials.items():
                 for arm in (it for it in trial.arms if matches(best.parameters, it.parameters)):

@@ -59,7 +59,7 @@ class StudyNode(ExternalGenerationNode):
 
     def update_generator_state(self, experiment: Any, data: Any) -> None:
         """Check the experiment against the study, and pass on its results. Ax calls this."""
-        problem = self.study.engine.problem
+        problem = self.study._problem
         _require_same_problem(experiment, problem)
         readings: dict[tuple[int, str], dict[str, float]] = {}
         # A caller may have narrowed `data`, and no unsafe reading may go unheard.
@@ -150,7 +150,7 @@ class StudyNode(ExternalGenerationNode):
                 # Readings that came late, or were corrected, count as a further trial.
                 news = dict((trial.values or {}).items() - (before or {}).items())
                 # Those that are only recorded make no trial.
-                if not news or news.keys() & self.study.engine.problem.bounds:
+                if not news or news.keys() & self.study._problem.bounds:
                     self._ledger.tell(Trial(trial.x, news or None, f"{trial.note}, amended"))
                 self._heard[key] = trial
 

@@ -50,7 +50,7 @@ class StudyGenerator(Generator):
         self._ledger = Ledger(study)
         self._context = context
         self._in_xopt = False
-        self.vocs = _vocs_of(study.engine.problem) if vocs is None else vocs
+        self.vocs = _vocs_of(study._problem) if vocs is None else vocs
         super().__init__(self.vocs)
 
     @property
@@ -129,13 +129,13 @@ class StudyGenerator(Generator):
         return twin
 
     def _evaluation(self, result: Mapping[str, Any]) -> str:
-        problem = self.study.engine.problem
+        problem = self.study._problem
         return repr(
             [result.get(n) for n in ("xopt_runtime", *problem.space.inputs, *problem.bounds)]
         )
 
     def _trial(self, result: Mapping[str, Any]) -> Trial:
-        problem = self.study.engine.problem
+        problem = self.study._problem
         x = {name: result[name] for name in problem.space.inputs if name in result}
         # Rows that were added by hand have NaN in this column.
         if result.get("xopt_error") in (True,):
@@ -150,7 +150,7 @@ class StudyGenerator(Generator):
     def _validate_vocs(self, vocs: Any) -> None:
         if not isinstance(vocs, gest.VOCS):
             raise TypeError(f"vocs must be a VOCS, got {vocs!r:.80}.")
-        problem = self.study.engine.problem
+        problem = self.study._problem
         domains = {name: _domain(it, self._in_xopt) for name, it in vocs.variables.items()}
         # Xopt writes a constant over a suggested value of the same name.
         for name in vocs.constants.keys() & problem.space.inputs.keys():

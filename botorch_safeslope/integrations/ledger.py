@@ -33,7 +33,7 @@ class Ledger:
             raise TypeError(f"study must be a Study, got {study!r:.80}.")
         self.study = study
         self.out: list[Point] = []
-        self._journal_path = study.engine.journal_path
+        self._journal_path = study._keeper.path
 
     def ask(self, count: int, context: Mapping[str, Any] | None) -> list[Point]:
         """Return `count` certified points, or raise."""
@@ -54,7 +54,7 @@ class Ledger:
         try:
             return self.study.checked_trial(x, readings or {}, note)
         except NoReadingError:
-            return Trial(self.study.engine.problem.space.read(x, "x"), None, note)
+            return Trial(self.study._problem.space.read(x, "x"), None, note)
 
     def tell_new(self, trials: Iterable[Trial]) -> None:
         """Tell the trials that the study does not have already.
@@ -68,7 +68,7 @@ class Ledger:
         """
         stored = [
             (trial.x, dict(_FAILURE if trial.values is None else trial.values))
-            for trial in self.study.engine.current_record().trials
+            for trial in self.study._current_record().trials
         ]
         rounded = []
         for trial in trials:
@@ -97,7 +97,7 @@ class Ledger:
 
     def _rounded_output(self, trial: Trial) -> str | None:
         """Return an output whose saved reading does not show on which side of a limit it lay."""
-        bounds = self.study.engine.problem.bounds
+        bounds = self.study._problem.bounds
         for name, value in (trial.values or {}).items():
             levels = [level for _, level in bounds.get(name, Bound()).sides]
             is_tiny = 0 < max(map(abs, levels), default=0) < _TINY
@@ -107,7 +107,7 @@ class Ledger:
         return None
 
     def _warn_if_copied(self) -> None:
-        if self._journal_path != self.study.engine.journal_path:
+        if self._journal_path != self.study._keeper.path:
             warn(f"This is a copy of the study, and records nothing in {self._journal_path}.")
 
 

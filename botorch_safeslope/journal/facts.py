@@ -35,7 +35,7 @@ class Status(StrEnum):
 
 
 class Cause(StrEnum):
-    """Why a point is not certified, where the engine acts on it. `reason` has it in words."""
+    """Why a point is not certified, where the study acts on it. `reason` has it in words."""
 
     OTHER = ""
     FORBIDDEN = "forbidden"  # By the user's rule, be it a start.
@@ -125,6 +125,10 @@ class Assessment:
         return dict(list(self.outputs.items())[1:])
 
     @property
+    def _may_be_tried(self) -> bool:
+        return self.certified or self.trusted
+
+    @property
     def standing(self) -> str:
         """One of "certified", "trusted" and "not certified"."""
         return "certified" if self.certified else "trusted" if self.trusted else "not certified"
@@ -203,6 +207,16 @@ class Trial:
     def aim(self) -> Point:
         """The point that it was meant to be."""
         return self.x if self.dialled is None else self.dialled.parameters
+
+    @property
+    def has_alarm(self) -> bool:
+        """Whether it contradicted the model."""
+        return self.verdict is not None and bool(self.verdict.alarm)
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether it is a first reading that a repeat is to replace."""
+        return self.verdict is not None and self.verdict.doubted
 
     @property
     def blew_up(self) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from botorch_safeslope.checks import Array
 from botorch_safeslope.journal.codec import Json, expect, finite_or_none, read_number, read_point
 from botorch_safeslope.journal.facts import Outcome, Trial
 from botorch_safeslope.journal.markup import number
@@ -105,6 +106,14 @@ class Problem:
                     clipped = min(max(values[name], tolerance.least), tolerance.most)
                     values[name] = min(values[name], clipped, key=self.bounds[name].margin)
         return values
+
+    def first_start(self) -> Array:
+        """Return the `1 x d` position of the first start, in the middle context if it has none."""
+        return self.space.positions([self.space.middle_context() | self.starts[0]])
+
+    def context_of(self, x: Point) -> Point:
+        """Return those of a point's values that are given, and not chosen."""
+        return {name: x[name] for name in self.space.context}
 
     def is_start(self, x: Point) -> bool:
         """Say whether the user vouched for a point."""

@@ -68,6 +68,10 @@ class Edition(NamedTuple):
     settings: Json
     release: str
 
+    def states(self, settings: Json, release: str) -> bool:
+        """Say whether it has these settings and this release."""
+        return self.settings == settings and self.release == release
+
 
 class _Before(NamedTuple):
     """What an undo returns to."""

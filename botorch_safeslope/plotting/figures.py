@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.plotting import learned, plane, trials
+from botorch_safeslope.study.outlook import current_outlook
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.summary import RecordView
 
@@ -28,10 +29,9 @@ def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
         raise TypeError(
             f"{argument} must be a Study or a journal's path, got {type(source).__name__}."
         )
-    engine = source.engine
     with suppress(SimulatorError):  # The trials can be shown all the same.
-        engine.outlook()
-    return RecordView(engine.record), engine.journal_path
+        current_outlook(source._keeper, source._search)
+    return RecordView(source._keeper.record), source._keeper.path
 
 
 def plot_outputs(study: Source) -> Figure:

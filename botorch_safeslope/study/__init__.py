@@ -1,1 +1,1 @@
-"""`Study`, and the engine behind it. Import the public names from the top level."""
+"""`Study`, and the steps behind it. Import the public names from the top level."""

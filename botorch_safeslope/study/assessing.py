@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from botorch_safeslope import defaults
+from botorch_safeslope.checks import Array
 from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
 from botorch_safeslope.models.output import OutputModel
 from botorch_safeslope.risk.bound import Bound
@@ -81,6 +82,20 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
         simulated = {name: value for name, value in pairs if math.isfinite(value)}
     trusted = may_be_asked and not certified and bool(is_start or measured)
     return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated, cause)
+
+
+def assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment:
+    """Assess a position. A start, a told point and the context keep their given digits."""
+    space = region.problem.space
+    (key,) = keys_of(position[None])
+    start_keys = keys_of(region.starts)
+    if key in start_keys:
+        start = region.start_points[start_keys.index(key)]
+        x = {name: start[name] for name in space.inputs}
+    else:
+        rounded = space.points(position[None])[0] | region.context
+        x = region.trials.told_as(position) or rounded
+    return assess(region, x, for_trial=for_trial)
 
 
 def _why_not(region: Region, certificate: Certificate) -> str:

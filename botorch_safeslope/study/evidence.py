@@ -97,6 +97,11 @@ def weigh(
     )
 
 
+def weigh_record(record: Record, policy: Policy) -> Evidence:
+    """Return the evidence of all trials and withdrawn points."""
+    return weigh(record.problem, policy, record.trials, record.assumed_failures)
+
+
 def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assessment | None:
     """Return the trial with the best objective, among points whose every reading was safe."""
     safe = _measured_safe(problem, [*evidence.trials, *evidence.withdrawn])

@@ -10,21 +10,23 @@ import numpy as np
 
 from botorch_safeslope.checks import as_count, as_flag, as_positive
 from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.markup import counted
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.simulation.calls import call
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.engine import MAX_TRIALS, Engine
 from botorch_safeslope.study.insights import Insights
-from botorch_safeslope.study.lazy import LazySearch
 from botorch_safeslope.study.rehearsal import POLISHING_CALLS, Rehearsal, SimulatedPlant, rehearse
+from botorch_safeslope.study.search import Search
+from botorch_safeslope.study.telling import MAX_TRIALS
 
 # Draws on which a start is unsafe are skipped, so this many are offered for each run.
 _DRAWS_PER_RUN = 4
 
 
 def rehearse_study(
-    search: LazySearch,
-    engine: Engine,
+    record: Record,
+    search: Search,
     runs: int,
     budget: int,
     tolerance: float | None,
@@ -40,7 +42,7 @@ def rehearse_study(
     seed = as_count(seed, "seed", least=0)
     # What the rig's part and the scoring take comes out of the search's calls.
     cap = simulator.calls_per_trial
-    starts = len(engine.problem.starts)
+    starts = len(record.problem.starts)
     polishing = min(cap // 2, POLISHING_CALLS)
     others = budget + 1 + _DRAWS_PER_RUN * starts + polishing
     searching = max((budget + 1) * cap - others, search.ensemble.least_calls)
@@ -52,13 +54,13 @@ def rehearse_study(
             f"{most:,} simulations.",
             file=sys.stderr,
         )
-    outlook = engine.record.outlook
+    outlook = record.outlook
     noise = dict(Insights.read(outlook.details, {}).noise if outlook else {})
-    noise |= engine.problem.noise
+    noise |= record.problem.noise
 
     def cast(draw: int) -> SimulatedPlant:
-        problem = engine.problem
-        rule = search.arguments[-1]
+        problem = record.problem
+        rule = search.rule
         rng = np.random.default_rng([seed, draw])
         drawn = {name: it.at(rng.standard_normal(1)) for name, it in simulator.uncertain.items()}
         member = int(rng.integers(len(simulator.ensemble)))
@@ -82,10 +84,11 @@ def rehearse_study(
         rest.calls_per_trial -= 1  # The rig's own run is a call too.
         if len(simulator.ensemble) > 1:
             rest.ensemble = [it for i, it in enumerate(simulator.ensemble) if i != member]
-        fresh = LazySearch(*search.arguments, rest, None)
-        fresh.most_calls = searching
-        played = Engine(engine.record.settings, fresh, None, engine.policy)
-        return SimulatedPlant(played, simulate, noise, lambda: polishing + searching - fresh.calls)
+        fresh = Search(
+            search.problem, rule, rest, risk=search.risk, seed=search.seed, most_calls=searching
+        )
+        keeper = Keeper(record.settings, fresh.release, journal=None, budget=fresh.budget)
+        return SimulatedPlant(keeper, fresh, simulate, noise, most_calls=polishing + searching)
 
-    simulator.require_signature(list(engine.problem.space.inputs), load=True)
+    simulator.require_signature(list(record.problem.space.inputs), load=True)
     return rehearse(cast, _DRAWS_PER_RUN * runs, runs, budget, tolerance, seed, progress)

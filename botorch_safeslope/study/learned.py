@@ -29,7 +29,7 @@ class Learned:
     Attributes:
         archive: `None` while there are no members, or they may certify nothing.
         refutation: Why they cannot explain their own logs, if they cannot.
-        doubt: The factor on the doubt about them, from 1 up.
+        sd_factor: From 1 up: the worse they fit their logs, the wider their prior.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Learned:
         members = None if evidence.is_grounded and not logged else learner._members(logged)
         self._members = members
         self.archive = None
-        self.doubt = 1.0
+        self.sd_factor = 1.0
         self.refutation = "" if members is None else members.refutation
         if members is None or members.refutation:
             return
@@ -52,11 +52,11 @@ class Learned:
             budget.spend(outputs[names[0]].size)
             return np.stack([outputs[name] for name in names], axis=-1)
 
-        start = space.positions([space.middle_context() | problem.starts[0]])
+        start = problem.first_start()
         around = space.latin_hypercube(_FIRST_LOOK, np.random.default_rng(0))
         told = space.positions([trial.x for trial in evidence.trials[-100:]])
         self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
-        self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
+        self.sd_factor = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
 
     def added_to(self, insights: Insights, best: Point) -> Insights:
         """Add what the members show of the plant, and of the loop at the recommendation."""

@@ -7,11 +7,11 @@ from typing import Any, Literal, TypeAlias
 
 from botorch_safeslope.errors import warn
 from botorch_safeslope.journal.facts import Cause, Trial
+from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.signals import Terminated, waited_for
 from botorch_safeslope.simulation.named_function import NamedFunction
 from botorch_safeslope.space.named import Point, describe_point
-from botorch_safeslope.study.engine import Engine
 from botorch_safeslope.study.evidence import safe_setting
 
 Restore: TypeAlias = Callable[..., Any] | Literal[False] | None
@@ -42,14 +42,14 @@ class Rig:
 
     def __init__(
         self,
-        engine: Engine,
+        keeper: Keeper,
         measure: Callable[[Point, str], None],
         restore: Restore,
         allows: Callable[[Point], bool],
         read_context: Callable[[], Point] | None,
     ) -> None:
         self.refused: list[Point] = []
-        self._engine = engine
+        self._keeper = keeper
         self._measure = measure
         self._restore = checked_restore(restore)
         self._allows = allows
@@ -61,7 +61,7 @@ class Rig:
     def run_trial(self, x: Point, note: str = "") -> None:
         """Make a trial, and restore a safe setting at once if it goes wrong."""
         self._x = x
-        self._trials_before = len(self._engine.record.trials)
+        self._trials_before = len(self._keeper.record.trials)
         self._is_restored = False
         self._measure(x, note)
         if callable(self._restore) and self._went_wrong():
@@ -89,7 +89,7 @@ class Rig:
         x = self._safe_setting(near)
         if x is not None:
             # A ready objective takes its parameters by position.
-            ordered = {name: x[name] for name in self._engine.problem.space.inputs}
+            ordered = {name: x[name] for name in self._keeper.record.problem.space.inputs}
             self.run_trial(ordered, _CLOSING_NOTE)
 
     def _apply(self, restore: Callable[..., Any], error: BaseException | None) -> None:
@@ -131,7 +131,7 @@ class Rig:
             error.add_note(text)
 
     def _safe_setting(self, near: Point | None) -> Point | None:
-        record = self._engine.record
+        record = self._keeper.record
         asks = [ask.assessment for ask in record.waiting]
         if record.outlook is not None and record.outlook.next is not None:
             asks.append(record.outlook.next)
@@ -145,7 +145,7 @@ class Rig:
 
     def _last_trial(self) -> Trial | None:
         """Return the record of the rig's last trial, if it has one."""
-        newer = self._engine.record.trials[self._trials_before :]
+        newer = self._keeper.record.trials[self._trials_before :]
         return next((trial for trial in reversed(newer) if trial.x == self._x), None)
 
     def _is_lost(self) -> bool:
@@ -153,10 +153,10 @@ class Rig:
 
     def _read_unsafe(self) -> bool:
         trial = self._last_trial()
-        return trial is not None and self._engine.problem.outcome(trial) == "unsafe"
+        return trial is not None and self._keeper.record.problem.outcome(trial) == "unsafe"
 
     def _went_wrong(self) -> bool:
-        record = self._engine.record
+        record = self._keeper.record
         if self._x is not None and any(it.is_at(self._x) for it in record.withdrawn):
             return True
         trial = self._last_trial()

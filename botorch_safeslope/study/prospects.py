@@ -1,4 +1,4 @@
-"""What a search tells the engine of its prospects."""
+"""What a search sees ahead, from which the status is decided."""
 
 from __future__ import annotations
 

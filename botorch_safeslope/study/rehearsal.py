@@ -13,9 +13,13 @@ import numpy as np
 from botorch_safeslope.checks import as_count, as_flag, as_positive
 from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.journal.facts import Status, Trial
+from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.engine import MAX_TRIALS, Engine
+from botorch_safeslope.study.asking import ask
+from botorch_safeslope.study.outlook import current_outlook
+from botorch_safeslope.study.search import Search
+from botorch_safeslope.study.telling import MAX_TRIALS, tell
 
 POLISHING_CALLS = 400
 _MOST_RUNS = 10_000
@@ -69,19 +73,22 @@ class SimulatedPlant:
     """One member that stands in for the rig.
 
     Attributes:
-        engine: A new search, whose model lacks that member.
+        keeper: Holds its trials, in memory.
+        search: A new one, whose model lacks that member.
         simulate: Gives the noise-free outputs at a point; NaN or inf where it is unstable.
         noise: The standard deviations of the readings, as far as they are known.
-        spare_calls: Gives the calls that a search for the member's best point may take.
+        most_calls: For the tuning, and then a search for the member's best point.
     """
 
-    engine: Engine
+    keeper: Keeper
+    search: Search
     simulate: Callable[[Point], Mapping[str, float]]
     noise: Mapping[str, float]
-    spare_calls: Callable[[], int]
+    most_calls: int
 
     def __post_init__(self) -> None:
-        self._problem = problem = self.engine.problem
+        problem = self.keeper.record.problem
+        self._problem = problem
         self._start = problem.space.middle_context() | problem.starts[0]
         self._context = {name: self._start[name] for name in problem.space.context}
         self._known: dict[tuple[object, ...], Mapping[str, float]] = {}
@@ -95,20 +102,23 @@ class SimulatedPlant:
         self, budget: int, tolerance: float | None, rng: np.random.Generator
     ) -> dict[str, Any]:
         """Tune it, and return a record of `Rehearsal.runs`."""
-        engine = self.engine
-        calls = self.engine.search.calls
+        keeper = self.keeper
+        search = self.search
         unsafe = 0
-        while len(engine.record.trials) < budget and engine.outlook().status is Status.SEARCHING:
-            x = engine.ask(self._context).parameters
+        while len(keeper.record.trials) < budget:
+            if current_outlook(keeper, search).status is not Status.SEARCHING:
+                break
+            x = ask(keeper, search, self._context).parameters
             unsafe += math.isinf(self._cost(x))
             read = {
                 name: rng.normal(v, self._noise(name))
                 for name, v in self._values(x).items()
                 if name in self._problem.measured
             }
-            engine.tell(Trial(x, read if np.isfinite(list(read.values())).all() else None))
+            is_stable = np.isfinite(list(read.values())).all()
+            tell(keeper, search, Trial(x, read if is_stable else None))
         gap = math.inf
-        outlook = engine.outlook()
+        outlook = current_outlook(keeper, search)
         solved = False
         if outlook.best is not None and (cost := self._cost(outlook.best.parameters)) < math.inf:
             least = self._least_cost(outlook.best.parameters, rng)
@@ -117,12 +127,12 @@ class SimulatedPlant:
             gap = cost - least
             solved = gap <= (tolerance or usual)
         return {
-            "trials": len(engine.record.trials),
+            "trials": len(keeper.record.trials),
             "unsafe": unsafe,
             "gap": gap,
             "solved": solved,
             "status": str(outlook.status),
-            "calls": engine.search.calls - calls,
+            "calls": search.budget.calls,
         }
 
     def _values(self, x: Point) -> Mapping[str, float]:
@@ -153,7 +163,8 @@ class SimulatedPlant:
         position = space.positions([x])
         least = self._cost(x)
         step = 0.1
-        for _ in range(min(self.spare_calls(), POLISHING_CALLS)):
+        spare_calls = self.most_calls - self.search.budget.calls
+        for _ in range(min(spare_calls, POLISHING_CALLS)):
             trial = domain.neighbours(position, 1, step, rng)
             cost = self._cost(space.points(trial)[0] | self._context)
             position, step = (trial, 1.5 * step) if cost < least else (position, 0.95 * step)

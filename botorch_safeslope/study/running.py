@@ -12,18 +12,23 @@ from typing import Any
 from botorch_safeslope.checks import as_count, as_flag
 from botorch_safeslope.errors import JournalError, NoSafePointError
 from botorch_safeslope.journal.facts import Cause, Status
+from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.signals import orderly_termination
 from botorch_safeslope.simulation.simulator import is_objective
 from botorch_safeslope.space.named import Point
-from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.asking import ask, peek
 from botorch_safeslope.study.leaving import Rig
+from botorch_safeslope.study.outlook import current_outlook
+from botorch_safeslope.study.search import Search
 from botorch_safeslope.study.starts import refusal_to_run
+from botorch_safeslope.study.telling import require_room
 
 _LONGEST_NAME = 500
 
 
 def run_trials(
-    engine: Engine,
+    keeper: Keeper,
+    search: Search,
     rig: Rig,
     next_context: Callable[[], Point],
     budget: int,
@@ -38,36 +43,38 @@ def run_trials(
     progress = as_flag(progress, "progress")
     with (
         orderly_termination(),
-        _sole_driver(engine.journal_path),
+        _sole_driver(keeper.path),
         tqdm(total=budget, desc="Tuning", unit="trial", disable=not progress) as bar,
     ):
         try:
             for _ in range(budget):
-                status = engine.outlook().status
+                status = current_outlook(keeper, search).status
                 bar.set_postfix_str(status, refresh=False)
                 if stop_early and status is not Status.SEARCHING:
                     bar.total = bar.n
                     break
-                engine.require_room()
-                rig.run_trial(_ask(engine, rig, next_context()))
+                require_room(keeper.record)
+                x = _ask(keeper, search, rig, next_context())
+                rig.run_trial(x)
                 bar.update()
-            engine.outlook()  # It holds the recommendation, which the rig may be left at.
+            # It holds the recommendation, which the rig may be left at.
+            current_outlook(keeper, search)
         except BaseException as error:
             rig.leave(error)
             raise
         rig.leave(None)
-        outlook = engine.outlook()
+        outlook = current_outlook(keeper, search)
     if outlook.best is None and outlook.next is None and outlook.status != Status.SEARCHING:
         raise NoSafePointError(outlook.reason)
     return outlook.status
 
 
-def _ask(engine: Engine, rig: Rig, context: Point) -> Point:
-    chosen = engine.peek(context)
+def _ask(keeper: Keeper, search: Search, rig: Rig, context: Point) -> Point:
+    chosen = peek(keeper, search, context)
     if chosen._cause is Cause.DOUBTFUL_START:
         rig.refused.append(chosen.parameters)
         raise refusal_to_run(chosen)
-    return dict(engine.ask(context, chosen).parameters)
+    return dict(ask(keeper, search, context, chosen).parameters)
 
 
 @contextmanager

@@ -10,12 +10,11 @@ from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import describe_point
 
 
-def with_warning(ask: Assessment) -> Assessment:
-    """Return an ask, with a warning if it is a start that the simulator finds unsafe."""
+def warn_of_doubtful_start(ask: Assessment) -> None:
+    """Warn if an ask is a start that the simulator finds unsafe."""
     if ask._cause is Cause.DOUBTFUL_START:
         x = describe_point(ask.parameters)
         warn(f"{ask.reason} Make sure that {x} is safe before you run it.")
-    return ask
 
 
 def refusal_to_run(start: Assessment) -> NoSafePointError:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 import json
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from botorch_safeslope.checks import as_count, as_probability
 from botorch_safeslope.defaults import Policy
@@ -15,12 +16,15 @@ from botorch_safeslope.errors import JournalError, NoReadingError, warn
 from botorch_safeslope.journal.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.journal.journal import Journal, is_journal
 from botorch_safeslope.journal.journal_v1 import is_of_tuner
+from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.problem import Problem
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.simulation.fingerprint import fingerprint
-from botorch_safeslope.simulation.learner import Learner, RefusedLogError
+from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point, Space, describe_point, require_known
 from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study import asking, telling
 from botorch_safeslope.study.arguments import (
     checked_problem,
     checked_readings,
@@ -29,18 +33,22 @@ from botorch_safeslope.study.arguments import (
     require_same_names,
     with_simulator,
 )
-from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study.held_out import rehearse_study
 from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
-from botorch_safeslope.study.lazy import LazySearch
 from botorch_safeslope.study.leaving import Restore, Rig
 from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
+from botorch_safeslope.study.outlook import available_outlook, current_outlook, recommendation
 from botorch_safeslope.study.rehearsal import Rehearsal
+from botorch_safeslope.study.reviewing import current_evidence, recheck_asks
 from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials, without_log
-from botorch_safeslope.study.scoring import breaches, with_log
-from botorch_safeslope.study.status import withdrawal_text
+from botorch_safeslope.study.search import Search
+from botorch_safeslope.study.serving import check_simulator, rescore, serving
 from botorch_safeslope.study.study_file import blaming, read_study_file
 from botorch_safeslope.study.summary import notebook_summary
+
+if TYPE_CHECKING:
+    from botorch_safeslope.study.fitting import Fit
 
 MAX_BATCH = 100
 MAX_NOTE = 100_000
@@ -120,7 +128,6 @@ class Study:
         recorded: Sequence[str] | None = None,
     ) -> None:
         space = Space(parameters, context)
-        policy = Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
             space,
@@ -140,7 +147,7 @@ class Study:
         uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
         names = [*space.inputs, *problem.outputs, *uncertain]
         require_known(problem.units, dict.fromkeys(names), "units")
-        risk = policy.risk if risk is None else as_probability(risk, "risk")
+        risk = Policy().risk if risk is None else as_probability(risk, "risk")
         seed = as_count(seed, "seed", least=0)
         settings = problem.describe() | {
             "risk": risk,
@@ -159,15 +166,14 @@ class Study:
         # A rule from a file is not loaded just to pass the same starts again.
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
-        self._rule = rule
-        self._search = LazySearch(problem, policy, risk, seed, rule, simulator, cache)
-        if isinstance(simulator, Learner):  # The journal notes the constants of either policy.
-            policy = policy.for_learner()
-        self.engine = Engine(settings, self._search, opened, policy)
+        search = Search(problem, rule, simulator, risk=risk, seed=seed, cache=cache)
+        keeper = Keeper(settings, search.release, opened, search.budget)
         # Opening a tuner's journal with a study is no edit, so there it waits for an ask or a tell.
-        if before and not is_of_tuner(before) and before != self.engine.record.settings:
-            self.engine.save_settings()
-        self.engine.rescore()
+        if before and not is_of_tuner(before) and before != keeper.record.settings:
+            keeper.save_settings()
+        rescore(keeper, search)
+        self._search = search
+        self._keeper = keeper
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
@@ -206,12 +212,13 @@ class Study:
                 f"{journal.path} has settings that cannot be used ({error}). `safeslope export` "
                 "writes its trials."
             ) from error
-        policy = Policy()
         rule = Rule(problem.space, None)
+        search = Search(problem, rule, simulator=None, risk=risk, seed=seed)
         study = cls.__new__(cls)
-        study._rule = rule
-        study._search = LazySearch(problem, policy, risk, seed, rule, None, None)
-        study.engine = Engine(settings, study._search, journal, policy, defer=True, refusal=refusal)
+        study._search = search
+        study._keeper = Keeper(
+            settings, search.release, journal, search.budget, defer=True, refusal=refusal
+        )
         return study
 
     def ask(self, context: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -221,8 +228,9 @@ class Study:
             NoSafePointError: If no point is known to be safe.
             SimulatorError: If the simulator does not work at the start.
         """
-        self.engine.require_search()
-        return dict(self.engine.ask(self._context(context)).parameters)
+        self._keeper.require_usable()
+        point = asking.ask(self._keeper, self._search, self._context(context))
+        return dict(point.parameters)
 
     def ask_many(self, n: int, context: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
         """Return `n` distinct points, each certified without the results of the others.
@@ -233,14 +241,16 @@ class Study:
         Raises:
             NoSafePointError: If fewer can be certified. None is handed out then.
         """
-        self.engine.require_search()
+        self._keeper.require_usable()
         n = as_count(n, "n", most=MAX_BATCH)
-        return [dict(it.parameters) for it in self.engine.ask_many(self._context(context), n)]
+        points = asking.ask_many(self._keeper, self._search, self._context(context), n)
+        return [dict(point.parameters) for point in points]
 
     def cancel(self, x: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> None:
         """Drop a pending or withdrawn point, or a list of them, that will not be told."""
         listed = x if isinstance(x, Iterable) and not hasattr(x, "keys") else [x]
-        self.engine.cancel([self._space.read(point, "x") for point in listed])
+        points = [self._space.read(point, "x") for point in listed]
+        telling.cancel(self._keeper, self._search, points)
 
     def tell(
         self,
@@ -266,16 +276,19 @@ class Study:
                 withdrawn: it is neither asked nor recommended until it is told or cancelled.
         """
         if log is None:
-            self.engine.tell(self.checked_trial(x, readings, note))
+            trial = self.checked_trial(x, readings, note)
+            telling.tell(self._keeper, self._search, trial)
         else:
-            self._tell_log(self._told(x, readings, note), log)
+            trial = self._told(x, readings, note)
+            telling.tell_log(self._keeper, self._search, trial, log)
 
     def tell_failure(self, x: Mapping[str, Any], *, note: str = "") -> None:
         """Record a trial that gave no numbers. The search keeps away from it.
 
         If the parameters did not cause the failure, tell nothing, and repeat the trial.
         """
-        self.engine.tell(Trial(self._space.read(x, "x"), None, _checked_note(note)))
+        failure = Trial(self._space.read(x, "x"), values=None, note=_checked_note(note))
+        telling.tell(self._keeper, self._search, failure)
 
     def tell_table(self, table: Any) -> int:
         """Record earlier trials, all or none, and return their number.
@@ -287,15 +300,17 @@ class Study:
         Raises:
             ValueError: If a cell is ambiguous, or the table was imported before.
         """
-        return self.engine.tell_table(table_trials(self.engine.problem, table))
+        trials = table_trials(self._problem, table)
+        telling.tell_table(self._keeper, self._search, trials)
+        return len(trials)
 
     def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
         """Return what `tell` would record without a log, or raise as it would."""
         trial = self._told(x, readings, note)
         values = trial.values or {}
-        if self._search.learner and values and not logs_of(self.engine.record.trials):
+        if self._search.learner and values and not logs_of(self._keeper.record.trials):
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
-        if not values.keys() & self.engine.problem.bounds:
+        if not values.keys() & self._problem.bounds:
             raise NoReadingError(
                 "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
             )
@@ -309,7 +324,7 @@ class Study:
                 and their numbers fall by one. Pending points are dropped. If it had the first log,
                 the other logs are scored again.
         """
-        self.engine.undo(trial)
+        telling.undo(self._keeper, self._search, trial)
 
     def run(
         self,
@@ -346,13 +361,13 @@ class Study:
             NoSafePointError: If no point is known to be safe, or the simulator finds a start
                 unsafe that has no readings yet. To go on from that start, tell its readings.
         """
-        self.engine.require_search()
+        self._keeper.require_usable()
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
         contexts = contexts_in_turn(context)
 
         def measure(x: Point, note: str) -> None:
-            readings = readings_of(rig, x, self.engine.problem.measured)
+            readings = readings_of(rig, x, self._problem.measured)
             try:
                 if self._search.learner and hasattr(readings, "keys"):
                     others = dict(readings)
@@ -364,7 +379,7 @@ class Study:
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
             except (TypeError, ValueError) as error:
                 gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
-                is_withdrawn = any(it.is_at(x) for it in self.engine.record.withdrawn)
+                is_withdrawn = any(it.is_at(x) for it in self._keeper.record.withdrawn)
                 error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
                 raise
 
@@ -372,8 +387,10 @@ class Study:
             return self._context(next(contexts))
 
         read_context = next_context if callable(context) else None
-        driven = Rig(self.engine, measure, restore, self._rule.allows, read_context)
-        return run_trials(self.engine, driven, next_context, budget, stop_early, progress)
+        driven = Rig(self._keeper, measure, restore, self._search.rule.allows, read_context)
+        return run_trials(
+            self._keeper, self._search, driven, next_context, budget, stop_early, progress
+        )
 
     def recommend(self, context: Mapping[str, Any] | None = None) -> Assessment:
         """Return the best parameters that are known to be safe, with what to expect of them.
@@ -382,32 +399,42 @@ class Study:
             NoSafePointError: If no trial has been safe yet, or none can be shown to be in this
                 context.
         """
-        if given := self._context(context):
+        given = self._context(context)
+        if given:
             return self.schedule([given])[0]
-        return copy.deepcopy(self.engine.recommend(self.engine.available_outlook()))
+        outlook = available_outlook(self._keeper, self._search)
+        return copy.deepcopy(recommendation(self._keeper, outlook))
 
     def schedule(self, contexts: Iterable[Mapping[str, Any]] | None = None) -> list[Assessment]:
         """Return the recommendation in each context; by default at five along each one's range."""
+        from botorch_safeslope.study.recommending import schedule  # SciPy is slow to import.
+
         if not self._space.context:
             raise ValueError("This study has no context, so use recommend().")
         given = None if contexts is None else [self._context(context) for context in contexts]
-        self.engine.recommend()
-        with self.engine.consulting() as evidence:
-            return copy.deepcopy(self._search.loaded.schedule(evidence, given))
+        outlook = current_outlook(self._keeper, self._search)
+        recommendation(self._keeper, outlook)  # Raises if nothing is known to be safe.
+        with self._consulting() as fit:
+            return copy.deepcopy(schedule(fit, given, simulate=True))
 
     def explain(
         self, x: Mapping[str, Any] | None = None, context: Mapping[str, Any] | None = None
     ) -> Assessment:
         """Return the predictions and margins at `x`, or at the next ask, and why it is not safe."""
         if x is None:
-            return copy.deepcopy(self.engine.peek(self._context(context)))
+            next_ask = asking.peek(self._keeper, self._search, self._context(context))
+            return copy.deepcopy(next_ask)
         given = self._space.read(x, "x", needs_context=False)
-        point = self._space.read(given | (self._context(context) if context else {}), "x")
-        return self.engine.assess(point)
+        if context:
+            given |= self._context(context)
+        point = self._space.read(given, "x")
+        with self._consulting() as fit:
+            return fit.assess(point, simulate=True)
 
     def insights(self) -> Insights:
         """Return what the trials show of the plant, the controller, the simulator and the noise."""
-        return Insights.read(self.engine.outlook().details, self.engine.problem.units)
+        outlook = current_outlook(self._keeper, self._search)
+        return Insights.read(outlook.details, self._problem.units)
 
     def rehearse(
         self,
@@ -431,20 +458,20 @@ class Study:
             seed: Seeds the draws and the noise.
             progress: Print the cost, and show a progress bar.
         """
-        from botorch_safeslope.study.held_out import rehearse_study
-
-        self.engine.require_search()
-        return rehearse_study(self._search, self.engine, runs, budget, tolerance, seed, progress)
+        self._keeper.require_usable()
+        return rehearse_study(
+            self._keeper.record, self._search, runs, budget, tolerance, seed, progress
+        )
 
     @property
     def status(self) -> Status:
         """One of "searching", "converged", "stalled" and "model_mismatch"; the last outranks."""
-        return self.engine.available_outlook().status
+        return available_outlook(self._keeper, self._search).status
 
     @property
     def status_reason(self) -> str:
         """Why the status is what it is, how much may still be gained, and what to do."""
-        return self.engine.available_outlook().reason
+        return available_outlook(self._keeper, self._search).reason
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -455,62 +482,72 @@ class Study:
         the objective's `predicted`, `lower` and `upper` from before the trial, and `note`. What
         is unknown is `None`.
         """
-        return self.engine.current_record().history()
+        return self._current_record().history()
 
     @property
     def pending(self) -> list[dict[str, Any]]:
         """The points that were asked, and neither told, cancelled nor withdrawn."""
-        return [dict(x) for x in self.engine.pending()]
+        if self._current_record().needs_recheck:
+            with suppress(JournalError), serving(self._keeper, self._search):
+                recheck_asks(self._keeper, self._search)
+        return [dict(x) for x in self._current_record().pending]
 
     @property
     def simulator_calls(self) -> int:
         """The calls that this object has made, without those of rehearsals."""
-        return self._search.calls
+        return self._search.budget.calls
 
     def __copy__(self) -> Study:
         return copy.deepcopy(self)  # A shallow one would write to the same journal.
 
     def __repr__(self) -> str:
-        problem = self.engine.problem
-        count = len(self.engine.current_record().trials)
+        problem = self._problem
+        count = len(self._current_record().trials)
         goal = "maximize" if problem.maximize else "minimize"
         names = ", ".join(problem.space.inputs)
         return f"<Study of {names}: {goal} {problem.objective}, {count} trials>"
 
     def _repr_html_(self) -> str:
         # As the record stands: showing a study must not start its simulator.
-        return notebook_summary(self.engine.current_record())
+        return notebook_summary(self._current_record())
+
+    @property
+    def _problem(self) -> Problem:
+        return self._keeper.record.problem
 
     @property
     def _space(self) -> Space:
-        return self.engine.problem.space
+        return self._problem.space
 
     def _context(self, given: Any) -> Point:
         return self._space.read_context(given)
 
     def _told(self, x: Any, readings: Any, note: Any) -> Trial:
-        self.engine.require_search()
+        self._keeper.require_usable()
         point = self._space.read(x, "x")
-        values = {} if readings is None else checked_readings(self.engine.problem, readings)
+        values = {} if readings is None else checked_readings(self._problem, readings)
         return Trial(point, values, _checked_note(note))
 
-    def _tell_log(self, trial: Trial, log: Any) -> None:
-        problem = self.engine.problem
-        learner = self._search.learner
-        if learner is None:
-            raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
+    def _current_record(self) -> Record:
+        """Return the facts, with those that another program has added to the journal."""
+        keeper = self._keeper
         try:
-            trial, messages = with_log(problem, learner, trial, log, self.engine.record.trials)
-        except RefusedLogError as error:
-            shown = breaches(problem, error.shown)
-            outcome = "Nothing was recorded."
-            if shown:
-                self.engine.withdraw(trial.x, shown)
-                outcome = withdrawal_text(problem, trial.x, shown)
-            raise RefusedLogError(f"{error} {outcome}", error.shown) from None
-        self.engine.tell(trial)
-        for message in messages:
-            warn(message)
+            with serving(keeper, self._search):
+                return keeper.record
+        except JournalError:  # The trials can be shown all the same.
+            with suppress(JournalError):
+                return Journal(keeper.path or "").existing_record()
+            warn(f"{keeper.path} can no longer be read, so this is what it last held.")
+            return keeper.record
+
+    @contextmanager
+    def _consulting(self) -> Iterator[Fit]:
+        """Give the models of all trials, for a question that records nothing."""
+        with serving(self._keeper, self._search):
+            check_simulator(self._keeper, self._search)
+            evidence = current_evidence(self._keeper, self._search)
+            self._search.grant_calls(self._keeper.record)
+            yield self._search.fit(evidence)
 
 
 def _checked_note(note: Any) -> str:

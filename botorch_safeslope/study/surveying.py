@@ -1,278 +1,114 @@
-"""What may still be gained, what blocks it, and what has been learned."""
+"""Looks ahead from the trials: the recommendation, what may still be gained, and the insights."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from botorch_safeslope.checks import Array
-from botorch_safeslope.risk.certifier import Certificate, PredictedSafe, Refusal
-from botorch_safeslope.risk.search import Effort, maximize
-from botorch_safeslope.simulation.ensemble import Ensemble
-from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.choosing import simulated_points
-from botorch_safeslope.study.convergence import Proof, prove
-from botorch_safeslope.study.insights import Effect, Finding, Insights
+from botorch_safeslope.errors import NoSafePointError
+from botorch_safeslope.journal.facts import Assessment
+from botorch_safeslope.space.named import Point
+from botorch_safeslope.study.assessing import assess_at
+from botorch_safeslope.study.choosing import distinct_contexts
+from botorch_safeslope.study.evidence import Evidence
+from botorch_safeslope.study.findings import insights_of
+from botorch_safeslope.study.fitting import Fit, Stream
 from botorch_safeslope.study.prospects import SearchReport
+from botorch_safeslope.study.recommending import recommend, schedule
 from botorch_safeslope.study.region import Region
-from botorch_safeslope.study.trial_table import WITHDRAWN
+from botorch_safeslope.study.remaining import remaining_gain
+from botorch_safeslope.study.search import Search
 
-_CANDIDATES = 160
-_REACH = 0.5
-_EFFECT_REACH = 0.2
-_EFFECT_POINTS = 9
-_CLOSED_SHARE = 0.97
-_CLOSED_BY_RULE = (
-    "Your rule `allowed` excludes almost every move. If it is an equality, drop one parameter, and "
-    "work it out from the others in the rig."
-)
-_SIMULATOR_FAILS = (
-    "The search cannot move on: the simulator fails, or gives NaN or inf, right where better "
-    "points may lie. Mend it, unless the rig would be unstable there too."
+_RECENT_TRIALS = 100
+_SURVEYED_CONTEXTS = 3
+_NONE_READ_SAFE = (
+    "No point has mean readings within the limits, not even the start. Check the limits, or give "
+    "a start with more margin."
 )
 
 
-def remaining_gain(
-    region: Region, ensemble: Ensemble | None, calls: int, searched: int, rng: np.random.Generator
-) -> SearchReport:
-    """Look around the best known point for better ones that may well be safe.
+def survey(search: Search, evidence: Evidence, searched: int) -> SearchReport:
+    """Return the report on the newest trials' contexts. `searched` is as for `prove`.
 
-    If it sees none, it spends up to `calls` of the simulator on showing that there are none.
-    `searched` is as for `prove`.
+    Raises:
+        NoSafePointError: If no point is safe.
     """
-    policy = region.policy
-    known = region.known
-    objective = region.problem.objective
-    sees_far = objective in region.surrogate.simulated
-    around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
-    if ensemble is not None:
-        around = np.concatenate([around, simulated_points(region, ensemble)])
-    if not sees_far:  # Random candidates miss a gain that lies along a limit.
-        hopeful = PredictedSafe(region, _REACH)
-        effort = Effort(_CANDIDATES // 2)
-        found = maximize(lambda it: -it.forecast.cost, hopeful, region.centres, rng, effort=effort)
-        around = around if found is None else np.vstack([around, found[0]])
-    nearby = region.certify(around)
-    gains = _hoped_gains(region, nearby)
-    gain, further = (
-        float(gains[it].max(initial=0)) for it in (nearby.certified, ~nearby.certified)
-    )
-    if known.risk[region.best] > policy.measured_risk:
-        # Beside a start that sits on a limit no point looks plausible, however much it may gain.
-        further = math.inf
-    starts = known.forecast.cost[region.is_start(known.positions)]
-    first = starts.min() if len(starts) else known.forecast.cost.max()
-    saving = -float(region.gain_on_best(first))
-    tolerance = _least_worthwhile_gain(region, saving)
-    readings = np.isfinite(region.trials.readings[objective]).sum()
-    if objective in region.problem.unmeasured:
-        readings = len(region.trials.positions)
-    is_early = readings < max(region.domain.free.sum() + 2, policy.patience)
-    if not (readings or sees_far) or (is_early and gain <= tolerance):
-        gain = math.inf
-    blocked = int(np.where(nearby.certified, -1, gains).argmax())
-    obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
-    if (hidden := _gain_where_the_simulator_fails(region)) > max(tolerance, gain):
-        further = max(further, hidden)
-        obstacle = _SIMULATOR_FAILS
-    moves = nearby.steps > region.reach / 10
-    if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
-        return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
-    is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
-    recent = _recent_gain(region)
-    allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
-    proof = Proof()
-    # Members may all lack what keeps the rig improving, so the trials must have stopped gaining.
-    least_recent = region.problem.tolerance or min(tolerance, policy.recent_share * saving)
-    is_improving = recent > least_recent and (sees_far or further > tolerance)
-    if gain <= tolerance and not is_improving:
-        proof = prove(
-            region, ensemble, allowance=allowance, calls=calls, searched=searched, rng=rng
-        )
-    return SearchReport(
-        gain=gain,
-        further=further,
-        most=proof.most,
-        searched=proof.members,
-        tolerance=tolerance,
-        allowance=allowance,
-        saving=saving,
-        recent=recent,
-        is_improving=is_improving,
-        is_moving=is_moving,
-        obstacle=obstacle,
-        sees_far=sees_far,
-    )
+    problem = search.problem
+    newest_first = reversed(evidence.trials[-_RECENT_TRIALS:])
+    told = [problem.context_of(trial.x) for trial in newest_first]
+    inside = [context for context in told if not problem.space.outside(context)]
+    contexts = distinct_contexts(inside)
+    if not contexts:
+        return SearchReport()
+
+    fit = search.fit(evidence)
+    trials = fit.trials
+    if not len(trials.safe_observed):
+        fit.region(contexts[0])  # Raises if the starts are ruled out too.
+        if len(trials.positions) < trials.policy.patience or evidence.owed:
+            return SearchReport()
+        return SearchReport.blocked(_NONE_READ_SAFE)
+
+    try:
+        return _survey_in(fit, contexts[:_SURVEYED_CONTEXTS], searched)
+    except NoSafePointError as error:
+        if not problem.space.context:
+            raise
+        # A context in which nothing is safe takes nothing from the others.
+        for context in contexts:
+            with suppress(NoSafePointError):
+                found = _survey_in(fit, [context], searched)
+                blocked = SearchReport.blocked(str(error), found.best)
+                return replace(blocked, start=found.start, details=found.details)
+        raise
 
 
-def _gain_where_the_simulator_fails(region: Region) -> float:
-    """Return the most that a linear fit of the simulator promises at its failures nearby."""
-    archive = region.archive
-    problem = region.problem
-    embed = region.surrogate.embed
-    best = region.known.positions[[region.best]]
-    if archive is None or not len(failures := archive.failures()):
-        return 0.0
-    failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= region.max_step]
-    positions, values = (np.array(it) for it in zip(*archive.nominal.values(), strict=True))
-    works = np.isfinite(values).all(axis=1)
-    offsets = embed(positions[works]) - embed(best)
-    values = values[works]
-    rows = np.argsort(np.linalg.norm(offsets, axis=1))[: 2 * offsets.shape[1] + 2]
-    if not len(failures) or len(rows) < 2 or problem.objective not in archive.names:
-        return math.inf if len(failures) else 0.0
-    slopes = np.linalg.lstsq(
-        offsets[rows] - offsets[rows[0]], values[rows] - values[rows[0]], rcond=None
-    )[0]
-    changes = dict(zip(archive.names, ((embed(failures) - embed(best)) @ slopes).T, strict=True))
-    looks_safe = np.ones(len(failures), dtype=bool)
-    for name, change in changes.items():
-        output = region.known.forecast.outputs[name]
-        here = output.model.warp.back(output.mean[region.best])
-        looks_safe &= problem.bounds[name].margin(here + change) > 0
-    return float((-problem.sign * changes[problem.objective])[looks_safe].max(initial=0))
+def _survey_in(fit: Fit, contexts: Sequence[Point], searched: int) -> SearchReport:
+    """Return the prospects of the context that has most left, and the rest in the first."""
+    calls = _spare_calls(fit) // len(contexts)
+    reports = []
+    for context in contexts:
+        region = fit.region(context)
+        rng = fit.rng(Stream.SURVEY)
+        reports.append(remaining_gain(region, fit.ensemble, calls, searched, rng))
+    most_open = max(reports, key=SearchReport.openness)
+
+    region = fit.region(contexts[0])
+    start = _best_start(region)
+    insights = insights_of(region, fit.ensemble)
+    if fit.problem.space.context:
+        insights = replace(insights, schedule=schedule(fit, None, simulate=False))
+    best = recommend(fit, contexts[0], simulate=False)
+
+    details: dict[str, Any] = {}
+    if fit.learned is not None:
+        insights = fit.learned.added_to(insights, best.parameters)
+        named = {"start": start, "recommended": best, "next trial": fit.asked}
+        points = {name: point.parameters for name, point in named.items() if point}
+        details = fit.learned.details(points)
+    details["insights"] = insights.describe()
+    details["searched"] = min(report.searched for report in reports)
+    return replace(most_open, best=best, start=start, details=details)
 
 
-def _hoped_gains(region: Region, nearby: Certificate) -> Array:
-    """Return the expected improvements on the best known point, of candidates that look safe."""
-    forecast = nearby.forecast
-    members = nearby.forecast.members
-    name = region.problem.objective
+def _best_start(region: Region) -> Assessment | None:
     known = region.known.forecast
-    here = forecast.outputs[name]
-    best = known.outputs[name].features[0].take([region.best])
-    improvement = here.model.mixtures[0].improvement(here.features[0], best, region.problem.sign)
-    # Around a trial that the model cannot explain, its margins say nothing.
-    is_held_back = nearby.has(Refusal.BAN) & ~region.trials.is_older(nearby.positions, 0)
-    counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & ((forecast.margin > 0) | is_held_back)
-    if members is not None and region.problem.objective in region.surrogate.simulated:
-        # The best of many interpolated values is mostly error. If one that looks safe held a real
-        # gain, the search would have run the members there, unless a trial ruled it out.
-        counts &= members.ran | (
-            nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
-            & (nearby.steps <= region.max_step)
-        )
-    return region.gain_on_best(known.cost[region.best] - improvement).clip(0) * counts
+    rows = np.flatnonzero(region.is_start(known.positions))
+    if not len(rows):
+        return None
+    best_row = rows[known.cost[rows].argmin()]
+    return assess_at(region, known.positions[best_row], for_trial=False)
 
 
-def _recent_gain(region: Region) -> float:
-    """Return what the newest trials have gained. Across contexts that cannot be told."""
-    known = region.known.forecast
-    older = region.trials.is_older(known.positions, region.policy.patience)
-    older = (older | region.is_start(known.positions)) & region.is_reliable
-    if not older.any() or region.context:
-        return 0.0
-    return -float(region.gain_on_best(known.cost[older].min()))
-
-
-def _least_worthwhile_gain(region: Region, saving: float) -> float:
-    """Return the gain that is too small beside the saving so far, the noise or the scale."""
-    if region.problem.tolerance is not None:
-        return region.problem.tolerance
-    policy = region.policy
-    objective = region.known.forecast.outputs[region.problem.objective]
-    warp = objective.model.warp
-    value = float(warp.back(objective.mean[region.best]))
-    slope = float(warp.slope(value))
-    worth = policy.worth_having * saving
-    # A large saving from a slow start must not hide a gain that is large beside today's value.
-    worth = np.clip(policy.worth_present * abs(value), worth / 3, worth)
-    noise = float(objective.noise()[region.best]) / slope
-    return float(max(worth, policy.worth_having_noise * noise, 1e-3 / slope))
-
-
-def _is_moving(region: Region) -> bool:
-    """Say whether any of the newest trials has reached new ground."""
-    points = region.surrogate.embed(region.trials.positions)
-    count = region.policy.patience
-    older = points[:-count]
-    newest = points[-count:]
-    least = region.policy.new_ground
-    if region.domain.windows is not None:
-        least = min(least, np.diff(region.domain.windows(region.centres[:1]), axis=0).min() / 2)
-    return not len(older) or cdist(newest, older).min(axis=1).max() >= least
-
-
-def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
-    sides = region.surrogate.sides
-    known = region.known.forecast
-    here = describe_point(region.problem.space.points(known.positions[[region.best]])[0])
-    number = region.trials.blamed(nearby.positions[[row]])[0]
-    if number == WITHDRAWN:
-        return (
-            f"The search cannot move on from {here}: better points may lie at or behind one that "
-            "is withdrawn."
-        )
-    if number:
-        return (
-            f"The search cannot move on from {here}: better points may lie at or behind the "
-            f"failure of trial {number}. Use the recommended settings, or if the "
-            "parameters did not cause the failure, undo it."
-        )
-    noises = [known.outputs[name].noise()[region.best] for name, _ in sides]
-    spare = known.margins[:, region.best] / noises
-    sits = spare.min() <= 2
-    limit = region.problem.limit_text(*sides[spare.argmin() if sits else nearby.tightest[row]])
-    cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
-    return (
-        f"The search cannot move on from {here}: no better point can be shown to be safe, since "
-        f"{cause}. Relax that limit if the rig allows it, give a second start or one with "
-        "more margin, or use finer steps or a better simulator."
-    )
-
-
-def learned(region: Region, ensemble: Ensemble | None) -> Insights:
-    """Return the insights, but for the schedule."""
-    model = region.surrogate
-    known = region.known.forecast
-    best = region.best
-    noise = {
-        name: float(it.noise()[best] / it.model.warp.slope(it.model.warp.back(it.mean[best])))
-        for name, it in known.outputs.items()
-        if name in region.problem.measured
-    }
-    findings = {}
-    errors = {}
-    if ensemble is not None and model.calibration is not None:
-        errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
-        uncertain = ensemble.simulator.uncertain
-        scores = model.calibration.scores(ensemble.spread * ensemble.scores[:, : len(uncertain)])
-        for (name, doubt), mean, sd in zip(uncertain.items(), *scores, strict=True):
-            if doubt.varies:
-                at = doubt.at(np.array([mean, mean - sd, mean + sd, -1, 1]).clip(-6, 6)).tolist()
-                findings[name] = Finding(
-                    at[0], (at[2] - at[1]) / 2, doubt.guess, (at[4] - at[3]) / 2
-                )
-    return Insights(findings, errors, noise, _effects(region), units=region.problem.units)
-
-
-def _effects(region: Region) -> dict[str, Effect]:
-    space = region.problem.space
-    centre = region.known.forecast.positions[region.best]
-    lines = {}
-    for i, (name, kind) in enumerate(space.parameters.items()):
-        reach = max(_EFFECT_REACH, float(kind.gap(centre[[i]])[0]))
-        along = centre[i] + np.linspace(-reach, reach, _EFFECT_POINTS)
-        along = np.arange(_EFFECT_POINTS) if space.is_choice[i] else along
-        along = np.unique(kind.position(kind.values(along)))
-        if len(along) > 1:
-            lines[name] = np.tile(centre, (len(along), 1))
-            lines[name][:, i] = along
-    if not lines:
-        return {}
-    forecast = region.surrogate.predict(np.concatenate(list(lines.values())))
-    bands = {
-        name: output.model.warp.back(output.mean[:, None] + np.outer(output.sd, [0, -2, 2]))
-        for name, output in forecast.outputs.items()
-    }
-    effects = {}
-    first = 0
-    for name, line in lines.items():
-        rows = slice(first, first + len(line))
-        first = first + len(line)
-        values = space.columns(line)[name].tolist()
-        effects[name] = Effect(values, {output: band[rows] for output, band in bands.items()})
-    return effects
+def _spare_calls(fit: Fit) -> int:
+    """Return the calls that a survey may use. With contexts, the next ask is yet to come."""
+    ensemble = fit.ensemble
+    if ensemble is None:
+        return 0
+    if fit.problem.space.context:
+        return ensemble.left - ensemble.simulator.calls_per_trial // 2
+    return ensemble.left

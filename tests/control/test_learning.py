@@ -68,7 +68,7 @@ def test_a_loop_is_tuned_in_three_trials_within_its_limits(tuned):
 
 
 def test_the_journal_alone_resumes_and_reports(tuned):
-    path = tuned.engine.journal_path
+    path = tuned._keeper.path
     resumed, x = loop_study(journal=path), {"kp": 1.0, "ti": 20}
     assert resumed.explain(x).outputs == tuned.explain(x).outputs
     assert main(["report", str(path)]) == 0

@@ -94,7 +94,7 @@ def test_an_outlier_is_called_drift_only_after_a_run_of_errors(run, is_drift):
     tolerances = {"peak": Tolerance(1.0, 3.0, noise=0.1, spread=0.1)}
     expected = Assessment(START, {"peak": Estimate(2, 1.9, 2.1)}, {}, True, tolerances=tolerances)
     earlier = [Trial(START, {"peak": 2}, verdict=Verdict(surprises={"peak": z})) for z in run]
-    problem = make().engine.problem
+    problem = make()._problem
     verdict, _ = judge(problem, Policy(), Trial(START, {"peak": 4.0}), expected, earlier)
     assert (bool(verdict.alarm), verdict.drift) == (True, is_drift)
 
@@ -105,7 +105,7 @@ def test_an_outlier_is_called_drift_only_after_a_run_of_errors(run, is_drift):
 )
 def test_a_run_of_small_errors_is_no_drift_only_in_a_limit_that_is_far_off(name, margin, is_drift):
     study = make(upper={"peak": LIMIT, "cost": LIMIT, "heat": None}, simulator=None)
-    problem, mean = study.engine.problem, LIMIT - margin
+    problem, mean = study._problem, LIMIT - margin
     tolerances = {name: Tolerance(noise=0.01, spread=0.01)}
     estimates = {name: Estimate(mean, mean - 0.05, mean + 0.05)}
     expected, trials = Assessment(START, estimates, {}, True, tolerances=tolerances), []

@@ -173,7 +173,7 @@ def waiting(tmp_path_factory):
 )
 def test_a_bad_call_changes_nothing(call, message, waiting):
     def state():
-        return waiting.history, waiting.pending, waiting.engine.journal_path.read_bytes()
+        return waiting.history, waiting.pending, waiting._keeper.path.read_bytes()
 
     before = state()
     with pytest.raises((TypeError, ValueError, OSError), match=message):

@@ -70,4 +70,4 @@ def test_the_members_searches_go_on_across_restarts_within_the_budget(tmp_path):
         drive(study, 1, rig)
         status = study.status
     assert status == "converged"
-    assert max(study.engine.record.calls[1:]) <= 40
+    assert max(study._keeper.record.calls[1:]) <= 40

@@ -13,7 +13,7 @@ from benchmarks.kill import survives_kills
 from botorch_safeslope import JournalError, SafetyWarning, read_journal
 from botorch_safeslope.journal import journal_file
 from botorch_safeslope.journal.journal import VERSION
-from botorch_safeslope.study import engine
+from botorch_safeslope.study import reviewing
 from tests.study.support import START, drive, make, plant, quietly, simulator
 
 
@@ -192,7 +192,7 @@ def _ctrl_c_interrupts():
 
 
 @pytest.mark.usefixtures("_ctrl_c_interrupts")
-@pytest.mark.parametrize("target", [(os, "fsync"), (engine, "judge")], ids=["write", "verdict"])
+@pytest.mark.parametrize("target", [(os, "fsync"), (reviewing, "judge")], ids=["write", "verdict"])
 def test_ctrl_c_during_a_tell_keeps_the_trial(path, history, target, monkeypatch):
     study = resume(path)
     x = study.ask()
@@ -208,7 +208,7 @@ def test_ctrl_c_during_a_tell_keeps_the_trial(path, history, target, monkeypatch
 def test_a_trial_is_kept_when_judging_it_fails(path, history, monkeypatch):
     study = resume(path)
     with monkeypatch.context() as patch:
-        patch.setattr(engine, "judge", lambda *_: 1 / 0)
+        patch.setattr(reviewing, "judge", lambda *_: 1 / 0)
         with pytest.warns(SafetyWarning, match="trial is recorded"):
             drive(study, 1)
     drive(study, 1)

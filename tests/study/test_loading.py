@@ -269,7 +269,7 @@ def test_trials_rescued_from_format_1_have_no_source_either(tmp_path):
 def test_the_search_counts_a_certified_trial_of_format_1_as_asked(tmp_path):
     path = copy_of("release_0_1_0/mismatch.jsonl", tmp_path)
     assert lines_of(path)[-1]["notes"]["certified"]
-    assert Study.load(path).engine.record.trials[-1].source == "asked"
+    assert Study.load(path)._keeper.record.trials[-1].source == "asked"
 
 
 @pytest.mark.parametrize(
@@ -358,7 +358,7 @@ def test_the_call_that_is_shown_goes_on_with_the_same_settings(lacking, path):
     before = path.read_bytes()
     resumed = evaluated(call_shown_by(Study.load(path)), **code)
     assert resumed.pending == [x]
-    assert resumed.engine.record.settings == lines_of(path)[0]["settings"]
+    assert resumed._keeper.record.settings == lines_of(path)[0]["settings"]
     assert path.read_bytes() == before
 
 

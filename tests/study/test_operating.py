@@ -156,7 +156,7 @@ def test_batches_are_distinct_safe_and_told_in_any_order_across_restarts(model, 
     for _ in range(4):
         batch = study.ask_many(3)
         assert len({tuple(x.values()) for x in batch}) == 3
-        assert all(ask.assessment.certified for ask in study.engine.record.waiting)
+        assert all(ask.assessment.certified for ask in study._keeper.record.waiting)
         waiting = batch
         for row in (2, 0, 1):
             study = make(simulator=model, journal=path)

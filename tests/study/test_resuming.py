@@ -12,7 +12,8 @@ import pytest
 from botorch_safeslope import JournalError, Range, SafetyWarning, Study, read_journal
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.journal.journal import Journal
-from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.journal.keeper import Keeper
+from botorch_safeslope.study import telling
 from tests.study.support import (
     CALLS,
     LIMIT,
@@ -159,7 +160,7 @@ def test_changed_settings_are_recorded_keep_the_trials_and_drop_the_waiting_ask(
     assert (events(path)[-1], study.pending) == ("settings", [])
     assert [row["cost"] for row in study.history] == [row["cost"] for row in old.history]
     for x in (study.ask(), study.recommend().parameters):
-        assert not study.engine.problem.space.outside(x)
+        assert not study._problem.space.outside(x)
         assert plant(**x)["peak"] <= change.get("upper", {"peak": LIMIT})["peak"]
     assert make(journal=path, **change).pending == study.pending
     assert events(path).count("settings") == 1
@@ -342,10 +343,10 @@ def test_a_write_that_fails_records_nothing_and_can_be_repeated(path, monkeypatc
 
 def test_a_journal_from_a_release_with_other_options_opens(path):
     study = make()
-    settings = study.engine.record.settings | {"retired": 3}
+    settings = study._keeper.record.settings | {"retired": 3}
     del settings["seed"]
     Journal(path).start(settings, "0.2.0")
-    old = Engine(settings, study.engine.search, Journal(path))
-    old.tell(study.checked_trial(START, plant(**START)))
+    old = Keeper(settings, study._search.release, Journal(path), study._search.budget)
+    telling.tell(old, study._search, study.checked_trial(START, plant(**START)))
     assert [row["peak"] for row in make(journal=path).history] == [2.2]
     assert make(journal=path).ask() != START

@@ -50,7 +50,7 @@ class Sittings(RuleBasedStateMachine):
             peaks = [((r["kp"], r["ti"]), 99 if r["peak"] is None else r["peak"]) for r in rows]
             bad = [point for point, peak in peaks if peak > 15]
             safe = [point for point, peak in peaks if peak <= self.limit]
-            for ask, *_ in self.study.engine.record.waiting[-len(asks) :]:
+            for ask, *_ in self.study._keeper.record.waiting[-len(asks) :]:
                 x = ask.parameters
                 assert x in asks
                 assert (x["kp"], x["ti"]) not in bad

@@ -3,7 +3,7 @@
 import pytest
 
 from botorch_safeslope import SafetyWarning, Study, read_journal
-from botorch_safeslope.study.engine import Engine
+from botorch_safeslope.study import telling
 from tests.study import stub
 from tests.study.support import (
     LIMIT,
@@ -44,7 +44,7 @@ def test_asks_beyond_a_bad_trial_are_withdrawn_and_can_still_be_told(how, path):
     study.cancel(bolder)
     with quietly():
         study.tell(boldest, HOT)
-    assert study.engine.record.trials[-1].source == "asked"
+    assert study._keeper.record.trials[-1].source == "asked"
     assert study.ask()["k"] < mild["k"]
 
 
@@ -60,7 +60,7 @@ def test_an_undo_brings_withdrawn_asks_back(path):
 def test_after_a_crash_the_next_study_withdraws_them(path, monkeypatch):
     study, mild, *_ = with_batch(path)
     with monkeypatch.context() as patch, quietly():
-        patch.setattr(Engine, "_recheck", lambda self: None)
+        patch.setattr(telling, "recheck_asks", lambda *_: None)
         study.tell(mild, HOT)
     with pytest.warns(SafetyWarning, match="no longer certified"):
         assert Study.load(path).pending == []

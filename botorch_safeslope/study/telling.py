@@ -1,0 +1,154 @@
+"""The changes that a user makes. Each goes on disk first, and is judged after that."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from botorch_safeslope.checks import as_count
+from botorch_safeslope.errors import TooLargeError, warn
+from botorch_safeslope.journal import codec
+from botorch_safeslope.journal.facts import Assessment, Trial
+from botorch_safeslope.journal.keeper import Keeper, now
+from botorch_safeslope.journal.problem import matches
+from botorch_safeslope.journal.record import Record
+from botorch_safeslope.simulation.learner import RefusedLogError
+from botorch_safeslope.space.named import Point, describe_point
+from botorch_safeslope.study.importing import require_new
+from botorch_safeslope.study.judging import judge
+from botorch_safeslope.study.reviewing import judge_new_trials, recheck_asks
+from botorch_safeslope.study.scoring import breaches, with_log
+from botorch_safeslope.study.search import Search
+from botorch_safeslope.study.serving import rescore, serving
+from botorch_safeslope.study.status import withdrawal_text
+
+MAX_TRIALS = 10_000
+
+
+def tell(keeper: Keeper, search: Search, trial: Trial) -> None:
+    """Put a trial on disk, judge it, and see whether the waiting asks still hold."""
+    with serving(keeper, search, refresh=False):
+        record = keeper.record
+        require_room(record)
+        foreseen = _foreseen(record, trial.x)
+        if record.asked_as(trial.x) is not None or foreseen is not None:
+            trial = replace(trial, source="asked")
+        trial = replace(trial, time=now())
+        kind = "failure" if trial.values is None else "trial"
+        keeper.commit({"event": kind, **codec.write_trial(trial)})
+        with _after_recording():
+            judge_new_trials(keeper, search, foreseen)
+            recheck_asks(keeper, search)
+
+
+def tell_log(keeper: Keeper, search: Search, trial: Trial, log: Any) -> None:
+    """Tell a trial with its log. A refused log that shows a broken limit withdraws the point."""
+    problem = keeper.record.problem
+    if search.learner is None:
+        raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
+    try:
+        trial, warnings = with_log(problem, search.learner, trial, log, keeper.record.trials)
+    except RefusedLogError as error:
+        # The learner gives the cause. It does not know the limits, so the outcome is added here.
+        outcome = "Nothing was recorded."
+        shown = breaches(problem, error.shown)
+        if shown:
+            _withdraw(keeper, search, trial.x, shown)
+            outcome = withdrawal_text(problem, trial.x, shown)
+        raise RefusedLogError(f"{error} {outcome}", error.shown) from None
+    tell(keeper, search, trial)
+    for warning in warnings:
+        warn(warning)
+
+
+def tell_table(keeper: Keeper, search: Search, trials: Sequence[Trial]) -> None:
+    """Put earlier trials on disk, all or none. They are judged by their bounds alone."""
+    with serving(keeper, search, refresh=False):
+        problem = keeper.record.problem
+        require_room(keeper.record, len(trials))
+        require_new(trials, keeper.record.trials)
+        time = now()
+        stored = []
+        for trial in trials:
+            verdict, _ = judge(problem, search.policy, trial, expected=None, earlier=())
+            judged = replace(trial, source="imported", time=time, verdict=verdict)
+            stored.append(codec.write_trial(judged))
+        keeper.commit({"event": "table", "trials": stored})
+
+        unsafe = sum(problem.outcome(trial) == "unsafe" for trial in trials)
+        if unsafe:
+            verb = "is" if unsafe == 1 else "are"
+            warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
+        with _after_recording():
+            recheck_asks(keeper, search)
+
+
+def undo(keeper: Keeper, search: Search, number: int | None) -> None:
+    """Take back the trial of this number; or the last, with the table that it came in."""
+    with serving(keeper, search, refresh=False):
+        count = len(keeper.record.trials)
+        if not count:
+            raise ValueError("There is no trial to undo.")
+        if number is None:
+            keeper.commit({"event": "undo"})
+            return
+        number = as_count(number, "trial", most=count)
+        keeper.commit({"event": "retract", "trial": number})
+        rescore(keeper, search)
+
+
+def cancel(keeper: Keeper, search: Search, points: Sequence[Point]) -> None:
+    """Drop waiting asks and withdrawn points, all or none."""
+    with serving(keeper, search, refresh=False):
+        record = keeper.record
+        pending = record.pending
+        pending += [failure.x for failure in record.assumed_failures]
+        pending += [ask.assessment.parameters for ask in record.uncertified]
+        found = [_as_pending(x, pending) for x in points]
+        if found:
+            keeper.commit({"event": "cancel", "points": found})
+
+
+def require_room(record: Record, count: int = 1) -> None:
+    """Raise if this many further trials are too many."""
+    if len(record.trials) + count > MAX_TRIALS:
+        raise TooLargeError(
+            f"A search takes at most {MAX_TRIALS:,} trials. Start another from the recommendation."
+        )
+
+
+def _foreseen(record: Record, x: Point) -> Assessment | None:
+    """Return what the outlook expected at `x`, if that is the point it chose."""
+    chosen = None if record.outlook is None else record.outlook.next
+    if chosen is not None and matches(chosen.parameters, x):
+        return chosen
+    return None
+
+
+def _withdraw(keeper: Keeper, search: Search, x: Point, shown: Mapping[str, float]) -> None:
+    """Keep a point from being asked or recommended, until it is told or cancelled."""
+    with serving(keeper, search):
+        keeper.commit({"event": "withdraw", "x": x, "shown": dict(shown)})
+        with _after_recording():
+            recheck_asks(keeper, search)
+
+
+def _as_pending(x: Point, pending: Sequence[Point]) -> Point:
+    for point in pending:
+        if matches(point, x):
+            return point
+    listed = ", ".join(map(describe_point, pending)) or "none"
+    raise ValueError(f"{describe_point(x)} is not pending. Pending: {listed:.400}.")
+
+
+@contextmanager
+def _after_recording() -> Iterator[None]:
+    """A trial is dear, and the next step can be tried again. `ask` does, and raises."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        warn(f"The trial is recorded, but the next step failed: {error}")
