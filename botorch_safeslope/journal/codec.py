@@ -7,6 +7,9 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
+from botorch_safeslope.checks import Array
 from botorch_safeslope.journal.facts import (
     UNKNOWN,
     Assessment,
@@ -42,6 +45,16 @@ def read_number(value: Any) -> float:
     if isinstance(value, bool) or not math.isfinite(value):
         raise ValueError(f"{value!r:.40} is no finite number")
     return float(value)
+
+
+def write_numbers(values: Array) -> str:
+    """Return an array as flat text. Curves are most of a journal, and text is quick to check."""
+    return " ".join(f"{value:.6g}" for value in values.ravel().tolist())
+
+
+def read_numbers(text: str) -> Array:
+    """Read what `write_numbers` returns."""
+    return np.array(text.split(), dtype=float)
 
 
 def read_estimate(stored: Any) -> Estimate:
@@ -92,17 +105,22 @@ def read_assessment(stored: Any) -> Assessment | None:
         return None
     margins = stored["margins"]
     tolerances = stored["tolerances"]
+    margin_values = _filled(margins.values(), [-math.inf] * len(margins))
     return Assessment(
-        read_point(stored["x"]),
-        {expect(name, str): read_estimate(row) for name, *row in stored["outputs"]},
-        dict(zip(margins, _filled(margins.values(), [-math.inf] * len(margins)), strict=True)),
-        expect(stored["certified"], bool),
-        expect(stored["trusted"], bool),
-        expect(stored["reason"], str),
-        {name: Tolerance(*_filled(row, Tolerance())) for name, row in tolerances.items()},
-        {name: read_number(value) for name, value in stored.get("simulated", {}).items()},
-        Cause(stored["cause"]) if "cause" in stored else _cause_in_words(stored["reason"]),
+        parameters=read_point(stored["x"]),
+        outputs={expect(name, str): read_estimate(row) for name, *row in stored["outputs"]},
+        margins=dict(zip(margins, margin_values, strict=True)),
+        certified=expect(stored["certified"], bool),
+        trusted=expect(stored["trusted"], bool),
+        reason=expect(stored["reason"], str),
+        tolerances={name: _read_tolerance(row) for name, row in tolerances.items()},
+        simulated=read_values(stored.get("simulated", {})),
+        _cause=Cause(stored["cause"]) if "cause" in stored else _cause_in_words(stored["reason"]),
     )
+
+
+def _read_tolerance(stored: Any) -> Tolerance:
+    return Tolerance(*_filled(stored, Tolerance()))
 
 
 def _cause_in_words(reason: str) -> Cause:
@@ -182,12 +200,21 @@ def read_outlook(stored: Any) -> Outlook:
     reason = expect(stored["reason"], str)
     details = expect(stored["details"], dict)
     unfinished = expect(stored.get("unfinished", _OLD_UNFINISHED in reason), bool)
-    return Outlook(Status(stored["status"]), reason, best, start, ask, details, unfinished)
+    status = Status(stored["status"])
+    return Outlook(
+        status, reason, best=best, start=start, next=ask, details=details, unfinished=unfinished
+    )
 
 
 def _filled(stored: Any, defaults: Iterable[float]) -> list[float]:
-    # A long journal has tens of thousands of these, so a plain finite float passes at once.
-    return [
-        v if type(v) is float and v - v == 0 else default if v is None else read_number(v)
-        for v, default in zip(stored, defaults, strict=True)
-    ]
+    """Return numbers, with each `null` replaced by its default."""
+    numbers = []
+    for value, default in zip(stored, defaults, strict=True):
+        # A long journal has tens of thousands of these, so a plain finite float passes at once.
+        if type(value) is float and math.isfinite(value):
+            numbers.append(value)
+        elif value is None:
+            numbers.append(default)
+        else:
+            numbers.append(read_number(value))
+    return numbers

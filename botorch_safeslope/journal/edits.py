@@ -25,7 +25,8 @@ def require_harmless(record: Record, after: Problem) -> None:
             )
     before = record.problem
     for number, name, sign, value in _breaches(record):
-        if fault := _fault(before, after, name, sign, value):
+        fault = _fault(before, after, name, sign, value)
+        if fault:
             x = describe_point(record.trials[number - 1].x)
             raise JournalError(
                 f"Trial {number} at {x} read {name} = {value:.6g}, which broke the limit "
@@ -56,7 +57,7 @@ def _breaches(record: Record) -> Iterator[tuple[int, str, float, float]]:
         if trial.blew_up:  # It is banned whatever the limits are.
             continue
         for name in record.problem.limited:
-            value = (trial.values or {}).get(name)
+            value = trial.readings.get(name)
             for sign, level in record.problem.bounds[name].sides:
                 if value is not None and sign * (value - level) > 0:
                     yield number, name, sign, value
@@ -79,10 +80,9 @@ def _units_in_use(record: Record) -> dict[str, str]:
     """Return the unit that was last stated for each name while it had values."""
     units: dict[str, str] = {}
     told: set[str] = set()
-    ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
-    for edition, end in zip(record.editions, ends, strict=True):
+    for edition, end in record.edition_ends():
         for trial in record.trials[edition.first_trial : end]:
-            told.update(trial.x, trial.values or ())
+            told.update(trial.x, trial.readings)
         for withdrawal in record.withdrawn:
             if withdrawal.after <= end:
                 told.update(withdrawal.x, withdrawal.shown)

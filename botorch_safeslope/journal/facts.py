@@ -131,14 +131,19 @@ class Assessment:
     @property
     def standing(self) -> str:
         """One of "certified", "trusted" and "not certified"."""
-        return "certified" if self.certified else "trusted" if self.trusted else "not certified"
+        if self.certified:
+            return "certified"
+        return "trusted" if self.trusted else "not certified"
 
     def __str__(self) -> str:
         lines = [f"{describe_point(self.parameters)[1:-1]} ({self.standing})"]
         for name, estimate in self.outputs.items():
             margin = self.margins.get(name, -math.inf)
-            lines.append(f"  {name}: {estimate}" + math.isfinite(margin) * f", margin {margin:.4g}")
-        return "\n".join([*lines, f"  {self.reason}"] if self.reason else lines)
+            remark = f", margin {margin:.4g}" if math.isfinite(margin) else ""
+            lines.append(f"  {name}: {estimate}{remark}")
+        if self.reason:
+            lines.append(f"  {self.reason}")
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True)
@@ -204,9 +209,19 @@ class Trial:
         return "unknown" if self.is_source_guessed else self.source
 
     @property
+    def readings(self) -> Mapping[str, float]:
+        """The `values`. A failure has none."""
+        return self.values or {}
+
+    @property
     def aim(self) -> Point:
         """The point that it was meant to be."""
         return self.x if self.dialled is None else self.dialled.parameters
+
+    @property
+    def was_certified(self) -> bool:
+        """Whether the model had shown its point to be safe."""
+        return self.expected is not None and self.expected.certified
 
     @property
     def has_alarm(self) -> bool:

@@ -235,7 +235,8 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
                         group[place] = with_score(trial, score)
         except (*_UNUSABLE, RecursionError):
             damaged.append(str(number))
-            groups += [[None]] * ('"values"' in line)
+            if '"values"' in line:
+                groups.append([None])
     if len(damaged) == len(seen) and not is_journal(path):
         raise fault
     warn(

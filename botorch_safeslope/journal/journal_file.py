@@ -69,7 +69,8 @@ class JournalFile:
 
         try:
             with FileLock(f"{self.path}.lock", timeout=_LOCK_SECONDS):
-                if had_gone := self._keep > 0 and not self.path.exists():
+                had_gone = self._keep > 0 and not self.path.exists()
+                if had_gone:
                     self._restore()
                 elif self._current_stamp() != self._stamp:
                     self._catch_up(adopt)
@@ -106,7 +107,9 @@ class JournalFile:
                     _sync(file.fileno())
                 raise
         self._content += payload
-        self._keep, self._stamp, self._unfinished = len(self._content), self._current_stamp(), ""
+        self._keep = len(self._content)
+        self._stamp = self._current_stamp()
+        self._unfinished = ""
         if is_new:
             _sync_directory(self.path.parent)
 
@@ -122,7 +125,9 @@ class JournalFile:
                 "to it. Nothing was recorded. Look at the history, or open the journal again, and "
                 "repeat this call if it is still needed."
             )
-        self._content, self._keep, self._unfinished = bytearray(content), len(content), ""
+        self._content = bytearray(content)
+        self._keep = len(content)
+        self._unfinished = ""
 
     def _restore(self) -> None:
         whole = self.path.with_name(f"{self.path.name}.restoring")

@@ -89,9 +89,7 @@ def upgraded(line: Mapping[str, Any], settings: Json, earlier: Sequence[Trial]) 
     if notes.get("certified") and not notes.get("seed"):
         verdict["contradicted"] = unsafe
     # Version 1 kept only the first alarm, and repeated it ever after.
-    if notes.get("status") == "model_mismatch" and not any(
-        trial.verdict and trial.verdict.alarm for trial in earlier
-    ):
+    if notes.get("status") == "model_mismatch" and not any(trial.has_alarm for trial in earlier):
         alarm = notes.get("reason", "A trial contradicted the prior.").partition(_ADVICE)[0]
         named = [name for name in values or () if f" read {name} = " in alarm]
         verdict |= {"alarm": _plain(alarm), "contradicted": named}

@@ -69,7 +69,9 @@ def limit(bound: Bound) -> str:
     upper = number(bound.upper, 6)
     if lower and upper:
         return f"{lower} to {upper}"
-    return f"at most {upper}" if upper else f"at least {lower}" if lower else ""
+    if upper:
+        return f"at most {upper}"
+    return f"at least {lower}" if lower else ""
 
 
 def setting(value: Value | None) -> str:

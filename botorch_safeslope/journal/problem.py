@@ -99,10 +99,11 @@ class Problem:
 
     def credible(self, trial: Trial) -> dict[str, float]:
         """Return the readings to learn from. One that is far too good must not certify anything."""
-        values = {} if trial.blew_up else dict(trial.values or {})
+        values = {} if trial.blew_up else dict(trial.readings)
         if trial.verdict is not None and trial.expected is not None:
             for name in set(trial.verdict.contradicted) & set(values) & set(self.limited):
-                if (tolerance := trial.expected.tolerances.get(name)) is not None:
+                tolerance = trial.expected.tolerances.get(name)
+                if tolerance is not None:
                     clipped = min(max(values[name], tolerance.least), tolerance.most)
                     values[name] = min(values[name], clipped, key=self.bounds[name].margin)
         return values

@@ -143,6 +143,12 @@ class Record:
         """What a search sees in place of the withdrawn points."""
         return tuple(failure for it in self.withdrawn for failure in it.failures)
 
+    def edition_ends(self) -> list[tuple[Edition, int]]:
+        """Return each edition, with the number of trials that there were when it ended."""
+        ends = [edition.first_trial for edition in self.editions[1:]]
+        ends.append(len(self.trials))
+        return list(zip(self.editions, ends, strict=True))
+
     def is_current(self, after: int) -> bool:
         """Say whether the outlook after this many trials rests on the newest settings."""
         return after in self._current
@@ -210,10 +216,10 @@ class Record:
         problem = self.problem
         rows = []
         names = dict.fromkeys(problem.outputs)
-        names |= {name: None for trial in self.trials for name in trial.values or ()}
+        names |= {name: None for trial in self.trials for name in trial.readings}
         for number, trial in enumerate(self.trials, 1):
             row: Json = {"trial": number, **{name: trial.x[name] for name in problem.space.inputs}}
-            row |= {name: (trial.values or {}).get(name) for name in names}
+            row |= {name: trial.readings.get(name) for name in names}
             row["outcome"] = problem.outcome(trial)
             estimate = (trial.expected.outputs if trial.expected else {}).get(problem.objective)
             predicted: Any = codec.finite_or_none(estimate or UNKNOWN)
@@ -223,10 +229,7 @@ class Record:
         return rows
 
     def _has_gone_wrong(self, after: int) -> bool:
-        return any(
-            self.problem.bans(trial) or (trial.verdict and trial.verdict.alarm)
-            for trial in self.trials[after:]
-        )
+        return any(self.problem.bans(trial) or trial.has_alarm for trial in self.trials[after:])
 
     def _change_settings(self, settings: Json, release: str) -> None:
         problem = Problem.read(settings)
@@ -290,7 +293,7 @@ class Record:
     def _ask(self, stored: Sequence[Json], in_batch: bool) -> None:
         points = [codec.expect(codec.read_assessment(point), Assessment) for point in stored]
         _require_fit(self.problem, [point.parameters for point in points])
-        context = {name: points[0].parameters[name] for name in self.problem.space.context}
+        context = self.problem.context_of(points[0].parameters)
         # Two processes may have asked at once, and only one ask can wait in a context.
         kept = [
             ask
@@ -365,27 +368,31 @@ class Record:
         gone = self.trials.pop(row)
         if gone.log is not None and not logs_of(self.trials[:row]):  # It was the reference test.
             self._mark_logs_stale()
-        self._withdrawals = [
-            it._replace(after=it.after - 1) if it.after > row else it for it in self._withdrawals
-        ]
+
+        def without_it(count: int) -> int:
+            return count - 1 if count > row else count
+
+        self._withdrawals = [it._replace(after=without_it(it.after)) for it in self._withdrawals]
         for later, trial in enumerate(self.trials[row:], row):
             # The trial that was taken out may have been the cause of a safe trial's alarm.
             if trial.verdict and trial.verdict.alarm and not self.problem.went_wrong(trial):
                 self.trials[later] = replace(
                     trial, verdict=replace(trial.verdict, provisional=True)
                 )
-        counts = dict.fromkeys(before.trials - (before.trials > row) for before in self._undo)
+        counts = dict.fromkeys(without_it(before.trials) for before in self._undo)
         self._undo = [_Before(count) for count in counts if count < len(self.trials)]
         self.outlooks = {after: kept for after, kept in self.outlooks.items() if after <= row}
         self.editions = [
-            it._replace(first_trial=it.first_trial - (it.first_trial > row)) for it in self.editions
+            it._replace(first_trial=without_it(it.first_trial)) for it in self.editions
         ]
         self._drop_certificates()
 
     def _drop_certificates(self) -> None:
         self.lapsed = [*self.waiting, *self.uncertified] or self.lapsed
         self.uncertified = []
-        self.waiting, self._recent, self._current = [], [], set()
+        self.waiting = []
+        self._recent = []
+        self._current = set()
         self._undo = [_Before(before.trials) for before in self._undo]
 
     def _add_outlook(self, outlook: Outlook) -> None:
@@ -415,7 +422,7 @@ def _heeds_readings_less(before: Json, after: Json) -> bool:
 
 def _under(problem: Problem, before: Problem, trial: Trial) -> Trial:
     """Return the trial with a ban, if it breaks a bound that has just been tightened."""
-    for name, value in (trial.values or {}).items():
+    for name, value in trial.readings.items():
         old = before.bounds.get(name, Bound())
         new = problem.bounds.get(name, Bound())
         if old != new and trial.verdict and new.margin(value) < min(old.margin(value), 0):

@@ -29,6 +29,7 @@ _COLUMNS = ("trial", "outcome", "note")
 
 def checked_problem(
     space: Space,
+    *,
     minimize: Any,
     maximize: Any,
     upper: Any,
@@ -45,10 +46,10 @@ def checked_problem(
     objective = maximize if minimize is None else minimize
     if (minimize is None) == (maximize is None) or not isinstance(objective, str):
         raise ValueError("Name one output to improve, as minimize='cost' or maximize='yield'.")
-    upper, lower, noise, units = (
-        by_name({} if given is None else given, name)
-        for given, name in ((upper, "upper"), (lower, "lower"), (noise, "noise"), (units, "units"))
-    )
+    upper = _table(upper, "upper")
+    lower = _table(lower, "lower")
+    noise = _table(noise, "noise")
+    units = _table(units, "units")
     names = list(dict.fromkeys([objective, *upper, *lower]))
     unmeasured = _names(unmeasured, "unmeasured")
     recorded = _names(recorded, "recorded")
@@ -88,8 +89,9 @@ def with_simulator(problem: Problem, simulator: Any) -> tuple[Problem, dict[str,
     if not isinstance(simulator, Learner | None):
         raise TypeError(f"Wrap the simulator, as Simulator(function); got {simulator!r:.80}.")
     offered = () if simulator is None else simulator._outputs
-    for name in (name for name in problem.unmeasured if name not in offered):
-        raise ValueError(f"{name} is unmeasured, so it needs a simulator that gives it.")
+    for name in problem.unmeasured:
+        if name not in offered:
+            raise ValueError(f"{name} is unmeasured, so it needs a simulator that gives it.")
     if simulator is None:
         return problem, None
     simulator._require_parameters(inputs)
@@ -106,7 +108,9 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
         readings = {problem.measured[0]: readings}
     given = by_name(readings, "The readings")
     known = problem.outputs
-    for name in (name for name in given if name not in known):
+    unknown = [name for name in given if name not in known]
+    if unknown:
+        name = unknown[0]
         raise ValueError(
             f"A reading has the unknown name {name!r}. {suggestion(name, known)} To keep a further "
             "output without modelling it, list it in `recorded`."
@@ -117,7 +121,8 @@ def checked_readings(problem: Problem, readings: Any) -> dict[str, float]:
             continue
         if isinstance(value, Decimal | Fraction) or type(value) is int:
             value = float(Decimal(value) if isinstance(value, int) else value)  # Of any size.
-        if not math.isnan(number := as_number(value, name, finite=False)):
+        number = as_number(value, name, finite=False)
+        if not math.isnan(number):
             values[name] = storable(number)
     # What is only recorded cannot say that a trial blew up.
     return {n: value for n, value in values.items() if n in problem.bounds or abs(value) < HUGE}
@@ -172,8 +177,15 @@ def _taken(name: str) -> ValueError:
     )
 
 
+def _table(given: Any, what: str) -> dict[str, Any]:
+    return by_name({} if given is None else given, what)
+
+
 def _names(given: Any, what: str) -> list[str]:
-    given = [] if given is None else [given] if isinstance(given, str) else given
+    if given is None:
+        return []
+    if isinstance(given, str):
+        return [given]
     if not isinstance(given, list | tuple | set) or not all(isinstance(n, str) for n in given):
         raise TypeError(f"{what} must be a list of names, got {given!r:.80}.")
     return sorted(set(given))
@@ -204,5 +216,6 @@ def _checked_starts(space: Space, given: Any) -> list[Point]:
     for one in listed:
         start = space.read(one, "start", needs_context=False)
         space.require_inside(start, "start")
-        starts += [] if start in starts else [start]
+        if start not in starts:
+            starts.append(start)
     return starts

@@ -27,61 +27,65 @@ _ROUNDING = 1e-13  # This share of a scale is rounding error.
 
 def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
-    model = region.surrogate
     problem = region.problem
-    archive = region.archive
     position = problem.space.positions([x])
     certificate = region.certify(position, region.policy.doubt)
     certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
+    outside = problem.space.outside(x)
+    certified = bool(certificate.certified[0]) and not outside
     is_start = bool(region.is_start(position)[0])
-    certified = bool(certificate.certified[0]) and not problem.space.outside(x)
-    measured = region.trials.is_safe_observed(position)[0] and not certificate.has(Refusal.BAN)[0]
+    is_banned = certificate.has(Refusal.BAN)[0]
+    is_measured_safe = bool(region.trials.is_safe_observed(position)[0] and not is_banned)
+
     outputs = {}
     margins = {}
     tolerances = {}
-    for name, forecast in certificate.forecast.outputs.items():
-        is_read = not np.isnan(region.trials.readings[name]).all()
-        is_known = is_read or name in model.simulated
-        values = forecast.estimates(region.risk)[0]
-        warp = forecast.model.warp
-        values[abs(values) * warp.slope(0.0) < _ROUNDING] = 0
-        estimate = Estimate(*values.tolist()) if is_known else UNKNOWN
-        if is_known and not certified:
-            estimate = _as_far_as_known(
-                estimate, forecast.model, is_read or name in problem.unmeasured
-            )
+    for name in certificate.forecast.outputs:
+        bound = problem.bounds[name]
+        is_known = region.trials.is_read(name) or name in region.surrogate.simulated
+        estimate = UNKNOWN
+        if is_known:
+            estimate = _estimate(region, certificate, name, certified=certified)
         outputs[name] = estimate
-        if problem.bounds[name].sides:
-            margins[name] = float(problem.bounds[name].margin(estimate.lower, estimate.upper))
+        if bound.sides:
+            margins[name] = float(bound.margin(estimate.lower, estimate.upper))
         if for_trial and is_known:
-            tolerances[name] = _tolerance(region, certificate, name)
-            if certified or measured:
-                tolerances[name] = _with_finite_ends(
-                    tolerances[name], estimate, problem.bounds[name]
-                )
+            tolerance = _tolerance(region, certificate, name)
+            if certified or is_measured_safe:
+                tolerance = _with_finite_ends(tolerance, estimate, bound)
             if _has_no_scale_yet(region, name):
-                tolerances[name] = _widened(tolerances[name], estimate.mean)
+                tolerance = _widened(tolerance, estimate.mean)
+            tolerances[name] = tolerance
+
     reason = "" if certified else _why_not(region, certificate)
-    if outside := problem.space.outside(x):
-        reason = f"{outside[0]} lies outside its range."
+    cause = Cause.OTHER
     is_forbidden = bool(certificate.has(Refusal.RULE)[0])
-    cause = Cause.FORBIDDEN if is_forbidden and not outside else Cause.OTHER
+    if outside:
+        reason = f"{outside[0]} lies outside its range."
+    elif is_forbidden:
+        cause = Cause.FORBIDDEN
     may_be_asked = not is_forbidden and not outside
     is_first = not len(region.trials.safe_observed)
     # Once there are readings, they may have shown that the members are too gloomy.
-    looks_unsafe = not measured and certificate.forecast.margin[0] < 0
+    looks_unsafe = not is_measured_safe and certificate.forecast.margin[0] < 0
     if is_start and may_be_asked and (is_first or looks_unsafe):
-        if doubt := _unsafe_start(region, certificate):
-            reason = doubt
+        warning = _unsafe_start(region, certificate)
+        if warning:
+            reason = warning
             cause = Cause.DOUBTFUL_START
         elif is_first:
             reason = "It is a start, and is taken on your word."
-    simulated = {}
-    if archive is not None and (ran := archive.nominal.get(keys_of(position)[0])) is not None:
-        pairs = zip(archive.names, ran[1].tolist(), strict=True)
-        simulated = {name: value for name, value in pairs if math.isfinite(value)}
-    trusted = may_be_asked and not certified and bool(is_start or measured)
-    return Assessment(x, outputs, margins, certified, trusted, reason, tolerances, simulated, cause)
+    return Assessment(
+        x,
+        outputs,
+        margins,
+        certified=certified,
+        trusted=may_be_asked and not certified and (is_start or is_measured_safe),
+        reason=reason,
+        tolerances=tolerances,
+        simulated=_nominal_outputs(region, position),
+        _cause=cause,
+    )
 
 
 def assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment:
@@ -96,6 +100,30 @@ def assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment
         rounded = space.points(position[None])[0] | region.context
         x = region.trials.told_as(position) or rounded
     return assess(region, x, for_trial=for_trial)
+
+
+def _estimate(region: Region, certificate: Certificate, name: str, *, certified: bool) -> Estimate:
+    forecast = certificate.forecast.outputs[name]
+    values = forecast.estimates(region.risk)[0]
+    is_rounding_error = abs(values) * forecast.model.warp.slope(0.0) < _ROUNDING
+    values[is_rounding_error] = 0
+    estimate = Estimate(*values.tolist())
+    if certified:
+        return estimate
+    if not region.trials.is_read(name) and name not in region.problem.unmeasured:
+        return UNKNOWN._replace(mean=estimate.mean)  # Its interval is the prior's alone.
+    return _as_far_as_known(estimate, forecast.model)
+
+
+def _nominal_outputs(region: Region, position: Array) -> dict[str, float]:
+    """Return what the simulator gave with its stated values, if it has run at this position."""
+    archive = region.archive
+    (key,) = keys_of(position)
+    if archive is None or key not in archive.nominal:
+        return {}
+    _, values = archive.nominal[key]
+    pairs = zip(archive.names, values.tolist(), strict=True)
+    return {name: value for name, value in pairs if math.isfinite(value)}
 
 
 def _why_not(region: Region, certificate: Certificate) -> str:
@@ -126,18 +154,13 @@ def _why_not(region: Region, certificate: Certificate) -> str:
     return next((reasons[refusal] for refusal in Refusal if certificate.has(refusal)[0]), "")
 
 
-def _as_far_as_known(estimate: Estimate, model: OutputModel, is_read: bool) -> Estimate:
-    """Open the ends that are the prior's alone: before any reading, or where the warp gives out."""
-    (mean, lower, upper) = estimate
+def _as_far_as_known(estimate: Estimate, model: OutputModel) -> Estimate:
+    """Open the ends that are the prior's alone: far from readings, or where the warp gives out."""
+    mean, lower, upper = estimate
     warp = model.warp
     least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
-    if not is_read:
-        return UNKNOWN._replace(mean=mean)
-    if (
-        model.prior is None
-        and model.levels
-        and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.units.max()
-    ):
+    is_blind = model.prior is None and model.levels
+    if is_blind and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.units.max():
         least = lower + warp.scale
         most = upper - warp.scale
     if least <= lower and upper <= most:
@@ -167,24 +190,33 @@ def _tolerance(region: Region, certificate: Certificate, name: str) -> Tolerance
     warp = forecast.model.warp
     members = certificate.forecast.members
     least, most = forecast.reading_range(region.policy.false_alarm)[0].tolist()
-    slope = float(warp.slope(warp.back(forecast.mean[0])))
+    mean = forecast.mean[0]
+    centre = float(warp.back(mean))
+    slope = float(warp.slope(warp.back(mean)))
     noise = float(forecast.noise()[0])
+    is_read = region.trials.is_read(name)
+
     # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
-    centre = float(warp.back(forecast.mean[0]))
     bound = region.problem.bounds[name]
-    room = max(defaults.HARMLESS_SHARE * float(bound.margin(centre)), 0) if bound.sides else 0.0
-    low, high = warp.back(forecast.mean[0] + defaults.LEAST_SURPRISE * np.array([-1, 1])).tolist()
+    room = 0.0
+    if bound.sides:
+        room = max(defaults.HARMLESS_SHARE * float(bound.margin(centre)), 0)
+    low, high = warp.back(mean + defaults.LEAST_SURPRISE * np.array([-1, 1])).tolist()
     least = min(least, low, centre - room)
     most = max(most, high, centre + room)
-    if members is not None and np.isnan(region.trials.readings[name]).all():
+
+    if members is not None and not is_read:  # A first reading is held to the members' range.
         values = members.values[0, :, model.simulated.index(name)]
         slack = np.ptp(values) + defaults.FIRST_SLACK + region.policy.unsafe_sds * noise
-        least, most = warp.back(np.array([values.min() - slack, values.max() + slack])).tolist()
+        ends = np.array([values.min() - slack, values.max() + slack])
+        least, most = warp.back(ends).tolist()
+
     # A cost that has no limit may span decades, so no size short of huge makes it a stand-in.
-    scale = 1 / float(warp.slope(warp.back(0.0))) if forecast.model.levels else math.inf
-    if np.isnan(region.trials.readings[name]).all():
-        scale = math.inf
-    return Tolerance(least, most, noise / slope, float(forecast.spread()[0]) / slope, scale)
+    scale = math.inf
+    if is_read and forecast.model.levels:
+        scale = 1 / float(warp.slope(warp.back(0.0)))
+    spread = float(forecast.spread()[0])
+    return Tolerance(least, most, noise=noise / slope, spread=spread / slope, scale=scale)
 
 
 def _has_no_scale_yet(region: Region, name: str) -> bool:
@@ -205,10 +237,13 @@ def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
 def _unsafe_start(region: Region, certificate: Certificate) -> str:
     model = region.surrogate
     members = certificate.forecast.members
-    for k, name in enumerate(model.simulated if members is not None else ()):
+    if members is None:
+        return ""
+    for column, name in enumerate(model.simulated):
+        values = members.values[0, :, column]
         for sign, level in model.outputs[name].levels:
-            assert members is not None
-            if (share := np.mean(sign * (members.values[0, :, k] - level) > 0)) > 0.5:
+            share = np.mean(sign * (values - level) > 0)
+            if share > 0.5:
                 limit = region.problem.limit_text(name, sign)
                 return (
                     f"The simulator finds this start unsafe: {share:.0%} of its versions break "

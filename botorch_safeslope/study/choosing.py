@@ -93,7 +93,11 @@ def distinct_contexts(contexts: Sequence[Point]) -> list[Point]:
 
 
 def acquisition_value(region: Region, pending: Array, certificate: Certificate) -> Array:
-    """Score a certificate's points as trials, beside `p x d` pending ones."""
+    """Score a certificate's `n` points as trials, beside `p x d` pending ones.
+
+    `value = -optimistic cost + barrier sum(log margins) - price risk + repulsion`, on the warped
+    scale. Higher is better.
+    """
     policy = region.policy
     forecast = certificate.forecast
     sign = region.problem.sign
@@ -101,13 +105,17 @@ def acquisition_value(region: Region, pending: Array, certificate: Certificate) 
     embed = region.surrogate.embed
     value = -sign * objective.parts[0].bound(-sign * policy.optimism)
     # Margin that is kept makes the next step longer, so the search slides along a limit.
-    barrier = policy.barrier / (1 + len(region.trials.positions) / policy.fade) ** 2
+    count = len(region.trials.positions)
+    barrier = policy.barrier / (1 + count / policy.fade) ** 2
     value += barrier * np.log(np.clip(forecast.margins, 1e-3, 1)).sum(axis=0)
     # A trial that has little to gain should not use up all the risk that is accepted.
     value -= policy.risk_price * _risk_used(region, certificate)
-    gaps = cdist(embed(forecast.positions), embed(pending)) / min(policy.spacing, region.reach)
+    # A batch spreads out: the score falls without end towards each pending point.
+    spacing = min(policy.spacing, region.reach)
+    gaps = cdist(embed(forecast.positions), embed(pending)) / spacing
     with np.errstate(divide="ignore"):
-        value += policy.spacing * np.log(-np.expm1(-(gaps**2))).sum(axis=1)
+        repulsion = np.log(-np.expm1(-(gaps**2)))
+    value += policy.spacing * repulsion.sum(axis=1)
     return np.round(value, 10)  # So that rounding errors break no tie.
 
 
@@ -115,13 +123,15 @@ def with_lookahead(score: Score, region: Region, rng: np.random.Generator) -> Sc
     """Return the score, plus a pull towards its best point among those predicted to be safe."""
     policy = region.policy
     embed = region.surrogate.embed
-    if not (reach := policy.lookahead * region.reach):
+    reach = policy.lookahead * region.reach
+    if not reach:
         return score
     best, lead = look_ahead(score, region, region.centres, reach, rng, policy.boldness)
     if not lead:
         return score
     goal = embed(best[None])
-    slope = lead / max(cdist(goal, embed(region.centres[:1])).item(), 1e-3)
+    distance = cdist(goal, embed(region.centres[:1])).item()
+    slope = lead / max(distance, 1e-3)
 
     def pulled(certificate: Certificate) -> Array:
         distances = cdist(embed(certificate.positions), goal)[:, 0]
@@ -142,42 +152,58 @@ def best_certified(
     table = region.surrogate.table
     if ensemble is None or table is None:
         found = maximize(score, region, region.centres, rng, doubt=policy.doubt)
-        return None if found is None or region.may_fail(found[0][None])[0] else found[0]
-    rounds = int(np.clip(calls // (policy.round_cost * ensemble.size), 1, policy.most_rounds))
-    singles = min(max(calls // rounds - ensemble.size - 1, 0), policy.most_singles)
-    guess = region.centres[0]
-    reach = region.reach
+        if found is None:
+            return None
+        position, _ = found
+        return None if region.may_fail(position[None])[0] else position
+
+    affordable = calls // (policy.round_cost * ensemble.size)
+    rounds = int(np.clip(affordable, 1, policy.most_rounds))
+    left_in_round = calls // rounds - ensemble.size - 1
+    singles = min(max(left_in_round, 0), policy.most_singles)
+
+    centre = region.centres[0]
     simulated = simulated_points(region, ensemble)
-    best, value = _best_of(score, region, simulated[~region.trials.is_older(simulated, 0)])
-    at_first = value
-    standing = _best_of(score, region, region.centres[:1])[1]
-    for rounds_left in range(rounds, 0, -1):
+    untried = simulated[~region.trials.is_tried(simulated)]
+    best, value = _best_of(score, region, untried)
+    first_value = value
+    _, centre_value = _best_of(score, region, centre[None])
+    guess = centre
+    reach = region.reach
+    for number in range(1, rounds + 1):
         if ensemble.left <= ensemble.size + singles:
             break
-        ensemble.run_nominal(
-            region.domain.neighbours(
-                guess[None], singles, reach / (1 + (rounds_left < rounds)), rng
-            )
-        )
-        table.refresh(region.centres[0])
+        radius = reach if number == 1 else reach / 2
+        ensemble.run_nominal(region.domain.neighbours(guess[None], singles, radius, rng))
+        table.refresh(centre)
+
         # A bold guess shows where the edge is. If none has held, the last one has to.
-        doubt = policy.doubt if rounds_left == 1 and value == at_first else policy.boldness
-        effort = Effort() if rounds_left == rounds else _QUICK
-        centres = np.vstack([guess, region.centres])
-        found = maximize(score, region, centres, rng, doubt=doubt, reach=reach, effort=effort)
-        if found is not None and found[1] <= value + policy.worth_a_round:
-            break
-        before = value
-        if found is not None and ensemble.run_members(guess := found[0]):
-            table.refresh(region.centres[0])
-            best, value = _best_of(score, region, np.vstack([guess, *best]))
-        if value <= max(before, standing):  # The interpolation was wrong that far out.
+        must_hold = number == rounds and value == first_value
+        found = maximize(
+            score,
+            region,
+            np.vstack([guess, region.centres]),
+            rng,
+            doubt=policy.doubt if must_hold else policy.boldness,
+            reach=reach,
+            effort=Effort() if number == 1 else _QUICK,
+        )
+        value_before = value
+        if found is not None:
+            guess, hoped_value = found
+            if hoped_value <= value + policy.worth_a_round:
+                break
+            if ensemble.run_members(guess):
+                table.refresh(centre)
+                rivals = guess[None] if best is None else np.vstack([guess, best])
+                best, value = _best_of(score, region, rivals)
+        if value <= max(value_before, centre_value):  # The interpolation was wrong that far out.
             reach *= policy.shrink
-            guess = np.vstack([*best, region.centres[0]])[0]
-    if not len(best):
+            guess = centre if best is None else best
+    if best is None:
         # The calls have run out, so the interpolation must do, with its error doubled.
-        return best_certified(score, region, None, 0, rng)
-    return best[0]
+        return best_certified(score, region, ensemble=None, calls=0, rng=rng)
+    return best
 
 
 def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Generator) -> Array:
@@ -203,9 +229,10 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
         region.take_focus()
         return _best_of(region.merit, region, position[None], policy.doubt)[1]
 
-    if ensemble is not None and not region.trials.is_older(known.positions, 0).any():
+    if ensemble is not None and not region.trials.is_tried(known.positions).any():
         # Without a trial in this context, the interpolation has no runs here either.
-        ensemble.run_nominal(known.positions[:: len(known.positions) // _SINGLES + 1])
+        stride = len(known.positions) // _SINGLES + 1
+        ensemble.run_nominal(known.positions[::stride])
         value = value_after_runs(position)
     for guesses_left in range(_GUESSES, -1, -1):
         found = search(region.merit, centres=centres, doubt=policy.doubt)
@@ -213,12 +240,13 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
             position, value = found
         if ensemble is None or not guesses_left:
             break
-        guess = search(with_room, centres=np.vstack([position, centres]), doubt=0.0)
-        if guess is None or guess[1] < value + policy.worth_having:
+        found = search(with_room, centres=np.vstack([position, centres]), doubt=0.0)
+        if found is None:
             break
-        if not ensemble.run_members(guess[0]):
+        guess, hoped_value = found
+        if hoped_value < value + policy.worth_having or not ensemble.run_members(guess):
             break
-        centres = np.vstack([guess[0], centres])
+        centres = np.vstack([guess, centres])
         value = value_after_runs(position)
     return position
 
@@ -238,11 +266,14 @@ def _risk_used(region: Region, certificate: Certificate) -> Array:
 
 
 def _best_of(
-    score: Score, region: Region, positions: Array, doubt: float = 1.0
-) -> tuple[Array, float]:
-    """Return the best certified position as one row, or no row, and its score."""
+    score: Score, region: Region, positions: Array, emulator_sd_factor: float = 1.0
+) -> tuple[Array | None, float]:
+    """Return the best certified of `n x d` positions and its score; else `None` and -inf."""
     if not len(positions):
-        return positions, -np.inf
-    certificate = region.certify(positions, doubt)
+        return None, -np.inf
+    certificate = region.certify(positions, emulator_sd_factor)
     scores = np.where(certificate.certified, score(certificate), -np.inf)
-    return positions[[scores.argmax()] * bool(scores.max() > -np.inf)], float(scores.max())
+    best_score = float(scores.max())
+    if best_score > -np.inf:
+        return positions[scores.argmax()], best_score
+    return None, best_score

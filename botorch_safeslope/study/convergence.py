@@ -59,7 +59,8 @@ def prove(
         searched: The members that the trials just before have searched. It goes on from there.
     """
     if region.problem.objective not in region.surrogate.simulated:
-        return Proof(_optimistic_gain(region, _REACH, rng)[0])
+        most, _ = _optimistic_gain(region, _REACH, rng)
+        return Proof(most)
     most, _ = _optimistic_gain(region, MAX_STEP, rng)
     if most > allowance or not region.domain.free.any():
         return Proof(most)
@@ -68,7 +69,7 @@ def prove(
     assert region.surrogate.calibration is not None
     likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")
     # A parameter may show no effect here and matter elsewhere, so every other search begins afar.
-    starts = region.centres[0], _optimistic_gain(region, 1.0, rng)[1]
+    _, far_start = _optimistic_gain(region, 1.0, rng)
     axes = int(region.domain.free.sum()) + 1
     last_call = 0 if ensemble is None else ensemble.calls + calls
     for rank in range(searched, _MEMBERS):
@@ -79,7 +80,8 @@ def prove(
         if share < _FEWEST_CALLS_PER_AXIS * axes:
             return Proof(None, rank)
         plant = region.member_as_plant(int(likeliest[rank]), source.run_member)
-        most = max(most, _gain_of_member(region, plant, starts[rank % 2], share))
+        start = far_start if rank % 2 else region.centres[0]
+        most = max(most, _gain_of_member(region, plant, start, share))
         if most > allowance:
             return Proof(most)
     return Proof(most, _MEMBERS)
@@ -107,7 +109,7 @@ def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> 
     is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
     is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()
     reached = np.vstack([region.centres[0], certificate.positions[is_reached]])
-    gains = _gains(region, reached, _COST_SDS, doubt=0.0)
+    gains = _gains(region, reached, _COST_SDS, emulator_sd_factor=0.0)
     return max(float(gains.max()), 0.0), reached[gains.argmax()]
 
 
@@ -116,12 +118,15 @@ def _may_be_safe(region: Region, forecast: Forecast, sds: float) -> Array:
     return (forecast.margins + sds * spreads > 0).all(axis=0)
 
 
-def _gains(region: Region, positions: Array, sds: float, doubt: float) -> Array:
+def _gains(region: Region, positions: Array, sds: float, emulator_sd_factor: float) -> Array:
     """Return what `n x d` positions gain on the recommendation, this many sd above the mean."""
     problem = region.problem
-    forecast = region.surrogate.predict(np.vstack([region.centres[0], positions]), doubt)
+    with_best = np.vstack([region.centres[0], positions])
+    forecast = region.surrogate.predict(with_best, emulator_sd_factor)
     others = np.arange(1, len(positions) + 1)
-    changes, spreads = forecast.outputs[problem.objective].differences(0 * others, others)
+    changes, spreads = forecast.outputs[problem.objective].differences(
+        np.zeros_like(others), others
+    )
     best = region.known.forecast.cost[region.best]
     return region.gain_on_best(best + problem.sign * changes - sds * spreads)
 

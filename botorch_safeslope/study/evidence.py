@@ -15,6 +15,8 @@ from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point
 
+_Key = tuple[str, ...]
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -44,7 +46,7 @@ class Evidence:
     @property
     def is_grounded(self) -> bool:
         """Whether there are readings to build on, and none that is in doubt."""
-        if self.trials and getattr(self.trials[0].verdict, "doubted", False):
+        if self.trials and self.trials[0].is_doubted:
             return False
         return not all(trial.blew_up for trial in self.trials)
 
@@ -53,48 +55,59 @@ def weigh(
     problem: Problem, policy: Policy, trials: Sequence[Trial], withdrawn: tuple[Trial, ...] = ()
 ) -> Evidence:
     """Return the evidence of judged trials."""
-    doubted = bool(trials and trials[0].verdict and trials[0].verdict.doubted)
-    repeated = doubted and any(matches(trials[0].aim, trial.aim) for trial in trials[1:])
-    owed = _unmeasured_starts(problem, [*trials[doubted:], *withdrawn])
+    undoubted = trials
+    skipped = 0
+    if trials and trials[0].is_doubted:
+        undoubted = trials[1:]
+        if any(matches(trials[0].aim, trial.aim) for trial in undoubted):
+            skipped = 1
 
     alarm = ""
-    calm = 0
-    calm_since_danger = None
-    lasting = 0.0
     drifting = False
+    calm = 0  # The trials that went as predicted since the last alarm.
+    calm_since_danger = None  # The same since the last alarm of drift, or about a limit.
     for trial in trials:
-        if (verdict := trial.verdict) is not None and verdict.alarm:
+        verdict = trial.verdict
+        if verdict is not None and verdict.alarm:
             alarm = verdict.alarm
             calm = 0
             drifting = drifting or verdict.drift
             if verdict.drift or set(verdict.contradicted) & set(problem.limited):
                 calm_since_danger = 0
-                if verdict.drift:
-                    lasting = policy.lasting_reserve
-        elif (
-            alarm
-            and calm <= policy.recovery_trials
-            and trial.expected is not None
-            and trial.expected.tolerances
-            and problem.outcome(trial) == "safe"
-        ):
+        elif alarm and calm <= policy.recovery_trials and _went_as_predicted(problem, trial):
             calm += 1
-            calm_since_danger = None if calm_since_danger is None else calm_since_danger + 1
-    reserve = 0.0
-    if calm_since_danger is not None:
-        steps = policy.recovery_trials - policy.retreat_trials + 1
-        reserve = min(max((policy.recovery_trials + 1 - calm_since_danger) / (steps + 1), 0), 1)
-    needed = max(policy.recovery_trials - calm, 0) if alarm else 0
+            if calm_since_danger is not None:
+                calm_since_danger += 1
+
+    calm_needed = max(policy.recovery_trials - calm, 0) if alarm else 0
+    reserve = _fading_reserve(policy, calm_since_danger)
+    if drifting:
+        reserve = max(reserve, policy.lasting_reserve)
     return Evidence(
-        trials=tuple(trials[repeated:]),
-        skipped=int(repeated),
-        owed=owed,
-        alarm=alarm if needed else "",
-        calm_needed=needed,
-        reserve=max(reserve, lasting),
+        trials=tuple(trials[skipped:]),
+        skipped=skipped,
+        owed=_unmeasured_starts(problem, [*undoubted, *withdrawn]),
+        alarm=alarm if calm_needed else "",
+        calm_needed=calm_needed,
+        reserve=reserve,
         drifting=drifting,
         withdrawn=withdrawn,
     )
+
+
+def _went_as_predicted(problem: Problem, trial: Trial) -> bool:
+    """Say whether a trial without an alarm was safe, and could have raised one."""
+    was_predicted = trial.expected is not None and bool(trial.expected.tolerances)
+    return was_predicted and problem.outcome(trial) == "safe"
+
+
+def _fading_reserve(policy: Policy, calm: int | None) -> float:
+    """Return 1 during the retreat after an alarm. It then falls to 0, in equal steps."""
+    if calm is None:
+        return 0.0
+    steps = policy.recovery_trials - policy.retreat_trials + 2
+    steps_left = policy.recovery_trials + 1 - calm
+    return min(max(steps_left / steps, 0), 1)
 
 
 def weigh_record(record: Record, policy: Policy) -> Evidence:
@@ -113,10 +126,12 @@ def best_reading(problem: Problem, policy: Policy, evidence: Evidence) -> Assess
     for name in problem.bounds.keys() & values.keys():
         slack = policy.unsafe_sds * problem.noise.get(name, math.inf)
         outputs[name] = Estimate(values[name], values[name] - slack, values[name] + slack)
-    margins = {
-        name: float(problem.bounds[name].margin(*outputs[name][1:])) for name in problem.limited
-    }
-    return Assessment(x, outputs, margins, False, True, "It has been measured safe.")
+    margins = {}
+    for name in problem.limited:
+        _, lower, upper = outputs[name]
+        margins[name] = float(problem.bounds[name].margin(lower, upper))
+    reason = "It has been measured safe."
+    return Assessment(x, outputs, margins, certified=False, trusted=True, reason=reason)
 
 
 def cleared_after_alarm(problem: Problem, policy: Policy, evidence: Evidence) -> list[Point]:
@@ -125,7 +140,7 @@ def cleared_after_alarm(problem: Problem, policy: Policy, evidence: Evidence) ->
     The reading that raised it leaves the model unsure even of these, so their own readings speak
     for them. They cannot under drift, nor for a limit that only the simulator gives.
     """
-    had_alarm = any(trial.verdict and trial.verdict.alarm for trial in evidence.trials)
+    had_alarm = any(trial.has_alarm for trial in evidence.trials)
     may_drift = evidence.drifting or problem.drift is not None
     if not had_alarm or evidence.alarm or may_drift or problem.checked != problem.limited:
         return []
@@ -160,14 +175,19 @@ def safe_setting(
         for x, values in _measured_safe(problem, trials)
         if matches(context, x) and not problem.space.outside(x) and may_set(x)
     ]
-    is_calm &= not any(map(problem.went_wrong, trials[-1:]))
-    best = outlook.best if outlook and outlook.status is not Status.MODEL_MISMATCH else None
+    if trials and problem.went_wrong(trials[-1]):
+        is_calm = False
+    best = None
+    if outlook is not None and outlook.status is not Status.MODEL_MISMATCH:
+        best = outlook.best
     if is_calm and best is not None and any(x == best.parameters for x, _ in safe):
         return dict(best.parameters)
     if safe:
         shares = _shares_of_margin(problem, [values for _, values in safe])
-        return dict(safe[int(shares.argmax())][0])
-    for x in (context | start for start in problem.starts):
+        x, _ = safe[int(shares.argmax())]
+        return dict(x)
+    for start in problem.starts:
+        x = context | start
         is_refuted = any(problem.went_wrong(trial) and matches(x, trial.x) for trial in trials)
         is_here = x.keys() == problem.space.inputs.keys() and matches(context, x)
         if is_here and not is_refuted and may_set(x):
@@ -193,15 +213,15 @@ def _measured_safe(
     """Return the safe trials' points and readings, unless another trial there went wrong."""
     names = tuple(problem.space.inputs)
     spoilt = {_key(trial.x, names) for trial in trials if problem.went_wrong(trial)}
-    return [
-        (trial.x, trial.values or {})
-        for trial in trials
-        if problem.outcome(trial) == "safe" and _key(trial.x, names) not in spoilt
+    safe = []
+    for trial in trials:
+        if problem.outcome(trial) != "safe" or _key(trial.x, names) in spoilt:
+            continue
         # Readings cannot speak for a limit that only the simulator gives.
-        if problem.checked == problem.limited
-        or problem.is_start(trial.x)
-        or (trial.expected is not None and trial.expected.certified)
-    ]
+        all_are_read = problem.checked == problem.limited
+        if all_are_read or trial.was_certified or problem.is_start(trial.x):
+            safe.append((trial.x, trial.readings))
+    return safe
 
 
 def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:
@@ -209,21 +229,36 @@ def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point
 
     The objective gets two tries: it may have no value at a slow start, as a settling time has not.
     """
-    unread: dict[tuple[str, ...], dict[tuple[object, ...], set[str]]] = {}
+    # Starts may name different contexts. Those with the same names share one pass of the trials.
+    unread: dict[tuple[str, ...], dict[_Key, set[str]]] = {}
     for start in problem.starts:
-        unread.setdefault(tuple(start), {})[_key(start, tuple(start))] = set(problem.measured)
-    for names, starts in unread.items():
-        tried = set()
-        for trial in trials:
-            for key in {_key(trial.x, names), _key(trial.aim, names)} & starts.keys():
-                starts[key] -= set(problem.bounds if problem.bans(trial) else trial.values or ())
-                if not starts[key] or (key in tried and starts[key].isdisjoint(problem.checked)):
-                    del starts[key]
-                tried.add(key)
-            if not starts:
-                break
+        names = tuple(start)
+        group = unread.setdefault(names, {})
+        group[_key(start, names)] = set(problem.measured)
+    for names, group in unread.items():
+        _strike_measured(problem, trials, names, group)
     return tuple(x for x in problem.starts if _key(x, tuple(x)) in unread[tuple(x)])
 
 
-def _key(x: Point, names: tuple[str, ...]) -> tuple[object, ...]:
-    return tuple(v if isinstance(v := x[n], str) else f"{v + 0.0:.12g}" for n in names)
+def _strike_measured(
+    problem: Problem, trials: Sequence[Trial], names: tuple[str, ...], unread: dict[_Key, set[str]]
+) -> None:
+    """Take the measured starts out of `unread`, which has each start's outputs still to read."""
+    tried = set()
+    for trial in trials:
+        if not unread:
+            return
+        keys = {_key(trial.x, names), _key(trial.aim, names)}
+        for key in keys & unread.keys():
+            settled = problem.bounds if problem.bans(trial) else trial.readings
+            unread[key] -= set(settled)
+            has_all_limits = unread[key].isdisjoint(problem.checked)
+            if not unread[key] or (has_all_limits and key in tried):
+                del unread[key]
+            tried.add(key)
+
+
+def _key(x: Point, names: tuple[str, ...]) -> _Key:
+    """Return what is equal for points that differ only by rounding, or in the sign of zero."""
+    values = [x[name] for name in names]
+    return tuple(value if isinstance(value, str) else f"{value + 0.0:.12g}" for value in values)

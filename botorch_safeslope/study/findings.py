@@ -10,6 +10,7 @@ from botorch_safeslope.study.region import Region
 
 _EFFECT_REACH = 0.2
 _EFFECT_POINTS = 9
+_MOST_SDS = 6
 
 
 def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
@@ -17,23 +18,30 @@ def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
     model = region.surrogate
     known = region.known.forecast
     best = region.best
-    noise = {
-        name: float(it.noise()[best] / it.model.warp.slope(it.model.warp.back(it.mean[best])))
-        for name, it in known.outputs.items()
-        if name in region.problem.measured
-    }
+    noise = {}
+    for name, output in known.outputs.items():
+        if name in region.problem.measured:
+            warp = output.model.warp
+            slope = warp.slope(warp.back(output.mean[best]))
+            noise[name] = float(output.noise()[best] / slope)
     findings = {}
     errors = {}
     if ensemble is not None and model.calibration is not None:
         errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
         uncertain = ensemble.simulator.uncertain
-        scores = model.calibration.scores(ensemble.spread * ensemble.scores[:, : len(uncertain)])
-        for (name, doubt), mean, sd in zip(uncertain.items(), *scores, strict=True):
-            if doubt.varies:
-                at = doubt.at(np.array([mean, mean - sd, mean + sd, -1, 1]).clip(-6, 6)).tolist()
-                findings[name] = Finding(
-                    at[0], (at[2] - at[1]) / 2, doubt.guess, (at[4] - at[3]) / 2
-                )
+        member_scores = ensemble.spread * ensemble.scores[:, : len(uncertain)]
+        means, sds = model.calibration.scores(member_scores)
+        for (name, distribution), mean, sd in zip(uncertain.items(), means, sds, strict=True):
+            if not distribution.varies:
+                continue
+            scores = np.array([mean, mean - sd, mean + sd, -1, 1]).clip(-_MOST_SDS, _MOST_SDS)
+            value, low, high, stated_low, stated_high = distribution.at(scores).tolist()
+            findings[name] = Finding(
+                value,
+                sd=(high - low) / 2,
+                guess=distribution.guess,
+                guess_sd=(stated_high - stated_low) / 2,
+            )
     return Insights(findings, errors, noise, _effects(region), units=region.problem.units)
 
 

@@ -73,7 +73,8 @@ def rehearse_study(
             answer = call(simulator, arguments | drawn, [simulator.ensemble[member]], names)
             if answer.failure and problem.is_start(x):
                 raise SimulatorError(f"The simulator {answer.failure}, which is the start.")
-            if not answer.failure and (lacking := [n for n in names if n not in answer.outputs]):
+            lacking = [name for name in names if name not in answer.outputs]
+            if lacking and not answer.failure:
                 raise ValueError(
                     f"rehearse needs the simulator to play every output, and it lacks {lacking[0]}."
                 )

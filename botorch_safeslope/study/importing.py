@@ -170,4 +170,4 @@ def require_new(trials: Sequence[Trial], known: Sequence[Trial]) -> None:
 
 
 def _identity(trial: Trial) -> tuple[object, ...]:
-    return frozenset(trial.x.items()), frozenset((trial.values or {}).items())
+    return frozenset(trial.x.items()), frozenset(trial.readings.items())

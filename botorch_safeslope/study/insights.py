@@ -86,11 +86,10 @@ class Insights:
         def unit(name: str) -> str:
             return f" {self.units[name]}" if self.units.get(name) else ""
 
-        lines = [
-            f"{name}: {value:.3g} +- {sd:.2g}{unit(name)}"
-            + f", you guessed {guess:.3g}" * (stated > 0)
-            for name, (value, sd, guess, stated) in self.parameters.items()
-        ]
+        lines = []
+        for name, found in self.parameters.items():
+            guessed = f", you guessed {found.guess:.3g}" if found.guess_sd > 0 else ""
+            lines.append(f"{name}: {found.value:.3g} +- {found.sd:.2g}{unit(name)}{guessed}")
         if self.law:
             lines.append(f"The controller's law: {self.law[0]}")
             lines += [f"  {sentence}" for sentence in self.law[1:]]
@@ -112,11 +111,10 @@ class Insights:
 
     def describe(self) -> codec.Json:
         """Return the JSON values that `read` takes."""
-        # Curves are most of a journal, and as text they take a fraction of the time to check.
-        effects = {
-            name: [list(values), {output: _text(rows) for output, rows in outputs.items()}]
-            for name, (values, outputs) in self.effects.items()
-        }
+        effects = {}
+        for name, effect in self.effects.items():
+            curves = {output: codec.write_numbers(band) for output, band in effect.outputs.items()}
+            effects[name] = [list(effect.values), curves]
         rows = [codec.write_assessment(replace(row, tolerances={})) for row in self.schedule]
         return {
             "parameters": {name: list(found) for name, found in self.parameters.items()},
@@ -166,9 +164,5 @@ def typical_poles(poles: Array) -> tuple[Pole, ...]:
     return tuple(found.values())
 
 
-def _text(rows: Array) -> str:
-    return " ".join(f"{value:.6g}" for value in rows.ravel().tolist())
-
-
 def _rows(text: str) -> Array:
-    return np.array(text.split(), dtype=float).reshape(-1, 3)
+    return codec.read_numbers(text).reshape(-1, 3)

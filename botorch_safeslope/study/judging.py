@@ -19,7 +19,7 @@ from botorch_safeslope.journal.facts import (
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.space.named import describe_point
 
-# A run of errors shows drift only where the noise, and not the model's doubt, is most of each.
+# A run of errors shows drift only where the noise, and not the model's own sd, is most of each.
 _WELL_KNOWN = 2.0
 _MOST_SURPRISE = 3.0
 _LONGEST_RUN = 200
@@ -48,54 +48,57 @@ def judge(
     """Return the verdict on a trial that follows `earlier`, and the warnings for the user."""
     if trial.values is None:
         return Verdict(), []
-    if len(earlier) == 1 and earlier[0].verdict is not None and earlier[0].verdict.doubted:
+    if len(earlier) == 1 and earlier[0].is_doubted:
         expected = None  # It rests on the reading that is in doubt.
     repeats = [old for old in earlier if old.x == trial.x and not old.blew_up]
+    number = len(earlier) + 1
     readings = [
-        _judge_reading(problem, policy, trial, name, expected, repeats, len(earlier) + 1)
+        _judge_reading(problem, policy, trial, name, expected, repeats, number)
         for name in problem.bounds
         if name in trial.values
     ]
-    if blown := [reading for reading in readings if reading.stand_in]:
+    blown = [reading for reading in readings if reading.stand_in]
+    if blown:
         readings = blown  # The other readings of a trial that blew up mean nothing either.
-    messages = [reading.warning for reading in readings if reading.warning]
+    warnings = [reading.warning for reading in readings if reading.warning]
     unsafe = any(reading.unsafe for reading in readings)
     odd = [reading for reading in readings if reading.contradiction]
     alarm = f"{odd[0].told}, but {odd[0].contradiction}." if odd else ""
     if odd and not earlier and not unsafe and problem.is_start(trial.aim):
         advice = "All else builds on the first reading, so that point is asked once more."
-        return Verdict(doubted=True), [*messages, f"{alarm} {advice}"]
+        return Verdict(doubted=True), [*warnings, f"{alarm} {advice}"]
 
     if odd and len(earlier) == 1:
         alarm += " That rests on trial 1 alone, whose reading may be the wrong one."
 
-    surprises = {r.name: r.surprise for r in readings if r.surprise is not None}
     contradicted = [reading.name for reading in odd]
-    drift = False
-    for reading in readings if problem.drift is None else ():
-        lean = _lean(policy, reading, earlier)
-        limit = policy.drift_limit
-        if reading in odd:
-            # Less will do to name an alarm's likely cause, but more than two outliers can give.
-            limit = min(limit, 2 * (_MOST_SURPRISE - policy.drift_allowance) + 1e-9)
-        if abs(lean) > limit:
-            side = "above" if lean > 0 else "below"
-            alarm = (
-                f"{alarm or reading.told + '.'} A run of readings of {reading.name} has come in "
-                f"{side} their predictions, so the plant seems to drift."
-            )
-            contradicted = list(dict.fromkeys([*contradicted, reading.name]))
-            drift = True
-            break
+    drift = None if problem.drift is not None else _find_drift(policy, readings, earlier)
+    if drift is not None:
+        leaning, side = drift
+        opening = alarm or f"{leaning.told}."
+        alarm = (
+            f"{opening} A run of readings of {leaning.name} has come in {side} their predictions, "
+            "so the plant seems to drift."
+        )
+        if leaning.name not in contradicted:
+            contradicted.append(leaning.name)
     if alarm:
-        messages.append(f"{alarm} The guarantee no longer holds.")
-    verdict = Verdict(unsafe, bool(blown), False, alarm, tuple(contradicted), drift, surprises)
-    return verdict, messages
+        warnings.append(f"{alarm} The guarantee no longer holds.")
+    verdict = Verdict(
+        unsafe=unsafe,
+        stand_in=bool(blown),
+        alarm=alarm,
+        contradicted=tuple(contradicted),
+        drift=drift is not None,
+        surprises={it.name: it.surprise for it in readings if it.surprise is not None},
+    )
+    return verdict, warnings
 
 
 def expectation(trial: Trial, modelled: Assessment | None) -> Assessment | None:
     """Return what to judge a trial by. One dialled a little off is certified if its ask was."""
-    if (asked := trial.dialled) is None:
+    asked = trial.dialled
+    if asked is None:
         return modelled
     if modelled is not None:
         return replace(modelled, certified=modelled.certified or asked.certified)
@@ -115,11 +118,10 @@ def _judge_reading(
     repeats: Sequence[Trial],
     number: int,
 ) -> _Reading:
-    value = (trial.values or {})[name]
+    value = trial.readings[name]
     bound = problem.bounds[name]
-    reading = _Reading(
-        name, f"Trial {number} at {describe_point(trial.x)} read {name} = {value:.6g}"
-    )
+    told = f"Trial {number} at {describe_point(trial.x)} read {name} = {value:.6g}"
+    reading = _Reading(name, told)
     estimate = expected.outputs.get(name, UNKNOWN) if expected else UNKNOWN
     tolerance = expected.tolerances.get(name, Tolerance()) if expected else Tolerance()
     noise = problem.noise.get(name, tolerance.noise)
@@ -134,10 +136,12 @@ def _judge_reading(
         )
         return reading
 
-    values = [value, *(old.values[name] for old in repeats if old.values and name in old.values)]
-    pooled = -float(bound.margin(sum(values) / len(values))) * math.sqrt(len(values))
+    values = [value]
+    values += [old.readings[name] for old in repeats if name in old.readings]
+    mean = sum(values) / len(values)
+    pooled_excess = -float(bound.margin(mean)) * math.sqrt(len(values))
     slack = policy.unsafe_sds * noise
-    reading.unsafe = excess > 0 and max(excess, pooled) > slack
+    reading.unsafe = excess > 0 and max(excess, pooled_excess) > slack
     if reading.unsafe:
         reading.warning = (
             f"{reading.told}, which is unsafe. The point leaves the safe set and is never asked "
@@ -151,25 +155,51 @@ def _judge_reading(
         )
 
     was_certified = expected is not None and expected.certified and not problem.is_start(trial.aim)
-    if (
-        was_certified
-        and excess > 0
-        and not estimate.lower - slack <= value <= estimate.upper + slack
-    ):
+    is_foreseen = estimate.lower - slack <= value <= estimate.upper + slack
+    if was_certified and excess > 0 and not is_foreseen:
         reading.contradiction = f"the point was certified, and the model expected {estimate}"
     elif not tolerance.least <= value <= tolerance.most:
-        # A first reading is held to the simulator's versions, and not to the wide interval.
-        is_inside = estimate.lower <= value <= estimate.upper
-        shown = Estimate(estimate.mean, tolerance.least, tolerance.most) if is_inside else estimate
+        shown = estimate
+        if estimate.lower <= value <= estimate.upper:
+            # A first reading is held to the simulator's versions, and not to the wide interval.
+            shown = Estimate(estimate.mean, tolerance.least, tolerance.most)
         reading.contradiction = f"the model expected {shown}"
-    if 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise and math.isfinite(estimate.mean):
-        # At new settings the model errs in runs too. So a limit's errors count only as they use up
-        # its margin. The objective's count in full: they may be the first sign of a moving cliff.
-        is_limit = bound.sides and name != problem.objective
-        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean)) if is_limit else 0.0
-        error = (value - estimate.mean) / max(tolerance.spread, harmless / _MOST_SURPRISE)
-        reading.surprise = min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)
+    reading.surprise = _surprise(problem, name, value, estimate, tolerance)
     return reading
+
+
+def _surprise(
+    problem: Problem, name: str, value: float, estimate: Estimate, tolerance: Tolerance
+) -> float | None:
+    """Return a reading's clipped error in standard deviations, if its true value was well known."""
+    is_well_known = 0 < tolerance.spread <= _WELL_KNOWN * tolerance.noise
+    if not is_well_known or not math.isfinite(estimate.mean):
+        return None
+    # At new settings the model errs in runs too. So a limit's errors count only as they use up
+    # its margin. The objective's count in full: they may be the first sign of a moving cliff.
+    bound = problem.bounds[name]
+    harmless = 0.0
+    if bound.sides and name != problem.objective:
+        harmless = HARMLESS_SHARE * float(bound.margin(estimate.mean))
+    sd = max(tolerance.spread, harmless / _MOST_SURPRISE)
+    error = (value - estimate.mean) / sd
+    return min(max(error, -_MOST_SURPRISE), _MOST_SURPRISE)
+
+
+def _find_drift(
+    policy: Policy, readings: Sequence[_Reading], earlier: Sequence[Trial]
+) -> tuple[_Reading, str] | None:
+    """Return the first reading that ends a run of errors, and "above" or "below"."""
+    for reading in readings:
+        limit = policy.drift_limit
+        if reading.contradiction:
+            # Less will do to name an alarm's likely cause, but more than two outliers can give.
+            two_outliers = 2 * (_MOST_SURPRISE - policy.drift_allowance)
+            limit = min(limit, two_outliers + 1e-9)
+        lean = _lean(policy, reading, earlier)
+        if abs(lean) > limit:
+            return reading, "above" if lean > 0 else "below"
+    return None
 
 
 def _lean(policy: Policy, reading: _Reading, earlier: Sequence[Trial]) -> float:
@@ -179,9 +209,10 @@ def _lean(policy: Policy, reading: _Reading, earlier: Sequence[Trial]) -> float:
     up = down = 0.0
     verdicts = [trial.verdict for trial in earlier[-_LONGEST_RUN:] if trial.verdict is not None]
     for verdict in [*verdicts, Verdict(surprises={reading.name: reading.surprise})]:
+        surprise = verdict.surprises.get(reading.name)
         if verdict.drift:
             up = down = 0.0
-        elif (surprise := verdict.surprises.get(reading.name)) is not None:
+        elif surprise is not None:
             up = max(0.0, up + surprise - policy.drift_allowance)
             down = max(0.0, down - surprise - policy.drift_allowance)
     return up if up > down else -down

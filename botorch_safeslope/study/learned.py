@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.codec import write_numbers
 from botorch_safeslope.journal.facts import logs_of
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.simulation.archive import Archive
@@ -20,6 +22,7 @@ from botorch_safeslope.study.insights import Finding, Insights, typical_poles
 from botorch_safeslope.study.stored_loop import COMPARED, describe_loop
 
 _FIRST_LOOK = 40
+_RECENT_TRIALS = 100
 _DRAWN_POINTS = 120
 
 
@@ -37,7 +40,9 @@ class Learned:
     ) -> None:
         logged = logs_of(evidence.trials)
         # Members that rest on no log serve only to check a start, which is asked in any case.
-        members = None if evidence.is_grounded and not logged else learner._members(logged)
+        members = None
+        if logged or not evidence.is_grounded:
+            members = learner._members(logged)
         self._members = members
         self.archive = None
         self.sd_factor = 1.0
@@ -54,7 +59,7 @@ class Learned:
 
         start = problem.first_start()
         around = space.latin_hypercube(_FIRST_LOOK, np.random.default_rng(0))
-        told = space.positions([trial.x for trial in evidence.trials[-100:]])
+        told = space.positions([trial.x for trial in evidence.trials[-_RECENT_TRIALS:]])
         self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
         self.sd_factor = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
 
@@ -65,7 +70,7 @@ class Learned:
             return insights
         # Nothing was guessed.
         parameters = {
-            name: Finding(float(np.median(values)), float(values.std()), 0, 0)
+            name: Finding(float(np.median(values)), float(values.std()), guess=0, guess_sd=0)
             for name, values in members.findings.items()
         }
         law = () if members.law is None else members.law(best)
@@ -99,5 +104,5 @@ def _curve(response: Response) -> str:
         members.max(axis=0),
         np.nan * time if logged is None else logged,
     ]
-    rows = np.column_stack(columns)[:: -(-len(time) // _DRAWN_POINTS)]
-    return " ".join(f"{value:.6g}" for value in rows.ravel().tolist())
+    stride = math.ceil(len(time) / _DRAWN_POINTS)
+    return write_numbers(np.column_stack(columns)[::stride])

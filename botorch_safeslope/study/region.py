@@ -18,7 +18,7 @@ from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.space.rule import Rule
-from botorch_safeslope.study.trial_table import WITHDRAWN, TrialTable
+from botorch_safeslope.study.trial_table import WITHDRAWN, TrialTable, is_among
 
 _CENTRES = 3
 
@@ -46,7 +46,9 @@ class Region(Certifier):
         self.context = context
         self.archive = archive
         self.recommended: Assessment | None = None
-        self.problem, self.policy = problem, _ = trials.problem, trials.policy
+        problem = trials.problem
+        self.problem = problem
+        self.policy = trials.policy
         space = problem.space
         here = [
             context | x
@@ -84,27 +86,34 @@ class Region(Certifier):
 
     def may_fail(self, positions: Array) -> Array:
         """Say at which of `n x d` positions the simulator has not run, and has failed nearby."""
-        if self.archive is None or not len(failures := self.archive.failures()):
+        if self.archive is None:
             return np.zeros(len(positions), dtype=bool)
-        has_run = np.array([key in self.archive.nominal for key in keys_of(positions)], dtype=bool)
-        return ~has_run & (self.domain.steps(positions, failures).min(axis=1) <= self.reach * 2)
+        failures = self.archive.failures()
+        if not len(failures):
+            return np.zeros(len(positions), dtype=bool)
+        has_run = is_among(positions, self.archive.nominal)
+        to_failure = self.domain.steps(positions, failures).min(axis=1)
+        return ~has_run & (to_failure <= self.reach * 2)
 
     def _is_failed(self, positions: Array) -> Array:
-        table = {} if self.archive is None else self.archive.nominal
-        rows = (table.get(key) for key in keys_of(positions))
-        return np.array(
-            [it is not None and not np.isfinite(it[1]).all() for it in rows], dtype=bool
-        )
+        is_failed = np.zeros(len(positions), dtype=bool)
+        if self.archive is None:
+            return is_failed
+        for row, key in enumerate(keys_of(positions)):
+            if key in self.archive.nominal:
+                _, values = self.archive.nominal[key]
+                is_failed[row] = not np.isfinite(values).all()
+        return is_failed
 
     def is_start(self, positions: Array) -> Array:
         """Say which of `n x d` positions the user vouched for."""
-        starts = set(keys_of(self.starts))
-        return np.array([key in starts for key in keys_of(positions)], dtype=bool)
+        return is_among(positions, set(keys_of(self.starts)))
 
     def take_focus(self) -> None:
         """Have the interpolation be most exact where the newest trials lie in this context."""
         if self.surrogate.table is not None:
-            self.surrogate.table.refresh(self.domain.snap(self.anchors[-_CENTRES:]).mean(axis=0))
+            newest = self.domain.snap(self.anchors[-_CENTRES:])
+            self.surrogate.table.refresh(newest.mean(axis=0))
 
     @cached_property
     def known(self) -> Certificate:
@@ -138,7 +147,7 @@ class Region(Certifier):
                 f"No point within the ranges is known to be safe{where}. Give a start that "
                 + ("is, or move there in small steps." if self.context else "is, or widen them.")
             )
-        rows = rows & self.is_reliable if (rows & self.is_reliable).any() else rows
+        rows = _preferring(rows, self.is_reliable)
         sd = np.max([forecast.outputs[name].sd for name, _ in self.surrogate.sides], axis=0)
         return int(np.where(rows, forecast.margin - sd, -np.inf).argmax())
 
@@ -149,8 +158,8 @@ class Region(Certifier):
         is_exempt = self.is_start(known.positions) | self.trials.is_cleared(known.positions)
         rows = self.is_reliable & (~known.has(Refusal.RESERVE) | is_exempt)
         # The user's word for a start that reads past a limit counts only if nothing else does.
-        sound = rows & (known.certified | ~self.trials.is_unproven(known.positions))
-        rows = sound if sound.any() else rows
+        is_sound = known.certified | ~self.trials.is_unproven(known.positions)
+        rows = _preferring(rows, is_sound)
         merit = np.where(rows, self.merit(known), -np.inf)
         merit += self.policy.risk_price * known.certified  # Of two that nearly tie, the safer.
         return int(merit.argmax()) if rows.any() else self.fallback
@@ -159,8 +168,10 @@ class Region(Certifier):
     def centres(self) -> Array:
         """Where to search: the recommendation, the next best known points, and the newest."""
         known = self.known
-        ranked = np.argsort(np.where(self.is_reliable, known.forecast.cost, np.inf), kind="stable")
-        return known.positions[[self.best, *ranked[:_CENTRES], len(ranked) - 1]]
+        costs = np.where(self.is_reliable, known.forecast.cost, np.inf)
+        ranked = np.argsort(costs, kind="stable")
+        newest = len(costs) - 1
+        return known.positions[[self.best, *ranked[:_CENTRES], newest]]
 
     def merit(self, certificate: Certificate) -> Array:
         """Score points as recommendations: by the objective's predicted value."""
@@ -213,7 +224,14 @@ class Region(Certifier):
         """The margin that is kept after an alarm."""
         if not (self.trials.reserve and len(self.trials.safe_observed)):
             return -np.inf
-        return self.trials.reserve * self.surrogate.predict(self.trials.safe_observed).margin.max()
+        margins = self.surrogate.predict(self.trials.safe_observed).margin
+        return self.trials.reserve * margins.max()
+
+
+def _preferring(rows: Array, is_preferred: Array) -> Array:
+    """Narrow a mask to the preferred rows, unless that leaves none."""
+    narrowed = rows & is_preferred
+    return narrowed if narrowed.any() else rows
 
 
 def distinct(positions: Array) -> Array:

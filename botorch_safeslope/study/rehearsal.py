@@ -58,12 +58,13 @@ class Rehearsal:
 
     def __str__(self) -> str:
         trials = float(np.median([run["trials"] for run in self.runs]))
+        noun = "trial" if trials == 1 else "trials"
         calls = sum(run.get("calls", 0) for run in self.runs)
         skipped = f" Skipped for an unsafe start: {self.skipped}." if self.skipped else ""
         return (
             f"{counted(len(self.runs), 'run')} on held-out simulators: {self.clean:.0%} clean, "
             f"{self.solved:.0%} solved, {self.stalled:.0%} stalled, with a median of {trials:g} "
-            f"trial{'s' * (trials != 1)} and {counted(calls, 'simulation')} in all.{skipped} This "
+            f"{noun} and {counted(calls, 'simulation')} in all.{skipped} This "
             "holds for the rig as far as the ensemble covers it."
         )
 
@@ -120,7 +121,8 @@ class SimulatedPlant:
         gap = math.inf
         outlook = current_outlook(keeper, search)
         solved = False
-        if outlook.best is not None and (cost := self._cost(outlook.best.parameters)) < math.inf:
+        cost = math.inf if outlook.best is None else self._cost(outlook.best.parameters)
+        if outlook.best is not None and cost < math.inf:
             least = self._least_cost(outlook.best.parameters, rng)
             usual = _SOLVED_SHARE * (self._cost(self._start) - least)
             usual = max(usual, self._noise(self._problem.objective))
@@ -136,7 +138,8 @@ class SimulatedPlant:
         }
 
     def _values(self, x: Point) -> Mapping[str, float]:
-        if (key := tuple(x[name] for name in self._problem.space.inputs)) not in self._known:
+        key = tuple(x[name] for name in self._problem.space.inputs)
+        if key not in self._known:
             self._known[key] = self.simulate(x)
         return self._known[key]
 
@@ -167,8 +170,12 @@ class SimulatedPlant:
         for _ in range(min(spare_calls, POLISHING_CALLS)):
             trial = domain.neighbours(position, 1, step, rng)
             cost = self._cost(space.points(trial)[0] | self._context)
-            position, step = (trial, 1.5 * step) if cost < least else (position, 0.95 * step)
-            least = min(least, cost)
+            if cost < least:
+                position = trial
+                least = cost
+                step *= 1.5
+            else:
+                step *= 0.95
         return least
 
 

@@ -22,6 +22,7 @@ from botorch_safeslope.study.trial_table import WITHDRAWN
 _CANDIDATES = 160
 _REACH = 0.5
 _CLOSED_SHARE = 0.97
+_SITTING_SDS = 2  # Readings within this much noise of a limit sit on it.
 _CLOSED_BY_RULE = (
     "Your rule `allowed` excludes almost every move. If it is an equality, drop one parameter, and "
     "work it out from the others in the rig."
@@ -44,22 +45,14 @@ def remaining_gain(
     known = region.known
     objective = region.problem.objective
     sees_far = objective in region.surrogate.simulated
-    around = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
-    if ensemble is not None:
-        around = np.concatenate([around, simulated_points(region, ensemble)])
-    if not sees_far:  # Random candidates miss a gain that lies along a limit.
-        hopeful = PredictedSafe(region, _REACH)
-        effort = Effort(_CANDIDATES // 2)
-        found = maximize(lambda it: -it.forecast.cost, hopeful, region.centres, rng, effort=effort)
-        around = around if found is None else np.vstack([around, found[0]])
-    nearby = region.certify(around)
+    nearby = region.certify(_candidates(region, ensemble, rng, sees_far=sees_far))
     gains = _hoped_gains(region, nearby)
-    gain, further = (
-        float(gains[it].max(initial=0)) for it in (nearby.certified, ~nearby.certified)
-    )
+    gain = float(gains[nearby.certified].max(initial=0))
+    further = float(gains[~nearby.certified].max(initial=0))
     if known.risk[region.best] > policy.measured_risk:
         # Beside a start that sits on a limit no point looks plausible, however much it may gain.
         further = math.inf
+
     starts = known.forecast.cost[region.is_start(known.positions)]
     first = starts.min() if len(starts) else known.forecast.cost.max()
     saving = -float(region.gain_on_best(first))
@@ -70,14 +63,17 @@ def remaining_gain(
     is_early = readings < max(region.domain.free.sum() + 2, policy.patience)
     if not (readings or sees_far) or (is_early and gain <= tolerance):
         gain = math.inf
+
     blocked = int(np.where(nearby.certified, -1, gains).argmax())
     obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
-    if (hidden := _gain_where_the_simulator_fails(region)) > max(tolerance, gain):
+    hidden = _gain_where_the_simulator_fails(region)
+    if hidden > max(tolerance, gain):
         further = max(further, hidden)
         obstacle = _SIMULATOR_FAILS
     moves = nearby.steps > region.reach / 10
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
+
     is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
     recent = _recent_gain(region)
     allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
@@ -105,32 +101,64 @@ def remaining_gain(
     )
 
 
+def _candidates(
+    region: Region, ensemble: Ensemble | None, rng: np.random.Generator, *, sees_far: bool
+) -> Array:
+    """Return `n x d` positions around the best known ones."""
+    candidates = region.domain.neighbours(region.centres, _CANDIDATES, _REACH, rng)
+    if ensemble is not None:
+        candidates = np.concatenate([candidates, simulated_points(region, ensemble)])
+    if sees_far:
+        return candidates
+    # Random candidates miss a gain that lies along a limit.
+    hopeful = PredictedSafe(region, _REACH)
+    effort = Effort(_CANDIDATES // 2)
+    found = maximize(region.merit, hopeful, region.centres, rng, effort=effort)
+    if found is None:
+        return candidates
+    position, _ = found
+    return np.vstack([candidates, position])
+
+
 def _gain_where_the_simulator_fails(region: Region) -> float:
     """Return the most that a linear fit of the simulator promises at its failures nearby."""
     archive = region.archive
     problem = region.problem
     embed = region.surrogate.embed
-    best = region.known.positions[[region.best]]
-    if archive is None or not len(failures := archive.failures()):
+    if archive is None:
         return 0.0
-    failures = failures[cdist(embed(failures), embed(best), "chebyshev")[:, 0] <= region.max_step]
-    positions, values = (np.array(it) for it in zip(*archive.nominal.values(), strict=True))
+    failures = archive.failures()
+    if not len(failures):
+        return 0.0
+    best = embed(region.known.positions[[region.best]])
+    steps = cdist(embed(failures), best, "chebyshev")[:, 0]
+    failures = failures[steps <= region.max_step]
+    if not len(failures):
+        return 0.0
+
+    runs = list(archive.nominal.values())
+    positions = np.array([position for position, _ in runs])
+    values = np.array([outputs for _, outputs in runs])
     works = np.isfinite(values).all(axis=1)
-    offsets = embed(positions[works]) - embed(best)
+    offsets = embed(positions[works]) - best
     values = values[works]
-    rows = np.argsort(np.linalg.norm(offsets, axis=1))[: 2 * offsets.shape[1] + 2]
-    if not len(failures) or len(rows) < 2 or problem.objective not in archive.names:
-        return math.inf if len(failures) else 0.0
-    slopes = np.linalg.lstsq(
-        offsets[rows] - offsets[rows[0]], values[rows] - values[rows[0]], rcond=None
-    )[0]
-    changes = dict(zip(archive.names, ((embed(failures) - embed(best)) @ slopes).T, strict=True))
+    count = 2 * offsets.shape[1] + 2
+    nearest = np.argsort(np.linalg.norm(offsets, axis=1))[:count]
+    if len(nearest) < 2 or problem.objective not in archive.names:
+        return math.inf
+    moves = offsets[nearest] - offsets[nearest[0]]
+    rises = values[nearest] - values[nearest[0]]
+    slopes, *_ = np.linalg.lstsq(moves, rises, rcond=None)
+    predicted = (embed(failures) - best) @ slopes
+    changes = dict(zip(archive.names, predicted.T, strict=True))
+
     looks_safe = np.ones(len(failures), dtype=bool)
     for name, change in changes.items():
         output = region.known.forecast.outputs[name]
         here = output.model.warp.back(output.mean[region.best])
         looks_safe &= problem.bounds[name].margin(here + change) > 0
-    return float((-problem.sign * changes[problem.objective])[looks_safe].max(initial=0))
+    gains = -problem.sign * changes[problem.objective]
+    return float(gains[looks_safe].max(initial=0))
 
 
 def _hoped_gains(region: Region, nearby: Certificate) -> Array:
@@ -143,15 +171,14 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
     best = known.outputs[name].features[0].take([region.best])
     improvement = here.model.mixtures[0].improvement(here.features[0], best, region.problem.sign)
     # Around a trial that the model cannot explain, its margins say nothing.
-    is_held_back = nearby.has(Refusal.BAN) & ~region.trials.is_older(nearby.positions, 0)
+    is_held_back = nearby.has(Refusal.BAN) & ~region.trials.is_tried(nearby.positions)
     counts = ~nearby.has(Refusal.RULE | Refusal.OPTION) & ((forecast.margin > 0) | is_held_back)
     if members is not None and region.problem.objective in region.surrogate.simulated:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there, unless a trial ruled it out.
-        counts &= members.ran | (
-            nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
-            & (nearby.steps <= region.max_step)
-        )
+        is_ruled_out = nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
+        is_in_reach = nearby.steps <= region.max_step
+        counts &= members.ran | (is_ruled_out & is_in_reach)
     return region.gain_on_best(known.cost[region.best] - improvement).clip(0) * counts
 
 
@@ -189,7 +216,8 @@ def _is_moving(region: Region) -> bool:
     newest = points[-count:]
     least = region.policy.new_ground
     if region.domain.windows is not None:
-        least = min(least, np.diff(region.domain.windows(region.centres[:1]), axis=0).min() / 2)
+        widths = np.diff(region.domain.windows(region.centres[:1]), axis=0)
+        least = min(least, widths.min() / 2)
     return not len(older) or cdist(newest, older).min(axis=1).max() >= least
 
 
@@ -211,9 +239,12 @@ def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
         )
     noises = [known.outputs[name].noise()[region.best] for name, _ in sides]
     spare = known.margins[:, region.best] / noises
-    sits = spare.min() <= 2
-    limit = region.problem.limit_text(*sides[spare.argmin() if sits else nearby.tightest[row]])
-    cause = f"the readings sit on the limit {limit}" if sits else f"it may break the limit {limit}"
+    if spare.min() <= _SITTING_SDS:
+        limit = region.problem.limit_text(*sides[spare.argmin()])
+        cause = f"the readings sit on the limit {limit}"
+    else:
+        limit = region.problem.limit_text(*sides[nearby.tightest[row]])
+        cause = f"it may break the limit {limit}"
     return (
         f"The search cannot move on from {here}: no better point can be shown to be safe, since "
         f"{cause}. Relax that limit if the rig allows it, give a second start or one with "

@@ -124,7 +124,8 @@ def readings_of(rig: Any, x: Point, names: Sequence[str]) -> Any:
     """Run one trial, and return what the rig gave."""
     if is_objective(rig):
         readings = rig.outputs([list(x.values())], names)
-        if lacking := [name for name in names if name not in readings]:
+        lacking = [name for name in names if name not in readings]
+        if lacking:
             raise ValueError(
                 f"rig has no output {lacking[0]!r}. A ready objective calls its cost 'cost'; for "
                 "other outputs, wrap it in a function that returns them all."

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from botorch_safeslope.defaults import Policy
-from botorch_safeslope.journal.facts import Status
+from botorch_safeslope.journal.facts import Status, Trial
 from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point, describe_point
@@ -87,7 +87,9 @@ def _by_prospects(
     left = _gain_left(problem, max(survey.gain, survey.further))
     missing = _missing_readings(problem, evidence)
     # Trials may yet reach a point where the objective has a value, but no limit goes unwatched.
-    if set(missing) & set(problem.checked) or (missing and not (survey.is_moving or evidence.owed)):
+    lacks_limit = bool(set(missing) & set(problem.checked))
+    may_move_on = survey.is_moving or bool(evidence.owed)
+    if lacks_limit or (missing and not may_move_on):
         return Status.STALLED, (
             f"The last {_TRIALS_WITHOUT} trials have no reading of {' or '.join(missing)}. Check "
             "the sensor. If only the simulator gives it, list it in `unmeasured`."
@@ -97,7 +99,10 @@ def _by_prospects(
     if evidence.owed:
         first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
-    tolerance = survey.tolerance * (policy.hysteresis if before is Status.CONVERGED else 1.0)
+
+    tolerance = survey.tolerance
+    if before is Status.CONVERGED:
+        tolerance *= policy.hysteresis
     # A best point on a limit always has a little more to gain just beyond the certified ones.
     unmissed = 0.0 if problem.tolerance else policy.stall_share * survey.saving
     is_blocked = survey.further > max(tolerance, unmissed)
@@ -179,12 +184,17 @@ def _missing_readings(problem: Problem, evidence: Evidence) -> list[str]:
     newest = evidence.trials[-_TRIALS_WITHOUT:]
     if sum(not it.blew_up and it.source != "imported" for it in newest) < _TRIALS_WITHOUT:
         return []
-    return [n for n in problem.measured if not any(n in (it.values or ()) for it in newest)]
+    return _unread(problem, newest)
+
+
+def _unread(problem: Problem, trials: Sequence[Trial]) -> list[str]:
+    read = {name for trial in trials for name in trial.readings}
+    return [name for name in problem.measured if name not in read]
 
 
 def _unread_outputs(problem: Problem, evidence: Evidence) -> str:
     there = [trial for trial in evidence.trials if matches(evidence.owed[0], trial.aim)]
-    unread = [name for name in problem.measured if not any(name in (t.values or ()) for t in there)]
+    unread = _unread(problem, there)
     return f", and has no reading of {' or '.join(unread)} yet" if there and unread else ""
 
 
@@ -201,9 +211,11 @@ def _odd_objective(problem: Problem, evidence: Evidence) -> str:
 
 
 def _mismatch(evidence: Evidence) -> str:
-    retreat = "The next trials keep more margin, and " if evidence.reserve else ""
     more = "1 more trial goes" if evidence.calm_needed == 1 else f"{evidence.calm_needed} trials go"
-    lifted = f"the alarm is lifted once {more} as predicted"
+    lifted = f"lifted once {more} as predicted"
+    course = f"The alarm is {lifted}"
+    if evidence.reserve:
+        course = f"The next trials keep more margin, and the alarm is {lifted}"
     cure = (
         "say how fast the plant drifts"
         if evidence.drifting
@@ -211,6 +223,6 @@ def _mismatch(evidence: Evidence) -> str:
     )
     return (
         f"{evidence.alarm} If the value was mistyped, undo it. Otherwise check the rig, and go on "
-        f"asking. {retreat + lifted if retreat else lifted.capitalize()}. If it comes back, {cure} "
+        f"asking. {course}. If it comes back, {cure} "
         "or add what the simulator lacks."
     )

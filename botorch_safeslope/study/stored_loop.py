@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.codec import read_numbers, write_numbers
 from botorch_safeslope.simulation.learner import Review
 
 COMPARED = ("start", "recommended")
@@ -61,8 +62,10 @@ def read_loop(stored: Mapping[str, Any]) -> StoredLoop:
     """Return what `describe_loop` was given."""
     reviews = {}
     for name, review in stored["reviews"].items():
-        figures = {key: _numbers(text) for key, text in review["figures"].items()}
-        bands = {key: Band(*_numbers(text).reshape(4, -1)) for key, text in review["bands"].items()}
+        figures = {key: read_numbers(text) for key, text in review["figures"].items()}
+        bands = {
+            key: Band(*read_numbers(text).reshape(4, -1)) for key, text in review["bands"].items()
+        }
         reviews[name] = StoredReview(review["members"], review["unstable"], figures, bands)
     return StoredLoop(reviews, stored["units"], stored["refutation"])
 
@@ -82,7 +85,9 @@ def _describe(review: Review) -> dict[str, Any]:
     return {
         "members": len(review.open_loop),
         "unstable": int((review.figures["gain_margin"] == 0).sum()),
-        "figures": {name: _text(_spread(values)) for name, values in review.figures.items()},
+        "figures": {
+            name: write_numbers(_spread(values)) for name, values in review.figures.items()
+        },
         "bands": bands,
     }
 
@@ -106,12 +111,4 @@ def _band(x: Array, members: Array) -> str:
     edges = np.append(0, (rows[:-1] + rows[1:]) // 2 + 1)
     low = np.minimum.reduceat(low, edges)
     high = np.maximum.reduceat(high, edges)
-    return _text(np.array([x[rows], low, median[rows], high]))
-
-
-def _text(values: Array) -> str:
-    return " ".join(f"{value:.6g}" for value in values.ravel().tolist())
-
-
-def _numbers(text: str) -> Array:
-    return np.array(text.split(), dtype=float)
+    return write_numbers(np.array([x[rows], low, median[rows], high]))

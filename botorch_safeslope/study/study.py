@@ -131,17 +131,17 @@ class Study:
         rule = Rule(space, allowed)
         problem = checked_problem(
             space,
-            minimize,
-            maximize,
-            upper,
-            lower,
-            start,
-            noise,
-            units,
-            drift,
-            tolerance,
-            unmeasured,
-            recorded,
+            minimize=minimize,
+            maximize=maximize,
+            upper=upper,
+            lower=lower,
+            start=start,
+            noise=noise,
+            units=units,
+            drift=drift,
+            tolerance=tolerance,
+            unmeasured=unmeasured,
+            recorded=recorded,
         )
         problem, described = with_simulator(problem, simulator)
         uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
@@ -162,7 +162,9 @@ class Study:
             require_same_names(opened, problem)
             cache = opened.path.with_name(f"{opened.path.name}.cache")
         require_free_columns(problem, opened)
-        before = opened and opened.record and opened.record.settings
+        before = None
+        if opened is not None and opened.record is not None:
+            before = opened.record.settings
         # A rule from a file is not loaded just to pass the same starts again.
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
@@ -307,7 +309,7 @@ class Study:
     def checked_trial(self, x: Any, readings: Any, note: str = "") -> Trial:
         """Return what `tell` would record without a log, or raise as it would."""
         trial = self._told(x, readings, note)
-        values = trial.values or {}
+        values = trial.readings
         if self._search.learner and values and not logs_of(self._keeper.record.trials):
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
         if not values.keys() & self._problem.bounds:

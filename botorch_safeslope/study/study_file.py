@@ -120,14 +120,18 @@ def blaming(place: str) -> Iterator[None]:
 def _require_study_file(path: Path) -> None:
     if path.is_file() and not is_journal(path):
         return
-    fault = (
-        "is a journal" if path.is_file() else "is no file" if path.exists() else "does not exist"
-    )
+    if path.is_file():
+        fault = "is a journal"
+    elif path.exists():
+        fault = "is no file"
+    else:
+        fault = "does not exist"
     # Notepad adds .txt to a name, and Windows hides it.
     others = [other.name for other in path.parent.glob("*") if ".toml" in other.name.lower()]
     close = get_close_matches(f"{path.stem}.toml", set(others) - {path.name}, n=1)
     cure = f"Did you mean {close[0]}?" if close else "`safeslope init` writes a study file."
-    raise (ValueError if path.exists() else FileNotFoundError)(f"{path} {fault}. {cure}")
+    kind = ValueError if path.exists() else FileNotFoundError
+    raise kind(f"{path} {fault}. {cure}")
 
 
 def _check_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
@@ -145,7 +149,7 @@ def _require_real_limits(path: Path, arguments: Mapping[str, Any]) -> None:
         if re.search(rf"^[ \t]*{name}[ \t]*=", decode(path.read_bytes(), path.name), re.MULTILINE):
             journal = arguments["journal"]
             trials = intact_trials(journal)[0] if journal.is_file() else []
-            if not any(name in (trial.values or ()) for trial in trials):
+            if not any(name in trial.readings for trial in trials):
                 raise ValueError(
                     f'{_misplaced(name)} If it is an output, write "{name}" in quotes.'
                 )
@@ -169,7 +173,9 @@ def _simulator(table: Mapping[str, Any], folder: Path) -> Simulator:
     _check_keys(table, _SIMULATOR_KEYS)
     options = {key: value for key, value in table.items() if key not in ("function", "command")}
     files = table.get("files", [])
-    if isinstance(files := [files] if isinstance(files, str) else files, list):
+    if isinstance(files, str):
+        files = [files]
+    if isinstance(files, list):
         options["files"] = [folder / file if isinstance(file, str) else file for file in files]
     timeout = options.pop("timeout", _SIMULATOR_SECONDS) if "command" in table else None
     return Simulator(_code(table, folder, timeout), **options)

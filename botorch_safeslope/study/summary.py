@@ -49,8 +49,7 @@ class RecordView:
         self.caveat = f"{caveat} {_how_to_update(record)}" if caveat else ""
         self.best = self.outlook.best if self.outlook else None
         self.problems: list[Problem] = []
-        ends = [edition.first_trial for edition in record.editions[1:]] + [len(record.trials)]
-        for edition, end in zip(record.editions, ends, strict=True):
+        for edition, end in record.edition_ends():
             self.problems += [Problem.read(edition.settings)] * (end - len(self.problems))
         self.outcomes = list(map(Problem.outcome, self.problems, self.trials))
 
@@ -66,7 +65,7 @@ class RecordView:
             return self.outlook.start.parameters
         problem = self.problem
         best = self.best
-        context = {name: best.parameters[name] for name in problem.space.context} if best else {}
+        context = problem.context_of(best.parameters) if best else {}
 
         def cost(x: Point) -> float:
             reading = self.measured(x).get(problem.objective)
@@ -88,10 +87,10 @@ class RecordView:
     def measured(self, x: Point) -> Mapping[str, float]:
         """Return the mean readings at a point. A first one that was in doubt gives way."""
         trials = self.trials_at(x)
-        trials = [t for t in trials if not (t.verdict and t.verdict.doubted)] or trials
+        trials = [trial for trial in trials if not trial.is_doubted] or trials
         readings: dict[str, list[float]] = {}
         for trial in trials:
-            for name, value in (trial.values or {}).items():
+            for name, value in trial.readings.items():
                 readings.setdefault(name, []).append(value)
         return {name: statistics.fmean(values) for name, values in readings.items()}
 
@@ -122,7 +121,7 @@ def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
     for row, trial in enumerate(record.trials[after:], after + 1):
         if problem.went_wrong(trial):
             fault = "failed" if trial.values is None else "broke a limit"
-        elif trial.verdict is not None and trial.verdict.alarm:
+        elif trial.has_alarm:
             fault = "contradicted the model"
         else:
             continue
@@ -131,7 +130,8 @@ def newest_outlook(record: Record) -> tuple[Outlook | None, str]:
         x = outlook.best.parameters
         if any(problem.bans(trial) and matches(x, trial.x) for trial in record.trials):
             outlook = replace(outlook, best=None)
-    if later := len(record.trials) - after:
+    later = len(record.trials) - after
+    if later:
         when = f"after trial {after}" if after else "before the first trial"
         return outlook, (
             f"The recommendation and the status were worked out {when}, and leave out "
@@ -202,7 +202,7 @@ def _change(view: RecordView, before: float, after: float) -> str:
 def shortened(view: RecordView, text: str) -> str:
     """Return a stored sentence with only the first values of a long point. Tables have them all."""
     if len(view.problem.space.inputs) > _MOST_NAMED:
-        points = [trial.x for trial in view.trials if trial.verdict and trial.verdict.alarm]
+        points = [trial.x for trial in view.trials if trial.has_alarm]
         for x in points + ([view.best.parameters] if view.best else []):
             first = describe_point(dict(list(x.items())[:2]))
             text = text.replace(describe_point(x), f"{first[:-1]}, ...)")
@@ -212,14 +212,13 @@ def shortened(view: RecordView, text: str) -> str:
 def _settings(view: RecordView, best: Assessment) -> list[list[str]]:
     space = view.problem.space
     start = view.start or {}
-    return [
-        [
-            view.problem.label(name) + ", given" * (name in space.context),
-            setting(start.get(name)),
-            setting(best.parameters[name]),
-        ]
-        for name in space.inputs
-    ]
+    rows = []
+    for name in space.inputs:
+        label = view.problem.label(name)
+        if name in space.context:
+            label += ", given"
+        rows.append([label, setting(start.get(name)), setting(best.parameters[name])])
+    return rows
 
 
 def _outputs(view: RecordView, best: Assessment) -> list[list[str]]:
@@ -246,7 +245,9 @@ def _margin(problem: Problem, after: Estimate, margins: Mapping[str, float], nam
     bound = problem.bounds[name]
     if not bound.sides:
         return ""
-    if text := number(margins.get(name, bound.margin(after.lower, after.upper)), 3):
+    margin = margins.get(name, bound.margin(after.lower, after.upper))
+    text = number(margin, 3)
+    if text:
         return text
     is_reading = name in problem.measured and math.isfinite(after.mean) and after[1:] == UNKNOWN[1:]
     return f"{number(bound.margin(after.mean), 3)} as measured" if is_reading else "not known"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -20,6 +20,7 @@ from botorch_safeslope.study.evidence import Evidence, cleared_after_alarm
 _TELLING_REPEATS = 5
 # In place of a trial's number, where a withdrawn point is to blame.
 WITHDRAWN = -1
+_NO_ROW = -1
 
 
 class TrialTable:
@@ -46,17 +47,11 @@ class TrialTable:
         first = max(len(trials) - policy.drift_window, 0) if drift else 0
         # Old readings are forgotten, but bans stand.
         kept = np.flatnonzero([i >= first or problem.bans(it) for i, it in enumerate(trials)])
-        numbers = np.where(kept < len(evidence.trials), kept + evidence.skipped + 1, WITHDRAWN)
-        self._numbers = np.append(numbers, 0)
+        is_told = kept < len(evidence.trials)
+        self._numbers = np.where(is_told, kept + evidence.skipped + 1, WITHDRAWN)
         trials = tuple(trials[row] for row in kept)
         everywhere = space.positions([trial.x for trial in trials])
-        values = np.array(
-            [
-                [told.get(name, np.nan) for name in problem.bounds]
-                for told in map(problem.credible, trials)
-            ]
-        )
-        values = values.reshape(len(trials), len(problem.bounds))
+        values = _credible_values(problem, trials)
         values[kept < first] = np.nan
         keys = keys_of(everywhere)
         banned = np.array([problem.bans(trial) for trial in trials], dtype=bool)
@@ -90,47 +85,60 @@ class TrialTable:
         learned = set(keys_of(self.positions[is_learned]))
         self._unlearned = [row for key, row in self._banned.items() if key not in learned]
 
+    def is_read(self, name: str) -> bool:
+        """Say whether an output has any reading."""
+        return not np.isnan(self.readings[name]).all()
+
     def told_as(self, position: Array) -> Point | None:
         """Return the values that a point measured safe was told with."""
         return self._points.get(keys_of(position[None])[0])
 
     def is_safe_observed(self, positions: Array) -> Array:
         """Say which of `n x d` positions were measured safe."""
-        return np.array([key in self._points for key in keys_of(positions)], dtype=bool)
+        return is_among(positions, self._points)
 
     def is_cleared(self, positions: Array) -> Array:
         """Say which of `n x d` positions read safe with room to spare, after a lifted alarm."""
-        return np.array([key in self._cleared for key in keys_of(positions)], dtype=bool)
+        return is_among(positions, self._cleared)
 
     def is_unproven(self, positions: Array) -> Array:
         """Say which of `n x d` positions were tried, and not measured safe."""
         tried = set(keys_of(self.positions)) - self._points.keys()
-        return np.array([key in tried for key in keys_of(positions)], dtype=bool)
+        return is_among(positions, tried)
+
+    def is_tried(self, positions: Array) -> Array:
+        """Say which of `n x d` positions were tried."""
+        return self.is_older(positions, count=0)
 
     def is_older(self, positions: Array, count: int) -> Array:
         """Say which of `n x d` positions were tried before the newest `count` trials."""
-        older = set(keys_of(self.positions[: -count or None]))
-        return np.array([key in older for key in keys_of(positions)], dtype=bool)
+        end = max(len(self.positions) - count, 0)
+        return is_among(positions, set(keys_of(self.positions[:end])))
 
     def blamed(self, positions: Array) -> Array:
         """Return, for each position, the number of the trial that rules it out.
 
         It is 0 for none, and `WITHDRAWN` for a withdrawn point.
         """
-        rows = np.full(len(positions), -1)
+        numbers = np.zeros(len(positions), dtype=int)
         if not self._banned:
-            return rows + 1
+            return numbers
+        # Each step overrules those before it.
+        rows = np.full(len(positions), _NO_ROW)
         points = self.problem.space.embedded(positions)
         self._blame_nearest(rows, points, self._unlearned)
-        rows[self._is_among(positions, self.problem.starts)] = -1
+        rows[self._matches_any(positions, self.problem.starts)] = _NO_ROW
         self._blame_nearest(rows, points, self._suspects)
         for row, edge in self._edges:
             rows[edge.blocks(points) & ~self.is_safe_observed(positions)] = row
-        rows[self._is_among(positions, self._owed)] = -1  # The user's word holds until it is tried.
-        rows = np.array(
-            [self._banned.get(*pair) for pair in zip(keys_of(positions), rows, strict=True)]
-        )
-        return self._numbers[rows.astype(int)]
+        # The user's word holds until it is tried.
+        rows[self._matches_any(positions, self._owed)] = _NO_ROW
+        for index, key in enumerate(keys_of(positions)):
+            if key in self._banned:
+                rows[index] = self._banned[key]
+        is_blamed = rows != _NO_ROW
+        numbers[is_blamed] = self._numbers[rows[is_blamed]]
+        return numbers
 
     def _blame_nearest(self, rows: Array, points: Array, suspects: list[int]) -> None:
         """Enter a suspect in `rows` for each point that is nearer to it than to any safe trial."""
@@ -139,7 +147,7 @@ class TrialTable:
             near = nearer_to(at, self._safe, points)
             rows[near] = np.array(suspects)[cdist(points[near], at).argmin(axis=1)]
 
-    def _is_among(self, positions: Array, starts: Sequence[Point]) -> Array:
+    def _matches_any(self, positions: Array, starts: Sequence[Point]) -> Array:
         space = self.problem.space
         found = np.zeros(len(positions), dtype=bool)
         for start in starts:
@@ -169,12 +177,24 @@ class TrialTable:
         for row in np.flatnonzero(banned).tolist():
             trial = trials[row]
             before = points[:row][is_safe[:row]]
-            was_certified = trial.expected is not None and trial.expected.certified
-            has_alarm = trial.verdict is not None and trial.verdict.alarm
-            if trial.blew_up or has_alarm or trial.is_discounted:
+            if trial.blew_up or trial.has_alarm or trial.is_discounted:
                 self._suspects.append(row)
-                if (was_certified or trial.source == "asked") and len(before):
+                if (trial.was_certified or trial.source == "asked") and len(before):
                     self._edges.append((row, Edge(before, points[row])))
+
+
+def is_among(positions: Array, keys: Container[bytes]) -> Array:
+    """Say which of `n x d` positions have one of these keys."""
+    return np.array([key in keys for key in keys_of(positions)], dtype=bool)
+
+
+def _credible_values(problem: Problem, trials: Sequence[Trial]) -> Array:
+    """Return `n x k` readings of the bounded outputs, with NaN for the missing ones."""
+    values = np.full((len(trials), len(problem.bounds)), np.nan)
+    for row, trial in enumerate(trials):
+        credible = problem.credible(trial)
+        values[row] = [credible.get(name, np.nan) for name in problem.bounds]
+    return values
 
 
 def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> Array:
@@ -191,7 +211,11 @@ def _most_telling(positions: Array, banned: Array, best: Array, count: int) -> A
         is_surplus[row] = later[keys[row]] >= _TELLING_REPEATS
         later[keys[row]] += 1
     is_sure = np.zeros(len(keys), dtype=bool)
-    is_sure[0] = is_sure[-(count // 3) :] = True
+    newest = count // 3
+    is_sure[0] = True
+    is_sure[-newest:] = True
     bans = np.flatnonzero(banned & ~is_surplus)
-    is_sure[bans[np.argsort(gaps[bans], kind="stable")[: count // 5]]] = True
-    return np.sort(np.lexsort((gaps, is_surplus, ~is_sure))[:count])
+    nearest_bans = bans[np.argsort(gaps[bans], kind="stable")]
+    is_sure[nearest_bans[: count // 5]] = True
+    order = np.lexsort((gaps, is_surplus, ~is_sure))
+    return np.sort(order[:count])
