@@ -1,17 +1,33 @@
 """Any order of calls, against a plain list of what was told."""
 
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from botorch_safeslope import NoSafePointError, Range, read_journal
 from tests.study.support import LIMIT, START, Counted, make, plant, quietly, simulator
 
 CAP = 30
+# Many rules may be refused or skipped, so the test fails unless each of these was reached.
+TO_CHECK = {
+    "a new point",
+    "a batch",
+    "an ask after a ban",
+    "a recommendation",
+    "an undo",
+    "a resume",
+}
+CHECKED = set()
 POINTS = st.fixed_dictionaries({"kp": st.integers(0, 12), "ti": st.integers(0, 6)})
 
 
@@ -24,6 +40,7 @@ class Sittings(RuleBasedStateMachine):
         self.tells, self.cap = [], 2 * CAP
         self.open()
         self.measure(1)
+        assert len(self.tells) == 1
 
     def open(self):
         self.study = make(
@@ -42,24 +59,45 @@ class Sittings(RuleBasedStateMachine):
             self.study.tell_failure(x) if readings is None else self.study.tell(x, readings)
         self.told(x | (readings or {"cost": None, "peak": None}))
 
+    def rows(self):
+        return [row for rows in self.tells for row in rows]
+
+    def all_went_well(self):
+        """Whether the start was measured, and every trial read a plausible, safe peak."""
+        rows = self.rows()
+        has_start = any(START.items() <= row.items() for row in rows)
+        return has_start and all(row["cost"] and row["peak"] <= self.limit for row in rows)
+
     def asked(self, count=None):
-        """Return the asks, after checking that each may be tried."""
-        with suppress(NoSafePointError), quietly():
-            asks = self.study.ask_many(count) if count else [self.study.ask()]
-            rows = [row for rows in self.tells for row in rows]
-            peaks = [((r["kp"], r["ti"]), 99 if r["peak"] is None else r["peak"]) for r in rows]
-            bad = [point for point, peak in peaks if peak > 15]
-            safe = [point for point, peak in peaks if peak <= self.limit]
-            for ask, *_ in self.study._keeper.record.waiting[-len(asks) :]:
-                x = ask.parameters
-                assert x in asks
-                assert (x["kp"], x["ti"]) not in bad
-                assert 0 <= x["kp"] <= 10
-                assert 1 <= x["ti"] <= 5
-                is_sound = ask.certified and ask.margins["peak"] >= -1e-9
-                assert is_sound or x == START or (x["kp"], x["ti"]) in safe
-            return asks
-        return []
+        """Return the asks, after checking that each may be tried. A refusal needs a cause."""
+        with quietly():
+            must_answer = count in (None, 1) and not self.study.pending
+            must_answer &= self.all_went_well() or not self.tells
+            try:
+                asks = self.study.ask_many(count) if count else [self.study.ask()]
+            except NoSafePointError:
+                assert not must_answer
+                return []
+        assert len(asks) == (count or 1)
+        waiting = [ask.assessment for ask in self.study._keeper.record.waiting]
+        for x in asks:
+            self.check_ask(next(ask for ask in reversed(waiting) if ask.parameters == x))
+        if len(asks) > 1:
+            CHECKED.add("a batch")
+        return asks
+
+    def check_ask(self, ask):
+        x = ask.parameters
+        peaks = [row["peak"] for row in self.rows() if x.items() <= row.items()]
+        assert all(peak is not None and peak <= 15 for peak in peaks)
+        assert 0 <= x["kp"] <= 10
+        assert 1 <= x["ti"] <= 5
+        is_sound = ask.certified and ask.margins["peak"] >= -1e-9
+        assert is_sound or x == START or any(peak <= self.limit for peak in peaks)
+        if x != START and not peaks:
+            CHECKED.add("a new point")
+        if any(row["peak"] is None or row["peak"] > 15 for row in self.rows()):
+            CHECKED.add("an ask after a ban")
 
     @rule(count=st.integers(1, 2))
     def measure(self, count):
@@ -103,11 +141,16 @@ class Sittings(RuleBasedStateMachine):
 
     @rule(x=POINTS)
     def question(self, x):
-        with suppress(NoSafePointError), quietly():
+        with quietly():
             assert self.study.status_reason
-            self.study.explain(x)
-            best = self.study.recommend()
-            assert best.certified or best.trusted
+            try:
+                self.study.explain(x)
+                best = self.study.recommend()
+            except NoSafePointError:
+                assert not self.all_went_well()
+                return
+        assert best.certified or best.trusted
+        CHECKED.add("a recommendation")
 
     @precondition(lambda self: self.tells)
     @rule()
@@ -115,6 +158,7 @@ class Sittings(RuleBasedStateMachine):
         calls = len(self.model.log)
         self.study.undo()
         self.tells.pop()
+        CHECKED.add("an undo")
         assert len(self.model.log) == calls
 
     @rule(limit=st.sampled_from([None, None, 3.0, LIMIT]))
@@ -122,6 +166,7 @@ class Sittings(RuleBasedStateMachine):
         before, calls = (self.study.history, self.study.pending), len(self.model.log)
         is_same, self.limit = limit in (None, self.limit), limit or self.limit
         self.open()
+        CHECKED.add("a resume")
         assert not is_same or (self.study.history, self.study.pending) == before
         assert len(self.model.log) == calls
 
@@ -137,12 +182,15 @@ class Sittings(RuleBasedStateMachine):
             self.folder.cleanup()
 
 
-TestSittings = Sittings.TestCase
-TestSittings.settings = settings(
-    max_examples=9,
-    stateful_step_count=14,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    phases=[Phase.generate],
-)
+def test_any_order_of_calls_keeps_the_trials_and_asks_soundly():
+    CHECKED.clear()
+    options = settings(
+        max_examples=9,
+        stateful_step_count=14,
+        derandomize=True,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
+    )
+    run_state_machine_as_test(Sittings, settings=options)
+    assert CHECKED >= TO_CHECK
