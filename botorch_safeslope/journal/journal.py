@@ -231,7 +231,8 @@ def intact_trials(path: Path) -> tuple[list[Trial], Problem | None]:
             elif content["event"] == "rescore":
                 for score in content["scores"]:
                     group, place = _place_of(score["trial"], groups)
-                    if (trial := group[place]) is not None:
+                    trial = group[place]
+                    if trial is not None:
                         group[place] = with_score(trial, score)
         except (*_UNUSABLE, RecursionError):
             damaged.append(str(number))

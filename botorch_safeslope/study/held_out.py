@@ -86,7 +86,13 @@ def rehearse_study(
         if len(simulator.ensemble) > 1:
             rest.ensemble = [it for i, it in enumerate(simulator.ensemble) if i != member]
         fresh = Search(
-            search.problem, rule, rest, risk=search.risk, seed=search.seed, most_calls=searching
+            search.problem,
+            search.policy,
+            rule,
+            rest,
+            risk=search.risk,
+            seed=search.seed,
+            most_calls=searching,
         )
         keeper = Keeper(record.settings, fresh.release, journal=None, budget=fresh.budget)
         return SimulatedPlant(keeper, fresh, simulate, noise, most_calls=polishing + searching)

@@ -47,6 +47,7 @@ class Search:
     def __init__(
         self,
         problem: Problem,
+        policy: Policy,
         rule: Rule,
         simulator: Simulator | Learner | None,
         *,
@@ -60,8 +61,8 @@ class Search:
         self.risk = risk
         self.seed = seed
         self.most_calls = most_calls
-        self.policy = Policy()
-        self._plain_policy = self.policy  # It holds until a learner has members.
+        self.policy = policy
+        self._plain_policy = policy  # It holds until a learner has members.
         self._fit: Fit | None = None
 
         self.ensemble: Ensemble | None = None
@@ -73,7 +74,7 @@ class Search:
                 problem.space,
                 problem.first_start()[0],
                 list(problem.bounds),
-                self.policy.member_spread,
+                policy.member_spread,
                 rule,
                 cache,
                 problem.unmeasured,
@@ -81,7 +82,7 @@ class Search:
             self.budget = self.ensemble.budget
         elif simulator is not None:
             self.learner = simulator
-            self.policy = self.policy.for_learner()
+            self.policy = policy.for_learner()
 
     @property
     def release(self) -> str:

@@ -128,6 +128,7 @@ class Study:
         recorded: Sequence[str] | None = None,
     ) -> None:
         space = Space(parameters, context)
+        policy = Policy()
         rule = Rule(space, allowed)
         problem = checked_problem(
             space,
@@ -147,7 +148,7 @@ class Study:
         uncertain = simulator.uncertain if isinstance(simulator, Simulator) else {}
         names = [*space.inputs, *problem.outputs, *uncertain]
         require_known(problem.units, dict.fromkeys(names), "units")
-        risk = Policy().risk if risk is None else as_probability(risk, "risk")
+        risk = policy.risk if risk is None else as_probability(risk, "risk")
         seed = as_count(seed, "seed", least=0)
         settings = problem.describe() | {
             "risk": risk,
@@ -168,7 +169,7 @@ class Study:
         # A rule from a file is not loaded just to pass the same starts again.
         if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
             require_allowed_starts(problem, rule)
-        search = Search(problem, rule, simulator, risk=risk, seed=seed, cache=cache)
+        search = Search(problem, policy, rule, simulator, risk=risk, seed=seed, cache=cache)
         keeper = Keeper(settings, search.release, opened, search.budget)
         # Opening a tuner's journal with a study is no edit, so there it waits for an ask or a tell.
         if before and not is_of_tuner(before) and before != keeper.record.settings:
@@ -215,7 +216,7 @@ class Study:
                 "writes its trials."
             ) from error
         rule = Rule(problem.space, None)
-        search = Search(problem, rule, simulator=None, risk=risk, seed=seed)
+        search = Search(problem, Policy(), rule, simulator=None, risk=risk, seed=seed)
         study = cls.__new__(cls)
         study._search = search
         study._keeper = Keeper(
