@@ -38,7 +38,9 @@ _DOUBTS = widths(spread=0.0, change=0.0, gain=0.0)
 # These five show little one at a time, so they are also taken out together.
 TOGETHER = {
     "Three doubts: of the spread, the change and its size": _DOUBTS,
-    "Those, bold guesses and the optimism": replace(_DOUBTS, boldness=DEFAULT.doubt, optimism=0.0),
+    "Those, bold guesses and the optimism": replace(
+        _DOUBTS, boldness=DEFAULT.emulator_sd_factor, optimism=0.0
+    ),
 }
 # Each part is tested where it counted most in runs from 3,000; the price on risk, on four tasks.
 VARIANTS = {
@@ -60,7 +62,7 @@ VARIANTS = {
     Case("study", "beam", 20, 40): TOGETHER,
     Case("study", "samsbo-powell", 60, 8): {"Doubt about the size of the change": widths(gain=0.0)},
     Case("study", "actuator-lag", 40, 6): {
-        "Bold guesses on the interpolation": replace(DEFAULT, boldness=DEFAULT.doubt)
+        "Bold guesses on the interpolation": replace(DEFAULT, boldness=DEFAULT.emulator_sd_factor)
     },
     Case("study", "poor-model", 100, 6): {
         **PRICE_ON_RISK,

@@ -1,4 +1,4 @@
-"""The tuned numbers of the guard, the study and the engine. docs/method.md gives the reasons.
+"""The tuned numbers of the guard and the study. docs/method.md gives the reasons.
 
 Lengths are shares of a range. Values are counted in an output's scale: its largest margin, or its
 typical change across the safe region.
@@ -168,7 +168,7 @@ class Policy:
     risk: float = 1e-3  # Of one trial, unless the user gives another.
     measured_risk: float = 0.01  # A point that read safe may be recommended up to this risk.
     false_alarm: float = 1e-5  # Of one reading, on each side.
-    doubt: float = 2.0  # On the error of interpolating, where no member has run.
+    emulator_sd_factor: float = 2.0  # On the error of interpolating, where no member has run.
     widths: Widths = field(default_factory=Widths)
     member_spread: MemberSpread = MemberSpread(spread=1.5, shift=0.015)  # noqa: RUF009
     most_readings: int = 150  # That the model learns from.
@@ -184,7 +184,7 @@ class Policy:
     spacing: float = 0.05  # The score falls within about this distance of a pending point.
 
     # Spending the simulator's calls, in rounds of ranking and certifying.
-    boldness: float = 0.3  # As `doubt`, while candidates are only ranked.
+    boldness: float = 0.3  # As `emulator_sd_factor`, while candidates are only ranked.
     round_cost: float = 1.4  # The calls of one round, per member.
     most_rounds: int = 6
     most_singles: int = 60  # Runs of the nominal simulator in a round.

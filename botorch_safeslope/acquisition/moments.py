@@ -173,7 +173,7 @@ class IncrementalGP(Model, Moments):
         self._process = process
         self._observed = observed
         gram = process.covariance(self._observed, self._observed) + np.diag(noise)
-        self._root = np.asfortranarray(cholesky(gram, lower=True))
+        self._chol = np.asfortranarray(cholesky(gram, lower=True))
         self._weights = self._whiten((values - self._observed[:, 0])[None])[0]
         Moments.__init__(self, lattice, 2 + len(observed) + self._observed.shape[1])
 
@@ -221,7 +221,7 @@ class IncrementalGP(Model, Moments):
     def _whiten(self, rows: Array) -> Array:
         if not rows.size:
             return rows
-        return dtrsm(1.0, self._root, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
+        return dtrsm(1.0, self._chol, rows, side=1, lower=1, trans_a=1, overwrite_b=1)
 
 
 def moments_of(posterior: ExactPosterior, lattice: Lattice) -> Moments:

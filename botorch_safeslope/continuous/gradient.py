@@ -132,7 +132,7 @@ class SmoothPosterior:
         residual = model.train_targets - readings.mean
         if not (gram.isfinite().all() and residual.isfinite().all()):
             raise ValueError("model holds NaN or inf. Check its data and its hyperparameters.")
-        self._root = _numpy(psd_safe_cholesky(gram))
+        self._chol = _numpy(psd_safe_cholesky(gram))
         self._weights = self._whiten(_numpy(residual))
         self._shift = 0.0
         self._scale = 1.0
@@ -159,8 +159,8 @@ class SmoothPosterior:
             )
 
     def _whiten(self, rows: Array) -> Array:
-        columns = rows.reshape(-1, len(self._root)).T
-        solved = solve_triangular(self._root, columns, lower=True, check_finite=False)
+        columns = rows.reshape(-1, len(self._chol)).T
+        solved = solve_triangular(self._chol, columns, lower=True, check_finite=False)
         return solved.T.reshape(rows.shape)
 
     def _blocks(self, count: int, width: int) -> Iterator[slice]:

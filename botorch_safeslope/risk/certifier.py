@@ -114,9 +114,9 @@ class Certifier:
             self.max_step = min(max_step, defaults.MAX_STEP)
             self.reach = min(_blind_reach(domain, anchors), self.max_step)
 
-    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
-        """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
-        forecast = self.surrogate.predict(positions, doubt)
+    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
+        """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
+        forecast = self.surrogate.predict(positions, emulator_sd_factor)
         risks = self.surrogate.side_risks(forecast)
         # A risk that is not a number counts as certain.
         risks = np.nan_to_num(risks, nan=1.0).clip(0, 1)
@@ -166,9 +166,9 @@ class PredictedSafe(Certifier):
         self._strict = strict
         self.reach = reach
 
-    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
+    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
         """In place of the risks stands a steep function of the margins, for a search to follow."""
-        strict = self._strict.certify(positions, doubt)
+        strict = self._strict.certify(positions, emulator_sd_factor)
         kept = strict.refusals & int(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
         stand_ins = expit(-_STEEPNESS * strict.forecast.margins)
         keeps_bounds = strict.forecast.margin > 0

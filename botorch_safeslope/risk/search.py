@@ -50,7 +50,7 @@ def maximize(
     centres: Array,
     rng: np.random.Generator,
     *,
-    doubt: float = 1.0,
+    emulator_sd_factor: float = 1.0,
     reach: float = math.inf,
     effort: Effort = Effort(),  # noqa: B008
 ) -> tuple[Array, float] | None:
@@ -60,13 +60,13 @@ def maximize(
         centres: Rows of positions. Half of the candidates lie around them, and half around all
             the certifier's anchors.
         reach: How far to look from the anchors, if less than the certifier's reach.
-        doubt: As for `Surrogate.predict`.
+        emulator_sd_factor: As for `Surrogate.predict`.
     """
     domain = certifier.domain
     reach = min(reach, certifier.reach)
 
     def judge(positions: Array) -> tuple[Certificate, Array]:
-        certificate = certifier.certify(positions, doubt)
+        certificate = certifier.certify(positions, emulator_sd_factor)
         return certificate, score(certificate)
 
     def attempt(positions: Array) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ def look_ahead(
     centres: Array,
     reach: float,
     rng: np.random.Generator,
-    doubt: float = 1.0,
+    emulator_sd_factor: float = 1.0,
 ) -> tuple[Array, float]:
     """Return the best position that is predicted to be safe, and its lead on the first centre.
 
@@ -118,7 +118,7 @@ def look_ahead(
     """
     around = certifier.domain.neighbours(centres, Effort().candidates, reach, rng)
     positions = np.vstack([centres[0], around])
-    predicted = PredictedSafe(certifier, reach).certify(positions, doubt)
+    predicted = PredictedSafe(certifier, reach).certify(positions, emulator_sd_factor)
     scores = score(replace(predicted, risks=np.zeros_like(predicted.risks)))
     best = np.where(predicted.certified, scores, -np.inf).argmax()
     if scores[0] > -np.inf and scores[best] > scores[0]:

@@ -138,8 +138,11 @@ class Learner(ABC):
     def _take(self, x: Point, given: Any, earlier: Logged) -> Log:
         """Check a user's log of a trial at `x`, and return it as it is kept."""
         log = self._read(x, given)
-        for _, old in earlier:
-            if all(np.array_equal(values, old.get(name, ())) for name, values in log.items()):
+        for old_x, old in earlier:
+            # A rig without noise gives the same log for the same parameters.
+            if old_x != x and all(
+                np.array_equal(values, old.get(name, ())) for name, values in log.items()
+            ):
                 raise ValueError(
                     "This log was told before, with an earlier trial. Is it an old file? Nothing "
                     "was recorded."

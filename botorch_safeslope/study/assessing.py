@@ -29,7 +29,7 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
     problem = region.problem
     position = problem.space.positions([x])
-    certificate = region.certify(position, region.policy.doubt)
+    certificate = region.certify(position, region.policy.emulator_sd_factor)
     certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
     outside = problem.space.outside(x)
     certified = bool(certificate.certified[0]) and not outside

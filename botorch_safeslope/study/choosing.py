@@ -151,7 +151,9 @@ def best_certified(
     policy = region.policy
     table = region.surrogate.table
     if ensemble is None or table is None:
-        found = maximize(score, region, region.centres, rng, doubt=policy.doubt)
+        found = maximize(
+            score, region, region.centres, rng, emulator_sd_factor=policy.emulator_sd_factor
+        )
         if found is None:
             return None
         position, _ = found
@@ -184,7 +186,7 @@ def best_certified(
             region,
             np.vstack([guess, region.centres]),
             rng,
-            doubt=policy.doubt if must_hold else policy.boldness,
+            emulator_sd_factor=policy.emulator_sd_factor if must_hold else policy.boldness,
             reach=reach,
             effort=Effort() if number == 1 else _QUICK,
         )
@@ -227,7 +229,7 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
     def value_after_runs(position: Array) -> float:
         # New runs may take the certificate from the best point so far.
         region.take_focus()
-        return _best_of(region.merit, region, position[None], policy.doubt)[1]
+        return _best_of(region.merit, region, position[None], policy.emulator_sd_factor)[1]
 
     if ensemble is not None and not region.trials.is_tried(known.positions).any():
         # Without a trial in this context, the interpolation has no runs here either.
@@ -235,12 +237,12 @@ def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Ge
         ensemble.run_nominal(known.positions[::stride])
         value = value_after_runs(position)
     for guesses_left in range(_GUESSES, -1, -1):
-        found = search(region.merit, centres=centres, doubt=policy.doubt)
+        found = search(region.merit, centres=centres, emulator_sd_factor=policy.emulator_sd_factor)
         if found is not None and found[1] > value:
             position, value = found
         if ensemble is None or not guesses_left:
             break
-        found = search(with_room, centres=np.vstack([position, centres]), doubt=0.0)
+        found = search(with_room, centres=np.vstack([position, centres]), emulator_sd_factor=0.0)
         if found is None:
             break
         guess, hoped_value = found

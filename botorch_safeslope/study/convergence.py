@@ -21,6 +21,10 @@ _SHARES = 2.0 ** np.arange(-7, 1)  # Of the reach, at which each ray is looked a
 _COST_SDS = 2.0
 _MARGIN_SDS = 1.0
 _REFUTING_SDS = 3.0
+_SCAN = 60  # Runs of the simulator all over the ranges.
+_NEWEST_RUNS = 600
+_SAME_POSITION = 0.005
+_APART = 0.3
 _MEMBERS = 6
 _FEWEST_CALLS_PER_AXIS = 4
 _MOST_CALLS_PER_AXIS = 7
@@ -51,7 +55,8 @@ def prove(
     """Bound what may be gained on the recommendation.
 
     The bound is the optimistic end of the objective's interval, wherever a safe path may lead.
-    With members it is also what the likeliest gain, when each is searched by itself.
+    With members it is also the best of the simulator's runs, and what the likeliest members gain
+    when each is searched by itself.
 
     Args:
         allowance: Once more than this is found, the work ends.
@@ -64,14 +69,20 @@ def prove(
     most, _ = _optimistic_gain(region, MAX_STEP, rng)
     if most > allowance or not region.domain.free.any():
         return Proof(most)
+    last_call = 0 if ensemble is None else ensemble.calls + calls
+    if ensemble is not None and not searched:
+        ensemble.run_nominal(region.domain.uniform(min(_SCAN, max(calls, 0) // 3), rng))
+    seen, gains = _simulated_gains(region)
+    most = max(most, float(gains.max(initial=0)))
+    if most > allowance:
+        return Proof(most)
+
     source = ensemble or region.archive
     assert source is not None
     assert region.surrogate.calibration is not None
     likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")
-    # A parameter may show no effect here and matter elsewhere, so every other search begins afar.
-    _, far_start = _optimistic_gain(region, 1.0, rng)
+    starts = _starts(region, seen[np.argsort(-gains, kind="stable")], rng)
     axes = int(region.domain.free.sum()) + 1
-    last_call = 0 if ensemble is None else ensemble.calls + calls
     for rank in range(searched, _MEMBERS):
         share = _MOST_CALLS_PER_AXIS * axes
         if ensemble is not None:
@@ -80,11 +91,39 @@ def prove(
         if share < _FEWEST_CALLS_PER_AXIS * axes:
             return Proof(None, rank)
         plant = region.member_as_plant(int(likeliest[rank]), source.run_member)
-        start = far_start if rank % 2 else region.centres[0]
-        most = max(most, _gain_of_member(region, plant, start, share))
+        most = max(most, _gain_of_member(region, plant, starts[rank % len(starts)], share))
         if most > allowance:
             return Proof(most)
     return Proof(most, _MEMBERS)
+
+
+def _simulated_gains(region: Region) -> tuple[Array, Array]:
+    """Return the `n x d` positions where the simulator ran and looks safe, and their gains."""
+    assert region.archive is not None
+    positions = np.array([position for position, _ in region.archive.nominal.values()])
+    positions = np.vstack([positions[:_SCAN], positions[_SCAN:][-_NEWEST_RUNS:]])
+    certificate = region.certify(region.domain.snap(positions), emulator_sd_factor=0.0)
+    # Where rounding or the context has moved a position, there is only an interpolation.
+    has_run = np.abs(certificate.positions - positions).max(axis=1) < _SAME_POSITION
+    is_open = has_run & (certificate.forecast.margin > 0)
+    is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
+    return certificate.positions[is_open], region.gain_on_best(certificate.forecast.cost[is_open])
+
+
+def _starts(region: Region, seen: Array, rng: np.random.Generator) -> list[Array]:
+    """Return where the members' searches begin: every other one afar, in a valley of its own.
+
+    Args:
+        seen: `n x d` positions where the simulator has run, the best first.
+    """
+    best = region.centres[0]
+    _, hopeful = _optimistic_gain(region, 1.0, rng)
+    starts = [best, hopeful]
+    for position in seen:
+        is_apart = (np.abs(position - starts).max(axis=1) > _APART).all()
+        if is_apart and len(starts) < _MEMBERS:
+            starts += [best, position]
+    return starts
 
 
 def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> tuple[float, Array]:
@@ -104,7 +143,9 @@ def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> 
         origins[0] = region.centres[0]
         ends[0] = found[0]
     rays = origins[:, None] + _SHARES[:, None] * (ends - origins)[:, None]
-    certificate = region.certify(domain.snap(rays.reshape(-1, origins.shape[1])), doubt=0.0)
+    certificate = region.certify(
+        domain.snap(rays.reshape(-1, origins.shape[1])), emulator_sd_factor=0.0
+    )
     is_open = _may_be_safe(region, certificate.forecast, _MARGIN_SDS)
     is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
     is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()
@@ -141,5 +182,5 @@ def _gain_of_member(region: Region, plant: Plant, start: Array, calls: int) -> f
     cost, *margins = plant(position)[0]
     if min(margins) < -2 * SLACK:
         return 0.0  # The gain lies between two steps of a parameter.
-    believed = _gains(region, position, _REFUTING_SDS, region.policy.doubt)[0]
+    believed = _gains(region, position, _REFUTING_SDS, region.policy.emulator_sd_factor)[0]
     return float(min(region.gain_on_best(cost), believed))

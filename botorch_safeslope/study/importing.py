@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -26,6 +27,7 @@ _WENT_WELL = {"safe", "ok", "okay", "good", "pass", "passed", "success", "valid"
 _FINISHED = {*_WENT_WELL, "done", "complete", "completed", "finished", "unchecked"}
 _YES = {"true", "yes", "y", "x", "1"}
 _NO = {"false", "no", "n", "0"}
+_FILLERS = {"is", "was", "it", "run", "trial", "flag", *_YES, *_NO}
 _OUTCOME_COLUMNS = ("outcome", "status")
 # These columns hold no readings. `history` and `export` write some of them.
 _COUNTERS = {"", "trial", "run", "test", "row", "index", "id", "no", "nr", "#", "unnamed: 0"}
@@ -97,7 +99,8 @@ def table_trials(problem: Problem, table: Any) -> list[Trial]:
 
 def _marks(row: Row) -> set[str]:
     """Return the words of `_FAILED` and `_UNSAFE` that a row's other cells amount to."""
-    cells = [(folded(header), folded(text)) for header, text in row.others if not is_missing(text)]
+    filled = [(header, text) for header, text in row.others if not is_missing(text)]
+    cells = [(_topic(header), _verdict(header, text)) for header, text in filled]
     has_outcome = any(header in _OUTCOME_COLUMNS for header, _ in cells)
     marks = set()
     for header, word in cells:
@@ -111,6 +114,23 @@ def _marks(row: Row) -> set[str]:
             if (word in _YES) != (header in _WENT_WELL):
                 marks.add("unsafe" if header in _WENT_WELL else header)
     return marks
+
+
+def _topic(header: str) -> str:
+    """Return "safe" for headers such as "Safe?", "is_safe" and "safe (y/n)"."""
+    words = re.findall(r"[^\W_]+", folded(header))
+    telling = [word for word in words if word not in _FILLERS]
+    return telling[0] if len(telling) == 1 else folded(header)
+
+
+def _verdict(header: str, text: str) -> str:
+    """Return "failed" for a cell such as "failed (fuse)", and "unsafe" for "not safe"."""
+    first, second, *_ = [*re.findall(r"[^\W_]+", folded(text)), "", ""]
+    if folded(header) == "note":
+        return folded(text)
+    if first == "not" and second in _WENT_WELL:
+        return "unsafe"
+    return first if first in _FAILED | _UNSAFE else folded(text)
 
 
 def _require_no_stray_reading(problem: Problem, row: Row) -> None:

@@ -75,9 +75,9 @@ class Region(Certifier):
         domain = replace(space.domain(problem.starts[0] | context), allows=rule)
         super().__init__(surrogate, risk, domain, anchors, max_step)
 
-    def certify(self, positions: Array, doubt: float = 1.0) -> Certificate:
-        """Judge `n x d` positions. `doubt` is as for `Surrogate.predict`."""
-        certificate = super().certify(positions, doubt)
+    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
+        """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
+        certificate = super().certify(positions, emulator_sd_factor)
         return (
             certificate.refusing(self.trials.blamed(positions) != 0, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
@@ -123,7 +123,7 @@ class Region(Certifier):
         # Leave a measured point unrounded, so that it still matches its observation.
         keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
         positions = np.concatenate([self.starts, np.where(keeps, told, self.domain.snap(told))])
-        return self.certify(distinct(positions), self.policy.doubt)
+        return self.certify(distinct(positions), self.policy.emulator_sd_factor)
 
     @cached_property
     def is_reliable(self) -> Array:

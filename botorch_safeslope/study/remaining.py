@@ -74,7 +74,8 @@ def remaining_gain(
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
 
-    is_moving = _is_moving(region) and not nearby.has(Refusal.BAN)[blocked]
+    can_move = _is_moving(region) or _has_way_towards(region, nearby.positions[blocked])
+    is_moving = can_move and not nearby.has(Refusal.BAN)[blocked]
     recent = _recent_gain(region)
     allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)
     proof = Proof()
@@ -219,6 +220,18 @@ def _is_moving(region: Region) -> bool:
         widths = np.diff(region.domain.windows(region.centres[:1]), axis=0)
         least = min(least, widths.min() / 2)
     return not len(older) or cdist(newest, older).min(axis=1).max() >= least
+
+
+def _has_way_towards(region: Region, goal: Array) -> bool:
+    """Say whether a step onto new ground is certified, from the nearest safe point to a goal."""
+    domain = region.domain
+    length = region.policy.new_ground
+    distances = domain.steps(goal[None], region.anchors)[0]
+    if distances.min() <= length:
+        return False
+    nearest = domain.snap(region.anchors[[distances.argmin()]])
+    step = domain.snap(domain.moved(nearest, goal - nearest, np.array([length])))
+    return bool(region.certify(step, region.policy.emulator_sd_factor).certified[0])
 
 
 def _obstacle(region: Region, nearby: Certificate, row: int) -> str:

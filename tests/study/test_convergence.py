@@ -71,3 +71,40 @@ def test_the_members_searches_go_on_across_restarts_within_the_budget(tmp_path):
         status = study.status
     assert status == "converged"
     assert max(study._keeper.record.calls[1:]) <= 40
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_better_valley_that_the_simulator_shows_is_not_called_converged(seed):
+    def rig(x, y, depth=1.0):
+        dip = 0.9 * depth * np.exp(-((x - 0.8) ** 2 + (y - 0.8) ** 2) / (2 * 0.1**2))
+        return {"cost": 3 + (x - 0.3) ** 2 + (y - 0.3) ** 2 - dip, "load": 0.3 + 0.2 * x}
+
+    box, start = dict.fromkeys("xy", Range(0, 1)), {"x": 0.05, "y": 0.05}
+    model = Simulator(rig, {"depth": "1 +- 5%"}, vectorized=True)
+    study = Study(box, minimize="cost", upper={"load": 1}, start=start, simulator=model, seed=seed)
+    status = study.run(rig, 16, progress=False)
+    assert status == "searching" or study.recommend().cost < 2.65
+
+
+def test_a_limit_that_is_nowhere_near_is_not_blamed_for_a_stall():
+    def rig(x):
+        return {"cost": 3 + 0.3 * np.sin(14 * x) - x, "load": x / 2}
+
+    study = Study({"x": Range(0, 1)}, minimize="cost", upper={"load": 1000}, start={"x": 0.2})
+    assert study.run(rig, 50, progress=False) != "stalled"
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("Safe?", "no"),
+        ("is_safe", "False"),
+        ("safe (y/n)", "n"),
+        ("verdict", "not safe"),
+        ("result", "failed (fuse)"),
+    ],
+)
+def test_an_imported_row_that_is_marked_unsafe_does_not_count_as_safe(header, cell):
+    study = motor_study()
+    study.tell_table([{"k": 3, "c": 33, "h": 29, header: cell}])
+    assert study.history[0]["outcome"] == "failed"

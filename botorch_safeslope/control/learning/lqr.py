@@ -99,8 +99,7 @@ class LQRLearner(Learner):
             if run.has_flat_top:
                 cause = "A state stays at the end of its logged range. Log it with a wider one."
             raise RefusedLogError(
-                f"The log's inputs are not -K times its states, for this trial's gains. {cause} "
-                "Nothing was recorded.",
+                f"The log's inputs are not -K times its states, for this trial's gains. {cause}",
                 shown_by(self._stack, run),
             )
         stride = samples_in_row(self._stack, self._error, run, interval)
@@ -108,7 +107,7 @@ class LQRLearner(Learner):
             raise RefusedLogError(
                 f"A row of the log seems to span {stride} samples of the design. Log every sample "
                 "of the controller. If this log does, give it a time that counts them: 0, 1, 2, "
-                "and so on. Nothing was recorded.",
+                "and so on.",
                 shown_by(self._stack, run),
             )
         return kept_log(rows, K)

@@ -86,7 +86,7 @@ def read_trial(stated: Stated, x: Point, given: Any, headers: Mapping[str, str])
             cause = "It does not begin from rest=. Does the log begin after its step?"
     if cause:
         message = f"The log's output does not follow from these gains. {cause}"
-        raise RefusedLogError(f"{message} Nothing was recorded.", _shown(log))
+        raise RefusedLogError(message, _shown(log))
     unseen = unseen_travel(stated, x, columns, signals, ends)
     if unseen is not None:
         log["unseen"] = np.array(unseen)

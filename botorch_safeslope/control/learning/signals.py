@@ -330,7 +330,7 @@ def _is_impossible(output: Array, ends: Array, header: str) -> Array:
         raise OutputRangeError(
             f"{is_impossible.sum()} values under {header!r} lie outside the output's range of "
             f"{ends[0]:g} to {ends[1]:g}, such as {output[is_impossible][0]:g}. Correct output=, "
-            "or is that column another signal? Nothing was recorded."
+            "or is that column another signal?"
         )
     return is_impossible
 
