@@ -55,7 +55,8 @@ class SafeOpt(SafeAcquisition):
             block = outside[start : start + rows]
             is_covered = (cdist(points(block), centres) <= radii).any(axis=1)
             safe.add(safe.within_reach(block[is_covered]))
-        if not len(outside := outside[safe.is_open(outside)]):
+        outside = outside[safe.is_open(outside)]
+        if not len(outside):
             return Rim(outside, outside, np.zeros(0, dtype=bool))
         distance, nearest = KDTree(points(outside)).query(points(safe.keys))
         return Rim(safe.keys, outside[nearest], distance <= self._radii(safe)[0])
@@ -63,9 +64,9 @@ class SafeOpt(SafeAcquisition):
     def _radii(self, safe: SafeSet) -> Array:
         """Return `2 x n`: how far the safe points reach by `l`, and by `u`."""
         radii = [
-            (guard.limit - np.array(guard.interval(safe.keys))) / lipschitz
-            for guards, lipschitz in zip(safe.certifiers, self._lipschitz, strict=True)
-            for guard in guards
+            (bounds.limit - np.array(bounds.interval(safe.keys))) / lipschitz
+            for group, lipschitz in zip(safe.certifiers, self._lipschitz, strict=True)
+            for bounds in group
         ]
         return np.min(radii, axis=0)
 

@@ -1,4 +1,13 @@
-"""The paper's safe set during one step: its bounds, what is kept, and what may join."""
+"""The paper's safe set during one step: its bounds, what is kept, and what may join.
+
+Notation, for the quantity `sign * f`, whose low values are the safe ones:
+
+    h       its limit
+    l, u    its bounds at a point: mean - sqrt(beta_f) sd, and mean + sqrt(beta_f) sd
+    rise    the bound on its increase from a point to a neighbour: change + sqrt(beta_m) sd
+    key     the number of a grid point. Sets of points are sorted arrays of keys.
+    move    the number of one of a point's `2d` neighbours
+"""
 
 from __future__ import annotations
 
@@ -76,7 +85,8 @@ class ConfidenceBounds:
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
         """Bound the increase from each source to its neighbour number `moves`, the target."""
         change, sd = self.moments.across(sources, targets)
-        return (self.sign * change if self.signed else np.abs(change)) + self.slope_multiplier * sd
+        increase = self.sign * change if self.signed else np.abs(change)
+        return increase + self.slope_multiplier * sd
 
 
 class RunningBounds(ConfidenceBounds):
@@ -86,7 +96,8 @@ class RunningBounds(ConfidenceBounds):
         """Take over what `export` gave for the last safe set. Seeds start at `(-inf, h]`."""
         if last is None:
             endless = np.full(len(keys), np.inf)
-            last = -endless, endless, np.full((len(keys), 2 * self.moments.lattice.dim), np.inf)
+            endless_rises = np.full((len(keys), 2 * self.moments.lattice.dim), np.inf)
+            last = -endless, endless, endless_rises
         self._keys = keys
         self._lower, self._upper, self._rise = (part.copy() for part in last)
         is_seed = np.isin(keys, seeds)
@@ -117,7 +128,8 @@ class RunningBounds(ConfidenceBounds):
         lower, upper = super().interval(keys)
         rows, found = find_keys(self._keys, keys)
         lower = np.maximum(lower, np.where(found, self._lower[rows], -np.inf))
-        return lower, np.minimum(upper, np.where(found, self._upper[rows], np.inf))
+        upper = np.minimum(upper, np.where(found, self._upper[rows], np.inf))
+        return lower, upper
 
     def rise(self, sources: Array, moves: Array, targets: Array) -> Array:
         rows, found = find_keys(self._keys, sources)
@@ -152,7 +164,7 @@ class SafeSet:
     Attributes:
         keys: The sorted keys of the safe points.
         certifiers: Those of the limits that are finite.
-        guards: The same, in one list.
+        limited: The same, in one list.
         nested: Whether the bounds run on from step to step.
     """
 
@@ -167,7 +179,7 @@ class SafeSet:
         self.objective = bounds[0]
         pairs = zip(bounds, certifiers, strict=True)
         self.certifiers = [group for quantity, group in pairs if math.isfinite(quantity.limit)]
-        self.guards = [guard for group in self.certifiers for guard in group]
+        self.limited = [bounds for group in self.certifiers for bounds in group]
         self.lattice = state.lattice
         self.seeds = state.seed_keys
         if allowed is not None and not callable(allowed):
@@ -177,7 +189,8 @@ class SafeSet:
         self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
         self.nested = bool(self._running)
-        self.keys = self._barred = state.safe_keys[:0]
+        self.keys = state.safe_keys[:0]
+        self._barred = state.safe_keys[:0]
         self._keep()
 
     def add(self, keys: Array) -> None:
@@ -186,22 +199,27 @@ class SafeSet:
 
     def is_open(self, keys: Array) -> Array:
         """Say which of the points are outside the set and may join it."""
-        is_open = ~(find_keys(self.keys, keys)[1] | find_keys(self._barred, keys)[1])
+        _, is_safe = find_keys(self.keys, keys)
+        _, is_barred = find_keys(self._barred, keys)
+        is_open = ~is_safe & ~is_barred
         is_open[is_open] = self._is_allowed(keys[is_open])
-        for guard in self.guards:
-            is_open[is_open] = ~guard.moments.rules_out(keys[is_open])
+        for bounds in self.limited:
+            is_open[is_open] = ~bounds.moments.rules_out(keys[is_open])
         return is_open
 
     def within_reach(self, keys: Array) -> Array:
-        """Return those of the keys that are near enough to the readings for every guard."""
-        for guard in self.guards:
-            keys = keys[guard.moments.reaches(keys)]
+        """Return those of the keys that are near enough to the readings for all limited bounds."""
+        for bounds in self.limited:
+            keys = keys[bounds.moments.reaches(keys)]
         return keys
 
     def passes(self, keys: Array, *, hopeful: bool = False) -> Array:
-        """Say where `u <= h` for every guard, or `l <= h` with `hopeful`."""
-        end = 0 if hopeful else 1
-        return np.all([guard.interval(keys)[end] <= guard.limit for guard in self.guards], axis=0)
+        """Say where `u <= h` for all limited bounds, or `l <= h` with `hopeful`."""
+        passes = np.ones(len(keys), dtype=bool)
+        for bounds in self.limited:
+            lower, upper = bounds.interval(keys)
+            passes &= (lower if hopeful else upper) <= bounds.limit
+        return passes
 
     def moves_out(self, keys: Array) -> tuple[Array, Array, Array]:
         """Return the sources, the moves' numbers and the targets of all steps to open points."""
@@ -219,9 +237,12 @@ class SafeSet:
             exported = zip(*(part.export(self.keys) for part in self._running), strict=True)
             lower, upper, rise = map(np.stack, exported)
             nested = NestedBounds(lower, upper, rise, self._sides(), self._widening)
-        if (idle := last.idle) is not None:
-            idle = idle + 1 if find_keys(last.safe_keys, self.keys)[1].all() else 0
-            if idle >= _PATIENCE and (stall := self._stall(rim, idle)):
+        idle = last.idle
+        if idle is not None:
+            _, was_safe = find_keys(last.safe_keys, self.keys)
+            idle = idle + 1 if was_safe.all() else 0
+            stall = self._stall(rim, idle) if idle >= _PATIENCE else None
+            if stall:
                 warn(stall)
                 idle = None
         return replace(last, step=step, safe_keys=self.keys, nested=nested, idle=idle)
@@ -233,20 +254,28 @@ class SafeSet:
         predicted to be both better and safe.
         """
         sources, targets, hopeful = rim
-        change = self.objective.sign * self.objective.moments.across(sources, targets)[0]
-        wanted, looks_safe, signed, unsigned = np.ones((4, len(sources)), dtype=bool)
-        for guard in self.guards:
-            rise, sd = guard.moments.across(sources, targets)
-            room = guard.limit - guard.interval(sources)[1] - guard.slope_multiplier * sd
-            signed &= guard.sign * rise <= room
-            unsigned &= np.abs(rise) <= room
-            looks_safe &= guard.sign * guard.moments.at(targets)[0] <= guard.limit
-        if not np.isin(self.keys, self.seeds).all():
-            best = self.keys[self.objective.interval(self.keys)[1].argmin()]
+        change, _ = self.objective.moments.across(sources, targets)
+        change = self.objective.sign * change
+        looks_safe = np.ones(len(sources), dtype=bool)
+        passes_signed = np.ones(len(sources), dtype=bool)
+        passes_unsigned = np.ones(len(sources), dtype=bool)
+        for bounds in self.limited:
+            rise, sd = bounds.moments.across(sources, targets)
+            _, upper = bounds.interval(sources)
+            room = bounds.limit - upper - bounds.slope_multiplier * sd
+            passes_signed &= bounds.sign * rise <= room
+            passes_unsigned &= np.abs(rise) <= room
+            mean, _ = bounds.moments.at(targets)
+            looks_safe &= bounds.sign * mean <= bounds.limit
+        if np.isin(self.keys, self.seeds).all():
+            wanted = np.ones(len(sources), dtype=bool)
+        else:
+            _, upper = self.objective.interval(self.keys)
+            best = self.keys[upper.argmin()]
             wanted = (sources == best) & (change < 0) & looks_safe
         if not wanted.any() or (hopeful[wanted].any() and idle < _PATIENCE_WITH_EXPANDER):
             return ""
-        if not self.objective.signed and (wanted & signed & ~unsigned).any():
+        if not self.objective.signed and (wanted & passes_signed & ~passes_unsigned).any():
             cause = (
                 "The way on is steeply downhill, and signed=False counts a fall as it would a "
                 "rise. Leave that option out."
@@ -263,7 +292,8 @@ class SafeSet:
                 "AR1GP.from_simulator makes one from a simulator, and an ensemble of plausible "
                 "plants narrows it."
             )
-        start = self._name(sources[wanted][[change[wanted].argmin()]])
+        steepest = np.argmin(change[wanted], keepdims=True)
+        start = self._name(sources[wanted][steepest])
         return (
             f"The search stands still at {start}: no neighbour has been certified in {idle} "
             f"steps. {cause}"
@@ -278,9 +308,9 @@ class SafeSet:
 
         stands = trusted & ~np.isin(candidates, restarted)
         kept = np.ones(len(candidates), dtype=bool)
-        for guard in self.guards:
-            passes = guard.interval(candidates)[1] <= guard.limit
-            kept &= (passes | stands) if isinstance(guard, RunningBounds) else passes
+        for bounds in self.limited:
+            passes = bounds.interval(candidates)[1] <= bounds.limit
+            kept &= (passes | stands) if isinstance(bounds, RunningBounds) else passes
         plausible = self.passes(seeds, hopeful=True) & ~self._has_failed(seeds)
         certified = self.within_reach(candidates[kept])
         self.keys = sorted_distinct(np.append(certified, seeds[plausible]))
@@ -310,7 +340,7 @@ class SafeSet:
 
     def _has_failed(self, seeds: Array) -> Array:
         """The user's word for a seed holds until its own reading is clearly past a limit."""
-        return np.any([guard.moments.has_failed(seeds) for guard in self.guards], axis=0)
+        return np.any([bounds.moments.has_failed(seeds) for bounds in self.limited], axis=0)
 
     def _carry_bounds(self, seeds: Array) -> bool:
         """Load the running bounds, and say whether last step's certificates still stand."""
@@ -330,7 +360,8 @@ class SafeSet:
         return np.array([(quantity.sign, quantity.limit) for quantity in self._running])
 
     def _restart_empty(self, keys: Array) -> Array:
-        empty = keys[np.logical_or.reduce([part.restart_empty(keys) for part in self._running])]
+        is_empty = [quantity.restart_empty(keys) for quantity in self._running]
+        empty = keys[np.any(is_empty, axis=0)]
         if len(empty):
             warn(
                 f"The intervals at {self._name(empty)} no longer overlap the earlier ones, so the "

@@ -99,7 +99,8 @@ class SmoothPosterior:
         inputs = model.train_inputs[0]  # Transformed, since the model is in eval mode.
         raw = inputs
         stretch = torch.ones_like(inputs[0])
-        if (transform := getattr(model, "input_transform", None)) is not None:
+        transform = getattr(model, "input_transform", None)
+        if transform is not None:
             raw = transform.untransform(inputs)
             corners = transform(torch.stack([raw[0], raw[0] + 1]))
             stretch = corners[1] - corners[0]
@@ -135,8 +136,10 @@ class SmoothPosterior:
         self._weights = self._whiten(_numpy(residual))
         self._shift = 0.0
         self._scale = 1.0
-        if (outcome := getattr(model, "outcome_transform", None)) is not None:
-            self._shift, self._scale = outcome.means.item(), outcome.stdvs.item()
+        outcome = getattr(model, "outcome_transform", None)
+        if outcome is not None:
+            self._shift = outcome.means.item()
+            self._scale = outcome.stdvs.item()
 
     def _check_against_exact(self) -> None:
         """A subclass may have changed what these formulas take for granted."""

@@ -98,8 +98,11 @@ class StudyGenerator(Generator):
         previous = None
         for result in results:
             # Xopt makes one row for each entry of a list that the evaluator returns.
-            if "xopt_runtime" in result and previous == (previous := self._evaluation(result)):
-                continue
+            if "xopt_runtime" in result:
+                evaluation = self._evaluation(result)
+                if evaluation == previous:
+                    continue
+                previous = evaluation
             try:
                 trials.append(self._trial(result))
             except (TypeError, ValueError) as error:
@@ -120,8 +123,11 @@ class StudyGenerator(Generator):
         if _copier() != "xopt.base":
             twin._ledger = copy.deepcopy(self._ledger, memo)
         twin._validate_vocs(twin.vocs)
-        for name, it in self.vocs.constraints.items() if twin._in_xopt > self._in_xopt else ():
-            if isinstance(it, gest.BoundsConstraint):
+        enters_xopt = twin._in_xopt and not self._in_xopt
+        if not enters_xopt:
+            return twin
+        for name, constraint in self.vocs.constraints.items():
+            if isinstance(constraint, gest.BoundsConstraint):
                 warn(
                     f"{name} has two limits. The study keeps both, but Xopt's own analysis and "
                     "plots raise NotImplementedError on them: use study.recommend() and the report."
