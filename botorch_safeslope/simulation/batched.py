@@ -31,6 +31,11 @@ MAX_CACHED_POINTS = 250_000
 _BATCH = 1024
 _TASKS_FOR_ONE_CALLABLE = 16
 MEMBERS = 128
+# A small ensemble is filled up to about this many members.
+_FILLED_MEMBERS = 256
+# Few members may show far too little spread, so their copies' common factor varies more widely.
+# Wider shifts would hold the search at a seed that lies near a cliff.
+_COPY_STRETCH = 1.5
 # The grid is continued by this many widths, since a plant's cliff may lie beyond it in the model.
 _CONTINUATION = 4.0
 
@@ -43,7 +48,7 @@ class _Kept(NamedTuple):
     Attributes:
         lattice: The grid, continued beyond its ends.
         cache: The members' values.
-        tables: By delay, the simulator's values on the lattice, and which of them are known.
+        tables: By delay, the originals' values on the lattice, and which rows are known.
     """
 
     lattice: Lattice
@@ -79,7 +84,7 @@ class CachedSimulators:
         self.delays = np.empty(0)
         self._members = 0
         self._cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
-        self._perturbed: dict[tuple[Grid, float], _Kept] = {}
+        self._perturbed: dict[tuple[Grid, float, int], _Kept] = {}
 
     def values(self, points: Array) -> Array:
         """Return `n x (1 + m)` values at `n x d` points: the simulator's, then the members'."""
@@ -87,19 +92,22 @@ class CachedSimulators:
         return np.concatenate([self._lookup(points[i : i + _BATCH]) for i in starts])
 
     def late_values(self, points: Array, delay: float) -> Array:
-        """Return the simulator's `n` values with its inputs late by a member's delay."""
-        if not delay:
-            return self.values(points)[:, 0]
+        """Return the simulator's `n x 1` values with its inputs late by a member's delay."""
         self.budget.spend(len(points))
-        return self._run([("simulator", made_late(self._simulator, delay), points)])[0][0]
+        return self._run([("simulator", made_late(self._simulator, delay), points)])[0].T
 
-    def with_members(self, grid: Grid, error: float) -> CachedSimulators:
-        """Return the simulators with `MEMBERS` more columns, which are made from the first."""
-        if (grid, error) not in self._perturbed:
-            axes = tuple(_continued_axis(self, grid, axis) for axis in range(grid.dim))
+    def with_members(self, grid: Grid, error: float, originals: int = 1) -> CachedSimulators:
+        """Return the simulators with more columns, which are made from the first `originals`.
+
+        The simulator alone gives `MEMBERS` of them. With an ensemble, there are about
+        `_FILLED_MEMBERS`, and none is made late.
+        """
+        key = (grid, error, originals)
+        if key not in self._perturbed:
+            axes = tuple(_continued_axis(self, grid, axis, originals) for axis in range(grid.dim))
             cache = Cache(MAX_CACHED_POINTS, MAX_CACHED_VALUES)
-            self._perturbed[grid, error] = _Kept(Lattice(axes, grid.names), cache, {})
-        return _PerturbedSimulators(self, grid, error, self._perturbed[grid, error])
+            self._perturbed[key] = _Kept(Lattice(axes, grid.names), cache, {})
+        return _PerturbedSimulators(self, grid, error, originals, self._perturbed[key])
 
     def __deepcopy__(self, memo: object) -> CachedSimulators:
         # BoTorch copies models freely; the copies should share the cache and the executor.
@@ -157,20 +165,30 @@ class CachedSimulators:
 
 
 class _PerturbedSimulators(CachedSimulators):
-    """Adds members that are read from the simulator's values at grid points.
+    """Adds members that are read from the originals' values at grid points.
+
+    The originals are the source's first `c` columns: the simulator, and any small ensemble. All
+    get the same perturbations, since an ensemble that is one callable runs all its members at once.
 
     Members look at nearly the same places, so interpolating between grid points lets them share
     their calls: the simulator runs once at a point for each delay, however many members there are.
     """
 
-    def __init__(self, source: CachedSimulators, grid: Grid, error: float, kept: _Kept) -> None:
+    def __init__(
+        self, source: CachedSimulators, grid: Grid, error: float, originals: int, kept: _Kept
+    ) -> None:
         super().__init__(source._simulator)
         self._source = source
         self._axes = grid.lattice.axes
         self._bounds = grid.bounds.numpy()
         self._lattice, self._cache, self._tables = kept
-        self._made = Members(source._simulator, MEMBERS, grid.dim, error)
-        self.delays = self._made.delays
+        self._originals = originals
+        if originals == 1:
+            self._made = Members(source._simulator, MEMBERS, grid.dim, error)
+        else:
+            pairs = math.ceil(_FILLED_MEMBERS / (2 * originals))
+            self._made = Members(None, 2 * pairs, grid.dim, error, stretch=_COPY_STRETCH)
+        self.delays = np.repeat(self._made.delays, originals)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_tables": {}}
@@ -188,35 +206,38 @@ class _PerturbedSimulators(CachedSimulators):
         ]
         at = np.stack(indices, axis=-1)
         dither = np.random.default_rng(0).random(at.shape[1:])
+        most_rows = min(MAX_LISTED_POINTS, MAX_CACHED_VALUES // self._originals)
 
         def read(group: Array, delay: float) -> Array:
-            if lattice.size <= MAX_LISTED_POINTS:
+            if lattice.size <= most_rows:
                 return self._interpolate(at[:, group], delay)
             # Here few points would be shared, so each member reads one corner of its cell.
             corners = (at[:, group] + dither[group]).astype(int).reshape(-1, lattice.dim)
-            return self._run_source(lattice.coordinates(corners), delay).reshape(len(points), -1)
+            values = self._run_source(lattice.coordinates(corners), delay)
+            return values.reshape(len(points), -1, self._originals)
 
-        members = self._made.values(read)
+        members = self._made.values(read).reshape(len(points), -1)
         return np.hstack([self._source.values(points), members])
 
     def _interpolate(self, at: Array, delay: float) -> Array:
-        """Interpolate linearly at `... x d` fractional indices, from `d + 1` corners of a cell."""
+        """Return `... x c` values at `... x d` fractional indices, linear in `d + 1` corners."""
         lattice = self._lattice
         fractions = at % 1
         strides = lattice.keys(np.eye(lattice.dim, dtype=int))
         order = np.argsort(-fractions, axis=-1)
         fractions = np.take_along_axis(fractions, order, -1)
-        weights = -np.diff(fractions, axis=-1, prepend=1, append=0)
+        weights = -np.diff(fractions, axis=-1, prepend=1, append=0)[..., None]
         first = lattice.keys(at.astype(int))[..., None]
         # A corner without weight may lie off the grid, so no step is taken to it.
         steps = np.where(fractions > 0, strides[order], 0)
         keys = np.concatenate([first, first + steps.cumsum(axis=-1)], axis=-1)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.where(weights > 0, weights * self._at_keys(keys, delay), 0).sum(axis=-1)
+            return np.where(weights > 0, weights * self._at_keys(keys, delay), 0).sum(axis=-2)
 
     def _at_keys(self, keys: Array, delay: float) -> Array:
         if delay not in self._tables:
-            self._tables[delay] = np.zeros(self._lattice.size), np.zeros(self._lattice.size, bool)
+            rows = self._lattice.size
+            self._tables[delay] = np.zeros((rows, self._originals)), np.zeros(rows, bool)
         values, known = self._tables[delay]
         new = np.unique(keys[~known[keys]])
         if len(new):
@@ -225,19 +246,24 @@ class _PerturbedSimulators(CachedSimulators):
         return values[keys]
 
     def _run_source(self, points: Array, delay: float) -> Array:
-        """Return the simulator's values. Where it raises beyond the grid, the edge stands in."""
+        """Return the originals' `n x c` values. The edge stands in if one raises beyond it."""
         try:
-            return self._source.late_values(points, delay)
+            return self._original_values(points, delay)
         except SimulatorError:
             inside = points.clip(*self._bounds)
             if (inside == points).all():
                 raise
         if len(points) == 1:
-            return self._source.late_values(inside, delay)
+            return self._original_values(inside, delay)
         return np.concatenate([self._run_source(half, delay) for half in np.array_split(points, 2)])
 
+    def _original_values(self, points: Array, delay: float) -> Array:
+        if delay:
+            return self._source.late_values(points, delay)
+        return self._source.values(points)[:, : self._originals]
 
-def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Array:
+
+def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int, originals: int) -> Array:
     """Continue an axis at both ends in growing steps, but not through zero."""
     axis = grid.lattice.axes[index]
     parts = []
@@ -253,21 +279,22 @@ def _continued_axis(simulation: CachedSimulators, grid: Grid, index: int) -> Arr
             beyond = beyond[beyond * end > 0]
         points = np.tile([line[len(line) // 2] for line in grid.lattice.axes], (3, 1))
         points[:, index] = inner, end, end + 1e-6 * (end - inner)
-        parts.append(beyond if len(beyond) and _is_defined(simulation, points) else beyond[:0])
+        goes_on = len(beyond) > 0 and _is_defined(simulation, points, originals)
+        parts.append(beyond if goes_on else beyond[:0])
     return np.concatenate([parts[0][::-1], axis, parts[1]])
 
 
-def _is_defined(simulation: CachedSimulators, points: Array) -> bool:
-    """Given points before, on and just beyond an edge, say whether the simulator goes on there."""
+def _is_defined(simulation: CachedSimulators, points: Array, originals: int) -> bool:
+    """Given points before, on and just beyond an edge, say whether all originals go on there."""
     try:
-        inner, edge, outside = simulation.values(points)[:, 0]
+        values = simulation.values(points)[:, :originals]
     except SimulatorError:
         return False
-    if not np.isfinite([inner, edge]).all():
-        return True
+    is_stable = np.isfinite(values[:2]).all(axis=0)
+    inner, edge, outside = values[:, is_stable]
     # A cliff does not begin exactly on the edge, but a penalty for leaving the range does.
-    allowed = abs(inner - edge) + 1e-3 * abs(edge)
-    return bool(abs(outside - edge) <= allowed)
+    allowed = np.abs(inner - edge) + 1e-3 * np.abs(edge)
+    return bool((np.abs(outside - edge) <= allowed).all())
 
 
 def _checked_ensemble(ensemble: BatchEnsemble | None) -> BatchEnsemble:

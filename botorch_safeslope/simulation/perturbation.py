@@ -40,15 +40,23 @@ class Members:
         dim: The number of inputs that they perturb, `d`.
         error: The sd of the log of the common factor.
         reserved: How many of the first columns of `member_scores` the caller uses itself.
+        stretch: Multiplies each `e_j`, and so widens the common factor alone.
 
     Attributes:
         delays: The `m` delays, in samples.
     """
 
     def __init__(
-        self, simulator: Any, count: int, dim: int, error: float = DEFAULT_ERROR, reserved: int = 0
+        self,
+        simulator: Any,
+        count: int,
+        dim: int,
+        error: float = DEFAULT_ERROR,
+        reserved: int = 0,
+        stretch: float = 1.0,
     ) -> None:
-        self._scores = member_scores(count, reserved + 2 * dim + 1)[:, reserved:]
+        self._scores = member_scores(count, reserved + 2 * dim + 1)[:, reserved:].copy()
+        self._scores[:, 0] *= stretch
         self._error = error
         self.delays = _delays(simulator, self._scores)
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from botorch_safeslope import AR1GP, Grid, SafeSlopeLCB, SafeState, SimulatorPrior, optimize_safe
+from botorch_safeslope.models.gridded import simulator_process
 from tests.support import PAPER_GRID, PAPER_OPTIMUM, PAPER_SEEDS, paper_design, paper_plant, tensor
 
 PLANE = Grid.linspace([[0.0, 0.0], [1.0, 1.0]], 21)
@@ -32,6 +33,13 @@ def of_plant(points):
     return torch.cat([points, torch.ones_like(points[:, :1])], dim=1)
 
 
+@pytest.fixture
+def no_copies(monkeypatch):
+    """Leave a small ensemble as it is, so that a test knows all the members."""
+    monkeypatch.setattr(simulator_process, "MEMBERS", 0)
+
+
+@pytest.mark.usefixtures("no_copies")
 def test_the_posterior_follows_the_documented_formula():
     gp = model(ensemble=bowls(9), floor=0.05)
     points = torch.cat([X, tensor([[0.33, 0.61], [1, 0]])])
@@ -69,6 +77,7 @@ def test_the_error_grows_along_an_axis_that_the_simulator_ignores():
     assert one_step_on - at_seed == pytest.approx((2 * scale * 0.05) ** 2)
 
 
+@pytest.mark.usefixtures("no_copies")
 @pytest.mark.parametrize(("miss", "floor"), [(0.0, 0.05), (0.12, 0.13), (-0.12, 0.13)])
 def test_the_members_miss_of_the_first_reading_adds_to_the_floor(miss, floor):
     simulated = np.append(bowls(9)(X[:1]), bowl(X[:1]))

@@ -14,10 +14,7 @@ from botorch_safeslope.checks import Array, ArrayLike, as_positive, as_values
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.emulator import Emulator, likeliest_textures
 from botorch_safeslope.models.gridded.process import OutputSide, Saturation
-from botorch_safeslope.models.gridded.simulator_process import (
-    EnsemblePrior,
-    warn_if_ensemble_is_idle,
-)
+from botorch_safeslope.models.gridded.simulator_process import EnsemblePrior
 from botorch_safeslope.simulation.batched import BatchEnsemble, BatchSimulator, CachedSimulators
 from botorch_safeslope.simulation.simulator import checked_executor
 from botorch_safeslope.space.grid import Grid
@@ -41,7 +38,8 @@ class SimulatorPrior:
         ensemble: A list of such simulators, or one callable that returns `m x n` values.
             A few hundred members are best. Without an ensemble, members are made from
             the simulator, as for `AR1GP.from_simulator`. With one member, or members that
-            agree around the seeds, they are too, with a warning.
+            agree around the seeds, they are too. Any other ensemble of fewer than 128
+            is filled up with copies of its members, whose inputs are scaled in that way.
         executor: Spreads the members over a `concurrent.futures.Executor`. An ensemble that
             is one callable has its points spread instead.
         floor: The standard deviation of the error that remains where all members agree, in the
@@ -76,9 +74,7 @@ class SimulatorPrior:
         self.simulation.executor = checked_executor(executor)
 
     def _fit(self, side: OutputSide, error: float) -> EnsemblePrior:
-        prior = EnsemblePrior(self.simulation, side, error, self._floor)
-        warn_if_ensemble_is_idle(self.simulation, side.grid, side.seed)
-        return prior
+        return EnsemblePrior(self.simulation, side, error, self._floor)
 
 
 def _table_prior(

@@ -30,11 +30,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.errors import SimulatorError, warn
+from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.models.gridded.process import GaussianProcess, OutputSide, Saturation
 from botorch_safeslope.models.member_weights import tempered_weights
 from botorch_safeslope.models.mixture import matern
-from botorch_safeslope.simulation.batched import CachedSimulators
+from botorch_safeslope.simulation.batched import MEMBERS, CachedSimulators
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.step_limit import step_limit
 
@@ -84,7 +84,7 @@ class EnsemblePrior:
     """The prior of one side of an output, with the members weighted by the readings so far.
 
     Args:
-        error: Sets the members of a simulator that has none, as in `perturb`.
+        error: Sets the members that are made where there are none or few, as in `perturb`.
         floor: The sd where all members agree, in the output's units, in place of the default.
         interpolation_sd: For a table, the `n x 1` sds of the simulator itself at `n x d` points.
 
@@ -102,8 +102,12 @@ class EnsemblePrior:
         interpolation_sd: Callable[[Array], Array] | None = None,
     ) -> None:
         probe = _probe_axes(simulation, side.grid, side.seed)
+        ensemble_size = simulation.values(side.seed).shape[1] - 1
         if not probe.members_differ:
             simulation = simulation.with_members(side.grid, error)
+        elif ensemble_size < MEMBERS:
+            # One plant in m + 1 lies beyond all m members on a given side, and so does its cliff.
+            simulation = simulation.with_members(side.grid, error, originals=1 + ensemble_size)
         self.simulation = simulation
         self.side = side
         self._interpolation_sd = interpolation_sd
@@ -313,19 +317,6 @@ class _Probe(NamedTuple):
     simulator_values: Array
     is_blind: Array
     members_differ: bool
-
-
-def warn_if_ensemble_is_idle(simulation: CachedSimulators, grid: Grid, seed: Array) -> None:
-    """Say so when an ensemble was given but shows no uncertainty."""
-    probe = _probe_axes(simulation, grid, seed)
-    has_ensemble = simulation.values(seed).shape[1] > 1
-    if has_ensemble and not probe.members_differ:
-        warn(
-            "ensemble has one member, or its members are identical along the axes through the "
-            "seed, so it says little about the simulator's error. The prior falls back on "
-            "members that it makes from the simulator, beside yours. Give members that differ as "
-            "much as the model may be wrong."
-        )
 
 
 def _probe_axes(simulation: CachedSimulators, grid: Grid, seed: Array) -> _Probe:
