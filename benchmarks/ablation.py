@@ -19,8 +19,10 @@ from botorch_safeslope.models.gridded.simulator_process import GridWidths
 VARIANTS = {
     "The default": {},
     "No weights on the members": {"effective": math.inf},
+    "No term for their spread": {"spread": 0.0},
     "No term for their rise": {"rise": 0.0},
     "No step limit": {"step_slope": 0.0},
+    "Neither the spread nor the step limit": {"spread": 0.0, "step_slope": 0.0},
     "No floor": {"floor": 1e-4},
 }
 

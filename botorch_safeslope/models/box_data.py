@@ -67,7 +67,7 @@ class BoxData:
             dict(zip(names, self.outputs, strict=True)),
             Data(positions, dict(zip(names, self.Y.T, strict=True))),
             embed=box.embedded,
-            steps=box.embedded_steps(positions[:1]),
+            notches=box.embedded_steps(positions[:1]),
             dim=int(box.is_free.sum()),
             archive=archive,
         )

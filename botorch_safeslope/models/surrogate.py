@@ -98,7 +98,7 @@ class Surrogate:
     Args:
         specs: The outputs by name. An objective comes first.
         embed: Maps positions to the coordinates in which distances are measured.
-        steps: The length of one step along each of those coordinates, or 0 where there is none.
+        notches: The length of one step along each of those coordinates, or 0 where there is none.
         dim: How many of them can move by degrees; by default all.
         archive: The simulations, among them the members' at the start; or `None`.
 
@@ -115,7 +115,7 @@ class Surrogate:
         data: Data,
         *,
         embed: Callable[[Array], Array] = np.asarray,
-        steps: Array | None = None,
+        notches: Array | None = None,
         dim: int | None = None,
         archive: Archive | None = None,
         seed: int = 0,
@@ -130,7 +130,7 @@ class Surrogate:
         self._stretch = stretch(points.shape[1] if dim is None else dim)
         self._widths = widths
         self._seed = seed
-        self._notches = np.zeros(points.shape[1]) if steps is None else steps
+        self._notches = np.zeros(points.shape[1]) if notches is None else notches
         self.shrinkage = _shrinkage(self._notches, points)
         self._scalings = {name: self._scaling(name, archive) for name in specs}
 
@@ -349,14 +349,14 @@ def _first_safe_reading(
     return None
 
 
-def _shrinkage(steps: Array, tried: Array) -> Array:
+def _shrinkage(notches: Array, tried: Array) -> Array:
     """Return `d` factors on positions, given each axis's step and the `N x d` points tried.
 
     Whoever sets a fine step expects no cliff within one from the start. Without that none could
     ever be taken. The allowance is withdrawn as the trials spread along the axis.
     """
-    steps = np.maximum(steps, defaults.FINEST_NOTCH)
-    coarseness = np.maximum(steps / defaults.COARSEST_NOTCH, 1)
-    at_first = defaults.FIRST_NOTCH / steps * coarseness**2
-    steps_taken = np.ptp(tried, axis=0) / steps if len(tried) else 0
+    notches = np.maximum(notches, defaults.FINEST_NOTCH)
+    coarseness = np.maximum(notches / defaults.COARSEST_NOTCH, 1)
+    at_first = defaults.FIRST_NOTCH / notches * coarseness**2
+    steps_taken = np.ptp(tried, axis=0) / notches if len(tried) else 0
     return np.minimum(at_first * (1 + steps_taken), 1)

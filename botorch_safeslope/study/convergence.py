@@ -69,9 +69,12 @@ def prove(
     most, _ = _optimistic_gain(region, MAX_STEP, rng)
     if most > allowance or not region.domain.free.any():
         return Proof(most)
+    axes = int(region.domain.free.sum()) + 1
     last_call = 0 if ensemble is None else ensemble.calls + calls
     if ensemble is not None and not searched:
-        ensemble.run_nominal(region.domain.uniform(min(_SCAN, max(calls, 0) // 3), rng))
+        beyond_a_member = calls - _FEWEST_CALLS_PER_AXIS * axes - 2
+        count = np.clip(min(calls // 3, beyond_a_member), 0, _SCAN)
+        ensemble.run_nominal(region.domain.uniform(int(count), rng))
     seen, gains = _simulated_gains(region)
     most = max(most, float(gains.max(initial=0)))
     if most > allowance:
@@ -82,7 +85,6 @@ def prove(
     assert region.surrogate.calibration is not None
     likeliest = np.argsort(-region.surrogate.calibration.weights, kind="stable")
     starts = _starts(region, seen[np.argsort(-gains, kind="stable")], rng)
-    axes = int(region.domain.free.sum()) + 1
     for rank in range(searched, _MEMBERS):
         share = _MOST_CALLS_PER_AXIS * axes
         if ensemble is not None:

@@ -87,7 +87,7 @@ class Fit:
             _outputs(problem),
             Data(self.trials.positions, self.trials.readings, age, is_drift_assumed),
             embed=space.embedded,
-            steps=space.embedded_steps(problem.first_start()),
+            notches=space.embedded_steps(problem.first_start()),
             dim=int(is_continuous.sum()),
             archive=self.archive,
             seed=seed,

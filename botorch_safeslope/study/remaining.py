@@ -67,14 +67,16 @@ def remaining_gain(
     blocked = int(np.where(nearby.certified, -1, gains).argmax())
     obstacle = _obstacle(region, nearby, blocked) if further > tolerance else ""
     hidden = _gain_where_the_simulator_fails(region)
+    can_move = _has_way_towards(region, nearby.positions[blocked])
     if hidden > max(tolerance, gain):
+        can_move = False
         further = max(further, hidden)
         obstacle = _SIMULATOR_FAILS
     moves = nearby.steps > region.reach / 10
     if not is_early and moves.any() and nearby.has(Refusal.RULE)[moves].mean() > _CLOSED_SHARE:
         return replace(SearchReport.blocked(_CLOSED_BY_RULE), tolerance=tolerance)
 
-    can_move = _is_moving(region) or _has_way_towards(region, nearby.positions[blocked])
+    can_move = can_move or _is_moving(region)
     is_moving = can_move and not nearby.has(Refusal.BAN)[blocked]
     recent = _recent_gain(region)
     allowance = region.problem.tolerance or max(tolerance, policy.shown_share * saving)

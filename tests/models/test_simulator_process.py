@@ -49,13 +49,14 @@ def test_the_posterior_follows_the_documented_formula():
     scale = np.sqrt(gp.mean_module.prior.process.offset)
     steps = (points[:, None] - X).abs().numpy()
     nearest = np.linalg.norm(steps, axis=2).argmin(axis=1)
+    amplitude = 0.3 * np.sqrt(np.pi / 2) * np.abs(deviations).mean(axis=0)
     # Three readings allow a step of 0.08 beyond one grid step.
     beyond = np.linalg.norm((steps[range(5), nearest] - 0.05).clip(0), axis=1) - 0.08
     rises = (values[:, :, None] - values[:, None, :3]).clip(0)
     least_rise = np.sqrt((rises**2).mean(axis=0)).min(axis=1)
     g = np.hypot(0.45 * least_rise, scale * (10 * beyond).clip(0, 1))
     r = np.sqrt(5) * torch.cdist(points, points).numpy() / 0.25
-    local = np.outer(g, g) + 0.05**2
+    local = np.outer(amplitude, amplitude) + np.outer(g, g) + 0.05**2
     local *= (1 + r + r**2 / 3) * np.exp(-r)
     K = deviations.T @ deviations / 10 + local + scale**2
     gain = np.linalg.solve(K[:3, :3] + 1e-8 * np.eye(3), K[:3, 3:]).T

@@ -185,8 +185,8 @@ class AR1GP(RowNoiseGP):
                 so predictions there say "unsafe" but not by how much.
             error: The share by which the plant may differ, as one standard deviation. Members
                 are the simulator with its inputs scaled by about this much.
-            ensemble: Your own members instead: a list of simulators, or one callable that
-                returns `m x n` values.
+            ensemble: Your own members: a list of simulators, or one callable that returns
+                `m x n` values. Fewer than 128 are filled up with copies at scaled inputs.
             maximize: Whether high values are the good and the safe ones.
 
         Raises:

@@ -12,7 +12,7 @@ Notation:
     values    They are oriented: multiplied by a sign, so that low is both good and safe.
     shares    A point's coordinates as shares of each axis, counted in grid steps.
     scale     The gap from the limit to the best simulated value.
-    a         The sd for moving along a blind axis, which is one that no member depends on.
+    a         The sd where the members disagree, or along a blind axis, which none depends on.
     g         The sd for having left the safe trials: `step_sd`.
 """
 
@@ -54,7 +54,8 @@ class GridWidths:
     floor: float = 0.03  # Its sd everywhere.
     most_miss: float = 0.3  # The miss of the first safe reading adds to the floor, up to this.
     offset: float = 1.0  # The sd of a constant gap between plant and members.
-    blind_slope: float = 2.0  # The slope of `a`.
+    spread: float = 0.3  # `a` for each unit of the weighted members' spread.
+    blind_slope: float = 2.0  # The slope of `a` along a blind axis.
 
     # The step's sd, `g`.
     rise: float = 0.45  # For each unit of the members' rise from a safe trial.
@@ -218,7 +219,10 @@ class EnsemblePrior:
         return self.scale * np.clip(WIDTHS.step_slope * excess, 0, 1)
 
     def _blind_sd(self, points: Array) -> Array:
-        """Return the `n` values of `a`: in proportion to the way from the seed on blind axes."""
+        """Return `n` sds, in proportion to the way from the seed along the blind axes.
+
+        With a sign, a better reading on one side would certify steps past the optimum there.
+        """
         lattice = self.side.grid.lattice
         from_seed = lattice.shares(points) - lattice.shares(self.side.seed)
         return np.linalg.norm(from_seed * self._blind_slopes, axis=1)
@@ -232,9 +236,11 @@ class EnsemblePrior:
         members = self.members(points)
         mean = members @ self._weights
         deviations = members - mean[:, None]
+        # The mean absolute deviation heeds a few unstable members less than the sd does.
+        spread = math.sqrt(math.pi / 2) * (np.abs(deviations) @ self._weights)
         amplitudes = [
             self._simulator_sd(points),
-            self._blind_sd(points),
+            np.hypot(WIDTHS.spread * spread, self._blind_sd(points)),
             self.step_sd(points, members),
         ]
         basis = deviations * np.sqrt(self._weights)
