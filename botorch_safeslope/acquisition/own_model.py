@@ -52,7 +52,7 @@ class OwnMoments(Moments):
         self._surrogate = Surrogate(
             {_NAME: output},
             Data(positions, {_NAME: readings.values}),
-            steps=lattice.step_shares,
+            notches=lattice.step_shares,
             dim=int((lattice.step_shares > 0).sum()),
         )
         self._scale = self._surrogate.outputs[_NAME].warp.scale
