@@ -20,6 +20,7 @@ from benchmarks.methods.study import (
     OneShot,
     OneStudy,
     SeparateStudies,
+    WithoutLogs,
 )
 from benchmarks.rigs import beam, functions, linear_loops, lqr, oven, two_pids
 from benchmarks.rigs.fitted import FITTED_TASKS
@@ -28,6 +29,7 @@ from benchmarks.rigs.late import LATE_TASKS
 from benchmarks.rigs.laws import LAW_TASKS
 from benchmarks.rigs.logged import LOGGED_TASKS
 from benchmarks.rigs.lqr import GRID_TASKS, LARGE_TASKS, ON_RANGES
+from benchmarks.rigs.modelled import MODELLED_TASKS
 from benchmarks.rigs.task import Task
 from benchmarks.runner import Score, run_method
 from botorch_safeslope.experiments import paper
@@ -116,6 +118,8 @@ METHODS = {
         trials=60,
     ),
     "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS | LAW_TASKS),
+    "study-logs": Entry(partial(OneStudy, calls=400), MODELLED_TASKS),
+    "study-no-logs": Entry(partial(WithoutLogs, calls=400), MODELLED_TASKS),
     "one-shot": Entry(OneShot, LOGGED_TASKS),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(lambda task, rng: OneStudy(replace(task, drift=None), rng), _DRIFT),
@@ -139,6 +143,7 @@ TASKS = {
     **dict.fromkeys(_without(RIG_TASKS | _BLIND_TASKS, GRID_TASKS), 60),
     **dict.fromkeys(_without(LOGGED_TASKS, GRID_TASKS), 40),
     **dict.fromkeys(LAW_TASKS, 40),
+    **dict.fromkeys(_without(MODELLED_TASKS, RIG_TASKS), 40),
     **dict.fromkeys((*_LOADS, *_DRIFT, *FUNCTION_TASKS), 30),
     **dict.fromkeys(LATE_TASKS, 30),
     **dict.fromkeys(FITTED_TASKS, 20),

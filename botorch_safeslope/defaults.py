@@ -39,6 +39,12 @@ BAD_SIDE, GOOD_SIDE = 0.5, 10.0  # Values beyond these, on the two sides of a bo
 SQUEEZED_SPAN = 2.0  # into this span, so that an unstable run does not swamp the variances.
 FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far past a bound.
 
+FITTED_SHIFT = 0.003
+REFUTE=.2
+BASE=1
+MIS=.03
+M0=.017
+FLOOR=.04
 # Members that do not fit.
 MOVED_BEYOND = 0.3  # If they all miss the first reading by this much, they are moved onto it.
 DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles the doubt about them.

@@ -68,6 +68,13 @@ class OneStudy(Method):
         return Simulator(task.model, task.uncertain, vectorized=True, calls_per_trial=calls)
 
 
+class WithoutLogs(OneStudy):
+    """The same, told the readings alone."""
+
+    def tell(self, x: Point, readings: dict[str, float]) -> None:
+        super().tell(x, {name: value for name, value in readings.items() if name != "log"})
+
+
 class EnsembleStudy(OneStudy):
     """The same on an LQR task's 256 members."""
 

@@ -272,7 +272,8 @@ def _axis(
     payload: Array | float = 0.0,
     resonance: float | None = None,
     damping: Array | float = 0.0,
-) -> dict[str, Array]:
+    logged: bool = False,
+) -> dict[str, Any]:
     """Move by one unit, and take a load from half time.
 
     A resonance adds `s / (s^2 + 2 damping resonance s + resonance^2)` times the net torque over
@@ -313,8 +314,12 @@ def _axis(
     )
     keep = np.exp(-_HIGH_PASS * _DT)
     fast = lfilter([keep, -keep], [1, -keep], torque)
-    return {
+    outputs: dict[str, Any] = {
         "iae": _DT * np.abs(1 - position).sum(axis=1),
         "overshoot": overshoot(position),
         "vibration": np.sqrt((fast**2).mean(axis=1)),
     }
+    if logged:
+        time = _DT * np.arange(_SERVO_STEPS)
+        outputs["log"] = {"time": time, "position": position, "torque": torque}
+    return outputs

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -97,7 +98,7 @@ def _task(
 
 
 @np.errstate(all="ignore")
-def _tanks(*, linear: bool, **given: Array | float) -> dict[str, Array]:
+def _tanks(*, linear: bool, logged: bool = False, **given: Array | float) -> dict[str, Any]:
     """Return the IAE in cm s, the overshoot before the leak in cm, and the pumps' travel in V."""
     kp, ti, td, pump, share = _pairs(given, "kp", "ti", "td", "pump", "share")
     # From the pumps' voltages, in the order 1, 2, 2, 1, to each tank's inflow.
@@ -127,11 +128,11 @@ def _tanks(*, linear: bool, **given: Array | float) -> dict[str, Array]:
         net[:2] += outflow[2:] - (LEAK if step >= STEPS // 2 else 0)
         levels += fill * net
         readings[step + 1] = readings[step] + sensor_rate * (levels[:2] - readings[step])
-    return _outputs(readings[1:] - TARGET, voltages, TANKS_DT)
+    return _outputs(readings[1:] - TARGET, voltages, TANKS_DT, logged)
 
 
 @np.errstate(all="ignore")
-def _gantry(*, linear: bool, **given: Array | float) -> dict[str, Array]:
+def _gantry(*, linear: bool, logged: bool = False, **given: Array | float) -> dict[str, Any]:
     """A unit move of both drives, and a load against them from half time."""
     kp, ti, td, mass = _pairs(given, "kp", "ti", "td", "mass")
     most, drag = (np.inf, 0.0) if linear else (FORCE, DRAG)
@@ -147,7 +148,7 @@ def _gantry(*, linear: bool, **given: Array | float) -> dict[str, Array]:
         resistance += given["stiffness"] * (here - here[::-1]) + LOAD * (step >= STEPS // 2)
         speeds += GANTRY_DT * (forces - resistance) / mass
         positions[step + 1] = here + GANTRY_DT * speeds
-    return _outputs(positions[1:] - 1, commands, GANTRY_DT)
+    return _outputs(positions[1:] - 1, commands, GANTRY_DT, logged)
 
 
 def _pairs(given: dict[str, Array | float], *names: str) -> list[Array]:
@@ -155,10 +156,16 @@ def _pairs(given: dict[str, Array | float], *names: str) -> list[Array]:
     return [np.array([given[f"{name}1"], given[f"{name}2"]]).reshape(2, -1) for name in names]
 
 
-def _outputs(errors: Array, commands: Array, dt: float) -> dict[str, Array]:
+def _outputs(errors: Array, commands: Array, dt: float, logged: bool) -> dict[str, Any]:
     """Score `t x 2 x n` signals. The overshoot counts until the load comes, at half time."""
-    return {
+    outputs: dict[str, Any] = {
         "iae": dt * np.abs(errors).sum(axis=(0, 1)),
         "overshoot": np.maximum(errors[: STEPS // 2].max(axis=(0, 1)), 0),
         "travel": np.abs(np.diff(commands, axis=0)).sum(axis=(0, 1)),
     }
+    if logged:
+        outputs["log"] = {"time": dt * np.arange(STEPS)}
+        for loop in (0, 1):
+            outputs["log"][f"error{loop + 1}"] = errors[:, loop].T
+            outputs["log"][f"command{loop + 1}"] = commands[1:, loop].T
+    return outputs

@@ -34,12 +34,11 @@ class _StoppedError(Exception):
 class _Visits:
     """The plant's values at each point that a search has asked for."""
 
-    def __init__(self, plant: Plant, start: Array, free: Array, calls: int, enough: float) -> None:
+    def __init__(self, plant: Plant, start: Array, free: Array, calls: int) -> None:
         self._plant = plant
         self._start = start
         self._free = free
         self._calls = calls
-        self._enough = enough
         self._values: dict[bytes, Array] = {}
         self.position = start
         self.cost = np.inf
@@ -67,12 +66,10 @@ class _Visits:
             if values[0] < self.cost and (values[1:] >= -SLACK).all():
                 self.position = position
                 self.cost = float(values[0])
-        if self.cost < self._enough:
-            raise _StoppedError
 
 
 def descend(
-    plant: Plant, start: Array, free: Array, *, reach: float, calls: int, enough: float = -np.inf
+    plant: Plant, start: Array, free: Array, ends: Array, calls: int
 ) -> Descent:
     """Minimise the cost within the margins, by sequential quadratic programming.
 
@@ -82,11 +79,10 @@ def descend(
         plant: Its values must be finite, and change by about 1 across the ranges.
         start: The `d` positions to begin at.
         free: `d` bools: the axes that may change.
-        reach: How far each may, as a share of its range.
+        ends: `2 x d`: the least and the greatest positions.
         calls: The most points to run the plant at.
-        enough: A cost below this ends the search.
     """
-    visits = _Visits(plant, start, free, calls, enough)
+    visits = _Visits(plant, start, free, calls)
     first = start[free].clip(0, 1)
     margins = {
         "type": "ineq",
@@ -98,7 +94,7 @@ def descend(
             lambda move: visits.values(move[None])[0, 0],
             first,
             jac=lambda move: visits.slopes(move)[0].copy(),
-            bounds=np.column_stack([first - reach, first + reach]).clip(0, 1),
+            bounds=ends[:, free].T.clip(0, 1),
             constraints=margins,
             method="SLSQP",
             options={"ftol": _LEAST_FALL, "maxiter": _MOST_ITERATIONS},

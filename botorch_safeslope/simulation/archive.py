@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Archive:
         chosen: The places of the `m` members in a larger ensemble; empty if there is none.
         nominal: By key, the `d` positions and the `k` outputs with the stated values.
         members: By key, the `d` positions and the members' `m x k` outputs.
+        notes: JSON values of its owner's, which hold as long as the results do.
         run: For members that are cheap: gives their `n x m x k` outputs at `n x d` positions.
     """
 
@@ -78,6 +80,7 @@ class Archive:
         self.names: list[str] = []
         self.noise = np.empty(0)
         self.chosen: list[int] = []
+        self.notes: dict[str, Any] = {}
         self.nominal, self.members = (Cache(MAX_POINTS, MAX_VALUES) for _ in range(2))
         self._is_stale = True
 
@@ -88,6 +91,12 @@ class Archive:
         self.noise = noise
         self.chosen = list(chosen)
         self._write({"names": self.names, "noise": noise.tolist(), "chosen": self.chosen})
+
+    def note(self, notes: dict[str, Any]) -> None:
+        """Keep new `notes`; on disk too, once there are results."""
+        self.notes = notes
+        if self.names:
+            self._write({"notes": notes})
 
     def failures(self) -> Array:
         """Return the `n x d` positions where the nominal simulator gave no finite result."""
@@ -129,6 +138,8 @@ class Archive:
                     self.noise = noise
                     self._is_stale = False
                     self.chosen = [int(place) for place in content.get("chosen", ())]
+                elif "notes" in content:
+                    self.notes = dict(content["notes"])
                 elif self.names:
                     positions = _unpacked(content["x"]).reshape(-1, dim)
                     middle = {"nominal": (), "members": (members,)}[content["kind"]]

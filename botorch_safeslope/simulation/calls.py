@@ -14,6 +14,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.simulation.logs import SimulatedLog, simulated_logs
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 
@@ -29,12 +30,14 @@ class Answer(NamedTuple):
         worked: `n` bools: the run returned.
         failed: `n` bools: this very run raised or took too long.
         failure: What went wrong first, and with which arguments; empty if nothing did.
+        logs: If they were wanted, those of the runs that returned one.
     """
 
     outputs: dict[str, Array]
     worked: Array
     failed: Array
     failure: str
+    logs: list[SimulatedLog]
 
 
 class _Failure(NamedTuple):
@@ -48,6 +51,8 @@ def call(
     plants: Sequence[Any],
     names: Sequence[str],
     charge: Callable[[int], None] = lambda calls: None,
+    *,
+    with_logs: bool = False,
 ) -> Answer:
     """Run `n` rows of arguments. A timeout ends them all, since the next would wait as long.
 
@@ -68,6 +73,7 @@ def call(
     worked = np.zeros(count, dtype=bool)
     failed = np.zeros(count, dtype=bool)
     failure = ""
+    logs: list[SimulatedLog] = []
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
     with bar, closing(results):
@@ -77,6 +83,8 @@ def call(
                 worked[part] = True
                 for name, values in _checked(result, names, size).items():
                     outputs.setdefault(name, np.full(count, np.nan))[part] = values
+                if with_logs and hasattr(result, "keys") and "log" in result:
+                    logs += simulated_logs(result["log"], size)
                 continue
             failed[part] = size == 1
             where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
@@ -84,7 +92,7 @@ def call(
             if result.is_timeout:
                 simulator.workers.note_timeout()
                 break
-    return Answer(outputs, worked, failed, failure)
+    return Answer(outputs, worked, failed, failure, logs)
 
 
 def _job(
@@ -177,6 +185,8 @@ def _checked(result: Any, names: Sequence[str], count: int) -> dict[str, Array]:
         result = {names[0]: result}
     outputs = {}
     for name in list(result.keys()):
+        if name not in names and name == "log":
+            continue
         if name not in names:
             outputs[str(name)] = np.full(count, np.nan)  # Kept for its name: it may be misspelt.
             continue

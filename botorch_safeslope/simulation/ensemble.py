@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -20,13 +20,13 @@ from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
+from botorch_safeslope.simulation.logs import Layout, SimulatedLog
 from botorch_safeslope.simulation.perturbation import Members, made_late, member_scores
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Space
 
 _NOISE_RUNS = 5
 _PROBES = 2
-_FIRST_LOOK = 60
 # Solvers round differently from run to run, and from machine to machine.
 _SAME = 1e-4
 _SAME_SPREAD = 0.05
@@ -43,7 +43,10 @@ class Ensemble:
 
     Attributes:
         budget: Counts the calls.
+        first_look: How many runs all over the ranges give the outputs their scale.
     """
+
+    first_look = 60
 
     def __init__(
         self,
@@ -78,6 +81,11 @@ class Ensemble:
     @cached_property
     def archive(self) -> Archive:
         """The results so far."""
+        return Archive(self._cache, self.identity, (len(self._space.inputs), self.size))
+
+    @property
+    def identity(self) -> str:
+        """A description of all that the results depend on."""
         inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
         scores = np.round(self.scores, 9).tolist()
         identity = [self.simulator.describe(), inputs, self._names, self._member_spread, scores]
@@ -85,7 +93,7 @@ class Ensemble:
             identity.append("chosen members")
         if self._delays.any():
             identity.append(self._delays.tolist())
-        return Archive(self._cache, json.dumps(identity), (len(inputs), self.size))
+        return json.dumps(identity)
 
     @cached_property
     def scores(self) -> Array:
@@ -99,10 +107,15 @@ class Ensemble:
         return np.hstack([uncertain * (1 + TAIL_STRETCH * outwardness), columns[:, :shifts]])
 
     @cached_property
+    def value_scores(self) -> Array:
+        """The members' `m x u` uncertain values, in stated standard deviations from the guesses."""
+        return self.spread * self.scores[:, : len(self.simulator.uncertain)]
+
+    @cached_property
     def draws(self) -> dict[str, Array]:
         """The members' values of each uncertain parameter."""
-        pairs = zip(self.simulator.uncertain.items(), self.scores.T, strict=False)
-        return {name: doubt.at(self._member_spread.spread * z) for (name, doubt), z in pairs}
+        pairs = zip(self.simulator.uncertain.items(), self.value_scores.T, strict=True)
+        return {name: uncertain.at(z) for (name, uncertain), z in pairs}
 
     @cached_property
     def _perturbed(self) -> Members:
@@ -194,7 +207,7 @@ class Ensemble:
             # Only if the cache was lost after this trial's budget was spent does this add to it.
             self.budget.left = max(self.left, self.size + 1)
             self.run_members(self._start)
-            count = min(_FIRST_LOOK, self.left // 4)
+            count = min(self.first_look, self.left // 4)
             self.run_nominal(self._space.latin_hypercube(count, np.random.default_rng(0)))
 
     def run_nominal(self, positions: Array) -> None:
@@ -240,6 +253,36 @@ class Ensemble:
         answer = self._call_shifted(shifted, np.full(len(positions), member))
         self._require_working(answer)
         return self._values(answer)
+
+    def run_for_logs(self, arguments: Mapping[str, Array]) -> list[SimulatedLog]:
+        """Return the logs of `n` rows of arguments, or none if the simulator gives none.
+
+        Raises:
+            SimulatorError: If it fails, or its logs cannot be used.
+        """
+        count = len(next(iter(arguments.values())))
+        plants = [self.simulator.ensemble[0]] * count
+        answer = call(
+            self.simulator, arguments, plants, self._names, self.budget.spend, with_logs=True
+        )
+        if answer.failure:
+            raise SimulatorError(
+                f"While it was compared with the logs, the simulator {answer.failure}. No trial is "
+                "lost: correct the simulator, or have it return NaN there, and ask again."
+            )
+        return answer.logs
+
+    def layout(self) -> Layout | None:
+        """Return what the simulator's logs hold, if it gives any. The first time, that is a call."""
+        if self.archive.notes:
+            return Layout(**self.archive.notes)
+        arguments = self._space.columns(self._start[None], rounded=False)
+        logs = self.run_for_logs(arguments | self._nominal_values(1))
+        if not logs:
+            return None
+        layout = Layout.of(logs[0])
+        self.archive.note(layout._asdict())
+        return layout
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the results, and has no file."""
@@ -306,9 +349,12 @@ class Ensemble:
             (shifted,) = self._perturbed.positions(self._space, position[None])
         return np.where(self._allows(shifted)[:, None], shifted, position)
 
+    def _nominal_values(self, count: int) -> dict[str, Array]:
+        return {name: np.full(count, it.guess) for name, it in self.simulator.uncertain.items()}
+
     def _call_nominal(self, positions: Array) -> Answer:
-        stated = {k: np.full(len(positions), v.guess) for k, v in self.simulator.uncertain.items()}
-        arguments = self._space.columns(positions, rounded=False) | stated
+        arguments = self._space.columns(positions, rounded=False)
+        arguments |= self._nominal_values(len(positions))
         return self._spend(arguments, [self.simulator.ensemble[0]] * len(positions))
 
     def _call_members(self, position: Array, members: Array) -> Answer:

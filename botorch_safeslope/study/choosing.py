@@ -12,6 +12,8 @@ from botorch_safeslope.risk.certifier import Certificate
 from botorch_safeslope.risk.search import Effort, Score, look_ahead, maximize
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
+from botorch_safeslope.study.direct import best_by_descent
 from botorch_safeslope.study.region import Region
 
 _OLD_POINTS = 100
@@ -71,6 +73,11 @@ def best_certified(
     if ensemble is None or table is None:
         found = maximize(score, region, region.centres, rng, doubt=policy.doubt)
         return None if found is None or region.may_fail(found[0][None])[0] else found[0]
+    if isinstance(ensemble, FittedEnsemble) and region.domain.free.any():
+        direct = best_by_descent(score, region, ensemble, calls)
+        if direct is not None:
+            return direct
+        calls = min(calls, ensemble.left)
     rounds = int(np.clip(calls // (policy.round_cost * ensemble.size), 1, policy.most_rounds))
     singles = min(max(calls // rounds - ensemble.size - 1, 0), policy.most_singles)
     guess = region.centres[0]

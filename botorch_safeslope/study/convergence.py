@@ -129,7 +129,8 @@ def _gains(region: Region, positions: Array, sds: float, doubt: float) -> Array:
 def _gain_of_member(region: Region, plant: Plant, start: Array, calls: int) -> float:
     """Return what one member gains, as far as the readings do not refute it."""
     domain = region.domain
-    found = descend(plant, start, domain.free, reach=_REACH, calls=calls)
+    ends = np.array([start - _REACH, start + _REACH])
+    found = descend(plant, start, domain.free, ends, calls)
     if not np.isfinite(found.cost):
         return 0.0
     position = domain.snap(found.position[None])

@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from botorch_safeslope import defaults
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble, has_signals
+from botorch_safeslope.journal.facts import logs_of
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy
 from botorch_safeslope.errors import NoSafePointError
@@ -64,7 +67,8 @@ class RangeOptimizer:
         self._risk = risk
         self._seed = seed
         self._rule = rule
-        self._ensemble = ensemble
+        self._ensemble = self._stated = ensemble
+        self._logfit = None
         self._learner = learner
         self.learner_calls = 0
         self._learned: Learned | None = None
@@ -262,7 +266,14 @@ class RangeOptimizer:
             self._fitted = self._asked = None
             if self._learner is not None:
                 self._learned = Learned(self._learner, self._problem, evidence, self._charge)
-            policy = self._policy if self._fitted_members is None else self._policy.for_learner()
+            self._ensemble, self._logfit = self._stated, None
+            if self._stated is not None and (logged := has_signals(logs_of(evidence.trials))):
+                self._stated.prepare(); self._stated.run_start()
+                fitted = FittedEnsemble(self._stated, logged)
+                ok = fitted.try_fit(); self.lastfit = fitted.fit
+                if ok and fitted.fit.misfit < defaults.REFUTE:
+                    self._ensemble, self._logfit = fitted, fitted.fit
+            policy = self._policy if self._fitted_members is None and self._logfit is None else self._policy.for_learner()
             trials = TrialTable(self._problem, policy, evidence)
             surrogate = self._surrogate(trials)
             trials.hold_back_from_unlearned(surrogate.is_learned)
@@ -284,6 +295,8 @@ class RangeOptimizer:
         widths = self._policy.widths
         if self._fitted_members is not None:
             widths = widths.fitted(self._fitted_members.doubt)
+        if self._logfit is not None:
+            widths = widths.fitted(min(4,float(np.hypot(defaults.BASE, self._logfit.misfit/defaults.MIS))))
         signs = {problem.objective: problem.sign}
         is_assumed = age is not None and problem.drift is None
         return Surrogate(
@@ -310,6 +323,7 @@ class RangeOptimizer:
         if key not in self._regions:
             members = self._fitted_members
             step = MAX_STEP if members is None else FITTED_STEP / members.doubt
+            if self._logfit is not None: step = float(np.clip(.4*(defaults.M0/(self._logfit.misfit+1e-9))**3,defaults.FLOOR,.4))
             self._regions[key] = Region(
                 surrogate, self._risk, trials, self._rule, context, self._archive, step
             )

@@ -497,6 +497,10 @@ class Study:
     def _tell_log(self, trial: Trial, log: Any) -> None:
         problem = self.engine.problem
         learner = self._search.learner
+        if self._search.ensemble is not None:
+            from dataclasses import replace
+            from botorch_safeslope.simulation.logs import read_rig_log
+            return self.engine.tell(replace(trial, log=read_rig_log(log, self._search.ensemble.layout())))
         if learner is None:
             raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
         try:

@@ -239,7 +239,7 @@ def learned(region: Region, ensemble: Ensemble | None) -> Insights:
     if ensemble is not None and model.calibration is not None:
         errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
         uncertain = ensemble.simulator.uncertain
-        scores = model.calibration.scores(ensemble.spread * ensemble.scores[:, : len(uncertain)])
+        scores = model.calibration.scores(ensemble.value_scores)
         for (name, doubt), mean, sd in zip(uncertain.items(), *scores, strict=True):
             if doubt.varies:
                 at = doubt.at(np.array([mean, mean - sd, mean + sd, -1, 1]).clip(-6, 6)).tolist()

@@ -19,10 +19,10 @@ def test_a_descent_ends_at_the_optimum_on_a_limit_and_keeps_to_its_calls():
         return np.column_stack([cost, 1.2 - positions[:, 0] - positions[:, 1]])
 
     start, free = np.array([0.2, 0.4, 0.7]), np.array([True, True, False])
-    found = descend(plant, start, free, reach=1.0, calls=60)
+    found = descend(plant, start, free, np.array([start - 1, start + 1]), 60)
     np.testing.assert_allclose(found.position, [0.6, 0.6, 0.7], atol=0.03)
     visited.clear()
-    short = descend(plant, start, free, reach=0.1, calls=5)
+    short = descend(plant, start, free, np.array([start - 0.1, start + 0.1]), 5)
     assert 3 <= len(visited) <= 5
     assert np.abs(short.position - start).max() <= 0.1 + 1e-9
 

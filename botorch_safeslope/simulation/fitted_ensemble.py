@@ -1,0 +1,173 @@
+"""The members of a user's simulator, once its uncertain values are fitted to the rig's logs."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from botorch_safeslope import defaults
+from botorch_safeslope.checks import Array
+from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.learner import Logged
+from botorch_safeslope.simulation.log_fit import (
+    FEWEST_ITERATIONS,
+    Curve,
+    LogFit,
+    calls_of_iteration,
+    fit_logs,
+)
+from botorch_safeslope.simulation.logs import SimulatedLog, signals_of
+
+_MEMBERS = 16
+_FIRST_LOOK = 16
+_MOST_LOGS = 2
+_FIT_SHARE = 0.4  # Of a trial's calls.
+_WANTED_ITERATIONS = 4
+
+
+class FittedEnsemble(Ensemble):
+    """Its nominal run has the fitted values, and its members are draws from their posterior.
+
+    It spends the budget of the ensemble with the stated values. The fit is kept with its results,
+    so a restart makes no call twice.
+
+    Attributes:
+        fit: `None` until `try_fit` has succeeded.
+    """
+
+    first_look = _FIRST_LOOK
+
+    def __init__(self, stated: Ensemble, logged: Logged) -> None:
+        vars(self).update(vars(stated))
+        for name in ("archive", "scores", "value_scores", "draws"):
+            vars(self).pop(name, None)
+        self.size = min(stated.size, _MEMBERS)
+        self.fit: LogFit | None = None
+        self._stated = stated
+        self._failed = set()
+        self._member_spread = stated._member_spread._replace(shift=defaults.FITTED_SHIFT)
+        self._varying = [name for name, it in self.simulator.uncertain.items() if it.varies]
+        self._fit_calls = int(_FIT_SHARE * self.simulator.calls_per_trial)
+        wanted = _WANTED_ITERATIONS * calls_of_iteration(len(self._varying), _MOST_LOGS)
+        chosen = logged[-1:]
+        if len(logged) > 1 and wanted < self._fit_calls:
+            # The boldest test shows best what the simulator lacks.
+            positions = self._space.positions([x for x, _ in logged[:-1]])
+            boldest = np.linalg.norm(positions - self._start, axis=1).argmax()
+            chosen = [logged[boldest], logged[-1]]
+        self._logged = [(x, signals_of(log)) for x, log in chosen]
+
+    @property
+    def obstacle(self) -> str:
+        """Why no fit can be made with these settings, as a sentence; or nothing."""
+        if not self._varying:
+            return "The simulator has no uncertain value to fit to the logs."
+        least = FEWEST_ITERATIONS * calls_of_iteration(len(self._varying), 1) + 1
+        if self._fit_calls < least:
+            calls = int(np.ceil(least / _FIT_SHARE))
+            return f"To fit the simulator to the logs, `calls_per_trial` must be {calls} or more."
+        return ""
+
+    @cached_property
+    def identity(self) -> str:
+        """A digest of all that the fit depends on."""
+        digest = hashlib.sha256(self._stated.identity.encode())
+        for x, signals in self._logged:
+            digest.update(json.dumps([x, list(signals)]).encode())
+            for samples in signals.values():
+                digest.update(samples.tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def archive(self) -> Archive:
+        """The results with this fit. A new fit replaces them."""
+        path = self._cache and self._cache.with_suffix(".fit.cache")
+        return Archive(path, self.identity, (len(self._space.inputs), self.size))
+
+    @cached_property
+    def value_scores(self) -> Array:
+        """The members' `m x u` scores of the uncertain values."""
+        assert self.fit is not None
+        columns = [list(self.simulator.uncertain).index(name) for name in self._varying]
+        scores = np.zeros((self.size, len(self.simulator.uncertain)))
+        scores[:, columns] = self.fit.scores + self.scores[:, columns] @ self.fit.root.T
+        return scores
+
+    def try_fit(self) -> bool:
+        """Fit the logs, unless that is kept or the calls are spent. Say whether there is a fit.
+
+        Raises:
+            SimulatorError: If the simulator fails, or gives no log that can be used.
+        """
+        if self.fit is not None:
+            return True
+        self._stated.prepare()
+        if self.archive.notes:
+            self.fit = _read_fit(self.archive.notes)
+        elif not self.obstacle and self.left >= self._fit_calls:
+            logs = [signals for _, signals in self._logged]
+            dim = len(self._varying)
+            self.fit = fit_logs(self._simulate, logs, dim, self.spread, self._fit_calls)
+            if self.fit is not None:
+                self._begin_archive(self.fit)
+        return self.fit is not None
+
+    def prepare(self) -> None:
+        """The ensemble with the stated values checks the simulator."""
+        self._stated.prepare()
+
+    def _nominal_values(self, count: int) -> dict[str, Array]:
+        assert self.fit is not None
+        return self._values_at(np.tile(self.fit.scores, (count, 1)))
+
+    def _values_at(self, scores: Array) -> dict[str, Array]:
+        """Return `c` of each uncertain value, given `c x u` scores of those that vary."""
+        columns = dict(zip(self._varying, scores.T, strict=True))
+        certain = np.zeros(len(scores))
+        uncertain = self.simulator.uncertain
+        return {name: it.at(columns.get(name, certain)) for name, it in uncertain.items()}
+
+    def _simulate(self, scores: Array) -> list[list[SimulatedLog]]:
+        count = len(scores)
+        positions = self._space.positions([x for x, _ in self._logged])
+        arguments = self._space.columns(np.repeat(positions, count, axis=0), rounded=False)
+        arguments |= self._values_at(np.tile(scores, (len(positions), 1)))
+        logs = self.run_for_logs(arguments)
+        if len(logs) < len(positions) * count:
+            raise SimulatorError(
+                "The simulator returns no log now, but trials were told with one. No trial is "
+                "lost: have it return its log in every run, and ask again."
+            )
+        return [logs[first : first + count] for first in range(0, len(logs), count)]
+
+    def _begin_archive(self, fit: LogFit) -> None:
+        stated = self._stated.archive
+        self.archive.begin(stated.names, stated.noise)
+        self.archive.note(_describe_fit(fit))
+        self.run_nominal(self._start[None])
+
+
+def has_signals(logged: Logged) -> Logged:
+    """Return those of the logs that were told to a user's simulator, and not to a learner."""
+    return [(x, log) for x, log in logged if signals_of(log)]
+
+
+def _describe_fit(fit: LogFit) -> dict[str, Any]:
+    return {
+        "scores": fit.scores.tolist(),
+        "root": fit.root.tolist(),
+        "misfits": dict(fit.misfits),
+        "curves": {name: np.array(curve).tolist() for name, curve in fit.curves.items()},
+    }
+
+
+def _read_fit(notes: Mapping[str, Any]) -> LogFit:
+    curves = {name: Curve(*np.array(rows)) for name, rows in notes["curves"].items()}
+    return LogFit(np.array(notes["scores"]), np.array(notes["root"]), notes["misfits"], curves)
