@@ -42,7 +42,7 @@ def with_logs(task: Task) -> Task:
     def rig(x: Point, rng: Generator) -> dict[str, Any]:
         measured = task.measure(x, rng)
         readings: dict[str, Any] = {name: measured[name] for name in (task.minimize, *task.upper)}
-        log = task.plant(**{name: np.array([x[name]]) for name in x}, logged=True)["log"]
+        log: Any = task.plant(**{name: np.array([x[name]]) for name in x}, logged=True)["log"]
         signals = {name: values[0] for name, values in log.items() if name != "time"}
         noisy = {name: rng.normal(it, _LOG_NOISE * np.ptp(it)) for name, it in signals.items()}
         return readings | {"log": {"time": log["time"], **noisy}}
@@ -138,7 +138,7 @@ def _logged(make: Callable[[int], Task], run: int) -> Task:
     return with_logs(make(run))
 
 
-_TASKS = {
+_TASKS: dict[str, Callable[[int], Task]] = {
     "servo": linear_loops.servo,
     "drive": drive,
     "tanks": two_pids.tanks,
@@ -148,4 +148,6 @@ _TASKS = {
     "tanks-no-lag": partial(without_lag, two_pids.tanks, "pump_lag"),
     "drive-far-off": drive_far_off,
 }
-MODELLED_TASKS = {name: partial(_logged, make) for name, make in _TASKS.items()}
+MODELLED_TASKS: dict[str, Callable[[int], Task]] = {
+    name: partial(_logged, make) for name, make in _TASKS.items()
+}

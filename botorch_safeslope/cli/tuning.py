@@ -14,30 +14,33 @@ from botorch_safeslope.cli import display
 from botorch_safeslope.cli.display import Reply, command_line, wrapped
 from botorch_safeslope.cli.values import likely_typos, read_context, read_values
 from botorch_safeslope.errors import RigError, SafetyWarning, warn
-from botorch_safeslope.journal.facts import Outcome, Outlook
+from botorch_safeslope.journal.facts import Outcome, Outlook, logs_of
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.parameters import Range
+from botorch_safeslope.study import asking
 from botorch_safeslope.study.leaving import checked_restore
+from botorch_safeslope.study.outlook import current_outlook
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.study_file import read_study_file
 
 
 def ask(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem = study.engine.problem
-    record = study.engine.record
+    problem = study._problem
+    record = study._keeper.record
     context = read_context(options.values, problem)
     learner = study._search.learner
     from_log = () if learner is None else learner._outputs
     readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
-    readings += [] if learner is None else ["--log", "FILE"]
+    if learner is not None or logs_of(record.trials, of_simulator=True):
+        readings += ["--log", "FILE"]
     if options.count is None:
-        point = study.engine.ask(problem.space.read_context(context))
+        point = asking.ask(study._keeper, study._search, problem.space.read_context(context))
         if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
-            readings = [*(display.typed({n: v}) for n, v in point.parameters.items()), *readings]
+            readings = [*_words(point.parameters), *readings]
         lines = [
             f"Trial {len(record.trials) + 1} ({display.safety_basis(problem, point)})",
             display.settings_table(problem, point.parameters),
@@ -53,15 +56,15 @@ def ask(options: Namespace) -> Reply:
     asked = study.ask_many(options.count, context)
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
     table = display.points_table(problem, points)
-    first = [display.typed({name: value}) for name, value in asked[0].items()]
+    first = _words(asked[0])
     then = f"Then, for each: {command_line('tell', options.study, *first, *readings)}"
     return Reply(f"{counted(len(asked), 'trial')}, in any order\n{table}\n\n{then}", asked)
 
 
 def tell(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    problem = study.engine.problem
-    record = study.engine.record
+    problem = study._problem
+    record = study._keeper.record
     values = read_values(options.values, problem)
     given = {name: value for name, value in values.items() if name in problem.space.inputs}
     readings = {name: value for name, value in values.items() if name not in given}
@@ -98,9 +101,9 @@ def tell(options: Namespace) -> Reply:
 
 def cancel(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    given = read_values(options.values, study.engine.problem)
+    given = read_values(options.values, study._problem)
     waiting = [*study.pending, *_withdrawn(study)]
-    for name in given.keys() - study.engine.problem.space.inputs.keys():
+    for name in given.keys() - study._problem.space.inputs.keys():
         raise ValueError(f"{name} is an output. Name an ask by its parameters.")
     chosen = [x for x in waiting if matches(given, x)]
     if not chosen:
@@ -113,11 +116,12 @@ def cancel(options: Namespace) -> Reply:
 
 def undo(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    before = list(study.engine.record.trials)
+    before = list(study._keeper.record.trials)
     study.undo(options.trial)
-    left = len(study.engine.record.trials)
+    left = len(study._keeper.record.trials)
     first = left if options.trial is None else options.trial - 1
-    if len(gone := before[first : first + len(before) - left]) > 1:
+    gone = before[first : first + len(before) - left]
+    if len(gone) > 1:
         text = f"Took back the import of {counted(len(gone), 'trial')}."
     else:
         readings = "failed" if gone[0].values is None else display.typed(dict(gone[0].values))
@@ -130,7 +134,7 @@ def undo(options: Namespace) -> Reply:
 
 def status(options: Namespace) -> Reply:
     study = Study.load(options.study)
-    context = read_context(options.values, study.engine.problem) if options.values else None
+    context = read_context(options.values, study._problem) if options.values else None
     return _summary(study, context)
 
 
@@ -147,7 +151,7 @@ def run(options: Namespace) -> Reply:
             return rig(**x)
         except (Exception, SystemExit) as error:
             is_only_ask = study.pending == [x] and not _withdrawn(study)
-            point = [] if is_only_ask else [display.typed({n: v}) for n, v in x.items()]
+            point = [] if is_only_ask else _words(x)
             raise RigError(
                 f"The rig failed at {display.typed(x)} ({type(error).__name__}: {error}). That "
                 "trial is not recorded. If its settings were the cause, say so: "
@@ -155,12 +159,12 @@ def run(options: Namespace) -> Reply:
             ) from error
 
     study = Study.load(options.study)
-    context = read_context(options.values, study.engine.problem)
+    context = read_context(options.values, study._problem)
     restore = checked_restore(restore)
     # A rig may name its log by a relative path, which counts from the study's folder. A command
     # runs there anyway, and a function must write its log there too.
     folder = Path(options.study).expanduser().parent
-    with nullcontext() if study._search.learner is None else chdir(folder):
+    with chdir(folder) if _takes_logs(study) else nullcontext():
         study.run(
             measure,
             options.budget,
@@ -188,18 +192,19 @@ def _failing_as_rig(restore: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _summary(study: Study, context: Point | None) -> Reply:
-    outlook = study.engine.outlook()
-    record = study.engine.record
+    outlook = current_outlook(study._keeper, study._search)
+    record = study._keeper.record
     problem = record.problem
     calls = sum(record.calls)
     best = outlook.best
     start = outlook.start
     remark = ""
-    if context and best is not None and study.engine.can_search:
+    if context and best is not None and not study._keeper.refusal:
         best = study.recommend(context)
         start = None
     elif context and best is not None and not matches(context, best.parameters):
-        best = start = None
+        best = None
+        start = None
         remark = (
             f"The journal holds no recommendation for {display.typed(context)}, and cannot work "
             "one out without the study's code. Use the study file, or leave out the context."
@@ -207,11 +212,10 @@ def _summary(study: Study, context: Point | None) -> Reply:
     counts = Counter(map(problem.outcome, record.trials))
     outcomes = {outcome: counts[outcome] for outcome in get_args(Outcome)}
     tally = ", ".join(f"{n} {word}" for word, n in outcomes.items() if n or word != "unchecked")
-    lines = [
-        f"{counted(len(record.trials), 'trial')}: {tally}."
-        + f" {counted(calls, 'simulation')}." * bool(calls),
-        _status_text(outlook),
-    ]
+    headline = f"{counted(len(record.trials), 'trial')}: {tally}."
+    if calls:
+        headline += f" {counted(calls, 'simulation')}."
+    lines = [headline, _status_text(outlook)]
     if remark:
         lines.append(wrapped(remark))
     if best is not None:
@@ -221,13 +225,14 @@ def _summary(study: Study, context: Point | None) -> Reply:
             "",
             display.outputs_table(problem, best, start),
         ]
-        if problem.space.context and not context and study.engine.can_search:
+        if problem.space.context and not context and not study._keeper.refusal:
             example = " ".join(f"{name}=..." for name in problem.space.context)
             lines.append(f"For another context, add {example}")
     doubtful = record.doubtful()
     for row, x in enumerate(study.pending):
-        remark = " (asked before a trial that went wrong: cancel it)" * (x in doubtful)
-        lines.append((" " * 9 if row else "\nWaiting: ") + display.typed(x) + remark)
+        label = "\nWaiting: " if row == 0 else " " * len("Waiting: ")
+        remark = " (asked before a trial that went wrong: cancel it)" if x in doubtful else ""
+        lines.append(label + display.typed(x) + remark)
     withdrawn = _withdrawn(study)
     if withdrawn:
         lines.append("")
@@ -256,7 +261,7 @@ def _status_text(outlook: Outlook) -> str:
 
 def _told_point(study: Study, given: Point) -> Point:
     """Return the given values, and the waiting ask's for those that were left out."""
-    space = study.engine.problem.space
+    space = study._problem.space
     lacking = [
         name
         for name, kind in space.inputs.items()
@@ -265,18 +270,19 @@ def _told_point(study: Study, given: Point) -> Point:
     ]
     if not lacking:
         return given
-    waiting = study.pending or [ask.assessment.parameters for ask in study.engine.record.lapsed]
+    waiting = study.pending or [ask.assessment.parameters for ask in study._keeper.record.lapsed]
     waiting += _withdrawn(study)
     if not waiting:
         example = " ".join(f"{name}=..." for name in lacking)
         raise ValueError(f"No ask is waiting. Ask first, or say what was tried: {example}")
     context = {name: value for name, value in given.items() if name in space.context}
     for part in (given, context, {}):
-        if fitting := [x for x in waiting if matches(part, x)]:
+        fitting = [x for x in waiting if matches(part, x)]
+        if fitting:
             break
     if len(fitting) > 1:
         raise ValueError(f"Add the values of the ask that this answers. {_listed(fitting)}")
-    older = _replaced_ask(study.engine.record, fitting[0])
+    older = _replaced_ask(study._keeper.record, fitting[0])
     if older is not None and (matches(given, older) or not matches(given, fitting[0])):
         raise ValueError(
             f"The ask {display.typed(older)} was replaced when another trial was told, and now "
@@ -292,10 +298,24 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
     return next((old for old in record.replaced if matches(context, old) and old != x), None)
 
 
+def _takes_logs(study: Study) -> bool:
+    """Say whether the study has a learner, or a simulator that returns a log."""
+    search = study._search
+    if search.ensemble is None:
+        return search.learner is not None
+    search.grant_calls(study._keeper.record)
+    search.ensemble.prepare()  # The simulator's first run shows it.
+    return bool(search.ensemble.archive.notes)
+
+
 def _withdrawn(study: Study) -> list[Point]:
-    record = study.engine.record
+    record = study._keeper.record
     points = [withdrawal.x for withdrawal in record.withdrawn]
     return points + [ask.assessment.parameters for ask in record.uncertified]
+
+
+def _words(x: Point) -> list[str]:
+    return [display.typed({name: value}) for name, value in x.items()]
 
 
 def _listed(waiting: Sequence[Point]) -> str:

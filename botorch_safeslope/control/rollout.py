@@ -114,13 +114,14 @@ class RolloutObjective:
             errors: For some of the `parameters`, the standard deviation of a Gaussian error.
             relative: Multiply by `exp(error * N(0, 1))` instead, which keeps the sign.
             delays: The plausible delays, in steps, which the members take in turn. By default
-                all have this objective's. If only the delay is in doubt, pass `errors={}`.
+                all have this objective's. If only the delay is uncertain, pass `errors={}`.
             size: The number of members.
             seed: The same seed gives the same members.
         """
         if not isinstance(errors, Mapping):
             raise TypeError(f"errors must map parameters' names to numbers, got {errors!r:.80}.")
-        if unknown := [name for name in errors if name not in self._names]:
+        unknown = [name for name in errors if name not in self._names]
+        if unknown:
             raise ValueError(f"errors names {unknown}, but the parameters are {list(self._names)}.")
         pairs = {
             name: (value, as_number(errors.get(name, 0), f"errors[{name!r}]"))

@@ -9,6 +9,7 @@ from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.logs import has_signals
 from botorch_safeslope.space.named import Point, describe_point
 
 Source: TypeAlias = Literal["asked", "told", "imported"]
@@ -35,7 +36,7 @@ class Status(StrEnum):
 
 
 class Cause(StrEnum):
-    """Why a point is not certified, where the engine acts on it. `reason` has it in words."""
+    """Why a point is not certified, where the study acts on it. `reason` has it in words."""
 
     OTHER = ""
     FORBIDDEN = "forbidden"  # By the user's rule, be it a start.
@@ -125,16 +126,25 @@ class Assessment:
         return dict(list(self.outputs.items())[1:])
 
     @property
+    def _may_be_tried(self) -> bool:
+        return self.certified or self.trusted
+
+    @property
     def standing(self) -> str:
         """One of "certified", "trusted" and "not certified"."""
-        return "certified" if self.certified else "trusted" if self.trusted else "not certified"
+        if self.certified:
+            return "certified"
+        return "trusted" if self.trusted else "not certified"
 
     def __str__(self) -> str:
         lines = [f"{describe_point(self.parameters)[1:-1]} ({self.standing})"]
         for name, estimate in self.outputs.items():
             margin = self.margins.get(name, -math.inf)
-            lines.append(f"  {name}: {estimate}" + math.isfinite(margin) * f", margin {margin:.4g}")
-        return "\n".join([*lines, f"  {self.reason}"] if self.reason else lines)
+            remark = f", margin {margin:.4g}" if math.isfinite(margin) else ""
+            lines.append(f"  {name}: {estimate}{remark}")
+        if self.reason:
+            lines.append(f"  {self.reason}")
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True)
@@ -200,9 +210,29 @@ class Trial:
         return "unknown" if self.is_source_guessed else self.source
 
     @property
+    def readings(self) -> Mapping[str, float]:
+        """The `values`. A failure has none."""
+        return self.values or {}
+
+    @property
     def aim(self) -> Point:
         """The point that it was meant to be."""
         return self.x if self.dialled is None else self.dialled.parameters
+
+    @property
+    def was_certified(self) -> bool:
+        """Whether the model had shown its point to be safe."""
+        return self.expected is not None and self.expected.certified
+
+    @property
+    def has_alarm(self) -> bool:
+        """Whether it contradicted the model."""
+        return self.verdict is not None and bool(self.verdict.alarm)
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether it is a first reading that a repeat is to replace."""
+        return self.verdict is not None and self.verdict.doubted
 
     @property
     def blew_up(self) -> bool:
@@ -212,9 +242,12 @@ class Trial:
         return any(abs(value) >= HUGE for value in self.values.values())
 
 
-def logs_of(trials: Iterable[Trial]) -> list[tuple[Point, Mapping[str, Array]]]:
-    """Return the parameters and the log of each trial that has one."""
-    return [(trial.x, trial.log) for trial in trials if trial.log is not None]
+def logs_of(
+    trials: Iterable[Trial], *, of_simulator: bool = False
+) -> list[tuple[Point, Mapping[str, Array]]]:
+    """Return the parameters and the log of each trial that has a learner's, or a simulator's."""
+    logged = [(trial.x, trial.log) for trial in trials if trial.log is not None]
+    return [(x, log) for x, log in logged if has_signals(log) == of_simulator]
 
 
 @dataclass(frozen=True)

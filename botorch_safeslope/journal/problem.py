@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from botorch_safeslope.checks import Array
 from botorch_safeslope.journal.codec import Json, expect, finite_or_none, read_number, read_point
 from botorch_safeslope.journal.facts import Outcome, Trial
 from botorch_safeslope.journal.markup import number
@@ -98,13 +99,22 @@ class Problem:
 
     def credible(self, trial: Trial) -> dict[str, float]:
         """Return the readings to learn from. One that is far too good must not certify anything."""
-        values = {} if trial.blew_up else dict(trial.values or {})
+        values = {} if trial.blew_up else dict(trial.readings)
         if trial.verdict is not None and trial.expected is not None:
             for name in set(trial.verdict.contradicted) & set(values) & set(self.limited):
-                if (tolerance := trial.expected.tolerances.get(name)) is not None:
+                tolerance = trial.expected.tolerances.get(name)
+                if tolerance is not None:
                     clipped = min(max(values[name], tolerance.least), tolerance.most)
                     values[name] = min(values[name], clipped, key=self.bounds[name].margin)
         return values
+
+    def first_start(self) -> Array:
+        """Return the `1 x d` position of the first start, in the middle context if it has none."""
+        return self.space.positions([self.space.middle_context() | self.starts[0]])
+
+    def context_of(self, x: Point) -> Point:
+        """Return those of a point's values that are given, and not chosen."""
+        return {name: x[name] for name in self.space.context}
 
     def is_start(self, x: Point) -> bool:
         """Say whether the user vouched for a point."""

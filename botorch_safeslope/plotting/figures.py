@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.journal.journal import Journal
 from botorch_safeslope.plotting import learned, plane, trials
+from botorch_safeslope.study.outlook import current_outlook
 from botorch_safeslope.study.study import Study
 from botorch_safeslope.study.summary import RecordView
 
@@ -28,10 +29,9 @@ def read(source: Source, argument: str) -> tuple[RecordView, Path | None]:
         raise TypeError(
             f"{argument} must be a Study or a journal's path, got {type(source).__name__}."
         )
-    engine = source.engine
     with suppress(SimulatorError):  # The trials can be shown all the same.
-        engine.outlook()
-    return RecordView(engine.record), engine.journal_path
+        current_outlook(source._keeper, source._search)
+    return RecordView(source._keeper.record), source._keeper.path
 
 
 def plot_outputs(study: Source) -> Figure:
@@ -68,7 +68,8 @@ def plot_simulator(study: Source) -> Figure:
     Raises:
         ValueError: If no trial has both.
     """
-    if (chart := trials.simulator_chart(read(study, "study")[0])) is None:
+    chart = trials.simulator_chart(read(study, "study")[0])
+    if chart is None:
         raise ValueError(
             "No trial has both a reading and a simulated value. That takes a Study with a "
             "simulator, and a trial that it asked for. plot_predictions needs neither."
@@ -85,7 +86,8 @@ def plot_schedule(study: Source) -> Figure:
     view = read(study, "study")[0]
     if not view.problem.space.context:
         raise ValueError("A schedule needs a context. Name one with Study(..., context=...).")
-    if (chart := learned.schedule_chart(view)) is None:
+    chart = learned.schedule_chart(view)
+    if chart is None:
         raise ValueError(f"There is no schedule. {view.caveat or 'Measure the start first.'}")
     return chart.figure()
 

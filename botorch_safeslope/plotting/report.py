@@ -92,6 +92,7 @@ def _charts(view: RecordView) -> dict[str, Chart | None]:
         "progress": trials.progress_chart(view, (5.6, 2.7)),
         "effects": learned.effects_chart(view),
         "responses": learned.responses_chart(view),
+        "signals": learned.signals_chart(view),
         "simulator": trials.simulator_chart(view),
         "predictions": trials.predictions_chart(view) if predicted else None,
         "schedule": learned.schedule_chart(view),

@@ -68,9 +68,7 @@ class _Visits:
                 self.cost = float(values[0])
 
 
-def descend(
-    plant: Plant, start: Array, free: Array, ends: Array, calls: int
-) -> Descent:
+def descend(plant: Plant, start: Array, free: Array, ends: Array, calls: int) -> Descent:
     """Minimise the cost within the margins, by sequential quadratic programming.
 
     That often ends badly at a kink, so the result is the best point visited, and not the last.

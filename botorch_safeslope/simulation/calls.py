@@ -30,6 +30,7 @@ class Answer(NamedTuple):
         worked: `n` bools: the run returned.
         failed: `n` bools: this very run raised or took too long.
         failure: What went wrong first, and with which arguments; empty if nothing did.
+        has_log: Whether a run returned a log.
         logs: If they were wanted, those of the runs that returned one.
     """
 
@@ -37,6 +38,7 @@ class Answer(NamedTuple):
     worked: Array
     failed: Array
     failure: str
+    has_log: bool
     logs: list[SimulatedLog]
 
 
@@ -73,6 +75,7 @@ def call(
     worked = np.zeros(count, dtype=bool)
     failed = np.zeros(count, dtype=bool)
     failure = ""
+    has_log = False
     logs: list[SimulatedLog] = []
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
@@ -83,16 +86,20 @@ def call(
                 worked[part] = True
                 for name, values in _checked(result, names, size).items():
                     outputs.setdefault(name, np.full(count, np.nan))[part] = values
-                if with_logs and hasattr(result, "keys") and "log" in result:
-                    logs += simulated_logs(result["log"], size)
+                log = dict(result).get("log") if hasattr(result, "keys") else None
+                has_log |= log is not None and "log" not in names
+                if with_logs and log is not None:
+                    logs += simulated_logs(log, size)
                 continue
             failed[part] = size == 1
             where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
-            failure = failure or f"{result.text} at {where}{' or a point beside it' * (size > 1)}"
+            if size > 1:
+                where += " or a point beside it"
+            failure = failure or f"{result.text} at {where}"
             if result.is_timeout:
                 simulator.workers.note_timeout()
                 break
-    return Answer(outputs, worked, failed, failure, logs)
+    return Answer(outputs, worked, failed, failure, has_log, logs)
 
 
 def _job(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import json
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -193,6 +194,9 @@ class Ensemble:
         noise = np.nan_to_num(np.std(runs, axis=0, ddof=1))
         archive.begin(names, noise, self._choose_members(names))
         archive.add(start, np.array(runs[:1]))
+        if first.has_log:
+            with suppress(SimulatorError):  # A log that cannot be used matters once one is told.
+                self.layout()
         self._is_checked = True
         self._require_outputs()
         if len(runs) > 2:
@@ -273,7 +277,7 @@ class Ensemble:
         return answer.logs
 
     def layout(self) -> Layout | None:
-        """Return what the simulator's logs hold, if it gives any. The first time, that is a call."""
+        """Return what the simulator's logs hold, if it gives any. That may take a call."""
         if self.archive.notes:
             return Layout(**self.archive.notes)
         arguments = self._space.columns(self._start[None], rounded=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,6 @@ import numpy as np
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.learner import Logged
 from botorch_safeslope.simulation.log_fit import (
@@ -45,14 +45,20 @@ class FittedEnsemble(Ensemble):
     first_look = _FIRST_LOOK
 
     def __init__(self, stated: Ensemble, logged: Logged) -> None:
-        vars(self).update(vars(stated))
-        for name in ("archive", "scores", "value_scores", "draws"):
-            vars(self).pop(name, None)
+        super().__init__(
+            stated.simulator,
+            stated._space,
+            stated._start,
+            stated._names,
+            stated._member_spread._replace(shift=defaults.FITTED_SHIFT),
+            stated._allows,
+            stated._cache and stated._cache.with_suffix(".fit.cache"),
+        )
+        self.budget = stated.budget
         self.size = min(stated.size, _MEMBERS)
         self.fit: LogFit | None = None
         self._stated = stated
-        self._failed = set()
-        self._member_spread = stated._member_spread._replace(shift=defaults.FITTED_SHIFT)
+        self._is_first = len(logged) == 1
         self._varying = [name for name, it in self.simulator.uncertain.items() if it.varies]
         self._fit_calls = int(_FIT_SHARE * self.simulator.calls_per_trial)
         wanted = _WANTED_ITERATIONS * calls_of_iteration(len(self._varying), _MOST_LOGS)
@@ -66,18 +72,25 @@ class FittedEnsemble(Ensemble):
 
     @property
     def obstacle(self) -> str:
-        """Why no fit can be made with these settings, as a sentence; or nothing."""
+        """Why the logs cannot be used, as a sentence; or nothing."""
+        if self.fit is not None and self.fit.misfit > defaults.REFUTED_MISFIT:
+            name = self.fit.worst_signal
+            return (
+                f"The simulator cannot explain the logs: it misses {name} by "
+                f"{self.fit.misfits[name]:.0%} of its range. Check that both run the same test, "
+                "and add what the simulator lacks."
+            )
         if not self._varying:
             return "The simulator has no uncertain value to fit to the logs."
         least = FEWEST_ITERATIONS * calls_of_iteration(len(self._varying), 1) + 1
         if self._fit_calls < least:
-            calls = int(np.ceil(least / _FIT_SHARE))
+            calls = math.ceil(least / _FIT_SHARE)
             return f"To fit the simulator to the logs, `calls_per_trial` must be {calls} or more."
         return ""
 
-    @cached_property
+    @property
     def identity(self) -> str:
-        """A digest of all that the fit depends on."""
+        """A digest of all that the fit depends on. A new fit replaces the last one's file."""
         digest = hashlib.sha256(self._stated.identity.encode())
         for x, signals in self._logged:
             digest.update(json.dumps([x, list(signals)]).encode())
@@ -85,11 +98,21 @@ class FittedEnsemble(Ensemble):
                 digest.update(samples.tobytes())
         return digest.hexdigest()
 
-    @cached_property
-    def archive(self) -> Archive:
-        """The results with this fit. A new fit replaces them."""
-        path = self._cache and self._cache.with_suffix(".fit.cache")
-        return Archive(path, self.identity, (len(self._space.inputs), self.size))
+    @property
+    def sd_factor(self) -> float:
+        """From 1 up: the worse the fit, the wider the prior around its members."""
+        assert self.fit is not None
+        return math.hypot(1, self.fit.misfit / defaults.WIDENING_MISFIT)
+
+    @property
+    def max_step(self) -> float:
+        """How far a trial may move. What the simulator lacks shows more, the bolder the test."""
+        assert self.fit is not None
+        misfit = (
+            self.fit.misfit if self._is_first else defaults.LATER_MISFIT_FACTOR * self.fit.misfit
+        )
+        excess = max(misfit / defaults.FULL_STEP_MISFIT, 1.0)
+        return max(defaults.FITTED_STEP / excess**3, defaults.SHORTEST_FITTED_STEP)
 
     @cached_property
     def value_scores(self) -> Array:
@@ -152,11 +175,6 @@ class FittedEnsemble(Ensemble):
         self.archive.begin(stated.names, stated.noise)
         self.archive.note(_describe_fit(fit))
         self.run_nominal(self._start[None])
-
-
-def has_signals(logged: Logged) -> Logged:
-    """Return those of the logs that were told to a user's simulator, and not to a learner."""
-    return [(x, log) for x, log in logged if signals_of(log)]
 
 
 def _describe_fit(fit: LogFit) -> dict[str, Any]:

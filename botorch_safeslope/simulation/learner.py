@@ -49,6 +49,16 @@ class RefusedLogError(ValueError):
         self.shown = dict(shown or {})
 
 
+def require_new_log(log: Log, earlier: Logged) -> None:
+    """Raise if a log, as it is kept, equals an earlier one."""
+    for _, old in earlier:
+        if all(np.array_equal(values, old.get(name, ())) for name, values in log.items()):
+            raise ValueError(
+                "This log was told before, with an earlier trial. Is it an old file? Nothing was "
+                "recorded."
+            )
+
+
 class Response(NamedTuple):
     """A signal over `t` times: the `m x t` members' values, and those that were logged, if any."""
 
@@ -134,17 +144,6 @@ class Learner(ABC):
             with np.errstate(all="ignore"):  # Members may be unstable.
                 self._fitted = key, self._fit(logged)
         return self._fitted[1]
-
-    def _take(self, x: Point, given: Any, earlier: Logged) -> Log:
-        """Check a user's log of a trial at `x`, and return it as it is kept."""
-        log = self._read(x, given)
-        for _, old in earlier:
-            if all(np.array_equal(values, old.get(name, ())) for name, values in log.items()):
-                raise ValueError(
-                    "This log was told before, with an earlier trial. Is it an old file? Nothing "
-                    "was recorded."
-                )
-        return log
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_fitted": None}

@@ -67,6 +67,11 @@ class LogFit(NamedTuple):
     curves: Mapping[str, Curve]
 
     @property
+    def worst_signal(self) -> str:
+        """The name of the signal that has the largest misfit."""
+        return max(self.misfits, key=self.misfits.__getitem__)
+
+    @property
     def misfit(self) -> float:
         """The RMS of all signals' misfits."""
         return float(np.sqrt(np.mean(np.square(list(self.misfits.values())))))

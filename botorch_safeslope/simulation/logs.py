@@ -10,7 +10,6 @@ import numpy as np
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.simulation.learner import Log
-from botorch_safeslope.tables.logs import read_log
 
 MOST_SIGNALS = 30
 FEWEST_SAMPLES = 10
@@ -85,20 +84,22 @@ def read_rig_log(given: Any, layout: Layout) -> Log:
     Raises:
         ValueError: If the two logs share no signal that moves, or no stretch of time.
     """
+    from botorch_safeslope.tables.logs import read_log  # The quick commands do without it.
+
     headers = {name: name for name in ("time", *layout.names)}
     columns = read_log(given, headers, optional=layout.names)
     time = columns.pop("time")
     if not columns:
         raise ValueError(
             f"The log has none of the simulator's signals: {', '.join(layout.names)}. Give its "
-            "columns those names. Nothing was recorded."
+            "columns those names."
         )
     is_brief = time[-1] < (FEWEST_SAMPLES - 1) * layout.step
     if is_brief or (time <= layout.span).sum() < FEWEST_SAMPLES:
         raise ValueError(
             f"The log and the simulator's share fewer than {FEWEST_SAMPLES} samples: this one has "
             f"{len(time)} over a time of {time[-1]:.4g}, and that one lasts {layout.span:.4g}. "
-            "Give both times the same unit. Nothing was recorded."
+            "Give both times the same unit."
         )
     kept = {}
     for name, values in columns.items():
@@ -109,15 +110,19 @@ def read_rig_log(given: Any, layout: Layout) -> Log:
             kept[_PREFIX + name] = samples[:, ::stride]
     if not kept:
         raise ValueError(
-            f"Nothing moves in the log's {' or '.join(columns)}. Is it the log of a test? Nothing "
-            "was recorded."
+            f"Nothing moves in the log's {' or '.join(columns)}. Is it the log of a test?"
         )
     return kept
 
 
 def signals_of(log: Log) -> dict[str, Array]:
-    """Return the `2 x n` samples in a kept log, by signal. That of a learner has none."""
-    return {name.removeprefix(_PREFIX): log[name] for name in log if name.startswith(_PREFIX)}
+    """Return the `2 x n` samples in a kept log, by signal."""
+    return {name.removeprefix(_PREFIX): log[name] for name in log}
+
+
+def has_signals(log: Log) -> bool:
+    """Say whether a kept log was told to a user's simulator, and not to a learner."""
+    return any(name.startswith(_PREFIX) for name in log)
 
 
 def _believed(time: Array, values: Array) -> Array:

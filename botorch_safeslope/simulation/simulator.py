@@ -13,7 +13,7 @@ import numpy as np
 
 from botorch_safeslope.checks import as_count, as_flag, as_positive, suggestion
 from botorch_safeslope.errors import SimulatorError
-from botorch_safeslope.simulation.fingerprint import fingerprint
+from botorch_safeslope.simulation.fingerprint import first_fingerprint
 from botorch_safeslope.simulation.named_function import digest_of_files
 from botorch_safeslope.simulation.uncertain import Uncertain
 from botorch_safeslope.simulation.workers import Workers
@@ -122,7 +122,7 @@ class Simulator:
         }
         first = self.ensemble[0]
         count = len(self.ensemble)
-        code = fingerprint(first if count == 1 else (first, self.ensemble[-1], count))
+        code = first_fingerprint(first if count == 1 else (first, self.ensemble[-1], count))
         code += self.files_digest()[:16]
         return {"code": code, "uncertain": uncertain, "calls_per_trial": self.calls_per_trial}
 

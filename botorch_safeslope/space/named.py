@@ -44,8 +44,9 @@ class Space(Axes):
         self.context = _checked_inputs({} if context is None else context, "context")
         if not self.parameters:
             raise ValueError("parameters is empty; give at least one, such as {'kp': Range(1, 9)}.")
-        for name in self.parameters.keys() & self.context.keys():
-            raise ValueError(f"{name!r} is both a parameter and a context. Rename one of them.")
+        for name in self.context:
+            if name in self.parameters:
+                raise ValueError(f"{name!r} is both a parameter and a context. Rename one of them.")
         self.inputs = self.parameters | self.context
         self.is_choice = np.array([isinstance(kind, Choice) for kind in self.inputs.values()])
         self.is_ordered = ~self.is_choice
@@ -86,7 +87,9 @@ class Space(Axes):
 
     def require_inside(self, point: Point, what: str) -> None:
         """Raise unless every value lies in its range."""
-        for name in self.outside(point):
+        outside = self.outside(point)
+        if outside:
+            name = outside[0]
             kind = self.inputs[name]
             span = f"{kind.low:g} to {kind.high:g}" if isinstance(kind, Range) else kind.options
             raise ValueError(
@@ -125,11 +128,11 @@ class Space(Axes):
         rounding = [rounding_of(kind) for kind in self.inputs.values()]
         is_limited = any(getattr(kind, "max_step", 0) for kind in self.inputs.values())
         return Domain(
-            self.is_free,
-            self.options * ~self.is_context,
-            lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
-            lambda positions: np.maximum(self.gaps(positions), rounding),
-            self._windows if is_limited else None,
+            free=self.is_free,
+            options=np.where(self.is_context, 0, self.options),
+            snap=lambda positions: np.where(self.is_context, fixed, self.snapped(positions)),
+            gaps=lambda positions: np.maximum(self.gaps(positions), rounding),
+            windows=self._windows if is_limited else None,
         )
 
     def _windows(self, positions: Array) -> Array:
@@ -143,7 +146,8 @@ class Space(Axes):
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count x d` positions that may be asked, spread over all ranges and options."""
-        cells = rng.permuted(np.tile(np.arange(count), (len(self.inputs), 1)), axis=1).T
+        in_order = np.tile(np.arange(count), (len(self.inputs), 1))
+        cells = rng.permuted(in_order, axis=1).T
         shares = (cells + rng.random(cells.shape)) / max(count, 1)
         options = cells % np.maximum(self.options, 1)
         return self.reachable(self.snapped(np.where(self.is_choice, options, shares)))

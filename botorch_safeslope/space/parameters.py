@@ -42,7 +42,8 @@ class Range:
     max_step: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("low", "high", "step")[: 2 if self.step is None else 3]:
+        names = ["low", "high"] if self.step is None else ["low", "high", "step"]
+        for name in names:
             object.__setattr__(self, name, _plain_number(getattr(self, name), name))
         if self.high - self.low == math.inf:
             raise ValueError(f"The range from {self.low:g} to {self.high:g} is too wide.")
@@ -59,7 +60,8 @@ class Range:
             )
         if self.max_step is not None:
             object.__setattr__(self, "max_step", as_positive(self.max_step, "max_step"))
-            if self.max_step < (self.step or _RESOLUTION * self._width * (not self.log)):
+            resolution = 0.0 if self.log else _RESOLUTION * self._width
+            if self.max_step < (self.step or resolution):
                 raise ValueError(
                     f"max_step is {self.max_step:g}, less than the gap between two values that may "
                     "be asked, so nothing could move. Raise it, or give a step that is no larger."
@@ -98,7 +100,9 @@ class Range:
         if self.log:
             # A trial from before the range became logarithmic may lie at or across zero.
             span = self.high / self.low
-            return np.log(np.maximum(values / self.low, min(1 / span, span**2))) / math.log(span)
+            least_ratio = min(1 / span, span**2)
+            ratios = np.maximum(values / self.low, least_ratio)
+            return np.log(ratios) / math.log(span)
         return (values - self.low) / self._width
 
     def _values_at(self, positions: Array) -> Array:
@@ -112,7 +116,8 @@ class Range:
         values = self._values_at(np.clip(positions, 0, 1))
         if self.step is not None and (rounded or self._is_whole):
             last = math.floor(self._width / self.step + 1e-9)
-            values = self.low + self.step * np.round((values - self.low) / self.step).clip(0, last)
+            steps = np.round((values - self.low) / self.step).clip(0, last)
+            values = self.low + self.step * steps
             if self._is_whole:
                 return values.astype(np.int64)
             values = _rounded(values, np.full(values.shape, self.step * 1e-6))
@@ -228,8 +233,9 @@ def as_parameter(given: Any, name: str) -> Parameter:
     if isinstance(given, Range | Levels | Choice):
         return given
     if isinstance(given, Mapping):
+        keys = ["low", "high", "log", "step", "max_step"]
         for key, value in given.items():
-            if key in (keys := ["low", "high", "log", "step", "max_step"]):
+            if key in keys:
                 continue
             known = suggestion(key, keys)
             if isinstance(value, Mapping | list):
@@ -271,9 +277,9 @@ def exact(value: Value) -> str:
         return str(value)
     # A sum such as 0.1 + 0.2 has an error in its last bit, which is no part of the setting.
     short = float(f"{value:.15g}")
-    return str((short if abs(short - value) <= 2 * math.ulp(value) else value) + 0.0).removesuffix(
-        ".0"
-    )
+    if abs(short - value) <= 2 * math.ulp(value):
+        value = short
+    return str(value + 0.0).removesuffix(".0")  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def rounding_of(kind: Parameter) -> float:

@@ -71,6 +71,8 @@ class Insights:
         schedule: With contexts, the recommendation at several of them.
         law: With a `PIDLearner`, the controller's equation, and then a sentence on each feature.
         poles: With an `LQRLearner`, a typical member's slowest poles at the recommendation.
+        signals: With a simulator that is fitted to logs, the root mean square by which it misses
+            each signal beyond the noise, as a share of the signal's range.
     """
 
     parameters: Mapping[str, Finding] = field(default_factory=dict)
@@ -81,16 +83,16 @@ class Insights:
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
     law: Sequence[str] = ()
     poles: Sequence[Pole] = ()
+    signals: Mapping[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         def unit(name: str) -> str:
             return f" {self.units[name]}" if self.units.get(name) else ""
 
-        lines = [
-            f"{name}: {value:.3g} +- {sd:.2g}{unit(name)}"
-            + f", you guessed {guess:.3g}" * (stated > 0)
-            for name, (value, sd, guess, stated) in self.parameters.items()
-        ]
+        lines = []
+        for name, found in self.parameters.items():
+            guessed = f", you guessed {found.guess:.3g}" if found.guess_sd > 0 else ""
+            lines.append(f"{name}: {found.value:.3g} +- {found.sd:.2g}{unit(name)}{guessed}")
         if self.law:
             lines.append(f"The controller's law: {self.law[0]}")
             lines += [f"  {sentence}" for sentence in self.law[1:]]
@@ -101,6 +103,12 @@ class Insights:
                 f"({it.least_damping:.2f} to {it.most_damping:.2f} among the members)"
                 for it in self.poles
             ]
+        if self.signals:
+            worst = max(self.signals, key=self.signals.__getitem__)
+            lines.append(
+                f"Of the logs, the simulator explains {worst} worst: it misses by "
+                f"{self.signals[worst]:.1%} of its range."
+            )
         if self.errors:
             worst = max(self.errors, key=self.errors.__getitem__)
             lines.append(
@@ -112,11 +120,10 @@ class Insights:
 
     def describe(self) -> codec.Json:
         """Return the JSON values that `read` takes."""
-        # Curves are most of a journal, and as text they take a fraction of the time to check.
-        effects = {
-            name: [list(values), {output: _text(rows) for output, rows in outputs.items()}]
-            for name, (values, outputs) in self.effects.items()
-        }
+        effects = {}
+        for name, effect in self.effects.items():
+            curves = {output: codec.write_numbers(band) for output, band in effect.outputs.items()}
+            effects[name] = [list(effect.values), curves]
         rows = [codec.write_assessment(replace(row, tolerances={})) for row in self.schedule]
         return {
             "parameters": {name: list(found) for name, found in self.parameters.items()},
@@ -124,6 +131,7 @@ class Insights:
             "noise": dict(self.noise),
             "effects": effects,
             "schedule": rows,
+            "signals": dict(self.signals),
             "law": list(self.law),
             "poles": [list(pole) for pole in self.poles],
         }
@@ -147,6 +155,7 @@ class Insights:
             effects=effects,
             schedule=schedule,
             units=units,
+            signals=stored.get("signals", {}),
             law=tuple(stored.get("law", ())),
             poles=tuple(Pole(*row) for row in stored.get("poles", ())),
         )
@@ -166,9 +175,5 @@ def typical_poles(poles: Array) -> tuple[Pole, ...]:
     return tuple(found.values())
 
 
-def _text(rows: Array) -> str:
-    return " ".join(f"{value:.6g}" for value in rows.ravel().tolist())
-
-
 def _rows(text: str) -> Array:
-    return np.array(text.split(), dtype=float).reshape(-1, 3)
+    return codec.read_numbers(text).reshape(-1, 3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.codec import write_numbers
 from botorch_safeslope.journal.facts import logs_of
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.simulation.archive import Archive
+from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.learner import Learner, Response
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.evidence import Evidence
@@ -20,27 +22,30 @@ from botorch_safeslope.study.insights import Finding, Insights, typical_poles
 from botorch_safeslope.study.stored_loop import COMPARED, describe_loop
 
 _FIRST_LOOK = 40
+_RECENT_TRIALS = 100
 _DRAWN_POINTS = 120
 
 
 class Learned:
-    """The members after some trials. `charge` hears of their simulations.
+    """The members after some trials. `budget` counts their simulations.
 
     Attributes:
         archive: `None` while there are no members, or they may certify nothing.
         refutation: Why they cannot explain their own logs, if they cannot.
-        doubt: The factor on the doubt about them, from 1 up.
+        sd_factor: From 1 up: the worse they fit their logs, the wider their prior.
     """
 
     def __init__(
-        self, learner: Learner, problem: Problem, evidence: Evidence, charge: Callable[[int], None]
+        self, learner: Learner, problem: Problem, evidence: Evidence, budget: Budget
     ) -> None:
         logged = logs_of(evidence.trials)
         # Members that rest on no log serve only to check a start, which is asked in any case.
-        members = None if evidence.is_grounded and not logged else learner._members(logged)
+        members = None
+        if logged or not evidence.is_grounded:
+            members = learner._members(logged)
         self._members = members
         self.archive = None
-        self.doubt = 1.0
+        self.sd_factor = 1.0
         self.refutation = "" if members is None else members.refutation
         if members is None or members.refutation:
             return
@@ -49,14 +54,14 @@ class Learned:
 
         def run(positions: Array) -> Array:
             outputs = members.at(space.columns(positions, rounded=False), names)
-            charge(outputs[names[0]].size)
+            budget.spend(outputs[names[0]].size)
             return np.stack([outputs[name] for name in names], axis=-1)
 
-        start = space.positions([space.middle_context() | problem.starts[0]])
+        start = problem.first_start()
         around = space.latin_hypercube(_FIRST_LOOK, np.random.default_rng(0))
-        told = space.positions([trial.x for trial in evidence.trials[-100:]])
+        told = space.positions([trial.x for trial in evidence.trials[-_RECENT_TRIALS:]])
         self.archive = Archive.on_demand(run, names, np.vstack([start, around, told]))
-        self.doubt = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
+        self.sd_factor = float(np.hypot(1, 3**0.5 * members.misfit / defaults.DOUBLING_MISFIT))
 
     def added_to(self, insights: Insights, best: Point) -> Insights:
         """Add what the members show of the plant, and of the loop at the recommendation."""
@@ -65,7 +70,7 @@ class Learned:
             return insights
         # Nothing was guessed.
         parameters = {
-            name: Finding(float(np.median(values)), float(values.std()), 0, 0)
+            name: Finding(float(np.median(values)), float(values.std()), guess=0, guess_sd=0)
             for name, values in members.findings.items()
         }
         law = () if members.law is None else members.law(best)
@@ -99,5 +104,5 @@ def _curve(response: Response) -> str:
         members.max(axis=0),
         np.nan * time if logged is None else logged,
     ]
-    rows = np.column_stack(columns)[:: -(-len(time) // _DRAWN_POINTS)]
-    return " ".join(f"{value:.6g}" for value in rows.ravel().tolist())
+    stride = math.ceil(len(time) / _DRAWN_POINTS)
+    return write_numbers(np.column_stack(columns)[::stride])

@@ -24,7 +24,7 @@ def with_log(
         RefusedLogError: If the log does not fit, or a told reading hides a limit that it broke.
     """
     logged = logs_of(earlier)
-    log = learner._take(trial.x, given, logged)
+    log = learner._read(trial.x, given)
     readings = learner._readings(trial.x, log, logged)
     told = dict(trial.values or {})
     if hidden := _hidden_breaches(problem, readings, told):
@@ -48,7 +48,7 @@ def rescored(
     changed = {}
     warnings = []
     for row, old in enumerate(trials):
-        if not old.is_stale:
+        if not old.is_stale or not logs_of([old]):
             continue
         values, remarks = _new_values(problem, learner, row + 1, old, logs_of(trials[:row]))
         warnings += remarks
