@@ -76,7 +76,7 @@ def drive_far_off(run: int) -> Task:
     return _drive_task(values)
 
 
-def _drive_task(values: dict[str, float]) -> Task:
+def _drive_task(values: dict[str, Any]) -> Task:
     plant = partial(_cascade, is_real=True, **values)
     first = at_point(plant, _DRIVE_START)
     upper = {"overshoot": max(0.25, 1.5 * first["overshoot"]), "travel": 8 * first["travel"]}

@@ -145,7 +145,8 @@ def fit_logs(
         tried = (scores + steps[:, :dim]).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
         options = [(scores, shifts, here)]
         tried_shifts = shifts + steps[:, dim:] * shift_steps
-        options += zip(tried, tried_shifts, zip(*simulate(tried), strict=True), strict=True)
+        tried_runs = [list(runs) for runs in zip(*simulate(tried), strict=True)]
+        options += zip(tried, tried_shifts, tried_runs, strict=True)
         costs = [
             weights @ np.hstack(residuals(runs, at)) ** 2 + z @ z / spread**2
             for z, at, runs in options
