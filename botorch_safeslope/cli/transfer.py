@@ -11,7 +11,7 @@ from pathlib import Path
 
 from botorch_safeslope.cli.display import Reply, command_line
 from botorch_safeslope.errors import SimulatorError, warn
-from botorch_safeslope.journal.facts import Trial, logs_of
+from botorch_safeslope.journal.facts import Trial
 from botorch_safeslope.journal.journal import intact_trials, is_journal
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.journal.problem import Problem
@@ -60,7 +60,7 @@ def export(options: Namespace) -> Reply:
     )
     columns = list(dict.fromkeys([*before, *names, "outcome", *after, "note"]))
     remark = ""
-    logs = len(logs_of(trials))
+    logs = sum(trial.log is not None for trial in trials)
     if logs:
         remark = f"The table leaves out {counted(logs, 'log')}. Logs are kept in {journal}."
     if options.output in (None, "-"):

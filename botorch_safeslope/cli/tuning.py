@@ -14,7 +14,7 @@ from botorch_safeslope.cli import display
 from botorch_safeslope.cli.display import Reply, command_line, wrapped
 from botorch_safeslope.cli.values import likely_typos, read_context, read_values
 from botorch_safeslope.errors import RigError, SafetyWarning, warn
-from botorch_safeslope.journal.facts import Outcome, Outlook, logs_of
+from botorch_safeslope.journal.facts import Outcome, Outlook
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.journal.record import Record
@@ -32,13 +32,9 @@ def ask(options: Namespace) -> Reply:
     problem = study._problem
     record = study._keeper.record
     context = read_context(options.values, problem)
-    learner = study._search.learner
-    from_log = () if learner is None else learner._outputs
-    readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
-    if learner is not None or logs_of(record.trials, of_simulator=True):
-        readings += ["--log", "FILE"]
     if options.count is None:
         point = asking.ask(study._keeper, study._search, problem.space.read_context(context))
+        readings = _words_to_tell(study)
         if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
             readings = [*_words(point.parameters), *readings]
         lines = [
@@ -57,6 +53,7 @@ def ask(options: Namespace) -> Reply:
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
     table = display.points_table(problem, points)
     first = _words(asked[0])
+    readings = _words_to_tell(study)
     then = f"Then, for each: {command_line('tell', options.study, *first, *readings)}"
     return Reply(f"{counted(len(asked), 'trial')}, in any order\n{table}\n\n{then}", asked)
 
@@ -298,6 +295,19 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
     return next((old for old in record.replaced if matches(context, old) and old != x), None)
 
 
+def _words_to_tell(study: Study) -> list[str]:
+    """Return what `tell` takes after an ask, with blanks for the readings and the log."""
+    problem = study._problem
+    learner = study._search.learner
+    ensemble = study._search.ensemble
+    from_log = () if learner is None else learner._outputs
+    names = (*problem.measured, *problem.recorded)
+    words = [f"{name}=..." for name in names if name not in from_log]
+    if learner is not None or (ensemble is not None and ensemble.signal_names):
+        words += ["--log", "FILE"]
+    return words
+
+
 def _takes_logs(study: Study) -> bool:
     """Say whether the study has a learner, or a simulator that returns a log."""
     search = study._search
@@ -305,7 +315,7 @@ def _takes_logs(study: Study) -> bool:
         return search.learner is not None
     search.grant_calls(study._keeper.record)
     search.ensemble.prepare()  # The simulator's first run shows it.
-    return bool(search.ensemble.archive.notes)
+    return bool(search.ensemble.signal_names)
 
 
 def _withdrawn(study: Study) -> list[Point]:

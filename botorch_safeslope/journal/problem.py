@@ -138,8 +138,12 @@ class Problem:
         return f"{name} {relation} {bound + 0.0:.6g} {self.units.get(name, '')}".strip()
 
     def breach_text(self, shown: Mapping[str, float]) -> str:
-        """Return a trial's least values as text, such as "overshoot of at least 2 K"."""
-        parts = [f"{name} of at least {self.amount(name, value)}" for name, value in shown.items()]
+        """Return values beyond their limits as text, such as "overshoot of at least 2 K"."""
+        parts = []
+        for name, value in shown.items():
+            is_low = name in self.bounds and value < self.bounds[name].lower
+            side = "at most" if is_low else "at least"
+            parts.append(f"{name} of {side} {self.amount(name, value)}")
         return " and ".join(parts)
 
     def describe(self) -> Json:

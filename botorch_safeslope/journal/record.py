@@ -38,7 +38,7 @@ class Withdrawal(NamedTuple):
     Attributes:
         failures: What a search sees in its place: a failure at the told point, and one at the ask
             if that was dialled a little off.
-        shown: By output, the least that it reached.
+        shown: By output, how far beyond its limit it was known to go.
         after: The number of trials before it.
     """
 

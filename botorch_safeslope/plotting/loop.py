@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.journal.facts import logs_of
 from botorch_safeslope.journal.markup import limit, number, setting
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.plotting import canvas
@@ -94,7 +95,7 @@ class Comparison:
 
     def _side(self, name: str, colour: str, x: Point, review: StoredReview | None) -> Side:
         for row, trial in reversed(list(enumerate(self._view.trials, 1))):
-            if trial.log is not None and (matches(x, trial.x) or matches(x, trial.aim)):
+            if logs_of([trial]) and (matches(x, trial.x) or matches(x, trial.aim)):
                 dialled = "" if matches(x, trial.x) else describe_point(trial.x)
                 return Side(name, colour, review, trial.log, row, dialled)
         return Side(name, colour, review)

@@ -31,7 +31,8 @@ class Answer(NamedTuple):
         failed: `n` bools: this very run raised or took too long.
         failure: What went wrong first, and with which arguments; empty if nothing did.
         has_log: Whether a run returned a log.
-        logs: If they were wanted, those of the runs that returned one.
+        logs: If they were wanted, one for each run; `None` where there is none that can be used.
+        log_faults: By run, what is wrong with a log that it returned.
     """
 
     outputs: dict[str, Array]
@@ -39,7 +40,8 @@ class Answer(NamedTuple):
     failed: Array
     failure: str
     has_log: bool
-    logs: list[SimulatedLog]
+    logs: list[SimulatedLog | None]
+    log_faults: dict[int, str]
 
 
 class _Failure(NamedTuple):
@@ -76,7 +78,8 @@ def call(
     failed = np.zeros(count, dtype=bool)
     failure = ""
     has_log = False
-    logs: list[SimulatedLog] = []
+    logs: list[SimulatedLog | None] = [None] * count
+    log_faults: dict[int, str] = {}
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
     with bar, closing(results):
@@ -89,7 +92,10 @@ def call(
                 log = dict(result).get("log") if hasattr(result, "keys") else None
                 has_log |= log is not None and "log" not in names
                 if with_logs and log is not None:
-                    logs += simulated_logs(log, size)
+                    try:
+                        logs[part] = simulated_logs(log, size)
+                    except SimulatorError as error:
+                        log_faults |= dict.fromkeys(range(count)[part], str(error))
                 continue
             failed[part] = size == 1
             where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
@@ -99,7 +105,7 @@ def call(
             if result.is_timeout:
                 simulator.workers.note_timeout()
                 break
-    return Answer(outputs, worked, failed, failure, has_log, logs)
+    return Answer(outputs, worked, failed, failure, has_log, logs, log_faults)
 
 
 def _job(

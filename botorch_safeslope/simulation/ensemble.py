@@ -21,7 +21,7 @@ from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.calls import Answer, call
 from botorch_safeslope.simulation.covering import constants_of, covering_rows
-from botorch_safeslope.simulation.logs import Layout, SimulatedLog
+from botorch_safeslope.simulation.logs import UNSTABLE, Layout, SimulatedLog
 from botorch_safeslope.simulation.perturbation import Members, made_late, member_scores
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Space
@@ -85,6 +85,11 @@ class Ensemble:
         return Archive(self._cache, self.identity, (len(self._space.inputs), self.size))
 
     @property
+    def fit_cache(self) -> Path | None:
+        """The file for the simulator's fit to logs, and the results of that fit."""
+        return self._cache and self._cache.with_suffix(".fit.cache")
+
+    @property
     def identity(self) -> str:
         """A description of all that the results depend on."""
         inputs = [[name, kind.describe()] for name, kind in self._space.inputs.items()]
@@ -137,6 +142,11 @@ class Ensemble:
     def left(self) -> int:
         """The calls that may still be made."""
         return self.budget.left
+
+    @property
+    def signal_names(self) -> Sequence[str]:
+        """The signals in the simulator's log, once it has run and has given one."""
+        return self.archive.notes.get("names", ())
 
     @property
     def least_calls(self) -> int:
@@ -258,11 +268,13 @@ class Ensemble:
         self._require_working(answer)
         return self._values(answer)
 
-    def run_for_logs(self, arguments: Mapping[str, Array]) -> list[SimulatedLog]:
-        """Return the logs of `n` rows of arguments, or none if the simulator gives none.
+    def run_for_logs(self, arguments: Mapping[str, Array]) -> list[SimulatedLog | None]:
+        """Return the logs of `n` rows of arguments; `None` for a run that gives none.
+
+        An unstable run needs no log that can be used. It gets one without signals.
 
         Raises:
-            SimulatorError: If it fails, or its logs cannot be used.
+            SimulatorError: If the simulator fails, or the log of a stable run cannot be used.
         """
         count = len(next(iter(arguments.values())))
         plants = [self.simulator.ensemble[0]] * count
@@ -274,17 +286,25 @@ class Ensemble:
                 f"While it was compared with the logs, the simulator {answer.failure}. No trial is "
                 "lost: correct the simulator, or have it return NaN there, and ask again."
             )
-        return answer.logs
+        logs = answer.logs
+        given = [answer.outputs[name] for name in self._names if name in answer.outputs]
+        for run in range(count):
+            is_stable = all(np.isfinite(values[run]) for values in given)
+            if is_stable and run in answer.log_faults:
+                raise SimulatorError(answer.log_faults[run])
+            if not is_stable and logs[run] is None:
+                logs[run] = UNSTABLE
+        return logs
 
     def layout(self) -> Layout | None:
         """Return what the simulator's logs hold, if it gives any. That may take a call."""
         if self.archive.notes:
             return Layout(**self.archive.notes)
         arguments = self._space.columns(self._start[None], rounded=False)
-        logs = self.run_for_logs(arguments | self._nominal_values(1))
-        if not logs:
+        (log,) = self.run_for_logs(arguments | self._nominal_values(1))
+        if log is None or log is UNSTABLE:
             return None
-        layout = Layout.of(logs[0])
+        layout = Layout.of(log)
         self.archive.note(layout._asdict())
         return layout
 
@@ -311,6 +331,9 @@ class Ensemble:
 
     def _note_change(self) -> None:
         self._has_changed = True
+        if self.fit_cache is not None:
+            with suppress(OSError):
+                self.fit_cache.unlink()
         warn("The simulator has changed. Points that were asked before are no longer certified.")
 
     def _require_outputs(self) -> None:

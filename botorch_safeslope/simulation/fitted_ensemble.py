@@ -23,7 +23,7 @@ from botorch_safeslope.simulation.log_fit import (
     calls_of_iteration,
     fit_logs,
 )
-from botorch_safeslope.simulation.logs import SimulatedLog, signals_of
+from botorch_safeslope.simulation.logs import UNSTABLE, SimulatedLog, signals_of
 
 _MEMBERS = 16
 _FIRST_LOOK = 16
@@ -52,7 +52,7 @@ class FittedEnsemble(Ensemble):
             stated._names,
             stated._member_spread._replace(shift=defaults.FITTED_SHIFT),
             stated._allows,
-            stated._cache and stated._cache.with_suffix(".fit.cache"),
+            stated.fit_cache,
         )
         self.budget = stated.budget
         self.size = min(stated.size, _MEMBERS)
@@ -123,8 +123,12 @@ class FittedEnsemble(Ensemble):
         scores[:, columns] = self.fit.scores + self.scores[:, columns] @ self.fit.root.T
         return scores
 
-    def try_fit(self) -> bool:
+    def try_fit(self, pending: Array) -> bool:
         """Fit the logs, unless that is kept or the calls are spent. Say whether there is a fit.
+
+        Args:
+            pending: The `p x d` positions of waiting asks. A new fit's members run there, or it
+                could not keep them certified.
 
         Raises:
             SimulatorError: If the simulator fails, or gives no log that can be used.
@@ -132,15 +136,24 @@ class FittedEnsemble(Ensemble):
         if self.fit is not None:
             return True
         self._stated.prepare()
+        # After a restart, the stated members show whether the simulator is still the same.
+        self._stated.run_start()
         if self.archive.notes:
             self.fit = _read_fit(self.archive.notes)
-        elif not self.obstacle and self.left >= self._fit_calls:
-            logs = [signals for _, signals in self._logged]
-            dim = len(self._varying)
-            self.fit = fit_logs(self._simulate, logs, dim, self.spread, self._fit_calls)
-            if self.fit is not None:
-                self._begin_archive(self.fit)
-        return self.fit is not None
+            return True
+        if self.obstacle or self.left < self._fit_calls + self.size + 1:
+            return False
+        logs = [signals for _, signals in self._logged]
+        dim = len(self._varying)
+        self.fit = fit_logs(self._simulate, logs, dim, self.spread, self._fit_calls)
+        if self.fit is None:
+            return False
+        self._begin_archive(self.fit)
+        if len(pending) and not self.obstacle:
+            self.run_members(self._start)
+            for position in pending:
+                self.run_members(position)
+        return True
 
     def prepare(self) -> None:
         """The ensemble with the stated values checks the simulator."""
@@ -162,13 +175,23 @@ class FittedEnsemble(Ensemble):
         positions = self._space.positions([x for x, _ in self._logged])
         arguments = self._space.columns(np.repeat(positions, count, axis=0), rounded=False)
         arguments |= self._values_at(np.tile(scores, (len(positions), 1)))
-        logs = self.run_for_logs(arguments)
-        if len(logs) < len(positions) * count:
-            raise SimulatorError(
-                "The simulator returns no log now, but trials were told with one. No trial is "
-                "lost: have it return its log in every run, and ask again."
-            )
+        logs = [self._complete(log) for log in self.run_for_logs(arguments)]
         return [logs[first : first + count] for first in range(0, len(logs), count)]
+
+    def _complete(self, log: SimulatedLog | None) -> SimulatedLog:
+        """Return a run's log, or raise if it lacks what the simulator's first log had."""
+        cure = "No trial is lost: have it return the same signals in every run, and ask again."
+        if log is None:
+            raise SimulatorError(
+                f"The simulator returns no log now, but trials were told with one. {cure}"
+            )
+        names = self._stated.signal_names
+        lacking = [name for name in names if name not in log.signals]
+        if lacking and log is not UNSTABLE:
+            raise SimulatorError(
+                f"The simulator's log had {lacking[0]} at the start, and now does not. {cure}"
+            )
+        return log
 
     def _begin_archive(self, fit: LogFit) -> None:
         stated = self._stated.archive

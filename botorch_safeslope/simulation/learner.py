@@ -53,9 +53,8 @@ def require_new_log(log: Log, earlier: Logged) -> None:
     """Raise if a log, as it is kept, equals an earlier one."""
     for _, old in earlier:
         if all(np.array_equal(values, old.get(name, ())) for name, values in log.items()):
-            raise ValueError(
-                "This log was told before, with an earlier trial. Is it an old file? Nothing was "
-                "recorded."
+            raise RefusedLogError(
+                "This log was told before, with an earlier trial. Is it an old file?"
             )
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.simulation.logs import FEWEST_SAMPLES, SimulatedLog
+from botorch_safeslope.simulation.logs import FEWEST_SAMPLES, SimulatedLog, onset
 
 # From `c x u` scores to the logs that they give: for each of the rig's logs, `c` of them.
 Simulate = Callable[[Array], list[list[SimulatedLog]]]
@@ -37,7 +37,6 @@ _FEWEST_EFFECTIVE = 30  # While far from the fit, a trace counts as this many sa
 _WIDENING = 2.0  # Of the posterior, since the simulator lacks something.
 _LEAST_SD = 0.1
 _OTHER_UNIT = 4.0  # A trace that is this many times too large or too small has another unit.
-_ONSET = 0.1  # The share of its range by which a trace has moved when its test has begun.
 _LATE_ONSET = 0.03  # Of the simulator's test.
 _DRAWN_SAMPLES = 120
 
@@ -89,6 +88,8 @@ class _Trace:
 
     def residuals(self, simulated: SimulatedLog, shift: float) -> Array:
         """Return `n` of them, in ranges of the trace. An unstable run misses by far."""
+        if self.name not in simulated.signals:
+            return np.full(len(self.time), _FARTHEST_MISS)
         size = np.ptp(self.values)
         values = np.interp(self.time - shift, simulated.time, simulated.signals[self.name])
         if self.has_other_unit:
@@ -193,18 +194,11 @@ def _traces(
 def _late_onset(log: Mapping[str, Array], run: SimulatedLog) -> float:
     """Return how much later the test begins in the rig's log, or 0 if that is not clear."""
     lates = [
-        _onset(*log[name]) - _onset(run.time, run.signals[name])
+        onset(*log[name]) - onset(run.time, run.signals[name])
         for name in log.keys() & run.signals.keys()
     ]
     late = min(lates, key=abs, default=0.0)
     return late if abs(late) > _LATE_ONSET * run.time[-1] else 0.0
-
-
-def _onset(time: Array, values: Array) -> float:
-    """Return the time at which a signal has clearly left its first value."""
-    noise = 1.5 * np.median(np.abs(np.diff(values)))
-    has_moved = np.abs(values - values[0]) > _ONSET * np.ptp(values) + 4 * noise
-    return float(time[has_moved.argmax()])
 
 
 def _weights(errors: Sequence[Array], fewest: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,10 @@ _KEPT_SAMPLES = 1000
 _KEPT_SPANS = 3  # Of the simulator's test, since a log may begin well before its own.
 _PREFIX = "signal "
 _SPIKE = 3.0  # In ranges of the signal.
+_NO_VALUE_MARKS = (999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535)
+_HUGE_MARK = 1e30
+_RANGE_OF_NOISE = 9.0  # In standard deviations. That of 1,000 samples is about 6.5.
+_ONSET = 0.1  # The share of its range by which a signal has moved when its test has begun.
 
 
 class SimulatedLog(NamedTuple):
@@ -24,6 +29,10 @@ class SimulatedLog(NamedTuple):
 
     time: Array
     signals: Mapping[str, Array]
+
+
+# Stands for the log of a run that blew up, and gave none.
+UNSTABLE = SimulatedLog(np.zeros(1), {})
 
 
 class Layout(NamedTuple):
@@ -70,10 +79,18 @@ def simulated_logs(given: Any, count: int) -> list[SimulatedLog]:
 
 
 def _as_signal(name: str, values: Any) -> Array:
+    values = _with_nan(values)
     try:
         return np.atleast_1d(as_array(values, f"In the simulator's log, {name}", finite=False))
     except (TypeError, ValueError) as error:
         raise SimulatorError(str(error)) from None
+
+
+def _with_nan(values: Any) -> Any:
+    """JSON has no NaN, so a command writes null where a run blew up."""
+    if isinstance(values, list):
+        return [_with_nan(value) for value in values]
+    return np.nan if values is None else values
 
 
 def read_rig_log(given: Any, layout: Layout) -> Log:
@@ -101,13 +118,15 @@ def read_rig_log(given: Any, layout: Layout) -> Log:
             f"{len(time)} over a time of {time[-1]:.4g}, and that one lasts {layout.span:.4g}. "
             "Give both times the same unit."
         )
+    believed = {name: _believed(time, values) for name, values in columns.items()}
+    onsets = [onset(*samples) for samples in believed.values() if _moves(samples)]
+    first = max(min(onsets, default=0.0) - layout.span, 0.0)
+    last = first + _KEPT_SPANS * layout.span
     kept = {}
-    for name, values in columns.items():
-        samples = _believed(time, values)
-        samples = samples[:, samples[0] <= _KEPT_SPANS * layout.span]
-        if samples.shape[1] >= FEWEST_SAMPLES and np.ptp(samples[1]):
-            stride = -(-samples.shape[1] // _KEPT_SAMPLES)
-            kept[_PREFIX + name] = samples[:, ::stride]
+    for name, samples in believed.items():
+        is_near_test = (first <= samples[0]) & (samples[0] <= last)
+        if _moves(samples[:, is_near_test]):
+            kept[_PREFIX + name] = _thinned(samples[:, is_near_test])
     if not kept:
         raise ValueError(
             f"Nothing moves in the log's {' or '.join(columns)}. Is it the log of a test?"
@@ -125,11 +144,46 @@ def has_signals(log: Log) -> bool:
     return any(name.startswith(_PREFIX) for name in log)
 
 
+def onset(time: Array, values: Array) -> float:
+    """Return the time at which a signal has clearly left its first value."""
+    noise = 1.5 * np.median(np.abs(np.diff(values)))
+    has_moved = np.abs(values - values[0]) > _ONSET * np.ptp(values) + 4 * noise
+    return float(time[has_moved.argmax()])
+
+
+def _thinned(samples: Array) -> Array:
+    stride = math.ceil(samples.shape[1] / _KEPT_SAMPLES)
+    return samples[:, ::stride].copy()
+
+
+def _moves(samples: Array) -> bool:
+    """Say whether `2 x n` samples show more than noise, which any simulator would explain."""
+    if samples.shape[1] < FEWEST_SAMPLES:
+        return False
+    values = _thinned(samples)[1]
+    # For white noise, the median size of a second difference is 1.65 standard deviations.
+    noise = np.median(np.abs(np.diff(values, 2))) / 1.65
+    return bool(np.ptp(values) > _RANGE_OF_NOISE * noise)
+
+
 def _believed(time: Array, values: Array) -> Array:
-    """Return the `2 x n` samples that are neither gaps nor lone spikes, such as -9999."""
+    """Return the `2 x n` samples that are neither gaps, marks such as -9999, nor lone spikes."""
     samples = np.array([time, values])[:, np.isfinite(values)]
+    samples = samples[:, ~_is_mark(samples[1])]
     if samples.shape[1] < FEWEST_SAMPLES:
         return samples
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(samples[1], 2, "reflect"), 5)
-    smooth = np.median(windows, axis=1)
+    smooth = np.sort(windows, axis=1)[:, 2]
     return samples[:, np.abs(samples[1] - smooth) <= _SPIKE * np.ptp(smooth)]
+
+
+def _is_mark(values: Array) -> Array:
+    """Say which values are a logger's mark for "no value", and lie far from the others."""
+    sizes = np.abs(values)
+    is_suspect = np.isin(sizes, _NO_VALUE_MARKS) | (sizes >= _HUGE_MARK)
+    others = values[~is_suspect]
+    if not len(others):
+        return is_suspect
+    reach = np.ptp(others)
+    is_far = (values < others.min() - reach) | (values > others.max() + reach)
+    return is_suspect & is_far

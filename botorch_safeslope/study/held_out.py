@@ -14,6 +14,7 @@ from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.markup import counted
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.simulation.calls import call
+from botorch_safeslope.simulation.logs import SimulatedLog
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.rehearsal import POLISHING_CALLS, Rehearsal, SimulatedPlant, rehearse
@@ -65,12 +66,15 @@ def rehearse_study(
         drawn = {name: it.at(rng.standard_normal(1)) for name, it in simulator.uncertain.items()}
         member = int(rng.integers(len(simulator.ensemble)))
         names = list(problem.bounds)
+        logs: dict[tuple[object, ...], SimulatedLog | None] = {}
 
         def simulate(x: Point) -> dict[str, float]:
             if not rule.allows(x):
                 return dict.fromkeys(names, math.nan)
             arguments = {name: np.array([x[name]]) for name in problem.space.inputs}
-            answer = call(simulator, arguments | drawn, [simulator.ensemble[member]], names)
+            plants = [simulator.ensemble[member]]
+            answer = call(simulator, arguments | drawn, plants, names, with_logs=True)
+            logs[tuple(x[name] for name in problem.space.inputs)] = answer.logs[0]
             if answer.failure and problem.is_start(x):
                 raise SimulatorError(f"The simulator {answer.failure}, which is the start.")
             lacking = [name for name in names if name not in answer.outputs]
@@ -95,7 +99,7 @@ def rehearse_study(
             most_calls=searching,
         )
         keeper = Keeper(record.settings, fresh.release, journal=None, budget=fresh.budget)
-        return SimulatedPlant(keeper, fresh, simulate, noise, most_calls=polishing + searching)
+        return SimulatedPlant(keeper, fresh, simulate, logs, noise, polishing + searching)
 
     simulator.require_signature(list(record.problem.space.inputs), load=True)
     return rehearse(cast, _DRAWS_PER_RUN * runs, runs, budget, tolerance, seed, progress)

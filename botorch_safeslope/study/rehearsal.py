@@ -15,6 +15,8 @@ from botorch_safeslope.errors import SafetyWarning
 from botorch_safeslope.journal.facts import Status, Trial
 from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.markup import counted
+from botorch_safeslope.simulation.learner import Log
+from botorch_safeslope.simulation.logs import Layout, SimulatedLog, read_rig_log
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.asking import ask
 from botorch_safeslope.study.outlook import current_outlook
@@ -24,6 +26,7 @@ from botorch_safeslope.study.telling import MAX_TRIALS, tell
 POLISHING_CALLS = 400
 _MOST_RUNS = 10_000
 _GUESSED_NOISE = 0.01
+_LOG_NOISE = 0.005  # As a share of each signal's range.
 _SOLVED_SHARE = 0.1
 
 
@@ -77,6 +80,7 @@ class SimulatedPlant:
         keeper: Holds its trials, in memory.
         search: A new one, whose model lacks that member.
         simulate: Gives the noise-free outputs at a point; NaN or inf where it is unstable.
+        logs: By the inputs' values, the log of each point that `simulate` has run.
         noise: The standard deviations of the readings, as far as they are known.
         most_calls: For the tuning, and then a search for the member's best point.
     """
@@ -84,6 +88,7 @@ class SimulatedPlant:
     keeper: Keeper
     search: Search
     simulate: Callable[[Point], Mapping[str, float]]
+    logs: Mapping[tuple[object, ...], SimulatedLog | None]
     noise: Mapping[str, float]
     most_calls: int
 
@@ -117,7 +122,10 @@ class SimulatedPlant:
                 if name in self._problem.measured
             }
             is_stable = np.isfinite(list(read.values())).all()
-            tell(keeper, search, Trial(x, read if is_stable else None))
+            trial = Trial(x, None)
+            if is_stable:
+                trial = Trial(x, read, log=self._noisy_log(x, rng), told=tuple(read))
+            tell(keeper, search, trial)
         gap = math.inf
         outlook = current_outlook(keeper, search)
         solved = False
@@ -137,8 +145,25 @@ class SimulatedPlant:
             "calls": search.budget.calls,
         }
 
+    def _noisy_log(self, x: Point, rng: np.random.Generator) -> Log | None:
+        """Return the log of a trial as a study keeps it, if there is one that it would take."""
+        log = self.logs.get(self._key(x))
+        if log is None:
+            return None
+        columns = {"time": log.time}
+        for name, values in log.signals.items():
+            size = np.ptp(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+            columns[name] = rng.normal(values, _LOG_NOISE * size)
+        try:
+            return read_rig_log(columns, Layout.of(log))
+        except ValueError:
+            return None
+
+    def _key(self, x: Point) -> tuple[object, ...]:
+        return tuple(x[name] for name in self._problem.space.inputs)
+
     def _values(self, x: Point) -> Mapping[str, float]:
-        key = tuple(x[name] for name in self._problem.space.inputs)
+        key = self._key(x)
         if key not in self._known:
             self._known[key] = self.simulate(x)
         return self._known[key]

@@ -27,7 +27,7 @@ from botorch_safeslope.study.learned import Learned
 if TYPE_CHECKING:
     from botorch_safeslope.study.fitting import Fit
 
-_OLDEST_FIT = 10  # In logs.
+_OLDEST_FIT = 101  # In logs. The fit that certified the largest batch must outlast it.
 
 
 class Search:
@@ -69,6 +69,7 @@ class Search:
         self._plain_policy = policy  # It holds until a learner has members.
         self._fit: Fit | None = None
         self._fitted: FittedEnsemble | None = None
+        self._pending: list[Point] = []
 
         self.ensemble: Ensemble | None = None
         self.learner: Learner | None = None
@@ -133,6 +134,7 @@ class Search:
 
     def grant_calls(self, record: Record) -> None:
         """Allow the simulator what is left of this trial's calls. The first trial gets double."""
+        self._pending = record.pending
         *earlier, since_last_tell = record.calls
         spent = since_last_tell + self.budget.unrecorded
         self._allow(spent, shares=1 if any(earlier) else 2)
@@ -159,11 +161,12 @@ class Search:
         logged = logs_of(evidence.trials, of_simulator=True)
         if self.ensemble is None:
             return None
+        pending = self.problem.space.positions(self._pending)
         for count in range(len(logged), max(len(logged) - _OLDEST_FIT, 0), -1):
             fitted = FittedEnsemble(self.ensemble, logged[:count])
             if self._fitted is not None and self._fitted.identity == fitted.identity:
                 fitted = self._fitted
-            if fitted.try_fit() or fitted.obstacle:
+            if fitted.try_fit(pending) or fitted.obstacle:
                 self._fitted = fitted
                 return fitted
         return None

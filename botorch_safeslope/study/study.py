@@ -263,7 +263,9 @@ class Study:
         note: str = "",
         log: Any = None,
     ) -> None:
-        """Record a trial. It is on disk when this returns, and no `Simulator` has run.
+        """Record a trial. It is on disk when this returns.
+
+        No `Simulator` runs, but for one call if a log is told before it has shown its own.
 
         Args:
             x: Any point, asked or not, inside the ranges or outside.
@@ -278,6 +280,7 @@ class Study:
             ValueError: If the log does not fit the trial, or breaks a limit that a given reading
                 keeps. No trial is recorded then. If the log shows a broken limit, `x` is
                 withdrawn: it is neither asked nor recommended until it is told or cancelled.
+                With a `Simulator`, that is so if the readings break a limit.
         """
         if log is None:
             trial = self.checked_trial(x, readings, note)
@@ -375,6 +378,7 @@ class Study:
 
         def measure(x: Point, note: str) -> None:
             readings = readings_of(rig, x, self._problem.measured)
+            count = len(self._keeper.record.trials)
             try:
                 if hasattr(readings, "keys"):
                     others = dict(readings)
@@ -385,6 +389,8 @@ class Study:
                 self.tell_failure(x, note=note)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
             except (TypeError, ValueError) as error:
+                if len(self._keeper.record.trials) > count:
+                    raise
                 gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
                 is_withdrawn = any(it.is_at(x) for it in self._keeper.record.withdrawn)
                 error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
@@ -456,6 +462,7 @@ class Study:
 
         It prints its cost in simulations first, keeps to `calls_per_trial`, and touches neither
         the trials nor the journal. It shows how the tuning goes if the rig is like the simulator.
+        If the simulator returns a log, each trial is told with one.
 
         Args:
             runs: The number of draws. Those on which a start is unsafe are skipped.

@@ -10,9 +10,9 @@ from typing import Any
 from botorch_safeslope.checks import as_count
 from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
 from botorch_safeslope.journal import codec
-from botorch_safeslope.journal.facts import Assessment, Trial
+from botorch_safeslope.journal.facts import Assessment, Trial, storable
 from botorch_safeslope.journal.keeper import Keeper, now
-from botorch_safeslope.journal.problem import matches
+from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.simulation.learner import RefusedLogError, require_new_log
 from botorch_safeslope.simulation.logs import read_rig_log
@@ -54,15 +54,18 @@ def tell_log(keeper: Keeper, search: Search, trial: Trial, log: Any) -> None:
             trial = _with_signals(keeper, search, trial, log)
         else:
             trial, warnings = with_log(problem, search.learner, trial, log, record.trials)
+            _require_new_log(record, trial)
     except RefusedLogError as error:
         # The reader gives the cause. It does not know the limits, so the outcome is added here.
         outcome = "Nothing was recorded."
-        shown = breaches(problem, error.shown)
+        if search.learner is None:
+            shown = _broken_limits(problem, trial)
+        else:
+            shown = breaches(problem, error.shown)
         if shown:
             _withdraw(keeper, search, trial.x, shown)
             outcome = withdrawal_text(problem, trial.x, shown)
         raise RefusedLogError(f"{error} {outcome}", error.shown) from None
-    _require_new_log(record, trial)
     tell(keeper, search, trial)
     for warning in warnings:
         warn(warning)
@@ -142,10 +145,20 @@ def _with_signals(keeper: Keeper, search: Search, trial: Trial, log: Any) -> Tri
             "such as PIDLearner()."
         )
     try:
-        signals = read_rig_log(log, layout)
-    except ValueError as error:
-        raise RefusedLogError(str(error), shown=trial.readings) from None
-    return replace(trial, log=signals, told=tuple(trial.readings))
+        trial = replace(trial, log=read_rig_log(log, layout), told=tuple(trial.readings))
+        _require_new_log(keeper.record, trial)
+    except (OSError, TypeError, ValueError) as error:
+        raise RefusedLogError(str(error)) from None
+    return trial
+
+
+def _broken_limits(problem: Problem, trial: Trial) -> dict[str, float]:
+    """Return those of a trial's readings that lie above an upper limit or below a lower one."""
+    return {
+        name: storable(value)
+        for name, value in trial.readings.items()
+        if name in problem.bounds and problem.bounds[name].margin(value) < 0
+    }
 
 
 def _require_new_log(record: Record, trial: Trial) -> None:
