@@ -12,6 +12,7 @@ and a trace that the simulator cannot explain counts for little.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _MOST_ITERATIONS = 7
 _STEP_SHARES = np.array([1.0, 0.35])
 _DIFFERENCE = 0.15  # Long enough that a delay in whole samples shows an effect.
 _LONGEST_STEP = 3.0
+_SHIFT_PRECISION = 1e-6  # Next to no prior, but the equations can be solved without a shift.
 _SETTLED = 0.05
 _FURTHEST_SCORE = 6.0
 _LEAST_NOISE = 1e-3  # As a share of a trace's range.
@@ -78,7 +80,7 @@ class LogFit(NamedTuple):
 
 @dataclass(frozen=True)
 class _Trace:
-    """`n` samples of a signal, at times that count from the beginning of the test."""
+    """`n` samples of a signal, at the times of its log."""
 
     log: int
     name: str
@@ -100,6 +102,95 @@ class _Trace:
         return misses.clip(-_FARTHEST_MISS, _FARTHEST_MISS)
 
 
+class _Estimate(NamedTuple):
+    """`u` scores, the time at which each of `l` logs' tests begins, and the `l` simulated logs."""
+
+    scores: Array
+    shifts: Array
+    runs: Sequence[SimulatedLog]
+
+
+@dataclass(frozen=True)
+class _LeastSquares:
+    """The fit's problem, over `n` samples in all. Its unknowns are `u` scores, then `l` shifts.
+
+    Attributes:
+        shift_units: The `l` times in which the shifts are fitted: a sample of the simulator's, or
+            0 where a test begins with its log.
+    """
+
+    simulate: Simulate
+    traces: Sequence[_Trace]
+    shift_units: Array
+    dim: int
+    spread: float
+
+    @property
+    def prior_precision(self) -> Array:
+        """`P`, which is `(u + l) x (u + l)`."""
+        of_scores = [self.spread**-2] * self.dim
+        of_shifts = [_SHIFT_PRECISION] * len(self.shift_units)
+        return np.diag(of_scores + of_shifts)
+
+    def residuals(self, estimate: _Estimate) -> list[Array]:
+        """Return each trace's."""
+        return [
+            trace.residuals(estimate.runs[trace.log], estimate.shifts[trace.log])
+            for trace in self.traces
+        ]
+
+    def jacobian(self, estimate: _Estimate) -> Array:
+        """Return `J`, the `(u + l) x n` forward differences. It takes `u` calls for each log."""
+        scores = estimate.scores + _DIFFERENCE * np.eye(self.dim)
+        probes = self._simulated(scores, np.tile(estimate.shifts, (self.dim, 1)))
+        for unit in np.diag(self.shift_units):
+            probes.append(estimate._replace(shifts=estimate.shifts + _DIFFERENCE * unit))
+        moved = np.array([np.hstack(self.residuals(probe)) for probe in probes])
+        return (moved - np.hstack(self.residuals(estimate))) / _DIFFERENCE
+
+    def improved(self, estimate: _Estimate, jacobian: Array) -> _Estimate:
+        """Return the best of an estimate, and of some shares of its Gauss-Newton step."""
+        weights = _weights(self.residuals(estimate), _FEWEST_EFFECTIVE)
+        steps = np.outer(_STEP_SHARES, self._step(estimate, jacobian, weights))
+        scores = estimate.scores + steps[:, : self.dim]
+        scores = scores.clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+        shifts = estimate.shifts + steps[:, self.dim :] * self.shift_units
+        options = [estimate, *self._simulated(scores, shifts)]
+        costs = [self._cost(option, weights) for option in options]
+        return options[int(np.argmin(costs))]
+
+    def posterior_root(self, estimate: _Estimate, jacobian: Array) -> Array:
+        """Return the `u x u` Cholesky factor of the scores' part of `(J W J' / w^2 + P)^-1`.
+
+        `W` has the weights `1 / (tau var r)`, and `w` widens the result.
+        """
+        weights = _weights(self.residuals(estimate), 1)
+        information = (jacobian * weights) @ jacobian.T / _WIDENING**2
+        covariance = np.linalg.inv(information + self.prior_precision)
+        of_scores = covariance[: self.dim, : self.dim]
+        return np.linalg.cholesky(of_scores + _LEAST_SD**2 * np.eye(self.dim))
+
+    def _step(self, estimate: _Estimate, jacobian: Array, weights: Array) -> Array:
+        """Return `-(J W J' + P)^-1 (J W r + P z)`, shortened if a score would move far."""
+        residuals = np.hstack(self.residuals(estimate))
+        point = np.append(estimate.scores, np.zeros(len(self.shift_units)))
+        gradient = jacobian @ (weights * residuals) + self.prior_precision @ point
+        curvature = (jacobian * weights) @ jacobian.T + self.prior_precision
+        step = -np.linalg.solve(curvature, gradient)
+        longest = np.abs(step[: self.dim]).max()
+        return step / max(longest / _LONGEST_STEP, 1.0)
+
+    def _cost(self, estimate: _Estimate, weights: Array) -> float:
+        of_logs = weights @ np.hstack(self.residuals(estimate)) ** 2
+        of_prior = estimate.scores @ estimate.scores / self.spread**2
+        return float(of_logs + of_prior)
+
+    def _simulated(self, scores: Array, shifts: Array) -> list[_Estimate]:
+        """Return the estimates of `c x u` scores and `c x l` shifts."""
+        runs = zip(*self.simulate(scores), strict=True)
+        return [_Estimate(*row) for row in zip(scores, shifts, runs, strict=True)]
+
+
 def calls_of_iteration(values: int, logs: int) -> int:
     """Return the calls that one iteration takes, for this many uncertain values and logs."""
     return logs * (values + len(_STEP_SHARES))
@@ -114,61 +205,55 @@ def fit_logs(
     Args:
         logs: Each has `2 x n` times and values, by signal. The newest comes last.
         spread: The prior's standard deviation of a score.
-        calls: The most that may be made.
+        calls: The most that may be made. They must pay for one iteration.
     """
-    scores = np.zeros(dim)
-    here = [runs[0] for runs in simulate(scores[None])]
-    shifts = np.array([_late_onset(log, run) for log, run in zip(logs, here, strict=True)])
-    traces = _traces(logs, here, shifts)
+    estimate = _stated_estimate(simulate, logs, dim)
+    traces = _traces(logs, estimate.runs, estimate.shifts)
     if not traces:
         return None
-    # Where a test began late in its log, the time of that is fitted too, in units of a sample.
-    shift_steps = np.where(shifts != 0, [np.median(np.diff(run.time)) for run in here], 0.0)
+    problem = _LeastSquares(simulate, traces, _shift_units(estimate), dim, spread)
 
-    def residuals(runs: Sequence[SimulatedLog], shifts: Array) -> list[Array]:
-        return [trace.residuals(runs[trace.log], shifts[trace.log]) for trace in traces]
-
-    iterations = min((calls - len(logs)) // calls_of_iteration(dim, len(logs)), _MOST_ITERATIONS)
-    precision = np.diag([spread**-2] * dim + [1e-6] * len(logs))
-    errors = residuals(here, shifts)
-    for _ in range(iterations):
-        probes = zip(*simulate(scores + _DIFFERENCE * np.eye(dim)), strict=True)
-        moved = [residuals(runs, shifts) for runs in probes]
-        moved += [residuals(here, shifts + _DIFFERENCE * step) for step in np.diag(shift_steps)]
-        jacobian = (np.array([np.hstack(it) for it in moved]) - np.hstack(errors)) / _DIFFERENCE
-        weights = _weights(errors, _FEWEST_EFFECTIVE)
-        point = np.append(scores, np.zeros(len(logs)))
-        gradient = jacobian @ (weights * np.hstack(errors)) + precision @ point
-        step = -np.linalg.solve((jacobian * weights) @ jacobian.T + precision, gradient)
-        step /= max(np.abs(step[:dim]).max() / _LONGEST_STEP, 1.0)
-
-        steps = np.outer(_STEP_SHARES, step)
-        tried = (scores + steps[:, :dim]).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
-        options = [(scores, shifts, here)]
-        tried_shifts = shifts + steps[:, dim:] * shift_steps
-        tried_runs = [list(runs) for runs in zip(*simulate(tried), strict=True)]
-        options += zip(tried, tried_shifts, tried_runs, strict=True)
-        costs = [
-            weights @ np.hstack(residuals(runs, at)) ** 2 + z @ z / spread**2
-            for z, at, runs in options
-        ]
-        before = scores
-        scores, shifts, here = options[int(np.argmin(costs))]
-        errors = residuals(here, shifts)
-        if np.abs(scores - before).max() < _SETTLED:
+    affordable = (calls - len(logs)) // calls_of_iteration(dim, len(logs))
+    for _ in range(min(affordable, _MOST_ITERATIONS)):
+        before = estimate
+        jacobian = problem.jacobian(before)
+        estimate = problem.improved(before, jacobian)
+        if np.abs(estimate.scores - before.scores).max() < _SETTLED:
             break
+    return _summary(problem, estimate, jacobian)
 
-    information = (jacobian * _weights(errors, 1)) @ jacobian.T / _WIDENING**2
-    covariance = np.linalg.inv(information + precision)[:dim, :dim] + _LEAST_SD**2 * np.eye(dim)
-    root = np.linalg.cholesky(covariance)
-    ends = np.cumsum([len(it) for it in errors])[:-1]
-    sds = np.split(np.linalg.norm(root.T @ jacobian[:dim], axis=0), ends)
+
+def _stated_estimate(
+    simulate: Simulate, logs: Sequence[Mapping[str, Array]], dim: int
+) -> _Estimate:
+    """Return where the fit begins: at the stated values."""
+    scores = np.zeros(dim)
+    runs = [run for (run,) in simulate(scores[None])]
+    shifts = [_late_onset(log, run) for log, run in zip(logs, runs, strict=True)]
+    return _Estimate(scores, np.array(shifts), runs)
+
+
+def _shift_units(estimate: _Estimate) -> Array:
+    """Where a test began late in its log, the time of that is fitted too, in samples."""
+    units = np.zeros(len(estimate.runs))
+    for log in np.flatnonzero(estimate.shifts):
+        units[log] = np.median(np.diff(estimate.runs[log].time))
+    return units
+
+
+def _summary(problem: _LeastSquares, estimate: _Estimate, jacobian: Array) -> LogFit:
+    """Return the posterior around an estimate, and how well it explains each signal."""
+    root = problem.posterior_root(estimate, jacobian)
+    errors = problem.residuals(estimate)
+    sample_sds = np.linalg.norm(root.T @ jacobian[: problem.dim], axis=0)
+    ends = np.cumsum([len(error) for error in errors])
+    sds = np.split(sample_sds, ends[:-1])
     misfits: dict[str, float] = {}
     curves = {}
-    for trace, error, sd in zip(traces, errors, sds, strict=True):
+    for trace, error, sd in zip(problem.traces, errors, sds, strict=True):
         misfits[trace.name] = max(misfits.get(trace.name, 0.0), _beyond_noise(error))
         curves[trace.name] = _curve(trace, error, sd)
-    return LogFit(scores, root, misfits, curves)
+    return LogFit(estimate.scores, root, misfits, curves)
 
 
 def _traces(
@@ -182,13 +267,21 @@ def _traces(
             is_shared = (shift <= time) & (time <= shift + run.time[-1])
             if is_shared.sum() < FEWEST_SAMPLES or not np.ptp(values[is_shared]):
                 continue
-            # A run that blows up is larger too, so only its beginning is compared.
-            is_early = is_shared & (time <= shift + run.time[-1] / 4)
-            early = np.interp(time[is_early] - shift, run.time, run.signals[name])
-            ratio = np.std(early) / np.std(values[is_early])
-            has_other_unit = bool(0 < ratio < 1 / _OTHER_UNIT or _OTHER_UNIT < ratio < np.inf)
-            traces.append(_Trace(number, name, time[is_shared], values[is_shared], has_other_unit))
+            time = time[is_shared]
+            values = values[is_shared]
+            has_other_unit = _has_other_unit(time - shift, values, run, name)
+            traces.append(_Trace(number, name, time, values, has_other_unit))
     return sorted(traces, key=lambda trace: (trace.log, trace.name))
+
+
+def _has_other_unit(time: Array, values: Array, run: SimulatedLog, name: str) -> bool:
+    """Say whether a logged signal is far larger or smaller than the simulated one."""
+    # A run that blows up is larger too, so only the beginning of the movement is compared.
+    span = run.time[-1]
+    is_early = time <= max(span / 4, onset(time, values) + span / 8)
+    simulated = np.interp(time[is_early], run.time, run.signals[name])
+    ratio = np.std(simulated) / np.std(values[is_early])
+    return bool(0 < ratio < 1 / _OTHER_UNIT or _OTHER_UNIT < ratio < np.inf)
 
 
 def _late_onset(log: Mapping[str, Array], run: SimulatedLog) -> float:
@@ -227,6 +320,6 @@ def _beyond_noise(error: Array) -> float:
 
 def _curve(trace: _Trace, error: Array, sd: Array) -> Curve:
     size = np.ptp(trace.values)
-    rows = slice(None, None, -(-len(error) // _DRAWN_SAMPLES))
+    rows = slice(None, None, math.ceil(len(error) / _DRAWN_SAMPLES))
     fitted = trace.values + size * error
     return Curve(trace.time[rows], trace.values[rows], fitted[rows], size * sd[rows])

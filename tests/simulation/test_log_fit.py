@@ -128,6 +128,7 @@ def test_another_unit_is_found_in_a_test_that_begins_with_a_wait():
     log = measured(log_at=waiting)
     found = fit(log | {"valve": 100 * log["valve"]}, log_at=waiting)
     assert found.scores == pytest.approx(SCORES, abs=0.2)
+    assert found.misfit < 0.01
 
 
 def test_the_signal_that_the_model_gets_wrong_is_the_worst():
