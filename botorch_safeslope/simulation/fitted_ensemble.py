@@ -30,6 +30,10 @@ _FIRST_LOOK = 16
 _MOST_LOGS = 2
 _FIT_SHARE = 0.4  # Of a trial's calls.
 _WANTED_ITERATIONS = 4
+# A fit must leave calls for the members at the start, the newest trial and the next, for the first
+# look, and for a search along each free axis. With fewer, the trials hardly move.
+_SEARCH_CALLS = 3 * (_MEMBERS + 1) + _FIRST_LOOK
+_SEARCH_CALLS_PER_AXIS = 3
 
 
 class FittedEnsemble(Ensemble):
@@ -60,7 +64,10 @@ class FittedEnsemble(Ensemble):
         self._stated = stated
         self._is_first = len(logged) == 1
         self._varying = [name for name, it in self.simulator.uncertain.items() if it.varies]
-        self._fit_calls = int(_FIT_SHARE * self.simulator.calls_per_trial)
+        calls = self.simulator.calls_per_trial
+        axes = int(self._space.is_free.sum())
+        self._search_calls = _SEARCH_CALLS + _SEARCH_CALLS_PER_AXIS * axes
+        self._fit_calls = min(int(_FIT_SHARE * calls), calls - self._search_calls)
         wanted = _WANTED_ITERATIONS * calls_of_iteration(len(self._varying), _MOST_LOGS)
         chosen = logged[-1:]
         if len(logged) > 1 and wanted < self._fit_calls:
@@ -82,9 +89,9 @@ class FittedEnsemble(Ensemble):
             )
         if not self._varying:
             return "The simulator has no uncertain value to fit to the logs."
-        least = FEWEST_ITERATIONS * calls_of_iteration(len(self._varying), 1) + 1
-        if self._fit_calls < least:
-            calls = math.ceil(least / _FIT_SHARE)
+        for_fit = FEWEST_ITERATIONS * calls_of_iteration(len(self._varying), 1) + 1
+        calls = max(math.ceil(for_fit / _FIT_SHARE), for_fit + self._search_calls)
+        if self.simulator.calls_per_trial < calls:
             return f"To fit the simulator to the logs, `calls_per_trial` must be {calls} or more."
         return ""
 

@@ -236,7 +236,7 @@ def _stated_estimate(
 def _shift_units(estimate: _Estimate) -> Array:
     """Where a test began late in its log, the time of that is fitted too, in samples."""
     units = np.zeros(len(estimate.runs))
-    for log in np.flatnonzero(estimate.shifts):
+    for log in np.flatnonzero(estimate.shifts).tolist():
         units[log] = np.median(np.diff(estimate.runs[log].time))
     return units
 

@@ -48,6 +48,16 @@ def without_log(function, **arguments):
     return {name: it for name, it in function(**arguments).items() if name != "log"}
 
 
+def uncertain_values(count):
+    """Return this many for `padded`. Those beyond the model's own have no effect."""
+    idle = {f"idle{number}": "1 +- 10%" for number in range(count)}
+    return dict(list((UNCERTAIN | idle).items())[:count])
+
+
+def padded(kp, ti, **given):
+    return model(kp, ti, **{name: given.get(name, TRUE[name]) for name in TRUE})
+
+
 class Switched:
     """A model that can be changed without a change of its fingerprint."""
 
@@ -124,21 +134,26 @@ def test_dask_gives_the_serial_asks():
         distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        asks = drive(make(calls=50, executor=client.get_executor()), 2)
-    assert asks == drive(make(calls=50), 2)
+        asks = drive(make(calls=100, executor=client.get_executor()), 2)
+    assert asks == drive(make(calls=100), 2)
 
 
-def test_a_restart_gives_the_same_asks_and_repeats_only_its_two_probes(tuned, path):
-    asks = []
-    earlier = set()
+def test_a_restart_gives_the_same_asks_and_adds_only_its_two_probes(path):
+    steady = Switched()
+    study = make(steady)
     for _ in range(3):
-        for step in (lambda it: it.status, lambda it: asks.append(it.ask())):
-            function = Switched()
-            step(make(function, journal=path))
-            assert sum(call in earlier for call in function.calls) <= 2
-            earlier |= set(function.calls)
-        tell(make(function, journal=path), asks[-1])
-    assert asks == tuned[2][:3]
+        steady.calls.clear()
+        x = study.ask()
+        tell(study, x)
+
+        function = Switched()
+        assert make(function, journal=path).status == "searching"
+        assert function.calls in (steady.calls, [*function.calls[:2], *steady.calls])
+        function.calls.clear()
+        assert make(function, journal=path).ask() == x
+        make(function, journal=path).explain(x)
+        tell(make(function, journal=path), x)
+        assert len(function.calls) <= 4
 
 
 def test_old_logs_that_are_told_before_any_ask_survive_a_restart(path):
@@ -181,7 +196,7 @@ def test_an_undo_gives_the_ask_again(tuned, path):
     assert study.ask() == pytest.approx(tuned[2][2], rel=0.05)  # More runs are at hand now.
 
 
-@pytest.mark.parametrize(("count", "looks"), [(3, False), (4, True), (13, False)])
+@pytest.mark.parametrize(("count", "looks"), [(3, False), (4, True)])
 def test_telling_one_of_a_batch_keeps_the_rest(path, count, looks):
     study = make(journal=path, calls=400)
     drive(study, 1)
@@ -191,6 +206,27 @@ def test_telling_one_of_a_batch_keeps_the_rest(path, count, looks):
         if looks:
             assert study.status == "searching"
         assert study.pending == batch[told:]
+
+
+def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do():
+    study = make(calls=400)
+    drive(study, 1)
+    batch = study.ask_many(13)
+    twin = copy.copy(study)
+    kept = []
+    with quietly():
+        for x in batch:
+            kept.append(x in study.pending)
+            tell(study, x)
+            twin.tell(x, without_log(rig, **x))
+            assert study.pending == twin.pending
+    assert any(kept[-2:])
+
+
+@pytest.mark.parametrize(("calls", "values"), [(30, 3), (50, 3), (84, 3), (85, 13), (104, 13)])
+def test_logs_do_not_stall_a_search_that_has_few_calls(calls, values):
+    last = drive(make(padded, uncertain_values(values), calls), 4)[-1]
+    assert plant(**last)["iae"] < 0.5 * plant(**START)["iae"]
 
 
 def test_contexts_steps_and_a_rule_are_kept_to():
@@ -213,34 +249,30 @@ def test_contexts_steps_and_a_rule_are_kept_to():
     assert study.insights().parameters["slow"].value == pytest.approx(TRUE["slow"], 0.1)
 
 
-@pytest.mark.parametrize(("calls", "values"), [(20, 1), (20, 3), (50, 3), (200, 30), (200, 60)])
+@pytest.mark.parametrize(("calls", "values"), [(20, 1), (50, 3), (106, 14), (200, 30), (200, 60)])
 def test_the_calls_between_two_tells_keep_to_the_budget(calls, values):
-    def padded(kp, ti, **given):
-        return model(kp, ti, **{name: given.get(name, TRUE[name]) for name in TRUE})
-
-    idle = {f"idle{number}": "1 +- 10%" for number in range(57)}
     function = Counted(padded)
-    study = make(function, dict(list((UNCERTAIN | idle).items())[:values]), calls)
+    study = make(function, uncertain_values(values), calls)
     for trial in range(3):
         x = study.ask()
         study.explain({"kp": 0.6, "ti": 1.9 - trial / 10})
         reason = study.status_reason
         tell(study, x)
         assert function.take() <= (calls if trial else 2 * calls)
-    is_too_few = (calls, values) in ((20, 3), (200, 60))
+    is_too_few = calls <= 50 or values == 60
     assert ("`calls_per_trial` must be" in reason) == is_too_few
     assert bool(study.insights().signals) != is_too_few
 
 
-@pytest.mark.parametrize("spent", [0, 12, 24, 27, 36])
+@pytest.mark.parametrize("spent", [0, 30, 45, 55, 66])
 def test_a_fit_begins_only_if_its_members_can_be_paid_for(spent):
     function = Counted(model)
-    study = make(function, calls=50)
+    study = make(function, calls=100)
     drive(study, 1)
     function.take()
     study._search.budget.spend(spent)
     study.ask()
-    assert spent + function.take() <= 50
+    assert spent + function.take() <= 100
 
 
 def test_simulated_logs_are_not_cached(tmp_path):
@@ -405,7 +437,7 @@ rig = { command = ["awk", "-f", "lag.awk"] }
 [simulator]
 command = ["awk", "-f", "lag.awk"]
 uncertain = { gain = "1 +- 20%" }
-calls_per_trial = 50
+calls_per_trial = 100
 """
 
 
@@ -425,7 +457,7 @@ def test_a_command_is_fitted_in_the_terminal(tmp_path, monkeypatch, capsys):
     terminal("tell", "iae=1.667", "peak=0.6", "--log", "1.csv")
     terminal("run", "--budget", "2")
     assert 2 < json.loads(terminal("ask", "--json"))["kp"] <= 2.5
-    assert "explains level worst" in terminal("status")
+    assert "3 trials: 3 safe" in terminal("status")
     assert Study.load("s.toml").insights().parameters["gain"].value == pytest.approx(1.2, 0.02)
     terminal("report")
     assert "Each signal of the newest log" in (tmp_path / "s.html").read_text()
