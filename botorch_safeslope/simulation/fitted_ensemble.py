@@ -33,7 +33,7 @@ _WANTED_ITERATIONS = 4
 # A fit must leave calls for the members at the start, the newest trial and the next, for the first
 # look, and for a search along each free axis. With fewer, the trials hardly move.
 _SEARCH_CALLS = 3 * (_MEMBERS + 1) + _FIRST_LOOK
-_SEARCH_CALLS_PER_AXIS = 3
+_SEARCH_CALLS_PER_AXIS = 5
 
 
 class FittedEnsemble(Ensemble):

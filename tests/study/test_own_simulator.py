@@ -223,7 +223,7 @@ def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do():
     assert any(kept[-2:])
 
 
-@pytest.mark.parametrize(("calls", "values"), [(30, 3), (50, 3), (84, 3), (85, 13), (104, 13)])
+@pytest.mark.parametrize(("calls", "values"), [(30, 3), (50, 3), (88, 3), (85, 13), (108, 13)])
 def test_logs_do_not_stall_a_search_that_has_few_calls(calls, values):
     last = drive(make(padded, uncertain_values(values), calls), 4)[-1]
     assert plant(**last)["iae"] < 0.5 * plant(**START)["iae"]
@@ -249,7 +249,7 @@ def test_contexts_steps_and_a_rule_are_kept_to():
     assert study.insights().parameters["slow"].value == pytest.approx(TRUE["slow"], 0.1)
 
 
-@pytest.mark.parametrize(("calls", "values"), [(20, 1), (50, 3), (106, 14), (200, 30), (200, 60)])
+@pytest.mark.parametrize(("calls", "values"), [(20, 1), (50, 3), (110, 14), (200, 30), (200, 60)])
 def test_the_calls_between_two_tells_keep_to_the_budget(calls, values):
     function = Counted(padded)
     study = make(function, uncertain_values(values), calls)
