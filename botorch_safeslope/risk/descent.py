@@ -21,10 +21,15 @@ _MOST_ITERATIONS = 12
 
 
 class Descent(NamedTuple):
-    """The best point that a search has visited within the margins. Without one, the cost is inf."""
+    """The best point that a search has visited within the margins. Without one, the cost is inf.
+
+    Attributes:
+        last: Where the search ended, within the margins or not.
+    """
 
     position: Array
     cost: float
+    last: Array
 
 
 class _StoppedError(Exception):
@@ -42,6 +47,7 @@ class _Visits:
         self._values: dict[bytes, Array] = {}
         self.position = start
         self.cost = np.inf
+        self.last = start
 
     def values(self, moves: Array) -> Array:
         """Return `n x (1 + k)` values, given `n` rows of positions along the free axes."""
@@ -61,6 +67,7 @@ class _Visits:
     def _visit(self, moves: Array) -> None:
         positions = np.tile(self._start, (len(moves), 1))
         positions[:, self._free] = moves
+        self.last = positions[0]
         for move, position, values in zip(moves, positions, self._plant(positions), strict=True):
             self._values[move.tobytes()] = values
             if values[0] < self.cost and (values[1:] >= -SLACK).all():
@@ -97,4 +104,4 @@ def descend(plant: Plant, start: Array, free: Array, ends: Array, calls: int) ->
             method="SLSQP",
             options={"ftol": _LEAST_FALL, "maxiter": _MOST_ITERATIONS},
         )
-    return Descent(visits.position, visits.cost)
+    return Descent(visits.position, visits.cost, visits.last)

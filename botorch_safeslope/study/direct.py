@@ -19,6 +19,7 @@ from botorch_safeslope.study.region import Region
 _ROUNDS = 3
 _FIRST_SHARE = 0.6  # Of the calls that remain, for the search of a round.
 _DRAWN_BACK = np.array([1.0, 0.93, 0.85, 0.7, 0.5, 0.3])
+_LEAST_MOVE = 0.01
 _WORST_SCORE = -10.0
 
 
@@ -42,9 +43,11 @@ def best_by_descent(score: Score, region: Region, ensemble: Ensemble, calls: int
         plant = partial(_cost_and_margins, score, region, ensemble)
         bounds = _reachable(region, anchor)
         found = descend(plant, guess, region.domain.free, bounds, int(_FIRST_SHARE * spare))
-        if not np.isfinite(found.cost):
-            found = found._replace(position=guess)
-        line = region.domain.snap(anchor + np.outer(_DRAWN_BACK, found.position - anchor))
+        goal = found.position
+        if np.abs(goal - guess).max() < _LEAST_MOVE:
+            # It nears a limit from outside, and its calls may end before it is within the margins.
+            goal = found.last
+        line = region.domain.snap(anchor + np.outer(_DRAWN_BACK, goal - anchor))
         ensemble.run_nominal(line)
         certificate = region.certify(line, 0.0)
         scores = np.where(certificate.certified, score(certificate), -np.inf)

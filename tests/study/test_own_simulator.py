@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.rigs.modelled import MODELLED_TASKS
 from botorch_safeslope import Range, SafetyWarning, Simulator, SimulatorError, Study
 from botorch_safeslope.cli import main
 from botorch_safeslope.control import PIDLearner
@@ -227,6 +228,16 @@ def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do():
 def test_logs_do_not_stall_a_search_that_has_few_calls(calls, values):
     last = drive(make(padded, uncertain_values(values), calls), 4)[-1]
     assert plant(**last)["iae"] < 0.5 * plant(**START)["iae"]
+
+
+def test_a_search_whose_calls_end_outside_the_limits_still_gains():
+    task = MODELLED_TASKS["tanks"](0)
+    options = {"minimize": task.minimize, "upper": task.upper, "start": task.start}
+    study = make(task.model, task.uncertain, 200, task.parameters, vectorized=True, **options)
+    study.run(lambda **x: task.rig(x, np.random.default_rng(0)), 2, progress=False)
+    first, second = study.history
+    assert second["outcome"] == "safe"
+    assert second[task.minimize] < 0.7 * first[task.minimize]
 
 
 def test_contexts_steps_and_a_rule_are_kept_to():
