@@ -41,6 +41,14 @@ GOOD_SIDE = 10.0  # or this far inside it, are squeezed
 SQUEEZED_SPAN = 2.0  # into this span, so that an unstable run does not swamp the variances.
 FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far past a bound.
 
+# A user's simulator that is fitted to logs. A misfit is the share of the logs that it leaves.
+FITTED_SHIFT = 0.003  # As `MemberSpread.shift`.
+WIDENING_MISFIT = 0.03  # This adds as much to its error as an exact fit has.
+FULL_STEP_MISFIT = 0.017  # Beyond this the step falls with the cube of the misfit,
+LATER_MISFIT_FACTOR = 2.0  # which counts this much more once the trials near the limits,
+SHORTEST_FITTED_STEP = 0.04  # down to this step.
+REFUTED_MISFIT = 0.2  # Beyond this the fit is set aside.
+
 # Members that do not fit.
 MOVED_BEYOND = 0.3  # If they all miss the first reading by this much, they are moved onto it.
 DOUBLING_MISFIT = 0.02  # To leave this share of the logs unexplained doubles their error's sd.

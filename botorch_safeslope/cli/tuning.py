@@ -32,13 +32,9 @@ def ask(options: Namespace) -> Reply:
     problem = study._problem
     record = study._keeper.record
     context = read_context(options.values, problem)
-    learner = study._search.learner
-    from_log = () if learner is None else learner._outputs
-    readings = [f"{n}=..." for n in (*problem.measured, *problem.recorded) if n not in from_log]
-    if learner is not None:
-        readings += ["--log", "FILE"]
     if options.count is None:
         point = asking.ask(study._keeper, study._search, problem.space.read_context(context))
+        readings = _words_to_tell(study)
         if _withdrawn(study) or _replaced_ask(record, point.parameters) is not None:
             readings = [*_words(point.parameters), *readings]
         lines = [
@@ -57,6 +53,7 @@ def ask(options: Namespace) -> Reply:
     points = [waiting.assessment for waiting in record.waiting[-len(asked) :]]
     table = display.points_table(problem, points)
     first = _words(asked[0])
+    readings = _words_to_tell(study)
     then = f"Then, for each: {command_line('tell', options.study, *first, *readings)}"
     return Reply(f"{counted(len(asked), 'trial')}, in any order\n{table}\n\n{then}", asked)
 
@@ -164,7 +161,7 @@ def run(options: Namespace) -> Reply:
     # A rig may name its log by a relative path, which counts from the study's folder. A command
     # runs there anyway, and a function must write its log there too.
     folder = Path(options.study).expanduser().parent
-    with nullcontext() if study._search.learner is None else chdir(folder):
+    with chdir(folder) if _takes_logs(study) else nullcontext():
         study.run(
             measure,
             options.budget,
@@ -296,6 +293,29 @@ def _replaced_ask(record: Record, x: Point) -> Point | None:
     """Return an ask in the context of `x` that someone may still be running."""
     context = {name: x[name] for name in record.problem.space.context}
     return next((old for old in record.replaced if matches(context, old) and old != x), None)
+
+
+def _words_to_tell(study: Study) -> list[str]:
+    """Return what `tell` takes after an ask, with blanks for the readings and the log."""
+    problem = study._problem
+    learner = study._search.learner
+    ensemble = study._search.ensemble
+    from_log = () if learner is None else learner._outputs
+    names = (*problem.measured, *problem.recorded)
+    words = [f"{name}=..." for name in names if name not in from_log]
+    if learner is not None or (ensemble is not None and ensemble.signal_names):
+        words += ["--log", "FILE"]
+    return words
+
+
+def _takes_logs(study: Study) -> bool:
+    """Say whether the study has a learner, or a simulator that returns a log."""
+    search = study._search
+    if search.ensemble is None:
+        return search.learner is not None
+    search.grant_calls(study._keeper.record)
+    search.ensemble.prepare()  # The simulator's first run shows it.
+    return bool(search.ensemble.signal_names)
 
 
 def _withdrawn(study: Study) -> list[Point]:

@@ -9,6 +9,7 @@ from enum import StrEnum
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.logs import has_signals
 from botorch_safeslope.space.named import Point, describe_point
 
 Source: TypeAlias = Literal["asked", "told", "imported"]
@@ -241,9 +242,12 @@ class Trial:
         return any(abs(value) >= HUGE for value in self.values.values())
 
 
-def logs_of(trials: Iterable[Trial]) -> list[tuple[Point, Mapping[str, Array]]]:
-    """Return the parameters and the log of each trial that has one."""
-    return [(trial.x, trial.log) for trial in trials if trial.log is not None]
+def logs_of(
+    trials: Iterable[Trial], *, of_simulator: bool = False
+) -> list[tuple[Point, Mapping[str, Array]]]:
+    """Return the parameters and the log of each trial that has a learner's, or a simulator's."""
+    logged = [(trial.x, trial.log) for trial in trials if trial.log is not None]
+    return [(x, log) for x, log in logged if has_signals(log) == of_simulator]
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,21 @@ def responses_chart(view: RecordView) -> Chart | None:
     return Chart([[partial(_paint_responses, *pair)] for pair in pairs], (3.3, 2.4))
 
 
-def _paint_responses(title: str, curves: Mapping[str, str], panel: Axes) -> None:
+def signals_chart(view: RecordView) -> Chart | None:
+    """Each signal of the newest log, against the members of a user's simulator."""
+    stored = view.outlook and view.outlook.details.get("signals")
+    if not stored:
+        return None
+    tiles = [
+        [partial(_paint_responses, "", {"members": text}, signal=name)]
+        for name, text in stored.items()
+    ]
+    return Chart(tiles, (3.3, 2.4))
+
+
+def _paint_responses(
+    title: str, curves: Mapping[str, str], panel: Axes, signal: str = "measurement"
+) -> None:
     colours = {"members": TRIAL, "start": OLD, "recommended": BEST}
     for name, text in curves.items():
         time, low, high, logged = np.array(text.split(), dtype=float).reshape(-1, 4).T
@@ -70,7 +84,7 @@ def _paint_responses(title: str, curves: Mapping[str, str], panel: Axes) -> None
         band.set(color=colours.get(name, "#009e73"), zorder=1 + (name == "recommended"))
         if np.isfinite(logged).any():
             panel.plot(time, logged, ".", color="black", ms=1.5, label="logged")
-    panel.set(title=title, xlabel="time", ylabel="measurement")
+    panel.set(title=title, xlabel="time", ylabel=signal)
 
 
 def schedule_chart(view: RecordView) -> Chart | None:

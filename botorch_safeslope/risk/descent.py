@@ -21,10 +21,15 @@ _MOST_ITERATIONS = 12
 
 
 class Descent(NamedTuple):
-    """The best point that a search has visited within the margins. Without one, the cost is inf."""
+    """The best point that a search has visited within the margins. Without one, the cost is inf.
+
+    Attributes:
+        last: Where the search ended, within the margins or not.
+    """
 
     position: Array
     cost: float
+    last: Array
 
 
 class _StoppedError(Exception):
@@ -34,15 +39,15 @@ class _StoppedError(Exception):
 class _Visits:
     """The plant's values at each point that a search has asked for."""
 
-    def __init__(self, plant: Plant, start: Array, free: Array, calls: int, enough: float) -> None:
+    def __init__(self, plant: Plant, start: Array, free: Array, calls: int) -> None:
         self._plant = plant
         self._start = start
         self._free = free
         self._calls = calls
-        self._enough = enough
         self._values: dict[bytes, Array] = {}
         self.position = start
         self.cost = np.inf
+        self.last = start
 
     def values(self, moves: Array) -> Array:
         """Return `n x (1 + k)` values, given `n` rows of positions along the free axes."""
@@ -62,18 +67,15 @@ class _Visits:
     def _visit(self, moves: Array) -> None:
         positions = np.tile(self._start, (len(moves), 1))
         positions[:, self._free] = moves
+        self.last = positions[0]
         for move, position, values in zip(moves, positions, self._plant(positions), strict=True):
             self._values[move.tobytes()] = values
             if values[0] < self.cost and (values[1:] >= -SLACK).all():
                 self.position = position
                 self.cost = float(values[0])
-        if self.cost < self._enough:
-            raise _StoppedError
 
 
-def descend(
-    plant: Plant, start: Array, free: Array, *, reach: float, calls: int, enough: float = -np.inf
-) -> Descent:
+def descend(plant: Plant, start: Array, free: Array, ends: Array, calls: int) -> Descent:
     """Minimise the cost within the margins, by sequential quadratic programming.
 
     That often ends badly at a kink, so the result is the best point visited, and not the last.
@@ -82,11 +84,10 @@ def descend(
         plant: Its values must be finite, and change by about 1 across the ranges.
         start: The `d` positions to begin at.
         free: `d` bools: the axes that may change.
-        reach: How far each may, as a share of its range.
+        ends: `2 x d`: the least and the greatest positions.
         calls: The most points to run the plant at.
-        enough: A cost below this ends the search.
     """
-    visits = _Visits(plant, start, free, calls, enough)
+    visits = _Visits(plant, start, free, calls)
     first = start[free].clip(0, 1)
     margins = {
         "type": "ineq",
@@ -98,9 +99,9 @@ def descend(
             lambda move: visits.values(move[None])[0, 0],
             first,
             jac=lambda move: visits.slopes(move)[0].copy(),
-            bounds=np.column_stack([first - reach, first + reach]).clip(0, 1),
+            bounds=ends[:, free].T.clip(0, 1),
             constraints=margins,
             method="SLSQP",
             options={"ftol": _LEAST_FALL, "maxiter": _MOST_ITERATIONS},
         )
-    return Descent(visits.position, visits.cost)
+    return Descent(visits.position, visits.cost, visits.last)

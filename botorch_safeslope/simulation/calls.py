@@ -14,6 +14,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array, as_array
 from botorch_safeslope.errors import SimulatorError
+from botorch_safeslope.simulation.logs import SimulatedLog, simulated_logs
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.simulation.workers import cancel_unfinished, executor_failure
 
@@ -29,12 +30,18 @@ class Answer(NamedTuple):
         worked: `n` bools: the run returned.
         failed: `n` bools: this very run raised or took too long.
         failure: What went wrong first, and with which arguments; empty if nothing did.
+        has_log: Whether a run returned a log.
+        logs: If they were wanted, one for each run; `None` where there is none that can be used.
+        log_faults: By run, what is wrong with a log that it returned.
     """
 
     outputs: dict[str, Array]
     worked: Array
     failed: Array
     failure: str
+    has_log: bool
+    logs: list[SimulatedLog | None]
+    log_faults: dict[int, str]
 
 
 class _Failure(NamedTuple):
@@ -48,6 +55,8 @@ def call(
     plants: Sequence[Any],
     names: Sequence[str],
     charge: Callable[[int], None] = lambda calls: None,
+    *,
+    with_logs: bool = False,
 ) -> Answer:
     """Run `n` rows of arguments. A timeout ends them all, since the next would wait as long.
 
@@ -68,6 +77,9 @@ def call(
     worked = np.zeros(count, dtype=bool)
     failed = np.zeros(count, dtype=bool)
     failure = ""
+    has_log = False
+    logs: list[SimulatedLog | None] = [None] * count
+    log_faults: dict[int, str] = {}
     results = _results(simulator, jobs, lambda begun: charge(begun * size))
     bar = tqdm(total=count, desc="Simulating", unit="call", leave=False, delay=_PROGRESS_DELAY)
     with bar, closing(results):
@@ -77,14 +89,23 @@ def call(
                 worked[part] = True
                 for name, values in _checked(result, names, size).items():
                     outputs.setdefault(name, np.full(count, np.nan))[part] = values
+                log = dict(result).get("log") if hasattr(result, "keys") else None
+                has_log |= log is not None and "log" not in names
+                if with_logs and log is not None:
+                    try:
+                        logs[part] = simulated_logs(log, size)
+                    except SimulatorError as error:
+                        log_faults |= dict.fromkeys(range(count)[part], str(error))
                 continue
             failed[part] = size == 1
             where = ", ".join(f"{k}={_text(v[part.start])}" for k, v in arguments.items())
-            failure = failure or f"{result.text} at {where}{' or a point beside it' * (size > 1)}"
+            if size > 1:
+                where += " or a point beside it"
+            failure = failure or f"{result.text} at {where}"
             if result.is_timeout:
                 simulator.workers.note_timeout()
                 break
-    return Answer(outputs, worked, failed, failure)
+    return Answer(outputs, worked, failed, failure, has_log, logs, log_faults)
 
 
 def _job(
@@ -177,6 +198,8 @@ def _checked(result: Any, names: Sequence[str], count: int) -> dict[str, Array]:
         result = {names[0]: result}
     outputs = {}
     for name in list(result.keys()):
+        if name not in names and name == "log":
+            continue
         if name not in names:
             outputs[str(name)] = np.full(count, np.nan)  # Kept for its name: it may be misspelt.
             continue

@@ -16,9 +16,11 @@ from botorch_safeslope.risk.certifier import Certificate
 from botorch_safeslope.risk.search import Effort, Score, look_ahead, maximize
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
 from botorch_safeslope.space.named import Point, Space
 from botorch_safeslope.space.parameters import Choice
 from botorch_safeslope.study.assessing import assess_at
+from botorch_safeslope.study.direct import best_by_descent
 from botorch_safeslope.study.fitting import Fit, Stream
 from botorch_safeslope.study.region import Region
 
@@ -158,6 +160,13 @@ def best_certified(
             return None
         position, _ = found
         return None if region.may_fail(position[None])[0] else position
+
+    if isinstance(ensemble, FittedEnsemble) and region.domain.free.any():
+        calls_before = ensemble.calls
+        direct = best_by_descent(score, region, ensemble, calls)
+        if direct is not None:
+            return direct
+        calls -= ensemble.calls - calls_before
 
     affordable = calls // (policy.round_cost * ensemble.size)
     rounds = int(np.clip(affordable, 1, policy.most_rounds))

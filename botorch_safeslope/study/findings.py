@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from botorch_safeslope.journal.codec import write_numbers
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
+from botorch_safeslope.simulation.log_fit import LogFit
 from botorch_safeslope.study.insights import Effect, Finding, Insights
 from botorch_safeslope.study.region import Region
 
 _EFFECT_REACH = 0.2
 _EFFECT_POINTS = 9
 _MOST_SDS = 6
+_BAND_SDS = 2
 
 
 def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
@@ -29,8 +33,10 @@ def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
     if ensemble is not None and model.calibration is not None:
         errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
         uncertain = ensemble.simulator.uncertain
-        member_scores = ensemble.spread * ensemble.scores[:, : len(uncertain)]
-        means, sds = model.calibration.scores(member_scores)
+        means, sds = model.calibration.scores(ensemble.value_scores)
+        if isinstance(ensemble, FittedEnsemble):  # The readings must not count twice.
+            means = ensemble.value_scores.mean(axis=0)
+            sds = ensemble.value_scores.std(axis=0)
         for (name, distribution), mean, sd in zip(uncertain.items(), means, sds, strict=True):
             if not distribution.varies:
                 continue
@@ -43,6 +49,16 @@ def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
                 guess_sd=(stated_high - stated_low) / 2,
             )
     return Insights(findings, errors, noise, _effects(region), units=region.problem.units)
+
+
+def describe_signals(fit: LogFit) -> dict[str, str]:
+    """Return, by signal, rows of the time, the ends of the members' band, and the logged value."""
+    described = {}
+    for name, curve in fit.curves.items():
+        band = _BAND_SDS * curve.sd
+        columns = [curve.time, curve.fitted - band, curve.fitted + band, curve.logged]
+        described[name] = write_numbers(np.column_stack(columns))
+    return described
 
 
 def _effects(region: Region) -> dict[str, Effect]:

@@ -15,6 +15,7 @@ from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.assessing import assess
@@ -38,6 +39,7 @@ class Fit:
     Attributes:
         archive: The members' results. It is `None` if no members may certify; all is then as
             without a simulator.
+        ensemble: The simulator's members: those of `fitted`, unless that has an obstacle.
         asked: The first point that was last chosen from this fit, for the report.
     """
 
@@ -49,13 +51,14 @@ class Fit:
         rule: Rule,
         *,
         ensemble: Ensemble | None,
+        fitted: FittedEnsemble | None,
         learned: Learned | None,
         risk: float,
         seed: int,
     ) -> None:
         self.evidence = evidence
         self.problem = problem
-        self.ensemble = ensemble
+        self.fitted = fitted
         self.learned = learned
         self.asked: Assessment | None = None
         self._rule = rule
@@ -71,6 +74,12 @@ class Fit:
             self._max_step = FITTED_STEP / learned.sd_factor
             widths = widths.fitted(learned.sd_factor)
             policy = policy.for_learner()
+        if fitted is not None and not fitted.obstacle:
+            ensemble = fitted
+            self._max_step = fitted.max_step
+            widths = widths.fitted(fitted.sd_factor)
+            policy = policy.for_learner()
+        self.ensemble = ensemble
         self.trials = TrialTable(problem, policy, evidence)
         age = self.trials.age
         if ensemble is not None:

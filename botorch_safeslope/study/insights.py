@@ -71,6 +71,8 @@ class Insights:
         schedule: With contexts, the recommendation at several of them.
         law: With a `PIDLearner`, the controller's equation, and then a sentence on each feature.
         poles: With an `LQRLearner`, a typical member's slowest poles at the recommendation.
+        signals: With a simulator that is fitted to logs, the root mean square by which it misses
+            each signal beyond the noise, as a share of the signal's range.
     """
 
     parameters: Mapping[str, Finding] = field(default_factory=dict)
@@ -81,6 +83,7 @@ class Insights:
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
     law: Sequence[str] = ()
     poles: Sequence[Pole] = ()
+    signals: Mapping[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         def unit(name: str) -> str:
@@ -100,6 +103,12 @@ class Insights:
                 f"({it.least_damping:.2f} to {it.most_damping:.2f} among the members)"
                 for it in self.poles
             ]
+        if self.signals:
+            worst = max(self.signals, key=self.signals.__getitem__)
+            lines.append(
+                f"Of the logs, the simulator explains {worst} worst: it misses by "
+                f"{self.signals[worst]:.1%} of its range."
+            )
         if self.errors:
             worst = max(self.errors, key=self.errors.__getitem__)
             lines.append(
@@ -122,6 +131,7 @@ class Insights:
             "noise": dict(self.noise),
             "effects": effects,
             "schedule": rows,
+            "signals": dict(self.signals),
             "law": list(self.law),
             "poles": [list(pole) for pole in self.poles],
         }
@@ -145,6 +155,7 @@ class Insights:
             effects=effects,
             schedule=schedule,
             units=units,
+            signals=stored.get("signals", {}),
             law=tuple(stored.get("law", ())),
             poles=tuple(Pole(*row) for row in stored.get("poles", ())),
         )

@@ -32,6 +32,7 @@ class SearchReport:
         sees_far: Whether a simulator speaks for the objective away from the trials.
         refutation: Why a learner's members cannot explain their logs, if they cannot.
         lacks_log: Whether a learner still waits for its first log.
+        unfitted: Why a user's simulator is not fitted to the logs that were told.
     """
 
     best: Assessment | None = None
@@ -51,6 +52,7 @@ class SearchReport:
     sees_far: bool = True
     refutation: str = ""
     lacks_log: bool = False
+    unfitted: str = ""
 
     def openness(self) -> tuple[bool, bool, float]:
         """Return a key that is highest for the report that is furthest from convergence."""

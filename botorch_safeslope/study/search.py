@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.journal.facts import Assessment
+from botorch_safeslope.journal.facts import Assessment, logs_of
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.release import RELEASE
 from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.ensemble import Ensemble
+from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point
@@ -25,6 +26,8 @@ from botorch_safeslope.study.learned import Learned
 
 if TYPE_CHECKING:
     from botorch_safeslope.study.fitting import Fit
+
+_OLDEST_FIT = 101  # In logs. The fit that certified the largest batch must outlast it.
 
 
 class Search:
@@ -36,7 +39,8 @@ class Search:
         cache: The file that keeps a simulator's results.
 
     Attributes:
-        ensemble: The members of a `Simulator`. They are the same for all trials.
+        ensemble: The members of a `Simulator`. They are the same for all trials, and give way to
+            fitted ones once trials come with logs.
         learner: Or a learner, whose members are fitted anew to the logs. Without either, there
             are no members.
         budget: Counts the calls of either.
@@ -64,6 +68,8 @@ class Search:
         self.policy = policy
         self._plain_policy = policy  # It holds until a learner has members.
         self._fit: Fit | None = None
+        self._fitted: FittedEnsemble | None = None
+        self._pending: list[Point] = []
 
         self.ensemble: Ensemble | None = None
         self.learner: Learner | None = None
@@ -99,12 +105,14 @@ class Search:
         learned = None
         if self.learner is not None:
             learned = Learned(self.learner, self.problem, evidence, self.budget)
+        fitted = self._fitted_to_logs(evidence)
         self._fit = Fit(
             evidence,
             self.problem,
             self._plain_policy,
             self.rule,
             ensemble=self.ensemble,
+            fitted=fitted,
             learned=learned,
             risk=self.risk,
             seed=self.seed,
@@ -126,6 +134,7 @@ class Search:
 
     def grant_calls(self, record: Record) -> None:
         """Allow the simulator what is left of this trial's calls. The first trial gets double."""
+        self._pending = record.pending
         *earlier, since_last_tell = record.calls
         spent = since_last_tell + self.budget.unrecorded
         self._allow(spent, shares=1 if any(earlier) else 2)
@@ -144,7 +153,23 @@ class Search:
         if self.ensemble is None or not self.ensemble.take_change():
             return None
         self.forget_fit()
+        self._fitted = None
         return self.ensemble.simulator.describe()
+
+    def _fitted_to_logs(self, evidence: Evidence) -> FittedEnsemble | None:
+        """Return the simulator, fitted to the logs. Without calls for that, the last fit serves."""
+        logged = logs_of(evidence.trials, of_simulator=True)
+        if self.ensemble is None:
+            return None
+        pending = self.problem.space.positions(self._pending)
+        for count in range(len(logged), max(len(logged) - _OLDEST_FIT, 0), -1):
+            fitted = FittedEnsemble(self.ensemble, logged[:count])
+            if self._fitted is not None and self._fitted.identity == fitted.identity:
+                fitted = self._fitted
+            if fitted.try_fit(pending) or fitted.obstacle:
+                self._fitted = fitted
+                return fitted
+        return None
 
     def _allow(self, spent: int, shares: int) -> None:
         if self.ensemble is None:

@@ -24,6 +24,9 @@ def decide(
     before: Status | None,
 ) -> tuple[Status, str]:
     """Return the status and its reason. `before` is the status that was last given."""
+    if survey.unfitted:
+        status, reason = _by_prospects(problem, policy, evidence, survey, before)
+        return status, f"{survey.unfitted} The steps are those of a study without logs. {reason}"
     if survey.refutation:
         cause = f"The learner's fit is refuted, so it certifies nothing. {survey.refutation}"
     elif survey.lacks_log and evidence.is_grounded:

@@ -263,24 +263,31 @@ class Study:
         note: str = "",
         log: Any = None,
     ) -> None:
-        """Record a trial. It is on disk when this returns, and no `Simulator` has run.
+        """Record a trial. It is on disk when this returns.
+
+        No `Simulator` runs, but for one call if a log is told before it has shown its own.
 
         Args:
             x: Any point, asked or not, inside the ranges or outside.
             readings: By output. One that is `None`, NaN or left out is missing, and the others
                 count. inf, or a stand-in such as 1e50, means "blew up".
             note: Any text, for the history and the report.
-            log: The trial's signals, if the simulator is a learner. Readings that are not given
-                are worked out from it, as far as it shows them. It is kept in the journal.
+            log: The trial's signals: a file, a DataFrame or a dict of arrays. It is kept in the
+                journal. A `Simulator` that returns a log is fitted to it. A learner also works out
+                the readings that are not given, as far as the log shows them.
 
         Raises:
             ValueError: If the log does not fit the trial, or breaks a limit that a given reading
                 keeps. No trial is recorded then. If the log shows a broken limit, `x` is
                 withdrawn: it is neither asked nor recommended until it is told or cancelled.
+                With a `Simulator`, that is so if the readings break a limit.
         """
         if log is None:
             trial = self.checked_trial(x, readings, note)
             telling.tell(self._keeper, self._search, trial)
+        elif self._search.learner is None:
+            trial = self.checked_trial(x, readings, note)
+            telling.tell_log(self._keeper, self._search, trial, log)
         else:
             trial = self._told(x, readings, note)
             telling.tell_log(self._keeper, self._search, trial, log)
@@ -346,8 +353,8 @@ class Study:
 
         Args:
             rig: `rig(**x)` returns the readings; if all are NaN, a failure is recorded. An
-                objective from `botorch_safeslope.control` will do too. For a learner, the
-                readings hold the log under "log".
+                objective from `botorch_safeslope.control` will do too. The readings may hold
+                a log under "log".
             budget: The most trials to make in this call, those of the starts included. A run
                 without `restore` may add one.
             context: One context, a list to go through in turn, or a function that reads it.
@@ -371,8 +378,9 @@ class Study:
 
         def measure(x: Point, note: str) -> None:
             readings = readings_of(rig, x, self._problem.measured)
+            count = len(self._keeper.record.trials)
             try:
-                if self._search.learner and hasattr(readings, "keys"):
+                if hasattr(readings, "keys"):
                     others = dict(readings)
                     self.tell(x, others, note=note, log=others.pop("log", None))
                 else:
@@ -381,6 +389,8 @@ class Study:
                 self.tell_failure(x, note=note)
                 warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
             except (TypeError, ValueError) as error:
+                if len(self._keeper.record.trials) > count:
+                    raise
                 gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
                 is_withdrawn = any(it.is_at(x) for it in self._keeper.record.withdrawn)
                 error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
@@ -452,6 +462,7 @@ class Study:
 
         It prints its cost in simulations first, keeps to `calls_per_trial`, and touches neither
         the trials nor the journal. It shows how the tuning goes if the rig is like the simulator.
+        If the simulator returns a log, each trial is told with one.
 
         Args:
             runs: The number of draws. Those on which a start is unsafe are skipped.

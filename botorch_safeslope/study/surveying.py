@@ -15,7 +15,7 @@ from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.assessing import assess_at
 from botorch_safeslope.study.choosing import distinct_contexts
 from botorch_safeslope.study.evidence import Evidence
-from botorch_safeslope.study.findings import insights_of
+from botorch_safeslope.study.findings import describe_signals, insights_of
 from botorch_safeslope.study.fitting import Fit, Stream
 from botorch_safeslope.study.prospects import SearchReport
 from botorch_safeslope.study.recommending import recommend, schedule
@@ -90,9 +90,13 @@ def _survey_in(fit: Fit, contexts: Sequence[Point], searched: int) -> SearchRepo
         named = {"start": start, "recommended": best, "next trial": fit.asked}
         points = {name: point.parameters for name, point in named.items() if point}
         details = fit.learned.details(points)
+    if fit.fitted is not None and fit.fitted.fit is not None:
+        insights = replace(insights, signals=fit.fitted.fit.misfits)
+        details["signals"] = describe_signals(fit.fitted.fit)
     details["insights"] = insights.describe()
     details["searched"] = min(report.searched for report in reports)
-    return replace(most_open, best=best, start=start, details=details)
+    unfitted = "" if fit.fitted is None else fit.fitted.obstacle
+    return replace(most_open, best=best, start=start, details=details, unfitted=unfitted)
 
 
 def _best_start(region: Region) -> Assessment | None:

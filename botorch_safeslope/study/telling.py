@@ -8,13 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from botorch_safeslope.checks import as_count
-from botorch_safeslope.errors import TooLargeError, warn
+from botorch_safeslope.errors import SimulatorError, TooLargeError, warn
 from botorch_safeslope.journal import codec
-from botorch_safeslope.journal.facts import Assessment, Trial
+from botorch_safeslope.journal.facts import Assessment, Trial, storable
 from botorch_safeslope.journal.keeper import Keeper, now
-from botorch_safeslope.journal.problem import matches
+from botorch_safeslope.journal.problem import Problem, matches
 from botorch_safeslope.journal.record import Record
-from botorch_safeslope.simulation.learner import RefusedLogError
+from botorch_safeslope.simulation.learner import RefusedLogError, require_new_log
+from botorch_safeslope.simulation.logs import read_rig_log
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.importing import require_new
 from botorch_safeslope.study.judging import judge
@@ -45,15 +46,22 @@ def tell(keeper: Keeper, search: Search, trial: Trial) -> None:
 
 def tell_log(keeper: Keeper, search: Search, trial: Trial, log: Any) -> None:
     """Tell a trial with its log. A refused log that shows a broken limit withdraws the point."""
-    problem = keeper.record.problem
-    if search.learner is None:
-        raise ValueError("A log needs a learner as the simulator, such as PIDLearner().")
+    record = keeper.record
+    problem = record.problem
+    warnings: list[str] = []
     try:
-        trial, warnings = with_log(problem, search.learner, trial, log, keeper.record.trials)
+        if search.learner is None:
+            trial = _with_signals(keeper, search, trial, log)
+        else:
+            trial, warnings = with_log(problem, search.learner, trial, log, record.trials)
+            _require_new_log(record, trial)
     except RefusedLogError as error:
-        # The learner gives the cause. It does not know the limits, so the outcome is added here.
+        # The reader gives the cause. It does not know the limits, so the outcome is added here.
         outcome = "Nothing was recorded."
-        shown = breaches(problem, error.shown)
+        if search.learner is None:
+            shown = _broken_limits(problem, trial)
+        else:
+            shown = breaches(problem, error.shown)
         if shown:
             _withdraw(keeper, search, trial.x, shown)
             outcome = withdrawal_text(problem, trial.x, shown)
@@ -117,6 +125,48 @@ def require_room(record: Record, count: int = 1) -> None:
         raise TooLargeError(
             f"A search takes at most {MAX_TRIALS:,} trials. Start another from the recommendation."
         )
+
+
+def _with_signals(keeper: Keeper, search: Search, trial: Trial, log: Any) -> Trial:
+    """Return the trial with those of a log's signals that the user's simulator gives too."""
+    layout = None
+    if search.ensemble is not None:
+        try:
+            layout = search.ensemble.layout()
+        except SimulatorError as error:
+            tell(keeper, search, trial)
+            raise SimulatorError(
+                f"{error} The trial is recorded without its log. To add that, undo the trial and "
+                "tell it again."
+            ) from None
+    if layout is None:
+        raise ValueError(
+            'A log needs a simulator that returns one under "log", or a learner as the simulator, '
+            "such as PIDLearner()."
+        )
+    try:
+        trial = replace(trial, log=read_rig_log(log, layout), told=tuple(trial.readings))
+        _require_new_log(keeper.record, trial)
+    except (OSError, TypeError, ValueError) as error:
+        raise RefusedLogError(str(error)) from None
+    return trial
+
+
+def _broken_limits(problem: Problem, trial: Trial) -> dict[str, float]:
+    """Return those of a trial's readings that lie above an upper limit or below a lower one."""
+    return {
+        name: storable(value)
+        for name, value in trial.readings.items()
+        if name in problem.bounds and problem.bounds[name].margin(value) < 0
+    }
+
+
+def _require_new_log(record: Record, trial: Trial) -> None:
+    """Refuse an old file. But a rig without noise gives the same log if a point is asked again."""
+    assert trial.log is not None
+    is_asked = record.asked_as(trial.x) is not None
+    earlier = [(old.x, old.log) for old in record.trials if old.log is not None]
+    require_new_log(trial.log, [(x, log) for x, log in earlier if x != trial.x or not is_asked])
 
 
 def _foreseen(record: Record, x: Point) -> Assessment | None:

@@ -91,7 +91,7 @@ def ms_of(controller, plant=PLANT):
 def members_of(x, log, **options):
     learner = PIDLearner(**options)
     learner._require_parameters(list(x))
-    return learner._members([(x, learner._take(x, log, []))])
+    return learner._members([(x, learner._read(x, log))])
 
 
 def at(members, x, output):
@@ -413,7 +413,7 @@ def test_a_slow_logger_that_misses_what_caused_the_derivatives_spikes_is_accepte
 def test_a_studys_members_cover_logs_that_no_one_plant_fits():
     learner = PIDLearner()
     trials = [(PI, run(pid(**PI))), (PI, run(pid(**PI), plant=0.65 * PLANT))]
-    members = learner._members([(x, learner._take(x, log, [])) for x, log in trials])
+    members = learner._members([(x, learner._read(x, log)) for x, log in trials])
     assert not members.refutation
     is_held = []
     for response, (_, log) in zip(members.responses(), trials, strict=True):
