@@ -36,6 +36,7 @@ nav:
       - terminal.md
       - setup.md
       - simulator.md
+      - fitting.md
       - status.md
       - operating.md
       - journal.md
