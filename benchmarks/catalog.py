@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from benchmarks.methods.base import Method
 from benchmarks.methods.guard import BoTorchLoop
+from benchmarks.methods.least_squares import LeastSquares
 from benchmarks.methods.loop import FittedLoop, GridLoop
 from benchmarks.methods.study import (
     EnsembleStudy,
@@ -120,6 +121,7 @@ METHODS = {
     "study-learner": Entry(partial(OneStudy, calls=None), LOGGED_TASKS | LAW_TASKS),
     "study-logs": Entry(partial(OneStudy, calls=400), MODELLED_TASKS),
     "study-no-logs": Entry(partial(WithoutLogs, calls=400), MODELLED_TASKS),
+    "least-squares": Entry(LeastSquares, MODELLED_TASKS),
     "one-shot": Entry(OneShot, LOGGED_TASKS),
     "study-batch3": Entry(partial(OneStudy, batch_size=3), _WITHOUT_CONTEXT, ["batch", "servo"]),
     "study-no-drift": Entry(lambda task, rng: OneStudy(replace(task, drift=None), rng), _DRIFT),

@@ -18,6 +18,7 @@ from botorch_safeslope.errors import NoSafePointError
 
 # The trials that a solved run has, to say "converged".
 PATIENCE = 15
+_EARLY_TRIAL = 3  # That of `Score.gain_at_3`.
 
 
 class Claims(NamedTuple):
@@ -27,7 +28,7 @@ class Claims(NamedTuple):
         converged_at: The first trial after which the status was "converged".
         solved_when_converged: Whether the recommendation was solved then.
         converged_in_time: For a solved run, whether it was "converged" at some point from
-            being solved until `PATIENCE` trials later.
+            being solved until `PATIENCE` trials later. `None` if the task gives it no such trials.
         alarm_at: The first trial after which the status was "model_mismatch".
     """
 
@@ -54,6 +55,8 @@ class Score(NamedTuple):
             were not run count as the start.
         seconds: The method's time for each trial, without the simulator's.
         unsafe_past_budget: Unsafe trials among those that are run only for the claims.
+        gain_at_3: The gain after the third trial, or after the last if there were fewer. `None`
+            if the task is not `scored_each_trial`.
         claims: How true the status was, if the method has one.
     """
 
@@ -68,6 +71,7 @@ class Score(NamedTuple):
     regret: float
     seconds: float
     unsafe_past_budget: int = 0
+    gain_at_3: float | None = None
     claims: Claims | None = None
 
 
@@ -75,7 +79,8 @@ def run_method(task: Task, make: Callable[[Task, Generator], Method], run: int) 
     """Use the whole budget, whatever the status. The run number seeds the noise and the contexts.
 
     A solved run that has not yet said "converged" goes on until it has had its `PATIENCE`
-    trials to say so. These count only for its claims. Warnings are muted.
+    trials to say so, if the task `goes_past_budget`. These count only for its claims. Warnings
+    are muted.
     """
     _, method_rng, context_rng = np.random.default_rng(run).spawn(3)
     turns = context_rng.permutation(task.trials) % len(task.tried_contexts)
@@ -92,7 +97,8 @@ def run_method(task: Task, make: Callable[[Task, Generator], Method], run: int) 
         score = log.score()
         if not any(log.statuses):
             return score
-        if settled := score.solved_after:
+        settled = score.solved_after if task.goes_past_budget else None
+        if settled:
             last = settled + PATIENCE
             with suppress(NoSafePointError):
                 while len(log.points) < last and "converged" not in log.statuses[settled - 1 :]:
@@ -145,6 +151,7 @@ class _Log:
         self.rounds: list[int] = []
         self.statuses: list[str] = []
         self.solved: list[bool] = []
+        self.gains: list[float] = []
 
     def measure_seeds(self) -> None:
         for _ in range(self.task.seed_trials):
@@ -166,8 +173,10 @@ class _Log:
         with self.meter.timing():
             self.statuses += (self.statuses[-1:] or [""]) * earlier + [self.method.status()]
         if self.task.scored_each_trial and self.method.scored_each_trial:
-            solved = self.task.is_solved(self._recommend({}))
+            best = self._recommend({})
+            solved = self.task.is_solved(best)
             self.solved += (self.solved[-1:] or [False]) * earlier + [solved]
+            self.gains += (self.gains[-1:] or [0.0]) * earlier + [self.task.gain(best)]
 
     def score(self) -> Score:
         """Score the run as it stands, without its claims."""
@@ -175,6 +184,7 @@ class _Log:
         settled = _settled_after(self.solved)
         gain, gap, solved = task.result(self._recommend, self.points)
         padded = self.points + [task.start] * (task.trials - len(self.points))
+        early_gains = self.gains[:_EARLY_TRIAL]
         return Score(
             trials=len(self.points),
             unsafe=sum(self.unsafe),
@@ -186,6 +196,7 @@ class _Log:
             calls=self.meter.calls + self.method.unmetered_calls(),
             regret=sum(map(task.regret, padded)) if task.scored_each_trial else np.nan,
             seconds=self.meter.seconds / max(len(self.points), 1),
+            gain_at_3=early_gains[-1] if early_gains else None,
         )
 
     def claims(self, settled: int | None) -> Claims:

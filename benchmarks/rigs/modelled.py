@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.rigs import linear_loops, two_pids
+from benchmarks.rigs.pendulum import pendulum
 from benchmarks.rigs.task import Point, Task, at_point, draw, seeded
 from botorch_safeslope.checks import Array
 from botorch_safeslope.simulation.uncertain import Uncertain
@@ -47,7 +48,8 @@ def with_logs(task: Task) -> Task:
         noisy = {name: rng.normal(it, _LOG_NOISE * np.ptp(it)) for name, it in signals.items()}
         return readings | {"log": {"time": log["time"], **noisy}}
 
-    return replace(task, model=partial(task.model, logged=True), rig=rig, trials=TRIALS)
+    model = partial(task.model, logged=True)
+    return replace(task, model=model, rig=rig, trials=TRIALS, goes_past_budget=False)
 
 
 def drive(run: int) -> Task:
@@ -147,6 +149,7 @@ _TASKS: dict[str, Callable[[int], Task]] = {
     "servo-no-lag": partial(without_lag, linear_loops.servo, "lag"),
     "tanks-no-lag": partial(without_lag, two_pids.tanks, "pump_lag"),
     "drive-far-off": drive_far_off,
+    "pendulum": pendulum,  # Held out: no default is tuned on it.
 }
 MODELLED_TASKS: dict[str, Callable[[int], Task]] = {
     name: partial(_logged, make) for name, make in _TASKS.items()

@@ -58,6 +58,7 @@ class Task:
         target: The objective that counts as a gain of 1; by default the least within the limits.
         tried_contexts: The contexts that trials are run in.
         scored_contexts: Those that recommendations are scored in.
+        goes_past_budget: Whether a solved run gets further trials in which to say "converged".
     """
 
     parameters: dict[str, Range]
@@ -78,6 +79,7 @@ class Task:
     target: float | None = None
     tried_contexts: tuple[Point, ...] = ({},)
     scored_contexts: tuple[Point, ...] = ({},)
+    goes_past_budget: bool = True
     _optima: dict[Any, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

@@ -12,7 +12,7 @@ from benchmarks.catalog import METHODS, RIG_TASKS, pairs
 from benchmarks.methods.base import Method
 from benchmarks.rigs.task import Task
 from benchmarks.runner import Claims, run_method
-from benchmarks.summary import summary_rows
+from benchmarks.summary import run_rows, summary_rows
 from botorch_safeslope import NoSafePointError, Range
 
 
@@ -96,6 +96,23 @@ def test_losing_the_solution_past_the_budget_earns_no_more_time():
     outcome = play([[4.8]] * 5 + [[6]] * 30)
     assert (outcome.unsafe, outcome.unsafe_past_budget) == (0, 11)
     assert outcome.claims.converged_in_time is False
+
+
+def test_a_task_can_deny_trials_past_the_budget():
+    outcome = play([[4.8]] * 4 + [[6]] * 30, task=replace(RAMP, goes_past_budget=False))
+    assert (outcome.solved_after, outcome.unsafe_past_budget) == (1, 0)
+    assert outcome.claims.converged_in_time is None
+
+
+def test_the_gain_at_the_third_trial_is_recorded_and_summarised():
+    in_turn = play([[0], [1], [2], [4]])
+    in_a_batch = play([[0], [1], [2, 4]])
+    stopped = play([[0], [3]])
+    scores = {("t", "m", run): it for run, it in enumerate([in_turn, in_a_batch, stopped])}
+    gains = [row["gain_at_3"] for row in run_rows(scores)]
+    assert gains == pytest.approx([0.4, 0.2, 0.6], abs=1e-3)
+    (row,) = summary_rows(scores)
+    assert row["gain_at_3"] == pytest.approx(40, abs=0.1)
 
 
 def test_contexts_are_scored_at_the_worst():
