@@ -210,7 +210,7 @@ class Policy:
     recent_share: float = 0.015  # With members, the newest trials must have gained less than this.
     hysteresis: float = 2.0  # "Converged" lasts until this many tolerances may be gained.
 
-    def for_learner(self) -> Policy:
+    def for_fitted_members(self) -> Policy:
         """Return the policy for fitted members. Each log teaches them about every setting."""
         return replace(self, optimism=1.0, barrier=self.barrier / 10, lookahead=0.0, patience=2)
 

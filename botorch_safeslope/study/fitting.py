@@ -73,12 +73,12 @@ class Fit:
             self.archive = learned.archive
             self._max_step = FITTED_STEP / learned.sd_factor
             widths = widths.fitted(learned.sd_factor)
-            policy = policy.for_learner()
+            policy = policy.for_fitted_members()
         if fitted is not None and not fitted.obstacle:
             ensemble = fitted
             self._max_step = fitted.max_step
             widths = widths.fitted(fitted.sd_factor)
-            policy = policy.for_learner()
+            policy = policy.for_fitted_members()
         self.ensemble = ensemble
         self.trials = TrialTable(problem, policy, evidence)
         age = self.trials.age

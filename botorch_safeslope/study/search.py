@@ -88,7 +88,7 @@ class Search:
             self.budget = self.ensemble.budget
         elif simulator is not None:
             self.learner = simulator
-            self.policy = policy.for_learner()
+            self.policy = policy.for_fitted_members()
 
     @property
     def release(self) -> str:
