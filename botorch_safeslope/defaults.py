@@ -6,6 +6,7 @@ typical change across the safe region.
 
 from __future__ import annotations
 
+import math
 import zlib
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -43,6 +44,7 @@ FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far
 
 # A user's simulator that is fitted to logs. A misfit is the share of the logs that it leaves.
 FITTED_SHIFT = 0.003  # As `MemberSpread.shift`.
+LACKING = 0.7  # Its `Widths.lacking`.
 WIDENING_MISFIT = 0.03  # This adds as much to its error as an exact fit has.
 FULL_STEP_MISFIT = 0.017  # Beyond this the step falls with the cube of the misfit,
 LATER_MISFIT_FACTOR = 2.0  # which counts this much more once the trials near the limits,
@@ -101,6 +103,7 @@ class Widths:
     degrees: float = 8  # Of the Student-t tails that give the risk.
     kink: float = 0.07  # Without a simulator, this far beyond the readings adds an sd of 1,
     nearest_kink: float = 0.03  # or this far, where they span nothing or have bent sharply.
+    lacking: float = math.inf  # The same, for what a fit to logs has hidden in its values.
 
     # The Matern amplitude on top of a simulator,
     spread: float = 0.3  # for each unit of the members' spread,

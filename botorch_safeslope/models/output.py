@@ -121,6 +121,10 @@ class OutputForecast:
         variances = self.noise() ** 2 + self.sd**2 + self._kink_sds[0] ** 2
         return np.sqrt(variances)
 
+    def limit_sd(self) -> Array:
+        """Return the `n` standard deviations that a limit allows for, a kink's included."""
+        return np.hypot(self.sd, self._kink_sds[0])
+
     def noise(self) -> Array:
         """Return the `n` standard deviations of a reading, warped."""
         return self.model.mixtures[0].noise * self._noise_shape
@@ -146,6 +150,10 @@ class OutputForecast:
             points = self.features[0].position
             for part, unit in enumerate(model.units):
                 sds[part] = unit * model.kink_sd(points, model.seen, self._nearest, part)
+        elif model.levels and len(model.seen) and math.isfinite(model.widths.lacking):
+            lengths = np.full(model.seen.shape[1], model.stretch * model.widths.lacking)
+            points = self.features[0].position
+            sds[0] = kink_sd(points, model.seen, self._nearest, lengths, lengths)
         return sds
 
 

@@ -79,7 +79,7 @@ def _cost_and_margins(score: Score, region: Region, ensemble: Ensemble, position
     certificate = region.certify(positions, 0.0)
     outputs = certificate.forecast.outputs
     sides = region.surrogate.sides
-    sds = np.array([outputs[name].sd for name, _ in sides])
+    sds = np.array([outputs[name].limit_sd() for name, _ in sides])
     degrees = outputs[sides[0][0]].parts[0].degrees
     margins = certificate.forecast.margins + stdtrit(degrees, region.risk / len(sides)) * sds
     margins[:, ~region.domain.allows(positions)] = -1.0

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from botorch_safeslope import defaults
 from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.problem import Problem
@@ -77,7 +79,7 @@ class Fit:
         if fitted is not None and not fitted.obstacle:
             ensemble = fitted
             self._max_step = fitted.max_step
-            widths = widths.fitted(fitted.sd_factor)
+            widths = replace(widths.fitted(fitted.sd_factor), lacking=defaults.LACKING)
             policy = policy.for_fitted_members()
         self.ensemble = ensemble
         self.trials = TrialTable(problem, policy, evidence)

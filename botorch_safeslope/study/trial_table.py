@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.defaults import Policy
-from botorch_safeslope.journal.facts import Trial
+from botorch_safeslope.defaults import MAX_STEP, Policy
+from botorch_safeslope.journal.facts import Trial, logs_of
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.risk.cliffs import Edge, nearer_to
 from botorch_safeslope.simulation.cache import keys_of
@@ -179,8 +179,19 @@ class TrialTable:
             before = points[:row][is_safe[:row]]
             if trial.blew_up or trial.has_alarm or trial.is_discounted:
                 self._suspects.append(row)
-                if (trial.was_certified or trial.source == "asked") and len(before):
+                was_asked = trial.was_certified or trial.source == "asked"
+                if was_asked and len(before) and not _is_logged_leap(trial, points[row], before):
                     self._edges.append((row, Edge(before, points[row])))
+
+
+def _is_logged_leap(trial: Trial, point: Array, safe: Array) -> bool:
+    """Say whether a fitted simulator's long step overshot a limit, and left a log to learn from.
+
+    That shows no edge right behind the safe trials, and the misfit now shortens the steps.
+    """
+    has_log = bool(logs_of([trial], of_simulator=True))
+    is_leap = cdist(point[None], safe, "chebyshev").min() > MAX_STEP
+    return bool(has_log and is_leap and not trial.blew_up)
 
 
 def is_among(positions: Array, keys: Container[bytes]) -> Array:
