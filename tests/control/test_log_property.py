@@ -25,6 +25,27 @@ def test_a_peak_that_is_clipped_in_a_few_rows_of_a_slow_logger_is_not_safe(
     assert tell(replace(case, upper={"overshoot": limit}), tmp_path)["outcome"] != "safe"
 
 
+@pytest.mark.parametrize("seed", [630, 3063])
+def test_the_travel_of_noise_between_the_rows_of_a_slow_logger_is_not_safe(seed, tmp_path):
+    case = draw_case(seed)
+    assert case.truth["travel"] > case.upper["travel"]
+    assert tell(case, tmp_path)["outcome"] == "unchecked"
+
+
+@pytest.mark.parametrize("seed", [1055, 1445], ids=["PID", "PI"])
+def test_jitter_that_the_controller_did_not_see_leaves_the_travel_checked(seed, tmp_path):
+    case = draw_case(seed)
+    row = tell(case, tmp_path)
+    assert row["outcome"] == "safe"
+    assert row["travel"] == pytest.approx(case.truth["travel"])
+
+
+@pytest.mark.parametrize(("seed", "name"), [(1844, "overshoot"), (2458, "settling_time")])
+def test_a_later_trim_changes_neither_the_target_nor_the_band(seed, name, tmp_path):
+    case = draw_case(seed)
+    assert tell(case, tmp_path)[name] == pytest.approx(case.truth[name], rel=0.01)
+
+
 def test_the_seeds_cover_every_mangling_and_both_sides_of_the_limit():
     cases = [draw_case(seed) for seed in SEEDS]
     assert {name for case in cases for name in case.features} == set(FEATURES)

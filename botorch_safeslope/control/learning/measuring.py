@@ -10,7 +10,7 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.flat_tops import is_at_end_of_range
-from botorch_safeslope.control.learning.moves import moves_of, trims_of
+from botorch_safeslope.control.learning.moves import moves_of, trims_of, untrimmed
 from botorch_safeslope.control.learning.signals import Signal, Signals
 
 # In the order of `compiled.figures`.
@@ -123,7 +123,8 @@ def measure(signals: Signals) -> tuple[Measured, Array]:
     trims = trims_of(setpoint, moves)
     if trims.any():
         signal = (measured - trims)[None]
-        (trimmed,) = compiled.figures(edges, counts, setpoint - trims, moves, signal, output[None])
+        plain = untrimmed(setpoint, moves)
+        (trimmed,) = compiled.figures(edges, counts, setpoint - trims, plain, signal, output[None])
         for output_number in (OVERSHOOT, SETTLING_TIME):
             most[output_number] += trimmed[output_number] - values[output_number]
             values[output_number] = trimmed[output_number]

@@ -18,6 +18,7 @@ _FIRST_STEP = 0.2  # A log whose first error is larger begins with a move.
 _LEAST_HOLD = 10
 _LONG_HOLD = 0.1  # or for this share of the log;
 _PAUSE = 4  # or for this many times as long as it takes for the same distance afterwards.
+_ABRUPT = 5  # A trim is this many times the changes in the rows beside it.
 
 
 class Moves(NamedTuple):
@@ -64,7 +65,7 @@ def moves_of(setpoint: Array, measured: Array, noise_sd: float) -> Array:
 
 
 def trims_of(setpoint: Array, moves: Array) -> Array:
-    """Return how far from its move's target the set point stands at each row; 0 where it moves.
+    """Return how far from its move's target the set point stands, or is heading, at each row.
 
     A trim is too small to be a move. But the measurement is judged against the level of its time.
     """
@@ -79,8 +80,45 @@ def trims_of(setpoint: Array, moves: Array) -> Array:
         is_trim = (np.abs(offsets) > jitter / 2) & (
             np.abs(offsets) < _LEAST_STEP * abs(move["size"])
         )
-        trims[rows] = np.where(stands[rows] & is_trim, offsets, 0)
+        standing = np.where(is_trim, offsets, 0)
+        heading = -_trims_to_come(setpoint[rows], jitter, _JITTER * np.ptp(setpoint))
+        trims[rows] = np.where(stands[rows], standing, heading)
     return trims
+
+
+def untrimmed(setpoint: Array, moves: Array) -> Array:
+    """Return the moves with the sizes that they had before any trim. These set their bands."""
+    jitter = _jitter_of(setpoint)
+    moves = moves.copy()
+    for move in moves:
+        rows = slice(int(move["first"]), int(move["stop"]))
+        most = min(_JITTER * np.ptp(setpoint), _LEAST_STEP * abs(move["size"]))
+        move["size"] -= _trims_to_come(setpoint[rows], jitter, most)[0]
+    return moves
+
+
+def without_jitter(setpoint: Array) -> Array:
+    """Return a set point that is constant wherever it stands still but for its jitter."""
+    steady = setpoint.copy()
+    for hold in np.split(steady, departures(setpoint, _jitter_of(setpoint))):
+        if len(hold) >= _LEAST_HOLD:
+            hold[:] = np.median(hold)
+    return steady
+
+
+def _trims_to_come(setpoint: Array, jitter: float, most: float) -> Array:
+    """Return the sum of the small, lone jumps after each row of a move.
+
+    If they add up to over `most`, they are the stairs of a ramp, and count as 0.
+    """
+    changes = np.diff(setpoint, append=setpoint[-1])
+    sizes = np.abs(changes)
+    beside = np.maximum(np.roll(sizes, 1), np.roll(sizes, -1))
+    is_jump = sizes > np.maximum(_ABRUPT * beside, jitter)
+    if sizes[is_jump].sum() > most:
+        return np.zeros(len(setpoint))
+    jumps = np.where(is_jump, changes, 0)
+    return np.flip(np.flip(jumps).cumsum())
 
 
 def _jitter_of(setpoint: Array) -> float:

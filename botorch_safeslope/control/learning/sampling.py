@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.measuring import UNBOUNDED
+from botorch_safeslope.control.learning.moves import without_jitter
 from botorch_safeslope.control.learning.signals import Signals, rounding_of
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.space.named import Point
@@ -30,6 +31,7 @@ _UNEVEN = 1.1  # The mean interval of outputs that are all logged, in the usual 
 _UNEVENNESS = (0.002, 0.05)  # The least and the most sd of the sample time, as a share of it.
 _BETWEEN = 0.15  # How far from 0 and 1 the present error's share in the integral must lie.
 _LEAST_SHARE = 0.25  # That a single sample between two rows gives it.
+_FAINT = 0.4  # Many skipped samples average out, and may leave only this share of the mark of one.
 _PARTS = 16  # Of a log, in whose means a wandering integral shows through the rounding.
 _KICKS = 3  # So many of the output's sharpest turns may be the test's, and no noise.
 _FASTER = 10  # A controller of unknown period may be this many times as fast as the log.
@@ -84,7 +86,19 @@ def unseen_travel(
     gains, memory = _action(stated, x, signals, float(np.diff(time[rows]).mean()))
     is_whole = _has_every_sample(time[rows], table[:, rows], is_free[rows], gains, memory)
     if is_whole is None:
-        noise = max(_zigzag(table[2]), abs(gains.kp) * _zigzag(table[1, is_free]))
+        # Jitter that arose in the logger blurs the law. If the controller saw it, this fits worse.
+        steady = np.array([without_jitter(table[0]), table[1], table[2]])
+        if _has_every_sample(time[rows], steady[:, rows], is_free[rows], gains, memory):
+            return Unseen(interval, rounded, 0.0)
+        derivative = min(
+            abs(gains.kd) * _FASTER / interval, (stated.derivative_filter or 5) * abs(gains.kp)
+        )
+        noise = max(
+            _zigzag(table[2]),
+            abs(gains.kp) * _zigzag(table[1, is_free]),
+            _white_travel(table[2, is_free]),
+            (abs(gains.kp) + derivative) * _white_travel(table[1, is_free]),
+        )
         return Unseen(interval, rounded, (_FASTER - 1) * (noise + flicker))
     return Unseen(interval, rounded, 0.0) if is_whole else None
 
@@ -123,16 +137,16 @@ def _has_every_sample(
     # An output that mostly stands at one rounded value is explained only to within that rounding.
     blur = max(left, _rounding_sd(windows[2]))
     mark = memory * max(_white_sd(table[1]), float(np.abs(np.diff(table[1], 6)).mean()) / 50)
-    if blur < 0.1 * mark:
+    # In a log of few rows the signal passes for noise, and inflates the mark.
+    if blur < 0.1 * mark and left <= _MARGIN * rounding:
         return True
+    is_exact = blur < _FAINT * mark
     if gains.ki and not gains.kd:
         timing = abs(gains.ki) * dt * unevenness * np.median(np.abs(table[0] - table[1]))
-        if left > max(_MARGIN * rounding, 0.4 * mark + 2 * timing):
+        if left > max(_MARGIN * rounding, _FAINT * mark + 2 * timing):
             return False
-        verdict = _by_integral(table, is_free, gains, dt, mark)
-        if verdict is not None:
-            return verdict
-    return True if blur < 0.7 * mark else None
+        return _by_integral(table, is_free, gains, dt, mark, is_exact=is_exact)
+    return True if is_exact else None
 
 
 def _zigzag(values: Array) -> float:
@@ -143,6 +157,16 @@ def _zigzag(values: Array) -> float:
     sizes = np.abs(changes)
     turns = np.sort(np.minimum(sizes[1:], sizes[:-1])[is_turn])
     return 2 * float(turns[:-_KICKS].sum())
+
+
+def _white_travel(values: Array) -> float:
+    """Return the travel of a signal's white noise alone, less its rounding.
+
+    Between rows that are far apart a drift outruns the noise, which then makes no zigzag.
+    """
+    variance = max(_white_sd(values) ** 2 - _rounding_sd(values) ** 2, 0.0)
+    mean_change = 2 * (variance / np.pi) ** 0.5
+    return float(mean_change * len(values))
 
 
 def _below_rounding(output: Array, is_free: Array, step: float) -> tuple[float, float]:
@@ -235,11 +259,14 @@ def _rounding_sd(values: Array) -> float:
     return rounding_of(values) / 12**0.5
 
 
-def _by_integral(table: Array, is_free: Array, gains: Gains, dt: float, mark: float) -> bool | None:
+def _by_integral(
+    table: Array, is_free: Array, gains: Gains, dt: float, mark: float, *, is_exact: bool
+) -> bool | None:
     """Say whether a PI controller's integral holds the logged errors alone; `None` if unclear.
 
     From row to row it adds the last error or the present one. Samples between add some of each,
-    and their noise makes it wander by `mark` in each row.
+    and their noise makes it wander by `mark` in each row. A log that `is_exact` enough to show
+    that mark passes, unless its integral holds some of each error.
     """
     setpoint, measurement, output = table
     error = setpoint - measurement
@@ -279,6 +306,8 @@ def _by_integral(table: Array, is_free: Array, gains: Gains, dt: float, mark: fl
         # The trapezoidal rule also adds half of each error.
         is_trapezoidal = abs(share - 0.5) < max(3 * doubt, 0.01)
         return False if is_noisy and not is_trapezoidal else None
+    if is_exact and inside <= _BETWEEN:
+        return True
     if not is_noisy:
         return None
     means = [part.mean() for part in np.array_split(left, min(_PARTS, len(left)))]
