@@ -44,11 +44,11 @@ FARTHEST_PAST = 3.0  # Without a simulator, a reading counts as at most this far
 
 # A user's simulator that is fitted to logs. A misfit is the share of the logs that it leaves.
 FITTED_SHIFT = 0.003  # As `MemberSpread.shift`.
-LACKING = 0.7  # Its `Widths.lacking`.
+LACKING = 0.7  # Its `Widths.lacking`, if it fits exactly.
 WIDENING_MISFIT = 0.03  # This adds as much to its error as an exact fit has.
 FULL_STEP_MISFIT = 0.017  # Beyond this the step falls with the cube of the misfit,
-LATER_MISFIT_FACTOR = 2.0  # which counts this much more once the trials near the limits,
-SHORTEST_FITTED_STEP = 0.04  # down to this step.
+LATER_MISFIT_FACTOR = 1.5  # which counts this much more once the trials near the limits,
+SHORTEST_FITTED_STEP = 0.05  # down to this step.
 REFUTED_MISFIT = 0.2  # Beyond this the fit is set aside.
 
 # Members that do not fit.

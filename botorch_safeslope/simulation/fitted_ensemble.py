@@ -30,9 +30,9 @@ _FIRST_LOOK = 16
 _MOST_LOGS = 2
 _FIT_SHARE = 0.4  # Of a trial's calls.
 _WANTED_ITERATIONS = 4
-# A fit must leave calls for the members at the start, the newest trial and the next, for the first
-# look, and for a search along each free axis. With fewer, the trials hardly move.
-_SEARCH_CALLS = 3 * (_MEMBERS + 1) + _FIRST_LOOK
+# A fit must leave calls for the members at the start, two trials and two candidates, for the first
+# look, and for a search along each free axis. With fewer, the trials move less than without logs.
+_SEARCH_CALLS = 5 * (_MEMBERS + 1) + _FIRST_LOOK
 _SEARCH_CALLS_PER_AXIS = 5
 
 
@@ -110,6 +110,12 @@ class FittedEnsemble(Ensemble):
         """From 1 up: the worse the fit, the wider the prior around its members."""
         assert self.fit is not None
         return math.hypot(1, self.fit.misfit / defaults.WIDENING_MISFIT)
+
+    @property
+    def lacking(self) -> float:
+        """The distance from the trials at which what the fit has hidden may use up a margin."""
+        assert self.fit is not None
+        return defaults.LACKING / (1 + self.fit.misfit / defaults.WIDENING_MISFIT)
 
     @property
     def max_step(self) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from botorch_safeslope import defaults
 from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.problem import Problem
@@ -79,7 +78,7 @@ class Fit:
         if fitted is not None and not fitted.obstacle:
             ensemble = fitted
             self._max_step = fitted.max_step
-            widths = replace(widths.fitted(fitted.sd_factor), lacking=defaults.LACKING)
+            widths = replace(widths.fitted(fitted.sd_factor), lacking=fitted.lacking)
             policy = policy.for_fitted_members()
         self.ensemble = ensemble
         self.trials = TrialTable(problem, policy, evidence)

@@ -51,7 +51,7 @@ _WHY = {
     Hidden.GAP: "the log has a gap, or too few samples, where it matters",
     Hidden.SENSOR_RANGE: "the measurement stays at the end of the sensor's range",
     Hidden.EARLY_END: "the log ends before the measurement has come to rest",
-    Hidden.LOAD: "a load upset the test, and pushed the measurement that far",
+    Hidden.LOAD: "a load upset the test, and the trial went past the limit with it",
     Hidden.OTHER_TEST: "its test differs too much from that of the first log to tell",
     Hidden.LATE_START: "nothing shows that it begins at rest (log a few rows before the step)",
     Hidden.NO_REST: (
@@ -125,6 +125,7 @@ def readings_of(
         more, hidden[TRAVEL] = _further_travel(Unseen(*log["unseen"]), stated, values[TRAVEL])
         most[TRAVEL] += more
     reached = values[OVERSHOOT]
+    as_logged = values.copy()
     point = {name: np.array([value]) for name, value in x.items()}
     if onward[1] > most[OVERSHOOT]:
         likely = np.clip(_later_overshoot(fitted(), point), *onward)
@@ -138,9 +139,9 @@ def readings_of(
         most = np.maximum(most + shift + doubt, values)
     if test.load is not None:
         # What a load did neither bans the gains nor shows them to be safe.
-        if reached > most[OVERSHOOT]:
-            most[OVERSHOOT] = reached
-            hidden[OVERSHOOT] = Hidden.LOAD
+        is_lowered = as_logged > most
+        most[is_lowered] = as_logged[is_lowered]
+        hidden[is_lowered] = Hidden.LOAD
         reached = min(reached, _overshoot_before(test, test.load[0]))
     if not begins_in_time(stated, x, test, reference):
         is_open = most < _OPEN
