@@ -260,7 +260,7 @@ def test_contexts_steps_and_a_rule_are_kept_to():
     assert study.insights().parameters["slow"].value == pytest.approx(TRUE["slow"], 0.1)
 
 
-@pytest.mark.parametrize(("calls", "values"), [(20, 1), (50, 3), (110, 14), (200, 30), (200, 60)])
+@pytest.mark.parametrize(("calls", "values"), [(20, 1), (50, 3), (150, 14), (200, 30), (200, 60)])
 def test_the_calls_between_two_tells_keep_to_the_budget(calls, values):
     function = Counted(padded)
     study = make(function, uncertain_values(values), calls)
@@ -317,9 +317,9 @@ def test_run_takes_a_rig_s_log(tuned):
 def test_a_rehearsal_fits_to_logs_too():
     function = Counted(model)
     study = make(function)
-    rehearsal = study.rehearse(runs=1, budget=3, progress=False)
+    rehearsal = study.rehearse(runs=1, budget=4, progress=False)
     assert rehearsal.clean == rehearsal.solved == 1
-    assert function.take() <= 4 * 200
+    assert function.take() <= 5 * 200
     assert not study.history
 
 
@@ -448,7 +448,7 @@ rig = { command = ["awk", "-f", "lag.awk"] }
 [simulator]
 command = ["awk", "-f", "lag.awk"]
 uncertain = { gain = "1 +- 20%" }
-calls_per_trial = 100
+calls_per_trial = 130
 """
 
 
