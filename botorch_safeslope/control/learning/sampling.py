@@ -32,6 +32,7 @@ _UNEVENNESS = (0.002, 0.05)  # The least and the most sd of the sample time, as 
 _BETWEEN = 0.15  # How far from 0 and 1 the present error's share in the integral must lie.
 _LEAST_SHARE = 0.25  # That a single sample between two rows gives it.
 _FAINT = 0.4  # Many skipped samples average out, and may leave only this share of the mark of one.
+_EXACT = 1e-6
 _PARTS = 16  # Of a log, in whose means a wandering integral shows through the rounding.
 _KICKS = 3  # So many of the output's sharpest turns may be the test's, and no noise.
 _FASTER = 10  # A controller of unknown period may be this many times as fast as the log.
@@ -295,11 +296,13 @@ def _by_integral(
     power = present @ present
     share = left @ present / power
     left = left - share * present
+    inside = min(share, 1 - share)
+    if abs(inside) < _EXACT and np.linalg.norm(left) < _EXACT * power**0.5:
+        return True  # No skipped sample could leave the integral so exact.
     # The same rounding is in both, which may shift the share.
     rounding = _rounding_sd(measurement)
     shift = abs(gains.kp * gains.ki) * dt * len(left) * rounding**2 / (2 * power)
     doubt = np.linalg.norm(left) / (power * spare) ** 0.5 + shift
-    inside = min(share, 1 - share)
     # Rounding is random, and so averages out, only if the noise is larger.
     is_noisy = _white_sd(measurement) > 3 * rounding
     if inside > max(_BETWEEN, 3 * doubt):
