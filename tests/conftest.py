@@ -1,6 +1,20 @@
 import os
 
+import pytest
+
 # Set before the numerical libraries load: the matrices are small, and workers share the cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def dask_client():
+    """A client of a local cluster with one worker."""
+    distributed = pytest.importorskip("distributed")
+    options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

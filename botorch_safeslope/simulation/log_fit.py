@@ -36,6 +36,7 @@ _FURTHEST_SCORE = 6.0
 _LEAST_NOISE = 1e-3  # As a share of a trace's range.
 _FARTHEST_MISS = 10.0  # In those ranges.
 _FEWEST_EFFECTIVE = 30  # While far from the fit, a trace counts as this many samples.
+_FEWEST_BLOCKS = 4
 _WIDENING = 2.0  # Of the posterior, since the simulator lacks something.
 _LEAST_SD = 0.1
 _OTHER_UNIT = 4.0  # A trace that is this many times too large or too small has another unit.
@@ -306,9 +307,13 @@ def _weights(errors: Sequence[Array], fewest: int) -> Array:
 
 def _correlated_samples(error: Array) -> float:
     """Return `tau`: the means of blocks of `b` samples have the variance `tau var r / b`."""
-    sizes = 2 ** np.arange(int(np.log2(len(error) / 4)) + 1)
-    blocks = (error[: len(error) // size * size].reshape(-1, size) for size in sizes)
-    longest = max(it.shape[1] * np.mean(it.mean(axis=1) ** 2) for it in blocks)
+    longest = 0.0
+    size = 1
+    while _FEWEST_BLOCKS * size <= len(error):
+        count = len(error) // size
+        means = error[: count * size].reshape(count, size).mean(axis=1)
+        longest = max(longest, size * np.mean(means**2))
+        size *= 2
     return float(longest / (np.mean(error**2) + 1e-300))
 
 

@@ -103,7 +103,9 @@ def _simulated_gains(region: Region) -> tuple[Array, Array]:
     """Return the `n x d` positions where the simulator ran and looks safe, and their gains."""
     assert region.archive is not None
     positions = np.array([position for position, _ in region.archive.nominal.values()])
-    positions = np.vstack([positions[:_SCAN], positions[_SCAN:][-_NEWEST_RUNS:]])
+    first_look = positions[:_SCAN]
+    later = positions[_SCAN:]
+    positions = np.vstack([first_look, later[-_NEWEST_RUNS:]])
     certificate = region.certify(region.domain.snap(positions), emulator_sd_factor=0.0)
     # Where rounding or the context has moved a position, there is only an interpolation.
     has_run = np.abs(certificate.positions - positions).max(axis=1) < _SAME_POSITION

@@ -8,9 +8,10 @@ from botorch_safeslope.errors import NoSafePointError, SimulatorError
 from botorch_safeslope.journal import codec
 from botorch_safeslope.journal.facts import Assessment, Outlook, Status, logs_of
 from botorch_safeslope.journal.keeper import Keeper
+from botorch_safeslope.journal.record import Record
 from botorch_safeslope.study.evidence import Evidence, best_reading, weigh_record
 from botorch_safeslope.study.proposing import propose
-from botorch_safeslope.study.prospects import SearchReport
+from botorch_safeslope.study.prospects import Earlier, SearchReport
 from botorch_safeslope.study.reviewing import current_evidence, recheck_asks
 from botorch_safeslope.study.search import Search
 from botorch_safeslope.study.serving import serving
@@ -47,7 +48,7 @@ def available_outlook(keeper: Keeper, search: Search) -> Outlook:
         evidence = replace(weigh_record(keeper.record, search.policy), owed=())
         best = best_reading(problem, search.policy, evidence)
         report = SearchReport.blocked(obstacle, best)
-        status, reason = decide(problem, search.policy, evidence, report, before=None)
+        status, reason = decide(problem, search.policy, evidence, report)
         return Outlook(status, reason, best)
 
 
@@ -68,25 +69,20 @@ def _work_out(keeper: Keeper, search: Search) -> Outlook:
     from botorch_safeslope.study.surveying import survey  # SciPy is slow to import.
 
     record = keeper.record
-    status_before = None
-    searched = 0
-    if record.outlooks:
-        last = record.outlooks[max(record.outlooks)]
-        status_before = last.status
-        searched = last.details.get("searched", 0)
+    earlier = _earlier(record)
 
     chosen = None
     remark = ""
     try:
         chosen, remark = _next_point(keeper, search)
         search.grant_calls(record)
-        report = survey(search, current_evidence(keeper, search), searched)
+        report = survey(search, current_evidence(keeper, search), earlier)
     except NoSafePointError as error:
         report = SearchReport.blocked(str(error))
     evidence = current_evidence(keeper, search)
     report = _with_learner(report, search, evidence)
 
-    status, reason = decide(record.problem, search.policy, evidence, report, status_before)
+    status, reason = decide(record.problem, search.policy, evidence, report)
     if status is not Status.MODEL_MISMATCH and not evidence.owed:
         asks = [chosen] if chosen else [ask.assessment for ask in record.waiting]
         breach = unmeasured_breach(record.problem, report.best, asks)
@@ -99,9 +95,19 @@ def _work_out(keeper: Keeper, search: Search) -> Outlook:
         best=report.best,
         start=report.start,
         next=chosen,
-        details=report.details,
+        details={**report.details, "edition": len(record.editions)},
         unfinished=bool(remark),
     )
+
+
+def _earlier(record: Record) -> Earlier:
+    """Return what may be built on. Nothing that other settings or another release have shown is."""
+    if not record.outlooks:
+        return Earlier()
+    last = record.outlooks[max(record.outlooks)]
+    if last.details.get("edition") != len(record.editions):
+        return Earlier()
+    return Earlier(last.status is Status.CONVERGED, last.details.get("searched", 0))
 
 
 def _next_point(keeper: Keeper, search: Search) -> tuple[Assessment | None, str]:
@@ -134,7 +140,7 @@ def _stored_outlook(keeper: Keeper, search: Search) -> Outlook:
     if outlook is None:
         evidence = weigh_record(record, search.policy)
         report = SearchReport()
-        status, reason = decide(record.problem, search.policy, evidence, report, before=None)
+        status, reason = decide(record.problem, search.policy, evidence, report)
         outlook = Outlook(status, reason + waiting_withdrawals(record))
     if caveat:
         return replace(outlook, reason=f"{outlook.reason} {caveat} {keeper.refusal}")

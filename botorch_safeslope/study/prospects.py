@@ -5,9 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from botorch_safeslope.journal.facts import Assessment
+
+
+class Earlier(NamedTuple):
+    """What the last outlook had shown, under the same settings.
+
+    Attributes:
+        searched: How many of the likeliest members it had found to gain little.
+    """
+
+    was_converged: bool = False
+    searched: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,10 +65,16 @@ class SearchReport:
     lacks_log: bool = False
     unfitted: str = ""
 
+    @property
+    def is_shown(self) -> bool:
+        """Whether a bound on what is left was worked out, and is small enough to stop at."""
+        return self.most is not None and self.most <= self.allowance
+
     def openness(self) -> tuple[bool, bool, float]:
         """Return a key that is highest for the report that is furthest from convergence."""
-        is_unshown = self.most is None or self.most > self.allowance
-        return self.gain > self.tolerance, is_unshown, max(self.gain, self.further) / self.tolerance
+        has_gain_left = self.gain > self.tolerance
+        in_tolerances = max(self.gain, self.further) / self.tolerance
+        return has_gain_left, not self.is_shown, in_tolerances
 
     @classmethod
     def blocked(cls, obstacle: str, best: Assessment | None = None) -> SearchReport:

@@ -15,7 +15,7 @@ from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
 from botorch_safeslope.study.choosing import simulated_points
 from botorch_safeslope.study.convergence import Proof, prove
-from botorch_safeslope.study.prospects import SearchReport
+from botorch_safeslope.study.prospects import Earlier, SearchReport
 from botorch_safeslope.study.region import Region
 from botorch_safeslope.study.trial_table import WITHDRAWN
 
@@ -34,12 +34,15 @@ _SIMULATOR_FAILS = (
 
 
 def remaining_gain(
-    region: Region, ensemble: Ensemble | None, calls: int, searched: int, rng: np.random.Generator
+    region: Region,
+    ensemble: Ensemble | None,
+    calls: int,
+    earlier: Earlier,
+    rng: np.random.Generator,
 ) -> SearchReport:
     """Look around the best known point for better ones that may well be safe.
 
     If it sees none, it spends up to `calls` of the simulator on showing that there are none.
-    `searched` is as for `prove`.
     """
     policy = region.policy
     known = region.known
@@ -84,9 +87,13 @@ def remaining_gain(
     # Members may all lack what keeps the rig improving, so the trials must have stopped gaining.
     least_recent = region.problem.tolerance or min(tolerance, policy.recent_share * saving)
     is_improving = recent > least_recent and (sees_far or further > tolerance)
+    if earlier.was_converged:  # So that noise does not make the status flicker.
+        tolerance *= policy.hysteresis
+        allowance *= policy.hysteresis
+        is_improving = False
     if gain <= tolerance and not is_improving:
         proof = prove(
-            region, ensemble, allowance=allowance, calls=calls, searched=searched, rng=rng
+            region, ensemble, allowance=allowance, calls=calls, searched=earlier.searched, rng=rng
         )
     return SearchReport(
         gain=gain,

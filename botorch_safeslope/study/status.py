@@ -21,21 +21,20 @@ def decide(
     policy: Policy,
     evidence: Evidence,
     survey: SearchReport,
-    before: Status | None,
 ) -> tuple[Status, str]:
-    """Return the status and its reason. `before` is the status that was last given."""
+    """Return the status and its reason."""
     if survey.unfitted:
-        status, reason = _by_prospects(problem, policy, evidence, survey, before)
+        status, reason = _by_prospects(problem, policy, evidence, survey)
         return status, f"{survey.unfitted} The steps are those of a study without logs. {reason}"
     if survey.refutation:
         cause = f"The learner's fit is refuted, so it certifies nothing. {survey.refutation}"
     elif survey.lacks_log and evidence.is_grounded:
         cause = "The learner has had no log yet, so it certifies nothing."
     else:
-        return _by_prospects(problem, policy, evidence, survey, before)
+        return _by_prospects(problem, policy, evidence, survey)
     if problem.unmeasured and not _has_untried_start(evidence):
         return _without_members(problem, evidence, survey, cause)
-    status, reason = _by_prospects(problem, policy, evidence, survey, before)
+    status, reason = _by_prospects(problem, policy, evidence, survey)
     return status, f"{cause} The steps are those of a study without a simulator. {reason}"
 
 
@@ -82,7 +81,6 @@ def _by_prospects(
     policy: Policy,
     evidence: Evidence,
     survey: SearchReport,
-    before: Status | None,
 ) -> tuple[Status, str]:
     if evidence.alarm:  # A model that is contradicted cannot say how much is left.
         reason = f"{_mismatch(evidence)} {_gain_left(problem, math.inf)} {survey.obstacle}"
@@ -103,21 +101,18 @@ def _by_prospects(
         first = f"The start is measured first{_unread_outputs(problem, evidence)}."
         return Status.SEARCHING, f"{first} {left} Go on with the next trial."
 
-    tolerance = survey.tolerance
-    if before is Status.CONVERGED:
-        tolerance *= policy.hysteresis
     # A best point on a limit always has a little more to gain just beyond the certified ones.
     unmissed = 0.0 if problem.tolerance else policy.stall_share * survey.saving
-    is_blocked = survey.further > max(tolerance, unmissed)
-    is_improving = survey.is_improving and before is not Status.CONVERGED
-    if missing or survey.gain > tolerance or is_improving or (is_blocked and survey.is_moving):
+    is_blocked = survey.further > max(survey.tolerance, unmissed)
+    has_gain_left = survey.gain > survey.tolerance or survey.is_improving
+    if missing or has_gain_left or (is_blocked and survey.is_moving):
         facts = _recent_gain(problem, policy, evidence, survey)
         return Status.SEARCHING, f"{left}{facts} Go on with the next trial."
     if is_blocked or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
-    if not _is_shown(policy, survey, before):
+    if not survey.is_shown:
         facts = _recent_gain(problem, policy, evidence, survey)
         why = _why_not_shown(problem, survey)
         return Status.SEARCHING, f"{left}{facts} {why}{_odd_objective(problem, evidence)}"
@@ -130,13 +125,6 @@ def _by_prospects(
         f"{nearby} A better point that no safe path leads to needs a start of its own."
         f"{_odd_objective(problem, evidence)}"
     )
-
-
-def _is_shown(policy: Policy, survey: SearchReport, before: Status | None) -> bool:
-    """Say whether little is shown to be left. Once shown, that holds until it is refuted."""
-    if before is Status.CONVERGED:
-        return survey.most is None or survey.most <= policy.hysteresis * survey.allowance
-    return survey.most is not None and survey.most <= survey.allowance
 
 
 def _why_not_shown(problem: Problem, survey: SearchReport) -> str:

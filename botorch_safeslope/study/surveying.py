@@ -17,7 +17,7 @@ from botorch_safeslope.study.choosing import distinct_contexts
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.findings import describe_signals, insights_of
 from botorch_safeslope.study.fitting import Fit, Stream
-from botorch_safeslope.study.prospects import SearchReport
+from botorch_safeslope.study.prospects import Earlier, SearchReport
 from botorch_safeslope.study.recommending import recommend, schedule
 from botorch_safeslope.study.region import Region
 from botorch_safeslope.study.remaining import remaining_gain
@@ -31,8 +31,8 @@ _NONE_READ_SAFE = (
 )
 
 
-def survey(search: Search, evidence: Evidence, searched: int) -> SearchReport:
-    """Return the report on the newest trials' contexts. `searched` is as for `prove`.
+def survey(search: Search, evidence: Evidence, earlier: Earlier) -> SearchReport:
+    """Return the report on the newest trials' contexts.
 
     Raises:
         NoSafePointError: If no point is safe.
@@ -54,27 +54,27 @@ def survey(search: Search, evidence: Evidence, searched: int) -> SearchReport:
         return SearchReport.blocked(_NONE_READ_SAFE)
 
     try:
-        return _survey_in(fit, contexts[:_SURVEYED_CONTEXTS], searched)
+        return _survey_in(fit, contexts[:_SURVEYED_CONTEXTS], earlier)
     except NoSafePointError as error:
         if not problem.space.context:
             raise
         # A context in which nothing is safe takes nothing from the others.
         for context in contexts:
             with suppress(NoSafePointError):
-                found = _survey_in(fit, [context], searched)
+                found = _survey_in(fit, [context], earlier)
                 blocked = SearchReport.blocked(str(error), found.best)
                 return replace(blocked, start=found.start, details=found.details)
         raise
 
 
-def _survey_in(fit: Fit, contexts: Sequence[Point], searched: int) -> SearchReport:
+def _survey_in(fit: Fit, contexts: Sequence[Point], earlier: Earlier) -> SearchReport:
     """Return the prospects of the context that has most left, and the rest in the first."""
     calls = _spare_calls(fit) // len(contexts)
     reports = []
     for context in contexts:
         region = fit.region(context)
         rng = fit.rng(Stream.SURVEY)
-        reports.append(remaining_gain(region, fit.ensemble, calls, searched, rng))
+        reports.append(remaining_gain(region, fit.ensemble, calls, earlier, rng))
     most_open = max(reports, key=SearchReport.openness)
 
     region = fit.region(contexts[0])

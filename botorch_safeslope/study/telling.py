@@ -51,22 +51,19 @@ def tell_log(keeper: Keeper, search: Search, trial: Trial, log: Any) -> None:
     warnings: list[str] = []
     try:
         if search.learner is None:
-            trial = _with_signals(keeper, search, trial, log)
+            logged = _with_signals(keeper, search, trial, log)
         else:
-            trial, warnings = with_log(problem, search.learner, trial, log, record.trials)
-            _require_new_log(record, trial)
+            logged, warnings = with_log(problem, search.learner, trial, log, record.trials)
+        _require_new_log(record, logged)
     except RefusedLogError as error:
         # The reader gives the cause. It does not know the limits, so the outcome is added here.
         outcome = "Nothing was recorded."
-        if search.learner is None:
-            shown = _broken_limits(problem, trial)
-        else:
-            shown = breaches(problem, error.shown)
+        shown = _broken_limits(problem, trial) | breaches(problem, error.shown)
         if shown:
             _withdraw(keeper, search, trial.x, shown)
             outcome = withdrawal_text(problem, trial.x, shown)
         raise RefusedLogError(f"{error} {outcome}", error.shown) from None
-    tell(keeper, search, trial)
+    tell(keeper, search, logged)
     for warning in warnings:
         warn(warning)
 
@@ -140,16 +137,15 @@ def _with_signals(keeper: Keeper, search: Search, trial: Trial, log: Any) -> Tri
                 "tell it again."
             ) from None
     if layout is None:
-        raise ValueError(
+        raise RefusedLogError(
             'A log needs a simulator that returns one under "log", or a learner as the simulator, '
             "such as PIDLearner()."
         )
     try:
-        trial = replace(trial, log=read_rig_log(log, layout), told=tuple(trial.readings))
-        _require_new_log(keeper.record, trial)
+        signals = read_rig_log(log, layout)
     except (OSError, TypeError, ValueError) as error:
         raise RefusedLogError(str(error)) from None
-    return trial
+    return replace(trial, log=signals, told=tuple(trial.readings))
 
 
 def _broken_limits(problem: Problem, trial: Trial) -> dict[str, float]:

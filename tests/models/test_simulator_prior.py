@@ -381,15 +381,9 @@ def test_a_process_pool_gives_the_serial_asks_and_can_be_replaced_when_a_worker_
     assert asks(prior, **PAPER).equal(expected)
 
 
-def test_a_dask_cluster_gives_the_serial_asks_and_reports_a_dead_worker():
-    distributed = pytest.importorskip("distributed")
-    options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        cluster.scheduler.allowed_failures = 0
-        spread = asks(spread_over(client.get_executor()), 2, **PAPER)
-        with pytest.raises(SimulatorError, match="KilledWorker"):
-            asks(spread_over(client.get_executor(), [lambda X: os._exit(1)]), 1, **PAPER)
+def test_a_dask_cluster_gives_the_serial_asks_and_reports_a_dead_worker(dask_client):
+    dask_client.cluster.scheduler.allowed_failures = 0
+    spread = asks(spread_over(dask_client.get_executor()), 2, **PAPER)
+    with pytest.raises(SimulatorError, match="KilledWorker"):
+        asks(spread_over(dask_client.get_executor(), [lambda X: os._exit(1)]), 1, **PAPER)
     assert spread.equal(asks(spread_over(None), 2, **PAPER))

@@ -108,3 +108,12 @@ def test_an_imported_row_that_is_marked_unsafe_does_not_count_as_safe(header, ce
     study = motor_study()
     study.tell_table([{"k": 3, "c": 33, "h": 29, header: cell}])
     assert study.history[0]["outcome"] == "failed"
+
+
+def test_what_was_shown_under_other_settings_is_shown_anew(tmp_path):
+    journal = tmp_path / "run.jsonl"
+    assert make(journal=journal).run(noisy(), 30, progress=False) == "converged"
+    # One trial's calls cannot search six members, so only the old proof could say "converged".
+    resumed = make(journal=journal, seed=1)
+    assert resumed.status == "searching"
+    assert resumed.run(noisy(seed=1), 12, progress=False) == "converged"

@@ -128,15 +128,10 @@ def test_a_vectorised_model_and_an_executor_give_the_same_asks(tuned):
         assert drive(make(executor=pool), 2) == tuned[2][:2]
 
 
-def test_dask_gives_the_serial_asks():
-    distributed = pytest.importorskip("distributed")
-    options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        asks = drive(make(calls=100, executor=client.get_executor()), 2)
-    assert asks == drive(make(calls=100), 2)
+def test_dask_gives_the_serial_asks(tuned, dask_client):
+    study = make(executor=dask_client.get_executor())
+    assert drive(study, 2) == tuned[2][:2]
+    assert study.insights().signals
 
 
 def test_a_restart_gives_the_same_asks_and_adds_only_its_two_probes(path):
@@ -224,7 +219,9 @@ def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do():
     assert any(kept[-2:])
 
 
-@pytest.mark.parametrize(("calls", "values"), [(30, 3), (50, 3), (88, 3), (85, 13), (108, 13)])
+@pytest.mark.parametrize(
+    ("calls", "values"), [(30, 3), (50, 3), (88, 3), (85, 13), (108, 13), (122, 3), (142, 13)]
+)
 def test_logs_do_not_stall_a_search_that_has_few_calls(calls, values):
     last = drive(make(padded, uncertain_values(values), calls), 4)[-1]
     assert plant(**last)["iae"] < 0.5 * plant(**START)["iae"]
@@ -275,15 +272,15 @@ def test_the_calls_between_two_tells_keep_to_the_budget(calls, values):
     assert bool(study.insights().signals) != is_too_few
 
 
-@pytest.mark.parametrize("spent", [0, 30, 45, 55, 66])
+@pytest.mark.parametrize("spent", [0, 70, 100, 105, 120, 166])
 def test_a_fit_begins_only_if_its_members_can_be_paid_for(spent):
     function = Counted(model)
-    study = make(function, calls=100)
+    study = make(function, calls=200)
     drive(study, 1)
     function.take()
     study._search.budget.spend(spent)
     study.ask()
-    assert spent + function.take() <= 100
+    assert spent + function.take() <= 200
 
 
 def test_simulated_logs_are_not_cached(tmp_path):
@@ -473,3 +470,13 @@ def test_a_command_is_fitted_in_the_terminal(tmp_path, monkeypatch, capsys):
     terminal("report")
     assert "Each signal of the newest log" in (tmp_path / "s.html").read_text()
     assert "leaves out 3 logs" in terminal("export")
+
+
+def test_a_log_that_nothing_can_use_still_withdraws_a_point_that_broke_a_limit():
+    study = make(partial(without_log, model), calls=50)
+    start = study.ask()
+    study.tell(start, without_log(rig, **start))
+    x = study.ask()
+    with pytest.raises(ValueError, match="is withdrawn"):
+        study.tell(x, {"iae": 1.0, "peak": 1.4}, log=STRANGER)
+    assert study.ask() != x

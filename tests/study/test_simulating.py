@@ -112,20 +112,15 @@ def test_processes_give_the_serial_asks_and_name_what_cannot_be_pickled(serial_a
     assert drive(study, 3) == serial_asks
 
 
-def test_dask_gives_the_serial_asks(serial_asks):
-    distributed = pytest.importorskip("distributed")
-    options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 100}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        study = make(simulator=simulator(executor=client.get_executor()))
-        assert drive(study, 2) == serial_asks[:2]
-        rough = simulator(
-            lambda **x: {"cost": np.random.default_rng().normal(20)}, executor=client.get_executor()
-        )
-        with pytest.warns(SafetyWarning, match="another cost each time"):
-            make(simulator=rough).ask()
+def test_dask_gives_the_serial_asks(serial_asks, dask_client):
+    study = make(simulator=simulator(executor=dask_client.get_executor()))
+    assert drive(study, 2) == serial_asks[:2]
+    rough = simulator(
+        lambda **x: {"cost": np.random.default_rng().normal(20)},
+        executor=dask_client.get_executor(),
+    )
+    with pytest.warns(SafetyWarning, match="another cost each time"):
+        make(simulator=rough).ask()
 
 
 @pytest.mark.parametrize("pooled", [False, True])
