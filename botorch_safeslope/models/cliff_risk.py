@@ -1,7 +1,23 @@
-"""The risk of a cliff that only a few members have, which a Gaussian cannot see.
+"""The risk of a cliff that only a few of a simulator's members have.
 
-Notation: `n` points and `m` members. An *excess* is how far a warped value lies past a bound, so
-that it is negative where the bound is kept.
+`models.member_prior` reduces the members to a mean and a covariance, and a Gaussian cannot say that
+a few of them lie far past a bound. So the risk is also at least each of two other figures:
+
+    vote(x) = sum_i p_i [member i breaks the bound at x],
+    tail(x) = (max p_i on the brink / max p_i) P(f + CLIFF_FACTOR kink breaks the bound).
+
+In the vote, each member is first corrected by its residuals at the readings. The second figure is
+for the tails of the simulator's uncertainty, where members lie far apart: the readings may refute
+one that has fallen, while the rig lies between it and the next. It counts only for a step on which
+some fallen member gets no better, and it fades as the readings refute those on the brink too.
+
+Notation:
+    n, m      The numbers of points and of members.
+    p_i       The weight of member `i`, from `Calibration.likelihoods`.
+    excess    How far a warped value lies past a bound. It is negative where the bound is kept.
+    fallen    A member whose excess is above `defaults.FALLEN`: it has gone over a cliff.
+    brink     The worst few of the members that have not fallen, which would fall next.
+    kink      As in `models.kinks`, measured from the safe readings.
 """
 
 from __future__ import annotations
@@ -18,42 +34,38 @@ from botorch_safeslope.models.output import OutputForecast
 
 
 def cliff_risks(calibration: Calibration, k: int, forecast: OutputForecast, at: Simulated) -> Array:
-    """Return `sides x n` chances that output `k` breaks each of its bounds.
-
-    Each is at least the weight of the members that break the bound, once they are corrected by
-    their misses of the readings. That is not enough in a tail, where members are far apart: the
-    readings may refute one that has fallen off a cliff, while the rig lies between it and the
-    next. So towards such a cliff the risk is also at least
-
-        (likelihood of the members that would fall next) x P(break | a kink beyond the readings).
-    """
+    """Return `sides x n`: `max(vote, tail)` for each bound of output `k`."""
     likelihoods = calibration.likelihoods
-    corrected = calibration.singly(k, at)
+    corrected = calibration.corrected_members(k, at)
     readings = calibration.readings[k]
     risks = []
     for sign, level in forecast.model.levels:
         corrected_excess = sign * (corrected - level)
         risk = (corrected_excess > 0) @ likelihoods
+
         excess = sign * (at.members - level)
         has_fallen = excess > defaults.FALLEN
         is_safe = sign * (readings.values - level) <= 0
         if has_fallen.any() and is_safe.any():
-            safe_points = readings.simulated.position[is_safe]
-            safe_excess = sign * (readings.simulated.members[is_safe] - level)
-            nearest = cdist(at.position, safe_points).argmin(axis=1)
-            # Where every fallen member recovers, the step leads away from the cliff.
-            is_no_better = excess >= safe_excess[nearest]
-            is_towards_cliff = (has_fallen & is_no_better).any(axis=1)
+            safe = readings.simulated.take(is_safe)
+            nearest = cdist(at.position, safe.position).argmin(axis=1)
             brink = _brink_likelihood(corrected_excess, has_fallen, likelihoods)
-            kink_sd = forecast.model.kink_sd(at.position, safe_points, nearest)
-            with_kink = forecast.parts[0].beyond(level, sign, defaults.CLIFF_FACTOR * kink_sd)
-            risk = np.where(is_towards_cliff, np.maximum(risk, brink * with_kink), risk)
+            kink_sd = forecast.model.kink_sd(at.position, safe.position, nearest)
+            kink_sd = defaults.CLIFF_FACTOR * kink_sd
+            tail = brink * forecast.parts[0].tail_probability(level, sign, kink_sd)
+
+            # If every fallen member is better than at the nearest safe reading, the step leads
+            # away from the cliff.
+            excess_before = sign * (safe.members[nearest] - level)
+            is_no_better = excess >= excess_before
+            is_towards_cliff = (has_fallen & is_no_better).any(axis=1)
+            risk = np.where(is_towards_cliff, np.maximum(risk, tail), risk)
         risks.append(risk)
     return np.array(risks)
 
 
 def _brink_likelihood(excess: Array, has_fallen: Array, likelihoods: Array) -> Array:
-    """Return at `n` points how likely the worst members that stand are, beside the likeliest.
+    """Return at `n` points the largest weight on the brink, as a share of the largest of all.
 
     Args:
         excess: `n x m`, corrected by the readings.

@@ -1,12 +1,23 @@
-"""Interpolates simulations, so that candidates can be ranked without running any.
+"""Interpolates simulations by GP regression, so that candidates can be ranked without running any.
+
+For each output, with the mean of its simulated values taken off,
+
+    value(x) = k(x, X) K^-1 y,
+    variance(x) = local_variance(x) (1 - k(x, X) K^-1 k(X, x)).
+
+Simulators have cliffs, so this departs from the textbook in three ways. The signal variance is
+local, taken from the leave-one-out errors of nearby points. Right beside a simulated point, what
+the nugget smoothed away is put back. And results are clipped to about the range that was seen.
 
 Notation:
     N, n       The numbers of simulated points, and of points to predict at.
     k          The number of outputs. Values are `N x ... x k`, and the middle axes are members.
     X, y       The simulated points, and their values less the mean.
-    K          `N x N`: `Matern52(X, X) + roughness I`.
+    k(x, x')   The Matern 5/2 correlation.
+    K          `N x N`: `k(X, X) + roughness I`. The roughness is the nugget.
     chol       Its lower Cholesky factor, and `chol_inv` the inverse of that.
     weights    `K^-1 y`.
+    texture    An output's two hyperparameters: its lengthscale and its roughness.
 """
 
 from __future__ import annotations
@@ -20,7 +31,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.mixture import matern, stretch
+from botorch_safeslope.models.kernel import matern, stretch
 
 _LENGTHSCALES = np.array([0.15, 0.4, 1.0])
 _ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
@@ -47,9 +58,10 @@ class _Fit(NamedTuple):
 
 
 def likeliest_textures(points: Array, values: Array) -> list[Texture]:
-    """Return one for each output of `N x ... x k` values at `N x d` coordinates.
+    """Return a texture for each output of `N x ... x k` values at `N x d` coordinates.
 
-    It minimises `N log(y' K^-1 y) + log det K`: the misfit at the likeliest variance.
+    This is maximum likelihood on a small grid. With the signal variance at its best value, that
+    means minimising `N log(y' K^-1 y) + log det K`.
     """
     spaced = np.linspace(0, len(points) - 1, _POINTS_TO_CHOOSE_BY)
     rows = np.unique(spaced.astype(int))
@@ -100,7 +112,9 @@ class Emulator:
 
             smoothed_away = texture.roughness * weights
             self._smoothed_away[..., outputs] = smoothed_away.reshape(*values.shape[:-1], -1)
-            # The squared errors of predicting each point from the others, over their variance.
+
+            # A point's squared leave-one-out error, over its predicted variance, is
+            # `weights_i^2 / (K^-1)_ii`. That estimates the signal variance around it.
             K_inv_diagonal = (chol_inv**2).sum(axis=0)
             squares = weights**2 / K_inv_diagonal[:, None]
             squares = squares.reshape(count, -1, len(outputs))
@@ -109,19 +123,12 @@ class Emulator:
             self._local_variances = np.maximum(self._local_variances, 1.0)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` sd.
-
-        A value is `mean + k(x, X) weights`. Its variance is `1 - k(x, X) K^-1 k(X, x)`, times the
-        variance that the simulated points nearby show.
-        """
+        """Return the `n x ... x k` values at `n x d` coordinates, and their `n x k` sd."""
         distances = cdist(points, self._points)
         to_nearest = distances.min(axis=1, keepdims=True)
-        # A cliff elsewhere says nothing of the error here, so the nearest points set its size.
-        nearness = (to_nearest + _GRAIN) / (distances + _GRAIN)
-        votes = np.square(np.square(nearness))
-        sds = np.sqrt(votes @ self._local_variances / votes.sum(axis=1, keepdims=True))
+        sds = self._local_sds(distances, to_nearest)
 
-        # Right beside a point, what was smoothed away there is put back.
+        # Right beside a point, `closeness` is 1: its value is met exactly, and the sd falls to 0.
         closeness = np.exp(-((to_nearest / _GRAIN) ** 2))
         values = self._smoothed_away[distances.argmin(axis=1)]
         values *= closeness.reshape(-1, *[1] * self._mean.ndim)
@@ -135,8 +142,20 @@ class Emulator:
             whitened_cross = cross @ fit.chol_inv.T
             unexplained = np.maximum(1 - (whitened_cross**2).sum(axis=1), 0)
             sds[:, fit.outputs] *= np.sqrt(unexplained[:, None] * (1 - closeness))
+        return self._clipped(values, sds)
 
-        # A cliff makes an interpolant ripple far beyond all that was seen.
+    def _local_sds(self, distances: Array, to_nearest: Array) -> Array:
+        """Return the `n x k` signal sd, given `n x N` distances to the simulated points.
+
+        A cliff elsewhere says nothing of the error here. So the points' variances are averaged
+        with weights that fall as the fourth power of the distance.
+        """
+        nearness = (to_nearest + _GRAIN) / (distances + _GRAIN)
+        votes = np.square(np.square(nearness))
+        return np.sqrt(votes @ self._local_variances / votes.sum(axis=1, keepdims=True))
+
+    def _clipped(self, values: Array, sds: Array) -> tuple[Array, Array]:
+        """Limit values and sd by the simulated range. A cliff makes a GP ripple far beyond it."""
         spans = self._greatest - self._least
         values = np.clip(values, self._least - spans / 4, self._greatest + spans / 4)
         if len(self._points) >= _FEWEST_POINTS:

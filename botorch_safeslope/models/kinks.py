@@ -1,6 +1,13 @@
-"""The sd of a kink or a cliff beyond the readings, which a smooth model does not foresee.
+"""Extra uncertainty outside the readings, for a *kink*: a corner or a cliff in the output.
 
-At a distance `r` from the readings' convex hull, it is `(r / length)^2` margins.
+A smooth GP carries flat readings on for about a lengthscale, but they say nothing of where a cliff
+begins. So its standard deviation is increased, in quadrature, by
+
+    kink_sd(x) = (r(x) / length)^2,
+
+where `r` is the distance from `x` to the convex hull of the readings' points. That is 0 between
+the readings and small just outside them. At `r = length` it is 1 on the warped scale, which without
+a simulator is the whole margin between the best reading and the bound.
 """
 
 from __future__ import annotations
@@ -14,23 +21,26 @@ _PROJECTIONS = 8
 _TINY = 1e-20
 
 
-def kink_sd(points: Array, seen: Array, nearest: Array, shortest: Array, longest: Array) -> Array:
-    """Return `n` standard deviations, in margins.
+def kink_sd(
+    points: Array, train_points: Array, nearest: Array, shortest: Array, longest: Array
+) -> Array:
+    """Return the standard deviations of a kink at `n` points.
 
-    Readings say nothing of a direction that they hardly span. So the length begins at `shortest`,
-    and grows with their extent in the direction of the step, up to `longest`.
+    Readings say little of a direction that they hardly span. So in the direction of the step,
+
+        length = min(shortest + KINK_GROWTH * (the readings' extent), longest).
 
     Args:
         points: `n x d` coordinates.
-        seen: Those of the readings.
+        train_points: The `N x d` coordinates of the readings.
         nearest: For each point, the row of the nearest reading.
         shortest: The `d` least lengths, one along each axis.
         longest: The `d` greatest ones.
     """
-    offsets = longest * _offsets_from_hull(points / longest, seen / longest, nearest)
+    offsets = longest * _offsets_from_hull(points / longest, train_points / longest, nearest)
     distances = np.linalg.norm(offsets, axis=1)
     directions = offsets / (distances[:, None] + _TINY)
-    extents = np.ptp(directions @ seen.T, axis=1)
+    extents = np.ptp(directions @ train_points.T, axis=1)
     at_first = _length_along(directions, shortest)
     grown = at_first + defaults.KINK_GROWTH * extents
     lengths = np.minimum(grown, _length_along(directions, longest))
@@ -43,9 +53,13 @@ def _length_along(directions: Array, lengths: Array) -> Array:
 
 
 def _offsets_from_hull(points: Array, corners: Array, nearest: Array) -> Array:
-    """Return the `n x d` offsets of points from the convex hull of `corners`, or longer ones."""
+    """Return the `n x d` offsets of points from the convex hull of `corners`.
+
+    Frank-Wolfe steps move a `foot` from the nearest corner towards the nearest point of the hull.
+    It never leaves the hull, so stopping early errs towards longer offsets, and so towards safety.
+    """
     foot = corners[nearest]
-    for _ in range(_PROJECTIONS):  # Frank-Wolfe steps, from the nearest corner.
+    for _ in range(_PROJECTIONS):
         offset = points - foot
         furthest_ahead = (offset @ corners.T).argmax(axis=1)
         edge = corners[furthest_ahead] - foot

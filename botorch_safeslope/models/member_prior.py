@@ -1,20 +1,28 @@
-"""The prior that a simulator's members imply for the rig. docs/method.md gives the reasons.
+"""The prior that a simulator implies for the rig.
 
-With members `f_i`, their weights `w_i` and their weighted mean `mean`, the rig is
+The simulator comes as `m` *members* `f_i`: copies with different values of its uncertain
+quantities. With their weights `w_i` and their weighted mean `mean`, the rig is taken to be
 
     f(x) = mean(x) + sum_i mix_i sqrt(w_i) (f_i(x) - mean(x)) + error(x),
     error(x) = gain (mean(x) - mean(start)) + offset + a(x) e(x).
 
+    mix_i     Standard normal. The sum has the members' covariance: the rig is some mix of them.
+    gain      Normal. The simulated change from the start may be too large or too small.
+    offset    Normal. All simulated values may be off by a constant.
+    e         A Matern GP, for effects that no member has. `a` is its local amplitude.
+
 Values are warped, so that 1 is an output's typical change across the safe region.
+
+`MemberPrior` writes this in the terms of `models.kernel`, for given weights. `Calibration` finds
+the weights, by comparing each member with the readings.
 
 Notation:
     m, k         The numbers of members and of outputs.
     N, n         The numbers of an output's readings, and of points to predict at.
-    mix          `m` standard normal values.
     deviations   `n x m`: `sqrt(w_i) (f_i(x) - mean(x))`.
-    error        What no member has. `gain` and `offset` are normal, and `e` is a Matern GP.
     K            `N x N`: the covariance of the error at the readings, with their noise.
     residuals    `N x m`: the readings less each member.
+    misfit       A member's negative log likelihood, up to a constant.
 """
 
 from __future__ import annotations
@@ -31,8 +39,8 @@ from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
+from botorch_safeslope.models.kernel import Features, matern, stretch
 from botorch_safeslope.models.member_weights import tempered_weights
-from botorch_safeslope.models.mixture import Features, matern, stretch
 
 _SD_PER_MEAN_DEVIATION = math.sqrt(math.pi / 2)  # Of a normal distribution.
 _LEAST_NOISE = 1e-3
@@ -82,9 +90,14 @@ class MemberPrior:
     miss: float
 
     def features(self, simulated: Simulated) -> Features:
-        """Return the prior at some points."""
+        """Return the prior of `f` at some points.
+
+        The deviations are basis functions, so that readings can tell which mix the rig is. But
+        members that were fitted to the trials have used those readings already. Their spread then
+        counts as independent at each point, where readings elsewhere cannot narrow it.
+        """
         error, deviations = self.split(simulated)
-        if self.widths.are_fitted:  # Then no reading can narrow their spread.
+        if self.widths.are_fitted:
             member_sd = np.linalg.norm(deviations, axis=1)
             return error._replace(own_sd=np.hypot(error.own_sd, member_sd))
         return error._replace(basis=np.hstack([deviations, error.basis]))
@@ -92,8 +105,10 @@ class MemberPrior:
     def split(self, simulated: Simulated) -> tuple[Features, Array]:
         """Return the prior of `mean + error`, and the `n x m` deviations.
 
-        The error's amplitude `a` adds in quadrature a share of the members' spread, a share of
-        their change from the start, and a floor.
+        The error is larger where the members disagree, where they have changed much since the
+        start, and if they missed the first reading. With a factor from `Widths` on each term:
+
+            a(x)^2 = spread(x)^2 + change(x)^2 + floor^2 + min(miss, 1)^2.
         """
         widths = self.widths
         mean = simulated.members @ self.weights
@@ -137,17 +152,21 @@ class _Comparison(NamedTuple):
 class Calibration:
     """What the readings of all outputs together say of the members.
 
-    A member's misfit is the sum, over the outputs, of `residuals' K^-1 residuals / 2`. Its weight
-    is a power of `exp(-misfit)`.
+    If member `i` were the rig but for the error, its residuals would be `N(0, K)`. So
+
+        misfit_i = sum over the outputs of residuals_i' K^-1 residuals_i / 2,
+
+    and its weight is proportional to `exp(-power misfit_i)`. A power of 1 would soon put all weight
+    on one member, so it is tempered.
 
     Args:
         starts: The members' `m x k` values at the start.
         misses: For each output, as in `MemberPrior`.
 
     Attributes:
-        weights: The members' weights.
-        likelihoods: Their weights as single plants, for the risk.
-        readings: Each output's.
+        weights: The weights `w_i` of the prior, at a power that keeps enough members in play.
+        likelihoods: The weights at the fixed power `Widths.veto`, for `models.cliff_risk`.
+        readings: Each output's readings.
         priors: For each output, its prior with those weights.
     """
 
@@ -169,10 +188,12 @@ class Calibration:
         self.weights = tempered_weights(misfit - misfit.min(), widths.effective_share * size)
         self.priors = [replace(it.prior, weights=self.weights) for it in self._comparisons]
 
-    def singly(self, k: int, simulated: Simulated) -> Array:
-        """Return `n x m`: each member's output `k`, corrected by its own misses of the readings.
+    def corrected_members(self, k: int, simulated: Simulated) -> Array:
+        """Return `n x m`: each member's output `k`, corrected by its own residuals.
 
-        That is `f_i(x) + cov(error(x), error(X)) K^-1 residuals_i`.
+        That is the posterior mean of the rig, if it is member `i` plus the error:
+
+            f_i(x) + cov(error(x), error(X)) K^-1 residuals_i,    with `X` the readings' points.
         """
         comparison = self._comparisons[k]
         error, _ = comparison.prior.split(simulated)
@@ -180,7 +201,10 @@ class Calibration:
         return simulated.members + cross @ comparison.solved_residuals
 
     def scores(self, members: Array) -> tuple[Array, Array]:
-        """Return the rig's mean and sd of `u` quantities, given the members' `m x u` values."""
+        """Infer the rig's values of `u` uncertain quantities from the members' `m x u` values.
+
+        The mix that explains the readings is applied to those values. Returns `u` means and `u` sd.
+        """
         mix, mix_axes = self._joint_mix()
         mean = members.mean(axis=0)
         deviations = (members - mean).T / math.sqrt(len(members))
@@ -218,9 +242,10 @@ class Calibration:
 
 
 def _compare(prior: MemberPrior, readings: Readings) -> _Comparison:
+    """Compare one output's readings with each member."""
     error, deviations = prior.split(readings.simulated)
     K = _error_covariance(prior.widths, error, error)
-    if readings.age is not None:
+    if readings.age is not None:  # The rig has drifted since, as a random walk.
         whole_prior = K + deviations @ deviations.T
         K = K + whole_prior * np.minimum.outer(readings.age, readings.age)
     noise = np.maximum(readings.noise, _LEAST_NOISE)

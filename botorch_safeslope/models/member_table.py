@@ -1,6 +1,15 @@
-"""The members' warped values at any point: as they ran, or else interpolated.
+"""The warped values of a simulator's members at any point, whether or not they ran there.
 
-Where they have not run, `member(x) = nominal(x) + deviation(x)`. Each term has its own emulator.
+Running all members at a point is costly, but a run of the *nominal* simulator, which has the
+stated values, is a single call. So where the members have not run,
+
+    member_i(x) = nominal(x) + deviation_i(x),
+
+and each term is interpolated by its own `Emulator`: the first from many points, and the second
+from few. Their variances and that of the simulator's own noise add up to `emulator_sd^2`.
+
+An emulator takes a limited number of runs. They are chosen to be densest around the *focus*, the
+position at which the search is working. Read `MemberTable.at` first.
 
 Notation: `n` points, `m` members and `k` outputs.
 """
@@ -48,7 +57,7 @@ class _Runs(NamedTuple):
 
 
 class MemberTable:
-    """The nominal simulator is cheap and known at many points; members add their deviations.
+    """Looks up the members' runs in an archive, and interpolates between them.
 
     Args:
         embed: Maps positions to coordinates for distances.
@@ -141,13 +150,14 @@ class MemberTable:
         return self._deviation_emulator(self._embed(positions))
 
     def _emulator(self, term: str, positions: Array, values: Array) -> Emulator:
+        """Fit the emulator of one term. Once it has enough points, its hyperparameters are kept."""
         points = self._embed(positions)
         if term not in self._textures or len(points) < _FEW_POINTS:
             self._textures[term] = likeliest_textures(points, values)
         return Emulator(points, values, self._textures[term])
 
     def _around_focus(self, runs: Mapping[bytes, tuple[Array, Array]], count: int) -> _Runs:
-        """Return the runs to interpolate between."""
+        """Return at most `count` runs to interpolate between, nearest to the focus first."""
         keys = list(runs)
         positions = np.array([position for position, _ in runs.values()])
         offsets = self._embed(positions) - self._embed(self._focus[None])
@@ -162,9 +172,11 @@ class MemberTable:
 
 
 def _at_all_distances(gaps: Array, count: int) -> Array:
-    """Return `count` rows: the newest in each octave of their `n` gaps to the focus, in turn.
+    """Choose `count` rows from runs that lie at the distances `gaps` from the focus.
 
-    Runs crowd around the search. The nearest alone would say nothing of one step further.
+    Runs crowd around the search, so the nearest ones alone would say nothing of one step further.
+    They are therefore grouped in *octaves*, each twice as far out as the last. The newest run of
+    each octave is taken, then the second newest of each, and so on.
     """
     octaves = np.floor(np.log2(np.maximum(gaps, _FINEST_GAP)))
     newer_in_octave = np.empty(len(gaps))

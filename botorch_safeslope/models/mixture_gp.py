@@ -22,7 +22,9 @@ from torch import Tensor
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_points
 from botorch_safeslope.errors import TooLargeError
 from botorch_safeslope.models.box_data import BoxData
-from botorch_safeslope.models.mixture import JITTER, LARGEST_EXPONENT, Features, Mixture, matern
+from botorch_safeslope.models.kernel import Features, matern
+from botorch_safeslope.models.marginals import LARGEST_EXPONENT
+from botorch_safeslope.models.mixture import JITTER, Mixture
 from botorch_safeslope.models.output import OutputForecast
 
 MAX_ROWS = 2_000
@@ -191,7 +193,7 @@ def _moments(
     model = forecast.model
     warp = model.warp
     q = shape[-1]
-    part = int(model.units.argmin())  # Of two bounds, the nearer one sets the scale.
+    part = int(model.margin_sizes.argmin())  # Of two bounds, the nearer one sets the scale.
     mixture = model.mixtures[part]
     points = _Batches.of(forecast.features[part])
     if model.prior is None:
@@ -207,8 +209,8 @@ def _moments(
         slopes = torch.from_numpy(1 / warp.slope(values))
     covariance = _rescaled(warped_covariance, slopes)
 
-    unit = float(model.units[part] / warp.slope(warp.back(0.0)))
-    noise = torch.from_numpy(mixture.settings.noise)
+    unit = float(model.margin_sizes[part] / warp.slope(warp.back(0.0)))
+    noise = torch.from_numpy(mixture.hyperparameters.noise)
     noise_variance = unit**2 * float((noise**2).mean())
     return mean.reshape(shape), covariance.reshape(*shape, q), noise_variance
 
@@ -219,7 +221,7 @@ def _warped_moments(mixture: Mixture, points: _Batches, q: int) -> tuple[Tensor,
     The covariance is the mean of the samples' covariances, plus the covariance of their medians.
     Each sample's bend is taken as straight around its median.
     """
-    bend = torch.from_numpy(mixture.settings.bend)[:, None, None]
+    bend = torch.from_numpy(mixture.hyperparameters.bend)[:, None, None]
     chol_inv = torch.from_numpy(mixture.chol_inv)
     whitened_readings = torch.from_numpy(mixture.whitened_readings)
     seen = _Batches.of(mixture.observations.features)
@@ -247,11 +249,11 @@ def _warped_moments(mixture: Mixture, points: _Batches, q: int) -> tuple[Tensor,
 
 def _prior_covariance(mixture: Mixture, first: _Batches, second: _Batches) -> Tensor:
     """Return the `c x b x q x q'` prior covariances of `z`."""
-    settings = mixture.settings
-    lengthscales = torch.from_numpy(settings.lengthscales)[:, None, None]
-    amplitude = torch.from_numpy(settings.amplitude)[:, None, None, None]
-    rough = torch.from_numpy(settings.rough)[:, None, None, None]
-    scale = torch.from_numpy(settings.scale)[:, None, None, None]
+    hyper = mixture.hyperparameters
+    lengthscales = torch.from_numpy(hyper.lengthscales)[:, None, None]
+    amplitude = torch.from_numpy(hyper.amplitude)[:, None, None, None]
+    rough = torch.from_numpy(hyper.rough)[:, None, None, None]
+    scale = torch.from_numpy(hyper.basis_scale)[:, None, None, None]
     # The faster form, by a matrix product, loses half the digits of short distances.
     distances = torch.cdist(
         first.position / lengthscales,

@@ -1,11 +1,31 @@
-"""The posterior of one output of a rig, in the user's units, with its risk.
+"""The model of one output of a rig, and its forecast: estimates, intervals and risks.
+
+A value `v` in the user's units is modelled as
+
+    warp(v) = f(x) + kink(x),
+
+where `warp` is a fixed change of scale (`models.warp`), and `f` a mixture of GPs
+(`models.mixture`). `kink` has the mean 0, and stands for a corner or a cliff beyond the readings,
+which a smooth `f` does not foresee (`models.kinks`). It widens risks and intervals, and takes no
+part in the fit. The prior of `f` depends on what is known:
+
+    With a simulator     One mixture, whose prior is the members' (`models.member_prior`). The
+                         kink is left out, unless the simulator was fitted to logs.
+    Without, bounded     One mixture for each bound. Its prior mean is that bound, so that nothing
+                         is safe far from the readings.
+    Without, unbounded   One mixture with the prior mean 0, and no kink.
+
+Read `OutputModel.__init__` for the fit, and then `OutputForecast.side_risks` for the risk.
 
 Notation:
     N, n     The numbers of readings, and of points to predict at.
-    side     One bound. Safe is `sign * (f - level) <= 0`; the sign is 1 for an upper bound.
-    warped   On the scale of `models.warp`. Values are, unless the user's units are named.
-    part     One mixture. An output without a simulator has one for each side, the upper first.
-    pole     How far beyond the best reading the bend's logarithm is infinite, in margins.
+    side     One bound. Safe is `sign * (f - level) <= 0`, where `level` is the warped bound, and
+             `sign` is 1 for an upper bound and -1 for a lower one.
+    part     The index of one of the output's mixtures. The upper bound's comes first.
+    blind    Without a simulator.
+    margin   As a unit: the largest distance that a safe reading has had from a bound.
+
+All values are warped, unless the user's units are named.
 """
 
 from __future__ import annotations
@@ -13,7 +33,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -21,157 +41,35 @@ from scipy.spatial.distance import cdist
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
+from botorch_safeslope.models.hyperprior import Hyperprior, furthest_pole
+from botorch_safeslope.models.kernel import Features
 from botorch_safeslope.models.kinks import kink_sd
+from botorch_safeslope.models.marginals import Marginals
 from botorch_safeslope.models.member_prior import MemberPrior, Simulated
-from botorch_safeslope.models.mixture import (
-    FLAT,
-    SCALAR_SCORES,
-    Features,
-    Marginals,
-    Mixture,
-    Observations,
-    Settings,
-)
+from botorch_safeslope.models.mixture import Mixture, Observations
 from botorch_safeslope.models.warp import Output, Warp, largest_margins
 
-_COARSEST_NOTCH = 0.05
-_NEAREST_POLE = 1e-3
-_NOISE_SDS_TO_POLE = 5  # The bend must be nearly straight across the noise, which is Gaussian.
-_NOISE_RANGE = (1e-5, 1e9)
-_AMPLITUDE_GROWTH = 0.75  # Without a simulator, the amplitude has this power of the lengthscale.
+_COARSEST_NOTCH = 0.05  # A larger step of a parameter lengthens a kink no further.
 _FAR = 1e20
 
 
-@dataclass(frozen=True)
-class OutputForecast:
-    """One output at `n` points, with the prior and the posterior of each part."""
-
-    model: OutputModel
-    features: Sequence[Features]
-    parts: Sequence[Marginals]
-
-    @cached_property
-    def mean(self) -> Array:
-        """The `n` warped means."""
-        return np.mean([part.mean for part in self.parts], axis=0)
-
-    @cached_property
-    def sd(self) -> Array:
-        """The `n` warped standard deviations."""
-        return np.max([part.sd for part in self.parts], axis=0)
-
-    @cached_property
-    def side_risks(self) -> Array:
-        """`sides x n`: the chances that the noise-free output breaks each bound."""
-        model = self.model
-        risks = np.empty((len(model.levels), len(self.mean)))
-        for side, (sign, level) in enumerate(model.levels):
-            part = model.part_of(sign)
-            risks[side] = self.parts[part].beyond(level, sign, self._kink_sds[part])
-            if model.prior is None:  # A smooth model may take a pit for noise.
-                is_beside_unsafe = model.reads_unsafe(sign)[self._nearest]
-                risks[side, is_beside_unsafe] = 1.0
-        return risks
-
-    def differences(self, sources: Array, targets: Array) -> tuple[Array, Array]:
-        """Return the mean and the sd of `f(target) - f(source)`, warped, for `k` pairs of rows.
-
-        The variance is the mean of the samples' variances, plus the variance of their means.
-        """
-        part = self.parts[0]
-        mixture = self.model.mixtures[0]
-        bent_covariances = mixture.paired_covariance(self.features[0], sources, targets)
-        covariances = bent_covariances * part.slopes[:, sources] * part.slopes[:, targets]
-        sds = part.sds * part.slopes
-        variances = sds[:, sources] ** 2 + sds[:, targets] ** 2 - 2 * covariances
-        changes = part.medians[:, targets] - part.medians[:, sources]
-        within_samples = np.maximum(variances, 0).mean(axis=0)
-        between_samples = changes.var(axis=0)
-        return changes.mean(axis=0), np.sqrt(within_samples + between_samples)
-
-    def estimates(self, chance: float) -> Array:
-        """Return `n x 3` in the user's units: the mean, and the ends that leave `chance` out."""
-        ends = []
-        for sign in (-1.0, 1.0):
-            part = self.model.part_of(sign)
-            ends.append(self.parts[part].quantile(chance, sign, self._kink_sds[part]))
-        low, high = np.sort(ends, axis=0)
-        mean = np.clip(self.mean, low, high)
-        return self.model.warp.back(np.column_stack([mean, low, high]))
-
-    def reading_range(self, chance: float) -> Array:
-        """Return `n x 2` in the user's units: a reading lies beyond each with this chance."""
-        model = self.model
-        warp = model.warp
-        ends = []
-        for part, mixture in enumerate(model.mixtures):
-            noise_shape = model.units[part] * self._noise_shape
-            reading = mixture.predict(self.features[part], noise_shape)
-            for sign in (-1.0, 1.0):
-                ends.append(reading.quantile(chance, sign, self._kink_sds[part]))
-        low = np.min(ends, axis=0)
-        high = np.max(ends, axis=0)
-        # Beyond the squeeze the model says "far", which no reading contradicts.
-        low = np.where(low < warp.low, -np.inf, warp.back(low))
-        high = np.where(high > warp.high, np.inf, warp.back(high))
-        return np.column_stack([low, high])
-
-    def spread(self) -> Array:
-        """Return the `n` standard deviations of a reading about the mean, warped."""
-        variances = self.noise() ** 2 + self.sd**2 + self._kink_sds[0] ** 2
-        return np.sqrt(variances)
-
-    def limit_sd(self) -> Array:
-        """Return the `n` standard deviations that a limit allows for, a kink's included."""
-        return np.hypot(self.sd, self._kink_sds[0])
-
-    def noise(self) -> Array:
-        """Return the `n` standard deviations of a reading, warped."""
-        return self.model.mixtures[0].noise * self._noise_shape
-
-    @cached_property
-    def _noise_shape(self) -> Array:
-        values = self.model.warp.back(self.mean)
-        return self.model.noise_shape(values)
-
-    @cached_property
-    def _nearest(self) -> Array:
-        """The row of each point's nearest reading. Row `N` stands for "no reading"."""
-        distances = cdist(self.features[0].position, self.model.seen)
-        no_reading = np.full(len(distances), _FAR)
-        return np.column_stack([distances, no_reading]).argmin(axis=1)
-
-    @cached_property
-    def _kink_sds(self) -> Array:
-        """`parts x n`: the sd of a kink beyond the readings, which they do not foretell."""
-        model = self.model
-        sds = np.zeros((len(self.parts), len(self.mean)))
-        if model.is_bounded_and_blind and len(model.seen):
-            points = self.features[0].position
-            for part, unit in enumerate(model.units):
-                sds[part] = unit * model.kink_sd(points, model.seen, self._nearest, part)
-        elif model.levels and len(model.seen) and math.isfinite(model.widths.lacking):
-            lengths = np.full(model.seen.shape[1], model.stretch * model.widths.lacking)
-            points = self.features[0].position
-            sds[0] = kink_sd(points, model.seen, self._nearest, lengths, lengths)
-        return sds
-
-
 class OutputModel:
-    """One output's mixture, on top of the members' prior or, with `prior=None`, by itself.
+    """One output's mixtures, fitted to its `N` readings.
 
     Args:
-        at: The `N` points of the readings. Without a prior, only their positions count.
-        values: The `N` readings, in the user's units.
+        prior: The prior from a simulator's members, or `None` without a simulator.
+        at: The points of the readings, with the members' values there if there are members.
+        values: The readings, in the user's units.
         age: As for `Observations`.
-        stretch: How much longer distances are here than in the unit square.
-        notches: The length of one step along each coordinate, or 0 where there is none.
+        stretch: The factor on all lengths; see `kernel.stretch`.
+        notches: The length of one step along each coordinate, or 0 where it is continuous.
 
     Attributes:
-        seen: The `N x d` coordinates of the readings.
-        levels: `(sign, level)` for each side, warped.
-        mixtures: One for each part. Without a prior, its mean is its side's bound.
-        units: The factor on each part's amplitude and noise.
+        train_points: The `N x d` coordinates of the readings.
+        levels: `(sign, level)` for each side.
+        mixtures: One for each part.
+        margin_sizes: Each part's margin on the warped scale, which multiplies its amplitude and
+            noise. It is 1 for the first part, but the other bound may lie nearer or further.
     """
 
     def __init__(
@@ -193,30 +91,26 @@ class OutputModel:
         self.stretch = stretch
         self.widths = widths
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
-        self.seen = at.position
-        self._stated_noise = output.noise
+        self.train_points = at.position
+        self._output = output
         self._notches = np.broadcast_to(notches, at.position.shape[1])
 
-        self.units = np.ones(1)
+        self.margin_sizes = np.ones(1)
         if self.is_bounded_and_blind:
             margins = largest_margins(output.sides, values)
-            self.units = margins / margins[0]
-        known_noise = None
-        if output.variances is not None:
-            known_noise = output.variances**0.5 * warp.slope(values)
+            self.margin_sizes = margins / margins[0]
 
         self.mixtures = []
         for part, features in enumerate(self._features(at)):
-            unit = self.units[part]
-            direction, furthest_pole = self._bend_of(output, part, values)
+            hyperprior = self._hyperprior(part, values)
+            in_domain = _clip_to_domain(warp(values), features.mean, hyperprior.direction)
             observations = Observations(
                 features=features,
-                values=_short_of_pole(warp(values), features.mean, direction),
-                noise_shape=unit * self.noise_shape(values),
+                values=in_domain,
+                noise_shape=self.margin_sizes[part] * self.noise_shape(values),
                 age=age,
-                known_noise=known_noise,
+                known_noise=self._known_noise(values),
             )
-            hyperprior = partial(self._settings, unit, direction, furthest_pole)
             self.mixtures.append(Mixture(hyperprior, observations, widths, seed))
 
     @property
@@ -226,19 +120,20 @@ class OutputModel:
 
     @property
     def log_evidence(self) -> float:
-        """How well it explains the readings, beside another with the same readings and warp."""
+        """The log marginal likelihood, for comparing models with the same readings and warp."""
         return min(mixture.log_evidence for mixture in self.mixtures)
 
     def part_of(self, sign: float) -> int:
-        """Return the part that speaks for the upper side, or with a negative sign the lower."""
+        """Return the part that models the upper side if `sign` is 1, or the lower if it is -1."""
         return len(self.mixtures) - 1 if sign < 0 else 0
 
     def noise_shape(self, values: Array) -> Array:
-        """Return the factors on the warped noise at values in the user's units.
+        """Return the factors on the warped noise, at values in the user's units.
 
-        Unknown noise is taken to lie between constant, and growing with the value.
+        Stated noise is constant in the user's units, so warped it follows the warp's slope. Unknown
+        noise may be constant on either scale, so it follows the slope's square root.
         """
-        power = 0.5 if self._stated_noise is None else 1.0
+        power = 0.5 if self._output.noise is None else 1.0
         return (self.warp.slope(values) / self._slope_at_origin) ** power
 
     def predict(self, at: Simulated) -> OutputForecast:
@@ -248,13 +143,17 @@ class OutputModel:
         parts = [mixture.predict(own) for mixture, own in pairs]
         return OutputForecast(self, features, parts)
 
-    def kink_sd(self, points: Array, seen: Array, nearest: Array, part: int = 0) -> Array:
-        """Return the `n` sd of a kink, in scales. `models.kinks.kink_sd` has the arguments."""
+    def kink_sd(self, points: Array, train_points: Array, nearest: Array, part: int = 0) -> Array:
+        """Return `kinks.kink_sd` at `n` points, with the lengths of one part."""
         shortest, longest = self._kink_lengths(self.mixtures[part])
-        return kink_sd(points, seen, nearest, shortest, longest)
+        return kink_sd(points, train_points, nearest, shortest, longest)
 
     def reads_unsafe(self, sign: float) -> Array:
-        """Return `N + 1` bools: whose point reads past one side in the mean, and "no reading"."""
+        """Say for each reading whether the mean of all readings at its point breaks one side.
+
+        This is for a blind output, whose prior mean is the bound. The result has `N + 1` entries:
+        the last stands for "no reading", and is always true.
+        """
         observations = self.mixtures[self.part_of(sign)].observations
         features = observations.features
         excess = sign * (observations.values - features.mean)
@@ -270,14 +169,40 @@ class OutputModel:
         origin = self.warp.back(0.0)
         return float(self.warp.slope(origin))
 
-    def _bend_of(self, output: Output, part: int, values: Array) -> tuple[float, float]:
-        """Return the direction in which a part's values grow faster, and its furthest pole."""
-        if self.prior is not None:
-            return 0.0, math.inf
-        if not output.sides:
-            return output.sign or 0.0, math.inf
-        sign, bound = output.sides[part]
-        return sign / self.units[part], _furthest_pole(sign * values, sign * bound)
+    def _hyperprior(self, part: int, values: Array) -> Hyperprior:
+        """Return the prior of one part's hyperparameters, given readings in the user's units."""
+        output = self._output
+        margin_size = self.margin_sizes[part]
+        stated_noise = None
+        if output.noise is not None:
+            stated_noise = output.noise * self._slope_at_origin / margin_size
+
+        # Without a simulator, an output may accelerate towards its bound, or as it gets worse.
+        direction = 0.0
+        pole_limit = math.inf
+        if self.is_bounded_and_blind:
+            sign, bound = output.sides[part]
+            direction = sign / margin_size
+            pole_limit = furthest_pole(sign * values, sign * bound)
+        elif self.prior is None:
+            direction = output.sign or 0.0
+
+        return Hyperprior(
+            widths=self.widths,
+            stretch=self.stretch,
+            has_simulator=self.prior is not None,
+            has_bound=bool(self.levels),
+            stated_noise=stated_noise,
+            direction=direction,
+            furthest_pole=pole_limit,
+        )
+
+    def _known_noise(self, values: Array) -> Array | None:
+        """Return the warped sd of the readings that came with their own variances, if any did."""
+        variances = self._output.variances
+        if variances is None:
+            return None
+        return variances**0.5 * self.warp.slope(values)
 
     def _kink_lengths(self, mixture: Mixture) -> tuple[Array, Array]:
         """Return the `d` least and the `d` greatest distances at which a kink has an sd of 1."""
@@ -287,57 +212,14 @@ class OutputModel:
         if self.prior is not None:
             return longest, longest
         shortest = self.stretch * np.maximum(self.widths.nearest_kink, stepped)
-        # An output that has bent within a short distance may also break within one.
-        log_lengthscales = np.log(mixture.settings.lengthscales)
+        # An output that curves within a short distance may also have a cliff within one.
+        log_lengthscales = np.log(mixture.hyperparameters.lengthscales)
         lengthscales = np.exp(log_lengthscales.mean(axis=0))
         by_lengthscale = defaults.KINK_PER_LENGTHSCALE * lengthscales
         return shortest, np.clip(by_lengthscale, shortest, longest)
 
-    def _settings(
-        self, unit: float, direction: float, furthest_pole: float, scores: Array
-    ) -> Settings:
-        """Return the settings that `c x (6 + d)` standard normal scores stand for."""
-        widths = self.widths
-        scalars = scores[:, :SCALAR_SCORES].T
-        length_score, amplitude_score, rough_score, scale_score, noise_score, pole_score = scalars
-        lengthscale = widths.lengthscale.at(length_score)
-        axis_factors = widths.axis.at(scores[:, SCALAR_SCORES:])
-
-        noise = widths.noise.at(noise_score)
-        if self._stated_noise is not None:
-            stated = self._stated_noise * self._slope_at_origin / unit
-            noise = np.full(len(scores), np.clip(stated, *_NOISE_RANGE))
-
-        pole = np.minimum(widths.pole.at(pole_score), furthest_pole)
-        pole += _NOISE_SDS_TO_POLE * noise
-        bend = direction / (1 + pole)
-        # A near pole stretches the margin. All sd grow with it, or that sample would be bold.
-        margin_stretch = np.ones(len(scores))
-        if self.is_bounded_and_blind:
-            margin_stretch = _bent_margin(pole) / _bent_margin(widths.pole.median)
-
-        if self.prior is None:
-            amplitude_prior = widths.amplitude
-            # Without this growth, the steepest samples would forbid any first step, and the
-            # flattest would allow any step.
-            growth = lengthscale**_AMPLITUDE_GROWTH
-        else:
-            amplitude_prior = widths.local
-            growth = np.ones(len(scores))
-        amplitude = amplitude_prior.at(amplitude_score)
-
-        return Settings(
-            lengthscales=self.stretch * lengthscale[:, None] * axis_factors,
-            amplitude=margin_stretch * growth * amplitude,
-            rough=widths.rough.at(rough_score) * amplitude_prior.median / amplitude,
-            scale=widths.scale.at(np.abs(scale_score)),
-            noise=noise,
-            bend=np.where(bend == 0, FLAT, bend),
-            margin_stretch=margin_stretch,
-        )
-
     def _features(self, at: Simulated) -> list[Features]:
-        """Return each part's prior."""
+        """Return each part's prior at some points."""
         if self.prior is not None:
             return [self.prior.features(at)]
         if not self.levels:
@@ -345,36 +227,147 @@ class OutputModel:
         # Each side takes its own bound for the mean, so that nothing is safe without readings.
         return [
             Features.constant(at.position, mean=level, amplitude=unit)
-            for (_, level), unit in zip(self.levels, self.units, strict=True)
+            for (_, level), unit in zip(self.levels, self.margin_sizes, strict=True)
         ]
 
 
-def _short_of_pole(warped: Array, mean: Array, direction: float) -> Array:
-    """Clip readings to one margin on the good side of the mean, and a few on the bad side."""
+@dataclass(frozen=True)
+class OutputForecast:
+    """One output at `n` points.
+
+    Attributes:
+        features: Each part's prior there.
+        parts: Each part's posterior there.
+    """
+
+    model: OutputModel
+    features: Sequence[Features]
+    parts: Sequence[Marginals]
+
+    @cached_property
+    def mean(self) -> Array:
+        """The `n` predictions, averaged over the parts."""
+        return np.mean([part.mean for part in self.parts], axis=0)
+
+    @cached_property
+    def sd(self) -> Array:
+        """The `n` standard deviations of `f`, from the part that is least sure."""
+        return np.max([part.sd for part in self.parts], axis=0)
+
+    @cached_property
+    def side_risks(self) -> Array:
+        """`sides x n`: the probabilities `P(sign (f + kink - level) > 0)` of breaking each bound.
+
+        Without a simulator, the risk is 1 wherever the nearest reading was unsafe, since a smooth
+        model could take a narrow unsafe pit for noise.
+        """
+        model = self.model
+        risks = np.empty((len(model.levels), len(self.mean)))
+        for side, (sign, level) in enumerate(model.levels):
+            part = model.part_of(sign)
+            risks[side] = self.parts[part].tail_probability(level, sign, self._kink_sds[part])
+            if model.prior is None:
+                is_beside_unsafe = model.reads_unsafe(sign)[self._nearest]
+                risks[side, is_beside_unsafe] = 1.0
+        return risks
+
+    def differences(self, sources: Array, targets: Array) -> tuple[Array, Array]:
+        """Return the mean and the sd of `f(target) - f(source)`, warped, for `k` pairs of rows.
+
+        The variance is the mean of the samples' variances, plus the variance of their means.
+        """
+        part = self.parts[0]
+        mixture = self.model.mixtures[0]
+        bent_covariances = mixture.paired_covariance(self.features[0], sources, targets)
+        covariances = bent_covariances * part.slopes[:, sources] * part.slopes[:, targets]
+        sds = part.sds * part.slopes
+        variances = sds[:, sources] ** 2 + sds[:, targets] ** 2 - 2 * covariances
+        changes = part.medians[:, targets] - part.medians[:, sources]
+        within_samples = np.maximum(variances, 0).mean(axis=0)
+        between_samples = changes.var(axis=0)
+        return changes.mean(axis=0), np.sqrt(within_samples + between_samples)
+
+    def estimates(self, chance: float) -> Array:
+        """Return `n x 3` in the user's units: the prediction, and a lower and an upper quantile.
+
+        The noise-free output lies beyond each quantile with the probability `chance`.
+        """
+        ends = []
+        for sign in (-1.0, 1.0):
+            part = self.model.part_of(sign)
+            ends.append(self.parts[part].quantile(chance, sign, self._kink_sds[part]))
+        low, high = np.sort(ends, axis=0)
+        mean = np.clip(self.mean, low, high)
+        return self.model.warp.back(np.column_stack([mean, low, high]))
+
+    def reading_range(self, chance: float) -> Array:
+        """Return `n x 2` in the user's units: a reading lies beyond each with this chance."""
+        model = self.model
+        warp = model.warp
+        ends = []
+        for part, mixture in enumerate(model.mixtures):
+            noise_shape = model.margin_sizes[part] * self._noise_shape
+            reading = mixture.predict(self.features[part], noise_shape)
+            for sign in (-1.0, 1.0):
+                ends.append(reading.quantile(chance, sign, self._kink_sds[part]))
+        low = np.min(ends, axis=0)
+        high = np.max(ends, axis=0)
+        # Outside `warp.low` to `warp.high` the warp saturates, so the model knows no end there.
+        low = np.where(low < warp.low, -np.inf, warp.back(low))
+        high = np.where(high > warp.high, np.inf, warp.back(high))
+        return np.column_stack([low, high])
+
+    def spread(self) -> Array:
+        """Return the `n` standard deviations of a new reading: of noise, `f` and kink together."""
+        variances = self.noise() ** 2 + self.sd**2 + self._kink_sds[0] ** 2
+        return np.sqrt(variances)
+
+    def limit_sd(self) -> Array:
+        """Return the `n` standard deviations of `f + kink`, which a bound must allow for."""
+        return np.hypot(self.sd, self._kink_sds[0])
+
+    def noise(self) -> Array:
+        """Return the `n` standard deviations of the noise alone."""
+        return self.model.mixtures[0].noise * self._noise_shape
+
+    @cached_property
+    def _noise_shape(self) -> Array:
+        values = self.model.warp.back(self.mean)
+        return self.model.noise_shape(values)
+
+    @cached_property
+    def _nearest(self) -> Array:
+        """The row of each point's nearest reading. Row `N` stands for "no reading"."""
+        distances = cdist(self.features[0].position, self.model.train_points)
+        no_reading = np.full(len(distances), _FAR)
+        return np.column_stack([distances, no_reading]).argmin(axis=1)
+
+    @cached_property
+    def _kink_sds(self) -> Array:
+        """`parts x n`: the standard deviations of the kink, or 0 where the model has none."""
+        model = self.model
+        points = self.features[0].position
+        train_points = model.train_points
+        sds = np.zeros((len(self.parts), len(points)))
+        if not model.levels or not len(train_points):
+            return sds
+        if model.prior is None:
+            for part, margin_size in enumerate(model.margin_sizes):
+                sds[part] = margin_size * model.kink_sd(points, train_points, self._nearest, part)
+        elif math.isfinite(model.widths.lacking):
+            # A simulator that was fitted to logs may match them, and still lack an effect.
+            lengths = np.full(train_points.shape[1], model.stretch * model.widths.lacking)
+            sds[0] = kink_sd(points, train_points, self._nearest, lengths, lengths)
+        return sds
+
+
+def _clip_to_domain(warped: Array, prior_mean: Array, direction: float) -> Array:
+    """Clip readings to between one margin on the good side of the prior mean and a few past it.
+
+    The first keeps them on this side of every sample's pole, where its logarithm is defined. The
+    second keeps one very bad reading from dominating the fit.
+    """
     if not direction:
         return warped
-    past = direction * (warped - mean)
-    return mean + past.clip(-1, defaults.FARTHEST_PAST) / direction
-
-
-def _bent_margin(pole: Array | float) -> Array:
-    """Return the size, in `z`, of a margin of 1 that ends this far from the pole."""
-    return (1 + pole) * np.log1p(1 / pole)
-
-
-def _furthest_pole(sizes: Array, bound: float) -> float:
-    """Return how far the pole may lie.
-
-    A positive quantity with an upper bound may grow by ratios, as a loss or a leak does. Small
-    readings cannot show that in time, so its pole is held at zero until some have neared the bound.
-    """
-    if not len(sizes):
-        return math.inf
-    least = sizes.min()
-    greatest = sizes.max()
-    if not 0 < least <= greatest < bound:
-        return math.inf
-    margin = bound - least
-    unused_share = (bound - greatest) / margin
-    pole_at_zero = max(least / margin, _NEAREST_POLE)
-    return float(pole_at_zero / unused_share**2)
+    excess = direction * (warped - prior_mean)
+    return prior_mean + excess.clip(-1, defaults.FARTHEST_PAST) / direction

@@ -1,13 +1,27 @@
-"""The one model behind the risk certificate: all outputs, with or without a simulator.
+"""The model of all of a rig's outputs, from which the risk of a point is computed.
 
-It chooses each output's warp, weighs the members by the readings of all outputs, and then fits an
-`OutputModel` for each.
+Each output is modelled by itself as `warp(value) = f(x) + kink(x)`, where `f` is a mixture of
+Gaussian processes (`models.output`). A simulator, if there is one, comes as several *members*:
+copies with different values of its uncertain quantities. They give the prior of `f`, and their
+weights are all that the outputs share. The risk of breaking one bound is
+
+    risk(x) = max(P(f(x) + kink(x) is past the bound), the members' risk of a cliff at x).
+
+`Surrogate.__init__` fits this in three steps, which are also the order in which to read:
+
+    1. `scaling`, `warp`                 Put each output on a scale where 1 is a typical change.
+    2. `member_table`, `member_prior`    Interpolate the members, and weigh them by the readings.
+    3. `output`, `mixture`               Fit each output's mixture.
+
+`Surrogate.predict` then gives a `Forecast`, and `Surrogate.side_risks` its risks.
 
 Notation:
     N, n, d     The numbers of trials, of points to predict at, and of parameters.
-    position    A point, from 0 to 1 across each range.
-    point       Its embedding: the coordinates in which distances are measured.
+    position    A setting of the parameters, each from 0 to 1 across its range.
+    point       A position's embedding: the coordinates in which distances are measured.
     side        One bound of one output.
+    blind       Without a simulator.
+    notch       One step of a parameter that moves in steps.
 """
 
 from __future__ import annotations
@@ -23,11 +37,12 @@ from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.cliff_risk import cliff_risks
+from botorch_safeslope.models.kernel import stretch
 from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
-from botorch_safeslope.models.mixture import stretch
 from botorch_safeslope.models.output import OutputForecast, OutputModel
-from botorch_safeslope.models.warp import Correction, Output, Warp, fit_warp
+from botorch_safeslope.models.scaling import fit_scaling
+from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 
@@ -46,14 +61,6 @@ class Data(NamedTuple):
     readings: Mapping[str, Array]
     age: Array | None = None
     drift_is_assumed: bool = False
-
-
-class _Scaling(NamedTuple):
-    """An output's warp, its members' move onto the first reading, and their miss of it."""
-
-    warp: Warp
-    correction: Correction = Correction()
-    miss: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,10 @@ class Surrogate:
         self._seed = seed
         self._notches = np.zeros(points.shape[1]) if notches is None else notches
         self.shrinkage = _shrinkage(self._notches, points)
-        self._scalings = {name: self._scaling(name, archive) for name in specs}
+        self._scalings = {
+            name: fit_scaling(name, spec, data.positions, data.readings[name], archive)
+            for name, spec in specs.items()
+        }
 
         self.table: MemberTable | None = None
         self.calibration: Calibration | None = None
@@ -153,7 +163,7 @@ class Surrogate:
 
     @property
     def is_learned(self) -> Array:
-        """For each trial, whether its readings are compared with members that ran there."""
+        """For each trial, true unless the members' values there are only interpolated."""
         if self._members_at_trials is None:
             return np.ones(len(self.data.positions), dtype=bool)
         return self._members_at_trials.ran
@@ -184,7 +194,7 @@ class Surrogate:
         points = self.embed(positions)
         for k, name in enumerate(self.simulated):
             at = self._simulated(name, points, members)
-            corrections = self.calibration.singly(k, at) - at.members
+            corrections = self.calibration.corrected_members(k, at) - at.members
             values[:, k] += corrections[:, member]
         return values
 
@@ -201,15 +211,6 @@ class Surrogate:
                 risk = np.maximum(risk, cliff_risks(self.calibration, k, output, at))
             risks.append(risk)
         return np.vstack(risks)
-
-    def _scaling(self, name: str, archive: Archive | None) -> _Scaling:
-        spec = self.specs[name]
-        is_read = ~np.isnan(self.data.readings[name])
-        positions = self.data.positions[is_read]
-        readings = self.data.readings[name][is_read]
-        if archive is None or name not in archive.names:
-            return _Scaling(_blind_warp(spec, positions, readings))
-        return _simulated_scaling(spec, positions, readings, archive, archive.names.index(name))
 
     def _calibrate(self, archive: Archive) -> None:
         """Interpolate the members, and weigh them by the readings."""
@@ -232,6 +233,7 @@ class Surrogate:
         self._priors = dict(zip(self.simulated, self.calibration.priors, strict=True))
 
     def _fit_output(self, name: str, *, drifts: bool) -> OutputModel:
+        """Fit one output's mixtures, with or without the readings' ages."""
         at, values, age = self._observed(name)
         prior = self._priors.get(name)
         return OutputModel(
@@ -248,9 +250,10 @@ class Surrogate:
         )
 
     def _drop_refuted_drift(self) -> None:
-        """A wrong simulator gives a run of errors too, so a steady rig may explain them better.
+        """Model an output without drift, if that explains its readings much better.
 
-        Each output is judged by itself, or those that stand still would outvote a limit that moves.
+        Drift is assumed after a run of errors of one sign, but a wrong simulator gives such runs
+        too. Each output is judged by itself, or the steady ones would outvote one that drifts.
         """
         for name in self.specs:
             steady = self._fit_output(name, drifts=False)
@@ -259,6 +262,7 @@ class Surrogate:
                 self.outputs[name] = steady
 
     def _members_at(self, positions: Array, emulator_sd_factor: float) -> MemberValues | None:
+        """Return the members' values at `n x d` positions, or `None` without a simulator."""
         at_trials = self._members_at_trials
         if self.table is None or at_trials is None:
             return None
@@ -266,7 +270,8 @@ class Surrogate:
         members.emulator_sd[~members.ran] *= emulator_sd_factor
         if not self._interpolated_trials:
             return members
-        # A reading corrects the interpolation that it was compared with, and no later one.
+        # At a trial where the members never ran, the GP has learned the reading's difference from
+        # the interpolation of that time. Later runs change the interpolation, so use the old one.
         for row, key in enumerate(keys_of(positions)):
             if key in self._interpolated_trials and not members.ran[row]:
                 trial = self._interpolated_trials[key]
@@ -283,6 +288,7 @@ class Surrogate:
         return at.take(is_read), data.readings[name][is_read], age
 
     def _readings(self, name: str) -> Readings:
+        """Return one output's warped readings and their noise, to weigh the members by."""
         spec = self.specs[name]
         warp = self._scalings[name].warp
         at, values, age = self._observed(name)
@@ -293,6 +299,7 @@ class Surrogate:
         return Readings(at, warp(values), noise, age, spec.is_measured)
 
     def _simulated(self, name: str, points: Array, members: MemberValues | None) -> Simulated:
+        """Return one output's coordinates and members. A blind output has no members."""
         if members is None or name not in self.simulated:
             no_members = np.empty((len(points), 0))
             return Simulated(points * self.shrinkage, no_members, np.zeros(len(points)))
@@ -300,60 +307,16 @@ class Surrogate:
         return Simulated(points, members.values[..., k], members.emulator_sd[:, k])
 
 
-def _blind_warp(spec: Output, positions: Array, readings: Array) -> Warp:
-    """Return the warp of an output without a simulator."""
-    if len(readings):
-        extent = float(np.ptp(positions, axis=0).max())
-    else:
-        extent = 0.0
-        stand_in = spec.sides[0][1] if spec.sides else 0.0
-        readings = np.array([stand_in])
-    return fit_warp(spec.sides, spec.sign, readings, simulated=np.empty(0), extent=extent)
-
-
-def _simulated_scaling(
-    spec: Output, positions: Array, readings: Array, archive: Archive, k: int
-) -> _Scaling:
-    """Choose the warp of the archive's output `k`, and move members that miss a reading by far."""
-    nominal = np.array([values[k] for _, values in archive.nominal.values()])
-    known = readings if len(readings) else nominal[:1]
-    warp = fit_warp(spec.sides, spec.sign, known, nominal, is_measured=spec.is_measured)
-    first = _first_safe_reading(spec, positions, readings, archive, k)
-    if first is None:
-        return _Scaling(warp)
-
-    reading, members = first
-    nearest = np.clip(reading, members.min(), members.max())
-    miss = float(abs(warp.straight(reading) - warp.straight(nearest))) / warp.scale
-    if miss <= defaults.MOVED_BEYOND:
-        return _Scaling(warp, miss=miss)
-
-    is_size = not warp.is_linear and len(spec.sides) < 2 and warp.blown * reading > 0
-    correction = Correction.onto(reading, float(np.median(members)), is_size=is_size)
-    warp = fit_warp(spec.sides, spec.sign, readings, correction(nominal))
-    return _Scaling(warp, correction, miss)
-
-
-def _first_safe_reading(
-    spec: Output, positions: Array, readings: Array, archive: Archive, k: int
-) -> tuple[float, Array] | None:
-    """Return the first safe reading at which members have finite values, and those values."""
-    for key, reading in zip(keys_of(positions), readings, strict=True):
-        if key not in archive.members or spec.margin(reading) < 0:
-            continue
-        _, values = archive.members[key]
-        members = values[:, k]
-        members = members[np.isfinite(members)]
-        if len(members):
-            return reading, members
-    return None
-
-
 def _shrinkage(notches: Array, tried: Array) -> Array:
-    """Return `d` factors on positions, given each axis's step and the `N x d` points tried.
+    """Return `d` factors that shorten distances along the axes that move in steps.
 
-    Whoever sets a fine step expects no cliff within one from the start. Without that none could
-    ever be taken. The allowance is withdrawn as the trials spread along the axis.
+    Without a simulator, the first move that can be certified is tiny, so a parameter with steps
+    could never leave the start. Whoever sets a fine step expects no cliff within one, so at first
+    it counts as a move of `FIRST_NOTCH`. The factor returns to 1 as the trials spread out.
+
+    Args:
+        notches: The length of one step along each axis, or 0.
+        tried: The `N x d` points of the trials.
     """
     notches = np.maximum(notches, defaults.FINEST_NOTCH)
     coarseness = np.maximum(notches / defaults.COARSEST_NOTCH, 1)

@@ -1,12 +1,23 @@
-"""The scale on which a GP describes an output, chosen from its bounds, readings and simulations.
+"""The *warp*: a fixed, increasing map from an output's units to the scale on which it is modelled.
 
-A value passes three steps:
+It lets one prior serve all outputs, whatever their units. A value passes three steps:
 
-    straight = asinh(value / knee)              (or the value itself, without a knee)
-    scaled = (straight - origin) / scale
-    warped = inside + span tanh((scaled - inside) / span),   inside = clip(scaled, low, high)
+    1. straight = asinh(value / knee)
+    2. scaled = (straight - origin) / scale
+    3. warped = inside + span tanh((scaled - inside) / span),   inside = clip(scaled, low, high)
 
-The last is the *squeeze*. A *side* is `(sign, bound)`, and safe is `sign * (value - bound) <= 0`.
+The first is linear below the *knee* and logarithmic above it, which straightens an output that
+grows by ratios. It is skipped if the knee is infinite, as it always is without a simulator. The
+second makes 1 a typical change, and puts 0 at the first bound if there is one. The third, the
+*squeeze*, is the identity from `low` to `high` and saturates outside, so that one unstable run
+does not swamp the variances.
+
+Read `Warp` for the map, and then `fit_warp` for the choice of its numbers.
+
+Notation:
+    side      One bound, as `(sign, bound)`. Safe is `sign * (value - bound) <= 0`.
+    margin    How far a value stays inside its bounds. It is negative outside them.
+    blind     Without a simulator.
 """
 
 from __future__ import annotations
@@ -67,7 +78,10 @@ class Correction:
 
     @classmethod
     def onto(cls, reading: float, simulated: float, *, is_size: bool) -> Correction:
-        """`is_size` says that the output keeps its sign, and is the better the nearer to zero."""
+        """Return the correction that takes a simulated value to a reading.
+
+        `is_size` says that the output keeps its sign, and is the better the nearer to zero.
+        """
         offset = reading - simulated
         has_same_sign = reading * simulated > 0
         if is_size and has_same_sign and abs(reading) < abs(simulated):
@@ -76,7 +90,7 @@ class Correction:
         return cls(offset)
 
     def __call__(self, values: Array) -> Array:
-        """Return the moved values. Of an offset's and a factor's, the worse one counts."""
+        """Return the moved values. If both an offset and a ratio apply, the worse result counts."""
         if self.ratio is None:
             return values + self.offset
         worse = np.maximum if self.offset < 0 else np.minimum
@@ -88,8 +102,13 @@ class Warp:
     """The three steps from an output's value to its warped value.
 
     Attributes:
-        knee: `straight` is logarithmic above this size, and linear below. At inf it is linear.
-        blown: The warped value of NaN and inf: 1 for the top, or -1 for the bottom.
+        knee: The size at which step 1 turns from linear to logarithmic. At inf it is skipped.
+        origin: The straight value that step 2 maps to 0.
+        scale: The change of the straight value that it maps to 1.
+        low: The scaled value below which step 3 squeezes.
+        high: The one above which it does.
+        bad_sign: 1 if high values are bad, or -1 if low ones are. NaN and inf, as from a run that
+            blew up, are mapped to that end.
     """
 
     knee: float = math.inf
@@ -97,7 +116,7 @@ class Warp:
     scale: float = 1.0
     low: float = -math.inf
     high: float = math.inf
-    blown: float = 1.0
+    bad_sign: float = 1.0
 
     @property
     def is_linear(self) -> bool:
@@ -105,7 +124,7 @@ class Warp:
         return math.isinf(self.knee)
 
     def straight(self, values: Array | float) -> Array:
-        """Return the values with the logarithm alone applied."""
+        """Return the values after step 1 alone."""
         values = np.asarray(values, dtype=float)
         if self.is_linear:
             return values
@@ -114,7 +133,7 @@ class Warp:
     def __call__(self, values: Array | float) -> Array:
         """Return the warped values. They are all finite if `low` and `high` are."""
         values = np.asarray(values, dtype=float)
-        values = np.where(np.isfinite(values), values, self.blown * _LARGEST_VALUE)
+        values = np.where(np.isfinite(values), values, self.bad_sign * _LARGEST_VALUE)
         values = values.clip(-_LARGEST_VALUE, _LARGEST_VALUE)
         scaled = (self.straight(values) - self.origin) / self.scale
         inside = np.clip(scaled, self.low, self.high)
@@ -122,7 +141,7 @@ class Warp:
         return inside + span * np.tanh((scaled - inside) / span)
 
     def back(self, warped: Array | float) -> Array:
-        """Return the values of warped ones. Past the squeeze they say "far", not how far."""
+        """Invert the warp. Deep in the squeeze, the result only says that the value is far out."""
         warped = np.asarray(warped, dtype=float)
         inside = np.clip(warped, self.low, self.high)
         span = defaults.SQUEEZED_SPAN
@@ -136,7 +155,7 @@ class Warp:
         return self.knee * np.sinh(straight)
 
     def slope(self, values: Array | float) -> Array:
-        """Return the change of the warped value with the value, but for the squeeze."""
+        """Return the derivative `d scaled / d value`, which leaves out the squeeze."""
         values = np.asarray(values, dtype=float)
         if self.is_linear:
             return np.full(values.shape, 1 / self.scale)
@@ -168,6 +187,7 @@ def fit_warp(
             return _blind_bounded_warp(sides, readings)
         return _blind_unbounded_warp(readings, extent)
 
+    # A negative quantity that should be near zero is the mirror image of a positive one.
     mirrored_sides = [(-side, -bound) for side, bound in sides]
     mirrored_sign = None if sign is None else -sign
     knee = min(
@@ -178,12 +198,12 @@ def fit_warp(
         knee = min(knee, _margin_knee(sides, simulated))
     if sides:
         first_sign, _ = sides[0]
-        return _scaled_by_margin(Warp(knee, blown=first_sign), sides, readings, simulated)
-    return _scaled_by_gain(Warp(knee, blown=sign or 1.0), readings, simulated)
+        return _scaled_by_margin(Warp(knee, bad_sign=first_sign), sides, readings, simulated)
+    return _scaled_by_gain(Warp(knee, bad_sign=sign or 1.0), readings, simulated)
 
 
 def largest_margins(sides: Sides, readings: Array) -> Array:
-    """Return one for each side; without a safe reading, how far the readings are outside."""
+    """Return the readings' largest margin to each side or, if none is safe, their worst excess."""
     largest = []
     for side in sides:
         margins = _margin([side], readings)
@@ -201,11 +221,15 @@ def _margin(sides: Sides, values: Array) -> Array:
 
 
 def _scaled_by_gain(warp: Warp, readings: Array, simulated: Array) -> Warp:
-    """Count an output without bounds from the start, in the gain that the simulator foresees."""
+    """Set steps 2 and 3 for a simulated output without bounds.
+
+    The origin is the first reading. The scale is the readings' range or, if that is larger, the
+    upper quartile of the improvements that the simulator foresees.
+    """
     seen = warp.straight(readings)
     foreseen = warp.straight(simulated)
     guess = _guessed_change(warp, seen[0])
-    gains = warp.blown * (seen[0] - foreseen)
+    gains = warp.bad_sign * (seen[0] - foreseen)
     gains = gains[gains > 0]
     typical_gain = np.quantile(gains, 0.75) if len(gains) else 0.0
     scale = max(np.ptp(seen), typical_gain)
@@ -218,7 +242,11 @@ def _scaled_by_gain(warp: Warp, readings: Array, simulated: Array) -> Warp:
 
 
 def _scaled_by_margin(warp: Warp, sides: Sides, readings: Array, simulated: Array) -> Warp:
-    """Count a bounded output from its first bound, in its typical margin."""
+    """Set steps 2 and 3 for a simulated output with bounds.
+
+    The origin is the first bound. The scale is the largest of the best margin read, the median
+    margin of the safe simulations, and a quarter of the distance between two bounds.
+    """
     seen = warp.straight(readings)
     levels = [(side, float(warp.straight(bound))) for side, bound in sides]
     _, origin = levels[0]
@@ -236,20 +264,24 @@ def _scaled_by_margin(warp: Warp, sides: Sides, readings: Array, simulated: Arra
 
 
 def _guessed_change(warp: Warp, start: float) -> float:
-    """Return a share of the straight value at the start. On a logarithm, that is the share."""
+    """Return a typical change of the straight value, for when none has been seen.
+
+    It is a fixed share of the value at the start. On a logarithmic scale, that is the share itself.
+    """
     if warp.is_linear and start != 0:
         return defaults.GUESSED_CHANGE * abs(start)
     return defaults.GUESSED_CHANGE
 
 
 def _squeeze_ends(warp: Warp, bad_side: float) -> tuple[float, float]:
-    if warp.blown > 0:
+    """Return `low` and `high`. The squeeze begins soon on the bad side, and late on the good."""
+    if warp.bad_sign > 0:
         return -defaults.GOOD_SIDE, bad_side
     return -bad_side, defaults.GOOD_SIDE
 
 
 def _blind_unbounded_warp(readings: Array, extent: float) -> Warp:
-    """Without a simulator or a bound, count from the median reading in the changes seen."""
+    """Return a linear warp around the median reading, scaled by the changes seen so far."""
     centre = float(np.median(readings))
     guess = defaults.GUESSED_CHANGE * abs(centre)
     if np.ptp(readings):
@@ -263,7 +295,7 @@ def _blind_unbounded_warp(readings: Array, extent: float) -> Warp:
 
 
 def _blind_bounded_warp(sides: Sides, readings: Array) -> Warp:
-    """Count in the largest margin seen to the first bound, so that offsets change nothing."""
+    """Return a linear warp with the first bound at 0, and the best reading 1 away from it."""
     first_sign, origin = sides[0]
     margins = largest_margins(sides, readings)
     scale = float(margins[0])
@@ -271,7 +303,7 @@ def _blind_bounded_warp(sides: Sides, readings: Array) -> Warp:
     reach = _FARTHEST * margins
     low = (levels - reach).min() / scale
     high = (levels + reach).max() / scale
-    return Warp(origin=origin, scale=scale, low=low, high=high, blown=first_sign)
+    return Warp(origin=origin, scale=scale, low=low, high=high, bad_sign=first_sign)
 
 
 def _largest_ordinary(sizes: Array) -> float:
@@ -285,9 +317,10 @@ def _largest_ordinary(sizes: Array) -> float:
 
 
 def _margin_knee(sides: Sides, simulated: Array) -> float:
-    """Members differ by ratios on a positive quantity that must be large, such as a gain margin.
+    """Return the knee of a positive output with a lower bound, such as a gain margin; else inf.
 
-    On a linear scale, the few that lie far on the safe side would count as a risk on the other.
+    Members differ by ratios on such an output. On a linear scale, the few that lie far on the safe
+    side would widen the Gaussian, and so count as a risk on the other side.
     """
     if len(sides) != 1 or (simulated < 0).any():
         return math.inf
@@ -298,7 +331,11 @@ def _margin_knee(sides: Sides, simulated: Array) -> float:
 
 
 def _knee(sides: Sides, sign: float | None, readings: Array, simulated: Array) -> float:
-    """A positive quantity that should be small errs by ratios, and grows by them near a cliff."""
+    """Return the knee of a positive output that should be small, such as a cost; else inf.
+
+    Such an output errs by ratios, and grows by ratios near a cliff. The knee is a share of its
+    upper bound or, for an objective, of its readings, whichever is less.
+    """
     if (simulated < 0).any():
         return math.inf
     knees = [bound * defaults.BOUND_KNEE for side, bound in sides if side > 0]

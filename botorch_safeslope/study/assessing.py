@@ -1,4 +1,13 @@
-"""Puts a forecast into the user's names and units, and says why a point is not certified."""
+"""Puts the forecast at one point into an `Assessment`, in the user's names and units.
+
+This has the last word on whether a point may be tried. It may if it is one of these:
+
+    certified    The region's certificate has no refusal, and the point is within the ranges.
+    trusted      It is not certified, but it is a start or was measured safe. It must still be
+                 within the ranges, and allowed by the user's rule.
+
+For a point that is not certified, the assessment also gives the reason in words.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +15,16 @@ import math
 
 import numpy as np
 
-from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
-from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Cause, Estimate, Tolerance
+from botorch_safeslope.journal.facts import UNKNOWN, Assessment, Cause, Estimate
 from botorch_safeslope.models.output import OutputModel
-from botorch_safeslope.risk.bound import Bound
 from botorch_safeslope.risk.certifier import Certificate, Refusal
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.region import Region
+from botorch_safeslope.study.tolerances import tolerance_of
 from botorch_safeslope.study.trial_table import WITHDRAWN
 
-_FEW_TRIALS = 4
 # This far past the start of its squeeze, a warp no longer tells values apart.
 _SATURATED = 1.8
 # Without a simulator, an interval this many margins wide is the prior's alone.
@@ -26,59 +33,34 @@ _ROUNDING = 1e-13  # This share of a scale is rounding error.
 
 
 def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
-    """Return what is expected at a point. Only `for_trial` has the tolerances of a reading."""
+    """Return what is expected at a point. With `for_trial`, that includes its tolerances."""
     problem = region.problem
     position = problem.space.positions([x])
     certificate = region.certify(position, region.policy.emulator_sd_factor)
     certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
+
     outside = problem.space.outside(x)
     certified = bool(certificate.certified[0]) and not outside
     is_start = bool(region.is_start(position)[0])
     is_banned = certificate.has(Refusal.BAN)[0]
     is_measured_safe = bool(region.trials.is_safe_observed(position)[0] and not is_banned)
+    may_be_asked = not certificate.has(Refusal.RULE)[0] and not outside
 
-    outputs = {}
-    margins = {}
+    outputs = dict.fromkeys(certificate.forecast.outputs, UNKNOWN)
     tolerances = {}
-    for name in certificate.forecast.outputs:
-        bound = problem.bounds[name]
-        is_known = region.trials.is_read(name) or name in region.surrogate.simulated
-        estimate = UNKNOWN
-        if is_known:
-            estimate = _estimate(region, certificate, name, certified=certified)
-        outputs[name] = estimate
-        if bound.sides:
-            margins[name] = float(bound.margin(estimate.lower, estimate.upper))
-        if for_trial and is_known:
-            tolerance = _tolerance(region, certificate, name)
-            if certified or is_measured_safe:
-                tolerance = _with_finite_ends(tolerance, estimate, bound)
-            if _has_no_scale_yet(region, name):
-                tolerance = _widened(tolerance, estimate.mean)
-            tolerances[name] = tolerance
+    for name in _informed_outputs(region):
+        outputs[name] = _estimate(region, certificate, name, certified=certified)
+        if for_trial:
+            is_safe = certified or is_measured_safe
+            tolerances[name] = tolerance_of(
+                region, certificate, name, outputs[name], is_safe=is_safe
+            )
 
-    reason = "" if certified else _why_not(region, certificate)
-    cause = Cause.OTHER
-    is_forbidden = bool(certificate.has(Refusal.RULE)[0])
-    if outside:
-        reason = f"{outside[0]} lies outside its range."
-    elif is_forbidden:
-        cause = Cause.FORBIDDEN
-    may_be_asked = not is_forbidden and not outside
-    is_first = not len(region.trials.safe_observed)
-    # Once there are readings, they may have shown that the members are too gloomy.
-    looks_unsafe = not is_measured_safe and certificate.forecast.margin[0] < 0
-    if is_start and may_be_asked and (is_first or looks_unsafe):
-        warning = _unsafe_start(region, certificate)
-        if warning:
-            reason = warning
-            cause = Cause.DOUBTFUL_START
-        elif is_first:
-            reason = "It is a start, and is taken on your word."
+    reason, cause = _reason(region, certificate, x, is_measured_safe=is_measured_safe)
     return Assessment(
         x,
         outputs,
-        margins,
+        _margins(region, outputs),
         certified=certified,
         trusted=may_be_asked and not certified and (is_start or is_measured_safe),
         reason=reason,
@@ -102,7 +84,52 @@ def assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment
     return assess(region, x, for_trial=for_trial)
 
 
+def _informed_outputs(region: Region) -> list[str]:
+    """Return the outputs that have a reading or a simulator. Of the others nothing is known."""
+    model = region.surrogate
+    return [
+        name for name in model.outputs if region.trials.is_read(name) or name in model.simulated
+    ]
+
+
+def _margins(region: Region, outputs: dict[str, Estimate]) -> dict[str, float]:
+    """Return how far each bounded output's interval stays inside its limits."""
+    margins = {}
+    for name, estimate in outputs.items():
+        bound = region.problem.bounds[name]
+        if bound.sides:
+            margins[name] = float(bound.margin(estimate.lower, estimate.upper))
+    return margins
+
+
+def _reason(
+    region: Region, certificate: Certificate, x: Point, *, is_measured_safe: bool
+) -> tuple[str, Cause]:
+    """Return why a point is not certified, or a remark on a start; and the kind of that reason."""
+    outside = region.problem.space.outside(x)
+    if outside:
+        return f"{outside[0]} lies outside its range.", Cause.OTHER
+    reason = "" if certificate.certified[0] else _why_not(region, certificate)
+    if certificate.has(Refusal.RULE)[0]:
+        return reason, Cause.FORBIDDEN
+    if not region.is_start(certificate.positions)[0]:
+        return reason, Cause.OTHER
+
+    # The members may be too gloomy. So once there are safe readings, their warning about a start
+    # counts only if the model, which has seen those readings, agrees.
+    is_first = not len(region.trials.safe_observed)
+    looks_unsafe = not is_measured_safe and certificate.forecast.margin[0] < 0
+    if is_first or looks_unsafe:
+        warning = _unsafe_start(region, certificate)
+        if warning:
+            return warning, Cause.DOUBTFUL_START
+    if is_first:
+        return "It is a start, and is taken on your word.", Cause.OTHER
+    return reason, Cause.OTHER
+
+
 def _estimate(region: Region, certificate: Certificate, name: str, *, certified: bool) -> Estimate:
+    """Return one output's prediction, and the interval that leaves the accepted risk out."""
     forecast = certificate.forecast.outputs[name]
     values = forecast.estimates(region.risk)[0]
     is_rounding_error = abs(values) * forecast.model.warp.slope(0.0) < _ROUNDING
@@ -155,17 +182,22 @@ def _why_not(region: Region, certificate: Certificate) -> str:
 
 
 def _as_far_as_known(estimate: Estimate, model: OutputModel) -> Estimate:
-    """Open the ends that are the prior's alone: far from readings, or where the warp gives out."""
+    """Replace an interval's ends by infinity, if they would only show the prior's arbitrary width.
+
+    That is so far from all readings, and where an end lies deep in the warp's squeeze.
+    """
     mean, lower, upper = estimate
     warp = model.warp
     least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
-    is_blind = model.prior is None and model.levels
-    if is_blind and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.units.max():
+    if (
+        model.is_bounded_and_blind
+        and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.margin_sizes.max()
+    ):
         least = lower + warp.scale
         most = upper - warp.scale
     if least <= lower and upper <= most:
         return estimate
-    # An end that lies on the other's side of the limit still says that the point is past it.
+    # If the whole interval lies on one side of the limit, its nearer end is kept to show that.
     level = float(warp.back(0.0))
     return Estimate(
         mean,
@@ -174,67 +206,8 @@ def _as_far_as_known(estimate: Estimate, model: OutputModel) -> Estimate:
     )
 
 
-def _with_finite_ends(tolerance: Tolerance, estimate: Estimate, bound: Bound) -> Tolerance:
-    """Give an end to a side that has neither a tolerance nor a limit, so that a typo shows."""
-    reach = defaults.FAR_WIDTHS * (estimate.upper - estimate.lower + 2 * tolerance.noise)
-    if math.isinf(tolerance.most) and math.isinf(bound.upper):
-        tolerance = tolerance._replace(most=estimate.upper + reach)
-    if math.isinf(tolerance.least) and math.isinf(bound.lower):
-        tolerance = tolerance._replace(least=estimate.lower - reach)
-    return tolerance
-
-
-def _tolerance(region: Region, certificate: Certificate, name: str) -> Tolerance:
-    model = region.surrogate
-    forecast = certificate.forecast.outputs[name]
-    warp = forecast.model.warp
-    members = certificate.forecast.members
-    least, most = forecast.reading_range(region.policy.false_alarm)[0].tolist()
-    mean = forecast.mean[0]
-    centre = float(warp.back(mean))
-    slope = float(warp.slope(warp.back(mean)))
-    noise = float(forecast.noise()[0])
-    is_read = region.trials.is_read(name)
-
-    # Rounded or clipped readings jump, but a jump that uses up little of the margin is harmless.
-    bound = region.problem.bounds[name]
-    room = 0.0
-    if bound.sides:
-        room = max(defaults.HARMLESS_SHARE * float(bound.margin(centre)), 0)
-    low, high = warp.back(mean + defaults.LEAST_SURPRISE * np.array([-1, 1])).tolist()
-    least = min(least, low, centre - room)
-    most = max(most, high, centre + room)
-
-    if members is not None and not is_read:  # A first reading is held to the members' range.
-        values = members.values[0, :, model.simulated.index(name)]
-        slack = np.ptp(values) + defaults.FIRST_SLACK + region.policy.unsafe_sds * noise
-        ends = np.array([values.min() - slack, values.max() + slack])
-        least, most = warp.back(ends).tolist()
-
-    # A cost that has no limit may span decades, so no size short of huge makes it a stand-in.
-    scale = math.inf
-    if is_read and forecast.model.levels:
-        scale = 1 / float(warp.slope(warp.back(0.0)))
-    spread = float(forecast.spread()[0])
-    return Tolerance(least, most, noise=noise / slope, spread=spread / slope, scale=scale)
-
-
-def _has_no_scale_yet(region: Region, name: str) -> bool:
-    """Say whether only a few readings, which may be alike by chance, give an output its scale."""
-    model = region.surrogate
-    if name in model.simulated or region.problem.bounds[name].sides:
-        return False
-    is_early = len(region.trials.positions) <= region.problem.space.is_free.sum() + _FEW_TRIALS
-    return bool(is_early)
-
-
-def _widened(tolerance: Tolerance, centre: float) -> Tolerance:
-    """Return a tolerance that only a slip of the decimal point breaks."""
-    low, high = sorted([centre / 4, centre * 4])
-    return tolerance._replace(least=min(tolerance.least, low), most=max(tolerance.most, high))
-
-
 def _unsafe_start(region: Region, certificate: Certificate) -> str:
+    """Return a warning if most members break a limit at a start, or else nothing."""
     model = region.surrogate
     members = certificate.forecast.members
     if members is None:

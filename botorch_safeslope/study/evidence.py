@@ -1,10 +1,22 @@
-"""What a search may build on: the trials that count, and how far its model is trusted."""
+"""Weighs the verdicts of all trials into the `Evidence` on which a search may build.
+
+That is three things: the trials that count, the starts that are still to be measured, and the
+state of recovery from an *alarm*, which a reading raises if it contradicts the model. A trial is
+*calm* if it was safe and went as predicted, and an alarm is lifted after enough calm trials.
+
+After an alarm about a limit or about drift, asks must also keep a *reserve* of margin. It begins
+at 1, which repeats the safest point, and falls with the calm trials. After drift, some of it stays.
+
+Read `weigh` first. The functions from `best_reading` on choose points by their readings alone, for
+when there is no model, or none to trust.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +67,7 @@ def weigh(
     problem: Problem, policy: Policy, trials: Sequence[Trial], withdrawn: tuple[Trial, ...] = ()
 ) -> Evidence:
     """Return the evidence of judged trials."""
+    # A first reading that contradicts the simulator is doubted, and its start is asked again.
     undoubted = trials
     skipped = 0
     if trials and trials[0].is_doubted:
@@ -62,23 +75,7 @@ def weigh(
         if any(matches(trials[0].aim, trial.aim) for trial in undoubted):
             skipped = 1
 
-    alarm = ""
-    drifting = False
-    calm = 0  # The trials that went as predicted since the last alarm.
-    calm_since_danger = None  # The same since the last alarm of drift, or about a limit.
-    for trial in trials:
-        verdict = trial.verdict
-        if verdict is not None and verdict.alarm:
-            alarm = verdict.alarm
-            calm = 0
-            drifting = drifting or verdict.drift
-            if verdict.drift or set(verdict.contradicted) & set(problem.limited):
-                calm_since_danger = 0
-        elif alarm and calm <= policy.recovery_trials and _went_as_predicted(problem, trial):
-            calm += 1
-            if calm_since_danger is not None:
-                calm_since_danger += 1
-
+    alarm, drifting, calm, calm_since_danger = _recovery(problem, policy, trials)
     calm_needed = max(policy.recovery_trials - calm, 0) if alarm else 0
     reserve = _fading_reserve(policy, calm_since_danger)
     if drifting:
@@ -93,6 +90,43 @@ def weigh(
         drifting=drifting,
         withdrawn=withdrawn,
     )
+
+
+class _Recovery(NamedTuple):
+    """How far the trials have come since the last alarm.
+
+    Attributes:
+        alarm: The last alarm's sentence, even if it has been lifted; or nothing.
+        drifting: Whether any alarm has named drift.
+        calm: The calm trials since the last alarm.
+        calm_since_danger: The same since the last one about a limit or drift, if there was one.
+    """
+
+    alarm: str
+    drifting: bool
+    calm: int
+    calm_since_danger: int | None
+
+
+def _recovery(problem: Problem, policy: Policy, trials: Sequence[Trial]) -> _Recovery:
+    """Go through the trials in order, and count the calm ones anew after each alarm."""
+    alarm = ""
+    drifting = False
+    calm = 0
+    calm_since_danger = None
+    for trial in trials:
+        verdict = trial.verdict
+        if verdict is not None and verdict.alarm:
+            alarm = verdict.alarm
+            calm = 0
+            drifting = drifting or verdict.drift
+            if verdict.drift or set(verdict.contradicted) & set(problem.limited):
+                calm_since_danger = 0
+        elif alarm and calm <= policy.recovery_trials and _went_as_predicted(problem, trial):
+            calm += 1
+            if calm_since_danger is not None:
+                calm_since_danger += 1
+    return _Recovery(alarm, drifting, calm, calm_since_danger)
 
 
 def _went_as_predicted(problem: Problem, trial: Trial) -> bool:
@@ -225,9 +259,10 @@ def _measured_safe(
 
 
 def _unmeasured_starts(problem: Problem, trials: Sequence[Trial]) -> tuple[Point, ...]:
-    """A start is measured once every output has been read there, or a trial has ruled it out.
+    """Return the starts at which some output is still unread, and that no trial has ruled out.
 
-    The objective gets two tries: it may have no value at a slow start, as a settling time has not.
+    The objective gets only two tries, since it may have no value there: a slow start may have no
+    settling time.
     """
     # Starts may name different contexts. Those with the same names share one pass of the trials.
     unread: dict[tuple[str, ...], dict[_Key, set[str]]] = {}

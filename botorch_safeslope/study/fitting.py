@@ -1,14 +1,20 @@
-"""Fits the surrogate to some evidence, and makes the certifier of each context from it."""
+"""Fits the surrogate to some evidence, and makes the certifier of each context from it.
+
+`Fit` takes three steps. It selects the *members*, which are the versions of a simulator that give
+the surrogate its prior. It runs them at the trials, so that they can be compared with the
+readings. And it fits the `Surrogate`. A `Region` then certifies points with that, in one context.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy
+from botorch_safeslope.checks import Array
+from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy, Widths
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.models.surrogate import Data, Surrogate
@@ -32,6 +38,56 @@ class Stream(IntEnum):
     RECOMMEND = 0
     SURVEY = 1
     ASK = 2  # Plus the number of pending points.
+
+
+class _Members(NamedTuple):
+    """The members that a fit uses, and the settings that go with them.
+
+    Attributes:
+        ensemble: Runs a simulator's members; `None` without a simulator.
+        learner_archive: The results of a learner's members; `None` if it has none.
+        widths: The prior of the surrogate.
+        max_step: How far a trial may lie from a safe one, as a share of a range.
+    """
+
+    ensemble: Ensemble | None
+    learner_archive: Archive | None
+    policy: Policy
+    widths: Widths
+    max_step: float
+
+
+def _select_members(
+    policy: Policy, stated: Ensemble | None, fitted: FittedEnsemble | None, learned: Learned | None
+) -> _Members:
+    """Prefer members that explain their logs to those with a simulator's stated values.
+
+    Members that were fitted to logs err less, so they get a narrower prior and a step of their own.
+    """
+    if fitted is not None and not fitted.obstacle:
+        widths = policy.widths.fitted(fitted.sd_factor)
+        return _Members(
+            ensemble=fitted,
+            learner_archive=None,
+            policy=policy.for_fitted_members(),
+            widths=replace(widths, lacking=fitted.lacking),
+            max_step=fitted.max_step,
+        )
+    if learned is not None and learned.archive is not None:
+        return _Members(
+            ensemble=None,
+            learner_archive=learned.archive,
+            policy=policy.for_fitted_members(),
+            widths=policy.widths.fitted(learned.sd_factor),
+            max_step=FITTED_STEP / learned.sd_factor,
+        )
+    return _Members(
+        ensemble=stated,
+        learner_archive=None,
+        policy=policy,
+        widths=policy.widths,
+        max_step=MAX_STEP,
+    )
 
 
 class Fit:
@@ -67,42 +123,16 @@ class Fit:
         self._seed = seed
         self._regions: dict[tuple[Any, ...], Region] = {}
 
-        self.archive: Archive | None = None
-        self._max_step = MAX_STEP
-        widths = policy.widths
-        if learned is not None and learned.archive is not None:
-            self.archive = learned.archive
-            self._max_step = FITTED_STEP / learned.sd_factor
-            widths = widths.fitted(learned.sd_factor)
-            policy = policy.for_fitted_members()
-        if fitted is not None and not fitted.obstacle:
-            ensemble = fitted
-            self._max_step = fitted.max_step
-            widths = replace(widths.fitted(fitted.sd_factor), lacking=fitted.lacking)
-            policy = policy.for_fitted_members()
-        self.ensemble = ensemble
-        self.trials = TrialTable(problem, policy, evidence)
-        age = self.trials.age
-        if ensemble is not None:
-            self._simulate_trials(ensemble)
-            self.archive = ensemble.archive
-            if age is not None:
-                # Drift is stated in the simulator's uncertainty, and the members spread wider.
-                age = age / ensemble.spread**2
+        members = _select_members(policy, ensemble, fitted, learned)
+        self.ensemble = members.ensemble
+        self.archive = members.learner_archive
+        self._max_step = members.max_step
 
-        space = problem.space
-        is_drift_assumed = age is not None and problem.drift is None
-        is_continuous = space.is_free | (space.is_context & ~space.is_choice)
-        self.surrogate = Surrogate(
-            _outputs(problem),
-            Data(self.trials.positions, self.trials.readings, age, is_drift_assumed),
-            embed=space.embedded,
-            notches=space.embedded_steps(problem.first_start()),
-            dim=int(is_continuous.sum()),
-            archive=self.archive,
-            seed=seed,
-            widths=widths,
-        )
+        self.trials = TrialTable(problem, members.policy, evidence)
+        if self.ensemble is not None:
+            self._simulate_trials(self.ensemble)
+            self.archive = self.ensemble.archive
+        self.surrogate = self._fit_surrogate(members.widths)
         self.trials.hold_back_from_unlearned(self.surrogate.is_learned)
 
     def region(self, context: Point) -> Region:
@@ -150,23 +180,38 @@ class Fit:
         count = len(self.evidence.trials) + len(self.evidence.withdrawn)
         return np.random.default_rng([self._seed, count, int(stream)])
 
+    def _fit_surrogate(self, widths: Widths) -> Surrogate:
+        problem = self.problem
+        space = problem.space
+        trials = self.trials
+        age = trials.age
+        if age is not None and self.ensemble is not None:
+            # Drift is stated in the simulator's uncertainty, and the members spread wider.
+            age = age / self.ensemble.spread**2
+        is_drift_assumed = age is not None and problem.drift is None
+        is_continuous = space.is_free | (space.is_context & ~space.is_choice)
+        return Surrogate(
+            _outputs(problem),
+            Data(trials.positions, trials.readings, age, is_drift_assumed),
+            embed=space.embedded,
+            notches=space.embedded_steps(problem.first_start()),
+            dim=int(is_continuous.sum()),
+            archive=self.archive,
+            seed=self._seed,
+            widths=widths,
+        )
+
     def _simulate_trials(self, ensemble: Ensemble) -> None:
         """Spend up to half of the budget on the trials that have not been simulated."""
         ensemble.prepare()
         ensemble.run_start()
-        problem = self.problem
-        trials = self.trials
         archive = ensemble.archive
 
-        # The safe ones come first; among those the newest, and then the best.
-        costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
-        costs[-1:] = -np.inf
-        is_safe = trials.is_safe_observed(trials.positions)
-        order = np.lexsort((costs, ~is_safe))
-        positions = distinct(problem.space.reachable(trials.positions[order]))
-
+        positions = self._trials_by_priority()
         keys = keys_of(positions)
-        archive.nominal.needed = archive.members.needed = set(keys)
+        needed = set(keys)
+        archive.nominal.needed = needed
+        archive.members.needed = needed
         is_new = [key not in archive.members for key in keys]
         positions = positions[is_new]
         positions = positions[self._rule(positions)]
@@ -178,6 +223,16 @@ class Fit:
             if ensemble.left - ensemble.size < kept_for_ask:
                 break
             ensemble.run_members(position)
+
+    def _trials_by_priority(self) -> Array:
+        """Return the trials' distinct positions: safe before unsafe, then newest, then by cost."""
+        problem = self.problem
+        trials = self.trials
+        costs = np.nan_to_num(problem.sign * trials.readings[problem.objective], nan=np.inf)
+        costs[-1:] = -np.inf  # The newest counts as the best.
+        is_safe = trials.is_safe_observed(trials.positions)
+        order = np.lexsort((costs, ~is_safe))
+        return distinct(problem.space.reachable(trials.positions[order]))
 
 
 def _outputs(problem: Problem) -> dict[str, Output]:

@@ -1,4 +1,8 @@
-"""The status, the recommendation and the next point. They are worked out once a trial."""
+"""The *outlook*: a study's next point, its recommendation, and its status with the reason.
+
+These cost a fit and calls to the simulator, so they are worked out once after each trial, and
+stored in the journal. Read `current_outlook` for when that happens, and `_work_out` for how.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +30,8 @@ def current_outlook(keeper: Keeper, search: Search) -> Outlook:
         if keeper.refusal:
             return _stored_outlook(keeper, search)
         recheck_asks(keeper, search)
+        # An outlook is unfinished if the simulator failed while the next point was chosen. It is
+        # then worked out again, but not recorded again if it fails in the same way.
         known = keeper.record.outlook
         if known is not None and not known.unfinished:
             return known
@@ -101,7 +107,7 @@ def _work_out(keeper: Keeper, search: Search) -> Outlook:
 
 
 def _earlier(record: Record) -> Earlier:
-    """Return what may be built on. Nothing that other settings or another release have shown is."""
+    """Return what the last outlook showed, unless the settings or the release have changed."""
     if not record.outlooks:
         return Earlier()
     last = record.outlooks[max(record.outlooks)]

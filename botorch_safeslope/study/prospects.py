@@ -1,4 +1,9 @@
-"""What a search sees ahead, from which the status is decided."""
+"""The result of a survey (see `surveying`), from which `status` decides how the search stands.
+
+It has three measures of what is left. `gain` is what certified points promise, and `further` what
+points promise that look safe but are not certified; both are compared with `tolerance`. `most` is
+an optimistic bound on all of it, and is compared with `allowance`.
+"""
 
 from __future__ import annotations
 

@@ -9,8 +9,9 @@ from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.study.assessing import assess_at
-from botorch_safeslope.study.choosing import best_in_context, schedule_rows
+from botorch_safeslope.study.choosing import schedule_rows
 from botorch_safeslope.study.fitting import Fit, Stream
+from botorch_safeslope.study.rounds import best_in_context
 
 
 def recommend(fit: Fit, context: Point, *, simulate: bool) -> Assessment:

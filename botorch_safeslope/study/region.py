@@ -1,4 +1,17 @@
-"""The points that a study may ask or recommend in one context."""
+"""The points that a study may ask or recommend in one context.
+
+A `Region` is the `Certifier` of `risk/`, with three more reasons to refuse a point: a trial that
+went wrong bans it, it has too little margin after an alarm, or the simulator fails there. It also
+ranks the points that are known to be safe.
+
+Terms:
+    anchors     The starts and the points measured safe. A trial lies within a step of one.
+    known       The anchors, moved into this context, with their certificate.
+    reliable    A known point that is certified, or may be trusted without that.
+    best        The known point to recommend.
+    fallback    The known point to repeat if nothing new can be certified.
+    centres     The known points from which a search sets out.
+"""
 
 from __future__ import annotations
 
@@ -50,6 +63,8 @@ class Region(Certifier):
         self.problem = problem
         self.policy = trials.policy
         space = problem.space
+
+        # A start holds here unless it names another context.
         here = [
             context | x
             for x in problem.starts
@@ -59,19 +74,10 @@ class Region(Certifier):
         blamed = trials.blamed(positions)
         self.start_points = [x for x, number in zip(here, blamed, strict=True) if not number]
         self.starts = positions[blamed == 0]
+
         anchors = distinct(np.concatenate([self.starts, trials.safe_observed]))
-        if not len(anchors) and WITHDRAWN in blamed:
-            raise NoSafePointError(
-                "No point is safe: the start's log was refused and shows a broken limit, and no "
-                "other point was measured safe. Tell the start again, or cancel it."
-            )
         if not len(anchors):
-            cause = f"trial {blamed[0]} ruled the start out" if here else "no start holds here"
-            raise NoSafePointError(
-                f"No point is safe: {cause}, and no other was measured safe. If a trial was "
-                "mistyped, undo it. Otherwise check the limits and their sign, or give another "
-                "start."
-            )
+            raise NoSafePointError(_why_no_anchor(blamed))
         domain = replace(space.domain(problem.starts[0] | context), allows=rule)
         super().__init__(surrogate, risk, domain, anchors, max_step)
 
@@ -96,6 +102,7 @@ class Region(Certifier):
         return ~has_run & (to_failure <= self.reach * 2)
 
     def _is_failed(self, positions: Array) -> Array:
+        """Say at which of `n x d` positions the simulator has run, and gave NaN or inf."""
         is_failed = np.zeros(len(positions), dtype=bool)
         if self.archive is None:
             return is_failed
@@ -121,13 +128,19 @@ class Region(Certifier):
         told = self.trials.safe_observed
         space = self.problem.space
         # Leave a measured point unrounded, so that it still matches its observation.
-        keeps = (space.gaps(told) == 0) & space.is_free & (told >= 0) & (told <= 1)
-        positions = np.concatenate([self.starts, np.where(keeps, told, self.domain.snap(told))])
+        is_continuous = (space.gaps(told) == 0) & space.is_free
+        is_in_range = (told >= 0) & (told <= 1)
+        askable = np.where(is_continuous & is_in_range, told, self.domain.snap(told))
+        positions = np.concatenate([self.starts, askable])
         return self.certify(distinct(positions), self.policy.emulator_sd_factor)
 
     @cached_property
     def is_reliable(self) -> Array:
-        """Which of the known points can be relied on: certified, or safe by word or reading."""
+        """For each known point, whether it is certified or may be trusted without that.
+
+        Trusted are a start, a point that read safe and has a small risk, and one that was cleared
+        after an alarm; unless it is banned, or the user's rule excludes it.
+        """
         known = self.known
         measured = self.trials.is_safe_observed(known.positions)
         trusted = measured & (known.risk <= self.policy.measured_risk)
@@ -153,7 +166,10 @@ class Region(Certifier):
 
     @cached_property
     def best(self) -> int:
-        """The row of the known point to recommend."""
+        """The row of the known point to recommend: the reliable one with the best mean.
+
+        After an alarm it must also keep the reserve of margin, unless it is a start or was cleared.
+        """
         known = self.known
         is_exempt = self.is_start(known.positions) | self.trials.is_cleared(known.positions)
         rows = self.is_reliable & (~known.has(Refusal.RESERVE) | is_exempt)
@@ -183,13 +199,17 @@ class Region(Certifier):
         warp = self.surrogate.outputs[problem.objective].warp
         best = problem.sign * warp.back(problem.sign * self.known.forecast.cost[self.best])
         others = problem.sign * warp.back(problem.sign * costs)
-        is_positive = problem.sign > 0 and not (self.trials.readings[problem.objective] <= 0).any()
-        return best - (np.maximum(others, 0) if is_positive else others)
+        # A cost that has only read positive is taken to stay so, which limits the gain.
+        readings = self.trials.readings[problem.objective]
+        if problem.sign > 0 and not (readings <= 0).any():
+            others = np.maximum(others, 0)
+        return best - others
 
     def member_as_plant(self, member: int, run: Callable[[int, Array], Array]) -> Plant:
-        """Return one member's warped cost and margins, corrected by its misses of the readings.
+        """Return a function from positions to one member's warped cost and margins.
 
-        At the recommendation they are the forecast's, as are the outputs that it lacks.
+        The member is corrected by its residuals at the readings, and then shifted so that it meets
+        the forecast at the recommendation. Outputs that it lacks are taken from the forecast.
 
         Args:
             run: Gives a member's `n x k` outputs at `n x d` positions, which the rule allows.
@@ -203,8 +223,8 @@ class Region(Certifier):
                 outputs[is_allowed] = run(member, positions[is_allowed])
             return model.corrected(member, positions, outputs)
 
-        there = self.known.forecast.outputs
-        means = np.array([there[name].mean[self.best] for name in model.simulated])
+        at_known = self.known.forecast.outputs
+        means = np.array([at_known[name].mean[self.best] for name in model.simulated])
         offsets = means - corrected(self.centres[:1])[0]
 
         def plant(positions: Array) -> Array:
@@ -226,6 +246,21 @@ class Region(Certifier):
             return -np.inf
         margins = self.surrogate.predict(self.trials.safe_observed).margin
         return self.trials.reserve * margins.max()
+
+
+def _why_no_anchor(blamed: Array) -> str:
+    """Return why no point is safe, given the number of the trial that rules out each start."""
+    if WITHDRAWN in blamed:
+        return (
+            "No point is safe: the start's log was refused and shows a broken limit, and no "
+            "other point was measured safe. Tell the start again, or cancel it."
+        )
+    cause = f"trial {blamed[0]} ruled the start out" if len(blamed) else "no start holds here"
+    return (
+        f"No point is safe: {cause}, and no other was measured safe. If a trial was "
+        "mistyped, undo it. Otherwise check the limits and their sign, or give another "
+        "start."
+    )
 
 
 def _preferring(rows: Array, is_preferred: Array) -> Array:

@@ -13,10 +13,10 @@ from botorch_safeslope.risk.certifier import Certificate, PredictedSafe, Refusal
 from botorch_safeslope.risk.search import Effort, maximize
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.space.named import describe_point
-from botorch_safeslope.study.choosing import simulated_points
 from botorch_safeslope.study.convergence import Proof, prove
 from botorch_safeslope.study.prospects import Earlier, SearchReport
 from botorch_safeslope.study.region import Region
+from botorch_safeslope.study.rounds import simulated_points
 from botorch_safeslope.study.trial_table import WITHDRAWN
 
 _CANDIDATES = 160

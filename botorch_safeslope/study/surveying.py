@@ -1,4 +1,9 @@
-"""Looks ahead from the trials: the recommendation, what may still be gained, and the insights."""
+"""The *survey*: looks ahead from the trials, and gathers what the status is decided from.
+
+Its result is a `SearchReport`, with the recommendation, what may still be gained (from
+`remaining`), and the insights. With contexts, it covers those of the newest trials, and reports
+the gains of the one that is furthest from convergence.
+"""
 
 from __future__ import annotations
 
@@ -68,7 +73,11 @@ def survey(search: Search, evidence: Evidence, earlier: Earlier) -> SearchReport
 
 
 def _survey_in(fit: Fit, contexts: Sequence[Point], earlier: Earlier) -> SearchReport:
-    """Return the prospects of the context that has most left, and the rest in the first."""
+    """Survey some contexts, the newest first.
+
+    The gains are those of the context that has most left. The recommendation, the start and the
+    insights are those of the newest.
+    """
     calls = _spare_calls(fit) // len(contexts)
     reports = []
     for context in contexts:
@@ -100,6 +109,7 @@ def _survey_in(fit: Fit, contexts: Sequence[Point], earlier: Earlier) -> SearchR
 
 
 def _best_start(region: Region) -> Assessment | None:
+    """Return the start with the best predicted objective, if any holds in this context."""
     known = region.known.forecast
     rows = np.flatnonzero(region.is_start(known.positions))
     if not len(rows):
@@ -109,7 +119,7 @@ def _best_start(region: Region) -> Assessment | None:
 
 
 def _spare_calls(fit: Fit) -> int:
-    """Return the calls that a survey may use. With contexts, the next ask is yet to come."""
+    """Return the calls that a survey may use. With contexts, half are kept for the next ask."""
     ensemble = fit.ensemble
     if ensemble is None:
         return 0

@@ -7,9 +7,9 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.defaults import Widths
+from botorch_safeslope.models.kernel import Hyperparameters
+from botorch_safeslope.models.kernel import covariance as prior_covariance
 from botorch_safeslope.models.member_prior import Calibration, Readings, Simulated
-from botorch_safeslope.models.mixture import Settings
-from botorch_safeslope.models.mixture import covariance as prior_covariance
 
 RNG = np.random.default_rng(0)
 N, M, OUTPUTS = 5, 8, 3
@@ -77,7 +77,7 @@ def mix_given_all():
 def test_each_output_has_the_weighted_members_mean_and_covariance(count):
     calibration = calibrated(count=count)
     length, one = WIDTHS.lengthscale.median * np.sqrt(3 / 2), np.ones(1)
-    settings = Settings(np.full((1, 3), length), one, 0 * one, one, one, one, one)
+    settings = Hyperparameters(np.full((1, 3), length), one, 0 * one, one, one, one, one)
     for k, prior in enumerate(calibration.priors):
         features = prior.features(Simulated(POINTS, MEMBERS[k], EMULATOR_SD))
         mean, factors, rest = terms(k, calibration.weights if count else EVEN)
@@ -121,4 +121,6 @@ def test_each_member_is_corrected_by_its_own_misses():
     calibration, (errors, _), rest = calibrated(), reading_errors(0), terms(0, EVEN)[2]
     misses = VALUES[0][:, None] - MEMBERS[0, :N]
     expected = MEMBERS[0] + rest[:, :N] @ np.linalg.solve(errors, misses)
-    assert_allclose(calibration.singly(0, Simulated(POINTS, MEMBERS[0], EMULATOR_SD)), expected)
+    assert_allclose(
+        calibration.corrected_members(0, Simulated(POINTS, MEMBERS[0], EMULATOR_SD)), expected
+    )

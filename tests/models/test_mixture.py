@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from botorch_safeslope.defaults import Widths
-from botorch_safeslope.models.mixture import Features, Mixture, Observations, Settings
+from botorch_safeslope.models.kernel import Features, Hyperparameters
+from botorch_safeslope.models.mixture import Mixture, Observations
 
 RNG = np.random.default_rng(0)
 N = 6
@@ -25,7 +26,7 @@ WIDTHS = Widths()
 def hyperprior(scores):
     amplitude, rough, scale, noise, bend = np.exp(0.5 * scores[:, 1:6].T)
     lengthscales, stretch = 0.4 * np.exp(scores[:, 6:]), np.ones(len(scores))
-    return Settings(lengthscales, amplitude, rough / 5, scale, noise / 5, bend / 20, stretch)
+    return Hyperparameters(lengthscales, amplitude, rough / 5, scale, noise / 5, bend / 20, stretch)
 
 
 def dense(settings, age=None):
@@ -48,14 +49,14 @@ def dense(settings, age=None):
 
 def fitted(age=None, seed=0):
     mixture = Mixture(hyperprior, Observations(SEEN, VALUES, SHAPE, age), WIDTHS, seed)
-    parts = [dense(sample, age)[1:] for sample in zip(*mixture.settings, strict=True)]
+    parts = [dense(sample, age)[1:] for sample in zip(*mixture.hyperparameters, strict=True)]
     return mixture, *map(np.array, zip(*parts, strict=True))
 
 
 @pytest.mark.parametrize("age", [None, np.linspace(1, 0, N)], ids=["still", "wandering"])
 def test_marginals_tails_and_quantiles(age):
     mixture, means, covariances = fitted(age)
-    found, bend = mixture.predict(NEW), mixture.settings.bend[:, None]
+    found, bend = mixture.predict(NEW), mixture.hyperparameters.bend[:, None]
     sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     assert_allclose(found.means, means, atol=1e-5)
     assert_allclose(found.sds, sds, rtol=1e-5)
@@ -65,8 +66,8 @@ def test_marginals_tails_and_quantiles(age):
         z = np.log(1 + bend * (level - NEW.mean)) / bend
         return stats.t.sf(z, WIDTHS.degrees, means, np.hypot(sds, kink_sd)).mean(axis=0)
 
-    assert_allclose(found.beyond(4.0, 1, 0.5), above(4.0, 0.5), rtol=1e-4)
-    assert_allclose(found.beyond(-1.0, -1), 1 - above(-1.0), rtol=1e-4)
+    assert_allclose(found.tail_probability(4.0, 1, 0.5), above(4.0, 0.5), rtol=1e-4)
+    assert_allclose(found.tail_probability(-1.0, -1), 1 - above(-1.0), rtol=1e-4)
     for chance in (1e-3, 0.3):
         assert_allclose(above(found.quantile(chance, 1)), chance, rtol=1e-3)
     assert_allclose(1 - above(found.quantile(0.2, -1)), 0.2, rtol=1e-3)
@@ -77,7 +78,7 @@ def test_the_expected_improvement_is_that_of_draws():
     level = NEW._replace(mean=0 * NEW.mean)
     draws = [RNG.multivariate_normal(*it, 40_000) for it in zip(means, covariances, strict=True)]
     falls = np.array([np.maximum(z[:, :1] - z, 0).mean(axis=0) for z in draws])
-    bend = mixture.settings.bend[:, None]
+    bend = mixture.hyperparameters.bend[:, None]
     expected = (np.exp(bend * means[:, :1]) * -np.expm1(-bend * falls) / bend).mean(axis=0)
     assert_allclose(mixture.improvement(level, level.take([0]), 1), expected, rtol=0.02, atol=1e-6)
 
@@ -94,7 +95,7 @@ def test_the_samples_and_the_evidence_agree_with_quadrature():
     weights = stats.norm.pdf(grid) * np.exp(WIDTHS.temper * fits) * (grid[1] - grid[0])
     observations = Observations(SEEN, VALUES, SHAPE)
     mixtures = [Mixture(settings, observations, WIDTHS, seed) for seed in range(20)]
-    scores = np.log([mixture.settings.scale for mixture in mixtures]) / 2
+    scores = np.log([mixture.hyperparameters.basis_scale for mixture in mixtures]) / 2
     mean = np.average(grid, weights=weights)
     assert mean < -0.5
     assert scores.mean() == pytest.approx(mean, abs=0.1)

@@ -39,7 +39,7 @@ def test_the_joint_posterior_is_that_of_a_dense_gp_in_each_sample():
     factor = float(Y.max())
     both = position(torch.cat([X, QUERY]))
     first, second, n, values = 0, 0, len(X), Y / factor
-    for lengthscales, amplitude, rough, _, _, bend, _ in zip(*mixture.settings, strict=True):
+    for lengthscales, amplitude, rough, _, _, bend, _ in zip(*mixture.hyperparameters, strict=True):
         root = 5**0.5 * ((both[:, None] - both) / torch.from_numpy(lengthscales)).norm(dim=-1)
         K = amplitude**2 * (1 + rough**2 + root + root**2 / 3) * (-root).exp()
         noise = torch.diag((0.05 / factor / (1 + bend * values[:, 0])) ** 2)

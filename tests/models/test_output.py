@@ -47,7 +47,7 @@ def draws(found):
         rng.integers(len(part.means), size=DRAWS),
         rng.standard_t(part.degrees, (DRAWS, 1)),
     )
-    return found.model.warp.back(part.origin + part.means[rows] + errors * part.sds[rows])
+    return found.model.warp.back(part.prior_mean + part.means[rows] + errors * part.sds[rows])
 
 
 def test_the_risks_of_a_band_and_the_intervals_are_those_of_the_draws():
@@ -73,7 +73,7 @@ def blind(positions, values):
     output = Output([(1.0, 0.0)])
     warp = fit_warp(output.sides, None, values, np.empty(0))
     model = OutputModel(output, warp, None, at, values, None, stretch=1, widths=Widths(), seed=0)
-    return model.mixtures[0].settings
+    return model.mixtures[0].hyperparameters
 
 
 def test_without_a_simulator_it_learns_the_idle_axis_the_noise_the_warp_and_the_kinks():

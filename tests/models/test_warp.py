@@ -30,7 +30,7 @@ def test_what_blew_up_is_finite_and_on_the_bad_side(warp):
     warped = warp(np.array([np.nan, np.inf, -np.inf, 1e300]))
     assert_allclose(warped, warped[0])
     assert warp.high < warped[0] < warp.high + 5
-    assert Warp(low=-1, high=1, blown=-1)(np.nan) < -1
+    assert Warp(low=-1, high=1, bad_sign=-1)(np.nan) < -1
 
 
 @pytest.mark.parametrize("sign", [1, -1])
