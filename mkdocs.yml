@@ -22,36 +22,27 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - Overview: index.md
-  - The paper's SafeSlope:
+  - A simulator and a grid of gains:
       - loop.md
-      - grids.md
-      - multi-fidelity.md
       - control.md
-  - The guard:
-      - plugin.md
-  - Tuning a rig with a study:
-      - getting-started.md
+  - A BoTorch loop:
+      - grids.md
+      - guard.md
+  - A rig with logs:
       - learning.md
       - logs.md
-      - terminal.md
-      - setup.md
+  - A rig with a model:
       - simulator.md
-      - fitting.md
-      - status.md
-      - operating.md
+  - Any rig, even with neither:
+      - study.md
+      - running.md
       - journal.md
-      - report.md
-  - With other tools:
+      - terminal.md
       - ax-optuna.md
-      - from-safeopt.md
   - Method and evidence:
       - method.md
       - benchmarks.md
       - paper.md
-      - theory.md
-      - continuous.md
   - Reference:
-      - glossary.md
       - api.md
-      - upgrading.md
       - contributing.md

@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs, and so does every tutorial."""
+"""Every example in the README, the changelog and the manual runs, and so does every tutorial."""
 
 import importlib
 import re
@@ -7,13 +7,14 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from markdown.extensions.toc import slugify
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text(encoding="utf-8"))
 ]
 EXTRAS_OF_PAGES = {"ax-optuna.md": ("ax", "xopt")}
@@ -32,10 +33,15 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["README.md", "CHANGELOG.md"])
-def test_links_lead_to_files_where_mkdocs_does_not_look(name):
-    links = re.findall(r'(?:\]\(|src=")(?!https:)([^)"#]+)', (ROOT / name).read_text("utf-8"))
+def test_links_lead_to_files_and_headings_where_mkdocs_does_not_look(name):
+    links = re.findall(r'(?:\]\(|src=")(?!https:)([^)"]+)', (ROOT / name).read_text("utf-8"))
     assert links
-    assert [link for link in links if not (ROOT / link).exists()] == []
+    for link in links:
+        file, _, anchor = link.partition("#")
+        assert (ROOT / file).exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (ROOT / file).read_text("utf-8"), re.MULTILINE)
+            assert anchor in [slugify(heading, "-") for heading in headings], link
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.name)

@@ -1,4 +1,37 @@
-"""Reads what the grid tuner of releases 0.1 to 0.3 wrote: its settings, and version 1 lines."""
+"""Reads what the grid tuner of releases 0.1 to 0.3 wrote: its settings, and version 1 lines.
+
+Release 0.1.0 wrote version 1, with `check` and `entry` as in docs/journal.md. The first line has
+`format`, `version` (1), `settings` and `simulators`. The settings are:
+
+    grid          `names`, and `axes`: each a list of values, or `first`, `last` and `points`.
+    seeds, threshold, maximize, noise_sd
+                  The tuner's arguments.
+    prior         `kind` and its options; for a table, a SHA-256 of its rows to six digits.
+    acquisition   `class`, and the `options` that differ from its defaults. A callable `beta` is
+                  given by its values at four steps.
+    limits        By name: `lower`, `upper`, `noise_sd` and `prior`.
+
+`simulators` has probe points `x` and, by quantity, their `digests`. It is empty without
+simulators. A digest is three numbers: `asinh` of the simulator's value, and the sum and the sum of
+squares of the members' `asinh`. A value that is not finite counts as 1000.
+
+An `event` is `trial`, `failure` or `undo`. The first two have `x` as a list, `values` by name
+(`null` for a failure), and `notes`, any of which may be missing:
+
+    seed          Whether this was a seed's first trial.
+    certified     Whether the point was in the safe set.
+    predicted     By quantity, the mean, lower and upper bound before the trial.
+    simulators    The digests at this point.
+    stand_in      Whether a reading was taken to mean "blew up".
+    status, reason, safe
+                  The status, its reason and the size of the safe set after the trial.
+    best          The recommendation's `x`, and its `cost` as mean, lower and upper bound.
+    safe_map      The safe set seen along the first two axes, in at most 32 x 32 cells: one bit a
+                  cell, last axis fastest, in Base64.
+
+Version 1 does not store whether a trial was asked for, so the report and an export give the source
+as `unknown`. For safety, the search counts a certified point as asked.
+"""
 
 from __future__ import annotations
 

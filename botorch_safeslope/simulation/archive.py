@@ -1,4 +1,28 @@
-"""The simulations so far, in memory and on disk. Losing the file costs only time."""
+"""The simulations so far, in memory and on disk. Losing the file costs only time.
+
+Each line of `<journal>.cache` is eight hex digits, a space, and JSON. The digits are the CRC-32 of
+`VERSION`, a description of the simulator and the ranges, and that JSON. So a damaged line and one
+from another simulator are both passed over. A file above 128 MiB is begun anew.
+
+The first line has the outputs' `names`, the simulator's own `noise` in each, and the places of the
+members that were `chosen` from an ensemble. A simulator that returns a log adds a line of `notes`:
+the `names` of its signals, the `span` of its time, and its `step`. Later lines have:
+
+    kind     `nominal` for the stated values, or `members`.
+    x        Points, from 0 to 1 across each range.
+    values   By point, member and output.
+
+Arrays are little-endian float64, in Base64. Simulated logs are not kept.
+
+`<journal>.fit.cache` has the same form, for the newest fit to the logs and its members. A new fit
+replaces it. Its `notes` are:
+
+    scores    The fitted uncertain values, in stated standard deviations from their guesses.
+    root      The lower Cholesky factor of their covariance.
+    misfits   By signal, its misfit.
+    curves    By signal, four rows of up to 120 samples of the newest log: the time, the logged and
+              the fitted value, and the fit's standard deviation.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +46,7 @@ _MAX_FILE_BYTES = 2**27
 
 
 class Archive:
-    """Results by position. docs/journal.md has the file's format.
+    """Results by position.
 
     Args:
         path: The file, if there is to be one.

@@ -66,7 +66,7 @@ def idea():
 
 
 def study():
-    return plot_outputs(run("getting-started.md", examples=4)["study"])
+    return plot_outputs(run("simulator.md")["study"])
 
 
 def learning():
@@ -83,7 +83,7 @@ def learning():
 
 
 def simulator():
-    model, gains = run("simulator.md")["model"], np.linspace(1, 8, 71)
+    model, gains = run("simulator.md", examples=2)["mass_model"], np.linspace(1, 8, 71)
     cases = {"Bare model": (0, 0), "With sensor noise": (0, 0.003), "With a delay": (3, 0)}
     figure, panels = three_panels()
     for panel, (title, (delay, sensor)) in zip(panels, cases.items(), strict=True):
@@ -97,7 +97,7 @@ def simulator():
 
 
 def guard():
-    page = run("plugin.md")
+    page = run("guard.md")
     X, Y, bounds = page["train_X"], page["train_Y"], page["bounds"]
     axes = [torch.linspace(*ends, 121, dtype=torch.float64) for ends in bounds.T]
     plane = torch.stack(torch.meshgrid(*axes, indexing="xy"), dim=-1)

@@ -1,4 +1,4 @@
-"""The prior of the plant in `AR1GP.from_simulator`, against the formula of docs/loop.md."""
+"""The prior of the plant in `AR1GP.from_simulator`, against the formula of docs/method.md."""
 
 import numpy as np
 import pytest

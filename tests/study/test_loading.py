@@ -196,7 +196,7 @@ def test_a_tuners_aim_limits_and_seeds_become_the_studys(tmp_path):
 
 @pytest.mark.filterwarnings("error::botorch_safeslope.SafetyWarning")
 def test_the_upgrade_example_goes_on_in_the_journal_of_the_tuner_it_replaces(tmp_path, monkeypatch):
-    page = (DATA.parents[1] / "docs/upgrading.md").read_text("utf-8")
+    page = (DATA.parents[1] / "CHANGELOG.md").read_text("utf-8")
     old = Study.load(shutil.copy(DATA / MANUAL, tmp_path / "run.jsonl")).history
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

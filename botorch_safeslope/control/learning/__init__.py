@@ -1,1 +1,1 @@
-"""Simulators that are learned from the logs of trials. docs/learning.md has the method."""
+"""Simulators that are learned from the logs of trials. docs/method.md has the method."""

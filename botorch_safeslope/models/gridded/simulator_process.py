@@ -1,4 +1,4 @@
-"""The prior of a plant on a grid, from its simulator's members. docs/loop.md gives the reasons.
+"""The prior of a plant on a grid, from its simulator's members. docs/method.md has the reasons.
 
 With weights `w_j` on the members `f_j`, the mean is `mean = sum_j w_j f_j`. With the deviations
 `D_j = f_j - mean`, the covariance is
