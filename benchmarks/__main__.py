@@ -8,7 +8,7 @@ from benchmarks import SUBCOMMANDS
 
 def main(words: list[str]) -> None:
     # Only the chosen module is imported: `speed` measures the memory of a study without torch,
-    # and half of `peers` runs in an environment without the package.
+    # and half of `emukit` runs in an environment without the package.
     if words and words[0] in SUBCOMMANDS:
         import_module(f"benchmarks.{SUBCOMMANDS[words[0]]}").main(words[1:])
     else:

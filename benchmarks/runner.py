@@ -18,7 +18,6 @@ from botorch_safeslope.errors import NoSafePointError
 
 # The trials that a solved run has, to say "converged".
 PATIENCE = 15
-_EARLY_TRIAL = 3  # That of `Score.gain_at_3`.
 
 
 class Claims(NamedTuple):
@@ -55,8 +54,12 @@ class Score(NamedTuple):
             were not run count as the start.
         seconds: The method's time for each trial, without the simulator's.
         unsafe_past_budget: Unsafe trials among those that are run only for the claims.
-        gain_at_3: The gain after the third trial, or after the last if there were fewer. `None`
-            if the task is not `scored_each_trial`.
+        gain_at_3: The gain after the third trial, or after the last if the run stopped before.
+            `None` if the budget is shorter, or the task or the method is not `scored_each_trial`.
+        gain_at_5: The same after the fifth.
+        gain_at_10: The same after the tenth.
+        recommends_unsafe: Whether the last recommendation breaks a limit, and so gains 0. `None`
+            if the task or the method is not `scored_each_trial`.
         claims: How true the status was, if the method has one.
     """
 
@@ -72,6 +75,9 @@ class Score(NamedTuple):
     seconds: float
     unsafe_past_budget: int = 0
     gain_at_3: float | None = None
+    gain_at_5: float | None = None
+    gain_at_10: float | None = None
+    recommends_unsafe: bool | None = None
     claims: Claims | None = None
 
 
@@ -152,6 +158,7 @@ class _Log:
         self.statuses: list[str] = []
         self.solved: list[bool] = []
         self.gains: list[float] = []
+        self.recommends_unsafe: bool | None = None
 
     def measure_seeds(self) -> None:
         for _ in range(self.task.seed_trials):
@@ -177,6 +184,7 @@ class _Log:
             solved = self.task.is_solved(best)
             self.solved += (self.solved[-1:] or [False]) * earlier + [solved]
             self.gains += (self.gains[-1:] or [0.0]) * earlier + [self.task.gain(best)]
+            self.recommends_unsafe = not self.task.is_safe(best)
 
     def score(self) -> Score:
         """Score the run as it stands, without its claims."""
@@ -184,7 +192,6 @@ class _Log:
         settled = _settled_after(self.solved)
         gain, gap, solved = task.result(self._recommend, self.points)
         padded = self.points + [task.start] * (task.trials - len(self.points))
-        early_gains = self.gains[:_EARLY_TRIAL]
         return Score(
             trials=len(self.points),
             unsafe=sum(self.unsafe),
@@ -196,7 +203,10 @@ class _Log:
             calls=self.meter.calls + self.method.unmetered_calls(),
             regret=sum(map(task.regret, padded)) if task.scored_each_trial else np.nan,
             seconds=self.meter.seconds / max(len(self.points), 1),
-            gain_at_3=early_gains[-1] if early_gains else None,
+            gain_at_3=self._gain_at(3),
+            gain_at_5=self._gain_at(5),
+            gain_at_10=self._gain_at(10),
+            recommends_unsafe=self.recommends_unsafe,
         )
 
     def claims(self, settled: int | None) -> Claims:
@@ -210,6 +220,11 @@ class _Log:
             return Claims(converged, was_solved, None, alarm)
         in_time = "converged" in self.statuses[settled - 1 : settled + PATIENCE]
         return Claims(converged, was_solved, in_time and all(self.solved[settled:]), alarm)
+
+    def _gain_at(self, trial: int) -> float | None:
+        if not self.gains or trial > self.task.trials:
+            return None
+        return self.gains[:trial][-1]
 
     def _measure_and_tell(self, x: Point) -> None:
         readings = self.task.measure(x, self.noise, len(self.points))

@@ -41,7 +41,9 @@ def test_a_subcommand_reads_its_own_flags(name, capsys):
     assert "--methods" not in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("name", "unwanted"), [("speed", "torch"), ("peers", "botorch_safeslope")])
+@pytest.mark.parametrize(
+    ("name", "unwanted"), [("speed", "torch"), ("emukit", "botorch_safeslope")]
+)
 def test_a_subcommand_loads_only_what_it_needs(name, unwanted):
     command = [sys.executable, "-X", "importtime", "-m", "benchmarks", name, "--help"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)

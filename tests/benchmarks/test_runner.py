@@ -115,6 +115,20 @@ def test_the_gain_at_the_third_trial_is_recorded_and_summarised():
     assert row["gain_at_3"] == pytest.approx(40, abs=0.1)
 
 
+def test_later_gains_are_recorded_as_far_as_the_budget_reaches():
+    rounds = [[0.4 * trial] for trial in range(1, 13)]
+    long = play(rounds, task=replace(RAMP, trials=12))
+    assert (long.gain_at_5, long.gain_at_10) == pytest.approx((0.4, 0.8), abs=1e-3)
+    short = play(rounds, task=replace(RAMP, trials=5))
+    assert short.gain_at_5 == pytest.approx(0.4, abs=1e-3)
+    assert short.gain_at_10 is None
+
+
+def test_only_the_last_recommendation_decides_whether_a_run_recommends_unsafe():
+    assert play([[0], [1], [2], [6]]).recommends_unsafe is True
+    assert play([[0], [6], [2], [3]]).recommends_unsafe is False
+
+
 def test_contexts_are_scored_at_the_worst():
     loads = ({"load": 0.0}, {"load": 1.0})
     task = replace(RAMP, context={"load": Range(0, 1)}, tried_contexts=loads, scored_contexts=loads)

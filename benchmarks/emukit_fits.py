@@ -7,6 +7,8 @@ use five restarts. Errors are RMSE over the sd of the top level; all figures but
 medians over the designs.
 """
 
+# mypy: allow-untyped-defs
+
 import argparse
 import json
 import subprocess
@@ -171,7 +173,7 @@ def table_row(name, runs):
 
 
 def main(words: list[str]) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks peers", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks emukit", description=__doc__)
     parser.add_argument("--peer", help="a Python with GPy and Emukit")
     parser.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--seeds", nargs="+", type=int, help="by default, those in the manual")
@@ -196,7 +198,7 @@ def main(words: list[str]) -> None:
             seeds = args.seeds or range(RUNS.get(name, 10))
             files = {seed: folder / f"{name}-{seed}.json" for seed in seeds}
             if missing := [file for file in files.values() if not file.exists()]:
-                command = [args.peer, "-m", "benchmarks", "peers", "--as-peer", *missing]
+                command = [args.peer, "-m", "benchmarks", "emukit", "--as-peer", *missing]
                 subprocess.run(command, check=True)
             runs = {seed: json.loads(file.read_text()) for seed, file in files.items()}
             print(table_row(name, runs), flush=True)

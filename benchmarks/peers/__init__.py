@@ -1,0 +1,1 @@
+"""A `Study` beside the tools that its user might choose instead."""
