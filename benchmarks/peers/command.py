@@ -53,7 +53,7 @@ def _parser() -> ArgumentParser:
     text = "seeds the first run (default: %(default)s)"
     add("--first-run", type=int, default=0, metavar="N", help=text)
     text = "the budget of each problem that gives no logs (default: %(default)s)"
-    add("--trials", type=int, default=15, metavar="N", help=text)
+    add("--trials", type=int, default=20, metavar="N", help=text)
     add("--workers", type=int, metavar="N", help="processes (default: one for each core)")
     text = "the directory for the results (default: %(default)s)"
     add("-o", "--output", default="results/peers", metavar="DIR", help=text)
