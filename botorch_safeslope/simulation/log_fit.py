@@ -1,8 +1,8 @@
-"""Fits a user's simulator to the rig's logs, by Gauss-Newton steps and a Laplace posterior.
+"""Fits a user's simulator to the rig's logs, with a Laplace posterior around the fit.
 
 Notation: `u` uncertain values have the *scores* `z`, which count stated standard deviations. A
 *trace* is one signal of one log. Its residuals `r(z)` are the simulated less the logged values, at
-the rig's times, without their mean. The fit minimises
+the rig's times, without their mean. The descent of `least_squares.py` minimises
 
     sum over traces of |r(z)|^2 / (tau var r) + |z|^2 / spread^2,
 
@@ -15,11 +15,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.simulation.least_squares import (
+    Effort,
+    Move,
+    beyond_noise,
+    curvature,
+    descend,
+    forward_differences,
+)
 from botorch_safeslope.simulation.logs import FEWEST_SAMPLES, SimulatedLog, onset
 
 # From `c x u` scores to the logs that they give: for each of the rig's logs, `c` of them.
@@ -27,10 +36,10 @@ Simulate = Callable[[Array], list[list[SimulatedLog]]]
 
 FEWEST_ITERATIONS = 2
 _MOST_ITERATIONS = 7
-_STEP_SHARES = np.array([1.0, 0.35])
+_MOVES = (Move(damping=0.0), Move(damping=0.0, share=0.35))
 _DIFFERENCE = 0.15  # Long enough that a delay in whole samples shows an effect.
 _LONGEST_STEP = 3.0
-_SHIFT_PRECISION = 1e-6  # Next to no prior, but the equations can be solved without a shift.
+_ONSET_SD = 1e3  # In samples: next to no prior on when a test begins.
 _SETTLED = 0.05
 _FURTHEST_SCORE = 6.0
 _LEAST_NOISE = 1e-3  # As a share of a trace's range.
@@ -103,98 +112,100 @@ class _Trace:
         return misses.clip(-_FARTHEST_MISS, _FARTHEST_MISS)
 
 
-class _Estimate(NamedTuple):
-    """`u` scores, the time at which each of `l` logs' tests begins, and the `l` simulated logs."""
+class _Runs:
+    """The simulator's logs by their scores, so that no call is made twice."""
 
-    scores: Array
-    shifts: Array
-    runs: Sequence[SimulatedLog]
+    def __init__(self, simulate: Simulate) -> None:
+        self._simulate = simulate
+        self._known: dict[bytes, Sequence[SimulatedLog]] = {}
+
+    def at(self, scores: Array) -> list[Sequence[SimulatedLog]]:
+        """Return, for each of `c x u` scores, a simulated log for each of the rig's."""
+        new = {row.tobytes(): row for row in scores if row.tobytes() not in self._known}
+        if new:
+            by_log = self._simulate(np.array(list(new.values())))
+            by_scores = zip(*by_log, strict=True)
+            self._known.update(zip(new, by_scores, strict=True))
+        return [self._known[row.tobytes()] for row in scores]
 
 
 @dataclass(frozen=True)
-class _LeastSquares:
-    """The fit's problem, over `n` samples in all. Its unknowns are `u` scores, then `l` shifts.
+class _Problem:
+    """The fit's problem, over `n` samples in all.
+
+    A *point* has `u` scores, and then a change of the time at which each of `l` logs' tests begins.
+    Each entry counts the standard deviations of its prior.
 
     Attributes:
-        shift_units: The `l` times in which the shifts are fitted: a sample of the simulator's, or
-            0 where a test begins with its log.
+        spread: The prior's standard deviation of a score.
+        onsets: The `l` times at which the tests seem to begin.
+        onset_sds: The prior's `l` standard deviations of these; 0 if a test begins with its log.
     """
 
-    simulate: Simulate
+    runs: _Runs
     traces: Sequence[_Trace]
-    shift_units: Array
     dim: int
     spread: float
+    onsets: Array
+    onset_sds: Array
 
-    @property
-    def prior_precision(self) -> Array:
-        """`P`, which is `(u + l) x (u + l)`."""
-        of_scores = [self.spread**-2] * self.dim
-        of_shifts = [_SHIFT_PRECISION] * len(self.shift_units)
-        return np.diag(of_scores + of_shifts)
+    def scores(self, points: Array) -> Array:
+        """Return the `... x u` scores of some points."""
+        return self.spread * points[..., : self.dim]
 
-    def residuals(self, estimate: _Estimate) -> list[Array]:
+    def residuals(self, point: Array) -> list[Array]:
         """Return each trace's."""
-        return [
-            trace.residuals(estimate.runs[trace.log], estimate.shifts[trace.log])
-            for trace in self.traces
-        ]
+        (runs,) = self.runs.at(self.scores(point[None]))
+        shifts = self.onsets + self.onset_sds * point[self.dim :]
+        return [trace.residuals(runs[trace.log], shifts[trace.log]) for trace in self.traces]
 
-    def jacobian(self, estimate: _Estimate) -> Array:
-        """Return `J`, the `(u + l) x n` forward differences. It takes `u` calls for each log."""
-        scores = estimate.scores + _DIFFERENCE * np.eye(self.dim)
-        probes = self._simulated(scores, np.tile(estimate.shifts, (self.dim, 1)))
-        for unit in np.diag(self.shift_units):
-            probes.append(estimate._replace(shifts=estimate.shifts + _DIFFERENCE * unit))
-        moved = np.array([np.hstack(self.residuals(probe)) for probe in probes])
-        return (moved - np.hstack(self.residuals(estimate))) / _DIFFERENCE
+    def improved(self, point: Array) -> Array:
+        """Return a point after one step, with the weights of its own residuals."""
+        weights = _weights(self.residuals(point), _FEWEST_EFFECTIVE)
+        errors = partial(self._errors, np.sqrt(weights))
+        furthest = self._per_entry(_FURTHEST_SCORE, np.inf)
+        descent = descend(
+            errors,
+            forward_differences(errors, self._per_entry(_DIFFERENCE, _DIFFERENCE)),
+            point[None],
+            centres=0.0,
+            box=np.array([-furthest, furthest]),
+            effort=Effort(1, _MOVES, longest=_LONGEST_STEP / self.spread),
+        )
+        return descent.scores[0]
 
-    def improved(self, estimate: _Estimate, jacobian: Array) -> _Estimate:
-        """Return the best of an estimate, and of some shares of its Gauss-Newton step."""
-        weights = _weights(self.residuals(estimate), _FEWEST_EFFECTIVE)
-        steps = np.outer(_STEP_SHARES, self._step(estimate, jacobian, weights))
-        scores = estimate.scores + steps[:, : self.dim]
-        scores = scores.clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
-        shifts = estimate.shifts + steps[:, self.dim :] * self.shift_units
-        options = [estimate, *self._simulated(scores, shifts)]
-        costs = [self._cost(option, weights) for option in options]
-        return options[int(np.argmin(costs))]
+    def jacobian(self, point: Array) -> Array:
+        """Return the `(u + l) x n` slopes of the residuals. It takes `u` calls for each log."""
+        residuals = partial(self._errors, 1.0)
+        slopes = forward_differences(residuals, self._per_entry(_DIFFERENCE, _DIFFERENCE))
+        here = np.hstack(self.residuals(point))
+        return slopes(point[None], here[None])[0]
 
-    def posterior_root(self, estimate: _Estimate, jacobian: Array) -> Array:
-        """Return the `u x u` Cholesky factor of the scores' part of `(J W J' / w^2 + P)^-1`.
-
-        `W` has the weights `1 / (tau var r)`, and `w` widens the result.
-        """
-        weights = _weights(self.residuals(estimate), 1)
-        information = (jacobian * weights) @ jacobian.T / _WIDENING**2
-        covariance = np.linalg.inv(information + self.prior_precision)
-        of_scores = covariance[: self.dim, : self.dim]
+    def posterior_root(self, point: Array, jacobian: Array) -> Array:
+        """Return the `u x u` Cholesky factor of the scores' covariance, made wider."""
+        weights = _weights(self.residuals(point), 1)
+        slopes = jacobian * np.sqrt(weights) / _WIDENING
+        covariance = np.linalg.inv(curvature(slopes))
+        of_scores = self.spread**2 * covariance[: self.dim, : self.dim]
         return np.linalg.cholesky(of_scores + _LEAST_SD**2 * np.eye(self.dim))
 
-    def _step(self, estimate: _Estimate, jacobian: Array, weights: Array) -> Array:
-        """Return `-(J W J' + P)^-1 (J W r + P z)`, shortened if a score would move far."""
-        residuals = np.hstack(self.residuals(estimate))
-        point = np.append(estimate.scores, np.zeros(len(self.shift_units)))
-        gradient = jacobian @ (weights * residuals) + self.prior_precision @ point
-        curvature = (jacobian * weights) @ jacobian.T + self.prior_precision
-        step = -np.linalg.solve(curvature, gradient)
-        longest = np.abs(step[: self.dim]).max()
-        return step / max(longest / _LONGEST_STEP, 1.0)
+    def _errors(self, factors: Array | float, tried: Array) -> Array:
+        """Return the `1 x c x n` residuals of `1 x c x (u + l)` points, times `n` factors."""
+        (points,) = tried
+        self.runs.at(self.scores(points))  # In one batch, which an executor can share out.
+        rows = [np.hstack(self.residuals(point)) for point in points]
+        return factors * np.array([rows])
 
-    def _cost(self, estimate: _Estimate, weights: Array) -> float:
-        of_logs = weights @ np.hstack(self.residuals(estimate)) ** 2
-        of_prior = estimate.scores @ estimate.scores / self.spread**2
-        return float(of_logs + of_prior)
-
-    def _simulated(self, scores: Array, shifts: Array) -> list[_Estimate]:
-        """Return the estimates of `c x u` scores and `c x l` shifts."""
-        runs = zip(*self.simulate(scores), strict=True)
-        return [_Estimate(*row) for row in zip(scores, shifts, runs, strict=True)]
+    def _per_entry(self, scores: float, samples: float) -> Array:
+        """Return the point that lies these many stated sd and these many samples from 0."""
+        of_scores = np.full(self.dim, scores / self.spread)
+        of_onsets = np.full(len(self.onsets), samples / _ONSET_SD)
+        return np.append(of_scores, of_onsets)
 
 
 def calls_of_iteration(values: int, logs: int) -> int:
     """Return the calls that one iteration takes, for this many uncertain values and logs."""
-    return logs * (values + len(_STEP_SHARES))
+    return logs * (values + len(_MOVES))
 
 
 @np.errstate(all="ignore")
@@ -208,53 +219,47 @@ def fit_logs(
         spread: The prior's standard deviation of a score.
         calls: The most that may be made. They must pay for one iteration.
     """
-    estimate = _stated_estimate(simulate, logs, dim)
-    traces = _traces(logs, estimate.runs, estimate.shifts)
+    runs = _Runs(simulate)
+    (stated,) = runs.at(np.zeros((1, dim)))
+    onsets = np.array([_late_onset(log, run) for log, run in zip(logs, stated, strict=True)])
+    traces = _traces(logs, stated, onsets)
     if not traces:
         return None
-    problem = _LeastSquares(simulate, traces, _shift_units(estimate), dim, spread)
+    problem = _Problem(runs, traces, dim, spread, onsets, _onset_sds(stated, onsets))
 
+    point = np.zeros(dim + len(logs))
     affordable = (calls - len(logs)) // calls_of_iteration(dim, len(logs))
     for _ in range(min(affordable, _MOST_ITERATIONS)):
-        before = estimate
-        jacobian = problem.jacobian(before)
-        estimate = problem.improved(before, jacobian)
-        if np.abs(estimate.scores - before.scores).max() < _SETTLED:
+        before = point
+        point = problem.improved(before)
+        if np.abs(problem.scores(point - before)).max() < _SETTLED:
             break
-    return _summary(problem, estimate, jacobian)
+    # The runs for the slopes before the last step are known, so these take no call.
+    return _summary(problem, point, problem.jacobian(before))
 
 
-def _stated_estimate(
-    simulate: Simulate, logs: Sequence[Mapping[str, Array]], dim: int
-) -> _Estimate:
-    """Return where the fit begins: at the stated values."""
-    scores = np.zeros(dim)
-    runs = [run for (run,) in simulate(scores[None])]
-    shifts = [_late_onset(log, run) for log, run in zip(logs, runs, strict=True)]
-    return _Estimate(scores, np.array(shifts), runs)
+def _onset_sds(runs: Sequence[SimulatedLog], onsets: Array) -> Array:
+    """Where a test began late in its log, the time of that is fitted too."""
+    sds = np.zeros(len(runs))
+    for log in np.flatnonzero(onsets).tolist():
+        sds[log] = _ONSET_SD * np.median(np.diff(runs[log].time))
+    return sds
 
 
-def _shift_units(estimate: _Estimate) -> Array:
-    """Where a test began late in its log, the time of that is fitted too, in samples."""
-    units = np.zeros(len(estimate.runs))
-    for log in np.flatnonzero(estimate.shifts).tolist():
-        units[log] = np.median(np.diff(estimate.runs[log].time))
-    return units
-
-
-def _summary(problem: _LeastSquares, estimate: _Estimate, jacobian: Array) -> LogFit:
-    """Return the posterior around an estimate, and how well it explains each signal."""
-    root = problem.posterior_root(estimate, jacobian)
-    errors = problem.residuals(estimate)
-    sample_sds = np.linalg.norm(root.T @ jacobian[: problem.dim], axis=0)
+def _summary(problem: _Problem, point: Array, jacobian: Array) -> LogFit:
+    """Return the posterior around a point, and how well it explains each signal."""
+    root = problem.posterior_root(point, jacobian)
+    errors = problem.residuals(point)
+    slopes_by_score = jacobian[: problem.dim] / problem.spread
+    sample_sds = np.linalg.norm(root.T @ slopes_by_score, axis=0)
     ends = np.cumsum([len(error) for error in errors])
     sds = np.split(sample_sds, ends[:-1])
     misfits: dict[str, float] = {}
     curves = {}
     for trace, error, sd in zip(problem.traces, errors, sds, strict=True):
-        misfits[trace.name] = max(misfits.get(trace.name, 0.0), _beyond_noise(error))
+        misfits[trace.name] = max(misfits.get(trace.name, 0.0), beyond_noise(error))
         curves[trace.name] = _curve(trace, error, sd)
-    return LogFit(estimate.scores, root, misfits, curves)
+    return LogFit(problem.scores(point), root, misfits, curves)
 
 
 def _traces(
@@ -315,12 +320,6 @@ def _correlated_samples(error: Array) -> float:
         longest = max(longest, size * np.mean(means**2))
         size *= 2
     return float(longest / (np.mean(error**2) + 1e-300))
-
-
-def _beyond_noise(error: Array) -> float:
-    """Return the RMS of residuals, less the part that changes from sample to sample."""
-    white = np.mean(np.diff(error) ** 2) / 2
-    return float(np.sqrt(max(np.mean(error**2) - white, 0.0)))
 
 
 def _curve(trace: _Trace, error: Array, sd: Array) -> Curve:

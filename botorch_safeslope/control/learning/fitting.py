@@ -1,8 +1,8 @@
-"""Fits members to logs by randomised maximum likelihood.
+"""Fits the members of `PIDLearner` and `fit_plant` to logs, and finds the logs' noise.
 
-Member `i` has standard normal scores `z`, and minimises `|W e(z) + n_i|^2 + |z - z_i|^2`. Here `e`
-is the error of its simulation, `W` whitens that, `n_i` is its own draw of noise, and `z_i` its own
-draw from the prior. What the logs leave open stays spread out.
+`simulation/least_squares.py` has the cost and the descent. The best plant is found first, from
+many starts. Then each member is fitted to its own draw from the prior and its own draw of noise, so
+that what the logs leave open stays spread out.
 """
 
 from __future__ import annotations
@@ -15,15 +15,25 @@ from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
+from botorch_safeslope.simulation.least_squares import (
+    Descent,
+    Effort,
+    Move,
+    beyond_noise,
+    descend,
+    forward_differences,
+)
 
 # From `c x p` scores to the `c x t` errors of each logged signal.
 Errors = Callable[[Array], list[Array]]
 
 _MEMBERS = 24
 _MEMORIES = (0.0, 0.5, 0.75, 0.9, 0.97, 1.0)
-_DAMPINGS = np.array([1e-7, 1e-4, 1e-2, 0.3])
+_MOVES = (Move(1e-7), Move(1e-4), Move(1e-2), Move(0.3), Move(1e-7, 1 / 3), Move(1e-4, 1 / 3))
+_BOX = np.array([-7.0, 7.0])
 _NOISE_FACTOR = 1.5  # The noise is taken this much larger than it is, since the family is wrong.
 _LEAST_NOISE = 2e-4  # As a share of a signal's range.
+_MOST_CORRELATION = 0.9
 _DIFFERENCE = 1e-4
 _REFUTED = 5.0  # The squared errors, for each score, by which a member may miss more than the best.
 
@@ -49,8 +59,7 @@ class Noise(NamedTuple):
         whites = [cls(memory, 1.0).whitened(errors[None])[0] for memory in _MEMORIES]
         best = int(np.argmin([white @ white for white in whites]))
         white = whites[best]
-        correlation = np.clip(white[1:] @ white[:-1] / (white @ white + 1e-300), 0, 0.9)
-        sd = max(white.std(), _LEAST_NOISE * size) * ((1 + correlation) / (1 - correlation)) ** 0.5
+        sd = max(white.std(), _LEAST_NOISE * size) * correlation_factor(white)
         return cls(_MEMORIES[best], _NOISE_FACTOR * float(sd))
 
 
@@ -60,6 +69,17 @@ class Fit(NamedTuple):
     scores: Array
     noises: Sequence[Noise]
     misfit: float
+
+
+def correlation_factor(errors: Array) -> float:
+    """Return `sqrt((1 + r) / (1 - r))`, where `r` is the correlation of each row with the next.
+
+    Errors that are correlated in time tell only as much as white ones of this many times their sd.
+    """
+    products = (errors[1:] * errors[:-1]).sum()
+    squares = (errors**2).sum() + 1e-300
+    correlation = np.clip(products / squares, 0, _MOST_CORRELATION)
+    return float(np.sqrt((1 + correlation) / (1 - correlation)))
 
 
 def prior_scores(dim: int) -> Array:
@@ -100,12 +120,9 @@ def best_fit(
         scores = _best_first(scores, costs, discrete)[:keep]
         left = [error[0] for error in errors(scores[:1])]
         noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
-    whites = [float(np.diff(error).std()) / 2**0.5 for error in left]
-    shares = [
-        max(error.var() - white**2, 0) / size**2
-        for error, white, size in zip(left, whites, sizes, strict=True)
-    ]
-    return Fit(scores, noises, float(np.mean(shares)) ** 0.5)
+    shares = [beyond_noise(error) / size for error, size in zip(left, sizes, strict=True)]
+    misfit = np.sqrt(np.mean(np.square(shares)))
+    return Fit(scores, noises, float(misfit))
 
 
 def refined(
@@ -142,9 +159,11 @@ def fit_members(
     scores, _ = _descend(errors, noises, starts, draws, jitter, 8)
     # From there some end in a local minimum that the logs refute. They begin again at the most
     # similar member that fits, and their own draws pull them as far as the logs allow.
-    if len(kinked) and (stuck := _is_refuted(errors, noises, scores)).any():
-        nearest = cdist(draws[stuck][:, kinked], scores[~stuck][:, kinked]).argmin(axis=1)
-        again = scores[~stuck][nearest]
+    stuck = _is_refuted(errors, noises, scores)
+    if len(kinked) and stuck.any():
+        fitting = scores[~stuck]
+        distances = cdist(draws[stuck][:, kinked], fitting[:, kinked])
+        again = fitting[distances.argmin(axis=1)]
         scores[stuck], _ = _descend(errors, noises, again, draws[stuck], jitter[stuck], 4)
     return best._replace(scores=scores)
 
@@ -153,7 +172,9 @@ def _best_first(scores: Array, costs: Array, discrete: Sequence[int]) -> Array:
     """Sort scores by their costs, but let the best of each discrete form go ahead."""
     scores = scores[np.argsort(costs, kind="stable")]
     is_repeat = np.ones(len(scores), dtype=bool)
-    is_repeat[np.unique(scores[:, list(discrete)].sum(axis=1), return_index=True)[1]] = False
+    forms = scores[:, list(discrete)].sum(axis=1)
+    _, first_of_form = np.unique(forms, return_index=True)
+    is_repeat[first_of_form] = False
     return scores[np.argsort(is_repeat, kind="stable")]
 
 
@@ -180,28 +201,14 @@ def _descend(
     draws: Array,
     jitter: Array | float,
     steps: int,
-) -> tuple[Array, Array]:
-    """Take Levenberg-Marquardt steps with all `m x p` scores at once. Return them and the costs."""
-    count, dim = scores.shape
-    rows = np.arange(count)
+) -> Descent:
+    """Fit `m x p` scores, each with its row of `draws` as the centre and `jitter` on its errors."""
 
-    def residuals(tried: Array) -> Array:
-        """From `m x c x p` scores to `m x c x n` residuals, those of the prior last."""
+    def jittered(tried: Array) -> Array:
+        members, count, dim = tried.shape
         white = _whitened(errors(tried.reshape(-1, dim)), noises)
-        white = white.reshape(count, tried.shape[1], -1) + jitter
-        return np.concatenate([white, tried - draws[:, None]], axis=2)
+        return white.reshape(members, count, -1) + jitter
 
-    here = residuals(scores[:, None])
-    for _ in range(steps):
-        slopes = (residuals(scores[:, None] + _DIFFERENCE * np.eye(dim)) - here) / _DIFFERENCE
-        slopes /= (scale := np.linalg.norm(slopes, axis=2, keepdims=True))
-        damped = (slopes @ slopes.swapaxes(1, 2))[:, None] + _DAMPINGS[:, None, None] * np.eye(dim)
-        gradients = (slopes @ here.swapaxes(1, 2))[:, None]
-        moves = -np.linalg.solve(damped, gradients)[..., 0] / scale.swapaxes(1, 2)
-        moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True), 1)
-        options = (scores[:, None] + np.concatenate([moves, moves[:, :2] / 3], axis=1)).clip(-7, 7)
-        tried = np.concatenate([here, residuals(options)], axis=1)
-        best = np.nan_to_num((tried**2).sum(axis=2), nan=np.inf).argmin(axis=1)
-        scores = np.concatenate([scores[:, None], options], axis=1)[rows, best]
-        here = tried[rows, best][:, None]
-    return scores, (here[:, 0] ** 2).sum(axis=1)
+    slopes = forward_differences(jittered, _DIFFERENCE)
+    effort = Effort(steps, _MOVES, longest=1.0)
+    return descend(jittered, slopes, scores, centres=draws, box=_BOX, effort=effort)

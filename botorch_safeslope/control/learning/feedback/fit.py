@@ -19,8 +19,16 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.feedback import kernels
 from botorch_safeslope.control.learning.feedback.log import Run
 from botorch_safeslope.control.learning.feedback.plants import Noise, Plants
-from botorch_safeslope.control.learning.fitting import prior_scores
+from botorch_safeslope.control.learning.fitting import correlation_factor, prior_scores
 from botorch_safeslope.control.lqr import Stack
+from botorch_safeslope.simulation.least_squares import (
+    Effort,
+    Move,
+    cost,
+    curvature,
+    descend,
+    newton_step,
+)
 
 MOST_DELAY = 6  # In samples.
 _LEAST_SD = 0.05  # Of any entry, as a share of the largest in its row.
@@ -38,7 +46,8 @@ _LEAST_NOISE = 5e-4  # As a share of a state's size.
 _PROCESS_SHARES = (0.03, 0.15, 0.5, 2.0, 8.0)  # Of the sensor's noise.
 _UNSEEN = 1e3  # The noise of a gap, as a share of the state's size.
 _MOST_WORK = 4e8  # Rows times states times scores squared. Beyond it, logs are cut short.
-_DAMPINGS = (0.0, 3.0, 30.0, 300.0, 3e3, 1e5)
+_MOVES = (Move(0.0), Move(0.0, 0.3), Move(1e-4), Move(0.1))
+_MOST_STEPS = 12
 _DIFFERENCE = 1e-6
 _HOPELESS = 60.0  # The cost by which a box may trail the best one.
 
@@ -132,6 +141,37 @@ class Mode(NamedTuple):
     box: Array
 
 
+class _Draw(NamedTuple):
+    """What one member is fitted to: a centre, noise on each error, and a factor on all noise."""
+
+    centre: Array | float
+    jitter: Array | float
+    factor: float
+
+
+_LIKELIEST = _Draw(centre=0.0, jitter=0.0, factor=1.0)
+
+
+class _Tangent(NamedTuple):
+    """The `e` errors at a mode, their `p x e` slopes, and the cost's `p x p` curvature."""
+
+    mode: Mode
+    errors: Array
+    slopes: Array
+    hessian: Array
+
+    def step(self, draw: _Draw) -> tuple[Mode, Mode]:
+        """Return the mode before and after a Newton step, with its costs if errors were linear."""
+        _, scores, box = self.mode
+        errors = self.errors + draw.jitter
+        offsets = scores - draw.centre
+        gradient = self.slopes @ errors + offsets
+        move = newton_step(self.hessian, gradient, box[0] - scores, box[1] - scores)
+        before = float(cost(errors, offsets))
+        after = before + float(move @ (2 * gradient + self.hessian @ move))
+        return Mode(before, scores, box), Mode(after, scores + move, box)
+
+
 class Fit:
     """The best plants for some runs, and the members that are drawn around them."""
 
@@ -164,32 +204,30 @@ class Fit:
     def members(self, factor: float) -> Array:
         """Return `m x p` scores, for noise that is `factor` times what it seems."""
         errors = self._errors(self.best).reshape(self._states.shape)
-        # Errors that are correlated in time tell less.
-        correlation = np.clip((errors[1:] * errors[:-1]).sum() / ((errors**2).sum() + 1), 0, 0.9)
-        factor *= np.sqrt((1 + correlation) / (1 - correlation))
-        least = self._modes[0].cost
-        modes = [mode for mode in self._modes if mode.cost <= least + _HOPELESS * factor**2]
+        factor *= correlation_factor(errors)
+        hopeless = self._modes[0].cost + _HOPELESS * factor**2
+        modes = [mode for mode in self._modes if mode.cost <= hopeless]
         modes = _distinct([self._released(mode) for mode in modes])
-        linear = [self._linearised(mode.scores, factor) for mode in modes]
+        tangents = [self._tangent(mode, factor) for mode in modes]
         rng = np.random.default_rng(1)
         members = []
         for draw in prior_scores(self._family.dim):
             jitter = rng.standard_normal(errors.size)
-            options = []
-            for mode, (here, slopes, curvature) in zip(modes, linear, strict=True):
-                gradient = slopes.T @ (here + jitter) + mode.scores - draw
-                move = _newton_step(curvature, gradient, mode.box - mode.scores)
-                before = _cost(here + jitter, mode.scores - draw)
-                after = before + move @ (2 * gradient + curvature @ move)
-                options.append((after, mode.scores + move, mode._replace(cost=before)))
-            foreseen, scores, mode = min(options, key=lambda option: option[0])
-            cost = _cost(self._errors(scores) / factor + jitter, scores - draw)
-            if not cost < foreseen + 1 + 0.05 * len(scores):
-                cost, scores, _ = self._descend(scores, mode.box, draw, jitter, factor)
-            if not cost <= mode.cost:
-                scores = self._descend(mode.scores, mode.box, draw, jitter, factor).scores
-            members.append(scores)
+            members.append(self._member(tangents, _Draw(draw, jitter, factor)))
         return np.array(members)
+
+    def _member(self, tangents: Sequence[_Tangent], draw: _Draw) -> Array:
+        """Return the `p` scores that fit a draw, in the box where one Newton step promises most."""
+        options = [tangent.step(draw) for tangent in tangents]
+        mode, foreseen = min(options, key=lambda option: option[1].cost)
+        errors = self._errors(foreseen.scores) / draw.factor + draw.jitter
+        reached = foreseen._replace(cost=float(cost(errors, foreseen.scores - draw.centre)))
+        # Where the errors are nearly linear, that one step is the fit.
+        if not reached.cost < foreseen.cost + 1 + 0.05 * self._family.dim:
+            reached = self._descend(reached.scores, mode.box, draw)
+        if not reached.cost <= mode.cost:
+            reached = self._descend(mode.scores, mode.box, draw)
+        return reached.scores
 
     def _take_rows(self, runs: Sequence[Run]) -> None:
         """Lay the first rows of the runs end to end."""
@@ -227,8 +265,8 @@ class Fit:
 
     def _estimate_noise(self, scores: Array) -> None:
         """Take the filter whose noise is likeliest, for this plant."""
-        curvature = self._linearised(scores, 1.0)[2]
-        fitted = len(scores) - np.trace(np.linalg.inv(curvature))
+        covariance = np.linalg.inv(curvature(self._slopes(scores)))
+        fitted = len(scores) - np.trace(covariance)
         spare = (self._is_error.sum(axis=0) - fitted / self._family.states).clip(min=1)
         total = np.hypot(*self.noise)
         options = []
@@ -262,44 +300,41 @@ class Fit:
     def _errors(self, scores: Array) -> Array:
         return self._filtered(scores, with_slopes=False)[0]
 
-    def _linearised(self, scores: Array, factor: float) -> tuple[Array, Array, Array]:
-        """Return the `e` errors, their `e x p` slopes, and the cost's `p x p` curvature."""
-        errors, slopes = self._filtered(scores, with_slopes=True)
-        slopes = slopes.reshape(len(errors), -1)
-        slopes *= self._weights.reshape(-1, 1) / factor
+    def _slopes(self, scores: Array) -> Array:
+        """Return the `p x e` slopes of the errors."""
+        _, slopes = self._filtered(scores, with_slopes=True)
+        slopes = slopes.reshape(self._weights.size, -1)
+        slopes *= self._weights.reshape(-1, 1)
         slopes[:, : self._family.lag] *= self._family.sds.ravel()
-        curvature = slopes.T @ slopes
-        # The prior's 1 is lost to rounding beside a huge entry.
-        curvature += np.diag(1 + 1e-13 * curvature.diagonal())
-        return errors / factor, slopes, curvature
+        return slopes.T
+
+    def _tangent(self, mode: Mode, factor: float) -> _Tangent:
+        slopes = self._slopes(mode.scores) / factor
+        return _Tangent(mode, self._errors(mode.scores) / factor, slopes, curvature(slopes))
 
     def _descend(
-        self,
-        scores: Array,
-        box: Array,
-        draw: Array | float = 0.0,
-        jitter: Array | float = 0.0,
-        factor: float = 1.0,
-        ceiling: float = np.inf,
+        self, start: Array, box: Array, draw: _Draw = _LIKELIEST, ceiling: float = np.inf
     ) -> Mode:
-        """Take Levenberg-Marquardt steps. Stop if they cannot bring the cost under `ceiling`."""
-        cost = _cost(self._errors(scores) / factor + jitter, scores - draw)
-        for _ in range(12):
-            errors, slopes, curvature = self._linearised(scores, factor)
-            gradient = slopes.T @ (errors + jitter) + scores - draw
-            before = cost
-            for damping in _DAMPINGS:
-                damped = curvature + damping * np.eye(len(scores))
-                tried = scores + _newton_step(damped, gradient, box - scores)
-                value = _cost(self._errors(tried) / factor + jitter, tried - draw)
-                if value < cost:
-                    cost = value
-                    scores = tried
-                    break
-            gained = before - cost
-            if not gained > 0.05 + 0.01 * len(scores) or cost - 5 * gained > ceiling:
-                break
-        return Mode(cost, scores, box)
+        """Return the best scores near `p` others. `descend` says what `ceiling` does."""
+
+        def errors(tried: Array) -> Array:
+            rows = [self._errors(scores) for scores in tried[0]]
+            return np.array([rows]) / draw.factor + draw.jitter
+
+        def slopes(scores: Array, _: Array) -> Array:
+            return self._slopes(scores[0])[None] / draw.factor
+
+        effort = Effort(_MOST_STEPS, _MOVES, tolerance=0.05 + 0.01 * len(start))
+        scores, costs = descend(
+            errors,
+            slopes,
+            start[None],
+            centres=draw.centre,
+            box=box,
+            effort=effort,
+            ceiling=ceiling,
+        )
+        return Mode(float(costs[0]), scores[0], box)
 
     def _refined(self, modes: Sequence[Mode]) -> list[Mode]:
         """Return the modes after a descent, the best first."""
@@ -339,25 +374,3 @@ def _distinct(modes: Sequence[Mode]) -> list[Mode]:
     for mode in modes:
         by_box.setdefault(mode.box.tobytes(), mode)
     return list(by_box.values())
-
-
-def _cost(errors: Array, offsets: Array) -> float:
-    cost = float(errors @ errors + offsets @ offsets)
-    return np.inf if np.isnan(cost) else cost
-
-
-def _newton_step(curvature: Array, gradient: Array, room: Array) -> Array:
-    """Return the Newton step, with each entry that leaves the `2 x p` room held at its edge."""
-    move = np.zeros(len(gradient))
-    if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
-        return move
-    is_held = ((room[0] >= 0) & (gradient > 0)) | ((room[1] <= 0) & (gradient < 0))
-    while True:
-        free = ~is_held
-        pull = gradient[free] + curvature[free][:, is_held] @ move[is_held]
-        move[free] = -np.linalg.solve(curvature[free][:, free], pull)
-        is_out = (move < room[0]) | (move > room[1])
-        move = move.clip(*room)
-        if not (is_out & free).any():
-            return move
-        is_held |= is_out
