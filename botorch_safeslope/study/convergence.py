@@ -182,7 +182,7 @@ def _gain_of_member(region: Region, plant: Plant, start: Array, calls: int) -> f
     ends = np.array([start - _REACH, start + _REACH])
     found = descend(plant, start, domain.free, ends, calls)
     if not np.isfinite(found.cost):
-        return 0.0
+        return 0.0  # All that it saw from this start breaks a limit, so none of it is a gain.
     position = domain.snap(found.position[None])
     cost, *margins = plant(position)[0]
     if min(margins) < -2 * SLACK:

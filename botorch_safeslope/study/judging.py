@@ -179,8 +179,7 @@ def _judge_reading(
         )
 
     was_certified = expected is not None and expected.certified and not problem.is_start(trial.aim)
-    is_foreseen = estimate.lower - slack <= value <= estimate.upper + slack
-    if was_certified and excess > 0 and not is_foreseen:
+    if was_certified and excess > 0 and not _is_foreseen(value, estimate, slack):
         reading.contradiction = f"the point was certified, and the model expected {estimate}"
     else:
         reading.contradiction = _breach_of_tolerance(value, estimate, tolerance)
@@ -220,6 +219,15 @@ def _breach_of_tolerance(value: float, estimate: Estimate, tolerance: Tolerance)
         # A first reading is held to the members' range, and not to the wider interval.
         shown = Estimate(estimate.mean, tolerance.least, tolerance.most)
     return f"the model expected {shown}"
+
+
+def _is_foreseen(value: float, estimate: Estimate, slack: float) -> bool:
+    """Say whether a reading lies within an estimate's interval, once that is widened by noise.
+
+    The model's error and the noise are independent, so their squares add.
+    """
+    end = estimate.upper if value > estimate.mean else estimate.lower
+    return abs(value - estimate.mean) <= math.hypot(end - estimate.mean, slack)
 
 
 def _surprise(

@@ -176,6 +176,9 @@ class Region(Certifier):
         # The user's word for a start that reads past a limit counts only if nothing else does.
         is_sound = known.certified | ~self.trials.is_unproven(known.positions)
         rows = _preferring(rows, is_sound)
+        # Nor does a start that is yet to be measured displace a point that is shown to be safe.
+        is_shown = known.certified | self.trials.is_safe_observed(known.positions)
+        rows = _preferring(rows, is_shown)
         merit = np.where(rows, self.merit(known), -np.inf)
         merit += self.policy.risk_price * known.certified  # Of two that nearly tie, the safer.
         return int(merit.argmax()) if rows.any() else self.fallback

@@ -59,7 +59,7 @@ class TrialTable:
         is_safe = self._mean_reads_safe(keys, values)
         self._unlearned: list[int] = []
         self._embedded = space.embedded(everywhere)
-        self._note_unforeseen_bans(trials, self._embedded, banned, is_safe)
+        self._note_falls(trials, self._embedded, banned, is_safe)
 
         # A log may give no reading, as when the members give every output.
         has_log = np.array([it.log is not None and not it.blew_up for it in trials], dtype=bool)
@@ -121,7 +121,7 @@ class TrialTable:
         It is 0 for none, and `WITHDRAWN` for a withdrawn point.
         """
         numbers = np.zeros(len(positions), dtype=int)
-        if not self._banned:
+        if not self._banned and not self._suspects:
             return numbers
         # Each step overrules those before it.
         rows = np.full(len(positions), _NO_ROW)
@@ -167,21 +167,29 @@ class TrialTable:
                 is_safe &= ((counts > 0) & (bound.margin(means) >= 0))[groups]
         return is_safe
 
-    def _note_unforeseen_bans(
+    def _note_falls(
         self, trials: Sequence[Trial], points: Array, banned: Array, is_safe: Array
     ) -> None:
-        """A ban that the model did not foresee holds its surroundings back too."""
+        """A trial that was unsafe against the model's word holds its surroundings back too."""
         self._safe = points[is_safe]
         self._edges = []
         self._suspects = []
-        for row in np.flatnonzero(banned).tolist():
-            trial = trials[row]
+        for row, trial in enumerate(trials):
+            if is_safe[row] or not self._is_fall(trial, is_banned=banned[row]):
+                continue
+            self._suspects.append(row)
             before = points[:row][is_safe[:row]]
-            if trial.blew_up or trial.has_alarm or trial.is_discounted:
-                self._suspects.append(row)
-                was_asked = trial.was_certified or trial.source == "asked"
-                if was_asked and len(before) and not _is_logged_leap(trial, points[row], before):
-                    self._edges.append((row, Edge(before, points[row])))
+            was_asked = trial.was_certified or trial.source == "asked"
+            if was_asked and len(before) and not _is_logged_leap(trial, points[row], before):
+                self._edges.append((row, Edge(before, points[row])))
+
+    def _is_fall(self, trial: Trial, *, is_banned: bool) -> bool:
+        """Say whether a trial broke a limit, and the model cannot be trusted to learn from it."""
+        if is_banned:
+            return trial.blew_up or trial.has_alarm or trial.is_discounted or trial.was_certified
+        # A jump may land within the noise of the limit, which bans nothing.
+        is_jump = trial.was_certified and trial.verdict is not None and trial.verdict.contradicted
+        return bool(is_jump) and self.problem.outcome(trial) == "unsafe"
 
 
 def _is_logged_leap(trial: Trial, point: Array, safe: Array) -> bool:

@@ -181,6 +181,29 @@ def test_a_cliff_that_no_member_has_causes_one_unsafe_trial(slant, fall, model):
     assert study.status != "converged"
 
 
+def test_a_jump_that_lands_within_the_noise_of_the_limit_is_not_crossed_again():
+    study = make(simulator=None, noise={"peak": 0.1})
+    rig = noisy(sd=0.1)
+    falls = 0
+    with quietly():
+        for _ in range(40):
+            x = study.ask()
+            is_over = x["kp"] > 3.0
+            falls += is_over
+            study.tell(x, rig(**x) | ({"peak": LIMIT + 0.2} if is_over else {}))
+    assert falls == 1
+
+
+def test_a_new_start_beside_an_unsafe_trial_is_not_recommended_before_it_is_measured(path):
+    study = make(simulator=None, journal=path)
+    drive(study, 3)
+    unsafe = {"kp": 7.0, "ti": 3.0}
+    with quietly():
+        study.tell(unsafe, plant(**unsafe))
+        study = make(simulator=None, journal=path, start=[START, unsafe | {"kp": 6.99}])
+        assert plant(**study.recommend().parameters)["peak"] < LIMIT
+
+
 @both
 def test_readings_that_sit_on_a_bound_move_or_are_named(model):
     def rig(kp, ti, gain=1.1):

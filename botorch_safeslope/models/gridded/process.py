@@ -19,7 +19,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array, ArrayLike, as_flag, as_number, as_positive, as_values
-from botorch_safeslope.models.mixture import matern
+from botorch_safeslope.models.kernel import matern
 from botorch_safeslope.space.grid import Grid, checked_grid
 
 # A reading counts as unsafe once it passes the limit by this many noise sd.

@@ -32,8 +32,8 @@ from scipy.special import softmax
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import SimulatorError
 from botorch_safeslope.models.gridded.process import GaussianProcess, OutputSide, Saturation
+from botorch_safeslope.models.kernel import matern
 from botorch_safeslope.models.member_weights import tempered_weights
-from botorch_safeslope.models.mixture import matern
 from botorch_safeslope.simulation.batched import MEMBERS, CachedSimulators
 from botorch_safeslope.space.grid import Grid
 from botorch_safeslope.space.step_limit import step_limit
