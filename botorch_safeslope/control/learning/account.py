@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.gains import Stated
 from botorch_safeslope.control.learning.law_in_words import law_in_words, time_unit_of
-from botorch_safeslope.control.learning.loop import LOAD_OUTPUTS, Loop
+from botorch_safeslope.control.learning.loop import LOAD_OUTPUTS, Loop, as_points
 from botorch_safeslope.control.learning.margins import ANGLES, MARGINS, MOST
 from botorch_safeslope.simulation.learner import Members, Response, Review
 from botorch_safeslope.space.named import Point
@@ -28,7 +27,8 @@ def members_of(loop: Loop) -> Members:
 
     def foresee(x: Point) -> Response:
         first = loop.tests[0]
-        return Response(first.time, first.origin + loop.step_response(_as_points(x))[0][0])
+        measurements, _ = loop.step_response(as_points(x))
+        return Response(first.time, first.origin + measurements[0])
 
     return Members(
         at=np.errstate(all="ignore")(loop.outputs),
@@ -39,14 +39,15 @@ def members_of(loop: Loop) -> Members:
         refutation=loop.refutation,
         model=loop,
         review=partial(_review, loop),
-        law=None if loop.law is None else partial(law_in_words, loop.law, loop._stated),
-        units=_units(loop._stated),
+        law=None if loop.law is None else partial(law_in_words, loop.law, loop.stated),
+        units=_units(loop.stated),
     )
 
 
 @np.errstate(all="ignore")  # Members may be unstable.
 def _review(loop: Loop, x: Point) -> Review:
-    points = _as_points(x)
+    """Return the members' margins and responses at one set of gains, for the report."""
+    points = as_points(x)
     first = loop.tests[0]
     outputs = loop.outputs(points, [*MARGINS, *LOAD_OUTPUTS])
     figures = {name: values[0] for name, values in outputs.items()}
@@ -76,7 +77,3 @@ def _units(stated: Stated) -> dict[str, str]:
     if unit:
         units |= {"time": "s", "ti": unit, "td": unit}
     return units
-
-
-def _as_points(x: Point) -> dict[str, Array]:
-    return {name: np.array([value]) for name, value in x.items()}

@@ -17,12 +17,14 @@ from botorch_safeslope.control.learning.kept import Test, gathers_speed
 from botorch_safeslope.control.learning.law import ROWS_AT_REST, LawFamily, ends_shown, with_weight
 from botorch_safeslope.space.named import Point
 
-# As shares of the output's kick.
-_OFF_REST = 0.03
-_MOST_NOISE = 0.25
-_OTHER_SIDE = 0.1
-_LEAST_CHANGE = 0.05
-_LEAD = 1.4  # For each share of overshoot. Found by trial, on logs that begin at an undershoot.
+# As shares of the output's kick:
+_OFF_REST = 0.03  # How far from its rest the integral may begin, beyond noise,
+_MOST_NOISE = 0.25  # and with it.
+_OTHER_SIDE = 0.1  # How far the output may end from its rest, against the kick.
+_LEAST_CHANGE = 0.05  # How far it must end from there, if the law has no kick.
+# How far the output runs ahead, for each share of overshoot. Found by trial, on logs that begin at
+# an undershoot.
+_LEAD = 1.4
 _RINGING = 0.1  # An overshoot, as a share of the move.
 _COMPARED_ROWS = 10
 _SAME_MOVE = 0.1  # As a share of that move.
@@ -39,7 +41,7 @@ def begins_in_time(stated: Stated, x: Point, test: Test, reference: Test) -> boo
     # Two late logs would hardly begin at the same level.
     is_first = np.array_equal(test.measurement, reference.measurement)
     is_repeat = not is_first and _has_same_move(test, reference)
-    is_clipped = not _is_free(test, ends_shown(stated.ends, [test]))[0]
+    is_clipped = not test.is_free(ends_shown(stated.ends, [test]))[0]
     if (is_clipped or not is_repeat) and not gathers_speed(test, test.setpoint[0]):
         return False
     return any(_kicks_from(rest, stated, x, test, is_repeat) for rest in rests)
@@ -89,8 +91,10 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test, is_repeat: bo
         gains = stated.gains(x)
         gain = float(gains.kp or gains.ki * test.dt)
         # Any other weight on the set point could stand in for any integral.
-        miss, weight = min((_miss(stated, gains, test, ends, it), it) for it in (1.0, 0.0))
-        has_kick = bool(weight) or not gains.kp
+        miss_with_kick = _miss(stated, gains, test, ends, weight=1.0)
+        miss_without = _miss(stated, gains, test, ends, weight=0.0)
+        miss = min(miss_with_kick, miss_without)
+        has_kick = miss_with_kick < miss_without or not gains.kp
     else:
         step = stated.controller(dt=test.dt, **x)
         action = float(np.squeeze(step(test.setpoint[0], np.zeros(()))))
@@ -99,10 +103,12 @@ def _kicks_from(rest: float, stated: Stated, x: Point, test: Test, is_repeat: bo
         has_kick = True
     kick = gain * test.setpoint[0]
     noise = abs(gain) * (3 * test.noise_sd + test.quantum / 2)
-    if not kick or miss > min(_OFF_REST * abs(kick) + noise, _MOST_NOISE * abs(kick)):
+    tolerance = min(_OFF_REST * abs(kick) + noise, _MOST_NOISE * abs(kick))
+    if not kick or miss > tolerance:
         return False
     stop = int(test.moves["stop"][0])
-    change = float(np.median(test.output[stop // 2 : stop]) - rest) / kick
+    last_output = np.median(test.output[stop // 2 : stop])
+    change = float(last_output - rest) / kick
     # A clipped output may hide its integral. But the new level takes an output on the kick's side.
     if change < -_OTHER_SIDE:
         return False
@@ -122,13 +128,9 @@ def _is_like_later_swing(test: Test, change: float, has_kick: bool) -> bool:
     return bool(overshoot > _RINGING and change > 1 - _LEAD * overshoot)
 
 
-def _is_free(test: Test, ends: Array) -> Array:
-    return (ends[0] < test.output) & (test.output < ends[1])
-
-
 def _miss(stated: Stated, gains: Gains, test: Test, ends: Array, weight: float) -> float:
     """Return how far from rest the integral began, by the best law that has this weight."""
-    rows = ROWS_AT_REST + np.flatnonzero(_is_free(test, ends))[:_COMPARED_ROWS]
+    rows = ROWS_AT_REST + np.flatnonzero(test.is_free(ends))[:_COMPARED_ROWS]
     if not len(rows):
         return np.inf
     family = LawFamily(stated, [(gains, test)], ends)
@@ -136,5 +138,6 @@ def _miss(stated: Stated, gains: Gains, test: Test, ends: Array, weight: float) 
     def errors(scores: Array) -> list[Array]:
         return family.errors(with_weight(scores, weight))
 
-    left = errors(family.best_fit(errors).scores)[0][0]
-    return float(abs(np.median(left[rows]) - left[0]))
+    best = family.best_fit(errors)
+    (residuals,) = errors(best.scores)[0]
+    return float(abs(np.median(residuals[rows]) - residuals[0]))

@@ -17,6 +17,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control import pid_law
 
 SETTLED = 0.05  # The band of the settling time, as a share of the move.
+KEPT_STATES = 8  # By `advance`: 6 of the linear part, the actuator's position, the first response.
 _HUGE = 1e50
 
 # Unstable members overflow, and must then give inf or NaN.
@@ -177,8 +178,8 @@ def advance(
 ) -> Array:
     """Return the `c` measurements at sample `t`, for a controller that is not compiled.
 
-    `outputs` are those of the sample before. `states` is `c x 8` and `effects` is `c x t`; both
-    are kept up to date. The rest is as for `closed_loops`.
+    `outputs` are those of the sample before. `states` is `c x KEPT_STATES` and `effects` is
+    `c x t`; both are kept up to date. The rest is as for `closed_loops`.
     """
     measurements = np.empty(len(states))
     for run in range(len(states)):

@@ -41,9 +41,11 @@ class FittedPlant:
         if not rises or time.shape != output.shape:
             raise ValueError("time must rise, and output must have one value for each time.")
         even, dt = np.linspace(time[0], time[-1], len(time), retstep=True)
-        held = output[np.searchsorted(time, even + dt / 2, side="right") - 1]
+        last_rows = np.searchsorted(time, even + dt / 2, side="right") - 1
+        held = output[last_rows]
         family = self._fit.family
-        start = Upset(*family.upset(self._fit.scores, 0)[:3])
+        upset = family.upset(self._fit.scores, 0)
+        start = Upset(upset.earlier, upset.age, upset.offset)  # Without the first log's load.
         plants = self._fit.plants.sampled(float(dt), family.tests[0].rest, start)
         responses = compiled.open_loops(plants, held)
         responses += self._unseen_tails(even, responses)
@@ -73,9 +75,13 @@ class FittedPlant:
         dt = self._fit.family.kept_dt
         responses = plants.frequency_response(dt, np.geomspace(1e-3, 0.3, 30))
         typical = np.median(responses.real, axis=0) + 1j * np.median(responses.imag, axis=0)
-        member = np.abs(responses / typical - 1).mean(axis=1).argmin()
+        distances = np.abs(responses / typical - 1).mean(axis=1)
+        member = distances.argmin()
         top, bottom, delay = (part[..., member] for part in plants.polynomials(dt))
-        return control.tf(np.pad(top, (0, 2)), np.pad(bottom, (0, int(delay))), dt)
+        # The polynomials are in powers of `1 / z`, and python-control's in powers of `z`.
+        numerator = np.pad(top, (0, len(bottom) - len(top)))
+        denominator = np.pad(bottom, (0, int(delay)))
+        return control.tf(numerator, denominator, dt)
 
     def __str__(self) -> str:
         findings = self._fit.findings().items()
@@ -107,7 +113,8 @@ def fit_plant(
     headers = checked_columns(columns)
     rest = None if rest is None else as_number(rest, "rest")
     is_list = isinstance(logs, list | tuple) and not _is_rows(logs)
-    kept = [read_plant_test(it, headers, rest) for it in (logs if is_list else [logs])]
+    given = logs if is_list else [logs]
+    kept = [read_plant_test(log, headers, rest) for log in given]
     tests = [Test.of(log, rest) for log in kept]
     if not tests:
         raise ValueError("logs is empty. Give at least one.")
@@ -130,7 +137,8 @@ def _shows_rest(log: Log, rest: float | None) -> bool:
         return True
     if rest is None:
         return False
-    is_manual = np.mean(np.diff(test.output) != 0) < _MANUAL and test.output[0] == test.output[1]
+    is_change = np.diff(test.output) != 0
+    is_manual = is_change.mean() < _MANUAL and not is_change[0]
     return bool(is_manual or gathers_speed(test))
 
 

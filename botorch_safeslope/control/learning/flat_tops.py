@@ -1,4 +1,8 @@
-"""Finds where a sensor stood at the end of its range. Both learners' logs are searched so."""
+"""Finds where a sensor stood at the end of its range. Both learners' logs are searched so.
+
+The *top* of a signal is its greatest value. A clipped sensor repeats it exactly. So may a smooth
+peak that is rounded, or a signal that has come to rest, and these must be told from it.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.signals import rounding_of
 
 _NEAR = 0.0025  # As a share of the move.
+_LEAST_STEP = 1e-4  # As a share of the move. It stands for the rounding of an exact log.
 _PILE = 3.5  # A smooth peak spends at most this many times as long at its top as just below.
 _FAR_BELOW = 20  # In the least step between two readings.
 _SHORT_TOP = 5  # In rows. Rounding may level so many of a peak that is entered by small steps.
@@ -23,25 +28,44 @@ def is_at_end_of_range(beyond: Array, size: float, noise_sd: float, quantum: flo
     nowhere: Array = np.zeros(len(beyond), dtype=bool)
     if is_top.sum() < 2 or is_top[0]:
         return nowhere
-    levels, counts = np.unique(beyond, return_counts=True)
     rounding = max(quantum, rounding_of(beyond))
-    # Rounding makes a few samples equal only if others come near them.
-    far = _NEAR * size if counts[-1] == 2 else 0.0
-    if counts[:-1].max() >= counts[-1]:
-        far = max(_NEAR * size, _FAR_BELOW * np.diff(levels).min())
-    if counts[-1] <= 3 and levels[-1] - levels[-2] < max(far, _PILE * rounding):
+    if _is_levelled_by_rounding(beyond, is_top, size, rounding) or _is_smooth_peak(beyond, is_top):
         return nowhere
-    beside = beyond[np.convolve(is_top, [1, 1, 1], "same") > 0]
-    if counts[-1] <= _SHORT_TOP and np.ptp(beside) < 2.5 * rounding:
+    step = max(rounding, _LEAST_STEP * size)
+    if noise_sd < step and _comes_to_rest(beyond, step):
         return nowhere
-    if _is_smooth_peak(beyond, is_top):
-        return nowhere
-    is_piled = counts[-1] > _PILE * counts[-4:-1].mean() or counts[-4:-1].max() == 1
-    step = max(rounding, 1e-4 * size)
-    # A quiet signal that comes to rest piles up too, at its set point or short of it.
-    arrival = beyond.max() - beyond[is_top.argmax() - 1]
-    has_come_to_rest = noise_sd < step and arrival < 1.5 * step and beyond.max() < 1.5 * step
-    return is_top if is_piled and not has_come_to_rest else nowhere
+    return is_top if _is_piled(beyond) else nowhere
+
+
+def _is_levelled_by_rounding(values: Array, is_top: Array, size: float, rounding: float) -> bool:
+    """Say whether rounding explains a short top. It does only if other values come near it."""
+    levels, counts = np.unique(values, return_counts=True)
+    rows_at_top = counts[-1]
+    near = 0.0
+    if counts[:-1].max() >= rows_at_top:  # Other values repeat as often.
+        near = max(_NEAR * size, _FAR_BELOW * np.diff(levels).min())
+    elif rows_at_top == 2:
+        near = _NEAR * size
+    drop = levels[-1] - levels[-2]
+    if rows_at_top <= 3 and drop < max(near, _PILE * rounding):
+        return True
+    is_top_or_beside = np.convolve(is_top, [1, 1, 1], "same") > 0
+    has_small_steps = np.ptp(values[is_top_or_beside]) < 2.5 * rounding  # Up to two steps.
+    return bool(rows_at_top <= _SHORT_TOP and has_small_steps)
+
+
+def _comes_to_rest(beyond: Array, step: float) -> bool:
+    """Say whether a signal reaches its top by one step, at its set point or short of it."""
+    first = beyond.argmax()
+    arrival = beyond[first] - beyond[first - 1]
+    return bool(arrival < 1.5 * step and beyond[first] < 1.5 * step)
+
+
+def _is_piled(values: Array) -> bool:
+    """Say whether the top repeats far more than the three values below it, or they not at all."""
+    _, counts = np.unique(values, return_counts=True)
+    below = counts[-4:-1]
+    return bool(counts[-1] > _PILE * below.mean() or below.max() == 1)
 
 
 def _is_smooth_peak(values: Array, is_top: Array) -> bool:
@@ -58,7 +82,9 @@ def _is_smooth_peak(values: Array, is_top: Array) -> bool:
     first = int(is_top.argmax())
     speed = changes[:first][-3:].mean()
     # A slow signal takes many rows for one step.
-    rows_below = first - 1 - np.flatnonzero(values[:first] != values[first - 1]).max(initial=-1)
+    last_other = np.flatnonzero(values[:first] != values[first - 1]).max(initial=-1)
+    rows_below = first - 1 - last_other
     if rows_below > 1:
         speed = min(speed, changes[first - 1] / (rows_below + 1))
-    return bool(speed * is_top.sum() / 4 < 1.5 * band)
+    hidden_rise = speed * is_top.sum() / 4
+    return bool(hidden_rise < 1.5 * band)

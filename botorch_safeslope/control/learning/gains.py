@@ -69,11 +69,13 @@ class Stated:
         kp = np.asarray(x.get("kp", 0.0), dtype=float)
         if "pb" in x:
             # An error of one band moves the output across its range, which is 100 if not given.
-            whole = np.ptp(self.ends) if np.isfinite(self.ends).all() else 100.0
-            kp = whole / (np.asarray(x["pb"], dtype=float) / 100 * self.span)
+            output_range = np.ptp(self.ends) if np.isfinite(self.ends).all() else 100.0
+            band = np.asarray(x["pb"], dtype=float) / 100 * self.span
+            kp = output_range / band
         if "ki" in x or "kd" in x:
-            return Gains(
-                kp, x.get("ki", 0.0) / self.seconds, x.get("kd", 0.0) * self.seconds, False
-            )
+            ki = x.get("ki", 0.0) / self.seconds
+            kd = x.get("kd", 0.0) * self.seconds
+            return Gains(kp, ki, kd, may_interact=False)
         ti = np.asarray(x.get("ti", np.inf), dtype=float) * self.seconds
-        return Gains(kp, kp / ti, kp * x.get("td", 0.0) * self.seconds, True)
+        kd = kp * x.get("td", 0.0) * self.seconds
+        return Gains(kp, kp / ti, kd, may_interact=True)

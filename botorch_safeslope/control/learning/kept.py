@@ -14,23 +14,32 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.measuring import Measured, ends_with_short_move, measure
 from botorch_safeslope.control.learning.moves import moves_of
-from botorch_safeslope.control.learning.signals import Signal, Signals, noise_of, quantum_of
+from botorch_safeslope.control.learning.signals import (
+    Signal,
+    Signals,
+    noise_of,
+    quantum_of,
+    sd_of_rounding,
+)
 from botorch_safeslope.simulation.learner import Log
 
 KEPT_SAMPLES = 1_000
 _LEAST_REST = 0.05  # The share of a log that shows a rest, even if no step ends it.
 _FIRST_SPEED = 0.75  # As a share of the mean speed. A steady acceleration gives 0.
 _ACTIVE = 0.03  # A signal is in motion while it is this share of its range from where it ends.
+_ALIKE = 0.02  # Tests that differ by less than this share are the same.
 
 
 def kept_log(signals: Signals, measured: Measured, is_believed: Array) -> dict[str, Array]:
     """Return the means of up to 1,000 even blocks of samples, from the part in which it moves."""
     count = len(signals.time)
     dt = signals.time[-1] / (count - 1)
-    rows = signals.time.searchsorted(dt * (np.arange(count) - 0.5)).clip(0, count - 1)
+    sample_starts = dt * (np.arange(count) - 0.5)
+    rows = signals.time.searchsorted(sample_starts).clip(0, count - 1)
     rows = rows[_active_part(signals)]
     stride = math.ceil(len(rows) / KEPT_SAMPLES)
-    rows = rows[: len(rows) // stride * stride].reshape(-1, stride)
+    blocks = len(rows) // stride
+    rows = rows[: blocks * stride].reshape(blocks, stride)
     log = {
         "time": dt * stride * np.arange(len(rows)),
         "setpoint": signals.setpoint[rows].mean(axis=1),
@@ -53,18 +62,21 @@ def _active_part(signals: Signals) -> slice:
     moves = moves_of(signals.setpoint - origin, measurement - origin, signals.noise_sd)
     if ends_with_short_move(moves):
         count = int(moves["first"][-1])
-    is_away = np.zeros((2, count), dtype=bool)
+    is_off_start = np.zeros(count, dtype=bool)
+    is_off_end = np.zeros(count, dtype=bool)
     for values, noise in (signals.setpoint[:count], 0), (measurement[:count], signals.noise_sd):
         band = max(_ACTIVE * np.ptp(values), 6 * noise, 1.5 * signals.quantum)
-        is_away[0] |= np.abs(values - np.median(values[:5])) > band
-        is_away[1] |= np.abs(values - np.median(values[-5:])) > band
-    first = int(is_away[0].argmax())
-    last = count - int(is_away[1, ::-1].argmax())
-    if not is_away.any(axis=1).all():
+        is_off_start |= np.abs(values - np.median(values[:5])) > band
+        is_off_end |= np.abs(values - np.median(values[-5:])) > band
+    if not is_off_start.any() or not is_off_end.any():
         return slice(None)
-    length = max(last - first, KEPT_SAMPLES // 10)
-    part = slice(max(first - length // 2, 0), min(first + 3 * length, count))
-    return part if part.stop - part.start < count / 2 else slice(None)
+    first = int(np.flatnonzero(is_off_start)[0])
+    last = int(np.flatnonzero(is_off_end)[-1])
+    length = max(last + 1 - first, KEPT_SAMPLES // 10)
+    # Keep some rest before the motion, and more of its end.
+    start = max(first - length // 2, 0)
+    stop = min(first + 3 * length, count)
+    return slice(start, stop) if stop - start < count / 2 else slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,17 +123,12 @@ class Test:
         else:
             whole = [len(time) * time[1], time[1], noise_of(measurement), quantum_of(measurement)]
         duration, _, noise_sd, quantum = map(float, whole)
-        is_closed = np.ptp(log["setpoint"]) > 0 or log["setpoint"][0] != measurement[0]
+
+        is_closed = _is_closed_loop(log)
         quiet = _rows_before_change(log["setpoint"] if is_closed else output)
         band = max(6 * noise_sd + 1.5 * quantum, 0.01 * np.ptp(measurement))
         is_still = quiet < 2 or np.ptp(measurement[:quiet]) <= band
-        has_rested = quiet >= 1 and is_still
-        if quiet == 1 and is_closed:  # One row cannot show stillness, but it can show a step.
-            has_rested = abs(log["setpoint"][0] - measurement[0]) <= band
-        if not is_closed and 0 < quiet < _LEAST_REST * len(output):
-            # A dead time also keeps a few rows still. They show a rest only if a step ends them.
-            jump = abs(output[quiet] - output[quiet - 1])
-            has_rested = has_rested and jump > 0.2 * np.ptp(output)
+        has_rested = is_still and _is_rest(log, quiet, band)
         origin = float(measurement[:quiet].mean() if has_rested else measurement[0])
         is_known = has_rested or rest is not None
         if has_rested:
@@ -129,7 +136,8 @@ class Test:
         elif rest is None:
             rest = float(output[0]) if guess is None else guess
         seen = np.flatnonzero(log.get("seen", np.ones(len(time))))
-        last_seen = seen[(seen.searchsorted(np.arange(len(time)), side="right") - 1).clip(0)]
+        seen_so_far = seen.searchsorted(np.arange(len(time)), side="right")
+        last_seen = seen[(seen_so_far - 1).clip(min=0)]
         test = cls(
             dt=float(time[1]),
             origin=origin,
@@ -169,6 +177,15 @@ class Test:
             counts[-quarter:] += missing / quarter
         return counts
 
+    @property
+    def is_seen(self) -> Array:
+        """Whether each sample was really logged."""
+        return self.last_seen == np.arange(len(self.last_seen))
+
+    def is_free(self, ends: Array) -> Array:
+        """Say at which samples the output lies strictly between its least and greatest value."""
+        return (ends[0] < self.output) & (self.output < ends[1])
+
     def way_from_rest(self, first_outputs: Array) -> Array:
         """Return the travel before some first outputs: none, if a log has rows before its step."""
         if len(self.moves) and self.moves["first"][0] > 0:
@@ -179,12 +196,13 @@ class Test:
         """Return at most that many samples. The output is its mean until the next sample."""
         stride = math.ceil(len(self.output) / most)
         rows = np.arange(0, len(self.output), stride)
+        lengths = np.diff(rows, append=len(self.output))
         return replace(
             self,
             dt=stride * self.dt,
             setpoint=self.setpoint[rows],
             measurement=self.measurement[self.last_seen[rows]],
-            output=np.add.reduceat(self.output, rows) / np.diff(rows, append=len(self.output)),
+            output=np.add.reduceat(self.output, rows) / lengths,
             last_seen=self.last_seen[rows] // stride,
         )
 
@@ -205,16 +223,18 @@ class Test:
     def is_like(self, other: Test) -> bool:
         """Say whether two tests have the same steps, length, level and sampling, within 2 %."""
         size = np.abs(other.setpoint).max()
-        own = np.interp(other.time, self.time, self.setpoint + self.origin - other.origin)
-        has_same_steps = np.abs(own - other.setpoint).mean() < 0.02 * size
         if self.begins_at_rest and other.begins_at_rest:  # Then only the changes count.
-            own = np.interp(other.time, self.time, self.setpoint)
+            setpoint = self.setpoint
             is_near = abs(self.origin - other.origin) < size / 10
-            has_same_steps = is_near and np.abs(own - other.setpoint).mean() < 0.02 * size
+        else:
+            setpoint = self.setpoint + self.origin - other.origin
+            is_near = True
+        differences = np.interp(other.time, self.time, setpoint) - other.setpoint
+        has_same_steps = np.abs(differences).mean() < _ALIKE * size
         has_same_samples = np.allclose(
-            [self.dt, self.duration], [other.dt, other.duration], 0.02, 0
+            [self.dt, self.duration], [other.dt, other.duration], rtol=_ALIKE, atol=0
         )
-        return bool(has_same_steps and has_same_samples)
+        return bool(is_near and has_same_steps and has_same_samples)
 
 
 def gathers_speed(test: Test, size: float | None = None) -> bool:
@@ -230,8 +250,10 @@ def gathers_speed(test: Test, size: float | None = None) -> bool:
     # A parabola over a time from 0 to 1.
     weights = np.linalg.pinv(np.vander(np.linspace(0, 1, count), 3))
     bend, speed, _ = weights @ shares[:count]
-    doubt = np.linalg.norm(weights[1]) * max(test.noise_sd, test.quantum / 12**0.5) / abs(size)
-    return bool(speed + 2 * doubt < _FIRST_SPEED * (speed + bend))
+    noise_sd = max(test.noise_sd, sd_of_rounding(test.quantum))
+    speed_sd = np.linalg.norm(weights[1]) * noise_sd / abs(size)
+    mean_speed = speed + bend
+    return bool(speed + 2 * speed_sd < _FIRST_SPEED * mean_speed)
 
 
 def measured_in(log: Log) -> Measured:
@@ -241,8 +263,33 @@ def measured_in(log: Log) -> Measured:
     everywhere = np.ones(len(log["time"]), dtype=bool)
     measurement = Signal(log["measurement"], everywhere)
     output = Signal(log["output"], everywhere)
-    sensor = noise_of(measurement.values), quantum_of(measurement.values)
-    return measure(Signals(log["time"], log["setpoint"], measurement, output, *sensor))[0]
+    noise_sd = noise_of(measurement.values)
+    quantum = quantum_of(measurement.values)
+    signals = Signals(log["time"], log["setpoint"], measurement, output, noise_sd, quantum)
+    measured, _ = measure(signals)
+    return measured
+
+
+def _is_closed_loop(log: Log) -> bool:
+    """In open loop, the first measurement was kept as the set point."""
+    setpoint = log["setpoint"]
+    return bool(np.ptp(setpoint) > 0 or setpoint[0] != log["measurement"][0])
+
+
+def _is_rest(log: Log, quiet: int, band: float) -> bool:
+    """Say whether `quiet` first rows, whose measurements stay within `band`, show a rest."""
+    if not quiet:
+        return False
+    if _is_closed_loop(log):
+        # One row cannot show stillness, but it can show that the step is yet to come.
+        first_error = log["setpoint"][0] - log["measurement"][0]
+        return quiet > 1 or abs(first_error) <= band
+    output = log["output"]
+    if quiet >= _LEAST_REST * len(output):
+        return True
+    # A dead time also keeps a few rows still. They show a rest only if a step ends them.
+    jump = abs(output[quiet] - output[quiet - 1])
+    return bool(jump > 0.2 * np.ptp(output))
 
 
 def _rows_before_change(values: Array) -> int:

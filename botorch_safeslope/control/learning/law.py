@@ -3,6 +3,9 @@
 A member's first `LAW_SCORES` scores give its law. What no log has shown keeps its draw: above all
 the cure for windup, until the output has saturated. One more score for each log gives the
 integral that the controller began it with.
+
+Notation: `c` candidate laws, `m` members, `t` samples, and `dim` scores `z` for each law. A score
+is standard normal before any log. `pid_law.py` has the equation.
 """
 
 from __future__ import annotations
@@ -34,7 +37,16 @@ LAW_SCORES = 12
 # Their places among the scores.
 _WINDUP = 0
 _UNWINDING = 1
+_SERIES = 2
 _WEIGHT = 3
+_KICK = 4
+_FILTER = 5
+_SENSOR_LAG = 6
+_PRESENT = 7
+_LATENESS = 8
+_BY_TI = 9
+_BY_TD = 10
+_LEAD = 11
 
 _USUAL_WEIGHT = 0.7
 _WEIGHT_SD = 0.4
@@ -141,7 +153,7 @@ class LawFamily:
         self.tests = [_from_rest(test) for _, test in trials]
         self.sizes = [float(np.ptp(test.output)) or 1.0 for test in self.tests]
         self._begins_clipped = [
-            not test.is_rest_known and not ends[0] < test.output[0] < ends[1] for test in self.tests
+            not test.is_rest_known and not test.is_free(ends)[0] for test in self.tests
         ]
         self.dim = LAW_SCORES + len(self.tests)
         # The weight shows only when the set point moves within a log.
@@ -154,29 +166,37 @@ class LawFamily:
         return draws
 
     def forms(self, scores: Array) -> Form:
-        """Return the laws at `c x dim` scores."""
+        """Return the laws at `c x dim` scores. The numbers here are the prior's means and sd."""
         z = scores.T
-        given = self._stated.derivative_filter
-        weight = _USUAL_WEIGHT + _WEIGHT_SD * z[_WEIGHT]
         dt = self.tests[0].dt
+        windup = np.floor(len(Windup) * ndtr(z[_WINDUP]))
+
+        weight = np.ones(len(scores))
+        if self._shows_weight:
+            weight = _USUAL_WEIGHT + _WEIGHT_SD * z[_WEIGHT]
+        if self._stated.derivative_filter is None:
+            filter_share = np.exp(z[_FILTER] - 2.4)
+        else:
+            filter_share = np.full(len(scores), 1 / self._stated.derivative_filter)
+
+        # In the first trial, back-calculation takes between one sample and `ti`.
         ti, td = _times(self._gains[0], dt)
-        # In the first trial it lies between one sample and `ti`.
-        tracking = dt * (ti / dt) ** (0.65 + 0.3 * z[_UNWINDING])
-        by_ti = 0.7 + 0.4 * z[9]
-        by_td = 0.1 + 0.2 * z[10]
+        first_tracking = dt * (ti / dt) ** (0.65 + 0.3 * z[_UNWINDING])
+        by_ti = 0.7 + 0.4 * z[_BY_TI]
+        by_td = 0.1 + 0.2 * z[_BY_TD]
         return Form(
-            windup=np.floor(len(Windup) * ndtr(z[0])).clip(0, len(Windup) - 1),
-            tracking=tracking / ti**by_ti / np.maximum(td, dt / 10) ** by_td,
+            windup=windup.clip(0, len(Windup) - 1),
+            tracking=first_tracking / ti**by_ti / np.maximum(td, dt / 10) ** by_td,
             by_ti=by_ti,
             by_td=by_td,
-            series=0.3 + 0.6 * z[2],
-            lead=0.5 + 0.6 * z[11],
-            weight=weight if self._shows_weight else np.ones(len(scores)),
-            kick=0.3 + 0.6 * z[4],
-            filter_share=np.exp(z[5] - 2.4) if given is None else np.full(len(scores), 1 / given),
-            sensor_lag=dt * np.exp(2.2 * z[6] - 3),
-            present=0.5 + 0.5 * z[7],
-            lateness=expit(2.5 * z[8] - 5),
+            series=0.3 + 0.6 * z[_SERIES],
+            lead=0.5 + 0.6 * z[_LEAD],
+            weight=weight,
+            kick=0.3 + 0.6 * z[_KICK],
+            filter_share=filter_share,
+            sensor_lag=dt * np.exp(2.2 * z[_SENSOR_LAG] - 3),
+            present=0.5 + 0.5 * z[_PRESENT],
+            lateness=expit(2.5 * z[_LATENESS] - 5),
         )
 
     def integrals(self, scores: Array, number: int, law: Law | None = None) -> Array:
@@ -186,11 +206,12 @@ class LawFamily:
         if self._begins_clipped[number]:
             return test.rest + 0.2 * error
         law = law or self.forms(scores).law(self._gains[number], test.dt, self.ends)
-        first = (law.kp * law.weight + law.ki * law.present) * test.setpoint[0]
+        setpoint_gain = law.kp * law.weight + law.ki * law.present
+        measurement_gain = law.kp + law.ki * law.present + law.kd
         seen = test.measurement[0] * law.sensor_follow
-        first -= (law.kp + law.ki * law.present + law.kd) * seen
+        first_action = setpoint_gain * test.setpoint[0] - measurement_gain * seen
         # The first output also holds noise from before the log, through the filters.
-        return test.output[0] - first + 0.01 * error
+        return test.output[0] - first_action + 0.01 * error
 
     def errors(self, scores: Array, factors: Array | None = None) -> list[Array]:
         """Return the `c x t` errors of each trial's output; with `3 x c` factors on P, I and D."""
@@ -258,8 +279,10 @@ def _best_of_each_cure(family: LawFamily, best: Fit) -> Array:
     misses = np.max([errors.std(axis=1) / size for errors, size in pairs], axis=0)
     misses = np.nan_to_num(misses, nan=np.inf)
     order = np.argsort(misses, kind="stable")
-    rows = order[np.unique(cures[order], return_index=True)[1]]
-    return scores[rows[misses[rows] <= _ALIKE * misses.min() + _NEGLIGIBLE]]
+    _, first_of_cure = np.unique(cures[order], return_index=True)
+    rows = order[first_of_cure]
+    is_possible = misses[rows] <= _ALIKE * misses.min() + _NEGLIGIBLE
+    return scores[rows[is_possible]]
 
 
 def with_weight(scores: Array, weight: Array | float) -> Array:
@@ -278,13 +301,15 @@ def across_gaps(signals: Array, test: Test) -> Array:
 
     Nobody knows what the controller's integral and filters took in there.
     """
-    is_unseen = test.last_seen != np.arange(len(test.last_seen))
+    is_unseen = ~test.is_seen
     if not is_unseen.any():
         return signals
-    is_known = np.convolve(is_unseen, np.ones(_AFTER_GAP + 1))[: len(is_unseen)] == 0
+    lately_unseen = np.convolve(is_unseen, np.ones(_AFTER_GAP + 1))
+    is_known = lately_unseen[: len(is_unseen)] == 0
     if is_known.mean() < 0.2:  # Then gaps are the rule, and each is short.
         return signals[..., test.last_seen]
-    return np.cumsum(np.diff(signals, prepend=0) * is_known, axis=-1)
+    changes = np.diff(signals, prepend=0)
+    return np.cumsum(changes * is_known, axis=-1)
 
 
 def ends_shown(stated: Array, tests: Sequence[Test]) -> Array:
@@ -316,7 +341,9 @@ def _is_clipped_at(level: float, test: Test) -> bool:
         return False
     # A rounded output also stays put, but for no more change than moves it by one step.
     step = np.diff(np.unique(test.output)).min(initial=np.ptp(test.output))
-    return bool(np.ptp(there) / np.ptp(errors) > 3 * step / (np.ptp(test.output) or 1.0))
+    output_range = np.ptp(test.output) or 1.0
+    error_change = np.ptp(there) / np.ptp(errors)
+    return bool(error_change > 3 * step / output_range)
 
 
 def _from_rest(test: Test) -> Test:

@@ -157,7 +157,8 @@ class _Outputs:
     def __call__(self, points: Mapping[str, Array], names: Sequence[str]) -> dict[str, Array]:
         plants = self.fitted.plants
         states, inputs = plants.design.B.shape[:2]
-        gains = np.column_stack(list(points.values())).astype(float).reshape(-1, inputs, states)
+        entries = np.column_stack(list(points.values())).astype(float)
+        gains = entries.reshape(-1, inputs, states)
         with np.errstate(all="ignore"):
             outputs = as_outputs(plants.design, plants.figures(gains))
         return {name: outputs[name].clip(max=1e30) for name in names}
@@ -170,7 +171,8 @@ def _findings(plants: Plants) -> dict[str, Array]:
     findings = {f"A{i + 1},{j + 1}": A[i, j] for i, j in np.ndindex(states, states)}
     findings |= {f"B{i + 1},{j + 1}": B[i, j] for i, j in np.ndindex(states, inputs)}
     findings["delay"] = plants.delay + plants.lag
-    for j, limits in enumerate(np.abs(plants.ends).min(axis=(0, 1))):
+    tightest_limits = np.abs(plants.ends).min(axis=(0, 1))  # k x m
+    for j, limits in enumerate(tightest_limits):
         # Limits that no log has reached are spread over orders of magnitude.
         if limits.max() < min(3 * limits.min(), 1e100):
             findings[f"limit{j + 1}"] = limits

@@ -1,4 +1,15 @@
-"""How far a loop is from instability, from its open-loop frequency response `L = C G`."""
+"""How far a loop is from instability, from its open-loop frequency response `L = C G`.
+
+There are `c` loops and `w` angles `a`. With the delay of one sample, `q = exp(-i a)`:
+
+    C = (kp + integral(q) + derivative(q)) * sensor(q) * late(q)
+    ms = 1 / min |1 + L|
+    gain_margin = min 1 / |L|, where `L` crosses the real axis between -1 and 0
+    phase_margin = min |arg(-L)|, where `|L| = 1`
+    delay_margin = min (arg(-L) mod 2 pi) / a, where `|L| = 1`
+
+Crossings are interpolated between neighbouring angles.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +54,7 @@ def margins_of(loops: Array, angles: Array, longest: float) -> Array:
     results = np.empty((len(loops), 4))
     for row in range(len(loops)):
         loop = loops[row]
-        nearest = abs(1 + loop[0]) ** 2
+        nearest_squared = abs(1 + loop[0]) ** 2
         gain_margin = MOST
         phase_margin = math.pi
         delay_margin = longest
@@ -53,7 +64,7 @@ def margins_of(loops: Array, angles: Array, longest: float) -> Array:
         for column in range(1, len(angles)):
             before = loop[column - 1]
             after = loop[column]
-            nearest = min(nearest, (1 + after.real) ** 2 + after.imag**2)
+            nearest_squared = min(nearest_squared, (1 + after.real) ** 2 + after.imag**2)
             is_last = column == len(angles) - 1
             if is_last or (before.imag > 0) != (after.imag > 0):
                 share = 1.0 if is_last else before.imag / (before.imag - after.imag)
@@ -62,16 +73,18 @@ def margins_of(loops: Array, angles: Array, longest: float) -> Array:
                     passes += -1 if before.imag > 0 and not is_last else 1
                 elif crossing < 0:
                     gain_margin = min(gain_margin, -1 / crossing)
-            squares = (before.real**2 + before.imag**2, after.real**2 + after.imag**2)
-            if (squares[0] > 1) != (squares[1] > 1):
-                share = math.log(squares[0]) / math.log(squares[0] / squares[1])
+            square_before = before.real**2 + before.imag**2
+            square_after = after.real**2 + after.imag**2
+            if (square_before > 1) != (square_after > 1):
+                share = math.log(square_before) / math.log(square_before / square_after)
                 phase = cmath.phase(-before) + share * cmath.phase(after / before)
                 angle = angles[column - 1] * (angles[column] / angles[column - 1]) ** share
                 phase_margin = min(phase_margin, abs(phase))
                 delay_margin = min(delay_margin, phase % (2 * math.pi) / angle)
-        is_stable = passes == 0 and not has_wrong_sign and math.isfinite(nearest)
-        results[row, 0] = min(1 / math.sqrt(nearest), MOST) if is_stable else MOST
-        results[row, 1] = gain_margin if is_stable else 0.0
-        results[row, 2] = math.degrees(phase_margin) if is_stable else 0.0
-        results[row, 3] = delay_margin if is_stable else 0.0
+        is_stable = passes == 0 and not has_wrong_sign and math.isfinite(nearest_squared)
+        if is_stable:
+            ms = min(1 / math.sqrt(nearest_squared), MOST)
+            results[row] = (ms, gain_margin, math.degrees(phase_margin), delay_margin)
+        else:
+            results[row] = (MOST, 0.0, 0.0, 0.0)
     return results

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.flat_tops import is_at_end_of_range
 from botorch_safeslope.control.learning.moves import moves_of, trims_of, untrimmed
-from botorch_safeslope.control.learning.signals import Signal, Signals
+from botorch_safeslope.control.learning.signals import Signal, Signals, sd_of_rounding
 
 # In the order of `compiled.figures`.
 MEASURED = ("iae", "overshoot", "travel", "settling_time")
 IAE, OVERSHOOT, TRAVEL, SETTLING_TIME = range(4)
+_OF_MEASUREMENT = (IAE, OVERSHOOT, SETTLING_TIME)  # Travel is the output's.
 UNBOUNDED = 1e30  # Stands for inf in a kept log.
 
 _LONG_GAP = 0.05  # As a share of the test;
@@ -30,6 +32,7 @@ _LEAST_ROWS = 8  # One in no more rows than these,
 _SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
 _FULL_SPEED = 0.6  # As a share of the highest speed in a move.
 _SURELY_ONWARD = 0.25  # A log's last speed lasts for at least this share of its last move's time.
+_NEVER = 1e6  # A settling time that stands for "never", in lengths of the test.
 
 
 class Hidden(IntEnum):
@@ -64,76 +67,92 @@ class Measured(NamedTuple):
     hidden: Array
     onward: Array
 
+    def allow(self, outputs: Sequence[int], bound: float, cause: Hidden) -> None:
+        """Raise `most` of some outputs to a bound, for this cause, unless it is as high already."""
+        for output in outputs:
+            if bound > self.most[output]:
+                self.most[output] = bound
+                self.hidden[output] = cause
+
 
 def measure(signals: Signals) -> tuple[Measured, Array]:
     """Return the figures of a log, and which of its measurements can be believed."""
-    time = signals.time
     origin = signals.measurement.values[0]
     measured = signals.measurement.values - origin
     setpoint = signals.setpoint - origin
     moves = moves_of(setpoint, measured, signals.noise_sd)
-    edges: Array = np.append(time, 2 * time[-1] - time[-2])
-    output = signals.output.values
-    counts = np.ones(len(time))
-    (values,) = compiled.figures(edges, counts, setpoint, moves, measured[None], output[None])
+    values = _figures(signals, setpoint, measured, moves)
     values[TRAVEL] += _travel_in_gaps(signals.output)
-    most = values.copy()
-    hidden = np.zeros(len(MEASURED))
-    onward = np.zeros(2)
+    found = Measured(values, values.copy(), hidden=np.zeros(len(MEASURED)), onward=np.zeros(2))
     is_believed = signals.measurement.is_seen.copy()
-
-    def allow(output: int, bound: float, cause: Hidden) -> None:
-        if bound > most[output]:
-            most[output] = bound
-            hidden[output] = cause
-
     if not len(moves):
-        return Measured(values, most, hidden, onward), is_believed
-    test = time[-1] - time[int(moves["first"][0])]
-    is_lost = False
+        return found, is_believed
+
+    duration = signals.time[-1] - signals.time[int(moves["first"][0])]
+    has_long_gap = False
     for move in moves:
-        sign = np.sign(move["size"])
-        size = abs(move["size"])
         rows = _rows_of(move, signals.measurement)
-        beyond = Signal(sign * (measured[rows] - move["target"]), signals.measurement.is_seen[rows])
-        ages = np.maximum(time[rows] - time[rows.start], values[SETTLING_TIME])
-        longest = np.minimum(_LONG_GAP * test, _LONG_EARLY_GAP * ages)
-        if _has_long_gap(time[rows], signals.output.is_seen[rows], longest):
-            allow(TRAVEL, UNBOUNDED, Hidden.GAP)
-        is_lost |= _has_long_gap(time[rows], beyond.is_seen, longest)
-        is_lost |= _largest_jump(beyond) > _LONG_JUMP * size
+        time = signals.time[rows]
+        size = abs(move["size"])
+        past_target = np.sign(move["size"]) * (measured[rows] - move["target"])
+        beyond = Signal(past_target, signals.measurement.is_seen[rows])
+
+        ages = np.maximum(time - time[0], values[SETTLING_TIME])
+        longest = np.minimum(_LONG_GAP * duration, _LONG_EARLY_GAP * ages)
+        if _has_long_gap(time, signals.output.is_seen[rows], longest):
+            found.allow([TRAVEL], UNBOUNDED, Hidden.GAP)
+        has_long_gap |= _has_long_gap(time, beyond.is_seen, longest)
+        has_long_gap |= _largest_jump(beyond) > _LONG_JUMP * size
+
         count = int(move["stop"]) - rows.start
-        if beyond.values[0] < 0 and count > _LEAST_ROWS:
-            own = Signal(beyond.values[:count], beyond.is_seen[:count])
-            allow(OVERSHOOT, _highest_between(time[rows][:count], own, signals), Hidden.GAP)
-        is_clipped = is_at_end_of_range(beyond.values, size, signals.noise_sd, signals.quantum)
+        if past_target[0] < 0 and count > _LEAST_ROWS:
+            until_next = Signal(past_target[:count], beyond.is_seen[:count])
+            highest = _highest_between(time[:count], until_next, signals)
+            found.allow([OVERSHOOT], highest, Hidden.GAP)
+
+        is_clipped = is_at_end_of_range(past_target, size, signals.noise_sd, signals.quantum)
         if is_clipped.any():
             is_believed[rows] &= ~is_clipped
-            for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
-                allow(output_number, UNBOUNDED, Hidden.SENSOR_RANGE)
+            found.allow(_OF_MEASUREMENT, UNBOUNDED, Hidden.SENSOR_RANGE)
+
         if _is_unsettled(move, measured):
-            allow(SETTLING_TIME, 1e6 * test, Hidden.EARLY_END)
-        is_last = move["first"] < len(time) - _LAST_ROWS <= move["stop"]
+            found.allow([SETTLING_TIME], _NEVER * duration, Hidden.EARLY_END)
+        is_last = move["first"] < len(measured) - _LAST_ROWS <= move["stop"]
         if len(moves) > 1 and not is_last:
             continue
-        if move["stop"] == len(time) and ends_with_short_move(moves):
-            allow(OVERSHOOT, _by_earlier_moves(moves, measured), Hidden.EARLY_END)
+        if move["stop"] == len(measured) and ends_with_short_move(moves):
+            found.allow([OVERSHOOT], _by_earlier_moves(moves, measured), Hidden.EARLY_END)
         else:
-            onward = _onward(time[rows], beyond.values, size, signals.noise_sd)
-    trims = trims_of(setpoint, moves)
-    if trims.any():
-        signal = (measured - trims)[None]
-        plain = untrimmed(setpoint, moves)
-        (trimmed,) = compiled.figures(edges, counts, setpoint - trims, plain, signal, output[None])
-        for output_number in (OVERSHOOT, SETTLING_TIME):
-            most[output_number] += trimmed[output_number] - values[output_number]
-            values[output_number] = trimmed[output_number]
+            found.onward[:] = _onward(time, past_target, size, signals.noise_sd)
+
+    _take_out_trims(found, signals, setpoint, measured, moves)
     if _is_still_moving(setpoint):
-        allow(OVERSHOOT, UNBOUNDED, Hidden.EARLY_END)
-    if is_lost:
-        for output_number in (IAE, OVERSHOOT, SETTLING_TIME):
-            allow(output_number, UNBOUNDED, Hidden.GAP)
-    return Measured(values, most, hidden, onward), is_believed
+        found.allow([OVERSHOOT], UNBOUNDED, Hidden.EARLY_END)
+    if has_long_gap:
+        found.allow(_OF_MEASUREMENT, UNBOUNDED, Hidden.GAP)
+    return found, is_believed
+
+
+def _figures(signals: Signals, setpoint: Array, measured: Array, moves: Array) -> Array:
+    """Return the 4 figures of a set point and a measurement, at a log's times and outputs."""
+    time = signals.time
+    edges: Array = np.append(time, 2 * time[-1] - time[-2])
+    counts = np.ones(len(time))
+    output = signals.output.values
+    return compiled.figures(edges, counts, setpoint, moves, measured[None], output[None])[0]
+
+
+def _take_out_trims(
+    found: Measured, signals: Signals, setpoint: Array, measured: Array, moves: Array
+) -> None:
+    """Measure the overshoot and the settling time again, against the set point of each row."""
+    trims = trims_of(setpoint, moves)
+    if not trims.any():
+        return
+    figures = _figures(signals, setpoint - trims, measured - trims, untrimmed(setpoint, moves))
+    for output in (OVERSHOOT, SETTLING_TIME):
+        found.most[output] += figures[output] - found.values[output]
+        found.values[output] = figures[output]
 
 
 def ends_with_short_move(moves: Array) -> bool:
@@ -206,15 +225,18 @@ def _highest_between(time: Array, signal: Signal, signals: Signals) -> float:
     calm = np.quantile(kinks[kinks > 0], 0.3) / 3.2 if kinks.any() else 0.0
     if len(rows) < _ROWS_FOR_NOISE:
         calm = 0.0
-    noise = 4 * max(min(signals.noise_sd, calm), signals.quantum / 12**0.5)
-    kinks = (kinks[rows] - 70**0.5 * noise).clip(0)
+    noise = 4 * max(min(signals.noise_sd, calm), sd_of_rounding(signals.quantum))
+    # A fourth difference has 70 times the variance of white noise.
+    kinks = (kinks[rows] - 70**0.5 * noise).clip(min=0)
     time = time[rows]
     values = signal.values[rows]
     lengths = np.diff(time)
     rise = values[:-1] - np.interp(time[:-1] - lengths, time, values) - noise
     fall = values[1:] - np.interp(time[1:] + lengths, time, values) - noise
     is_gap = np.diff(rows) > _SHORT_GAP
-    bulge = np.where(is_gap, np.maximum(rise, fall) / 2, np.minimum(rise, fall) / 8).clip(0)
+    in_gap = np.maximum(rise, fall) / 2
+    on_parabola = np.minimum(rise, fall) / 8
+    bulge = np.where(is_gap, in_gap, on_parabola).clip(min=0)
     bulge += _KINK_SHARE * np.maximum(kinks[:-1], kinks[1:])
     return float((np.maximum(values[:-1], values[1:]) + bulge).max())
 
@@ -242,20 +264,20 @@ def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     count = max(len(time) // 10, 4)
     ages = time[-count:] - time[-1]
     speed, level = np.polyfit(ages, beyond[-count:], 1)
-    doubt = 3 * noise_sd / (ages.std() * count**0.5)
+    speed_error = 3 * noise_sd / (ages.std() * count**0.5)
     duration = time[-1] - time[0]
     # A ripple has a speed too, but not over a longer stretch.
     for longer in (2 * count, 3 * count):
         speed = min(speed, np.polyfit(time[-longer:], beyond[-longer:], 1)[0])
-    least = level + max(speed - doubt, 0) * _SURELY_ONWARD * duration
+    least = level + max(speed - speed_error, 0) * _SURELY_ONWARD * duration
     swing = np.abs(beyond[-3 * count :]).max()
     is_over = swing <= max(_STILL * size + 4 * noise_sd, 0.7 * beyond.max())
     if is_over:
         return np.array([least, least])
     # Until a response slows down, no fit can tell where it will stop.
     fifth = len(time) // 5
-    gains = beyond[fifth:] - beyond[:-fifth]
-    if gains[-1] > _FULL_SPEED * gains.max() - 3 * noise_sd:
+    rises = beyond[fifth:] - beyond[:-fifth]
+    if rises[-1] > _FULL_SPEED * rises.max() - 3 * noise_sd:
         return np.array([UNBOUNDED, UNBOUNDED])
     return np.array([least, UNBOUNDED])
 

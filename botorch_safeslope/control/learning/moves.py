@@ -1,7 +1,12 @@
-"""Finds the moves of a set point. A ramp or a filtered step is one move, and jitter is none."""
+"""Finds the moves of a set point. A ramp or a filtered step is one move, and jitter is none.
+
+A *hold* is a stretch of rows in which the set point stands still. A *trim* is a small, lone jump
+after a hold. The *span* is the set point's range, or its first distance from the measurement.
+"""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +23,7 @@ _FIRST_STEP = 0.2  # A log whose first error is larger begins with a move.
 _LEAST_HOLD = 10
 _LONG_HOLD = 0.1  # or for this share of the log;
 _PAUSE = 4  # or for this many times as long as it takes for the same distance afterwards.
+_FOOT_SPEED = 0.25  # A move began where it first had this share of the speed that showed it.
 _ABRUPT = 5  # A trim is this many times the changes in the rows beside it.
 
 
@@ -45,22 +51,30 @@ class Moves(NamedTuple):
 
 def moves_of(setpoint: Array, measured: Array, noise_sd: float) -> Array:
     """Return the records of `Moves`, for signals counted from the first measurement."""
+    noise = 4 * noise_sd
     span = max(np.ptp(setpoint), abs(setpoint[0]))
-    firsts = _beginnings(setpoint, measured, span) if np.ptp(setpoint) > _JITTER * span else []
-    begins_with_move = abs(setpoint[0]) > max(_FIRST_STEP * span, 4 * noise_sd)
-    if begins_with_move:
+    firsts = []
+    if np.ptp(setpoint) > _JITTER * span:
+        firsts = _beginnings(setpoint, measured, span)
+    if abs(setpoint[0]) > max(_FIRST_STEP * span, noise):
         firsts = [0, *firsts]
-    first = np.array(firsts, dtype=int)
-    stop: Array = np.append(first[1:], len(setpoint))[: len(first)]
-    target = np.array([_last_level(setpoint[a:b], span) for a, b in zip(first, stop, strict=True)])
-    level_before = (
-        0.0 if begins_with_move else _last_level(setpoint[: min(firsts, default=1)], span)
-    )
+        level_before = 0.0
+    else:
+        rows_before = min(firsts, default=1)
+        level_before = _last_level(setpoint[:rows_before], span)
+
+    edges = np.array([*firsts, len(setpoint)])
+    first = edges[:-1]
+    stop = edges[1:]
+    target = np.array([_last_level(setpoint[a:b], span) for a, b in pairwise(edges)])
     changes = np.diff(target, prepend=level_before)
-    size = _sizes(changes, target - measured[first], 4 * noise_sd)
-    goes_further = (changes * np.roll(size, 1) > 0) & (np.arange(len(first)) > 0)
-    turns_back: Array = np.append(size[1:] * size[:-1] < 0, False)[: len(first)]
-    watched = np.where(turns_back, np.roll(stop, -1), stop)
+    size = _sizes(changes, target - measured[first], noise)
+
+    goes_further = np.zeros(len(first), dtype=bool)
+    goes_further[1:] = changes[1:] * size[:-1] > 0
+    next_turns_back = size[1:] * size[:-1] < 0
+    watched = stop.copy()
+    watched[:-1] = np.where(next_turns_back, stop[1:], stop[:-1])
     return records(Moves(first, stop, watched, target, size, goes_further))
 
 
@@ -71,16 +85,16 @@ def trims_of(setpoint: Array, moves: Array) -> Array:
     """
     jitter = _jitter_of(setpoint)
     width = _LEAST_HOLD + 1 if jitter else 3  # Jitter can hide a slope over a few rows.
-    is_flat = maximum_filter1d(setpoint, width) - minimum_filter1d(setpoint, width) <= jitter
+    local_range = maximum_filter1d(setpoint, width) - minimum_filter1d(setpoint, width)
+    is_flat = local_range <= jitter
     stands = maximum_filter1d(is_flat.astype(float), width) > 0
     trims = np.zeros(len(setpoint))
     for move in moves:
         rows = slice(int(move["first"]), int(move["stop"]))
         offsets = setpoint[rows] - move["target"]
-        is_trim = (np.abs(offsets) > jitter / 2) & (
-            np.abs(offsets) < _LEAST_STEP * abs(move["size"])
-        )
-        standing = np.where(is_trim, offsets, 0)
+        is_beyond_jitter = np.abs(offsets) > jitter / 2
+        is_small = np.abs(offsets) < _LEAST_STEP * abs(move["size"])
+        standing = np.where(is_beyond_jitter & is_small, offsets, 0)
         heading = -_trims_to_come(setpoint[rows], jitter, _JITTER * np.ptp(setpoint))
         trims[rows] = np.where(stands[rows], standing, heading)
     return trims
@@ -123,7 +137,8 @@ def _trims_to_come(setpoint: Array, jitter: float, most: float) -> Array:
 
 def _jitter_of(setpoint: Array) -> float:
     """Return a little more than the range of the set point's noise."""
-    return 6 * float(np.median(np.abs(np.diff(setpoint, 2))))
+    bends = np.abs(np.diff(setpoint, 2))
+    return 6 * float(np.median(bends))
 
 
 def _sizes(changes: Array, errors: Array, noise: float) -> Array:
@@ -131,35 +146,50 @@ def _sizes(changes: Array, errors: Array, noise: float) -> Array:
     size = changes.copy()
     for i in range(1, len(size)):
         sign = np.sign(size[i - 1])
-        if sign * changes[i] < 0 and sign * errors[i] > noise:
-            size[i] = sign * max(sign * (size[i - 1] + changes[i]), sign * errors[i])
+        is_taken_back = sign * changes[i] < 0
+        still_to_go = sign * errors[i]
+        if is_taken_back and still_to_go > noise:
+            left_of_move = sign * (size[i - 1] + changes[i])
+            size[i] = sign * max(left_of_move, still_to_go)
     return size
 
 
 def _beginnings(setpoint: Array, measured: Array, span: float) -> list[int]:
-    """Return the first row of each move."""
-    tolerance = max(_JITTER * span, min(_jitter_of(setpoint), _LEAST_STEP * span))
+    """Return the first row of each move.
+
+    A change of the set point begins a move if it turns back, if it is a step after a hold, if it
+    comes after a long hold, or if it is a trim of a level that the measurement had reached.
+    """
+    least_step = _LEAST_STEP * span
+    tolerance = max(_JITTER * span, min(_jitter_of(setpoint), least_step))
     rows = departures(setpoint, tolerance)
     changes = np.diff(setpoint[rows], prepend=setpoint[0])
-    holds = np.diff(rows, prepend=-len(setpoint))
-    turns = changes * np.roll(changes, 1) < 0
-    jumps = (np.abs(changes) >= _LEAST_STEP * span) & (holds >= _LEAST_HOLD)
+    holds = np.diff(rows, prepend=-len(setpoint))  # The first change counts as after a long one.
     next_holds: Array = np.append(holds[1:], len(setpoint))
     long_holds = np.minimum(_LONG_HOLD * len(setpoint), _PAUSE * next_holds)
-    resumes = holds >= long_holds.clip(_LEAST_HOLD)
-    follows_step = np.abs(np.roll(changes, 1)) >= _LEAST_STEP * span
-    trims = (resumes | follows_step) & (holds >= _LEAST_HOLD)
-    for i in np.flatnonzero(trims):
-        trims[i] = i > 0 and _is_trim(setpoint, measured, slice(rows[i - 1], rows[i]), tolerance)
+    is_step = np.abs(changes) >= least_step
+    follows_hold = holds >= _LEAST_HOLD
+
+    turns = changes * np.roll(changes, 1) < 0
+    jumps = follows_hold & is_step
+    resumes = follows_hold & (holds >= long_holds)
+    may_be_trim = resumes | (follows_hold & np.roll(is_step, 1))
+    trims = np.zeros(len(rows), dtype=bool)
+    for i in range(1, len(rows)):
+        if may_be_trim[i]:
+            hold = slice(rows[i - 1], rows[i])
+            trims[i] = _is_trim(setpoint, measured, hold, tolerance)
     starts = np.flatnonzero(turns | jumps | resumes | trims)
     if not len(starts):
         return []
-    sizes = np.add.reduceat(changes, starts)
-    # The last bit of a filtered step comes after a long hold.
-    is_tail = ~turns[starts] & (np.abs(sizes) < _LEAST_STEP * np.abs(np.roll(sizes, 1)))
-    is_tail &= ~trims[starts]
+
+    # The last bit of a filtered step comes after a long hold, and is no move of its own.
+    sizes = np.abs(np.add.reduceat(changes, starts))
+    is_small = sizes < _LEAST_STEP * np.roll(sizes, 1)
+    is_tail = is_small & ~turns[starts] & ~trims[starts]
     is_tail[0] = False
-    return [_foot(setpoint, int(row)) for row in rows[starts[~is_tail]]]
+    noticed = rows[starts[~is_tail]]
+    return [_foot(setpoint, int(row)) for row in noticed]
 
 
 def _is_trim(setpoint: Array, measured: Array, hold: slice, tolerance: float) -> bool:
@@ -173,13 +203,14 @@ def _is_trim(setpoint: Array, measured: Array, hold: slice, tolerance: float) ->
 def _foot(setpoint: Array, row: int) -> int:
     """Go back from where a move was noticed, for as long as it had a quarter of that speed."""
     speed = setpoint[row] - setpoint[row - 1]
-    while row > 1 and (setpoint[row - 1] - setpoint[row - 2]) / speed > 0.25:
+    while row > 1 and (setpoint[row - 1] - setpoint[row - 2]) / speed > _FOOT_SPEED:
         row -= 1
     return row
 
 
 def _last_level(setpoint: Array, span: float) -> float:
     """Return where a stretch ends, whatever its jitter."""
-    end = setpoint[-max(len(setpoint) // 10, 1) :]
+    count = max(len(setpoint) // 10, 1)
+    end = setpoint[-count:]
     level = float(np.median(end))
     return level if abs(level - end[-1]) <= _JITTER * span else float(end[-1])

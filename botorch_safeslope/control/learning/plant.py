@@ -47,6 +47,7 @@ class Process(NamedTuple):
 
     def linear(self, level: float) -> Process:
         """Return the plants for small changes around an output, with the curve's slope there."""
+        # This is the derivative of `compiled._curved`.
         share = (level - self.rest) / self.swing
         bend = self.curve * share / (4 + 0.88 * np.abs(share))
         slope = (1 + bend) ** 3 * (1 + bend + 4 * bend / (1 + 0.22 * np.abs(share)))
@@ -59,7 +60,9 @@ class Process(NamedTuple):
         drag = 2 * self.damping * self.period / dt
         first = self.lag / dt
         second = self.second_lag / dt
-        whole, part = np.divmod(0.5 + np.hypot(self.dead_time / dt, 0.5), 1)
+        # About the dead time and half a sample for the hold, but smooth and at least one sample.
+        delay = 0.5 + np.hypot(self.dead_time / dt, 0.5)
+        whole, part = np.divmod(delay, 1)
         # Backward differences keep every plant stable.
         lags = _product([1 + first, -first], [1 + second, -second])
         bottom = _product(lags, [1 + drag + tau, -drag - 2 * tau, tau])
@@ -80,15 +83,24 @@ class Process(NamedTuple):
     def sampled(self, dt: float, rest: Any, upset: Upset) -> Array:
         """Return the records that the compiled loops take, for a test that begins at `rest`."""
         top, bottom, delay = self.polynomials(dt)
-        actuator = self.backlash, self.rate * dt, self.curve, self.swing, rest, rest - self.rest
-        inputs = (
-            upset.earlier,
-            np.ceil(upset.age / dt),
-            upset.offset,
-            upset.load,
-            upset.load_at / dt,
+        coefficients = {f"top{power}": top[power] for power in range(len(top))}
+        coefficients |= {f"bottom{power}": bottom[power] for power in range(1, len(bottom))}
+        sampled = Sampled(
+            **coefficients,
+            delay=delay,
+            backlash=self.backlash,
+            stride=self.rate * dt,
+            curve=self.curve,
+            swing=self.swing,
+            rest=rest,
+            level=rest - self.rest,
+            earlier=upset.earlier,
+            age=np.ceil(upset.age / dt),
+            offset=upset.offset,
+            load=upset.load,
+            load_at=upset.load_at / dt,
         )
-        return compiled.records(Sampled._make([*top, *bottom[1:], delay, *actuator, *inputs]))
+        return compiled.records(sampled)
 
     def frequency_response(self, dt: float, angles: Array) -> Array:
         """Return the `c x w` responses of the linear part at `w` angles a sample."""

@@ -3,6 +3,8 @@
 A member's *scores* are standard normal before any log. The first `PLANT_SCORES` give its plant.
 Further ones give what it met in each log: an earlier input from which it has not yet recovered,
 an error in a `rest` that had to be guessed, and a load step.
+
+Notation: `c` candidate plants, `m` members, `t` samples, and `dim` scores `z` for each plant.
 """
 
 from __future__ import annotations
@@ -27,8 +29,26 @@ from botorch_safeslope.control.learning.kept import Test, gathers_speed
 from botorch_safeslope.control.learning.plant import Process, Upset
 
 PLANT_SCORES = 10
+# The places among the scores.
+_GAIN = 0
+_LAG = 1
+_SECOND_LAG = 2
+_PERIOD = 3
+_DAMPING = 4
+_ZERO = 5
+_DEAD_TIME = 6
+_BACKLASH = 7
+_RATE = 8
+_CURVE = 9
+# Those of a flexible mode come last. So do those of a load, in a single test without a mode.
+_MODE_STRENGTH = -3
+_MODE_DAMPING = -2
+_MODE_FREQUENCY = -1
+_LOAD_SIZE = -2
+_LOAD_TIME = -1
+
+_NEARBY = (-0.4, 0.0, 0.4)  # The starts for a score that a coarse search has nearly found.
 _FITTED_SAMPLES = 500
-_RATE = 8  # Its place among the scores.
 _AGE = 0.1  # An earlier input ended this share of a log before its start.
 # The usual size of an unseen input, as a share of the swing. Its tails reach far further.
 _UNLIKELY = 0.002
@@ -72,36 +92,43 @@ class Family:
         self.dim = int(self._columns[-1]) + (0 if mode is None else _MODE_SCORES)
 
     def plants(self, scores: Array) -> Process:
-        """Return the plants at `c x dim` scores."""
+        """Return the plants at `c x dim` scores. The numbers are the prior's medians and sd."""
         first = self._first
         length = first.time[-1]
+        count = len(scores)
         z = scores.T
-        lag = length / 8 * np.exp(1.8 * z[1])
-        speed = np.abs(np.diff(first.output, prepend=first.rest)).max() / first.dt
-        # The response in the time of a test is what is known, so a long lag is an integrator.
-        gain = self._sign * np.abs(first.measurement).max() / self._swing * (1 + 4 * lag / length)
-        strength = np.zeros(len(lag))
-        frequency = np.full(len(lag), np.inf)
-        if self._mode is not None:
-            strength = 0.5 * z[-3]
-            frequency = self._mode * np.exp(_MODE_SD * z[-1])
+        lag = length / 8 * np.exp(1.8 * z[_LAG])
+        output_changes = np.diff(first.output, prepend=first.rest)
+        speed = np.abs(output_changes).max() / first.dt
+        if self._gain is None:
+            shown_gain = self._sign * np.abs(first.measurement).max() / self._swing
+            # The response in the time of a test is what is known, so a long lag is an integrator.
+            gain = shown_gain * (1 + 4 * lag / length) * np.exp(z[_GAIN])
+        else:
+            gain = np.full(count, self._gain)
+        if self._mode is None:
+            strength = np.zeros(count)
+            frequency = np.full(count, np.inf)
+        else:
+            strength = 0.5 * z[_MODE_STRENGTH]
+            frequency = self._mode * np.exp(_MODE_SD * z[_MODE_FREQUENCY])
         return Process(
-            gain=gain * np.exp(z[0]) if self._gain is None else np.full(len(lag), self._gain),
+            gain=gain,
             lag=lag,
-            second_lag=length / 60 * np.exp(1.5 * z[2]),
-            period=length / 120 * np.exp(1.5 * z[3]),
-            damping=0.9 * np.exp(0.6 * z[4]),
-            zero=length / 200 * np.sinh(z[5]),
+            second_lag=length / 60 * np.exp(1.5 * z[_SECOND_LAG]),
+            period=length / 120 * np.exp(1.5 * z[_PERIOD]),
+            damping=0.9 * np.exp(0.6 * z[_DAMPING]),
+            zero=length / 200 * np.sinh(z[_ZERO]),
             mode_strength=strength,
             mode_frequency=frequency,
-            mode_damping=0.06 * np.exp(0.7 * z[-2]),
-            dead_time=length / 100 * np.exp(1.2 * z[6]),
-            backlash=0.002 * self._swing * np.exp(1.5 * z[7]),
+            mode_damping=0.06 * np.exp(0.7 * z[_MODE_DAMPING]),
+            dead_time=length / 100 * np.exp(1.2 * z[_DEAD_TIME]),
+            backlash=0.002 * self._swing * np.exp(1.5 * z[_BACKLASH]),
             # One log cannot tell a slow actuator from a lag, so some are far slower than asked.
             rate=0.5 * speed * np.exp(1.7 * z[_RATE]),
-            curve=0.12 * z[9],
-            swing=np.full(len(lag), self._swing),
-            rest=np.full(len(lag), first.rest),
+            curve=0.12 * z[_CURVE],
+            swing=np.full(count, self._swing),
+            rest=np.full(count, first.rest),
         )
 
     def upset(self, scores: Array, number: int) -> Upset:
@@ -178,13 +205,14 @@ class FittedProcess:
 
     def findings(self) -> dict[str, Array]:
         """Return the members' gain, their longest lag, and all that delays them beside it."""
-        it = self.plants
-        lags = [it.lag, it.second_lag, 2 * it.damping * it.period]
+        plants = self.plants
+        lags = [plants.lag, plants.second_lag, 2 * plants.damping * plants.period]
         shortest, middle, longest = np.sort(lags, axis=0)
         # A zero cancels at most one lag.
-        dead_time = it.dead_time + shortest + (middle - it.zero).clip(0)
+        dead_time = plants.dead_time + shortest + (middle - plants.zero).clip(min=0)
         # The logs show best how far the measurement goes in all, and so the mean slope.
-        gain = it.linear((self.level + it.rest[0]) / 2).gain
+        halfway = (self.level + plants.rest[0]) / 2
+        gain = plants.linear(halfway).gain
         return {"gain": gain, "lag": longest, "dead time": dead_time}
 
 
@@ -192,8 +220,7 @@ class FittedProcess:
 def fit_process(tests: Sequence[Test]) -> FittedProcess:
     """Return members that fit the tests, and are spread until they cover them, if any can."""
     family = Family(tests)
-    starts = scattered_starts(prior_scores(family.dim), [_RATE])
-    best = best_fit(family.errors, starts, family.sizes)
+    best = _best_plant(family)
     if best.misfit > _SEARCHED_MISFIT:
         flexible, with_mode = _fit_with_mode(tests, best)
         if with_mode.misfit < _BETTER * best.misfit:
@@ -221,10 +248,14 @@ def has_rival(fit: FittedProcess, tests: Sequence[Test]) -> bool:
         if gains.min() <= gain <= gains.max():
             continue
         family = Family(moving, gain=float(gain))
-        starts = scattered_starts(prior_scores(family.dim), [_RATE])
-        if best_fit(family.errors, starts, family.sizes).misfit < as_good:
+        if _best_plant(family).misfit < as_good:
             return True
     return False
+
+
+def _best_plant(family: Family) -> Fit:
+    starts = scattered_starts(prior_scores(family.dim), [_RATE])
+    return best_fit(family.errors, starts, family.sizes)
 
 
 def _share_covered(family: Family, scores: Array) -> float:
@@ -241,12 +272,14 @@ def _fit_with_mode(tests: Sequence[Test], rigid: Fit) -> tuple[Family, Fit]:
     frequencies = np.linspace(-6, 6, 12)
     starts = np.zeros((len(frequencies), family.dim))
     starts[:, :-_MODE_SCORES] = rigid.scores
-    starts[:, -3] = 0.1
-    starts[:, -1] = frequencies
+    starts[:, _MODE_STRENGTH] = 0.1
+    starts[:, _MODE_FREQUENCY] = frequencies
     found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
-    family = Family(tests, mode=float(family.plants(found.scores).mode_frequency[0]))
-    starts = np.repeat(found.scores, 3, axis=0)
-    starts[:, -1] = [-0.4, 0.0, 0.4]
+    # Then free the frequency.
+    frequency = family.plants(found.scores).mode_frequency[0]
+    family = Family(tests, mode=float(frequency))
+    starts = np.repeat(found.scores, len(_NEARBY), axis=0)
+    starts[:, _MODE_FREQUENCY] = _NEARBY
     return family, best_fit(family.errors, starts, family.sizes)
 
 
@@ -261,14 +294,14 @@ def find_load(test: Test) -> Array | None:
     family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
     starts = scattered_starts(prior_scores(family.dim) / 2)
     starts[::2, : plain.dim] = without.scores
-    starts[:, -2] = 0.1
-    starts[:, -1] = np.linspace(-0.48, 0.44, len(starts)) / _LOAD_TIME_SD
+    starts[:, _LOAD_SIZE] = 0.1
+    starts[:, _LOAD_TIME] = np.linspace(-0.48, 0.44, len(starts)) / _LOAD_TIME_SD
     found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
     # Then free the time.
     family = Family([replace(test, load=_load_of(family, found.scores))])
-    starts = np.repeat(found.scores, 3, axis=0)
-    starts[:, -2] = 0.0
-    starts[:, -1] = [-0.4, 0.0, 0.4]
+    starts = np.repeat(found.scores, len(_NEARBY), axis=0)
+    starts[:, _LOAD_SIZE] = 0.0
+    starts[:, _LOAD_TIME] = _NEARBY
     found = best_fit(family.errors, starts, family.sizes)
     # That search may have done better only by finding a better plant.
     again = best_fit(plain.errors, starts[:, : plain.dim], plain.sizes)

@@ -18,7 +18,7 @@ from botorch_safeslope.control.learning.beginning import (
 from botorch_safeslope.control.learning.gains import Stated
 from botorch_safeslope.control.learning.kept import Test, kept_log, measured_in
 from botorch_safeslope.control.learning.law import ends_shown
-from botorch_safeslope.control.learning.loop import Loop, test_of
+from botorch_safeslope.control.learning.loop import Loop, as_points, test_of
 from botorch_safeslope.control.learning.measuring import (
     MEASURED,
     OVERSHOOT,
@@ -126,17 +126,17 @@ def readings_of(
         most[TRAVEL] += more
     reached = values[OVERSHOOT]
     as_logged = values.copy()
-    point = {name: np.array([value]) for name, value in x.items()}
+    point = as_points(x)
     if onward[1] > most[OVERSHOOT]:
         likely = np.clip(_later_overshoot(fitted(), point), *onward)
         if likely > most[OVERSHOOT]:
             most[OVERSHOOT] = likely
             hidden[OVERSHOOT] = Hidden.EARLY_END
     if test.load is not None or not test.is_like(reference):
-        shift, doubt = _conversion(fitted(), point, values)
+        shift, margin = _conversion(fitted(), point, values)
         values = np.maximum(values + shift, 0)
-        hidden[(doubt > 0) & (hidden == Hidden.NOTHING)] = Hidden.OTHER_TEST
-        most = np.maximum(most + shift + doubt, values)
+        hidden[(margin > 0) & (hidden == Hidden.NOTHING)] = Hidden.OTHER_TEST
+        most = np.maximum(most + shift + margin, values)
     if test.load is not None:
         # What a load did neither bans the gains nor shows them to be safe.
         is_lowered = as_logged > most
@@ -145,7 +145,8 @@ def readings_of(
         reached = min(reached, _overshoot_before(test, test.load[0]))
     if not begins_in_time(stated, x, test, reference):
         is_open = most < _OPEN
-        is_open[OVERSHOOT] &= not begins_before_peak(test, reference)
+        if begins_before_peak(test, reference):
+            is_open[OVERSHOOT] = False
         most[is_open] = _OPEN
         hidden[is_open] = Hidden.NO_REST if stated.rest is None else Hidden.LATE_START
     most[most >= UNBOUNDED / 2] = np.inf
@@ -194,31 +195,33 @@ def _later_overshoot(loop: Loop, point: Mapping[str, Array]) -> float:
 
 
 def _conversion(loop: Loop, point: Mapping[str, Array], measured: Array) -> tuple[Array, Array]:
-    """Return what turns the last trial's 4 figures into the reference test's, and its doubt.
+    """Return what turns the last trial's 4 figures into the reference test's, and a margin.
 
     The members say how the reference test would have gone, and the log how far they err. Another
     size of step never makes a bad miss count for less, or a good one for more.
     """
     own = loop.figures(point, len(loop.tests) - 1)[:, 0]
     reference = loop.figures(point)[:, 0]
-    sizes = [np.abs(test.moves["size"]).max() for test in (loop.tests[0], loop.tests[-1])]
-    scale = np.full(len(MEASURED), sizes[0] / sizes[1])
+    reference_size = np.abs(loop.tests[0].moves["size"]).max()
+    own_size = np.abs(loop.tests[-1].moves["size"]).max()
+    scale = np.full(len(MEASURED), reference_size / own_size)
     scale[SETTLING_TIME] = 1.0
     miss = measured - np.median(own, axis=1)
     typical = np.median(reference, axis=1)
-    converted = typical + miss * np.where(miss > 0, scale.clip(1), scale.clip(max=1))
+    cautious_scale = np.where(miss > 0, scale.clip(min=1), scale.clip(max=1))
+    converted = typical + miss * cautious_scale
     # Members that err far on the bad side in this test do so by a factor, not by an amount.
     shares = measured / np.maximum(np.median(own, axis=1), 1e-300)
     converted = np.maximum(converted, typical * shares.clip(max=1))
     if _is_milder(loop.tests[-1], loop.tests[0]):
         converted[TRAVEL] = max(converted[TRAVEL], measured[TRAVEL])
     # That this test went better than the members say does not show that the other would.
-    doubt = np.maximum(typical - converted, 0)
+    margin = np.maximum(typical - converted, 0)
     # A test that is as long has shown all that the reference test would.
     if loop.tests[-1].duration < 0.98 * loop.tests[0].duration:
         changes = reference - scale[:, None] * own
-        doubt += np.quantile(changes, _LIKELY, axis=1) - np.median(changes, axis=1)
-    return converted - measured, doubt
+        margin += np.quantile(changes, _LIKELY, axis=1) - np.median(changes, axis=1)
+    return converted - measured, margin
 
 
 def _is_milder(test: Test, other: Test) -> bool:
@@ -244,10 +247,11 @@ def _with_load(log: Log, test: Test) -> Log:
 def _require_motion(test: Test) -> None:
     """Raise unless the output moves, and the measurement by more than its noise."""
     measurement = test.measurement
-    first, last = np.array_split(measurement, 10)[::9]
+    first, *_, last = np.array_split(measurement, 10)
     # A loop that has gone unstable may swing as fast as noise does.
-    is_noise = measurement.std() <= np.diff(measurement).std() and last.std() <= 3 * first.std()
-    if is_noise or not (test.output != test.rest).any():
+    is_growing = last.std() > 3 * first.std()
+    is_noise = measurement.std() <= np.diff(measurement).std() and not is_growing
+    if is_noise or (test.output == test.rest).all():
         raise ValueError(
             "Nothing moves in this log but noise. Was the loop in manual, or the step left out? "
             "Nothing was recorded."

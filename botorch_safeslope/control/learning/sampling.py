@@ -3,6 +3,10 @@
 What a controller took in between two rows leaves its mark on the second: as a change of the output
 that the logged signals do not explain, and as a sum in the integral. A log shows that it has every
 sample only if it is exact enough for such a mark to show.
+
+Notation: a `table` is `3 x t`, with the set point, the measurement and the output in `t` rows. A
+row `is_free` if it was logged, and its output is not clipped. `mark` is the sd by which one skipped
+sample's noise would move the output. `windows` are `n` stretches of `w` rows of a table.
 """
 
 from __future__ import annotations
@@ -16,7 +20,12 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.measuring import UNBOUNDED
 from botorch_safeslope.control.learning.moves import without_jitter
-from botorch_safeslope.control.learning.signals import Signals, rounding_of
+from botorch_safeslope.control.learning.signals import (
+    Signals,
+    robust_sd,
+    rounding_of,
+    sd_of_rounding,
+)
 from botorch_safeslope.simulation.learner import Log
 from botorch_safeslope.space.named import Point
 
@@ -38,6 +47,8 @@ _KICKS = 3  # So many of the output's sharpest turns may be the test's, and no n
 _FASTER = 10  # A controller of unknown period may be this many times as fast as the log.
 _LONG_HOLD = 5  # In rows. Noise that rounding does not hide seldom leaves a value alone so long.
 _MOST_HIDDEN = 0.3  # The travel in a row that rounding may hide, in its steps.
+_USUAL_FILTER = 5  # Stands for a `derivative_filter` that was not given.
+_MEDIAN_SIXTH_DIFFERENCE = 0.67 * 924**0.5  # Of white noise, in its sd. 924 is 12 choose 6.
 
 
 class Unseen(NamedTuple):
@@ -62,55 +73,85 @@ def unseen_travel(
     stated: Stated, x: Point, columns: Log, signals: Signals, ends: Array
 ) -> Unseen | None:
     """Return `None` if the log shows that it skips samples. `columns` are its own, with NaN."""
-    times = columns["time"][np.isfinite(columns["output"])]
-    seen = signals.output.is_seen
-    if len(times) >= (1 - _MOST_UNLOGGED) * seen.sum():
-        time = signals.time
-        table = np.array([signals.setpoint, signals.measurement.values, signals.output.values])
-        is_seen = seen & signals.measurement.is_seen
-    else:  # Each tag has rows of its own, or is logged only on a change.
-        time = times
-        table = np.array([_nearest(columns, name, time) for name in _SIGNALS])
-        is_seen = np.ones(len(time), dtype=bool)
-        intervals = np.diff(time)
-        if len(time) < _LEAST_ROWS or intervals.mean() > _UNEVEN * np.quantile(intervals, 0.25):
-            return None
-    is_free = is_seen & (ends[0] < table[2]) & (table[2] < ends[1])
-    rows = _rows_to_judge(table)
+    at_outputs = _at_outputs(columns, signals)
+    if at_outputs is None:
+        return None
+    time, table, is_seen = at_outputs
+    setpoint, measurement, output = table
+    is_free = is_seen & (ends[0] < output) & (output < ends[1])
     interval = float(np.diff(time).mean())
-    step = rounding_of(table[2, is_free])
-    rounded, flicker = _below_rounding(table[2], is_free, step)
-    if len(rows) < _LEAST_ROWS:
-        return Unseen(interval, rounded, UNBOUNDED)
-    if sliding_window_view(is_free[rows], _WINDOW).all(axis=1).sum() < _LEAST_ROWS:
-        return Unseen(interval, rounded, UNBOUNDED)
-    gains, memory = _action(stated, x, signals, float(np.diff(time[rows]).mean()))
-    is_whole = _has_every_sample(time[rows], table[:, rows], is_free[rows], gains, memory)
-    if is_whole is None:
-        # Jitter that arose in the logger blurs the law. If the controller saw it, this fits worse.
-        steady = np.array([without_jitter(table[0]), table[1], table[2]])
-        if _has_every_sample(time[rows], steady[:, rows], is_free[rows], gains, memory):
-            return Unseen(interval, rounded, 0.0)
-        derivative = min(
-            abs(gains.kd) * _FASTER / interval, (stated.derivative_filter or 5) * abs(gains.kp)
-        )
-        noise = max(
-            _zigzag(table[2]),
-            abs(gains.kp) * _zigzag(table[1, is_free]),
-            _white_travel(table[2, is_free]),
-            (abs(gains.kp) + derivative) * _white_travel(table[1, is_free]),
-        )
-        return Unseen(interval, rounded, (_FASTER - 1) * (noise + flicker))
-    return Unseen(interval, rounded, 0.0) if is_whole else None
+    step = rounding_of(output[is_free])
+    rounded, flicker = _below_rounding(output, is_free, step)
+
+    rows = _rows_to_judge(table)
+    if len(rows) < _LEAST_ROWS or _is_free_window(is_free[rows]).sum() < _LEAST_ROWS:
+        return Unseen(interval, rounded, skipped=UNBOUNDED)
+    dt = float(np.diff(time[rows]).mean())
+    gains, memory = _action(stated, x, signals, dt)
+    has_every_sample = _has_every_sample(time[rows], table[:, rows], is_free[rows], gains, memory)
+    if has_every_sample is not None:
+        return Unseen(interval, rounded, skipped=0.0) if has_every_sample else None
+
+    # Jitter that arose in the logger blurs the law. If the controller saw it, this fits worse.
+    steady = np.array([without_jitter(setpoint), measurement, output])
+    if _has_every_sample(time[rows], steady[:, rows], is_free[rows], gains, memory):
+        return Unseen(interval, rounded, skipped=0.0)
+    noise_travel = _noise_travel(stated, gains, table, is_free, interval)
+    return Unseen(interval, rounded, skipped=(_FASTER - 1) * (noise_travel + flicker))
+
+
+def _at_outputs(columns: Log, signals: Signals) -> tuple[Array, Array, Array] | None:
+    """Return the outputs' times, the table there, and which of its rows were logged.
+
+    Return `None` if the output has rows of its own, and those are few or uneven.
+    """
+    time = columns["time"][np.isfinite(columns["output"])]
+    is_seen = signals.output.is_seen
+    if len(time) >= (1 - _MOST_UNLOGGED) * is_seen.sum():
+        table = np.array([signals.setpoint, signals.measurement.values, signals.output.values])
+        return signals.time, table, is_seen & signals.measurement.is_seen
+    # Each tag has rows of its own, or is logged only on a change.
+    intervals = np.diff(time)
+    if len(time) < _LEAST_ROWS or intervals.mean() > _UNEVEN * np.quantile(intervals, 0.25):
+        return None
+    table = np.array([_nearest(columns, name, time) for name in _SIGNALS])
+    return time, table, np.ones(len(time), dtype=bool)
+
+
+def _is_free_window(is_free: Array) -> Array:
+    """Say for each window whether all its rows are free."""
+    windows = sliding_window_view(is_free, _WINDOW)
+    return np.all(windows, axis=1)
+
+
+def _noise_travel(
+    stated: Stated, gains: Gains, table: Array, is_free: Array, interval: float
+) -> float:
+    """Return the largest of four estimates of the logged travel that noise causes."""
+    _, measurement, output = table
+    kp = abs(gains.kp)
+    unfiltered = abs(gains.kd) * _FASTER / interval
+    filtered = (stated.derivative_filter or _USUAL_FILTER) * kp
+    derivative_gain = min(unfiltered, filtered)
+    return max(
+        _zigzag(output),
+        kp * _zigzag(measurement[is_free]),
+        _white_travel(output[is_free]),
+        (kp + derivative_gain) * _white_travel(measurement[is_free]),
+    )
 
 
 def _action(stated: Stated, x: Point, signals: Signals, dt: float) -> tuple[Gains, float]:
     """Return a controller's gains, and what a unit error between two rows leaves in the second."""
     if stated.controller is None:
         gains = stated.gains(x)
-        lag = abs(gains.kd / gains.kp) / (stated.derivative_filter or 5) if gains.kp else 0.0
+        td = abs(gains.kd / gains.kp) if gains.kp else 0.0
+        lag = td / (stated.derivative_filter or _USUAL_FILTER)
         derivative = abs(gains.kd) * (dt / 2) / (lag + dt / 2) ** 2
-        return gains, float(max(abs(gains.ki) * dt / 2, derivative))
+        integral = abs(gains.ki) * dt / 2
+        return gains, float(max(integral, derivative))
+
+    # The user's controller is read as a PID, from its answer to a small pulse of the error.
     step = stated.controller(dt=dt, **x)
     size = 1e-3 * np.ptp(signals.measurement.values)
     pulse = [np.squeeze(step(0.0, np.array(-error * size))) / size for error in (0, 1, 0, 0)]
@@ -122,29 +163,38 @@ def _action(stated: Stated, x: Point, signals: Signals, dt: float) -> tuple[Gain
 def _has_every_sample(
     time: Array, table: Array, is_free: Array, gains: Gains, memory: float
 ) -> bool | None:
-    """Return `None` if the `3 x n` signals cannot tell. `memory` is as `_action` gives it."""
-    is_usable = sliding_window_view(is_free, _WINDOW).all(axis=1)
-    windows = sliding_window_view(table, _WINDOW, axis=1)[:, is_usable]
-    left, rounding, usual = _unexplained(windows)
+    """Return `None` if the table cannot tell. `memory` is as `_action` gives it."""
+    setpoint, measurement, output = table
+    windows = sliding_window_view(table, _WINDOW, axis=1)[:, _is_free_window(is_free)]
+    _, measurement_windows, output_windows = windows
+    residual_sd, rounding_sd, change_sd = _unexplained(windows)
+    by_rounding = _MARGIN * max(rounding_sd, _EXACT * np.ptp(output))
+
+    # A controller that reads its clock acts on uneven times.
     intervals = np.diff(time)
     dt = float(intervals.mean())
-    # A controller that reads its clock acts on uneven times.
     unevenness = np.clip(intervals.std() / dt, *_UNEVENNESS)
-    rounding = max(rounding, 1e-6 * np.ptp(table[2]))
-    if left > max(_MARGIN * rounding, (_UNEXPLAINED + 2 * unevenness) * usual):
+    by_clock = (_UNEXPLAINED + 2 * unevenness) * change_sd
+    if residual_sd > max(by_rounding, by_clock):
         # The fit underrates the gain on a measurement whose rounding hides its noise.
-        hidden = 2 * (abs(gains.kp) + abs(gains.kd) / dt) * _rounding_sd(windows[1])
-        return None if left < hidden else False
+        gain = abs(gains.kp) + abs(gains.kd) / dt
+        by_hidden_noise = 2 * gain * _rounding_sd(measurement_windows)
+        return None if residual_sd < by_hidden_noise else False
+
     # An output that mostly stands at one rounded value is explained only to within that rounding.
-    blur = max(left, _rounding_sd(windows[2]))
-    mark = memory * max(_white_sd(table[1]), float(np.abs(np.diff(table[1], 6)).mean()) / 50)
+    resolution = max(residual_sd, _rounding_sd(output_windows))
+    # Noise that touches few rows has no median, but it has a mean.
+    sparse_noise_sd = float(np.abs(np.diff(measurement, 6)).mean()) / 50
+    mark = memory * max(_white_sd(measurement), sparse_noise_sd)
     # In a log of few rows the signal passes for noise, and inflates the mark.
-    if blur < 0.1 * mark and left <= _MARGIN * rounding:
+    if resolution < 0.1 * mark and residual_sd <= by_rounding:
         return True
-    is_exact = blur < _FAINT * mark
+
+    is_exact = resolution < _FAINT * mark
     if gains.ki and not gains.kd:
-        timing = abs(gains.ki) * dt * unevenness * np.median(np.abs(table[0] - table[1]))
-        if left > max(_MARGIN * rounding, _FAINT * mark + 2 * timing):
+        usual_error = np.median(np.abs(setpoint - measurement))
+        timing = abs(gains.ki) * dt * unevenness * usual_error
+        if residual_sd > max(by_rounding, _FAINT * mark + 2 * timing):
             return False
         return _by_integral(table, is_free, gains, dt, mark, is_exact=is_exact)
     return True if is_exact else None
@@ -178,7 +228,8 @@ def _below_rounding(output: Array, is_free: Array, step: float) -> tuple[float, 
     """
     edges = np.flatnonzero(np.diff(output, prepend=np.nan, append=np.nan))
     holds = np.diff(edges)
-    still = int(holds[(holds >= _LONG_HOLD) & is_free[edges[:-1]]].sum())
+    is_still = (holds >= _LONG_HOLD) & is_free[edges[:-1]]
+    still = int(holds[is_still].sum())
     if not step or not still:
         return 0.0, 0.0
     most = _MOST_HIDDEN * step
@@ -190,9 +241,11 @@ def _below_rounding(output: Array, is_free: Array, step: float) -> tuple[float, 
             continue
         stop = int(np.flatnonzero(np.abs(levels) > near).max()) + 1
         drift = output[first : stop + 1]
-        most = min(most, float(np.abs(np.diff(drift)).sum()) / (stop - first))
+        travel = float(np.abs(np.diff(drift)).sum())
+        most = min(most, travel / (stop - first))
         likely = max(likely, _zigzag(drift) / (stop - first))
-    return most * still, float(np.clip(likely, most / 3, most)) * still
+    likely = float(np.clip(likely, most / 3, most))
+    return most * still, likely * still
 
 
 def held_rows(output: Array) -> int:
@@ -216,8 +269,10 @@ def _rows_to_judge(table: Array) -> Array:
     has_moved = np.abs(measurement - measurement[0]) > np.ptp(measurement) / 4
     first = max(int(has_moved.argmax()) - _MOST_ROWS // 4, 0)
     stride = held_rows(output)
-    phase = np.bincount((np.flatnonzero(np.diff(output)) + 1 - first) % stride, minlength=1)
-    return np.arange(first + phase.argmax(), len(output), stride)[:_MOST_ROWS]
+    changed_rows = np.flatnonzero(np.diff(output)) + 1
+    phases = (changed_rows - first) % stride
+    usual_phase = np.bincount(phases, minlength=1).argmax()
+    return np.arange(first + usual_phase, len(output), stride)[:_MOST_ROWS]
 
 
 def _unexplained(windows: Array) -> tuple[float, float, float]:
@@ -241,23 +296,20 @@ def _unexplained(windows: Array) -> tuple[float, float, float]:
     jitter = _MARGIN * _white_sd(windows[0, :, -1])  # Its noise need not be normal.
     sds = [jitter, _rounding_sd(windows[1]), _rounding_sd(windows[2])]
     rounding = np.linalg.norm(weights * sds)
-    changes = np.abs(windows[2, :, -1] - windows[2, :, -2])
+    changes = windows[2, :, -1] - windows[2, :, -2]
     # The fit takes up a share of the errors.
-    spare = 1 - np.linalg.matrix_rank(terms) / len(terms)
-    return (
-        1.48 * float(np.median(errors)) / spare,
-        float(rounding),
-        1.48 * float(np.median(changes)),
-    )
+    share_left = 1 - np.linalg.matrix_rank(terms) / len(terms)
+    residual_sd = float(robust_sd(errors)) / share_left
+    return residual_sd, float(rounding), float(robust_sd(changes))
 
 
 def _white_sd(values: Array) -> float:
     """Return the sd of white noise, from differences so high that a smooth signal drops out."""
-    return float(np.median(np.abs(np.diff(values, 6)))) / (0.67 * 924**0.5)
+    return float(np.median(np.abs(np.diff(values, 6)))) / _MEDIAN_SIXTH_DIFFERENCE
 
 
 def _rounding_sd(values: Array) -> float:
-    return rounding_of(values) / 12**0.5
+    return sd_of_rounding(rounding_of(values))
 
 
 def _by_integral(
@@ -267,54 +319,74 @@ def _by_integral(
 
     From row to row it adds the last error or the present one. Samples between add some of each,
     and their noise makes it wander by `mark` in each row. A log that `is_exact` enough to show
-    that mark passes, unless its integral holds some of each error.
+    that mark passes, unless its integral holds some of each error. The regression is
+
+        integral = share * present + residuals
     """
-    setpoint, measurement, output = table
-    error = setpoint - measurement
-    stretches = np.cumsum(~is_free | (np.abs(np.diff(setpoint, prepend=0)) > np.ptp(error) / 50))
-    is_usable = is_free & (np.arange(len(error)) >= 2)
-    is_usable[1:] &= stretches[1:] == stretches[:-1]
-    changes = np.diff(measurement, prepend=measurement[0])
-    columns = np.column_stack(
-        [
-            output - gains.kp * error,
-            -gains.ki * dt * measurement,
-            np.cumsum(error) - error,
-            setpoint,
-            changes,
-        ]
-    )[is_usable]
-    # Each stretch has an integral of its own.
-    _, numbers, counts = np.unique(stretches[is_usable], return_inverse=True, return_counts=True)
-    for column in columns.T:
-        column -= (np.bincount(numbers, column) / counts)[numbers]
-    spare = len(columns) - len(counts) - columns.shape[1]
-    if spare < 1:
+    _, measurement, _ = table
+    columns, stretches = _integral_columns(table, is_free, gains, dt)
+    degrees_of_freedom = len(columns) - stretches - columns.shape[1]
+    if degrees_of_freedom < 1:
         return None
-    others = columns[:, 2:]
-    left, present = (columns[:, :2] - others @ np.linalg.lstsq(others, columns[:, :2])[0]).T
+    wanted, others = np.hsplit(columns, [2])
+    explained = others @ np.linalg.lstsq(others, wanted)[0]
+    integral, present = (wanted - explained).T
     power = present @ present
-    share = left @ present / power
-    left = left - share * present
-    inside = min(share, 1 - share)
-    if abs(inside) < _EXACT and np.linalg.norm(left) < _EXACT * power**0.5:
+    share = integral @ present / power
+    residuals = integral - share * present
+    residual_norm = np.linalg.norm(residuals)
+    inside = min(share, 1 - share)  # How far the share lies inside the range from 0 to 1.
+    if abs(inside) < _EXACT and residual_norm < _EXACT * power**0.5:
         return True  # No skipped sample could leave the integral so exact.
+
     # The same rounding is in both, which may shift the share.
-    rounding = _rounding_sd(measurement)
-    shift = abs(gains.kp * gains.ki) * dt * len(left) * rounding**2 / (2 * power)
-    doubt = np.linalg.norm(left) / (power * spare) ** 0.5 + shift
+    rows = len(residuals)
+    rounding_sd = _rounding_sd(measurement)
+    bias = abs(gains.kp * gains.ki) * dt * rows * rounding_sd**2 / (2 * power)
+    share_sd = residual_norm / (power * degrees_of_freedom) ** 0.5 + bias
     # Rounding is random, and so averages out, only if the noise is larger.
-    is_noisy = _white_sd(measurement) > 3 * rounding
-    if inside > max(_BETWEEN, 3 * doubt):
+    is_noisy = _white_sd(measurement) > 3 * rounding_sd
+    if inside > max(_BETWEEN, 3 * share_sd):
         # The trapezoidal rule also adds half of each error.
-        is_trapezoidal = abs(share - 0.5) < max(3 * doubt, 0.01)
+        is_trapezoidal = abs(share - 0.5) < max(3 * share_sd, 0.01)
         return False if is_noisy and not is_trapezoidal else None
     if is_exact and inside <= _BETWEEN:
         return True
     if not is_noisy:
         return None
-    means = [part.mean() for part in np.array_split(left, min(_PARTS, len(left)))]
-    if np.std(means) < 0.05 * mark * (len(left) / len(counts)) ** 0.5:
+
+    # Skipped samples would make the integral a random walk within each stretch.
+    parts = np.array_split(residuals, min(_PARTS, rows))
+    means = [part.mean() for part in parts]
+    if np.std(means) < 0.05 * mark * (rows / stretches) ** 0.5:
         return True
-    wander = mark * np.linalg.norm(np.cumsum(present)) / power
-    return True if abs(inside) + 2.5 * (doubt + wander) < _LEAST_SHARE else None
+    sd_by_walk = mark * np.linalg.norm(np.cumsum(present)) / power
+    most_inside = abs(inside) + 2.5 * (share_sd + sd_by_walk)
+    return True if most_inside < _LEAST_SHARE else None
+
+
+def _integral_columns(table: Array, is_free: Array, gains: Gains, dt: float) -> tuple[Array, int]:
+    """Return the `r x 5` columns of that regression, and the number of stretches in its rows.
+
+    The columns are the integral, the present error's part in it, and three other causes. A stretch
+    ends at a step of the set point or a row that is not free. Each has an integral of its own, so
+    its means are taken out.
+    """
+    setpoint, measurement, output = table
+    error = setpoint - measurement
+    is_step = np.abs(np.diff(setpoint, prepend=0)) > np.ptp(error) / 50
+    stretches = np.cumsum(~is_free | is_step)
+    is_usable = is_free.copy()
+    is_usable[:2] = False
+    is_usable[1:] &= stretches[1:] == stretches[:-1]
+
+    integral = output - gains.kp * error
+    present = -gains.ki * dt * measurement
+    past_errors = np.cumsum(error) - error
+    changes = np.diff(measurement, prepend=measurement[0])
+    columns = np.column_stack([integral, present, past_errors, setpoint, changes])[is_usable]
+    _, numbers, counts = np.unique(stretches[is_usable], return_inverse=True, return_counts=True)
+    for column in columns.T:
+        means = np.bincount(numbers, column) / counts
+        column -= means[numbers]
+    return columns, len(counts)

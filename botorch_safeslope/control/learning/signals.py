@@ -21,6 +21,10 @@ _LONGEST_SPIKE = 3  # In rows of one value.
 _MOST_DECIMALS = 6
 _MOST_PARTS = 20  # Values that are further apart than so many steps of rounding have next to none.
 _LEAST_LINE = 12  # In rows. Noise makes no straight line so long.
+_SD_PER_MEDIAN = 1.48  # Normal noise has this sd, in the median of its absolute values.
+_WILD = 20  # An output this many of its usual ranges from its median is no answer to noise.
+_MOST_NAMED = 5  # The false values of each column that a warning lists.
+_IN_BAND = 3  # In dead bands. A value that changed by no more was held in between.
 
 
 class OutputRangeError(ValueError):
@@ -88,33 +92,53 @@ def noise_of(values: Array) -> float:
     return float(np.sqrt(np.mean(calm**2) / (6 * 0.62)))
 
 
+def robust_sd(deviations: Array) -> Array:
+    """Return the sd over the last axis of normal deviations from 0, whatever a few outliers do."""
+    return _SD_PER_MEDIAN * np.median(np.abs(deviations), axis=-1)
+
+
+def sd_of_rounding(step: float) -> float:
+    """Return the sd of an error that is uniform over one step."""
+    return step / 12**0.5
+
+
 def quantum_of(values: Array) -> float:
     """Return the step of a sensor that has few values, or 0."""
     gaps = np.diff(np.unique(values))
-    if 0 < len(gaps) < len(values) / 3 and np.median(gaps) < 1.2 * np.quantile(gaps, 0.2):
-        return float(np.median(gaps))
-    return 0.0
+    has_few_values = 0 < len(gaps) < len(values) / 3
+    if not has_few_values:
+        return 0.0
+    step = float(np.median(gaps))
+    is_even = step < 1.2 * np.quantile(gaps, 0.2)
+    return step if is_even else 0.0
 
 
 def rounding_of(values: Array) -> float:
     """Return the step to which values were rounded, or 0. It may vary with a number's size."""
     levels = np.unique(values)
-    gaps = np.diff(levels[len(levels) // 4 : len(levels) - len(levels) // 4])
+    quarter = len(levels) // 4
+    gaps = np.diff(levels[quarter : len(levels) - quarter])
     if len(gaps) < _LEAST_SAMPLES:  # A few gaps have a common step by chance.
         return _decimal_step(np.diff(levels))
     gaps = gaps[gaps <= np.median(gaps)]
     for parts in range(1, _MOST_PARTS):
         step = gaps.min() / parts
-        if np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.1) > 0.9:
+        counts = gaps / step
+        is_whole = np.abs(counts - np.rint(counts)) < 0.1
+        if is_whole.mean() > 0.9:
             return float(step)
     return 0.0
 
 
 def _decimal_step(gaps: Array) -> float:
     """Return the greatest 1, 2 or 5 in a decimal place, up to 1, of which all are multiples."""
-    for step in np.outer(0.1 ** np.arange(_MOST_DECIMALS), [1, 0.5, 0.2]).ravel():
+    if not len(gaps):
+        return 0.0
+    decimals = 0.1 ** np.arange(_MOST_DECIMALS)
+    for step in np.outer(decimals, [1, 0.5, 0.2]).ravel():
         counts = gaps / step
-        if len(gaps) and (np.abs(counts - np.rint(counts).clip(1)) < 1e-3).all():
+        whole_counts = np.rint(counts).clip(min=1)
+        if (np.abs(counts - whole_counts) < 1e-3).all():
             return float(step)
     return 0.0
 
@@ -127,9 +151,10 @@ def _with_missing_rows(columns: dict[str, Array]) -> dict[str, Array]:
         return columns
     if counts.sum() > MOST_SAMPLES:
         raise TooLargeError(f"The log spans over {MOST_SAMPLES:,} samples. Is one time wrong?")
+    is_unchanged = np.append(_is_unchanged(columns, is_silence=counts > 1), True)
     counts = np.append(counts, 1).astype(int)
     places = counts.cumsum() - counts
-    is_known: Array = np.repeat(np.append(_is_unchanged(columns, counts[:-1] > 1), True), counts)
+    is_known: Array = np.repeat(is_unchanged, counts)
     is_known[places] = True
     filled = {"time": np.interp(np.arange(len(is_known)), places, time)}
     for name in columns.keys() - {"time"}:
@@ -161,32 +186,36 @@ def _is_unchanged(columns: Mapping[str, Array], is_silence: Array) -> Array:
         changes = np.abs(np.diff(_held(columns[name])))
         band = max(np.quantile(changes[is_silence], 0.8), 1e-3 * changes.max(), 1e-300)
         in_bands[name] = changes / band
-    if np.quantile(np.maximum(*in_bands.values())[is_silence], 0.15) < 0.4:
+    largest = np.maximum(in_bands["measurement"], in_bands["output"])
+    if np.quantile(largest[is_silence], 0.15) < 0.4:  # Many silences end without a change.
         return np.zeros(len(is_silence), dtype=bool)
     if "setpoint" in columns:
-        in_bands["output"][np.diff(_held(columns["setpoint"])) != 0] = 0
-    return np.maximum(*in_bands.values()) <= 3
+        is_step = np.diff(_held(columns["setpoint"])) != 0
+        in_bands["output"][is_step] = 0  # A step's kick may be of any size.
+    return np.maximum(in_bands["measurement"], in_bands["output"]) <= _IN_BAND
 
 
 def _signal(time: Array, column: Array) -> Signal:
+    """Return a column with its gaps filled: held within a dead band, or else by straight lines."""
     is_number = np.isfinite(column)
     if is_number.all():
         return Signal(column, is_number)
     rows = np.flatnonzero(is_number)
     values = column[rows]
-    before = is_number.cumsum() - 1
+    previous = is_number.cumsum() - 1  # For each sample, the place in `rows` of its last number.
     if len(rows) == 1:
         return Signal(_held(column), np.ones(len(time), dtype=bool))
     intervals = np.diff(rows)
     bridged = np.interp(time, time[rows], values)
     band = _dead_band(intervals, values)
     if band is not None:
-        is_held = np.append(np.abs(np.diff(values)) <= 3 * band, True)[before]
+        is_in_band = np.abs(np.diff(values)) <= _IN_BAND * band
+        is_held = np.append(is_in_band, True)[previous]
         return Signal(np.where(is_held, _held(column), bridged), is_held | is_number)
     usual = np.median(intervals)
-    is_within = np.append(intervals, 0)[before] <= _GAP * usual
-    is_near = np.abs(np.arange(len(time)) - rows[before.clip(0)]) < usual
-    return Signal(bridged, is_number | (is_within & is_near))
+    is_usual = np.append(intervals, 0)[previous] <= _GAP * usual
+    distances = np.abs(np.arange(len(time)) - rows[previous.clip(min=0)])
+    return Signal(bridged, is_number | (is_usual & (distances < usual)))
 
 
 def _dead_band(intervals: Array, values: Array) -> float | None:
@@ -207,64 +236,87 @@ def _held(column: Array) -> Array:
     is_number = np.isfinite(column)
     if is_number.all():
         return column
-    return column[is_number][(is_number.cumsum() - 1).clip(0)]
+    previous = (is_number.cumsum() - 1).clip(min=0)
+    return column[is_number][previous]
 
 
 def _without_spikes(
     columns: Mapping[str, Array], headers: Mapping[str, str], ends: Array
 ) -> dict[str, Array]:
+    """Return the columns with NaN for their false values, and name those in a warning."""
     time = columns["time"]
-    is_impossible = _is_impossible(columns["output"], ends, headers["output"])
-    output = np.where(is_impossible, np.nan, columns["output"])
-    spikes = _among_numbers(_is_spike, columns["measurement"])
-    # A logger may write the output in the row after the one that it answers.
-    kicks = _among_numbers(_is_kick, output)
-    steps: Array = np.zeros(len(time), dtype=bool)
-    left_out = {}
-    if "setpoint" in columns:
-        steps = _among_numbers(_is_kick, columns["setpoint"], quantum=0)
-        is_odd = _among_numbers(_is_spike, columns["setpoint"], quantum=0)
-        left_out["setpoint"] = is_odd & ~kicks & ~np.roll(kicks, -1)
-        left_out["setpoint"][[0, -1]] = False  # A step may well come in the first or last row.
-    kicks &= ~steps
-    is_answered = kicks | np.roll(kicks, -1)
-    left_out["measurement"] = spikes & ~is_answered
-    for rows in _long_spikes(columns["measurement"]):
-        left_out["measurement"][rows] = not is_answered[rows].any()
-    causes = spikes | steps
-    is_answer = causes | np.roll(causes, 1)
-    held = _held(output)
-    is_answer[0] = abs(held[0]) < 100 * np.abs(held[1:]).max(initial=0)
-    # Noise in the measurement makes true spikes in the output, so only a wild one is left out.
-    is_wild = np.abs(held - np.median(held)) > 20 * _usual_range(held)
-    is_stray = is_wild & _among_numbers(_is_spike, output) & ~is_answer
-    left_out["output"] = is_impossible | is_stray
     cleaned = dict(columns)
+    count = 0
     named = []
-    for name, rows in left_out.items():
-        cleaned[name] = np.where(rows, np.nan, columns[name])
-        for row in np.flatnonzero(rows)[:5]:
+    for name, is_false in _false_values(columns, headers, ends).items():
+        cleaned[name] = np.where(is_false, np.nan, columns[name])
+        count += int(is_false.sum())
+        for row in np.flatnonzero(is_false)[:_MOST_NAMED]:
             named.append(f"{headers[name]} = {columns[name][row]:g} at time {time[row]:g}")
     if named:
-        count = sum(int(rows.sum()) for rows in left_out.values())
         more = f", and {count - len(named)} more" if count > len(named) else ""
         warn(f"These values of the log are left out as false: {', '.join(named)}{more}.")
     return cleaned
+
+
+def _false_values(
+    columns: Mapping[str, Array], headers: Mapping[str, str], ends: Array
+) -> dict[str, Array]:
+    """Say in which rows each signal is false. A spike is true if the controller answered it."""
+    is_impossible = _is_impossible(columns["output"], ends, headers["output"])
+    output = np.where(is_impossible, np.nan, columns["output"])
+    kicks = _among_numbers(_is_kick, output)
+    steps: Array = np.zeros(len(output), dtype=bool)
+    is_false = {}
+    if "setpoint" in columns:
+        steps = _among_numbers(_is_kick, columns["setpoint"], quantum=0)
+        is_odd = _among_numbers(_is_spike, columns["setpoint"], quantum=0)
+        is_false["setpoint"] = is_odd & ~_is_answered(kicks)
+        is_false["setpoint"][[0, -1]] = False  # A step may well come in the first or last row.
+
+    spikes = _among_numbers(_is_spike, columns["measurement"])
+    is_answered = _is_answered(kicks & ~steps)
+    is_false["measurement"] = spikes & ~is_answered
+    for rows in _long_spikes(columns["measurement"]):
+        is_false["measurement"][rows] = not is_answered[rows].any()
+
+    is_false["output"] = is_impossible | _is_stray(output, causes=spikes | steps)
+    return is_false
+
+
+def _is_answered(kicks: Array) -> Array:
+    """Say which rows the output answers. A logger may write that answer in the next row."""
+    return kicks | np.roll(kicks, -1)
+
+
+def _is_stray(output: Array, causes: Array) -> Array:
+    """Say where the output has a wild spike, with no cause in that row or in the one before."""
+    held = _held(output)
+    has_cause = causes | np.roll(causes, 1)
+    # The first row's cause came before the log. Even a derivative's kick has a limit.
+    has_cause[0] = abs(held[0]) < 100 * np.abs(held[1:]).max(initial=0)
+    # Noise in the measurement makes true spikes in the output, so only a wild one is left out.
+    is_wild = np.abs(held - np.median(held)) > _WILD * _usual_range(held)
+    return is_wild & _among_numbers(_is_spike, output) & ~has_cause
 
 
 def _long_spikes(column: Array) -> list[Array]:
     """Return the rows of each spike that repeats one value, as a sensor's fault code does."""
     rows = np.flatnonzero(np.isfinite(column))
     firsts, stops = _runs(column[rows])
-    is_short = (stops - firsts > 1) & (stops - firsts <= _LONGEST_SPIKE)
+    lengths = stops - firsts
+    is_short = (lengths > 1) & (lengths <= _LONGEST_SPIKE)
     is_short[[0, -1]] = False
     if not is_short.any():
         return []
+    # Keep each short run's first row alone. Then it can be tested as any spike.
+    first_rows = rows[firsts]
     once = column.copy()
-    once[rows[np.repeat(is_short, stops - firsts)]] = np.nan
-    once[rows[firsts]] = column[rows[firsts]]
+    once[rows[np.repeat(is_short, lengths)]] = np.nan
+    once[first_rows] = column[first_rows]
     is_spike = _among_numbers(_is_spike, once, quantum_of(column[rows]))
-    return [rows[firsts[i] : stops[i]] for i in np.flatnonzero(is_short & is_spike[rows[firsts]])]
+    runs = np.flatnonzero(is_short & is_spike[first_rows])
+    return [rows[firsts[run] : stops[run]] for run in runs]
 
 
 def _runs(values: Array) -> tuple[Array, Array]:
@@ -280,22 +332,24 @@ def _without_filled_outages(columns: dict[str, Array]) -> dict[str, Array]:
         return columns
     values = columns["measurement"][rows]
     intervals = np.diff(columns["time"][rows])
-    bends = np.diff(np.diff(values) / intervals) * np.minimum(intervals[1:], intervals[:-1])
+    slopes = np.diff(values) / intervals
+    bends = np.diff(slopes) * np.minimum(intervals[1:], intervals[:-1])
+    usual_bend = np.quantile(np.abs(bends), 0.75)
     rounding = 1e-9 * np.abs(values).max()
-    is_straight = np.abs(bends) <= max(np.quantile(np.abs(bends), 0.75) / 4, rounding)
+    is_straight = np.abs(bends) <= max(usual_bend / 4, rounding)
     firsts, stops = _runs(is_straight)
     is_line = is_straight[firsts] & (stops - firsts >= _LEAST_LINE)
     # Rounding alone bends a smooth signal by a step and back, unless it goes by whole steps.
     is_rough = ~is_straight & (np.abs(bends) > 1.5 * rounding_of(values))
     is_filled = np.zeros(len(columns["time"]), dtype=bool)
     for first, stop in zip(firsts[is_line], stops[is_line], strict=True):
-        around = np.r_[
-            max(first - 2 * _LEAST_LINE, 0) : first, stop : min(stop + 2 * _LEAST_LINE, len(bends))
-        ]
+        before = np.arange(max(first - 2 * _LEAST_LINE, 0), first)
+        after = np.arange(stop, min(stop + 2 * _LEAST_LINE, len(bends)))
+        around = np.concatenate([before, after])
         # Noise bends a signal at most rows, and back again at the next.
         rough = np.where(is_straight[around], 0, bends[around])
-        is_noisy = np.sum(rough[1:] * rough[:-1] < 0) > len(around) / 4
-        is_noisy &= is_rough[around].mean() > 0.1
+        reversals = np.sum(rough[1:] * rough[:-1] < 0)
+        is_noisy = reversals > len(around) / 4 and is_rough[around].mean() > 0.1
         # A held or clipped value is flat, and its ends may hold a few samples of noise.
         is_sloping = values[first + 3] != values[stop - 2]
         if is_noisy and is_sloping:
@@ -315,10 +369,12 @@ def _among_numbers(
     if len(values) < _LEAST_SAMPLES:
         return found
     # About 1.6 sd. Unlike `noise_of`, it bears a few spikes in a short log.
-    noise = 2 * float(np.quantile(np.abs(np.diff(values, 2)), 0.25))
+    bends = np.abs(np.diff(values, 2))
+    noise = 2 * float(np.quantile(bends, 0.25))
     if quantum is None:
         quantum = quantum_of(values)
-    found[is_number] = test(values, max(noise, 0.01 * _usual_range(values), quantum / 2))
+    least_change = max(noise, 0.01 * _usual_range(values), quantum / 2)
+    found[is_number] = test(values, least_change)
     return found
 
 

@@ -26,6 +26,13 @@ _CLOCK_ERROR = 0.03  # The share by which the log's sample time may differ from 
 _RUNAWAY = 1e4  # Past this many times its first size, a state teaches nothing more.
 _IDLE = 0.05  # An input below this share of the feedback is off.
 _PUSH = 10.0  # A push makes a state this many times as large as it was at rest.
+_LARGEST_KEPT = _LARGEST**1.5  # The row that passes `_LARGEST` is clipped to this.
+_GAP = 1.5  # In the usual intervals. A longer one skips a sample.
+_SPIKE = 5  # A spike is this many times as large as its neighbours,
+_SPIKE_IN_NOISE = 20  # plus this many times the usual leap.
+_IGNORED = 10  # The feedback on a false spike would be this many times the largest input.
+_NEARLY_CLIPPED = 0.9  # As a share of the limit. Noise keeps a clipped input from just reaching it.
+_DRIVEN = 0.1  # A dither that is this share of the input drives the plant.
 
 
 def column_names(states: int, inputs: int) -> list[str]:
@@ -53,18 +60,34 @@ def read_rows(
     if len(rows) > MAX_SAMPLES + 1:
         raise TooLargeError(f"A log may have up to {MAX_SAMPLES:,} samples, got {len(rows):,}.")
     states = K.shape[1]
-    rows = _from_switch_on(_from_push(rows, states), K)
-    is_known = ~np.isnan(rows)
-    if is_known[:_KEPT_ROWS, :states].all(axis=1).sum() < _LEAST_ROWS:
-        raise ValueError(f"The log must begin with {_LEAST_ROWS} or more rows of all its states.")
-    if not is_known[:_KEPT_ROWS, states:].any(axis=0).all():
-        raise ValueError("The log has no numbers for one of its inputs.")
-    last = np.flatnonzero(is_known.any(axis=1))[-1]
-    overflow = np.flatnonzero((np.abs(rows) > _LARGEST).any(axis=1)).min(initial=last)
-    rows = rows[: max(overflow + 1, _LEAST_ROWS)].clip(-(_LARGEST**1.5), _LARGEST**1.5)
-    if (np.nanmax(rows, axis=0) == np.nanmin(rows, axis=0))[:states].all():
+    rows = _from_push(rows, states)
+    rows = _from_switch_on(rows, K)
+    _require_numbers(rows[:_KEPT_ROWS], states)
+    rows = _until_overflow(rows)
+    is_constant = np.nanmax(rows, axis=0) == np.nanmin(rows, axis=0)
+    if is_constant[:states].all():
         raise ValueError("Nothing moves in this log. Start the plant away from rest.")
     return _without_spikes(rows, K), interval
+
+
+def _require_numbers(rows: Array, states: int) -> None:
+    is_known = ~np.isnan(rows)
+    has_states = is_known[:, :states].all(axis=1)
+    if has_states.sum() < _LEAST_ROWS:
+        raise ValueError(f"The log must begin with {_LEAST_ROWS} or more rows of all its states.")
+    is_input_logged = is_known[:, states:].any(axis=0)
+    if not is_input_logged.all():
+        raise ValueError("The log has no numbers for one of its inputs.")
+
+
+def _until_overflow(rows: Array) -> Array:
+    """Return the rows up to the first that overflows, or else up to the last that has a number."""
+    is_empty = np.isnan(rows).all(axis=1)
+    overflows = (np.abs(rows) > _LARGEST).any(axis=1)
+    last = np.flatnonzero(~is_empty)[-1]
+    last = np.flatnonzero(overflows).min(initial=last)
+    count = max(last + 1, _LEAST_ROWS)
+    return rows[:count].clip(-_LARGEST_KEPT, _LARGEST_KEPT)
 
 
 def _from_arrays(given: Mapping[str, Any], K: Array) -> tuple[Array | None, Array]:
@@ -92,7 +115,9 @@ def _as_columns(values: Any, name: str) -> Array:
 
 
 def _side_by_side(Z: Array, U: Array) -> Array:
-    return np.hstack([Z, np.pad(U, ((0, len(Z) - len(U)), (0, 0)), constant_values=np.nan)])
+    """Return `[Z U]`. If the last state has no input, that is NaN."""
+    missing = np.full((len(Z) - len(U), U.shape[1]), np.nan)
+    return np.hstack([Z, np.vstack([U, missing])])
 
 
 def _from_response(response: Any, K: Array) -> tuple[Array, Array]:
@@ -124,13 +149,14 @@ def _on_samples(rows: Array, time: Array, dt: float | None) -> Array:
     if not len(intervals) or not (intervals > 0).all():
         raise ValueError("The log's time must rise from row to row. Give one trial, in its order.")
     usual = float(np.quantile(intervals, 0.5, method="lower"))
-    own = float(intervals[intervals < 1.5 * usual].mean())
-    if dt is not None and abs(own / dt - 1) > _CLOCK_ERROR:
+    log_dt = float(intervals[intervals < _GAP * usual].mean())
+    if dt is not None and abs(log_dt / dt - 1) > _CLOCK_ERROR:
         raise ValueError(
-            f"The log has a row every {own:.4g}, but the design's dt is {dt:.4g}. Log each sample "
-            "of the controller once, with the time in the unit of dt."
+            f"The log has a row every {log_dt:.4g}, but the design's dt is {dt:.4g}. Log each "
+            "sample of the controller once, with the time in the unit of dt."
         )
-    places = np.append(0, np.cumsum(np.round(intervals / own).clip(min=1)))
+    samples_between = np.round(intervals / log_dt).clip(min=1)
+    places = np.append(0, np.cumsum(samples_between))
     if places[-1] > MAX_SAMPLES:
         raise TooLargeError(f"The log spans over {MAX_SAMPLES:,} samples. Is one time wrong?")
     spread = np.full((int(places[-1]) + 1, rows.shape[1]), np.nan)
@@ -144,19 +170,24 @@ def _from_push(rows: Array, states: int) -> Array:
     if len(first) <= _LEAST_ROWS:
         return rows
     sizes = np.abs(first)
-    so_far = np.maximum.accumulate(sizes)
-    noise = 3 * np.median(np.abs(np.diff(first[:, :states], 2, axis=0)), axis=0)
-    leaps = (sizes[1:] > _PUSH * so_far[:-1])[:, :states]
-    for row in np.flatnonzero(leaps[: 1 - _LEAST_ROWS].any(axis=1)) + 1:
-        before = so_far[row - 1]
-        after = sizes[row : row + 3].max(axis=0)
-        # A state that runs away goes on leaping.
-        is_pushed = leaps[row - 1] & (sizes[row] > after / 3)[:states]
-        push = sizes[row, :states][is_pushed].max(initial=0)
-        at_rest = np.maximum(after[:states] / _PUSH, np.minimum(noise, push / _PUSH))
-        is_idle = before[states:].max() <= after[states:].max() / _PUSH
-        is_logged = not np.isnan(rows[row - 1, :states]).any()
-        if push > 0 and is_idle and is_logged and (before[:states] <= at_rest).all():
+    largest_so_far = np.maximum.accumulate(sizes)
+    bends = np.diff(first[:, :states], 2, axis=0)
+    noise = 3 * np.median(np.abs(bends), axis=0)
+    leaps = np.zeros((len(first), states), dtype=bool)
+    leaps[1:] = sizes[1:, :states] > _PUSH * largest_so_far[:-1, :states]
+    last_start = len(first) - _LEAST_ROWS
+    for row in np.flatnonzero(leaps[: last_start + 1].any(axis=1)):
+        z_before, u_before = np.split(largest_so_far[row - 1], [states])
+        z_after, u_after = np.split(sizes[row : row + 3].max(axis=0), [states])
+        z = sizes[row, :states]
+        # A state that runs away goes on leaping, and one that was pushed does not.
+        is_pushed = leaps[row] & (z > z_after / 3)
+        push = z[is_pushed].max(initial=0)
+        rest_band = np.maximum(z_after / _PUSH, np.minimum(noise, push / _PUSH))
+        was_at_rest = (z_before <= rest_band).all()
+        was_idle = u_before.max() <= u_after.max() / _PUSH
+        was_logged = not np.isnan(rows[row - 1, :states]).any()
+        if push > 0 and was_at_rest and was_idle and was_logged:
             warn(f"The log is at rest until a push at sample {row}, from 0. It is read from there.")
             return rows[row:]
     return rows
@@ -164,12 +195,16 @@ def _from_push(rows: Array, states: int) -> Array:
 
 def _from_switch_on(rows: Array, K: Array) -> Array:
     """Leave out, and name, the first rows in which the inputs do not yet answer the states."""
-    Z, U = np.hsplit(rows[:_KEPT_ROWS].clip(-_LARGEST, _LARGEST), [K.shape[1]])
+    first = rows[:_KEPT_ROWS].clip(-_LARGEST, _LARGEST)
+    Z, U = np.hsplit(first, [K.shape[1]])
     wanted = -Z @ K.T
     sizes = np.abs(U).max(axis=1)
     is_idle = sizes <= _IDLE * np.abs(wanted).max(axis=1)
     row = int(is_idle.argmin())
-    if not 0 < row <= len(rows) - _LEAST_ROWS or not sizes[:row].max() <= _IDLE * sizes[row]:
+    if not 0 < row <= len(rows) - _LEAST_ROWS:
+        return rows
+    is_abrupt = sizes[:row].max() <= _IDLE * sizes[row]
+    if not is_abrupt:
         return rows
     # An input that acts one way only is idle too, but then sets in the other way.
     if not U[row] @ wanted[row - 1] > 0:
@@ -184,10 +219,13 @@ def _without_spikes(rows: Array, K: Array) -> Array:
     leaps = rows[1:-1] - (rows[:-2] + rows[2:]) / 2
     usual = np.median(np.abs(np.nan_to_num(leaps)), axis=0)
     around = np.maximum(np.abs(rows[:-2]), np.abs(rows[2:]))
-    is_leap = (np.abs(leaps) > 5 * around + 20 * usual)[:, :states]
-    expected = np.abs(np.where(is_leap, leaps[:, :states], 0) @ K.T)
+    least_spike = _SPIKE * around + _SPIKE_IN_NOISE * usual
+    is_leap = (np.abs(leaps) > least_spike)[:, :states]
+    spikes = np.where(is_leap, leaps[:, :states], 0)
+    feedback = np.abs(spikes @ K.T)
+    largest_inputs = np.nanmax(np.abs(rows[:, states:]), axis=0)
     # An input that is clipped cannot follow, so only a leap far past its range is believed false.
-    is_ignored = (expected > 10 * np.nanmax(np.abs(rows[:, states:]), axis=0)).any(axis=1)
+    is_ignored = (feedback > _IGNORED * largest_inputs).any(axis=1)
     places, columns = np.nonzero(is_leap & is_ignored[:, None])
     if not len(places):
         return rows
@@ -215,14 +253,16 @@ def kept_log(rows: Array, K: Array) -> Log:
         return log
     whole = Run(rows, K)
     later = whole.filled[_KEPT_ROWS - 1 : -1]
+    later_dither = whole.dither[_KEPT_ROWS - 1 :]
+    later_gap = longest_stretch(~whole.is_seen[_KEPT_ROWS:])
     return log | {
         "later_rows": np.array([len(later)], dtype=float),
         "later_squares": later.T @ later,
         "later_peak": np.array([whole.peak]),
-        "later_dither": np.sqrt((whole.dither[_KEPT_ROWS - 1 :] ** 2).mean(axis=0)),
+        "later_dither": np.sqrt((later_dither**2).mean(axis=0)),
         "later_flat_top": np.array([whole.has_flat_top], dtype=float),
         "later_end": whole.states[-1],
-        "later_gap": np.array([longest_stretch(~whole.is_seen[_KEPT_ROWS:])], dtype=float),
+        "later_gap": np.array([later_gap], dtype=float),
     }
 
 
@@ -238,6 +278,7 @@ class Run:
     Attributes:
         later: The kept log's sums over further rows, without their prefix.
         is_seen: `t`: whether a row has all its values.
+        has_states: `t`: whether it has all its states.
         states: `t x n`, with straight lines across the gaps.
         wanted: `t x k`: `-K z`.
     """
@@ -246,10 +287,11 @@ class Run:
         self.rows = rows
         self.K = K
         self.later = later or {}
-        self.is_seen = np.isnan(rows).sum(axis=1) == 0
-        self.states = np.column_stack([_bridged(column) for column in rows.T[: K.shape[1]]])
+        Z, self._logged = np.hsplit(rows, [K.shape[1]])
+        self.is_seen = np.all(~np.isnan(rows), axis=1)
+        self.has_states = np.all(~np.isnan(Z), axis=1)
+        self.states = np.column_stack([_bridged(column) for column in Z.T])
         self.wanted = -self.states @ K.T
-        self._logged = rows[:, K.shape[1] :]
 
     @classmethod
     def of(cls, log: Log, K: Array) -> Run:
@@ -260,6 +302,10 @@ class Run:
         prefix = "later_"
         later = {name.removeprefix(prefix): it for name, it in log.items() if prefix in name}
         return cls(rows, K, later)
+
+    def later_count(self, name: str) -> int:
+        """Return a whole number of `later`, or 0 if all rows were kept."""
+        return int(self.later[name][0]) if name in self.later else 0
 
     @cached_property
     def ends(self) -> Array:
@@ -274,9 +320,10 @@ class Run:
     def dither(self) -> Array:
         """`t x k`: the part of the inputs that is not the feedback's. It is zero where unknown."""
         low, high = self.ends
-        is_clipped = (self.wanted > high) & (self._logged > 0.9 * high)
-        is_clipped |= (self.wanted < low) & (self._logged < 0.9 * low)
-        return np.where(self.is_seen[:, None] & ~is_clipped, self._logged - self.wanted, 0)
+        is_clipped = (self.wanted > high) & (self._logged > _NEARLY_CLIPPED * high)
+        is_clipped |= (self.wanted < low) & (self._logged < _NEARLY_CLIPPED * low)
+        is_known = self.is_seen[:, None] & ~is_clipped
+        return np.where(is_known, self._logged - self.wanted, 0)
 
     @cached_property
     def inputs(self) -> Array:
@@ -291,30 +338,33 @@ class Run:
     @property
     def peak(self) -> float:
         """The largest `|u|` that was logged."""
-        return float(np.nanmax(np.abs(np.append(self._logged, self.later.get("peak", 0)))))
+        inputs = np.append(self._logged, self.later.get("peak", 0))
+        return float(np.nanmax(np.abs(inputs)))
 
     @cached_property
     def roughness(self) -> Array:
         """`n`: the sd of white noise that would make the quieter half of the log as rough."""
         bends = np.diff(self.states[: self.useful_rows], 2, axis=0)
-        halves = np.array_split(bends**2, 2)
-        return np.sqrt(np.minimum(halves[0].mean(axis=0), halves[1].mean(axis=0)) / 6)
+        early, late = np.array_split(bends**2, 2)
+        variance = np.minimum(early.mean(axis=0), late.mean(axis=0))
+        return np.sqrt(variance / 6)  # A second difference has 6 times the noise's variance.
 
     @cached_property
     def has_flat_top(self) -> bool:
         """Whether a state seems to have stood at either end of its sensor's range."""
         for column, noise_sd in zip(self.rows.T, self.roughness, strict=False):
             values = column[~np.isnan(column)]
+            size = float(np.ptp(values))
             for signed in (values, -values):
-                if is_at_end_of_range(signed, float(np.ptp(values)), noise_sd, 0.0).any():
+                if is_at_end_of_range(signed, size, noise_sd, quantum=0.0).any():
                     return True
-        return bool(self.later.get("flat_top", [0])[0])
+        return bool(self.later_count("flat_top"))
 
     @cached_property
     def useful_rows(self) -> int:
         """The number of rows before the state has run away."""
         sizes = np.abs(self.states).max(axis=1)
-        driven = np.abs(self.dither).max(axis=1) > 0.1 * np.abs(self.inputs).max(axis=1)
+        driven = np.abs(self.dither).max(axis=1) > _DRIVEN * np.abs(self.inputs).max(axis=1)
         driven[-1] = False  # The last row may have overflowed.
         # A test may begin at rest, until a dither sets in.
         begin = max(int(np.argmax(sizes > 0)), int(np.argmax(driven)))
@@ -323,19 +373,24 @@ class Run:
 
     def follows_other_gains(self) -> bool:
         """Say whether the inputs follow the states, but not by `K`. A dither follows nothing."""
-        is_free = (self.inputs > self.ends[0]) & (self.inputs < self.ends[1])
-        is_free &= (self.wanted > self.ends[0]) & (self.wanted < self.ends[1])
-        for j in range(len(self.K)):
+        low, high = self.ends
+        is_free = (low < self.inputs) & (self.inputs < high)
+        is_free &= (low < self.wanted) & (self.wanted < high)
+        input_size = np.linalg.norm(self.inputs[self.is_seen])
+        for j, gains in enumerate(self.K):
             rows = np.flatnonzero(self.is_seen & is_free[:, j])
-            if len(rows) <= 3 * self.K.shape[1]:
+            if len(rows) <= 3 * len(gains):  # So few rows would fit any dither.
                 continue
             Z = self.states[rows]
-            rest = self.dither[rows, j]
-            followed = np.linalg.norm(Z @ np.linalg.lstsq(Z, rest)[0])
-            # If only the logged states are noisy, the rest follows that noise.
-            noise = np.sqrt(len(rows)) * np.linalg.norm(self.K[j] * self.roughness)
-            size = np.linalg.norm(self.inputs[self.is_seen])
-            if followed > max(0.1 * size, 0.8 * np.linalg.norm(rest), min(2 * noise, 0.3 * size)):
+            dither = self.dither[rows, j]
+            gain_errors = np.linalg.lstsq(Z, dither)[0]
+            explained = np.linalg.norm(Z @ gain_errors)
+            # If only the logged states are noisy, the dither follows that noise.
+            noise = np.sqrt(len(rows)) * np.linalg.norm(gains * self.roughness)
+            matters = explained > 0.1 * input_size
+            is_most_of_dither = explained > 0.8 * np.linalg.norm(dither)
+            is_beyond_noise = explained > min(2 * noise, 0.3 * input_size)
+            if matters and is_most_of_dither and is_beyond_noise:
                 return True
         return False
 
@@ -351,10 +406,12 @@ def _ceiling(wanted: Array, logged: Array) -> float:
     if top <= 0:
         return np.inf
     is_top = logged == top
+    # An exact log repeats its limit while the wanted input changes.
     if is_top.sum() >= 3 and np.ptp(wanted[is_top]) > 0.2 * top:
         return float(top)
-    rest = (logged - wanted)[np.abs(wanted) <= top]
-    scatter = np.median(np.abs(rest)) if len(rest) else 0.0
+    # A noisy one stays near its top wherever clearly more is wanted.
+    deviations = (logged - wanted)[np.abs(wanted) <= top]
+    scatter = np.median(np.abs(deviations)) if len(deviations) else 0.0
     is_beyond = wanted > 1.02 * top + 6 * scatter
     if is_beyond.any() and logged[is_beyond].min() > 0.75 * top:
         return float(np.median(logged[is_beyond]))

@@ -24,6 +24,14 @@ class Noise(NamedTuple):
     sensor: Array
     process: Array
 
+    def of_sensors(self) -> Noise:
+        """Return the sensors' noise alone."""
+        return Noise(self.sensor, np.zeros_like(self.process))
+
+    def of_process(self) -> Noise:
+        """Return the process noise alone."""
+        return Noise(np.zeros_like(self.sensor), self.process)
+
 
 class Replay(NamedTuple):
     """The `m` members' account of a test.
@@ -65,9 +73,8 @@ class Plants:
         rows = min(horizon or _MOST_STEPS, _MOST_STEPS)
         runs = []
         for start in self.design.starts[..., 0].T:
-            run = self._run(gains, start, rows)
-            run[2] /= np.linalg.norm(start)
-            runs.append(run)
+            cost, peak, end = self._run(gains, start, rows)
+            runs.append([cost, peak, end / np.linalg.norm(start)])
         costs, peaks, decays = np.stack(runs, axis=1)
         figures: dict[Quantity, Array] = {"cost": costs.mean(axis=0)}
         if horizon is not None:
@@ -91,7 +98,8 @@ class Plants:
         draws = None
         if noise is not None:
             shape = (min(rows + 1, _NOISE_ROWS), 2, states, count)
-            draws = np.random.default_rng(0).standard_normal(shape) * np.array(noise)[..., None]
+            sds = np.array(noise)[..., None]
+            draws = np.random.default_rng(0).standard_normal(shape) * sds
         path = np.zeros((kept, width, count))
         cost, peak, end = self._run(K[None], start, rows, dither, draws, path)[:, 0]
         return Replay(path, cost, peak, end)

@@ -1,4 +1,11 @@
-"""The poles of state feedback through an actuator that is late and lags."""
+"""The poles of state feedback through an actuator that is late and lags.
+
+With `n` states `z`, `k` commands `u = -K z`, and a delay of `whole + part` samples:
+
+    delayed_j = (1 - part) u_{j - whole} + part u_{j - whole - 1}
+    a_j = (lag a_{j - 1} + delayed_j) / (1 + lag)
+    z_{j + 1} = A z_j + B a_j
+"""
 
 from __future__ import annotations
 
@@ -18,11 +25,15 @@ def slowest_poles(both: Array, delays: Array, lags: Array, K: Array) -> Array:
         lags: `m` time constants, in samples.
         K: `k x n`.
     """
-    found = []
-    for plant, delay, lag in zip(np.moveaxis(both, -1, 0), delays, lags, strict=True):
-        poles = np.linalg.eigvals(_closed_loop(plant, delay, lag, K)).astype(complex)
-        found.append(poles[np.argsort(-np.abs(poles))][: len(plant)])
-    return np.array(found)
+    states = len(both)
+    plants = np.moveaxis(both, -1, 0)
+    slowest = []
+    for plant, delay, lag in zip(plants, delays, lags, strict=True):
+        transition = _closed_loop(plant, delay, lag, K)
+        poles = np.linalg.eigvals(transition).astype(complex)
+        order = np.argsort(-np.abs(poles))
+        slowest.append(poles[order[:states]])
+    return np.array(slowest)
 
 
 def _closed_loop(plant: Array, delay: float, lag: float, K: Array) -> Array:
