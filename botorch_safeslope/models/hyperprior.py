@@ -101,14 +101,17 @@ class Hyperprior:
         return pole + _NOISE_SDS_TO_POLE * noise
 
     def _margin_stretch(self, pole: Array) -> Array:
-        """Return how much longer a margin is in `z` than it is with the prior's median pole.
+        """Return the factor on all standard deviations, without a simulator.
 
-        A near pole puts the bound further from the best reading, in `z`. With the same standard
-        deviations, such a sample would be the boldest. So they are multiplied by this factor.
+        Let `L` be the length of a margin in `z`, over its length with the prior's median pole. A
+        near pole has `L > 1`, so with the same standard deviations it would be the boldest sample.
+        The factor `L` evens that out. But an output that calls for a near pole also lacks the
+        reserve of the others, which are bent more than they need. So above 1 the factor is `L^2`.
         """
         if self.has_simulator or not self.has_bound:
             return np.ones(len(pole))
-        return _bent_margin(pole) / _bent_margin(self.widths.pole.median)
+        length = _bent_margin(pole) / _bent_margin(self.widths.pole.median)
+        return length * np.maximum(length, 1)
 
     def _growth(self, lengthscale: Array) -> Array:
         """Return the factor that ties the amplitude to the lengthscale, without a simulator.
