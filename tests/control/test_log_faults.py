@@ -263,6 +263,21 @@ def test_an_overshoot_that_a_load_caused_is_neither_safe_nor_a_ban():
     assert study.history[0]["iae"] == pytest.approx(quiet["iae"], rel=0.05)
 
 
+def test_a_load_that_is_taken_out_of_a_log_cannot_make_its_broken_limit_safe(monkeypatch):
+    log = oven(duration=900)
+    assert truth_of(log)["overshoot"] > 0.5
+    load = np.array([60.0, 15.0])
+    monkeypatch.setattr("botorch_safeslope.control.learning.reading.find_load", lambda _: load)
+    monkeypatch.setattr(
+        "botorch_safeslope.control.learning.reading._conversion",
+        lambda loop, point, measured: (-0.9 * measured, np.zeros(4)),
+    )
+    study = new_study(BOLD)
+    with pytest.warns(SafetyWarning, match="a load upset the test"):
+        study.tell(BOLD, log=log)
+    assert study.history[0]["outcome"] == "unchecked"
+
+
 @pytest.mark.parametrize(("typed", "seconds"), [(33, 6), (300, 3), (31, 30)])
 def test_a_set_point_that_is_corrected_on_the_way_hides_no_overshoot(typed, seconds):
     log = oven(lambda time: np.where((time >= 30) & (time < 30 + seconds), typed, step(time)))

@@ -32,6 +32,18 @@ def test_the_travel_of_noise_between_the_rows_of_a_slow_logger_is_not_safe(seed,
     assert tell(case, tmp_path)["outcome"] == "unchecked"
 
 
+@pytest.mark.parametrize("seed", [103_757, 104_956], ids=["below a digit", "before the first row"])
+def test_travel_that_a_log_does_not_show_is_not_safe(seed, tmp_path):
+    case = draw_case(seed)
+    assert case.truth["travel"] > case.upper["travel"]
+    assert tell(case, tmp_path)["outcome"] in ("unchecked", "unsafe")
+
+
+def test_a_loop_that_rings_from_the_first_row_is_not_fitted_with_the_wrong_sign(tmp_path):
+    case = draw_case(2160)
+    assert tell(case, tmp_path)["overshoot"] == pytest.approx(case.truth["overshoot"], rel=0.01)
+
+
 @pytest.mark.parametrize("seed", [1055, 1445], ids=["PID", "PI"])
 def test_jitter_that_the_controller_did_not_see_leaves_the_travel_checked(seed, tmp_path):
     case = draw_case(seed)

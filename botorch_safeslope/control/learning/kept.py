@@ -187,8 +187,11 @@ class Test:
         return (ends[0] < self.output) & (self.output < ends[1])
 
     def way_from_rest(self, first_outputs: Array) -> Array:
-        """Return the travel before some first outputs: none, if a log has rows before its step."""
-        if len(self.moves) and self.moves["first"][0] > 0:
+        """Return the travel before some first outputs: none, if a log has rows before its step.
+
+        One such row is not enough, since a ramp may have begun in it.
+        """
+        if len(self.moves) and self.moves["first"][0] > 1:
             return np.zeros_like(first_outputs)
         return np.abs(first_outputs - self.rest)
 

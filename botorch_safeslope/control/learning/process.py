@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.signal import lfilter
@@ -65,6 +66,9 @@ _RIVALS = (-1, -3, 2, 0.5)  # Factors on the members' gain.
 # As `Members.misfit`. The family has only a rough form of a plant's first motion.
 _AS_GOOD = 0.004
 _AS_GOOD_IN_MOTION = 0.01
+# The plants that decide the gain's sign, in shares of the log.
+_SIGN_LAGS = np.geomspace(0.003, 10, 12)
+_SIGN_DELAYS = (0.0, 0.01, 0.02, 0.04, 0.08)
 _MODE_SCORES = 3
 _MODE_SD = 0.3  # Of the log of its frequency.
 
@@ -327,14 +331,19 @@ def _load_of(family: Family, scores: Array) -> Array:
 
 
 def _sign_of_gain(test: Test) -> float:
-    """Return the sign of the one lag that best explains a test, whatever came before it."""
-    best = math.inf, 1.0
-    for share in np.geomspace(0.003, 10, 12):
-        pole = math.exp(-1 / (share * len(test.output)))
-        steps = [test.output - test.rest, np.ones(len(test.output))]
-        if test.is_rest_known and test.begins_at_rest:
-            steps.pop()
-        responses = lfilter([0, 1 - pole], [1, -pole], steps)
+    """Return the sign of the lag and delay that best explain a test, whatever came before it.
+
+    A loop that rings has half a turn of phase. A lag alone would need the wrong sign for that.
+    """
+    rows = len(test.output)
+    best = (math.inf, 1.0)
+    for lag_share, delay_share in product(_SIGN_LAGS, _SIGN_DELAYS):
+        pole = math.exp(-1 / (lag_share * rows))
+        delay = int(delay_share * rows)
+        inputs = [np.pad(test.output - test.rest, (delay, 0))[:rows]]
+        if not (test.is_rest_known and test.begins_at_rest):
+            inputs.append(np.ones(rows))
+        responses = lfilter([0, 1 - pole], [1, -pole], inputs)
         factors = np.linalg.lstsq(responses.T, test.measurement, rcond=None)[0]
         miss = float(np.sum((factors @ responses - test.measurement) ** 2))
         best = min(best, (miss, math.copysign(1, factors[0])))

@@ -47,6 +47,7 @@ _KICKS = 3  # So many of the output's sharpest turns may be the test's, and no n
 _FASTER = 10  # A controller of unknown period may be this many times as fast as the log.
 _LONG_HOLD = 5  # In rows. Noise that rounding does not hide seldom leaves a value alone so long.
 _MOST_HIDDEN = 0.3  # The travel in a row that rounding may hide, in its steps.
+_COUNT_SDS = 2
 _USUAL_FILTER = 5  # Stands for a `derivative_filter` that was not given.
 _MEDIAN_SIXTH_DIFFERENCE = 0.67 * 924**0.5  # Of white noise, in its sd. 924 is 12 choose 6.
 
@@ -239,10 +240,13 @@ def _below_rounding(output: Array, is_free: Array, step: float) -> tuple[float, 
         first = int(np.flatnonzero(np.abs(levels) > near + 2).max(initial=-1))
         if first < 0:
             continue
-        stop = int(np.flatnonzero(np.abs(levels) > near).max()) + 1
+        # It ends on arrival. A signal that rests in the middle of a step seldom flickers.
+        stop = first + int((np.abs(levels[first:]) < near).argmax())
         drift = output[first : stop + 1]
-        travel = float(np.abs(np.diff(drift)).sum())
-        most = min(most, travel / (stop - first))
+        steps = float(np.abs(np.diff(drift)).sum()) / step
+        # A few steps are a count, whose sd is its root.
+        most_steps = steps + _COUNT_SDS * steps**0.5
+        most = min(most, most_steps * step / (stop - first))
         likely = max(likely, _zigzag(drift) / (stop - first))
     likely = float(np.clip(likely, most / 3, most))
     return most * still, likely * still

@@ -31,7 +31,7 @@ from botorch_safeslope.simulation.least_squares import (
 )
 
 MOST_DELAY = 6  # In samples.
-_LEAST_SD = 0.05  # Of any entry, as a share of the largest in its row.
+LEAST_SD = 0.05  # Of any entry, as a share of the largest in its row.
 _LAG_SD = 0.3  # In samples. Half the members have no lag.
 # Three members in four are late, by one sample on average.
 _DELAY_MEDIAN = 0.8
@@ -67,7 +67,7 @@ class Family:
             # A first log shows the units, in which no entry is certain.
             units = np.abs(runs[0].filled[: runs[0].useful_rows]).max(axis=0)
             rows = (sds * units).max(axis=1, keepdims=True)
-            sds = np.hypot(sds, _LEAST_SD * rows / np.where(units > 0, units, np.inf))
+            sds = np.hypot(sds, LEAST_SD * rows / np.where(units > 0, units, np.inf))
             used = np.vstack(
                 [run.inputs[: min(run.useful_rows, len(run.rows) - 1)] for run in runs]
             )

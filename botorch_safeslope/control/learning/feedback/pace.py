@@ -12,13 +12,13 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning.feedback.fit import LEAST_SD
 from botorch_safeslope.control.learning.feedback.log import Run
 from botorch_safeslope.control.lqr import Stack
 
 _STRIDES = (2, 3, 5, 10)
 _MOST_ROWS = 200
 _CLEAR = 10  # In the sd of the noise.
-_LEAST_SD = 0.05  # Of any entry, as a share of the largest in its row.
 _LEAST_NOISE = 1e-3  # As a share of a state's size. No log is taken to be more exact.
 _MEDIAN_FOURTH_DIFFERENCE = 5.6  # Of white noise, in its sd: 0.67 sqrt(70).
 # The odds for a stride from which a log is refused: if its time counts in that stride, and if not.
@@ -98,7 +98,7 @@ def _cost(design: Stack, error: float, run: Run, rows: Array, stride: int) -> fl
 
     units = np.abs(before).max(axis=0) + 1e-300
     sizes = np.abs(change) * units
-    least_sizes = _LEAST_SD * sizes.max(axis=1, keepdims=True)
+    least_sizes = LEAST_SD * sizes.max(axis=1, keepdims=True)
     prior_sds = stride * error * np.hypot(sizes, least_sizes)
     noise_sds = np.maximum(_residual_sd(run, rows), _LEAST_NOISE * units[:states])
 
