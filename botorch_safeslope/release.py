@@ -1,3 +1,3 @@
 """The package's version. Asking the installer for it would slow every command."""
 
-RELEASE = "0.3.0"
+RELEASE = "0.4.0"
