@@ -19,20 +19,30 @@ Array: TypeAlias = NDArray[Any]
 ArrayLike: TypeAlias = Union["Tensor", Array, Sequence[Any], float]
 
 
-def _without_tensors(value: Any) -> Any:
+def _is_tensor(value: Any) -> bool:
     torch = sys.modules.get("torch")  # Importing it takes seconds, and a study does without it.
-    if torch is not None and isinstance(value, torch.Tensor):
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def device_of(value: Any) -> str:
+    """Return the name of a tensor's device. Anything else is on the CPU."""
+    return str(value.device) if _is_tensor(value) else "cpu"
+
+
+def without_tensors(value: Any) -> Any:
+    """Turn tensors on any device into arrays, also inside lists."""
+    if _is_tensor(value):
         plain = value.detach().cpu()
         return (plain.double() if plain.is_floating_point() else plain).numpy()
     if isinstance(value, list | tuple):
-        return [_without_tensors(item) for item in value]
+        return [without_tensors(item) for item in value]
     return value
 
 
 def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     """Copy a tensor, array, number or nested list into a float64 array."""
     try:
-        array = np.asarray(_without_tensors(value))
+        array = np.asarray(without_tensors(value))
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths.") from error
     if array.dtype.kind not in "fiu":

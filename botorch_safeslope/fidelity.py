@@ -71,7 +71,8 @@ def choose_fidelity(
     if (prices <= 0).any():
         raise ValueError(f"costs must all be positive, got {prices.tolist()}.")
     top = model.num_levels - 1
-    target = optimize_safe(acqf)[0].cpu().double()
+    best, _ = optimize_safe(acqf)
+    target = best.cpu().double()
     around = _with_neighbours(grid, target)
     cheap = around if candidates is None else _checked_candidates(candidates, grid)
     # The acquisition's own layout of columns shows which level it has certified.
@@ -91,7 +92,9 @@ def choose_fidelity(
         points.append(allowed[gains.argmax(), None])
     # Ties go to the highest level: where nothing can be learned, only the plant makes progress.
     level = top - int((information / prices).flip(0).argmax())
-    return FidelityChoice(points[level].clone(), level, target, information)
+    device = best.device
+    x = points[level].to(device, copy=True)
+    return FidelityChoice(x, level, target.to(device), information.to(device))
 
 
 def _checked_candidates(candidates: ArrayLike, grid: Grid) -> Tensor:

@@ -148,7 +148,8 @@ class SafeAcquisition(AcquisitionFunction):
                 certifying.append(ConfidenceBounds(own, quantity.sign, quantity.limit, **rule))
             certifiers.append(certifying)
 
-        self._safe = SafeSet(state, self._bounds, certifiers, allowed, widening)
+        device = self._posterior.device
+        self._safe = SafeSet(state, self._bounds, certifiers, allowed, widening, device)
         self._rim = self._grow(self._safe)
         self.state = self._safe.next_state(self._rim, step)
         self.set_X_pending(X_pending)

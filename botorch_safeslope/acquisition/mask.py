@@ -64,7 +64,7 @@ class SafeMask(AcquisitionFunction):
         """
         refuse_local_search()
         self.state.lattice.locate(X.reshape(-1, X.shape[-1]), "X")
-        safe = self.state.is_safe(X).all(dim=-1).to(X.device)
+        safe = self.state.is_safe(X).all(dim=-1)
         scores = like_model(np.full(safe.shape, -np.inf), self.acqf).to(X.device)
         if safe.any():
             scores[safe] = self.acqf(self._model_inputs(X[safe])).to(scores)

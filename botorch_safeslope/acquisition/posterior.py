@@ -55,6 +55,11 @@ def like_model(values: Array, module: torch.nn.Module) -> Tensor:
     return tensor.to(own[0]) if own else tensor
 
 
+def device_of_model(module: torch.nn.Module) -> torch.device:
+    """Return the device that `like_model` puts values on."""
+    return like_model(np.empty(0), module).device
+
+
 class InputColumns:
     """Places a grid's `d` coordinates among a model's fixed input columns."""
 
@@ -113,7 +118,7 @@ class ExactPosterior:
             # The caches may come from iterative solves, which can be off by several sd.
             if isinstance(module, ExactGP):
                 module.prediction_strategy = None
-        self.device = like_model(np.empty(0), model).device
+        self.device = device_of_model(model)
         if any(tensor.dtype != torch.float64 for tensor in floating_tensors(model)):
             # In float32 the variance of a difference goes negative.
             model = _in_float64(model)

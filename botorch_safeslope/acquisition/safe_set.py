@@ -22,7 +22,7 @@ from torch import Tensor
 
 from botorch_safeslope.acquisition.moments import Moments
 from botorch_safeslope.acquisition.state import NestedBounds, SafeState
-from botorch_safeslope.checks import Array, ArrayLike, as_positive, as_probability
+from botorch_safeslope.checks import Array, ArrayLike, as_positive, as_probability, without_tensors
 from botorch_safeslope.errors import NoSafePointError, warn
 from botorch_safeslope.space.grid import find_keys, sorted_distinct
 
@@ -159,6 +159,7 @@ class SafeSet:
         certifiers: For each of those, the bounds that must certify it: itself, those of the
             package's own model, or both.
         allowed: Points that it refuses never join.
+        device: Where `allowed` gets its points.
         widening: The factor that the multipliers carry.
 
     Attributes:
@@ -175,6 +176,7 @@ class SafeSet:
         certifiers: Sequence[Sequence[ConfidenceBounds]],
         allowed: Callable[[Tensor], ArrayLike] | None,
         widening: float,
+        device: torch.device,
     ) -> None:
         self.objective = bounds[0]
         pairs = zip(bounds, certifiers, strict=True)
@@ -186,6 +188,7 @@ class SafeSet:
             raise TypeError(f"allowed must be a function of the points, got {allowed!r:.80}.")
         self._state = state
         self._allowed = allowed
+        self._device = device
         self._widening = widening
         self._running = [quantity for quantity in bounds if isinstance(quantity, RunningBounds)]
         self.nested = bool(self._running)
@@ -330,7 +333,8 @@ class SafeSet:
     def _is_allowed(self, keys: Array) -> Array:
         if self._allowed is None or not len(keys):
             return np.ones(len(keys), dtype=bool)
-        verdicts = np.asarray(self._allowed(torch.from_numpy(self.lattice.points(keys))))
+        points = torch.as_tensor(self.lattice.points(keys), device=self._device)
+        verdicts = np.asarray(without_tensors(self._allowed(points)))
         if verdicts.dtype != bool or verdicts.shape != (len(keys),):
             raise ValueError(
                 f"allowed must return {len(keys)} bools, "

@@ -10,7 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.checks import (
+    Array,
+    ArrayLike,
+    as_array,
+    as_count,
+    as_flag,
+    as_number,
+    device_of,
+)
 from botorch_safeslope.space.grid import Grid, Lattice, checked_grid, find_keys
 from botorch_safeslope.space.labels import in_order
 from botorch_safeslope.space.seeded import with_seeds
@@ -86,7 +94,7 @@ class SafeState:
             raise ValueError(f"X must have shape ... x {self.grid.dim}, got {points.shape}.")
         indices, on_grid = self.lattice.match(points.reshape(-1, self.grid.dim))
         _, inside = find_keys(self.safe_keys, self.lattice.keys(indices))
-        return torch.from_numpy(on_grid & inside).reshape(points.shape[:-1])
+        return torch.as_tensor(on_grid & inside, device=device_of(X)).reshape(points.shape[:-1])
 
     def state_dict(self) -> dict[str, Any]:
         """Return tensors and plain values, which `torch.load(weights_only=True)` reads."""

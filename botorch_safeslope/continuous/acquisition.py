@@ -128,17 +128,17 @@ class ContinuousSafeSlope(AcquisitionFunction):
     @property
     def choices(self) -> Tensor:
         """`n x d` certified points that may be the best or may enlarge the region. Never empty."""
-        return torch.tensor(self._choices)
+        return self._tensor(self._choices)
 
     @property
     def next_point(self) -> Tensor:
         """The `1 x d` choice with the highest score: the point to evaluate."""
-        return torch.tensor(self._choices[[self._widths.argmax()]])
+        return self._tensor(self._choices[[self._widths.argmax()]])
 
     @property
     def recommendation(self) -> Tensor:
         """The `1 x d` certified point with the best pessimistic bound that was found."""
-        return torch.tensor(self._best)
+        return self._tensor(self._best)
 
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
     def forward(self, X: Tensor) -> Tensor:
@@ -164,6 +164,10 @@ class ContinuousSafeSlope(AcquisitionFunction):
                 "ContinuousSafeSlope does not support X_pending or q > 1. "
                 "Ask for one point at a time."
             )
+
+    def _tensor(self, points: Array) -> Tensor:
+        """They stay in float64 for any model, since rounding could move one out of its ball."""
+        return torch.tensor(points, device=self._posterior.exact.device)
 
     # Below, bounds are on `sign * f`, so that low values are the good and the safe ones.
 

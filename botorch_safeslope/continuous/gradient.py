@@ -48,7 +48,8 @@ def gradient_posterior(model: SingleTaskGP, X: ArrayLike) -> tuple[Tensor, Tenso
     """
     posterior = SmoothPosterior(model)
     mean, covariance = posterior.gradients(as_points(X, "X", posterior.dim))
-    return torch.from_numpy(mean), torch.from_numpy(covariance)
+    device = posterior.exact.device
+    return torch.as_tensor(mean, device=device), torch.as_tensor(covariance, device=device)
 
 
 class SmoothPosterior:

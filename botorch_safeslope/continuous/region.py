@@ -20,6 +20,7 @@ from botorch_safeslope.checks import (
     as_number,
     as_points,
     as_values,
+    device_of,
 )
 from botorch_safeslope.errors import TooLargeError
 
@@ -110,9 +111,8 @@ class SafeRegion:
 
     def contains(self, X: ArrayLike) -> Tensor:
         """Say which of `n x d` points lie in a ball. Only `ContinuousSafeSlope` certifies one."""
-        return torch.from_numpy(
-            self.balls.depth(as_points(X, "X", len(self.balls.sides))) >= -ROUNDING
-        )
+        depth = self.balls.depth(as_points(X, "X", len(self.balls.sides)))
+        return torch.as_tensor(depth >= -ROUNDING, device=device_of(X))
 
     def state_dict(self) -> dict[str, Any]:
         """Return tensors and plain values, which `torch.load(weights_only=True)` reads."""

@@ -12,7 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.checks import (
+    Array,
+    ArrayLike,
+    as_array,
+    as_count,
+    as_flag,
+    as_number,
+    device_of,
+)
 from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     Noise,
@@ -98,11 +106,12 @@ class EpisodeObjective:
             if self._is_one_matrix(points):
                 points = points.reshape(1, -1)
             totals = [np.mean([self._episode(row, seed) for seed in self._seeds]) for row in points]
-        return self._noise.measure(from_total(np.array(totals), "Minus the reward", log=self._log))
+        costs = from_total(np.array(totals), "Minus the reward", log=self._log)
+        return self._noise.measure(costs).to(device_of(gains))
 
     def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
         """Return the `n` costs of `n x d` gains under the name "cost", if `names` holds it."""
-        return {name: self(gains).numpy()[:, 0] for name in offered(names, ["cost"])}
+        return {name: self(gains).cpu().numpy()[:, 0] for name in offered(names, ["cost"])}
 
     def initial_states(self) -> Tensor:
         """Reset the environment with each seed, and return the `k x states` observed states."""

@@ -14,7 +14,15 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_positive
+from botorch_safeslope.checks import (
+    Array,
+    ArrayLike,
+    as_array,
+    as_count,
+    as_flag,
+    as_positive,
+    device_of,
+)
 from botorch_safeslope.control import closed_loop as loops
 from botorch_safeslope.control.arguments import (
     LARGEST,
@@ -142,7 +150,7 @@ class LQRObjective:
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
-        return self._noise.measure(self.stack.evaluate(gains, "cost"))
+        return self._noise.measure(self.stack.evaluate(gains, "cost")).to(device_of(gains))
 
     def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
         """Return `n` values at `n x d` gains, for each of the `names` that this objective has.
@@ -181,7 +189,7 @@ class LQRObjective:
         K = points.reshape(-1, inputs, stack.dim // inputs)
         radius = np.abs(np.linalg.eigvals(A - B @ K[..., : len(A)])).max(axis=-1)
         # The margin keeps rounding from passing an undamped oscillator as stable.
-        return torch.from_numpy(radius < 1 - 1e-12)
+        return torch.as_tensor(radius < 1 - 1e-12, device=device_of(gains))
 
     def optimal_gain(self) -> Tensor:
         """Return the `d` gains that are optimal on an infinite horizon (the Riccati gain)."""
@@ -294,7 +302,8 @@ class LQRObjective:
         return np.concatenate([array.ravel() for array in self.stack._arrays().values()])
 
     def _column(self, gains: ArrayLike, quantity: Quantity) -> Tensor:
-        return torch.from_numpy(self.stack.evaluate(gains, quantity).reshape(-1, 1))
+        values = self.stack.evaluate(gains, quantity)
+        return torch.as_tensor(values.reshape(-1, 1), device=device_of(gains))
 
     @classmethod
     def _of(cls, stack: Stack) -> Self:
@@ -333,7 +342,7 @@ class LQREnsemble(Sequence[Any]):
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `m x n` values of `n x d` gains."""
-        return torch.from_numpy(self.stack.evaluate(gains, self._quantity))
+        return torch.as_tensor(self.stack.evaluate(gains, self._quantity), device=device_of(gains))
 
     def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
         """Return `m x n` values at `n x d` gains, by name as in `LQRObjective.outputs`."""

@@ -13,7 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_flag, as_number
+from botorch_safeslope.checks import (
+    Array,
+    ArrayLike,
+    as_array,
+    as_count,
+    as_flag,
+    as_number,
+    device_of,
+)
 from botorch_safeslope.control.arguments import (
     MAX_HORIZON,
     MAX_MEMBERS,
@@ -91,11 +99,12 @@ class RolloutObjective:
 
     def __call__(self, gains: ArrayLike) -> Tensor:
         """Return the `n x 1` costs of `n x d` gains, with noise."""
-        return self._noise.measure(self._evaluate(gains, self._values, self._delays))
+        costs = self._evaluate(gains, self._values, self._delays)
+        return self._noise.measure(costs).to(device_of(gains))
 
     def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
         """Return the `n` costs of `n x d` gains under the name "cost", if `names` holds it."""
-        return {name: self(gains).numpy()[:, 0] for name in offered(names, ["cost"])}
+        return {name: self(gains).cpu().numpy()[:, 0] for name in offered(names, ["cost"])}
 
     def perturbed(
         self,
@@ -202,10 +211,11 @@ class _RolloutEnsemble(Sequence[RolloutObjective]):
         self._delays = delays
 
     def __call__(self, gains: ArrayLike) -> Tensor:
-        return torch.from_numpy(self._nominal._evaluate(gains, self._values, self._delays))
+        costs = self._nominal._evaluate(gains, self._values, self._delays)
+        return torch.as_tensor(costs, device=device_of(gains))
 
     def outputs(self, gains: ArrayLike, names: Iterable[str]) -> dict[str, Array]:
-        return {name: self(gains).numpy() for name in offered(names, ["cost"])}
+        return {name: self(gains).cpu().numpy() for name in offered(names, ["cost"])}
 
     def __len__(self) -> int:
         return len(self._values)

@@ -59,6 +59,9 @@ class MixtureGP(Model):
         super().__init__()
         self._data = data
         self._surrogate = data.surrogate()
+        # An acquisition finds a model's device from its tensors.
+        marker = torch.empty(0, dtype=torch.float64, device=data.box.device)
+        self.register_buffer("_on_device", marker, persistent=False)
 
     @property
     def num_outputs(self) -> int:

@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_safeslope.acquisition.posterior import device_of_model
 from botorch_safeslope.checks import Array, ArrayLike, as_array, as_count, as_positive
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1 import AR1GP
@@ -74,7 +75,7 @@ def grid_points(grid: Grid) -> Tensor:
 def signal_to_noise(prior: Kernel | AR1GP, X: ArrayLike, noise: float) -> Array:
     """Return the covariance's positive eigenvalues over `noise`, largest first."""
     noise = as_positive(noise, "noise")
-    eigenvalues = torch.linalg.eigvalsh(conditional_covariance(prior, X)).numpy()[::-1]
+    eigenvalues = torch.linalg.eigvalsh(conditional_covariance(prior, X)).cpu().numpy()[::-1]
     return eigenvalues[eigenvalues > 0] / noise
 
 
@@ -94,6 +95,7 @@ def gain_bound(ratios: Array, steps: int) -> float:
 
 def largest_variance(prior: Kernel | AR1GP, X: Tensor) -> float:
     """Return the plant's largest prior variance at `X`, before any level is known."""
+    X = X.to(device_of_model(prior))
     with torch.no_grad():
         parts = [weight**2 * kernel(X, diag=True) for weight, kernel in _levels(prior)]
     return float(torch.stack(parts).sum(dim=0).max())
@@ -128,7 +130,7 @@ def _checked_points(prior: Kernel | AR1GP, X: ArrayLike) -> Tensor:
             f"prior has {prior.train_inputs[0].shape[-1] - 1} inputs beside its level, "
             f"but the points have {points.shape[1]} columns."
         )
-    return torch.from_numpy(points)
+    return torch.as_tensor(points, device=device_of_model(prior))
 
 
 def _require_few(count: int, name: str) -> None:

@@ -24,7 +24,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
-from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_positive
+from botorch_safeslope.checks import ArrayLike, as_array, as_count, as_positive, device_of
 from botorch_safeslope.errors import TooLargeError, UnsupportedModelError
 from botorch_safeslope.models.ar1.evidence import PriorTerm
 from botorch_safeslope.models.ar1.fit import fit_ar1
@@ -198,7 +198,7 @@ class AR1GP(RowNoiseGP):
             >>> acqf = SafeSlope(model, state)
         """
         side = checked_data(train_X, train_Y, grid, noise_sd, threshold, maximize)
-        device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
+        device = torch.device(device_of(train_X))
         return SimulatorAR1GP(simulator_prior(simulator, ensemble, error, side, device), device)
 
     @property
@@ -418,8 +418,7 @@ def _transform_noise(noise: Tensor, transform: OutcomeTransform, X: Tensor, Y: T
 
 def _as_tensor(value: Any, name: str) -> Tensor:
     """Copy finite numbers into a float64 tensor, on the device they came from."""
-    device = value.device if isinstance(value, Tensor) else "cpu"
-    return torch.as_tensor(as_array(value, name), device=device)
+    return torch.as_tensor(as_array(value, name), device=device_of(value))
 
 
 def _keeping_gradient(value: Any, name: str) -> Tensor:
