@@ -156,7 +156,7 @@ def _nominal_outputs(region: Region, position: Array) -> dict[str, float]:
 def _why_not(region: Region, certificate: Certificate) -> str:
     """Return the first reason that a certificate's one point is not certified."""
     limit = region.problem.limit_text(*region.surrogate.sides[certificate.tightest[0]])
-    number = region.trials.blamed(certificate.positions)[0]
+    number = region.bans.blamed(certificate.positions)[0]
     ban = f"Trial {number} failed or was unsafe, here or close by."
     if number == WITHDRAWN:
         ban = "A refused log shows a broken limit, here or close by."

@@ -26,6 +26,7 @@ from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study.assessing import assess
+from botorch_safeslope.study.bans import Bans
 from botorch_safeslope.study.evidence import Evidence
 from botorch_safeslope.study.learned import Learned
 from botorch_safeslope.study.region import Region, distinct
@@ -133,7 +134,7 @@ class Fit:
             self._simulate_trials(self.ensemble)
             self.archive = self.ensemble.archive
         self.surrogate = self._fit_surrogate(members.widths)
-        self.trials.hold_back_from_unlearned(self.surrogate.is_learned)
+        self._bans = Bans(self.trials, evidence.owed, self.surrogate.is_learned)
 
     def region(self, context: Point) -> Region:
         """Return the certifier of one context.
@@ -147,6 +148,7 @@ class Fit:
                 self.surrogate,
                 self._risk,
                 self.trials,
+                self._bans,
                 self._rule,
                 context,
                 self.archive,

@@ -18,6 +18,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.space.rule import Rule
+from botorch_safeslope.study.bans import NO_TRIAL, Bans
 from botorch_safeslope.study.trial_table import WITHDRAWN, TrialTable, is_among
 
 _CENTRES = 3
@@ -50,12 +52,14 @@ class Region(Certifier):
         surrogate: Surrogate,
         risk: float,
         trials: TrialTable,
+        bans: Bans,
         rule: Rule,
         context: Point,
         archive: Archive | None,
         max_step: float,
     ) -> None:
         self.trials = trials
+        self.bans = bans
         self.context = context
         self.archive = archive
         self.recommended: Assessment | None = None
@@ -71,9 +75,10 @@ class Region(Certifier):
             if all(x.get(name, value) == value for name, value in context.items())
         ]
         positions = space.positions(here)
-        blamed = trials.blamed(positions)
-        self.start_points = [x for x, number in zip(here, blamed, strict=True) if not number]
-        self.starts = positions[blamed == 0]
+        blamed = bans.blamed(positions)
+        stands = blamed == NO_TRIAL
+        self.start_points = list(compress(here, stands))
+        self.starts = positions[stands]
 
         anchors = distinct(np.concatenate([self.starts, trials.safe_observed]))
         if not len(anchors):
@@ -85,7 +90,7 @@ class Region(Certifier):
         """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
         certificate = super().certify(positions, emulator_sd_factor)
         return (
-            certificate.refusing(self.trials.blamed(positions) != 0, Refusal.BAN)
+            certificate.refusing(self.bans.blamed(positions) != NO_TRIAL, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
             .refusing(self._is_failed(positions), Refusal.SIMULATOR)
         )

@@ -247,7 +247,7 @@ def _obstacle(region: Region, nearby: Certificate, row: int) -> str:
     sides = region.surrogate.sides
     known = region.known.forecast
     here = describe_point(region.problem.space.points(known.positions[[region.best]])[0])
-    number = region.trials.blamed(nearby.positions[[row]])[0]
+    number = region.bans.blamed(nearby.positions[[row]])[0]
     if number == WITHDRAWN:
         return (
             f"The search cannot move on from {here}: better points may lie at or behind one that "
