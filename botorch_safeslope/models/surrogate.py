@@ -46,6 +46,10 @@ from botorch_safeslope.models.warp import Output
 from botorch_safeslope.simulation.archive import Archive
 from botorch_safeslope.simulation.cache import keys_of
 
+# Values of `emulator_sd_factor`; see `Surrogate.predict`.
+AS_IF_EXACT = 0.0
+AS_ESTIMATED = 1.0
+
 
 class Data(NamedTuple):
     """`N` trials, in order.
@@ -168,10 +172,16 @@ class Surrogate:
             return np.ones(len(self.data.positions), dtype=bool)
         return self._members_at_trials.ran
 
-    def predict(self, positions: Array, emulator_sd_factor: float = 1.0) -> Forecast:
+    def predict(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Forecast:
         """Return the forecast at `n x d` positions.
 
         `emulator_sd_factor` scales the error of interpolating, where the members have not run.
+        Where they have, it changes nothing. A study uses four values:
+
+            AS_IF_EXACT (0)                  To see what runs of the members could gain.
+            Policy.boldness (0.3)            To guess where to run them.
+            AS_ESTIMATED (1)                 To compare points. The guard uses only this one.
+            Policy.emulator_sd_factor (2)    To certify a point.
         """
         members = self._members_at(positions, emulator_sd_factor)
         points = self.embed(positions)

@@ -6,6 +6,9 @@ A point `x` is certified if the user's rules allow it, it lies within a step of 
 
 Notation: `n` points with `d` coordinates. A *side* is one bound of one output, and there are `k`.
 An *anchor* is a position that is known to be safe.
+
+A search also judges points more leniently: with a smaller `emulator_sd_factor` (see
+`Surrogate.predict`), or with `PredictedSafe`. A point without a refusal then only *passes*.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from scipy.special import expit
 
 from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.surrogate import Forecast, Surrogate
+from botorch_safeslope.models.surrogate import AS_ESTIMATED, Forecast, Surrogate
 from botorch_safeslope.space.domain import Domain
 from botorch_safeslope.space.step_limit import step_limit
 
@@ -68,7 +71,7 @@ class Certificate:
 
     @property
     def certified(self) -> Array:
-        """`n` bools."""
+        """`n` bools: no refusal. If the points were judged leniently, they only pass."""
         return self.refusals == 0
 
     @property
@@ -114,7 +117,7 @@ class Certifier:
             self.max_step = min(max_step, defaults.MAX_STEP)
             self.reach = min(_blind_reach(domain, anchors), self.max_step)
 
-    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
+    def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
         """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
         forecast = self.surrogate.predict(positions, emulator_sd_factor)
         risks = self.surrogate.side_risks(forecast)
@@ -166,7 +169,7 @@ class PredictedSafe(Certifier):
         self._strict = strict
         self.reach = reach
 
-    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
+    def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
         """In place of the risks stands a steep function of the margins, for a search to follow."""
         strict = self._strict.certify(positions, emulator_sd_factor)
         kept = strict.refusals & int(Refusal.RULE | Refusal.BAN | Refusal.OPTION)

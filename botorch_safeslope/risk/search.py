@@ -1,14 +1,14 @@
-"""The one candidate search: maximise a score over the certified points.
+"""The one candidate search: maximise a score over the points that a certifier passes.
 
 It scatters candidates around the safe points, and lets the best few climb. The best point often
-lies on the edge of the certified region, so each move is the score's gradient projected onto the
+lies on the edge of the region that passes, so each move is the score's gradient projected onto the
 edges that are near. Gradients are differences, so the score needs none of its own.
 
 Notation:
     d, f     The numbers of axes, and of those that are free to move.
     c        The number of climbers.
     stride   A climber's present length of a move, as a share of a range.
-    edge     Where the certified region ends. A *wall* is where a range does.
+    edge     Where the region that passes ends. A *wall* is where a range does.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.surrogate import AS_ESTIMATED
 from botorch_safeslope.risk.certifier import Certificate, Certifier, PredictedSafe, Refusal
 from botorch_safeslope.space.domain import Domain
 
@@ -50,11 +51,13 @@ def maximize(
     centres: Array,
     rng: np.random.Generator,
     *,
-    emulator_sd_factor: float = 1.0,
+    emulator_sd_factor: float = AS_ESTIMATED,
     reach: float = math.inf,
     effort: Effort = Effort(),  # noqa: B008
 ) -> tuple[Array, float] | None:
-    """Return the best certified position that it finds and its score, or `None` if there is none.
+    """Return the best position that passes and its score, or `None` if it finds none.
+
+    The position is certified only if neither the certifier nor `emulator_sd_factor` is lenient.
 
     Args:
         centres: Rows of positions. Half of the candidates lie around them, and half around all
@@ -109,7 +112,7 @@ def look_ahead(
     centres: Array,
     reach: float,
     rng: np.random.Generator,
-    emulator_sd_factor: float = 1.0,
+    emulator_sd_factor: float = AS_ESTIMATED,
 ) -> tuple[Array, float]:
     """Return the best position that is predicted to be safe, and its lead on the first centre.
 

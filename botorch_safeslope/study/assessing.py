@@ -1,17 +1,20 @@
 """Puts the forecast at one point into an `Assessment`, in the user's names and units.
 
-This has the last word on whether a point may be tried. It may if it is one of these:
+An assessment says that a point may be tried if it is one of these:
 
-    certified    The region's certificate has no refusal, and the point is within the ranges.
-    trusted      It is not certified, but it is a start or was measured safe. It must still be
-                 within the ranges, and allowed by the user's rule.
+    certified    `Region.final_certificate` has no refusal, and the point is within the ranges.
+    trusted      It is not certified, but it is a start or was measured safe, and no trial rules it
+                 out. It must still be within the ranges, and allowed by the user's rule. A start
+                 that is yet to be measured needs only that rule; see `trust_owed_start`.
 
+`proposing.propose` hands out no other point. To be recommended takes more; see `study.region`.
 For a point that is not certified, the assessment also gives the reason in words.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,8 +39,7 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     """Return what is expected at a point. With `for_trial`, that includes its tolerances."""
     problem = region.problem
     position = problem.space.positions([x])
-    certificate = region.certify(position, region.policy.emulator_sd_factor)
-    certificate = certificate.refusing(region.may_fail(position), Refusal.SIMULATOR)
+    certificate = region.final_certificate(position)
 
     outside = problem.space.outside(x)
     certified = bool(certificate.certified[0]) and not outside
@@ -60,7 +62,7 @@ def assess(region: Region, x: Point, *, for_trial: bool) -> Assessment:
     return Assessment(
         x,
         outputs,
-        _margins(region, outputs),
+        _interval_margins(region, outputs),
         certified=certified,
         trusted=may_be_asked and not certified and (is_start or is_measured_safe),
         reason=reason,
@@ -84,6 +86,16 @@ def assess_at(region: Region, position: Array, *, for_trial: bool) -> Assessment
     return assess(region, x, for_trial=for_trial)
 
 
+def trust_owed_start(start: Assessment) -> Assessment | None:
+    """Mark a start that is yet to be measured as trusted, since the user says that it is safe.
+
+    Return `None` if the user's rule excludes it.
+    """
+    if start._cause is Cause.FORBIDDEN:
+        return None
+    return replace(start, trusted=True)
+
+
 def _informed_outputs(region: Region) -> list[str]:
     """Return the outputs that have a reading or a simulator. Of the others nothing is known."""
     model = region.surrogate
@@ -92,7 +104,7 @@ def _informed_outputs(region: Region) -> list[str]:
     ]
 
 
-def _margins(region: Region, outputs: dict[str, Estimate]) -> dict[str, float]:
+def _interval_margins(region: Region, outputs: dict[str, Estimate]) -> dict[str, float]:
     """Return how far each bounded output's interval stays inside its limits."""
     margins = {}
     for name, estimate in outputs.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import MAX_STEP
-from botorch_safeslope.models.surrogate import Forecast
+from botorch_safeslope.models.surrogate import AS_IF_EXACT, Forecast
 from botorch_safeslope.risk.certifier import Certificate, PredictedSafe, Refusal
 from botorch_safeslope.risk.descent import SLACK, Plant, descend
 from botorch_safeslope.risk.search import Effort, maximize
@@ -106,7 +106,7 @@ def _simulated_gains(region: Region) -> tuple[Array, Array]:
     first_look = positions[:_SCAN]
     later = positions[_SCAN:]
     positions = np.vstack([first_look, later[-_NEWEST_RUNS:]])
-    certificate = region.certify(region.domain.snap(positions), emulator_sd_factor=0.0)
+    certificate = region.certify(region.domain.snap(positions), AS_IF_EXACT)
     # Where rounding or the context has moved a position, there is only an interpolation.
     has_run = np.abs(certificate.positions - positions).max(axis=1) < _SAME_POSITION
     is_open = has_run & (certificate.forecast.margin > 0)
@@ -147,14 +147,13 @@ def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> 
         origins[0] = region.centres[0]
         ends[0] = found[0]
     rays = origins[:, None] + _SHARES[:, None] * (ends - origins)[:, None]
-    certificate = region.certify(
-        domain.snap(rays.reshape(-1, origins.shape[1])), emulator_sd_factor=0.0
-    )
+    along_rays = domain.snap(rays.reshape(-1, origins.shape[1]))
+    certificate = region.certify(along_rays, AS_IF_EXACT)
     is_open = _may_be_safe(region, certificate.forecast, _MARGIN_SDS)
     is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
     is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()
     reached = np.vstack([region.centres[0], certificate.positions[is_reached]])
-    gains = _gains(region, reached, _COST_SDS, emulator_sd_factor=0.0)
+    gains = _gains(region, reached, _COST_SDS, AS_IF_EXACT)
     return max(float(gains.max()), 0.0), reached[gains.argmax()]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.models.surrogate import AS_IF_EXACT
 from botorch_safeslope.risk.descent import descend
 from botorch_safeslope.risk.search import Score
 from botorch_safeslope.simulation.ensemble import Ensemble
@@ -49,7 +50,7 @@ def best_by_descent(score: Score, region: Region, ensemble: Ensemble, calls: int
             goal = found.last
         line = region.domain.snap(anchor + np.outer(_DRAWN_BACK, goal - anchor))
         ensemble.run_nominal(line)
-        certificate = region.certify(line, 0.0)
+        certificate = region.certify(line, AS_IF_EXACT)
         scores = np.where(certificate.certified, score(certificate), -np.inf)
         if scores.max() <= value + region.policy.worth_a_round:
             break
@@ -76,7 +77,7 @@ def _reachable(region: Region, anchor: Array) -> Array:
 def _cost_and_margins(score: Score, region: Region, ensemble: Ensemble, positions: Array) -> Array:
     """Return `n x (1 + k)`: the negated score, and the margins that the accepted risk leaves."""
     ensemble.run_nominal(positions)
-    certificate = region.certify(positions, 0.0)
+    certificate = region.certify(positions, AS_IF_EXACT)
     outputs = certificate.forecast.outputs
     sides = region.surrogate.sides
     sds = np.array([outputs[name].limit_sd() for name, _ in sides])

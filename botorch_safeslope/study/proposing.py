@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from botorch_safeslope.errors import NoSafePointError
-from botorch_safeslope.journal.facts import Assessment, Cause
+from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.space.named import Point
@@ -22,7 +21,9 @@ def propose(
     Raises:
         NoSafePointError: If there is none.
     """
-    from botorch_safeslope.study.choosing import choose  # SciPy is slow to import.
+    # SciPy is slow to import.
+    from botorch_safeslope.study.assessing import trust_owed_start
+    from botorch_safeslope.study.choosing import choose
 
     check_first_reading(keeper, search)
     evidence = current_evidence(keeper, search)
@@ -34,9 +35,10 @@ def propose(
         if is_pending or len(points) == count:
             continue
         search.grant_calls(keeper.record)
-        start = search.fit(evidence).assess(x, simulate=True)
-        if start._cause is not Cause.FORBIDDEN:
-            points.append(replace(start, trusted=True))
+        assessed = search.fit(evidence).assess(x, simulate=True)
+        start = trust_owed_start(assessed)
+        if start is not None:
+            points.append(start)
 
     needs_start = bool(owed) and not evidence.is_grounded
     if needs_start and not points:
@@ -54,6 +56,7 @@ def propose(
     except NoSafePointError:
         if not points:
             raise
+    # This is the last check before a point that the search chose is handed out.
     if not all(point._may_be_tried for point in points):
         raise NoSafePointError("The search chose a point that is not certified.")
     return points

@@ -1,16 +1,26 @@
 """The points that a study may ask or recommend in one context.
 
-A `Region` is the `Certifier` of `risk/`, with three more reasons to refuse a point: a trial that
-went wrong bans it, it has too little margin after an alarm, or the simulator fails there. It also
-ranks the points that are known to be safe.
+A `Region` is the `Certifier` of `risk/`, with three more reasons to refuse a point: a trial rules
+it out (`study.bans`), it has too little margin after an alarm, or the simulator fails there. A
+search calls `certify`, and `final_certificate` decides whether the point it found is certified.
 
-Terms:
-    anchors     The starts and the points measured safe. A trial lies within a step of one.
-    known       The anchors, moved into this context, with their certificate.
-    reliable    A known point that is certified, or may be trusted without that.
-    best        The known point to recommend.
-    fallback    The known point to repeat if nothing new can be certified.
-    centres     The known points from which a search sets out.
+The *anchors* are the starts and the points measured safe, and every trial lies within a step of
+one. Moved into this context, they are the *known* points, which may serve in four ways:
+
+    Use                Which known points qualify                        Decided by
+    -----------------  ------------------------------------------------  -------------------
+    To be asked        Those that are certified, starts, or measured     `assessing.assess`
+                       safe.
+    As the fallback    Starts, and those measured safe. One is repeated  `fallback`
+                       if nothing new can be certified.
+    As reliable        Those that are certified, starts, cleared after   `is_reliable`
+                       an alarm, or measured safe and with a risk of at
+                       most `Policy.measured_risk`.
+    To be recommended  The reliable ones. After an alarm, they must      `best`
+                       also keep the reserve of margin, unless they are
+                       starts or were cleared.
+
+A point that a trial or the user's rule excludes qualifies for none of these.
 """
 
 from __future__ import annotations
@@ -25,7 +35,7 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.journal.facts import Assessment
-from botorch_safeslope.models.surrogate import Surrogate
+from botorch_safeslope.models.surrogate import AS_ESTIMATED, Surrogate
 from botorch_safeslope.risk.certifier import Certificate, Certifier, Refusal
 from botorch_safeslope.risk.descent import Plant
 from botorch_safeslope.simulation.archive import Archive
@@ -86,17 +96,29 @@ class Region(Certifier):
         domain = replace(space.domain(problem.starts[0] | context), allows=rule)
         super().__init__(surrogate, risk, domain, anchors, max_step)
 
-    def certify(self, positions: Array, emulator_sd_factor: float = 1.0) -> Certificate:
+    def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
         """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
         certificate = super().certify(positions, emulator_sd_factor)
         return (
             certificate.refusing(self.bans.blamed(positions) != NO_TRIAL, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
-            .refusing(self._is_failed(positions), Refusal.SIMULATOR)
+            .refusing(self._has_failed(positions), Refusal.SIMULATOR)
         )
 
+    def final_certificate(self, positions: Array) -> Certificate:
+        """Judge `n x d` positions as strictly as a trial requires.
+
+        Beyond `certify`, it widens the error of interpolating the members, and refuses the
+        positions where the simulator `may_fail`.
+        """
+        certificate = self.certify(positions, self.policy.emulator_sd_factor)
+        return certificate.refusing(self.may_fail(positions), Refusal.SIMULATOR)
+
     def may_fail(self, positions: Array) -> Array:
-        """Say at which of `n x d` positions the simulator has not run, and has failed nearby."""
+        """Say at which of `n x d` positions the simulator has not run, and has failed nearby.
+
+        `certify` leaves this out, so that a search can still go there and run the simulator.
+        """
         if self.archive is None:
             return np.zeros(len(positions), dtype=bool)
         failures = self.archive.failures()
@@ -106,7 +128,7 @@ class Region(Certifier):
         to_failure = self.domain.steps(positions, failures).min(axis=1)
         return ~has_run & (to_failure <= self.reach * 2)
 
-    def _is_failed(self, positions: Array) -> Array:
+    def _has_failed(self, positions: Array) -> Array:
         """Say at which of `n x d` positions the simulator has run, and gave NaN or inf."""
         is_failed = np.zeros(len(positions), dtype=bool)
         if self.archive is None:
@@ -141,22 +163,22 @@ class Region(Certifier):
 
     @cached_property
     def is_reliable(self) -> Array:
-        """For each known point, whether it is certified or may be trusted without that.
-
-        Trusted are a start, a point that read safe and has a small risk, and one that was cleared
-        after an alarm; unless it is banned, or the user's rule excludes it.
-        """
+        """For each known point, whether it is reliable; see the table above."""
         known = self.known
-        measured = self.trials.is_safe_observed(known.positions)
-        trusted = measured & (known.risk <= self.policy.measured_risk)
-        trusted |= self.is_start(known.positions) | self.trials.is_cleared(known.positions)
-        return known.certified | (trusted & ~known.has(Refusal.RULE | Refusal.BAN))
+        is_measured_safe = self.trials.is_safe_observed(known.positions)
+        has_small_risk = known.risk <= self.policy.measured_risk
+        needs_no_certificate = self._is_start_or_cleared | (is_measured_safe & has_small_risk)
+        is_excluded = known.has(Refusal.RULE | Refusal.BAN)
+        return known.certified | (needs_no_certificate & ~is_excluded)
 
     @cached_property
     def fallback(self) -> int:
-        """The row of the known point to fall back on: the safe one with most margin."""
+        """The row of the known point to fall back on.
+
+        It has the largest predicted margin less one sd. Reliable points come before the others.
+        """
         known = self.known
-        forecast = self.known.forecast
+        forecast = known.forecast
         rows = self.trials.is_safe_observed(known.positions) | self.is_start(known.positions)
         rows &= ~known.has(Refusal.RULE | Refusal.BAN)
         if not rows.any():
@@ -171,22 +193,24 @@ class Region(Certifier):
 
     @cached_property
     def best(self) -> int:
-        """The row of the known point to recommend: the reliable one with the best mean.
+        """The row of the known point to recommend: the one with the best predicted objective.
 
-        After an alarm it must also keep the reserve of margin, unless it is a start or was cleared.
+        If none qualifies, it is the fallback.
         """
         known = self.known
-        is_exempt = self.is_start(known.positions) | self.trials.is_cleared(known.positions)
-        rows = self.is_reliable & (~known.has(Refusal.RESERVE) | is_exempt)
-        # The user's word for a start that reads past a limit counts only if nothing else does.
+        keeps_reserve = ~known.has(Refusal.RESERVE)
+        rows = self.is_reliable & (keeps_reserve | self._is_start_or_cleared)
+        if not rows.any():
+            return self.fallback
+        # A start that was tried and did not read safe is recommended only if nothing else can be.
         is_sound = known.certified | ~self.trials.is_unproven(known.positions)
         rows = _preferring(rows, is_sound)
-        # Nor does a start that is yet to be measured displace a point that is shown to be safe.
+        # A start that is yet to be measured comes after the points that are shown to be safe.
         is_shown = known.certified | self.trials.is_safe_observed(known.positions)
         rows = _preferring(rows, is_shown)
         merit = np.where(rows, self.merit(known), -np.inf)
-        merit += self.policy.risk_price * known.certified  # Of two that nearly tie, the safer.
-        return int(merit.argmax()) if rows.any() else self.fallback
+        merit[known.certified] += self.policy.risk_price  # This decides a near tie.
+        return int(merit.argmax())
 
     @cached_property
     def centres(self) -> Array:
@@ -246,6 +270,12 @@ class Region(Certifier):
             return np.column_stack(columns)
 
         return plant
+
+    @cached_property
+    def _is_start_or_cleared(self) -> Array:
+        """For each known point, whether it counts as safe whatever the model says of it."""
+        positions = self.known.positions
+        return self.is_start(positions) | self.trials.is_cleared(positions)
 
     @cached_property
     def _reserve(self) -> float:

@@ -4,21 +4,21 @@ To run all members at every candidate would cost far too much, but to interpolat
 So the search works in *rounds*, each of three steps:
 
     1. Sharpen the interpolation with *singles*: runs of the nominal simulator, one call each.
-    2. Maximise the score on the interpolation. The result is a *guess*.
+    2. Maximise the score on the interpolation. The result is a *guess*, which is not certified.
     3. Run all members at the guess, and certify it on their values.
 
-Read `best_certified` first, and then `_Rounds`. `best_in_context` is a thriftier variant.
+Read `best_certified` first, and then `_Rounds`. `_ContextRounds` takes the same steps with fewer
+calls, to find a recommendation.
 """
 
 from __future__ import annotations
-
-from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.models.member_table import MemberTable
+from botorch_safeslope.models.surrogate import AS_ESTIMATED, AS_IF_EXACT
 from botorch_safeslope.risk.certifier import Certificate
 from botorch_safeslope.risk.search import Effort, Score, maximize
 from botorch_safeslope.simulation.cache import keys_of
@@ -31,7 +31,7 @@ from botorch_safeslope.study.trial_score import risk_used
 _OLD_POINTS = 100  # At most this many points with earlier runs of the members are candidates.
 _QUICK = Effort(64, 2)  # For a search that begins near its result.
 
-# What `best_in_context` may spend.
+# What `_ContextRounds` may spend.
 _SINGLES = 16
 _GUESSES = 3
 
@@ -67,7 +67,9 @@ def _best_without_runs(score: Score, region: Region, rng: np.random.Generator) -
     if found is None:
         return None
     position, _ = found
-    return None if region.may_fail(position[None])[0] else position
+    if region.may_fail(position[None])[0]:  # `Region.final_certificate` would refuse it.
+        return None
+    return position
 
 
 class _Rounds:
@@ -178,52 +180,98 @@ class _Rounds:
 
 
 def best_in_context(region: Region, ensemble: Ensemble | None, rng: np.random.Generator) -> Array:
-    """Return the position to recommend in a context, which may have had no trial.
+    """Return the position to recommend in a context, which may have had no trial."""
+    return _ContextRounds(region, rng).run(ensemble)
 
-    Unlike `best_certified`, it accepts a point on the interpolation, and runs the members only for
-    a worthwhile gain: all contexts share one budget of calls.
+
+class _ContextRounds:
+    """The rounds of a search for a recommendation, and what they have found so far.
+
+    All contexts share one budget of calls. So unlike `_Rounds`, it sharpens at most once, runs the
+    members only for a worthwhile gain, and accepts a point that is certified on the interpolation.
+
+    Attributes:
+        best: The position to recommend.
+        value: Its merit, or -inf if it cannot be relied on.
+        centres: Where the searches begin.
     """
-    policy = region.policy
-    known = region.known
-    position = known.positions[region.best]
-    value = region.merit(known)[region.best] if region.is_reliable[region.best] else -np.inf
-    # The best trials of other contexts may all be unsafe in this one, so start from every trial.
-    centres = known.positions
-    search = partial(maximize, certifier=region, rng=rng, effort=_QUICK)
 
-    def with_room(certificate: Certificate) -> Array:
-        # A guess on the very edge is often refused once the members have run, so keep inside.
-        return region.merit(certificate) - policy.worth_having * risk_used(region, certificate)
+    def __init__(self, region: Region, rng: np.random.Generator) -> None:
+        self.region = region
+        self.rng = rng
+        known = region.known
+        self.best = known.positions[region.best]
+        self.value = -np.inf
+        if region.is_reliable[region.best]:
+            self.value = region.merit(known)[region.best]
+        # The best trials of other contexts may all be unsafe in this one, so begin at every trial.
+        self.centres = known.positions
 
-    def value_after_runs(position: Array) -> float:
-        # New runs may take the certificate from the best point so far.
-        region.take_focus()
-        return _best_of(region.merit, region, position[None], policy.emulator_sd_factor)[1]
+    def run(self, ensemble: Ensemble | None) -> Array:
+        """Run rounds while a worthwhile gain is in sight, and return the best position."""
+        if ensemble is None:
+            self._keep_best_certified()
+            return self.best
+        self._sharpen(ensemble)
+        self._keep_best_certified()
+        for _ in range(_GUESSES):
+            guess = self._search()
+            if guess is None or not ensemble.run_members(guess):
+                break
+            self.centres = np.vstack([guess, self.centres])
+            self._recertify_best()
+            self._keep_best_certified()
+        return self.best
 
-    if ensemble is not None and not region.trials.is_tried(known.positions).any():
-        # Without a trial in this context, the interpolation has no runs here either.
-        stride = len(known.positions) // _SINGLES + 1
-        ensemble.run_nominal(known.positions[::stride])
-        value = value_after_runs(position)
+    def _sharpen(self, ensemble: Ensemble) -> None:
+        """Run the nominal simulator at some known points, if this context has had no trial."""
+        known = self.region.known.positions
+        if self.region.trials.is_tried(known).any():
+            return
+        stride = len(known) // _SINGLES + 1
+        ensemble.run_nominal(known[::stride])
+        self._recertify_best()
 
-    for guesses_left in range(_GUESSES, -1, -1):
-        # Take the best point that the interpolation certifies, with its error widened.
-        found = search(region.merit, centres=centres, emulator_sd_factor=policy.emulator_sd_factor)
-        if found is not None and found[1] > value:
-            position, value = found
-        if ensemble is None or not guesses_left:
-            break
-
-        # Then see whether runs of the members would be worth it, were the interpolation exact.
-        found = search(with_room, centres=np.vstack([position, centres]), emulator_sd_factor=0.0)
+    def _search(self) -> Array | None:
+        """Return a guess that would be a worthwhile gain if the interpolation were exact."""
+        centres = np.vstack([self.best, self.centres])
+        found = self._maximize(self._merit_with_room, centres, AS_IF_EXACT)
         if found is None:
-            break
+            return None
         guess, hoped_value = found
-        if hoped_value < value + policy.worth_having or not ensemble.run_members(guess):
-            break
-        centres = np.vstack([guess, centres])
-        value = value_after_runs(position)
-    return position
+        if hoped_value < self.value + self.region.policy.worth_having:
+            return None
+        return guess
+
+    def _keep_best_certified(self) -> None:
+        """Search the certified points, and keep the better of the result and the best so far."""
+        sd_factor = self.region.policy.emulator_sd_factor
+        found = self._maximize(self.region.merit, self.centres, sd_factor)
+        if found is None:
+            return
+        position, value = found
+        if value > self.value:
+            self.best = position
+            self.value = value
+
+    def _recertify_best(self) -> None:
+        """Judge the best position again, since new runs may have taken its certificate."""
+        region = self.region
+        region.take_focus()
+        sd_factor = region.policy.emulator_sd_factor
+        _, self.value = _best_of(region.merit, region, self.best[None], sd_factor)
+
+    def _merit_with_room(self, certificate: Certificate) -> Array:
+        """Lower the merit near the edge, where a guess is often refused once the members run."""
+        penalty = self.region.policy.worth_having * risk_used(self.region, certificate)
+        return self.region.merit(certificate) - penalty
+
+    def _maximize(
+        self, score: Score, centres: Array, sd_factor: float
+    ) -> tuple[Array, float] | None:
+        return maximize(
+            score, self.region, centres, self.rng, emulator_sd_factor=sd_factor, effort=_QUICK
+        )
 
 
 def simulated_points(region: Region, ensemble: Ensemble) -> Array:
@@ -238,9 +286,9 @@ def simulated_points(region: Region, ensemble: Ensemble) -> Array:
 
 
 def _best_of(
-    score: Score, region: Region, positions: Array, emulator_sd_factor: float = 1.0
+    score: Score, region: Region, positions: Array, emulator_sd_factor: float = AS_ESTIMATED
 ) -> tuple[Array | None, float]:
-    """Return the best certified of `n x d` positions and its score; else `None` and -inf."""
+    """Return the best of `n x d` positions that passes, and its score; else `None` and -inf."""
     if not len(positions):
         return None, -np.inf
     certificate = region.certify(positions, emulator_sd_factor)
