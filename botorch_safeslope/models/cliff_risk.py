@@ -48,9 +48,9 @@ def cliff_risks(calibration: Calibration, k: int, forecast: OutputForecast, at: 
         is_safe = sign * (readings.values - level) <= 0
         if has_fallen.any() and is_safe.any():
             safe = readings.simulated.take(is_safe)
-            nearest = cdist(at.position, safe.position).argmin(axis=1)
+            nearest = cdist(at.points, safe.points).argmin(axis=1)
             brink = _brink_likelihood(corrected_excess, has_fallen, likelihoods)
-            kink_sd = forecast.model.kink_sd(at.position, safe.position, nearest)
+            kink_sd = forecast.model.kink_sd(at.points, safe.points, nearest)
             kink_sd = defaults.CLIFF_FACTOR * kink_sd
             tail = brink * forecast.parts[0].tail_probability(level, sign, kink_sd)
 

@@ -31,7 +31,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.spatial.distance import cdist
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.models.kernel import matern, stretch
+from botorch_safeslope.models.kernel import length_factor, matern
 
 _LENGTHSCALES = np.array([0.15, 0.4, 1.0])
 _ROUGHNESSES = np.array([1e-7, 1e-5, 1e-3, 1e-2, 1e-1])
@@ -71,7 +71,7 @@ def likeliest_textures(points: Array, values: Array) -> list[Texture]:
     distances = cdist(points, points)
     textures = []
     misfits = []
-    for lengthscale in stretch(points.shape[1]) * _LENGTHSCALES:
+    for lengthscale in length_factor(points.shape[1]) * _LENGTHSCALES:
         # The roughness only shifts the eigenvalues, so one decomposition serves all.
         eigenvalues, eigenvectors = np.linalg.eigh(matern(distances / lengthscale))
         rotated = np.tensordot(eigenvectors.T, y, 1)

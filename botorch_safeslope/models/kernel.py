@@ -34,26 +34,26 @@ class Features(NamedTuple):
     """The parts of the prior that depend on the point, at `n` points.
 
     Attributes:
-        position: The `n x d` coordinates `x`.
+        points: The `n x d` coordinates `x`.
         mean: The `n` prior means.
         amplitude: `a(x)`: `n` factors on the standard deviation of the local term.
         basis: `b(x)`: the `n x m` values of the basis functions. `m` may be 0.
-        own_sd: The `n` standard deviations of the independent term. Unlike noise, it is the same
-            for repeated readings at one point.
+        own_sd: The `n` standard deviations of the independent term. Unlike noise, that term has
+            one value for all readings at a point, so repeats do not average it out.
     """
 
-    position: Array
+    points: Array
     mean: Array
     amplitude: Array
     basis: Array
     own_sd: Array
 
     @classmethod
-    def constant(cls, position: Array, mean: float = 0.0, amplitude: float = 1.0) -> Features:
+    def constant(cls, points: Array, mean: float = 0.0, amplitude: float = 1.0) -> Features:
         """Return a stationary prior: a constant mean and amplitude, and only the local term."""
-        count = len(position)
+        count = len(points)
         return cls(
-            position=position,
+            points=points,
             mean=np.full(count, mean, dtype=float),
             amplitude=np.full(count, amplitude, dtype=float),
             basis=np.empty((count, 0)),
@@ -75,8 +75,8 @@ class Hyperparameters(NamedTuple):
         basis_scale: The standard deviation of each basis function's coefficient.
         noise: The standard deviation of a reading.
         bend: The curvature of the transform under which the function is Gaussian; see `mixture`.
-        margin_stretch: The factor on a kink's standard deviation, which makes up for how that
-            transform stretches the distance to the bound; see `hyperprior`.
+        bend_factor: Makes up for how that transform changes the distance to the bound; see
+            `hyperprior`. `amplitude` includes it already, and `marginals` applies it to a kink.
     """
 
     lengthscales: Array
@@ -85,12 +85,12 @@ class Hyperparameters(NamedTuple):
     basis_scale: Array
     noise: Array
     bend: Array
-    margin_stretch: Array
+    bend_factor: Array
 
 
 def covariance(hyper: Hyperparameters, first: Features, second: Features) -> Array:
     """Return the `c x n x n'` prior covariances `k(x, x')`."""
-    result = _squared_distances(first.position, second.position, hyper.lengthscales)
+    result = _squared_distances(first.points, second.points, hyper.lengthscales)
     amplitudes = np.outer(first.amplitude, second.amplitude)
 
     # The local term overwrites the squared distances, a block of samples at a time.
@@ -106,9 +106,19 @@ def covariance(hyper: Hyperparameters, first: Features, second: Features) -> Arr
         shared = first.basis @ second.basis.T
         result += hyper.basis_scale[:, None, None] ** 2 * shared
     if first.own_sd.any() and second.own_sd.any():
-        is_same = (first.position[:, None] == second.position).all(axis=2)
+        is_same = (first.points[:, None] == second.points).all(axis=2)
         result += np.where(is_same, np.outer(first.own_sd, second.own_sd), 0.0)
     return result
+
+
+def paired_covariance(hyper: Hyperparameters, first: Features, second: Features) -> Array:
+    """Return the `c x n` prior covariances `k(x_i, x'_i)` of `n` pairs of different points."""
+    squared_offsets = (first.points - second.points) ** 2
+    distances = np.sqrt(squared_offsets @ hyper.lengthscales.T**-2).T
+    correlations = matern(distances, rough=hyper.rough[:, None])
+    local = first.amplitude * second.amplitude * correlations
+    shared = (first.basis * second.basis).sum(axis=1)
+    return hyper.amplitude[:, None] ** 2 * local + hyper.basis_scale[:, None] ** 2 * shared
 
 
 def prior_variances(hyper: Hyperparameters, features: Features) -> Array:
@@ -128,7 +138,7 @@ def matern(distance: Any, exp: Callable[[Any], Any] = np.exp, rough: Any = 0.0) 
     return (1 + rough**2 + s * (1 + s / 3)) * exp(-s)
 
 
-def stretch(dim: int) -> float:
+def length_factor(dim: int) -> float:
     """Return how much longer distances are in `dim` dimensions than in the unit square.
 
     The unit cube's diagonal grows as `sqrt(dim)`, so lengths that were tuned in two dimensions are

@@ -7,7 +7,8 @@ begins. So its standard deviation is increased, in quadrature, by
 
 where `r` is the distance from `x` to the convex hull of the readings' points. That is 0 between
 the readings and small just outside them. At `r = length` it is 1 on the warped scale, which without
-a simulator is the whole margin between the best reading and the bound.
+a simulator is the whole distance from the best reading to the bound. `models.output` says to which
+standard deviation it is added.
 """
 
 from __future__ import annotations

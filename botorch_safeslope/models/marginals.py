@@ -35,7 +35,7 @@ class Marginals:
         sds: Its `c x n` posterior standard deviations.
         degrees: Probabilities take `z` to be Student-t with these degrees of freedom. Its tails are
             heavier than a Gaussian's, which allows for a prior that is somewhat wrong.
-        margin_stretch: `c x 1`, as in `Hyperparameters`.
+        bend_factor: `c x 1`, as in `Hyperparameters`.
     """
 
     prior_mean: Array
@@ -43,7 +43,7 @@ class Marginals:
     means: Array
     sds: Array
     degrees: float
-    margin_stretch: Array | float = 1.0
+    bend_factor: Array | float = 1.0
 
     @cached_property
     def medians(self) -> Array:
@@ -80,8 +80,9 @@ class Marginals:
 
             P = mean over the samples of T(-sign (z(level) - mean) / sd),
 
-        where `T` is the Student-t distribution function, and `sd` includes `kink_sd`: the standard
-        deviation that `models.kinks` adds away from the readings.
+        where `T` is the Student-t distribution function, and `sd` includes a kink (`models.kinks`):
+
+            sd^2 = sds^2 + (bend_factor kink_sd)^2.
         """
         rise = np.asarray(level - self.prior_mean)[..., None, :]
         # The logarithm needs `bend * rise > -1`. The function never reaches a level beyond that.
@@ -113,7 +114,7 @@ class Marginals:
 
     def _sds_with(self, kink_sd: float | Array) -> Array:
         """Return the `c x n` standard deviations of `z`, with a kink's added in quadrature."""
-        return np.hypot(self.sds, self.margin_stretch * kink_sd)
+        return np.hypot(self.sds, self.bend_factor * kink_sd)
 
 
 def unbend(bent: Array, bend: Array) -> Array:

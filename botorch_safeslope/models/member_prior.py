@@ -6,15 +6,17 @@ quantities. With their weights `w_i` and their weighted mean `mean`, the rig is 
     f(x) = mean(x) + sum_i mix_i sqrt(w_i) (f_i(x) - mean(x)) + error(x),
     error(x) = gain (mean(x) - mean(start)) + offset + a(x) e(x).
 
-    mix_i     Standard normal. The sum has the members' covariance: the rig is some mix of them.
+    mix_i     Normal. With an sd of 1 the sum has the members' covariance: the rig is a mix of them.
     gain      Normal. The simulated change from the start may be too large or too small.
     offset    Normal. All simulated values may be off by a constant.
     e         A Matern GP, for effects that no member has. `a` is its local amplitude.
 
 Values are warped, so that 1 is an output's typical change across the safe region.
 
-`MemberPrior` writes this in the terms of `models.kernel`, for given weights. `Calibration` finds
-the weights, by comparing each member with the readings.
+`MemberPrior` writes this in the terms of `models.kernel`, for given weights. The mixture then
+samples the size and lengthscales of `e`, and `basis_scale`: a factor of at least 1 on the sd of
+`mix_i`, `gain` and `offset`. `Calibration` finds the weights, by comparing each member with the
+readings. It samples nothing, and uses the fixed kernel of `_error_covariance`.
 
 Notation:
     m, k         The numbers of members and of outputs.
@@ -39,7 +41,7 @@ from scipy.special import softmax
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
-from botorch_safeslope.models.kernel import Features, matern, stretch
+from botorch_safeslope.models.kernel import Features, length_factor, matern
 from botorch_safeslope.models.member_weights import tempered_weights
 
 _SD_PER_MEAN_DEVIATION = math.sqrt(math.pi / 2)  # Of a normal distribution.
@@ -50,12 +52,12 @@ class Simulated(NamedTuple):
     """One output of the `m` members at `n` points, run there or interpolated.
 
     Attributes:
-        position: `n x d` coordinates.
+        points: `n x d` coordinates.
         members: `n x m` values.
         emulator_sd: The `n` standard deviations of the interpolation.
     """
 
-    position: Array
+    points: Array
     members: Array
     emulator_sd: Array
 
@@ -120,7 +122,7 @@ class MemberPrior:
         floor = math.hypot(widths.floor, widths.miss * min(self.miss, 1.0))
         offset = np.full(len(mean), widths.offset)
         error = Features(
-            position=simulated.position,
+            points=simulated.points,
             mean=mean,
             amplitude=np.hypot(varying, floor),
             basis=np.column_stack([widths.gain * change, offset]),
@@ -200,7 +202,7 @@ class Calibration:
         cross = _error_covariance(comparison.prior.widths, error, comparison.error)
         return simulated.members + cross @ comparison.solved_residuals
 
-    def scores(self, members: Array) -> tuple[Array, Array]:
+    def infer_quantities(self, members: Array) -> tuple[Array, Array]:
         """Infer the rig's values of `u` uncertain quantities from the members' `m x u` values.
 
         The mix that explains the readings is applied to those values. Returns `u` means and `u` sd.
@@ -249,6 +251,7 @@ def _compare(prior: MemberPrior, readings: Readings) -> _Comparison:
         whole_prior = K + deviations @ deviations.T
         K = K + whole_prior * np.minimum.outer(readings.age, readings.age)
     noise = np.maximum(readings.noise, _LEAST_NOISE)
+    # Here `own_sd` counts as noise. Unlike in `kernel.covariance`, repeats do not share it.
     K = K + np.diag(error.own_sd**2 + noise**2)
 
     residuals = readings.values[:, None] - readings.simulated.members
@@ -269,9 +272,14 @@ def _compare(prior: MemberPrior, readings: Readings) -> _Comparison:
 
 
 def _error_covariance(widths: Widths, first: Features, second: Features) -> Array:
-    """Return the `n x n'` covariance of the error, at the prior's median lengthscale."""
-    lengthscale = widths.lengthscale.median * stretch(first.position.shape[1])
-    distances = cdist(first.position, second.position) / lengthscale
+    """Return the `n x n'` covariance of the error.
+
+    It is the local and the shared term of `models.kernel`, with `amplitude = basis_scale = 1`,
+    `rough = 0`, and the prior's median lengthscale. That is scaled for the number of all
+    coordinates, whereas the mixture counts only those that can move by degrees.
+    """
+    lengthscale = widths.lengthscale.median * length_factor(first.points.shape[1])
+    distances = cdist(first.points, second.points) / lengthscale
     local = np.outer(first.amplitude, second.amplitude) * matern(distances)
     return first.basis @ second.basis.T + local
 

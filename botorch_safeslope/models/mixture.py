@@ -23,7 +23,7 @@ Notation:
     K           `c x N x N`: the covariance of the bent readings, with their noise.
     chol        Its lower Cholesky factor: `chol chol' = K`.
     chol_inv    The inverse of that factor. *Whitened* means multiplied by it.
-    scores      Hyperparameters, as standard normal values under their prior.
+    deviates    Hyperparameters, as standard normal values under their prior.
 """
 
 from __future__ import annotations
@@ -39,12 +39,12 @@ from scipy.special import ndtr
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models import smc
-from botorch_safeslope.models.hyperprior import SCALAR_SCORES
+from botorch_safeslope.models.hyperprior import SCALAR_DEVIATES
 from botorch_safeslope.models.kernel import (
     Features,
     Hyperparameters,
     covariance,
-    matern,
+    paired_covariance,
     prior_variances,
     row_dots,
     transposed,
@@ -95,7 +95,7 @@ class Mixture:
     """The posterior of the noise-free function `f`.
 
     Args:
-        hyperprior: Maps `c x (SCALAR_SCORES + d)` scores to hyperparameters.
+        hyperprior: Maps `c x (SCALAR_DEVIATES + d)` deviates to hyperparameters.
 
     Attributes:
         hyperparameters: The `c` samples.
@@ -151,7 +151,7 @@ class Mixture:
             means=means,
             sds=np.sqrt(variances),
             degrees=self._degrees,
-            margin_stretch=hyper.margin_stretch[:, None],
+            bend_factor=hyper.bend_factor[:, None],
         )
 
     def improvement(self, features: Features, best: Features, sign: float) -> Array:
@@ -183,15 +183,7 @@ class Mixture:
 
         The two points of a pair must differ, since equal points would share their `own_sd`.
         """
-        hyper = self.hyperparameters
-        left = features.take(first)
-        right = features.take(second)
-        squared_offsets = (left.position - right.position) ** 2
-        distances = np.sqrt(squared_offsets @ hyper.lengthscales.T**-2).T
-        correlations = matern(distances, rough=hyper.rough[:, None])
-        local = left.amplitude * right.amplitude * correlations
-        shared = (left.basis * right.basis).sum(axis=1)
-        prior = hyper.amplitude[:, None] ** 2 * local + hyper.basis_scale[:, None] ** 2 * shared
+        prior = paired_covariance(self.hyperparameters, features.take(first), features.take(second))
         whitened_cross = self._whitened_cross(features)
         explained = row_dots(whitened_cross[:, first], whitened_cross[:, second])
         return prior - explained
@@ -212,17 +204,17 @@ def _sample_posterior(
     count = len(observations.values)
     subset = observations.take(_rows_to_sample_on(observations.values))
 
-    def log_likelihood(scores: Array) -> Array:
-        return temper * _log_likelihood(hyperprior(scores), subset)
+    def log_likelihood(deviates: Array) -> Array:
+        return temper * _log_likelihood(hyperprior(deviates), subset)
 
-    dim = SCALAR_SCORES + observations.features.position.shape[1]
+    dim = SCALAR_DEVIATES + observations.features.points.shape[1]
     moves = _MOVES if count > 1 else 0  # One reading only sets the level and the scale.
     rng = np.random.default_rng(seed)
-    scores, log_evidence = smc.sample(log_likelihood, dim, moves, rng)
+    deviates, log_evidence = smc.sample(log_likelihood, dim, moves, rng)
 
     # With many readings, only some samples are kept, since each needs an `N x N` matrix.
-    stride = max(math.ceil(len(scores) * count / _MOST_ROWS), 1)
-    return hyperprior(scores[::stride]), log_evidence
+    stride = max(math.ceil(len(deviates) * count / _MOST_ROWS), 1)
+    return hyperprior(deviates[::stride]), log_evidence
 
 
 def _bent_readings(

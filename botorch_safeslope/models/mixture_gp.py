@@ -34,7 +34,7 @@ _ROUNDING_EPS = 100  # On the diagonal, so that rounding leaves a covariance pos
 class _Batches(NamedTuple):
     """The fields of `Features` as tensors, for `b x q` points."""
 
-    position: Tensor
+    points: Tensor
     mean: Tensor
     amplitude: Tensor
     basis: Tensor
@@ -42,7 +42,7 @@ class _Batches(NamedTuple):
     @classmethod
     def of(cls, features: Features) -> _Batches:
         """Return one batch of all the points."""
-        fields = (features.position, features.mean, features.amplitude, features.basis)
+        fields = (features.points, features.mean, features.amplitude, features.basis)
         return cls(*(torch.from_numpy(field[None].copy()) for field in fields))
 
     def split(self, q: int) -> _Batches:
@@ -193,12 +193,12 @@ def _moments(
     model = forecast.model
     warp = model.warp
     q = shape[-1]
-    part = int(model.margin_sizes.argmin())  # Of two bounds, the nearer one sets the scale.
+    part = int(model.headrooms.argmin())  # Of two bounds, the nearer one sets the scale.
     mixture = model.mixtures[part]
-    points = _Batches.of(forecast.features[part])
+    at = _Batches.of(forecast.features[part])
     if model.prior is None:
-        points = points._replace(position=points.position + carrier)
-    warped_mean, warped_covariance = _warped_moments(mixture, points, q)
+        at = at._replace(points=at.points + carrier)
+    warped_mean, warped_covariance = _warped_moments(mixture, at, q)
 
     if model.prior is None:  # The warp is linear, and keeps the gradient.
         mean = warp.origin + warp.scale * warped_mean
@@ -209,13 +209,13 @@ def _moments(
         slopes = torch.from_numpy(1 / warp.slope(values))
     covariance = _rescaled(warped_covariance, slopes)
 
-    unit = float(model.margin_sizes[part] / warp.slope(warp.back(0.0)))
+    unit = float(model.headrooms[part] / warp.slope(warp.back(0.0)))
     noise = torch.from_numpy(mixture.hyperparameters.noise)
     noise_variance = unit**2 * float((noise**2).mean())
     return mean.reshape(shape), covariance.reshape(*shape, q), noise_variance
 
 
-def _warped_moments(mixture: Mixture, points: _Batches, q: int) -> tuple[Tensor, Tensor]:
+def _warped_moments(mixture: Mixture, at: _Batches, q: int) -> tuple[Tensor, Tensor]:
     """Return the mixture's `b x q` mean and `b x q x q` covariance, given one batch of `b q`.
 
     The covariance is the mean of the samples' covariances, plus the covariance of their medians.
@@ -225,9 +225,9 @@ def _warped_moments(mixture: Mixture, points: _Batches, q: int) -> tuple[Tensor,
     chol_inv = torch.from_numpy(mixture.chol_inv)
     whitened_readings = torch.from_numpy(mixture.whitened_readings)
     seen = _Batches.of(mixture.observations.features)
-    batches = points.split(q)
+    batches = at.split(q)
 
-    cross = _prior_covariance(mixture, points, seen)[:, 0]
+    cross = _prior_covariance(mixture, at, seen)[:, 0]
     whitened_cross = cross @ chol_inv.mT
     bent_means = whitened_cross @ whitened_readings[..., None]
     bent_means = bent_means.reshape(len(bend), -1, q)
@@ -256,8 +256,8 @@ def _prior_covariance(mixture: Mixture, first: _Batches, second: _Batches) -> Te
     scale = torch.from_numpy(hyper.basis_scale)[:, None, None, None]
     # The faster form, by a matrix product, loses half the digits of short distances.
     distances = torch.cdist(
-        first.position / lengthscales,
-        second.position / lengthscales,
+        first.points / lengthscales,
+        second.points / lengthscales,
         compute_mode="donot_use_mm_for_euclid_dist",
     )
     amplitudes = first.amplitude[..., None] * second.amplitude[:, None]

@@ -1,13 +1,22 @@
 """The model of one output of a rig, and its forecast: estimates, intervals and risks.
 
-A value `v` in the user's units is modelled as
+A value `v` in the user's units passes through two changes of scale:
 
-    warp(v) = f(x) + kink(x),
+    f = warp(v)                                  Fixed before the fit (`models.warp`).
+    z = log(1 + bend (f - prior_mean)) / bend    Sampled with the GP of `z` (`models.mixture`).
 
-where `warp` is a fixed change of scale (`models.warp`), and `f` a mixture of GPs
-(`models.mixture`). `kink` has the mean 0, and stands for a corner or a cliff beyond the readings,
-which a smooth `f` does not foresee (`models.kinks`). It widens risks and intervals, and takes no
-part in the fit. The prior of `f` depends on what is known:
+With a simulator the bend is 0, so that `z = f - prior_mean`. The *headroom* is the warped distance
+from a bound to the safe reading that is furthest from it. It is no third change of scale, but the
+unit of a blind output's amplitude, noise, pole and kink. The warp makes it 1 for the first bound.
+
+A *kink* stands for a corner or a cliff beyond the readings, which a smooth GP does not foresee
+(`models.kinks`). It has the mean 0, and takes no part in the fit. Its sd is a warped value, and is
+added in quadrature in one of two ways, which agree if there is a simulator:
+
+    To the sd of `z`, times `bend_factor`    In `side_risks`, `estimates` and `reading_range`.
+    To the sd of `f`, as it is               In `limit_sd` and `spread`, which are approximate.
+
+The prior depends on what is known:
 
     With a simulator     One mixture, whose prior is the members' (`models.member_prior`). The
                          kink is left out, unless the simulator was fitted to logs.
@@ -23,7 +32,6 @@ Notation:
              `sign` is 1 for an upper bound and -1 for a lower one.
     part     The index of one of the output's mixtures. The upper bound's comes first.
     blind    Without a simulator.
-    margin   As a unit: the largest distance that a safe reading has had from a bound.
 
 All values are warped, unless the user's units are named.
 """
@@ -49,8 +57,7 @@ from botorch_safeslope.models.member_prior import MemberPrior, Simulated
 from botorch_safeslope.models.mixture import Mixture, Observations
 from botorch_safeslope.models.warp import Output, Warp, largest_margins
 
-_COARSEST_NOTCH = 0.05  # A larger step of a parameter lengthens a kink no further.
-_FAR = 1e20
+_LONGEST_NOTCH_FOR_KINK = 0.05  # A larger step of a parameter lengthens a kink no further.
 
 
 class OutputModel:
@@ -61,15 +68,15 @@ class OutputModel:
         at: The points of the readings, with the members' values there if there are members.
         values: The readings, in the user's units.
         age: As for `Observations`.
-        stretch: The factor on all lengths; see `kernel.stretch`.
+        length_factor: The factor on all lengths; see `kernel.length_factor`.
         notches: The length of one step along each coordinate, or 0 where it is continuous.
 
     Attributes:
         train_points: The `N x d` coordinates of the readings.
         levels: `(sign, level)` for each side.
         mixtures: One for each part.
-        margin_sizes: Each part's margin on the warped scale, which multiplies its amplitude and
-            noise. It is 1 for the first part, but the other bound may lie nearer or further.
+        headrooms: Each part's headroom. It is 1, except for the lower bound of a blind output
+            that has both.
     """
 
     def __init__(
@@ -81,33 +88,33 @@ class OutputModel:
         values: Array,
         age: Array | None,
         *,
-        stretch: float,
+        length_factor: float,
         notches: Array | float = 0.0,
         widths: Widths,
         seed: int,
     ) -> None:
         self.warp = warp
         self.prior = prior
-        self.stretch = stretch
+        self.length_factor = length_factor
         self.widths = widths
         self.levels = [(sign, float(warp(bound))) for sign, bound in output.sides]
-        self.train_points = at.position
+        self.train_points = at.points
         self._output = output
-        self._notches = np.broadcast_to(notches, at.position.shape[1])
+        self._notches = np.broadcast_to(notches, at.points.shape[1])
 
-        self.margin_sizes = np.ones(1)
+        self.headrooms = np.ones(1)
         if self.is_bounded_and_blind:
             margins = largest_margins(output.sides, values)
-            self.margin_sizes = margins / margins[0]
+            self.headrooms = margins / margins[0]
 
         self.mixtures = []
         for part, features in enumerate(self._features(at)):
             hyperprior = self._hyperprior(part, values)
-            in_domain = _clip_to_domain(warp(values), features.mean, hyperprior.direction)
+            in_domain = _clip_to_domain(warp(values), features.mean, hyperprior)
             observations = Observations(
                 features=features,
                 values=in_domain,
-                noise_shape=self.margin_sizes[part] * self.noise_shape(values),
+                noise_shape=self.headrooms[part] * self.noise_shape(values),
                 age=age,
                 known_noise=self._known_noise(values),
             )
@@ -151,18 +158,17 @@ class OutputModel:
     def reads_unsafe(self, sign: float) -> Array:
         """Say for each reading whether the mean of all readings at its point breaks one side.
 
-        This is for a blind output, whose prior mean is the bound. The result has `N + 1` entries:
-        the last stands for "no reading", and is always true.
+        This is for a blind output, whose prior mean is the bound.
         """
         observations = self.mixtures[self.part_of(sign)].observations
         features = observations.features
         excess = sign * (observations.values - features.mean)
         if (excess >= 0).all():  # Without any margin, nothing is safe.
-            return np.ones(len(excess) + 1, dtype=bool)
-        _, point_of = np.unique(features.position, axis=0, return_inverse=True)
+            return np.ones(len(excess), dtype=bool)
+        _, point_of = np.unique(features.points, axis=0, return_inverse=True)
         point_of = point_of.ravel()
         total_excess = np.bincount(point_of, weights=excess)
-        return np.append(total_excess[point_of] > 0, True)
+        return total_excess[point_of] > 0
 
     @cached_property
     def _slope_at_origin(self) -> float:
@@ -172,28 +178,29 @@ class OutputModel:
     def _hyperprior(self, part: int, values: Array) -> Hyperprior:
         """Return the prior of one part's hyperparameters, given readings in the user's units."""
         output = self._output
-        margin_size = self.margin_sizes[part]
+        headroom = self.headrooms[part]
         stated_noise = None
         if output.noise is not None:
-            stated_noise = output.noise * self._slope_at_origin / margin_size
+            stated_noise = output.noise * self._slope_at_origin / headroom
 
         # Without a simulator, an output may accelerate towards its bound, or as it gets worse.
         direction = 0.0
         pole_limit = math.inf
         if self.is_bounded_and_blind:
             sign, bound = output.sides[part]
-            direction = sign / margin_size
+            direction = sign
             pole_limit = furthest_pole(sign * values, sign * bound)
         elif self.prior is None:
             direction = output.sign or 0.0
 
         return Hyperprior(
             widths=self.widths,
-            stretch=self.stretch,
+            length_factor=self.length_factor,
             has_simulator=self.prior is not None,
             has_bound=bool(self.levels),
             stated_noise=stated_noise,
             direction=direction,
+            headroom=headroom,
             furthest_pole=pole_limit,
         )
 
@@ -207,11 +214,11 @@ class OutputModel:
     def _kink_lengths(self, mixture: Mixture) -> tuple[Array, Array]:
         """Return the `d` least and the `d` greatest distances at which a kink has an sd of 1."""
         # A parameter with steps could never near a limit if each step counted in full.
-        stepped = np.minimum(self._notches, _COARSEST_NOTCH) * defaults.NOTCHES_TO_KINK
-        longest = self.stretch * np.maximum(self.widths.kink, stepped)
+        stepped = np.minimum(self._notches, _LONGEST_NOTCH_FOR_KINK) * defaults.NOTCHES_TO_KINK
+        longest = self.length_factor * np.maximum(self.widths.kink, stepped)
         if self.prior is not None:
             return longest, longest
-        shortest = self.stretch * np.maximum(self.widths.nearest_kink, stepped)
+        shortest = self.length_factor * np.maximum(self.widths.nearest_kink, stepped)
         # An output that curves within a short distance may also have a cliff within one.
         log_lengthscales = np.log(mixture.hyperparameters.lengthscales)
         lengthscales = np.exp(log_lengthscales.mean(axis=0))
@@ -223,11 +230,11 @@ class OutputModel:
         if self.prior is not None:
             return [self.prior.features(at)]
         if not self.levels:
-            return [Features.constant(at.position)]
+            return [Features.constant(at.points)]
         # Each side takes its own bound for the mean, so that nothing is safe without readings.
         return [
-            Features.constant(at.position, mean=level, amplitude=unit)
-            for (_, level), unit in zip(self.levels, self.margin_sizes, strict=True)
+            Features.constant(at.points, mean=level, amplitude=headroom)
+            for (_, level), headroom in zip(self.levels, self.headrooms, strict=True)
         ]
 
 
@@ -256,7 +263,7 @@ class OutputForecast:
 
     @cached_property
     def side_risks(self) -> Array:
-        """`sides x n`: the probabilities `P(sign (f + kink - level) > 0)` of breaking each bound.
+        """`sides x n`: the probabilities of breaking each bound, with a kink added to `z`.
 
         Without a simulator, the risk is 1 wherever the nearest reading was unsafe, since a smooth
         model could take a narrow unsafe pit for noise.
@@ -267,8 +274,7 @@ class OutputForecast:
             part = model.part_of(sign)
             risks[side] = self.parts[part].tail_probability(level, sign, self._kink_sds[part])
             if model.prior is None:
-                is_beside_unsafe = model.reads_unsafe(sign)[self._nearest]
-                risks[side, is_beside_unsafe] = 1.0
+                risks[side, self._is_beside_unsafe(sign)] = 1.0
         return risks
 
     def differences(self, sources: Array, targets: Array) -> tuple[Array, Array]:
@@ -306,7 +312,7 @@ class OutputForecast:
         warp = model.warp
         ends = []
         for part, mixture in enumerate(model.mixtures):
-            noise_shape = model.margin_sizes[part] * self._noise_shape
+            noise_shape = model.headrooms[part] * self._noise_shape
             reading = mixture.predict(self.features[part], noise_shape)
             for sign in (-1.0, 1.0):
                 ends.append(reading.quantile(chance, sign, self._kink_sds[part]))
@@ -335,39 +341,44 @@ class OutputForecast:
         values = self.model.warp.back(self.mean)
         return self.model.noise_shape(values)
 
+    def _is_beside_unsafe(self, sign: float) -> Array:
+        """Say at which points the nearest reading breaks one side. Without readings, all do."""
+        if not len(self.model.train_points):
+            return np.ones(len(self.mean), dtype=bool)
+        return self.model.reads_unsafe(sign)[self._nearest]
+
     @cached_property
     def _nearest(self) -> Array:
-        """The row of each point's nearest reading. Row `N` stands for "no reading"."""
-        distances = cdist(self.features[0].position, self.model.train_points)
-        no_reading = np.full(len(distances), _FAR)
-        return np.column_stack([distances, no_reading]).argmin(axis=1)
+        """The row of each point's nearest reading. There must be a reading."""
+        return cdist(self.features[0].points, self.model.train_points).argmin(axis=1)
 
     @cached_property
     def _kink_sds(self) -> Array:
         """`parts x n`: the standard deviations of the kink, or 0 where the model has none."""
         model = self.model
-        points = self.features[0].position
+        points = self.features[0].points
         train_points = model.train_points
         sds = np.zeros((len(self.parts), len(points)))
         if not model.levels or not len(train_points):
             return sds
         if model.prior is None:
-            for part, margin_size in enumerate(model.margin_sizes):
-                sds[part] = margin_size * model.kink_sd(points, train_points, self._nearest, part)
+            for part, headroom in enumerate(model.headrooms):
+                sds[part] = headroom * model.kink_sd(points, train_points, self._nearest, part)
         elif math.isfinite(model.widths.lacking):
             # A simulator that was fitted to logs may match them, and still lack an effect.
-            lengths = np.full(train_points.shape[1], model.stretch * model.widths.lacking)
+            lengths = np.full(train_points.shape[1], model.length_factor * model.widths.lacking)
             sds[0] = kink_sd(points, train_points, self._nearest, lengths, lengths)
         return sds
 
 
-def _clip_to_domain(warped: Array, prior_mean: Array, direction: float) -> Array:
-    """Clip readings to between one margin on the good side of the prior mean and a few past it.
+def _clip_to_domain(warped: Array, prior_mean: Array, hyperprior: Hyperprior) -> Array:
+    """Clip readings to at most one headroom on the good side of the prior mean, or a few past it.
 
     The first keeps them on this side of every sample's pole, where its logarithm is defined. The
     second keeps one very bad reading from dominating the fit.
     """
-    if not direction:
+    if not hyperprior.direction:
         return warped
-    excess = direction * (warped - prior_mean)
-    return prior_mean + excess.clip(-1, defaults.FARTHEST_PAST) / direction
+    to_headrooms = hyperprior.direction / hyperprior.headroom
+    excess = to_headrooms * (warped - prior_mean)
+    return prior_mean + excess.clip(-1, defaults.FARTHEST_PAST) / to_headrooms

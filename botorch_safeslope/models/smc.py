@@ -2,7 +2,7 @@
 
 Notation:
     c        The number of samples, `SAMPLES`.
-    scores   `c x dim`: the samples, in standard deviations of the prior.
+    deviates   `c x dim`: the samples, in standard deviations of the prior.
     L        The likelihood. At each move the target is `N(0, I) L^power`.
 
 The power first rises to 2, which finds the likelihood's peak in few moves. It then stays at 1
@@ -27,13 +27,13 @@ _LOG_ANGLES = (-2, -0.3)  # The range of a move's size.
 def sample(
     log_likelihood: Callable[[Array], Array], dim: int, moves: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Return `c x dim` scores from the posterior, and the log of the evidence `E[L]`.
+    """Return `c x dim` deviates from the posterior, and the log of the evidence `E[L]`.
 
-    A move proposes `cos(angle) scores + sin(angle) noise`. That keeps the prior as it is, so it
-    is accepted with the chance `(L(proposed) / L(scores))^power`.
+    A move proposes `cos(angle) deviates + sin(angle) noise`. That keeps the prior as it is, so it
+    is accepted with the chance `(L(proposed) / L(deviates))^power`.
     """
-    scores = _latin_hypercube(dim, rng)
-    log_likelihoods = log_likelihood(scores)
+    deviates = _latin_hypercube(dim, rng)
+    log_likelihoods = log_likelihood(deviates)
     weights = np.full(SAMPLES, 1 / SAMPLES)
     log_evidence = 0.0
     for last_power, power in pairwise(_powers(moves)):
@@ -48,23 +48,23 @@ def sample(
         fewer_than_half_count = weights @ weights > 2 / SAMPLES
         if fewer_than_half_count or power == _PEAK_POWER:
             rows = _systematic_resample(weights, offset)
-            scores = scores[rows]
+            deviates = deviates[rows]
             log_likelihoods = log_likelihoods[rows]
             weights = np.full(SAMPLES, 1 / SAMPLES)
 
         angles = np.exp(rng.uniform(*_LOG_ANGLES, (SAMPLES, 1)))
-        noise = rng.standard_normal(scores.shape)
-        proposed = np.cos(angles) * scores + np.sin(angles) * noise
+        noise = rng.standard_normal(deviates.shape)
+        proposed = np.cos(angles) * deviates + np.sin(angles) * noise
         at_proposed = log_likelihood(proposed)
         log_uniform = -rng.exponential(size=SAMPLES)
         accepted = power * (at_proposed - log_likelihoods) > log_uniform
-        scores[accepted] = proposed[accepted]
+        deviates[accepted] = proposed[accepted]
         log_likelihoods[accepted] = at_proposed[accepted]
-    return scores, float(log_evidence)
+    return deviates, float(log_evidence)
 
 
 def _latin_hypercube(dim: int, rng: np.random.Generator) -> Array:
-    """Return `c x dim` scores. Each column has the normal's `c` even quantiles, shuffled."""
+    """Return `c x dim` deviates. Each column has the normal's `c` even quantiles, shuffled."""
     quantiles = ndtri((np.arange(SAMPLES) + 0.5) / SAMPLES)
     columns = np.tile(quantiles, (dim, 1))
     return rng.permuted(columns, axis=1).T

@@ -1,11 +1,13 @@
 """The model of all of a rig's outputs, from which the risk of a point is computed.
 
-Each output is modelled by itself as `warp(value) = f(x) + kink(x)`, where `f` is a mixture of
-Gaussian processes (`models.output`). A simulator, if there is one, comes as several *members*:
-copies with different values of its uncertain quantities. They give the prior of `f`, and their
-weights are all that the outputs share. The risk of breaking one bound is
+Each output is modelled by itself, by a mixture of Gaussian processes (`models.output`). A
+simulator, if there is one, comes as several *members*: copies with different values of its
+uncertain quantities. They give the mixtures' priors, and their weights are all that the outputs
+share. Let `P(x)` be the mixture's probability that a bound is broken at `x`, with an allowance for
+a kink. Then the risk of breaking that bound is
 
-    risk(x) = max(P(f(x) + kink(x) is past the bound), the members' risk of a cliff at x).
+    with a simulator    max(P(x), the members' risk of a cliff at x),
+    without one         1 if the nearest reading broke the bound or none kept it, and else P(x).
 
 `Surrogate.__init__` fits this in three steps, which are also the order in which to read:
 
@@ -37,7 +39,7 @@ from botorch_safeslope import defaults
 from botorch_safeslope.checks import Array
 from botorch_safeslope.defaults import Widths
 from botorch_safeslope.models.cliff_risk import cliff_risks
-from botorch_safeslope.models.kernel import stretch
+from botorch_safeslope.models.kernel import length_factor
 from botorch_safeslope.models.member_prior import Calibration, MemberPrior, Readings, Simulated
 from botorch_safeslope.models.member_table import MemberTable, MemberValues
 from botorch_safeslope.models.output import OutputForecast, OutputModel
@@ -99,7 +101,7 @@ class Forecast:
 
     @property
     def margin(self) -> Array:
-        """The least of those, at each position."""
+        """The least of those at each position. `Assessment.margins` are those of intervals."""
         return self.margins.min(axis=0)
 
 
@@ -138,7 +140,7 @@ class Surrogate:
         self.simulated = [] if archive is None else archive.names
         self.sides = [(name, sign) for name, spec in specs.items() for sign, _ in spec.sides]
         points = embed(data.positions)
-        self._stretch = stretch(points.shape[1] if dim is None else dim)
+        self._length_factor = length_factor(points.shape[1] if dim is None else dim)
         self._widths = widths
         self._seed = seed
         self._notches = np.zeros(points.shape[1]) if notches is None else notches
@@ -253,7 +255,7 @@ class Surrogate:
             at,
             values,
             age if drifts else None,
-            stretch=self._stretch,
+            length_factor=self._length_factor,
             notches=self._notches,
             widths=self._widths if prior is None else prior.widths,
             seed=self._seed,
@@ -322,7 +324,14 @@ def _shrinkage(notches: Array, tried: Array) -> Array:
 
     Without a simulator, the first move that can be certified is tiny, so a parameter with steps
     could never leave the start. Whoever sets a fine step expects no cliff within one, so at first
-    it counts as a move of `FIRST_NOTCH`. The factor returns to 1 as the trials spread out.
+    it counts as a move of `FIRST_NOTCH`. The factor returns to 1 as the trials spread out:
+
+        factor = min((FIRST_NOTCH / notch) coarseness^2 (1 + the trials' extent in notches), 1),
+        coarseness = max(notch / COARSEST_NOTCH, 1).
+
+    A step above `COARSEST_NOTCH` may hold a cliff. With `coarseness` to the power 1, every such
+    step would be shortened by the same factor, however long it is. With the square, the factor
+    grows with the step, up to 1. A continuous axis counts as having steps of `FINEST_NOTCH`.
 
     Args:
         notches: The length of one step along each axis, or 0.

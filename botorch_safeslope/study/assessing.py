@@ -30,7 +30,7 @@ from botorch_safeslope.study.trial_table import WITHDRAWN
 
 # This far past the start of its squeeze, a warp no longer tells values apart.
 _SATURATED = 1.8
-# Without a simulator, an interval this many margins wide is the prior's alone.
+# Without a simulator, an interval this many headrooms wide is the prior's alone.
 _UNINFORMED_WIDTH = 10.0
 _ROUNDING = 1e-13  # This share of a scale is rounding error.
 
@@ -203,7 +203,7 @@ def _as_far_as_known(estimate: Estimate, model: OutputModel) -> Estimate:
     least, most = warp.back(np.array([warp.low - _SATURATED, warp.high + _SATURATED]))
     if (
         model.is_bounded_and_blind
-        and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.margin_sizes.max()
+        and upper - lower > _UNINFORMED_WIDTH * warp.scale * model.headrooms.max()
     ):
         least = lower + warp.scale
         most = upper - warp.scale

@@ -33,7 +33,7 @@ def insights_of(region: Region, ensemble: Ensemble | None) -> Insights:
     if ensemble is not None and model.calibration is not None:
         errors = dict(zip(model.simulated, model.calibration.errors(), strict=True))
         uncertain = ensemble.simulator.uncertain
-        means, sds = model.calibration.scores(ensemble.value_scores)
+        means, sds = model.calibration.infer_quantities(ensemble.value_scores)
         if isinstance(ensemble, FittedEnsemble):  # The readings must not count twice.
             means = ensemble.value_scores.mean(axis=0)
             sds = ensemble.value_scores.std(axis=0)

@@ -108,7 +108,7 @@ def test_scores_and_errors_follow_from_the_mix_given_all_readings():
     calibration, (mix, covariance) = calibrated(), mix_given_all()
     quantities = np.random.default_rng(1).normal(size=(M, 2))
     factors = (quantities - quantities.mean(axis=0)).T / np.sqrt(M)
-    means, sds = calibration.scores(quantities)
+    means, sds = calibration.infer_quantities(quantities)
     assert_allclose(means, quantities.mean(axis=0) + factors @ mix)
     assert_allclose(sds**2, np.diag(factors @ covariance @ factors.T))
     for k, error in enumerate(calibration.errors()):

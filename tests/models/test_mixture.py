@@ -32,7 +32,7 @@ def hyperprior(scores):
 def dense(settings, age=None):
     """Return one sample's log likelihood, and the mean and covariance of `z` at the new points."""
     lengthscales, amplitude, rough, scale, noise, bend, _ = settings
-    r = 5**0.5 * np.linalg.norm((ALL.position[:, None] - ALL.position) / lengthscales, axis=2)
+    r = 5**0.5 * np.linalg.norm((ALL.points[:, None] - ALL.points) / lengthscales, axis=2)
     local = (1 + r + r**2 / 3) * np.exp(-r) + rough**2 * np.exp(-r)
     K = scale**2 * ALL.basis @ ALL.basis.T + amplitude**2 * np.outer(*[ALL.amplitude] * 2) * local
     ages = np.append(np.zeros(N) if age is None else age, np.zeros(4))

@@ -34,7 +34,7 @@ def forecast(sides, noise=None):
         simulated(SEEN),
         readings,
         None,
-        stretch=1,
+        length_factor=1,
         widths=Widths(),
         seed=0,
     )
@@ -72,7 +72,9 @@ def blind(positions, values):
     at = Simulated(positions, np.empty((len(values), 0)), np.zeros(len(values)))
     output = Output([(1.0, 0.0)])
     warp = fit_warp(output.sides, None, values, np.empty(0))
-    model = OutputModel(output, warp, None, at, values, None, stretch=1, widths=Widths(), seed=0)
+    model = OutputModel(
+        output, warp, None, at, values, None, length_factor=1, widths=Widths(), seed=0
+    )
     return model.mixtures[0].hyperparameters
 
 
