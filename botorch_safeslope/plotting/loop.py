@@ -22,7 +22,8 @@ from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.stored_loop import Band, StoredLoop, StoredReview, read_loop
 from botorch_safeslope.study.summary import RecordView
 
-MARGINS = ("gain_margin", "phase_margin", "delay_margin", "ms")
+# In the order of the report's table, which differs from that in which a learner computes them.
+_MARGIN_ROWS = ("gain_margin", "phase_margin", "delay_margin", "ms")
 LOAD = ("load_peak", "load_iae")
 _MEANINGS = {
     "iae": "the integral of the absolute error, in the test of the first log",
@@ -124,7 +125,7 @@ class Comparison:
     def undefined_outputs(self) -> list[str]:
         """Return the study's outputs that the page's first part has not defined."""
         problem = self._view.problem
-        defined = [problem.objective, *MARGINS, *LOAD] if self.members else [problem.objective]
+        defined = [problem.objective, *_MARGIN_ROWS, *LOAD] if self.members else [problem.objective]
         return [name for name in problem.outputs if name not in defined]
 
     def gains(self) -> Table:
@@ -141,7 +142,7 @@ class Comparison:
 
     def margins(self) -> Table:
         """The margins and `ms`: the members' median and range, old and new."""
-        return self._figures(MARGINS)
+        return self._figures(_MARGIN_ROWS)
 
     def load(self) -> Table:
         """The same for the load step's outputs."""

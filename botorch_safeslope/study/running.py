@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from botorch_safeslope.checks import as_count, as_flag
-from botorch_safeslope.errors import JournalError, NoSafePointError
+from botorch_safeslope.errors import JournalError, NoReadingError, NoSafePointError, warn
 from botorch_safeslope.journal.facts import Cause, Status
 from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.signals import orderly_termination
 from botorch_safeslope.simulation.simulator import is_objective
-from botorch_safeslope.space.named import Point
+from botorch_safeslope.space.named import Point, describe_point
 from botorch_safeslope.study.asking import ask, peek
 from botorch_safeslope.study.leaving import Rig
 from botorch_safeslope.study.outlook import current_outlook
@@ -111,7 +111,37 @@ def contexts_in_turn(given: Any) -> Iterator[Any]:
     return itertools.chain(itertools.cycle(given), [None])
 
 
-def without_log(readings: Any) -> Any:
+def measure_and_tell(
+    rig: Callable[..., Any],
+    keeper: Keeper,
+    tell: Callable[..., None],
+    tell_failure: Callable[..., None],
+    x: Point,
+    note: str,
+) -> None:
+    """Run one trial, and record it with the study's `tell` or `tell_failure`."""
+    readings = _readings_of(rig, x, keeper.record.problem.measured)
+    trials_before = len(keeper.record.trials)
+    try:
+        if hasattr(readings, "keys"):
+            values = dict(readings)
+            log = values.pop("log", None)
+            tell(x, values, note=note, log=log)
+        else:
+            tell(x, readings, note=note)
+    except NoReadingError:
+        tell_failure(x, note=note)
+        warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
+    except (TypeError, ValueError) as error:
+        is_recorded = len(keeper.record.trials) > trials_before
+        if not is_recorded:  # The error then carries the readings, so that they are not lost.
+            gave = f"{describe_point(x)} the rig gave {_without_log(readings)!r}."
+            is_withdrawn = any(it.is_at(x) for it in keeper.record.withdrawn)
+            error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
+        raise
+
+
+def _without_log(readings: Any) -> Any:
     """Return what a rig gave, fit to be printed: a log is left out, unless it is a file's name."""
     if not hasattr(readings, "keys") or "log" not in readings:
         return readings
@@ -120,7 +150,7 @@ def without_log(readings: Any) -> Any:
     return dict(readings) | {"log": log if is_name else "..."}
 
 
-def readings_of(rig: Any, x: Point, names: Sequence[str]) -> Any:
+def _readings_of(rig: Any, x: Point, names: Sequence[str]) -> Any:
     """Run one trial, and return what the rig gave."""
     if is_objective(rig):
         readings = rig.outputs([list(x.values())], names)

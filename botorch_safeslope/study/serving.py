@@ -1,4 +1,7 @@
-"""What every call of a study begins with: the record is held, and brought up to date."""
+"""What every call of a study begins with: the record is held, and brought up to date.
+
+A tell, an undo or a cancel does not read what other programs have written. It is refused instead.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +31,7 @@ def rescore(keeper: Keeper, search: Search) -> None:
     changed, warnings = rescored(record.problem, search.learner, record.trials)
     scores = [codec.write_score(row, trial) for row, trial in changed.items()]
     event = {"event": "rescore", "scores": scores}
+    # `Keeper.derive` would not write this while a change of settings waits to be saved.
     try:
         keeper.commit(event)
     except JournalError:  # A journal that is read-only stays stale, and is scored anew.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
-import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +15,13 @@ from botorch_safeslope.defaults import Policy
 from botorch_safeslope.errors import JournalError, NoReadingError, warn
 from botorch_safeslope.journal.facts import Assessment, Status, Trial, logs_of
 from botorch_safeslope.journal.journal import Journal, is_journal
-from botorch_safeslope.journal.journal_v1 import is_of_tuner
 from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.journal.record import Record
 from botorch_safeslope.simulation.fingerprint import fingerprint
 from botorch_safeslope.simulation.learner import Learner
 from botorch_safeslope.simulation.simulator import Simulator
-from botorch_safeslope.space.named import Point, Space, describe_point, require_known
+from botorch_safeslope.space.named import Point, Space, require_known
 from botorch_safeslope.space.rule import Rule
 from botorch_safeslope.study import asking, telling
 from botorch_safeslope.study.arguments import (
@@ -30,7 +29,6 @@ from botorch_safeslope.study.arguments import (
     checked_readings,
     require_allowed_starts,
     require_free_columns,
-    require_same_names,
     with_simulator,
 )
 from botorch_safeslope.study.held_out import rehearse_study
@@ -38,12 +36,13 @@ from botorch_safeslope.study.importing import table_trials
 from botorch_safeslope.study.insights import Insights
 from botorch_safeslope.study.leaving import Restore, Rig
 from botorch_safeslope.study.loading import refusal_to_go_on, study_settings
+from botorch_safeslope.study.opening import cache_path, has_settings, open_journal, resume
 from botorch_safeslope.study.outlook import available_outlook, current_outlook, recommendation
 from botorch_safeslope.study.rehearsal import Rehearsal
 from botorch_safeslope.study.reviewing import current_evidence, recheck_asks
-from botorch_safeslope.study.running import contexts_in_turn, readings_of, run_trials, without_log
+from botorch_safeslope.study.running import contexts_in_turn, measure_and_tell, run_trials
 from botorch_safeslope.study.search import Search
-from botorch_safeslope.study.serving import check_simulator, rescore, serving
+from botorch_safeslope.study.serving import check_simulator, serving
 from botorch_safeslope.study.study_file import blaming, read_study_file
 from botorch_safeslope.study.summary import notebook_summary
 
@@ -156,27 +155,19 @@ class Study:
             "allowed": allowed and fingerprint(allowed),
             "simulator": described,
         }
-        opened = None
-        cache = None
-        if journal is not None:
-            opened = Journal(journal)
-            require_same_names(opened, problem)
-            cache = opened.path.with_name(f"{opened.path.name}.cache")
+
+        opened = open_journal(journal, problem)
         require_free_columns(problem, opened)
-        before = None
-        if opened is not None and opened.record is not None:
-            before = opened.record.settings
-        # A rule from a file is not loaded just to pass the same starts again.
-        if not hasattr(allowed, "fingerprint") or before != json.loads(json.dumps(settings)):
+        # To check the starts would load a study file's rule, which runs the user's code. That is
+        # spared if the journal has these very settings, since the starts have then passed before.
+        is_from_file = hasattr(allowed, "fingerprint")
+        have_starts_passed = is_from_file and has_settings(opened, settings)
+        if not have_starts_passed:
             require_allowed_starts(problem, rule)
-        search = Search(problem, policy, rule, simulator, risk=risk, seed=seed, cache=cache)
-        keeper = Keeper(settings, search.release, opened, search.budget)
-        # Opening a tuner's journal with a study is no edit, so there it waits for an ask or a tell.
-        if before and not is_of_tuner(before) and before != keeper.record.settings:
-            keeper.save_settings()
-        rescore(keeper, search)
-        self._search = search
-        self._keeper = keeper
+
+        cache = cache_path(opened)
+        self._search = Search(problem, policy, rule, simulator, risk=risk, seed=seed, cache=cache)
+        self._keeper = resume(opened, settings, self._search)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
@@ -375,26 +366,7 @@ class Study:
         if not callable(rig):
             raise TypeError(f"rig must be callable, got {rig!r:.80}.")
         contexts = contexts_in_turn(context)
-
-        def measure(x: Point, note: str) -> None:
-            readings = readings_of(rig, x, self._problem.measured)
-            count = len(self._keeper.record.trials)
-            try:
-                if hasattr(readings, "keys"):
-                    others = dict(readings)
-                    self.tell(x, others, note=note, log=others.pop("log", None))
-                else:
-                    self.tell(x, readings, note=note)
-            except NoReadingError:
-                self.tell_failure(x, note=note)
-                warn(f"rig returned {readings!r:.200}, which is recorded as a failure.")
-            except (TypeError, ValueError) as error:
-                if len(self._keeper.record.trials) > count:
-                    raise
-                gave = f"{describe_point(x)} the rig gave {without_log(readings)!r}."
-                is_withdrawn = any(it.is_at(x) for it in self._keeper.record.withdrawn)
-                error.add_note(f"At {gave}" if is_withdrawn else f"Not recorded: at {gave}")
-                raise
+        measure = partial(measure_and_tell, rig, self._keeper, self.tell, self.tell_failure)
 
         def next_context() -> Point:
             return self._context(next(contexts))

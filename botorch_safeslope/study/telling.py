@@ -1,4 +1,8 @@
-"""The changes that a user makes. Each goes on disk first, and is judged after that."""
+"""The changes that a user makes: to tell, to undo and to cancel.
+
+A single trial goes on disk first, and is then judged against the model. A table's trials are judged
+by their bounds alone, which needs no model, and go on disk together with their verdicts.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ def tell(keeper: Keeper, search: Search, trial: Trial) -> None:
         trial = replace(trial, time=now())
         kind = "failure" if trial.values is None else "trial"
         keeper.commit({"event": kind, **codec.write_trial(trial)})
-        with _after_recording():
+        with _warning_on_failure("The trial is recorded"):
             judge_new_trials(keeper, search, foreseen)
             recheck_asks(keeper, search)
 
@@ -86,7 +90,7 @@ def tell_table(keeper: Keeper, search: Search, trials: Sequence[Trial]) -> None:
         if unsafe:
             verb = "is" if unsafe == 1 else "are"
             warn(f"{unsafe} of the imported trials broke a limit, and {verb} not tried again.")
-        with _after_recording():
+        with _warning_on_failure("The table is recorded"):
             recheck_asks(keeper, search)
 
 
@@ -177,7 +181,7 @@ def _withdraw(keeper: Keeper, search: Search, x: Point, shown: Mapping[str, floa
     """Keep a point from being asked or recommended, until it is told or cancelled."""
     with serving(keeper, search):
         keeper.commit({"event": "withdraw", "x": x, "shown": dict(shown)})
-        with _after_recording():
+        with _warning_on_failure("The point is withdrawn"):
             recheck_asks(keeper, search)
 
 
@@ -190,11 +194,14 @@ def _as_pending(x: Point, pending: Sequence[Point]) -> Point:
 
 
 @contextmanager
-def _after_recording() -> Iterator[None]:
-    """A trial is dear, and the next step can be tried again. `ask` does, and raises."""
+def _warning_on_failure(done: str) -> Iterator[None]:
+    """Turn an error in the step after a change into a warning that says what was `done`.
+
+    An exception would suggest that the change is lost. The next ask repeats the step, and raises.
+    """
     try:
         yield
     except Warning:
         raise
     except Exception as error:
-        warn(f"The trial is recorded, but the next step failed: {error}")
+        warn(f"{done}, but the next step failed: {error}")
