@@ -110,7 +110,7 @@ class Hyperprior:
     def _bend_factor(self, pole: Array) -> Array:
         """Return the factor on the amplitude and on a kink, for a bound without a simulator.
 
-        Let `L` be the length of the headroom in `z`, over its length with the prior's median pole. A
+        Let `L` be the length of the headroom in `z`, over that with the prior's median pole. A
         near pole has `L > 1`, so with the same standard deviations it would be the boldest sample.
         The factor `L` evens that out. But an output that calls for a near pole also lacks the
         reserve of the others, which are bent more than they need. So above 1 the factor is `L^2`.

@@ -1,9 +1,9 @@
 """Sequential Monte Carlo for a posterior whose prior is a standard normal.
 
 Notation:
-    c        The number of samples, `SAMPLES`.
+    c          The number of samples, `SAMPLES`.
     deviates   `c x dim`: the samples, in standard deviations of the prior.
-    L        The likelihood. At each move the target is `N(0, I) L^power`.
+    L          The likelihood. At each move the target is `N(0, I) L^power`.
 
 The power first rises to 2, which finds the likelihood's peak in few moves. It then stays at 1
 while the samples spread out.

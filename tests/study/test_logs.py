@@ -15,7 +15,7 @@ from botorch_safeslope import JournalError, NoSafePointError, SafetyWarning, Stu
 from botorch_safeslope.cli import main
 from botorch_safeslope.journal import stored_log
 from botorch_safeslope.journal.journal import Journal, _line, intact_trials
-from botorch_safeslope.study import study_file
+from botorch_safeslope.study import study_file, telling
 from tests.study.stub import LIMIT, REFUTATION, START, Stub, log_at, stub_study, tell, truth
 from tests.study.support import quietly
 
@@ -228,6 +228,15 @@ def test_a_withdrawn_start_is_not_asked_again():
     assert study.status == "stalled"
     tell(study, **START)
     assert study.ask() != START
+
+
+def test_a_step_that_fails_after_a_withdrawal_claims_no_trial(monkeypatch):
+    study = started()
+    x = study.ask()
+    monkeypatch.setattr(telling, "recheck_asks", lambda *_: 1 / 0)
+    with pytest.warns(SafetyWarning, match="The point is withdrawn, but the next step failed"):
+        refuse(study, x)
+    assert (len(study.history), study.pending) == (1, [])
 
 
 def test_a_withdrawal_takes_the_asks_close_by_with_it():
