@@ -18,7 +18,14 @@ def step(time):
 
 
 def oven(
-    setpoint_at=step, gains=BOLD, dt=3.0, duration=600.0, level=21.0, errors=None, load=(0, 0)
+    setpoint_at=step,
+    gains=BOLD,
+    dt=3.0,
+    duration=600.0,
+    level=21.0,
+    errors=None,
+    load=(0, 0),
+    sd=0.03,
 ):
     """Return a PI loop's log. `errors` are the sensor's, by row, and the controller sees them.
 
@@ -26,7 +33,7 @@ def oven(
     """
     time = dt * np.arange(round(duration / dt))
     setpoints = setpoint_at(time) - 21 + level
-    noise = np.random.default_rng(0).normal(0, 0.03, len(time))
+    noise = np.random.default_rng(0).normal(0, sd, len(time))
     for row, error in (errors or {}).items():
         noise[row] += error
     heater = sensor = integral = 0.0
@@ -582,3 +589,51 @@ def test_a_period_that_is_given_later_has_the_logs_scored_again(tmp_path):
     again = Study({"kp": Range(1, 9)}, simulator=PIDLearner(sample_time=1), **options)
     assert again.history[0]["outcome"] == "safe"
     assert again.history[0]["travel"] == pytest.approx(travel_of(log))
+
+
+@pytest.mark.filterwarnings("ignore::botorch_safeslope.SafetyWarning")
+@pytest.mark.parametrize("every", [2, 3, 8])
+def test_a_logger_that_slows_down_cannot_keep_a_limit_on_travel(every):
+    log = oven(gains=SLOW, duration=1800)
+    thinned = log[(log.time < 600) | (log.index % every == 0)]
+    row = told(thinned, SLOW, travel=0.9 * truth_of(log)["travel"])
+    assert row["outcome"] != "safe"
+
+
+@pytest.mark.parametrize("row", [0, 150])
+def test_a_row_of_zeros_is_left_out_whole(row):
+    log = oven()
+    truth = truth_of(log)
+    log.loc[row, ["setpoint", "measurement", "output"]] = 0
+    with pytest.warns(SafetyWarning, match="setpoint = 0"):
+        assert_read(told(log), truth)
+
+
+def test_a_fault_code_in_eight_rows_is_a_gap():
+    log = oven(duration=1500)
+    truth = truth_of(log)
+    log.loc[400:407, "measurement"] = -9999
+    with pytest.warns(SafetyWarning, match="-9999"):
+        assert_read(told(log), truth)
+
+
+def test_a_load_during_the_rise_is_found_and_does_not_pass_for_a_smaller_gain():
+    plant = fit_plant(oven(load=(90, -15), sd=0.01))
+    assert plant.transfer_function().dcgain() == pytest.approx(0.6, rel=0.1)
+
+
+@pytest.mark.parametrize("step_of_sensor", [0.1, 0.5])
+def test_the_steps_of_a_sensor_on_a_level_are_not_taken_for_a_load(step_of_sensor):
+    level = flow = integral = 0.0
+    rows = []
+    for time in range(500):
+        error = 5.0 * (time >= 20) - level
+        valve = 1.37 * error + integral
+        integral += 1.37 / 125 * error
+        rounded = step_of_sensor * round(level / step_of_sensor)
+        rows.append((time, 5.0 * (time >= 20), rounded, 50 + valve))
+        level += flow
+        flow += (0.02 * valve - flow) / 12
+    log = pd.DataFrame(rows, columns=["time", "setpoint", "measurement", "output"])
+    row = told(log, {"kp": 1.37, "ti": 125.0}, overshoot=3)
+    assert row["overshoot"] == pytest.approx(log.measurement.max() - 5, abs=0.01)

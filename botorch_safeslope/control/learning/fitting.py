@@ -33,6 +33,7 @@ _MOVES = (Move(1e-7), Move(1e-4), Move(1e-2), Move(0.3), Move(1e-7, 1 / 3), Move
 _BOX = np.array([-7.0, 7.0])
 _NOISE_FACTOR = 1.5  # The noise is taken this much larger than it is, since the family is wrong.
 _LEAST_NOISE = 2e-4  # As a share of a signal's range.
+_TIGHT_NOISE = 0.001  # As such a share. With it, the prior hardly holds a fit back.
 _MOST_CORRELATION = 0.9
 _DIFFERENCE = 1e-4
 _REFUTED = 5.0  # The squared errors, for each score, by which a member may miss more than the best.
@@ -120,9 +121,21 @@ def best_fit(
         scores = _best_first(scores, costs, discrete)[:keep]
         left = [error[0] for error in errors(scores[:1])]
         noises = [Noise.of(error, size) for error, size in zip(left, sizes, strict=True)]
-    shares = [beyond_noise(error) / size for error, size in zip(left, sizes, strict=True)]
-    misfit = np.sqrt(np.mean(np.square(shares)))
-    return Fit(scores, noises, float(misfit))
+    return Fit(scores, noises, _misfit(left, sizes))
+
+
+def least_misfit(errors: Errors, starts: Array, sizes: Sequence[float]) -> float:
+    """Return the least misfit near `m x p` starts. Unlike `best_fit`, it allows for no drift."""
+    white = [Noise(1.0, _TIGHT_NOISE * size) for size in sizes]
+    scores = refined(errors, starts, white, discrete=())
+    by_start = zip(*errors(scores), strict=True)
+    return min(_misfit(left, sizes) for left in by_start)
+
+
+def _misfit(errors: Sequence[Array], sizes: Sequence[float]) -> float:
+    """Return the RMS of what each signal's errors hold beyond noise, as a share of its range."""
+    shares = [beyond_noise(error) / size for error, size in zip(errors, sizes, strict=True)]
+    return float(np.sqrt(np.mean(np.square(shares))))
 
 
 def refined(

@@ -205,7 +205,8 @@ def _travel_in_gaps(output: Signal) -> float:
     totals = np.convolve(np.where(is_seen, changes, 0), window, "same")[: len(changes)]
     counts = np.convolve(is_seen, window, "same")[: len(changes)]
     # The mean nearby holds the kick of a step, which does not come again.
-    usual = np.minimum(totals / np.maximum(counts, 1), 1.2 * np.median(changes[is_seen]))
+    nearby = np.where(counts > 0, totals / np.maximum(counts, 1), np.inf)
+    usual = np.minimum(nearby, 1.2 * np.median(changes[is_seen]))
     return float(np.maximum(usual - changes, 0)[~is_seen].sum())
 
 

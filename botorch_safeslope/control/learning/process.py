@@ -23,6 +23,7 @@ from botorch_safeslope.control.learning.fitting import (
     Fit,
     best_fit,
     fit_members,
+    least_misfit,
     prior_scores,
     scattered_starts,
 )
@@ -60,6 +61,9 @@ _COVERED = 0.95  # The share of the logs' samples that the members must hold.
 _CAUTIONS = (1, 2, 4, 8, 16, 32)  # Factors on the noise that they allow for.
 _SEARCHED_MISFIT = 0.003  # Logs with a smaller one are not searched for a load or a mode.
 _LEAST_LOAD = 0.01  # As a share of the output's range. A smaller one only patches the fit.
+# A log whose measurement covers this share of its range in one row has too few rows to show a load.
+_COARSE = 0.25
+_LOAD_PULL = 0.1  # As in `best_fit`. Little tells an early load from another gain.
 _LOAD_TIME_SD = 0.05  # As a share of the log.
 _BETTER = 0.4  # A load or a mode must cut the misfit to this share.
 _RIVALS = (-1, -3, 2, 0.5)  # Factors on the members' gain.
@@ -290,29 +294,47 @@ def _fit_with_mode(tests: Sequence[Test], rigid: Fit) -> tuple[Family, Fit]:
 @np.errstate(all="ignore")
 def find_load(test: Test) -> Array | None:
     """Return the time and the size of a load step, if one explains most of what a plant cannot."""
+    if np.abs(np.diff(test.measurement)).max() > _COARSE * np.ptp(test.measurement):
+        return None
     plain = Family([test])
     without = best_fit(plain.errors, scattered_starts(prior_scores(plain.dim)), plain.sizes)
-    if without.misfit < _SEARCHED_MISFIT:
+    # A plant can take up most of an early load, so in a clean log a slight misfit counts.
+    noise = test.noise_sd / plain.sizes[0]
+    slight = np.clip(noise, _SEARCHED_MISFIT / 3, _SEARCHED_MISFIT)
+    if without.misfit < slight:
         return None
-    # First try fixed times all over the log. Every other start has the plant found so far.
-    family = Family([replace(test, load=np.array([test.time[-1] / 2, 0.0]))])
-    starts = scattered_starts(prior_scores(family.dim) / 2)
-    starts[::2, : plain.dim] = without.scores
-    starts[:, _LOAD_SIZE] = 0.1
-    starts[:, _LOAD_TIME] = np.linspace(-0.48, 0.44, len(starts)) / _LOAD_TIME_SD
-    found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
-    # Then free the time.
-    family = Family([replace(test, load=_load_of(family, found.scores))])
-    starts = np.repeat(found.scores, len(_NEARBY), axis=0)
-    starts[:, _LOAD_SIZE] = 0.0
-    starts[:, _LOAD_TIME] = _NEARBY
-    found = best_fit(family.errors, starts, family.sizes)
-    # That search may have done better only by finding a better plant.
-    again = best_fit(plain.errors, starts[:, : plain.dim], plain.sizes)
-    if found.misfit > _BETTER * min(without.misfit, again.misfit):
+    # A load while the plant still rises is hardest to place, so that stretch has its own search.
+    rise_end = test.time[np.abs(test.measurement).argmax()]
+    searches = [_fit_with_load(test, without, end) for end in (test.time[-1], rise_end)]
+    family, found = min(searches, key=lambda search: search[1].misfit)
+    # That search may have done better only by finding a better plant, or by following a drift
+    # that the plain fit took for noise.
+    plants = np.vstack([without.scores, found.scores[:, : plain.dim]])
+    least = min(without.misfit, least_misfit(plain.errors, plants, plain.sizes))
+    if least < slight or found.misfit > _BETTER * least:
         return None
     load = _load_of(family, found.scores)
     return load if abs(load[1]) > _LEAST_LOAD * np.ptp(test.output) else None
+
+
+def _fit_with_load(test: Test, without: Fit, end: float) -> tuple[Family, Fit]:
+    """Add the load step that explains most, at some time up to `end`."""
+    # First try fixed times. Every other start has the plant found so far.
+    middle = test.time[-1] / 2
+    family = Family([replace(test, load=np.array([middle, 0.0]))])
+    starts = scattered_starts(prior_scores(family.dim) / 2)
+    starts[::2, : without.scores.shape[1]] = without.scores
+    starts[:, _LOAD_SIZE] = 0.1
+    times = end * np.linspace(0.02, 0.94, len(starts))
+    starts[:, _LOAD_TIME] = (times - middle) / (_LOAD_TIME_SD * test.time[-1])
+    found = best_fit(family.errors, starts, family.sizes, discrete=[family.dim - 1])
+    # Then free the time. The plant so far may stand in for the load, so others start beside it.
+    family = Family([replace(test, load=_load_of(family, found.scores))])
+    starts = scattered_starts(prior_scores(family.dim) / 2)
+    starts[: len(_NEARBY)] = found.scores
+    starts[: len(_NEARBY), _LOAD_SIZE] = 0.0
+    starts[: len(_NEARBY), _LOAD_TIME] = _NEARBY
+    return family, best_fit(family.errors, starts, family.sizes, pull=_LOAD_PULL)
 
 
 def _upset_scores(test: Test) -> int:

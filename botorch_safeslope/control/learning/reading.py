@@ -125,13 +125,13 @@ def readings_of(
         more, hidden[TRAVEL] = _further_travel(Unseen(*log["unseen"]), stated, values[TRAVEL])
         most[TRAVEL] += more
     reached = values[OVERSHOOT]
-    as_logged = values.copy()
     point = as_points(x)
     if onward[1] > most[OVERSHOOT]:
         likely = np.clip(_later_overshoot(fitted(), point), *onward)
         if likely > most[OVERSHOOT]:
             most[OVERSHOOT] = likely
             hidden[OVERSHOOT] = Hidden.EARLY_END
+    as_logged = most.copy()
     if test.load is not None or not test.is_like(reference):
         shift, margin = _conversion(fitted(), point, values)
         values = np.maximum(values + shift, 0)

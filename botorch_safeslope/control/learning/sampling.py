@@ -104,10 +104,12 @@ def unseen_travel(
 def _at_outputs(columns: Log, signals: Signals) -> tuple[Array, Array, Array] | None:
     """Return the outputs' times, the table there, and which of its rows were logged.
 
-    Return `None` if the output has rows of its own, and those are few or uneven.
+    Return `None` if much of the output is missing, or if it has few or uneven rows of its own.
     """
     time = columns["time"][np.isfinite(columns["output"])]
     is_seen = signals.output.is_seen
+    if _share_of_outages(is_seen) > _MOST_UNLOGGED:
+        return None
     if len(time) >= (1 - _MOST_UNLOGGED) * is_seen.sum():
         table = np.array([signals.setpoint, signals.measurement.values, signals.output.values])
         return signals.time, table, is_seen & signals.measurement.is_seen
@@ -117,6 +119,12 @@ def _at_outputs(columns: Log, signals: Signals) -> tuple[Array, Array, Array] | 
         return None
     table = np.array([_nearest(columns, name, time) for name in _SIGNALS])
     return time, table, np.ones(len(time), dtype=bool)
+
+
+def _share_of_outages(is_seen: Array) -> float:
+    """Return the share of the samples that have no logged one beside them."""
+    has_neighbour = np.convolve(is_seen, np.ones(3), "same") > 0
+    return 1 - float(has_neighbour.mean())
 
 
 def _is_free_window(is_free: Array) -> Array:

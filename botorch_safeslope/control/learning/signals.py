@@ -17,7 +17,8 @@ _GAP = 1.5  # In the usual intervals.
 _UNEVEN = 2.5  # A coarse clock makes some intervals twice as long as others.
 _LEAST_SILENCES = 8  # That show a logger to write only on a change.
 _SPIKE = 6.0  # In the changes around it.
-_LONGEST_SPIKE = 3  # In rows of one value.
+_LONGEST_SPIKE = 3  # In rows of one value,
+_LONGEST_FAULT = 0.05  # or as a share of a long log.
 _MOST_DECIMALS = 6
 _MOST_PARTS = 20  # Values that are further apart than so many steps of rounding have next to none.
 _LEAST_LINE = 12  # In rows. Noise makes no straight line so long.
@@ -63,7 +64,7 @@ class Signals(NamedTuple):
 def signals_of(columns: Mapping[str, Array], headers: Mapping[str, str], ends: Array) -> Signals:
     """Return a log's signals, from columns with NaN in their gaps.
 
-    A value that the output cannot take, and a spike of up to three rows that the controller
+    A value that the output cannot take, and a short spike that the controller
     ignored, are left out with a warning. An outage that was filled with a straight line is a gap.
     `ends` are the least and the greatest output.
     """
@@ -267,21 +268,24 @@ def _false_values(
     output = np.where(is_impossible, np.nan, columns["output"])
     kicks = _among_numbers(_is_kick, output)
     steps: Array = np.zeros(len(output), dtype=bool)
+    spikes = _among_numbers(_is_spike, columns["measurement"])
+    is_dropout: Array = np.zeros(len(output), dtype=bool)
     is_false = {}
     if "setpoint" in columns:
         steps = _among_numbers(_is_kick, columns["setpoint"], quantum=0)
         is_odd = _among_numbers(_is_spike, columns["setpoint"], quantum=0)
         is_false["setpoint"] = is_odd & ~_is_answered(kicks)
         is_false["setpoint"][[0, -1]] = False  # A step may well come in the first or last row.
+        # No plant follows its set point within a row, and back. The logger lost that whole row.
+        is_dropout = is_odd & spikes
 
-    spikes = _among_numbers(_is_spike, columns["measurement"])
     is_answered = _is_answered(kicks & ~steps)
     is_false["measurement"] = spikes & ~is_answered
     for rows in _long_spikes(columns["measurement"]):
         is_false["measurement"][rows] = not is_answered[rows].any()
 
     is_false["output"] = is_impossible | _is_stray(output, causes=spikes | steps)
-    return is_false
+    return {name: is_dropout | rows for name, rows in is_false.items()}
 
 
 def _is_answered(kicks: Array) -> Array:
@@ -305,7 +309,7 @@ def _long_spikes(column: Array) -> list[Array]:
     rows = np.flatnonzero(np.isfinite(column))
     firsts, stops = _runs(column[rows])
     lengths = stops - firsts
-    is_short = (lengths > 1) & (lengths <= _LONGEST_SPIKE)
+    is_short = (lengths > 1) & (lengths <= max(_LONGEST_SPIKE, _LONGEST_FAULT * len(rows)))
     is_short[[0, -1]] = False
     if not is_short.any():
         return []
