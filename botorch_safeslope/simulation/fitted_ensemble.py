@@ -44,6 +44,8 @@ class FittedEnsemble(Ensemble):
 
     Attributes:
         fit: `None` until `try_fit` has succeeded.
+        is_left_behind: Whether the trials have moved on without logs. Only a log from there could
+            show what the simulator lacks, and shorten the steps.
     """
 
     first_look = _FIRST_LOOK
@@ -61,8 +63,9 @@ class FittedEnsemble(Ensemble):
         self.budget = stated.budget
         self.size = min(stated.size, _MEMBERS)
         self.fit: LogFit | None = None
+        self.is_left_behind = False
         self._stated = stated
-        self._is_first = len(logged) == 1
+        self._log_count = len(logged)
         self._varying = [name for name, it in self.simulator.uncertain.items() if it.varies]
         calls = self.simulator.calls_per_trial
         axes = int(self._space.is_free.sum())
@@ -87,6 +90,8 @@ class FittedEnsemble(Ensemble):
                 f"{self.fit.misfits[name]:.0%} of its range. Check that both run the same test, "
                 "and add what the simulator lacks."
             )
+        if self.fit is not None and self.is_left_behind:
+            return "The newest safe trial has no log, and none was logged near it. Log every trial."
         if not self._varying:
             return "The simulator has no uncertain value to fit to the logs."
         for_fit = FEWEST_ITERATIONS * calls_of_iteration(len(self._varying), 1) + 1
@@ -121,11 +126,22 @@ class FittedEnsemble(Ensemble):
     def max_step(self) -> float:
         """How far a trial may move. What the simulator lacks shows more, the bolder the test."""
         assert self.fit is not None
-        misfit = (
-            self.fit.misfit if self._is_first else defaults.LATER_MISFIT_FACTOR * self.fit.misfit
-        )
+        misfit = self.fit.misfit
+        if self._log_count > 1:
+            misfit *= defaults.LATER_MISFIT_FACTOR
         excess = max(misfit / defaults.FULL_STEP_MISFIT, 1.0)
         return max(defaults.FITTED_STEP / excess**3, defaults.SHORTEST_FITTED_STEP)
+
+    @property
+    def caution(self) -> float:
+        """From 1 up: the factor on the price on risk, and on the weight of the tails.
+
+        It is that by which the misfit has shortened the step. It also grows with the logs: by then
+        little is left to gain, and that lies at the limits, where the simulator errs most.
+        """
+        by_misfit = defaults.FITTED_STEP / self.max_step
+        by_logs = (self._log_count - 1) ** 2
+        return min(max(by_misfit, by_logs), defaults.MOST_CAUTION)
 
     @cached_property
     def value_scores(self) -> Array:

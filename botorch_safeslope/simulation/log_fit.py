@@ -13,7 +13,7 @@ and a trace that the simulator cannot explain counts for little.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -50,6 +50,7 @@ _WIDENING = 2.0  # Of the posterior, since the simulator lacks something.
 _LEAST_SD = 0.1
 _OTHER_UNIT = 4.0  # A trace that is this many times too large or too small has another unit.
 _LATE_ONSET = 0.03  # Of the simulator's test.
+_EARLY_ONSET = 1.5  # In its samples.
 _DRAWN_SAMPLES = 120
 
 
@@ -256,10 +257,22 @@ def _summary(problem: _Problem, point: Array, jacobian: Array) -> LogFit:
     sds = np.split(sample_sds, ends[:-1])
     misfits: dict[str, float] = {}
     curves = {}
+    sensitive = set()
     for trace, error, sd in zip(problem.traces, errors, sds, strict=True):
         misfits[trace.name] = max(misfits.get(trace.name, 0.0), beyond_noise(error))
         curves[trace.name] = _curve(trace, error, sd)
-    return LogFit(problem.scores(point), root, misfits, curves)
+        if sd.any():
+            sensitive.add(trace.name)
+    return LogFit(problem.scores(point), root, _telling(misfits, sensitive), curves)
+
+
+def _telling(misfits: Mapping[str, float], sensitive: Set[str]) -> dict[str, float]:
+    """Leave out the signals that no value acts on, such as a set point, if they fit best.
+
+    They match whatever the simulator lacks, and would only make the mean misfit look small.
+    """
+    least = min((misfits[name] for name in sensitive), default=-np.inf)
+    return {name: it for name, it in misfits.items() if name in sensitive or it > least}
 
 
 def _traces(
@@ -292,11 +305,17 @@ def _has_other_unit(time: Array, values: Array, run: SimulatedLog, name: str) ->
 
 def _late_onset(log: Mapping[str, Array], run: SimulatedLog) -> float:
     """Return how much later the test begins in the rig's log, or 0 if that is not clear."""
-    lates = [
-        onset(*log[name]) - onset(run.time, run.signals[name])
-        for name in log.keys() & run.signals.keys()
-    ]
-    late = min(lates, key=abs, default=0.0)
+    names = sorted(log.keys() & run.signals.keys())
+    if not names:
+        return 0.0
+    logged = np.array([onset(*log[name]) for name in names])
+    simulated = np.array([onset(run.time, run.signals[name]) for name in names])
+    # No delay makes a rig move sooner than its simulator. So that log has missed its first rows.
+    lead = simulated.min() - logged.min()
+    if lead > _EARLY_ONSET * np.median(np.diff(run.time)):
+        return -float(lead)
+    # A slight lag may be a delay that the simulator lacks, and must stay in the misfit.
+    late = float(min(logged - simulated, key=abs))
     return late if abs(late) > _LATE_ONSET * run.time[-1] else 0.0
 
 

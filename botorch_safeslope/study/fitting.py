@@ -14,7 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_safeslope.checks import Array
-from botorch_safeslope.defaults import FITTED_STEP, MAX_STEP, Policy, Widths
+from botorch_safeslope.defaults import (
+    FITTED_STEP,
+    MAX_STEP,
+    Policy,
+    Widths,
+)
 from botorch_safeslope.journal.facts import Assessment
 from botorch_safeslope.journal.problem import Problem
 from botorch_safeslope.models.surrogate import Data, Surrogate
@@ -66,14 +71,7 @@ def _select_members(
     Members that were fitted to logs err less, so they get a narrower prior and a step of their own.
     """
     if fitted is not None and not fitted.obstacle:
-        widths = policy.widths.fitted(fitted.sd_factor)
-        return _Members(
-            ensemble=fitted,
-            learner_archive=None,
-            policy=policy.for_fitted_members(),
-            widths=replace(widths, lacking=fitted.lacking),
-            max_step=fitted.max_step,
-        )
+        return _fitted_members(policy, fitted)
     if learned is not None and learned.archive is not None:
         return _Members(
             ensemble=None,
@@ -88,6 +86,19 @@ def _select_members(
         policy=policy,
         widths=policy.widths,
         max_step=MAX_STEP,
+    )
+
+
+def _fitted_members(policy: Policy, fitted: FittedEnsemble) -> _Members:
+    caution = fitted.caution
+    widths = policy.widths.fitted(fitted.sd_factor)
+    degrees = max(widths.degrees / caution, policy.widths.degrees)
+    return _Members(
+        ensemble=fitted,
+        learner_archive=None,
+        policy=replace(policy.for_fitted_members(), risk_price=caution * policy.risk_price),
+        widths=replace(widths, degrees=degrees, lacking=fitted.lacking),
+        max_step=fitted.max_step,
     )
 
 

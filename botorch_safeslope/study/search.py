@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from botorch_safeslope.defaults import Policy
+from botorch_safeslope.defaults import SHORTEST_FITTED_STEP, Policy
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.journal.facts import Assessment, logs_of
 from botorch_safeslope.journal.problem import Problem
@@ -17,7 +17,7 @@ from botorch_safeslope.release import RELEASE
 from botorch_safeslope.simulation.budget import Budget
 from botorch_safeslope.simulation.ensemble import Ensemble
 from botorch_safeslope.simulation.fitted_ensemble import FittedEnsemble
-from botorch_safeslope.simulation.learner import Learner
+from botorch_safeslope.simulation.learner import Learner, Logged
 from botorch_safeslope.simulation.simulator import Simulator
 from botorch_safeslope.space.named import Point
 from botorch_safeslope.space.rule import Rule
@@ -166,10 +166,21 @@ class Search:
             fitted = FittedEnsemble(self.ensemble, logged[:count])
             if self._fitted is not None and self._fitted.identity == fitted.identity:
                 fitted = self._fitted
+            fitted.is_left_behind = self._has_left(logged, evidence)
             if fitted.try_fit(pending) or fitted.obstacle:
                 self._fitted = fitted
                 return fitted
         return None
+
+    def _has_left(self, logged: Logged, evidence: Evidence) -> bool:
+        """Say whether the newest safe trial lies more than a short step from every logged one."""
+        safe = [trial.x for trial in evidence.trials if self.problem.outcome(trial) == "safe"]
+        if not safe:
+            return False
+        space = self.problem.space
+        offsets = space.positions([x for x, _ in logged]) - space.positions(safe[-1:])
+        steps = abs(offsets).max(axis=1)
+        return bool(steps.min() > SHORTEST_FITTED_STEP)
 
     def _allow(self, spent: int, shares: int) -> None:
         if self.ensemble is None:

@@ -172,3 +172,26 @@ def test_a_simulator_s_log_of_the_wrong_shape_is_named(log, count, cause):
 def test_a_command_s_null_is_a_sample_that_blew_up():
     (log,) = simulated_logs({"time": list(range(10)), "y": [1] * 9 + [None]}, 1)
     assert np.array_equal(log.signals["y"], [1] * 9 + [np.nan], equal_nan=True)
+
+
+def test_a_signal_that_no_value_acts_on_does_not_dilute_the_misfit():
+    def with_setpoint(scores):
+        log = log_at(scores)
+        return log | {"setpoint": np.minimum(log["time"], 1.0)}
+
+    log = measured()
+    log["level"] = log["level"] + 0.05 * np.sin(3 * log["time"])
+    alone = fit(log).misfit
+    log["setpoint"] = np.minimum(log["time"], 1.0)
+    assert alone > 0.01
+    assert fit(log, log_at=with_setpoint).misfit == pytest.approx(alone)
+
+
+def test_a_log_that_has_missed_its_first_rows_at_rest_is_aligned():
+    def after_a_rest(scores):
+        log = log_at(scores)
+        return log | {name: np.append(np.zeros(20), log[name][:-20]) for name in SIGNALS}
+
+    late = {name: column[4:] for name, column in measured(log_at=after_a_rest).items()}
+    found = fit(late, log_at=after_a_rest)
+    assert found.scores == pytest.approx(SCORES, abs=0.15)
