@@ -9,6 +9,16 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture
+def same_default_dtype():
+    """Importing Xopt's generators makes float64 the default of the whole process."""
+    import torch
+
+    before = torch.get_default_dtype()
+    yield
+    torch.set_default_dtype(before)
+
+
+@pytest.fixture
 def dask_client():
     """A client of a local cluster with one worker."""
     distributed = pytest.importorskip("distributed")

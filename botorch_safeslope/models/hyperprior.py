@@ -40,6 +40,7 @@ SCALAR_DEVIATES = 6  # A sample has this many deviates, and one more for each co
 _NO_BEND = 1e-13  # Stands for a bend of 0, by which the transform cannot divide.
 _NEAREST_POLE = 1e-3
 _NOISE_SDS_TO_POLE = 5
+_MOST_RESERVE = 2.0
 _NOISE_RANGE = (1e-5, 1e9)
 _AMPLITUDE_GROWTH = 0.75  # Without a simulator, the amplitude has this power of the lengthscale.
 
@@ -76,7 +77,7 @@ class Hyperprior:
         noise = self._noise(for_noise)
         pole = self._pole(for_pole, noise)
         bend = self.direction / self.headroom / (1 + pole)
-        bend_factor = self._bend_factor(pole)
+        bend_factor = self._bend_factor(pole, lengthscale)
 
         amplitude_prior = widths.local if self.has_simulator else widths.amplitude
         amplitude = amplitude_prior.at(for_amplitude)
@@ -107,18 +108,25 @@ class Hyperprior:
         pole = np.minimum(self.widths.pole.at(deviate), self.furthest_pole)
         return pole + _NOISE_SDS_TO_POLE * noise
 
-    def _bend_factor(self, pole: Array) -> Array:
+    def _bend_factor(self, pole: Array, lengthscale: Array) -> Array:
         """Return the factor on the amplitude and on a kink, for a bound without a simulator.
 
         Let `L` be the length of the headroom in `z`, over that with the prior's median pole. A
         near pole has `L > 1`, so with the same standard deviations it would be the boldest sample.
-        The factor `L` evens that out. But an output that calls for a near pole also lacks the
-        reserve of the others, which are bent more than they need. So above 1 the factor is `L^2`.
+        The factor `L` evens that out.
+
+        Most outputs are bent more than they need, which makes their risk look larger than it is.
+        One that may grow by ratios lacks that reserve. So there an `L` above 1 counts twice; but
+        less so with a long lengthscale, or a limit that is nowhere near would hold the search back.
         """
         if self.has_simulator or not self.has_bound:
             return np.ones(len(pole))
-        length = _bent_headroom(pole) / _bent_headroom(self.widths.pole.median)
-        return length * np.maximum(length, 1)
+        usual_pole = self.widths.pole.median
+        lengths = _bent_headroom(pole) / _bent_headroom(usual_pole)
+        if self.furthest_pole >= usual_pole:
+            return lengths
+        quickness = np.minimum(self.widths.lengthscale.median / lengthscale, 1)
+        return lengths * lengths.clip(1, _MOST_RESERVE) ** quickness
 
     def _growth(self, lengthscale: Array) -> Array:
         """Return the factor that ties the amplitude to the lengthscale, without a simulator.

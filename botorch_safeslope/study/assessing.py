@@ -135,6 +135,9 @@ def _reason(
         warning = _unsafe_start(region, certificate)
         if warning:
             return warning, Cause.DOUBTFUL_START
+    is_untried = not region.trials.is_tried(certificate.positions)[0]
+    if is_untried and region.trials.is_beside_ban(certificate.positions[0]):
+        return "A trial right beside this start failed or was unsafe.", Cause.DOUBTFUL_START
     if is_first:
         return "It is a start, and is taken on your word.", Cause.OTHER
     return reason, Cause.OTHER

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 from botorch_safeslope.errors import warn
-from botorch_safeslope.journal.facts import Cause, Trial
+from botorch_safeslope.journal.facts import Cause, Outcome, Trial
 from botorch_safeslope.journal.keeper import Keeper
 from botorch_safeslope.journal.problem import matches
 from botorch_safeslope.signals import Terminated, waited_for
@@ -64,7 +64,7 @@ class Rig:
         self._trials_before = len(self._keeper.record.trials)
         self._is_restored = False
         self._measure(x, note)
-        if callable(self._restore) and self._went_wrong():
+        if callable(self._restore) and (self._went_wrong() or self._is_unchecked()):
             self._apply(self._restore, None)
 
     def leave(self, error: BaseException | None) -> None:
@@ -75,7 +75,8 @@ class Rig:
             return
         # Whoever stops a run does not want to wait for another trial.
         may_go_on = error is None or isinstance(error, Exception)
-        if self._restore is None and may_go_on and self._read_unsafe():
+        may_be_unsafe = self._outcome() == "unsafe" or self._is_unchecked()
+        if self._restore is None and may_go_on and may_be_unsafe:
             try:
                 self._run_closing_trial()
             except BaseException as failure:
@@ -110,13 +111,17 @@ class Rig:
                 raise
 
     def _name_setting(self, error: BaseException | None) -> None:
-        if self._x is None or not (self._is_lost() or self._went_wrong()):
+        if self._x is None or not (self._is_lost() or self._went_wrong() or self._is_unchecked()):
             return
         x = self._safe_setting(self._x)
         cure = "No setting is known to be safe. Make the rig safe."
         if x is not None:
             cure = f"Set it to {describe_point(x)}."
-        fate = "went wrong" if self._went_wrong() else "gave no result"
+        fate = "gave no result"
+        if self._went_wrong():
+            fate = "went wrong"
+        elif self._is_unchecked():
+            fate = "lacks the reading of a limit"
         self._say(
             f"The rig was last set to {describe_point(self._x)}, and that trial {fate}. {cure}",
             error,
@@ -151,9 +156,16 @@ class Rig:
     def _is_lost(self) -> bool:
         return self._x is not None and self._last_trial() is None
 
-    def _read_unsafe(self) -> bool:
+    def _outcome(self) -> Outcome | None:
         trial = self._last_trial()
-        return trial is not None and self._keeper.record.problem.outcome(trial) == "unsafe"
+        return None if trial is None else self._keeper.record.problem.outcome(trial)
+
+    def _is_unchecked(self) -> bool:
+        """Say whether the last trial lacks a limit's reading, away from the safe setting.
+
+        A sensor may well fail because that limit was broken.
+        """
+        return self._outcome() == "unchecked" and self._x != self._safe_setting(self._x)
 
     def _went_wrong(self) -> bool:
         record = self._keeper.record

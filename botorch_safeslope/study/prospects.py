@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from botorch_safeslope.defaults import Policy
 from botorch_safeslope.journal.facts import Assessment
 
 
@@ -41,6 +42,7 @@ class SearchReport:
         allowance: The same for `most`, which is optimistic.
         saving: What `best` has gained on the start.
         recent: What the newest trials have gained.
+        recent_trials: The number of those trials.
         is_improving: Whether that is too much to stop at.
         is_moving: Whether trials still reach new points, and so may certify more.
         obstacle: What blocks the further gain and what to do about it, in whole sentences.
@@ -61,6 +63,7 @@ class SearchReport:
     allowance: float = 0.0
     saving: float = 0.0
     recent: float = 0.0
+    recent_trials: int = Policy.patience
     is_improving: bool = False
     is_moving: bool = False
     obstacle: str = ""

@@ -231,10 +231,6 @@ class Region(Certifier):
         warp = self.surrogate.outputs[problem.objective].warp
         best = problem.sign * warp.back(problem.sign * self.known.forecast.cost[self.best])
         others = problem.sign * warp.back(problem.sign * costs)
-        # A cost that has only read positive is taken to stay so, which limits the gain.
-        readings = self.trials.readings[problem.objective]
-        if problem.sign > 0 and not (readings <= 0).any():
-            others = np.maximum(others, 0)
         return best - others
 
     def member_as_plant(self, member: int, run: Callable[[int, Array], Array]) -> Plant:

@@ -104,6 +104,7 @@ def remaining_gain(
         allowance=allowance,
         saving=saving,
         recent=recent,
+        recent_trials=policy.patience,
         is_improving=is_improving,
         is_moving=is_moving,
         obstacle=obstacle,

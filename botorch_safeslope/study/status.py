@@ -106,14 +106,14 @@ def _by_prospects(
     is_blocked = survey.further > max(survey.tolerance, unmissed)
     has_gain_left = survey.gain > survey.tolerance or survey.is_improving
     if missing or has_gain_left or (is_blocked and survey.is_moving):
-        facts = _recent_gain(problem, policy, evidence, survey)
+        facts = _recent_gain(problem, evidence, survey)
         return Status.SEARCHING, f"{left}{facts} Go on with the next trial."
     if is_blocked or survey.best is None:
         return Status.STALLED, f"{survey.obstacle} {left}"
     if problem.drift is not None:
         return Status.SEARCHING, f"{left} The plant may drift, so go on with trials to follow it."
     if not survey.is_shown:
-        facts = _recent_gain(problem, policy, evidence, survey)
+        facts = _recent_gain(problem, evidence, survey)
         why = _why_not_shown(problem, survey)
         return Status.SEARCHING, f"{left}{facts} {why}{_odd_objective(problem, evidence)}"
     where = "" if problem.space.context else f", {describe_point(survey.best.parameters)}"
@@ -137,13 +137,13 @@ def _why_not_shown(problem: Problem, survey: SearchReport) -> str:
     return f"A gain of {_amount(problem, survey.most)} or more is not ruled out. {choice}"
 
 
-def _recent_gain(problem: Problem, policy: Policy, evidence: Evidence, survey: SearchReport) -> str:
+def _recent_gain(problem: Problem, evidence: Evidence, survey: SearchReport) -> str:
     """Return a remark on what the trials have gained, with its leading space."""
-    if problem.space.context or survey.best is None or len(evidence.trials) <= policy.patience:
+    if problem.space.context or survey.best is None or len(evidence.trials) <= survey.recent_trials:
         return ""
     return (
         f" It has improved by {_amount(problem, survey.saving)} so far, and by "
-        f"{_amount(problem, survey.recent)} in the last {policy.patience} trials."
+        f"{_amount(problem, survey.recent)} in the last {survey.recent_trials} trials."
     )
 
 

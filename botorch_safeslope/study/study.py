@@ -313,7 +313,8 @@ class Study:
             warn("The learner has had no log yet, so it has learned nothing. Tell one, with log=.")
         if not values.keys() & self._problem.bounds:
             raise NoReadingError(
-                "Every reading is missing. For a trial that gave no number, call tell_failure(x)."
+                "Every reading is missing. Only a learner takes them from a log, so give them too. "
+                "For a trial that gave no number, call tell_failure(x)."
             )
         return trial
 

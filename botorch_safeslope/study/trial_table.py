@@ -26,6 +26,7 @@ from botorch_safeslope.study.evidence import Evidence, cleared_after_alarm
 
 WITHDRAWN = -1  # In place of a trial's number, for a withdrawn point.
 _TELLING_REPEATS = 5
+_BESIDE = 0.05  # As a share of a range.
 
 
 class Remembered(NamedTuple):
@@ -104,6 +105,15 @@ class TrialTable:
         """Say which of `n x d` positions were tried, and not measured safe."""
         tried = set(keys_of(self.positions)) - self._points.keys()
         return is_among(positions, tried)
+
+    def is_beside_ban(self, position: Array) -> bool:
+        """Say whether the trial that is nearest to a position is close by, and bans its point."""
+        remembered = self.remembered
+        if not remembered.is_banned.any():
+            return False
+        embedded = self.problem.space.embedded
+        distances = cdist(embedded(position[None]), embedded(remembered.positions))
+        return bool(remembered.is_banned[distances.argmin()] and distances.min() <= _BESIDE)
 
     def is_tried(self, positions: Array) -> Array:
         """Say which of `n x d` positions were tried."""

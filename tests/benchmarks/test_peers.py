@@ -13,6 +13,8 @@ from benchmarks.rigs.tune_control import TUNECONTROL_TASKS
 from benchmarks.runner import Score, run_method
 from botorch_safeslope import Range
 
+pytestmark = pytest.mark.usefixtures("same_default_dtype")
+
 BLANK = Score(10, 0, 0.0, 0.0, False, None, None, 0, 0.0, 0.5)
 # The gain is x / 5, and beyond 5 the limit breaks.
 RAMP = Task(

@@ -3,11 +3,12 @@
 import re
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from botorch_safeslope import Range, SafetyWarning, Study
+from botorch_safeslope import NoSafePointError, Range, SafetyWarning, Study
 from botorch_safeslope.defaults import Policy
 from botorch_safeslope.journal.facts import Assessment, Estimate, Tolerance, Trial, Verdict
 from botorch_safeslope.study.judging import judge
@@ -290,3 +291,35 @@ def test_first_readings_that_are_alike_by_chance_cause_no_alarm():
 
 def test_an_interval_on_a_large_offset_keeps_its_digits():
     assert str(Estimate(1e7, 1e7 - 2, 1e7 + 30)) == "10000000 (from 9999998 to 10000030)"
+
+
+def test_a_new_start_right_beside_an_unsafe_trial_is_not_run(path):
+    study = make(simulator=None, journal=path)
+    drive(study, 2)
+    unsafe = {"kp": 7.0, "ti": 3.0}
+    with quietly():
+        study.tell(unsafe, plant(**unsafe))
+        study = make(simulator=None, journal=path, start=[START, unsafe | {"kp": 7.01}])
+        with pytest.raises(NoSafePointError, match="right beside this start"):
+            study.run(plant, 1, progress=False)
+    assert len(study.history) == 3
+
+
+@pytest.mark.parametrize("restores", [False, True])
+def test_a_run_does_not_end_where_a_limit_was_not_read(restores):
+    settings = []
+
+    def rig(a):
+        settings.append(a)
+        return {"c": 10 - a, "h": 20 + 2 * a if a <= 2.1 else np.nan}
+
+    def restore(a):
+        settings.append(a)
+
+    study = Study({"a": Range(0, 10)}, minimize="c", upper={"h": 60}, start={"a": 2})
+    with quietly():
+        study.run(rig, 30, progress=False, restore=restore if restores else None)
+    assert max(settings) > 2.1
+    assert settings[-1] <= 2.1
+    if restores:
+        assert all(min(pair) <= 2.1 for pair in pairwise(settings))

@@ -117,3 +117,10 @@ def test_what_was_shown_under_other_settings_is_shown_anew(tmp_path):
     resumed = make(journal=journal, seed=1)
     assert resumed.status == "searching"
     assert resumed.run(noisy(seed=1), 12, progress=False) == "converged"
+
+
+def test_a_cost_that_nears_zero_may_still_fall_below_it():
+    study = Study({"a": Range(0, 10)}, minimize="c", upper={"h": 60}, start={"a": 1})
+    study.tell_table([{"a": a, "c": 5.01 - a, "h": 20 + a} for a in np.linspace(1, 5, 21)])
+    assert study.status == "searching"
+    assert study.ask()["a"] > 5

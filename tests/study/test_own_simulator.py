@@ -480,3 +480,22 @@ def test_a_log_that_nothing_can_use_still_withdraws_a_point_that_broke_a_limit()
     with pytest.raises(ValueError, match="is withdrawn"):
         study.tell(x, {"iae": 1.0, "peak": 1.4}, log=STRANGER)
     assert study.ask() != x
+
+
+def test_a_fit_is_set_aside_once_the_trials_have_moved_on_without_logs():
+    study = make()
+    drive(study, 1)
+    x = study.ask()
+    study.tell(x, without_log(rig, **x))
+    assert "Log every trial" in study.status_reason
+    positions = np.log([[it["kp"] / 0.3, it["ti"] / 0.4] for it in (x, study.ask())])
+    assert np.abs(np.diff(positions / np.log([20, 10]), axis=0)).max() <= 0.151
+
+    drive(study, 1)
+    assert "Log every trial" not in study.status_reason
+
+
+def test_the_status_counts_the_recent_trials_that_it_has_measured():
+    study = make()
+    drive(study, 4)
+    assert "in the last 2 trials" in study.status_reason
