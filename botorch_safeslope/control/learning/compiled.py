@@ -17,8 +17,15 @@ from botorch_safeslope.checks import Array
 from botorch_safeslope.control import pid_law
 
 SETTLED = 0.05  # The band of the settling time, as a share of the move.
-KEPT_STATES = 8  # By `advance`: 6 of the linear part, the actuator's position, the first response.
+# What a plant keeps between samples: its linear part, its actuator's position, its first response,
+# and the value of its curve at rest.
+_LINEAR_PART = ("x0", "x1", "x2", "x3", "x4", "x5")
+_STATE = np.dtype([(name, float) for name in (*_LINEAR_PART, "position", "origin", "at_rest")])
+_MEMORY = np.dtype([(name, float) for name in ("integral", "seen", "filtered", "last")])
 _HUGE = 1e50
+# Each sample of a run waits for the one before. So this many runs go side by side, which keeps the
+# processor busy meanwhile.
+_LANES = 8
 
 # Unstable members overflow, and must then give inf or NaN.
 compiled = njit(cache=True, error_model="numpy")
@@ -34,12 +41,12 @@ def records(fields: NamedTuple) -> Array:
 
 
 @inlined
-def _effect(plant: Any, position: float, output: float) -> tuple[float, float]:
-    """Move the actuator for one sample. Return its position, and its effect on the plant."""
-    gap = output - plant.rest - position
+def _effect(plant: Any, state: Any, output: float) -> float:
+    """Move the actuator for one sample, and return its effect on the plant."""
+    gap = output - plant.rest - state.position
     gap -= min(max(gap, -plant.backlash), plant.backlash)
-    position += min(max(gap, -plant.stride), plant.stride)
-    return position, _curved(plant, position + plant.level) - _curved(plant, plant.level)
+    state.position += min(max(gap, -plant.stride), plant.stride)
+    return _curved(plant, state.position + plant.level) - state.at_rest
 
 
 @inlined
@@ -51,46 +58,84 @@ def _curved(plant: Any, position: float) -> float:
 
 
 @inlined
-def _respond(plant: Any, state: Any, effects: Array, t: int) -> tuple[float, Any]:
-    """Return the response at sample `t`, and the next state of the plant's linear part."""
-    then = t - int(plant.delay)
-    late = plant.earlier if then >= -plant.age else 0.0
-    if then >= 0:
-        late += effects[then] + plant.offset + plant.load * min(max(then - plant.load_at, 0), 1)
-    response = state[0] + plant.top0 * late
-    return response, (
-        state[1] + plant.top1 * late - plant.bottom1 * response,
-        state[2] + plant.top2 * late - plant.bottom2 * response,
-        state[3] + plant.top3 * late - plant.bottom3 * response,
-        state[4] + plant.top4 * late - plant.bottom4 * response,
-        state[5] - plant.bottom5 * response,
-        -plant.bottom6 * response,
-    )
+def _delayed(plant: Any, t: int) -> int:
+    """Return the sample whose effect arrives at sample `t`, or 0 before any does."""
+    return max(t - int(plant.delay), 0)
 
 
 @inlined
-def _first_state(plant: Any, effects: Array) -> tuple[float, Any]:
-    """Run the plant up to the log's start. Return its response there, and its state."""
-    state = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for t in range(-int(plant.age), 0):
-        state = _respond(plant, state, effects, t)[1]
-    return _respond(plant, state, effects, 0)[0], state
+def _respond(plant: Any, state: Any, effect: float, t: int) -> float:
+    """Advance the linear part by the `_delayed` effect. Return its change since sample 0."""
+    then = t - int(plant.delay)
+    late = plant.earlier if then >= -plant.age else 0.0
+    if then >= 0:
+        late += effect + plant.offset + plant.load * min(max(then - plant.load_at, 0), 1)
+    response = state.x0 + plant.top0 * late
+    state.x0 = state.x1 + plant.top1 * late - plant.bottom1 * response
+    state.x1 = state.x2 + plant.top2 * late - plant.bottom2 * response
+    state.x2 = state.x3 + plant.top3 * late - plant.bottom3 * response
+    state.x3 = state.x4 + plant.top4 * late - plant.bottom4 * response
+    state.x4 = state.x5 - plant.bottom5 * response
+    state.x5 = -plant.bottom6 * response
+    if t == 0:
+        state.origin = response
+    return response - state.origin
+
+
+@compiled
+def first_states(plants: Array, runs: int) -> Array:
+    """Return the `_STATE` records at the log's start, of runs that take the plants in turn."""
+    states = np.zeros(runs, _STATE)
+    for run in range(runs):
+        if run >= len(plants):
+            states[run] = states[run - len(plants)]
+            continue
+        plant = plants[run]
+        states[run].at_rest = _curved(plant, plant.level)
+        for t in range(-int(plant.age), 0):
+            _respond(plant, states[run], 0.0, t)
+    return states
 
 
 @compiled
 def open_loops(plants: Array, outputs: Array) -> Array:
     """Return the `c x t` responses of `c` plants to `t` outputs."""
     responses = np.empty((len(plants), len(outputs)))
-    effects = np.empty(len(outputs))
-    for run in range(len(plants)):
-        plant = plants[run]
-        origin, state = _first_state(plant, effects)
-        position = 0.0
+    effects = np.zeros((len(outputs), _LANES))
+    states = first_states(plants, len(plants))
+    for first in range(0, len(plants), _LANES):
+        lanes = min(_LANES, len(plants) - first)
         for t in range(len(outputs)):
-            response, state = _respond(plant, state, effects, t)
-            responses[run, t] = response - origin
-            position, effects[t] = _effect(plant, position, outputs[t])
+            for lane in range(lanes):
+                run = first + lane
+                plant = plants[run]
+                effect = effects[_delayed(plant, t), lane]
+                responses[run, t] = _respond(plant, states[run], effect, t)
+                effects[t, lane] = _effect(plant, states[run], outputs[t])
     return responses
+
+
+@compiled
+def _first_memories(laws: Array, integrals: Array, setpoint: float) -> Array:
+    """Return the `_MEMORY` records of some laws, which take the first integrals in turn."""
+    memories = np.zeros(len(laws), _MEMORY)
+    for run in range(len(laws)):
+        integral = integrals[run % len(integrals)]
+        _keep(memories[run], (integral, 0.0, laws[run].kick * setpoint, integral))
+    return memories
+
+
+@inlined
+def _kept(record: Any) -> pid_law.Memory:
+    return record.integral, record.seen, record.filtered, record.last
+
+
+@inlined
+def _keep(record: Any, memory: pid_law.Memory) -> None:
+    record.integral = memory[0]
+    record.seen = memory[1]
+    record.filtered = memory[2]
+    record.last = memory[3]
 
 
 @compiled
@@ -103,26 +148,29 @@ def replays(
     and a law that would be clipped where the log is not shows which way it errs.
     """
     outputs = np.empty((len(laws), len(setpoint)))
-    for run in range(len(laws)):
-        law = laws[run]
-        low = law.low
-        high = law.high
-        tiny = 1e-9 * (abs(integrals[run]) + 1)
-        memory = (integrals[run], 0.0, law.kick * setpoint[0], integrals[run])
+    memories = _first_memories(laws, integrals, setpoint[0])
+    for first in range(0, len(laws), _LANES):
+        stop = min(first + _LANES, len(laws))
         for t in range(len(setpoint)):
-            law.low = -math.inf
-            law.high = math.inf
-            output, following = _pid_step(law, memory, setpoint[t], measurement[t])
-            if logged[t] >= high:
-                law.high = min(high, following[3] - tiny)
-            if logged[t] <= low:
-                law.low = max(low, following[3] + tiny)
-            if not low < logged[t] < high:
+            for run in range(first, stop):
+                law = laws[run]
+                low = law.low
+                high = law.high
+                memory = _kept(memories[run])
+                law.low = -math.inf
+                law.high = math.inf
                 output, following = _pid_step(law, memory, setpoint[t], measurement[t])
-            outputs[run, t] = output
-            memory = following
-        law.low = low
-        law.high = high
+                if not low < logged[t] < high:
+                    tiny = 1e-9 * (abs(integrals[run]) + 1)
+                    if logged[t] >= high:
+                        law.high = min(high, following[3] - tiny)
+                    if logged[t] <= low:
+                        law.low = max(low, following[3] + tiny)
+                    output, following = _pid_step(law, memory, setpoint[t], measurement[t])
+                law.low = low
+                law.high = high
+                outputs[run, t] = output
+                _keep(memories[run], following)
     return outputs
 
 
@@ -147,21 +195,25 @@ def closed_loops(
     """
     measurements = np.empty((len(laws), len(setpoint)))
     outputs = np.empty((len(laws), len(setpoint)))
-    effects = np.empty(len(setpoint))
-    for run in range(len(laws)):
-        member = run % len(plants)
-        plant = plants[member]
-        law = laws[run]
-        origin, state = _first_state(plant, effects)
-        position = 0.0
-        memory = (integrals[member], 0.0, law.kick * setpoint[0], integrals[member])
+    effects = np.zeros((len(setpoint), _LANES))
+    states = first_states(plants, len(laws))
+    memories = _first_memories(laws, integrals, setpoint[0])
+    for first in range(0, len(laws), _LANES):
+        runs = range(first, min(first + _LANES, len(laws)))
+        members = np.arange(first, first + _LANES) % len(plants)
         for t in range(len(setpoint)):
-            response, state = _respond(plant, state, effects, t)
-            measured = _sensed(response - origin + noise[member, t], quantum, phase)
-            output, memory = _pid_step(law, memory, setpoint[t], measured)
-            position, effects[t] = _effect(plant, position, output)
-            measurements[run, t] = measured
-            outputs[run, t] = output
+            # Short loops let more runs overlap than one long loop would.
+            for lane, run in enumerate(runs):
+                plant = plants[members[lane]]
+                response = _respond(plant, states[run], effects[_delayed(plant, t), lane], t)
+                measurements[run, t] = _sensed(response + noise[members[lane], t], quantum, phase)
+            for run in runs:
+                memory = _kept(memories[run])
+                output, memory = _pid_step(laws[run], memory, setpoint[t], measurements[run, t])
+                outputs[run, t] = output
+                _keep(memories[run], memory)
+            for lane, run in enumerate(runs):
+                effects[t, lane] = _effect(plants[members[lane]], states[run], outputs[run, t])
     return measurements, outputs
 
 
@@ -178,22 +230,17 @@ def advance(
 ) -> Array:
     """Return the `c` measurements at sample `t`, for a controller that is not compiled.
 
-    `outputs` are those of the sample before. `states` is `c x KEPT_STATES` and `effects` is
+    `outputs` are those of the sample before. `states` begin as `first_states`, and `effects` is
     `c x t`; both are kept up to date. The rest is as for `closed_loops`.
     """
     measurements = np.empty(len(states))
     for run in range(len(states)):
         member = run % len(plants)
         plant = plants[member]
-        kept = states[run]
-        if t == 0:
-            kept[7], state = _first_state(plant, effects[run])
-        else:
-            state = (kept[0], kept[1], kept[2], kept[3], kept[4], kept[5])
-            kept[6], effects[run, t - 1] = _effect(plant, kept[6], outputs[run])
-        response, state = _respond(plant, state, effects[run], t)
-        kept[0], kept[1], kept[2], kept[3], kept[4], kept[5] = state
-        measurements[run] = _sensed(response - kept[7] + noise[member, t], quantum, phase)
+        if t > 0:
+            effects[run, t - 1] = _effect(plant, states[run], outputs[run])
+        response = _respond(plant, states[run], effects[run, _delayed(plant, t)], t)
+        measurements[run] = _sensed(response + noise[member, t], quantum, phase)
     return measurements
 
 
@@ -273,6 +320,21 @@ def whitened(errors: Array, memory: float, sd: float) -> Array:
         for t in range(errors.shape[1]):
             whites[run, t] = (whites[run, t] - share * offset[t]) * (1 / sd)
     return whites
+
+
+@compiled
+def filtered(signals: Array, present: float, past: float, pole: float) -> Array:
+    """Return `c x t` signals through `(present + past q) / (1 - pole q)`, from rest.
+
+    `q` is a sample's delay. `scipy.signal` has this too, but is slow to import.
+    """
+    results = np.empty(signals.shape)
+    for run in range(len(signals)):
+        state = 0.0
+        for t in range(signals.shape[1]):
+            results[run, t] = state + present * signals[run, t]
+            state = past * signals[run, t] + pole * results[run, t]
+    return results
 
 
 @compiled

@@ -251,7 +251,7 @@ class Loop:
         assert self.stated.controller is not None
         step = self.stated.controller(dt=test.dt, **_as_columns(points))
         runs = _count(points) * self._size
-        states = np.zeros((runs, compiled.KEPT_STATES))
+        states = compiled.first_states(plants, runs)
         effects = np.zeros((runs, len(test.setpoint)))
         measurements = np.empty(effects.shape)
         outputs = np.empty(effects.shape)

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
+from botorch_safeslope.control.learning import compiled
 from botorch_safeslope.control.learning.fitting import Noise
 from botorch_safeslope.control.learning.gains import Gains, Stated
 from botorch_safeslope.control.learning.kept import Test
@@ -179,8 +179,9 @@ def _regressed_factors(gains: Gains, test: Test, ends: Array) -> Array:
         test.setpoint,
         np.ones(len(error)),
     ]
+    signals = np.array([test.measurement, test.setpoint])
     for pole in _FILTER_POLES:
-        derivatives = lfilter([1, -1], [1, -pole], [test.measurement, test.setpoint])
+        derivatives = compiled.filtered(signals, 1.0, -1.0, pole)
         terms.extend(derivatives)
     table = np.column_stack(terms)[is_free]
     if len(table) < 2 * len(terms):

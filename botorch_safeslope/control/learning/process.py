@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.signal import lfilter
 
 from botorch_safeslope.checks import Array
 from botorch_safeslope.control.learning import compiled
@@ -365,7 +364,7 @@ def _sign_of_gain(test: Test) -> float:
         inputs = [np.pad(test.output - test.rest, (delay, 0))[:rows]]
         if not (test.is_rest_known and test.begins_at_rest):
             inputs.append(np.ones(rows))
-        responses = lfilter([0, 1 - pole], [1, -pole], inputs)
+        responses = compiled.filtered(np.array(inputs), 0.0, 1 - pole, pole)
         factors = np.linalg.lstsq(responses.T, test.measurement, rcond=None)[0]
         miss = float(np.sum((factors @ responses - test.measurement) ** 2))
         best = min(best, (miss, math.copysign(1, factors[0])))
