@@ -106,8 +106,8 @@ def covariance(hyper: Hyperparameters, first: Features, second: Features) -> Arr
         shared = first.basis @ second.basis.T
         result += hyper.basis_scale[:, None, None] ** 2 * shared
     if first.own_sd.any() and second.own_sd.any():
-        is_same = (first.points[:, None] == second.points).all(axis=2)
-        result += np.where(is_same, np.outer(first.own_sd, second.own_sd), 0.0)
+        rows, columns = _equal_pairs(first.points, second.points)
+        result[:, rows, columns] += first.own_sd[rows] * second.own_sd[columns]
     return result
 
 
@@ -145,6 +145,16 @@ def length_factor(dim: int) -> float:
     multiplied by `sqrt(dim / 2)`.
     """
     return (max(dim, 2) / 2) ** 0.5
+
+
+def _equal_pairs(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the rows of `first` and of `second` at which their points are equal."""
+    is_same = np.ones((len(first), len(second)), dtype=bool)
+    # NumPy is slow to reduce over a short last axis.
+    for axis in range(first.shape[1]):
+        is_same &= first[:, axis, None] == second[:, axis]
+    rows, columns = np.nonzero(is_same)
+    return rows, columns
 
 
 def _squared_distances(first: Array, second: Array, lengthscales: Array) -> Array:

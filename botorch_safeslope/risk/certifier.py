@@ -86,7 +86,7 @@ class Certificate:
     def refusing(self, rows: Array, refusal: Refusal) -> Certificate:
         """Return a copy with that flag on the points where `rows` is true."""
         flags = np.where(rows, int(refusal), 0)
-        return replace(self, refusals=self.refusals | flags)
+        return Certificate(self.forecast, self.risks, self.steps, self.refusals | flags)
 
 
 class Certifier:
@@ -119,10 +119,17 @@ class Certifier:
 
     def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
         """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
-        forecast = self.surrogate.predict(positions, emulator_sd_factor)
-        risks = self.surrogate.side_risks(forecast)
+        screened = self.screen(positions, emulator_sd_factor)
+        risks = self.surrogate.side_risks(screened.forecast)
         # A risk that is not a number counts as certain.
         risks = np.nan_to_num(risks, nan=1.0).clip(0, 1)
+        certificate = replace(screened, risks=risks)
+        return certificate.refusing(risks.sum(axis=0) > self.risk, Refusal.RISK)
+
+    def screen(self, positions: Array, emulator_sd_factor: float) -> Certificate:
+        """Judge `n x d` positions by all but their risks, which are costly and are left as NaN."""
+        forecast = self.surrogate.predict(positions, emulator_sd_factor)
+        risks = np.full((len(self.surrogate.sides), len(positions)), np.nan)
         steps = self._steps_to_anchors(positions)
         shortest = steps.min(axis=1)
         no_refusals = np.zeros(len(positions), dtype=int)
@@ -131,7 +138,6 @@ class Certifier:
             .refusing(~self.domain.allows(positions), Refusal.RULE)
             .refusing(np.isinf(shortest), Refusal.OPTION)
             .refusing(self._leaves_windows(positions, steps), Refusal.MAX_STEP)
-            .refusing(risks.sum(axis=0) > self.risk, Refusal.RISK)
             .refusing(shortest > self.max_step + _STEP_ROUNDING, Refusal.STEP)
         )
 
@@ -171,7 +177,7 @@ class PredictedSafe(Certifier):
 
     def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
         """In place of the risks stands a steep function of the margins, for a search to follow."""
-        strict = self._strict.certify(positions, emulator_sd_factor)
+        strict = self._strict.screen(positions, emulator_sd_factor)
         kept = strict.refusals & int(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
         stand_ins = expit(-_STEEPNESS * strict.forecast.margins)
         keeps_bounds = strict.forecast.margin > 0

@@ -106,7 +106,7 @@ def _simulated_gains(region: Region) -> tuple[Array, Array]:
     first_look = positions[:_SCAN]
     later = positions[_SCAN:]
     positions = np.vstack([first_look, later[-_NEWEST_RUNS:]])
-    certificate = region.certify(region.domain.snap(positions), AS_IF_EXACT)
+    certificate = region.screen(region.domain.snap(positions), AS_IF_EXACT)
     # Where rounding or the context has moved a position, there is only an interpolation.
     has_run = np.abs(certificate.positions - positions).max(axis=1) < _SAME_POSITION
     is_open = has_run & (certificate.forecast.margin > 0)
@@ -148,7 +148,7 @@ def _optimistic_gain(region: Region, reach: float, rng: np.random.Generator) -> 
         ends[0] = found[0]
     rays = origins[:, None] + _SHARES[:, None] * (ends - origins)[:, None]
     along_rays = domain.snap(rays.reshape(-1, origins.shape[1]))
-    certificate = region.certify(along_rays, AS_IF_EXACT)
+    certificate = region.screen(along_rays, AS_IF_EXACT)
     is_open = _may_be_safe(region, certificate.forecast, _MARGIN_SDS)
     is_open &= ~certificate.has(Refusal.RULE | Refusal.BAN | Refusal.OPTION)
     is_reached = np.logical_and.accumulate(is_open.reshape(_RAYS, -1), axis=1).ravel()

@@ -35,7 +35,7 @@ import numpy as np
 from botorch_safeslope.checks import Array
 from botorch_safeslope.errors import NoSafePointError
 from botorch_safeslope.journal.facts import Assessment
-from botorch_safeslope.models.surrogate import AS_ESTIMATED, Surrogate
+from botorch_safeslope.models.surrogate import Surrogate
 from botorch_safeslope.risk.certifier import Certificate, Certifier, Refusal
 from botorch_safeslope.risk.descent import Plant
 from botorch_safeslope.simulation.archive import Archive
@@ -96,9 +96,9 @@ class Region(Certifier):
         domain = replace(space.domain(problem.starts[0] | context), allows=rule)
         super().__init__(surrogate, risk, domain, anchors, max_step)
 
-    def certify(self, positions: Array, emulator_sd_factor: float = AS_ESTIMATED) -> Certificate:
-        """Judge `n x d` positions. `emulator_sd_factor` is as for `Surrogate.predict`."""
-        certificate = super().certify(positions, emulator_sd_factor)
+    def screen(self, positions: Array, emulator_sd_factor: float) -> Certificate:
+        """Also refuse what is banned, lacks the reserve, or has made the simulator fail."""
+        certificate = super().screen(positions, emulator_sd_factor)
         return (
             certificate.refusing(self.bans.blamed(positions) != NO_TRIAL, Refusal.BAN)
             .refusing(certificate.forecast.margin < self._reserve, Refusal.RESERVE)
