@@ -101,7 +101,7 @@ def _median(name: str, values: Sequence[float]) -> dict[str, Any]:
     if not values:
         return {name: np.nan}
     rng = np.random.default_rng(0)
-    resampled = [np.median(rng.choice(values, len(values))) for _ in range(1000)]
+    resampled = np.median(rng.choice(values, (1000, len(values))), axis=1)
     low, high = np.percentile(resampled, [2.5, 97.5])
     return {name: np.median(values), f"{name}_low": low, f"{name}_high": high}
 

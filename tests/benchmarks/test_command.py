@@ -1,17 +1,23 @@
 import csv
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from benchmarks import SUBCOMMANDS
 from benchmarks.__main__ import main
+from benchmarks.runner import run_method
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_it_prints_and_saves_every_method(tmp_path, capsys):
+def test_it_prints_and_saves_every_method(tmp_path, capsys, monkeypatch):
+    def run_briefly(task, make, run):
+        return run_method(replace(task, trials=4), make, run)
+
+    monkeypatch.setattr("benchmarks.catalog.run_method", run_briefly)
     main(["-o", str(tmp_path), "--tasks", "underrated", "--runs", "1", "--workers", "1"])
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     printed = capsys.readouterr().out

@@ -1,6 +1,7 @@
 """The status says "converged" only when little is left, and otherwise gives the facts."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -61,11 +62,16 @@ def test_the_reason_gives_what_the_trials_have_gained():
     assert float(found[2]) == pytest.approx(costs[-7] - costs[-1], rel=0.06)
 
 
-def test_the_members_searches_go_on_across_restarts_within_the_budget(tmp_path):
-    whole, rig = make(), noisy()
-    assert whole.run(rig, 30, progress=False) == "converged"
+@pytest.fixture(scope="module")
+def converged_journal(tmp_path_factory):
+    journal = tmp_path_factory.mktemp("converged") / "run.jsonl"
+    assert make(journal=journal).run(noisy(), 30, progress=False) == "converged"
+    return journal
+
+
+def test_the_members_searches_go_on_across_restarts_within_the_budget(converged_journal, tmp_path):
     rig = noisy()
-    for _ in whole.history:
+    for _ in make(journal=converged_journal).history:
         study = make(journal=tmp_path / "run.jsonl")
         drive(study, 1, rig)
         status = study.status
@@ -110,9 +116,9 @@ def test_an_imported_row_that_is_marked_unsafe_does_not_count_as_safe(header, ce
     assert study.history[0]["outcome"] == "failed"
 
 
-def test_what_was_shown_under_other_settings_is_shown_anew(tmp_path):
-    journal = tmp_path / "run.jsonl"
-    assert make(journal=journal).run(noisy(), 30, progress=False) == "converged"
+def test_what_was_shown_under_other_settings_is_shown_anew(converged_journal, tmp_path):
+    folder = shutil.copytree(converged_journal.parent, tmp_path / "copy")
+    journal = folder / converged_journal.name
     # One trial's calls cannot search six members, so only the old proof could say "converged".
     resumed = make(journal=journal, seed=1)
     assert resumed.status == "searching"
