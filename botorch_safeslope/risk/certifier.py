@@ -123,18 +123,22 @@ class Certifier:
         risks = self.surrogate.side_risks(screened.forecast)
         # A risk that is not a number counts as certain.
         risks = np.nan_to_num(risks, nan=1.0).clip(0, 1)
-        certificate = replace(screened, risks=risks)
+        other_refusals = screened.refusals & ~int(Refusal.RISK)
+        certificate = replace(screened, risks=risks, refusals=other_refusals)
         return certificate.refusing(risks.sum(axis=0) > self.risk, Refusal.RISK)
 
     def screen(self, positions: Array, emulator_sd_factor: float) -> Certificate:
-        """Judge `n x d` positions by all but their risks, which are costly and are left as NaN."""
+        """Judge `n x d` positions by all but their risks, which are costly.
+
+        The risks are NaN and count as too high, so the result certifies nothing.
+        """
         forecast = self.surrogate.predict(positions, emulator_sd_factor)
         risks = np.full((len(self.surrogate.sides), len(positions)), np.nan)
         steps = self._steps_to_anchors(positions)
         shortest = steps.min(axis=1)
-        no_refusals = np.zeros(len(positions), dtype=int)
+        too_risky = np.full(len(positions), int(Refusal.RISK))
         return (
-            Certificate(forecast, risks, shortest, no_refusals)
+            Certificate(forecast, risks, shortest, too_risky)
             .refusing(~self.domain.allows(positions), Refusal.RULE)
             .refusing(np.isinf(shortest), Refusal.OPTION)
             .refusing(self._leaves_windows(positions, steps), Refusal.MAX_STEP)
