@@ -39,6 +39,13 @@ def test_travel_that_a_log_does_not_show_is_not_safe(seed, tmp_path):
     assert tell(case, tmp_path)["outcome"] in ("unchecked", "unsafe")
 
 
+@pytest.mark.parametrize("seed", [201_583, 204_743], ids=["begins at it", "ends before it"])
+def test_a_peak_outside_the_log_is_not_safe(seed, tmp_path):
+    case = draw_case(seed)
+    assert case.truth["overshoot"] > case.upper["overshoot"]
+    assert tell(case, tmp_path)["outcome"] == "unchecked"
+
+
 def test_a_loop_that_rings_from_the_first_row_is_not_fitted_with_the_wrong_sign(tmp_path):
     case = draw_case(2160)
     assert tell(case, tmp_path)["overshoot"] == pytest.approx(case.truth["overshoot"], rel=0.01)

@@ -73,7 +73,9 @@ def may_be_late(test: Test) -> bool:
         stride = abs(test.setpoint[1] - test.setpoint[0])
         return bool(abs(test.setpoint[0]) > 1.2 * stride + 4 * test.noise_sd + test.quantum)
     # An error that mostly still stands at the next move is an offset, or a warm start.
-    is_followed = move["stop"] < len(test.setpoint) / 2
+    # The last creep of a filtered step is no such move.
+    goes_on = np.ptp(test.moves["target"]) > _SAME_MOVE * size
+    is_followed = goes_on and move["stop"] < len(test.setpoint) / 2
     is_left = np.abs(test.measurement[: int(move["stop"])]).max() < size / 2
     return not (is_followed and is_left)
 

@@ -30,7 +30,7 @@ _ROWS_FOR_NOISE = 30  # In a move of fewer, noise cannot be told from the signal
 _LAST_ROWS = 2  # A move in no more rows than these ends the test, and is not followed up.
 _LEAST_ROWS = 8  # One in no more rows than these,
 _SHORT_MOVE = 0.01  # or in this share of the log, is judged by the moves before it.
-_FULL_SPEED = 0.6  # As a share of the highest speed in a move.
+_STILL_FAST = 0.3  # As a share of the highest speed in a move.
 _SURELY_ONWARD = 0.25  # A log's last speed lasts for at least this share of its last move's time.
 _NEVER = 1e6  # A settling time that stands for "never", in lengths of the test.
 
@@ -278,7 +278,7 @@ def _onward(time: Array, beyond: Array, size: float, noise_sd: float) -> Array:
     # Until a response slows down, no fit can tell where it will stop.
     fifth = len(time) // 5
     rises = beyond[fifth:] - beyond[:-fifth]
-    if rises[-1] > _FULL_SPEED * rises.max() - 3 * noise_sd:
+    if rises[-1] > _STILL_FAST * rises.max() - 3 * noise_sd:
         return np.array([UNBOUNDED, UNBOUNDED])
     return np.array([least, UNBOUNDED])
 
