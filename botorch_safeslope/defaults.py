@@ -49,7 +49,8 @@ WIDENING_MISFIT = 0.03  # This adds as much to its error as an exact fit has.
 FULL_STEP_MISFIT = 0.017  # Beyond this the step falls with the cube of the misfit,
 LATER_MISFIT_FACTOR = 1.5  # which counts this much more once the trials near the limits,
 SHORTEST_FITTED_STEP = 0.05  # down to this step.
-MOST_CAUTION = 10.0  # The largest factor on its price on risk.
+MOST_CAUTION = 10.0  # The largest factor on its price on risk,
+EXACT_MISFIT = 0.001  # which is not raised below this misfit.
 REFUTED_MISFIT = 0.2  # Beyond this the fit is set aside.
 
 # Members that do not fit.

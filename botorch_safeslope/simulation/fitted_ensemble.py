@@ -139,6 +139,9 @@ class FittedEnsemble(Ensemble):
         It is that by which the misfit has shortened the step. It also grows with the logs: by then
         little is left to gain, and that lies at the limits, where the simulator errs most.
         """
+        assert self.fit is not None
+        if self.fit.misfit < defaults.EXACT_MISFIT:
+            return 1.0
         by_misfit = defaults.FITTED_STEP / self.max_step
         by_logs = (self._log_count - 1) ** 2
         return min(max(by_misfit, by_logs), defaults.MOST_CAUTION)

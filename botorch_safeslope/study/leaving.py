@@ -75,8 +75,7 @@ class Rig:
             return
         # Whoever stops a run does not want to wait for another trial.
         may_go_on = error is None or isinstance(error, Exception)
-        may_be_unsafe = self._outcome() == "unsafe" or self._is_unchecked()
-        if self._restore is None and may_go_on and may_be_unsafe:
+        if self._restore is None and may_go_on and self._outcome() == "unsafe":
             try:
                 self._run_closing_trial()
             except BaseException as failure:

@@ -305,21 +305,15 @@ def test_a_new_start_right_beside_an_unsafe_trial_is_not_run(path):
     assert len(study.history) == 3
 
 
-@pytest.mark.parametrize("restores", [False, True])
-def test_a_run_does_not_end_where_a_limit_was_not_read(restores):
+def test_a_rig_is_restored_at_once_where_a_limit_was_not_read():
     settings = []
 
     def rig(a):
         settings.append(a)
         return {"c": 10 - a, "h": 20 + 2 * a if a <= 2.1 else np.nan}
 
-    def restore(a):
-        settings.append(a)
-
     study = Study({"a": Range(0, 10)}, minimize="c", upper={"h": 60}, start={"a": 2})
-    with quietly():
-        study.run(rig, 30, progress=False, restore=restore if restores else None)
+    study.run(rig, 30, progress=False, restore=lambda a: settings.append(a))
     assert max(settings) > 2.1
     assert settings[-1] <= 2.1
-    if restores:
-        assert all(min(pair) <= 2.1 for pair in pairwise(settings))
+    assert all(min(pair) <= 2.1 for pair in pairwise(settings))

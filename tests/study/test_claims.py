@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -76,7 +77,9 @@ def test_a_file_that_the_simulator_reads_is_replaced(is_listed, is_reopened, tmp
 def test_a_dead_sensor_stops_the_run_and_is_named(dead_from):
     study = motor_study()
     drive(study, dead_from, motor)
-    assert study.run(lambda k: {"c": 100 / k, "h": None}, 12, progress=False) == "stalled"
+    names_setting = pytest.warns(SafetyWarning, match="lacks the reading of a limit. Set it to")
+    with names_setting if dead_from > 1 else nullcontext():
+        assert study.run(lambda k: {"c": 100 / k, "h": None}, 12, progress=False) == "stalled"
     assert len(study.history) == dead_from + 3
     assert re.search("no reading of h.*unmeasured", study.status_reason)
 

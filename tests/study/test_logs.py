@@ -77,9 +77,11 @@ def test_a_reading_is_recorded_if_the_log_shows_its_side_of_the_limit(stated, lo
 
 def test_a_log_that_hides_all_is_a_trial_with_one_warning_and_is_never_recommended(path):
     study = started(path)
-    with pytest.warns(SafetyWarning, match="cost or peak: it has a gap.*Repeat") as caught:
+    with pytest.warns(SafetyWarning, match="cost or peak: it has a gap.*Repeat|last set") as caught:
         study.run(lambda k: {"log": log_at(k, hidden=-1)}, 1, progress=False)
-    assert len(caught) == 1
+    of_log, closing = caught
+    assert "it has a gap" in str(of_log.message)
+    assert "Set it to (k=2)" in str(closing.message)
     study = stub_study(path)
     assert column(study, "outcome") == ["safe", "unchecked"]
     assert study.history[1]["k"] > START["k"]

@@ -204,7 +204,9 @@ def test_telling_one_of_a_batch_keeps_the_rest(path, count, looks):
         assert study.pending == batch[told:]
 
 
-def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do():
+def test_in_a_large_batch_a_log_withdraws_no_more_than_its_readings_do(monkeypatch):
+    # The twin must keep its first fit, though it is told no further log.
+    monkeypatch.setattr("botorch_safeslope.study.search.Search._has_left", lambda *_: False)
     study = make(calls=400)
     drive(study, 1)
     batch = study.ask_many(13)
