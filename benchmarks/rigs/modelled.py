@@ -119,7 +119,8 @@ def _cascade(*, is_real: bool, logged: bool = False, **given: Array) -> dict[str
         applied = voltages[step] if is_real else voltages[step + 1]
         across = applied - given["resistance"] * current - _TORQUE_CONSTANT * speed
         current = current + _DT * across / given["inductance"]
-        torque = _TORQUE_CONSTANT * current - _LOAD * (step >= _STEPS // 2)
+        load = _LOAD if step >= _STEPS // 2 else 0.0
+        torque = _TORQUE_CONSTANT * current - load
         speed = speed + _DT * torque / given["inertia"]
         sensed = sensed + speed_rate * (speed - sensed)
         filtered = filtered + filter_rate * (current - filtered)
