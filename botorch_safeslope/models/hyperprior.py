@@ -146,7 +146,7 @@ def furthest_pole(readings: Array, bound: float) -> float:
     to show that. So its pole lies no further than the value zero, which makes the transform at
     least a logarithm. The limit is relaxed as the readings near the bound:
 
-        pole <= (least / headroom) / unused_share^2.
+        pole <= max(least / headroom, 0.001) / unused_share^2.
     """
     if not len(readings):
         return math.inf

@@ -222,7 +222,7 @@ def _bent_readings(
 ) -> tuple[Array, Array, Array]:
     """Return `K`, the `c x N` bent readings, and the `c x N` derivatives `dz / df` at them.
 
-        K_ij = k(x_i, x_j) (1 + min(age_i, age_j)) + [i = j] (noise_i dz/df)^2
+        K_ij = k(x_i, x_j) (1 + min(age_i, age_j)) + [i = j] ((noise_i dz/df)^2 + jitter)
 
     The factor with the ages is the random walk, which runs from the present back to each reading.
     """

@@ -127,7 +127,7 @@ class OutputModel:
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal likelihood, for comparing models with the same readings and warp."""
+        """The parts' least tempered log evidence. It compares models of the same readings."""
         return min(mixture.log_evidence for mixture in self.mixtures)
 
     def part_of(self, sign: float) -> int:
@@ -265,8 +265,8 @@ class OutputForecast:
     def side_risks(self) -> Array:
         """`sides x n`: the probabilities of breaking each bound, with a kink added to `z`.
 
-        Without a simulator, the risk is 1 wherever the nearest reading was unsafe, since a smooth
-        model could take a narrow unsafe pit for noise.
+        Without a simulator, the risk is 1 wherever the nearest point read unsafe in the mean, since
+        a smooth model could take a narrow unsafe pit for noise.
         """
         model = self.model
         risks = np.empty((len(model.levels), len(self.mean)))

@@ -7,7 +7,8 @@ share. Let `P(x)` be the mixture's probability that a bound is broken at `x`, wi
 a kink. Then the risk of breaking that bound is
 
     with a simulator    max(P(x), the members' risk of a cliff at x),
-    without one         1 if the nearest reading broke the bound or none kept it, and else P(x).
+    without one         1 if the nearest trials' mean reading broke the bound or no reading kept it,
+                        and else P(x).
 
 `Surrogate.__init__` fits this in three steps, which are also the order in which to read:
 
@@ -320,7 +321,7 @@ class Surrogate:
 
 
 def _shrinkage(notches: Array, tried: Array) -> Array:
-    """Return `d` factors that shorten distances along the axes that move in steps.
+    """Return `d` factors that shorten distances at first, above all along axes with steps.
 
     Without a simulator, the first move that can be certified is tiny, so a parameter with steps
     could never leave the start. Whoever sets a fine step expects no cliff within one, so at first

@@ -37,7 +37,7 @@ class Refusal(IntFlag):
     BAN = auto()  # A trial there, or close by, failed or was unsafe.
     OPTION = auto()  # It has an option that neither a safe trial nor a simulator speaks for.
     SIMULATOR = auto()  # The simulator fails there.
-    MAX_STEP = auto()  # The user's limit on a parameter's step.
+    USER_STEP = auto()  # The user's limit on a parameter's step.
     RISK = auto()
     STEP = auto()
     RESERVE = auto()  # It lacks the margin that is kept after an alarm.
@@ -141,7 +141,7 @@ class Certifier:
             Certificate(forecast, risks, shortest, too_risky)
             .refusing(~self.domain.allows(positions), Refusal.RULE)
             .refusing(np.isinf(shortest), Refusal.OPTION)
-            .refusing(self._leaves_windows(positions, steps), Refusal.MAX_STEP)
+            .refusing(self._leaves_windows(positions, steps), Refusal.USER_STEP)
             .refusing(shortest > self.max_step + _STEP_ROUNDING, Refusal.STEP)
         )
 

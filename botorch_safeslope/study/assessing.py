@@ -182,7 +182,7 @@ def _why_not(region: Region, certificate: Certificate) -> str:
             "No safe trial has this option, and no simulator speaks for it. Give it a start."
         ),
         Refusal.SIMULATOR: "The simulator fails, or gives NaN or inf, here or close by.",
-        Refusal.MAX_STEP: "No safe trial is within `max_step` of it.",
+        Refusal.USER_STEP: "No safe trial is within `max_step` of it.",
         Refusal.RISK: (
             f"The chance that it breaks a limit, most likely {limit}, is "
             f"{certificate.risk[0]:.2g}; the accepted risk is {region.risk:g}."

@@ -187,7 +187,7 @@ def _hoped_gains(region: Region, nearby: Certificate) -> Array:
     if members is not None and region.problem.objective in region.surrogate.simulated:
         # The best of many interpolated values is mostly error. If one that looks safe held a real
         # gain, the search would have run the members there, unless a trial ruled it out.
-        is_ruled_out = nearby.has(Refusal.BAN | Refusal.RISK | Refusal.MAX_STEP)
+        is_ruled_out = nearby.has(Refusal.BAN | Refusal.RISK | Refusal.USER_STEP)
         is_in_reach = nearby.steps <= region.max_step
         counts &= members.ran | (is_ruled_out & is_in_reach)
     return region.gain_on_best(known.cost[region.best] - improvement).clip(0) * counts
