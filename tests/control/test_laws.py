@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import simple_pid
 
+from benchmarks.methods.study import OneStudy
+from benchmarks.rigs.logged import LOGGED_TASKS
 from botorch_safeslope import Range, Study
 from botorch_safeslope.control import PIDLearner, fit_plant
 from botorch_safeslope.control.learning.margins import ANGLES, MARGINS, margins_of
@@ -420,3 +422,13 @@ def test_a_studys_members_cover_logs_that_no_one_plant_fits():
         misses = response.members - log["measurement"]
         is_held += list((misses.min(axis=0) < 0.03) & (misses.max(axis=0) > -0.03))
     assert np.mean(is_held) > 0.95
+
+
+def test_a_resonance_is_not_taken_for_a_load():
+    task = LOGGED_TASKS["shaft"](4003)
+    method = OneStudy(task, np.random.default_rng(0), calls=None)
+    noise = task.noise_generator(4003)
+    for trial in range(3):
+        (x,) = method.ask({})
+        method.tell(x, task.measure(x, noise, trial))
+    assert method.status() != "model_mismatch"

@@ -312,6 +312,10 @@ def find_load(test: Test) -> Array | None:
     least = min(without.misfit, least_misfit(plain.errors, plants, plain.sizes))
     if least < slight or found.misfit > _BETTER * least:
         return None
+    # A load may also stand in for a resonance, which the plain plant lacks.
+    _, with_mode = _fit_with_mode([test], without)
+    if found.misfit > _BETTER * with_mode.misfit:
+        return None
     load = _load_of(family, found.scores)
     return load if abs(load[1]) > _LEAST_LOAD * np.ptp(test.output) else None
 
