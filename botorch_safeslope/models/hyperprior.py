@@ -117,7 +117,9 @@ class Hyperprior:
 
         Most outputs are bent more than they need, which makes their risk look larger than it is.
         One that may grow by ratios lacks that reserve. So there an `L` above 1 counts twice; but
-        less so with a long lengthscale, or a limit that is nowhere near would hold the search back.
+        less so with a long lengthscale, or a limit that is nowhere near would hold the search back:
+
+            L clip(L, 1, 2)^quickness,    quickness = min(median lengthscale / lengthscale, 1).
         """
         if self.has_simulator or not self.has_bound:
             return np.ones(len(pole))
