@@ -164,13 +164,12 @@ class _Problem:
         """Return a point after one step, with the weights of its own residuals."""
         weights = _weights(self.residuals(point), _FEWEST_EFFECTIVE)
         errors = partial(self._errors, np.sqrt(weights))
-        furthest = self._per_entry(_FURTHEST_SCORE, np.inf)
         descent = descend(
             errors,
             forward_differences(errors, self._per_entry(_DIFFERENCE, _DIFFERENCE)),
             point[None],
             centres=0.0,
-            box=np.array([-furthest, furthest]),
+            box=self._box(),
             effort=Effort(1, _MOVES, longest=_LONGEST_STEP / self.spread),
         )
         return descent.scores[0]
@@ -196,6 +195,18 @@ class _Problem:
         self.runs.at(self.scores(points))  # In one batch, which an executor can share out.
         rows = [np.hstack(self.residuals(point)) for point in points]
         return factors * np.array([rows])
+
+    def _box(self) -> Array:
+        """Return the `2 x (u + l)` ends of a point.
+
+        A test that seemed to begin early may not be moved to begin late. That would take up a delay
+        which the simulator lacks.
+        """
+        low = -self._per_entry(_FURTHEST_SCORE, np.inf)
+        high = self._per_entry(_FURTHEST_SCORE, np.inf)
+        early = np.flatnonzero(self.onsets < 0)
+        high[self.dim + early] = -self.onsets[early] / self.onset_sds[early]
+        return np.array([low, high])
 
     def _per_entry(self, scores: float, samples: float) -> Array:
         """Return the point that lies these many stated sd and these many samples from 0."""

@@ -64,7 +64,7 @@ class Rig:
         self._trials_before = len(self._keeper.record.trials)
         self._is_restored = False
         self._measure(x, note)
-        if callable(self._restore) and (self._went_wrong() or self._is_unchecked()):
+        if callable(self._restore) and self._may_be_unsafe():
             self._apply(self._restore, None)
 
     def leave(self, error: BaseException | None) -> None:
@@ -110,7 +110,9 @@ class Rig:
                 raise
 
     def _name_setting(self, error: BaseException | None) -> None:
-        if self._x is None or not (self._is_lost() or self._went_wrong() or self._is_unchecked()):
+        if self._x is None:
+            return
+        if not self._is_lost() and not self._may_be_unsafe():
             return
         x = self._safe_setting(self._x)
         cure = "No setting is known to be safe. Make the rig safe."
@@ -158,6 +160,9 @@ class Rig:
     def _outcome(self) -> Outcome | None:
         trial = self._last_trial()
         return None if trial is None else self._keeper.record.problem.outcome(trial)
+
+    def _may_be_unsafe(self) -> bool:
+        return self._went_wrong() or self._is_unchecked()
 
     def _is_unchecked(self) -> bool:
         """Say whether the last trial lacks a limit's reading, away from the safe setting.

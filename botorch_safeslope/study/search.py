@@ -178,8 +178,9 @@ class Search:
         if not safe:
             return False
         space = self.problem.space
-        offsets = space.positions([x for x, _ in logged]) - space.positions(safe[-1:])
-        steps = abs(offsets).max(axis=1)
+        newest = space.positions(safe[-1:])
+        with_logs = space.positions([x for x, _ in logged])
+        steps = abs(with_logs - newest).max(axis=1)
         return bool(steps.min() > SHORTEST_FITTED_STEP)
 
     def _allow(self, spent: int, shares: int) -> None:

@@ -195,3 +195,11 @@ def test_a_log_that_has_missed_its_first_rows_at_rest_is_aligned():
     late = {name: column[4:] for name, column in measured(log_at=after_a_rest).items()}
     found = fit(late, log_at=after_a_rest)
     assert found.scores == pytest.approx(SCORES, abs=0.15)
+
+
+def test_a_rig_that_seems_to_begin_early_keeps_its_delay_in_the_misfit(monkeypatch):
+    exact = log_at(SCORES)
+    delayed = measured(time=exact["time"] - 0.1) | {"time": exact["time"]}
+    unshifted = fit(delayed).misfit
+    monkeypatch.setattr("botorch_safeslope.simulation.log_fit._late_onset", lambda log, run: -0.04)
+    assert fit(delayed).misfit >= 0.9 * unshifted > 0.01

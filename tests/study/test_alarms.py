@@ -195,14 +195,18 @@ def test_a_jump_that_lands_within_the_noise_of_the_limit_is_not_crossed_again():
     assert falls == 1
 
 
-def test_a_new_start_beside_an_unsafe_trial_is_not_recommended_before_it_is_measured(path):
+def with_start_beside_unsafe_trial(path, kp):
     study = make(simulator=None, journal=path)
     drive(study, 3)
     unsafe = {"kp": 7.0, "ti": 3.0}
     with quietly():
         study.tell(unsafe, plant(**unsafe))
-        study = make(simulator=None, journal=path, start=[START, unsafe | {"kp": 6.99}])
-        assert plant(**study.recommend().parameters)["peak"] < LIMIT
+        return make(simulator=None, journal=path, start=[START, unsafe | {"kp": kp}])
+
+
+def test_a_new_start_beside_an_unsafe_trial_is_not_recommended_before_it_is_measured(path):
+    study = with_start_beside_unsafe_trial(path, 6.99)
+    assert plant(**study.recommend().parameters)["peak"] < LIMIT
 
 
 @both
@@ -294,15 +298,10 @@ def test_an_interval_on_a_large_offset_keeps_its_digits():
 
 
 def test_a_new_start_right_beside_an_unsafe_trial_is_not_run(path):
-    study = make(simulator=None, journal=path)
-    drive(study, 2)
-    unsafe = {"kp": 7.0, "ti": 3.0}
-    with quietly():
-        study.tell(unsafe, plant(**unsafe))
-        study = make(simulator=None, journal=path, start=[START, unsafe | {"kp": 7.01}])
-        with pytest.raises(NoSafePointError, match="right beside this start"):
-            study.run(plant, 1, progress=False)
-    assert len(study.history) == 3
+    study = with_start_beside_unsafe_trial(path, 7.01)
+    with quietly(), pytest.raises(NoSafePointError, match="right beside this start"):
+        study.run(plant, 1, progress=False)
+    assert len(study.history) == 4
 
 
 def test_a_rig_is_restored_at_once_where_a_limit_was_not_read():
